@@ -1,3 +1,10 @@
+/**
+ * Runs a list of graph rewrites and checks the result numerically against the original model's outputs.
+ *
+ * All rewrites are applied and then checked once. Only if that check fails are they applied and checked one at a time,
+ * so that the faulty ones can be left out with a warning.
+ */
+
 import { reportFailureAsModelError } from '../backends/runtime/session.js';
 import type { Settings } from '../backends/targets/settings.js';
 import { describeError, KenosisError } from '../common/errors.js';
@@ -10,26 +17,35 @@ import { recordShapes } from './record-shapes.js';
 import { findMismatch, type ReferenceOutputs, recordQuantizedReference } from './reference.js';
 import type { Rewrite } from './rewrite.js';
 
+/** What the rewrites need besides the graph. */
 export interface RewriteContext {
+  /** The outputs that every rewritten graph must reproduce. */
   reference: ReferenceOutputs;
   settings: Settings;
+  /** Receives progress, log lines and warnings. */
   job: Job;
 }
 
-/** A copy with its constants lifted and its shapes noted, which is what every rewrite expects. */
-export async function prepareForRewrites(modern: Graph, { name, trials }: ReferenceOutputs): Promise<Graph> {
-  const graph = withLiftedConstants(modern);
+/** Returns a copy in the form that every rewrite expects: Constant nodes as initializers, and all shapes recorded. */
+export async function prepareForRewrites(source: Graph, { name, trials }: ReferenceOutputs): Promise<Graph> {
+  const graph = withLiftedConstants(source);
   graph.prune();
   await reportFailureAsModelError(name, () => recordShapes(graph, trials[0].feed));
   return graph;
 }
 
-/** Says why, if it fails. */
-async function attempt(graph: Graph, rewrite: Rewrite, { settings, job }: RewriteContext): Promise<string | undefined> {
+/** Applies one rewrite in place and updates the shapes. Returns a description of the error if the rewrite throws. */
+async function tryRewrite(
+  graph: Graph,
+  rewrite: Rewrite,
+  { settings, job }: RewriteContext,
+): Promise<string | undefined> {
   try {
-    if (!(await runPass(graph, rewrite, settings, job))) return undefined;
-    graph.prune();
-    inferShapes(graph);
+    const changed = await runPass(graph, rewrite, settings, job);
+    if (changed) {
+      graph.prune();
+      inferShapes(graph);
+    }
     return undefined;
   } catch (error) {
     if (error instanceof KenosisError) throw error;
@@ -37,7 +53,7 @@ async function attempt(graph: Graph, rewrite: Rewrite, { settings, job }: Rewrit
   }
 }
 
-/** Nothing, if one of them fails. The numbers are still to be checked. */
+/** Returns a copy with all the rewrites applied and no numerical check, or undefined if one of them throws. */
 export async function applyUnchecked(
   source: Graph,
   rewrites: readonly Rewrite[],
@@ -46,55 +62,68 @@ export async function applyUnchecked(
   const graph = source.clone();
   for (const [index, rewrite] of rewrites.entries()) {
     await context.job.reportProgress('Rewriting', index, rewrites.length);
-    if (await attempt(graph, rewrite, context)) return undefined;
+    const failure = await tryRewrite(graph, rewrite, context);
+    if (failure) return undefined;
   }
   return graph;
 }
 
-async function oneByOne(source: Graph, rewrites: readonly Rewrite[], context: RewriteContext): Promise<Graph> {
+/** Applies the rewrites with a numerical check after each, and leaves out those that fail. */
+async function applyCheckingEach(source: Graph, rewrites: readonly Rewrite[], context: RewriteContext): Promise<Graph> {
   const { reference, job } = context;
-  job.log('The rewrites failed their check together, so each is now checked by itself');
-  const raised = await findMismatch(source, reference, job);
-  if (raised) {
-    const message = `${reference.name}: raising the opset ${raised}. Export it again with opset 13 or later.`;
+  job.log('The rewrites failed their check together, so each is now checked separately');
+  // A mismatch before any rewrite is attributed to the opset upgrade, which the reference model did not go through.
+  const initialMismatch = await findMismatch(source, reference, job);
+  if (initialMismatch) {
+    const message = `${reference.name}: raising the opset ${initialMismatch}. Export it again with opset 13 or later.`;
     throw new KenosisError('verification-failed', message);
   }
-  let sound = source;
+  let verified = source;
   for (const rewrite of rewrites) {
-    const graph = sound.clone();
-    const failure = await attempt(graph, rewrite, context);
-    if (!failure && graph.history.length === sound.history.length) continue;
-    const fault = failure ?? (await findMismatch(graph, reference, job));
-    if (fault) job.warn(`Left out the rewrite ${rewrite.name}, which ${fault}. The model may be slower for it.`);
-    else sound = graph;
+    const graph = verified.clone();
+    const failure = await tryRewrite(graph, rewrite, context);
+    const isUnchanged = graph.history.length === verified.history.length;
+    if (!failure && isUnchanged) continue;
+    const problem = failure ?? (await findMismatch(graph, reference, job));
+    if (problem) job.warn(`Left out the rewrite ${rewrite.name}, which ${problem}. The model may be slower for it.`);
+    else verified = graph;
   }
-  return sound;
+  return verified;
 }
 
+/** Returns whether a rewrite applies under these settings and is not named in `--skip-rewrite`. */
 export function isRewriteEnabled(rewrite: Pick<Rewrite, 'name' | 'isEnabled'>, settings: Settings): boolean {
   return !settings.skippedRewrites.includes(rewrite.name) && (rewrite.isEnabled?.(settings) ?? true);
 }
 
-/** A rewritten copy with the reference's function. Only a failure pays for a check after each rewrite. */
-export async function applyRewrites(source: Graph, all: readonly Rewrite[], context: RewriteContext): Promise<Graph> {
+/** Returns a copy of a float graph with the enabled rewrites applied, checked against `context.reference`. */
+export async function applyRewrites(
+  source: Graph,
+  rewrites: readonly Rewrite[],
+  context: RewriteContext,
+): Promise<Graph> {
   const { reference, settings, job } = context;
-  const rewrites = all.filter((rewrite) => isRewriteEnabled(rewrite, settings));
-  const graph = await applyUnchecked(source, rewrites, context);
-  return graph && !(await findMismatch(graph, reference, job)) ? graph : oneByOne(source, rewrites, context);
+  const enabled = rewrites.filter((rewrite) => isRewriteEnabled(rewrite, settings));
+  const graph = await applyUnchecked(source, enabled, context);
+  if (graph && !(await findMismatch(graph, reference, job))) return graph;
+  return applyCheckingEach(source, enabled, context);
 }
 
-/** The same for a graph that has its pairs. It no longer gives the reference's numbers, so it is held to its own. */
+/**
+ * Applies the enabled rewrites to a graph that already has its Q/DQ pairs. Such a graph no longer reproduces the float
+ * reference, so the result is checked against the quantized graph's outputs from before the rewrites.
+ */
 export async function applyRewritesToQuantized(
-  given: Graph,
-  all: readonly Rewrite[],
+  quantized: Graph,
+  rewrites: readonly Rewrite[],
   context: RewriteContext,
 ): Promise<Graph> {
   const { settings, job } = context;
-  const rewrites = all.filter((rewrite) => isRewriteEnabled(rewrite, settings));
-  const graph = await applyUnchecked(given, rewrites, context);
-  if (graph?.history.length === given.history.length) return given;
-  const reference = await recordQuantizedReference(given, context.reference);
-  return graph && !(await findMismatch(graph, reference, job))
-    ? graph
-    : oneByOne(given, rewrites, { ...context, reference });
+  const enabled = rewrites.filter((rewrite) => isRewriteEnabled(rewrite, settings));
+  const graph = await applyUnchecked(quantized, enabled, context);
+  const isUnchanged = graph?.history.length === quantized.history.length;
+  if (isUnchanged) return quantized;
+  const reference = await recordQuantizedReference(quantized, context.reference);
+  if (graph && !(await findMismatch(graph, reference, job))) return graph;
+  return applyCheckingEach(quantized, enabled, { ...context, reference });
 }

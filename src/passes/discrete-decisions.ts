@@ -1,48 +1,65 @@
+/**
+ * Keeps discontinuous operators, such as TopK, ArgMax, NonMaxSuppression and Less, from failing the rewrites' numerical
+ * check. The last output of such an operator is called its *decision* here.
+ *
+ * A rewrite reorders float arithmetic, which can flip a near tie and change everything downstream. So the original
+ * graph exposes its decisions as outputs, the rewritten graph receives them as inputs, and the check compares the
+ * operators' inputs instead.
+ */
+
 import type { Feed } from '../backends/runtime/session.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Node, Value } from '../ir/graph/node.js';
 import { DISCONTINUOUS_OPS } from '../ir/operators.js';
 
 /**
- * Reordered float arithmetic may flip a near tie, and all that follows it. So a check hands the original's decisions to
- * the rewritten graph, and compares what each was decided from.
+ * Returns the name under which a node's decision, or its input at an index, is exposed. The name is the same in the
+ * original and the rewritten graph, because `sourceId` identifies the node in the model file.
  */
+function exposedName({ sourceId }: Node, port: 'result' | number): string {
+  return `<decision ${sourceId} ${port}>`;
+}
 
-const nameFor = ({ sourceId }: Node, part: string | number): string => `<decision ${sourceId} ${part}>`;
-
-function decisionsIn(graph: Graph): Node[] {
+/** Returns the discontinuous operators that come from the model file, as opposed to those that a rewrite added. */
+function findDecisionNodes(graph: Graph): Node[] {
   return graph.nodes().filter((node) => node.isStandardDomain && DISCONTINUOUS_OPS.has(node.type) && node.sourceId);
 }
 
-function expose(graph: Graph, value: Value, name: string): void {
-  const copy = graph.add('Identity', [value]);
-  copy.setOutput(0, graph.define(name));
-  graph.addOutput(copy.output);
+function exposeAsOutput(graph: Graph, value: Value, name: string): void {
+  const identity = graph.add('Identity', [value]);
+  identity.setOutput(0, graph.define(name));
+  graph.addOutput(identity.output);
 }
 
-function exposeGrounds(graph: Graph, node: Node): void {
-  for (const [index, value] of node.inputs.entries()) if (value?.producer) expose(graph, value, nameFor(node, index));
+/** Makes graph outputs of those inputs of a node that other nodes compute. */
+function exposeComputedInputs(graph: Graph, node: Node): void {
+  for (const [index, value] of node.inputs.entries()) {
+    if (value?.producer) exposeAsOutput(graph, value, exposedName(node, index));
+  }
 }
 
-/** A copy that also gives each decision, and its grounds. */
+/** Returns a copy that also outputs each decision, and the tensors that it is computed from. */
 export function withDecisionOutputs(source: Graph): Graph {
   const graph = source.clone();
-  for (const node of decisionsIn(graph)) {
-    exposeGrounds(graph, node);
-    expose(graph, node.results[node.results.length - 1], nameFor(node, 'made'));
+  for (const node of findDecisionNodes(graph)) {
+    exposeComputedInputs(graph, node);
+    exposeAsOutput(graph, node.results[node.results.length - 1], exposedName(node, 'result'));
   }
   return graph;
 }
 
-/** A copy that gives the grounds of each decision, and takes those in `made` as inputs. */
-export function withDecisionInputs(source: Graph, made: Feed): Graph {
+/**
+ * Returns a copy that takes each recorded decision as an input, and outputs the tensors that it would be computed from.
+ * `recorded` holds the outputs of one run of a `withDecisionOutputs` graph.
+ */
+export function withDecisionInputs(source: Graph, recorded: Feed): Graph {
   const graph = source.clone();
-  for (const node of decisionsIn(graph)) {
-    const name = nameFor(node, 'made');
-    const result = node.results[node.results.length - 1];
-    if (!made[name] || made[name].type !== result.type) continue;
-    exposeGrounds(graph, node);
-    graph.replace(result, graph.op('Identity', [graph.addInput(name, { type: result.type })]));
+  for (const node of findDecisionNodes(graph)) {
+    const name = exposedName(node, 'result');
+    const decision = node.results[node.results.length - 1];
+    if (!recorded[name] || recorded[name].type !== decision.type) continue;
+    exposeComputedInputs(graph, node);
+    graph.replace(decision, graph.op('Identity', [graph.addInput(name, { type: decision.type })]));
   }
   return graph;
 }

@@ -1,31 +1,33 @@
+/** Turns Constant nodes into initializers, so that other passes find every constant in `Value.constant`. */
+
 import type { Graph } from '../ir/graph/graph.js';
 import type { Attribute } from '../ir/graph/node.js';
 import { Tensor } from '../ir/graph/tensor.js';
 
-function tensorOf(attribute: Attribute | undefined): Tensor | undefined {
+/** Returns a Constant node's attribute as a tensor. Strings, sparse tensors and integers beyond 2^53 give undefined. */
+function attributeToTensor(attribute: Attribute | undefined): Tensor | undefined {
   if (!attribute) return undefined;
   if ('tensor' in attribute) return attribute.tensor;
   if ('float' in attribute) return Tensor.from('float32', [attribute.float], []);
   if ('floats' in attribute) return Tensor.from('float32', attribute.floats);
-  if ('int' in attribute)
-    return Number.isSafeInteger(attribute.int) ? Tensor.from('int64', [attribute.int], []) : undefined;
-  return 'ints' in attribute && attribute.ints.every(Number.isSafeInteger)
-    ? Tensor.from('int64', attribute.ints)
-    : undefined;
+  if ('int' in attribute && Number.isSafeInteger(attribute.int)) return Tensor.from('int64', [attribute.int], []);
+  if ('ints' in attribute && attribute.ints.every(Number.isSafeInteger)) return Tensor.from('int64', attribute.ints);
+  return undefined;
 }
 
-/** Constant nodes become initializers. */
+/** Replaces Constant nodes with initializers, in place. A Constant that is a graph output stays a node. */
 export function liftConstants(graph: Graph): void {
   for (const node of graph.nodes()) {
-    const constant =
-      node.isStandardDomain && node.type === 'Constant' && tensorOf(node.attributes.values().next().value);
-    if (!constant || graph.outputs.includes(node.output)) continue;
+    if (!node.isStandardDomain || node.type !== 'Constant') continue;
+    const [attribute] = node.attributes.values();
+    const tensor = attributeToTensor(attribute);
+    if (!tensor || graph.outputs.includes(node.output)) continue;
     graph.remove(node);
-    node.output.setConstant(constant);
+    node.output.setConstant(tensor);
   }
 }
 
-/** The same, in a copy. */
+/** Returns a copy of the graph with its Constant nodes replaced by initializers. */
 export function withLiftedConstants(source: Graph): Graph {
   const graph = source.clone();
   liftConstants(graph);

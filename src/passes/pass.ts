@@ -1,3 +1,5 @@
+/** The interface of a graph pass, and the runner that validates, counts and logs what a pass changes. */
+
 import { RuntimeFailure } from '../backends/runtime/session.js';
 import type { Settings } from '../backends/targets/settings.js';
 import { describeError, KenosisError } from '../common/errors.js';
@@ -7,36 +9,40 @@ import type { Graph } from '../ir/graph/graph.js';
 
 /** One step that changes a graph in place. */
 export interface Pass {
-  /** What the log and messages call it. */
+  /** The name that the log and messages show. */
   name: string;
-  /** It may return at how many places it fired. Otherwise those are counted by `visiting`. */
+  /**
+   * Edits the graph, and may be async. If it returns a number, that is how many matches it rewrote. Otherwise the count
+   * comes from its loops over `countingMatches`.
+   */
   apply(graph: Graph, settings: Settings): unknown;
 }
 
-const firings = new WeakMap<Graph, number>();
+/** How many matches the pass that is now running has rewritten in each graph. */
+const matchCounts = new WeakMap<Graph, number>();
 
-/** The same items. Each one in whose turn the graph changes counts as a place where the running pass fired. */
+/** Yields the items unchanged, and counts a match for each one during whose loop iteration the graph is edited. */
 export function* countingMatches<T>(graph: Graph, items: Iterable<T>): Generator<T> {
   for (const item of items) {
-    const { revision } = graph;
+    const revisionBefore = graph.revision;
     yield item;
-    if (graph.revision !== revision) firings.set(graph, (firings.get(graph) ?? 0) + 1);
+    if (graph.revision !== revisionBefore) matchCounts.set(graph, (matchCounts.get(graph) ?? 0) + 1);
   }
 }
 
 /**
- * The one way to run a pass. It checks the graph's structure afterwards, and notes the pass in the graph's history and in
- * the job's log. Returns whether anything changed. `applyRewrites` adds the check of the numbers.
+ * Runs a pass and returns whether it changed the graph. If so, the graph's structure is validated, and the pass is
+ * recorded in the graph's history and the job's log. The numerical check is separate, in `applyRewrites`.
  */
 export async function runPass(graph: Graph, pass: Pass, settings: Settings, job?: Job): Promise<boolean> {
   const { name } = pass;
-  const { revision } = graph;
-  firings.delete(graph);
+  const revisionBefore = graph.revision;
+  matchCounts.delete(graph);
   try {
-    const counted = await pass.apply(graph, settings);
-    if (graph.revision === revision) return false;
+    const returned = await pass.apply(graph, settings);
+    if (graph.revision === revisionBefore) return false;
     checkGraph(graph);
-    const count = Math.max(1, typeof counted === 'number' ? counted : (firings.get(graph) ?? 0));
+    const count = Math.max(1, typeof returned === 'number' ? returned : (matchCounts.get(graph) ?? 0));
     graph.history.push({ name, count });
     job?.log(`Applied ${name}: ${count}`);
     return true;

@@ -1,53 +1,70 @@
+/**
+ * Fills in each tensor's element type and its shape on one sample (`Value.sampleDims`). Static shape inference gives
+ * most of them, and the rest are read from a run on ONNX Runtime.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import { type Feed, withSession } from '../backends/runtime/session.js';
 import type { Graph } from '../ir/graph/graph.js';
-import type { Value } from '../ir/graph/node.js';
+import type { Node, Value } from '../ir/graph/node.js';
 import { toElementType } from '../ir/onnx/tensors.js';
 import { inferShapes } from '../ir/shapes/infer.js';
 
-/** Their inputs and outputs may be sequences, optionals or narrow types, which cannot be observed. */
-const OPAQUE = /Sequence|Optional|String|^(If|Loop|Scan|Identity|Constant|Bitcast|QuantizeLinear)$/;
+/**
+ * Operators whose inputs and outputs may be sequences, optionals, strings or sub-byte types, which cannot be fetched.
+ */
+const MAYBE_UNFETCHABLE_OPS = /Sequence|Optional|String|^(If|Loop|Scan|Identity|Constant|Bitcast|QuantizeLinear)$/;
 
-/** Whether it is sure to be a tensor of a type that the runtime can hand back. */
-function observable(graph: Graph): Set<Value> {
-  const values = new Set<Value>();
-  const unreadable = new Set<Value>(graph.values().filter(({ constant }) => constant && !constant.type));
-  for (const node of graph.nodes()) {
-    const casts = node.isStandardDomain && node.type === 'Cast';
-    if (
-      casts
-        ? !toElementType(node.number('to', 0))
-        : node.type !== 'DequantizeLinear' && node.operands.some((value) => unreadable.has(value))
-    ) {
-      for (const value of node.results) unreadable.add(value);
-    } else if (node.isStandardDomain && !OPAQUE.test(node.type)) {
-      for (const value of [...node.inputs, ...node.outputs])
-        if (value?.consumers.size || value?.pinned) values.add(value);
-    } else if (node.type === 'Identity' && (node.input.type || values.has(node.input))) {
-      values.add(node.output);
-    }
-  }
-  return new Set([...values].filter((value) => !value.constant && !unreadable.has(value)));
+/** Returns whether a node may output an element type that has no typed array, such as int4 or string. */
+function mayOutputUnsupportedType(node: Node, unsupported: ReadonlySet<Value>): boolean {
+  if (node.isStandardDomain && node.type === 'Cast') return !toElementType(node.number('to', 0));
+  return node.type !== 'DequantizeLinear' && node.operands.some((value) => unsupported.has(value));
 }
 
-/** Infers the shapes, and runs the sample for the types and the seen sizes that inference cannot reach. */
+/** Returns the non-constant values that are certain to be tensors of a type that the runtime can return. */
+function findFetchableValues(graph: Graph): Set<Value> {
+  const tensors = new Set<Value>();
+  const unsupported = new Set<Value>(graph.values().filter(({ constant }) => constant && !constant.type));
+  for (const node of graph.nodes()) {
+    if (mayOutputUnsupportedType(node, unsupported)) {
+      for (const value of node.results) unsupported.add(value);
+    } else if (node.isStandardDomain && !MAYBE_UNFETCHABLE_OPS.test(node.type)) {
+      for (const value of [...node.inputs, ...node.outputs]) {
+        if (value?.consumers.size || value?.pinned) tensors.add(value);
+      }
+    } else if (node.type === 'Identity' && (node.input.type || tensors.has(node.input))) {
+      tensors.add(node.output);
+    }
+  }
+  return new Set([...tensors].filter((value) => !value.constant && !unsupported.has(value)));
+}
+
+/**
+ * Infers all shapes in place, and runs the sample `feed` for the types and sample shapes that inference cannot derive.
+ */
 export async function recordShapes(graph: Graph, feed: Feed): Promise<void> {
   for (const input of graph.inputs) input.sampleDims = feed[input.name]?.dims;
   inferShapes(graph);
-  const unknown = [...observable(graph)].filter(({ sampleDims: seen, type }) => !seen || !type);
-  if (!unknown.length) return;
-  const probe = graph.clone();
-  const zero = probe.ints([0]);
-  const flat = probe.ints([-1]);
-  const readings = unknown.map((value) => {
-    const twin = probe.value(value.name);
-    const empty = probe.op('Slice', [probe.op('Reshape', [twin, flat]), zero, zero]);
-    return { value, shape: probe.op('Shape', [twin]).name, type: empty.name };
+  const unresolved = [...findFetchableValues(graph)].filter(({ sampleDims, type }) => !sampleDims || !type);
+  if (!unresolved.length) return;
+
+  // Each tensor's Shape gives its sizes and an empty slice of it gives its type, so no large tensor is fetched.
+  const instrumented = graph.clone();
+  const zero = instrumented.ints([0]);
+  const flatShape = instrumented.ints([-1]);
+  const queries = unresolved.map((value) => {
+    const copy = instrumented.value(value.name);
+    const emptySlice = instrumented.op('Slice', [instrumented.op('Reshape', [copy, flatShape]), zero, zero]);
+    return { value, shapeOutput: instrumented.op('Shape', [copy]).name, typeOutput: emptySlice.name };
   });
-  const excerpt = probe.extractOutputs(readings.flatMap(({ shape, type }) => [shape, type]));
-  const results = await withSession(excerpt, { optimization: 'disabled' }, (session) => session.run(feed));
-  for (const { value, shape, type } of readings) {
-    value.sampleDims = Array.from<number | bigint, number>(results[shape].data, Number);
-    value.type = results[type]?.type;
+  const queryGraph = instrumented.extractOutputs(
+    queries.flatMap(({ shapeOutput, typeOutput }) => [shapeOutput, typeOutput]),
+  );
+  const results = await withSession(queryGraph, { optimization: 'disabled' }, (session) => session.run(feed));
+  for (const { value, shapeOutput, typeOutput } of queries) {
+    value.sampleDims = Array.from<number | bigint, number>(results[shapeOutput].data, Number);
+    value.type = results[typeOutput]?.type;
   }
   inferShapes(graph);
 }

@@ -1,3 +1,9 @@
+/**
+ * The numerical check of the rewrites: records a model's outputs on a few inputs, and compares other graphs with them.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import {
   type Feed,
   ignoreRuntimeFailure,
@@ -16,103 +22,137 @@ import { DATA_TYPES } from '../ir/onnx/tensors.js';
 import { withDecisionInputs, withDecisionOutputs } from './discrete-decisions.js';
 import { generateResizedFeeds } from './resize-feeds.js';
 
-/** What the model as it was read gives, for every rewritten form to be checked against. */
+/** The outputs of a model before any rewrite, which every rewritten graph is checked against. */
 export interface ReferenceOutputs {
+  /** The model's name, for messages. */
   name: string;
-  /** Unlike samples, and then one at other sizes where the model takes them. */
+  /**
+   * The test inputs with their outputs: a few samples, and then one with other input sizes if the model accepts any.
+   */
   trials: { feed: Feed; outputs: Feed }[];
-  /** The error allowed, as a share of an output's size. */
+  /** The largest relative L2 error allowed in a float output. */
   tolerance: number;
 }
 
-/** Well above what reordered arithmetic causes, and for float32 well below what quantizing does. */
-const TOLERANCE = { float32: 1e-3, float16: 3e-2 };
-/** Between pairs, a last bit can flip a code, and the later layers' rounding then differs too. */
+/**
+ * The relative L2 error allowed, by the model's float type. Both are well above what reordered arithmetic causes, and
+ * the float32 one is well below quantization error.
+ */
+const FLOAT_TOLERANCE = { float32: 1e-3, float16: 3e-2 };
+/**
+ * The relative L2 error allowed in a quantized graph. It is loose because a last-bit difference can change a quantized
+ * value by one step, after which all later layers round differently.
+ */
 const QUANTIZED_TOLERANCE = 0.25;
-/** A Cast to an integer may still flip, so this share of integer results may differ. */
-const FLIPS = 0.01;
-const SAMPLES = 3;
+/** The RMS error allowed on top of the relative tolerance, for outputs that are near zero. */
+const ABSOLUTE_TOLERANCE = 1e-6;
+/** The fraction of an integer output's elements that may differ, because a Cast from float can flip at a boundary. */
+const MAX_INTEGER_MISMATCH_FRACTION = 0.01;
+/** How many samples the reference is recorded on. */
+const REFERENCE_SAMPLE_COUNT = 3;
 
-function differs(want: TensorData, got: TensorData, tolerance: number): boolean {
-  if (String(want.dims) !== String(got.dims)) return true;
-  const a = asFloats(want);
-  const b = asFloats(got);
-  const masked = findHighestMaskValue(a);
-  let signal = 0;
-  let noise = 0;
-  let flips = 0;
-  for (let i = 0; i < a.length; i++) {
-    if (a[i] > masked && Number.isFinite(a[i])) signal += a[i] ** 2;
-    if (a[i] === b[i] || Object.is(a[i], b[i]) || (a[i] <= masked && Math.abs(b[i] / a[i] - 1) < tolerance)) continue;
-    noise += (a[i] - b[i]) ** 2;
-    flips++;
+/**
+ * Returns whether two tensors differ in shape, or in value by more than the tolerance. Attention-mask values such as
+ * -1e9 would dominate the norm, so they are left out of it and compared one by one.
+ */
+function exceedsTolerance(expectedTensor: TensorData, actualTensor: TensorData, tolerance: number): boolean {
+  if (String(expectedTensor.dims) !== String(actualTensor.dims)) return true;
+  const expected = asFloats(expectedTensor);
+  const actual = asFloats(actualTensor);
+  const highestMask = findHighestMaskValue(expected);
+  let signalEnergy = 0;
+  let errorEnergy = 0;
+  let mismatches = 0;
+  for (let i = 0; i < expected.length; i++) {
+    if (expected[i] > highestMask && Number.isFinite(expected[i])) signalEnergy += expected[i] ** 2;
+    // Object.is makes NaN equal to NaN.
+    if (expected[i] === actual[i] || Object.is(expected[i], actual[i])) continue;
+    const isMatchingMask = expected[i] <= highestMask && Math.abs(actual[i] / expected[i] - 1) < tolerance;
+    if (isMatchingMask) continue;
+    errorEnergy += (expected[i] - actual[i]) ** 2;
+    mismatches++;
   }
-  if (!want.type.startsWith('float')) return flips > FLIPS * a.length;
-  return !(Math.sqrt(noise) <= tolerance * Math.sqrt(signal) + 1e-6 * Math.sqrt(a.length));
+  if (!expectedTensor.type.startsWith('float')) return mismatches > MAX_INTEGER_MISMATCH_FRACTION * expected.length;
+  const allowedError = tolerance * Math.sqrt(signalEnergy) + ABSOLUTE_TOLERANCE * Math.sqrt(expected.length);
+  // The comparison is negated so that a NaN error counts as a mismatch.
+  return !(Math.sqrt(errorEnergy) <= allowedError);
 }
 
-/** Why the graph no longer gives the reference's outputs, if it does not. */
+/**
+ * Runs a graph on the reference's inputs. Returns undefined if it reproduces the outputs, and otherwise a phrase for a
+ * message, such as `changed the output "logits"`.
+ */
 export async function findMismatch(
   graph: Graph,
   { trials, tolerance }: ReferenceOutputs,
   job: Job,
 ): Promise<string | undefined> {
-  const check = async (session: Session): Promise<string | undefined> => {
+  const compareTrials = async (session: Session): Promise<string | undefined> => {
     for (const { feed, outputs } of trials) {
       await job.reportProgress('Checking the rewrites');
-      const got = await session.run({ ...outputs, ...feed });
-      const name = Object.keys(got).find((key) => outputs[key] && differs(outputs[key], got[key], tolerance));
-      if (name === undefined) continue;
-      return graph.find(name)?.pinned ? `changed the output "${name}"` : 'changed an inner tensor';
+      // The recorded outputs include the results of discontinuous operators, which this graph takes as inputs.
+      const actual = await session.run({ ...outputs, ...feed });
+      const mismatched = Object.keys(actual).find(
+        (name) => outputs[name] && exceedsTolerance(outputs[name], actual[name], tolerance),
+      );
+      if (mismatched === undefined) continue;
+      return graph.find(mismatched)?.pinned ? `changed the output "${mismatched}"` : 'changed an inner tensor';
     }
     return undefined;
   };
   try {
-    return await withSession(withDecisionInputs(graph, trials[0].outputs), { optimization: 'disabled' }, check);
+    return await withSession(withDecisionInputs(graph, trials[0].outputs), { optimization: 'disabled' }, compareTrials);
   } catch (error) {
     if (!(error instanceof RuntimeFailure)) throw error;
     return `gave a model that does not run (${error.message})`;
   }
 }
 
-function computesInHalves(graph: Graph): boolean {
+/** Returns whether any constant, declared tensor or Cast in the graph is float16. */
+function containsFp16(graph: Graph): boolean {
   return graph.values().some(({ constant, declared, producer }) => {
-    const casts = producer?.type === 'Cast' && producer.number('to', 0) === DATA_TYPES.float16;
-    return casts || (constant ?? declared)?.type === 'float16';
+    const isCastToFp16 = producer?.type === 'Cast' && producer.number('to', 0) === DATA_TYPES.float16;
+    return isCastToFp16 || (constant ?? declared)?.type === 'float16';
   });
 }
 
+/**
+ * Runs the original model on a few samples, and on one resized sample if it has dynamic axes, and records the outputs.
+ */
 export function recordReference(
   { name, graph }: Pick<ModelFile, 'name' | 'graph'>,
   data: Dataset,
 ): Promise<ReferenceOutputs> {
-  const run = async (session: Session): Promise<ReferenceOutputs> => {
+  const record = async (session: Session): Promise<ReferenceOutputs> => {
     const trials: ReferenceOutputs['trials'] = [];
-    for await (const { feed } of data.take(SAMPLES).stream('Running FP32'))
+    for await (const { feed } of data.take(REFERENCE_SAMPLE_COUNT).stream('Running FP32')) {
       trials.push({ feed, outputs: await session.run(feed) });
+    }
     if (!trials.length) {
       const { feed } = await data.first();
       trials.push({ feed, outputs: await session.run(feed) });
     }
+    // The first resized sample that the model accepts catches a rewrite that holds only at the samples' sizes.
     for (const feed of generateResizedFeeds(graph.inputs, trials[0].feed)) {
       const outputs = await ignoreRuntimeFailure(session.run(feed));
       if (!outputs) continue;
       trials.push({ feed, outputs });
       break;
     }
-    return { name, trials, tolerance: computesInHalves(graph) ? TOLERANCE.float16 : TOLERANCE.float32 };
+    return { name, trials, tolerance: containsFp16(graph) ? FLOAT_TOLERANCE.float16 : FLOAT_TOLERANCE.float32 };
   };
   return reportFailureAsModelError(name, () =>
-    withSession(withDecisionOutputs(graph), { optimization: 'disabled' }, run),
+    withSession(withDecisionOutputs(graph), { optimization: 'disabled' }, record),
   );
 }
 
-/** What a quantized graph gives on the first and the last of a reference's inputs. */
+/** Records a quantized graph's outputs on the first and the last input of a float reference. */
 export function recordQuantizedReference(graph: Graph, { name, trials }: ReferenceOutputs): Promise<ReferenceOutputs> {
   return withSession(withDecisionOutputs(graph), { optimization: 'disabled' }, async (session) => {
-    const own: ReferenceOutputs['trials'] = [];
-    for (const { feed } of new Set([trials[0], trials[trials.length - 1]]))
-      own.push({ feed, outputs: await session.run(feed) });
-    return { name, trials: own, tolerance: QUANTIZED_TOLERANCE };
+    const quantizedTrials: ReferenceOutputs['trials'] = [];
+    for (const { feed } of new Set([trials[0], trials[trials.length - 1]])) {
+      quantizedTrials.push({ feed, outputs: await session.run(feed) });
+    }
+    return { name, trials: quantizedTrials, tolerance: QUANTIZED_TOLERANCE };
   });
 }

@@ -1,60 +1,84 @@
+/** Derives inputs of other shapes from a sample, to test a graph at other sizes of its dynamic axes. */
+
 import type { Feed } from '../backends/runtime/session.js';
 import { sum } from '../common/math.js';
 import type { Value } from '../ir/graph/node.js';
 import { ARRAY_TYPES, product, type TensorData } from '../ir/graph/tensor.js';
 
-/** Repeats or crops each axis, from its place in `starts` on. */
+/**
+ * Returns a tensor of shape `newDims`, made by repeating or cropping each axis. `starts` gives the first index read on
+ * each.
+ */
 export function tileOrCrop(
   { type, dims, data }: TensorData,
-  to: readonly number[],
+  newDims: readonly number[],
   starts: readonly number[] = [],
 ): TensorData {
-  if (String(dims) === String(to)) return { type, dims, data };
-  const result = new ARRAY_TYPES[type](product(to));
-  const fill = (axis: number, from: number, at: number): void => {
+  if (String(dims) === String(newDims)) return { type, dims, data };
+  const result = new ARRAY_TYPES[type](product(newDims));
+  // The indices are flat, over the axes before `axis`.
+  const fill = (axis: number, sourceIndex: number, resultIndex: number): void => {
     if (axis === dims.length) {
-      result[at] = data[from];
+      result[resultIndex] = data[sourceIndex];
       return;
     }
     const start = starts[axis] ?? 0;
-    for (let i = 0; i < to[axis]; i++)
-      fill(axis + 1, from * dims[axis] + ((start + i) % dims[axis]), at * to[axis] + i);
+    for (let i = 0; i < newDims[axis]; i++) {
+      fill(axis + 1, sourceIndex * dims[axis] + ((start + i) % dims[axis]), resultIndex * newDims[axis] + i);
+    }
   };
   if (data.length) fill(0, 0, 0);
-  return { type, dims: to, data: result };
+  return { type, dims: newDims, data: result };
 }
 
-type Change = (size: number) => number;
+/** Maps the size of an axis in the sample to another size to try. */
+type SizeChange = (size: number) => number;
 
-/** Most networks take only multiples of their total stride. Smaller sizes come first, since they cost less to run. */
-const SIZE_CHANGES: Change[] = [
-  (size) => (size > 64 ? 32 * Math.ceil(size / 64) : size + 1),
-  (size) => (size > 64 ? size - 32 : size + 32),
-  (size) => (size % 2 || size <= 64 ? 2 * size : size / 2),
+/** Most convolutional networks accept only multiples of their total stride, which is typically this many pixels. */
+const TYPICAL_STRIDE = 32;
+/** An axis up to this size is grown instead of shrunk. */
+const SMALL_AXIS_SIZE = 2 * TYPICAL_STRIDE;
+
+/**
+ * The changes to try on the axes other than the batch. Those that give smaller inputs come first, as they run faster.
+ */
+const SIZE_CHANGES: SizeChange[] = [
+  // About half, as a multiple of the stride.
+  (size) => (size > SMALL_AXIS_SIZE ? TYPICAL_STRIDE * Math.ceil(size / (2 * TYPICAL_STRIDE)) : size + 1),
+  // One stride away.
+  (size) => (size > SMALL_AXIS_SIZE ? size - TYPICAL_STRIDE : size + TYPICAL_STRIDE),
+  // Exactly half or double.
+  (size) => (size % 2 || size <= SMALL_AXIS_SIZE ? 2 * size : size / 2),
 ];
 
-const unchanged: Change = (size) => size;
-const otherBatch: Change = (size) => (size === 1 ? 3 : 2 * size);
+const keepSize: SizeChange = (size) => size;
+const growBatch: SizeChange = (size) => (size === 1 ? 3 : 2 * size);
 
-/** A larger trial would set the peak memory of the whole run. */
-const MOST_VALUES = 2 ** 21;
+/** The most elements in a resized feed, unless the sample has more. A larger one would set the run's peak memory. */
+const MAX_FEED_ELEMENTS = 2 ** 21;
 
-const valuesIn = (feed: Feed): number => sum(Object.values(feed).map(({ data }) => data.length));
+const countElements = (feed: Feed): number => sum(Object.values(feed).map(({ data }) => data.length));
 
-/** The sample at other sizes of the model's open axes, from the most unlike. The model may refuse any of them. */
+/**
+ * Yields the sample at other sizes of the inputs' dynamic axes. Variants that change both the batch and the other axes
+ * come first. The model may reject any of them.
+ */
 export function* generateResizedFeeds(inputs: readonly Value[], feed: Feed): Generator<Feed> {
-  const changes = [otherBatch, unchanged].flatMap((batch) =>
-    [...SIZE_CHANGES, unchanged].map((size) => ({ batch, size })),
+  const variants = [growBatch, keepSize].flatMap((changeBatch) =>
+    [...SIZE_CHANGES, keepSize].map((changeSize) => ({ changeBatch, changeSize })),
   );
-  const tried = new Set([String(inputs.map(({ name }) => feed[name].dims))]);
-  for (const { batch, size } of changes) {
+  const maxElements = Math.max(MAX_FEED_ELEMENTS, countElements(feed));
+  const triedShapes = new Set([String(inputs.map(({ name }) => feed[name].dims))]);
+  for (const { changeBatch, changeSize } of variants) {
     const shapes = inputs.map(({ name, declared }) =>
-      feed[name].dims.map((now, axis) =>
-        typeof declared?.dims?.[axis] === 'number' ? now : (axis ? size : batch)(now),
-      ),
+      feed[name].dims.map((size, axis) => {
+        const isStatic = typeof declared?.dims?.[axis] === 'number';
+        if (isStatic) return size;
+        return axis === 0 ? changeBatch(size) : changeSize(size);
+      }),
     );
-    if (tried.has(String(shapes)) || sum(shapes.map(product)) > Math.max(MOST_VALUES, valuesIn(feed))) continue;
-    tried.add(String(shapes));
+    if (triedShapes.has(String(shapes)) || sum(shapes.map(product)) > maxElements) continue;
+    triedShapes.add(String(shapes));
     yield Object.fromEntries(inputs.map(({ name }, index) => [name, tileOrCrop(feed[name], shapes[index])]));
   }
 }

@@ -1,3 +1,5 @@
+/** The interface of a graph rewrite, and the utilities that most rewrites use to find and replace nodes. */
+
 import type { Settings } from '../backends/targets/settings.js';
 import { staticChannelCount } from '../ir/graph/dims.js';
 import type { Graph } from '../ir/graph/graph.js';
@@ -5,31 +7,42 @@ import type { Node, Value } from '../ir/graph/node.js';
 import { copyPrecision, staysFloat } from '../ir/graph/precision.js';
 import { countingMatches, type Pass } from './pass.js';
 
-/** A pass that keeps the graph's function, and that the model can do without. */
+/** An optional pass that preserves the function that the graph computes. */
 export interface Rewrite extends Pass {
-  /** Whether it is worth running under these settings. Always, if absent. */
+  /** Returns whether the rewrite should run under these settings. If this is absent, it always runs. */
   isEnabled?(settings: Settings): boolean;
 }
 
-/** The nodes in order, less those that earlier steps of the same walk removed. */
+/**
+ * Yields the nodes of the listed operator types, or all nodes, in topological order. The caller may edit the graph
+ * while iterating: nodes that it has removed are skipped, and nodes that it has added are not visited.
+ */
 export function* liveNodes(graph: Graph, ...ops: string[]): Generator<Node> {
-  for (const node of countingMatches(graph, graph.nodes()))
+  for (const node of countingMatches(graph, graph.nodes())) {
     if (graph.has(node) && (!ops.length || ops.includes(node.op))) yield node;
+  }
 }
 
-/** Whether a Conv can work on it. */
+/** Returns whether a Conv can read the value: float32, shaped [batch, channels, ...spatial], with static channels. */
 export function isFeatureMap(value: Value): boolean {
   return value.type === 'float32' && (value.dims?.length ?? 0) >= 3 && staticChannelCount(value) !== undefined;
 }
 
-/** A node that takes over from another keeps its name, which is how the user knows it, and its precision. */
-export function inheritNameAndPrecision(made: Node, old: Node): Value {
-  made.name = old.name;
-  copyPrecision(made, old);
-  return made.output;
+/**
+ * Gives a replacement node the original's name, by which the user knows the layer, and its assigned precision. Returns
+ * the replacement's output.
+ */
+export function inheritNameAndPrecision(replacement: Node, original: Node): Value {
+  replacement.name = original.name;
+  copyPrecision(replacement, original);
+  return replacement.output;
 }
 
-/** As `liveNodes`, less those that are kept in float: a shape that suits integer kernels would only slow them. */
+/**
+ * Yields what `liveNodes` does, except the nodes assigned to float, which a rewrite for int8 kernels would slow down.
+ */
 export function* liveInt8Nodes(graph: Graph, ...ops: string[]): Generator<Node> {
-  for (const node of liveNodes(graph, ...ops)) if (!staysFloat(node)) yield node;
+  for (const node of liveNodes(graph, ...ops)) {
+    if (!staysFloat(node)) yield node;
+  }
 }

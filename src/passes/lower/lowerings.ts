@@ -1,3 +1,8 @@
+/**
+ * The order of the lowerings: the rewrites that reshape a graph for ONNX Runtime's fastest kernels. They run in two
+ * batches, before and after each node is assigned to int8 or to float.
+ */
+
 import type { Rewrite } from '../rewrite.js';
 import { detachOutputs } from '../simplify/detach-outputs.js';
 import { foldAffinesBack, foldAffinesForward } from '../simplify/fold-affines.js';
@@ -33,7 +38,10 @@ import { sinkDepthToSpace } from './resampling/sink-depth-to-space.js';
 import { flattenTokens } from './transformers/flatten-tokens.js';
 import { scalePerToken } from './transformers/scale-per-token.js';
 
-/** In order. They pay in float as in integers, so they come before the choice of precision, which then sees their costs. */
+/**
+ * The lowerings that help in float as well as in int8, in order. They run first, so that precision is assigned by their
+ * costs.
+ */
 export const EARLY_LOWERINGS: readonly Rewrite[] = [
   fuseGelu,
   fuseHardSwish,
@@ -49,7 +57,10 @@ export const EARLY_LOWERINGS: readonly Rewrite[] = [
   flattenTokens,
 ];
 
-/** In order. The simplifications among them clean up after the lowerings before them. */
+/**
+ * The lowerings that depend on each node's assigned precision, in order. The general simplifications among them, such
+ * as `foldAffinesBack`, clean up after the lowerings before them.
+ */
 export const LOWERINGS: readonly Rewrite[] = [
   scalePerToken,
   lowerConvTransposes,

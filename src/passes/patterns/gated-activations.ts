@@ -1,3 +1,13 @@
+/**
+ * Recognizes gated activations, x · gate(x), such as HardSwish, SiLU and GELU, and finds the input range outside which
+ * an activation saturates. Calibration uses both to choose quantization ranges.
+ *
+ * An *elementwise Conv* is a depthwise Conv that a rewrite inserted to run a simple step, such as a per-channel scale
+ * and shift, in an int8 kernel.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import { soleVariableInput } from '../../ir/graph/affine.js';
 import { asConv, asLayer, biasOrZeros } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
@@ -12,22 +22,29 @@ import {
   ZERO_OUTPUT_BELOW_INPUT,
 } from '../../ir/operators.js';
 
-/** x · gate(x): HardSwish, SiLU or GELU, spelled out. */
+/** An activation x · gate(x) that is written as separate nodes. */
 export interface GatedActivation {
+  /** The activation's input. */
   x: Value;
-  /** From x to the Mul's other operand. */
+  /** The nodes that compute gate(x), in order from x to the Mul. */
   steps: Node[];
 }
 
-const MAX_STEPS = 4;
+/** The most nodes that a gate may consist of. */
+const MAX_GATE_NODES = 4;
 
+/**
+ * Matches a Mul of x with a short chain of nodes on x. A chain through a pool or a real layer, as in
+ * squeeze-and-excite, does not match.
+ */
 export function matchGatedActivation(mul: Node): GatedActivation | undefined {
   if (mul.op !== 'Mul') return undefined;
-  for (const [x, other] of [mul.operands, mul.operands.reverse()]) {
+  for (const [x, gate] of [mul.operands, mul.operands.toReversed()]) {
     const steps: Node[] = [];
-    for (let node = other.producer; node && steps.length < MAX_STEPS; node = soleVariableInput(node)?.producer) {
+    for (let node = gate.producer; node && steps.length < MAX_GATE_NODES; node = soleVariableInput(node)?.producer) {
       const layer = asLayer(node);
-      if (POOLING_OPS.has(node.type) || (layer && (!node.isElementwiseConv || layer.taps > 1))) break;
+      const mixesValues = POOLING_OPS.has(node.type) || (layer && (!node.isElementwiseConv || layer.taps > 1));
+      if (mixesValues) break;
       steps.unshift(node);
       if (soleVariableInput(node) === x) return { x, steps };
     }
@@ -35,79 +52,113 @@ export function matchGatedActivation(mul: Node): GatedActivation | undefined {
   return undefined;
 }
 
-/** The x of x · Sigmoid(x). */
+/** Returns x if the node is the Mul of a SiLU, x · Sigmoid(x). */
 export function matchSiluInput(mul: Node): Value | undefined {
-  const gate = matchGatedActivation(mul);
-  return gate?.steps.length === 1 && gate.steps[0].op === 'Sigmoid' ? gate.x : undefined;
+  const gated = matchGatedActivation(mul);
+  return gated?.steps.length === 1 && gated.steps[0].op === 'Sigmoid' ? gated.x : undefined;
 }
 
-/** The x of a SiLU or a HardSwish, whose channels can take gains only if a helper undoes them for the gate. */
+/**
+ * Returns x if the node computes SiLU(x) or HardSwish(x). Such an x can take per-channel equalization scales only if an
+ * elementwise Conv undoes them before the gate.
+ */
 export function matchSiluOrHardSwishInput(node: Node): Value | undefined {
   if (node.op === 'HardSwish') return node.input;
-  const gate = matchGatedActivation(node);
-  return gate?.steps.length === 1 && ['Sigmoid', 'HardSigmoid'].includes(gate.steps[0].op) ? gate.x : undefined;
+  const gated = matchGatedActivation(node);
+  return gated?.steps.length === 1 && ['Sigmoid', 'HardSigmoid'].includes(gated.steps[0].op) ? gated.x : undefined;
 }
 
-/** The tensors that feed a gated activation, and those that carry its lopsided result on to the next layer. */
+/**
+ * Returns the tensors whose useful range is asymmetric because of a gated activation or a Min(x, 0): its input, and
+ * every tensor from its output up to the next weighted layer. The nodes must be in topological order.
+ */
 export function findGatedTensors(sorted: readonly Node[]): Set<Value> {
-  const before = new Set<Value>();
-  const after = new Set<Value>();
+  const activationInputs = new Set<Value>();
+  const downstream = new Set<Value>();
   for (const node of sorted) {
-    const x =
-      node.op === 'HardSwish' || node.op === 'Gelu' || isNegativePart(node)
-        ? node.input
-        : matchGatedActivation(node)?.x;
-    if (x) before.add(x);
-    const carries = (node.isElementwiseConv || !asLayer(node)) && node.operands.some((value) => after.has(value));
-    if (x || carries) for (const value of node.results) after.add(value);
+    const isSingleNode = node.op === 'HardSwish' || node.op === 'Gelu' || isNegativePart(node);
+    const activationInput = isSingleNode ? node.input : matchGatedActivation(node)?.x;
+    if (activationInput) activationInputs.add(activationInput);
+    const propagates =
+      (node.isElementwiseConv || !asLayer(node)) && node.operands.some((value) => downstream.has(value));
+    if (activationInput || propagates) {
+      for (const value of node.results) downstream.add(value);
+    }
   }
-  return new Set([...before, ...after]);
+  return new Set([...activationInputs, ...downstream]);
 }
 
-/** The interval outside which a value may as well saturate: in one channel, or in all if none is given. */
+/**
+ * Gives the [low, high] interval to which a tensor can be clipped harmlessly: for one channel, or by default for all.
+ */
 export type SaturationBounds = (channel?: number) => [number, number];
 
 const UNBOUNDED: [number, number] = [-Infinity, Infinity];
 
-function gateFloor({ steps }: GatedActivation): SaturationBounds | undefined {
-  const line = asConv(steps[0]);
-  const last = steps.at(-1);
-  const floor = isReluLike(last) ? 0 : last?.op === 'Sigmoid' ? ZERO_OUTPUT_BELOW_INPUT.SiLU : undefined;
-  if (floor === undefined || steps.length !== (line ? 2 : 1) || steps.some(({ output }) => !output.soleConsumer))
-    return undefined;
-  if (!line) return () => [floor, Infinity];
-  const slopes = line.weight.floats();
-  const offsets = biasOrZeros(line);
-  const floors = slopes.map((slope, c) => (slope > 0 ? (floor - offsets[c]) / slope : -Infinity));
-  return (c) => [c === undefined ? floors.reduce((a, b) => Math.min(a, b)) : floors[c], Infinity];
+/** Returns the input of a gate's last node below which x · gate(x) is zero or negligible, if there is one. */
+function findGateCutoff(lastStep: Node | undefined): number | undefined {
+  if (isReluLike(lastStep)) return 0;
+  return lastStep?.op === 'Sigmoid' ? ZERO_OUTPUT_BELOW_INPUT.SiLU : undefined;
 }
 
-/** Deeper than any run of reshapes in a real model. */
-const MAX_DEPTH = 8;
-
-function boundsFor(reader: Node, depth: number): [number, number] {
-  const reach = SATURATION_INPUT_BY_OP.get(reader.op);
-  if (reach) return [-reach, reach];
-  if (reader.op === 'HardSwish' || reader.op === 'Gelu') return [ZERO_OUTPUT_BELOW_INPUT[reader.op], Infinity];
-  if (VALUE_PRESERVING_OPS.has(reader.op) && depth < MAX_DEPTH) return boundsOf(reader.output, depth + 1);
-  return clipBounds(reader) ?? UNBOUNDED;
+/** Returns the bounds on x for a gate that is a ReLU-like node or a Sigmoid, optionally after an elementwise Conv. */
+function findGateInputBounds({ steps }: GatedActivation): SaturationBounds | undefined {
+  const affineConv = asConv(steps[0]);
+  const cutoff = findGateCutoff(steps.at(-1));
+  const hasOtherConsumers = steps.some(({ output }) => !output.soleConsumer);
+  if (cutoff === undefined || steps.length !== (affineConv ? 2 : 1) || hasOtherConsumers) return undefined;
+  if (!affineConv) return () => [cutoff, Infinity];
+  // Solve slope · x + offset = cutoff in each channel.
+  const slopes = affineConv.weight.floats();
+  const offsets = biasOrZeros(affineConv);
+  const lowerBounds = slopes.map((slope, channel) => (slope > 0 ? (cutoff - offsets[channel]) / slope : -Infinity));
+  return (channel) => [
+    channel === undefined ? lowerBounds.reduce((a, b) => Math.min(a, b)) : lowerBounds[channel],
+    Infinity,
+  ];
 }
 
-function boundsOf(value: Value, depth: number): [number, number] {
-  const all = dataConsumers(value).map((reader) => boundsFor(reader, depth));
-  if (value.pinned || !all.length) return UNBOUNDED;
-  return [Math.min(...all.map(([low]) => low)), Math.max(...all.map(([, high]) => high))];
+/** The most consecutive data-movement operators to look through. Real models have fewer. */
+const MAX_DATA_MOVEMENT_DEPTH = 8;
+
+/** Returns the input interval outside which one consumer's output no longer changes. */
+function findConsumerBounds(consumer: Node, depth: number): [number, number] {
+  const saturationInput = SATURATION_INPUT_BY_OP.get(consumer.op);
+  if (saturationInput) return [-saturationInput, saturationInput];
+  if (consumer.op === 'HardSwish' || consumer.op === 'Gelu') return [ZERO_OUTPUT_BELOW_INPUT[consumer.op], Infinity];
+  if (VALUE_PRESERVING_OPS.has(consumer.op) && depth < MAX_DATA_MOVEMENT_DEPTH) {
+    return findBoundsOverConsumers(consumer.output, depth + 1);
+  }
+  return clipBounds(consumer) ?? UNBOUNDED;
 }
 
-/** Codes spent where every reader has gone flat are wasted. */
+/** Returns the smallest interval that covers the bounds of all consumers. A graph output is unbounded. */
+function findBoundsOverConsumers(value: Value, depth: number): [number, number] {
+  const bounds = dataConsumers(value).map((consumer) => findConsumerBounds(consumer, depth));
+  if (value.pinned || !bounds.length) return UNBOUNDED;
+  return [Math.min(...bounds.map(([low]) => low)), Math.max(...bounds.map(([, high]) => high))];
+}
+
+/**
+ * Returns the interval outside which all consumers of a tensor saturate. Quantization levels beyond it would be wasted.
+ */
 export function findSaturationBounds(value: Value): SaturationBounds {
-  const readers = dataConsumers(value);
-  const gate = readers.map(matchGatedActivation).find((found) => found?.x === value);
-  const bounds = gate ? UNBOUNDED : boundsOf(value, 0);
-  return (gate && readers.length === 2 && !value.pinned && gateFloor(gate)) || (() => bounds);
+  const consumers = dataConsumers(value);
+  const gated = consumers.map(matchGatedActivation).find((match) => match?.x === value);
+  if (!gated) {
+    const bounds = findBoundsOverConsumers(value, 0);
+    return () => bounds;
+  }
+  // The two consumers are then the gate's first node and the Mul.
+  const feedsOnlyActivation = consumers.length === 2 && !value.pinned;
+  const gateBounds = feedsOnlyActivation ? findGateInputBounds(gated) : undefined;
+  return gateBounds ?? (() => UNBOUNDED);
 }
 
-/** A gate that was computed in float: bounded, or straight from a layer. Either way a grid fits it, whatever the input. */
+/**
+ * Returns whether a Mul's float operand, such as a squeeze-and-excite gate, is safe to quantize. That holds if it comes
+ * from a sigmoid, which is bounded, or from a weighted layer, with only data movement, Relu or PRelu in between.
+ */
 export function isFloatGate(value: Value): boolean {
   let node = value.producer;
   while (node && (VALUE_PRESERVING_OPS.has(node.op) || ['Relu', 'PRelu'].includes(node.op))) node = node.input.producer;

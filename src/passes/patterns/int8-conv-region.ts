@@ -1,3 +1,8 @@
+/**
+ * Predicts, before any Q/DQ pair is placed, which nodes of a convolutional network will run in int8. Rewrites that help
+ * only int8 kernels use this to leave the float preprocessing and postprocessing alone.
+ */
+
 import type { Target } from '../../backends/targets/targets.js';
 import { asAffine } from '../../ir/graph/affine.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -7,26 +12,38 @@ import { staysFloat } from '../../ir/graph/precision.js';
 import { dataInputs, findNodesBeforeLastLayer, fitsIntegerKernel, isLinearResize } from '../../ir/operators.js';
 import { isFloatGate } from './gated-activations.js';
 
-/** An affine step does not end the integer region, and neither do these, since a lowering takes each of them in. */
-const LOWERED = ['HardSwish', 'HardSigmoid'];
+/** Operators that have no int8 kernel, but that the `lower-gate-activations` rewrite turns into ones that do. */
+const LOWERED_TO_INT8_OPS = ['HardSwish', 'HardSigmoid'];
 
-/** The nodes that will have integers on both sides: fed by Convs through integer operators, and before the head. */
+/**
+ * Returns the nodes whose inputs and outputs will be quantized: those that a Conv reaches through int8-capable
+ * operators, and that have a weighted layer somewhere after them.
+ */
 export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
   const sorted = graph.nodes();
-  const body = findNodesBeforeLastLayer(sorted);
-  const fed = new Set<Node>();
-  const ops = new Set([...target.integerKernelOps, ...target.dataMovementOps, ...target.fusedActivations, ...LOWERED]);
+  const beforeLastLayer = findNodesBeforeLastLayer(sorted);
+  const int8Ops = new Set([
+    ...target.integerKernelOps,
+    ...target.dataMovementOps,
+    ...target.fusedActivations,
+    ...LOWERED_TO_INT8_OPS,
+  ]);
 
-  const isFed = ({ producer }: Value): boolean => producer !== undefined && fed.has(producer);
+  const reached = new Set<Node>();
+  const isReached = ({ producer }: Value): boolean => producer !== undefined && reached.has(producer);
   for (const node of sorted) {
-    const integer =
-      ops.has(node.op) &&
+    const runsInInt8 =
+      int8Ops.has(node.op) &&
       fitsIntegerKernel(node) &&
-      dataInputs(node).some(isFed) &&
-      dataInputs(node).every((x) => isFed(x) || (node.op === 'Mul' && isFloatGate(x)));
+      dataInputs(node).some(isReached) &&
+      dataInputs(node).every((input) => isReached(input) || (node.op === 'Mul' && isFloatGate(input)));
     const isConv = asConv(node) || (node.op === 'ConvTranspose' && node.inputs[1]?.constant);
-    const follows = node.operands.some(isFed) && (asAffine(node, 1) || isLinearResize(node));
-    if (isConv || staysFloat(node) || integer || follows) fed.add(node);
+    // A per-channel scale and shift is later folded into a Conv or becomes one.
+    const continuesRegion = node.operands.some(isReached) && (asAffine(node, 1) || isLinearResize(node));
+    if (isConv || staysFloat(node) || runsInInt8 || continuesRegion) reached.add(node);
   }
-  return new Set([...fed].filter((node) => body.has(node) && !staysFloat(node) && !isLinearResize(node)));
+  // The region continues after a node assigned to float or a linear Resize, but those themselves run in float.
+  return new Set(
+    [...reached].filter((node) => beforeLastLayer.has(node) && !staysFloat(node) && !isLinearResize(node)),
+  );
 }

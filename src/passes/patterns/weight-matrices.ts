@@ -1,126 +1,156 @@
+/**
+ * Finds the large constant matrices that MatMul and Gemm nodes multiply by, and the embedding tables that Gather nodes
+ * read. These are the weights that dynamic and group-wise quantization work on.
+ */
+
 import { sum } from '../../common/math.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { listScopes } from '../../ir/onnx/bodies.js';
+import { GROUP_SIZE_DEFAULTS } from './defaults.js';
 
-/** The runtime's kernel takes blocks of a power of two, from this size on. */
-const LEAST_BLOCK = 16;
+/** The smallest group size that ONNX Runtime's MatMulNBits accepts. A matrix with fewer inputs is ignored. */
+const MIN_KERNEL_GROUP_SIZE = 16;
 
-/** A stored matrix, as a node reads it. */
+/** A constant matrix, with the orientation in which a node reads it. */
 export interface WeightMatrix {
-  /** The stored constant's. */
+  /** The initializer's name. */
   name: string;
   tensor: Tensor;
-  /** It is stored as [outputs][inputs], as a table is, and not as [inputs][outputs]. */
+  /** True if the storage order is [outputs, inputs], as in an embedding table, and false if it is [inputs, outputs]. */
   isOutputMajor: boolean;
+  /** The number of input features. For an embedding table, this is the embedding size. */
   inputs: number;
+  /** The number of output features. For an embedding table, this is the vocabulary size. */
   outputs: number;
 }
 
-/** A matrix with its values read. It is plain data, and so can go to a thread. */
+/** A matrix with its values in memory. It is plain data, so it can be sent to a worker thread. */
 export type LoadedMatrix = Omit<WeightMatrix, 'name' | 'tensor'> & { values: Float32Array };
 
+/** Reads a matrix's values into memory. */
 export const loadMatrix = ({ tensor, ...matrix }: WeightMatrix): LoadedMatrix => ({
   ...matrix,
   values: tensor.floats(),
 });
 
-/** A node that multiplies by a matrix, or that looks rows up in it. */
+/** A node that reads a weight matrix. */
 export interface MatrixUse {
   node: Node;
   matrix: WeightMatrix;
+  /** True for an embedding lookup (Gather), and false for a matrix product. */
   isLookup: boolean;
 }
 
-/** Exporters reach a shared weight through Identities, and a tied table through a Transpose. */
-function matrixBehind(value: Value | undefined, byOutput: boolean): WeightMatrix | undefined {
+/**
+ * Traces a node's input back to a large float32 matrix. Exporters put Identity nodes after a shared weight, and a
+ * Transpose after a tied embedding table. `isOutputMajor` is the orientation in which `value` is read.
+ */
+function traceToMatrix(value: Value | undefined, isOutputMajor: boolean): WeightMatrix | undefined {
   const producer = value?.producer;
-  if (producer?.op === 'Identity') return matrixBehind(producer.input, byOutput);
-  if (producer?.op === 'Transpose')
-    return matrixBehind(producer.input, (producer.ints('perm')?.[0] === 0) === byOutput);
+  if (producer?.op === 'Identity') return traceToMatrix(producer.input, isOutputMajor);
+  if (producer?.op === 'Transpose') {
+    const keepsAxes = producer.ints('perm')?.[0] === 0;
+    return traceToMatrix(producer.input, keepsAxes ? isOutputMajor : !isOutputMajor);
+  }
   const tensor = value?.constant;
-  if (!value || tensor?.type !== 'float32' || tensor.dims.length !== 2 || tensor.size < LARGE_CONSTANT_ELEMENTS)
-    return undefined;
-  const [inputs, outputs] = byOutput ? tensor.dims.toReversed() : tensor.dims;
-  return inputs < LEAST_BLOCK ? undefined : { name: value.name, tensor, isOutputMajor: byOutput, inputs, outputs };
+  if (!value || tensor?.type !== 'float32' || tensor.dims.length !== 2) return undefined;
+  if (tensor.size < LARGE_CONSTANT_ELEMENTS) return undefined;
+  const [inputs, outputs] = isOutputMajor ? tensor.dims.toReversed() : tensor.dims;
+  return inputs < MIN_KERNEL_GROUP_SIZE ? undefined : { name: value.name, tensor, isOutputMajor, inputs, outputs };
 }
 
+/** Returns the weight matrix of a MatMul, of a Gather of rows, or of a Gemm without scaling or `transA`. */
 export function findWeightMatrix(node: Node): WeightMatrix | undefined {
-  if (node.op === 'MatMul') return matrixBehind(node.inputs[1], false);
-  if (node.op === 'Gather') return node.number('axis', 0) ? undefined : matrixBehind(node.input, true);
+  if (node.op === 'MatMul') return traceToMatrix(node.inputs[1], false);
+  if (node.op === 'Gather') return node.number('axis', 0) ? undefined : traceToMatrix(node.input, true);
   const isPlainGemm =
     node.op === 'Gemm' && !node.number('transA', 0) && node.number('alpha', 1) === 1 && node.number('beta', 1) === 1;
-  return isPlainGemm ? matrixBehind(node.inputs[1], node.number('transB', 0) === 1) : undefined;
+  return isPlainGemm ? traceToMatrix(node.inputs[1], node.number('transB', 0) === 1) : undefined;
 }
 
-/** In this graph, and not in its subgraphs. */
+/**
+ * Returns the nodes of a graph that read a weight matrix. Subgraphs, and lookups in a table stored by columns, are left
+ * out.
+ */
 export function findMatrixUses(graph: Graph): MatrixUse[] {
   return graph.nodes().flatMap((node) => {
     const matrix = findWeightMatrix(node);
-    const looksUp = node.op === 'Gather';
-    return matrix && (matrix.isOutputMajor || !looksUp) ? [{ node, matrix, isLookup: looksUp }] : [];
+    const isLookup = node.op === 'Gather';
+    return matrix && (matrix.isOutputMajor || !isLookup) ? [{ node, matrix, isLookup }] : [];
   });
 }
 
-/** A value for each matrix. Two uses have the same one where they read one constant along the same axis. */
+/**
+ * A map keyed by weight matrix. Two matrices are the same key if they are one constant, read in the same orientation.
+ */
 export class MatrixMap<T> {
-  readonly #sides = [new Map<object, T>(), new Map<object, T>()];
+  readonly #inputMajor = new Map<object, T>();
+  readonly #outputMajor = new Map<object, T>();
 
   get(matrix: WeightMatrix): T | undefined {
-    return this.#sides[Number(matrix.isOutputMajor)].get(keyOf(matrix));
+    return this.#entriesFor(matrix).get(constantIdentity(matrix));
   }
 
+  /** Stores a value and returns it. */
   set(matrix: WeightMatrix, value: T): T {
-    this.#sides[Number(matrix.isOutputMajor)].set(keyOf(matrix), value);
+    this.#entriesFor(matrix).set(constantIdentity(matrix), value);
     return value;
+  }
+
+  #entriesFor({ isOutputMajor }: WeightMatrix): Map<object, T> {
+    return isOutputMajor ? this.#outputMajor : this.#inputMajor;
   }
 }
 
-/** A subgraph's own constants are read anew each time that it is opened, from the same message. */
-const keyOf = ({ tensor }: WeightMatrix): object => tensor.origin ?? tensor;
+/**
+ * Returns the object that identifies a matrix's constant. A subgraph's constants become new Tensors each time that it
+ * is parsed, so the protobuf message that they come from (`origin`) is used where there is one.
+ */
+const constantIdentity = ({ tensor }: WeightMatrix): object => tensor.origin ?? tensor;
 
-/** A matrix of a model, whether any node looks rows up in it, and whether any multiplies by it. */
+/** A weight matrix and its roles in the whole model. A tied embedding table has both roles. */
 export interface ModelMatrix {
   matrix: WeightMatrix;
+  /** Whether any Gather looks rows up in it. */
   isEmbedding: boolean;
+  /** Whether any MatMul or Gemm multiplies by it. */
   isLayer: boolean;
 }
 
-/** Each once, with those of the subgraphs. */
+/** Returns each weight matrix of these graphs and their subgraphs once. */
 export function findModelMatrices(graphs: readonly Graph[]): ModelMatrix[] {
-  const found = new MatrixMap<ModelMatrix>();
-  const all = new Set<ModelMatrix>();
-  for (const { matrix, isLookup: looksUp } of graphs.flatMap(listScopes).flatMap(findMatrixUses)) {
-    const stored = found.get(matrix) ?? found.set(matrix, { matrix, isEmbedding: false, isLayer: false });
-    stored.isEmbedding ||= looksUp;
-    stored.isLayer ||= !looksUp;
-    all.add(stored);
+  const byMatrix = new MatrixMap<ModelMatrix>();
+  const entries = new Set<ModelMatrix>();
+  for (const { matrix, isLookup } of graphs.flatMap(listScopes).flatMap(findMatrixUses)) {
+    const entry = byMatrix.get(matrix) ?? byMatrix.set(matrix, { matrix, isEmbedding: false, isLayer: false });
+    entry.isEmbedding ||= isLookup;
+    entry.isLayer ||= !isLookup;
+    entries.add(entry);
   }
-  return [...all];
+  return [...entries];
 }
 
+/** Returns the total number of elements in these matrices. */
 export const countMatrixWeights = (matrices: readonly ModelMatrix[]): number =>
   sum(matrices.map(({ matrix }) => matrix.tensor.size));
 
-/** How far apart two neighbouring inputs, and two neighbouring outputs, are stored. */
-export function getMatrixStrides({ isOutputMajor: byOutput, inputs, outputs }: Omit<LoadedMatrix, 'values'>): {
+/** Returns a matrix's storage strides, in elements, along its input axis and its output axis. */
+export function getMatrixStrides({ isOutputMajor, inputs, outputs }: Omit<LoadedMatrix, 'values'>): {
   input: number;
   output: number;
 } {
-  return byOutput ? { input: 1, output: inputs } : { input: outputs, output: 1 };
+  return isOutputMajor ? { input: 1, output: inputs } : { input: outputs, output: 1 };
 }
 
-/** Smaller blocks spend too much on their scales. The last block is short instead, and the runtime pads it. */
-const USUAL_BLOCK = 32;
-
-/** The largest block up to `most` that divides a matrix's inputs. */
-export function fitGroupSize({ inputs }: WeightMatrix, most: number): number {
-  let block = most;
-  while (inputs % block && block > USUAL_BLOCK) block /= 2;
-  return block;
+/** Returns `maxGroupSize`, halved until it divides the matrix's inputs or reaches the default minimum. */
+export function fitGroupSize({ inputs }: WeightMatrix, maxGroupSize: number): number {
+  let groupSize = maxGroupSize;
+  while (inputs % groupSize && groupSize > GROUP_SIZE_DEFAULTS.minFittedSize) groupSize /= 2;
+  return groupSize;
 }
 
-/** Blocks of 64 were no faster without VNNI, and diverged by a third more on Flan-T5. */
-export const INT4_GROUPWISE = { bits: 4, block: 32 } as const;
+/** The bit width and the group size (`block`, after MatMulNBits' `block_size`) of int4 weights. */
+export const INT4_GROUPWISE = { bits: 4, block: GROUP_SIZE_DEFAULTS.int4Size } as const;

@@ -1,9 +1,13 @@
 /**
- * Attention masks for a target that quantizes every tensor, and so cannot hold a mask's huge constant.
+ * Replaces the huge negative constants of attention masks with small ones. This is needed on a target that quantizes
+ * every tensor, such as an NPU, where no quantization range can hold both the mask and the attention scores.
  *
  * A small constant masks as well as a huge one while some key of the row is unmasked. In a fully masked row, its size
  * decides what FP32 gives: -1e4 leaves the scores' softmax, -1e9 rounds the scores away and gives uniform weights, and
- * -inf gives NaNs, which a guard may turn to zeros. So such rows are detected from the mask, and get that result explicitly.
+ * -inf gives NaNs, which a guard, Where(IsNaN(p), 0, p), may turn to zeros. So such rows are detected from the mask,
+ * and get that result explicitly.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { required } from '../../common/errors.js';
@@ -21,79 +25,104 @@ import { dataConsumers } from '../../ir/operators.js';
 import { liveNodes, type Rewrite } from '../rewrite.js';
 
 /** The replacement for the mildest kind of mask. A score this far below the others gets no weight. */
-const MASK_STEP = -100;
-/** From here on, neighbouring float32 values are 8 or more apart, so adding the mask rounds ordinary scores away. */
-const ABSORBS_SCORES = -(2 ** 26);
+const MILDEST_MASK_LEVEL = -100;
+/** Each kind's replacement is this many times the previous kind's, so that it lies below the sum of two of those. */
+const MASK_LEVEL_RATIO = 3;
+/**
+ * At and below this, neighbouring float32 values are 8 or more apart, so adding the mask rounds ordinary scores away.
+ */
+const ABSORBING_MASK_THRESHOLD = -(2 ** 26);
 
-const KINDS = ['moderate', 'absorbing', 'infinite'] as const;
-type MaskKind = (typeof KINDS)[number];
+/** The kinds of mask constant, from the mildest. Examples are -1e4, -1e9 (which absorbs the scores) and -inf. */
+const MASK_KINDS = ['moderate', 'absorbing', 'infinite'] as const;
+type MaskKind = (typeof MASK_KINDS)[number];
+/** The *level* of each kind of mask: the small constant that replaces it. */
 type MaskLevels = ReadonlyMap<MaskKind, number>;
 
-const kindOf = (value: number): MaskKind =>
-  value === -Infinity ? 'infinite' : value <= ABSORBS_SCORES ? 'absorbing' : 'moderate';
-
-/** The replacement for each kind of mask that occurs. Each lies below the sum of two masks of the kind before it. */
-function chooseLevels(values: ReadonlySet<number>): MaskLevels {
-  const kinds = new Set([...values].map(kindOf));
-  return new Map(KINDS.filter((kind) => kinds.has(kind)).map((kind, rank) => [kind, MASK_STEP * 3 ** rank]));
+function classifyMask(value: number): MaskKind {
+  if (value === -Infinity) return 'infinite';
+  return value <= ABSORBING_MASK_THRESHOLD ? 'absorbing' : 'moderate';
 }
 
-/** Whether all that a value does is to shape what a Softmax reads. */
-function endsInSoftmax(value: Value, known: Map<Value, boolean>): boolean {
-  const leadsOn = (reader: Node): boolean =>
-    reader.op === 'Softmax' || (isMaskOperator(reader) && endsInSoftmax(reader.output, known));
-  known.set(value, known.get(value) ?? (!value.pinned && dataConsumers(value).every(leadsOn)));
-  return known.get(value) ?? false;
+/** Returns a level for each kind of mask that occurs among these constants. */
+function chooseLevels(maskValues: ReadonlySet<number>): MaskLevels {
+  const occurring = new Set([...maskValues].map(classifyMask));
+  const kinds = MASK_KINDS.filter((kind) => occurring.has(kind));
+  return new Map(kinds.map((kind, index) => [kind, MILDEST_MASK_LEVEL * MASK_LEVEL_RATIO ** index]));
 }
 
-const maskValuesOf = (node: Node): number[] =>
+/** Returns whether every path from a value leads to a Softmax, through operators that build or apply masks. */
+function feedsOnlySoftmax(value: Value, cache: Map<Value, boolean>): boolean {
+  const leadsToSoftmax = (consumer: Node): boolean =>
+    consumer.op === 'Softmax' || (isMaskOperator(consumer) && feedsOnlySoftmax(consumer.output, cache));
+  const result = cache.get(value) ?? (!value.pinned && dataConsumers(value).every(leadsToSoftmax));
+  cache.set(value, result);
+  return result;
+}
+
+/** Returns the values in a node's constants that are negative enough to be masks. */
+const listMaskValues = (node: Node): number[] =>
   listFloatConstants(node).flatMap((tensor) => [...new Set(tensor.floats().filter(mayBeMaskValue))]);
 
-/** Replaces a node's mask constants by their levels. Returns the values that hold a level first. */
-function boundConstants(graph: Graph, node: Node, levels: MaskLevels): Value[] {
-  const bound = (tensor: Tensor): Tensor => {
-    const values = tensor.floats().map((x) => (mayBeMaskValue(x) ? required(levels.get(kindOf(x)), 'mask level') : x));
+/** Replaces a node's mask constants with their levels. Returns the tensors in which those levels enter the graph. */
+function replaceMaskConstants(graph: Graph, node: Node, levels: MaskLevels): Value[] {
+  const withLevels = (tensor: Tensor): Tensor => {
+    const values = tensor
+      .floats()
+      .map((value) => (mayBeMaskValue(value) ? required(levels.get(classifyMask(value)), 'mask level') : value));
     return Tensor.from('float32', values, tensor.dims);
   };
   if (node.op === 'ConstantOfShape') {
-    node.set({ value: { tensor: bound(listFloatConstants(node)[0]) } });
+    node.set({ value: { tensor: withLevels(listFloatConstants(node)[0]) } });
     return [node.output];
   }
   return node.operands.flatMap((operand) => {
     const { constant, name } = operand;
     if (constant?.type !== 'float32' || !constant.floats().some(mayBeMaskValue)) return [];
-    const bounded = graph.constant(bound(constant), name);
+    const bounded = graph.constant(withLevels(constant), name);
     node.replaceInput(operand, bounded);
     return bounded;
   });
 }
 
-/** For each value that a mask reaches, the mask's term of it: the same value, had all scores been zero. */
-function isolateMasks(graph: Graph, sources: readonly Value[]): Map<Value, Value> {
-  const masks = new Map(sources.map((source) => [source, source]));
-  const isolate = (node: Node, masked: readonly Value[]): Value => {
-    const maskOf = (x: Value): Value => masks.get(x) ?? graph.scalar(0);
-    const isMaskOnly = (x: Value): boolean => masks.get(x) === x || x.scalar === 0;
-    const terms = node.op === 'Where' ? node.operands.slice(1) : /^(Add|Sub)$/.test(node.op) ? node.operands : masked;
-    if (terms.every(isMaskOnly)) return node.output;
-    if (node.op === 'Add' && masked.length === 1) return maskOf(masked[0]);
-    // A mask broadcasts over the scores, and a Reshape or a Slice needs their whole shape.
+/** Returns the operands of a node in which a mask or scores may arrive. `masked` are those known to contain a mask. */
+function listSignalOperands(node: Node, masked: readonly Value[]): readonly Value[] {
+  if (node.op === 'Where') return node.operands.slice(1);
+  return node.op === 'Add' || node.op === 'Sub' ? node.operands : masked;
+}
+
+/**
+ * Maps each tensor that a mask reaches to its mask term: what the tensor would be if all attention scores were zero.
+ * Adds nodes to compute the terms that the graph does not have already.
+ */
+function isolateMaskTerms(graph: Graph, maskSources: readonly Value[]): Map<Value, Value> {
+  const maskTerms = new Map(maskSources.map((source) => [source, source]));
+  const termOrZero = (value: Value): Value => maskTerms.get(value) ?? graph.scalar(0);
+  const isFreeOfScores = (value: Value): boolean => maskTerms.get(value) === value || value.scalar === 0;
+  const buildOutputTerm = (node: Node, masked: readonly Value[]): Value => {
+    const signals = listSignalOperands(node, masked);
+    if (signals.every(isFreeOfScores)) return node.output;
+    if (node.op === 'Add' && masked.length === 1) return termOrZero(masked[0]);
+    // A mask broadcasts over the scores, but a Reshape or a Slice needs it at their full shape.
     const isElementwise = /^(Where|Add|Sub|Mul|Max|Min|Clip|Cast)$/.test(node.op);
-    const termOf = (x: Value): Value =>
-      isElementwise ? maskOf(x) : graph.op('Expand', [maskOf(x), graph.op('Shape', [x])]);
-    const inputs = node.inputs.map((x) => (x && terms.includes(x) ? termOf(x) : x));
+    const toInputTerm = (value: Value): Value =>
+      isElementwise ? termOrZero(value) : graph.op('Expand', [termOrZero(value), graph.op('Shape', [value])]);
+    const inputs = node.inputs.map((input) => (input && signals.includes(input) ? toInputTerm(input) : input));
     return graph.op(node.type, inputs, Object.fromEntries(node.attributes));
   };
   for (const node of graph.nodes()) {
-    const masked = node.operands.filter((x) => masks.has(x));
-    if (masked.length && isMaskOperator(node) && node.output.type === 'float32')
-      masks.set(node.output, isolate(node, masked));
+    const masked = node.operands.filter((operand) => maskTerms.has(operand));
+    if (masked.length && isMaskOperator(node) && node.output.type === 'float32') {
+      maskTerms.set(node.output, buildOutputTerm(node, masked));
+    }
   }
-  return masks;
+  return maskTerms;
 }
 
-/** The largest value of a mask in each row of a Softmax. */
-function reduceRows(graph: Graph, mask: Value, softmax: Node): Value {
+/**
+ * Adds nodes that compute the largest mask value in each row of a Softmax. It is negative only in a fully masked row.
+ */
+function addRowMax(graph: Graph, mask: Value, softmax: Node): Value {
   const axis = softmax.number('axis', -1);
   const isLastAxis = axis === -1 || axis + 1 === softmax.input.dims?.length;
   // The mask may have fewer axes than the scores.
@@ -101,34 +130,38 @@ function reduceRows(graph: Graph, mask: Value, softmax: Node): Value {
   return graph.reduce('ReduceMax', aligned, [isLastAxis ? -1 : axis], 1).output;
 }
 
+/** Bounds the mask constants, and restores FP32's result in fully masked rows. */
 export const boundMasks: Rewrite = {
   name: 'bound-masks',
   isEnabled: ({ target }) => target.qdqCoverage === 'all',
   apply(graph) {
-    const known = new Map<Value, boolean>();
-    const isMasking = (node: Node): boolean =>
-      isMaskOperator(node) && endsInSoftmax(node.output, known) && maskValuesOf(node).length > 0;
-    const masking = graph.nodes().filter(isMasking);
-    const values = new Set(masking.flatMap(maskValuesOf));
-    const levels = chooseLevels(values);
-    const sources = masking.flatMap((node) => boundConstants(graph, node, levels));
-    const masks = isolateMasks(graph, sources);
+    const feedsSoftmaxCache = new Map<Value, boolean>();
+    const hasMaskConstant = (node: Node): boolean =>
+      isMaskOperator(node) && feedsOnlySoftmax(node.output, feedsSoftmaxCache) && listMaskValues(node).length > 0;
+    const maskNodes = graph.nodes().filter(hasMaskConstant);
+    const maskValues = new Set(maskNodes.flatMap(listMaskValues));
+    const levels = chooseLevels(maskValues);
+    const maskSources = maskNodes.flatMap((node) => replaceMaskConstants(graph, node, levels));
+    const maskTerms = isolateMaskTerms(graph, maskSources);
 
-    const absorbing = levels.get('absorbing');
+    const absorbingLevel = levels.get('absorbing');
     // The sum of two masks near the lowest float is -inf too.
-    const overflows = [...values].some((value) => Number.isFinite(value) && 2 * value < LOWEST_FLOAT32);
-    const infinite = absorbing && overflows ? 2 * absorbing : levels.get('infinite');
+    const sumOverflows = [...maskValues].some((value) => Number.isFinite(value) && 2 * value < LOWEST_FLOAT32);
+    const infiniteLevel = absorbingLevel && sumOverflows ? 2 * absorbingLevel : levels.get('infinite');
     for (const softmax of liveNodes(graph, 'Softmax')) {
-      const mask = masks.get(softmax.input);
+      const mask = maskTerms.get(softmax.input);
       if (!mask) continue;
-      const rowMax = reduceRows(graph, mask, softmax);
-      const rowsAt = (level: number): Value => graph.op('Less', [rowMax, graph.scalar(level - MASK_STEP / 2)]);
-      if (absorbing) softmax.setInput(0, graph.op('Where', [rowsAt(absorbing), mask, softmax.input]));
+      const rowMax = addRowMax(graph, mask, softmax);
+      // The threshold lies a little above the level, so that quantization error cannot change the outcome.
+      const addIsRowMaskedTo = (level: number): Value =>
+        graph.op('Less', [rowMax, graph.scalar(level - MILDEST_MASK_LEVEL / 2)]);
+      if (absorbingLevel)
+        softmax.setInput(0, graph.op('Where', [addIsRowMaskedTo(absorbingLevel), mask, softmax.input]));
       for (const guard of [...softmax.output.consumers].filter(matchSoftmaxNaNGuard)) {
-        if (infinite) guard.setInput(0, rowsAt(infinite));
+        if (infiniteLevel) guard.setInput(0, addIsRowMaskedTo(infiniteLevel));
         else graph.replace(guard.output, softmax.output);
       }
     }
-    return masking.length;
+    return maskNodes.length;
   },
 };

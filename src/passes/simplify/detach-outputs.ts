@@ -1,18 +1,24 @@
+/**
+ * Puts an Identity before each float graph output.
+ *
+ * A graph output must keep its values. The tensor before the Identity need not, so it can take per-channel equalization
+ * scales like any other, which are undone on the way to the output. The Identity is removed before the model is
+ * written.
+ */
+
 import { countingMatches } from '../pass.js';
 import type { Rewrite } from '../rewrite.js';
 
-/**
- * Puts an Identity before each output. The tensor behind it can then be rescaled like any other, and restored on
- * its way out. `emit` takes the Identity away again.
- */
+/** Separates each float32 output from the tensor that the graph's other nodes read. */
 export const detachOutputs: Rewrite = {
   name: 'detach-outputs',
   apply(graph) {
     for (const output of countingMatches(graph, graph.outputs)) {
       if (output.type !== 'float32' || !output.producer) continue;
-      const readers = [...output.consumers];
+      const consumers = [...output.consumers];
       graph.insertAfterProducer(output, (inner) => graph.op('Identity', [inner]), `${output.name}_inner`);
-      for (const reader of readers) reader.replaceInput(output, output.producer.input);
+      // The output's producer is now the Identity, and the other consumers bypass it.
+      for (const consumer of consumers) consumer.replaceInput(output, output.producer.input);
     }
   },
 };

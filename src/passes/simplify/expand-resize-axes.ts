@@ -1,22 +1,36 @@
+/**
+ * Rewrites a Resize that has the `axes` attribute into one with a scale or a size for every axis. ONNX Runtime fails on
+ * `axes` when its layout optimizer moves a Transpose through the Resize.
+ */
+
 import { Tensor } from '../../ir/graph/tensor.js';
 import { liveNodes, type Rewrite } from '../rewrite.js';
 
-/** Gives a Resize a scale or a size for every axis. The runtime fails on `axes` when it moves a Transpose through. */
+/** Removes `axes` from each Resize that neither crops nor keeps the aspect ratio. */
 export const expandResizeAxes: Rewrite = {
   name: 'expand-resize-axes',
   apply(graph) {
-    for (const node of liveNodes(graph, 'Resize')) {
-      const [x, , scales, sizes] = node.inputs;
-      const rank = x?.dims?.length ?? 0;
-      const axes = node.ints('axes')?.map((axis) => (axis + rank) % rank);
-      const crops = node.text('coordinate_transformation_mode', '').startsWith('tf_crop');
-      if (!axes || !rank || crops || node.text('keep_aspect_ratio_policy', 'stretch') !== 'stretch') continue;
-      const known = sizes ? undefined : scales?.constant?.numbers();
-      const byAxis = Array.from({ length: rank }, (_, axis) => known?.[axes.indexOf(axis)] ?? 1);
-      const whole = graph.constant(Tensor.from('float32', byAxis));
-      if (sizes) node.setInput(3, graph.op('ScatterElements', [graph.op('Shape', [x]), graph.ints(axes), sizes]));
-      else node.setInput(2, known ? whole : graph.op('ScatterElements', [whole, graph.ints(axes), scales]));
-      node.unset('axes');
+    for (const resize of liveNodes(graph, 'Resize')) {
+      const [input, , scales, sizes] = resize.inputs;
+      const rank = input?.dims?.length ?? 0;
+      const axes = resize.ints('axes')?.map((axis) => (axis + rank) % rank);
+      const crops = resize.text('coordinate_transformation_mode', '').startsWith('tf_crop');
+      const keepsAspectRatio = resize.text('keep_aspect_ratio_policy', 'stretch') !== 'stretch';
+      if (!axes || !rank || crops || keepsAspectRatio) continue;
+
+      const constantScales = sizes ? undefined : scales?.constant?.numbers();
+      const scaleByAxis = Array.from({ length: rank }, (_, axis) => constantScales?.[axes.indexOf(axis)] ?? 1);
+      const fullScales = graph.constant(Tensor.from('float32', scaleByAxis));
+      if (sizes) {
+        // The axes that are not listed keep the input's sizes.
+        resize.setInput(3, graph.op('ScatterElements', [graph.op('Shape', [input]), graph.ints(axes), sizes]));
+      } else if (constantScales) {
+        resize.setInput(2, fullScales);
+      } else {
+        // The scales are computed at run time, and are scattered into a vector of ones.
+        resize.setInput(2, graph.op('ScatterElements', [fullScales, graph.ints(axes), scales]));
+      }
+      resize.unset('axes');
     }
   },
 };

@@ -1,41 +1,48 @@
+/**
+ * Folds per-channel affine operations, x · scale + shift, into the weights and bias of a neighbouring layer. They are
+ * BatchNormalization, and Add, Sub, Mul or Div with a constant. Each fold saves a pass over the tensor and a rounding.
+ */
+
 import { asAffine, composeAffinesAfter, soleVariableInput } from '../../ir/graph/affine.js';
 import { absorbAffines, asConv, asLayer, isPadded } from '../../ir/graph/layer.js';
 import { countingMatches } from '../pass.js';
 import { findInt8ConvRegion } from '../patterns/int8-conv-region.js';
 import { liveNodes, type Rewrite } from '../rewrite.js';
 
-/** A layer absorbs the BatchNormalization and the constant arithmetic after it. */
+/** Folds the chain of affine operations after a Conv or a Gemm into that layer. This includes BatchNorm folding. */
 export const foldAffinesBack: Rewrite = {
   name: 'fold-affines-back',
   apply(graph) {
     for (const node of liveNodes(graph, 'Conv', 'Gemm')) {
       const layer = asLayer(node);
-      const { affine, end } = composeAffinesAfter(node.output, 1);
-      if (!layer || end === node.output) continue;
+      const { affine, end: chainOutput } = composeAffinesAfter(node.output, 1);
+      if (!layer || chainOutput === node.output) continue;
       absorbAffines(graph, layer, { after: affine });
-      graph.replace(end, node.output);
+      graph.replace(chainOutput, node.output);
     }
   },
 };
 
 /**
- * A Conv absorbs the affine steps before it, unless its padding would then miss a shift. Steps on a float tensor,
- * such as an input's normalization, stay: what they produce is the better tensor to quantize.
+ * Folds an affine operation into the Convs after it. A shift cannot fold into a padded Conv, whose padding is not
+ * shifted. Operations outside the int8 region, such as an input's normalization, stay: their output is the better
+ * tensor to quantize.
  */
 export const foldAffinesForward: Rewrite = {
   name: 'fold-affines-forward',
   apply(graph, { target }) {
-    const inside = findInt8ConvRegion(graph, target);
+    const int8Region = findInt8ConvRegion(graph, target);
+    // In reverse order, a chain folds into its Conv one operation at a time.
     for (const node of countingMatches(graph, graph.nodes().reverse())) {
       const affine = asAffine(node, 1);
-      const x = soleVariableInput(node);
-      if (!affine || !x || !inside.has(node)) continue;
-      const shifts = affine.shift.some((shift) => shift !== 0);
+      const input = soleVariableInput(node);
+      if (!affine || !input || !int8Region.has(node)) continue;
+      const hasShift = affine.shift.some((shift) => shift !== 0);
       for (const consumer of [...node.output.consumers]) {
         const conv = asConv(consumer);
-        if (!conv || (shifts && isPadded(conv))) continue;
+        if (!conv || (hasShift && isPadded(conv))) continue;
         absorbAffines(graph, conv, { before: affine });
-        consumer.setInput(0, x);
+        consumer.setInput(0, input);
       }
       graph.removeIfUnused(node);
     }

@@ -1,3 +1,11 @@
+/**
+ * Constant folding: replaces whatever depends only on constants and static shapes with an initializer. This exposes
+ * weights that sit behind a Cast or a Transpose, so that they can be quantized. The nodes are evaluated on ONNX
+ * Runtime.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import { withSession } from '../../backends/runtime/session.js';
 import { sum } from '../../common/math.js';
 import { allNumbers, sampleElementCount } from '../../ir/graph/dims.js';
@@ -9,75 +17,80 @@ import { DATA_TYPES } from '../../ir/onnx/tensors.js';
 import { isRandom } from '../../ir/operators.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
 import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
+import { CONSTANT_FOLDING_DEFAULTS } from './defaults.js';
 
-/** Folding may grow a tensor to this many elements. Beyond it, an Expand or a Tile is left to the runtime. */
-const SMALL = 4096;
-/** A round is needed only where a size passes through an operator that inference does not follow. */
-const MOST_ROUNDS = 16;
-
-function isFoldable(node: Node, known: (value: Value) => boolean, outputs: ReadonlySet<Value>): boolean {
-  if (!node.op || isRandom(node) || node.opaque || !node.operands.length || !node.operands.every(known)) return false;
-  const budget = Math.max(SMALL, sum(node.operands.map(sampleElementCount)));
+/** Returns whether a node is deterministic, reads only constants, and gives results that are small enough to store. */
+function isFoldable(node: Node, isConstant: (value: Value) => boolean, graphOutputs: ReadonlySet<Value>): boolean {
+  if (!node.op || isRandom(node) || node.opaque) return false;
+  if (!node.operands.length || !node.operands.every(isConstant)) return false;
+  const maxElements = Math.max(CONSTANT_FOLDING_DEFAULTS.maxGrownElements, sum(node.operands.map(sampleElementCount)));
   return node.results.every(
-    (value) => value.type !== undefined && sampleElementCount(value) <= budget && !outputs.has(value),
+    (value) => value.type !== undefined && sampleElementCount(value) <= maxElements && !graphOutputs.has(value),
   );
 }
 
-/** Shapes and their parts that are the same for every input. */
+/** Replaces the shape computations whose results are the same for every input with constants. */
 export function foldKnownSizes(graph: Graph): void {
-  for (const [value, contents] of inferShapes(graph)) {
+  for (const [value, elements] of inferShapes(graph)) {
     const { producer, type, dims } = value;
     if (!producer?.op || value.pinned || !type || !allNumbers(dims) || producer.results.length > 1) continue;
-    if (!type.startsWith('float') && !contents.every(Number.isSafeInteger)) continue;
+    if (!type.startsWith('float') && !elements.every(Number.isSafeInteger)) continue;
     graph.remove(producer);
-    value.setConstant(Tensor.from(type, contents, dims));
+    value.setConstant(Tensor.from(type, elements, dims));
   }
   graph.prune();
 }
 
-/** Says whether there was anything to compute. */
-async function foldOnRuntime(graph: Graph, keeps: (node: Node) => boolean): Promise<boolean> {
-  const folded = new Set<Node>();
-  const outputs = new Set(graph.outputs);
-  const known = (value: Value): boolean =>
-    value.producer ? folded.has(value.producer) : value.constant?.type !== undefined;
-  for (const node of graph.nodes()) if (!keeps(node) && isFoldable(node, known, outputs)) folded.add(node);
-  const needed = [...folded]
+/** Evaluates all foldable nodes in one session and stores their results. Returns whether anything was folded. */
+async function foldOnRuntime(graph: Graph, shouldKeep: (node: Node) => boolean): Promise<boolean> {
+  const foldable = new Set<Node>();
+  const graphOutputs = new Set(graph.outputs);
+  const isConstant = (value: Value): boolean =>
+    value.producer ? foldable.has(value.producer) : value.constant?.type !== undefined;
+  for (const node of graph.nodes()) {
+    if (!shouldKeep(node) && isFoldable(node, isConstant, graphOutputs)) foldable.add(node);
+  }
+  const stillRead = [...foldable]
     .flatMap((node) => node.results)
-    .filter((value) => [...value.consumers].some((consumer) => !folded.has(consumer)));
-  if (!needed.length) return false;
-  const evaluator = graph.extractOutputs(needed.map(({ name }) => name));
-  const results = await withSession(evaluator, { optimization: 'disabled' }, (session) => session.run({}));
-  for (const node of folded) graph.remove(node);
-  for (const value of needed) value.setConstant(Tensor.of(results[value.name]));
+    .filter((value) => [...value.consumers].some((consumer) => !foldable.has(consumer)));
+  if (!stillRead.length) return false;
+  const constantGraph = graph.extractOutputs(stillRead.map(({ name }) => name));
+  const results = await withSession(constantGraph, { optimization: 'disabled' }, (session) => session.run({}));
+  for (const node of foldable) graph.remove(node);
+  for (const value of stillRead) value.setConstant(Tensor.of(results[value.name]));
   return true;
 }
 
-async function fold(graph: Graph, keeps: (node: Node) => boolean): Promise<number> {
-  const before = graph.nodes().length;
-  // A CastLike reads only the type of its second input.
-  for (const node of liveNodes(graph, 'CastLike')) {
-    const type = node.inputs[1]?.type;
-    if (type)
-      graph.replace(
-        node.output,
-        inheritNameAndPrecision(graph.add('Cast', [node.input], { to: DATA_TYPES[type] }), node),
-      );
+/** Folds until nothing changes, except the nodes that `shouldKeep` selects. Returns how many nodes were removed. */
+async function foldRepeatedly(graph: Graph, shouldKeep: (node: Node) => boolean): Promise<number> {
+  const initialNodeCount = graph.nodes().length;
+  // A CastLike reads only the type of its second input. As a Cast, it can fold even if that input is not constant.
+  for (const castLike of liveNodes(graph, 'CastLike')) {
+    const type = castLike.inputs[1]?.type;
+    if (!type) continue;
+    const cast = graph.add('Cast', [castLike.input], { to: DATA_TYPES[type] });
+    graph.replace(castLike.output, inheritNameAndPrecision(cast, castLike));
   }
-  for (let round = 0; round < MOST_ROUNDS; round++) {
+  for (let round = 0; round < CONSTANT_FOLDING_DEFAULTS.maxRounds; round++) {
     foldKnownSizes(graph);
-    if (!(await foldOnRuntime(graph, keeps))) break;
+    if (!(await foldOnRuntime(graph, shouldKeep))) break;
   }
-  return before - graph.nodes().length;
+  return initialNodeCount - graph.nodes().length;
 }
 
-/** Computes whatever depends only on constants and proven sizes, such as a weight behind a Cast or a Resize. */
-export const foldConstants: Rewrite = { name: 'fold-constants', apply: (graph) => fold(graph, () => false) };
+/** Folds every node that can be folded. */
+export const foldConstants: Rewrite = { name: 'fold-constants', apply: (graph) => foldRepeatedly(graph, () => false) };
 
-const copiesMatrix = ({ op, inputs: [x] }: Node): boolean =>
-  ['Identity', 'Transpose'].includes(op) &&
-  x?.constant?.dims.length === 2 &&
-  x.constant.size >= LARGE_CONSTANT_ELEMENTS;
+/** Returns whether folding the node would store a copy of a large matrix. */
+function copiesLargeMatrix({ op, inputs }: Node): boolean {
+  const tensor = inputs[0]?.constant;
+  return ['Identity', 'Transpose'].includes(op) && tensor?.dims.length === 2 && tensor.size >= LARGE_CONSTANT_ELEMENTS;
+}
 
-/** The same, but a matrix that several layers read is still stored once. */
-export const foldConstantsButMatrices: Rewrite = { ...foldConstants, apply: (graph) => fold(graph, copiesMatrix) };
+/**
+ * Folds like `foldConstants`, but keeps an Identity or a Transpose of a large matrix, so that tied weights stay shared.
+ */
+export const foldConstantsButMatrices: Rewrite = {
+  ...foldConstants,
+  apply: (graph) => foldRepeatedly(graph, copiesLargeMatrix),
+};

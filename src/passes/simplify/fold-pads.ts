@@ -1,21 +1,31 @@
+/**
+ * Folds a Pad that adds zeros on the spatial axes into the `pads` attribute of the Conv after it, which saves a copy.
+ */
+
 import { asConv } from '../../ir/graph/layer.js';
 import { padsWithZero } from '../../ir/operators.js';
 import { liveNodes, type Rewrite } from '../rewrite.js';
 
-/** A Pad of zeros around the map becomes the padding of the Conv after it. */
+/** Rewrites Conv(Pad(x)) as one padded Conv. */
 export const foldPads: Rewrite = {
   name: 'fold-pads',
   apply(graph) {
     for (const conv of liveNodes(graph, 'Conv')) {
       const pad = conv.input.producer;
-      if (pad?.op !== 'Pad' || !asConv(conv) || !padsWithZero(pad) || pad.inputs[3]) continue;
-      const pads = pad.inputs[1]?.constant?.numbers();
+      if (pad?.op !== 'Pad' || !asConv(conv) || !padsWithZero(pad)) continue;
+      const [, padsInput, , axesInput] = pad.inputs;
+      if (axesInput) continue;
+      // ONNX lists the padding before every axis, and then the padding after every axis.
+      const pads = padsInput?.constant?.numbers();
       if (!pads || conv.text('auto_pad', '').startsWith('SAME') || pads.some((size) => size < 0)) continue;
       const rank = pads.length / 2;
-      if ([0, 1, rank, rank + 1].some((axis) => pads[axis])) continue;
-      const own = conv.ints('pads');
+      const padsBatchOrChannels = [0, 1, rank, rank + 1].some((index) => pads[index]);
+      if (padsBatchOrChannels) continue;
+
+      const spatialPads = [...pads.slice(2, rank), ...pads.slice(rank + 2)];
+      const convPads = conv.ints('pads');
       conv.unset('auto_pad');
-      conv.set({ pads: [...pads.slice(2, rank), ...pads.slice(rank + 2)].map((size, i) => size + (own?.[i] ?? 0)) });
+      conv.set({ pads: spatialPads.map((size, index) => size + (convPads?.[index] ?? 0)) });
       conv.setInput(0, pad.input);
       graph.removeIfUnused(pad);
     }

@@ -1,3 +1,9 @@
+/**
+ * Fuses (x - mean) / Sqrt(variance + epsilon) over the last axis, with the scale and bias after it, into one
+ * LayerNormalization. The runtime could fuse the pattern too, but not once later rewrites have folded its scale or bias
+ * away.
+ */
+
 import { hasFusedNormAndGelu } from '../../backends/targets/settings.js';
 import { composeAffinesAfter } from '../../ir/graph/affine.js';
 import { normalizeAxis, staticAxisSize } from '../../ir/graph/dims.js';
@@ -7,59 +13,64 @@ import { Tensor } from '../../ir/graph/tensor.js';
 import { listNestedNodes } from '../../ir/onnx/subgraphs.js';
 import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
 
-const FIRST_OPSET = 17;
+/** The first opset that has LayerNormalization. */
+const LAYER_NORM_OPSET = 17;
 
-/** From opset 13 to 17, only RoiAlign's default and BatchNormalization's training results change their meaning. */
-function mayRaiseOpset(graph: Graph): boolean {
+/**
+ * Returns whether the opset can be raised to 17 without changing any node. From 13 to 17, only RoiAlign's default and
+ * BatchNormalization's training outputs change their meaning.
+ */
+function canRaiseOpset(graph: Graph): boolean {
   return graph.nodes().every((node) => {
-    const changes = node.type === 'RoiAlign' || (node.type === 'BatchNormalization' && node.results.length > 1);
-    return !changes && !listNestedNodes(node).some(({ type }) => type === 'RoiAlign' || type === 'BatchNormalization');
+    if (node.type === 'RoiAlign' || (node.type === 'BatchNormalization' && node.results.length > 1)) return false;
+    return !listNestedNodes(node).some(({ type }) => type === 'RoiAlign' || type === 'BatchNormalization');
   });
 }
 
-/** What a value is the mean of, over the last axis. */
-function averaged(mean: Value | undefined): Value | undefined {
-  const node = mean?.producer;
-  if (node?.op !== 'ReduceMean' || !node.number('keepdims', 1)) return undefined;
-  const rank = node.input.dims?.length ?? 0;
-  const axes = node.ints('axes') ?? node.inputs[1]?.constant?.numbers();
-  return axes?.length === 1 && normalizeAxis(axes[0], rank) === rank - 1 ? node.input : undefined;
+/** Returns x if `mean` is ReduceMean(x) over the last axis, with that axis kept. */
+function matchMeanInput(mean: Value | undefined): Value | undefined {
+  const reduce = mean?.producer;
+  if (reduce?.op !== 'ReduceMean' || !reduce.number('keepdims', 1)) return undefined;
+  const rank = reduce.input.dims?.length ?? 0;
+  const axes = reduce.ints('axes') ?? reduce.inputs[1]?.constant?.numbers();
+  return axes?.length === 1 && normalizeAxis(axes[0], rank) === rank - 1 ? reduce.input : undefined;
 }
 
-function isSquareOf(square: Node | undefined, x: Value): boolean {
-  if (square?.inputs[0] !== x) return false;
-  return square.op === 'Pow' ? square.inputs[1]?.scalar === 2 : square.op === 'Mul' && square.inputs[1] === x;
+/** Returns whether a node is Pow(x, 2) or Mul(x, x). */
+function isSquareOf(node: Node | undefined, x: Value): boolean {
+  if (node?.inputs[0] !== x) return false;
+  return node.op === 'Pow' ? node.inputs[1]?.scalar === 2 : node.op === 'Mul' && node.inputs[1] === x;
 }
 
-/** (x - mean) / Sqrt(variance + epsilon). */
-function asNormalized(divide: Node): { x: Value; epsilon: number } | undefined {
+/** Matches a Div that computes (x - mean) / Sqrt(variance + epsilon). */
+function matchNormalization(divide: Node): { x: Value; epsilon: number } | undefined {
   const [centred, deviation] = divide.operands;
   const subtract = centred.producer;
-  const add = deviation.producer?.op === 'Sqrt' ? deviation.producer.input.producer : undefined;
-  if (subtract?.op !== 'Sub' || add?.op !== 'Add' || averaged(subtract.inputs[1]) !== subtract.input) return undefined;
-  const epsilon = add.operands.find(({ constant }) => constant)?.scalar;
-  const variance = add.operands.find(({ constant }) => !constant);
-  const matches = epsilon !== undefined && isSquareOf(averaged(variance)?.producer, centred);
-  return matches ? { x: subtract.input, epsilon } : undefined;
+  const addEpsilon = deviation.producer?.op === 'Sqrt' ? deviation.producer.input.producer : undefined;
+  if (subtract?.op !== 'Sub' || addEpsilon?.op !== 'Add') return undefined;
+  if (matchMeanInput(subtract.inputs[1]) !== subtract.input) return undefined;
+  const epsilon = addEpsilon.operands.find(({ constant }) => constant)?.scalar;
+  const variance = addEpsilon.operands.find(({ constant }) => !constant);
+  if (epsilon === undefined || !isSquareOf(matchMeanInput(variance)?.producer, centred)) return undefined;
+  return { x: subtract.input, epsilon };
 }
 
-/** A spelled-out normalization becomes the one operator, so that no folding can hide it from the runtime. */
+/** Replaces each decomposed layer normalization with the operator, and raises the opset to 17 if it is lower. */
 export const fuseLayerNorm: Rewrite = {
   name: 'fuse-layer-norm',
   isEnabled: hasFusedNormAndGelu,
   apply(graph) {
-    if (graph.opset < FIRST_OPSET && !mayRaiseOpset(graph)) return;
+    if (graph.opset < LAYER_NORM_OPSET && !canRaiseOpset(graph)) return;
     for (const divide of liveNodes(graph, 'Div')) {
-      const found = asNormalized(divide);
-      const rank = found?.x.dims?.length;
-      if (found?.x.type !== 'float32' || !rank || !staticAxisSize(found.x, -1)) continue;
-      const { affine, end } = composeAffinesAfter(divide.output, rank - 1);
-      const parameters = [affine.scale, affine.shift].map((values) =>
-        graph.constant(Tensor.from('float32', values), `${divide.id}_norm`),
-      );
-      const norm = graph.add('LayerNormalization', [found.x, ...parameters], { epsilon: { float: found.epsilon } });
-      graph.replace(end, inheritNameAndPrecision(norm, divide));
-      graph.opset = Math.max(graph.opset, FIRST_OPSET);
+      const match = matchNormalization(divide);
+      const rank = match?.x.dims?.length;
+      if (match?.x.type !== 'float32' || !rank || !staticAxisSize(match.x, -1)) continue;
+      const { affine, end: chainOutput } = composeAffinesAfter(divide.output, rank - 1);
+      const scale = graph.constant(Tensor.from('float32', affine.scale), `${divide.id}_norm`);
+      const bias = graph.constant(Tensor.from('float32', affine.shift), `${divide.id}_norm`);
+      const norm = graph.add('LayerNormalization', [match.x, scale, bias], { epsilon: { float: match.epsilon } });
+      graph.replace(chainOutput, inheritNameAndPrecision(norm, divide));
+      graph.opset = Math.max(graph.opset, LAYER_NORM_OPSET);
     }
   },
 };

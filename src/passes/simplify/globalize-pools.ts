@@ -1,32 +1,40 @@
+/**
+ * Replaces a ReduceMean or an AveragePool that covers a whole feature map with a GlobalAveragePool, which has the
+ * fastest int8 kernel of the three.
+ */
+
 import { normalizeAxis } from '../../ir/graph/dims.js';
 import type { Dim, Node } from '../../ir/graph/node.js';
 import { inheritNameAndPrecision, isFeatureMap, liveNodes, type Rewrite } from '../rewrite.js';
 
+/**
+ * Returns whether a ReduceMean or an AveragePool averages over all spatial axes of an input with these dims, and no
+ * others.
+ */
 function averagesWholeMap(node: Node, dims: readonly Dim[]): boolean {
   if (node.op === 'ReduceMean') {
-    const axes = (node.ints('axes') ?? node.inputs[1]?.constant?.numbers())?.map((axis) =>
-      normalizeAxis(axis, dims.length),
-    );
-    return new Set(axes).size === dims.length - 2 && axes?.every((axis) => axis >= 2) === true;
+    const listedAxes = node.ints('axes') ?? node.inputs[1]?.constant?.numbers();
+    if (!listedAxes) return false;
+    const axes = listedAxes.map((axis) => normalizeAxis(axis, dims.length));
+    return new Set(axes).size === dims.length - 2 && axes.every((axis) => axis >= 2);
   }
-  const padded = node.ints('pads')?.some(Boolean) || node.text('auto_pad', '').startsWith('SAME');
-  return !padded && String(node.ints('kernel_shape')) === String(dims.slice(2));
+  const hasPadding = node.ints('pads')?.some(Boolean) || node.text('auto_pad', '').startsWith('SAME');
+  return !hasPadding && String(node.ints('kernel_shape')) === String(dims.slice(2));
 }
 
-/** An average over the whole map becomes a GlobalAveragePool, which has the fastest integer kernel. */
+/** Rewrites each average over all spatial axes as a GlobalAveragePool. */
 export const globalizePools: Rewrite = {
   name: 'globalize-pools',
   apply(graph) {
     for (const node of liveNodes(graph, 'ReduceMean', 'AveragePool')) {
-      // The integer AveragePool refuses the attribute, even where it says nothing.
-      if (node.ints('dilations')?.every((step) => step === 1)) node.unset('dilations');
+      // The int8 AveragePool kernel rejects the `dilations` attribute, even if it is all ones.
+      if (node.ints('dilations')?.every((dilation) => dilation === 1)) node.unset('dilations');
       const { dims = [] } = node.input;
-      // On three axes, a mean over the last is more likely a spelled-out normalization than a pool.
-      const feedsSub =
+      // At rank 3, a mean that feeds a Sub or an Add is more likely part of a layer normalization than a pool.
+      const looksLikeLayerNorm =
         dims.length === 3 && [...node.output.consumers].some(({ type }) => type === 'Sub' || type === 'Add');
-      if (!isFeatureMap(node.input) || feedsSub || !averagesWholeMap(node, dims)) continue;
+      if (!isFeatureMap(node.input) || looksLikeLayerNorm || !averagesWholeMap(node, dims)) continue;
       const pooled = inheritNameAndPrecision(graph.add('GlobalAveragePool', [node.input]), node);
-
       graph.replace(node.output, node.number('keepdims', 1) ? pooled : graph.op('Flatten', [pooled]));
     }
   },

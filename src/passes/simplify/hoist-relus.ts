@@ -1,32 +1,42 @@
+/**
+ * Moves a Relu or a Clip(0, M) up past MaxPools and data-movement operators, to directly after a Conv, a Gemm or an
+ * Add. There it fuses into that node's int8 kernel and costs nothing.
+ */
+
 import type { Node } from '../../ir/graph/node.js';
 import { isReluLike, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
 import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
 
-function commutes(node: Node | undefined): node is Node {
-  return (
-    node !== undefined &&
-    (node.op === 'MaxPool'
-      ? node.results.length === 1
-      : VALUE_PRESERVING_OPS.has(node.op) || (node.op === 'Slice' && node.isLayoutCopy))
-  );
+/** Returns whether a ReLU-like activation can move from a node's output to its input. */
+function commutesWithRelu(node: Node | undefined): node is Node {
+  if (node === undefined || node.op === 'Pad') return false;
+  // A MaxPool's optional second output, the indices, could change.
+  if (node.op === 'MaxPool') return node.results.length === 1;
+  // `isLayoutCopy` marks a Slice that an earlier rewrite added.
+  return VALUE_PRESERVING_OPS.has(node.op) || (node.op === 'Slice' && node.isLayoutCopy);
 }
 
-/** Moves a Relu or a Clip(0, M) up past MaxPools and reshapes, to the layer whose kernel can take it in. */
+/** Hoists each ReLU-like activation that can reach a Conv, a Gemm or an Add along an unbranched path. */
 export const hoistRelus: Rewrite = {
   name: 'hoist-relus',
   apply(graph) {
-    for (const node of liveNodes(graph, 'Relu', 'Clip')) {
-      if (!isReluLike(node) || !node.input.soleConsumer) continue;
-      let top = node.input;
-      while (commutes(top.producer) && top.producer.op !== 'Pad' && top.producer.input.soleConsumer)
-        top = top.producer.input;
-      const mover = top.soleConsumer;
-      if (top === node.input || !mover || !['Conv', 'Gemm', 'Add'].includes(top.producer?.op ?? '')) continue;
-      mover.setInput(0, inheritNameAndPrecision(graph.add(node.type, [top, ...node.inputs.slice(1)]), node));
-      // The rectifier's name goes to the tensor that now has its values.
-      const moved = node.input;
-      node.setInput(0, undefined);
-      graph.replace(node.output, moved);
+    for (const relu of liveNodes(graph, 'Relu', 'Clip')) {
+      if (!isReluLike(relu) || !relu.input.soleConsumer) continue;
+      let chainInput = relu.input;
+      while (commutesWithRelu(chainInput.producer) && chainInput.producer.input.soleConsumer) {
+        chainInput = chainInput.producer.input;
+      }
+      const firstInChain = chainInput.soleConsumer;
+      const canFuse = ['Conv', 'Gemm', 'Add'].includes(chainInput.producer?.op ?? '');
+      if (chainInput === relu.input || !firstInChain || !canFuse) continue;
+
+      const hoisted = graph.add(relu.type, [chainInput, ...relu.inputs.slice(1)]);
+      firstInChain.setInput(0, inheritNameAndPrecision(hoisted, relu));
+      // With no consumer left, the chain's output takes over the name of the old activation's output, whose values it
+      // has.
+      const chainOutput = relu.input;
+      relu.setInput(0, undefined);
+      graph.replace(relu.output, chainOutput);
     }
   },
 };

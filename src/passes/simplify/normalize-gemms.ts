@@ -1,3 +1,9 @@
+/**
+ * Rewrites every MatMul or Gemm with a constant matrix into one normal form: a Gemm with transB = 1, alpha = beta = 1
+ * and a bias vector. ONNX Runtime fuses that form into an int8 kernel even if its output stays float, whereas it would
+ * merge a MatMul and an Add back into a float Gemm.
+ */
+
 import { composeAffinesAfter, readPerChannelConstant, uniformAffine } from '../../ir/graph/affine.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer, createLazyTensor, setWeights } from '../../ir/graph/layer.js';
@@ -5,91 +11,104 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
 
-const TILE = 32;
+/** How many input channels are transposed at a time, to stay in cache. The result does not depend on this. */
+const TRANSPOSE_TILE = 32;
+/** The first opset in which Reshape has `allowzero`. */
+const ALLOWZERO_OPSET = 14;
 
-/** As [outputs][inputs], with each output's row scaled. */
-function rowsByOutput(weight: Tensor, transposed: boolean, gains: Float64Array): Tensor {
-  const [outputs, inputs] = transposed ? weight.dims : weight.dims.toReversed();
-  const [outputStride, inputStride] = transposed ? [inputs, 1] : [1, outputs];
+/** Returns a weight laid out as [outputs, inputs], with each output's row multiplied by its scale. */
+function toOutputMajor(weight: Tensor, isOutputMajor: boolean, outputScales: Float64Array): Tensor {
+  const [outputs, inputs] = isOutputMajor ? weight.dims : weight.dims.toReversed();
+  const outputStride = isOutputMajor ? inputs : 1;
+  const inputStride = isOutputMajor ? 1 : outputs;
   return createLazyTensor([outputs, inputs], () => {
     const source = weight.floats();
     const result = new Float32Array(weight.size);
-    for (let from = 0; from < inputs; from += TILE) {
-      const to = Math.min(inputs, from + TILE);
-      for (let o = 0; o < outputs; o++) {
-        for (let i = from; i < to; i++) result[o * inputs + i] = source[o * outputStride + i * inputStride] * gains[o];
+    for (let tileStart = 0; tileStart < inputs; tileStart += TRANSPOSE_TILE) {
+      const tileEnd = Math.min(inputs, tileStart + TRANSPOSE_TILE);
+      for (let output = 0; output < outputs; output++) {
+        for (let input = tileStart; input < tileEnd; input++) {
+          result[output * inputs + input] = source[output * outputStride + input * inputStride] * outputScales[output];
+        }
       }
     }
     return result;
   });
 }
 
+/**
+ * Replaces a Gemm, alpha · A · B + beta · C, with the normal form. A C that is no per-channel constant is added
+ * afterwards.
+ */
 function normalizeGemm(graph: Graph, node: Node, weight: Tensor, outputs: number): void {
-  const [x, , addend] = node.inputs;
+  const addend = node.inputs[2];
   const alpha = node.number('alpha', 1);
   const beta = node.number('beta', 1);
-  const rows = node.number('transA', 0) ? graph.op('Transpose', [x], { perm: [1, 0] }) : node.input;
+  const rows = node.number('transA', 0) ? graph.op('Transpose', [node.input], { perm: [1, 0] }) : node.input;
 
   const bias = readPerChannelConstant(addend, node.output, 1)?.map((value) => value * beta);
   const gemm = graph.add('Gemm', [rows], { transB: 1 }, node.id);
-
-  const matrix = rowsByOutput(weight, node.number('transB', 0) === 1, new Float64Array(outputs).fill(alpha));
+  const matrix = toOutputMajor(weight, node.number('transB', 0) === 1, new Float64Array(outputs).fill(alpha));
   setWeights(graph, gemm, matrix, bias);
+
   const result = inheritNameAndPrecision(gemm, node);
-  const rest = addend && !bias && graph.op('Mul', [addend, graph.scalar(beta)]);
-  graph.replace(node.output, rest ? graph.op('Add', [result, rest]) : result);
+  const separateAddend = addend && !bias && graph.op('Mul', [addend, graph.scalar(beta)]);
+  graph.replace(node.output, separateAddend ? graph.op('Add', [result, separateAddend]) : result);
 }
 
-/** A 0 in a Reshape means "copy", unless it has `allowzero` (opset 14). Before that, -1 does for an empty axis. */
-function restoreLeadingAxes(graph: Graph, rows: Value, x: Value, outputs: number): Value {
-  const sizes = x.dims?.slice(0, -1).map((size) => (typeof size === 'number' ? size : -1));
-  if (sizes && !sizes.includes(0) && sizes.indexOf(-1) === sizes.lastIndexOf(-1))
-    return graph.op('Reshape', [rows, graph.ints([...sizes, outputs])]);
-  let leading = graph.slice(graph.op('Shape', [x]), 0, -1);
-  if (graph.opset < 14)
-    leading = graph.op('Where', [graph.op('Equal', [leading, graph.ints([0])]), graph.ints([-1]), leading]);
-
-  const target = graph.op('Concat', [leading, graph.ints([outputs])], { axis: 0 });
-  return graph.op('Reshape', [rows, target], graph.opset < 14 ? {} : { allowzero: 1 });
+/** Reshapes a Gemm's [rows, outputs] result so that it has the leading axes of the original MatMul's input. */
+function restoreLeadingAxes(graph: Graph, gemmOutput: Value, matMulInput: Value, outputs: number): Value {
+  // A constant shape works if at most one axis is dynamic and none is empty.
+  const sizes = matMulInput.dims?.slice(0, -1).map((size) => (typeof size === 'number' ? size : -1));
+  if (sizes && !sizes.includes(0) && sizes.indexOf(-1) === sizes.lastIndexOf(-1)) {
+    return graph.op('Reshape', [gemmOutput, graph.ints([...sizes, outputs])]);
+  }
+  // Without `allowzero`, a 0 in a shape means "copy this axis", so an empty axis must be written as -1.
+  const hasAllowZero = graph.opset >= ALLOWZERO_OPSET;
+  let leadingSizes = graph.slice(graph.op('Shape', [matMulInput]), 0, -1);
+  if (!hasAllowZero) {
+    const isEmpty = graph.op('Equal', [leadingSizes, graph.ints([0])]);
+    leadingSizes = graph.op('Where', [isEmpty, graph.ints([-1]), leadingSizes]);
+  }
+  const shape = graph.op('Concat', [leadingSizes, graph.ints([outputs])], { axis: 0 });
+  return graph.op('Reshape', [gemmOutput, shape], hasAllowZero ? { allowzero: 1 } : {});
 }
 
-/** Layers that read one tensor share its rows, and so its Q. */
-function rowsOf(graph: Graph, x: Value, width: number): Value {
-  const shared = [...x.consumers].find(
+/** Returns the input as [rows, width]. Layers on one tensor share the Reshape, and so later one QuantizeLinear. */
+function flattenToRows(graph: Graph, input: Value, width: number): Value {
+  const existing = [...input.consumers].find(
     (node) => node.op === 'Reshape' && String(node.inputs[1]?.constant?.numbers()) === `-1,${width}`,
   );
-  return shared?.output ?? graph.op('Reshape', [x, graph.ints([-1, width])]);
+  return existing?.output ?? graph.op('Reshape', [input, graph.ints([-1, width])]);
 }
 
-function matMulToGemm(graph: Graph, node: Node, weight: Tensor): void {
-  const x = node.input;
+/** Replaces a MatMul, and any per-channel scale and bias after it, with a Gemm in normal form. */
+function convertMatMulToGemm(graph: Graph, matMul: Node, weight: Tensor): void {
+  const { input } = matMul;
   const [inputs, outputs] = weight.dims;
-  const rank = node.output.dims?.length;
-  const { affine, end } = rank
-    ? composeAffinesAfter(node.output, rank - 1)
-    : { affine: uniformAffine(outputs), end: node.output };
-  const rows = rank === 2 ? x : rowsOf(graph, x, inputs);
-  const gemm = graph.add('Gemm', [rows], { transB: 1 }, node.id);
+  const rank = matMul.output.dims?.length;
+  const { affine, end: chainOutput } = rank
+    ? composeAffinesAfter(matMul.output, rank - 1)
+    : { affine: uniformAffine(outputs), end: matMul.output };
+  const rows = rank === 2 ? input : flattenToRows(graph, input, inputs);
+  const gemm = graph.add('Gemm', [rows], { transB: 1 }, matMul.id);
+  setWeights(graph, gemm, toOutputMajor(weight, false, affine.scale), affine.shift);
 
-  setWeights(graph, gemm, rowsByOutput(weight, false, affine.scale), affine.shift);
-  const result = inheritNameAndPrecision(gemm, node);
-  graph.replace(end, rows === x ? result : restoreLeadingAxes(graph, result, x, outputs));
+  const result = inheritNameAndPrecision(gemm, matMul);
+  graph.replace(chainOutput, rows === input ? result : restoreLeadingAxes(graph, result, input, outputs));
 }
 
-/**
- * Every product with a constant matrix becomes a Gemm with transB = 1, alpha = beta = 1 and a bias vector.
- * That form fuses even with a float result, where MatMul and Add would be merged back into a float Gemm.
- */
+/** Brings each product of an activation and a constant float32 matrix into the normal form. */
 export const normalizeGemms: Rewrite = {
   name: 'normalize-gemms',
   apply(graph) {
     for (const node of liveNodes(graph, 'Gemm', 'MatMul')) {
       const weight = node.inputs[1]?.constant;
-
       if (weight?.type !== 'float32' || weight.dims.length !== 2 || !weight.size) continue;
-      if (node.input.constant || asLayer(node)) continue;
+      const isAlreadyNormal = asLayer(node) !== undefined;
+      if (node.input.constant || isAlreadyNormal) continue;
       if (node.op === 'Gemm') normalizeGemm(graph, node, weight, weight.dims[1 - node.number('transB', 0)]);
-      else matMulToGemm(graph, node, weight);
+      else convertMatMulToGemm(graph, node, weight);
     }
   },
 };

@@ -1,21 +1,29 @@
+/**
+ * Removes the nodes that do nothing at inference: Identity, Dropout, a Cast to the same type, a Concat or a Sum of one
+ * input, x + 0 and x · 1. They would keep their neighbours from fusing.
+ */
+
 import { soleVariableInput } from '../../ir/graph/affine.js';
 import { sameDims } from '../../ir/graph/dims.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { liveNodes, type Rewrite } from '../rewrite.js';
 
-const NEUTRAL = new Map(Object.entries({ Add: 0, Sub: 0, Mul: 1, Div: 1 }));
+/** The constant operand with which each operator returns its other operand unchanged. */
+const NEUTRAL_ELEMENT_BY_OP = new Map(Object.entries({ Add: 0, Sub: 0, Mul: 1, Div: 1 }));
 
-/** The input of arithmetic whose constant changes neither the values nor the shape. */
-function neutralArithmetic(node: Node): Value | undefined {
-  const x = NEUTRAL.has(node.op) ? soleVariableInput(node) : undefined;
+/** Returns x if the node is x + 0, x - 0, x · 1 or x / 1, and broadcasting does not change the shape of x. */
+function matchNeutralArithmetic(node: Node): Value | undefined {
+  const x = NEUTRAL_ELEMENT_BY_OP.has(node.op) ? soleVariableInput(node) : undefined;
   const constant = node.operands.find((value) => value !== x)?.constant;
-  if (!x || constant?.type !== 'float32' || (x !== node.input && (node.op === 'Sub' || node.op === 'Div')))
-    return undefined;
+  if (!x || constant?.type !== 'float32') return undefined;
+  const isCommutative = node.op === 'Add' || node.op === 'Mul';
+  if (x !== node.input && !isCommutative) return undefined;
   const keepsShape = !constant.dims.length || sameDims(x, node.output);
-  return keepsShape && constant.floats().every((value) => value === NEUTRAL.get(node.op)) ? x : undefined;
+  return keepsShape && constant.floats().every((value) => value === NEUTRAL_ELEMENT_BY_OP.get(node.op)) ? x : undefined;
 }
 
-function passesThrough(node: Node): Value | undefined {
+/** Returns the input that a node passes through unchanged, if that is all that the node does. */
+function findPassedThroughInput(node: Node): Value | undefined {
   switch (node.op) {
     case 'Identity':
       return node.input;
@@ -25,23 +33,28 @@ function passesThrough(node: Node): Value | undefined {
     case 'Cast':
       return node.input.type && node.input.type === node.output.type ? node.input : undefined;
     case 'Dropout': {
-      const training = node.inputs[2];
+      const trainingMode = node.inputs[2];
       const mask = node.outputs[1];
-      return (!training || training.scalar === 0) && !mask?.consumers.size && !mask?.pinned ? node.input : undefined;
+      const isInference = !trainingMode || trainingMode.scalar === 0;
+      const isMaskUnused = !mask?.consumers.size && !mask?.pinned;
+      return isInference && isMaskUnused ? node.input : undefined;
     }
     default:
-      return neutralArithmetic(node);
+      return matchNeutralArithmetic(node);
   }
 }
 
-/** Removes the nodes that do nothing at inference, and would only keep their neighbours from fusing. */
+/** Removes each no-op node, unless a graph output needs it for its name. */
 export const removeIdentities: Rewrite = {
   name: 'remove-identities',
   apply(graph) {
     for (const node of liveNodes(graph)) {
-      const source = passesThrough(node);
-      const mustRename = node.results.some((value) => value.pinned) && (source?.pinned || !source?.producer);
-      if (source && !mustRename) graph.replace(node.output, source);
+      const source = findPassedThroughInput(node);
+      if (!source) continue;
+      // A `pinned` value, such as a graph input or output, must keep its name. Only a computed, unpinned source can
+      // take it.
+      const isNeededForName = node.results.some((value) => value.pinned) && (source.pinned || !source.producer);
+      if (!isNeededForName) graph.replace(node.output, source);
     }
   },
 };

@@ -1,16 +1,20 @@
+/**
+ * Removes the IsNaN from the guard that PyTorch exports after an attention's Softmax: Where(IsNaN(p), 0, p). The
+ * Softmax gives NaN for a row whose scores are all -inf, so the guard can test the row's largest score instead. WebGPU
+ * has no IsNaN kernel, and would copy the attention probabilities to the CPU and back.
+ */
+
 import { LOWEST_FLOAT32, matchSoftmaxNaNGuard } from '../../ir/graph/masking.js';
 import { liveNodes, type Rewrite } from '../rewrite.js';
 
-/**
- * Replaces the IsNaN after an attention's Softmax by a test for rows whose scores are all -inf, which are the rows
- * that it makes NaN. WebGPU has no IsNaN, and would copy the attention weights to the CPU and back.
- */
+/** Replaces each guard's condition with ReduceMax(scores) < the lowest finite float32. */
 export const replaceNanGuards: Rewrite = {
   name: 'replace-nan-guards',
   isEnabled: ({ target }) => target.arithmetic === 'float16' || target.qdqCoverage === 'none',
   apply(graph) {
     for (const guard of liveNodes(graph, 'Where')) {
-      const scores = matchSoftmaxNaNGuard(guard)?.producer?.input;
+      const softmax = matchSoftmaxNaNGuard(guard)?.producer;
+      const scores = softmax?.input;
       if (scores?.type !== 'float32') continue;
       const rowMax = graph.reduce('ReduceMax', scores, [-1], 1).output;
       guard.setInput(0, graph.op('Less', [rowMax, graph.scalar(LOWEST_FLOAT32)]));

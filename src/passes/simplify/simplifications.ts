@@ -1,3 +1,8 @@
+/**
+ * The order of the simplifications: the rewrites that bring an exported graph into a canonical form before
+ * quantization.
+ */
+
 import type { Rewrite } from '../rewrite.js';
 import { expandResizeAxes } from './expand-resize-axes.js';
 import { foldAffinesBack } from './fold-affines.js';
@@ -13,7 +18,7 @@ import { unfuseLayers } from './unfuse-layers.js';
 import { upcastFp16 } from './upcast-fp16.js';
 import { weightsToTheRight } from './weights-to-the-right.js';
 
-/** In order. */
+/** The simplifications that run first, in order. They leave MatMuls as MatMuls. */
 export const SIMPLIFICATIONS: readonly Rewrite[] = [
   upcastFp16,
   unfuseLayers,
@@ -27,5 +32,8 @@ export const SIMPLIFICATIONS: readonly Rewrite[] = [
   fuseLayerNorm,
 ];
 
-/** In order, after all that looks for MatMuls. */
+/**
+ * The simplifications that start by turning MatMuls into Gemms, in order. They run after every rewrite that matches a
+ * MatMul.
+ */
 export const GEMM_SIMPLIFICATIONS: readonly Rewrite[] = [normalizeGemms, globalizePools, foldAffinesBack];

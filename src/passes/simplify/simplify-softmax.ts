@@ -1,7 +1,14 @@
+/**
+ * Rewrites Reshape(Softmax(Flatten(x))) as Softmax(x) where the Softmax covers only the last axis of x.
+ *
+ * Before opset 13, Softmax, LogSoftmax and Hardmax flattened their input to a matrix. Upgrading the opset keeps that
+ * meaning with an explicit Flatten and Reshape, which are redundant in this case.
+ */
+
 import { sameDims } from '../../ir/graph/dims.js';
 import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
 
-/** Drops the Flatten and Reshape that a raised opset puts around a Softmax, where only the last axis was flattened. */
+/** Removes the redundant Flatten and Reshape around a Softmax, a LogSoftmax or a Hardmax. */
 export const simplifySoftmax: Rewrite = {
   name: 'simplify-softmax',
   apply(graph) {
@@ -9,10 +16,11 @@ export const simplifySoftmax: Rewrite = {
       const flatten = softmax.input.producer;
       const reshape = softmax.output.soleConsumer;
       if (flatten?.op !== 'Flatten' || reshape?.op !== 'Reshape' || softmax.number('axis', -1) !== -1) continue;
-      const x = flatten.input;
-      if (!x.dims || !sameDims(x, reshape.output) || ![-1, x.dims.length - 1].includes(flatten.number('axis', 1)))
-        continue;
-      graph.replace(reshape.output, inheritNameAndPrecision(graph.add(softmax.type, [x], { axis: -1 }), softmax));
+      const { input } = flatten;
+      if (!input.dims || !sameDims(input, reshape.output)) continue;
+      const rowsAreLastAxis = [-1, input.dims.length - 1].includes(flatten.number('axis', 1));
+      if (!rowsAreLastAxis) continue;
+      graph.replace(reshape.output, inheritNameAndPrecision(graph.add(softmax.type, [input], { axis: -1 }), softmax));
     }
   },
 };

@@ -1,17 +1,23 @@
+/**
+ * Rewrites a Sum, which some exporters write for a residual connection, as a chain of Adds. Only Add has an int8
+ * kernel.
+ */
+
 import { sampleElementCount } from '../../ir/graph/dims.js';
 import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
 
-/** A Sum, which some exporters write for a residual connection, becomes Adds: only those have an integer kernel. */
+/** Splits each Sum of two or more equally large tensors. */
 export const splitSums: Rewrite = {
   name: 'split-sums',
   apply(graph) {
-    for (const node of liveNodes(graph, 'Sum')) {
-      const [first, ...rest] = node.operands;
-      const last = rest.pop();
-      // Where it broadcasts, the Adds would be right too, but no faster.
-      if (!last || node.operands.some((x) => sampleElementCount(x) !== sampleElementCount(node.output))) continue;
-      const partial = rest.reduce((sum, term) => graph.op('Add', [sum, term]), first);
-      graph.replace(node.output, inheritNameAndPrecision(graph.add('Add', [partial, last]), node));
+    for (const sum of liveNodes(graph, 'Sum')) {
+      const [firstTerm, ...otherTerms] = sum.operands;
+      const lastTerm = otherTerms.pop();
+      // If the Sum broadcasts, the Adds would be correct too, but no faster.
+      const broadcasts = sum.operands.some((term) => sampleElementCount(term) !== sampleElementCount(sum.output));
+      if (!lastTerm || broadcasts) continue;
+      const partialSum = otherTerms.reduce((total, term) => graph.op('Add', [total, term]), firstTerm);
+      graph.replace(sum.output, inheritNameAndPrecision(graph.add('Add', [partialSum, lastTerm]), sum));
     }
   },
 };

@@ -1,32 +1,45 @@
+/**
+ * Stores a tied embedding table with one row per token.
+ *
+ * Some exports store the output layer's [hidden, vocabulary] matrix W and look tokens up with Gather(Transpose(W)).
+ * This stores the transpose E instead, so the lookup is Gather(E) and the output layer reads Transpose(E). One
+ * quantized copy of E can then serve both.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import { createLazyTensor } from '../../ir/graph/layer.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { liveNodes, type Rewrite } from '../rewrite.js';
 
-function transposed(tensor: Tensor): Tensor {
-  const [rows, columns] = tensor.dims;
+function transposeMatrix(matrix: Tensor): Tensor {
+  const [rows, columns] = matrix.dims;
   return createLazyTensor([columns, rows], () => {
-    const [source, turned] = [tensor.floats(), new Float32Array(tensor.size)];
-    for (let row = 0; row < rows; row++)
-      for (let column = 0; column < columns; column++) turned[column * rows + row] = source[row * columns + column];
-    return turned;
+    const source = matrix.floats();
+    const result = new Float32Array(matrix.size);
+    for (let row = 0; row < rows; row++) {
+      for (let column = 0; column < columns; column++) result[column * rows + row] = source[row * columns + column];
+    }
+    return result;
   });
 }
 
-/** A table that is looked up through a Transpose of the last layer's matrix is stored by rows. The layer takes the Transpose. */
+/** Moves the Transpose of a constant matrix from its embedding lookup to its other consumers. */
 export const transposeTiedEmbeddings: Rewrite = {
   name: 'transpose-tied-embeddings',
   apply(graph) {
-    for (const node of liveNodes(graph, 'Transpose')) {
-      const { input: matrix, output } = node;
-      const isLookedUp = [...output.consumers].some(
-        (reader) => reader.op === 'Gather' && reader.input === output && !reader.number('axis', 0),
+    for (const transpose of liveNodes(graph, 'Transpose')) {
+      const { input: matrix, output } = transpose;
+      const feedsLookup = [...output.consumers].some(
+        (consumer) => consumer.op === 'Gather' && consumer.input === output && !consumer.number('axis', 0),
       );
-      const swaps = matrix.constant?.dims.length === 2 && node.ints('perm')?.[0] !== 0;
-      if (matrix.constant?.type !== 'float32' || matrix.pinned || output.pinned || !swaps || !isLookedUp) continue;
-      const table = graph.constant(transposed(matrix.constant), matrix.name);
-      graph.replace(output, table);
-      for (const reader of [...matrix.consumers])
-        reader.replaceInput(matrix, graph.op('Transpose', [table], { perm: [1, 0] }));
+      const swapsAxes = matrix.constant?.dims.length === 2 && transpose.ints('perm')?.[0] !== 0;
+      if (matrix.constant?.type !== 'float32' || matrix.pinned || output.pinned || !swapsAxes || !feedsLookup) continue;
+      const embeddingTable = graph.constant(transposeMatrix(matrix.constant), matrix.name);
+      graph.replace(output, embeddingTable);
+      for (const consumer of [...matrix.consumers]) {
+        consumer.replaceInput(matrix, graph.op('Transpose', [embeddingTable], { perm: [1, 0] }));
+      }
     }
   },
 };

@@ -1,3 +1,10 @@
+/**
+ * Converts a float16 model to float32 internally, since the quantizer works on float32 and the CPU computes in it
+ * anyway. The graph's inputs and outputs keep their types, with a Cast next to each.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import type { Graph } from '../../ir/graph/graph.js';
 import { createLazyTensor } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
@@ -6,51 +13,59 @@ import { DATA_TYPES } from '../../ir/onnx/tensors.js';
 import { countingMatches } from '../pass.js';
 import type { Rewrite } from '../rewrite.js';
 
-/** Whether the node works just the same on float32. Those that we cannot see into keep their float16. */
-function widens(node: Node | undefined): node is Node {
+/**
+ * Returns whether a node can switch to float32. Custom operators, nodes with subgraphs and type-sensitive operators
+ * cannot.
+ */
+function canUpcast(node: Node | undefined): node is Node {
   return node?.isStandardDomain === true && !node.opaque && !/Sequence|Optional|QuantizeLinear|Bitcast/.test(node.type);
 }
 
-const widened = (tensor: Tensor): Tensor => createLazyTensor(tensor.dims, () => tensor.floats());
+const toFloat32 = (tensor: Tensor): Tensor => createLazyTensor(tensor.dims, () => tensor.floats());
 
-function widenAttributes(node: Node): void {
+/** Converts the attributes that name the float16 type, such as a Cast's `to`, or that hold a float16 tensor. */
+function upcastAttributes(node: Node): void {
   for (const [name, attribute] of node.attributes) {
-    const namesType = (name === 'to' || name === 'dtype') && node.number(name, 0) === DATA_TYPES.float16;
-    if (namesType) node.set({ [name]: DATA_TYPES.float32 });
-    if ('tensor' in attribute && attribute.tensor.type === 'float16')
-      node.set({ [name]: { tensor: widened(attribute.tensor) } });
+    const namesFp16 = (name === 'to' || name === 'dtype') && node.number(name, 0) === DATA_TYPES.float16;
+    if (namesFp16) node.set({ [name]: DATA_TYPES.float32 });
+    if ('tensor' in attribute && attribute.tensor.type === 'float16') {
+      node.set({ [name]: { tensor: toFloat32(attribute.tensor) } });
+    }
   }
 }
 
-/** The float32 twin of a value that has to stay float16 for some reader. */
-function twinOf(graph: Graph, value: Value): Value {
-  if (value.constant) return graph.constant(widened(value.constant), value.name);
-  if (!widens(value.producer)) return graph.op('Cast', [value], { to: DATA_TYPES.float32 }, value.name);
-  graph.insertAfterProducer(value, (wide) => graph.op('Cast', [wide], { to: DATA_TYPES.float16 }), value.name);
+/**
+ * Returns a float32 version of a value that must itself stay float16, for its producer, a consumer or the model's
+ * interface.
+ */
+function addFloat32Version(graph: Graph, value: Value): Value {
+  if (value.constant) return graph.constant(toFloat32(value.constant), value.name);
+  if (!canUpcast(value.producer)) return graph.op('Cast', [value], { to: DATA_TYPES.float32 }, value.name);
+  // The producer now outputs float32, so a Cast restores the float16 value, and that Cast's input is the result.
+  graph.insertAfterProducer(value, (fp32) => graph.op('Cast', [fp32], { to: DATA_TYPES.float16 }), value.name);
   return value.producer.input;
 }
 
-/** A float16 model computes in float32 inside, as the CPU does in any case. Its inputs and outputs stay as they are. */
+/** Switches every node that allows it from float16 to float32. */
 export const upcastFp16: Rewrite = {
   name: 'upcast-fp16',
   apply(graph) {
-    const halves = graph.values().filter(({ type }) => type === 'float16');
-    if (!halves.length) return;
-    for (const node of graph.nodes().filter(widens)) widenAttributes(node);
-    for (const value of countingMatches(graph, halves)) {
-      const readers = [...value.consumers].filter(widens);
-      const free = !value.pinned && readers.length === value.consumers.size;
-      if (free && widens(value.producer)) {
-        // Inference keeps the old type behind an operator that it has no rule for.
+    const fp16Values = graph.values().filter(({ type }) => type === 'float16');
+    if (!fp16Values.length) return;
+    for (const node of graph.nodes().filter(canUpcast)) upcastAttributes(node);
+    for (const value of countingMatches(graph, fp16Values)) {
+      const upcastConsumers = [...value.consumers].filter(canUpcast);
+      const isOnlyReadAsFp32 = !value.pinned && upcastConsumers.length === value.consumers.size;
+      if (isOnlyReadAsFp32 && canUpcast(value.producer)) {
+        // The type is set here because shape inference keeps the old one after an operator that it has no rule for.
         value.type = 'float32';
-        continue;
+      } else if (isOnlyReadAsFp32 && value.constant) {
+        value.setConstant(toFloat32(value.constant));
+      } else {
+        const fp32Value = addFloat32Version(graph, value);
+        fp32Value.type = 'float32';
+        for (const consumer of upcastConsumers) consumer.replaceInput(value, fp32Value);
       }
-      if (free && value.constant) {
-        value.setConstant(widened(value.constant));
-        continue;
-      }
-      const twin = Object.assign(twinOf(graph, value), { type: 'float32' });
-      for (const reader of readers) reader.replaceInput(value, twin);
     }
   },
 };

@@ -1,3 +1,10 @@
+/**
+ * Rewrites an Einsum with a constant weight, and a MatMul or a Gemm whose weight is the left operand, as MatMul(x,
+ * weight) between Transposes and Reshapes. Quantized kernels expect the weight as the right operand of a plain product.
+ *
+ * All three cases are first described as an einsum equation, in which each axis has a label.
+ */
+
 import { staticAxisSize } from '../../ir/graph/dims.js';
 import { type EinsumEquation, parseEinsum } from '../../ir/graph/einsum.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -6,94 +13,97 @@ import { product } from '../../ir/graph/tensor.js';
 import { liveNodes, type Rewrite } from '../rewrite.js';
 import { foldConstants } from './fold-constants.js';
 
-function transposed(graph: Graph, x: Value, perm: number[]): Value {
-  return perm.every((axis, at) => axis === at) ? x : graph.op('Transpose', [x], { perm });
+/** Transposes a value whose axes have `labels` so that they are in `order`. Adds no node if they already are. */
+function reorderAxes(graph: Graph, value: Value, labels: string[], order: string[]): Value {
+  const perm = order.map((label) => labels.indexOf(label));
+  return perm.every((axis, index) => axis === index) ? value : graph.op('Transpose', [value], { perm });
 }
 
-/** The product of `x` and a weight as one MatMul, with each axis named by a label. */
-function product2d(
-  graph: Graph,
-  x: Value,
-  weight: Value,
-  { inputs: [ofX, ofWeight], output }: EinsumEquation,
-): Value | undefined {
-  const summed = ofX.filter((label) => ofWeight.includes(label));
-  const kept = ofX.filter((label) => !summed.includes(label));
-  const made = ofWeight.filter((label) => !summed.includes(label));
-  const order = [...kept, ...made];
-  const sizesOf = (labels: string[]): number[] =>
-    labels.map((label) => staticAxisSize(weight, ofWeight.indexOf(label)) ?? 0);
-  const repeats = [ofX, ofWeight].some((labels) => new Set(labels).size < labels.length);
-  // An Einsum broadcasts a summed axis of size 1, and a MatMul does not.
-  const broadcasts = summed.some(
-    (label, i) => (staticAxisSize(x, ofX.indexOf(label)) ?? sizesOf(summed)[i]) !== sizesOf(summed)[i],
-  );
-  if (repeats || broadcasts || !summed.length || !made.length || String(order.toSorted()) !== String(output.toSorted()))
-    return undefined;
+/** Computes a two-operand equation with one MatMul. Returns undefined if the equation is not a plain contraction. */
+function addContractionAsMatMul(graph: Graph, x: Value, weight: Value, equation: EinsumEquation): Value | undefined {
+  const [xLabels, weightLabels] = equation.inputs;
+  const contracted = xLabels.filter((label) => weightLabels.includes(label));
+  const xOnly = xLabels.filter((label) => !contracted.includes(label));
+  const weightOnly = weightLabels.filter((label) => !contracted.includes(label));
+  const productLabels = [...xOnly, ...weightOnly];
+  const weightSize = (label: string): number => staticAxisSize(weight, weightLabels.indexOf(label)) ?? 0;
 
-  const arranged = (value: Value, labels: string[], wanted: string[]): Value =>
-    transposed(
-      graph,
-      value,
-      wanted.map((label) => labels.indexOf(label)),
-    );
-  const withLastAxes = (value: Value, sizes: number[]): Value =>
-    graph.op('Reshape', [value, graph.ints([...kept.map(() => 0), ...sizes])]);
-  const inputs = product(sizesOf(summed));
-  const matrix = graph.op('Reshape', [arranged(weight, ofWeight, [...summed, ...made]), graph.ints([inputs, -1])]);
-  const rows = arranged(x, ofX, [...kept, ...summed]);
-  const result = graph.op('MatMul', [summed.length > 1 ? withLastAxes(rows, [inputs]) : rows, matrix]);
-  return arranged(made.length > 1 ? withLastAxes(result, sizesOf(made)) : result, order, output);
+  const repeatsLabel = [xLabels, weightLabels].some((labels) => new Set(labels).size < labels.length);
+  // An Einsum broadcasts a contracted axis of size 1, and a MatMul does not.
+  const broadcasts = contracted.some((label) => {
+    const xSize = staticAxisSize(x, xLabels.indexOf(label));
+    return xSize !== undefined && xSize !== weightSize(label);
+  });
+  const outputsProductAxes = String(productLabels.toSorted()) === String(equation.output.toSorted());
+  if (repeatsLabel || broadcasts || !contracted.length || !weightOnly.length || !outputsProductAxes) return undefined;
+
+  // A 0 in a Reshape's shape copies the input's size on that axis.
+  const reshapeTrailingAxes = (value: Value, sizes: number[]): Value =>
+    graph.op('Reshape', [value, graph.ints([...xOnly.map(() => 0), ...sizes])]);
+  const contractedSize = product(contracted.map(weightSize));
+  const orderedWeight = reorderAxes(graph, weight, weightLabels, [...contracted, ...weightOnly]);
+  const matrix = graph.op('Reshape', [orderedWeight, graph.ints([contractedSize, -1])]);
+  const orderedX = reorderAxes(graph, x, xLabels, [...xOnly, ...contracted]);
+  const rows = contracted.length > 1 ? reshapeTrailingAxes(orderedX, [contractedSize]) : orderedX;
+  const flatResult = graph.op('MatMul', [rows, matrix]);
+  const result = weightOnly.length > 1 ? reshapeTrailingAxes(flatResult, weightOnly.map(weightSize)) : flatResult;
+  return reorderAxes(graph, result, productLabels, equation.output);
 }
 
-/** With the computed operand first. */
-function equationOf(node: Node, x: Value, weight: Value): EinsumEquation | undefined {
+/**
+ * Describes a node as an equation whose inputs are [x, weight]. Returns undefined if the node needs no rewrite or
+ * allows none.
+ */
+function describeAsEinsum(node: Node, x: Value, weight: Value): EinsumEquation | undefined {
+  const isWeightOnLeft = node.input === weight;
   if (node.op === 'Einsum') {
-    const equation = parseEinsum(
-      node,
-      node.operands.map(({ dims }) => dims?.length),
-    );
-    return equation && node.input === weight ? { ...equation, inputs: equation.inputs.toReversed() } : equation;
+    const ranks = node.operands.map(({ dims }) => dims?.length);
+    const equation = parseEinsum(node, ranks);
+    return equation && isWeightOnLeft ? { ...equation, inputs: equation.inputs.toReversed() } : equation;
   }
-  if (node.input !== weight || weight.dims?.length !== 2 || !x.dims) return undefined;
+  if (!isWeightOnLeft || weight.dims?.length !== 2 || !x.dims) return undefined;
+  // The product is weight[m, k] · x[k, n].
   if (node.op === 'Gemm') {
-    const turned = (labels: string[], name: string): string[] => (node.number(name, 0) ? labels.toReversed() : labels);
-    return { inputs: [turned(['k', 'n'], 'transB'), turned(['m', 'k'], 'transA')], output: ['m', 'n'] };
+    const xLabels = node.number('transB', 0) ? ['n', 'k'] : ['k', 'n'];
+    const weightLabels = node.number('transA', 0) ? ['k', 'm'] : ['m', 'k'];
+    return { inputs: [xLabels, weightLabels], output: ['m', 'n'] };
   }
-  const leading = x.dims.slice(2).map((_, axis) => String(axis));
-  const columns = x.dims.length > 1 ? ['n'] : [];
-  return {
-    inputs: [
-      [...leading, 'k', ...columns],
-      ['m', 'k'],
-    ],
-    output: [...leading, 'm', ...columns],
-  };
+  // In a MatMul, x may also have batch axes, or be a vector.
+  const batchLabels = x.dims.slice(2).map((_, axis) => String(axis));
+  const columnLabels = x.dims.length > 1 ? ['n'] : [];
+  const xLabels = [...batchLabels, 'k', ...columnLabels];
+  return { inputs: [xLabels, ['m', 'k']], output: [...batchLabels, 'm', ...columnLabels] };
 }
 
-function withGemmTerms(graph: Graph, node: Node, result: Value): Value {
-  const scaled = (value: Value, name: string): Value => graph.op('Mul', [value, graph.scalar(node.number(name, 1))]);
-  const addend = node.inputs[2];
-  return addend ? graph.op('Add', [scaled(result, 'alpha'), scaled(addend, 'beta')]) : scaled(result, 'alpha');
+/** Completes a Gemm from its plain matrix product: alpha · product + beta · C. */
+function addGemmScalingAndBias(graph: Graph, gemm: Node, matrixProduct: Value): Value {
+  const scaleBy = (value: Value, attribute: string): Value =>
+    graph.op('Mul', [value, graph.scalar(gemm.number(attribute, 1))]);
+  const addend = gemm.inputs[2];
+  const scaledProduct = scaleBy(matrixProduct, 'alpha');
+  return addend ? graph.op('Add', [scaledProduct, scaleBy(addend, 'beta')]) : scaledProduct;
 }
 
-/** An Einsum with a weight, and a product with its weight on the left, become a MatMul with it on the right. */
+/** Rewrites each matching product, and then folds the Transposes and Reshapes of the weights into constants. */
 export const weightsToTheRight: Rewrite = {
   name: 'weights-to-the-right',
   async apply(graph, settings) {
-    const { revision } = graph;
+    const revisionBefore = graph.revision;
     for (const node of liveNodes(graph, 'Einsum', 'MatMul', 'Gemm')) {
       const factors = node.op === 'Gemm' ? node.operands.slice(0, 2) : node.operands;
       const weight = factors.find(({ constant }) => constant?.type === 'float32' && constant.size);
       const x = factors.find(({ constant }) => !constant);
-      const equation = x && weight && factors.length === 2 ? equationOf(node, x, weight) : undefined;
-      const result = x && weight && equation && product2d(graph, x, weight, equation);
+      if (!x || !weight || factors.length !== 2) continue;
+      const equation = describeAsEinsum(node, x, weight);
+      const result = equation && addContractionAsMatMul(graph, x, weight, equation);
       if (!result) continue;
+
+      // The new MatMul takes the name by which the user knows the layer.
       let matMul = result.producer;
       while (matMul && matMul.op !== 'MatMul') matMul = matMul.input.producer;
       if (matMul) matMul.name = node.label;
-      graph.replace(node.output, node.op === 'Gemm' ? withGemmTerms(graph, node, result) : result);
+      graph.replace(node.output, node.op === 'Gemm' ? addGemmScalingAndBias(graph, node, result) : result);
     }
-    if (graph.revision !== revision) await foldConstants.apply(graph, settings);
+    if (graph.revision !== revisionBefore) await foldConstants.apply(graph, settings);
   },
 };

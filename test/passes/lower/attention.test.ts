@@ -12,7 +12,7 @@ function atAnyLength(rewrite, make, shape) {
   let length = 3;
   return after(rewrite, make, { shape }, { open: () => length++ });
 }
-const countOf = (types, type) => types.filter((own) => own === type).length;
+const countOf = (types, type) => types.filter((other) => other === type).length;
 const TOKENS = [1, 'n', 96];
 const HEADS = [1, 2, 'n', 8];
 const layer = (net, x, width = 96) => net.op('MatMul', [x, net.noise([96, width])]);
@@ -32,8 +32,8 @@ describe('prune-unused-tokens', () => {
 
 describe('merge-matmuls', () => {
   const biased = (net, x, width) => net.op('Add', [layer(net, x, width), net.noise([width])]);
-  test.each([layer, biased])('joins the layers on one tensor', async (each) => {
-    const make = (net, x) => [96, 64, 64].map((width) => net.op('Relu', each(net, x, width)));
+  test.each([layer, biased])('merges the layers on one tensor', async (addLayer) => {
+    const make = (net, x) => [96, 64, 64].map((width) => net.op('Relu', addLayer(net, x, width)));
     expect(countOf(await atAnyLength(mergeMatmuls, make, TOKENS), 'MatMul')).toBe(1);
   });
   test('cuts many parts by Slices, since WebGPU cannot run so wide a Split', async () => {
@@ -59,8 +59,8 @@ describe('group-queries', () => {
 
 describe('sink-nan-guards', () => {
   const guarded = (inner) => (net, x) => {
-    const shares = net.op(inner, x);
-    return net.op('MatMul', [net.op('Where', [net.op('IsNaN', shares), 0, shares]), net.noise([8, 4])]);
+    const probabilities = net.op(inner, x);
+    return net.op('MatMul', [net.op('Where', [net.op('IsNaN', probabilities), 0, probabilities]), net.noise([8, 4])]);
   };
   test('guards the smaller product', async () =>
     expect(await atAnyLength(sinkNanGuards, guarded('Softmax'), HEADS)).toEqual([

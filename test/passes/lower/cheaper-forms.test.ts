@@ -14,7 +14,7 @@ import { model } from '../../support/build.js';
 import { after, atAnySize, untouched, weightShapes } from '../../support/rewrites.js';
 import { quantized } from '../../support/run.js';
 
-describe('a spelled-out HardSwish', () => {
+describe('a decomposed HardSwish', () => {
   const swish = (net, x, offset = 3) => net.op('Div', [net.op('Mul', [x, net.relu6(net.op('Add', [x, offset]))]), 6]);
 
   test('becomes a HardSigmoid and a Mul', async () =>
@@ -22,7 +22,7 @@ describe('a spelled-out HardSwish', () => {
 
   test.each([
     ['an offset for each channel', (net, x) => swish(net, x, net.noise([16, 1, 1]))],
-    ['no ceiling', (net, x) => net.op('Mul', [x, net.op('Relu', net.op('Add', [x, 3]))])],
+    ['no upper bound', (net, x) => net.op('Mul', [x, net.op('Relu', net.op('Add', [x, 3]))])],
     [
       'a gate that others read',
       (net, x) => [net.relu6(net.op('Add', [x, 3]))].flatMap((y) => [y, net.op('Mul', [x, y])]),
@@ -45,17 +45,17 @@ describe('a Focus layer', () => {
     [0, 1],
     [1, 1],
   ];
-  const picture = { shape: [1, 3, 8, 8] };
+  const image = { shape: [1, 3, 8, 8] };
 
   test.each([{}, { strides: [2, 2] }])('with %o is one Conv of twice the size', async (options) =>
-    expect(await weightShapes(foldFocus, focus(PHASES, options), picture)).toEqual([[16, 3, 6, 6]]),
+    expect(await weightShapes(foldFocus, focus(PHASES, options), image)).toEqual([[16, 3, 6, 6]]),
   );
 
   test.each([{ group: 2 }, { dilations: [2, 2] }])('with %o stays', (options) =>
-    untouched(foldFocus, focus(PHASES, options), picture),
+    untouched(foldFocus, focus(PHASES, options), image),
   );
 
-  test('stays where the size is open, and so may be odd', async () =>
+  test('stays where the size is dynamic, and so may be odd', async () =>
     expect(await after(foldFocus, focus(PHASES), { shape: [1, 3, 'h', 'w'] }, { open: () => 8 })).toContain('Concat'));
 });
 
@@ -83,7 +83,7 @@ describe('a channel shuffle', () => {
       await after([fuseChannelShuffles, foldShuffles], (net, x) => net.conv(shuffled(net, x), { group: 16 })),
     ).toEqual(['Gather', 'Conv']));
 
-  const atOpenSizes = (net, x, perm) => {
+  const atDynamicSizes = (net, x, perm) => {
     const grouped = net.op('Reshape', [
       x,
       net.op('Concat', [sizes(net, x, 0, 1), net.ints([2, 8]), sizes(net, x, 2, 4)], { axis: 0 }),
@@ -95,26 +95,26 @@ describe('a channel shuffle', () => {
   test('with a Split after it is a Gather for each part, at any size', async () =>
     expect(
       await atAnySize(fuseChannelShuffles, (net, x) =>
-        net.split(atOpenSizes(net, x, [0, 2, 1, 3, 4]), 2, { axis: 1 }, net.ints([6, 10])),
+        net.split(atDynamicSizes(net, x, [0, 2, 1, 3, 4]), 2, { axis: 1 }, net.ints([6, 10])),
       ),
     ).toEqual(['Gather', 'Gather']));
 
-  const dealt = (batch) => (net, x) => {
+  const deinterleaved = (batch) => (net, x) => {
     const pairs = net.op('Transpose', net.op('Reshape', [x, net.ints([8 * batch, 2, 64])]), { perm: [1, 0, 2] });
-    const halves = net.op('Reshape', [pairs, net.ints([2, -1, 8, 8, 8])]);
-    return [0, -1].map((half) => net.op('Gather', [halves, net.graph.scalar(half, 'int64')]));
+    const parts = net.op('Reshape', [pairs, net.ints([2, -1, 8, 8, 8])]);
+    return [0, -1].map((part) => net.op('Gather', [parts, net.graph.scalar(part, 'int64')]));
   };
 
-  test('that deals the channels out is two Gathers', async () =>
-    expect(await after(fuseChannelShuffles, dealt(1))).toEqual(['Gather', 'Gather']));
+  test('that separates even and odd channels is two Gathers', async () =>
+    expect(await after(fuseChannelShuffles, deinterleaved(1))).toEqual(['Gather', 'Gather']));
 
   test.each([
     ['pixels among the planes', (net, x) => shuffled(net, x, [0, 1, 3, 2, 4]), {}],
-    ['the batch among the channels', dealt(2), { shape: [2, 16, 8, 8] }],
-    ['an open batch that moves', (net, x) => atOpenSizes(net, x, [1, 0, 2, 3, 4]), { shape: ['n', 16, 8, 8] }],
+    ['the batch among the channels', deinterleaved(2), { shape: [2, 16, 8, 8] }],
+    ['a dynamic batch that moves', (net, x) => atDynamicSizes(net, x, [1, 0, 2, 3, 4]), { shape: ['n', 16, 8, 8] }],
   ])('with %s stays', (_, make, options) => untouched(fuseChannelShuffles, make, options));
 
-  test('lets gains through to the layers around it', async () => {
+  test('lets equalization scales through to the layers around it', async () => {
     const uneven = (c) => (c % 3 ? 1 : 1 / 40);
     const source = model((net, x) => {
       const y = shuffled(net, net.block(net.block(x), { group: 16, gain: uneven }));
@@ -141,7 +141,7 @@ describe('narrow Convs on one tensor', () => {
       ),
     ).toEqual(['Conv', 'Conv', 'Split']));
 
-  test('leave unlike depthwise Convs after the Split', async () => {
+  test('leave differing depthwise Convs after the Split', async () => {
     const filter = (net, y, to) => net.conv(y, { from: to, to, group: to, k: to === 4 ? 5 : 3 });
     expect(await atAnySize(mergeSiblingConvs, heads(undefined, filter))).toEqual([
       'Conv',
@@ -153,7 +153,7 @@ describe('narrow Convs on one tensor', () => {
   });
 
   test.each([
-    ['unlike windows', [{}, { k: 1 }, { strides: [2, 2] }]],
+    ['different kernels or strides', [{}, { k: 1 }, { strides: [2, 2] }]],
     ['whole blocks of channels', [{ to: 16 }, { to: 32 }, { to: 16 }]],
   ])('with %s stay', (_, options) => untouched(mergeSiblingConvs, heads(options)));
 
@@ -177,10 +177,10 @@ describe('a scale and a shift between float Convs', () => {
     (net, x) =>
       net.conv(net.op('Add', [net.op('Mul', [net.block(x), scale]), shift(net)]));
 
-  test('after a Relu become a helper', async () =>
+  test('after a Relu become an elementwise Conv', async () =>
     expect(await atAnySize(fuseRescalings, rescaled(2))).toEqual(['Conv', 'Relu', 'Conv', 'Conv']));
 
-  test('after a HardSwish become a helper', async () => {
+  test('after a HardSwish become an elementwise Conv', async () => {
     const make = (net, x) => net.conv(net.op('Add', [net.op('HardSwish', net.conv(x)), 0.5]));
     expect(await atAnySize(fuseRescalings, make, { opset: 14 })).toEqual(['Conv', 'HardSwish', 'Conv', 'Conv']);
   });
@@ -197,7 +197,7 @@ describe('a grouped Conv', () => {
 
   test('stays if it is depthwise', () => untouched(mergeGroups, grouped(128), wide));
 
-  test('runs in integers', async () => {
+  test('runs in int8', async () => {
     const { kernels, sqnr } = await quantized(
       model(
         (net, x) => net.conv(grouped(32)(net, net.conv(x, { from: 128, to: 128, k: 1 })), { from: 128, k: 1 }),
@@ -230,7 +230,7 @@ describe('a 1×1 Conv after a Resize', () => {
 describe('Mish', () => {
   test.each([
     ['as one operator', (net, x) => net.op('Mish', net.op('Mul', [x, 10]))],
-    ['spelled out', (net, x) => net.op('Mul', [x, net.op('Tanh', net.op('Softplus', x))])],
+    ['decomposed', (net, x) => net.op('Mul', [x, net.op('Tanh', net.op('Softplus', x))])],
   ])('%s needs no logarithm', async (_, make) =>
     expect((await atAnySize(decomposeMish, make, { opset: 18 })).filter((type) => /Mish|Soft|Sigm/.test(type))).toEqual(
       ['Sigmoid'],
@@ -251,7 +251,7 @@ describe('PRelu', () => {
 
   test('with a slope for each column stays', () => untouched(decomposePrelu, prelu([8])));
 
-  test('between Convs runs in integers', async () => {
+  test('between Convs runs in int8', async () => {
     const { kernels, sqnr } = await quantized(model((net, x) => net.conv(prelu([16, 1, 1])(net, net.conv(x)))));
     expect(kernels.operators).toMatchObject({ QuantizeLinear: 1, DequantizeLinear: 1, QLinearAdd: 1 });
     expect(sqnr).toBeGreaterThan(28);
@@ -259,12 +259,12 @@ describe('PRelu', () => {
 });
 
 describe('a Softmax', () => {
-  const turned = (net, x) =>
+  const betweenTransposes = (net, x) =>
     net.op('Transpose', net.op('Softmax', net.op('Transpose', x, { perm: [0, 2, 3, 1] })), { perm: [0, 3, 1, 2] });
 
   test.each([
     ['across channels', (net, x) => net.op('Softmax', x, { axis: 1 })],
-    ['between Transposes', turned],
+    ['between Transposes', betweenTransposes],
   ])('%s becomes arithmetic on planes', async (_, make) =>
     expect(await atAnySize(decomposeSoftmax, make, { least: 16 })).toEqual([
       'ReduceMax',

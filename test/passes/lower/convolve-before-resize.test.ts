@@ -37,7 +37,7 @@ test('the channels of a Concat that were not enlarged keep their kernels', async
     ]),
   ));
 
-test('holds for other sizes than the one seen', async () => {
+test("holds for other sizes than the sample's", async () => {
   const sizes = [16, 16, 1, 7].values();
   const source = model(decoder(doubled), { shape: [1, 16, 'h', 'w'] });
   expect(typesOf(await rewritten(source, convolveBeforeResize, { open: () => sizes.next().value }))).not.toContain(
@@ -69,7 +69,7 @@ test.each([
 test.each([
   ['alone', decoder(doubled), { QLinearConv: 3 }],
   ['beside other channels', decoder(pyramid, { from: 48 }), { QLinearConv: 6, QLinearAdd: 1 }],
-])('%s, it runs in integers with its Relu taken in', async (_, make, operators) => {
+])('%s, it runs in int8 with its Relu fused', async (_, make, operators) => {
   const source = model(make, image);
   const { kernels, sqnr } = await quantized(source, { feeds: samples(source, 24) });
   expect(kernels.operators).toMatchObject({ ...operators, QuantizeLinear: 1, DequantizeLinear: 1, Transpose: 3 });

@@ -78,7 +78,7 @@ describe('unrollFirstLayer', () => {
     ['an odd width', first({ pads: [0, 0, 0, 0] }), photo],
     ['pixels', transposed(), { shape: ['n', 96, 96, 3] }],
     ['a normalized input', (net, x) => first()(net, net.norm(x, 3)), photo],
-  ])('quantizes %s once, and copies only codes', async (_, layer, input) => {
+  ])('quantizes %s once, and copies only quantized values', async (_, layer, input) => {
     const source = model((net, x) => net.conv(net.op('Relu', layer(net, x)), { strides: [4, 4] }), input);
     const { graph, kernels, sqnr } = await quantized(source, { feeds: samples(source, 18) });
     expect(nodesOf(graph, 'Slice').length).toBeGreaterThanOrEqual(6);
@@ -123,10 +123,10 @@ describe('a first layer in float', () => {
     ['a layer before it', (net, x) => wide()(net, net.conv(x, { from: 3, to: 3, group: 3 })), large],
   ])('with %s stays', (_, make, options) => untouched(rewrites, make, options));
 
-  test('stays where its padding depends on an open size', () =>
+  test('stays where its padding depends on a dynamic size', () =>
     expectUntouched(model(wide({ auto_pad: 'SAME_UPPER' }), { shape: [1, 3, 'h', 'w'] }), rewrites, {
       open: () => 260,
     }));
 
-  test('stays if it is to run in integers', () => untouched(interleaveInputChannels, wide(), large));
+  test('stays if it is to run in int8', () => untouched(interleaveInputChannels, wide(), large));
 });

@@ -6,7 +6,7 @@ import { runPass } from '../../../src/passes/pass.js';
 import { model } from '../../support/build.js';
 import { graphOf, nodesOf, run, samples } from '../../support/run.js';
 
-/** A shape as exporters spell it: each letter of `parts` is an axis of `x`, and each number stands for itself. */
+/** Builds a shape as exporters do: each letter of `parts` is an axis of `x`, and each number stands for itself. */
 function shapeFrom(net, x, parts) {
   const sizeOf = (part) =>
     typeof part === 'number'
@@ -17,7 +17,7 @@ function shapeFrom(net, x, parts) {
 
 const reshaped = (parts) => (net, x) => net.op('Reshape', [x, shapeFrom(net, x, parts)]);
 
-/** Grouped attention repeats each head of a cache so. */
+/** Repeats each head of a KV cache, as exported grouped-query attention does. */
 function repeatedHeads(net, x) {
   const repeated = net.op('Expand', [
     net.op('Unsqueeze', [x, net.graph.ints([2])]),
@@ -45,7 +45,7 @@ test.each([
 test.each([
   ['two sizes that move', reshaped(['t', 'b', 'h', 'd'])],
   [
-    'an Expand to an open size',
+    'an Expand to a dynamic size',
     (net, x) => net.op('Expand', [net.op('ReduceSum', [x]), shapeFrom(net, x, ['b', 't'])]),
   ],
   ['a size that moves beside one that may be 0', reshaped(['b', 'h', 1, 't', 'd']), ['b', 'h', 't', 4]],

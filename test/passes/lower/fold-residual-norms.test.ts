@@ -10,14 +10,14 @@ const unit = (net, sum, activate = activated) => net.op('Add', [sum, net.conv(ac
 const stage = (net, x) => unit(net, unit(net, firstSum(net, x)));
 const classifier = (net, x) => net.op('Gemm', [net.op('Flatten', x), net.noise([10, 16])], { transB: 1 });
 
-/** A norm whose first channel has this gain and bias, and whose others do nothing. */
+/** A norm whose first channel has this scale and bias, and whose others do nothing. */
 const normWith =
-  (gain, bias, variance = 1.2) =>
+  (scale, bias, variance = 1.2) =>
   (net, x) => {
     const channels = (first, rest) => net.floats(Array(16).fill(rest).with(0, first));
     return net.op(
       'Relu',
-      net.op('BatchNormalization', [x, channels(gain, 1), channels(bias, 0), channels(0, 0), channels(variance, 1)]),
+      net.op('BatchNormalization', [x, channels(scale, 1), channels(bias, 0), channels(0, 0), channels(variance, 1)]),
     );
   };
 
@@ -37,15 +37,15 @@ test('a norm that stays between two that go reads the true sum', async () => {
   expect((await after(foldResidualNorms, make)).filter((type) => type === 'BatchNormalization')).toHaveLength(1);
 });
 
-test('a mild gain and bias are no obstacle', async () =>
+test('a mild scale and bias are no obstacle', async () =>
   expect(await after(foldResidualNorms, (net, x) => unit(net, firstSum(net, x), normWith(0.5, 1)))).not.toContain(
     'BatchNormalization',
   ));
 
 const withSum = (outputs) => (net, x) => outputs(net, firstSum(net, x), x);
 test.each([
-  ['a negative gain', withSum((net, sum) => unit(net, sum, normWith(-1, 0)))],
-  ['a gain of zero', withSum((net, sum) => unit(net, sum, normWith(0, 0)))],
+  ['a negative scale', withSum((net, sum) => unit(net, sum, normWith(-1, 0)))],
+  ['a scale of zero', withSum((net, sum) => unit(net, sum, normWith(0, 0)))],
   ['a threshold far outside the data', withSum((net, sum) => unit(net, sum, normWith(0.01, 1)))],
   ['folded statistics', withSum((net, sum) => unit(net, sum, normWith(1, 0, 1)))],
   [
@@ -60,14 +60,14 @@ test.each([
   ['a sum that is an output', withSum((net, sum) => [sum, unit(net, sum)])],
   ['a sum that a pool reads', withSum((net, sum) => [net.pool(sum), unit(net, sum)])],
   ['a Relu that is an output', withSum((net, sum) => activated(net, sum))],
-  ['a sum with no Conv of its own', (net, x) => unit(net, net.op('Add', [x, net.block(x)]))],
+  ['a sum that no Conv feeds directly', (net, x) => unit(net, net.op('Add', [x, net.block(x)]))],
   ['a branch that others read', (net, x) => [net.conv(x)].flatMap((y) => [y, unit(net, net.op('Add', [x, y]))])],
   ['a branch that is broadcast', (net, x) => unit(net, net.op('Add', [x, net.conv(x, { to: 1 })]))],
   ['a next branch that ends in a Relu', withSum((net, sum) => net.op('Add', [sum, net.block(activated(net, sum))]))],
 ])('leaves %s', (_, make) => untouched(foldResidualNorms, make));
 
 test.each([{}, { effort: 'fast' }, { perTensor: true }])(
-  'with %o, the Relus run on the codes of the sums',
+  'with %o, the Relus run on the quantized sums',
   async (options) => {
     const source = model((net, x) => classifier(net, net.pool(activated(net, stage(net, x)))));
     const { graph, kernels, sqnr } = await quantized(source, options);

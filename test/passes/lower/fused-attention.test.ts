@@ -24,10 +24,10 @@ function layer({ kvHeads = 2, guarded = true, rotary = 'paired', axis = -1, cach
     const flat = net.op('MatMul', [net.x, net.noise([32, count * SIZE])]);
     return net.op('Transpose', net.op('Reshape', [flat, net.ints([0, 0, count, SIZE])]), BY_HEAD);
   };
-  const turn = (x) => {
+  const rotate = (x) => {
     if (!rotary) return x;
-    const halves = [net.op('Neg', slice(x, 4, net.ints([8]))), slice(x, 0, net.ints([4]))];
-    return net.op('Add', [net.op('Mul', [x, cos]), net.op('Mul', [net.op('Concat', halves, { axis: -1 }), sin])]);
+    const swapped = [net.op('Neg', slice(x, 4, net.ints([8]))), slice(x, 0, net.ints([4]))];
+    return net.op('Add', [net.op('Mul', [x, cos]), net.op('Mul', [net.op('Concat', swapped, { axis: -1 }), sin])]);
   };
   const grown = (name, x) => {
     const past = net.input(name, ['batch', kvHeads, 'past', SIZE]);
@@ -38,13 +38,13 @@ function layer({ kvHeads = 2, guarded = true, rotary = 'paired', axis = -1, cach
     const copies = net.op('Expand', [net.op('Unsqueeze', [x, net.ints([2])]), net.ints([1, 1, HEADS / kvHeads, 1, 1])]);
     return net.op('Reshape', [copies, net.ints([0, HEADS, -1, SIZE])]);
   };
-  const [keys, values] = [grown('keys', turn(heads(kvHeads))), grown('values', heads(kvHeads))];
+  const [keys, values] = [grown('keys', rotate(heads(kvHeads))), grown('values', heads(kvHeads))];
   const read = repeated(keys);
   const length = net.op('Gather', [net.op('Shape', read), net.ints([2])]);
-  const scores = net.op('MatMul', [turn(heads(HEADS)), net.op('Transpose', read, { perm: [0, 1, 3, 2] })]);
+  const scores = net.op('MatMul', [rotate(heads(HEADS)), net.op('Transpose', read, { perm: [0, 1, 3, 2] })]);
   const raw = net.op('Softmax', net.op('Add', [net.op('Div', [scores, 3]), slice(mask, 0, length)]), { axis });
-  const shares = guarded ? net.op('Where', [net.op('IsNaN', raw), 0, raw]) : raw;
-  const byToken = net.op('Transpose', net.op('MatMul', [shares, repeated(values)]), BY_HEAD);
+  const probabilities = guarded ? net.op('Where', [net.op('IsNaN', raw), 0, raw]) : raw;
+  const byToken = net.op('Transpose', net.op('MatMul', [probabilities, repeated(values)]), BY_HEAD);
   const result = net.op('Reshape', [byToken, net.ints([0, 0, -1])]);
   const call = (batch, past, added, padding = 0, masked = -Infinity) => {
     const { normals } = random(past + added);
@@ -86,7 +86,7 @@ describe('fuse-rotary and fuse-attention', () => {
     ['no rotary embedding', { rotary: false }],
     ['no guard', { guarded: false }],
     ['one row of mask for all queries', { maskRows: 1 }],
-  ])('take every call, with %s', async (_, options) => {
+  ])('match the original on every input, with %s', async (_, options) => {
     const source = layer(options);
     const graph = await fused(source);
     const types = typesOf(graph);
@@ -106,7 +106,7 @@ describe('fuse-rotary and fuse-attention', () => {
     );
   });
 
-  test('leave angles whose halves differ', async () =>
+  test('leave angles that do not come in pairs', async () =>
     expect(typesOf(await fused(layer({ rotary: 'unpaired' })))).not.toContain('RotaryEmbedding'));
 
   test.each([

@@ -38,7 +38,7 @@ describe('lowerAveragePools', () => {
   );
   test('leaves a map smaller than the window', () =>
     untouched(lowerAveragePools, pooled({ strides: [3, 2] }), { shape: [1, 16, 2, 8] }));
-  test('leaves a map of open size, though the window fits the sample', () =>
+  test('leaves a map of dynamic size, though the window fits the sample', () =>
     expectUntouched(model(pooled({}), { shape: [1, 16, 'h', 8] }), lowerAveragePools, { open: () => 8 }));
   test('leaves a dilated pool', () => untouched(lowerAveragePools, pooled({ dilations: [2, 2] }), { opset: 19 }));
   test('leaves the head', () =>
@@ -55,7 +55,7 @@ describe('lowerGateActivations', () => {
   test.each([
     ['HardSwish', {}, ['Conv', 'Mul', 'Add', 'Clip', 'Mul', 'Conv']],
     ['HardSigmoid', { alpha: float(0.7), beta: float(0.2) }, ['Conv', 'Mul', 'Add', 'Clip', 'Conv']],
-  ])('spells out %s', async (type, attributes, types) =>
+  ])('decomposes %s', async (type, attributes, types) =>
     expect(
       await after(
         lowerGateActivations,
@@ -108,7 +108,7 @@ describe('ConvTranspose', () => {
     expect(typesOf(graph).filter((type) => type.startsWith('Conv'))).toEqual(['Conv']);
   });
 
-  test('in one dimension runs in integers', async () => {
+  test('in one dimension runs in int8', async () => {
     const make = (net, x) => net.op('ConvTranspose', [x, net.noise([16, 16, 8])], { strides: [4], pads: [2, 2] });
     const { kernels, sqnr } = await quantized(model(make, { shape: [1, 16, 20] }));
     expect([kernels.integerConvs, kernels.operators.ConvTranspose]).toEqual([1, undefined]);
@@ -150,12 +150,12 @@ describe('padChannels', () => {
       [5, 32, 3, 3],
     ]);
   });
-  test('pads a helper that has several taps', async () => {
+  test('pads an inserted depthwise Conv whose kernel is larger than 1×1', async () => {
     const pooled = (net, x) => net.op('AveragePool', net.conv(x, { to: 12 }), { kernel_shape: [3, 3] });
     const make = (net, x) => net.conv(net.norm(pooled(net, x), 12), { from: 12 });
     expect((await weightShapes([lowerAveragePools, foldAffinesBack, padChannels], make))[1]).toEqual([16, 1, 3, 3]);
   });
-  test('does not pad for a helper on a pooled map', async () => {
+  test('does not pad for an elementwise Conv on a pooled map', async () => {
     const make = (net, x) => {
       const y = net.block(x, { to: 24 });
       return net.conv(net.op('Mul', [y, net.op('Add', [net.pool(y), 1])]), { from: 24 });
@@ -181,15 +181,18 @@ describe('padChannels', () => {
 });
 
 describe('on the runtime, between two Convs, nothing is left in float or transposed by', () => {
-  const spelled = (net, y) => net.op('Div', [net.op('Mul', [y, net.relu6(net.op('Add', [y, 3]))]), 6]);
+  const decomposed = (net, y) => net.op('Div', [net.op('Mul', [y, net.relu6(net.op('Add', [y, 3]))]), 6]);
   const resize = (attributes) => (net, y) => net.op('Resize', [y, undefined, net.floats([1, 1, 2, 3])], attributes);
   const cases = [
     ['BatchNormalization and Relu', (net, y) => net.op('Relu', net.norm(net.op('Add', [y, net.conv(y)])))],
     ['HardSwish', (net, y) => net.op('HardSwish', y)],
-    ['a spelled-out HardSwish with a shift', (net, y) => net.op('Add', [net.op('Mul', [spelled(net, y), 0.5]), -0.4])],
+    [
+      'a decomposed HardSwish with a shift',
+      (net, y) => net.op('Add', [net.op('Mul', [decomposed(net, y), 0.5]), -0.4]),
+    ],
     ['SiLU', silu],
     ['LeakyRelu', (net, y) => net.op('LeakyRelu', y)],
-    ['a Relu that no kernel takes in', (net, y) => net.op('Add', [y, net.conv(net.op('Relu', y))])],
+    ['a Relu that no kernel fuses', (net, y) => net.op('Add', [y, net.conv(net.op('Relu', y))])],
     ['AveragePool', (net, y) => net.op('AveragePool', y, { kernel_shape: [2, 2], strides: [2, 2] })],
     [
       'squeeze-and-excite',

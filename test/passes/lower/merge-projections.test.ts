@@ -10,7 +10,7 @@ const sumWith = (other) => (net, x) =>
 const pooled = (net, y) => net.op('MaxPool', y, { kernel_shape: [3, 3], pads: [1, 1, 1, 1] });
 
 test.each([
-  ['two rectified maps', sumWith(widen)],
+  ['two Relu outputs', sumWith(widen)],
   ['a pooled one', sumWith((net, y) => widen(net, pooled(net, y)))],
   ['one with no bias', sumWith((net, y) => net.op('Conv', [y, net.noise([64, 16, 1, 1])]))],
 ])('merges the projections of %s', async (_, make) =>
@@ -22,7 +22,7 @@ test.each([
   ['groups', sumWith((net, y) => widen(net, y, { group: 2 }))],
   ['a signed input', sumWith((net, y) => widen(net, net.conv(y)))],
   ['more inputs than outputs', sumWith((net, y) => widen(net, net.block(y, { to: 48 }), { from: 48 }))],
-  ['weights of unlike sizes', sumWith((net, y) => widen(net, y, { gain: () => 10 }))],
+  ['weights of very different magnitudes', sumWith((net, y) => widen(net, y, { gain: () => 10 }))],
   ['a broadcast', sumWith((net, y) => widen(net, net.op('Relu', net.pool(y))))],
   [
     'a stride',
@@ -38,7 +38,7 @@ test.each([
   ],
 ])('leaves %s', (_, make) => untouched(mergeProjections, make));
 
-test('the merged Conv takes in the Relu after the sum', async () => {
+test('the merged Conv fuses the Relu after the sum', async () => {
   const { kernels, sqnr } = await quantized(
     model((net, x) => net.conv(net.op('Relu', sumWith(widen)(net, x)), { from: 64 })),
   );

@@ -57,7 +57,7 @@ test.each([
   [12, {}, 13],
   [13, {}, 13],
   [12, { minSqnr: 10 }, 4],
-])('on %i rows with %o, %i Convs run in integers with no Transpose between', async (height, options, convs) => {
+])('on %i rows with %o, %i Convs run in int8 with no Transpose between', async (height, options, convs) => {
   const source = model(bottleneck(), map(height, 12));
   const { kernels, sqnr } = await quantized(source, { feeds: samples(source, 24), ...options });
   expect(kernels).toMatchObject({ integerConvs: convs, floatConvs: 0 });

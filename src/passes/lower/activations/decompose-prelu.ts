@@ -1,30 +1,33 @@
+/**
+ * Rewrites PRelu(x, slope) as x + (slope - 1) · Min(x, 0), or as a LeakyRelu if all channels have the same slope.
+ *
+ * ONNX Runtime's PRelu takes about ten times as long as a Mul, and has no int8 kernel. The new form runs in int8 as a
+ * Clip on the quantized values, a 1×1 depthwise Conv and an Add.
+ */
+
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import { addPerChannelConstant, readPerChannelConstant } from '../../../ir/graph/affine.js';
 import { inheritNameAndPrecision, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 
-/**
- * The runtime's PRelu takes ten times as long as a Mul, and has no integer form. It becomes x + (slope - 1) · Min(x, 0),
- * which in integers is a Clip on the codes, a helper and an Add.
- */
+/** Replaces each PRelu on a feature map whose slopes are constant, and scalar or per channel. */
 export const decomposePrelu: Rewrite = {
   name: 'decompose-prelu',
   isEnabled: usesLowerings,
   apply(graph) {
-    for (const node of liveNodes(graph, 'PRelu')) {
-      const x = node.input;
-      const slopes = readPerChannelConstant(node.inputs[1], x, 1);
+    for (const prelu of liveNodes(graph, 'PRelu')) {
+      const x = prelu.input;
+      const slopes = readPerChannelConstant(prelu.inputs[1], x, 1);
       if (!slopes || !isFeatureMap(x)) continue;
       if (slopes.every((slope) => slope === slopes[0])) {
-        graph.replace(
-          node.output,
-          inheritNameAndPrecision(graph.add('LeakyRelu', [x], { alpha: { float: slopes[0] } }), node),
-        );
+        const leakyRelu = graph.add('LeakyRelu', [x], { alpha: { float: slopes[0] } });
+        graph.replace(prelu.output, inheritNameAndPrecision(leakyRelu, prelu));
         continue;
       }
-      const negatives = graph.op('Clip', [x, undefined, graph.scalar(0)], {}, `${node.id}_negatives`);
-      const factors = slopes.map((slope) => slope - 1);
-      const change = graph.op('Mul', [negatives, addPerChannelConstant(graph, factors, x, 1)], {}, `${node.id}_change`);
-      graph.replace(node.output, inheritNameAndPrecision(graph.add('Add', [x, change]), node));
+      const negativePart = graph.op('Clip', [x, undefined, graph.scalar(0)], {}, `${prelu.id}_negatives`);
+      const slopesMinusOne = slopes.map((slope) => slope - 1);
+      const factors = addPerChannelConstant(graph, slopesMinusOne, x, 1);
+      const correction = graph.op('Mul', [negativePart, factors], {}, `${prelu.id}_change`);
+      graph.replace(prelu.output, inheritNameAndPrecision(graph.add('Add', [x, correction]), prelu));
     }
   },
 };

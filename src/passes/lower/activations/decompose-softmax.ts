@@ -1,34 +1,54 @@
+/**
+ * Rewrites a Softmax over a feature map's channels as Exp(x - max) / sum.
+ *
+ * For any axis but the last, ONNX Runtime transposes the tensor, works through it one short row at a time, and
+ * transposes it back. The decomposed form works on whole channel planes, and needs no Transpose.
+ */
+
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import { normalizeAxis } from '../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
 import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
+import { DECOMPOSE_SOFTMAX_DEFAULTS } from '../defaults.js';
 
-/** With fewer rows, the four more nodes cost more than they save. */
-const LEAST_ROWS = 256;
-
-/** A Softmax on the last axis with a Transpose on each side, as old exporters write one on the channels. */
-function withoutTransposes(node: Node, axis: number): { x: Value; end: Value; axis: number } | undefined {
-  const before = node.input.producer;
-  const after = node.output.soleConsumer;
-  const [there, back] = [before, after].map((step) => (step?.op === 'Transpose' ? step.ints('perm') : undefined));
-  if (!before || !after || !there || !back?.every((from, at) => there[from] === at)) return undefined;
-  return { x: before.input, end: after.output, axis: there[axis] };
+/** A Softmax along one axis of `input`, which may be written as several nodes. */
+interface SoftmaxMatch {
+  input: Value;
+  output: Value;
+  axis: number;
 }
 
-/** A Softmax across channels becomes arithmetic on whole planes, so that nothing is transposed or done row by row. */
+/**
+ * Matches a Softmax together with a Transpose before it and the inverse after it, as old exporters write, or else
+ * alone.
+ */
+function matchSoftmax(softmax: Node): SoftmaxMatch {
+  const axis = normalizeAxis(softmax.number('axis', -1), softmax.input.dims?.length ?? 0);
+  const before = softmax.input.producer;
+  const after = softmax.output.soleConsumer;
+  if (before?.op === 'Transpose' && after?.op === 'Transpose') {
+    const perm = before.ints('perm');
+    if (perm && after.ints('perm')?.every((from, to) => perm[from] === to)) {
+      return { input: before.input, output: after.output, axis: perm[axis] };
+    }
+  }
+  return { input: softmax.input, output: softmax.output, axis };
+}
+
+/** Decomposes each float32 Softmax that has many elements after its axis. */
 export const decomposeSoftmax: Rewrite = {
   name: 'decompose-softmax',
   isEnabled: usesLowerings,
   apply(graph) {
-    for (const node of liveNodes(graph, 'Softmax')) {
-      const rank = node.input.dims?.length ?? 0;
-      const own = normalizeAxis(node.number('axis', -1), rank);
-      const { x, end, axis } = withoutTransposes(node, own) ?? { x: node.input, end: node.output, axis: own };
-      if (x.type !== 'float32' || product(x.sampleDims?.slice(axis + 1) ?? []) < LEAST_ROWS) continue;
-      const powers = graph.op('Exp', [graph.op('Sub', [x, graph.reduce('ReduceMax', x, [axis], 1).output])]);
-      const totals = graph.op('ReduceSum', [powers, graph.ints([axis])]);
-      graph.replace(end, inheritNameAndPrecision(graph.add('Div', [powers, totals]), node));
+    for (const softmax of liveNodes(graph, 'Softmax')) {
+      const { input, output, axis } = matchSoftmax(softmax);
+      const planeElements = product(input.sampleDims?.slice(axis + 1) ?? []);
+      if (input.type !== 'float32' || planeElements < DECOMPOSE_SOFTMAX_DEFAULTS.minPlaneElements) continue;
+      const max = graph.reduce('ReduceMax', input, [axis], 1).output;
+      const exponentials = graph.op('Exp', [graph.op('Sub', [input, max])]);
+      const totals = graph.op('ReduceSum', [exponentials, graph.ints([axis])]);
+      graph.replace(output, inheritNameAndPrecision(graph.add('Div', [exponentials, totals]), softmax));
     }
   },
 };

@@ -1,3 +1,14 @@
+/**
+ * Removes the BatchNormalization between a residual sum and its Relu in a pre-activation network, such as ResNet v2.
+ *
+ * No Conv precedes such a norm, so ordinary BatchNorm folding does not apply. But for a > 0, Relu(a·x + b) = a·Relu(x +
+ * b/a). So the Conv that feeds the sum adds b/a through its bias, the Conv that feeds the next sum subtracts it again,
+ * and the scale a folds into the weights after the Relu. Only the Relu is left, and it runs directly on the sum's
+ * quantized values.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
 import { addAffine, asAffine, uniformAffine } from '../../../ir/graph/affine.js';
 import { sameChannels, staticChannelCount } from '../../../ir/graph/dims.js';
@@ -6,95 +17,105 @@ import { absorbAffines, asConv, asLayer, biasOrZeros, type Layer, setWeights } f
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { VALUE_PRESERVING_OPS } from '../../../ir/operators.js';
 import { liveInt8Nodes, type Rewrite } from '../../rewrite.js';
+import { FOLD_RESIDUAL_NORMS_DEFAULTS } from '../defaults.js';
 
-/** How far a channel's values reach from their mean, in standard deviations. */
-const REACH = 5;
 /**
- * The most by which moving the channels off centre may widen the sum's range, and raise its rounding noise. Both were
- * set on the norms of a trained ResNet50 v2, the only pre-activation network that they have been measured on.
+ * Returns a Conv whose output goes only into this Add, so that its bias can shift the sum. `excluded` is an operand to
+ * skip.
  */
-const MOST_WIDENING = 2;
-const MOST_NOISE = 2.5;
-
-/** The Conv whose result goes nowhere but into this Add, so that its bias can shift the sum. */
-function branchOf(add: Node | undefined, beside?: Value): Layer | undefined {
+function findBranchConv(add: Node | undefined, excluded?: Value): Layer | undefined {
   if (add?.op !== 'Add' || add.inputs[0] === add.inputs[1]) return undefined;
-  if (!add.operands.every((x) => sameChannels(x, add.output))) return undefined;
+  if (!add.operands.every((operand) => sameChannels(operand, add.output))) return undefined;
   return add.operands
-    .filter((x) => x !== beside && x.soleConsumer === add)
+    .filter((operand) => operand !== excluded && operand.soleConsumer === add)
     .map(({ producer }) => asConv(producer))
-    .find((conv) => conv);
+    .find((conv) => conv !== undefined);
 }
 
+/** Adds `sign` times a per-channel shift to a Conv's bias. */
 function shiftBias(graph: Graph, conv: Layer, shift: Float64Array, sign: 1 | -1): void {
-  const bias = biasOrZeros(conv).map((value, c) => value + sign * shift[c]);
+  const bias = biasOrZeros(conv).map((value, channel) => value + sign * shift[channel]);
   setWeights(graph, conv.node, conv.weight, bias);
 }
 
-/** Judged by the norm's own record of its input. A channel with next to no gain has its threshold far outside it. */
-function fitsOneGrid(norm: Node, shift: Float64Array): boolean {
-  const [mean, variance] = [3, 4].map((index) => norm.inputs[index]?.constant?.floats() ?? new Float32Array());
-  // An exporter that folds the statistics into the gain leaves a variance of 1, which says nothing.
+/**
+ * Returns whether the sum still quantizes well after the shift, as estimated from the norm's running mean and variance.
+ * A channel with a tiny scale a has a huge shift b/a, which would stretch the quantization range.
+ */
+function isShiftQuantizable(norm: Node, shift: Float64Array): boolean {
+  const { rangeStdDevs, maxRangeGrowth, maxNoiseGrowth } = FOLD_RESIDUAL_NORMS_DEFAULTS;
+  const mean = norm.inputs[3]?.constant?.floats() ?? new Float32Array();
+  const variance = norm.inputs[4]?.constant?.floats() ?? new Float32Array();
+  // An exporter that folds the statistics into the scale leaves a variance of 1 everywhere, which carries no
+  // information.
   if (variance.every((value) => value === variance[0])) return false;
-  let before = 0;
-  let after = 0;
-  let noise = 0;
-  for (let c = 0; c < shift.length; c++) {
-    const reach = REACH * Math.sqrt(variance[c] + norm.number('epsilon', 1e-5));
-    const shifted = reach + Math.abs(mean[c] + shift[c]);
-    before = Math.max(before, reach + Math.abs(mean[c]));
-    after = Math.max(after, shifted);
-    noise += (shifted / reach) ** 2 / shift.length;
+  let absMaxBefore = 0;
+  let absMaxAfter = 0;
+  let meanNoiseGrowth = 0;
+  for (let channel = 0; channel < shift.length; channel++) {
+    const spread = rangeStdDevs * Math.sqrt(variance[channel] + norm.number('epsilon', 1e-5));
+    const shiftedAbsMax = spread + Math.abs(mean[channel] + shift[channel]);
+    absMaxBefore = Math.max(absMaxBefore, spread + Math.abs(mean[channel]));
+    absMaxAfter = Math.max(absMaxAfter, shiftedAbsMax);
+    meanNoiseGrowth += (shiftedAbsMax / spread) ** 2 / shift.length;
   }
-  return after <= MOST_WIDENING * before && noise <= MOST_NOISE;
+  return absMaxAfter <= maxRangeGrowth * absMaxBefore && meanNoiseGrowth <= maxNoiseGrowth;
 }
 
-function onlyLayersRead(x: Value): boolean {
-  return !x.pinned && [...x.consumers].every(asLayer);
-}
-
-/** Where a scale on the Relu's result costs nothing: before layers, which absorb it, or after a global pool. */
-function placeForScale({ output }: Node): Value | undefined {
-  if (output.soleConsumer?.op !== 'GlobalAveragePool') return onlyLayersRead(output) ? output : undefined;
-  const pooled = output.soleConsumer.output;
-  const flat = VALUE_PRESERVING_OPS.has(pooled.soleConsumer?.op ?? '') ? pooled.soleConsumer?.output : undefined;
-  const isRows = flat?.dims?.length === 2 && staticChannelCount(flat) === staticChannelCount(pooled);
-  return isRows && onlyLayersRead(flat) ? flat : pooled;
-}
-
-function applyScale(graph: Graph, x: Value, scale: Float64Array): void {
-  const before = { ...uniformAffine(scale.length), scale };
-  if (!onlyLayersRead(x)) graph.insertAfterProducer(x, (raw) => addAffine(graph, raw, before, 1), `${x.name}_unscaled`);
-  else
-    for (const layer of [...x.consumers].flatMap((node) => asLayer(node) ?? []))
-      absorbAffines(graph, layer, { before });
+/** Returns whether only weighted layers read a tensor, and it is no graph output. */
+function feedsOnlyLayers(tensor: Value): boolean {
+  return !tensor.pinned && [...tensor.consumers].every(asLayer);
 }
 
 /**
- * In a pre-activation network, a BatchNormalization and a Relu read each residual sum. For a > 0, Relu(a·x + b) is
- * a·Relu(x + b/a). The branch into the sum adds b/a, the next branch takes it out, and only the Relu is left.
+ * Returns the tensor, at or after the Relu's output, that can take the scale a at almost no cost: one that only
+ * weighted layers read, or one after a global average pool.
  */
+function findTensorToScale({ output }: Node): Value | undefined {
+  if (output.soleConsumer?.op !== 'GlobalAveragePool') return feedsOnlyLayers(output) ? output : undefined;
+  const pooled = output.soleConsumer.output;
+  const flattened = VALUE_PRESERVING_OPS.has(pooled.soleConsumer?.op ?? '') ? pooled.soleConsumer?.output : undefined;
+  const isBatchByChannels =
+    flattened?.dims?.length === 2 && staticChannelCount(flattened) === staticChannelCount(pooled);
+  return isBatchByChannels && feedsOnlyLayers(flattened) ? flattened : pooled;
+}
+
+/** Scales a tensor per channel: through its consumers' weights if all are layers, and otherwise with a Mul. */
+function applyScale(graph: Graph, tensor: Value, scale: Float64Array): void {
+  const affine = { ...uniformAffine(scale.length), scale };
+  if (feedsOnlyLayers(tensor)) {
+    const layers = [...tensor.consumers].flatMap((node) => asLayer(node) ?? []);
+    for (const layer of layers) absorbAffines(graph, layer, { before: affine });
+  } else {
+    graph.insertAfterProducer(tensor, (unscaled) => addAffine(graph, unscaled, affine, 1), `${tensor.name}_unscaled`);
+  }
+}
+
+/** Folds each int8 BatchNormalization that has positive scales and sits between a residual sum and a Relu. */
 export const foldResidualNorms: Rewrite = {
   name: 'fold-residual-norms',
   isEnabled: usesLoweringsWithUint8,
   apply(graph) {
     for (const norm of liveInt8Nodes(graph, 'BatchNormalization')) {
-      const sum = norm.input;
+      const residualSum = norm.input;
       const relu = norm.output.soleConsumer;
       const affine = asAffine(norm, 1);
-      if (!affine?.scale.every((scale) => scale > 0) || relu?.op !== 'Relu' || sum.pinned) continue;
-      const branch = branchOf(sum.producer);
-      const scaled = placeForScale(relu);
-      const nextBranches = [...sum.consumers].filter((node) => node !== norm).map((add) => branchOf(add, sum));
-      const shift = affine.shift.map((offset, c) => offset / affine.scale[c]);
-      if (!branch || !scaled || !nextBranches.every((conv) => conv !== undefined) || !fitsOneGrid(norm, shift))
-        continue;
+      if (!affine?.scale.every((scale) => scale > 0) || relu?.op !== 'Relu' || residualSum.pinned) continue;
+      const branchConv = findBranchConv(residualSum.producer);
+      const tensorToScale = findTensorToScale(relu);
+      // Every other consumer of the sum must be a residual Add with a Conv that can undo the shift.
+      const nextBranchConvs = [...residualSum.consumers]
+        .filter((consumer) => consumer !== norm)
+        .map((add) => findBranchConv(add, residualSum));
+      if (!branchConv || !tensorToScale || !nextBranchConvs.every((conv) => conv !== undefined)) continue;
+      const shift = affine.shift.map((offset, channel) => offset / affine.scale[channel]);
+      if (!isShiftQuantizable(norm, shift)) continue;
 
-      shiftBias(graph, branch, shift, 1);
-      for (const conv of nextBranches) shiftBias(graph, conv, shift, -1);
-      relu.setInput(0, sum);
+      shiftBias(graph, branchConv, shift, 1);
+      for (const conv of nextBranchConvs) shiftBias(graph, conv, shift, -1);
+      relu.setInput(0, residualSum);
       graph.remove(norm);
-      applyScale(graph, scaled, affine.scale);
+      applyScale(graph, tensorToScale, affine.scale);
     }
   },
 };

@@ -1,75 +1,115 @@
+/**
+ * Fuses a GELU that is written as separate nodes, in its exact (Erf) or its Tanh form, into one Gelu node.
+ *
+ * Exporters order the arithmetic in many ways, so a candidate subgraph is evaluated at a few points and compared with
+ * the formula. Left as separate nodes, the factor of 0.5 would be folded into a neighbouring layer, and the runtime
+ * could no longer fuse the rest.
+ */
+
 import { hasFusedNormAndGelu } from '../../../backends/targets/settings.js';
 import { GELU_CUBIC_COEFFICIENT, GELU_TANH_SCALE } from '../../../ir/graph/gelu.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
 
-/** Only its curve is compared, so any odd function that rises like Erf will do in its place. */
-const erf = (x: number): number => Math.tanh(1.1 * x);
+/**
+ * Stands in for the error function, which JavaScript lacks. The subgraph and the formula are both evaluated with it, so
+ * any odd function that rises like Erf will do.
+ */
+const erfStandIn = (x: number): number => Math.tanh(1.1 * x);
 
-const STEPS = new Map<string, (a: number, b: number) => number>([
+/** The operators that a GELU may consist of, as scalar functions. */
+const SCALAR_FUNCTION_BY_OP = new Map<string, (a: number, b: number) => number>([
   ['Add', (a, b) => a + b],
   ['Mul', (a, b) => a * b],
   ['Div', (a, b) => a / b],
   ['Pow', (a, b) => a ** b],
-  ['Erf', erf],
+  ['Erf', erfStandIn],
   ['Tanh', Math.tanh],
 ]);
 
-const FORMS = [
-  { approximate: 'none', curve: 'Erf', of: (x: number): number => 0.5 * x * (1 + erf(x / Math.SQRT2)) },
+/**
+ * The two forms of GELU: the Gelu operator's `approximate` attribute, the operator that identifies the form, and the
+ * formula.
+ */
+const GELU_FORMS = [
+  {
+    approximate: 'none',
+    identifyingOp: 'Erf',
+    formula: (x: number): number => 0.5 * x * (1 + erfStandIn(x / Math.SQRT2)),
+  },
   {
     approximate: 'tanh',
-    curve: 'Tanh',
-    of: (x: number): number => 0.5 * x * (1 + Math.tanh(GELU_TANH_SCALE * (x + GELU_CUBIC_COEFFICIENT * x ** 3))),
+    identifyingOp: 'Tanh',
+    formula: (x: number): number => 0.5 * x * (1 + Math.tanh(GELU_TANH_SCALE * (x + GELU_CUBIC_COEFFICIENT * x ** 3))),
   },
 ];
 
-/** More points than any formula of so few steps has constants to fit them with. */
-const POINTS = [-4, -2.9, -2.1, -1.4, -0.8, -0.3, 0.2, 0.6, 1.1, 1.7, 2.6, 3.8];
-const TOLERANCE = 1e-5;
-const MOST_STEPS = 10;
+/**
+ * The inputs to compare at. They outnumber the constants of any candidate, so that a different function cannot fit them
+ * all.
+ */
+const TEST_POINTS = [-4, -2.9, -2.1, -1.4, -0.8, -0.3, 0.2, 0.6, 1.1, 1.7, 2.6, 3.8];
+/** The absolute difference allowed at each point, which covers constants that the exporter rounded. */
+const MATCH_TOLERANCE = 1e-5;
+/** The most nodes in a candidate subgraph. */
+const MAX_SUBGRAPH_NODES = 10;
 
-/** The nodes from `x` to `end`, if they work on nothing else but single numbers. */
-function stepsBetween(x: Value, end: Node): Set<Node> | undefined {
-  const steps = new Set([end]);
-  for (const step of steps) {
-    if (!STEPS.has(step.op) || steps.size > MOST_STEPS) return undefined;
-    for (const value of step.operands) {
-      if (value === x || (value.scalar !== undefined && Number(value.dims?.length) <= 1)) continue;
-      if (!value.producer) return undefined;
-      steps.add(value.producer);
+/** Returns the nodes that compute `last` from x, if all are scalar functions of nothing but x and scalar constants. */
+function findScalarSubgraph(x: Value, last: Node): Node[] | undefined {
+  const nodes = new Set([last]);
+  // The loop also visits the nodes that it adds.
+  for (const node of nodes) {
+    if (!SCALAR_FUNCTION_BY_OP.has(node.op) || nodes.size > MAX_SUBGRAPH_NODES) return undefined;
+    for (const operand of node.operands) {
+      const isScalarConstant = operand.scalar !== undefined && Number(operand.dims?.length) <= 1;
+      if (operand === x || isScalarConstant) continue;
+      if (!operand.producer) return undefined;
+      nodes.add(operand.producer);
     }
   }
-  return steps;
+  return [...nodes];
 }
 
-function evaluate(value: Value, x: Value, at: number): number {
-  if (value === x || !value.producer) return value.scalar ?? at;
-  const [a, b] = value.producer.operands.map((operand) => evaluate(operand, x, at));
-  return STEPS.get(value.producer.op)?.(a, b) ?? Number.NaN;
+/** Evaluates a value of a scalar subgraph with x set to `point`. */
+function evaluateAtPoint(value: Value, x: Value, point: number): number {
+  if (value === x || !value.producer) return value.scalar ?? point;
+  const [a, b] = value.producer.operands.map((operand) => evaluateAtPoint(operand, x, point));
+  return SCALAR_FUNCTION_BY_OP.get(value.producer.op)?.(a, b) ?? Number.NaN;
 }
 
-/** The tensor is one factor of the product, perhaps halved first. */
-function candidatesFor(mul: Node): Value[] {
-  return mul.operands.flatMap((value) => [value, ...(value.producer?.op === 'Mul' ? value.producer.operands : [])]);
+/**
+ * Returns the tensors that could be the input of a GELU that ends in this Mul: its factors, and their factors, as in
+ * 0.5 · x.
+ */
+function listCandidateInputs(mul: Node): Value[] {
+  return mul.operands.flatMap((factor) => [factor, ...(factor.producer?.op === 'Mul' ? factor.producer.operands : [])]);
 }
 
-/** GELU becomes one node, however it is spelled. Otherwise its factor of a half would be folded away, and it would not fuse. */
+/** Matches a float32 GELU that ends in this Mul. */
+function matchGelu(mul: Node): { x: Value; approximate: string } | undefined {
+  for (const x of listCandidateInputs(mul)) {
+    if (x.type !== 'float32' || x.constant) continue;
+    const nodes = findScalarSubgraph(x, mul) ?? [];
+    const form = GELU_FORMS.find(({ identifyingOp }) => nodes.some(({ op }) => op === identifyingOp));
+    if (!form) continue;
+    const matchesFormula = TEST_POINTS.every(
+      (point) => Math.abs(evaluateAtPoint(mul.output, x, point) - form.formula(point)) < MATCH_TOLERANCE,
+    );
+    if (matchesFormula) return { x, approximate: form.approximate };
+  }
+  return undefined;
+}
+
+/** Replaces each decomposed GELU with a Gelu node. */
 export const fuseGelu: Rewrite = {
   name: 'fuse-gelu',
   isEnabled: hasFusedNormAndGelu,
   apply(graph) {
     for (const mul of liveNodes(graph, 'Mul')) {
-      for (const x of candidatesFor(mul)) {
-        const steps = x.type === 'float32' && !x.constant ? [...(stepsBetween(x, mul) ?? [])] : [];
-        const form = FORMS.find(({ curve }) => steps.some(({ op }) => op === curve));
-        if (!form || !POINTS.every((at) => Math.abs(evaluate(mul.output, x, at) - form.of(at)) < TOLERANCE)) continue;
-        graph.replace(
-          mul.output,
-          inheritNameAndPrecision(graph.add('Gelu', [x], { approximate: form.approximate }), mul),
-        );
-        break;
-      }
+      const match = matchGelu(mul);
+      if (!match) continue;
+      const gelu = graph.add('Gelu', [match.x], { approximate: match.approximate });
+      graph.replace(mul.output, inheritNameAndPrecision(gelu, mul));
     }
   },
 };

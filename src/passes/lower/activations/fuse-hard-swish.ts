@@ -1,54 +1,92 @@
+/**
+ * Rewrites x · Clip(x + 3, 0, 6) / 6, and its variants with other constants, as x · HardSigmoid(x).
+ *
+ * ONNX Runtime runs that form in the blocked channel layout (NCHWc) of the float Conv before it, whereas the separate
+ * nodes would force a conversion out of that layout and back. For an NPU, the result is fused further into one
+ * HardSwish.
+ */
+
 import { hasFusedNormAndGelu } from '../../../backends/targets/settings.js';
 import { addAffine, asAffine, composeAffinesAfter } from '../../../ir/graph/affine.js';
-import type { Node } from '../../../ir/graph/node.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import type { Node, Value } from '../../../ir/graph/node.js';
 import { clipBounds } from '../../../ir/operators.js';
 import { matchGatedActivation } from '../../patterns/gated-activations.js';
 import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
 
-/** A step of arithmetic with one number, as its slope and its offset. */
-function lineOf(node: Node | undefined): { slope: number; offset: number } | undefined {
-  const affine = node?.operands.every(({ constant }) => !constant || constant.size === 1)
-    ? asAffine(node, 1)
-    : undefined;
+/** The function slope · x + offset. */
+interface Line {
+  slope: number;
+  offset: number;
+}
+
+/** A scale that is this close to 1 differs from it only by float32 rounding, and is dropped. */
+const UNIT_SCALE_TOLERANCE = 1e-6;
+/** The relative error allowed in a HardSigmoid's alpha, compared with HardSwish's 1/6. */
+const ALPHA_TOLERANCE = 1e-5;
+
+/** Matches an Add, a Sub, a Mul or a Div with a scalar constant. */
+function matchScalarAffine(node: Node | undefined): Line | undefined {
+  if (!node?.operands.every(({ constant }) => !constant || constant.size === 1)) return undefined;
+  const affine = asAffine(node, 1);
   return affine && { slope: affine.scale[0], offset: affine.shift[0] };
 }
 
-/**
- * x · Clip(x + 3, 0, 6) / 6 and its like become x · HardSigmoid(x). The runtime keeps that in a float Conv's blocked
- * layout, where each step of the other form would leave it.
- */
+/** Matches a Mul that computes x · Clip(line(x), 0, clipMax) · outerScale. The last factor is optional. */
+function matchClippedGate(mul: Node): { x: Value; line: Line; clipMax: number; outerScale: number } | undefined {
+  const gated = matchGatedActivation(mul);
+  if (!gated) return undefined;
+  const [beforeClip, clip, afterClip, ...extraSteps] = gated.steps;
+  const [clipMin, clipMax = Infinity] = clipBounds(clip) ?? [];
+  const line = matchScalarAffine(beforeClip);
+  const outerLine = afterClip ? matchScalarAffine(afterClip) : { slope: 1, offset: 0 };
+  if (!line || clipMin !== 0 || clipMax === Infinity || outerLine?.offset !== 0 || extraSteps.length) return undefined;
+  if (!gated.steps.every(({ output }) => output.soleConsumer)) return undefined;
+  return { x: gated.x, line, clipMax, outerScale: outerLine.slope };
+}
+
+/** Rewrites each clipped gate with a HardSigmoid, using Clip(y, 0, m) = m · Clip(y / m, 0, 1). */
+function fuseHardSigmoids(graph: Graph): void {
+  for (const mul of liveNodes(graph, 'Mul')) {
+    const match = matchClippedGate(mul);
+    if (!match) continue;
+    const { x, line, clipMax, outerScale } = match;
+    const attributes = { alpha: { float: line.slope / clipMax }, beta: { float: line.offset / clipMax } };
+    const gate = graph.op('HardSigmoid', [x], attributes, `${mul.id}_gate`);
+    const product = inheritNameAndPrecision(graph.add('Mul', [x, gate]), mul);
+    product.dims = mul.output.dims;
+
+    // The leftover factor merges with the constant arithmetic after the Mul. Typically that is a division by 6, which
+    // cancels it.
+    const leftoverFactor = clipMax * outerScale;
+    const { affine, end: chainOutput } = composeAffinesAfter(mul.output, 1);
+    const scale = affine.scale.map((channelScale) => {
+      const combined = channelScale * leftoverFactor;
+      return Math.abs(combined - 1) < UNIT_SCALE_TOLERANCE ? 1 : combined;
+    });
+    graph.replace(chainOutput, addAffine(graph, product, { scale, shift: affine.shift }, 1));
+  }
+}
+
+/** Rewrites x · HardSigmoid(x), with alpha = 1/6 and beta = 0.5, as HardSwish(x). */
+function fuseIntoHardSwishOps(graph: Graph): void {
+  for (const gate of liveNodes(graph, 'HardSigmoid')) {
+    const mul = gate.output.soleConsumer;
+    const hasHardSwishConstants =
+      Math.abs(6 * gate.number('alpha', 0.2) - 1) < ALPHA_TOLERANCE && gate.number('beta', 0.5) === 0.5;
+    if (hasHardSwishConstants && mul?.op === 'Mul' && mul.operands.includes(gate.input)) {
+      graph.replace(mul.output, inheritNameAndPrecision(graph.add('HardSwish', [gate.input]), mul));
+    }
+  }
+}
+
+/** Fuses each decomposed HardSwish as far as the target benefits. */
 export const fuseHardSwish: Rewrite = {
   name: 'fuse-hard-swish',
   isEnabled: hasFusedNormAndGelu,
   apply(graph, { target }) {
-    for (const mul of liveNodes(graph, 'Mul')) {
-      const gate = matchGatedActivation(mul);
-      const [first, clip, last, ...more] = gate?.steps ?? [];
-      const [floor, ceiling = Infinity] = clipBounds(clip) ?? [];
-      const line = lineOf(first);
-      const after = last ? lineOf(last) : { slope: 1, offset: 0 };
-      if (!gate || !line || floor !== 0 || ceiling === Infinity || after?.offset !== 0 || more.length) continue;
-      if (!gate.steps.every(({ output }) => output.soleConsumer)) continue;
-      const slopes = { alpha: { float: line.slope / ceiling }, beta: { float: line.offset / ceiling } };
-      const product = inheritNameAndPrecision(
-        graph.add('Mul', [gate.x, graph.op('HardSigmoid', [gate.x], slopes, `${mul.id}_gate`)]),
-        mul,
-      );
-      // The usual division by six comes next, and cancels.
-      const { affine, end } = composeAffinesAfter(mul.output, 1);
-      const factor = ceiling * after.slope;
-      const rest = {
-        scale: affine.scale.map((scale) => (Math.abs(scale * factor - 1) < 1e-6 ? 1 : scale * factor)),
-        shift: affine.shift,
-      };
-      graph.replace(end, addAffine(graph, Object.assign(product, { dims: mul.output.dims }), rest, 1));
-    }
-    // An NPU has one kernel for the whole, and then rounds no gate.
-    for (const gate of target.qdqCoverage === 'all' ? liveNodes(graph, 'HardSigmoid') : []) {
-      const mul = gate.output.soleConsumer;
-      const isUsual = Math.abs(6 * gate.number('alpha', 0.2) - 1) < 1e-5 && gate.number('beta', 0.5) === 0.5;
-      if (isUsual && mul?.op === 'Mul' && mul.operands.includes(gate.input))
-        graph.replace(mul.output, inheritNameAndPrecision(graph.add('HardSwish', [gate.input]), mul));
-    }
+    fuseHardSigmoids(graph);
+    // An NPU quantizes every tensor, so its single HardSwish kernel also avoids rounding the gate.
+    if (target.qdqCoverage === 'all') fuseIntoHardSwishOps(graph);
   },
 };

@@ -1,3 +1,13 @@
+/**
+ * Removes a per-channel scale and shift that follows a Conv's activation: Conv, activation, Mul, Add.
+ *
+ * They fold into the weights of the next Convs if none of those is padded, and otherwise become one 1×1 depthwise Conv.
+ * This helps in float too, where a Mul and an Add would force the feature map out of ONNX Runtime's blocked layout
+ * (NCHWc) and back.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import { addAffineAsConv, composeAffinesAfter } from '../../../ir/graph/affine.js';
 import { staticChannelCount } from '../../../ir/graph/dims.js';
@@ -8,34 +18,32 @@ import { matchGatedActivation } from '../../patterns/gated-activations.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
 
-/** A float depthwise Conv has its fast kernel for these. */
-const CHANNEL_MULTIPLE = 4;
+/** The runtime's fast float depthwise kernel needs a channel count that is a multiple of this. */
+const FLOAT_DEPTHWISE_CHANNEL_MULTIPLE = 4;
 
-function activatesConv(node: Node): boolean {
-  const x = isReluLike(node) || node.op === 'HardSwish' ? node.input : matchGatedActivation(node)?.x;
-  return asConv(x?.producer) !== undefined;
+/** Returns whether a node ends a ReLU-like or a gated activation whose input is a Conv's output. */
+function isActivationOfConv(node: Node): boolean {
+  const input = isReluLike(node) || node.op === 'HardSwish' ? node.input : matchGatedActivation(node)?.x;
+  return asConv(input?.producer) !== undefined;
 }
 
-/**
- * A scale and a shift after a Conv's activation go into the next Convs' weights, or become one helper. In float too,
- * since a Mul and an Add would take the map out of the Convs' layout and back.
- */
+/** Folds or fuses the scale and shift after each Conv's activation, within the region that can run in int8. */
 export const fuseRescalings: Rewrite = {
   name: 'fuse-rescalings',
   isEnabled: usesLowerings,
   apply(graph, { target }) {
-    const inside = findInt8ConvRegion(graph, target);
+    const int8Region = findInt8ConvRegion(graph, target);
     for (const activation of liveNodes(graph, 'Relu', 'Clip', 'HardSwish', 'Mul')) {
-      if (!activatesConv(activation)) continue;
-      const x = activation.output;
-      const { affine, end } = composeAffinesAfter(x, 1);
-      if (end === x || !end.producer || !inside.has(end.producer)) continue;
-      const readers = [...end.consumers].map(asConv);
-      if (!end.pinned && readers.every((conv): conv is Layer => conv !== undefined && !isPadded(conv))) {
-        for (const conv of readers) absorbAffines(graph, conv, { before: affine });
-        graph.replace(end, x);
-      } else if ((staticChannelCount(x) ?? 1) % CHANNEL_MULTIPLE === 0) {
-        graph.replace(end, addAffineAsConv(graph, x, affine, `${end.name}_affine`));
+      if (!isActivationOfConv(activation)) continue;
+      const activated = activation.output;
+      const { affine, end: rescaled } = composeAffinesAfter(activated, 1);
+      if (rescaled === activated || !rescaled.producer || !int8Region.has(rescaled.producer)) continue;
+      const consumers = [...rescaled.consumers].map(asConv);
+      if (!rescaled.pinned && consumers.every((conv): conv is Layer => conv !== undefined && !isPadded(conv))) {
+        for (const conv of consumers) absorbAffines(graph, conv, { before: affine });
+        graph.replace(rescaled, activated);
+      } else if ((staticChannelCount(activated) ?? 1) % FLOAT_DEPTHWISE_CHANNEL_MULTIPLE === 0) {
+        graph.replace(rescaled, addAffineAsConv(graph, activated, affine, `${rescaled.name}_affine`));
       }
     }
   },

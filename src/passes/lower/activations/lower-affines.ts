@@ -1,3 +1,9 @@
+/**
+ * Rewrites a chain of per-channel affine operations (BatchNormalization, or arithmetic with a constant) that could not
+ * be folded into any layer as one 1×1 depthwise Conv. A Conv has an int8 kernel, which also fuses the Relu after it, so
+ * the tensor need not go through float.
+ */
+
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import {
   addAffineAsConv,
@@ -9,18 +15,19 @@ import {
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 
-/** Affine steps that no Conv absorbed become one 1×1 depthwise Conv, which fuses and takes in the Relu after it. */
+/** Lowers each affine chain on a feature map within the region that will run in int8. */
 export const lowerAffines: Rewrite = {
   name: 'lower-affines',
   isEnabled: usesLowerings,
   apply(graph, { target }) {
-    const inside = findInt8ConvRegion(graph, target);
+    const int8Region = findInt8ConvRegion(graph, target);
     for (const node of liveNodes(graph)) {
-      const first = asAffine(node, 1);
-      const x = soleVariableInput(node);
-      if (!first || !x || !inside.has(node) || !isFeatureMap(x)) continue;
-      const { affine, end } = composeAffinesAfter(node.output, 1);
-      graph.replace(end, addAffineAsConv(graph, x, composeAffines(first, affine), `${node.label}_affine`));
+      const firstAffine = asAffine(node, 1);
+      const input = soleVariableInput(node);
+      if (!firstAffine || !input || !int8Region.has(node) || !isFeatureMap(input)) continue;
+      const { affine: laterAffines, end: chainOutput } = composeAffinesAfter(node.output, 1);
+      const affine = composeAffines(firstAffine, laterAffines);
+      graph.replace(chainOutput, addAffineAsConv(graph, input, affine, `${node.label}_affine`));
     }
   },
 };

@@ -1,27 +1,35 @@
+/**
+ * Decomposes HardSigmoid into Clip(alpha · x + beta, 0, 1), and HardSwish into x times that, since neither has an int8
+ * kernel.
+ *
+ * Later rewrites fold the Mul and the Add into a Conv, or turn them into a depthwise one. The Clip then costs nothing,
+ * because the quantization of that Conv's output saturates at the same bounds.
+ */
+
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { inheritNameAndPrecision, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 
-/**
- * Spells out HardSigmoid and HardSwish, which have no integer kernel. Their affine step then goes into a Conv,
- * whose Q does the clipping.
- */
+/** The constants of the HardSigmoid inside HardSwish, from the ONNX specification. */
+const HARD_SWISH_ALPHA = 1 / 6;
+const HARD_SWISH_BETA = 0.5;
+
+/** Decomposes each HardSigmoid and HardSwish within the region that will run in int8. */
 export const lowerGateActivations: Rewrite = {
   name: 'lower-gate-activations',
   isEnabled: usesLowerings,
   apply(graph, { target }) {
-    const inside = findInt8ConvRegion(graph, target);
+    const int8Region = findInt8ConvRegion(graph, target);
     for (const node of liveNodes(graph, 'HardSigmoid', 'HardSwish')) {
-      if (!inside.has(node) || !isFeatureMap(node.input)) continue;
-      const swish = node.op === 'HardSwish';
-      const [alpha, beta] = swish ? [1 / 6, 0.5] : [node.number('alpha', 0.2), node.number('beta', 0.5)];
-      const sloped = graph.op('Mul', [node.input, graph.scalar(alpha)]);
-      const line = graph.op('Add', [sloped, graph.scalar(beta)], {}, `${node.id}_line`);
-      const gate = graph.add('Clip', [line, graph.scalar(0), graph.scalar(1)], {}, `${node.id}_gate`);
-      graph.replace(
-        node.output,
-        inheritNameAndPrecision(swish ? graph.add('Mul', [node.input, gate.output]) : gate, node),
-      );
+      if (!int8Region.has(node) || !isFeatureMap(node.input)) continue;
+      const isHardSwish = node.op === 'HardSwish';
+      const alpha = isHardSwish ? HARD_SWISH_ALPHA : node.number('alpha', 0.2);
+      const beta = isHardSwish ? HARD_SWISH_BETA : node.number('beta', 0.5);
+      const scaled = graph.op('Mul', [node.input, graph.scalar(alpha)]);
+      const shifted = graph.op('Add', [scaled, graph.scalar(beta)], {}, `${node.id}_line`);
+      const clip = graph.add('Clip', [shifted, graph.scalar(0), graph.scalar(1)], {}, `${node.id}_gate`);
+      const lastNode = isHardSwish ? graph.add('Mul', [node.input, clip.output]) : clip;
+      graph.replace(node.output, inheritNameAndPrecision(lastNode, node));
     }
   },
 };

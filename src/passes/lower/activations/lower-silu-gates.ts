@@ -1,3 +1,12 @@
+/**
+ * Rewrites a SiLU, x · Sigmoid(x), as x · Sigmoid(Conv(x)) with a 1×1 depthwise Conv that starts as the identity.
+ *
+ * Cross-layer equalization can then scale each channel of x, and undo that in the new Conv so that the Sigmoid still
+ * sees the original values. The Conv costs a pass over the feature map, so it is added only where the sensitivity
+ * analysis finds that worthwhile. Without that analysis, it is added next to depthwise layers, whose channels tend to
+ * differ most in range.
+ */
+
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import { addAffineAsConv, uniformAffine } from '../../../ir/graph/affine.js';
 import { staticChannelCount } from '../../../ir/graph/dims.js';
@@ -7,29 +16,26 @@ import { isWorthScaling } from '../../../ir/graph/precision.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 
-function isDepthwiseLayer(node: Node | undefined): boolean {
+/** Returns whether a node is a depthwise Conv of the original model, as opposed to one that a rewrite added. */
+function isOriginalDepthwiseConv(node: Node | undefined): boolean {
   const conv = asConv(node);
   return conv !== undefined && isDepthwise(conv) && !conv.node.isElementwiseConv;
 }
 
-/**
- * Puts a 1×1 depthwise Conv before the Sigmoid of a SiLU, so that each channel of x can have its own scale.
- * It costs a pass over the map, so only where the survey says that it pays, or else beside a depthwise layer.
- */
+/** Adds the Conv to each int8 SiLU whose input is worth equalizing. */
 export const lowerSiluGates: Rewrite = {
   name: 'lower-silu-gates',
   isEnabled: usesLowerings,
   apply(graph, { target }) {
-    const inside = findInt8ConvRegion(graph, target);
+    const int8Region = findInt8ConvRegion(graph, target);
     for (const sigmoid of liveNodes(graph, 'Sigmoid')) {
       const x = sigmoid.input;
       const mul = sigmoid.output.soleConsumer;
-      if (mul?.op !== 'Mul' || !inside.has(mul) || !mul.inputs.includes(x) || !isFeatureMap(x)) continue;
-      if (!isWorthScaling(x, [x.producer, ...mul.output.consumers].some(isDepthwiseLayer))) continue;
-      sigmoid.setInput(
-        0,
-        addAffineAsConv(graph, x, uniformAffine(staticChannelCount(x) ?? 0), `${sigmoid.label}_gate`),
-      );
+      if (mul?.op !== 'Mul' || !int8Region.has(mul) || !mul.inputs.includes(x) || !isFeatureMap(x)) continue;
+      const isNextToDepthwise = [x.producer, ...mul.output.consumers].some(isOriginalDepthwiseConv);
+      if (!isWorthScaling(x, isNextToDepthwise)) continue;
+      const identity = uniformAffine(staticChannelCount(x) ?? 0);
+      sigmoid.setInput(0, addAffineAsConv(graph, x, identity, `${sigmoid.label}_gate`));
     }
   },
 };

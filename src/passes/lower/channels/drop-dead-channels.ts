@@ -1,3 +1,15 @@
+/**
+ * Structured pruning of dead channels, whose weights have all but vanished through weight decay or sparsity training.
+ *
+ * Such a channel holds the same value for every input. It is removed from the Conv that produces it, and that constant
+ * moves into the biases of the Convs that consume it, so both get narrower and faster. Only the weights decide: a
+ * channel that is merely quiet on the calibration samples stays.
+ *
+ * A *dense* Conv has one group. `taps` is the number of spatial positions in a Conv's kernel.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import {
@@ -13,168 +25,204 @@ import {
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { clipBounds } from '../../../ir/operators.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
+import { DROP_DEAD_CHANNELS_DEFAULTS } from '../defaults.js';
 
-/** The dropped channels together carry at most this share of any result: a fortieth of a weight's rounding step. */
-const NEGLIGIBLE = 2e-4;
-
-/** A dead channel's weights are at most this share of the largest channel's. */
-const VANISHED = 1e-3;
-
-/** The quantile of the channels that stands for a live one. */
-const USUAL_LOAD = 0.75;
-
-/** A bias this many times as negative as the others are large may keep its channel from ever firing. */
-const FAR_BELOW = 100;
-
-/** A dense Conv, the steps after it that work on each channel by itself, and the dense Convs that read their result. */
-interface Chain {
-  writer: Layer;
-  steps: Node[];
-  readers: Layer[];
+/**
+ * A dense Conv, the per-channel nodes after it, and the dense Convs that consume the result. All share one set of
+ * channels.
+ */
+interface ChannelChain {
+  producer: Layer;
+  perChannelNodes: Node[];
+  consumers: Layer[];
 }
 
-function isChannelStep(node: Node): boolean {
+/** Returns whether a node is a depthwise Conv, a Relu, a Clip or a MaxPool, which work on each channel separately. */
+function isPerChannelNode(node: Node): boolean {
   const conv = asConv(node);
-  return conv
-    ? isDepthwise(conv)
-    : clipBounds(node) !== undefined || (node.op === 'MaxPool' && node.results.length === 1);
+  if (conv) return isDepthwise(conv);
+  return clipBounds(node) !== undefined || (node.op === 'MaxPool' && node.results.length === 1);
 }
 
-function chainFrom(writer: Layer): Chain | undefined {
-  const steps: Node[] = [];
-  let end: Value = writer.node.output;
-  for (let next = end.soleConsumer; next && isChannelStep(next); next = end.soleConsumer) {
-    steps.push(next);
+/** Returns the chain that starts at a dense Conv, if nothing but dense Convs reads its end. */
+function matchChannelChain(producer: Layer): ChannelChain | undefined {
+  const perChannelNodes: Node[] = [];
+  let end: Value = producer.node.output;
+  for (let next = end.soleConsumer; next && isPerChannelNode(next); next = end.soleConsumer) {
+    perChannelNodes.push(next);
     end = next.output;
   }
-  const readers = [...end.consumers].map(asConv);
-  const closed = !end.pinned && readers.every((conv): conv is Layer => conv?.groups === 1);
-  return closed ? { writer, steps, readers } : undefined;
+  const consumers = [...end.consumers].map(asConv);
+  const feedsOnlyDenseConvs = !end.pinned && consumers.every((conv): conv is Layer => conv?.groups === 1);
+  return feedsOnlyDenseConvs ? { producer, perChannelNodes, consumers } : undefined;
 }
 
-/** The sum of the magnitudes of each kernel, by output and then input. */
-function kernelSizes({ weight, taps }: Layer): Float32Array {
+/** Returns the L1 norm of each spatial kernel of a Conv, as a flat [outputs, inputs] matrix. */
+function computeKernelNorms({ weight, taps }: Layer): Float32Array {
   const weights = weight.floats();
-  const sizes = new Float32Array(weight.size / taps);
-  for (let k = 0, at = 0; k < sizes.length; k++) for (let t = 0; t < taps; t++) sizes[k] += Math.abs(weights[at++]);
-  return sizes;
+  const norms = new Float32Array(weight.size / taps);
+  for (let kernel = 0; kernel < norms.length; kernel++) {
+    for (let tap = 0; tap < taps; tap++) norms[kernel] += Math.abs(weights[kernel * taps + tap]);
+  }
+  return norms;
 }
 
-/** How much each of a layer's results varies. Each input counts alike, since small weights may meet large values. */
-function swingsOf(layer: Layer): Float64Array {
-  const sizes = kernelSizes(layer);
+/**
+ * Estimates from the weights how much each output channel of a Conv varies. Each input channel's kernels are divided by
+ * the largest of them, because small weights may be paired with a large input.
+ */
+function estimateAmplitudes(layer: Layer): Float64Array {
+  const norms = computeKernelNorms(layer);
   const { outputs, groupInputs: inputs } = layer;
-  const largest = new Float32Array(inputs);
-  const swings = new Float64Array(outputs);
-  for (let at = 0; at < sizes.length; at++) largest[at % inputs] = Math.max(largest[at % inputs], sizes[at]);
-  for (let at = 0; at < sizes.length; at++) swings[Math.floor(at / inputs)] += sizes[at] / (largest[at % inputs] || 1);
-  return swings;
+  const largestByInput = new Float32Array(inputs);
+  for (let kernel = 0; kernel < norms.length; kernel++) {
+    const input = kernel % inputs;
+    largestByInput[input] = Math.max(largestByInput[input], norms[kernel]);
+  }
+  const amplitudes = new Float64Array(outputs);
+  for (let kernel = 0; kernel < norms.length; kernel++) {
+    amplitudes[Math.floor(kernel / inputs)] += norms[kernel] / (largestByInput[kernel % inputs] || 1);
+  }
+  return amplitudes;
 }
 
-/** A channel that never fires can have huge weights after it, from a norm that saw no variance. It must not dwarf the rest. */
-function cappedSwings(swings: Float64Array, sizes: Float32Array): Float64Array {
-  const loads = new Float64Array(swings.length);
-  for (let at = 0; at < sizes.length; at++) loads[at % loads.length] += sizes[at] * swings[at % loads.length];
-  const cap = loads.toSorted()[Math.floor(USUAL_LOAD * (loads.length - 1))];
-  return swings.map((swing, c) => (loads[c] > cap ? (swing * cap) / loads[c] : swing));
+/**
+ * Caps the amplitudes so that no channel contributes more to a consumer than a normal one does. A channel that never
+ * activates can be followed by huge weights, from a BatchNormalization that saw no variance, and would dwarf the rest.
+ */
+function capAmplitudes(amplitudes: Float64Array, consumerNorms: Float32Array): Float64Array {
+  const channels = amplitudes.length;
+  const contributions = new Float64Array(channels);
+  for (let kernel = 0; kernel < consumerNorms.length; kernel++) {
+    const channel = kernel % channels;
+    contributions[channel] += consumerNorms[kernel] * amplitudes[channel];
+  }
+  const cap = contributions.toSorted()[Math.floor(DROP_DEAD_CHANNELS_DEFAULTS.liveChannelQuantile * (channels - 1))];
+  return amplitudes.map((amplitude, channel) =>
+    contributions[channel] > cap ? (amplitude * cap) / contributions[channel] : amplitude,
+  );
 }
 
-/** Each channel's largest share in any result of any reader. */
-function sharesOf(chain: Chain, written: Float64Array): Float64Array {
-  const gains = chain.steps.flatMap((step) => asConv(step) ?? []).map(kernelSizes);
-  const swings = written.map((swing, c) => gains.reduce((total, gain) => total * gain[c], swing));
-  // A channel that rests far below a Clip's floor may never fire, so it proves nothing about how small the others are.
-  const depths = biasOrZeros(chain.writer).map((bias) => Math.max(0, -bias));
-  const usual = FAR_BELOW * Math.max(depths.toSorted()[(depths.length - 1) >> 1], ...biasOrZeros(chain.writer));
-  const fires = Array.from(depths, (depth) => depth <= usual);
-  const shares = new Float64Array(swings.length);
-  for (const sizes of chain.readers.map(kernelSizes)) {
-    const capped = cappedSwings(swings, sizes);
-    for (let row = 0; row < sizes.length; row += swings.length) {
+/** Returns, for each output channel, false if its bias is so negative that a Relu after it may never let it through. */
+function findLikelyActiveChannels(layer: Layer): boolean[] {
+  const biases = biasOrZeros(layer);
+  const depthsBelowZero = biases.map((bias) => Math.max(0, -bias));
+  const medianDepth = depthsBelowZero.toSorted()[Math.floor((biases.length - 1) / 2)];
+  const maxDepth = DROP_DEAD_CHANNELS_DEFAULTS.inactiveBiasRatio * Math.max(medianDepth, ...biases);
+  return Array.from(depthsBelowZero, (depth) => depth <= maxDepth);
+}
+
+/** Estimates the largest fraction that each channel contributes to any output channel of any consumer. */
+function estimateContributions(chain: ChannelChain, producerAmplitudes: Float64Array): Float64Array {
+  const depthwiseNorms = chain.perChannelNodes.flatMap((node) => asConv(node) ?? []).map(computeKernelNorms);
+  const amplitudes = producerAmplitudes.map((amplitude, channel) =>
+    depthwiseNorms.reduce((scaled, norms) => scaled * norms[channel], amplitude),
+  );
+  const channels = amplitudes.length;
+  // A channel that may never activate is left out of the totals, where it would make the live ones look negligible.
+  const isActive = findLikelyActiveChannels(chain.producer);
+  const fractions = new Float64Array(channels);
+  for (const norms of chain.consumers.map(computeKernelNorms)) {
+    const capped = capAmplitudes(amplitudes, norms);
+    for (let rowStart = 0; rowStart < norms.length; rowStart += channels) {
       let total = Number.MIN_VALUE;
-      for (let c = 0; c < swings.length; c++) if (fires[c]) total += capped[c] * sizes[row + c];
-      for (let c = 0; c < swings.length; c++) shares[c] = Math.max(shares[c], (swings[c] * sizes[row + c]) / total);
+      for (let channel = 0; channel < channels; channel++) {
+        if (isActive[channel]) total += capped[channel] * norms[rowStart + channel];
+      }
+      for (let channel = 0; channel < channels; channel++) {
+        fractions[channel] = Math.max(fractions[channel], (amplitudes[channel] * norms[rowStart + channel]) / total);
+      }
     }
   }
-  return shares;
+  return fractions;
 }
 
-/** What a layer makes of input channels that each hold one value everywhere. NaN where its padding would show. */
-function responseTo(layer: Layer, values: Float64Array): Float64Array {
+/**
+ * Returns each output channel's value when each input channel is constant. It is NaN where zero padding next to a
+ * non-zero constant makes the output differ at the borders.
+ */
+function evaluateOnConstants(layer: Layer, inputValues: Float64Array): Float64Array {
   const { weight, groupInputs, taps } = layer;
   const weights = weight.floats();
-  const padded = isPadded(layer);
-  return Float64Array.from(biasOrZeros(layer), (bias, o) => {
+  const weightsPerOutput = groupInputs * taps;
+  const hasPadding = isPadded(layer);
+  return Float64Array.from(biasOrZeros(layer), (bias, output) => {
     let result = bias;
-    for (let i = 0; i < groupInputs * taps; i++) {
-      const value = values[firstInputChannel(layer, o) + Math.floor(i / taps)];
-      result += padded && value !== 0 ? Number.NaN : weights[o * groupInputs * taps + i] * value;
+    for (let i = 0; i < weightsPerOutput; i++) {
+      const value = inputValues[firstInputChannel(layer, output) + Math.floor(i / taps)];
+      result += hasPadding && value !== 0 ? Number.NaN : weights[output * weightsPerOutput + i] * value;
     }
     return result;
   });
 }
 
-/** What each channel holds at the chain's end, if it does not vary. */
-function restingValues({ writer, steps }: Chain): Float64Array {
-  return steps.reduce<Float64Array>(
-    (values, step) => {
-      const conv = asConv(step);
-      const [low, high] = clipBounds(step) ?? [-Infinity, Infinity];
-      return conv ? responseTo(conv, values) : values.map((value) => Math.max(low, Math.min(high, value)));
-    },
-    Float64Array.from(biasOrZeros(writer)),
-  );
-}
-
-/** As many as leave a count that suits the fastest kernels. */
-function deadChannels(chain: Chain, resting: Float64Array): Set<number> {
-  const swings = swingsOf(chain.writer);
-  const widest = swings.reduce((a, b) => Math.max(a, b));
-  const shares = sharesOf(chain, swings);
-  const padded = chain.readers.some(isPadded);
-  const multiple = CHANNEL_MULTIPLES.depthwise;
-  const foldable = (c: number): boolean => (padded ? resting[c] === 0 : Number.isFinite(resting[c]));
-  // Shares are estimates, so the channel's own weights must bear them out.
-  const vanished = (c: number): boolean => shares[c] === 0 || swings[c] <= VANISHED * widest;
-  let lost = 0;
-  const dead = [...shares.keys()]
-    .filter((c) => vanished(c) && foldable(c))
-    .sort((a, b) => shares[a] - shares[b])
-    .filter((c) => {
-      lost += shares[c];
-      return lost <= NEGLIGIBLE;
-    });
-  const kept = Math.max(1, Math.ceil((shares.length - dead.length) / multiple)) * multiple;
-  return new Set(dead.slice(0, Math.max(0, shares.length - kept)));
+/** Returns the value that each channel would have at the chain's end if the producer's weights were zero. */
+function propagateBiases({ producer, perChannelNodes }: ChannelChain): Float64Array {
+  let values: Float64Array = Float64Array.from(biasOrZeros(producer));
+  for (const node of perChannelNodes) {
+    const conv = asConv(node);
+    const [low, high] = clipBounds(node) ?? [-Infinity, Infinity];
+    values = conv ? evaluateOnConstants(conv, values) : values.map((value) => Math.max(low, Math.min(high, value)));
+  }
+  return values;
 }
 
 /**
- * Weight decay and pruning leave channels whose weights have all but vanished. Each holds a constant, which moves into
- * the biases of the Convs that read it. Only the weights decide: a channel that is merely quiet on the samples stays.
+ * Chooses the channels to drop, least significant first, so that the remaining count suits the fastest int8 kernels.
  */
+function chooseDeadChannels(chain: ChannelChain, constantValues: Float64Array): Set<number> {
+  const { maxRelativeMagnitude, maxTotalContribution } = DROP_DEAD_CHANNELS_DEFAULTS;
+  const amplitudes = estimateAmplitudes(chain.producer);
+  const largestAmplitude = amplitudes.reduce((a, b) => Math.max(a, b));
+  const contributions = estimateContributions(chain, amplitudes);
+  const hasPaddedConsumer = chain.consumers.some(isPadded);
+  const canFoldIntoBias = (channel: number): boolean =>
+    hasPaddedConsumer ? constantValues[channel] === 0 : Number.isFinite(constantValues[channel]);
+  // A non-zero contribution is only an estimate, so the channel's weights must be tiny as well.
+  const hasVanished = (channel: number): boolean =>
+    contributions[channel] === 0 || amplitudes[channel] <= maxRelativeMagnitude * largestAmplitude;
+  const candidates = [...contributions.keys()]
+    .filter((channel) => hasVanished(channel) && canFoldIntoBias(channel))
+    .sort((a, b) => contributions[a] - contributions[b]);
+
+  const droppable: number[] = [];
+  let totalContribution = 0;
+  for (const channel of candidates) {
+    totalContribution += contributions[channel];
+    if (totalContribution <= maxTotalContribution) droppable.push(channel);
+  }
+  const channels = contributions.length;
+  const multiple = CHANNEL_MULTIPLES.depthwise;
+  const keptCount = Math.max(1, Math.ceil((channels - droppable.length) / multiple)) * multiple;
+  return new Set(droppable.slice(0, Math.max(0, channels - keptCount)));
+}
+
+/** Removes the dead channels of each dense Conv whose output reaches only other dense Convs. */
 export const dropDeadChannels: Rewrite = {
   name: 'drop-dead-channels',
   isEnabled: usesLowerings,
   apply(graph) {
     for (const node of liveNodes(graph, 'Conv')) {
-      const writer = asConv(node);
-      const chain = writer?.groups === 1 ? chainFrom(writer) : undefined;
+      const producer = asConv(node);
+      const chain = producer?.groups === 1 ? matchChannelChain(producer) : undefined;
       if (!chain) continue;
-      const resting = restingValues(chain);
-      const dead = deadChannels(chain, resting);
+      const constantValues = propagateBiases(chain);
+      const dead = chooseDeadChannels(chain, constantValues);
       if (!dead.size) continue;
 
-      const kept = [...resting.keys()].filter((c) => !dead.has(c));
-      for (const step of [node, ...chain.steps]) {
-        const conv = asConv(step);
+      const kept = [...constantValues.keys()].filter((channel) => !dead.has(channel));
+      for (const chainNode of [node, ...chain.perChannelNodes]) {
+        const conv = asConv(chainNode);
         if (!conv) continue;
-        const bias = biasOrZeros(conv).filter((_, c) => !dead.has(c));
-        setWeights(graph, step, selectWeightChannels(conv.weight, 0, kept), bias);
-        if (isDepthwise(conv)) step.set({ group: kept.length });
+        const bias = biasOrZeros(conv).filter((_, channel) => !dead.has(channel));
+        setWeights(graph, chainNode, selectWeightChannels(conv.weight, 0, kept), bias);
+        if (isDepthwise(conv)) chainNode.set({ group: kept.length });
       }
-      const constants = resting.map((value, c) => (dead.has(c) ? value : 0));
-      for (const reader of chain.readers)
-        setWeights(graph, reader.node, selectWeightChannels(reader.weight, 1, kept), responseTo(reader, constants));
+      const deadValues = constantValues.map((value, channel) => (dead.has(channel) ? value : 0));
+      for (const consumer of chain.consumers) {
+        const bias = evaluateOnConstants(consumer, deadValues);
+        setWeights(graph, consumer.node, selectWeightChannels(consumer.weight, 1, kept), bias);
+      }
     }
   },
 };

@@ -1,4 +1,15 @@
+/**
+ * Removes a channel shuffle, in the form of a Gather that permutes the channels, by permuting weights instead: the
+ * output channels of the Conv before it, or else the input channels of the Convs after it. That saves a copy of the
+ * feature map.
+ *
+ * A *dense* Conv has one group. A grouped Conv must become dense before its output channels can be permuted.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import {
+  type ConvSizes,
   type CostModel,
   estimateKernelTime,
   getConvSizes,
@@ -20,48 +31,53 @@ import { isReluLike } from '../../../ir/operators.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
 import { buildBlockDiagonalWeights } from './merge-groups.js';
 
-/** The Conv that alone makes a tensor, perhaps through its rectifier. */
-function writerOf(x: Value): Layer | undefined {
-  const raw = isReluLike(x.producer) ? x.producer?.input : x;
-  const conv = x.soleConsumer && raw?.soleConsumer ? asConv(raw.producer) : undefined;
+/**
+ * Returns the non-depthwise Conv that produces a tensor, directly or through a ReLU-like node, along an unbranched
+ * path.
+ */
+function findProducingConv(tensor: Value): Layer | undefined {
+  const convOutput = isReluLike(tensor.producer) ? tensor.producer?.input : tensor;
+  const conv = tensor.soleConsumer && convOutput?.soleConsumer ? asConv(convOutput.producer) : undefined;
   return conv && !isDepthwise(conv) ? conv : undefined;
 }
 
-/** Whether a grouped Conv is no slower as a dense one, once the shuffle is spared. */
-function mayBeDense(conv: Layer, costs: CostModel): boolean {
+/**
+ * Returns whether the cost model predicts that a Conv's dense form is no slower than the Conv as it is plus the
+ * shuffle.
+ */
+function isDenseNoSlower(conv: Layer, costs: CostModel): boolean {
+  const estimateTime = (sizes: ConvSizes): number =>
+    estimateKernelTime(costs, ...selectFloatConvKernel(sizes, costs.floatBlock));
   const sizes = getConvSizes(conv);
-  const [dense, own] = [{ ...sizes, groups: 1 }, sizes].map((form) =>
-    estimateKernelTime(costs, ...selectFloatConvKernel(form, costs.floatBlock)),
-  );
-  return dense <= own + estimateKernelTime(costs, 'floatTranspose', sampleElementCount(conv.node.output));
+  const shuffleTime = estimateKernelTime(costs, 'floatTranspose', sampleElementCount(conv.node.output));
+  return estimateTime({ ...sizes, groups: 1 }) <= estimateTime(sizes) + shuffleTime;
 }
 
-/** A channel shuffle moves into the order of the weights of the Conv before it, or of the dense Convs after it. */
+/** Folds each channel permutation into the neighbouring Convs' weights. */
 export const foldShuffles: Rewrite = {
   name: 'fold-shuffles',
   isEnabled: usesLowerings,
   apply(graph, { target }) {
-    for (const node of liveNodes(graph, 'Gather')) {
-      const x = node.input;
-      const order = findGatheredChannels(node);
-      if (!order || order.length !== staticChannelCount(x) || new Set(order).size < order.length) continue;
-      const writer = writerOf(x);
-      const readers = [...node.output.consumers].map(asConv);
-      if (writer && mayBeDense(writer, target.costs)) {
-        const bias = biasOrZeros(writer);
-        const shuffled = order.map((c) => bias[c]);
-        setWeights(
-          graph,
-          writer.node,
-          selectWeightChannels(buildBlockDiagonalWeights(writer, 0, 1), 0, order),
-          shuffled,
-        );
-        writer.node.set({ group: 1 });
-      } else if (!node.output.pinned && readers.every((conv): conv is Layer => conv?.groups === 1)) {
-        const places = order.map((_, c) => order.indexOf(c));
-        for (const reader of readers) setWeights(graph, reader.node, selectWeightChannels(reader.weight, 1, places));
-      } else continue;
-      graph.replace(node.output, x);
+    for (const gather of liveNodes(graph, 'Gather')) {
+      const { input, output } = gather;
+      const order = findGatheredChannels(gather);
+      const isPermutation = order && order.length === staticChannelCount(input) && new Set(order).size === order.length;
+      if (!isPermutation) continue;
+      const producer = findProducingConv(input);
+      const consumers = [...output.consumers].map(asConv);
+      if (producer && isDenseNoSlower(producer, target.costs)) {
+        const bias = biasOrZeros(producer);
+        const permutedBias = order.map((channel) => bias[channel]);
+        const denseWeight = buildBlockDiagonalWeights(producer, 0, 1);
+        setWeights(graph, producer.node, selectWeightChannels(denseWeight, 0, order), permutedBias);
+        producer.node.set({ group: 1 });
+        graph.replace(output, input);
+      } else if (!output.pinned && consumers.every((conv): conv is Layer => conv?.groups === 1)) {
+        const inverseOrder = order.map((_, channel) => order.indexOf(channel));
+        for (const { node, weight } of consumers)
+          setWeights(graph, node, selectWeightChannels(weight, 1, inverseOrder));
+        graph.replace(output, input);
+      }
     }
   },
 };

@@ -1,3 +1,14 @@
+/**
+ * Rewrites a channel shuffle, as in ShuffleNet, into a Gather on the channel axis.
+ *
+ * Exporters write a shuffle as Reshape, Transpose, Reshape, often followed by a Split or Gathers. This follows each
+ * *plane* (all pixels of one channel) through those nodes, and replaces each resulting feature map with one Gather from
+ * the original. That copies the data once instead of twice, and per-channel equalization scales can pass through a
+ * Gather.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
 import {
@@ -7,110 +18,131 @@ import {
   staticAxisSize,
   staticChannelCount,
 } from '../../../ir/graph/dims.js';
+import type { Graph } from '../../../ir/graph/graph.js';
 import type { Dim, Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
 import { dataConsumers } from '../../../ir/operators.js';
 import { countingMatches } from '../../pass.js';
 import { isFeatureMap, type Rewrite } from '../../rewrite.js';
 
-/** A tensor that holds whole planes of a map, and nothing else. */
-interface Planes {
+/** Describes a tensor as an array of whole planes of one feature map. */
+interface PlaneLayout {
+  /** The feature map that the planes come from. */
   source: Value;
-  /** The sizes of the axes that count planes. An open batch stays first, and counts as 1. */
-  sizes: number[];
-  /** The channel of the source that each plane is. */
+  /** The sizes of the tensor's leading axes, which index planes. A batch other than 1 stays first, and counts as 1. */
+  planeDims: number[];
+  /** The source channel of each plane, in row-major order. */
   channels: number[];
-  shuffled: boolean;
+  /** Whether a Transpose has reordered the planes. */
+  isShuffled: boolean;
 }
 
-const planeOf = ({ dims = [] }: Value): Dim => productOfDims(dims.slice(2));
+/** Returns the number of pixels in one plane of a feature map, which may be symbolic. */
+const getPlaneSize = ({ dims = [] }: Value): Dim => productOfDims(dims.slice(2));
 
-/** The sizes before the axes that make up one plane of the source. */
-function planeCounts({ dims }: Value, source: Value): number[] | undefined {
-  const end = dims?.findLastIndex((_, axis) => productOfDims(dims.slice(axis)) === planeOf(source)) ?? -1;
+/**
+ * Returns a tensor's `planeDims`: the static sizes before those trailing axes that together hold one plane of `source`.
+ */
+function findPlaneDims({ dims }: Value, source: Value): number[] | undefined {
+  if (!dims) return undefined;
+  const firstPixelAxis = dims.findLastIndex((_, axis) => productOfDims(dims.slice(axis)) === getPlaneSize(source));
   const batch = source.dims?.[0];
-  if (!dims || end < 1 || (batch !== 1 && dims[0] !== batch)) return undefined;
-  const sizes = batch === 1 ? dims.slice(0, end) : [1, ...dims.slice(1, end)];
-  return allNumbers(sizes) ? [...sizes] : undefined;
+  if (firstPixelAxis < 1 || (batch !== 1 && dims[0] !== batch)) return undefined;
+  const planeDims = batch === 1 ? dims.slice(0, firstPixelAxis) : [1, ...dims.slice(1, firstPixelAxis)];
+  return allNumbers(planeDims) ? [...planeDims] : undefined;
 }
 
-function planesOf(map: Value): Planes | undefined {
-  const sizes = isFeatureMap(map) && !map.constant ? planeCounts(map, map) : undefined;
-  return sizes && { source: map, sizes, channels: [...new Array(product(sizes)).keys()], shuffled: false };
+/** Returns the layout of a feature map itself, in which plane i is channel i. */
+function createInitialLayout(featureMap: Value): PlaneLayout | undefined {
+  const planeDims =
+    isFeatureMap(featureMap) && !featureMap.constant ? findPlaneDims(featureMap, featureMap) : undefined;
+  if (!planeDims) return undefined;
+  const channels = Array.from({ length: product(planeDims) }, (_, channel) => channel);
+  return { source: featureMap, planeDims, channels, isShuffled: false };
 }
 
-function transposed({ sizes, channels }: Planes, perm: readonly number[]): number[] {
-  const offsets = perm.reduce(
-    (outer, axis) => {
-      const stride = product(sizes.slice(axis + 1));
-      return outer.flatMap((offset) => Array.from({ length: sizes[axis] }, (_, at) => offset + at * stride));
-    },
-    [0],
-  );
+/** Returns the planes' channels after a Transpose of the leading axes. */
+function transposePlanes({ planeDims, channels }: PlaneLayout, perm: readonly number[]): number[] {
+  let offsets = [0];
+  for (const axis of perm) {
+    const stride = product(planeDims.slice(axis + 1));
+    offsets = offsets.flatMap((offset) =>
+      Array.from({ length: planeDims[axis] }, (_, index) => offset + index * stride),
+    );
+  }
   return offsets.map((offset) => channels[offset]);
 }
 
-function sliced({ sizes, channels }: Planes, axis: number, start: number, count: number): number[] {
-  const stride = product(sizes.slice(axis + 1));
+/** Returns the channels of the planes in a slice of `count` indices along a leading axis. */
+function slicePlanes({ planeDims, channels }: PlaneLayout, axis: number, start: number, count: number): number[] {
+  const stride = product(planeDims.slice(axis + 1));
   return channels.filter((_, offset) => {
-    const at = Math.floor(offset / stride) % sizes[axis];
-    return at >= start && at < start + count;
+    const index = Math.floor(offset / stride) % planeDims[axis];
+    return index >= start && index < start + count;
   });
 }
 
-/** The channels in each of a node's results, if it moves whole planes and leaves an open batch alone. */
-function moved(node: Node, planes: Planes): number[][] | undefined {
-  const firstAxis = planes.source.dims?.[0] === 1 ? 0 : 1;
-  const countsPlanes = (axis: number): boolean => axis >= firstAxis && axis < planes.sizes.length;
-  const axis = normalizeAxis(node.number('axis', 0), node.input.dims?.length ?? 0);
-  if (node.op === 'Reshape') return [planes.channels];
+/** Returns the channels in each output of a node, if the node moves only whole planes and keeps the batch in place. */
+function tracePlanes(node: Node, layout: PlaneLayout): number[][] | undefined {
+  const firstMovableAxis = layout.source.dims?.[0] === 1 ? 0 : 1;
+  const isMovableAxis = (axis: number): boolean => axis >= firstMovableAxis && axis < layout.planeDims.length;
+  if (node.op === 'Reshape') return [layout.channels];
   if (node.op === 'Transpose') {
     const perm = node.ints('perm');
-    const keepsPlanes = perm?.every((from, to) => countsPlanes(to) || from === to);
-    return perm && keepsPlanes ? [transposed(planes, perm.slice(0, planes.sizes.length))] : undefined;
+    const keepsPlanesWhole = perm?.every((from, to) => isMovableAxis(to) || from === to);
+    return perm && keepsPlanesWhole ? [transposePlanes(layout, perm.slice(0, layout.planeDims.length))] : undefined;
   }
-  if (!countsPlanes(axis) || !planes.shuffled) return undefined;
+  const axis = normalizeAxis(node.number('axis', 0), node.input.dims?.length ?? 0);
+  if (!isMovableAxis(axis) || !layout.isShuffled) return undefined;
   if (node.op === 'Gather') {
     const index = node.inputs[1]?.scalar;
-    return index === undefined ? undefined : [sliced(planes, axis, normalizeAxis(index, planes.sizes[axis]), 1)];
+    if (index === undefined) return undefined;
+    return [slicePlanes(layout, axis, normalizeAxis(index, layout.planeDims[axis]), 1)];
   }
-  const counts = node.results.flatMap((part) => staticAxisSize(part, axis) ?? []);
-  if (node.op !== 'Split' || counts.length < node.outputs.length) return undefined;
-  return counts.map((count, part) => sliced(planes, axis, sum(counts.slice(0, part)), count));
+  const splitSizes = node.results.flatMap((output) => staticAxisSize(output, axis) ?? []);
+  if (node.op !== 'Split' || splitSizes.length < node.outputs.length) return undefined;
+  return splitSizes.map((size, index) => slicePlanes(layout, axis, sum(splitSizes.slice(0, index)), size));
 }
 
-function isMapOf(value: Value, { source, channels }: Planes): boolean {
+/** Returns the layout of every tensor that is derived from a reshaped feature map by moving whole planes. */
+function findPlaneLayouts(graph: Graph): Map<Value, PlaneLayout> {
+  const layouts = new Map<Value, PlaneLayout>();
+  for (const node of graph.nodes()) {
+    const input = node.inputs[0];
+    const layout = input && (layouts.get(input) ?? (node.op === 'Reshape' ? createInitialLayout(input) : undefined));
+    if (!layout) continue;
+    const { source } = layout;
+    const isShuffled = layout.isShuffled || node.op === 'Transpose';
+    for (const [index, channels] of tracePlanes(node, layout)?.entries() ?? []) {
+      const output = node.results[index];
+      const planeDims = findPlaneDims(output, source);
+      if (planeDims && product(planeDims) === channels.length) {
+        layouts.set(output, { source, planeDims, channels, isShuffled });
+      }
+    }
+  }
+  return layouts;
+}
+
+/** Returns whether a tensor has the source feature map's shape, apart from its number of channels. */
+function hasSourceShape(value: Value, { source, channels }: PlaneLayout): boolean {
   return (
     staticChannelCount(value) === channels.length &&
     String(value.dims) === String(source.dims?.with(1, channels.length))
   );
 }
 
-/**
- * A channel shuffle, however it is spelled and with any split after it, becomes a Gather for each part. That is one
- * copy in place of two, and gains can follow the channels through it.
- */
+/** Replaces each shuffled feature map with a Gather. */
 export const fuseChannelShuffles: Rewrite = {
   name: 'fuse-channel-shuffles',
   isEnabled: usesLowerings,
   apply(graph) {
-    const known = new Map<Value, Planes>();
-    for (const node of graph.nodes()) {
-      const x = node.inputs[0];
-      const planes = x && (known.get(x) ?? (node.op === 'Reshape' ? planesOf(x) : undefined));
-      if (!planes) continue;
-      for (const [part, channels] of moved(node, planes)?.entries() ?? []) {
-        const sizes = planeCounts(node.results[part], planes.source);
-        const shuffled = planes.shuffled || node.op === 'Transpose';
-        if (sizes && product(sizes) === channels.length)
-          known.set(node.results[part], { source: planes.source, sizes, channels, shuffled });
+    // In reverse order, an intermediate tensor has lost its consumers by its turn, and gets no Gather.
+    for (const [value, layout] of countingMatches(graph, [...findPlaneLayouts(graph)].reverse())) {
+      const isUsed = value.producer && (value.pinned || dataConsumers(value).length);
+      if (isUsed && layout.isShuffled && hasSourceShape(value, layout)) {
+        graph.replace(value, graph.op('Gather', [layout.source, graph.ints(layout.channels)], { axis: 1 }));
       }
-    }
-    // From the last, so that a step which only later ones read is gone by its turn.
-    for (const [value, planes] of countingMatches(graph, [...known].reverse())) {
-      const isRead = value.producer && (value.pinned || dataConsumers(value).length);
-      if (isRead && planes.shuffled && isMapOf(value, planes))
-        graph.replace(value, graph.op('Gather', [planes.source, graph.ints(planes.channels)], { axis: 1 }));
     }
   },
 };

@@ -1,3 +1,10 @@
+/**
+ * Rewrites a grouped Conv, which never gets ONNX Runtime's fast int8 kernel, as dense (single-group) Convs, which do.
+ *
+ * Neighbouring groups merge into one dense Conv with block-diagonal weights. Each such Conv is a *part*, and several
+ * parts run between a Split and a Concat. Fewer parts multiply more zeros, so the cost model chooses their number.
+ */
+
 import {
   type ConvSizes,
   type CostModel,
@@ -20,56 +27,62 @@ import type { Tensor } from '../../../ir/graph/tensor.js';
 import { findFollowingActivation } from '../../../ir/operators.js';
 import { liveInt8Nodes, type Rewrite } from '../../rewrite.js';
 
-/** Into how many dense Convs a grouped one is best split, and the time then. No split is the Conv as it is. */
+/**
+ * Returns the number of dense parts with the lowest predicted time, and that time as `cost`. `parts` is absent if the
+ * Conv is fastest as it is.
+ */
 export function findCheapestGrouping(conv: ConvSizes, costs: CostModel): { parts?: number; cost: number } {
   const { inputs, outputs, groups, pixels } = conv;
-  const options = Array.from({ length: groups }, (_, i) => i + 1)
-    .filter((parts) => groups % parts === 0)
-    .map((parts) => {
-      const dense = estimateIntegerConvTime(costs, {
-        ...conv,
-        inputs: inputs / parts,
-        outputs: outputs / parts,
-        groups: 1,
-      });
-      const copies =
-        parts > 1 ? parts * estimateKernelTime(costs, 'integerCopy', (pixels * (inputs + outputs)) / parts) : 0;
-      return { parts, cost: parts * dense + copies };
-    });
-  const best = options.reduce((a, b) => (b.cost < a.cost ? b : a));
-  const own = estimateIntegerConvTime(costs, conv);
-  return groups > 1 && best.cost < own ? best : { cost: own };
+  const partCounts = Array.from({ length: groups }, (_, index) => index + 1).filter((parts) => groups % parts === 0);
+  const options = partCounts.map((parts) => {
+    const partSizes = { ...conv, inputs: inputs / parts, outputs: outputs / parts, groups: 1 };
+    const partTime = estimateIntegerConvTime(costs, partSizes);
+    const splitAndConcatTime =
+      parts > 1 ? parts * estimateKernelTime(costs, 'integerCopy', (pixels * (inputs + outputs)) / parts) : 0;
+    return { parts, cost: parts * partTime + splitAndConcatTime };
+  });
+  const cheapest = options.reduce((best, option) => (option.cost < best.cost ? option : best));
+  const unchangedTime = estimateIntegerConvTime(costs, conv);
+  return groups > 1 && cheapest.cost < unchangedTime ? cheapest : { cost: unchangedTime };
 }
 
-/** The weights of one of `parts` dense Convs, with zeros between the groups that it takes in. */
+/**
+ * Returns the block-diagonal weights of the dense Conv with index `part`, when a grouped Conv is divided into `parts`.
+ */
 export function buildBlockDiagonalWeights(layer: Layer, part: number, parts: number): Tensor {
+  // `taps` is the number of spatial positions in the kernel.
   const { weight, groups, groupInputs, taps } = layer;
-  const outputs = layer.outputs / parts;
-  const inputs = (groups * groupInputs) / parts;
-  return createLazyTensor([outputs, inputs, ...weight.dims.slice(2)], () => {
+  const partOutputs = layer.outputs / parts;
+  const partInputs = (groups * groupInputs) / parts;
+  const weightsPerOutput = groupInputs * taps;
+  return createLazyTensor([partOutputs, partInputs, ...weight.dims.slice(2)], () => {
     const source = weight.floats();
-    const result = new Float32Array(outputs * inputs * taps);
-    for (let o = 0; o < outputs; o++) {
-      const from = (part * outputs + o) * groupInputs * taps;
-      result.set(source.subarray(from, from + groupInputs * taps), (o * inputs + firstInputChannel(layer, o)) * taps);
+    const result = new Float32Array(partOutputs * partInputs * taps);
+    for (let output = 0; output < partOutputs; output++) {
+      const sourceStart = (part * partOutputs + output) * weightsPerOutput;
+      const resultStart = (output * partInputs + firstInputChannel(layer, output)) * taps;
+      result.set(source.subarray(sourceStart, sourceStart + weightsPerOutput), resultStart);
     }
     return result;
   });
 }
 
-function denseParts(graph: Graph, layer: Layer, parts: number): Value[] {
-  const { node, outputs } = layer;
-  const sizes = new Array<number>(parts).fill((layer.groups * layer.groupInputs) / parts);
-  return graph.split(node.input, sizes, 1).map((x, part) => {
-    const conv = graph.add('Conv', [x], { ...Object.fromEntries(node.attributes), group: 1 }, `${node.id}_part`);
-    Object.assign(conv, { name: conv.id, splitFromLabel: node.label });
-    const bias = layer.bias?.floats().subarray((part * outputs) / parts, ((part + 1) * outputs) / parts);
+/** Adds the Split and the dense Convs, and returns each Conv's output. */
+function addDenseParts(graph: Graph, layer: Layer, parts: number): Value[] {
+  const { node } = layer;
+  const partOutputs = layer.outputs / parts;
+  const splitSizes = new Array<number>(parts).fill((layer.groups * layer.groupInputs) / parts);
+  return graph.split(node.input, splitSizes, 1).map((input, part) => {
+    const conv = graph.add('Conv', [input], { ...Object.fromEntries(node.attributes), group: 1 }, `${node.id}_part`);
+    conv.name = conv.id;
+    conv.splitFromLabel = node.label;
+    const bias = layer.bias?.floats().subarray(part * partOutputs, (part + 1) * partOutputs);
     setWeights(graph, conv, buildBlockDiagonalWeights(layer, part, parts), bias);
     return conv.output;
   });
 }
 
-/** Grouped Convs never get the fast kernel. Neighbouring groups merge into dense Convs, between a Split and a Concat. */
+/** Rewrites each int8 Conv that is grouped but not depthwise, if that is predicted to be faster. */
 export const mergeGroups: Rewrite = {
   name: 'merge-groups',
   isEnabled: usesLowerings,
@@ -82,11 +95,12 @@ export const mergeGroups: Rewrite = {
         setWeights(graph, node, buildBlockDiagonalWeights(layer, 0, 1));
         node.set({ group: 1 });
       } else if (parts) {
-        const rectifier = findFollowingActivation(node, ['Relu']);
-        const results = denseParts(graph, layer, parts).map((y) =>
-          rectifier ? graph.op(rectifier.type, [y, ...rectifier.inputs.slice(1)]) : y,
+        // A following ReLU moves before the Concat, so that it still fuses into each Conv.
+        const relu = findFollowingActivation(node, ['Relu']);
+        const partOutputs = addDenseParts(graph, layer, parts).map((output) =>
+          relu ? graph.op(relu.type, [output, ...relu.inputs.slice(1)]) : output,
         );
-        graph.replace((rectifier ?? node).output, graph.op('Concat', results, { axis: 1 }));
+        graph.replace((relu ?? node).output, graph.op('Concat', partOutputs, { axis: 1 }));
       }
     }
   },

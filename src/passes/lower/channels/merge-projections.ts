@@ -1,3 +1,12 @@
+/**
+ * Rewrites the sum of two 1×1 Convs, Conv(a) + Conv(b), as one Conv on Concat(a, b).
+ *
+ * The pattern occurs where a ResNet stage widens, with a projection on both the main branch and the shortcut. Merging
+ * saves the Add and the rounding of both Convs' outputs. In exchange, the two inputs share their quantization
+ * parameters and the two weights share their scales, so both inputs must be non-negative and the weights of similar
+ * magnitude.
+ */
+
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import { sameDims } from '../../../ir/graph/dims.js';
 import { asConv, biasOrZeros, createLazyTensor, isPointwise, type Layer, setWeights } from '../../../ir/graph/layer.js';
@@ -7,67 +16,63 @@ import type { Tensor } from '../../../ir/graph/tensor.js';
 import { isReluLike } from '../../../ir/operators.js';
 import { inheritNameAndPrecision, liveInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { addConcat } from '../builders.js';
+import { MERGE_PROJECTIONS_DEFAULTS } from '../defaults.js';
 
-/** The two inputs will share a grid, and the two weights their scales. That is harmless while the weights are alike. */
-const MOST_UNEVEN = 4;
-
-function isRectified({ producer }: Value): boolean {
+/** Returns whether a tensor comes from a ReLU-like node, directly or through a MaxPool, and so is non-negative. */
+function comesFromRelu({ producer }: Value): boolean {
   return isReluLike(producer?.op === 'MaxPool' ? producer.input.producer : producer);
 }
 
-function asProjection(x: Value, add: Node): Layer | undefined {
-  const conv = asConv(x.producer);
-  // A Concat does not broadcast, as the Add would.
-  const whole = sameDims(x, add.output);
-  return conv &&
-    !staysFloat(conv.node) &&
-    isPointwise(conv) &&
-    isRectified(conv.node.input) &&
-    x.soleConsumer === add &&
-    whole
-    ? conv
-    : undefined;
+/** Matches an operand of the Add that is an int8 1×1 Conv on a non-negative input, and that nothing else reads. */
+function matchProjection(operand: Value, add: Node): Layer | undefined {
+  const conv = asConv(operand.producer);
+  if (!conv || staysFloat(conv.node) || !isPointwise(conv) || !comesFromRelu(conv.node.input)) return undefined;
+  // A Concat cannot broadcast as the Add can.
+  return operand.soleConsumer === add && sameDims(operand, add.output) ? conv : undefined;
 }
 
-function magnitude({ weight }: Layer): number {
+function computeWeightNorm({ weight }: Layer): number {
   return Math.sqrt(weight.floats().reduce((total, value) => total + value * value, 0));
 }
 
-/** The Concat copies the inputs, and the Add that it spares costs by the outputs. */
-function pays(first: Layer, second: Layer): boolean {
+/** Returns whether merging two projections saves time and costs little accuracy. */
+function isWorthMerging(first: Layer, second: Layer): boolean {
+  // The new Concat's time grows with the input channels, and the removed Add's with the output channels.
   if (first.groupInputs + second.groupInputs > first.outputs) return false;
-  const ratio = magnitude(first) / magnitude(second);
-  return Math.max(ratio, 1 / ratio) <= MOST_UNEVEN;
+  const ratio = computeWeightNorm(first) / computeWeightNorm(second);
+  return Math.max(ratio, 1 / ratio) <= MERGE_PROJECTIONS_DEFAULTS.maxWeightNormRatio;
 }
 
-function sideBySide(first: Layer, second: Layer): Tensor {
-  const inputs = first.groupInputs + second.groupInputs;
-  return createLazyTensor(first.weight.dims.with(1, inputs), () => {
-    const result = new Float32Array(first.outputs * inputs);
-    let start = 0;
-    for (const { weight, groupInputs, outputs } of [first, second]) {
-      const weights = weight.floats();
-      for (let o = 0; o < outputs; o++)
-        result.set(weights.subarray(o * groupInputs, (o + 1) * groupInputs), o * inputs + start);
-      start += groupInputs;
+/** Concatenates the weights of two 1×1 Convs along the input channels. */
+function concatWeights(first: Layer, second: Layer): Tensor {
+  const totalInputs = first.groupInputs + second.groupInputs;
+  return createLazyTensor(first.weight.dims.with(1, totalInputs), () => {
+    const result = new Float32Array(first.outputs * totalInputs);
+    let firstInput = 0;
+    for (const { weight, groupInputs: inputs, outputs } of [first, second]) {
+      const source = weight.floats();
+      for (let output = 0; output < outputs; output++) {
+        result.set(source.subarray(output * inputs, (output + 1) * inputs), output * totalInputs + firstInput);
+      }
+      firstInput += inputs;
     }
     return result;
   });
 }
 
-/** The sum of two 1×1 Convs, as where a residual network widens, is one Conv on a Concat. That spares two roundings. */
+/** Merges the two projections before each int8 Add that qualifies. */
 export const mergeProjections: Rewrite = {
   name: 'merge-projections',
   isEnabled: usesLowerings,
   apply(graph) {
     for (const add of liveInt8Nodes(graph, 'Add')) {
-      const [first, second] = add.operands.map((x) => asProjection(x, add));
-      if (!first || !second || first.node.input === second.node.input || !pays(first, second)) continue;
-      const x = addConcat(graph, [first.node.input, second.node.input], 1);
-      const merged = graph.add('Conv', [x], { kernel_shape: first.weight.dims.slice(2) }, `${add.id}_merged`);
+      const [first, second] = add.operands.map((operand) => matchProjection(operand, add));
+      if (!first || !second || first.node.input === second.node.input || !isWorthMerging(first, second)) continue;
+      const input = addConcat(graph, [first.node.input, second.node.input], 1);
+      const merged = graph.add('Conv', [input], { kernel_shape: first.weight.dims.slice(2) }, `${add.id}_merged`);
       const secondBias = biasOrZeros(second);
-      const biases = biasOrZeros(first).map((bias, o) => bias + secondBias[o]);
-      setWeights(graph, merged, sideBySide(first, second), biases);
+      const mergedBias = biasOrZeros(first).map((bias, output) => bias + secondBias[output]);
+      setWeights(graph, merged, concatWeights(first, second), mergedBias);
       graph.replace(add.output, inheritNameAndPrecision(merged, first.node));
     }
   },

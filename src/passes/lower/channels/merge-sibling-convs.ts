@@ -1,3 +1,10 @@
+/**
+ * Merges sibling Convs, which read the same tensor, into one Conv and a Split.
+ *
+ * A detector's heads are such Convs, with a few output channels each. The runtime's kernels compute whole blocks of
+ * output channels, so one Conv for all of them costs little more than each did alone.
+ */
+
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import {
   type ConvSizes,
@@ -15,82 +22,93 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { countingMatches } from '../../pass.js';
 import { inheritNameAndPrecision, type Rewrite } from '../../rewrite.js';
 
-/** Equal for Convs that slide over their inputs alike. */
-function windowKey({ node, weight }: Layer): string {
-  const lists = ['strides', 'dilations', 'pads'].map((name) => node.ints(name));
-  return JSON.stringify([weight.dims.slice(1), lists, node.text('auto_pad', 'NOTSET')]);
+/** Returns a key that is equal for Convs with the same kernel shape, strides, dilations and padding. */
+function computeGeometryKey({ node, weight }: Layer): string {
+  const attributes = ['strides', 'dilations', 'pads'].map((name) => node.ints(name));
+  return JSON.stringify([weight.dims.slice(1), attributes, node.text('auto_pad', 'NOTSET')]);
 }
 
-function floatTime(sizes: ConvSizes, costs: CostModel): number {
+function estimateFloatConvTime(sizes: ConvSizes, costs: CostModel): number {
   return estimateKernelTime(costs, ...selectFloatConvKernel(sizes, costs.floatBlock));
 }
 
-function mergedSizes(convs: readonly Layer[]): ConvSizes {
-  return { ...getConvSizes(convs[0]), outputs: sum(convs.map(({ outputs }) => outputs)) };
+const countOutputChannels = (convs: readonly Layer[]): number => sum(convs.map(({ outputs }) => outputs));
+
+/** Returns whether the cost model predicts that, in float, the merged Conv and its Split beat the separate Convs. */
+function isMergeFaster(convs: readonly Layer[], costs: CostModel): boolean {
+  const separateTime = sum(convs.map((conv) => estimateFloatConvTime(getConvSizes(conv), costs)));
+  const mergedTime = estimateFloatConvTime({ ...getConvSizes(convs[0]), outputs: countOutputChannels(convs) }, costs);
+  const splitTime = estimateKernelTime(
+    costs,
+    'floatCopy',
+    sum(convs.map(({ node }) => sampleElementCount(node.output))),
+  );
+  return mergedTime + splitTime < separateTime;
 }
 
-/** The Split copies every result. */
-function pays(convs: readonly Layer[], costs: CostModel): boolean {
-  const apart = sum(convs.map((conv) => floatTime(getConvSizes(conv), costs)));
-  const copies = estimateKernelTime(costs, 'floatCopy', sum(convs.map(({ node }) => sampleElementCount(node.output))));
-  return floatTime(mergedSizes(convs), costs) + copies < apart;
-}
-
-/** One Conv with the output channels of all of these, in order. */
-function stacked(graph: Graph, x: Value, convs: readonly Layer[], group: number): Value {
+/** Adds one Conv with the output channels of all these Convs, in order. `group` is its group count. */
+function addStackedConv(graph: Graph, input: Value, convs: readonly Layer[], group: number): Value {
   const [{ node, weight }] = convs;
-  const merged = graph.add('Conv', [x], { ...Object.fromEntries(node.attributes), group }, `${node.id}_siblings`);
-  const weights = createLazyTensor(weight.dims.with(0, sum(convs.map(({ outputs }) => outputs))), () =>
+  const stacked = graph.add('Conv', [input], { ...Object.fromEntries(node.attributes), group }, `${node.id}_siblings`);
+  const weights = createLazyTensor(weight.dims.with(0, countOutputChannels(convs)), () =>
     Float32Array.from(convs.flatMap((conv) => [...conv.weight.floats()])),
   );
   const biases = convs.flatMap((conv) => [...biasOrZeros(conv)]);
-  setWeights(graph, merged, weights, biases);
-  return inheritNameAndPrecision(merged, node);
-}
-
-/** The Convs that filter each result channel by channel, if every one has such a Conv and all slide alike. */
-function filtersAfter(convs: readonly Layer[]): Layer[] | undefined {
-  const filters = convs.flatMap(({ node, outputs }) => {
-    const next = asConv(node.output.soleConsumer);
-    return next?.groups === outputs && next.outputs === outputs ? [next] : [];
-  });
-  return filters.length === convs.length && new Set(filters.map(windowKey)).size === 1 ? filters : undefined;
-}
-
-function merge(graph: Graph, convs: readonly Layer[]): void {
-  const counts = convs.map(({ outputs }) => outputs);
-  const filters = filtersAfter(convs);
-  const dense = stacked(graph, convs[0].node.input, convs, 1);
-  const whole = filters ? stacked(graph, dense, filters, sum(counts)) : dense;
-  const parts = graph.split(whole, counts, 1);
-  for (const [part, { node }] of (filters ?? convs).entries()) graph.replace(node.output, parts[part]);
-}
-
-/** The dense Convs among these that leave part of a block of channels idle, in sets that slide alike. */
-function narrowSets(readers: Iterable<Node>, block: number): Layer[][] {
-  const sets = new Map<string, Layer[]>();
-  for (const reader of readers) {
-    const conv = asConv(reader);
-    if (conv?.groups !== 1 || conv.outputs % block === 0) continue;
-    const key = windowKey(conv);
-    (sets.get(key) ?? sets.set(key, []).get(key))?.push(conv);
-  }
-  return [...sets.values()].filter(({ length }) => length > 1);
+  setWeights(graph, stacked, weights, biases);
+  return inheritNameAndPrecision(stacked, node);
 }
 
 /**
- * A detector's heads are Convs with a few outputs each, on one tensor. Kernels work on whole blocks of channels, so
- * one Conv for all of them costs little more than each did.
+ * Returns the depthwise Conv after each of these Convs, if every one has such a sole consumer and all share their
+ * geometry.
  */
+function findFollowingDepthwiseConvs(convs: readonly Layer[]): Layer[] | undefined {
+  const following = convs.flatMap(({ node, outputs }) => {
+    const next = asConv(node.output.soleConsumer);
+    return next?.groups === outputs && next.outputs === outputs ? [next] : [];
+  });
+  const shareGeometry = new Set(following.map(computeGeometryKey)).size === 1;
+  return following.length === convs.length && shareGeometry ? following : undefined;
+}
+
+/** Replaces siblings with one Conv and a Split. Depthwise Convs after all of them are merged too, before the Split. */
+function mergeSiblings(graph: Graph, convs: readonly Layer[]): void {
+  const channelCounts = convs.map(({ outputs }) => outputs);
+  const depthwiseConvs = findFollowingDepthwiseConvs(convs);
+  let merged = addStackedConv(graph, convs[0].node.input, convs, 1);
+  if (depthwiseConvs) merged = addStackedConv(graph, merged, depthwiseConvs, sum(channelCounts));
+  const splitOutputs = graph.split(merged, channelCounts, 1);
+  for (const [index, { node }] of (depthwiseConvs ?? convs).entries()) graph.replace(node.output, splitOutputs[index]);
+}
+
+/**
+ * Returns sets of two or more ungrouped Convs with the same geometry, whose output channels do not fill whole blocks.
+ */
+function findMergeableSets(consumers: Iterable<Node>, blockChannels: number): Layer[][] {
+  const convsByGeometry = new Map<string, Layer[]>();
+  for (const consumer of consumers) {
+    const conv = asConv(consumer);
+    if (conv?.groups !== 1 || conv.outputs % blockChannels === 0) continue;
+    const key = computeGeometryKey(conv);
+    const convs = convsByGeometry.get(key) ?? [];
+    convs.push(conv);
+    convsByGeometry.set(key, convs);
+  }
+  return [...convsByGeometry.values()].filter((convs) => convs.length > 1);
+}
+
+/** Merges each set of narrow sibling Convs that is predicted to run faster as one. */
 export const mergeSiblingConvs: Rewrite = {
   name: 'merge-sibling-convs',
-  // Scores and boxes would share a grid. Only the survey can tell whether they may.
+  // Merged outputs, such as scores and boxes, share their quantization parameters. Only the sensitivity analysis, which
+  // runs under these settings, can tell when that is harmful and keep the merged Conv in float.
   isEnabled: (settings) => usesLowerings(settings) && settings.precision === 'auto' && settings.effort === 'default',
   apply(graph, { target: { costs } }) {
-    for (const x of countingMatches(graph, graph.values())) {
-      if (x.constant) continue;
-      for (const convs of narrowSets(x.consumers, CHANNEL_MULTIPLES.outputBlock))
-        if (pays(convs, costs)) merge(graph, convs);
+    for (const tensor of countingMatches(graph, graph.values())) {
+      if (tensor.constant) continue;
+      for (const convs of findMergeableSets(tensor.consumers, CHANNEL_MULTIPLES.outputBlock)) {
+        if (isMergeFaster(convs, costs)) mergeSiblings(graph, convs);
+      }
     }
   },
 };

@@ -1,3 +1,14 @@
+/**
+ * Pads the channel counts between Convs up to the multiples that ONNX Runtime's fastest int8 kernels need. No node is
+ * added: the producing Conv gets extra output channels, and the consuming Convs ignore them through zero weights.
+ *
+ * Tensors that are linked by per-channel operators, such as a residual Add, are *coupled* and must be padded together.
+ * A *dense* Conv has one group. An *elementwise Conv* is a depthwise Conv that an earlier rewrite added for a simple
+ * operation.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import { type Settings, usesLowerings } from '../../../backends/targets/settings.js';
 import { roundUp } from '../../../common/math.js';
@@ -11,111 +22,147 @@ import { dataInputs, POOLING_OPS } from '../../../ir/operators.js';
 import { isRewriteEnabled } from '../../apply.js';
 import { countingMatches } from '../../pass.js';
 import type { Rewrite } from '../../rewrite.js';
+import { PAD_CHANNELS_DEFAULTS } from '../defaults.js';
 
-const ELEMENTWISE = new Set(['Relu', 'Clip', 'LeakyRelu', 'Sigmoid', 'HardSigmoid', 'HardSwish', 'Add', 'Mul']);
+const ELEMENTWISE_OPS = new Set(['Relu', 'Clip', 'LeakyRelu', 'Sigmoid', 'HardSigmoid', 'HardSwish', 'Add', 'Mul']);
 
-/** Grows a Conv with zero weights. A depthwise one grows in groups. */
+/**
+ * Pads a Conv with zero weights to `outputs` output channels and `groupInputs` inputs per group. A depthwise Conv adds
+ * groups.
+ */
 export function padConvChannels(graph: Graph, layer: Layer, outputs: number, groupInputs: number): void {
-  const { node, weight, taps } = layer;
-  const from = layer.groupInputs * taps;
-  const to = groupInputs * taps;
-  const grown = createLazyTensor([outputs, groupInputs, ...weight.dims.slice(2)], () => {
+  const { node, weight, taps: kernelPositions } = layer;
+  const oldRowLength = layer.groupInputs * kernelPositions;
+  const newRowLength = groupInputs * kernelPositions;
+  const paddedWeight = createLazyTensor([outputs, groupInputs, ...weight.dims.slice(2)], () => {
     const source = weight.floats();
-    const result = new Float32Array(outputs * to);
-    for (let o = 0; o < layer.outputs; o++) result.set(source.subarray(o * from, (o + 1) * from), o * to);
-    // A helper's new channels take its first weight, so that one that treats all channels alike still does.
-    return node.isElementwiseConv ? result.fill(source[0], layer.outputs * to) : result;
+    const result = new Float32Array(outputs * newRowLength);
+    for (let output = 0; output < layer.outputs; output++) {
+      result.set(source.subarray(output * oldRowLength, (output + 1) * oldRowLength), output * newRowLength);
+    }
+    // An elementwise Conv is padded with its first weight and bias, so that one that is uniform across channels stays
+    // so.
+    if (node.isElementwiseConv) result.fill(source[0], layer.outputs * newRowLength);
+    return result;
   });
-  const bias = new Float32Array(outputs).fill(node.isElementwiseConv ? biasOrZeros(layer)[0] : 0);
-  bias.set(biasOrZeros(layer));
-  setWeights(graph, node, grown, bias);
+  const paddedBias = new Float32Array(outputs).fill(node.isElementwiseConv ? biasOrZeros(layer)[0] : 0);
+  paddedBias.set(biasOrZeros(layer));
+  setWeights(graph, node, paddedWeight, paddedBias);
   if (isDepthwise(layer)) node.set({ group: outputs });
 }
 
-/** Whether the node works on each channel by itself, and takes any number of them. */
-function keepsChannels(node: Node): boolean {
+/** Returns whether a node works on each channel separately, and can take any number of channels. */
+function isPerChannelNode(node: Node): boolean {
   const conv = asConv(node);
   if (conv) return isDepthwise(conv);
-  if (node.op === 'Resize') return !node.attributes.has('axes') && node.inputs[2]?.constant?.numbers()[1] === 1;
-  const alike = (value: Value): boolean => sameChannels(value, node.output);
+  if (node.op === 'Resize') {
+    const channelScale = node.inputs[2]?.constant?.numbers()[1];
+    return !node.attributes.has('axes') && channelScale === 1;
+  }
   return (
-    (ELEMENTWISE.has(node.op) || POOLING_OPS.has(node.op)) && node.results.length === 1 && dataInputs(node).every(alike)
+    (ELEMENTWISE_OPS.has(node.op) || POOLING_OPS.has(node.op)) &&
+    node.results.length === 1 &&
+    dataInputs(node).every((input) => sameChannels(input, node.output))
   );
 }
 
-/** The tensors that must have the same channels as `start`. Closed if only dense Convs lie around them. */
-function channelGroup(start: Value, keeps: (node: Node) => boolean): { values: Set<Value>; closed: boolean } {
-  const values = new Set([start]);
+/**
+ * Returns the tensors that are coupled with `start`. They can be padded if none is a graph input or output, and every
+ * node that touches them either is per-channel or is a dense Conv.
+ */
+function findCoupledTensors(
+  start: Value,
+  isPerChannel: (node: Node) => boolean,
+): { tensors: Set<Value>; canPad: boolean } {
+  const tensors = new Set([start]);
   const visited = new Set<Node>();
-  let closed = true;
-  for (const value of values) {
-    closed &&= !value.pinned && value.producer !== undefined;
-    for (const node of [...(value.producer ? [value.producer] : []), ...value.consumers]) {
+  let canPad = true;
+  // The loop also visits the tensors that it adds.
+  for (const tensor of tensors) {
+    canPad &&= !tensor.pinned && tensor.producer !== undefined;
+    const neighbours = [...(tensor.producer ? [tensor.producer] : []), ...tensor.consumers];
+    for (const node of neighbours) {
       if (visited.has(node)) continue;
       visited.add(node);
-      if (keeps(node))
-        for (const joined of [...dataInputs(node), node.output].filter(({ constant }) => !constant)) values.add(joined);
-      else closed &&= asConv(node)?.groups === 1;
+      if (!isPerChannel(node)) {
+        canPad &&= asConv(node)?.groups === 1;
+        continue;
+      }
+      for (const coupled of [...dataInputs(node), node.output]) {
+        if (!coupled.constant) tensors.add(coupled);
+      }
     }
   }
-  return { values, closed };
+  return { tensors, canPad };
 }
 
-/** A helper on a pooled map is too small to widen the dense layers for. */
-function needsDepthwiseKernel(value: Value): boolean {
-  const { producer } = value;
-  return (asConv(producer)?.groups ?? 1) > 1 && !(producer?.isElementwiseConv && samplePixelCount(value) === 1);
+/**
+ * Returns whether a depthwise Conv that is worth padding for produces a tensor. An elementwise Conv on one pixel is
+ * not.
+ */
+function needsDepthwiseKernel(tensor: Value): boolean {
+  const { producer } = tensor;
+  const isTrivial = producer?.isElementwiseConv && samplePixelCount(tensor) === 1;
+  return (asConv(producer)?.groups ?? 1) > 1 && !isTrivial;
 }
 
-/** The count that suits the fastest kernels, unless that would more than double the work. */
-function paddedChannels(channels: number, depthwise: boolean): number {
-  const { output, outputBlock: leastOutput } = CHANNEL_MULTIPLES;
-  const padded = depthwise
+/**
+ * Returns the next channel count that suits the fastest kernels, or the same count if padding would add too much work.
+ */
+function choosePaddedCount(channels: number, isDepthwiseNeeded: boolean): number {
+  const padded = isDepthwiseNeeded
     ? roundUp(channels, CHANNEL_MULTIPLES.depthwise)
-    : Math.max(leastOutput, roundUp(channels, output));
-  return padded > 2 * channels ? channels : padded;
+    : Math.max(CHANNEL_MULTIPLES.outputBlock, roundUp(channels, CHANNEL_MULTIPLES.output));
+  return padded > PAD_CHANNELS_DEFAULTS.maxGrowth * channels ? channels : padded;
 }
 
-/** Each closed group of tensors, with the count of channels that it gets. */
-function* paddedGroups(
+/** Yields each set of coupled tensors that should be padded, with its new channel count. */
+function* findTensorsToPad(
   graph: Graph,
-  keeps: (node: Node) => boolean,
-): Generator<{ values: Set<Value>; padded: number }> {
-  const seen = new Set<Value>();
-  for (const start of graph.nodes()) {
-    const channels = asConv(start)?.outputs;
-    if (!channels || seen.has(start.output)) continue;
-    const { values, closed } = channelGroup(start.output, keeps);
-    for (const value of values) seen.add(value);
-    const padded = paddedChannels(channels, [...values].some(needsDepthwiseKernel));
-    if (closed && padded !== channels) yield { values, padded };
+  isPerChannel: (node: Node) => boolean,
+): Generator<{ tensors: Set<Value>; paddedCount: number }> {
+  const visited = new Set<Value>();
+  for (const node of graph.nodes()) {
+    const channels = asConv(node)?.outputs;
+    if (!channels || visited.has(node.output)) continue;
+    const { tensors, canPad } = findCoupledTensors(node.output, isPerChannel);
+    for (const tensor of tensors) visited.add(tensor);
+    const paddedCount = choosePaddedCount(channels, [...tensors].some(needsDepthwiseKernel));
+    if (canPad && paddedCount !== channels) yield { tensors, paddedCount };
   }
 }
 
-/** How many channels a tensor will have in integers, asked before the lowerings. */
+/** Gives the number of channels that a tensor will have after padding, if it runs in int8. */
 export type PaddedChannelCounts = (value: Value) => number;
 
+/**
+ * Predicts what this rewrite will do to a graph that is not rewritten yet, so that int8 kernel times can be estimated.
+ */
 export function predictPaddedChannels(graph: Graph, settings: Settings): PaddedChannelCounts {
-  const widths = new Map<Value, number>();
-  // By the time of padding, an affine step is a helper or a part of some weights.
-  const willKeep = (node: Node): boolean => keepsChannels(node) || asAffine(node, 1) !== undefined;
-  for (const { values, padded } of isRewriteEnabled(padChannels, settings) ? paddedGroups(graph, willKeep) : [])
-    for (const value of values) widths.set(value, padded);
-  return (value) => widths.get(value) ?? staticChannelCount(value) ?? 1;
+  const paddedCounts = new Map<Value, number>();
+  if (isRewriteEnabled(padChannels, settings)) {
+    // By the time that padding runs, a per-channel scale and shift has become an elementwise Conv or part of some
+    // weights.
+    const willBePerChannel = (node: Node): boolean => isPerChannelNode(node) || asAffine(node, 1) !== undefined;
+    for (const { tensors, paddedCount } of findTensorsToPad(graph, willBePerChannel)) {
+      for (const tensor of tensors) paddedCounts.set(tensor, paddedCount);
+    }
+  }
+  return (value) => paddedCounts.get(value) ?? staticChannelCount(value) ?? 1;
 }
 
-/** Pads the channels between Convs with zeros, up to the multiples that the fastest kernels need. */
+/** Pads each set of coupled tensors, unless all of them are computed in float. */
 export const padChannels: Rewrite = {
   name: 'pad-channels',
   isEnabled: usesLowerings,
   apply(graph) {
-    for (const { values, padded } of countingMatches(graph, paddedGroups(graph, keepsChannels))) {
-      if ([...values].every(({ producer }) => staysFloat(producer))) continue;
-      for (const value of values) {
-        const producer = asConv(value.producer);
-        if (producer) padConvChannels(graph, producer, padded, producer.groupInputs);
-        for (const consumer of [...value.consumers].map(asConv)) {
-          if (consumer?.groups === 1) padConvChannels(graph, consumer, consumer.outputs, padded);
+    for (const { tensors, paddedCount } of countingMatches(graph, findTensorsToPad(graph, isPerChannelNode))) {
+      if ([...tensors].every(({ producer }) => staysFloat(producer))) continue;
+      for (const tensor of tensors) {
+        const producer = asConv(tensor.producer);
+        if (producer) padConvChannels(graph, producer, paddedCount, producer.groupInputs);
+        for (const consumer of [...tensor.consumers].map(asConv)) {
+          if (consumer?.groups === 1) padConvChannels(graph, consumer, consumer.outputs, paddedCount);
         }
       }
     }

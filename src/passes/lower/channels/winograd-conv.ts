@@ -1,3 +1,15 @@
+/**
+ * Winograd's minimal filtering algorithm F(2, 3) (Lavin and Gray, "Fast Algorithms for Convolutional Neural Networks",
+ * 2016), applied along the height of the wide 3×3 Conv in a ResNet bottleneck.
+ *
+ * Two output rows take four row convolutions instead of six. The input transform forms four signed sums of input rows,
+ * four 1×3 Convs with transformed weights multiply them, and the output transform sums those products into the two
+ * rows.
+ *
+ * Both transforms are depthwise Convs, because the runtime has no int8 Sub and a chain of Adds would round at each
+ * step.
+ */
+
 import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
 import { roundUp } from '../../../common/math.js';
 import { staticSpatialDims } from '../../../ir/graph/dims.js';
@@ -8,105 +20,119 @@ import type { Tensor } from '../../../ir/graph/tensor.js';
 import { isReluLike } from '../../../ir/operators.js';
 import { liveInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { addConcat, addDepthwiseFilter, addSlice } from '../builders.js';
+import { WINOGRAD_DEFAULTS } from '../defaults.js';
 
 /**
- * Winograd's F(2, 3). Two output rows read four padded input rows. Each product is a signed sum of two of those,
- * convolved with a mix of the kernel's three rows.
+ * The four products. Each adds two of a tile's four padded `inputRows` with `signs`, and convolves the sum with a mix
+ * of the kernel's top, middle and bottom rows.
  */
 const PRODUCTS = [
-  { rows: [0, 2], signs: [1, -1], kernel: [1, 0, 0] },
-  { rows: [1, 2], signs: [1, 1], kernel: [0.5, 0.5, 0.5] },
-  { rows: [1, 2], signs: [-1, 1], kernel: [0.5, -0.5, 0.5] },
-  { rows: [1, 3], signs: [1, -1], kernel: [0, 0, 1] },
+  { inputRows: [0, 2], signs: [1, -1], kernelRowMix: [1, 0, 0] },
+  { inputRows: [1, 2], signs: [1, 1], kernelRowMix: [0.5, 0.5, 0.5] },
+  { inputRows: [1, 2], signs: [-1, 1], kernelRowMix: [0.5, -0.5, 0.5] },
+  { inputRows: [1, 3], signs: [1, -1], kernelRowMix: [0, 0, 1] },
 ];
-/** Each output row, as a signed sum of the products. */
-const OUTPUT_ROWS = [
+/** The coefficients of the four products in each of the two output rows. */
+const OUTPUT_TRANSFORM = [
   [1, 1, 1, 0],
   [0, 1, -1, -1],
 ];
-/** Both rows add this product, so it carries the bias. */
-const BIASED = 1;
+/** The index of the product that carries the bias. Both output rows add it with a coefficient of 1. */
+const PRODUCT_WITH_BIAS = 1;
 
-/**
- * Of inputs × outputs / (inputs + outputs): the products that are spared grow with the first and the added sums with the
- * second. A depthwise value costs about as much as twenty dense products, so they break even near here.
- */
-const LEAST_WIDTH = 64;
-/** The weights grow by a third. On a smaller map, reading them takes as long as multiplying by them. */
-const LEAST_PIXELS = 144;
-
-function pays(conv: Layer, [height, columns]: readonly number[]): boolean {
-  const width = (conv.groupInputs * conv.outputs) / (conv.groupInputs + conv.outputs);
-  return isPlain3x3(conv) && width >= LEAST_WIDTH && height > 1 && height * columns >= LEAST_PIXELS;
+/** Returns whether a Conv is an ungrouped, size-preserving 3×3 that is large enough to get faster. */
+function isProfitable(conv: Layer, [height, width]: readonly number[]): boolean {
+  const { minEffectiveChannels, minPixels } = WINOGRAD_DEFAULTS;
+  const effectiveChannels = (conv.groupInputs * conv.outputs) / (conv.groupInputs + conv.outputs);
+  return isPlain3x3(conv) && effectiveChannels >= minEffectiveChannels && height > 1 && height * width >= minPixels;
 }
 
-function mixedKernel({ weight, outputs, groupInputs }: Layer, [top, middle, bottom]: number[]): Tensor {
+/** Returns 1×3 weights that are a linear combination of the three rows of each 3×3 kernel. */
+function mixKernelRows({ weight, outputs, groupInputs }: Layer, [top, middle, bottom]: number[]): Tensor {
   return createLazyTensor([outputs, groupInputs, 1, 3], () => {
     const source = weight.floats();
     const result = new Float32Array(weight.size / 3);
-    for (let to = 0; to < result.length; to++) {
-      const from = 3 * to - 2 * (to % 3);
-      result[to] = top * source[from] + middle * source[from + 3] + bottom * source[from + 6];
+    for (let kernel = 0; kernel < outputs * groupInputs; kernel++) {
+      for (let column = 0; column < 3; column++) {
+        const topIndex = 9 * kernel + column;
+        result[3 * kernel + column] =
+          top * source[topIndex] + middle * source[topIndex + 3] + bottom * source[topIndex + 6];
+      }
     }
     return result;
   });
 }
 
-function productsOf(graph: Graph, conv: Layer, height: number): Value[] {
+/** Adds the input transform and the 1×3 Conv of each product. Each result has one row per pair of output rows. */
+function addProducts(graph: Graph, conv: Layer, height: number): Value[] {
   const { node } = conv;
-  const pairs = Math.ceil(height / 2);
-  return PRODUCTS.map(({ rows: [first, second], signs, kernel }, index) => {
-    const pads = [1 - first, 0, Math.max(0, 2 * (pairs - 1) + second - height), 0];
-    const window = { strides: [2, 1], dilations: [second - first, 1], pads };
+  const tileCount = Math.ceil(height / 2);
+  return PRODUCTS.map(({ inputRows: [firstRow, secondRow], signs, kernelRowMix }, index) => {
+    // Row r of tile t is input row 2t + r - 1, and rows outside the input are zero.
+    const padTop = 1 - firstRow;
+    const padBottom = Math.max(0, 2 * (tileCount - 1) + secondRow - height);
+    const attributes = { strides: [2, 1], dilations: [secondRow - firstRow, 1], pads: [padTop, 0, padBottom, 0] };
     const filter = { channels: conv.groupInputs, taps: signs, kernel: [2, 1] };
-    const x = addDepthwiseFilter(graph, node.input, filter, window, `${node.id}_inputs`);
-    const part = graph.add('Conv', [x], { kernel_shape: [1, 3], pads: [0, 1, 0, 1] }, `${node.id}_part`);
-    Object.assign(part, { name: part.id, splitFromLabel: node.label });
-    setWeights(graph, part, mixedKernel(conv, kernel), index === BIASED ? conv.bias?.floats() : undefined);
-    return part.output;
+    const rowSums = addDepthwiseFilter(graph, node.input, filter, attributes, `${node.id}_inputs`);
+
+    const rowConv = graph.add('Conv', [rowSums], { kernel_shape: [1, 3], pads: [0, 1, 0, 1] }, `${node.id}_part`);
+    rowConv.name = rowConv.id;
+    rowConv.splitFromLabel = node.label;
+    const bias = index === PRODUCT_WITH_BIAS ? conv.bias?.floats() : undefined;
+    setWeights(graph, rowConv, mixKernelRows(conv, kernelRowMix), bias);
+    return rowConv.output;
   });
 }
 
-/** The runtime keeps integer maps channels-last, so the two Transposes cancel against its own. */
-function interleaved(graph: Graph, rows: Value[], channels: number, [height, width]: readonly number[]): Value {
-  const pixels = graph.op('Transpose', [addConcat(graph, rows, 3)], { perm: [0, 2, 3, 1] });
-  const even = graph.op('Reshape', [pixels, graph.ints([0, roundUp(height, 2), width, channels])]);
-  const map = height % 2 ? addSlice(graph, even, [1], [0], [height]) : even;
-  return graph.op('Transpose', [map], { perm: [0, 3, 1, 2] });
+/**
+ * Interleaves the maps of the even and the odd output rows. The runtime keeps int8 feature maps channels-last, so the
+ * two Transposes cancel against those that it inserts.
+ */
+function interleaveRows(
+  graph: Graph,
+  evenAndOdd: Value[],
+  channels: number,
+  [height, width]: readonly number[],
+): Value {
+  const channelsLast = graph.op('Transpose', [addConcat(graph, evenAndOdd, 3)], { perm: [0, 2, 3, 1] });
+  const interleaved = graph.op('Reshape', [channelsLast, graph.ints([0, roundUp(height, 2), width, channels])]);
+  const cropped = height % 2 ? addSlice(graph, interleaved, [1], [0], [height]) : interleaved;
+  return graph.op('Transpose', [cropped], { perm: [0, 3, 1, 2] });
 }
 
 /**
- * The Relu after the middle layer of a bottleneck. The extra roundings cost a layer 3 to 5 dB, which is small only
- * here, on a branch that a 1×1 Conv averages and a residual sum outweighs.
+ * Returns the ReLU-like node after a Conv in the middle of a bottleneck: Conv, ReLU, 1×1 Conv, Add. Winograd's extra
+ * roundings cost a layer 3 to 5 dB of SQNR, which is harmless only there, where the 1×1 Conv averages the noise and the
+ * residual dominates.
  */
-function bottleneckRectifier({ output }: Node): Node | undefined {
-  const rectifier = output.soleConsumer;
-  const expansion = isReluLike(rectifier) ? asConv(rectifier?.output.soleConsumer) : undefined;
-  return expansion?.taps === 1 && expansion.node.output.soleConsumer?.op === 'Add' ? rectifier : undefined;
+function matchBottleneckRelu({ output }: Node): Node | undefined {
+  const relu = output.soleConsumer;
+  const expansion = isReluLike(relu) ? asConv(relu?.output.soleConsumer) : undefined;
+  return expansion?.taps === 1 && expansion.node.output.soleConsumer?.op === 'Add' ? relu : undefined;
 }
 
-/**
- * A bottleneck's wide 3×3 Conv makes two rows from four products of rows, where it took six. The signed sums are
- * depthwise Convs: the runtime has no integer Sub, and a chain of Adds would round at each step.
- */
+/** Rewrites each large int8 bottleneck 3×3 Conv whose input has a static height and width. */
 export const winogradConv: Rewrite = {
   name: 'winograd-conv',
-  // It rounds partial results, and with VNNI the products are so cheap that the sums cost more than they spare.
+  // The extra roundings work against an accuracy target. `pairSumsSaturate` means that the CPU may lack VNNI: with
+  // VNNI, multiplications are so cheap that the transforms cost more than they save.
   isEnabled: (settings) =>
     usesLoweringsWithUint8(settings) && !settings.accuracyTarget && settings.target.pairSumsSaturate,
   apply(graph) {
     for (const node of liveInt8Nodes(graph, 'Conv')) {
       const conv = asConv(node);
-      const map = staticSpatialDims(node.input);
-      const rectifier = bottleneckRectifier(node);
-      if (!conv || !map || !rectifier || !pays(conv, map)) continue;
-      const stacked = addConcat(graph, productsOf(graph, conv, map[0]), 3);
-      const rows = OUTPUT_ROWS.map((signs) => {
-        const filter = { channels: conv.outputs, taps: signs, kernel: [1, 4] };
-        const sum = addDepthwiseFilter(graph, stacked, filter, { dilations: [1, map[1]] }, `${node.id}_row`);
-        return graph.op(rectifier.type, [sum, ...rectifier.inputs.slice(1)]);
+      const spatialDims = staticSpatialDims(node.input);
+      const relu = matchBottleneckRelu(node);
+      if (!conv || !spatialDims || !relu || !isProfitable(conv, spatialDims)) continue;
+      const [height, width] = spatialDims;
+      // With the products side by side, a 1×4 filter dilated by the width reads the same pixel of each.
+      const products = addConcat(graph, addProducts(graph, conv, height), 3);
+      const evenAndOdd = OUTPUT_TRANSFORM.map((coefficients) => {
+        const filter = { channels: conv.outputs, taps: coefficients, kernel: [1, 4] };
+        const rows = addDepthwiseFilter(graph, products, filter, { dilations: [1, width] }, `${node.id}_row`);
+        return graph.op(relu.type, [rows, ...relu.inputs.slice(1)]);
       });
-      graph.replace(rectifier.output, interleaved(graph, rows, conv.outputs, map));
+      graph.replace(relu.output, interleaveRows(graph, evenAndOdd, conv.outputs, spatialDims));
     }
   },
 };

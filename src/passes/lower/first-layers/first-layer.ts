@@ -1,3 +1,9 @@
+/**
+ * Finds the *first layers* that the other rewrites in this folder speed up: ungrouped int8 Convs that miss ONNX
+ * Runtime's fast kernel only because they have fewer than four input channels. In practice, that is the Conv that reads
+ * the image.
+ */
+
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import { staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -5,28 +11,36 @@ import { asConv, type ConvGeometry, computeConvGeometry, type Layer } from '../.
 import type { Value } from '../../../ir/graph/node.js';
 import { liveInt8Nodes } from '../../rewrite.js';
 
-/** A dense Conv on a tensor with too few channels for the fast kernel: in practice, the one that reads the image. */
+/** A Conv with too few input channels for the fast int8 kernel. */
 export interface FirstLayer {
   conv: Layer;
-  /** Its height, its width and its window over them, if they are the same for every input. */
-  fixed?: { map: readonly number[]; window: ConvGeometry };
-  /** The input arrives channels-last, and is transposed just for this. */
+  /** Present only if the input's spatial size is static. */
+  staticShape?: {
+    /** The input's height and width. */
+    spatialDims: readonly number[];
+    /** The Conv's kernel, strides, padding and output size on that input. */
+    geometry: ConvGeometry;
+  };
+  /** Whether the Conv's input is transposed from a channels-last (NHWC) tensor. */
   channelsLast: boolean;
 }
 
-/** The channels-last tensor that a map was transposed from. */
+/** Returns the NHWC tensor that an NCHW feature map is transposed from, if there is one. */
 export function findChannelsLastSource({ producer }: Value): Value | undefined {
   return producer?.type === 'Transpose' && String(producer.ints('perm')) === '0,3,1,2' ? producer.input : undefined;
 }
 
+/** Yields the graph's first layers. The caller may rewrite each one before it takes the next. */
 export function* findFirstLayers(graph: Graph): Generator<FirstLayer> {
-  const { input, output, outputBlock: leastOutput } = CHANNEL_MULTIPLES;
   for (const node of liveInt8Nodes(graph, 'Conv')) {
     const conv = asConv(node);
-    if (conv?.groups !== 1 || conv.groupInputs >= input || conv.outputs < leastOutput || conv.outputs % output)
-      continue;
+    if (conv?.groups !== 1 || conv.groupInputs >= CHANNEL_MULTIPLES.input) continue;
+    const outputsSuitFastKernel =
+      conv.outputs >= CHANNEL_MULTIPLES.outputBlock && conv.outputs % CHANNEL_MULTIPLES.output === 0;
+    if (!outputsSuitFastKernel) continue;
     const channelsLast = findChannelsLastSource(node.input) !== undefined;
-    const map = staticSpatialDims(node.input);
-    yield { conv, fixed: map && { map, window: computeConvGeometry(conv, map) }, channelsLast };
+    const spatialDims = staticSpatialDims(node.input);
+    const staticShape = spatialDims && { spatialDims, geometry: computeConvGeometry(conv, spatialDims) };
+    yield { conv, staticShape, channelsLast };
   }
 }

@@ -1,70 +1,97 @@
+/**
+ * Folds YOLOv5's Focus layer into the Conv after it.
+ *
+ * Focus takes every second pixel of the image at each of the four offsets, x[..., i::2, j::2], and concatenates the
+ * results as channels. A Conv on that equals a Conv on the image itself with twice the kernel size, stride and padding,
+ * which needs none of the slow strided Slices.
+ */
+
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import { normalizeAxis, staticAxisSize, staticChannelCount, staticSpatialDims } from '../../../ir/graph/dims.js';
-import { asConv, computeConvGeometry, setWeights } from '../../../ir/graph/layer.js';
+import { asConv, computeConvGeometry, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { SLICE_TO_END } from '../../../ir/shapes/layout.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
 
-/** Which pixel of each square a chain of strided Slices keeps, and of which tensor. */
-function phaseOf(part: Value): { x: Value; offsets: number[]; steps: number[] } {
-  const phase = { x: part, offsets: [0, 0], steps: [1, 1] };
-  for (let slice = part.producer; slice?.op === 'Slice'; slice = slice.input.producer) {
-    const [starts, ends, axes, steps] = [1, 2, 3, 4].map((index) => slice.inputs[index]?.constant?.numbers());
-    const fresh = (axis: number, i: number): boolean =>
-      phase.steps[axis - 2] === 1 &&
-      Number(ends?.[i]) >= (staticAxisSize(slice.input, axis) ?? SLICE_TO_END) &&
-      Number(starts?.[i]) >= 0;
-    if (!starts || !steps || !axes?.every(fresh)) break;
-    for (const [i, axis] of axes.entries()) {
-      phase.offsets[axis - 2] = starts[i];
-      phase.steps[axis - 2] = steps[i];
-    }
-    phase.x = slice.input;
-  }
-  return phase;
+/** The tensor source[..., offsets[0]::steps[0], offsets[1]::steps[1]]. */
+interface Subsampling {
+  source: Value;
+  offsets: number[];
+  steps: number[];
 }
 
-/** A Conv on the Concat of a picture's four phases, as YOLO's Focus layer has it, is one Conv of twice the size and stride. */
+/** Traces a tensor back through the Slices that subsample its height and its width. With none, both steps are 1. */
+function traceSubsampling(tensor: Value): Subsampling {
+  const subsampling = { source: tensor, offsets: [0, 0], steps: [1, 1] };
+  for (let slice = tensor.producer; slice?.op === 'Slice'; slice = slice.input.producer) {
+    const [starts, ends, axes, steps] = [1, 2, 3, 4].map((index) => slice.inputs[index]?.constant?.numbers());
+    // Each axis must be spatial, not subsampled by a later Slice, and taken from a non-negative start to its end.
+    const subsamplesNewAxis = (axis: number, index: number): boolean =>
+      subsampling.steps[axis - 2] === 1 &&
+      Number(ends?.[index]) >= (staticAxisSize(slice.input, axis) ?? SLICE_TO_END) &&
+      Number(starts?.[index]) >= 0;
+    if (!starts || !steps || !axes?.every(subsamplesNewAxis)) break;
+    for (const [index, axis] of axes.entries()) {
+      subsampling.offsets[axis - 2] = starts[index];
+      subsampling.steps[axis - 2] = steps[index];
+    }
+    subsampling.source = slice.input;
+  }
+  return subsampling;
+}
+
+/** Returns the weights of the equivalent Conv on the image. `slices` describes the Concat's inputs, in order. */
+function buildDoubledKernel(conv: Layer, slices: readonly Subsampling[], imageChannels: number): Tensor {
+  const [outputs, inputs, oldRows, oldColumns] = conv.weight.dims;
+  const rows = 2 * oldRows;
+  const columns = 2 * oldColumns;
+  const source = conv.weight.floats();
+  const result = new Float32Array(outputs * imageChannels * rows * columns);
+  let readIndex = 0;
+  for (let output = 0; output < outputs; output++) {
+    for (let input = 0; input < inputs; input++) {
+      const [rowOffset, columnOffset] = slices[Math.floor(input / imageChannels)].offsets;
+      const kernelStart = (output * imageChannels + (input % imageChannels)) * rows * columns;
+      for (let row = 0; row < oldRows; row++) {
+        for (let column = 0; column < oldColumns; column++) {
+          result[kernelStart + (2 * row + rowOffset) * columns + 2 * column + columnOffset] += source[readIndex++];
+        }
+      }
+    }
+  }
+  return Tensor.from('float32', result, [outputs, imageChannels, rows, columns]);
+}
+
+/** Folds each Focus layer on an image whose height and width are static and even. */
 export const foldFocus: Rewrite = {
   name: 'fold-focus',
   isEnabled: usesLowerings,
   apply(graph) {
     for (const concat of liveNodes(graph, 'Concat')) {
       const conv = asConv(concat.output.soleConsumer);
-      const phases = concat.operands.map(phaseOf);
-      const { x } = phases[0];
-      const channels = staticChannelCount(x);
-      const map = staticSpatialDims(x);
-      const isPhase = ({ x: own, offsets, steps }: (typeof phases)[number]): boolean =>
-        own === x && String(steps) === '2,2' && offsets.every((offset) => offset < 2);
-      if (conv?.groups !== 1 || !channels || map?.length !== 2 || map.some((size) => size % 2)) continue;
-      if (normalizeAxis(concat.number('axis', 0), 4) !== 1 || !phases.every(isPhase)) continue;
-      const { kernel, strides, dilations, padsBefore, padsAfter } = computeConvGeometry(
-        conv,
-        map.map((size) => size / 2),
-      );
-      if (dilations.some((step) => step > 1)) continue;
+      const slices = concat.operands.map(traceSubsampling);
+      const image = slices[0].source;
+      const imageChannels = staticChannelCount(image);
+      const imageSize = staticSpatialDims(image);
+      if (conv?.groups !== 1 || !imageChannels || imageSize?.length !== 2 || imageSize.some((size) => size % 2))
+        continue;
+      const takesEverySecondPixel = ({ source, offsets, steps }: Subsampling): boolean =>
+        source === image && String(steps) === '2,2' && offsets.every((offset) => offset < 2);
+      if (normalizeAxis(concat.number('axis', 0), 4) !== 1 || !slices.every(takesEverySecondPixel)) continue;
+      const subsampledSize = imageSize.map((size) => size / 2);
+      const { kernel, strides, dilations, padsBefore, padsAfter } = computeConvGeometry(conv, subsampledSize);
+      if (dilations.some((dilation) => dilation > 1)) continue;
 
-      const [rows, columns] = kernel.map((taps) => 2 * taps);
-      const weights = new Float32Array(conv.outputs * channels * rows * columns);
-      conv.weight.floats().forEach((weight, at) => {
-        const input = Math.floor(at / conv.taps) % conv.groupInputs;
-        const [top, left] = phases[Math.floor(input / channels)].offsets;
-        const plane = Math.floor(at / conv.taps / conv.groupInputs) * channels + (input % channels);
-        weights[
-          (plane * rows + 2 * (Math.floor(at / kernel[1]) % kernel[0]) + top) * columns + 2 * (at % kernel[1]) + left
-        ] += weight;
-      });
       const { node } = conv;
       node.unsetAll();
       node.set({
-        kernel_shape: [rows, columns],
-        strides: strides.map((step) => 2 * step),
+        kernel_shape: kernel.map((size) => 2 * size),
+        strides: strides.map((stride) => 2 * stride),
         pads: [...padsBefore, ...padsAfter].map((pad) => 2 * pad),
       });
-      node.setInput(0, x);
-      setWeights(graph, node, Tensor.from('float32', weights, [conv.outputs, channels, rows, columns]));
+      node.setInput(0, image);
+      setWeights(graph, node, buildDoubledKernel(conv, slices, imageChannels));
     }
   },
 };

@@ -1,3 +1,13 @@
+/**
+ * Rewrites a float Conv on an image's two or three colour channels as a Conv on one channel in which the colours are
+ * interleaved.
+ *
+ * ONNX Runtime's float kernel for so few channels passes over its whole output once per input channel, and so now
+ * passes once. A channels-last image already is such a plane, [height, width × channels], so it also needs no
+ * Transpose. A channels-first image is copied to [height × channels, width]. The kernel, the stride and the padding
+ * grow by the same factor on that axis.
+ */
+
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import { sampleElementCount, staticSpatialDims } from '../../../ir/graph/dims.js';
@@ -8,73 +18,89 @@ import { staysFloat } from '../../../ir/graph/precision.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { findValuesAfterAnyLayer } from '../../../ir/operators.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
+import { INTERLEAVE_INPUT_DEFAULTS } from '../defaults.js';
 import { findChannelsLastSource } from './first-layer.js';
 
-/** A larger kernel does enough in each pass to hide the wait for memory. */
-const MOST_TAPS = 9;
-/** A smaller result stays in a core's cache from one pass to the next. */
-const LEAST_VALUES = 2 ** 18;
+/** The spatial axis that takes the channels: 0 interleaves whole rows, and 1 interleaves single pixels. */
+type InterleaveAxis = 0 | 1;
 
-/** The channels of a weight, dealt out between its rows (axis 0) or between its columns (axis 1). */
-function joinedWeight(weight: Tensor, axis: 0 | 1): Tensor {
+/** Returns the weights for the interleaved image: one input channel, and a kernel that is longer along `axis`. */
+function interleaveWeight(weight: Tensor, axis: InterleaveAxis): Tensor {
   const [outputs, channels, ...kernel] = weight.dims;
-  const taps = kernel[0] * kernel[1];
-  const run = axis ? 1 : kernel[1];
+  const kernelElements = kernel[0] * kernel[1];
+  // This many consecutive weights come from one channel, before the next channel takes its turn.
+  const runLength = axis === 0 ? kernel[1] : 1;
   return createLazyTensor([outputs, 1, ...kernel.with(axis, channels * kernel[axis])], () => {
     const source = weight.floats();
-    return source.map((_, at) => {
-      const within = at % (channels * taps);
-      const channel = Math.floor(within / run) % channels;
-      const tap = Math.floor(within / run / channels) * run + (within % run);
-      return source[at - within + channel * taps + tap];
+    return source.map((_, index) => {
+      const indexInFilter = index % (channels * kernelElements);
+      const filterStart = index - indexInFilter;
+      const run = Math.floor(indexInFilter / runLength);
+      const channel = run % channels;
+      const indexInKernel = Math.floor(run / channels) * runLength + (indexInFilter % runLength);
+      return source[filterStart + channel * kernelElements + indexInKernel];
     });
   });
 }
 
-/** The picture as one plane, in the same order. */
-function joinedPicture(graph: Graph, x: Value, channels: number, axis: 0 | 1): Value {
-  const interleaved = findChannelsLastSource(x) ?? graph.op('Transpose', [x], { perm: [0, 2, 1, 3] });
-  const map = staticSpatialDims(x);
-  if (map) return graph.op('Reshape', [interleaved, graph.ints([-1, 1, ...map.with(axis, channels * map[axis])])]);
-  const stretched = graph.op('Mul', [graph.op('Shape', [x]), graph.ints([1, 1, 1, 1].with(axis + 2, channels))]);
-  return graph.op('Reshape', [interleaved, graph.op('Div', [stretched, graph.ints([1, channels, 1, 1])])]);
-}
-
-/** A channels-first picture must be copied, which pays only if its result has several blocks and outgrows the cache. */
-function paysForCopy({ node, outputs }: Layer, floatBlock: number): boolean {
-  return outputs > floatBlock && sampleElementCount(node.output) >= LEAST_VALUES;
-}
-
-function join(graph: Graph, conv: Layer, floatBlock: number): void {
-  const { node, groupInputs: channels } = conv;
-  const map = staticSpatialDims(node.input);
-  if (!map && node.text('auto_pad', '').startsWith('SAME')) return;
-  const { strides, dilations, padsBefore, padsAfter } = computeConvGeometry(conv, map ?? []);
-  const axis = findChannelsLastSource(node.input) ? 1 : 0;
-  if (dilations[axis] > 1 || (axis === 0 && !paysForCopy(conv, floatBlock))) return;
-
-  const stretched = (sizes: number[]): number[] => sizes.with(axis, channels * sizes[axis]);
-  node.unsetAll();
-  node.set({ strides: stretched(strides), dilations, pads: [...stretched(padsBefore), ...stretched(padsAfter)] });
-  node.setInput(0, joinedPicture(graph, node.input, channels, axis));
-  setWeights(graph, node, joinedWeight(conv.weight, axis));
+/** Adds the nodes that turn an NCHW image into a single channel, with the colours interleaved along `axis`. */
+function interleaveImage(graph: Graph, image: Value, channels: number, axis: InterleaveAxis): Value {
+  const reordered = findChannelsLastSource(image) ?? graph.op('Transpose', [image], { perm: [0, 2, 1, 3] });
+  const spatialDims = staticSpatialDims(image);
+  if (spatialDims) {
+    const planeDims = spatialDims.with(axis, channels * spatialDims[axis]);
+    return graph.op('Reshape', [reordered, graph.ints([-1, 1, ...planeDims])]);
+  }
+  // At dynamic sizes, the image's shape is multiplied by the channel count on `axis`, and divided by it on the channel
+  // axis.
+  const stretchedShape = graph.op('Mul', [
+    graph.op('Shape', [image]),
+    graph.ints([1, 1, 1, 1].with(axis + 2, channels)),
+  ]);
+  return graph.op('Reshape', [reordered, graph.op('Div', [stretchedShape, graph.ints([1, channels, 1, 1])])]);
 }
 
 /**
- * The float kernel for a picture passes over its whole result once for each colour. With the colours joined into one
- * plane it passes once, and a channels-last picture needs no Transpose.
+ * Returns whether copying a channels-first image pays: the output must span several channel blocks, and outgrow the
+ * cache.
  */
+function isWorthCopying({ node, outputs }: Layer, blockChannels: number): boolean {
+  return outputs > blockChannels && sampleElementCount(node.output) >= INTERLEAVE_INPUT_DEFAULTS.minOutputElements;
+}
+
+/**
+ * Rewrites one Conv, if its geometry allows that and it pays. `blockChannels` is the float kernel's channel block size.
+ */
+function interleaveConvInput(graph: Graph, conv: Layer, blockChannels: number): void {
+  const { node, groupInputs: channels } = conv;
+  const spatialDims = staticSpatialDims(node.input);
+  // SAME padding depends on the input's size, so it can be made explicit only if that is static.
+  if (!spatialDims && node.text('auto_pad', '').startsWith('SAME')) return;
+  const { strides, dilations, padsBefore, padsAfter } = computeConvGeometry(conv, spatialDims ?? []);
+  const axis = findChannelsLastSource(node.input) ? 1 : 0;
+  if (dilations[axis] > 1 || (axis === 0 && !isWorthCopying(conv, blockChannels))) return;
+
+  const stretch = (sizes: number[]): number[] => sizes.with(axis, channels * sizes[axis]);
+  node.unsetAll();
+  node.set({ strides: stretch(strides), dilations, pads: [...stretch(padsBefore), ...stretch(padsAfter)] });
+  node.setInput(0, interleaveImage(graph, node.input, channels, axis));
+  setWeights(graph, node, interleaveWeight(conv.weight, axis));
+}
+
+/** Rewrites each small 2-D Conv that stays in float and has no weighted layer before it. */
 export const interleaveInputChannels: Rewrite = {
   name: 'interleave-input-channels',
+  // A `floatBlock` of 1 means that the target has no channel-blocked (NCHWc) float kernels.
   isEnabled: (settings) => usesLowerings(settings) && settings.target.costs.floatBlock > 1,
   apply(graph, { target }) {
-    const computed = findValuesAfterAnyLayer(graph.nodes());
+    const afterLayers = findValuesAfterAnyLayer(graph.nodes());
     for (const node of liveNodes(graph, 'Conv')) {
       const conv = asConv(node);
-      if (!staysFloat(node) || conv?.groups !== 1 || conv.weight.dims.length !== 4 || computed.has(node.input))
+      if (!staysFloat(node) || conv?.groups !== 1 || conv.weight.dims.length !== 4 || afterLayers.has(node.input))
         continue;
-      if (conv.groupInputs > 1 && conv.groupInputs < CHANNEL_MULTIPLES.input && conv.taps <= MOST_TAPS)
-        join(graph, conv, target.costs.floatBlock);
+      const hasColourChannels = conv.groupInputs > 1 && conv.groupInputs < CHANNEL_MULTIPLES.input;
+      const hasSmallKernel = conv.taps <= INTERLEAVE_INPUT_DEFAULTS.maxTaps;
+      if (hasColourChannels && hasSmallKernel) interleaveConvInput(graph, conv, target.costs.floatBlock);
     }
   },
 };

@@ -1,68 +1,102 @@
+/**
+ * Rewrites a strided first Conv with a large kernel, such as ResNet's 7×7 with stride 2, as a SpaceToDepth and a Conv
+ * with stride 1.
+ *
+ * SpaceToDepth turns each stride × stride block of pixels into the channels of one pixel. The new Conv has a smaller
+ * kernel, and a multiple of four input channels, which ONNX Runtime's fast int8 kernel needs.
+ */
+
 import { usesLowerings } from '../../../backends/targets/settings.js';
-import { setWeights } from '../../../ir/graph/layer.js';
+import { type Layer, setWeights } from '../../../ir/graph/layer.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import type { Rewrite } from '../../rewrite.js';
+import { SPACE_TO_DEPTH_DEFAULTS } from '../defaults.js';
 import { findFirstLayers } from './first-layer.js';
 
-/** Below this, padding the channels to four is as fast and needs no fixed size. */
-const LEAST_TAPS = 16;
-
-/** One axis of a kernel, once `block` neighbouring pixels are the channels of one. */
+/** The new Conv's geometry along one spatial axis. Sizes are in blocks, which are the new input's pixels. */
 interface BlockedAxis {
-  taps: number;
-  padsBefore: number;
-  padsAfter: number;
-  /** For an offset from the window's nominal start: the new tap that reads it, and its place within the block. */
-  locate(offset: number): [tap: number, phase: number];
+  kernelSize: number;
+  padBefore: number;
+  padAfter: number;
+  /**
+   * Maps an index in the original kernel to the index in the new kernel, and to the pixel's position within its block.
+   */
+  locate(originalIndex: number): [kernelIndex: number, positionInBlock: number];
 }
 
-/** `reach` is how many pixels a window spans. The new Conv has stride 1, and `outputs` results along the axis. */
-function blockAxis(size: number, block: number, padding: number, reach: number, outputs: number): BlockedAxis {
-  const padsBefore = Math.ceil(padding / block);
-  const locate = (offset: number): [number, number] => {
-    const at = offset - padding + padsBefore * block;
-    return [Math.floor(at / block), at % block];
+/** Returns the new Conv's geometry along one axis, given the original Conv's sizes on that axis in pixels. */
+function planBlockedAxis(
+  original: { inputSize: number; kernelSize: number; padBefore: number; outputSize: number },
+  blockSize: number,
+): BlockedAxis {
+  const padBefore = Math.ceil(original.padBefore / blockSize);
+  const locate = (originalIndex: number): [number, number] => {
+    // The padding is rounded up to whole blocks, which shifts the kernel by the difference.
+    const shifted = originalIndex - original.padBefore + padBefore * blockSize;
+    return [Math.floor(shifted / blockSize), shifted % blockSize];
   };
-  const taps = locate(reach - 1)[0] + 1;
-  return { taps, padsBefore, padsAfter: outputs + taps - 1 - size / block - padsBefore, locate };
+  const [lastKernelIndex] = locate(original.kernelSize - 1);
+  const kernelSize = lastKernelIndex + 1;
+  const padAfter = original.outputSize + kernelSize - 1 - original.inputSize / blockSize - padBefore;
+  return { kernelSize, padBefore, padAfter, locate };
 }
 
-/** A strided first layer with a large kernel becomes a SpaceToDepth and a Conv with fewer taps and more channels. */
+/**
+ * Returns the new Conv's weights. SpaceToDepth orders its output channels as [row in block, column in block, channel].
+ */
+function buildBlockedWeight(conv: Layer, rows: BlockedAxis, columns: BlockedAxis, blockSize: number): Tensor {
+  const [outputs, channels, originalRows, originalColumns] = conv.weight.dims;
+  const blockedChannels = channels * blockSize * blockSize;
+  const source = conv.weight.floats();
+  const result = new Float32Array(outputs * blockedChannels * rows.kernelSize * columns.kernelSize);
+  let readIndex = 0;
+  for (let output = 0; output < outputs; output++) {
+    for (let channel = 0; channel < channels; channel++) {
+      for (let originalRow = 0; originalRow < originalRows; originalRow++) {
+        const [row, rowInBlock] = rows.locate(originalRow);
+        for (let originalColumn = 0; originalColumn < originalColumns; originalColumn++) {
+          const [column, columnInBlock] = columns.locate(originalColumn);
+          const blockedChannel = (rowInBlock * blockSize + columnInBlock) * channels + channel;
+          const kernel = output * blockedChannels + blockedChannel;
+          result[(kernel * rows.kernelSize + row) * columns.kernelSize + column] = source[readIndex++];
+        }
+      }
+    }
+  }
+  return Tensor.from('float32', result, [outputs, blockedChannels, rows.kernelSize, columns.kernelSize]);
+}
+
+/** Rewrites each channels-first first layer whose even stride divides its static input size. */
 export const spaceToDepth: Rewrite = {
   name: 'space-to-depth',
   isEnabled: usesLowerings,
   apply(graph) {
-    for (const { conv, fixed, channelsLast } of findFirstLayers(graph)) {
-      if (!fixed) continue;
-      const { map, window } = fixed;
-      const { kernel, strides, dilations, padsBefore, output } = window;
-      const block = strides[0];
-      const channels = conv.groupInputs;
-      const even =
-        kernel.length === 2 && block % 2 === 0 && strides[1] === block && map.every((size) => size % block === 0);
-      if (!even || channelsLast || conv.taps < LEAST_TAPS || dilations.some((step) => step > 1)) continue;
-      const [rows, columns] = kernel.map((size, axis) =>
-        blockAxis(map[axis], block, padsBefore[axis], size, output[axis]),
+    for (const { conv, staticShape, channelsLast } of findFirstLayers(graph)) {
+      if (!staticShape || channelsLast) continue;
+      const { spatialDims, geometry } = staticShape;
+      const { kernel, strides, dilations, padsBefore, output } = geometry;
+      const blockSize = strides[0];
+      const hasEvenSquareStride = kernel.length === 2 && blockSize % 2 === 0 && strides[1] === blockSize;
+      const dividesIntoBlocks = spatialDims.every((size) => size % blockSize === 0);
+      const hasLargeKernel = conv.taps >= SPACE_TO_DEPTH_DEFAULTS.minTaps;
+      const isDilated = dilations.some((dilation) => dilation > 1);
+      if (!hasEvenSquareStride || !dividesIntoBlocks || !hasLargeKernel || isDilated) continue;
+      const [rows, columns] = kernel.map((kernelSize, axis) =>
+        planBlockedAxis(
+          { inputSize: spatialDims[axis], kernelSize, padBefore: padsBefore[axis], outputSize: output[axis] },
+          blockSize,
+        ),
       );
-      if (rows.padsAfter < 0 || columns.padsAfter < 0) continue;
+      if (rows.padAfter < 0 || columns.padAfter < 0) continue;
 
-      const dims = [conv.outputs, channels * block * block, rows.taps, columns.taps];
-      const weights = new Float32Array(dims[0] * dims[1] * dims[2] * dims[3]);
-      conv.weight.floats().forEach((weight, at) => {
-        const [y, phaseY] = rows.locate(Math.floor(at / kernel[1]) % kernel[0]);
-        const [x, phaseX] = columns.locate(at % kernel[1]);
-        const o = Math.floor(at / conv.taps / channels);
-        const c = Math.floor(at / conv.taps) % channels;
-        weights[((o * dims[1] + (phaseY * block + phaseX) * channels + c) * rows.taps + y) * columns.taps + x] = weight;
-      });
       const { node } = conv;
-      node.setInput(0, graph.op('SpaceToDepth', [node.input], { blocksize: block }));
+      node.setInput(0, graph.op('SpaceToDepth', [node.input], { blocksize: blockSize }));
       node.unsetAll();
       node.set({
-        kernel_shape: dims.slice(2),
-        pads: [rows.padsBefore, columns.padsBefore, rows.padsAfter, columns.padsAfter],
+        kernel_shape: [rows.kernelSize, columns.kernelSize],
+        pads: [rows.padBefore, columns.padBefore, rows.padAfter, columns.padAfter],
       });
-      setWeights(graph, node, Tensor.from('float32', weights, dims));
+      setWeights(graph, node, buildBlockedWeight(conv, rows, columns, blockSize));
     }
   },
 };

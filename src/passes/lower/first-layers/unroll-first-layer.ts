@@ -1,96 +1,133 @@
+/**
+ * Rewrites a first Conv with a small kernel as im2col followed by a 1×1 Conv: each window of the image becomes the
+ * channels of one pixel.
+ *
+ * ONNX Runtime's fast int8 kernel looks up a pointer for each kernel position of each output pixel, which on three
+ * channels costs as much as the arithmetic. The im2col is built from Pad, Slice, Concat and Transpose, which run on the
+ * quantized image.
+ */
+
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { type ConvGeometry, setWeights } from '../../../ir/graph/layer.js';
+import { type ConvGeometry, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { product, Tensor } from '../../../ir/graph/tensor.js';
 import type { Rewrite } from '../../rewrite.js';
 import { addSlice, markAsCopy } from '../builders.js';
+import { UNROLL_FIRST_LAYER_DEFAULTS } from '../defaults.js';
 import { type FirstLayer, findFirstLayers } from './first-layer.js';
 
-/** A row of a window is read as this many pixels. The runtime transposes four bytes at a time with vector code. */
-const WORD = CHANNEL_MULTIPLES.input;
+/**
+ * Each row of a window is read as one *word* of this many pixels, with zero weights beyond the kernel's width. The
+ * runtime transposes such four-byte words with vector instructions.
+ */
+const WORD_PIXELS = CHANNEL_MULTIPLES.input;
 
-/** Of the result. With fewer the extra nodes cost more than they save, and with more the copies outgrow the caches. */
-const LEAST_PIXELS = 2 ** 11;
-const MOST_PIXELS = 2 ** 18;
-
-/** Every size is spelled out, since -1 has no meaning on an empty batch. */
-function reshape(graph: Graph, x: Value, dims: number[]): Value {
-  return graph.op('Reshape', [x, graph.ints([0, ...dims])]);
-}
-
-/** The runtime would carry the model's own Transpose down through the Slices, and run them on single pixels. */
-function planesOf(
-  graph: Graph,
-  { conv: { node, groupInputs }, fixed: { map }, channelsLast }: Required<FirstLayer>,
-): Value {
-  if (!channelsLast || !node.input.producer) return node.input;
-  const pixels = reshape(graph, node.input.producer.input, [product(map), groupInputs]);
-  return reshape(graph, graph.op('Transpose', [pixels], { perm: [0, 2, 1] }), [groupInputs, ...map]);
+/** Reshapes all axes after the batch. Every size is explicit, because a -1 would be ambiguous on an empty batch. */
+function reshapeAfterBatch(graph: Graph, tensor: Value, dims: number[]): Value {
+  return graph.op('Reshape', [tensor, graph.ints([0, ...dims])]);
 }
 
 /**
- * Each window as the channels of one pixel, ordered by row, channel and column. Neighbouring windows overlap, but
- * those a word apart do not. So a few shifted copies of the image, cut into words and interleaved, hold them all.
+ * Returns the layer's input in NCHW layout. A channels-last image is transposed anew between two Reshapes: the runtime
+ * would push the model's plain Transpose down through the Slices, which would then copy single pixels.
  */
-function windowsOf(graph: Graph, layer: Required<FirstLayer>): Value {
+function getChannelsFirstImage(graph: Graph, { conv, staticShape, channelsLast }: Required<FirstLayer>): Value {
+  const { node, groupInputs: channels } = conv;
+  const { spatialDims } = staticShape;
+  const transpose = node.input.producer;
+  if (!channelsLast || !transpose) return node.input;
+  const pixels = reshapeAfterBatch(graph, transpose.input, [product(spatialDims), channels]);
+  return reshapeAfterBatch(graph, graph.op('Transpose', [pixels], { perm: [0, 2, 1] }), [channels, ...spatialDims]);
+}
+
+/**
+ * Adds the im2col, whose output channels are ordered as [kernel row, image channel, pixel in word].
+ *
+ * Neighbouring windows overlap, but those that start a word apart do not. So one shifted copy of the image, cut into
+ * words, holds one kernel row of every such window. There is a copy for each kernel row and each start within a word.
+ */
+function addIm2col(graph: Graph, layer: Required<FirstLayer>): Value {
   const channels = layer.conv.groupInputs;
-  const width = layer.fixed.map[1];
-  const { kernel, strides, padsBefore, padsAfter, output } = layer.fixed.window;
-  const phases = WORD / strides[1];
-  const words = Math.ceil(output[1] / phases);
-  const right = Math.max(0, (phases - 1) * strides[1] + words * WORD - padsBefore[1] - width);
-  const pads = [0, 0, ...padsBefore, 0, 0, padsAfter[0], right];
-  const padded = graph.op('Pad', [planesOf(graph, layer), graph.ints(pads)]);
-  const copies = Array.from({ length: phases * kernel[0] }, (_, index) => {
-    const top = index % kernel[0];
-    const left = Math.floor(index / kernel[0]) * strides[1];
-    const ends = [top + (output[0] - 1) * strides[0] + 1, left + words * WORD];
-    return addSlice(graph, padded, [2, 3], [top, left], ends, [strides[0], 1]);
+  const { spatialDims, geometry } = layer.staticShape;
+  const { padsBefore, padsAfter } = geometry;
+  const imageWidth = spatialDims[1];
+  const [kernelRows] = geometry.kernel;
+  const [rowStride, columnStride] = geometry.strides;
+  const [outputHeight, outputWidth] = geometry.output;
+  const windowsPerWord = WORD_PIXELS / columnStride;
+  const wordsPerRow = Math.ceil(outputWidth / windowsPerWord);
+
+  const lastCopyEnd = (windowsPerWord - 1) * columnStride + wordsPerRow * WORD_PIXELS;
+  const padRight = Math.max(0, lastCopyEnd - padsBefore[1] - imageWidth);
+  const pads = [0, 0, ...padsBefore, 0, 0, padsAfter[0], padRight];
+  const padded = graph.op('Pad', [getChannelsFirstImage(graph, layer), graph.ints(pads)]);
+  const copies = Array.from({ length: windowsPerWord * kernelRows }, (_, index) => {
+    const top = index % kernelRows;
+    const left = Math.floor(index / kernelRows) * columnStride;
+    const ends = [top + (outputHeight - 1) * rowStride + 1, left + wordsPerRow * WORD_PIXELS];
+    return addSlice(graph, padded, [2, 3], [top, left], ends, [rowStride, 1]);
   });
-  // [copy and channel][place][word], then [place][copy and channel][word]. A place holds one window of each phase.
-  const joined = markAsCopy(graph.op('Concat', copies, { axis: 1 }));
-  const stacked = reshape(graph, joined, [copies.length * channels, output[0] * words, WORD]);
-  const depth = kernel[0] * channels * WORD;
-  const byWord = graph.op('Transpose', [stacked], { perm: [0, 2, 1, 3] });
-  let pixels = reshape(graph, byWord, [output[0], words * phases, depth]);
-  if (words * phases > output[1]) pixels = addSlice(graph, pixels, [2], [0], [output[1]]);
-  // The runtime keeps integer maps channels-last, so this Transpose cancels against its own.
-  return graph.op('Transpose', [pixels], { perm: [0, 3, 1, 2] });
+
+  // [copy and channel, word, pixel in word] becomes [word, copy and channel, pixel in word], which lists whole windows
+  // in order.
+  const concatenated = markAsCopy(graph.op('Concat', copies, { axis: 1 }));
+  const byCopy = reshapeAfterBatch(graph, concatenated, [
+    copies.length * channels,
+    outputHeight * wordsPerRow,
+    WORD_PIXELS,
+  ]);
+  const byWord = graph.op('Transpose', [byCopy], { perm: [0, 2, 1, 3] });
+  const windowsPerRow = wordsPerRow * windowsPerWord;
+  let windows = reshapeAfterBatch(graph, byWord, [outputHeight, windowsPerRow, kernelRows * channels * WORD_PIXELS]);
+  if (windowsPerRow > outputWidth) windows = addSlice(graph, windows, [2], [0], [outputWidth]);
+  // The runtime keeps int8 feature maps channels-last, so this Transpose cancels against the one that it inserts.
+  return graph.op('Transpose', [windows], { perm: [0, 3, 1, 2] });
 }
 
-function pays({ kernel, strides, dilations, output }: ConvGeometry): boolean {
-  const fillsWords = kernel.length === 2 && kernel[0] <= WORD && [WORD - 1, WORD].includes(kernel[1]);
-  const regular = WORD % strides[1] === 0 && dilations.every((step) => step === 1);
-  return fillsWords && regular && product(output) >= LEAST_PIXELS && product(output) <= MOST_PIXELS;
+/** Returns the 1×1 Conv's weights, with the input channels in the order that `addIm2col` produces. */
+function buildUnrolledWeight({ weight }: Layer): Tensor {
+  const [outputs, channels, rows, columns] = weight.dims;
+  const source = weight.floats();
+  const result = new Float32Array(outputs * rows * channels * WORD_PIXELS);
+  for (let output = 0; output < outputs; output++) {
+    for (let channel = 0; channel < channels; channel++) {
+      for (let row = 0; row < rows; row++) {
+        const sourceStart = ((output * channels + channel) * rows + row) * columns;
+        const wordStart = ((output * rows + row) * channels + channel) * WORD_PIXELS;
+        result.set(source.subarray(sourceStart, sourceStart + columns), wordStart);
+      }
+    }
+  }
+  return Tensor.from('float32', result, [outputs, rows * channels * WORD_PIXELS, 1, 1]);
 }
 
 /**
- * A first layer with a small kernel becomes a 1×1 Conv on its windows. The fast kernel looks up a pointer for each tap
- * of each pixel, and on three channels that costs as much as the arithmetic.
+ * Returns whether the kernel's rows nearly fill a word, the stride divides a word, and the output's size makes
+ * unrolling pay.
  */
+function isWorthUnrolling({ kernel, strides, dilations, output }: ConvGeometry): boolean {
+  const { minOutputPixels, maxOutputPixels } = UNROLL_FIRST_LAYER_DEFAULTS;
+  const fillsWords =
+    kernel.length === 2 && kernel[0] <= WORD_PIXELS && [WORD_PIXELS - 1, WORD_PIXELS].includes(kernel[1]);
+  const alignsWithWords = WORD_PIXELS % strides[1] === 0 && dilations.every((dilation) => dilation === 1);
+  const outputPixels = product(output);
+  return fillsWords && alignsWithWords && outputPixels >= minOutputPixels && outputPixels <= maxOutputPixels;
+}
+
+/** Unrolls each suitable first layer whose input has a static height and width. */
 export const unrollFirstLayer: Rewrite = {
   name: 'unroll-first-layer',
   isEnabled: usesLoweringsWithUint8,
   apply(graph) {
-    for (const layer of findFirstLayers(graph)) {
-      const { fixed } = layer;
-      if (!fixed || !pays(fixed.window)) continue;
-      const { node, weight, outputs, groupInputs: channels, taps } = layer.conv;
-      const [rows, columns] = fixed.window.kernel;
-      const unrolled = new Float32Array(outputs * rows * channels * WORD);
-      weight.floats().forEach((value, at) => {
-        const o = Math.floor(at / taps / channels);
-        const c = Math.floor(at / taps) % channels;
-        const y = Math.floor(at / columns) % rows;
-        const x = at % columns;
-        unrolled[((o * rows + y) * channels + c) * WORD + x] = value;
-      });
-      node.setInput(0, windowsOf(graph, { ...layer, fixed }));
+    for (const { conv, staticShape, channelsLast } of findFirstLayers(graph)) {
+      if (!staticShape || !isWorthUnrolling(staticShape.geometry)) continue;
+      const { node } = conv;
+      node.setInput(0, addIm2col(graph, { conv, staticShape, channelsLast }));
       node.unsetAll();
       node.set({ kernel_shape: [1, 1] });
-      setWeights(graph, node, Tensor.from('float32', unrolled, [outputs, rows * channels * WORD, 1, 1]));
+      setWeights(graph, node, buildUnrolledWeight(conv));
     }
   },
 };

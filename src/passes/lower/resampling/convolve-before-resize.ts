@@ -1,3 +1,13 @@
+/**
+ * Rewrites nearest-neighbour upsampling followed by a 3×3 Conv as a sub-pixel convolution: a 2×2 Conv at half the
+ * resolution, and a DepthToSpace.
+ *
+ * After upsampling by an even factor, a 3×3 window covers only 2×2 distinct pixels, so four multiplications do the work
+ * of nine. Which kernel elements fall on the same pixel depends on the output's *phase*: its position within a 2×2
+ * block. If the input is a Concat, as in a U-Net, the channels that were not upsampled keep a 3×3 Conv, and the two
+ * results are added.
+ */
+
 import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
 import { samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
@@ -17,27 +27,26 @@ import { nearestUpsampleFactors } from '../../../ir/operators.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { inheritNameAndPrecision, liveInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { addConcat, addSlice } from '../builders.js';
+import { CONVOLVE_BEFORE_RESIZE_DEFAULTS } from '../defaults.js';
 
-/** With fewer enlarged channels, putting the result together costs as much as the products that are spared. */
-const LEAST_CHANNELS = 24;
-/** Of the result. These channels' weights grow by seven ninths, and on a smaller map that buys too little time. */
-const LEAST_PIXELS = 256;
+/** The number of output positions in a 2×2 block. */
+const PHASES = 4;
 
-function isEnlarged({ producer }: Value): boolean {
+/** Returns whether a tensor comes from a nearest-neighbour Resize by even factors. */
+function isUpsampled({ producer }: Value): boolean {
   return nearestUpsampleFactors(producer)?.every((factor) => factor % 2 === 0) ?? false;
 }
 
-/** The maps that a Concat stacks as the channels of this one, or else just this one. */
-function partsOf(x: Value): Value[] {
-  const { producer } = x;
-  const stacks = producer?.op === 'Concat' && [1, -3].includes(producer.number('axis', 0));
-  return stacks && x.soleConsumer && producer.operands.every((part) => staticChannelCount(part) && !part.constant)
-    ? producer.operands
-    : [x];
+/** Returns the inputs of the channel Concat that produces a tensor for one consumer, or else just the tensor. */
+function listConcatenatedMaps(tensor: Value): Value[] {
+  const { producer } = tensor;
+  const isChannelConcat = producer?.op === 'Concat' && [1, -3].includes(producer.number('axis', 0));
+  if (!isChannelConcat || !tensor.soleConsumer) return [tensor];
+  return producer.operands.every((map) => staticChannelCount(map) && !map.constant) ? producer.operands : [tensor];
 }
 
-/** An enlarged map at half its size. */
-function halved(graph: Graph, { producer }: Value): Value {
+/** Returns an upsampled tensor at half its resolution: the Resize's input, or a new Resize by half the factors. */
+function upsampleToHalfResolution(graph: Graph, { producer }: Value): Value {
   const resize = required(producer, 'Resize');
   const scales = [1, 1, ...required(nearestUpsampleFactors(resize), 'factors').map((factor) => factor / 2)];
   if (scales.every((scale) => scale === 1)) return resize.input;
@@ -45,66 +54,81 @@ function halved(graph: Graph, { producer }: Value): Value {
   return graph.op('Resize', inputs, Object.fromEntries(resize.attributes));
 }
 
-/** A 2×2 kernel for each of the four results that lie where four small pixels meet. */
-function cornerKernels(weight: Tensor): Tensor {
+/** Returns a 2×2 kernel for each phase of each 3×3 kernel, shaped [phases × outputs, inputs, 2, 2]. */
+function buildPhaseKernels(weight: Tensor): Tensor {
   const [outputs, inputs] = weight.dims;
-  const kernels = outputs * inputs;
-  return createLazyTensor([4 * outputs, inputs, 2, 2], () => {
+  const kernelCount = outputs * inputs;
+  return createLazyTensor([PHASES * outputs, inputs, 2, 2], () => {
     const source = weight.floats();
-    const result = new Float32Array(16 * kernels);
-    for (let corner = 0; corner < 4; corner++) {
-      for (let tap = 0; tap < 9; tap++) {
-        // Results start one pixel before the map, so tap k of corner c falls on small pixel (c + k) / 2.
-        const y = ((corner >> 1) + Math.floor(tap / 3)) >> 1;
-        const x = ((corner & 1) + (tap % 3)) >> 1;
-        for (let k = 0; k < kernels; k++) result[(corner * kernels + k) * 4 + y * 2 + x] += source[k * 9 + tap];
+    const result = new Float32Array(PHASES * kernelCount * 4);
+    for (let phase = 0; phase < PHASES; phase++) {
+      const phaseRow = Math.floor(phase / 2);
+      const phaseColumn = phase % 2;
+      for (let position = 0; position < 9; position++) {
+        // The blocks start one pixel before the map, so on each axis, kernel element k of phase p falls on pixel (p +
+        // k) / 2.
+        const row = Math.floor((phaseRow + Math.floor(position / 3)) / 2);
+        const column = Math.floor((phaseColumn + (position % 3)) / 2);
+        for (let kernel = 0; kernel < kernelCount; kernel++) {
+          result[(phase * kernelCount + kernel) * 4 + row * 2 + column] += source[kernel * 9 + position];
+        }
       }
     }
     return result;
   });
 }
 
-function convolveSmall(graph: Graph, conv: Layer, maps: Value[], channels: number[]): Value {
+/**
+ * Adds the sub-pixel convolution of the upsampled maps, with the bias. `channels` are their indices in the Conv's
+ * input.
+ */
+function addSubpixelConv(graph: Graph, conv: Layer, upsampledMaps: Value[], channels: number[]): Value {
   const { node, outputs } = conv;
   const bias = biasOrZeros(conv);
-  const halves = maps.map((map) => halved(graph, map));
-  const x = addConcat(graph, halves, 1);
-  const small = graph.add('Conv', [x], { kernel_shape: [2, 2], pads: [1, 1, 1, 1] }, `${node.id}_corners`);
-  const biases = Array.from({ length: 4 * outputs }, (_, row) => bias[row % outputs]);
-  setWeights(graph, small, cornerKernels(selectWeightChannels(conv.weight, 1, channels)), biases);
-  const framed = graph.op('DepthToSpace', [inheritNameAndPrecision(small, node)], { blocksize: 2 });
-  return addSlice(graph, framed, [2, 3], [1, 1], [-1, -1]);
+  const halfResolutionMaps = upsampledMaps.map((map) => upsampleToHalfResolution(graph, map));
+  const input = addConcat(graph, halfResolutionMaps, 1);
+  const phaseConv = graph.add('Conv', [input], { kernel_shape: [2, 2], pads: [1, 1, 1, 1] }, `${node.id}_corners`);
+  const phaseBias = Array.from({ length: PHASES * outputs }, (_, channel) => bias[channel % outputs]);
+  setWeights(graph, phaseConv, buildPhaseKernels(selectWeightChannels(conv.weight, 1, channels)), phaseBias);
+  // The result has one pixel too many on every side.
+  const withBorder = graph.op('DepthToSpace', [inheritNameAndPrecision(phaseConv, node)], { blocksize: 2 });
+  return addSlice(graph, withBorder, [2, 3], [1, 1], [-1, -1]);
 }
 
-/**
- * After a nearest Resize by an even factor, a 3×3 window covers only 2×2 distinct pixels. So the Conv runs on the map
- * at half the size, with four products for nine. Channels that were not enlarged keep a Conv of their own.
- */
+/** Adds a copy of the 3×3 Conv, without its bias, for the maps that were not upsampled. */
+function addRemainderConv(graph: Graph, { node, weight }: Layer, maps: Value[], channels: number[]): Value {
+  const input = addConcat(graph, maps, 1);
+  const remainder = graph.add('Conv', [input], Object.fromEntries(node.attributes), `${node.id}_rest`);
+  remainder.name = remainder.id;
+  remainder.splitFromLabel = node.label;
+  setWeights(graph, remainder, selectWeightChannels(weight, 1, channels));
+  return remainder.output;
+}
+
+/** Rewrites each large enough int8 3×3 Conv that reads upsampled channels. */
 export const convolveBeforeResize: Rewrite = {
   name: 'convolve-before-resize',
-  // It rounds partial results, which a budget would have to win back with layers in float.
+  // This rounds partial results. Under an accuracy target, that error would have to be offset by keeping layers in
+  // float.
   isEnabled: (settings) => usesLoweringsWithUint8(settings) && !settings.accuracyTarget,
   apply(graph, { target }) {
-    const inside = findInt8ConvRegion(graph, target);
+    const { minPixels, minUpsampledChannels } = CONVOLVE_BEFORE_RESIZE_DEFAULTS;
+    const int8Region = findInt8ConvRegion(graph, target);
     for (const node of liveInt8Nodes(graph, 'Conv')) {
       const conv = asConv(node);
-
-      const parts = partsOf(node.input);
-      if (!conv || !inside.has(node) || !isPlain3x3(conv) || samplePixelCount(node.input) < LEAST_PIXELS) continue;
-      const enlarged = parts.flatMap((part) =>
-        new Array<boolean>(staticChannelCount(part) ?? 0).fill(isEnlarged(part)),
+      if (!conv || !int8Region.has(node) || !isPlain3x3(conv) || samplePixelCount(node.input) < minPixels) continue;
+      const maps = listConcatenatedMaps(node.input);
+      const isChannelUpsampled = maps.flatMap((map) =>
+        new Array<boolean>(staticChannelCount(map) ?? 0).fill(isUpsampled(map)),
       );
-      const [coarse, fine] = [true, false].map((kind) => [...enlarged.keys()].filter((c) => enlarged[c] === kind));
-      if (coarse.length < LEAST_CHANNELS) continue;
+      const upsampledChannels = [...isChannelUpsampled.keys()].filter((channel) => isChannelUpsampled[channel]);
+      const otherChannels = [...isChannelUpsampled.keys()].filter((channel) => !isChannelUpsampled[channel]);
+      if (upsampledChannels.length < minUpsampledChannels) continue;
 
-      let result = convolveSmall(graph, conv, parts.filter(isEnlarged), coarse);
-      if (fine.length) {
-        const asTheyWere = parts.filter((part) => !isEnlarged(part));
-        const x = addConcat(graph, asTheyWere, 1);
-        const rest = graph.add('Conv', [x], Object.fromEntries(node.attributes), `${node.id}_rest`);
-        Object.assign(rest, { name: rest.id, splitFromLabel: node.label });
-        setWeights(graph, rest, selectWeightChannels(conv.weight, 1, fine));
-        result = graph.op('Add', [rest.output, result]);
+      let result = addSubpixelConv(graph, conv, maps.filter(isUpsampled), upsampledChannels);
+      if (otherChannels.length) {
+        const otherMaps = maps.filter((map) => !isUpsampled(map));
+        result = graph.op('Add', [addRemainderConv(graph, conv, otherMaps, otherChannels), result]);
       }
       graph.replace(node.output, result);
     }

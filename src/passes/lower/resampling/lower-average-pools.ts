@@ -1,3 +1,7 @@
+/**
+ * Rewrites an AveragePool as a depthwise Conv with uniform weights, whose int8 kernel in ONNX Runtime is far faster.
+ */
+
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import { staticAxisSize, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Node } from '../../../ir/graph/node.js';
@@ -6,35 +10,40 @@ import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
 import { addDepthwiseFilter } from '../builders.js';
 
-/** Whether it divides every window by the same count, and a Conv would take every size that it takes. */
-export function canLowerAveragePool(node: Node): boolean {
-  const kernel = node.ints('kernel_shape') ?? [];
-  const pads = node.ints('pads') ?? [...kernel, ...kernel].fill(0);
-  const skipsPadding = pads.some(Boolean) && !node.number('count_include_pad', 0);
-  const uneven = skipsPadding || node.number('ceil_mode', 0) || node.text('auto_pad', '').startsWith('SAME');
-  // The runtime's pools accept a map that is smaller than their window, and its Convs do not.
-  const fits = kernel.every(
-    (taps, axis) => (staticAxisSize(node.input, axis + 2) ?? 1) + pads[axis] + pads[axis + kernel.length] >= taps,
-  );
-  return fits && !uneven;
+/**
+ * Returns whether an AveragePool divides every window by the same count, and a Conv would accept every input that it
+ * does.
+ */
+export function canLowerAveragePool(pool: Node): boolean {
+  const kernel = pool.ints('kernel_shape') ?? [];
+  const pads = pool.ints('pads') ?? new Array<number>(2 * kernel.length).fill(0);
+  const excludesPadding = pads.some(Boolean) && !pool.number('count_include_pad', 0);
+  const divisorVaries = excludesPadding || pool.number('ceil_mode', 0) || pool.text('auto_pad', '').startsWith('SAME');
+  // The runtime's pools accept an input that is smaller than the window, and its Convs do not. A dynamic axis may have
+  // size 1.
+  const windowAlwaysFits = kernel.every((windowSize, axis) => {
+    const smallestInput = staticAxisSize(pool.input, axis + 2) ?? 1;
+    return smallestInput + pads[axis] + pads[axis + kernel.length] >= windowSize;
+  });
+  return windowAlwaysFits && !divisorVaries;
 }
 
-/** Such an AveragePool becomes a depthwise Conv, whose kernel is far faster. */
+/** Lowers each such AveragePool within the region that will run in int8. */
 export const lowerAveragePools: Rewrite = {
   name: 'lower-average-pools',
   isEnabled: usesLowerings,
   apply(graph, { target }) {
-    const inside = findInt8ConvRegion(graph, target);
-    for (const node of liveNodes(graph, 'AveragePool')) {
-      const kernel = node.ints('kernel_shape') ?? [];
-      const channels = staticChannelCount(node.input);
-      if (!channels || !canLowerAveragePool(node) || !inside.has(node)) continue;
-      const window = Object.fromEntries([...node.attributes].filter(([name]) => name === 'strides' || name === 'pads'));
-      const taps = new Array<number>(product(kernel)).fill(1 / product(kernel));
-      graph.replace(
-        node.output,
-        addDepthwiseFilter(graph, node.input, { channels, taps, kernel }, window, `${node.label}_pool`),
+    const int8Region = findInt8ConvRegion(graph, target);
+    for (const pool of liveNodes(graph, 'AveragePool')) {
+      const kernel = pool.ints('kernel_shape') ?? [];
+      const channels = staticChannelCount(pool.input);
+      if (!channels || !canLowerAveragePool(pool) || !int8Region.has(pool)) continue;
+      const attributes = Object.fromEntries(
+        [...pool.attributes].filter(([name]) => name === 'strides' || name === 'pads'),
       );
+      const windowElements = product(kernel);
+      const filter = { channels, taps: new Array<number>(windowElements).fill(1 / windowElements), kernel };
+      graph.replace(pool.output, addDepthwiseFilter(graph, pool.input, filter, attributes, `${pool.label}_pool`));
     }
   },
 };

@@ -1,3 +1,12 @@
+/**
+ * Rewrites a ConvTranspose, which has no int8 kernel in ONNX Runtime, as a sub-pixel convolution (Shi et al., "Is the
+ * deconvolution layer the same as a convolutional layer?", 2016).
+ *
+ * An output pixel's *phase* is its position modulo the strides. All pixels of one phase use the same subset of the
+ * kernel's *taps* (spatial positions), so each phase is an ordinary Conv with stride 1. One Conv computes all phases as
+ * extra output channels, a DepthToSpace interleaves them, and a Slice crops the border.
+ */
+
 import type { ConvSizes } from '../../../backends/targets/costs.js';
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
@@ -11,144 +20,190 @@ import { SLICE_TO_END } from '../../../ir/shapes/layout.js';
 import { inheritNameAndPrecision, liveInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { addSlice } from '../builders.js';
 
-/** One spatial axis of a ConvTranspose, as a Conv with a set of outputs for each phase of the stride. */
-interface PhaseAxis {
+/** The geometry of the sub-pixel convolution along one spatial axis. All sizes are in pixels. */
+interface SubpixelAxis {
+  /** The ConvTranspose's stride, which is the number of phases on this axis. */
   stride: number;
-  /** Of the ConvTranspose, and of the Conv. */
-  kernel: number;
-  taps: number;
+  /** The ConvTranspose's kernel size. */
+  originalKernelSize: number;
+  /** The new Conv's kernel size. */
+  phaseKernelSize: number;
+  /** The new Conv's padding at each end. */
   padBefore: number;
   padAfter: number;
-  /** What is then left over at each end of the result. */
+  /** What must be cropped from each end after the phases are interleaved. */
   cropBefore: number;
   cropAfter: number;
 }
 
-function phaseAxes(node: Node): PhaseAxis[] | undefined {
-  const weight = node.op === 'ConvTranspose' ? node.inputs[1]?.constant : undefined;
-  const plain = !node.ints('dilations')?.some((step) => step > 1) && !node.text('auto_pad', '').startsWith('SAME');
-  if (weight?.type !== 'float32' || !plain || ![3, 4].includes(weight.dims.length)) return undefined;
-  if (node.inputs[2] && !node.inputs[2].constant) return undefined;
-  const asked = node.ints('output_shape')?.slice(2 - weight.dims.length);
-  const pads = asked ? undefined : node.ints('pads');
-  const axes = weight.dims.slice(2).map((kernel, axis, { length }): PhaseAxis | undefined => {
-    const stride = node.ints('strides')?.[axis] ?? 1;
-    const extra = node.ints('output_padding')?.[axis] ?? 0;
-    if (asked && asked[axis] !== ((staticAxisSize(node.input, axis + 2) ?? Number.NaN) - 1) * stride + kernel + extra)
-      return undefined;
-    const taps = Math.ceil(kernel / stride);
-    const before = pads?.[axis] ?? 0;
-    const after = taps * stride - kernel + (pads?.[axis + length] ?? 0) - extra;
-    const [padBefore, padAfter] = [before, after].map((cut) => taps - 1 - Math.floor(cut / stride));
-    const crops = { cropBefore: before % stride, cropAfter: (after + stride) % stride };
-    // With less padding, the Conv would refuse an input of one pixel.
-    return Math.min(padBefore, padAfter) >= 0 &&
-      padBefore + padAfter + (staticAxisSize(node.input, axis + 2) ?? 1) >= taps
-      ? { stride, kernel, taps, padBefore, padAfter, ...crops }
-      : undefined;
-  });
-  if (!axes.every((axis) => axis !== undefined)) return undefined;
-  return node.number('group', 1) === 1 || isSquare(axes) ? axes : undefined;
+/** Marks a tap of the new Conv that falls outside the original kernel, and so has a weight of zero. */
+const NO_TAP = -1;
+
+/** Returns the geometry along one spatial axis of a ConvTranspose, or undefined if no Conv reproduces it. */
+function planSubpixelAxis(node: Node, kernelShape: readonly number[], axis: number): SubpixelAxis | undefined {
+  const spatialRank = kernelShape.length;
+  const originalKernelSize = kernelShape[axis];
+  const stride = node.ints('strides')?.[axis] ?? 1;
+  const outputPadding = node.ints('output_padding')?.[axis] ?? 0;
+  const inputSize = staticAxisSize(node.input, axis + 2);
+  // An explicit `output_shape` overrides `pads`, and is supported only if it implies no padding.
+  const outputShape = node.ints('output_shape')?.slice(-spatialRank);
+  const unpaddedSize = ((inputSize ?? Number.NaN) - 1) * stride + originalKernelSize + outputPadding;
+  if (outputShape && outputShape[axis] !== unpaddedSize) return undefined;
+  const pads = outputShape ? undefined : node.ints('pads');
+
+  const phaseKernelSize = Math.ceil(originalKernelSize / stride);
+  // These are the pixels by which a fully padded Conv's interleaved output would be too long at each end.
+  const excessBefore = pads?.[axis] ?? 0;
+  const excessAfter = phaseKernelSize * stride - originalKernelSize + (pads?.[axis + spatialRank] ?? 0) - outputPadding;
+  // Whole strides of the excess are removed by padding less, and the remainder by cropping.
+  const padBefore = phaseKernelSize - 1 - Math.floor(excessBefore / stride);
+  const padAfter = phaseKernelSize - 1 - Math.floor(excessAfter / stride);
+  const cropBefore = excessBefore % stride;
+  const cropAfter = (excessAfter + stride) % stride;
+  // A Conv rejects a padded input that is smaller than its kernel, and a dynamic axis may have size 1.
+  const isValid = Math.min(padBefore, padAfter) >= 0 && padBefore + padAfter + (inputSize ?? 1) >= phaseKernelSize;
+  return isValid
+    ? { stride, originalKernelSize, phaseKernelSize, padBefore, padAfter, cropBefore, cropAfter }
+    : undefined;
 }
 
-const isSquare = (axes: readonly PhaseAxis[]): boolean => axes.length === 2 && axes[0].stride === axes[1].stride;
+/** Returns whether there are two axes with equal strides, which is what DepthToSpace can interleave. */
+const fitsDepthToSpace = (axes: readonly SubpixelAxis[]): boolean =>
+  axes.length === 2 && axes[0].stride === axes[1].stride;
 
-/** Of the Conv that a ConvTranspose becomes, if it can. */
+const countPhases = (axes: readonly SubpixelAxis[]): number => product(axes.map(({ stride }) => stride));
+
+/** Returns the geometry of each axis if the node is a 1-D or 2-D ConvTranspose that can be lowered. */
+function planSubpixelAxes(node: Node): SubpixelAxis[] | undefined {
+  const weight = node.op === 'ConvTranspose' ? node.inputs[1]?.constant : undefined;
+  if (weight?.type !== 'float32' || ![3, 4].includes(weight.dims.length)) return undefined;
+  const isDilated = node.ints('dilations')?.some((dilation) => dilation > 1);
+  const hasComputedBias = node.inputs[2] && !node.inputs[2].constant;
+  if (isDilated || hasComputedBias || node.text('auto_pad', '').startsWith('SAME')) return undefined;
+  const kernelShape = weight.dims.slice(2);
+  const axes = kernelShape.map((_, axis) => planSubpixelAxis(node, kernelShape, axis));
+  if (!axes.every((axis) => axis !== undefined)) return undefined;
+  return node.number('group', 1) === 1 || fitsDepthToSpace(axes) ? axes : undefined;
+}
+
+/**
+ * Returns the sizes of the Conv that a ConvTranspose would become, for the cost model, or undefined if it cannot be
+ * lowered.
+ */
 export function computeSubpixelConvSizes(node: Node): ConvSizes | undefined {
-  const axes = phaseAxes(node);
-  const [inputs, groupOutputs] = node.inputs[1]?.constant?.dims ?? [];
+  const axes = planSubpixelAxes(node);
   if (!axes) return undefined;
+  const [inputs, groupOutputs] = node.inputs[1]?.constant?.dims ?? [];
   const groups = node.number('group', 1);
-  const outputs = groups * groupOutputs * product(axes.map(({ stride }) => stride));
-  const taps = product(axes.map((axis) => axis.taps));
+  const outputs = groups * groupOutputs * countPhases(axes);
+  const taps = product(axes.map(({ phaseKernelSize }) => phaseKernelSize));
   return { inputs, outputs, groups, taps, pixels: sampleElementCount(node.input) / inputs, planar: axes.length === 2 };
 }
 
-/** For each tap of the Conv in one phase, the ConvTranspose's tap that it stands for, or -1. */
-function tapsOfPhase(axes: readonly PhaseAxis[], phase: number): number[] {
-  let rest = product(axes.map(({ stride }) => stride));
-  return axes.reduce(
-    (earlier, { stride, kernel, taps }) => {
-      rest /= stride;
-      const own = Array.from(
-        { length: taps },
-        (_, tap) => (Math.floor(phase / rest) % stride) + (taps - 1 - tap) * stride,
-      );
-      return earlier.flatMap((outer) => own.map((tap) => (outer < 0 || tap >= kernel ? -1 : outer * kernel + tap)));
-    },
-    [0],
-  );
+/** Returns, for each tap of one phase's kernel, the flat index of the original tap that it takes, or `NO_TAP`. */
+function mapPhaseTaps(axes: readonly SubpixelAxis[], phase: number): number[] {
+  let flatTaps = [0];
+  let phasesInLaterAxes = countPhases(axes);
+  for (const { stride, originalKernelSize, phaseKernelSize } of axes) {
+    phasesInLaterAxes /= stride;
+    const axisPhase = Math.floor(phase / phasesInLaterAxes) % stride;
+    // The order is reversed, because a ConvTranspose applies its kernel mirrored.
+    const axisTaps = Array.from(
+      { length: phaseKernelSize },
+      (_, tap) => axisPhase + (phaseKernelSize - 1 - tap) * stride,
+    );
+    flatTaps = flatTaps.flatMap((outerTap) =>
+      axisTaps.map((tap) =>
+        outerTap === NO_TAP || tap >= originalKernelSize ? NO_TAP : outerTap * originalKernelSize + tap,
+      ),
+    );
+  }
+  return flatTaps;
 }
 
-function phaseConv(graph: Graph, node: Node, axes: readonly PhaseAxis[], affine: Affine): Value {
-  const weight = required(node.inputs[1]?.constant, 'weight');
-  const source = weight.floats();
-  const biases = node.inputs[2]?.constant?.floats();
+/** Adds the Conv that computes all phases, with the per-channel scale and shift `affine` folded into it. */
+function addPhaseConv(graph: Graph, node: Node, axes: readonly SubpixelAxis[], affine: Affine): Value {
+  // A ConvTranspose's weight is laid out as [inputs, outputs per group, ...kernel].
+  const originalWeight = required(node.inputs[1]?.constant, 'weight');
+  const source = originalWeight.floats();
+  const originalBias = node.inputs[2]?.constant?.floats();
   const groups = node.number('group', 1);
-  const groupInputs = weight.dims[0] / groups;
-  const groupOutputs = weight.dims[1];
-  const area = product(weight.dims.slice(2));
-  const phases = Array.from({ length: product(axes.map(({ stride }) => stride)) }, (_, phase) =>
-    tapsOfPhase(axes, phase),
-  );
-  const shifts = new Float32Array(groups * groupOutputs * phases.length);
-  const weights = new Float32Array(shifts.length * groupInputs * phases[0].length);
-  for (let row = 0, at = 0; row < shifts.length; row++) {
-    // Channels innermost is the order that moves fastest, but a group's rows must stay together.
-    const channel = groups > 1 ? Math.floor(row / phases.length) : row % groupOutputs;
-    const taps = phases[groups > 1 ? row % phases.length : Math.floor(row / groupOutputs)];
-    const first = Math.floor(channel / groupOutputs) * groupInputs;
-    shifts[row] = (biases?.[channel] ?? 0) * affine.scale[channel] + affine.shift[channel];
-    for (let i = 0; i < groupInputs; i++) {
-      const start = ((first + i) * groupOutputs + (channel % groupOutputs)) * area;
-      for (const tap of taps) weights[at++] = tap < 0 ? 0 : source[start + tap] * affine.scale[channel];
+  const groupInputs = originalWeight.dims[0] / groups;
+  const groupOutputs = originalWeight.dims[1];
+  const originalTapCount = product(originalWeight.dims.slice(2));
+  const phaseCount = countPhases(axes);
+  const tapsByPhase = Array.from({ length: phaseCount }, (_, phase) => mapPhaseTaps(axes, phase));
+
+  const outputs = groups * groupOutputs * phaseCount;
+  const bias = new Float32Array(outputs);
+  const weights = new Float32Array(outputs * groupInputs * tapsByPhase[0].length);
+  let writeIndex = 0;
+  for (let output = 0; output < outputs; output++) {
+    // The order [phase, channel] (DCR) is the fastest to interleave. With groups it must be [channel, phase] (CRD), so
+    // that each group's outputs stay together.
+    const channel = groups > 1 ? Math.floor(output / phaseCount) : output % groupOutputs;
+    const phase = groups > 1 ? output % phaseCount : Math.floor(output / groupOutputs);
+    const firstInput = Math.floor(channel / groupOutputs) * groupInputs;
+    bias[output] = (originalBias?.[channel] ?? 0) * affine.scale[channel] + affine.shift[channel];
+    for (let input = firstInput; input < firstInput + groupInputs; input++) {
+      const kernelStart = (input * groupOutputs + (channel % groupOutputs)) * originalTapCount;
+      for (const tap of tapsByPhase[phase]) {
+        weights[writeIndex++] = tap === NO_TAP ? 0 : source[kernelStart + tap] * affine.scale[channel];
+      }
     }
   }
-  const kernel_shape = axes.map(({ taps }) => taps);
+
+  const kernelShape = axes.map(({ phaseKernelSize }) => phaseKernelSize);
   const pads = [...axes.map(({ padBefore }) => padBefore), ...axes.map(({ padAfter }) => padAfter)];
-  const conv = graph.add('Conv', [node.input], { group: groups, kernel_shape, pads }, `${node.id}_phases`);
-  setWeights(graph, conv, Tensor.from('float32', weights, [shifts.length, groupInputs, ...kernel_shape]), shifts);
+  const conv = graph.add('Conv', [node.input], { group: groups, kernel_shape: kernelShape, pads }, `${node.id}_phases`);
+  setWeights(graph, conv, Tensor.from('float32', weights, [outputs, groupInputs, ...kernelShape]), bias);
   return inheritNameAndPrecision(conv, node);
 }
 
-/** A DepthToSpace for any strides. The runtime keeps integer maps channels-last, so the outer Transposes cancel. */
-function interleaved(graph: Graph, phases: Value, strides: readonly number[], channels: number): Value {
-  const spatial = strides.map((_, axis) => axis + 1);
-  const x = graph.op('Transpose', [phases], { perm: [0, ...spatial.map((axis) => axis + 1), 1] });
-  const sizes = graph.op('Add', [
-    graph.op('Mul', [graph.op('Shape', [x]), graph.ints([1, ...strides, 0])]),
-    graph.ints([0, ...spatial.map(() => 0), channels]),
-  ]);
-  const rows = (): Value => graph.op('Reshape', [x, graph.ints([0, 0, 0, strides[0], strides[1] * channels])]);
-  const ordered = strides.length > 1 && strides[0] > 1 ? graph.op('Transpose', [rows()], { perm: [0, 1, 3, 2, 4] }) : x;
-  return graph.op('Transpose', [graph.op('Reshape', [ordered, sizes])], {
-    perm: [0, strides.length + 1, ...strides.map((_, axis) => axis + 1)],
-  });
+/**
+ * Does a DepthToSpace's work for one axis or for unequal strides, with Reshapes in channels-last layout. The runtime
+ * keeps int8 feature maps channels-last, so the outer Transposes cancel against those that it inserts.
+ */
+function interleavePhases(graph: Graph, phases: Value, strides: readonly number[], channels: number): Value {
+  const toChannelsLast = [0, ...strides.map((_, axis) => axis + 2), 1];
+  const toChannelsFirst = [0, strides.length + 1, ...strides.map((_, axis) => axis + 1)];
+  let channelsLast = graph.op('Transpose', [phases], { perm: toChannelsLast });
+  // The output's shape is [batch, ...each spatial size times its stride, channels].
+  const scaledShape = graph.op('Mul', [graph.op('Shape', [channelsLast]), graph.ints([1, ...strides, 0])]);
+  const outputShape = graph.op('Add', [scaledShape, graph.ints([0, ...strides.map(() => 0), channels])]);
+  if (strides.length > 1 && strides[0] > 1) {
+    // [batch, row, column, row phase, rest] becomes [batch, row, row phase, column, rest].
+    const byRowPhase = graph.op('Reshape', [channelsLast, graph.ints([0, 0, 0, strides[0], strides[1] * channels])]);
+    channelsLast = graph.op('Transpose', [byRowPhase], { perm: [0, 1, 3, 2, 4] });
+  }
+  return graph.op('Transpose', [graph.op('Reshape', [channelsLast, outputShape])], { perm: toChannelsFirst });
 }
 
-/** A ConvTranspose has no integer kernel. It becomes a Conv for all its phases, which are then interleaved and cropped. */
+/** Lowers each int8 ConvTranspose, and folds in any BatchNormalization or constant arithmetic after it. */
 export const lowerConvTransposes: Rewrite = {
   name: 'lower-conv-transposes',
   isEnabled: usesLowerings,
   apply(graph) {
     for (const node of liveInt8Nodes(graph, 'ConvTranspose')) {
-      const axes = phaseAxes(node);
+      const axes = planSubpixelAxes(node);
       if (!axes) continue;
-      const { affine, end } = composeAffinesAfter(node.output, 1);
-      const strides = axes.map(({ stride }) => stride);
-      let result = phaseConv(graph, node, axes, affine);
-      if (product(strides) > 1) {
+      const { affine, end: chainOutput } = composeAffinesAfter(node.output, 1);
+      let result = addPhaseConv(graph, node, axes, affine);
+      if (countPhases(axes) > 1) {
+        const strides = axes.map(({ stride }) => stride);
         const mode = node.number('group', 1) > 1 ? 'CRD' : 'DCR';
-        result = isSquare(axes)
+        result = fitsDepthToSpace(axes)
           ? graph.op('DepthToSpace', [result], { blocksize: strides[0], mode })
-          : interleaved(graph, result, strides, affine.scale.length);
+          : interleavePhases(graph, result, strides, affine.scale.length);
       }
       if (axes.some(({ cropBefore, cropAfter }) => cropBefore || cropAfter)) {
-        const ends = axes.map(({ cropAfter }) => -cropAfter || SLICE_TO_END);
-        const [spatial, starts] = [axes.map((_, axis) => axis + 2), axes.map(({ cropBefore }) => cropBefore)];
-        result = addSlice(graph, result, spatial, starts, ends);
+        const spatialAxes = axes.map((_, axis) => axis + 2);
+        const starts = axes.map(({ cropBefore }) => cropBefore);
+        const ends = axes.map(({ cropAfter }) => (cropAfter ? -cropAfter : SLICE_TO_END));
+        result = addSlice(graph, result, spatialAxes, starts, ends);
       }
-      graph.replace(end, result);
+      graph.replace(chainOutput, result);
     }
   },
 };

@@ -1,35 +1,43 @@
+/**
+ * Swaps a linear Resize that enlarges a feature map with the 1×1 Conv after it, so that the Conv runs on fewer pixels.
+ * The two commute because each resized pixel is a weighted mean of input pixels.
+ */
+
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import { sameChannels, sampleElementCount } from '../../../ir/graph/dims.js';
-import { asConv, isPointwise } from '../../../ir/graph/layer.js';
+import { asConv, isPointwise, type Layer } from '../../../ir/graph/layer.js';
+import type { Node } from '../../../ir/graph/node.js';
 import { isLinearResize } from '../../../ir/operators.js';
 import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
 
-/** A 1×1 Conv after a Resize that enlarges the map moves before it. Each new pixel is a mean of old ones, so the two commute. */
+/** Returns whether the Resize can take the Conv's output unchanged, and would have no more channels to process. */
+function canResizeConvOutput(resize: Node, conv: Layer): boolean {
+  const [, , scales, sizes] = resize.inputs;
+  // Explicit sizes include the channel count, which must then stay the same.
+  if (sizes) return conv.outputs === conv.groupInputs;
+  return conv.outputs <= conv.groupInputs && scales?.constant?.numbers()[1] === 1;
+}
+
+/** Moves each such 1×1 Conv before its Resize. */
 export const pointwiseBeforeResize: Rewrite = {
   name: 'pointwise-before-resize',
   isEnabled: usesLowerings,
   apply(graph) {
     for (const resize of liveNodes(graph, 'Resize')) {
-      const conv = asConv(resize.output.soleConsumer);
-      const x = resize.input;
-      if (!conv || !isPointwise(conv) || !isLinearResize(resize) || !sameChannels(x, resize.output)) continue;
-      // A Resize to given sizes names the count of channels too.
-      const fits = resize.inputs[3]
-        ? conv.outputs === conv.groupInputs
-        : conv.outputs <= conv.groupInputs && resize.inputs[2]?.constant?.numbers()[1] === 1;
-      if (!fits || sampleElementCount(x) >= sampleElementCount(resize.output)) continue;
+      const { input, output } = resize;
+      const conv = asConv(output.soleConsumer);
+      if (!conv || !isPointwise(conv) || !isLinearResize(resize) || !sameChannels(input, output)) continue;
+      if (!canResizeConvOutput(resize, conv) || sampleElementCount(input) >= sampleElementCount(output)) continue;
+
       const { inputs, attributes, id } = conv.node;
-      const mixed = inheritNameAndPrecision(
-        graph.add('Conv', inputs.with(0, x), Object.fromEntries(attributes), `${id}_small`),
-        conv.node,
+      const movedConv = graph.add('Conv', inputs.with(0, input), Object.fromEntries(attributes), `${id}_small`);
+      const convolved = inheritNameAndPrecision(movedConv, conv.node);
+      const movedResize = graph.add(
+        'Resize',
+        [convolved, ...resize.inputs.slice(1)],
+        Object.fromEntries(resize.attributes),
       );
-      graph.replace(
-        conv.node.output,
-        inheritNameAndPrecision(
-          graph.add('Resize', [mixed, ...resize.inputs.slice(1)], Object.fromEntries(resize.attributes)),
-          resize,
-        ),
-      );
+      graph.replace(conv.node.output, inheritNameAndPrecision(movedResize, resize));
     }
   },
 };

@@ -1,40 +1,54 @@
+/**
+ * Swaps a DepthToSpace with the narrow 1×1 Conv after it, as at the end of a segmentation model.
+ *
+ * The Conv has too few output channels for the fast int8 kernel. Before the DepthToSpace, it computes all pixels of a
+ * block at once with block-diagonal weights, and so has more. The DepthToSpace then has far less data to move.
+ */
+
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import { usesLowerings } from '../../../backends/targets/settings.js';
-import { asConv, biasOrZeros, isPointwise, setWeights } from '../../../ir/graph/layer.js';
+import { asConv, biasOrZeros, isPointwise, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { inheritNameAndPrecision, liveInt8Nodes, type Rewrite } from '../../rewrite.js';
 
+/** Returns block-diagonal weights that apply a 1×1 Conv to each of `copies` consecutive sets of input channels. */
+function repeatOnDiagonal({ weight, outputs, groupInputs: inputs }: Layer, copies: number): Tensor {
+  const rows = outputs * copies;
+  const columns = inputs * copies;
+  const source = weight.floats();
+  const result = new Float32Array(rows * columns);
+  for (let row = 0; row < rows; row++) {
+    const sourceStart = (row % outputs) * inputs;
+    const firstColumn = Math.floor(row / outputs) * inputs;
+    result.set(source.subarray(sourceStart, sourceStart + inputs), row * columns + firstColumn);
+  }
+  return Tensor.from('float32', result, [rows, columns, 1, 1]);
+}
+
 /**
- * A 1×1 Conv with too few outputs for the fast kernel moves ahead of the DepthToSpace before it, and does all the
- * pixels of a block at once. The DepthToSpace then has far less to move.
+ * Moves each int8 1×1 Conv before its DepthToSpace, if the widened Conv fits in one block of the kernel's output
+ * channels.
  */
 export const sinkDepthToSpace: Rewrite = {
   name: 'sink-depth-to-space',
   isEnabled: usesLowerings,
   apply(graph) {
-    for (const shuffle of liveInt8Nodes(graph, 'DepthToSpace')) {
-      const conv = asConv(shuffle.output.soleConsumer);
-      const side = shuffle.number('blocksize', 1);
-      if (!conv || staysFloat(conv.node) || !isPointwise(conv) || shuffle.text('mode', 'DCR') !== 'DCR') continue;
-      const { node, outputs, groupInputs: inputs } = conv;
-      const rows = outputs * side * side;
-      if (rows > CHANNEL_MULTIPLES.outputBlock) continue;
-      const columns = inputs * side * side;
-      const source = conv.weight.floats();
+    for (const depthToSpace of liveInt8Nodes(graph, 'DepthToSpace')) {
+      const conv = asConv(depthToSpace.output.soleConsumer);
+      // In DCR mode, the channels of each output pixel are consecutive in the input.
+      if (!conv || staysFloat(conv.node) || !isPointwise(conv) || depthToSpace.text('mode', 'DCR') !== 'DCR') continue;
+      const { node, outputs } = conv;
+      const blocksize = depthToSpace.number('blocksize', 1);
+      const pixelsPerBlock = blocksize * blocksize;
+      const widenedOutputs = outputs * pixelsPerBlock;
+      if (widenedOutputs > CHANNEL_MULTIPLES.outputBlock) continue;
+
+      const widened = graph.add('Conv', [depthToSpace.input], { kernel_shape: [1, 1] }, `${node.id}_blocks`);
       const bias = biasOrZeros(conv);
-      const weights = new Float32Array(rows * columns);
-      for (let row = 0; row < rows; row++) {
-        const from = (row % outputs) * inputs;
-        weights.set(source.subarray(from, from + inputs), row * columns + Math.floor(row / outputs) * inputs);
-      }
-      const blocks = graph.add('Conv', [shuffle.input], { kernel_shape: [1, 1] }, `${node.id}_blocks`);
-      const biases = Array.from({ length: rows }, (_, row) => bias[row % outputs]);
-      setWeights(graph, blocks, Tensor.from('float32', weights, [rows, columns, 1, 1]), biases);
-      graph.replace(
-        node.output,
-        graph.op('DepthToSpace', [inheritNameAndPrecision(blocks, node)], { blocksize: side }),
-      );
+      const widenedBias = Array.from({ length: widenedOutputs }, (_, channel) => bias[channel % outputs]);
+      setWeights(graph, widened, repeatOnDiagonal(conv, pixelsPerBlock), widenedBias);
+      graph.replace(node.output, graph.op('DepthToSpace', [inheritNameAndPrecision(widened, node)], { blocksize }));
     }
   },
 };

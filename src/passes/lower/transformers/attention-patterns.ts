@@ -1,3 +1,5 @@
+/** Matches and builds the pieces of multi-head attention that the attention and rotary-embedding rewrites share. */
+
 import { explainRuntimeTooOld } from '../../../backends/targets/runtime-versions.js';
 import type { Settings } from '../../../backends/targets/settings.js';
 import { soleVariableInput } from '../../../ir/graph/affine.js';
@@ -6,74 +8,108 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { liveNodes } from '../../rewrite.js';
 
-/** Between [batch][tokens][heads][size] and [batch][heads][tokens][size]. */
+/** The permutation between [batch, tokens, heads, head size] and [batch, heads, tokens, head size]. */
 export const SWAP_HEADS_AND_TOKENS = [0, 2, 1, 3];
 
 /**
- * Opset 23 has Attention too, but runtime 1.23.0 pairs grouped heads wrongly there, and it refuses 24 outright. No
- * operator changed its meaning since opset 21, so a graph may be raised from there on.
+ * A graph needs opset `from` or later to get Attention or RotaryEmbedding, and is then raised to `to`. No operator
+ * changes its meaning between the two. Opset 23 has both operators too, but ONNX Runtime 1.23.0 silently pairs grouped
+ * heads wrongly in it, whereas that version refuses to load opset 24.
  */
 export const ATTENTION_OPSET = { from: 21, to: 24 };
 
-/** The nodes at which a fusion may start. Where one does, the opset is raised afterwards. */
+/**
+ * Yields the nodes of one type if the opset allows the fusions. If the caller edits the graph, the opset is raised at
+ * the end.
+ */
 export function* attentionFusionCandidates(graph: Graph, op: string): Generator<Node> {
-  const { revision } = graph;
+  const revisionBefore = graph.revision;
   if (graph.opset >= ATTENTION_OPSET.from) yield* liveNodes(graph, op);
-  if (graph.revision !== revision) graph.opset = Math.max(graph.opset, ATTENTION_OPSET.to);
+  if (graph.revision !== revisionBefore) graph.opset = Math.max(graph.opset, ATTENTION_OPSET.to);
 }
 
+/**
+ * Returns whether the target, at the oldest runtime version that the user needs, has float32 Attention and
+ * RotaryEmbedding.
+ */
 export const canFuseAttention = (settings: Settings): boolean =>
   settings.target.hasAttentionKernels &&
   settings.target.arithmetic === 'float32' &&
   !explainRuntimeTooOld(settings, 'fused attention');
 
-export const isTransposeWithPerm = (node: Node | undefined, order: readonly number[]): node is Node =>
-  node?.op === 'Transpose' && String(node.ints('perm')) === String(order);
+/** Returns whether a node is a Transpose with exactly this permutation. */
+export const isTransposeWithPerm = (node: Node | undefined, perm: readonly number[]): node is Node =>
+  node?.op === 'Transpose' && String(node.ints('perm')) === String(perm);
 
-/** A value without the constant factor that it was last multiplied or divided by. */
-export function splitScalarFactor(x: Value): { x: Value; factor: number } {
-  const node = x.producer;
-  const rest = node?.op === 'Mul' ? soleVariableInput(node) : node?.op === 'Div' ? node.input : undefined;
-  const number = node?.operands.find((operand) => operand !== rest)?.scalar;
-  if (!rest || !number || rest.dims?.length !== x.dims?.length) return { x, factor: 1 };
-  return { x: rest, factor: node?.op === 'Div' ? 1 / number : number };
+/**
+ * Splits a value into x · factor if it is a Mul or a Div by a constant scalar. Otherwise x is the value, and the factor
+ * 1.
+ */
+export function splitScalarFactor(value: Value): { x: Value; factor: number } {
+  const node = value.producer;
+  if (node?.op !== 'Mul' && node?.op !== 'Div') return { x: value, factor: 1 };
+  const x = node.op === 'Mul' ? soleVariableInput(node) : node.input;
+  const scalar = node.operands.find((operand) => operand !== x)?.scalar;
+  if (!x || !scalar || x.dims?.length !== value.dims?.length) return { x: value, factor: 1 };
+  return { x, factor: node.op === 'Div' ? 1 / scalar : scalar };
 }
 
-/** The keys or values, as [batch][heads][positions][size], that this repeats head by head. */
-export function matchRepeatKv({ producer: reshape, dims }: Value): Value | undefined {
+/**
+ * Matches Hugging Face's `repeat_kv`, Reshape(Expand(Unsqueeze(x, 2))), which repeats each key or value head for
+ * grouped-query attention. Returns x, shaped [batch, KV heads, tokens, head size].
+ */
+export function matchRepeatKv({ producer: reshape, dims: repeatedDims }: Value): Value | undefined {
   const expand = reshape?.op === 'Reshape' ? reshape.input.producer : undefined;
   const unsqueeze = expand?.op === 'Expand' ? expand.input.producer : undefined;
-  const own = unsqueeze?.op === 'Unsqueeze' && unsqueeze.inputs[1]?.scalar === 2 ? unsqueeze.input.dims : undefined;
-  const [heads, times] = [1, 2].map((axis) => staticAxisSize(expand?.output, axis));
-  if (own?.length !== 4 || !heads || !times) return undefined;
-  const keepsSizes = String(expand?.output.dims) === String(own.toSpliced(2, 0, times));
-  return keepsSizes && String(dims) === String(own.with(1, heads * times)) ? unsqueeze?.input : undefined;
+  if (unsqueeze?.op !== 'Unsqueeze' || unsqueeze.inputs[1]?.scalar !== 2) return undefined;
+  const sourceDims = unsqueeze.input.dims;
+  const kvHeads = staticAxisSize(expand?.output, 1);
+  const repeats = staticAxisSize(expand?.output, 2);
+  if (sourceDims?.length !== 4 || !kvHeads || !repeats) return undefined;
+  const expandsOnlyNewAxis = String(expand?.output.dims) === String(sourceDims.toSpliced(2, 0, repeats));
+  const mergesIntoHeadAxis = String(repeatedDims) === String(sourceDims.with(1, kvHeads * repeats));
+  return expandsOnlyNewAxis && mergesIntoHeadAxis ? unsqueeze.input : undefined;
 }
 
-/** How many heads a tensor of [batch][heads][tokens][size] has, and their size. */
-export function getHeadShape(x: Value): [count: number, size: number] | undefined {
-  const [count, size] = [staticAxisSize(x, 1), staticAxisSize(x, 3)];
-  return x.type === 'float32' && x.dims?.length === 4 && count && size ? [count, size] : undefined;
+/**
+ * Returns the head count and the head size of a float32 [batch, heads, tokens, head size] tensor, if both are static.
+ */
+export function getHeadShape(tensor: Value): [count: number, size: number] | undefined {
+  const count = staticAxisSize(tensor, 1);
+  const size = staticAxisSize(tensor, 3);
+  return tensor.type === 'float32' && tensor.dims?.length === 4 && count && size ? [count, size] : undefined;
 }
 
-/** The same values as [batch][tokens][heads × size], which is most often what they were made from. */
-export function mergeHeads(graph: Graph, x: Value): Value {
-  const [batch, count, tokens, size] = x.dims ?? [];
-  const dims = [batch, tokens, Number(count) * Number(size)];
-  const byToken = isTransposeWithPerm(x.producer, SWAP_HEADS_AND_TOKENS) ? x.producer.input : undefined;
-  const source = byToken?.producer?.op === 'Reshape' ? byToken.producer.input : undefined;
-  if (source && String(source.dims) === String(dims)) return source;
-  const shape = graph.ints([0, 0, Number(dims[2])]);
-  const joined = graph.op('Reshape', [byToken ?? graph.op('Transpose', [x], { perm: SWAP_HEADS_AND_TOKENS }), shape]);
-  return Object.assign(joined, { dims });
+/**
+ * Returns a [batch, heads, tokens, head size] tensor as [batch, tokens, heads × head size]. Usually the heads were
+ * split from just such a tensor, which is then returned without adding a node.
+ */
+export function mergeHeads(graph: Graph, tensor: Value): Value {
+  const [batch, headCount, tokens, headSize] = tensor.dims ?? [];
+  const width = Number(headCount) * Number(headSize);
+  const mergedDims = [batch, tokens, width];
+  const tokenMajor = isTransposeWithPerm(tensor.producer, SWAP_HEADS_AND_TOKENS) ? tensor.producer.input : undefined;
+  const beforeSplit = tokenMajor?.producer?.op === 'Reshape' ? tokenMajor.producer.input : undefined;
+  if (beforeSplit && String(beforeSplit.dims) === String(mergedDims)) return beforeSplit;
+  const shape = graph.ints([0, 0, width]);
+  const merged = graph.op('Reshape', [
+    tokenMajor ?? graph.op('Transpose', [tensor], { perm: SWAP_HEADS_AND_TOKENS }),
+    shape,
+  ]);
+  merged.dims = mergedDims;
+  return merged;
 }
 
-/** Reads a batch and a length once for all the layers that are proven to share them. The runtime merges what follows. */
-export function createSharedShapeReader(graph: Graph): (tokens: Value, start: number) => Value {
-  const firsts = new Map<string, Value>();
-  return (tokens, start) => {
-    const key = String(tokens.dims?.slice(0, 2));
-    firsts.set(key, firsts.get(key) ?? tokens);
-    return graph.op('Shape', [firsts.get(key)], { start, end: 2 });
+/**
+ * Returns a function that adds a Shape node for a [batch, tokens, ...] tensor: [batch, tokens] if `start` is 0, and
+ * [tokens] if it is 1. Tensors with provably equal sizes are all read from the first of them, so the runtime can merge
+ * those nodes.
+ */
+export function createSharedShapeReader(graph: Graph): (tensor: Value, start: number) => Value {
+  const firstTensorBySizes = new Map<string, Value>();
+  return (tensor, start) => {
+    const sizes = String(tensor.dims?.slice(0, 2));
+    if (!firstTensorBySizes.has(sizes)) firstTensorBySizes.set(sizes, tensor);
+    return graph.op('Shape', [firstTensorBySizes.get(sizes)], { start, end: 2 });
   };
 }

@@ -1,19 +1,30 @@
+/**
+ * Merges the Gather(Shape(x), axis) nodes that shape inference proves to give the same size.
+ *
+ * Each layer of an exported transformer reads the batch size and the sequence length from its input. Once all layers
+ * share one reading, the runtime's common-subexpression elimination merges the shape arithmetic that follows.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import type { Dim, Value } from '../../../ir/graph/node.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
 
-/** Each layer reads its batch and its length off its own input. The first reading serves all, and the runtime then merges what follows. */
+/** Replaces each reading of a size with the first reading of the same size. */
 export const deduplicateShapeReads: Rewrite = {
   name: 'deduplicate-shape-reads',
   apply(graph) {
-    const firsts = new Map<Dim, Value>();
-    for (const node of liveNodes(graph, 'Gather')) {
-      const [shape, index] = [node.input.producer, node.inputs[1]];
-      const isOneSize = shape?.op === 'Shape' && !shape.attributes.size && index?.constant?.dims.length === 0;
-      const size = isOneSize ? shape.input.dims?.at(index.scalar ?? 0) : undefined;
-      if (size === undefined || node.output.pinned) continue;
-      const first = firsts.get(size);
-      if (first) graph.replace(node.output, first);
-      else firsts.set(size, node.output);
+    const firstReadBySize = new Map<Dim, Value>();
+    for (const gather of liveNodes(graph, 'Gather')) {
+      const shape = gather.input.producer;
+      const index = gather.inputs[1];
+      // A Shape with `start` or `end` gives only some of the axes.
+      const readsOneAxis = shape?.op === 'Shape' && !shape.attributes.size && index?.constant?.dims.length === 0;
+      const size = readsOneAxis ? shape.input.dims?.at(index.scalar ?? 0) : undefined;
+      if (size === undefined || gather.output.pinned) continue;
+      const firstRead = firstReadBySize.get(size);
+      if (firstRead) graph.replace(gather.output, firstRead);
+      else firstReadBySize.set(size, gather.output);
     }
   },
 };

@@ -1,48 +1,66 @@
-import type { Graph } from '../../../ir/graph/graph.js';
+/**
+ * Gives a Reshape or an Expand a constant shape in place of one that is computed at run time. The special values 0, 1
+ * and -1 stand for the dynamic sizes, so the model still takes any batch and length.
+ *
+ * An exported decoder recomputes these shapes for every token, which takes about a third of its time once its weights
+ * are quantized. In this file, a `Dim` is a number for a static size and a string for a dynamic one.
+ */
+
 import type { Dim, Node } from '../../../ir/graph/node.js';
 import { inferShapes } from '../../../ir/shapes/infer.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
 import { foldKnownSizes } from '../../simplify/fold-constants.js';
 
-/** A 1 leaves an axis as it is. */
-function forExpand(from: readonly Dim[], to: readonly Dim[]): (number | undefined)[] {
-  return to.map((size, axis) => {
-    if (size === from[axis - to.length + from.length]) return 1;
+/** Returns an Expand's shape, with undefined where no constant will do. A 1 leaves an axis as it is. */
+function encodeExpandShape(inputDims: readonly Dim[], outputDims: readonly Dim[]): (number | undefined)[] {
+  return outputDims.map((size, axis) => {
+    // Broadcasting aligns the last axes.
+    const inputSize = inputDims[axis - outputDims.length + inputDims.length];
+    if (size === inputSize) return 1;
     return typeof size === 'number' ? size : undefined;
   });
 }
 
-/** A 0 copies the input's size, and a -1 takes what is left. That has no meaning beside an empty axis, as a cache may have. */
-function forReshape(from: readonly Dim[], to: readonly Dim[]): (number | undefined)[] {
-  const open = to.slice(1).filter((size) => typeof size !== 'number');
-  const mayInfer = open.length === 1 && (typeof to[0] === 'number' || to[0] === from[0]);
-  return to.map((size, axis) => {
-    if (typeof size === 'number') return size || undefined;
-    if (size === from[axis]) return 0;
-    return mayInfer ? -1 : undefined;
+/**
+ * Returns a Reshape's shape, with undefined where no constant will do. A 0 copies the input's size, and a -1 is
+ * inferred.
+ */
+function encodeReshapeShape(inputDims: readonly Dim[], outputDims: readonly Dim[]): (number | undefined)[] {
+  // A -1 is ambiguous beside an empty axis, as a KV cache may have. So the only other dynamic axis allowed is the
+  // batch.
+  const dynamicAfterBatch = outputDims.slice(1).filter((size) => typeof size !== 'number');
+  const isBatchKnown = typeof outputDims[0] === 'number' || outputDims[0] === inputDims[0];
+  const canInferOneSize = dynamicAfterBatch.length === 1 && isBatchKnown;
+  return outputDims.map((size, axis) => {
+    if (typeof size === 'number') return size === 0 ? undefined : size;
+    if (size === inputDims[axis]) return 0;
+    return canInferOneSize ? -1 : undefined;
   });
 }
 
-function constantShape({ op, input, inputs, output }: Node): number[] | undefined {
+/** Returns a constant that can replace a node's computed shape input, if there is one. */
+function findConstantShape({ op, input, inputs, output }: Node): number[] | undefined {
   if (!input.dims || !output.dims || inputs[1]?.constant) return undefined;
-  const sizes = (op === 'Expand' ? forExpand : forReshape)(input.dims, output.dims);
+  const encodeShape = op === 'Expand' ? encodeExpandShape : encodeReshapeShape;
+  const sizes = encodeShape(input.dims, output.dims);
   return sizes.every((size) => size !== undefined) ? sizes : undefined;
 }
 
-/** Returns how many shapes became constants. */
-function fixIn(graph: Graph): number {
-  inferShapes(graph);
-  let fixed = 0;
-  for (const node of liveNodes(graph, 'Reshape', 'Expand')) {
-    const shape = constantShape(node);
-    if (!shape) continue;
-    node.setInput(1, graph.ints(shape));
-    node.unsetAll();
-    fixed++;
-  }
-  foldKnownSizes(graph);
-  return fixed;
-}
-
-/** A decoder works out each shape anew for every token, in nodes that take a third of its time once its weights are small. */
-export const foldReshapeShapes: Rewrite = { name: 'fold-reshape-shapes', apply: fixIn };
+/** Replaces every computed shape that has a constant equivalent. */
+export const foldReshapeShapes: Rewrite = {
+  name: 'fold-reshape-shapes',
+  apply(graph) {
+    inferShapes(graph);
+    let foldedCount = 0;
+    for (const node of liveNodes(graph, 'Reshape', 'Expand')) {
+      const shape = findConstantShape(node);
+      if (!shape) continue;
+      node.setInput(1, graph.ints(shape));
+      // This drops `allowzero`, so that a 0 copies the input's size.
+      node.unsetAll();
+      foldedCount++;
+    }
+    foldKnownSizes(graph);
+    return foldedCount;
+  },
+};

@@ -1,3 +1,14 @@
+/**
+ * Fuses a decoder's attention, Softmax(Q · Kᵀ · scale + mask) · V over a KV cache, into the standard ONNX Attention
+ * operator.
+ *
+ * The operator also appends to the cache, and handles grouped-query attention without copying the KV heads. The model's
+ * mask is kept, so padded batches and any number of new tokens still work. Unless a comment says otherwise, Q, K and V
+ * are shaped [batch, heads, tokens, head size].
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import { normalizeAxis, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { addNaNGuard, LOWEST_FLOAT32, matchSoftmaxNaNGuard } from '../../../ir/graph/masking.js';
@@ -15,139 +26,171 @@ import {
   splitScalarFactor,
 } from './attention-patterns.js';
 
-/** Keys or values: the Concat that adds the new ones to the KV cache, and what attention reads of it. */
-interface Cached {
+/** The keys or the values of one attention layer. */
+interface KvCache {
+  /** The Concat that appends the new tokens' entries to the past ones. */
   concat: Node;
-  read: Value;
+  /** What attention reads: the Concat's output, with its heads repeated in grouped-query attention. */
+  attended: Value;
 }
 
-interface Attention {
+/** The parts of one matched attention layer. */
+interface AttentionMatch {
   queries: Value;
-  keys: Cached;
-  values: Cached;
+  keys: KvCache;
+  values: KvCache;
+  /** The mask that is added to the scores. */
   mask?: Value;
+  /** The constant factor on Q · Kᵀ. */
   scale: number;
-  /** It turns the NaNs of a wholly masked row to zero. */
-  isGuarded: boolean;
-  /** As [batch][tokens][heads][size]. */
-  result: Value;
+  /** Whether the model replaces the NaNs of a fully masked row with zeros. */
+  hasNanGuard: boolean;
+  /** The layer's output, shaped [batch, tokens, heads, head size]. */
+  output: Value;
 }
 
-function cachedIn(read: Value): Cached | undefined {
-  const concat = (matchRepeatKv(read) ?? read).producer;
-  const grows =
+/** The float32 just above the lowest finite one. */
+const SECOND_LOWEST_FLOAT32 = LOWEST_FLOAT32 * (1 - 2 ** -24);
+
+/** Matches keys or values that are a Concat of past and new entries along the token axis. */
+function matchKvCache(attended: Value): KvCache | undefined {
+  const concat = (matchRepeatKv(attended) ?? attended).producer;
+  const appendsTokens =
     concat?.op === 'Concat' && concat.inputs.length === 2 && normalizeAxis(concat.number('axis', 0), 4) === 2;
-  return grows && concat.operands.every(getHeadShape) ? { concat, read } : undefined;
+  return appendsTokens && concat.operands.every(getHeadShape) ? { concat, attended } : undefined;
 }
 
-/** The product of queries and keys behind these scores, and the factor on it. */
-function productIn(scores: Value): Pick<Attention, 'queries' | 'keys' | 'scale'> | undefined {
-  const { x, factor } = splitScalarFactor(scores);
-  if (x.producer?.op !== 'MatMul' || !scores.soleConsumer || !x.soleConsumer) return undefined;
-  const [left, right] = x.producer.operands.map(splitScalarFactor);
-  const keys = isTransposeWithPerm(right.x.producer, [0, 1, 3, 2]) ? cachedIn(right.x.producer.input) : undefined;
+/** Matches Q · Kᵀ. A constant factor may be on the product, on Q or on Kᵀ. */
+function matchScores(scores: Value): Pick<AttentionMatch, 'queries' | 'keys' | 'scale'> | undefined {
+  const { x: product, factor } = splitScalarFactor(scores);
+  if (product.producer?.op !== 'MatMul' || !scores.soleConsumer || !product.soleConsumer) return undefined;
+  const [left, right] = product.producer.operands.map(splitScalarFactor);
+  const keyTranspose = right.x.producer;
+  const keys = isTransposeWithPerm(keyTranspose, [0, 1, 3, 2]) ? matchKvCache(keyTranspose.input) : undefined;
   const scale = factor * left.factor * right.factor;
   return keys && getHeadShape(left.x) && scale > 0 ? { queries: left.x, keys, scale } : undefined;
 }
 
-function attentionAround(softmax: Node): Attention | undefined {
+/** Matches the whole attention layer around a Softmax. */
+function matchAttention(softmax: Node): AttentionMatch | undefined {
   const { input, output } = softmax;
-  const terms = input.producer?.op === 'Add' && input.soleConsumer ? input.producer.operands : [input];
-  const scores = terms.find(productIn);
-  const product = scores && productIn(scores);
-  const mask = terms.find((term) => term !== scores);
-  const guard = [...output.consumers].find((node) => matchSoftmaxNaNGuard(node));
-  const shares = guard?.output ?? output;
-  const weighing = shares.soleConsumer;
-  if (!product || weighing?.op !== 'MatMul' || weighing.input !== shares) return undefined;
+  const addends = input.producer?.op === 'Add' && input.soleConsumer ? input.producer.operands : [input];
+  const scores = addends.find(matchScores);
+  const scoreMatch = scores && matchScores(scores);
+  const mask = addends.find((addend) => addend !== scores);
+  const nanGuard = [...output.consumers].find((node) => matchSoftmaxNaNGuard(node));
+  const probabilities = nanGuard?.output ?? output;
+  const valueMatMul = probabilities.soleConsumer;
+  if (!scoreMatch || valueMatMul?.op !== 'MatMul' || valueMatMul.input !== probabilities) return undefined;
 
-  const values = cachedIn(weighing.operands[1]);
-  const turn = weighing.output.soleConsumer;
-  if (
-    !values ||
-    !isTransposeWithPerm(turn, SWAP_HEADS_AND_TOKENS) ||
-    normalizeAxis(softmax.number('axis', -1), 4) !== 3
-  )
-    return undefined;
-  const { queries, keys } = product;
-  const headsMatch = [keys.read, values.read].every((x) => staticAxisSize(x, 1) === staticAxisSize(queries, 1));
-  const isAlike = staticAxisSize(keys.concat.output, 1) === staticAxisSize(values.concat.output, 1);
-  const takesMask = !mask || (mask.dims?.length === 4 && staticAxisSize(mask, 3) !== 1);
-  if (!headsMatch || !isAlike || !takesMask) return undefined;
-  return { ...product, values, mask, isGuarded: guard !== undefined, result: turn.output };
+  const values = matchKvCache(valueMatMul.operands[1]);
+  const outputTranspose = valueMatMul.output.soleConsumer;
+  if (!values || !isTransposeWithPerm(outputTranspose, SWAP_HEADS_AND_TOKENS)) return undefined;
+  if (normalizeAxis(softmax.number('axis', -1), 4) !== 3) return undefined;
+
+  const { queries, keys } = scoreMatch;
+  const hasHeadPerQueryHead = [keys, values].every(
+    ({ attended }) => staticAxisSize(attended, 1) === staticAxisSize(queries, 1),
+  );
+  const cachesHaveSameHeads = staticAxisSize(keys.concat.output, 1) === staticAxisSize(values.concat.output, 1);
+  const isMaskSupported = !mask || (mask.dims?.length === 4 && staticAxisSize(mask, 3) !== 1);
+  if (!hasHeadPerQueryHead || !cachesHaveSameHeads || !isMaskSupported) return undefined;
+  return { ...scoreMatch, values, mask, hasNanGuard: nanGuard !== undefined, output: outputTranspose.output };
 }
 
-/** Caches that are declared with the same sizes, and that each go out whole, grow alike. The first can speak for all. */
-function firstAlike(graph: Graph, { input: past, output: present }: Node): Value {
-  const sizes = past.declared?.dims;
-  const isCache = ({ consumers }: Value): boolean => [...consumers].some(({ op }) => op === 'Attention');
-  if (!present.pinned || !sizes?.every(Boolean)) return past;
-  return graph.inputs.find((input) => isCache(input) && String(input.declared?.dims) === String(sizes)) ?? past;
+/**
+ * Returns the first already fused cache input with the same shape as this Concat's, so that all layers share one Shape
+ * node. Caches that declare the same dims, and whose updated versions are graph outputs, always have equal lengths.
+ */
+function findFirstCacheOfSameShape(graph: Graph, { input: past, output: present }: Node): Value {
+  const declaredDims = past.declared?.dims;
+  if (!present.pinned || !declaredDims?.every(Boolean)) return past;
+  const isFusedCache = ({ consumers }: Value): boolean => [...consumers].some(({ op }) => op === 'Attention');
+  const hasSameDims = ({ declared }: Value): boolean => String(declared?.dims) === String(declaredDims);
+  return graph.inputs.find((input) => isFusedCache(input) && hasSameDims(input)) ?? past;
 }
 
-/** A mask is often cut to the grown cache's length, which now exists only after the mask is used. */
-function predictShapes(graph: Graph, { concat, read }: Cached, length: Value): void {
-  for (const x of new Set([concat.output, read])) {
-    for (const reader of [...x.consumers].filter(({ op }) => op === 'Shape')) {
-      const added = graph.op('Mul', [length, graph.ints([0, 0, 1, 0])]);
-      const grown = graph.op('Add', [graph.op('Shape', [firstAlike(graph, concat)]), added]);
-      const repeats = Number(staticAxisSize(x, 1)) / Number(staticAxisSize(concat.output, 1));
-      const sizes = repeats > 1 ? graph.op('Mul', [grown, graph.ints([1, repeats, 1, 1])]) : grown;
-      const bounds = [reader.number('start', 0), reader.number('end', 4)].map((at) => graph.ints([at]));
-      graph.replace(reader.output, reader.attributes.size ? graph.op('Slice', [sizes, ...bounds]) : sizes);
+/**
+ * Recomputes each Shape of the updated cache from the past cache's shape and the number of new tokens. Models often
+ * slice the mask to the updated length, and since Attention now outputs that cache, reading its shape would form a
+ * cycle.
+ */
+function replaceCacheShapeReads(graph: Graph, { concat, attended }: KvCache, newTokenCount: Value): void {
+  for (const updated of new Set([concat.output, attended])) {
+    for (const shapeNode of [...updated.consumers].filter(({ op }) => op === 'Shape')) {
+      const growth = graph.op('Mul', [newTokenCount, graph.ints([0, 0, 1, 0])]);
+      const presentShape = graph.op('Add', [graph.op('Shape', [findFirstCacheOfSameShape(graph, concat)]), growth]);
+      const headRepeats = Number(staticAxisSize(updated, 1)) / Number(staticAxisSize(concat.output, 1));
+      const shape =
+        headRepeats > 1 ? graph.op('Mul', [presentShape, graph.ints([1, headRepeats, 1, 1])]) : presentShape;
+      const start = graph.ints([shapeNode.number('start', 0)]);
+      const end = graph.ints([shapeNode.number('end', 4)]);
+      graph.replace(shapeNode.output, shapeNode.attributes.size ? graph.op('Slice', [shape, start, end]) : shape);
     }
   }
 }
 
 /**
- * The runtime's kernel takes the lowest float for -inf, and gives zeros for a row of them, where a Softmax gives uniform
- * weights. The next float up masks just as well.
+ * Replaces the lowest float32 in a mask with the next one up, which masks just as well. The runtime's kernel treats the
+ * lowest as -inf and gives zeros for a row of them, where a Softmax gives uniform weights.
  */
-function raiseLowest(graph: Graph, mask: Value): Value {
+function avoidLowestFloat(graph: Graph, mask: Value): Value {
   const isLowest = graph.op('Equal', [mask, graph.scalar(LOWEST_FLOAT32)]);
-  return graph.op('Where', [isLowest, graph.scalar(LOWEST_FLOAT32 * (1 - 2 ** -24)), mask]);
+  return graph.op('Where', [isLowest, graph.scalar(SECOND_LOWEST_FLOAT32), mask]);
 }
 
-function fuse(graph: Graph, attention: Attention, lengthOf: (tokens: Value) => Value): void {
-  const { queries, keys, values, mask, scale, isGuarded, result } = attention;
-  const caches = [keys.concat, values.concat];
-  const tokens = [queries, ...caches.map(({ operands }) => operands[1])].map((x) => mergeHeads(graph, x));
-  const [heads, kvHeads] = [queries, keys.concat.output].map((x) => Number(staticAxisSize(x, 1)));
-  // The runtime broadcasts no mask over the queries.
-  const rows =
-    mask && graph.op('Expand', [mask, graph.op('Concat', [lengthOf(tokens[0]), graph.ints([1])], { axis: 0 })]);
-  const node = graph.add('Attention', [...tokens, rows, ...caches.map(({ input }) => input)], {
-    scale: { float: scale },
-    q_num_heads: heads,
-    kv_num_heads: kvHeads,
-  });
-  const y = isGuarded ? addNaNGuard(graph, node.output) : node.output;
-  for (const cached of [keys, values]) predictShapes(graph, cached, lengthOf(tokens[1]));
-  for (const [at, { output }] of caches.entries()) {
-    node.setOutput(at + 1, graph.createValue(node.id));
-    graph.replace(output, node.results[at + 1]);
+/**
+ * Replaces a matched layer with an Attention node. `readTokenCount` adds a node that gives a tensor's size on axis 1.
+ */
+function replaceWithAttention(graph: Graph, match: AttentionMatch, readTokenCount: (tensor: Value) => Value): void {
+  const { queries, keys, values, mask, scale, hasNanGuard, output } = match;
+  // The operator takes the new tokens as [batch, tokens, heads × head size].
+  const mergedQueries = mergeHeads(graph, queries);
+  const newKeys = mergeHeads(graph, keys.concat.operands[1]);
+  const newValues = mergeHeads(graph, values.concat.operands[1]);
+  const queryHeads = Number(staticAxisSize(queries, 1));
+  const kvHeads = Number(staticAxisSize(keys.concat.output, 1));
+  // The runtime does not broadcast the mask over the queries.
+  const expandedMask =
+    mask &&
+    graph.op('Expand', [mask, graph.op('Concat', [readTokenCount(mergedQueries), graph.ints([1])], { axis: 0 })]);
+  const attention = graph.add(
+    'Attention',
+    [mergedQueries, newKeys, newValues, expandedMask, keys.concat.input, values.concat.input],
+    { scale: { float: scale }, q_num_heads: queryHeads, kv_num_heads: kvHeads },
+  );
+  const mergedOutput = hasNanGuard ? addNaNGuard(graph, attention.output) : attention.output;
+
+  for (const cache of [keys, values]) replaceCacheShapeReads(graph, cache, readTokenCount(newKeys));
+  // Outputs 1 and 2 are the updated keys and values.
+  for (const [index, { concat }] of [keys, values].entries()) {
+    const present = concat.output;
+    attention.setOutput(index + 1, graph.createValue(attention.id));
+    graph.replace(present, attention.results[index + 1]);
   }
 
-  const next = result.soleConsumer;
-  const joins =
-    next?.op === 'Reshape' && String(next.output.dims?.slice(0, -1)) === String(tokens[0].dims?.slice(0, -1));
-  if (joins) graph.replace(next.output, y);
-  else graph.replace(result, graph.op('Reshape', [y, graph.ints([0, 0, heads, -1])]));
+  const next = output.soleConsumer;
+  const nextMergesHeads =
+    next?.op === 'Reshape' && String(next.output.dims?.slice(0, -1)) === String(mergedQueries.dims?.slice(0, -1));
+  if (nextMergesHeads) graph.replace(next.output, mergedOutput);
+  else graph.replace(output, graph.op('Reshape', [mergedOutput, graph.ints([0, 0, queryHeads, -1])]));
 }
 
-/** Attention over a KV cache becomes one operator, which also adds to the cache. It keeps the model's own mask. */
+/** Fuses each attention layer that has a KV cache. */
 export const fuseAttention: Rewrite = {
   name: 'fuse-attention',
   isEnabled: canFuseAttention,
   apply(graph) {
-    const sizesOf = createSharedShapeReader(graph);
-    const raised = new Map<Value, Value>();
+    const readLeadingSizes = createSharedShapeReader(graph);
+    const readTokenCount = (tensor: Value): Value => readLeadingSizes(tensor, 1);
+    // Layers usually share their mask, which is then adjusted once.
+    const adjustedMasks = new Map<Value, Value>();
     for (const softmax of attentionFusionCandidates(graph, 'Softmax')) {
-      const attention = attentionAround(softmax);
-      if (!attention) continue;
-      const { mask } = attention;
-      if (mask && !raised.has(mask)) raised.set(mask, raiseLowest(graph, mask));
-      fuse(graph, { ...attention, mask: mask && raised.get(mask) }, (tokens) => sizesOf(tokens, 1));
+      const match = matchAttention(softmax);
+      if (!match) continue;
+      const { mask } = match;
+      if (mask && !adjustedMasks.has(mask)) adjustedMasks.set(mask, avoidLowestFloat(graph, mask));
+      replaceWithAttention(graph, { ...match, mask: mask && adjustedMasks.get(mask) }, readTokenCount);
     }
   },
 };

@@ -1,4 +1,12 @@
-import { required } from '../../../common/errors.js';
+/**
+ * Fuses a rotary position embedding (RoPE; Su et al., "RoFormer", 2021) into the standard ONNX RotaryEmbedding
+ * operator.
+ *
+ * The pattern is Hugging Face's x · cos + rotate_half(x) · sin, with x shaped [batch, heads, tokens, head size] and
+ * rotate_half([a, b]) = [-b, a] along the last axis. The operator takes one angle per pair of channels, so the second
+ * half of the cos and sin tables must provably repeat the first. One kernel then replaces seven nodes.
+ */
+
 import { normalizeAxis, sameDims, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import type { Rewrite } from '../../rewrite.js';
@@ -11,73 +19,87 @@ import {
   SWAP_HEADS_AND_TOKENS,
 } from './attention-patterns.js';
 
-/** The tensor whose last axis a Slice cuts from `from` to `to`, in steps of one. */
-function slicedFrom(node: Node | undefined, from: number, to: number): Value | undefined {
+/** Returns x if the node is x[..., from:to] with a step of 1. */
+function matchLastAxisSlice(node: Node | undefined, from: number, to: number): Value | undefined {
   if (node?.op !== 'Slice') return undefined;
+  // A bound that is not a single constant becomes NaN, which matches nothing.
   const [start, end, axis, step = 1] = node.inputs.slice(1).map((value) => value && (value.scalar ?? Number.NaN));
-  const [rank, width] = [node.input.dims?.length ?? 0, staticAxisSize(node.input, -1) ?? 0];
-  const isLast = axis !== undefined && normalizeAxis(axis, rank) === rank - 1;
-  return isLast && step === 1 && start === from && Math.min(end ?? 0, width) === to ? node.input : undefined;
+  const rank = node.input.dims?.length ?? 0;
+  const width = staticAxisSize(node.input, -1) ?? 0;
+  const isLastAxis = axis !== undefined && normalizeAxis(axis, rank) === rank - 1;
+  return isLastAxis && step === 1 && start === from && Math.min(end ?? 0, width) === to ? node.input : undefined;
 }
 
-/** The tensor whose halves this Concat swaps, with the second negated. */
-function halfTurned({ operands, output }: Node): Value | undefined {
-  const [negated, first] = operands.map(({ producer }) => producer);
+/** Returns x if the Concat computes rotate_half(x). */
+function matchRotateHalf({ operands, output }: Node): Value | undefined {
+  const [negation, firstHalfSlice] = operands.map(({ producer }) => producer);
+  if (operands.length !== 2 || negation?.op !== 'Neg') return undefined;
   const half = (staticAxisSize(output, -1) ?? 0) / 2;
-  const x = operands.length === 2 && negated?.op === 'Neg' ? slicedFrom(first, 0, half) : undefined;
-  const isWhole = x?.type === 'float32' && sameDims(x, output);
-  return isWhole && slicedFrom(negated?.input.producer, half, 2 * half) === x ? x : undefined;
+  const x = matchLastAxisSlice(firstHalfSlice, 0, half);
+  if (x?.type !== 'float32' || !sameDims(x, output)) return undefined;
+  return matchLastAxisSlice(negation.input.producer, half, 2 * half) === x ? x : undefined;
 }
 
-/** Whether the two halves of the last axis are equal, as they are where each angle turns a pair of channels. */
-function halvesAgree(x: Value | undefined, width: number): boolean {
-  if (!x || staticAxisSize(x, -1) !== width) return false;
+/** Returns whether a node's output rows are its input's rows, selected or mapped elementwise. */
+function preservesRowStructure(node: Node): boolean {
+  const selectsRows =
+    node.op === 'Gather' ? !node.number('axis', 0) : node.op === 'Slice' && node.inputs[3]?.scalar === 0;
+  return selectsRows ? node.input.dims?.length === 2 : /^(Sin|Cos|Cast|Unsqueeze)$/.test(node.op);
+}
+
+/** Returns whether a table's last axis has `width` elements, of which the second half provably repeats the first. */
+function repeatsFirstHalf(table: Value, width: number): boolean {
+  if (staticAxisSize(table, -1) !== width) return false;
   const half = width / 2;
-  if (x.constant) return x.constant.floats().every((value, at, all) => at % width < half || value === all[at - half]);
-  const node = x.producer;
-  if (node?.op === 'Concat')
+  if (table.constant) {
+    return table.constant.floats().every((value, index, all) => index % width < half || value === all[index - half]);
+  }
+  const node = table.producer;
+  if (!node) return false;
+  if (node.op === 'Concat') {
     return node.inputs.length === 2 && node.input === node.inputs[1] && staticAxisSize(node.input, -1) === half;
-  const picksRows =
-    node?.op === 'Gather' ? !node.number('axis', 0) : node?.op === 'Slice' && node.inputs[3]?.scalar === 0;
-  const keepsRows = picksRows ? node?.input.dims?.length === 2 : /^(Sin|Cos|Cast|Unsqueeze)$/.test(node?.op ?? '');
-  if (keepsRows) return halvesAgree(node?.input, width);
-  const isPaired = (factor: Value): boolean =>
-    (staticAxisSize(factor, -1) ?? factor.constant?.size) === 1 || halvesAgree(factor, width);
-  return node?.op === 'Mul' && node.operands.every(isPaired);
+  }
+  if (preservesRowStructure(node)) return repeatsFirstHalf(node.input, width);
+  const broadcastsOrRepeats = (factor: Value): boolean =>
+    (staticAxisSize(factor, -1) ?? factor.constant?.size) === 1 || repeatsFirstHalf(factor, width);
+  return node.op === 'Mul' && node.operands.every(broadcastsOrRepeats);
 }
 
-/** The other factor, if this node multiplies by a table of angles that all heads share. */
-function anglesIn(node: Node | undefined, x: Value, width: number): Value | undefined {
-  const table = node?.op === 'Mul' && node.inputs.includes(x) ? node.operands.find((own) => own !== x) : undefined;
-  return table?.dims?.length === 4 && staticAxisSize(table, 1) === 1 && halvesAgree(table, width) ? table : undefined;
+/** Returns the table if the node is Mul(x, table), for a cos or sin table that all heads share. */
+function matchAngleTable(node: Node | undefined, x: Value, headSize: number): Value | undefined {
+  if (node?.op !== 'Mul' || !node.inputs.includes(x)) return undefined;
+  const table = node.operands.find((operand) => operand !== x);
+  const isSharedByHeads = table?.dims?.length === 4 && staticAxisSize(table, 1) === 1;
+  return isSharedByHeads && repeatsFirstHalf(table, headSize) ? table : undefined;
 }
 
-/** A rotary embedding, x · cos + (x with its halves swapped and one negated) · sin, becomes one operator. */
+/** Replaces each matched rotary embedding with the operator. */
 export const fuseRotary: Rewrite = {
   name: 'fuse-rotary',
   isEnabled: canFuseAttention,
   apply(graph) {
-    const sizesOf = createSharedShapeReader(graph);
+    const readLeadingSizes = createSharedShapeReader(graph);
     for (const concat of attentionFusionCandidates(graph, 'Concat')) {
-      const x = halfTurned(concat);
-      const [count, size] = (x && getHeadShape(x)) ?? [];
-      const product = concat.output.soleConsumer;
-      const add = product?.output.soleConsumer;
-      if (!x || !count || !size || add?.op !== 'Add') continue;
-      const straight = add.operands.find(({ producer }) => producer !== product)?.producer;
-      const tables = [anglesIn(straight, x, size), anglesIn(product, concat.output, size)];
-      if (tables.includes(undefined)) continue;
+      const x = matchRotateHalf(concat);
+      const [headCount, headSize] = (x && getHeadShape(x)) ?? [];
+      const sinProduct = concat.output.soleConsumer;
+      const add = sinProduct?.output.soleConsumer;
+      if (!x || !headCount || !headSize || add?.op !== 'Add') continue;
+      const cosProduct = add.operands.find(({ producer }) => producer !== sinProduct)?.producer;
+      const cos = matchAngleTable(cosProduct, x, headSize);
+      const sin = matchAngleTable(sinProduct, concat.output, headSize);
+      if (!cos || !sin) continue;
 
-      const tokens = mergeHeads(graph, x);
-      // The operator takes half of each table, and broadcasts none.
-      const shape = graph.op('Concat', [sizesOf(tokens, 0), graph.ints([1])], { axis: 0 });
-      const halves = tables.map((table) => {
-        const half = graph.slice(required(table, 'table'), 0, size / 2, -1);
-        return graph.op('Expand', [graph.op('Squeeze', [half, graph.ints([1])]), shape]);
+      const merged = mergeHeads(graph, x);
+      // The operator takes each table as [batch, tokens, head size / 2], and does not broadcast it.
+      const tableShape = graph.op('Concat', [readLeadingSizes(merged, 0), graph.ints([1])], { axis: 0 });
+      const tables = [cos, sin].map((table) => {
+        const firstHalf = graph.slice(table, 0, headSize / 2, -1);
+        return graph.op('Expand', [graph.op('Squeeze', [firstHalf, graph.ints([1])]), tableShape]);
       });
-      const turned = graph.op('RotaryEmbedding', [tokens, ...halves], { num_heads: count });
-      const byToken = graph.op('Reshape', [turned, graph.ints([0, 0, count, size])]);
-      graph.replace(add.output, graph.op('Transpose', [byToken], { perm: SWAP_HEADS_AND_TOKENS }));
+      const rotated = graph.op('RotaryEmbedding', [merged, ...tables], { num_heads: headCount });
+      const tokenMajor = graph.op('Reshape', [rotated, graph.ints([0, 0, headCount, headSize])]);
+      graph.replace(add.output, graph.op('Transpose', [tokenMajor], { perm: SWAP_HEADS_AND_TOKENS }));
     }
   },
 };

@@ -1,40 +1,64 @@
+/**
+ * Removes the copies of the KV cache from grouped-query attention (Ainslie et al., "GQA", 2023).
+ *
+ * Exporters repeat each key and value head once for every query head that shares it. This stacks those query heads as
+ * the rows of one MatMul instead, so the cache is read once and never copied. It applies to both Q · Kᵀ and
+ * probabilities · V. Tensors are shaped [batch, heads, tokens, size].
+ */
+
 import { staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
 import { isTransposeWithPerm, matchRepeatKv, splitScalarFactor } from './attention-patterns.js';
 
-function group(graph: Graph, node: Node): void {
-  const [left, right] = node.operands.map(splitScalarFactor);
-  const turn = right.x.producer;
-  const isTurned = isTransposeWithPerm(turn, [0, 1, 3, 2]);
-  const repeated = isTurned ? turn.input : right.x;
-  const shared = matchRepeatKv(repeated);
-  const [few, many] = [staticAxisSize(shared, 1), staticAxisSize(repeated, 1)];
-  if (!shared || !few || !many || left.x.dims?.length !== 4 || staticAxisSize(left.x, 1) !== many) return;
+/** The permutation that turns K into Kᵀ. */
+const SWAP_LAST_TWO_AXES = [0, 1, 3, 2];
 
-  const inHeads = (x: Value, heads: number): Value => graph.op('Reshape', [x, graph.ints([0, heads, -1, 0])]);
-  const operand = isTurned ? graph.op('Transpose', [shared], { perm: [0, 1, 3, 2] }) : shared;
-  const product = inheritNameAndPrecision(graph.add('MatMul', [inHeads(left.x, few), operand]), node);
-  const factor = left.factor * right.factor;
-  graph.replace(node.output, inHeads(factor === 1 ? product : graph.op('Mul', [product, graph.scalar(factor)]), many));
-  for (const reader of [...repeated.consumers].filter(({ op, attributes }) => op === 'Shape' && !attributes.size)) {
-    const sizes = graph.op('Shape', [shared]);
-    const picksOthers = [...reader.output.consumers].every(
+/** Makes each Shape of the repeated tensor read the unrepeated one, so that nothing needs the copy any more. */
+function redirectShapeReads(graph: Graph, repeated: Value, unrepeated: Value, headRepeats: number): void {
+  const shapeNodes = [...repeated.consumers].filter(({ op, attributes }) => op === 'Shape' && !attributes.size);
+  for (const shapeNode of shapeNodes) {
+    const shape = graph.op('Shape', [unrepeated]);
+    const ignoresHeadAxis = [...shapeNode.output.consumers].every(
       ({ op, inputs }) => op === 'Gather' && [0, 2, 3].includes(inputs[1]?.scalar ?? 1),
     );
-    graph.replace(reader.output, picksOthers ? sizes : graph.op('Mul', [sizes, graph.ints([1, many / few, 1, 1])]));
+    graph.replace(
+      shapeNode.output,
+      ignoresHeadAxis ? shape : graph.op('Mul', [shape, graph.ints([1, headRepeats, 1, 1])]),
+    );
   }
 }
 
-/**
- * Grouped-query attention is exported with a copy of the KV cache for each query head. The queries that share a head
- * become the rows of one product instead, so the cache is read once and never copied.
- */
+/** Rewrites a MatMul whose right operand has repeated heads, and leaves any other alone. */
+function stackQueryHeads(graph: Graph, matMul: Node): void {
+  const [left, right] = matMul.operands.map(splitScalarFactor);
+  const rightProducer = right.x.producer;
+  const isTransposed = isTransposeWithPerm(rightProducer, SWAP_LAST_TWO_AXES);
+  const repeated = isTransposed ? rightProducer.input : right.x;
+  const unrepeated = matchRepeatKv(repeated);
+  const kvHeads = staticAxisSize(unrepeated, 1);
+  const queryHeads = staticAxisSize(repeated, 1);
+  if (!unrepeated || !kvHeads || !queryHeads) return;
+  if (left.x.dims?.length !== 4 || staticAxisSize(left.x, 1) !== queryHeads) return;
+
+  // The token axis absorbs the change in the number of heads.
+  const reshapeToHeads = (tensor: Value, heads: number): Value =>
+    graph.op('Reshape', [tensor, graph.ints([0, heads, -1, 0])]);
+  const rightOperand = isTransposed ? graph.op('Transpose', [unrepeated], { perm: SWAP_LAST_TWO_AXES }) : unrepeated;
+  const product = inheritNameAndPrecision(graph.add('MatMul', [reshapeToHeads(left.x, kvHeads), rightOperand]), matMul);
+  const factor = left.factor * right.factor;
+  const scaled = factor === 1 ? product : graph.op('Mul', [product, graph.scalar(factor)]);
+  graph.replace(matMul.output, reshapeToHeads(scaled, queryHeads));
+  redirectShapeReads(graph, repeated, unrepeated, queryHeads / kvHeads);
+}
+
+/** Rewrites every float32 MatMul that reads repeated key or value heads. */
 export const groupQueries: Rewrite = {
   name: 'group-queries',
   apply(graph) {
-    for (const node of liveNodes(graph, 'MatMul'))
-      if (node.operands.every(({ type }) => type === 'float32')) group(graph, node);
+    for (const matMul of liveNodes(graph, 'MatMul')) {
+      if (matMul.operands.every(({ type }) => type === 'float32')) stackQueryHeads(graph, matMul);
+    }
   },
 };

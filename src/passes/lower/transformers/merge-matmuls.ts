@@ -1,3 +1,11 @@
+/**
+ * Merges sibling MatMuls, which multiply one tensor by different constant matrices, into one MatMul and a Split.
+ * Examples are the Q, K and V projections, and an MLP's gate and up projections. The shared input is then quantized
+ * once, not once each.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import { sum } from '../../../common/math.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { createLazyTensor } from '../../../ir/graph/layer.js';
@@ -7,77 +15,101 @@ import { Tensor } from '../../../ir/graph/tensor.js';
 import { countingMatches } from '../../pass.js';
 import { inheritNameAndPrecision, type Rewrite } from '../../rewrite.js';
 
-/** The MatMul's bias, if an Add of a vector is all that reads it. */
-function biasAfter(node: Node, outputs: number): { bias: Tensor; end: Value } | undefined {
-  const add = node.output.soleConsumer;
-  const bias = add?.op === 'Add' ? add.operands.find(({ constant }) => constant)?.constant : undefined;
-  return add && bias?.type === 'float32' && String(bias.dims) === String(outputs)
-    ? { bias, end: add.output }
-    : undefined;
+/** Matches the Add of a constant bias vector that is a MatMul's only consumer. */
+function matchBiasAdd(matMul: Node, outputs: number): { bias: Tensor; output: Value } | undefined {
+  const add = matMul.output.soleConsumer;
+  if (add?.op !== 'Add') return undefined;
+  const bias = add.operands.find(({ constant }) => constant)?.constant;
+  return bias?.type === 'float32' && String(bias.dims) === String(outputs) ? { bias, output: add.output } : undefined;
 }
 
-function sideBySide(matrices: readonly Tensor[]): Tensor {
+/** Concatenates matrices with equal row counts along their columns. */
+function concatColumns(matrices: readonly Tensor[]): Tensor {
   const [rows] = matrices[0].dims;
-  const width = sum(matrices.map(({ dims }) => dims[1]));
-  return createLazyTensor([rows, width], () => {
-    const joined = new Float32Array(rows * width);
-    let start = 0;
+  const totalColumns = sum(matrices.map(({ dims }) => dims[1]));
+  return createLazyTensor([rows, totalColumns], () => {
+    const result = new Float32Array(rows * totalColumns);
+    let firstColumn = 0;
     for (const matrix of matrices) {
-      const [values, columns] = [matrix.floats(), matrix.dims[1]];
-      for (let row = 0; row < rows; row++)
-        joined.set(values.subarray(row * columns, (row + 1) * columns), row * width + start);
-      start += columns;
+      const values = matrix.floats();
+      const columns = matrix.dims[1];
+      for (let row = 0; row < rows; row++) {
+        result.set(values.subarray(row * columns, (row + 1) * columns), row * totalColumns + firstColumn);
+      }
+      firstColumn += columns;
     }
-    return joined;
+    return result;
   });
 }
 
-function readersOfOne(x: Value): Node[] {
-  const isLayerOn = ({ op, inputs: [input, weights] }: Node): boolean => {
-    const tensor = weights?.constant;
-    const isMatrix = tensor?.type === 'float32' && tensor.dims.length === 2 && tensor.size >= LARGE_CONSTANT_ELEMENTS;
-    return op === 'MatMul' && input === x && isMatrix && !weights?.pinned;
-  };
-  return [...x.consumers].filter(isLayerOn);
+/** Returns the MatMuls that multiply a tensor by a large constant float32 matrix. */
+function findSiblingMatMuls(tensor: Value): Node[] {
+  return [...tensor.consumers].filter(({ op, inputs: [input, weight] }) => {
+    const matrix = weight?.constant;
+    const isLargeMatrix =
+      matrix?.type === 'float32' && matrix.dims.length === 2 && matrix.size >= LARGE_CONSTANT_ELEMENTS;
+    return op === 'MatMul' && input === tensor && isLargeMatrix && !weight?.pinned;
+  });
 }
 
-const keyOf = (group: readonly Node[]): string => String(group.map(({ inputs }) => inputs[1]?.name).sort());
+const getWeightName = ({ inputs }: Node): string => String(inputs[1]?.name);
 
-function merge(graph: Graph, group: readonly Node[], matrix: Value): void {
-  const widths = group.map(({ inputs }) => inputs[1]?.constant?.dims[1] ?? 0);
-  const biases = group.flatMap((node, at) => biasAfter(node, widths[at]) ?? []);
-  const hasBias = biases.length === group.length;
-  let product = inheritNameAndPrecision(
-    graph.add('MatMul', [group[0].input, matrix], {}, `${group[0].id}_merged`),
-    group[0],
+/** Returns a key that is equal for two sets of MatMuls with the same weights. */
+const computeWeightsKey = (matMuls: readonly Node[]): string => String(matMuls.map(getWeightName).sort());
+
+/**
+ * Returns whether every other use of these MatMuls' weights is in a set of siblings with the same weights. A decoder's
+ * branches with and without a KV cache share their weights, and merging them differently would store a weight twice.
+ */
+function areWeightsAlwaysUsedTogether(siblings: readonly Node[]): boolean {
+  const key = computeWeightsKey(siblings);
+  return siblings.every(({ inputs }) =>
+    [...(inputs[1]?.consumers ?? [])].every(
+      (consumer) => computeWeightsKey(findSiblingMatMuls(consumer.input)) === key,
+    ),
   );
-  const joined = biases.flatMap(({ bias }) => bias.numbers());
-  if (hasBias) product = graph.op('Add', [product, graph.constant(Tensor.from('float32', joined))]);
-  const parts = graph.split(product, widths, -1);
-  for (const [at, part] of parts.entries()) graph.replace(hasBias ? biases[at].end : group[at].output, part);
 }
 
-/** MatMuls on one tensor, as those for Q, K and V are, become one and a Split. The tensor is then quantized once. */
+/**
+ * Replaces siblings with one MatMul by `mergedWeight` and a Split. Their biases are merged too if all of them have one.
+ */
+function replaceWithMergedMatMul(graph: Graph, siblings: readonly Node[], mergedWeight: Value): void {
+  const [first] = siblings;
+  const widths = siblings.map(({ inputs }) => inputs[1]?.constant?.dims[1] ?? 0);
+  const biasAdds = siblings.flatMap((matMul, index) => matchBiasAdd(matMul, widths[index]) ?? []);
+  const allHaveBias = biasAdds.length === siblings.length;
+  let merged = inheritNameAndPrecision(
+    graph.add('MatMul', [first.input, mergedWeight], {}, `${first.id}_merged`),
+    first,
+  );
+  if (allHaveBias) {
+    const mergedBias = biasAdds.flatMap(({ bias }) => bias.numbers());
+    merged = graph.op('Add', [merged, graph.constant(Tensor.from('float32', mergedBias))]);
+  }
+  for (const [index, part] of graph.split(merged, widths, -1).entries()) {
+    graph.replace(allHaveBias ? biasAdds[index].output : siblings[index].output, part);
+  }
+}
+
+/** Merges every set of two or more sibling MatMuls. */
 export const mergeMatmuls: Rewrite = {
   name: 'merge-matmuls',
   apply(graph) {
-    const groups = graph
+    const siblingSets = graph
       .values()
-      .map(readersOfOne)
-      .filter(({ length }) => length > 1);
-    // The branches of a merged decoder share their weights, and must go on doing so.
-    const isAlike = (group: readonly Node[]): boolean =>
-      group.every(({ inputs }) =>
-        [...(inputs[1]?.consumers ?? [])].every((reader) => keyOf(readersOfOne(reader.input)) === keyOf(group)),
-      );
-    const merged = new Map<string, Value>();
-    for (const group of countingMatches(graph, groups.filter(isAlike))) {
-      const sorted = group.toSorted((a, b) => (String(a.inputs[1]?.name) < String(b.inputs[1]?.name) ? -1 : 1));
+      .map(findSiblingMatMuls)
+      .filter((siblings) => siblings.length > 1 && areWeightsAlwaysUsedTogether(siblings));
+    const mergedWeightsByKey = new Map<string, Value>();
+    for (const siblings of countingMatches(graph, siblingSets)) {
+      // Sorting by name gives all sets with the same weights the same column order, so they can share the merged
+      // matrix.
+      const sorted = siblings.toSorted((a, b) => (getWeightName(a) < getWeightName(b) ? -1 : 1));
       const weights = sorted.flatMap(({ inputs }) => inputs[1]?.constant ?? []);
-      const matrix =
-        merged.get(keyOf(group)) ?? graph.constant(sideBySide(weights), `${sorted[0].inputs[1]?.name}_merged`);
-      merged.set(keyOf(group), matrix);
-      merge(graph, sorted, matrix);
+      const key = computeWeightsKey(siblings);
+      const mergedWeight =
+        mergedWeightsByKey.get(key) ?? graph.constant(concatColumns(weights), `${getWeightName(sorted[0])}_merged`);
+      mergedWeightsByKey.set(key, mergedWeight);
+      replaceWithMergedMatMul(graph, sorted, mergedWeight);
     }
   },
 };

@@ -1,95 +1,140 @@
+/**
+ * Computes a transformer's last block for only the token that its classifier reads.
+ *
+ * A classifier takes the first token (such as [CLS]) or the last with a Gather. This moves that selection up the graph,
+ * past every node that works on each token separately, so those nodes process one token instead of the whole sequence.
+ *
+ * The *token axis* of a tensor is the one along which only that single index is needed. It is counted from the end, and
+ * so is negative, because broadcasting aligns the last axes.
+ *
+ * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ */
+
 import { usesLowerings } from '../../../backends/targets/settings.js';
-import { required } from '../../../common/errors.js';
 import { allNumbers, normalizeAxis, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { dataConsumers } from '../../../ir/operators.js';
 import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
 
-/** They work on each value by itself, once their operands are broadcast. */
-const ELEMENTWISE = /^(Add|Sub|Mul|Div|Pow|Sqrt|Erf|Tanh|Sigmoid|Relu|Gelu|Neg|Cast|Identity|Where|IsNaN)$/;
-/** They work along the last axis alone. */
-const ALONG_ROWS = /^(Softmax|LayerNormalization|ReduceMean)$/;
+/** Operators that work on each element separately, after broadcasting. */
+const ELEMENTWISE_OPS = /^(Add|Sub|Mul|Div|Pow|Sqrt|Erf|Tanh|Sigmoid|Relu|Gelu|Neg|Cast|Identity|Where|IsNaN)$/;
+/** Operators that mix elements along the axes that they name. */
+const AXIS_WISE_OPS = /^(Softmax|LayerNormalization|ReduceMean)$/;
 
-function isAlongRows(node: Node): boolean {
+/** Returns whether a node mixes elements along the last axis only, and keeps its input's rank. */
+function mixesOnlyLastAxis(node: Node): boolean {
   const axes =
     node.op === 'ReduceMean' ? (node.ints('axes') ?? node.inputs[1]?.constant?.numbers()) : [node.number('axis', -1)];
   const rank = node.input.dims?.length ?? 0;
   const isLastAxis = axes?.length === 1 && normalizeAxis(axes[0], rank) === rank - 1;
-  return ALONG_ROWS.test(node.op) && node.number('keepdims', 1) === 1 && isLastAxis;
+  return AXIS_WISE_OPS.test(node.op) && node.number('keepdims', 1) === 1 && isLastAxis;
 }
 
-/** For each input of a node, the axis from the end on which it gives this axis of the result. Nothing, if they are mixed. */
-function axesBehind(node: Node, axis: number): (number | undefined)[] | undefined {
+/**
+ * Maps the token axis of a node's output to that of each input. An input that is needed whole has no entry. The result
+ * is undefined if the node may mix tokens.
+ */
+function mapTokenAxisToInputs(node: Node, tokenAxis: number): (number | undefined)[] | undefined {
   const { op, inputs, output } = node;
-  const rank = output.dims?.length ?? 0;
+  const outputDims = output.dims ?? [];
+  const rank = outputDims.length;
   if (node.results.length > 1 || node.operands.some(({ dims }) => !dims)) return undefined;
-  if (ELEMENTWISE.test(op))
-    return inputs.map((x) => ((x?.dims?.length ?? 0) + axis >= 0 && staticAxisSize(x, axis) !== 1 ? axis : undefined));
-  if (axis < -1 && isAlongRows(node)) return [axis];
-  if (op === 'MatMul' && axis === -2 && node.operands.every(({ dims = [] }) => dims.length > 1)) return [axis];
-  if (op === 'Transpose' && node.ints('perm')) return [(node.ints('perm')?.at(axis) ?? 0) - rank];
-  const [before, after] = [node.inputs[0]?.dims ?? [], output.dims ?? []];
-  const [leading, rest] = [after.slice(0, rank + axis + 1), after.slice(rank + axis + 1)];
-  const keepsLeading = String(before.slice(0, leading.length)) === String(leading) && allNumbers(rest);
-  return op === 'Reshape' && keepsLeading ? [leading.length - 1 - before.length] : undefined;
-}
-
-/** The values of which only one row along some axis is ever read, with that axis. */
-function narrowedBy(graph: Graph, pick: Node, axis: number): Map<Value, number> {
-  const narrowed = new Map<Value, number>();
-  const axesWanted = (reader: Node, value: Value): (number | undefined)[] => {
-    if (reader === pick) return [axis];
-    const own = reader.results.length ? narrowed.get(reader.output) : undefined;
-    const axes = own === undefined ? undefined : axesBehind(reader, own);
-    return reader.inputs
-      .flatMap((input, at) => (input === value ? [axes?.[at]] : []))
-      .concat(reader.captures.includes(value) ? [undefined] : []);
-  };
-  for (const node of graph
-    .nodes()
-    .filter(({ results }) => results.length)
-    .reverse()) {
-    const [first, ...others] = dataConsumers(node.output).flatMap((reader) => axesWanted(reader, node.output));
-    const isAgreed = first !== undefined && others.every((other) => other === first);
-    if (isAgreed && !node.output.pinned && axesBehind(node, first)) narrowed.set(node.output, first);
+  if (ELEMENTWISE_OPS.test(op)) {
+    return inputs.map((input) => {
+      const hasAxis = (input?.dims?.length ?? 0) + tokenAxis >= 0;
+      return hasAxis && staticAxisSize(input, tokenAxis) !== 1 ? tokenAxis : undefined;
+    });
   }
-  return narrowed;
+  if (tokenAxis < -1 && mixesOnlyLastAxis(node)) return [tokenAxis];
+  // Each row of a matrix product depends on the same row of the left operand, and on the whole right operand.
+  if (op === 'MatMul' && tokenAxis === -2 && node.operands.every(({ dims = [] }) => dims.length > 1))
+    return [tokenAxis];
+  if (op === 'Transpose' && node.ints('perm')) return [(node.ints('perm')?.at(tokenAxis) ?? 0) - rank];
+  if (op !== 'Reshape') return undefined;
+
+  // A Reshape may only regroup the axes after the token axis, into static sizes.
+  const inputDims = inputs[0]?.dims ?? [];
+  const throughTokenAxis = outputDims.slice(0, rank + tokenAxis + 1);
+  const afterTokenAxis = outputDims.slice(rank + tokenAxis + 1);
+  const keepsLeadingAxes = String(inputDims.slice(0, throughTokenAxis.length)) === String(throughTokenAxis);
+  return keepsLeadingAxes && allNumbers(afterTokenAxis) ? [throughTokenAxis.length - 1 - inputDims.length] : undefined;
 }
 
-function narrow(graph: Graph, pick: Node, index: number): void {
-  const axis = normalizeAxis(pick.number('axis', 0), pick.input.dims?.length ?? 0) - (pick.input.dims?.length ?? 0);
-  const narrowed = narrowedBy(graph, pick, axis);
-  if (![...narrowed.keys()].some(({ producer }) => producer?.op === 'MatMul' && producer.inputs[1]?.constant)) return;
-  const made = new Map<Value, Value>();
-  const rowOf = (value: Value, along: number): Value => {
-    const node = value.producer;
-    if (!node || narrowed.get(value) !== along)
-      return graph.slice(value, index, index ? Number.MAX_SAFE_INTEGER : 1, along);
-    if (made.has(value)) return required(made.get(value), 'row');
-    const axes = axesBehind(node, along) ?? [];
-    const inputs = node.inputs.map((input, at) => (input && axes[at] !== undefined ? rowOf(input, axes[at]) : input));
-    if (node.op === 'Reshape')
-      inputs[1] = graph.ints((value.dims ?? []).map((size, at, all) => (at - all.length > along ? Number(size) : 0)));
-    const attributes = node.op === 'Reshape' ? {} : Object.fromEntries(node.attributes);
-    const row = inheritNameAndPrecision(graph.add(node.type, inputs, attributes, `${node.id}_row`), node);
-    made.set(value, row);
-    return row;
+/** Returns the tensors that can be computed for only the token that `gather` selects, each with its token axis. */
+function findPrunableTensors(graph: Graph, gather: Node, gatherAxis: number): Map<Value, number> {
+  const tokenAxes = new Map<Value, number>();
+  // Gives an entry for each time that the consumer reads the value: a token axis, or undefined if it needs the whole
+  // tensor.
+  const listAxesNeededBy = (consumer: Node, value: Value): (number | undefined)[] => {
+    if (consumer === gather) return [gatherAxis];
+    const outputAxis = consumer.results.length ? tokenAxes.get(consumer.output) : undefined;
+    const inputAxes = outputAxis === undefined ? undefined : mapTokenAxisToInputs(consumer, outputAxis);
+    const needed = consumer.inputs.flatMap((input, index) => (input === value ? [inputAxes?.[index]] : []));
+    const isReadBySubgraph = consumer.captures.includes(value);
+    return isReadBySubgraph ? [...needed, undefined] : needed;
   };
-  pick.setInput(0, rowOf(pick.input, axis));
-  // Where only its shape is still read, an old node stays beside the new one.
-  for (const { producer } of narrowed.keys()) if (producer) producer.name = '';
+  const nodesWithOutputs = graph.nodes().filter(({ results }) => results.length);
+  for (const node of nodesWithOutputs.reverse()) {
+    const { output } = node;
+    const [axis, ...otherAxes] = dataConsumers(output).flatMap((consumer) => listAxesNeededBy(consumer, output));
+    const consumersAgree = axis !== undefined && otherAxes.every((other) => other === axis);
+    if (consumersAgree && !output.pinned && mapTokenAxisToInputs(node, axis)) tokenAxes.set(output, axis);
+  }
+  return tokenAxes;
 }
 
-/** A classifier reads only the first or the last token of its last block. Only that row is then computed there. */
+/** Rebuilds the nodes before a Gather for one token, if a weighted MatMul is among them. `tokenIndex` is 0 or -1. */
+function pruneBeforeGather(graph: Graph, gather: Node, tokenIndex: number): void {
+  const rank = gather.input.dims?.length ?? 0;
+  const gatherAxis = normalizeAxis(gather.number('axis', 0), rank) - rank;
+  const tokenAxes = findPrunableTensors(graph, gather, gatherAxis);
+  const includesLayer = [...tokenAxes.keys()].some(
+    ({ producer }) => producer?.op === 'MatMul' && producer.inputs[1]?.constant,
+  );
+  if (!includesLayer) return;
+
+  const prunedByOriginal = new Map<Value, Value>();
+  const buildSingleToken = (value: Value, tokenAxis: number): Value => {
+    const node = value.producer;
+    if (!node || tokenAxes.get(value) !== tokenAxis) {
+      // This tensor is still computed whole, so the token is sliced out of it.
+      return graph.slice(value, tokenIndex, tokenIndex === 0 ? 1 : Number.MAX_SAFE_INTEGER, tokenAxis);
+    }
+    const existing = prunedByOriginal.get(value);
+    if (existing) return existing;
+    const inputAxes = mapTokenAxisToInputs(node, tokenAxis) ?? [];
+    const inputs = node.inputs.map((input, index) => {
+      const inputAxis = inputAxes[index];
+      return input && inputAxis !== undefined ? buildSingleToken(input, inputAxis) : input;
+    });
+    if (node.op === 'Reshape') {
+      // A 0 copies the input's size, on every axis up to the token axis.
+      const dims = value.dims ?? [];
+      inputs[1] = graph.ints(dims.map((size, axis) => (axis - dims.length > tokenAxis ? Number(size) : 0)));
+    }
+    const attributes = node.op === 'Reshape' ? {} : Object.fromEntries(node.attributes);
+    const pruned = inheritNameAndPrecision(graph.add(node.type, inputs, attributes, `${node.id}_row`), node);
+    prunedByOriginal.set(value, pruned);
+    return pruned;
+  };
+  gather.setInput(0, buildSingleToken(gather.input, gatherAxis));
+  // An original node survives if a Shape still reads its output. Its name now belongs to its replacement.
+  for (const { producer } of tokenAxes.keys()) {
+    if (producer) producer.name = '';
+  }
+}
+
+/** Prunes before each Gather of the first or the last index from a float32 tensor of rank 3. */
 export const pruneUnusedTokens: Rewrite = {
   name: 'prune-unused-tokens',
   isEnabled: usesLowerings,
   apply(graph) {
-    for (const pick of liveNodes(graph, 'Gather')) {
-      const index = pick.inputs[1]?.scalar;
-      if ((index === 0 || index === -1) && pick.input.type === 'float32' && pick.input.dims?.length === 3)
-        narrow(graph, pick, index);
+    for (const gather of liveNodes(graph, 'Gather')) {
+      const index = gather.inputs[1]?.scalar;
+      if ((index === 0 || index === -1) && gather.input.type === 'float32' && gather.input.dims?.length === 3) {
+        pruneBeforeGather(graph, gather, index);
+      }
     }
   },
 };
