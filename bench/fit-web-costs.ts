@@ -20,10 +20,16 @@ const { rates } = fitKernelRates([await trace(), await trace()], 1);
 const rows = Object.entries(rates).map(([kernel, own]) => `    ${kernel}: [${own.join(', ')}],`);
 writeFileSync(
   here('../src/backends/targets/web-costs.ts'),
-  `import type { CostTable } from './costs.js';
+  `import type { CostModel } from './costs.js';
 
-/** Written by bench/fit-web-costs.ts, on one thread of an ${cpus()[0].model}. */
-export const WEB_COSTS: CostTable = {
+/**
+ * The cost model for onnxruntime-web on WebAssembly. bench/fit-web-costs.ts measured it on one thread of an ${cpus()[0].model},
+ * and wrote this file.
+ *
+ * Each list holds a kernel's nanoseconds per call, per window, per output value, per multiply-add and per weight.
+ * costs.ts defines those measures, any that follow them, and the kernels.
+ */
+export const WEB_COSTS: CostModel = {
   floatBlock: 1,
   fusesHardSwish: false,
   rates: {

@@ -1,32 +1,50 @@
+/**
+ * Lets a model that takes raw uint8 pixels run on the same samples as its float source.
+ *
+ * Kenosis can fold image normalization into a model, which then takes NHWC bytes. Samples are always normalized floats,
+ * so for such a model they are converted back to the pixels that they came from.
+ */
+
 import type { Preprocessing } from '../../common/api/measures.js';
-import { required } from '../../common/errors.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { asFloats, product, type TensorData } from '../../ir/graph/tensor.js';
 import { readRecord } from '../../ir/onnx/record.js';
 
-/** The pixels that a tensor was normalized from, channels last. */
-function bytesBehind(tensor: TensorData, { layout, channels, mean, std }: Preprocessing): TensorData {
+const MAX_PIXEL_VALUE = 255;
+
+/** Undoes the normalization of an image tensor, and returns its pixels as uint8 in NHWC layout. */
+function toPixelBytes(tensor: TensorData, { layout, channels, mean, std }: Preprocessing): TensorData {
   const values = asFloats(tensor);
-  const [batch, ...rest] = tensor.dims;
-  const sides = layout === 'NCHW' ? rest.slice(1) : rest.slice(0, 2);
-  const area = product(sides);
-  const data = new Uint8ClampedArray(values.length).map((_, at) => {
-    const [c, pixel] = [at % channels, Math.floor(at / channels)];
-    const from = layout === 'NCHW' ? (Math.floor(pixel / area) * channels + c) * area + (pixel % area) : at;
-    return 255 * (values[from] * std[c] + mean[c]);
+  const [batch, ...imageDims] = tensor.dims;
+  const spatialDims = layout === 'NCHW' ? imageDims.slice(1) : imageDims.slice(0, 2);
+  const pixelsPerImage = product(spatialDims);
+  // A Uint8ClampedArray rounds and clamps each value that is stored in it.
+  const bytes = new Uint8ClampedArray(values.length).map((_, nhwcIndex) => {
+    const channel = nhwcIndex % channels;
+    const pixel = Math.floor(nhwcIndex / channels);
+    const image = Math.floor(pixel / pixelsPerImage);
+    const nchwIndex = (image * channels + channel) * pixelsPerImage + (pixel % pixelsPerImage);
+    const normalized = values[layout === 'NCHW' ? nchwIndex : nhwcIndex];
+    return MAX_PIXEL_VALUE * (normalized * std[channel] + mean[channel]);
   });
-  return { type: 'uint8', dims: [batch, ...sides, channels], data: new Uint8Array(data.buffer) };
+  return { type: 'uint8', dims: [batch, ...spatialDims, channels], data: new Uint8Array(bytes.buffer) };
 }
 
-/** A model that takes bytes gets them in place of its source's floats, so both can be given one sample. Each is converted once. */
+/**
+ * Returns a function that adapts a run's inputs to this graph. If the metadata that Kenosis wrote into the model names
+ * a byte input, a float tensor for that input is converted to bytes. All other inputs pass through unchanged.
+ */
 export function createByteInputAdapter(graph: Graph): (feed: Record<string, TensorData>) => Record<string, TensorData> {
-  const takesBytes = graph.inputs.some(({ declared }) => declared?.type === 'uint8');
-  const { byteInput, preprocessing } = (takesBytes && readRecord(graph, 'The model')) || {};
-  const converted = new WeakMap<TensorData, TensorData>();
+  const hasUint8Input = graph.inputs.some(({ declared }) => declared?.type === 'uint8');
+  const metadata = hasUint8Input ? readRecord(graph, 'The model') : undefined;
+  const { byteInput, preprocessing } = metadata ?? {};
+  // Each tensor is converted once, so that repeated runs measure only the model's latency.
+  const bytesByFloats = new WeakMap<TensorData, TensorData>();
   return (feed) => {
     const floats = byteInput === undefined ? undefined : feed[byteInput];
     if (!byteInput || !preprocessing || !floats?.type.startsWith('float')) return feed;
-    converted.set(floats, converted.get(floats) ?? bytesBehind(floats, preprocessing));
-    return { ...feed, [byteInput]: required(converted.get(floats), 'bytes') };
+    const bytes = bytesByFloats.get(floats) ?? toPixelBytes(floats, preprocessing);
+    bytesByFloats.set(floats, bytes);
+    return { ...feed, [byteInput]: bytes };
   };
 }

@@ -1,27 +1,38 @@
+/**
+ * The large matrix products that GPTQ and its Hessians need. They run as tiny ONNX graphs on ONNX Runtime, whose
+ * kernels are far faster than JavaScript, and give the same result on any number of threads.
+ */
+
 import { Graph } from '../../ir/graph/graph.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 import { closeAll, LazySession, openSession, type SessionOptions } from './session.js';
 
-/** Rows and columns of floats, row by row. */
+/** A float matrix in row-major layout. */
 export interface DenseMatrix {
   rows: number;
   columns: number;
   values: Float32Array;
 }
 
-/** With fewer products, calling the runtime takes longer than a plain loop does. */
-const LEAST_PRODUCTS = 2 ** 16;
+/** The number of multiply-adds below which a JavaScript loop is faster than a call into the runtime. */
+const MIN_MULTIPLY_ADDS_FOR_RUNTIME = 2 ** 16;
 
-function productGraph(): Graph {
-  const graph = new Graph(13);
+const OPSET = 13;
+
+/** Builds the graph for `product = a · b`. */
+function buildMatMulGraph(): Graph {
+  const graph = new Graph(OPSET);
   const [a, b] = ['a', 'b'].map((name) => graph.addInput(name, { type: 'float32' }));
   graph.addOutput(graph.op('MatMul', [a, b], {}, 'product'));
   return graph;
 }
 
-/** Adds the products of the columns with each other, in blocks, to `total`. `rows` is [rows][blocks][size]. */
-function gramGraph(): Graph {
-  const graph = new Graph(13);
+/**
+ * Builds the graph for `accumulateGram`. Its input `rows` is [rows][blocks][block size], and `total` is [blocks][block
+ * size][block size].
+ */
+function buildGramGraph(): Graph {
+  const graph = new Graph(OPSET);
   const [rows, total] = ['rows', 'total'].map((name) =>
     graph.addInput(name, { type: 'float32', dims: [null, null, null] }),
   );
@@ -32,60 +43,69 @@ function gramGraph(): Graph {
   return graph;
 }
 
-/** Adds `factor` times a run of `from` to a run of `to`. */
-export function addScaled(
-  to: Float32Array,
-  at: number,
-  factor: number,
-  from: Float32Array,
-  start: number,
-  length: number,
-): void {
-  for (let i = 0; i < length; i++) to[at + i] += factor * from[start + i];
+function toTensor({ rows, columns, values }: DenseMatrix): TensorData {
+  return { type: 'float32', dims: [rows, columns], data: values };
 }
 
-/** Large products of matrices, in the runtime's kernels: on every core, and with the same result on any number of them. */
+/** Adds `factor` times `length` consecutive values of `source` to those of `target`, like BLAS's axpy. */
+export function addScaled(
+  target: Float32Array,
+  targetStart: number,
+  factor: number,
+  source: Float32Array,
+  sourceStart: number,
+  length: number,
+): void {
+  for (let i = 0; i < length; i++) target[targetStart + i] += factor * source[sourceStart + i];
+}
+
+/** Matrix operations on ONNX Runtime. Each session opens at its first use, and the owner must call `close`. */
 export class LinearAlgebra {
-  readonly #product = new LazySession(() => openSession(productGraph(), this.options));
-  readonly #gram = new LazySession(() => openSession(gramGraph(), this.options));
+  readonly #matMulSession = new LazySession(() => openSession(buildMatMulGraph(), this.options));
+  readonly #gramSession = new LazySession(() => openSession(buildGramGraph(), this.options));
 
   constructor(private readonly options: SessionOptions = {}) {}
 
+  /** Returns the matrix product `a · b`, in row-major layout. */
   async multiply(a: DenseMatrix, b: DenseMatrix): Promise<Float32Array> {
-    if (a.rows * a.columns * b.columns >= LEAST_PRODUCTS) {
-      const tensorOf = ({ rows, columns, values }: DenseMatrix): TensorData => ({
-        type: 'float32',
-        dims: [rows, columns],
-        data: values,
-      });
-      return asFloats((await this.#product.run({ a: tensorOf(a), b: tensorOf(b) })).product);
+    if (a.rows * a.columns * b.columns >= MIN_MULTIPLY_ADDS_FOR_RUNTIME) {
+      const { product } = await this.#matMulSession.run({ a: toTensor(a), b: toTensor(b) });
+      return asFloats(product);
     }
     const result = new Float32Array(a.rows * b.columns);
-    for (let at = 0; at < a.values.length; at++) {
-      const [row, column] = [Math.floor(at / a.columns), at % a.columns];
-      addScaled(result, row * b.columns, a.values[at], b.values, column * b.columns, b.columns);
+    for (let i = 0; i < a.values.length; i++) {
+      const row = Math.floor(i / a.columns);
+      const column = i % a.columns;
+      addScaled(result, row * b.columns, a.values[i], b.values, column * b.columns, b.columns);
     }
     return result;
   }
 
-  /** The sum of each column, and `total` plus the products of the columns within each block of `size`. */
+  /**
+   * Computes the diagonal blocks of the Gram matrix Xᵀ·X of a matrix X.
+   *
+   * @param total A running total of such blocks, as [blocks][blockSize][blockSize]. It is not modified.
+   * @returns The sum of each column of X as `sums`, and `total` plus the new blocks as `products`.
+   */
   async accumulateGram(
     { rows, columns, values }: DenseMatrix,
-    size: number,
+    blockSize: number,
     total: Float32Array,
   ): Promise<{ sums: Float32Array; products: Float32Array }> {
-    const { sums, products } = await this.#gram.run({
-      rows: { type: 'float32', dims: [rows, columns / size, size], data: values },
-      total: { type: 'float32', dims: [columns / size, size, size], data: total },
+    const blockCount = columns / blockSize;
+    const { sums, products } = await this.#gramSession.run({
+      rows: { type: 'float32', dims: [rows, blockCount, blockSize], data: values },
+      total: { type: 'float32', dims: [blockCount, blockSize, blockSize], data: total },
     });
     return { sums: asFloats(sums), products: asFloats(products) };
   }
 
   close(): Promise<void> {
-    return closeAll([this.#product, this.#gram]);
+    return closeAll([this.#matMulSession, this.#gramSession]);
   }
 }
 
+/** Creates a `LinearAlgebra`, passes it to `work`, and closes it afterwards. */
 export async function withLinearAlgebra<T>(
   work: (algebra: LinearAlgebra) => Promise<T>,
   options?: SessionOptions,
@@ -98,7 +118,10 @@ export async function withLinearAlgebra<T>(
   }
 }
 
-/** A task that was shared out among the threads brings no algebra, and keeps to its own core. */
+/**
+ * Runs `work` with `shared` if the caller has one. A task in the thread pool has none, and gets a temporary
+ * single-threaded one, since the other cores are busy with other tasks.
+ */
 export function withSharedOrSingleThreadAlgebra<T>(
   shared: LinearAlgebra | undefined,
   work: (algebra: LinearAlgebra) => Promise<T>,

@@ -1,7 +1,11 @@
+/** Loads the native onnxruntime-node package on first use, so that a failure to load it becomes a clear message. */
+
 import { describeError, KenosisError } from '../../common/errors.js';
 
+/** The onnxruntime-node module. */
 export type Runtime = typeof import('onnxruntime-node');
 
+/** Creates the error for a failed import of onnxruntime-node, with the remedy for this platform. */
 export function createLoadError(
   cause: unknown,
   platform: string = process.platform,
@@ -14,6 +18,7 @@ export function createLoadError(
   return new KenosisError('unsupported-system', message, cause);
 }
 
+/** Imports ONNX Runtime, with its logging off, and its telemetry off unless the environment says otherwise. */
 export async function loadRuntime(): Promise<Runtime> {
   process.env.ORT_DISABLE_TELEMETRY ??= '1';
   const runtime = await import('onnxruntime-node').catch((error: unknown) => {
@@ -23,6 +28,7 @@ export async function loadRuntime(): Promise<Runtime> {
   return runtime;
 }
 
+/** Returns the installed version of ONNX Runtime, such as "1.24.1". */
 export async function getRuntimeVersion(): Promise<string> {
   return (await loadRuntime()).env.versions.node ?? 'unknown';
 }

@@ -1,51 +1,92 @@
+/**
+ * Adjusts a graph just before ONNX Runtime loads it, so that it loads, and its outputs are repeatable and can be
+ * compared. These changes never reach the written model.
+ */
+
 import { decomposeUnsupportedGelus, findGelusUnsupportedByOpset } from '../../ir/graph/gelu.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { isRandom } from '../../ir/operators.js';
 
-/** Their result is a sequence, a map or text, which onnxruntime-node cannot hand back. */
-const WRAPPERS =
-  /^(ZipMap|SplitToSequence|Sequence(Construct|Insert|Erase|Map)|Optional|Identity|Cast|Reshape|LabelEncoder|CategoryMapper)$/;
-/** They pick text from a constant by their second input. */
-const LOOKUPS = /^(Gather|ArrayFeatureExtractor)$/;
+/** The operators by which a sequence, a map or a string output can be traced back to numeric inputs. */
+const WRAPPER_OPS = new Set([
+  'ZipMap',
+  'SplitToSequence',
+  'SequenceConstruct',
+  'SequenceInsert',
+  'SequenceErase',
+  'SequenceMap',
+  'Optional',
+  'Identity',
+  'Cast',
+  'Reshape',
+  'LabelEncoder',
+  'CategoryMapper',
+]);
 
-/** The numeric tensors that a sequence, a map or text was made from. */
-function madeFrom({ producer }: Value): Value[] {
-  if (producer && LOOKUPS.test(producer.type)) return producer.operands.slice(1, 2);
-  if (!producer || !WRAPPERS.test(producer.type)) return [];
-  const parts = producer.type.startsWith('Sequence') ? producer.operands : [producer.input];
-  return parts.flatMap((part) => {
-    const wrapped =
-      /Sequence|ZipMap|Optional|Encoder|Mapper|Extractor/.test(part.producer?.type ?? '') &&
-      part.producer?.type !== 'SequenceAt';
-    if (wrapped) return madeFrom(part);
-    return part.producer && part.producer.type !== 'Constant' ? [part] : [];
+/** The operators that pick strings from a constant, such as class names, by the indices in their second input. */
+const LOOKUP_OPS = new Set(['Gather', 'ArrayFeatureExtractor']);
+
+/**
+ * Returns whether an operator's output is probably not a numeric tensor. SequenceAt takes a plain tensor out of a
+ * sequence.
+ */
+function mayProduceNonNumeric(type = ''): boolean {
+  return /Sequence|ZipMap|Optional|Encoder|Mapper|Extractor/.test(type) && type !== 'SequenceAt';
+}
+
+/** Returns the computed numeric tensors from which a sequence, a map or a string tensor was made. */
+function findNumericSources({ producer }: Value): Value[] {
+  if (producer && LOOKUP_OPS.has(producer.type)) return producer.operands.slice(1, 2);
+  if (!producer || !WRAPPER_OPS.has(producer.type)) return [];
+  const inputs = producer.type.startsWith('Sequence') ? producer.operands : [producer.input];
+  return inputs.flatMap((input) => {
+    if (mayProduceNonNumeric(input.producer?.type)) return findNumericSources(input);
+    const isComputed = input.producer && input.producer.type !== 'Constant';
+    return isComputed ? [input] : [];
   });
 }
 
+/**
+ * Returns whether a graph output is a numeric tensor: it has a numeric element type, or was not declared in the model's
+ * file at all.
+ */
 const isNumeric = ({ declared }: Value): boolean => declared?.type !== undefined || declared?.origin === undefined;
 
-function seedFor(text: string): number {
-  return [...text].reduce((hash, character) => (31 * hash + character.charCodeAt(0)) % 1000003, 1);
+/** A prime that keeps seeds small enough to be exact in a float32 attribute. */
+const SEED_MODULUS = 1000003;
+
+/** Hashes a node's name to a seed. */
+function hashToSeed(name: string): number {
+  return [...name].reduce((hash, character) => (31 * hash + character.charCodeAt(0)) % SEED_MODULUS, 1);
 }
 
+const isUnseededRandom = (node: Node): boolean => isRandom(node) && !node.attributes.has('seed');
+
 /**
- * The graph as sessions run it. Each random operator has a seed, so that two forms of a model draw the same noise and a
- * run repeats. Each output that is no numeric tensor has stand-ins beside it.
+ * Returns the graph as a session should run it. That is `source` itself if none of these changes applies, and otherwise
+ * a copy:
+ * - A Gelu in an opset that lacks it is decomposed.
+ * - Each random operator gets a seed, so that runs repeat, and the float and the quantized model draw the same noise.
+ * - For each output that is not a numeric tensor, which onnxruntime-node cannot return, its numeric sources become
+ *   outputs too.
  */
 export function prepareForSession(source: Graph): Graph {
-  const unseeded = (node: Node): boolean => isRandom(node) && !node.attributes.has('seed');
-  if (source.outputs.every(isNumeric) && !source.nodes().some(unseeded) && !findGelusUnsupportedByOpset(source).length)
-    return source;
+  const isReady =
+    source.outputs.every(isNumeric) &&
+    !source.nodes().some(isUnseededRandom) &&
+    !findGelusUnsupportedByOpset(source).length;
+  if (isReady) return source;
   const graph = source.clone();
   decomposeUnsupportedGelus(graph);
-  for (const node of graph.nodes().filter(unseeded)) {
-    const seed = seedFor(node.name || (node.sourceId ?? ''));
+  for (const node of graph.nodes().filter(isUnseededRandom)) {
+    const seed = hashToSeed(node.name || (node.sourceId ?? ''));
+    // Dropout's seed is an integer attribute. The other operators take a float.
     node.set({ seed: node.type === 'Dropout' ? seed : { float: seed } });
   }
   for (const output of graph.outputs.filter((value) => !isNumeric(value))) {
-    for (const [index, part] of madeFrom(output).entries()) {
-      graph.addOutput(graph.op('Identity', [part], {}, `${output.name}[${index}]`));
+    for (const [index, numericSource] of findNumericSources(output).entries()) {
+      graph.addOutput(graph.op('Identity', [numericSource], {}, `${output.name}[${index}]`));
     }
   }
   return graph;

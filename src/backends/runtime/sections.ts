@@ -1,21 +1,33 @@
+/**
+ * Runs a graph as a chain of *sections*: consecutive runs of its nodes, each with its own ONNX Runtime session.
+ *
+ * The runtime's load time grows with the square of the node count, so a graph with thousands of added observer nodes
+ * loads far faster in sections. Splitting also lets the caller control the order of execution, and with it the peak
+ * memory.
+ */
+
 import { sum } from '../../common/math.js';
 import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
 import { prepareForSession } from './prepare-for-session.js';
-import { closeAll, type OpenRunner, openSession, openSessions, type Session, type SessionOptions } from './session.js';
+import { closeAll, type OpenRunner, openSession, openSessions, type Runner, type SessionOptions } from './session.js';
 
-/** The time to load a graph grows with the square of its nodes. Up to here that hardly shows. */
-const MOST_NODES = 2000;
-/** A graph of several times that loads soonest in sections of about this many. */
-const SECTION_NODES = 500;
+/** The number of nodes up to which the quadratic load time hardly shows. */
+const MAX_SECTION_NODES = 2000;
+/** The section length at which a much larger graph, of over twice `MAX_SECTION_NODES`, loads fastest. */
+const SMALL_SECTION_NODES = 500;
 
 /**
- * The runtime computes what its last node needs first, then what the one before it needs, and so on. With a closing
- * node for each output, the earliest last, a tensor is freed as soon as it has been read. Otherwise all are held at once.
+ * Makes the runtime compute a section's outputs in their order, so that it can free each tensor once its readers have
+ * run.
+ *
+ * The runtime schedules the dependencies of the last node first, then those of the node before it, and so on. So this
+ * appends a one-input Sum, which is a copy, to each float output, in reverse order. Otherwise all the tensors would be
+ * held at once.
  */
-function inOrderOfOutputs(section: Graph): Graph {
+function forceOutputOrder(section: Graph): Graph {
   for (const output of section.outputs.toReversed()) {
     if (output.type === 'float32' && !output.consumers.size)
       section.insertAfterProducer(output, (raw) => section.op('Sum', [raw]), `${output.name}_raw`);
@@ -23,70 +35,82 @@ function inOrderOfOutputs(section: Graph): Graph {
   return section;
 }
 
-/** Graphs to run one after another, each on the results of those before it. One also ends once it holds `mostBytes`. */
-export function splitIntoSections(graph: Graph, order: readonly Node[], mostBytes = Infinity): Graph[] {
+/** Estimates the memory of a node's constants and outputs, taking the outputs to be float32. */
+function estimateNodeBytes(node: Node): number {
+  const constantBytes = sum(node.operands.map(({ constant }) => constant?.byteLength ?? 0));
+  return constantBytes + Float32Array.BYTES_PER_ELEMENT * sum(node.results.map(sampleElementCount));
+}
+
+/**
+ * Splits a graph into sections that run one after another, each on the outputs of the earlier ones.
+ *
+ * @param order All the graph's nodes, in a topological order.
+ * @param maxBytes A section also ends once its constants and activations take this much memory.
+ */
+export function splitIntoSections(graph: Graph, order: readonly Node[], maxBytes = Infinity): Graph[] {
   inferShapes(graph);
-  const outputs = new Set(graph.outputs);
-  const done = new Set<Node>();
-  const isNeeded = (value: Value): boolean =>
-    outputs.has(value) || [...value.consumers].some((reader) => !done.has(reader));
+  const graphOutputs = new Set(graph.outputs);
+  const placed = new Set<Node>();
+  const isNeededLater = (value: Value): boolean =>
+    graphOutputs.has(value) || [...value.consumers].some((reader) => !placed.has(reader));
+  const sectionLength = order.length > 2 * MAX_SECTION_NODES ? SMALL_SECTION_NODES : MAX_SECTION_NODES;
   const sections: Graph[] = [];
-  const length = order.length > 2 * MOST_NODES ? SECTION_NODES : MOST_NODES;
-  let nodes: Node[] = [];
-  let bytes = 0;
+  let sectionNodes: Node[] = [];
+  let sectionBytes = 0;
 
   for (const node of order) {
-    nodes.push(node);
-    done.add(node);
-    const last = done.size === order.length;
-    bytes +=
-      sum(node.operands.map(({ constant }) => constant?.byteLength ?? 0)) +
-      4 * sum(node.results.map(sampleElementCount));
-    if (nodes.length % length && bytes < mostBytes && !last) continue;
-    const results = nodes.flatMap((made) => made.results).filter(isNeeded);
-    // Only a numeric tensor can pass from one session to the next.
-    if (!last && results.some(({ type }) => !type)) continue;
-    sections.push(inOrderOfOutputs(graph.extractNodes(nodes, results)));
-    nodes = [];
-    bytes = 0;
+    sectionNodes.push(node);
+    placed.add(node);
+    sectionBytes += estimateNodeBytes(node);
+    const isLastNode = placed.size === order.length;
+    const hasRoom = sectionNodes.length % sectionLength !== 0 && sectionBytes < maxBytes;
+    if (hasRoom && !isLastNode) continue;
+    const sectionOutputs = sectionNodes.flatMap(({ results }) => results).filter(isNeededLater);
+    // Only a tensor of a known numeric type can pass between sessions. If another kind of value is live, the section
+    // goes on.
+    if (!isLastNode && sectionOutputs.some(({ type }) => !type)) continue;
+    sections.push(forceOutputOrder(graph.extractNodes(sectionNodes, sectionOutputs)));
+    sectionNodes = [];
+    sectionBytes = 0;
   }
   return sections;
 }
 
-interface Opening extends Pick<SessionOptions, 'releaseMemory'> {
+interface SectionedSessionOptions extends Pick<SessionOptions, 'releaseMemory'> {
+  /** Returns the order in which the nodes should run. The runtime follows it approximately. */
   orderNodes?: (graph: Graph) => Node[];
 }
 
 /**
- * As `openSession`, for our own use of a graph of any size. The nodes run about in the order given. A layer at the
- * edge of a section may not fuse, so this is no way to time a model.
+ * Opens a graph of any size, like `openSession`, in sections if it is large or has a node order. A layer at the edge of
+ * a section may not fuse with its neighbors, so the result must not be used to measure latency.
  */
 export async function openSectionedSession(
   source: Graph,
-  { orderNodes: orderOf, releaseMemory: lean }: Opening = {},
+  { orderNodes, releaseMemory }: SectionedSessionOptions = {},
 ): Promise<OpenRunner> {
-  if (!orderOf && source.nodes().length <= MOST_NODES) return openSession(source, { releaseMemory: lean });
+  if (!orderNodes && source.nodes().length <= MAX_SECTION_NODES) return openSession(source, { releaseMemory });
   const graph = prepareForSession(source).clone();
-  const names = graph.outputs.map(({ name }) => name);
-  const sessions = await openSessions(splitIntoSections(graph, orderOf?.(graph) ?? graph.nodes()), {
-    releaseMemory: lean,
-  });
+  const outputNames = graph.outputs.map(({ name }) => name);
+  const sections = splitIntoSections(graph, orderNodes?.(graph) ?? graph.nodes());
+  const sessions = await openSessions(sections, { releaseMemory });
   return {
     close: () => closeAll(sessions),
     async run(feed) {
       const values = { ...feed };
       for (const session of sessions) Object.assign(values, await session.run(values));
-      return Object.fromEntries(names.flatMap((name) => (values[name] ? [[name, values[name]]] : [])));
+      return Object.fromEntries(outputNames.filter((name) => values[name]).map((name) => [name, values[name]]));
     },
   };
 }
 
+/** Opens a sectioned session, passes it to `work`, and closes it afterwards. */
 export async function withSectionedSession<T>(
   source: Graph,
-  work: (session: Pick<Session, 'run'>) => Promise<T>,
-  orderOf?: Opening['orderNodes'],
+  work: (session: Runner) => Promise<T>,
+  orderNodes?: SectionedSessionOptions['orderNodes'],
 ): Promise<T> {
-  const session = await openSectionedSession(source, { orderNodes: orderOf });
+  const session = await openSectionedSession(source, { orderNodes });
   try {
     return await work(session);
   } finally {

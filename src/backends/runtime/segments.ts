@@ -1,3 +1,10 @@
+/**
+ * Runs a graph that does not fit in memory, such as the backward pass of a large model.
+ *
+ * The graph is split into *segments*: consecutive runs of its nodes. Only one is loaded at a time, so every run loads
+ * them all again. Tensors that a later segment needs wait in memory, or on disk if there are too many.
+ */
+
 import { join } from 'node:path';
 import { readRange, withScratchFolder, writeScratchFile } from '../../common/files.js';
 import { sum } from '../../common/math.js';
@@ -6,42 +13,47 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import { bytesOf, elementsFromBytes, type TensorData } from '../../ir/graph/tensor.js';
 import { prepareForSession } from './prepare-for-session.js';
 import { splitIntoSections } from './sections.js';
-import { type Feed, type Session, withSession } from './session.js';
+import { type Feed, type Runner, withSession } from './session.js';
 
+/** The memory limits of a segmented run. */
 export interface SegmentLimits {
-  /** The weights and results of one segment. */
+  /** The size of weights and activations at which a segment ends. */
   segmentBytes: number;
-  /** The tensors that wait in memory for a later segment. More than that wait on the disk. */
+  /** The most memory for the tensors that wait for a later segment. Any beyond that are written to disk. */
   pendingBytes: number;
 }
 
-const USUAL: SegmentLimits = { segmentBytes: 2 ** 29, pendingBytes: 2 ** 30 };
+const MIB = 2 ** 20;
+const DEFAULT_LIMITS: SegmentLimits = { segmentBytes: 512 * MIB, pendingBytes: 1024 * MIB };
 
-/** Tensors on their way from one segment to another. */
-class Waiting {
-  readonly #tensors = new Map<string, { inMemory: number; load(): TensorData }>();
-  #count = 0;
+/** The tensors that one segment has produced and a later one needs, by name. */
+class PendingTensors {
+  readonly #tensors = new Map<string, { bytesInMemory: number; load(): TensorData }>();
+  #fileCount = 0;
 
   constructor(
+    /** The temporary folder for the tensors that do not fit in memory. */
     private readonly folder: string,
-    private readonly room: number,
+    private readonly maxBytesInMemory: number,
   ) {}
 
   put(name: string, tensor: TensorData): void {
     const { type, dims, data } = tensor;
     const { byteLength } = data;
-    if (sum([...this.#tensors.values()].map(({ inMemory }) => inMemory)) + byteLength <= this.room) {
-      this.#tensors.set(name, { inMemory: byteLength, load: () => tensor });
+    const usedBytes = sum([...this.#tensors.values()].map(({ bytesInMemory }) => bytesInMemory));
+    if (usedBytes + byteLength <= this.maxBytesInMemory) {
+      this.#tensors.set(name, { bytesInMemory: byteLength, load: () => tensor });
       return;
     }
-    const path = join(this.folder, String(this.#count++));
+    const path = join(this.folder, String(this.#fileCount++));
     writeScratchFile(path, bytesOf(data));
     this.#tensors.set(name, {
-      inMemory: 0,
+      bytesInMemory: 0,
       load: () => ({ type, dims, data: elementsFromBytes(type, readRange(path, 0, byteLength)) }),
     });
   }
 
+  /** Returns those of the named tensors that are stored here. */
   get(names: readonly string[]): Feed {
     return Object.fromEntries(
       names.flatMap((name) => {
@@ -56,28 +68,34 @@ class Waiting {
   }
 }
 
-const namesOf = (values: readonly Value[]): string[] => values.map(({ name }) => name);
+const listNames = (values: readonly Value[]): string[] => values.map(({ name }) => name);
 
-/** Runs a graph that is too large to hold at once. Only one segment of it is loaded at a time, for each run anew. */
+/**
+ * Creates a runner that executes a graph one segment at a time. It holds no session between runs, so it needs no
+ * closing.
+ *
+ * @param orderNodes Returns the topological order in which the nodes are assigned to segments.
+ */
 export function createSegmentedRunner(
   source: Graph,
-  orderOf: (graph: Graph) => Node[],
-  { segmentBytes, pendingBytes: waitingBytes } = USUAL,
-): Pick<Session, 'run'> {
+  orderNodes: (graph: Graph) => Node[],
+  { segmentBytes, pendingBytes } = DEFAULT_LIMITS,
+): Runner {
   const graph = prepareForSession(source).clone();
-  const segments = splitIntoSections(graph, orderOf(graph), segmentBytes).filter(({ outputs }) => outputs.length);
-  const outputs = namesOf(graph.outputs);
+  const segments = splitIntoSections(graph, orderNodes(graph), segmentBytes).filter(({ outputs }) => outputs.length);
+  const outputNames = listNames(graph.outputs);
   const run = async (feed: Feed, folder: string): Promise<Feed> => {
-    const waiting = new Waiting(folder, waitingBytes);
+    const pending = new PendingTensors(folder, pendingBytes);
     for (const [index, segment] of segments.entries()) {
-      const inputs = { ...feed, ...waiting.get(namesOf(segment.inputs)) };
+      const inputs = { ...feed, ...pending.get(listNames(segment.inputs)) };
       const results = await withSession(segment, { skipPrepacking: true, releaseMemory: true }, (session) =>
         session.run(inputs),
       );
-      waiting.keepOnly(new Set([...outputs, ...segments.slice(index + 1).flatMap((later) => namesOf(later.inputs))]));
-      for (const [name, tensor] of Object.entries(results)) waiting.put(name, tensor);
+      const laterInputs = segments.slice(index + 1).flatMap((later) => listNames(later.inputs));
+      pending.keepOnly(new Set([...outputNames, ...laterInputs]));
+      for (const [name, tensor] of Object.entries(results)) pending.put(name, tensor);
     }
-    return waiting.get(outputs);
+    return pending.get(outputNames);
   };
   return { run: (feed) => withScratchFolder((folder) => run(feed, folder)) };
 }

@@ -1,3 +1,9 @@
+/**
+ * Opens ONNX Runtime inference sessions on in-memory graphs, and runs them on plain tensor data.
+ *
+ * This wraps onnxruntime-node, so that the rest of the code deals with neither its types nor its error messages.
+ */
+
 import type { InferenceSession } from 'onnxruntime-node';
 import type { Choice } from '../../common/api/choices.js';
 import { createOutOfMemoryError, describeError, KenosisError, OUT_OF_MEMORY_PATTERN } from '../../common/errors.js';
@@ -11,64 +17,101 @@ import { prepareForSession } from './prepare-for-session.js';
 import { trackUsage } from './usage.js';
 import { getOrCreateWeightStore } from './weight-store.js';
 
+/** Tensors by name: the inputs of a run, or its outputs. */
 export type Feed = Record<string, TensorData>;
 
 export interface SessionOptions {
+  /** The execution provider. The default is the CPU. */
   provider?: Choice<'provider'>;
-  /** 0 lets the runtime choose. */
+  /** The number of intra-op threads. The default, 0, lets the runtime choose. */
   threads?: number;
+  /** The runtime's graph optimization level. The default is `all`. */
   optimization?: 'disabled' | 'basic' | 'extended' | 'all';
+  /**
+   * The path to which the runtime saves the graph after its own optimizations, which shows the kernels that will run.
+   */
   optimizedPath?: string;
+  /** Turns profiling on, and sets the path prefix of the profile's file. */
   profilePrefix?: string;
-  /** Gives its memory back after each run, which then takes a little longer. */
+  /**
+   * Whether to turn the memory arena off, so that memory is returned after each run. Runs then take a little longer.
+   */
   releaseMemory?: boolean;
-  /** For a few runs only. Its weights are then read where they lie, and not first packed into a faster order. */
+  /**
+   * Whether to skip repacking the weights into the kernels' layout. That loads faster and runs slower, which suits a
+   * few runs.
+   */
   skipPrepacking?: boolean;
 }
 
+/** A loaded model. */
 export interface Session {
-  /** Outputs that are not numeric tensors are left out. */
+  /** Runs the model. Extra inputs are ignored, and outputs that are not numeric tensors are left out. */
   run(feed: Feed): Promise<Feed>;
+  /** Writes the profile's file, if the session has a `profilePrefix`. */
   endProfiling(): void;
 }
 
-/** A session that its holder must close. */
+/** A session that its owner must close. */
 export interface OpenSession extends Session {
   close(): Promise<void>;
 }
 
+/** Anything that can run a model, such as a session or a chain of sessions. */
 export type Runner = Pick<Session, 'run'>;
 
+/** A runner that its owner must close. */
 export type OpenRunner = Pick<OpenSession, 'run' | 'close'>;
 
-/** What the runtime said. Callers know whose fault it is, and word the message. */
+/** Matches the C++ file, line and function signature in the runtime's error messages. */
+const SOURCE_LOCATION = /\S+\.(cc|h|cpp):\d+ (.*?\) ?(const )?(\[with .*?\] )?)?/g;
+const MAX_MESSAGE_LENGTH = 400;
+
+/**
+ * An error from ONNX Runtime. Only the caller knows whether the model or Kenosis is at fault, so it words the user's
+ * message.
+ */
 export class RuntimeFailure extends Error {
   constructor(cause: unknown) {
-    const sourceLocation = /\S+\.(cc|h|cpp):\d+ (.*?\) ?(const )?(\[with .*?\] )?)?/g;
-    super(describeError(cause).replace(sourceLocation, '').slice(0, 400), { cause });
+    super(describeError(cause).replace(SOURCE_LOCATION, '').slice(0, MAX_MESSAGE_LENGTH), { cause });
   }
 }
 
-/** Above this a model goes to the runtime as files, which it maps, and not as one more copy in memory. */
+/**
+ * The size of weights above which a model is passed to the runtime as files that it memory-maps, and not as another
+ * copy in memory.
+ */
 const MAX_IN_MEMORY_BYTES = 2 ** 24;
 
-function nativeOptions(graph: Graph, options: SessionOptions, large: boolean): InferenceSession.SessionOptions {
+/** The runtime's log severity at which it prints only fatal errors. */
+const LOG_FATAL_ONLY = 4;
+
+/** Translates the options into onnxruntime-node's. */
+function toNativeOptions(
+  graph: Graph,
+  options: SessionOptions,
+  { hasExternalData }: { hasExternalData: boolean },
+): InferenceSession.SessionOptions {
   const { threads = 0, optimization = 'all', optimizedPath, profilePrefix } = options;
+  // This CPU's int8 kernels may saturate where the model's target does not, so such a model runs with its Q/DQ pairs
+  // unfused. The exception is a session that is opened to inspect or profile those kernels.
+  const disablesQdqFusion = graph.hasExactAccumulation && !optimizedPath && !profilePrefix;
   return {
     ...(options.provider === 'webgpu' && { executionProviders: ['webgpu'] }),
     intraOpNumThreads: threads,
     interOpNumThreads: 1,
     graphOptimizationLevel: optimization,
-    logSeverityLevel: 4,
+    logSeverityLevel: LOG_FATAL_ONLY,
     enableCpuMemArena: !options.releaseMemory,
     extra: {
       session: {
-        // Idle workers would otherwise spin, and take the cores that decode the next images.
+        // The runtime's idle threads would otherwise spin between runs, on the cores that decode the next images.
         force_spinning_stop: '1',
-        // The integer kernels may saturate. A session that is looked into keeps them.
-        disable_quant_qdq: graph.hasExactAccumulation && !optimizedPath && !profilePrefix ? '1' : '0',
+        disable_quant_qdq: disablesQdqFusion ? '1' : '0',
         disable_prepacking: options.skipPrepacking || optimization === 'disabled' ? '1' : '0',
-        ...(large && optimizedPath ? { optimized_model_external_initializers_file_name: 'optimized.data' } : {}),
+        ...(hasExternalData && optimizedPath
+          ? { optimized_model_external_initializers_file_name: 'optimized.data' }
+          : {}),
       },
     },
     ...(optimizedPath ? { optimizedModelFilePath: optimizedPath } : {}),
@@ -76,23 +119,25 @@ function nativeOptions(graph: Graph, options: SessionOptions, large: boolean): I
   };
 }
 
-function wrap(runtime: Runtime, native: InferenceSession, feeder: (feed: Feed) => Feed): Session {
-  const wanted = native.outputMetadata.filter((output) => output.isTensor && output.type in ARRAY_TYPES);
-  const names = wanted.map(({ name }) => name);
+/** Wraps a native session. `adaptFeed` converts the inputs before each run. */
+function wrapNativeSession(runtime: Runtime, native: InferenceSession, adaptFeed: (feed: Feed) => Feed): Session {
+  const outputNames = native.outputMetadata
+    .filter((output) => output.isTensor && output.type in ARRAY_TYPES)
+    .map(({ name }) => name);
   return {
     endProfiling: () => native.endProfiling(),
-    async run(given) {
-      const feed = feeder(given);
+    async run(callerFeed) {
+      const feed = adaptFeed(callerFeed);
       const inputs = native.inputNames.map((name) => {
         if (!feed[name]) throw new RuntimeFailure(`no value was given for the input "${name}"`);
         return [name, new runtime.Tensor(feed[name].type, feed[name].data, feed[name].dims)];
       });
-      if (!names.length)
+      if (!outputNames.length)
         throw new RuntimeFailure('none of its outputs is a numeric tensor, or is made from one in the main graph');
       const outputs = await trackUsage('runs', () =>
-        native.run(Object.fromEntries(inputs), names, { logSeverityLevel: 4 }),
-      ).catch(fail);
-      const entries = names.map((name) => {
+        native.run(Object.fromEntries(inputs), outputNames, { logSeverityLevel: LOG_FATAL_ONLY }),
+      ).catch(rethrowRuntimeError);
+      const entries = outputNames.map((name) => {
         const { type, dims, data } = outputs[name];
         const { buffer, byteOffset, byteLength } = data as ArrayBufferView;
         const elements = elementsFromBytes(type as ElementType, new Uint8Array(buffer, byteOffset, byteLength));
@@ -103,42 +148,53 @@ function wrap(runtime: Runtime, native: InferenceSession, feeder: (feed: Feed) =
   };
 }
 
-function fail(error: unknown): never {
-  // All that the runtime says when it cannot save the optimized graph.
+/**
+ * Rethrows a native error: as a user-facing error if the disk or the memory ran out, and as a `RuntimeFailure`
+ * otherwise.
+ */
+function rethrowRuntimeError(error: unknown): never {
+  // This is all that the runtime says when it cannot save the optimized graph.
   if (/serialization failed/.test(describeError(error)))
     throw createScratchError(new Error('the disk may be full', { cause: error }));
   if (OUT_OF_MEMORY_PATTERN.test(describeError(error))) throw createOutOfMemoryError(error);
   throw new RuntimeFailure(error);
 }
 
-async function load(
+/** Loads a graph into the runtime: from memory if it is small, and otherwise from temporary files. */
+async function createNativeSession(
   runtime: Runtime,
   graph: Graph,
   options: SessionOptions,
   scratch: Scratch,
 ): Promise<InferenceSession> {
-  if (countWeightBytes(graph) <= MAX_IN_MEMORY_BYTES)
-    return runtime.InferenceSession.create(encodeGraph(graph), nativeOptions(graph, options, false)).catch(fail);
+  const hasExternalData = countWeightBytes(graph) > MAX_IN_MEMORY_BYTES;
+  const nativeOptions = toNativeOptions(graph, options, { hasExternalData });
+  if (!hasExternalData)
+    return runtime.InferenceSession.create(encodeGraph(graph), nativeOptions).catch(rethrowRuntimeError);
   const path = await getOrCreateWeightStore(scratch).writeModel(graph);
-  return runtime.InferenceSession.create(path, nativeOptions(graph, options, true)).catch(fail);
+  return runtime.InferenceSession.create(path, nativeOptions).catch(rethrowRuntimeError);
 }
 
+/**
+ * Opens a session on a graph. The caller must close it.
+ *
+ * @throws RuntimeFailure If ONNX Runtime cannot load the graph.
+ */
 export async function openSession(graph: Graph, options: SessionOptions = {}): Promise<OpenSession> {
   const runtime = await loadRuntime();
   const scratch = new Scratch();
-  const native = await trackUsage('sessions', () => load(runtime, prepareForSession(graph), options, scratch)).catch(
-    async (error: unknown) => {
-      await scratch.remove();
-      throw error;
-    },
-  );
+  const load = () => createNativeSession(runtime, prepareForSession(graph), options, scratch);
+  const native = await trackUsage('sessions', load).catch(async (error: unknown) => {
+    await scratch.remove();
+    throw error;
+  });
   return {
-    ...wrap(runtime, native, createByteInputAdapter(graph)),
+    ...wrapNativeSession(runtime, native, createByteInputAdapter(graph)),
     close: () => native.release().finally(() => scratch.remove()),
   };
 }
 
-/** Opens them in turn. If one fails, those before it are closed. */
+/** Opens a session on each graph in turn. If one fails, the earlier ones are closed. */
 export async function openSessions(graphs: readonly Graph[], options: SessionOptions = {}): Promise<OpenSession[]> {
   const sessions: OpenSession[] = [];
   try {
@@ -150,10 +206,12 @@ export async function openSessions(graphs: readonly Graph[], options: SessionOpt
   }
 }
 
+/** Closes the sessions, one after another. */
 export async function closeAll(sessions: readonly OpenRunner[]): Promise<void> {
   for (const session of sessions) await session.close();
 }
 
+/** Opens a session on each graph, passes them to `work`, and closes them afterwards. */
 export async function withSessions<T>(
   graphs: readonly Graph[],
   options: SessionOptions,
@@ -167,14 +225,20 @@ export async function withSessions<T>(
   }
 }
 
-export function withSession<T>(graph: Graph, options: SessionOptions, work: (own: Session) => Promise<T>): Promise<T> {
+/** Opens a session, passes it to `work`, and closes it afterwards. */
+export function withSession<T>(
+  graph: Graph,
+  options: SessionOptions,
+  work: (session: Session) => Promise<T>,
+): Promise<T> {
   return withSessions([graph], options, ([session]) => work(session));
 }
 
-/** Loads its model at the first run, which may never come. `open` gets that run's inputs. */
+/** A runner that loads its model at the first run, and so costs nothing if it is never used. */
 export class LazySession implements OpenRunner {
   #session?: Promise<OpenRunner>;
 
+  /** @param open Opens the real session. It receives the inputs of the first run. */
   constructor(private readonly open: (feed: Feed) => Promise<OpenRunner>) {}
 
   async run(feed: Feed): Promise<Feed> {
@@ -183,13 +247,14 @@ export class LazySession implements OpenRunner {
   }
 
   async close(): Promise<void> {
-    // A failure to open has been thrown by `run`.
+    // If opening failed, `run` has already thrown that error.
     const session = await this.#session?.catch(() => undefined);
     await session?.close();
     this.#session = undefined;
   }
 }
 
+/** Creates a `LazySession`, passes it to `work`, and closes it afterwards. */
 export async function withLazySession<T>(
   open: (feed: Feed) => Promise<OpenRunner>,
   work: (session: Runner) => Promise<T>,
@@ -202,19 +267,28 @@ export async function withLazySession<T>(
   }
 }
 
-/** Runs work on a model of the user's, where a failure of the runtime is that model's fault. */
-export async function reportFailureAsModelError<T>(name: string, work: () => Promise<T>): Promise<T> {
+/**
+ * Runs `work` on one of the user's own models, where a `RuntimeFailure` means a problem with that model and not a bug
+ * in Kenosis.
+ *
+ * @throws KenosisError With the code `unsupported-model`, in place of a `RuntimeFailure`.
+ */
+export async function reportFailureAsModelError<T>(modelName: string, work: () => Promise<T>): Promise<T> {
   try {
     return await work();
   } catch (error) {
     if (!(error instanceof RuntimeFailure)) throw error;
     const remedy =
       'Check that the inputs have the size that it was made for, or export it again with standard operators';
-    throw new KenosisError('unsupported-model', `ONNX Runtime cannot run ${name}: ${error.message}. ${remedy}.`, error);
+    const message = `ONNX Runtime cannot run ${modelName}: ${error.message}. ${remedy}.`;
+    throw new KenosisError('unsupported-model', message, error);
   }
 }
 
-/** Nothing, where the model does not take those inputs. */
+/**
+ * Returns the result of a run, or undefined if the runtime rejects it, as when the model does not accept inputs of that
+ * size.
+ */
 export function ignoreRuntimeFailure<T>(run: Promise<T>): Promise<T | undefined> {
   return run.catch((error: unknown) => {
     if (error instanceof RuntimeFailure) return undefined;

@@ -1,3 +1,10 @@
+/**
+ * Makes a float16 model behave on the CPU as it would on hardware with real float16 arithmetic.
+ *
+ * ONNX Runtime's CPU provider computes most float16 operators in float32, and keeps float32 between them. That hides
+ * the overflow and the rounding that a GPU would have, so an evaluation on the CPU would be too optimistic.
+ */
+
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Attributes, Value } from '../../ir/graph/node.js';
 import type { ElementType } from '../../ir/graph/tensor.js';
@@ -6,47 +13,61 @@ import { DATA_TYPES } from '../../ir/onnx/tensors.js';
 import { isLayer, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
 
-const isHalf = ({ type }: Value): boolean => type === 'float16';
+/**
+ * Operators beyond `VALUE_PRESERVING_OPS` whose outputs get no forced rounding, because they only convert or move
+ * values.
+ */
+const CONVERTING_OR_MOVING_OPS = new Set(['Cast', 'DequantizeLinear', 'Concat', 'Slice', 'Split']);
 
-/** Whether some layer's result is float16. */
+/** The first opset in which Reshape has the attribute `allowzero`. */
+const ALLOWZERO_OPSET = 14;
+
+const isFp16 = ({ type }: Value): boolean => type === 'float16';
+
+/** Returns whether any weighted layer, in the main graph or a subgraph, has a float16 output. */
 export function hasFp16LayerOutputs(source: Graph): boolean {
   const graph = source.clone();
-  let found = false;
-  const mayBe = (value: Value): boolean =>
+  // Shape inference is slow, so first look for a float16 constant, a declared float16 value, or a Cast to float16.
+  const introducesFp16 = (value: Value): boolean =>
     (value.constant ?? value.declared)?.type === 'float16' || value.producer?.number('to', 0) === DATA_TYPES.float16;
-  if (!graph.values().some(mayBe)) return false;
+  if (!graph.values().some(introducesFp16)) return false;
+  let hasFp16Layer = false;
   editAllScopes(graph, (scope) => {
     inferShapes(scope);
-    found ||= scope.nodes().some((node) => isLayer(node) && node.results.some(isHalf));
+    hasFp16Layer ||= scope.nodes().some((node) => isLayer(node) && node.results.some(isFp16));
   });
-  return found;
+  return hasFp16Layer;
 }
 
 /**
- * The CPU computes most float16 operators in float32, and keeps float32 between them, which hides overflow. In this copy
- * each result passes through two nodes that do run on float16, and so is really rounded.
+ * Returns a copy of a graph in which every computed float16 tensor is really rounded to float16. Each passes through a
+ * Flatten and a Reshape, which the CPU provider does run on float16.
  */
 export function simulateFp16Rounding(source: Graph): Graph {
-  const root = source.clone();
-  editAllScopes(root, (graph) => {
+  const copy = source.clone();
+  editAllScopes(copy, (graph) => {
     inferShapes(graph);
     const cast = (x: Value, type: ElementType): Value => graph.op('Cast', [x], { to: DATA_TYPES[type] });
-    const keepsZeros: Attributes = graph.opset < 14 ? {} : { allowzero: 1 };
-    const rounded = (raw: Value): Value =>
-      graph.op('Reshape', [graph.op('Flatten', [raw], { axis: 0 }), graph.op('Shape', [raw])], keepsZeros);
-    const computing = graph
+    // Without `allowzero`, Reshape reads a size of 0 as "copy from the input", which breaks empty tensors.
+    const reshapeAttributes: Attributes = graph.opset < ALLOWZERO_OPSET ? {} : { allowzero: 1 };
+    const forceRounding = (x: Value): Value =>
+      graph.op('Reshape', [graph.op('Flatten', [x], { axis: 0 }), graph.op('Shape', [x])], reshapeAttributes);
+    const arithmeticNodes = graph
       .nodes()
-      .filter(
-        ({ type }) => !VALUE_PRESERVING_OPS.has(type) && !/^(Cast|DequantizeLinear|Concat|Slice|Split)$/.test(type),
-      );
-    for (const node of computing) {
-      // The CPU widens these too, but inside a branch it would do so to their weights on every run.
-      const isWidened = /^(MatMul|Gemm)$/.test(node.op) && node.inputs[1]?.producer?.type !== 'DequantizeLinear';
-      for (const value of node.results.filter(isHalf)) {
-        for (const x of isWidened ? node.operands : []) node.replaceInput(x, cast(x, 'float32'));
-        graph.insertAfterProducer(value, (raw) => rounded(isWidened ? cast(raw, 'float16') : raw), value.name);
+      .filter(({ type }) => !VALUE_PRESERVING_OPS.has(type) && !CONVERTING_OR_MOVING_OPS.has(type));
+    for (const node of arithmeticNodes) {
+      // Matrix products get explicit Casts to float32. The runtime would add those itself, but inside an If's branch it
+      // would then convert the weights again on every run.
+      const castsToFp32 = ['MatMul', 'Gemm'].includes(node.op) && node.inputs[1]?.producer?.type !== 'DequantizeLinear';
+      for (const output of node.results.filter(isFp16)) {
+        if (castsToFp32) for (const operand of node.operands) node.replaceInput(operand, cast(operand, 'float32'));
+        graph.insertAfterProducer(
+          output,
+          (raw) => forceRounding(castsToFp32 ? cast(raw, 'float16') : raw),
+          output.name,
+        );
       }
     }
   });
-  return root;
+  return copy;
 }

@@ -1,133 +1,176 @@
+/**
+ * A pool of worker threads for the steps that spend their time in JavaScript: GPTQ, and the choice of activation
+ * transforms.
+ *
+ * A *task* is an exported async function whose input and result are plain data. A worker finds it by its module's path
+ * and its name.
+ */
+
 import { availableParallelism } from 'node:os';
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { isTypedArray } from 'node:util/types';
 import { Worker } from 'node:worker_threads';
 import { loadRuntime } from './load.js';
 import { addUsage, type RuntimeUsage } from './usage.js';
 
-/** The main thread feeds the workers, and cannot keep more of them busy. */
-const MOST_WORKERS = 7;
+/** The most workers that the main thread can keep supplied with tasks. */
+const MAX_WORKERS = 7;
 
-const WORKERS = Math.min(MOST_WORKERS, availableParallelism() - 1);
+const WORKER_COUNT = Math.min(MAX_WORKERS, availableParallelism() - 1);
 
-/** One task at work, and one waiting, so that a worker never stands idle. */
-const TASKS_A_WORKER = 2;
+/** The length of a worker's queue: one task running and one waiting, so that the worker is never idle. */
+const TASKS_PER_WORKER = 2;
 
-/** How many tasks to have under way, so that every thread has work. */
-export const MAX_CONCURRENT_TASKS = 1 + TASKS_A_WORKER * WORKERS;
+/** The number of tasks that a caller should keep in flight, so that every worker and the main thread have work. */
+export const MAX_CONCURRENT_TASKS = 1 + TASKS_PER_WORKER * WORKER_COUNT;
 
-/** A worker cannot load TypeScript, so it takes the built files even where the caller runs from the source. */
-const BUILT = new URL('../../../dist/', import.meta.url);
+/**
+ * The folder of the compiled files. A worker cannot load TypeScript, so it uses these even when the caller runs from
+ * the sources.
+ */
+const DIST_URL = new URL('../../../dist/', import.meta.url);
 
-/** A worker's garbage is mostly large arrays, which a small nursery frees sooner. */
-const NURSERY_MB = 4;
+/**
+ * The size of V8's young generation in a worker. A worker's garbage is mostly large arrays, and a small size frees them
+ * sooner.
+ */
+const YOUNG_GENERATION_MB = 4;
 
-const LONGEST_TASK_MS = 10_000;
+/** The longest that an exiting process waits for a worker's current task. */
+const EXIT_TIMEOUT_MS = 10_000;
 
-/** What a worker is doing, in memory that it shares with the main thread. */
+/** A layer with fewer weights is rounded faster than it is sent to a worker. */
+const MIN_WEIGHTS_TO_SEND = 2 ** 16;
+/** A layer with more weights would take too much memory to copy. */
+const MAX_WEIGHTS_TO_SEND = 2 ** 24;
+
+/** The states of a worker, which it keeps in memory that it shares with the main thread. */
 export const WORKER_STATE = { idle: 0, busy: 1, stopping: 2, stopped: 3 };
 
-/** The runtime aborts the process if that ends under a worker's call, so an exit waits for the task at hand. */
-function stop(state: Int32Array): void {
-  const wasBusy = Atomics.exchange(state, 0, WORKER_STATE.stopping) === WORKER_STATE.busy;
-  if (wasBusy) Atomics.wait(state, 0, WORKER_STATE.stopping, LONGEST_TASK_MS);
+/**
+ * Tells a worker to stop, and waits for its current task. ONNX Runtime aborts the process if it exits during a call on
+ * a worker.
+ */
+function stopWorker(sharedState: Int32Array): void {
+  const wasBusy = Atomics.exchange(sharedState, 0, WORKER_STATE.stopping) === WORKER_STATE.busy;
+  if (wasBusy) Atomics.wait(sharedState, 0, WORKER_STATE.stopping, EXIT_TIMEOUT_MS);
 }
 
+/** The message that asks a worker to run a task. */
 export interface TaskRequest {
+  /** The URL of the module that exports the task. */
   url: string;
+  /** The name of the export. */
   name: string;
   input: unknown;
 }
 
+/** A worker's reply: the task's result or error, and the worker's use of ONNX Runtime since its last reply. */
 export type TaskReply = { usage: RuntimeUsage } & ({ result: unknown } | { error: unknown });
 
-/** Plain data with a copy of each typed array. Left to `postMessage`, a view would bring its whole buffer along. */
-function withOwnArrays(data: unknown): unknown {
-  // A Buffer's own `slice` makes no copy.
+/**
+ * Deep-copies plain data, giving each typed array its own buffer. `postMessage` would copy the whole buffer behind a
+ * view.
+ */
+function copyForTransfer(data: unknown): unknown {
+  // The generic method is needed because a Node Buffer overrides `slice` to return a view.
   if (isTypedArray(data)) return Uint8Array.prototype.slice.call(data);
-  if (Array.isArray(data)) return data.map(withOwnArrays);
+  if (Array.isArray(data)) return data.map(copyForTransfer);
   if (!data || typeof data !== 'object') return data;
-  return Object.fromEntries(Object.entries(data).map(([key, item]) => [key, withOwnArrays(item)]));
+  return Object.fromEntries(Object.entries(data).map(([key, item]) => [key, copyForTransfer(item)]));
 }
 
-/** To move to another thread, and not to copy. */
+/** Lists the buffers of all typed arrays in plain data, so that `postMessage` can move them without a copy. */
 export function listTransferables(data: unknown): ArrayBuffer[] {
   if (isTypedArray(data)) return data.buffer instanceof ArrayBuffer ? [data.buffer] : [];
   return data && typeof data === 'object' ? Object.values(data).flatMap(listTransferables) : [];
 }
 
-interface Waiting {
+/** The callbacks of a task that has been sent and has no reply yet. */
+interface PendingTask {
   resolve(result: unknown): void;
   reject(error: unknown): void;
 }
 
-/** A worker that takes calls in order. It starts at the first, and does not keep the process alive while idle. */
-class Thread {
-  readonly #waiting: Waiting[] = [];
+/**
+ * One worker with its queue of tasks. The thread starts with the first task, and does not keep the process alive while
+ * idle.
+ */
+class PoolWorker {
+  readonly #pending: PendingTask[] = [];
   #worker?: Worker;
 
-  get load(): number {
-    return this.#waiting.length;
+  get pendingCount(): number {
+    return this.#pending.length;
   }
 
   #start(): Worker {
-    const state = new Int32Array(new SharedArrayBuffer(4));
-    process.once('exit', () => stop(state));
-    const options = { workerData: state, execArgv: [], resourceLimits: { maxYoungGenerationSizeMb: NURSERY_MB } };
-    const worker = new Worker(new URL('backends/runtime/worker-main.js', BUILT), options);
-    worker.on('message', (reply: TaskReply) => this.#settle(reply));
+    const sharedState = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
+    process.once('exit', () => stopWorker(sharedState));
+    const worker = new Worker(new URL('backends/runtime/worker-main.js', DIST_URL), {
+      workerData: sharedState,
+      execArgv: [],
+      resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
+    });
+    worker.on('message', (reply: TaskReply) => this.#handleReply(reply));
     worker.on('error', (error) => {
       this.#worker = undefined;
-      for (const { reject } of this.#waiting.splice(0)) reject(error);
+      for (const { reject } of this.#pending.splice(0)) reject(error);
     });
     return worker;
   }
 
-  #settle(reply: TaskReply): void {
-    const waiting = this.#waiting.shift();
-    if (!this.load) this.#worker?.unref();
+  /** Settles the oldest pending task. A worker replies in the order of the requests. */
+  #handleReply(reply: TaskReply): void {
+    const task = this.#pending.shift();
+    if (!this.pendingCount) this.#worker?.unref();
     addUsage(reply.usage);
-    if ('error' in reply) waiting?.reject(reply.error);
-    else waiting?.resolve(reply.result);
+    if ('error' in reply) task?.reject(reply.error);
+    else task?.resolve(reply.result);
   }
 
-  call<Input, Result>(file: string, task: (input: Input) => Promise<Result>, input: Input): Promise<Result> {
+  run<Input, Result>(modulePath: string, task: (input: Input) => Promise<Result>, input: Input): Promise<Result> {
     return new Promise((resolve, reject) => {
-      const request: TaskRequest = { url: new URL(file, BUILT).href, name: task.name, input: withOwnArrays(input) };
+      const url = new URL(modulePath, DIST_URL).href;
+      const request: TaskRequest = { url, name: task.name, input: copyForTransfer(input) };
       this.#worker ??= this.#start();
       this.#worker.postMessage(request, listTransferables(request));
       this.#worker.ref();
-      this.#waiting.push({ resolve, reject });
+      this.#pending.push({ resolve, reject });
     });
   }
 }
 
-const workers = Array.from({ length: WORKERS }, () => new Thread());
+const workers = Array.from({ length: WORKER_COUNT }, () => new PoolWorker());
 
-let isMainBusy = false;
+let isMainThreadBusy = false;
 
 /**
- * Does a task on the least busy worker, or on the main thread if they all have enough to do. `file` is the module that
- * exports the task. Its input and its result must be plain data.
+ * Runs a task on the least busy worker, or on the main thread if that is free and every worker's queue is full.
+ *
+ * @param modulePath The path, within dist/, of the module that exports `task` under the function's own name.
  */
 export async function runOnAnyThread<Input, Result>(
-  file: string,
+  modulePath: string,
   task: (input: Input) => Promise<Result>,
   input: Input,
 ): Promise<Result> {
-  // A worker cannot set the variable that turns the runtime's telemetry off.
+  // Loading ONNX Runtime sets the environment variable that turns its telemetry off, which a worker cannot do.
   await loadRuntime();
-  // The replies that have come in say who is free.
-  await nextTurn();
-  const [worker] = workers.toSorted((a, b) => a.load - b.load);
-  if (worker && (worker.load < TASKS_A_WORKER || isMainBusy)) return worker.call(file, task, input);
-  isMainBusy = true;
+  // Handle the replies that have already arrived, so that the queue lengths are current.
+  await yieldToEventLoop();
+  const [worker] = workers.toSorted((a, b) => a.pendingCount - b.pendingCount);
+  if (worker && (worker.pendingCount < TASKS_PER_WORKER || isMainThreadBusy))
+    return worker.run(modulePath, task, input);
+  isMainThreadBusy = true;
   try {
     return await task(input);
   } finally {
-    isMainBusy = false;
+    isMainThreadBusy = false;
   }
 }
 
-/** Fewer weights are rounded sooner than sent, and more would take much memory to copy. */
-export const isWorthSendingToWorker = ({ length }: Float32Array): boolean => length >= 2 ** 16 && length <= 2 ** 24;
+/** Returns whether a layer with these weights should be rounded through `runOnAnyThread`, and not directly. */
+export function isWorthSendingToWorker(weights: Float32Array): boolean {
+  return weights.length >= MIN_WEIGHTS_TO_SEND && weights.length <= MAX_WEIGHTS_TO_SEND;
+}

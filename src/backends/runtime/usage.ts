@@ -1,32 +1,40 @@
-/** What this process has asked of the runtime so far, over all its threads. The log and the benchmarks read it, and no decision does. */
+/**
+ * Counts the ONNX Runtime sessions and runs of this process, and the time that they take. Only the log and the
+ * benchmarks read the counts. No decision depends on them.
+ */
+
+/** The totals so far. Each thread has its own copy, and the main thread's includes what the workers have reported. */
 export const runtimeUsage = { sessions: 0, loadSeconds: 0, runs: 0, runSeconds: 0 };
 
 export type RuntimeUsage = typeof runtimeUsage;
 
-export function addUsage(more: RuntimeUsage): void {
-  runtimeUsage.sessions += more.sessions;
-  runtimeUsage.loadSeconds += more.loadSeconds;
-  runtimeUsage.runs += more.runs;
-  runtimeUsage.runSeconds += more.runSeconds;
+/** Adds the usage that a worker thread has reported to the totals. */
+export function addUsage(reported: RuntimeUsage): void {
+  runtimeUsage.sessions += reported.sessions;
+  runtimeUsage.loadSeconds += reported.loadSeconds;
+  runtimeUsage.runs += reported.runs;
+  runtimeUsage.runSeconds += reported.runSeconds;
 }
 
-/** What a worker has used since it last said so. */
+/** Returns this thread's totals and resets them to zero, so that a worker reports each use once. */
 export function takeUsage(): RuntimeUsage {
-  const taken = { ...runtimeUsage };
+  const snapshot = { ...runtimeUsage };
   Object.assign(runtimeUsage, { sessions: 0, loadSeconds: 0, runs: 0, runSeconds: 0 });
-  return taken;
+  return snapshot;
 }
 
-export async function trackUsage<T>(what: 'sessions' | 'runs', work: () => Promise<T>): Promise<T> {
-  const start = performance.now();
+/** Runs `work`, which loads a session or runs one, and adds it and its time to the totals, even if it fails. */
+export async function trackUsage<T>(counter: 'sessions' | 'runs', work: () => Promise<T>): Promise<T> {
+  const startMs = performance.now();
   try {
     return await work();
   } finally {
-    runtimeUsage[what]++;
-    runtimeUsage[what === 'runs' ? 'runSeconds' : 'loadSeconds'] += (performance.now() - start) / 1000;
+    runtimeUsage[counter]++;
+    runtimeUsage[counter === 'runs' ? 'runSeconds' : 'loadSeconds'] += (performance.now() - startMs) / 1000;
   }
 }
 
+/** Returns the totals as a line for the log. */
 export function describeUsage(): string {
   const { sessions, loadSeconds, runs, runSeconds } = runtimeUsage;
   return `ONNX Runtime took ${loadSeconds.toFixed(1)} s for ${sessions} sessions, and ${runSeconds.toFixed(1)} s for ${runs} runs`;

@@ -1,3 +1,10 @@
+/**
+ * Keeps a large model's weights in temporary files, which ONNX Runtime memory-maps as external data.
+ *
+ * Quantization opens many sessions on variants of one model, and those share most of their weights. With a file for
+ * each tensor, a weight is computed and written once, however many sessions load it.
+ */
+
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { rmSync } from 'node:fs';
 import { basename, join } from 'node:path';
@@ -6,58 +13,67 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { encodeWithWeightFiles } from '../../ir/onnx/write.js';
 
-/** A smaller tensor is copied sooner than its file is opened. */
-const LEAST_BYTES = 2 ** 16;
-
 /**
- * Large tensors as files, which the runtime maps. Each is computed and written once, however many sessions load it.
- * A file goes when its tensor does.
+ * The size below which a tensor stays inside the model's file, because copying it is faster than opening another file.
  */
-export class WeightStore {
-  readonly #files = new WeakMap<Tensor, string>();
-  readonly #sweeper = new FinalizationRegistry<string>((path) => rmSync(path, { force: true }));
-  #folder?: Promise<string>;
-  #count = 0;
+const MIN_EXTERNAL_BYTES = 2 ** 16;
 
-  /** `lasting` says that it outlives every use of its tensors, so that they may read themselves back from it. */
+/** A temporary folder with one file for each large tensor. A file is deleted when its tensor is garbage-collected. */
+export class WeightStore {
+  readonly #fileNames = new WeakMap<Tensor, string>();
+  readonly #fileCleanup = new FinalizationRegistry<string>((path) => rmSync(path, { force: true }));
+  #folder?: Promise<string>;
+  #fileCount = 0;
+
+  /**
+   * @param scratch The owner of the temporary folder.
+   * @param outlivesTensors Whether the folder lasts as long as the tensors are in use. A lazily computed tensor then
+   *   reads its bytes back from its file, and is not computed again.
+   */
   constructor(
     private readonly scratch: Scratch,
-    private readonly lasting: boolean,
+    private readonly outlivesTensors: boolean,
   ) {}
 
-  #write(folder: string, extension: string, bytes: Uint8Array): string {
-    const path = join(folder, `${++this.#count}.${extension}`);
+  /** Writes a new file, and returns its path. */
+  #writeFile(folder: string, extension: string, bytes: Uint8Array): string {
+    const path = join(folder, `${++this.#fileCount}.${extension}`);
     writeScratchFile(path, bytes);
     return path;
   }
 
-  #fileOf(folder: string, tensor: Tensor): string | undefined {
-    if (!tensor.type || tensor.byteLength < LEAST_BYTES) return undefined;
-    if (!this.#files.has(tensor)) {
-      const path = this.#write(folder, 'data', tensor.bytes());
-      this.#files.set(tensor, basename(path));
-      this.#sweeper.register(tensor, path);
-      if (this.lasting && tensor.computed) tensor.bytes = () => readRange(path, 0, tensor.byteLength);
+  /**
+   * Returns the name of a tensor's file, and writes it on first use. Returns undefined for a tensor that stays inside
+   * the model's file.
+   */
+  #getOrWriteTensorFile(folder: string, tensor: Tensor): string | undefined {
+    if (!tensor.type || tensor.byteLength < MIN_EXTERNAL_BYTES) return undefined;
+    if (!this.#fileNames.has(tensor)) {
+      const path = this.#writeFile(folder, 'data', tensor.bytes());
+      this.#fileNames.set(tensor, basename(path));
+      this.#fileCleanup.register(tensor, path);
+      if (this.outlivesTensors && tensor.computed) tensor.bytes = () => readRange(path, 0, tensor.byteLength);
     }
-    return this.#files.get(tensor);
+    return this.#fileNames.get(tensor);
   }
 
-  /** Writes a model beside its weights, and gives its path. */
+  /** Writes a graph as an ONNX file that refers to the weights' files, and returns its path. */
   async writeModel(graph: Graph): Promise<string> {
     this.#folder ??= this.scratch.folder();
     const folder = await this.#folder;
-    const model = encodeWithWeightFiles(graph, (tensor) => this.#fileOf(folder, tensor));
-    return this.#write(folder, 'onnx', model);
+    const model = encodeWithWeightFiles(graph, (tensor) => this.#getOrWriteTensorFile(folder, tensor));
+    return this.#writeFile(folder, 'onnx', model);
   }
 }
 
-const current = new AsyncLocalStorage<WeightStore>();
+const activeStore = new AsyncLocalStorage<WeightStore>();
 
-/** Every session that the work opens shares one store. */
+/** Runs `work` so that all the sessions that it opens share one store, in the temporary folder of `scratch`. */
 export function withWeightStore<T>(scratch: Scratch, work: () => Promise<T>): Promise<T> {
-  return current.run(new WeightStore(scratch, true), work);
+  return activeStore.run(new WeightStore(scratch, true), work);
 }
 
+/** Returns the store of the enclosing `withWeightStore`, or else a new one for a single session. */
 export function getOrCreateWeightStore(scratch: Scratch): WeightStore {
-  return current.getStore() ?? new WeightStore(scratch, false);
+  return activeStore.getStore() ?? new WeightStore(scratch, false);
 }

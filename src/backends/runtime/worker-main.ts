@@ -1,28 +1,44 @@
-// What each worker of `threads.ts` runs.
+/**
+ * The entry point of each worker thread in the pool of threads.ts. It runs the tasks that it receives, one at a time,
+ * and posts each result back.
+ */
 
-import { parentPort, workerData as state } from 'node:worker_threads';
+import { parentPort, workerData } from 'node:worker_threads';
 import { listTransferables, type TaskReply, type TaskRequest, WORKER_STATE } from './threads.js';
 import { takeUsage } from './usage.js';
 
-function send(reply: TaskReply): void {
+/** One integer in memory that is shared with the main thread. It holds a `WORKER_STATE`. */
+const sharedState: Int32Array = workerData;
+
+/**
+ * Atomically changes the state if it is still `from`, and returns whether it was. The main thread may have set it to
+ * `stopping`.
+ */
+function tryChangeState(from: number, to: number): boolean {
+  return Atomics.compareExchange(sharedState, 0, from, to) === from;
+}
+
+function sendReply(reply: TaskReply): void {
   parentPort?.postMessage(reply, listTransferables(reply));
 }
 
-async function answer({ url, name, input }: TaskRequest): Promise<void> {
-  if (Atomics.compareExchange(state, 0, WORKER_STATE.idle, WORKER_STATE.busy) !== WORKER_STATE.idle) return;
+/** Imports the requested function, runs it, and replies with its result or its error. */
+async function runTask({ url, name, input }: TaskRequest): Promise<void> {
+  if (!tryChangeState(WORKER_STATE.idle, WORKER_STATE.busy)) return;
   try {
-    const result = await (await import(url))[name](input);
-    send({ result, usage: takeUsage() });
+    const taskModule = await import(url);
+    const result = await taskModule[name](input);
+    sendReply({ result, usage: takeUsage() });
   } catch (error) {
-    send({ error, usage: takeUsage() });
+    sendReply({ error, usage: takeUsage() });
   }
-  if (Atomics.compareExchange(state, 0, WORKER_STATE.busy, WORKER_STATE.idle) === WORKER_STATE.busy) return;
-  // The main thread is waiting to exit.
-  Atomics.store(state, 0, WORKER_STATE.stopped);
-  Atomics.notify(state, 0);
+  if (tryChangeState(WORKER_STATE.busy, WORKER_STATE.idle)) return;
+  // The process is exiting, and the main thread is waiting for this task to end.
+  Atomics.store(sharedState, 0, WORKER_STATE.stopped);
+  Atomics.notify(sharedState, 0);
 }
 
-let last = Promise.resolve();
+let queue = Promise.resolve();
 parentPort?.on('message', (request: TaskRequest) => {
-  last = last.then(() => answer(request));
+  queue = queue.then(() => runTask(request));
 });

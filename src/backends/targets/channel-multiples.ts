@@ -1,5 +1,14 @@
 /**
- * ONNX Runtime's fastest integer Conv kernel reads four input bytes as a word, writes outputs in eights from a block of
- * sixteen, and has a depthwise twin that works on sixteen channels at once. Other counts get a slower, general kernel.
+ * The channel counts that ONNX Runtime's fastest int8 Conv kernels require. A Conv with other counts runs on a slower,
+ * general kernel.
  */
-export const CHANNEL_MULTIPLES = { input: 4, output: 8, outputBlock: 16, depthwise: 16 };
+export const CHANNEL_MULTIPLES = {
+  /** The input channels must be a multiple of this, because the kernel reads four bytes as one word. */
+  input: 4,
+  /** The output channels must be a multiple of this. */
+  output: 8,
+  /** The kernel computes this many output channels at once, and needs at least that many. */
+  outputBlock: 16,
+  /** The channels of a depthwise Conv must be a multiple of this. */
+  depthwise: 16,
+};

@@ -1,129 +1,268 @@
+/**
+ * The cost model, which predicts the time of an ONNX Runtime kernel without running it.
+ *
+ * A kernel's time is linear in a few measures of its *work*, such as the values that it writes and its multiply-adds.
+ * Each machine has its own *rates*: the nanoseconds per unit of each measure. This file also predicts which kernel the
+ * runtime picks for a Conv. A *tap* is one position of a Conv's kernel.
+ */
+
 import { roundUp, sum } from '../../common/math.js';
 import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Layer } from '../../ir/graph/layer.js';
 import { CHANNEL_MULTIPLES } from './channel-multiples.js';
-import { VNNI_COSTS } from './vnni-costs.js';
 
-/** The runtime's kernels, as far as they differ in cost. An "odd" one runs where the channels do not suit the fast one. */
-export type Kernel = keyof typeof VNNI_COSTS.rates;
-export const KERNELS = Object.keys(VNNI_COSTS.rates) as Kernel[];
+/**
+ * The kernels that differ in cost. Their names are keys of the device files that `kenosis tune` writes, so they must
+ * not change.
+ */
+export const KERNELS = [
+  // Int8 weighted layers. An "odd" kernel is the slower, general one, for channel counts that do not suit the fast one.
+  'integerConv', // A dense Conv larger than 1×1.
+  'integerPointwise', // A dense 1×1 Conv.
+  'integerOddConv',
+  'integerDepthwise', // A depthwise Conv larger than 1×1.
+  'integerHelper', // A 1×1 depthwise Conv, which Kenosis inserts to run a per-channel Mul and Add in int8.
+  'integerOddDepthwise',
+  'integerGrouped', // A grouped Conv that is not depthwise.
+  'integerGemm', // A Gemm or MatMul with static quantization.
+  'dynamicGemm', // A MatMul with dynamic quantization.
+  'blockGemm', // A MatMul with group-wise weights.
 
-/** What a kernel's time grows with. */
+  // Other int8 operators.
+  'integerArithmetic', // An elementwise operator with two inputs.
+  'integerLookup', // An activation that is computed by a lookup table, such as Sigmoid.
+  'integerClip', // Relu or Clip.
+  'integerCopy', // An operator that only moves data.
+  'integerTranspose',
+  'integerMaxPool',
+  'integerAveragePool',
+  'integerGlobalPool',
+
+  // QuantizeLinear and DequantizeLinear.
+  'quantize',
+  'dequantize',
+
+  // Float weighted layers. The fast Convs use the NCHWc layout, in which channels are stored in blocks.
+  'floatConv', // A Conv larger than 1×1, or a grouped one, in NCHWc.
+  'floatPointwise', // A dense 1×1 Conv in NCHWc.
+  'floatFirstConv', // A Conv with very few input channels, such as RGB. It reads NCHW and writes NCHWc.
+  'floatOddConv', // A dense Conv that cannot use NCHWc, and runs as im2col and a matrix product.
+  'floatDepthwise',
+  'floatGrouped', // A grouped Conv that cannot use NCHWc.
+  'floatConvTranspose',
+  'floatGemm',
+
+  // Other float operators.
+  'floatArithmetic', // An elementwise operator such as Add or Mul.
+  'floatClip', // A piecewise linear activation, such as Relu.
+  'floatSigmoid',
+  'floatSilu',
+  'floatCopy', // An operator that only moves data.
+  'floatTranspose',
+  'floatReorder', // A conversion between NCHW and NCHWc.
+  'floatPool',
+  'floatGlobalPool',
+  'floatResize',
+  'floatNormalization',
+] as const;
+
+export type Kernel = (typeof KERNELS)[number];
+
+/** The measures of work that a kernel's time grows with. One that is absent is 0. */
 export interface KernelWork {
-  /** Windows that it sets up: its result's pixels, times its taps and its groups. */
+  /** The input positions that the kernel sets up: output pixels × taps for a Conv, and rows × inputs for a Gemm. */
   windows?: number;
-  /** Values that it writes. */
+  /** The values that the kernel writes. */
   values: number;
+  /** The multiply-adds. */
   products?: number;
-  /** Weights that it reads, or inputs that it copies first where it has to. */
+  /** The weights that the kernel reads. For a kernel that uses im2col, the input values that it copies instead. */
   weights?: number;
-  /** Work at the ends of rows: products that reach into the padding, or rows that are copied one by one. */
+  /**
+   * The extra work at the ends of image rows: multiply-adds that reach into the padding, or row segments that im2col
+   * copies.
+   */
   borders?: number;
-  /** A float Conv works on four blocks of outputs at once. These are the products of a block that is left over alone. */
+  /** The multiply-adds of a block of output channels that a float Conv computes alone, and not in a set of four. */
   leftoverProducts?: number;
 }
 
-/** Nanoseconds for one call, and for each unit of `Work` in the order of `unitsOf`. A missing one is 0. */
+/**
+ * A kernel's rates, in nanoseconds: per call, and then per unit of `windows`, `values`, `products`, `weights`,
+ * `borders` and `leftoverProducts`. Missing entries at the end are 0. It is a list because device files store it so.
+ */
 export type KernelRates = readonly number[];
 
+/** The performance of one machine and runtime. */
 export interface CostModel {
-  /** Float Convs work on blocks of this many channels. */
+  /**
+   * The number of channels in a block of the NCHWc layout that float Convs use. It is 1 if the runtime has no such
+   * layout.
+   */
   floatBlock: number;
-  /** A float Conv's kernel takes in the HardSwish after it. */
+  /** Whether a float Conv's kernel fuses the HardSwish after it. */
   fusesHardSwish: boolean;
   rates: Record<Kernel, KernelRates>;
 }
 
-export function listWorkUnits({
-  windows = 0,
-  values,
-  products = 0,
-  weights = 0,
-  borders = 0,
-  leftoverProducts: alone = 0,
-}: KernelWork): number[] {
-  return [1, windows, values, products, weights, borders, alone];
+/** Lists the amounts of work in the order of `KernelRates`, starting with the one call. */
+export function listWorkUnits(work: KernelWork): number[] {
+  const { windows = 0, values, products = 0, weights = 0, borders = 0, leftoverProducts = 0 } = work;
+  const calls = 1;
+  return [calls, windows, values, products, weights, borders, leftoverProducts];
 }
 
+/**
+ * Returns a kernel's predicted time, in nanoseconds. A plain number as `work` is the count of values that it writes.
+ */
 export function estimateKernelTime({ rates }: CostModel, kernel: Kernel, work: KernelWork | number): number {
   const units = listWorkUnits(typeof work === 'number' ? { values: work } : work);
-  return sum(rates[kernel].map((rate, at) => rate * units[at]));
+  return sum(rates[kernel].map((rate, index) => rate * units[index]));
 }
 
+/** The sizes of a Conv that its time depends on. */
 export interface ConvSizes {
+  /** The number of input channels, over all groups. */
   inputs: number;
+  /** The number of output channels, over all groups. */
   outputs: number;
   groups: number;
   taps: number;
-  /** Of the result, over the whole batch. */
+  /** The number of output positions, over the whole batch. */
   pixels: number;
-  /** Float Convs have their fast kernels on two spatial axes only. */
+  /** Whether the Conv is 2-D. Only those have fast float kernels. */
   planar: boolean;
   dilated?: boolean;
-  /** The share of the result's columns whose windows reach into the padding. */
+  /** The fraction of the output's columns whose windows reach into the padding. */
   border?: number;
 }
 
-function workOf({ inputs, outputs, groups, taps, pixels, border = 0 }: ConvSizes, calls = 1): KernelWork {
+/** A kernel, and the work that it does for one node. */
+type KernelChoice = [kernel: Kernel, work: KernelWork];
+
+/**
+ * The general int8 kernel copies each row of a window at once, and its rate is fitted on rows of this many taps. A
+ * dilated window is copied tap by tap, and so takes this many times as many copies.
+ */
+const TAPS_PER_ROW_COPY = 3;
+/** A float Conv in NCHWc computes this many blocks of output channels together. */
+const OUTPUT_BLOCKS_PER_SET = 4;
+/** To be converted to NCHWc, a float tensor needs a multiple of this many channels. */
+const NCHWC_CHANNEL_MULTIPLE = 4;
+
+function isDepthwiseConv({ inputs, outputs, groups }: ConvSizes): boolean {
+  return groups > 1 && inputs === groups && outputs === groups;
+}
+
+/**
+ * Returns the work of a Conv. `windowPasses` is the number of times that the kernel sets up each window: once, or once
+ * per group.
+ */
+function computeConvWork(
+  { inputs, outputs, groups, taps, pixels, border = 0 }: ConvSizes,
+  windowPasses = 1,
+): KernelWork {
   const weights = (outputs * inputs * taps) / groups;
   const products = pixels * weights;
-  return { windows: pixels * taps * calls, values: pixels * outputs, products, weights, borders: border * products };
+  return {
+    windows: pixels * taps * windowPasses,
+    values: pixels * outputs,
+    products,
+    weights,
+    borders: border * products,
+  };
 }
 
-export function selectIntegerConvKernel(conv: ConvSizes): [Kernel, KernelWork] {
-  const { inputs, outputs, groups, taps } = conv;
-  const { input, output, outputBlock: leastOutput, depthwise } = CHANNEL_MULTIPLES;
-  if (groups > 1 && inputs === groups && outputs === groups) {
-    if (groups % depthwise) return ['integerOddDepthwise', workOf(conv)];
-    return [taps > 1 ? 'integerDepthwise' : 'integerHelper', workOf(conv)];
+/** Predicts the kernel that runs an int8 Conv, and its work. */
+export function selectIntegerConvKernel(conv: ConvSizes): KernelChoice {
+  const { inputs, outputs, groups, taps, pixels } = conv;
+  if (isDepthwiseConv(conv)) {
+    if (groups % CHANNEL_MULTIPLES.depthwise !== 0) return ['integerOddDepthwise', computeConvWork(conv)];
+    return [taps > 1 ? 'integerDepthwise' : 'integerHelper', computeConvWork(conv)];
   }
-  if (groups > 1)
-    return ['integerGrouped', workOf({ ...conv, outputs: groups * roundUp(outputs / groups, leastOutput) }, groups)];
-  const blocked = workOf({ ...conv, outputs: roundUp(outputs, leastOutput) });
-  // The odd kernel copies each row of a window at once, which had three taps in the trials, or else tap by tap.
-  const windows = conv.pixels * taps * (conv.dilated ? 3 : 1);
-  if (inputs % input || outputs % output || outputs < leastOutput)
-    return ['integerOddConv', { ...blocked, windows, weights: conv.pixels * inputs * taps }];
-  return [taps > 1 ? 'integerConv' : 'integerPointwise', blocked];
+
+  // The other kernels compute whole blocks of output channels, so a partial block costs as much as a full one.
+  const { outputBlock } = CHANNEL_MULTIPLES;
+  if (groups > 1) {
+    const paddedOutputs = groups * roundUp(outputs / groups, outputBlock);
+    return ['integerGrouped', computeConvWork({ ...conv, outputs: paddedOutputs }, groups)];
+  }
+  const work = computeConvWork({ ...conv, outputs: roundUp(outputs, outputBlock) });
+  const suitsFastKernel =
+    inputs % CHANNEL_MULTIPLES.input === 0 && outputs % CHANNEL_MULTIPLES.output === 0 && outputs >= outputBlock;
+  if (suitsFastKernel) return [taps > 1 ? 'integerConv' : 'integerPointwise', work];
+
+  const windows = pixels * taps * (conv.dilated ? TAPS_PER_ROW_COPY : 1);
+  const copiedValues = pixels * inputs * taps;
+  return ['integerOddConv', { ...work, windows, weights: copiedValues }];
 }
 
-function inBlocks(conv: ConvSizes, block: number): KernelWork {
-  const work = workOf(conv);
-  const blocks = conv.outputs / conv.groups / block;
-  return { ...work, leftoverProducts: blocks % 4 === 1 ? Number(work.products) / blocks : 0 };
+/** Returns the work of a float Conv in the NCHWc layout, with `blockSize` channels in a block. */
+function computeNchwcWork(conv: ConvSizes, blockSize: number): KernelWork {
+  const work = computeConvWork(conv);
+  const outputBlocks = conv.outputs / conv.groups / blockSize;
+  const hasLoneBlock = outputBlocks % OUTPUT_BLOCKS_PER_SET === 1;
+  return { ...work, leftoverProducts: hasLoneBlock ? Number(work.products) / outputBlocks : 0 };
 }
 
-export function selectFloatConvKernel(conv: ConvSizes, block: number): [Kernel, KernelWork] {
+/**
+ * Returns the work of a float Conv that copies its input with im2col, and then runs a matrix product for each group.
+ */
+function computeIm2colWork(conv: ConvSizes): KernelWork {
+  const copiedValues = conv.pixels * conv.inputs * conv.taps;
+  // The copying goes row by row, and the image is taken to be square.
+  const rowLength = Math.sqrt(conv.pixels || 1);
+  return { ...computeConvWork(conv, conv.groups), weights: copiedValues, borders: copiedValues / rowLength };
+}
+
+/** Predicts the kernel that runs a float Conv, and its work. `blockSize` is the cost model's `floatBlock`. */
+export function selectFloatConvKernel(conv: ConvSizes, blockSize: number): KernelChoice {
   const { inputs, outputs, groups, taps, planar } = conv;
-  const blocked = planar && (inputs % 4 === 0 || inputs < block || block === 1);
-  if (groups > 1 && inputs === groups && outputs === groups && planar && (inputs % 4 === 0 || block === 1)) {
-    const channels = roundUp(groups, block);
-    return ['floatDepthwise', workOf({ ...conv, inputs: channels, outputs: channels, groups: channels })];
+  const hasSuitableChannels = inputs % NCHWC_CHANNEL_MULTIPLE === 0 || blockSize === 1;
+  if (isDepthwiseConv(conv) && planar && hasSuitableChannels) {
+    const channels = roundUp(groups, blockSize);
+    return ['floatDepthwise', computeConvWork({ ...conv, inputs: channels, outputs: channels, groups: channels })];
   }
-  const copied = conv.pixels * inputs * taps;
-  const unrolled = { ...workOf(conv, groups), weights: copied, borders: copied / Math.sqrt(conv.pixels || 1) };
-  if (groups > 1)
-    return blocked && block > 1 && (inputs / groups) % block === 0 && (outputs / groups) % block === 0
-      ? ['floatConv', inBlocks(conv, block)]
-      : ['floatGrouped', unrolled];
-  if (!blocked) return ['floatOddConv', taps > 1 ? unrolled : { ...unrolled, weights: 0, borders: 0 }];
-  if (inputs < Math.max(block, 4)) return ['floatFirstConv', workOf({ ...conv, outputs: roundUp(outputs, block) })];
-  const work = inBlocks({ ...conv, inputs: roundUp(inputs, block), outputs: roundUp(outputs, block) }, block);
+
+  const hasFastKernel = planar && (hasSuitableChannels || inputs < blockSize);
+  if (groups > 1) {
+    const groupsFillBlocks =
+      blockSize > 1 && (inputs / groups) % blockSize === 0 && (outputs / groups) % blockSize === 0;
+    return hasFastKernel && groupsFillBlocks
+      ? ['floatConv', computeNchwcWork(conv, blockSize)]
+      : ['floatGrouped', computeIm2colWork(conv)];
+  }
+  if (!hasFastKernel) {
+    const work = computeIm2colWork(conv);
+    // A 1×1 Conv is already a matrix product, and copies nothing.
+    return ['floatOddConv', taps > 1 ? work : { ...work, weights: 0, borders: 0 }];
+  }
+
+  const paddedOutputs = roundUp(outputs, blockSize);
+  if (inputs < Math.max(blockSize, NCHWC_CHANNEL_MULTIPLE))
+    return ['floatFirstConv', computeConvWork({ ...conv, outputs: paddedOutputs })];
+  const work = computeNchwcWork({ ...conv, inputs: roundUp(inputs, blockSize), outputs: paddedOutputs }, blockSize);
   return [taps > 1 ? 'floatConv' : 'floatPointwise', work];
 }
 
+/** Returns the work of multiplying a [rows, inputs] matrix by [inputs, outputs] weights. */
 export function computeGemmWork(rows: number, inputs: number, outputs: number): KernelWork {
   const weights = inputs * outputs;
   return { windows: rows * inputs, values: rows * outputs, products: rows * weights, weights };
 }
 
+/** Returns the predicted time of an int8 Conv, in nanoseconds. */
 export function estimateIntegerConvTime(costs: CostModel, conv: ConvSizes): number {
-  return estimateKernelTime(costs, ...selectIntegerConvKernel(conv));
+  const [kernel, work] = selectIntegerConvKernel(conv);
+  return estimateKernelTime(costs, kernel, work);
 }
 
-/** As seen on one sample. */
+/** Returns the sizes of a Conv layer, at the input size of the sample on which the graph's shapes were recorded. */
 export function getConvSizes({ node, weight, outputs, groups, groupInputs, taps }: Layer): ConvSizes {
-  const reach = ((weight.dims.at(-1) ?? 1) - 1) * (node.ints('dilations')?.at(-1) ?? 1);
+  const kernelWidth = weight.dims.at(-1) ?? 1;
+  const dilation = node.ints('dilations')?.at(-1) ?? 1;
+  const borderColumns = (kernelWidth - 1) * dilation;
+  const inputWidth = node.input.sampleDims?.at(-1) || 1;
   return {
     inputs: groups * groupInputs,
     outputs,
@@ -131,7 +270,7 @@ export function getConvSizes({ node, weight, outputs, groups, groupInputs, taps 
     taps,
     pixels: sampleElementCount(node.output) / outputs,
     planar: weight.dims.length === 4,
-    border: Math.min(1, reach / (node.input.sampleDims?.at(-1) || 1)),
-    dilated: taps > 1 && Number(node.ints('dilations')?.at(-1)) > 1,
+    border: Math.min(1, borderColumns / inputWidth),
+    dilated: taps > 1 && dilation > 1,
   };
 }

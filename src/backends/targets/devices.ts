@@ -1,3 +1,8 @@
+/**
+ * Reads and writes device files: the JSON in which `kenosis tune` stores a machine's cost model, and which `--device`
+ * selects. docs/devices.md describes the format.
+ */
+
 import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -6,49 +11,60 @@ import { describeError, KenosisError } from '../../common/errors.js';
 import { parseJson, readJson } from '../../common/json.js';
 import { type CostModel, KERNELS } from './costs.js';
 
-const FORMAT = 1;
+/** The version of the file format, which is stored under the key `kenosisDevice`. */
+const FORMAT_VERSION = 1;
+/** The number of rates that a file has for each kernel: one per call, and one for each measure of `KernelWork`. */
+const RATES_PER_KERNEL = 7;
 
-/** What `kenosis tune` finds of a machine. A stored format: see docs/devices.md. */
+/** The contents of a device file: a machine's cost model, and the properties of its integer kernels. */
 export type Device = Omit<TuneResult, 'path' | 'warnings' | 'rates'> & CostModel;
 
-/** With each kernel's rates on one line. */
+/** Returns the text of a device file: indented JSON, with each array on one line. */
 export function serializeDevice(device: Device): string {
-  const text = JSON.stringify({ kenosisDevice: FORMAT, ...device }, null, 2);
-  return `${text.replace(/\[[^\]]*\]/g, (list) => (list.includes('\n') ? JSON.stringify(parseJson(list)) : list))}\n`;
+  const json = JSON.stringify({ kenosisDevice: FORMAT_VERSION, ...device }, null, 2);
+  const putOnOneLine = (array: string): string => (array.includes('\n') ? JSON.stringify(parseJson(array)) : array);
+  return `${json.replace(/\[[^\]]*\]/g, putOnOneLine)}\n`;
 }
 
-function faultIn(device: Partial<Device> & { kenosisDevice?: number }): string | undefined {
+/** Returns the reason why parsed JSON is not a valid device file, or undefined if it is one. */
+function findFormatProblem(device: Partial<Device> & { kenosisDevice?: number }): string | undefined {
   const { kenosisDevice, rates, floatBlock, saturates, storageTypes } = device;
-  if (!Number.isInteger(kenosisDevice)) return 'it is no file of `kenosis tune`';
-  if (kenosisDevice !== FORMAT) return `it has format ${kenosisDevice}, from a later Kenosis`;
-  const isRow = (row: unknown): boolean =>
-    Array.isArray(row) && row.length === 7 && row.every((rate) => Number.isFinite(rate) && rate >= 0);
-  const missing = KERNELS.find((kernel) => !isRow(rates?.[kernel]));
-  if (missing) return `it has no seven rates for ${missing}`;
-  const isWhole =
+  if (!Number.isInteger(kenosisDevice)) return 'it is not a file from `kenosis tune`';
+  if (kenosisDevice !== FORMAT_VERSION) return `it has format ${kenosisDevice}, from a later Kenosis`;
+  const areValidRates = (list: unknown): boolean =>
+    Array.isArray(list) && list.length === RATES_PER_KERNEL && list.every((rate) => Number.isFinite(rate) && rate >= 0);
+  const invalidKernel = KERNELS.find((kernel) => !areValidRates(rates?.[kernel]));
+  if (invalidKernel) return `it does not have ${RATES_PER_KERNEL} valid rates for ${invalidKernel}`;
+  const hasOtherFields =
     Number.isInteger(floatBlock) &&
     Number(floatBlock) > 0 &&
     typeof saturates === 'boolean' &&
     Array.isArray(storageTypes);
-  return isWhole ? undefined : 'it lacks floatBlock, saturates or storageTypes';
+  return hasOtherFields ? undefined : 'it lacks floatBlock, saturates or storageTypes';
 }
 
-/** The table that ships under this name, or else the file. */
-export function readDevice(name: string): Device {
-  const shipped = fileURLToPath(new URL(`../../../bin/devices/${basename(name)}.json`, import.meta.url));
-  let fault: string | undefined;
+/**
+ * Reads the device file that ships with Kenosis under this name, or else the file at this path.
+ *
+ * @throws KenosisError If the file cannot be read, or is not a valid device file.
+ */
+export function readDevice(nameOrPath: string): Device {
+  const name = basename(nameOrPath);
+  const bundledPath = fileURLToPath(new URL(`../../../bin/devices/${name}.json`, import.meta.url));
+  let problem: string | undefined;
   try {
-    const device = Object(readJson(name === basename(name) && existsSync(shipped) ? shipped : name));
-    fault = faultIn(device);
-    if (!fault) return device;
+    const isBundled = nameOrPath === name && existsSync(bundledPath);
+    const device = Object(readJson(isBundled ? bundledPath : nameOrPath));
+    problem = findFormatProblem(device);
+    if (!problem) return device;
   } catch (error) {
-    fault =
+    problem =
       error instanceof SyntaxError
         ? 'it is cut short, or is not JSON'
         : describeError(error instanceof KenosisError ? error.cause : error);
   }
   throw new KenosisError(
     'invalid-option',
-    `Cannot use --device ${name}: ${fault}. Run \`kenosis tune -o FILE\` on that machine, and pass its file.`,
+    `Cannot use --device ${nameOrPath}: ${problem}. Run \`kenosis tune -o FILE\` on that machine, and pass its file.`,
   );
 }

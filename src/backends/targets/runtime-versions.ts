@@ -1,77 +1,122 @@
+/**
+ * The ONNX Runtime release that each opset, IR version and quantization feature needs, for `--min-runtime` and for the
+ * summary's `Needs` line. A release is identified by its minor version: 21 means ONNX Runtime 1.21.
+ */
+
 import type { QuantizeResult } from '../../common/api/results.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
-/** The minor version of the first ONNX Runtime to take each opset, from 13 on. */
-const FIRST_WITH_OPSET = [6, 8, 9, 11, 12, 14, 15, 17, 18, 21, 23, 24, 24, 25, 32, 32];
-/** The same for each version of the file format (IR), from 7 on. */
-const FIRST_WITH_IR = [6, 9, 15, 18, 23, 24, 24, 32];
+/** The oldest opset in `FIRST_RELEASE_BY_OPSET`. Every supported release loads the older ones. */
+const OLDEST_LISTED_OPSET = 13;
 
-/** The first minor version that loads each feature, and runs it fast. */
-const FIRST_WITH = {
+/** The first release that loads each opset. */
+const FIRST_RELEASE_BY_OPSET: Record<number, number | undefined> = {
+  13: 6,
+  14: 8,
+  15: 9,
+  16: 11,
+  17: 12,
+  18: 14,
+  19: 15,
+  20: 17,
+  21: 18,
+  22: 21,
+  23: 23,
+  24: 24,
+  25: 24,
+  26: 25,
+  27: 32,
+  28: 32,
+};
+
+/** The newest version of the ONNX file format (IR) that every supported release loads. */
+const BASE_IR_VERSION = 6;
+
+/** The first release that loads each later IR version. */
+const FIRST_RELEASE_BY_IR_VERSION = { 7: 6, 8: 9, 9: 15, 10: 18, 11: 23, 12: 24, 13: 24, 14: 32 };
+
+/** The first release that loads each feature and runs it fast. The keys appear in messages. */
+const FIRST_RELEASE_BY_FEATURE = {
   'opset 21': 18,
   'group-wise 4-bit weights': 19,
   'a Cast from 4 bits': 23,
   "opset 23's QuantizeLinear": 24,
   'group-wise 8-bit weights': 25,
-  // 1.24 refuses a mask that differs by head.
+  // 1.24 has the Attention operator, but rejects a mask that differs between heads.
   'fused attention': 25,
 };
 
-export type RuntimeFeature = keyof typeof FIRST_WITH;
+/** A feature of a written model that older releases lack. */
+export type RuntimeFeature = keyof typeof FIRST_RELEASE_BY_FEATURE;
 
+/** Returns the minor version of a version string, such as 21 for "1.21.0". */
 export const parseMinorVersion = (version: string): number => Number(version.split('.')[1]);
 
-/** The minor version of the first ONNX Runtime that loads this opset. A later opset than the table's needs a later runtime than any in it. */
-export const findFirstRuntimeForOpset = (opset: number): number =>
-  FIRST_WITH_OPSET[opset - 13] ?? (opset < 13 ? 0 : Infinity);
+/** Returns the first release that loads an opset, or Infinity if the opset is newer than all known releases. */
+export function findFirstRuntimeForOpset(opset: number): number {
+  return FIRST_RELEASE_BY_OPSET[opset] ?? (opset < OLDEST_LISTED_OPSET ? 0 : Infinity);
+}
 
-/** The latest IR version that ONNX Runtime 1.`minor` loads. */
-export const findLatestIrVersion = (minor: number): number =>
-  6 + FIRST_WITH_IR.filter((first) => first <= minor).length;
+/** Returns the newest IR version that ONNX Runtime 1.`minor` loads. */
+export function findLatestIrVersion(minor: number): number {
+  const loadable = Object.entries(FIRST_RELEASE_BY_IR_VERSION).filter(([, firstRelease]) => firstRelease <= minor);
+  return Math.max(BASE_IR_VERSION, ...loadable.map(([irVersion]) => Number(irVersion)));
+}
 
-/** Why `--min-runtime` rules a feature out, if it does. */
+/** Returns the reason and the remedy if `--min-runtime` rules a feature out, and undefined if it allows the feature. */
 export function explainRuntimeTooOld(
   { minRuntime = Infinity }: { minRuntime?: number },
   feature: RuntimeFeature,
 ): string | undefined {
-  const first = FIRST_WITH[feature];
-  return minRuntime < first
-    ? `that takes ONNX Runtime 1.${first}, for ${feature}. Raise --min-runtime, or leave --precision out`
+  const firstRelease = FIRST_RELEASE_BY_FEATURE[feature];
+  return minRuntime < firstRelease
+    ? `that takes ONNX Runtime 1.${firstRelease}, for ${feature}. Raise --min-runtime, or leave --precision out`
     : undefined;
 }
 
-interface Need {
+/** A minimum release, and the opset or feature that needs it. */
+interface RuntimeRequirement {
   minor: number;
   because: string;
 }
 
-function largestNeed(graph: Graph, features: readonly RuntimeFeature[]): Need {
+/** Returns the strictest requirement of a graph's opset and the features that it uses. */
+function findStrictestRequirement(graph: Graph, features: readonly RuntimeFeature[]): RuntimeRequirement {
   const { opset } = graph;
-  const hasPairs = graph.nodes().some(({ type, isStandardDomain: standard }) => standard && type === 'QuantizeLinear');
-  const all: RuntimeFeature[] = hasPairs && opset === 23 ? [...features, "opset 23's QuantizeLinear"] : [...features];
-  const ofOpset = { minor: findFirstRuntimeForOpset(opset), because: `opset ${opset}` };
-  return all
-    .map((because): Need => ({ minor: FIRST_WITH[because], because }))
-    .reduce((a, b) => (b.minor > a.minor ? b : a), ofOpset);
+  const usedFeatures = [...features];
+  const hasQuantizeLinear = graph
+    .nodes()
+    .some(({ type, isStandardDomain }) => isStandardDomain && type === 'QuantizeLinear');
+  if (hasQuantizeLinear && opset === 23) usedFeatures.push("opset 23's QuantizeLinear");
+
+  let strictest: RuntimeRequirement = { minor: findFirstRuntimeForOpset(opset), because: `opset ${opset}` };
+  for (const feature of usedFeatures) {
+    const minor = FIRST_RELEASE_BY_FEATURE[feature];
+    if (minor > strictest.minor) strictest = { minor, because: feature };
+  }
+  return strictest;
 }
 
-/** The oldest ONNX Runtime that runs a model as planned, where that is newer than its source needed. */
+/**
+ * Returns the oldest release that runs the quantized `model` as intended, or null if its `source` already needed that
+ * release.
+ */
 export function findNewerRuntimeRequirement(
   model: Graph,
   source: Graph,
   features: readonly RuntimeFeature[] = [],
 ): QuantizeResult['needs'] {
-  const [ours, theirs] = [largestNeed(model, features), largestNeed(source, [])];
-  return ours.minor > theirs.minor ? { runtime: `1.${ours.minor}`, because: ours.because } : null;
+  const { minor, because } = findStrictestRequirement(model, features);
+  return minor > findStrictestRequirement(source, []).minor ? { runtime: `1.${minor}`, because } : null;
 }
 
-/** What the versions after `--min-runtime` would add to a model of four bits. */
+/** Returns a sentence for each improvement to a 4-bit model that `--min-runtime` rules out. */
 export function describeNewerRuntimeBenefits(minRuntime: number): string[] {
-  const gains: [RuntimeFeature, string][] = [
-    ['a Cast from 4 bits', 'tables could have four bits too'],
-    ['group-wise 8-bit weights', 'a vocabulary could have eight bits for just its common tokens'],
+  const benefits: { feature: RuntimeFeature; benefit: string }[] = [
+    { feature: 'a Cast from 4 bits', benefit: 'embedding tables could be 4-bit too' },
+    { feature: 'group-wise 8-bit weights', benefit: 'a vocabulary could keep 8 bits for just its common tokens' },
   ];
-  return gains.flatMap(([feature, gain]) =>
-    FIRST_WITH[feature] > minRuntime ? `From 1.${FIRST_WITH[feature]} on, ${gain}` : [],
-  );
+  return benefits
+    .filter(({ feature }) => FIRST_RELEASE_BY_FEATURE[feature] > minRuntime)
+    .map(({ feature, benefit }) => `From 1.${FIRST_RELEASE_BY_FEATURE[feature]} on, ${benefit}`);
 }

@@ -1,64 +1,103 @@
+/**
+ * Resolves the user's options into `Settings`: complete values, with the target's name replaced by its capabilities.
+ *
+ * A *placement* is a rule for where the Q/DQ pairs go. `fusion-aware` suits the target's kernels. `paper` follows the
+ * paper "Fusion-Aware QDQ Placement" literally, on the model's own graph. `naive` also puts a pair between each Conv
+ * and its activation, as a baseline.
+ */
+
 import { CHOICES, type Choice, DEFAULTS } from '../../common/api/choices.js';
 import type { QuantizationOptions } from '../../common/api/options.js';
-import { readDevice } from './devices.js';
+import { type Device, readDevice } from './devices.js';
 import { TARGETS, type Target } from './targets.js';
 
-/** The options that decide what is written, with their defaults filled in. */
+/**
+ * The options that determine the written model, with their defaults filled in. Most fields match the flag of the same
+ * name.
+ */
 export interface Settings {
   target: Target;
   placement: Exclude<Choice<'placement'>, 'naive'>;
-  /** Also find ranges for the naive placement's extra pairs. They change nothing else. */
+  /** Whether the extra Q/DQ pairs of the naive placement get calibration ranges too. They affect no other decision. */
   naive: boolean;
   precision: Choice<'precision'>;
   task?: Choice<'task'>;
   effort: Choice<'effort'>;
+  /** The calibration method, such as min/max or entropy. */
   method: Choice<'method'>;
+  /** Whether activations are quantized symmetrically or asymmetrically. */
   activations: Choice<'activations'>;
+  /** The integer type in which activations are stored. */
   activationType: Choice<'activationType'>;
+  /** Whether weights get one scale per tensor, and not per-channel scales. */
   perTensor: boolean;
   accuracyTarget?: AccuracyTarget;
-  /** Kenosis chose this precision or accuracy target, because the user's settings gave a broken model. */
+  /**
+   * Whether Kenosis chose this precision or accuracy target itself, because the user's settings gave an unusable model.
+   */
   isFallback?: boolean;
-  /** The most that the written graphs may take. */
+  /** The size limit of the written graphs, in bytes. */
   maxBytes?: number;
-  /** The minor version of the oldest ONNX Runtime that must run them. */
+  /** The minor version of the oldest ONNX Runtime that must run the model: 21 for 1.21. */
   minRuntime?: number;
-  /** The names of the rewrites to leave out. */
+  /** The names of the graph rewrites to leave out. */
   skippedRewrites: readonly string[];
 }
 
+/** The least accuracy that the quantized model must keep, relative to the FP32 model. */
 export interface AccuracyTarget {
+  /** The signal-to-quantization-noise ratio of the outputs, in dB. */
   minSqnr?: number;
+  /** The percentage of predictions that must agree with FP32, by the task's metric. */
   minAgreement?: number;
 }
 
+/** Returns whether the target is ONNX Runtime's native CPU provider. */
 export const isCpuTarget = ({ target = DEFAULTS.target }: Pick<QuantizationOptions, 'target'>): boolean =>
   target.startsWith('cpu');
 
+/** Returns the capabilities of the chosen target, adjusted for the device file and the other options. */
+function resolveTarget(
+  options: QuantizationOptions,
+  device: Device | undefined,
+  activationType: Choice<'activationType'>,
+): Target {
+  const target = TARGETS[options.target ?? DEFAULTS.target];
+  const measured =
+    device && isCpuTarget(options)
+      ? { costs: device, defaultCosts: target.costs, pairSumsSaturate: device.saturates }
+      : {};
+  // The paper's placement applies to the model's own graph, and not to one that was rewritten for a runtime.
+  const followsPaper = options.placement === 'paper';
+  return {
+    ...target,
+    ...measured,
+    usesLowerings: target.usesLowerings && !followsPaper,
+    hasFusedNormAndGelu: target.hasFusedNormAndGelu && !followsPaper,
+    arithmetic: options.precision === 'fp16' ? 'float16' : target.arithmetic,
+    // On x64, ONNX Runtime fuses int8 layers only after converting each Q/DQ pair to uint8. A node between Q and DQ
+    // prevents that.
+    opsOnQuantizedValues: activationType === 'uint8' ? target.opsOnQuantizedValues : [],
+  };
+}
+
+/**
+ * Fills in the defaults of the user's options.
+ *
+ * @throws KenosisError If `--device` does not name a valid device file.
+ */
 export function resolveSettings(options: QuantizationOptions): Settings {
   const device = options.device === undefined ? undefined : readDevice(options.device);
-  const [fusing = DEFAULTS.activationType] = CHOICES.activationType.filter((type) =>
-    device?.storageTypes.includes(type),
-  );
-  const { minSqnr, minAgreement, activationType = fusing } = options;
-  const paper = options.placement === 'paper';
-  const target = TARGETS[options.target ?? DEFAULTS.target];
+  // A device file lists the activation types for which that machine fuses Convs into integer kernels.
+  const deviceActivationType = CHOICES.activationType.find((type) => device?.storageTypes.includes(type));
+  const { minSqnr, minAgreement, activationType = deviceActivationType ?? DEFAULTS.activationType } = options;
+  const target = resolveTarget(options, device, activationType);
+  const isFusionAware = (options.placement ?? DEFAULTS.placement) === 'fusion-aware';
   return {
-    target: {
-      ...target,
-      ...(device &&
-        isCpuTarget(options) && { costs: device, defaultCosts: target.costs, pairSumsSaturate: device.saturates }),
-      // The paper's placement is for the model's own graph, not one shaped for a runtime.
-      usesLowerings: target.usesLowerings && !paper,
-      hasFusedNormAndGelu: target.hasFusedNormAndGelu && !paper,
-      arithmetic: options.precision === 'fp16' ? 'float16' : target.arithmetic,
-      // x64 fuses int8 only after turning each Q and its DQ to uint8, which a node between the two prevents.
-      opsOnQuantizedValues: activationType === 'uint8' ? target.opsOnQuantizedValues : [],
-    },
-    placement: paper ? 'paper' : 'fusion-aware',
+    target,
+    placement: options.placement === 'paper' ? 'paper' : 'fusion-aware',
     naive: options.placement === 'naive',
-    precision:
-      options.precision ?? ((options.placement ?? DEFAULTS.placement) === 'fusion-aware' ? target.precision : 'int8'),
+    precision: options.precision ?? (isFusionAware ? target.precision : 'int8'),
     task: options.task,
     effort: options.effort ?? DEFAULTS.effort,
     method: options.method ?? DEFAULTS.method,
@@ -70,13 +109,19 @@ export function resolveSettings(options: QuantizationOptions): Settings {
   };
 }
 
+/** Returns whether normalizations and Gelu should each be one node, because the target has a kernel for them. */
 export const hasFusedNormAndGelu = ({ target }: Pick<Settings, 'target'>): boolean => target.hasFusedNormAndGelu;
 
+/** Returns whether the *lowerings* run: the graph rewrites that shape a model for ONNX Runtime's integer kernels. */
 export function usesLowerings({ target }: Pick<Settings, 'target'>): boolean {
   return target.usesLowerings;
 }
 
-/** For what gives a tensor several readers or works on its codes. With int8, x64 leaves the layers around in float. */
+/**
+ * Returns whether the lowerings that need uint8 activations run. Those give a quantized tensor several readers, or
+ * operate directly on quantized values. With int8 activations, ONNX Runtime on x64 would then leave the neighboring
+ * layers in float.
+ */
 export function usesLoweringsWithUint8(settings: Pick<Settings, 'target' | 'activationType'>): boolean {
   return usesLowerings(settings) && settings.activationType === 'uint8';
 }

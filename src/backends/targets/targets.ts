@@ -1,63 +1,110 @@
+/**
+ * The capabilities of each deployment target (`--target`): its integer kernels, its fusions, its limits and its cost
+ * model.
+ *
+ * Passes read these fields, and never test a target's name. A *Q/DQ pair* is a QuantizeLinear with the DequantizeLinear
+ * that reads it.
+ */
+
 import type { Choice } from '../../common/api/choices.js';
 import type { CostModel } from './costs.js';
 import { VNNI_COSTS } from './vnni-costs.js';
 import { WEB_COSTS } from './web-costs.js';
 
-/** All that the passes know of a runtime. */
+/** The properties of a runtime that quantization depends on. */
 export interface Target {
-  /** Whether the graph is shaped for ONNX Runtime's integer kernels. */
+  /** Whether the *lowerings* run: the graph rewrites that shape a model for ONNX Runtime's integer kernels. */
   usesLowerings: boolean;
-  /** It has one kernel for each norm and each Gelu. */
-  hasFusedNormAndGelu: boolean;
-  /** Where activations get pairs: around the layers that fuse, on every tensor, or on none. */
-  qdqCoverage: 'layers' | 'all' | 'none';
-  /** Of all that is not in integers. */
-  arithmetic: 'float32' | 'float16';
-  /** It looks rows up in a table of integers. Otherwise the whole table is restored when the model loads. */
-  hasIntegerEmbeddings: boolean;
-  /** It has a kernel for dynamic quantization. */
-  hasDynamicQuantization: boolean;
-  /** It has fast kernels for the standard Attention and RotaryEmbedding. */
-  hasAttentionKernels: boolean;
-  costs: CostModel;
-  /** Where `costs` were measured on the machine that will run the model, the table that they replace. */
-  defaultCosts?: CostModel;
-  /** The precision unless the user names one. */
-  precision: Choice<'precision'>;
-  /** Activations that run inside the kernel before them, so that the pair goes after. Relu includes Clip(0, M). */
-  fusedActivations: readonly string[];
-  /** Operators with an integer kernel, whose output has a grid of its own. */
-  integerKernelOps: readonly string[];
-  /** Operators that only move values, and run on the integers when both sides share a grid. */
-  dataMovementOps: readonly string[];
-  /** Movers, and a Relu that no kernel takes in. Slow or float between DQ and Q, so `emit` writes them on the codes. */
-  opsOnQuantizedValues: readonly string[];
-  /** It has an integer ConvTranspose. */
-  hasIntegerConvTranspose: boolean;
-  /** An integer Conv cannot give a float result. */
-  convNeedsOutputPair: boolean;
-  /** A Conv's kernel takes in the residual Add after it, so only the other branch gets a pair. */
-  fusesResidualAdd: boolean;
-  /** Operators that the runtime turns to integers unasked when it finds them between a DQ and a Q, kernels aside. */
-  implicitlyFusedOps: readonly string[];
-  /** Two neighbouring products are added in a saturating int16. */
-  pairSumsSaturate: boolean;
   /**
-   * What serves weights in blocks: a kernel, or turning them back to float when the model loads. WebAssembly's kernel
-   * takes ten times as long as FP32. On an `untried` runtime, eight bits are written as for a kernel, and four are refused.
+   * Whether the runtime has a single kernel for each normalization and for Gelu, so that they should each be one node.
    */
-  groupWiseSupport: 'kernel' | 'dequantized' | 'untested';
-  /** Every tensor is int8 with zero point 0. */
+  hasFusedNormAndGelu: boolean;
+  /**
+   * The activations that get Q/DQ pairs: those around the layers that fuse into integer kernels, all of them, or none.
+   */
+  qdqCoverage: 'layers' | 'all' | 'none';
+  /** The float type of everything that is not quantized. */
+  arithmetic: 'float32' | 'float16';
+  /**
+   * Whether the runtime can gather rows of an integer embedding table. If not, the whole table is dequantized when the
+   * model loads.
+   */
+  hasIntegerEmbeddings: boolean;
+  /** Whether the runtime has a MatMul kernel for dynamic quantization. */
+  hasDynamicQuantization: boolean;
+  /** Whether the runtime has fast kernels for the standard Attention and RotaryEmbedding operators. */
+  hasAttentionKernels: boolean;
+  /** The cost model that predicts the time of each kernel. */
+  costs: CostModel;
+  /** The built-in cost model, if `--device` has replaced `costs` with measured ones. */
+  defaultCosts?: CostModel;
+  /** The default of `--precision`. */
+  precision: Choice<'precision'>;
+  /**
+   * The activations that fuse into the kernel before them, so that the Q/DQ pair goes after them. Relu includes Clip(0,
+   * M).
+   */
+  fusedActivations: readonly string[];
+  /**
+   * The operators, apart from weighted layers, that have an integer kernel. Their outputs get their own quantization
+   * parameters.
+   */
+  integerKernelOps: readonly string[];
+  /**
+   * The operators that only move or select values. They run on integers if input and output share quantization
+   * parameters.
+   */
+  dataMovementOps: readonly string[];
+  /**
+   * The operators that would be slow, or run in float, between a DQ and a Q. They are written directly on the quantized
+   * tensor instead. Relu here means one that is not fused into a layer.
+   */
+  opsOnQuantizedValues: readonly string[];
+  /** Whether the runtime has an integer ConvTranspose. */
+  hasIntegerConvTranspose: boolean;
+  /** Whether a Conv needs a Q/DQ pair on its output to run in integers, because the kernel cannot produce floats. */
+  convNeedsOutputPair: boolean;
+  /** Whether a Conv's kernel fuses the residual Add after it, so that only the Add's other input gets a Q/DQ pair. */
+  fusesResidualAdd: boolean;
+  /**
+   * The operators, beyond `integerKernelOps`, that the runtime quantizes by itself when it finds them between a DQ and
+   * a Q. One that must stay in float has to be shielded from that.
+   */
+  implicitlyFusedOps: readonly string[];
+  /**
+   * Whether the kernels add the products of two adjacent input channels in a saturating int16, as on x64 CPUs without
+   * VNNI.
+   */
+  pairSumsSaturate: boolean;
+  /** The way in which the runtime handles group-wise weights. */
+  groupWiseSupport: GroupWiseSupport;
+  /** Whether every quantized tensor must be int8 with zero point 0. */
   signedOnly: boolean;
+  /** The type in which the biases of integer layers are stored. */
   bias: 'int32' | 'float32';
 }
 
-/** The four that the paper places no pair before. */
+type GroupWiseSupport =
+  /** A MatMul kernel reads them directly. */
+  | 'kernel'
+  /** They are dequantized when the model loads. WebAssembly has a kernel, but it takes ten times as long as FP32. */
+  | 'dequantized'
+  /**
+   * The runtime has not been tested with them. 8-bit weights are written as for a kernel, and 4-bit weights are
+   * refused.
+   */
+  | 'untested';
+
+/**
+ * The activations that the paper "Fusion-Aware QDQ Placement" fuses with the Conv before them, leaving out the Q/DQ
+ * pair in between.
+ */
 export const PAPER_ACTIVATIONS: readonly string[] = ['Relu', 'LeakyRelu', 'Clip', 'HardSwish'];
 
-const SHAPE_ONLY = ['Reshape', 'Flatten', 'Transpose', 'Squeeze', 'Unsqueeze'];
-const POOLS = ['AveragePool', 'GlobalAveragePool'];
+const LAYOUT_OPS = ['Reshape', 'Flatten', 'Transpose', 'Squeeze', 'Unsqueeze'];
+const AVERAGE_POOLS = ['AveragePool', 'GlobalAveragePool'];
 
+/** ONNX Runtime's CPU provider, on any CPU. The weights are limited so that they are safe without VNNI. */
 const cpu: Target = {
   usesLowerings: true,
   hasFusedNormAndGelu: true,
@@ -69,9 +116,9 @@ const cpu: Target = {
   costs: VNNI_COSTS,
   precision: 'auto',
   fusedActivations: ['Relu'],
-  integerKernelOps: ['Add', 'Mul', 'Concat', 'Sigmoid', 'LeakyRelu', 'Relu', 'Clip', ...POOLS],
+  integerKernelOps: ['Add', 'Mul', 'Concat', 'Sigmoid', 'LeakyRelu', 'Relu', 'Clip', ...AVERAGE_POOLS],
   dataMovementOps: [
-    ...SHAPE_ONLY,
+    ...LAYOUT_OPS,
     'MaxPool',
     'Gather',
     'Split',
@@ -93,6 +140,7 @@ const cpu: Target = {
   bias: 'int32',
 };
 
+/** OpenVINO. The other targets that do not use ONNX Runtime's CPU kernels start from this one. */
 const openvino: Target = {
   ...cpu,
   usesLowerings: false,
@@ -101,8 +149,8 @@ const openvino: Target = {
   hasAttentionKernels: false,
   precision: 'int8',
   fusedActivations: PAPER_ACTIVATIONS,
-  integerKernelOps: ['Add', 'Concat', ...POOLS],
-  dataMovementOps: [...SHAPE_ONLY, 'MaxPool', 'Resize'],
+  integerKernelOps: ['Add', 'Concat', ...AVERAGE_POOLS],
+  dataMovementOps: [...LAYOUT_OPS, 'MaxPool', 'Resize'],
   opsOnQuantizedValues: [],
   hasIntegerConvTranspose: true,
   convNeedsOutputPair: false,
@@ -112,9 +160,11 @@ const openvino: Target = {
   bias: 'float32',
 };
 
+/** The targets, by their value of `--target`. */
 export const TARGETS: Record<Choice<'target'>, Target> = {
   cpu,
   'cpu-vnni': { ...cpu, pairSumsSaturate: false },
+  // onnxruntime-web on WebAssembly.
   web: {
     ...cpu,
     costs: WEB_COSTS,
@@ -125,11 +175,12 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
   openvino,
   tensorrt: {
     ...openvino,
-    integerKernelOps: ['Add', ...POOLS],
+    integerKernelOps: ['Add', ...AVERAGE_POOLS],
     dataMovementOps: [],
     pairSumsSaturate: false,
     signedOnly: true,
   },
+  // ONNX Runtime's WebGPU provider, where only the weights are quantized.
   webgpu: {
     ...openvino,
     hasFusedNormAndGelu: true,
@@ -139,6 +190,7 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     precision: 'auto',
     groupWiseSupport: 'kernel',
   },
+  // Qualcomm's NPUs, which need every tensor quantized.
   qnn: {
     ...openvino,
     hasFusedNormAndGelu: true,
@@ -154,5 +206,8 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
   },
 };
 
-/** The most that two neighbouring weights may sum to where `pairSumsSaturate`: 255 times this fills an int16. */
+/**
+ * The largest magnitude of the sum of two adjacent quantized weights, on a target with `pairSumsSaturate`. This times
+ * the largest uint8 activation, 255, just fits an int16.
+ */
 export const MAX_WEIGHT_PAIR_SUM = 128;

@@ -1,5 +1,13 @@
-/** Of one thread of an AMD Zen 4, which has VNNI. The rows for dynamic quantization and blocks are those of `integerGemm`, and were not measured. */
-export const VNNI_COSTS = {
+import type { CostModel } from './costs.js';
+
+/**
+ * The default cost model for CPUs, measured on one thread of an AMD Zen 4, which has VNNI.
+ *
+ * Each list holds a kernel's nanoseconds per call, per window, per output value, per multiply-add and per weight.
+ * costs.ts defines those measures and the kernels. `dynamicGemm` and `blockGemm` were not measured, and repeat
+ * `integerGemm`.
+ */
+export const VNNI_COSTS: CostModel = {
   floatBlock: 16,
   fusesHardSwish: false,
   rates: {

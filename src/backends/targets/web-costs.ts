@@ -1,6 +1,12 @@
 import type { CostModel } from './costs.js';
 
-/** Written by bench/fit-web-costs.ts, on one thread of an AMD EPYC. */
+/**
+ * The cost model for onnxruntime-web on WebAssembly. bench/fit-web-costs.ts measured it on one thread of an AMD EPYC,
+ * and wrote this file.
+ *
+ * Each list holds a kernel's nanoseconds per call, per window, per output value, per multiply-add and per weight.
+ * costs.ts defines those measures, any that follow them, and the kernels.
+ */
 export const WEB_COSTS: CostModel = {
   floatBlock: 1,
   fusesHardSwish: false,

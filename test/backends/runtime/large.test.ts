@@ -26,13 +26,13 @@ const residual = model((net, x) => {
 test.each([
   ['in memory', Infinity],
   ['on the disk', 0],
-])('a graph run in stretches, with its tensors waiting %s, gives the same', async (_, waitingBytes) => {
+])('a graph run in segments, with its tensors waiting %s, gives the same outputs', async (_, pendingBytes) => {
   const [feed] = samples(residual, 1);
   const graph = graphOf(residual);
   const before = runtimeUsage.sessions;
-  const got = await createSegmentedRunner(graph, (own) => own.nodes(), {
+  const got = await createSegmentedRunner(graph, (prepared) => prepared.nodes(), {
     segmentBytes: 5000,
-    pendingBytes: waitingBytes,
+    pendingBytes,
   }).run(feed);
   expect(runtimeUsage.sessions - before).toBeGreaterThan(3);
   expect(sqnr(await run(residual, [feed]), [got])).toBeGreaterThan(100);
@@ -63,7 +63,7 @@ test('a model that cannot fit is told so, with what would', () => {
   expect(attempt(1, bytes)).toThrow(/No flag makes it fit/);
 });
 
-test('a heavy transformer calibrates on fewer samples, and is judged on the others', async () => {
+test('a heavy transformer calibrates on fewer samples, and is evaluated on the others', async () => {
   const source = model((net, x) => net.op('MatMul', [x, net.noise([768, 768])]), { shape: [1, 1600, 768] });
   const [{ x }] = samples(source, 1);
   const calib = Array.from({ length: 84 }, (_, i) => ({ x: { ...x, data: x.data.map((value) => value + i / 84) } }));
@@ -72,8 +72,8 @@ test('a heavy transformer calibrates on fewer samples, and is judged on the othe
 });
 
 test.each([
-  ['no recipe on tokens', [1, 64, 64], (net, x) => net.op('MatMul', [x, net.noise([64, 64])]), false],
-  ['recipes on a map', [1, 16, 16, 16], (net, x) => net.conv(x, { from: 16 }), true],
+  ['no other range config on tokens', [1, 64, 64], (net, x) => net.op('MatMul', [x, net.noise([64, 64])]), false],
+  ['other range configs on a feature map', [1, 16, 16, 16], (net, x) => net.conv(x, { from: 16 }), true],
 ])('with a rare peak and no clipping, Kenosis tries %s', async (_, shape, make, tries) => {
   const source = model(make, { shape });
   const [{ x }] = samples(source, 1);
@@ -82,7 +82,7 @@ test.each([
   }));
   const log = [];
   await quantize(source, { calib, task: 'none', precision: 'int8', onLog: (line) => log.push(line) });
-  expect([/plain ranges/, /peaks cut/].map((recipe) => recipe.test(log.join('\n')))).toEqual([tries, tries]);
+  expect([/min\/max ranges/, /clipping at/].map((label) => label.test(log.join('\n')))).toEqual([tries, tries]);
 });
 
 test('the tokens that a transformer needs are counted alike, however long its first sample is', async () => {
@@ -93,23 +93,23 @@ test('the tokens that a transformer needs are counted alike, however long its fi
   graph.addOutput(graph.op('Gemm', [x, weight], { transB: 1 }));
   inferShapes(graph);
   const feedOf = (rows) => ({ x: { type: 'float32', dims: [rows, width], data: new Float32Array(rows * width) } });
-  const fitted = datasetFromFeeds([feedOf(80), ...Array(199).fill(feedOf(32))], new Job());
-  const given = { fitted, feed: feedOf(80), longer: [], judged: { data: fitted, on: 'calibration' } };
-  expect((await limitCalibrationSamples(graph, given, resolveSettings({}))).calibration.size).toBe(2048 / 32);
+  const calibration = datasetFromFeeds([feedOf(80), ...Array(199).fill(feedOf(32))], new Job());
+  const split = { calibration, feed: feedOf(80), longTexts: [], evaluation: { data: calibration, on: 'calibration' } };
+  expect((await limitCalibrationSamples(graph, split, resolveSettings({}))).calibration.size).toBe(2048 / 32);
 });
 
-test('a substitution in panels is the plain one', async () => {
+test('blocked forward substitution equals the row-by-row one', async () => {
   const [rows, columns] = [70, 300];
   const { normals } = random(1);
-  const [shares, start] = [normals(rows * rows).map((share) => share / rows), normals(rows * columns)];
+  const [coefficients, start] = [normals(rows * rows).map((value) => value / rows), normals(rows * columns)];
   const plain = Float64Array.from(start);
-  for (let at = 0; at < plain.length; at++) {
-    const row = Math.floor(at / columns);
-    for (let k = 0; k < row; k++) plain[at] += shares[row * rows + k] * plain[k * columns + (at % columns)];
+  for (let index = 0; index < plain.length; index++) {
+    const row = Math.floor(index / columns);
+    for (let k = 0; k < row; k++) plain[index] += coefficients[row * rows + k] * plain[k * columns + (index % columns)];
   }
-  const settle = (_row, values, at) => addScaled(values, at, 1, start, at, columns);
+  const finalizeRow = (_row, values, index) => addScaled(values, index, 1, start, index, columns);
   const got = await withLinearAlgebra((algebra) =>
-    forwardSubstitute(algebra, { rows, columns, coefficient: (row, k) => shares[row * rows + k], finalizeRow: settle }),
+    forwardSubstitute(algebra, { rows, columns, coefficient: (row, k) => coefficients[row * rows + k], finalizeRow }),
   );
-  expect(Math.max(...got.map((value, at) => Math.abs(value - plain[at])))).toBeLessThan(1e-5);
+  expect(Math.max(...got.map((value, index) => Math.abs(value - plain[index])))).toBeLessThan(1e-5);
 });

@@ -18,21 +18,21 @@ async function layerTask(seed) {
   const weights = new Float32Array(2 * SIZE ** 2).map(() => 0.3 * normal()).subarray(SIZE ** 2);
   const shape = { outputs: SIZE, groupInputs: SIZE, taps: 1 };
   const hessian = createEmptyHessian({ ...shape, groups: 1 }, true, weights.length);
-  const data = new Float32Array(SIZE ** 2).map((_, at) => Math.sin(Math.floor(at / SIZE)) + 0.1 * normal());
+  const data = new Float32Array(SIZE ** 2).map((_, index) => Math.sin(Math.floor(index / SIZE)) + 0.1 * normal());
   await withLinearAlgebra((algebra) =>
     flushRowsIntoHessian(algebra, { hessian, rows: [{ type: 'float32', dims: [SIZE, SIZE], data }] }),
   );
   return { problem: { weights, scales: Float32Array.of(0.02), shape, limit: 'none' }, groups: 1, hessian };
 }
 
-test('layers get the same codes, and count the same runs, on whichever thread they are rounded', async () => {
+test('layers get the same quantized weights, and count the same runs, on whichever thread they are rounded', async () => {
   const tasks = await Promise.all(Array.from({ length: MAX_CONCURRENT_TASKS + 1 }, (_, seed) => layerTask(seed + 1)));
   const start = runtimeUsage.runs;
   const shared = await withLinearAlgebra((algebra) => Promise.all(tasks.map((task) => roundWithGptq(task, algebra))));
   const runs = runtimeUsage.runs - start;
-  for (const [at, task] of tasks.entries()) {
-    expect(Buffer.compare(Buffer.from(shared[at].buffer), Buffer.from((await runGptqTask(task)).buffer))).toBe(0);
-    expect(shared[at].join()).not.toBe(roundToNearest(task.problem).join());
+  for (const [index, task] of tasks.entries()) {
+    expect(Buffer.compare(Buffer.from(shared[index].buffer), Buffer.from((await runGptqTask(task)).buffer))).toBe(0);
+    expect(shared[index].join()).not.toBe(roundToNearest(task.problem).join());
   }
   expect(runtimeUsage.runs - start).toBe(2 * runs);
 });

@@ -16,7 +16,7 @@ function deviceFile(text) {
   return path;
 }
 
-test('a table gives the same bytes by its name and from a file', async () => {
+test('a device file gives the same bytes by its bundled name and by its path', async () => {
   const byName = await quantize(FASHION, { ...QUICK, device: 'x64-avx2' });
   const byFile = await quantize(FASHION, { ...QUICK, device: deviceFile(shipped) });
   expect(Buffer.from(byFile.model).equals(byName.model)).toBe(true);
@@ -31,7 +31,7 @@ test('a machine whose integer kernels are slow gets none', async () => {
   expect(kernels.integerConvs).toBe(0);
 });
 
-test('a file for exact sums is judged with exact sums, on any machine', async () => {
+test('a model for a CPU that does not saturate is evaluated without saturation, on any machine', async () => {
   const device = deviceFile(JSON.stringify({ ...JSON.parse(shipped), saturates: false }));
   const [limited, exact] = [
     await quantize(FASHION, { ...QUICK, precision: 'int8' }),
@@ -42,13 +42,13 @@ test('a file for exact sums is judged with exact sums, on any machine', async ()
 
 test.each([
   [shipped.slice(0, 200), /cut short/],
-  ['{"name": "other"}', /no file of `kenosis tune`/],
+  ['{"name": "other"}', /not a file from `kenosis tune`/],
   [shipped.replace('"kenosisDevice": 1', '"kenosisDevice": 2'), /later Kenosis/],
 ])('a bad file is refused', (text, message) =>
   expect(quantize(FASHION, { ...QUICK, device: deviceFile(text) })).rejects.toThrow(message),
 );
 
-test('the trials find a storage type that fuses, and whether sums saturate', async () => {
+test('tuning finds an activation type that fuses, and whether sums saturate', async () => {
   expect([await detectConvFusion('uint8'), await detectConvFusion('int8')]).toContain(true);
   if (process.platform === 'linux')
     expect(await detectInt16Saturation()).toBe(
@@ -56,23 +56,23 @@ test('the trials find a storage type that fuses, and whether sums saturate', asy
     );
 });
 
-test('a HardSwish costs less after a Conv where the table says that it fuses', async () => {
+test('a HardSwish costs less after a Conv where the cost model says that it fuses', async () => {
   const graph = await rewritten(
     model((net, x) => net.op('HardSwish', net.conv(x)), { opset: 14 }),
     [],
   );
-  const table = JSON.parse(shipped);
-  const [apart, fused] = [false, true].map((fusesHardSwish) =>
-    estimateFloatTime(nodesOf(graph, 'HardSwish')[0], { ...table, fusesHardSwish }),
+  const costs = JSON.parse(shipped);
+  const [unfused, fused] = [false, true].map((fusesHardSwish) =>
+    estimateFloatTime(nodesOf(graph, 'HardSwish')[0], { ...costs, fusesHardSwish }),
   );
-  expect(fused).toBeLessThan(apart);
+  expect(fused).toBeLessThan(unfused);
 });
 
 test('dilation slows the Conv that copies its windows, and not the fast one', () => {
   const slowdown = (outputs) => {
     const sizes = { inputs: 12, outputs, groups: 1, taps: 49, pixels: 3136, planar: true };
-    const [plain, dilated] = [false, true].map((own) =>
-      estimateIntegerConvTime(JSON.parse(shipped), { ...sizes, dilated: own }),
+    const [plain, dilated] = [false, true].map((isDilated) =>
+      estimateIntegerConvTime(JSON.parse(shipped), { ...sizes, dilated: isDilated }),
     );
     return dilated / plain;
   };
@@ -83,12 +83,12 @@ test('dilation slows the Conv that copies its windows, and not the fast one', ()
 test.each(['cpu', 'qnn'])(
   '--input-type uint8 takes bytes on %s, and validate feeds each file its own way',
   async (target) => {
-    const usual = await quantize(FASHION, { ...QUICK, target });
+    const floats = await quantize(FASHION, { ...QUICK, target });
     const bytes = await quantize(FASHION, { ...QUICK, target, inputType: 'uint8' });
     const { type, dims } = graphOf(bytes.model).inputs[0].declared;
     expect([type, dims.at(-1) <= 3]).toEqual(['uint8', true]);
     const data = { data: fixture('calib'), samples: 16 };
-    const [a, b] = [await validate(FASHION, usual.model, data), await validate(FASHION, bytes.model, data)];
+    const [a, b] = [await validate(FASHION, floats.model, data), await validate(FASHION, bytes.model, data)];
     expect(b.fidelity.outputs[0].sqnr).toBeGreaterThan(a.fidelity.outputs[0].sqnr - 0.5);
   },
 );

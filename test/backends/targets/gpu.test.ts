@@ -9,15 +9,15 @@ import { cli, nodesOf, npy, samples, scratch, typesOf } from '../../support/run.
 /** The layer's result is in the hundreds, so its squares pass float16's largest value. */
 const overflowing = model(
   (net, x) => {
-    const loud = net.op('MatMul', [x, net.noise([96, 96], () => 400)]);
-    const size = net.op('Sqrt', net.op('ReduceMean', net.op('Mul', [loud, loud]), { axes: [-1] }));
-    return net.op('MatMul', [net.op('Div', [loud, size]), net.noise([96, 96])]);
+    const large = net.op('MatMul', [x, net.noise([96, 96], () => 400)]);
+    const size = net.op('Sqrt', net.op('ReduceMean', net.op('Mul', [large, large]), { axes: [-1] }));
+    return net.op('MatMul', [net.op('Div', [large, size]), net.noise([96, 96])]);
   },
   { shape: [1, 4, 96] },
 );
 const calib = samples(overflowing, 12);
 
-test('fp16 halves the size, and keeps in float32 what would overflow', async () => {
+test('fp16 takes half the size, and keeps in float32 what would overflow', async () => {
   const result = await quantize(overflowing, { calib, precision: 'fp16' });
   expect(result.output.bytes).toBeLessThan(0.53 * result.source.bytes);
   expect(result.fidelity.ranOn).toBeDefined();
@@ -25,7 +25,7 @@ test('fp16 halves the size, and keeps in float32 what would overflow', async () 
   expect(nodesOf(result.model, 'Cast').length).toBeLessThanOrEqual(4);
 });
 
-test('the WebGPU target has int8 weights and no pairs', async () => {
+test('the WebGPU target has int8 weights and no Q/DQ pairs', async () => {
   const result = await quantize(overflowing, { calib, target: 'webgpu' });
   expect(typesOf(result.model)).not.toContain('QuantizeLinear');
   expect(result.floatLayers[0].reason).toBe('the target has no integer kernels');
@@ -57,7 +57,7 @@ test.skipIf(!driver && !process.env.CI)('on the real provider nothing overflows,
   expect(kenosis('bench a.fp16.onnx --provider webgpu').stderr).toMatch(/software driver/);
 });
 
-test("--dtypes writes the Hub's layout, and validate judges each variant", async () => {
+test("--dtypes writes the Hub's layout, and validate evaluates each variant", async () => {
   const home = scratch();
   const [lines, output] = [join(home, 'texts.txt'), join(home, 'hub')];
   writeFileSync(lines, texts(24).join('\n'));
@@ -69,7 +69,7 @@ test("--dtypes writes the Hub's layout, and validate judges each variant", async
   expect((await validate(source, output, { data: lines })).variants).toHaveLength(2);
 });
 
-test('a table that the last layer shares is stored once in float16', async () => {
+test('an embedding table that the last layer shares is stored once in float16', async () => {
   const tied = model(
     (net, x) => {
       const table = net.noise([300, 96]);

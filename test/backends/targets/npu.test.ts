@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { quantize } from '../../../src/index.js';
-import { formatQuantizeSummary } from '../../../src/report/text.js';
+import { formatQuantizeSummary } from '../../../src/report/quantize-summary.js';
 import { float, model } from '../../support/build.js';
 import { decoder, folderOf, texts } from '../../support/generators.js';
 import { graphOf, nodesOf, run, samples, scratch, sqnr, typesOf } from '../../support/run.js';
@@ -12,12 +12,13 @@ async function forNpu(source, options = {}, open = () => 8) {
   const fresh = samples(source, 4, { seed: 2, open });
   return { ...result, sqnr: sqnr(await run(source, fresh), await run(result.model, fresh, 'disabled')) };
 }
-const gridOf = ({ inputs }) => inputs.slice(1).map(({ constant }) => constant.floats()[0]);
+/** Returns the scale and the zero point of a Q or a DQ. */
+const getQuantParams = ({ inputs }) => inputs.slice(1).map(({ constant }) => constant.floats()[0]);
 const hardSwish = (net, x) => net.op('Mul', [x, net.op('HardSigmoid', x, { alpha: float(1 / 6), beta: float(0.5) })]);
 const cnn = (net, x) =>
   net.op('MaxPool', net.op('Add', [x, net.conv(hardSwish(net, net.conv(net.block(x))))]), { kernel_shape: [2, 2] });
 
-test('every node lies between pairs, at fixed sizes, and a mover keeps its grid', async () => {
+test('every node lies between Q/DQ pairs, at fixed sizes, and a data-movement operator keeps its quantization parameters', async () => {
   const result = await forNpu(model(cnn, { shape: [1, 16, 'h', 'w'] }));
   const nodes = graphOf(result.model)
     .nodes()
@@ -27,22 +28,22 @@ test('every node lies between pairs, at fixed sizes, and a mover keeps its grid'
     expect(new Set(operands.map(({ producer }) => producer?.type))).toEqual(new Set(['DequantizeLinear']));
     expect(output.soleConsumer.type).toBe('QuantizeLinear');
   }
-  expect(gridOf(nodes[5].output.soleConsumer)).toEqual(gridOf(nodes[5].input.producer));
+  expect(getQuantParams(nodes[5].output.soleConsumer)).toEqual(getQuantParams(nodes[5].input.producer));
   expect(graphOf(result.model).inputs[0].declared.dims).toEqual([1, 16, 8, 8]);
   expect(formatQuantizeSummary(result)).toMatch(/Fixed sizes +x=1x16x8x8[\s\S]*No NPU has run this file/);
   expect(result.sqnr).toBeGreaterThan(24);
 });
 
-test('a budget buys sixteen bits, and --precision int8 takes none', async () => {
+test('an accuracy target promotes layers to 16 bits, and --precision int8 promotes none', async () => {
   const narrow = await forNpu(model(cnn), { precision: 'int8' });
   const wide = await forNpu(model(cnn), { minSqnr: narrow.fidelity.outputs[0].sqnr + 5 });
   expect([narrow.layerWidths.sixteenBit, wide.layerWidths.sixteenBit > 0]).toEqual([0, true]);
   expect(wide.sqnr).toBeGreaterThan(narrow.sqnr + 2);
 });
 
-test("each layer's factor is exact in float16", async () => {
+test("each layer's requantization factor is exact in float16", async () => {
   for (const { inputs, output } of nodesOf((await forNpu(model(cnn), { precision: 'int8' })).model, 'Conv')) {
-    const ratio = gridOf(inputs[0].producer)[0] / gridOf(output.soleConsumer)[0];
+    const ratio = getQuantParams(inputs[0].producer)[0] / getQuantParams(output.soleConsumer)[0];
     for (const scale of inputs[1].producer.inputs[1].constant.floats()) {
       const units = (scale * ratio) / 2 ** (Math.floor(Math.log2(scale * ratio)) - 10);
       expect(units).toBeCloseTo(Math.round(units), 2);
@@ -50,7 +51,7 @@ test("each layer's factor is exact in float16", async () => {
   }
 });
 
-test('boxes and scores share no grid', async () => {
+test('boxes and scores share no quantization parameters', async () => {
   const head = (net, x) =>
     net.op('Concat', [net.op('Mul', [net.conv(x), 600]), net.op('Sigmoid', net.conv(x))], { axis: 1 });
   expect(typesOf((await forNpu(model(head))).model).at(-1)).toBe('Concat');
