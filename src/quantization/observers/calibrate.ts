@@ -1,3 +1,10 @@
+/**
+ * Calibration for static quantization: runs the float model on the calibration set, with observers attached.
+ *
+ * One pass collects the min/max of each tensor and the Hessian of each layer. Padded text and the histogram methods
+ * each take one more.
+ */
+
 import type { Dataset } from '../../data/dataset.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer } from '../../ir/graph/layer.js';
@@ -8,88 +15,111 @@ import { type MinMaxByTensor, MinMaxObserver, type MinMaxStatistics } from './mi
 import { capPeaks } from './peak-statistics.js';
 import { runObservers } from './run-observers.js';
 
-/** What to measure. */
+/** The statistics to collect, and the samples to collect them on. */
 export interface StatisticsRequest {
-  /** The tensors whose extremes are wanted, each with the axis to keep apart, if any. */
+  /**
+   * The tensors whose min/max is needed, by name. Each has its channel axis for per-channel statistics, or undefined
+   * for per-tensor ones.
+   */
   channelAxes: ReadonlyMap<string, number | undefined>;
-  /** The layers whose Hessians are wanted. */
+  /** The ids of the layers whose Hessians are needed. */
   hessianLayers: readonly string[];
+  /** The calibration samples to which trial ranges are fitted. */
   fitting: Dataset;
+  /**
+   * The remaining calibration samples, on which trial ranges are evaluated. They may be empty, and count toward the
+   * final statistics.
+   */
   heldOut: Dataset;
 }
 
+/** The result of calibration. */
 export interface CalibrationStatistics {
+  /** The min/max statistics over all samples. */
   minMax: MinMaxByTensor;
-  /** The same without the held-out samples, where there are any. */
+  /** The min/max statistics without the held-out samples. They are absent if none were held out. */
   minMaxWithoutHeldOut?: MinMaxByTensor;
   heldOut: Dataset;
+  /** The Hessian of each requested layer, by id. */
   hessians: ReadonlyMap<string, Hessian>;
-  /** The names of the samples, from the one whose peaks stand out most. */
+  /** The names of the samples, starting with the one whose activations are the most unusually large. */
   samplesByRarity: readonly string[];
 }
 
-/** Nobody reads the results at padding tokens, so they may reach no further in a tensor than real ones do. */
-async function limitOfRealTokens(
+/**
+ * Measures the largest magnitude of each tensor on text without padding, and returns a function that caps statistics to
+ * it. The outputs at padding tokens are never used, so their activations must not widen a range.
+ */
+async function createUnpaddedRangeCap(
   graph: Graph,
-  { channelAxes: axes }: StatisticsRequest,
+  { channelAxes }: StatisticsRequest,
   unpadded: Dataset,
-): Promise<(all: MinMaxByTensor) => MinMaxByTensor> {
-  const whole = new Map([...axes.keys()].map((name) => [name, undefined]));
-  const attach = (probed: Graph): [MinMaxObserver] => [new MinMaxObserver(probed, whole, [unpadded.size])];
-  const [probe] = await runObservers(graph, [unpadded], attach, 'Setting padding aside');
-  const real = probe.getStatistics();
-  const limited = (name: string, { high, low }: MinMaxStatistics): MinMaxStatistics => {
-    const own = real.get(name);
-    const reach = own ? Math.max(own.high.largest, own.low.largest) : Infinity;
-    return { high: capPeaks(high, reach), low: capPeaks(low, reach) };
+): Promise<(minMax: MinMaxByTensor) => MinMaxByTensor> {
+  const perTensorAxes = new Map([...channelAxes.keys()].map((name) => [name, undefined]));
+  const [observer] = await runObservers(
+    graph,
+    [unpadded],
+    (observed) => [new MinMaxObserver(observed, perTensorAxes, [unpadded.size])],
+    'Calibrating without padding',
+  );
+  const unpaddedMinMax = observer.getStatistics();
+  const capTensor = (name: string, { high, low }: MinMaxStatistics): MinMaxStatistics => {
+    const limits = unpaddedMinMax.get(name);
+    const maxMagnitude = limits ? Math.max(limits.high.largest, limits.low.largest) : Infinity;
+    return { high: capPeaks(high, maxMagnitude), low: capPeaks(low, maxMagnitude) };
   };
-  return (all) => new Map([...all].map(([name, extremes]) => [name, limited(name, extremes)]));
+  return (minMax) => new Map([...minMax].map(([name, statistics]) => [name, capTensor(name, statistics)]));
 }
 
-/** The one pass that every model needs, and a second for text that may be padded. */
+/**
+ * Collects the requested statistics.
+ *
+ * @param unpadded For a text model with an attention mask, the same samples with real tokens in place of the padding.
+ */
 export async function calibrate(
   graph: Graph,
-  wanted: StatisticsRequest,
+  request: StatisticsRequest,
   unpadded?: Dataset,
 ): Promise<CalibrationStatistics> {
-  const { channelAxes: axes, hessianLayers: layers, fitting: fitted, heldOut } = wanted;
-  const limit = unpadded
-    ? await limitOfRealTokens(graph, wanted, unpadded)
-    : (all: MinMaxByTensor): MinMaxByTensor => all;
-  const [extremes, { hessians }] = await runObservers(
+  const { channelAxes, hessianLayers, fitting, heldOut } = request;
+  const applyCap = unpadded
+    ? await createUnpaddedRangeCap(graph, request, unpadded)
+    : (minMax: MinMaxByTensor): MinMaxByTensor => minMax;
+  const [minMaxObserver, { hessians }] = await runObservers(
     graph,
-    [fitted, heldOut],
-    (probed) => [
-      new MinMaxObserver(probed, axes, [fitted.size, heldOut.size]),
+    [fitting, heldOut],
+    (observed) => [
+      new MinMaxObserver(observed, channelAxes, [fitting.size, heldOut.size]),
       new HessianObserver(
-        probed,
-        layers.flatMap((id) => asLayer(probed.value(id).producer) ?? []),
-        fitted.size + heldOut.size,
+        observed,
+        hessianLayers.flatMap((id) => asLayer(observed.value(id).producer) ?? []),
+        fitting.size + heldOut.size,
       ),
     ],
     'Calibrating',
   );
-  const fittedExtremes = fitted.size && heldOut.size ? limit(extremes.getStatistics(1)) : undefined;
+  // The first of the two datasets is `fitting`.
+  const minMaxWithoutHeldOut = fitting.size && heldOut.size ? applyCap(minMaxObserver.getStatistics(1)) : undefined;
   return {
-    minMax: limit(extremes.getStatistics()),
-    minMaxWithoutHeldOut: fittedExtremes,
+    minMax: applyCap(minMaxObserver.getStatistics()),
+    minMaxWithoutHeldOut,
     heldOut,
     hessians,
-    samplesByRarity: extremes.rankSamplesByRarity(),
+    samplesByRarity: minMaxObserver.rankSamplesByRarity(),
   };
 }
 
-/** A second pass, for the range methods that need more than the extremes. */
+/** Collects a histogram of each tensor over its range in `ranges`, for the percentile, entropy and MSE methods. */
 export async function collectHistograms(
   graph: Graph,
   data: Dataset,
   ranges: ReadonlyMap<string, Range>,
 ): Promise<Map<string, Histogram>> {
-  const [probe] = await runObservers(
+  const [observer] = await runObservers(
     graph,
     [data],
-    (probed) => [new HistogramObserver(probed, ranges)],
-    'Counting values',
+    (observed) => [new HistogramObserver(observed, ranges)],
+    'Collecting histograms',
   );
-  return probe.histograms;
+  return observer.histograms;
 }

@@ -1,3 +1,12 @@
+/**
+ * Turns min/max statistics into per-channel calibration ranges, from which cross-layer equalization and each tensor's
+ * range follow.
+ *
+ * A *peak* is a channel's maximum, or its negated minimum, on one sample. A range covers the largest peak plus a
+ * *margin* for unseen data, counted in standard deviations of the peak. A *placement* lists the Q/DQ pairs of a graph,
+ * by tensor name.
+ */
+
 import { KenosisError, required } from '../../common/errors.js';
 import type { Affine } from '../../ir/graph/affine.js';
 import { sampleElementCount } from '../../ir/graph/dims.js';
@@ -6,154 +15,205 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import { clipBounds, hasTokenRows, isReluLike } from '../../ir/operators.js';
 import { findSaturationBounds } from '../../passes/patterns/gated-activations.js';
 import type { Placement, Range } from '../qdq/qdq-plan.js';
+import { RANGE_MARGIN, SPARSE_TENSORS } from './defaults.js';
 import type { MinMaxStatistics } from './min-max.js';
 import { type ChannelPeaks, clipPeaks } from './peak-statistics.js';
 
-/** The interval that each channel of a tensor needs, and its typical middle. */
+/** The number of steps between the lowest and the highest 8-bit value. */
+const INT8_STEPS = 255;
+
+/**
+ * The calibration range of each channel of one tensor. If the tensor was observed per tensor, each array has one entry.
+ */
 export interface ChannelRanges {
   low: Float64Array;
   high: Float64Array;
+  /** The midpoint between each channel's mean minimum and mean maximum. */
   centre: Float64Array;
-  /** Whether any sample had a negative value. Headroom alone does not make a tensor signed. */
+  /** Whether any sample had a negative value. A margin alone does not make a tensor signed. */
   signed: boolean;
 }
 
-/** A rectified tensor is measured before its rectifier, where a channel that never fired still shows how near it came. */
+/** The options for deriving ranges from peaks. With none set, the ranges are the plain minimum and maximum. */
+export interface RangeFitOptions {
+  /**
+   * The weight of clipping error against rounding error, by which each tensor's margin is chosen. Without it, there is
+   * no margin.
+   */
+  clippingCost?: number;
+  /** The smallest margin, in standard deviations of a channel's peak. */
+  minMargin?: number;
+  /** Peaks beyond this multiple of the tensor's median peak are clipped. */
+  clipFactor?: number;
+  /** The names of the tensors to which `clipFactor` applies. By default, all. */
+  clippedTensors?: ReadonlySet<string>;
+}
+
+/**
+ * Returns the tensor to observe in order to calibrate `value`. For the output of a ReLU that is its input, where a
+ * channel that was never positive still shows how near it came.
+ */
 export function findObservedTensor(value: Value): Value {
   return value.producer && isReluLike(value.producer) ? value.producer.input : value;
 }
 
-/** The tensors that have a grid of their own. */
+/**
+ * Lists the tensors that need calibrating. The others take their quantization parameters from an input, as a Reshape's
+ * output does.
+ */
 export function listTensorsWithOwnParams(placement: Placement): string[] {
   return [...placement.pairs].filter(([name, pair]) => pair.paramsSource === name).map(([name]) => name);
 }
 
+/** Lists the int8 layers whose input rows are the tokens of a transformer. */
 export function listTokenLayers(graph: Graph, placement: Placement): Node[] {
   return [...placement.integerLayers].map((id) => graph.node(id)).filter(hasTokenRows);
 }
 
-/** How peaks become intervals. With no field set, they are the plain minimum and maximum. */
-export interface RangeFitOptions {
-  /** How many times worse a clipped value is than the same error from rounding. It sets each tensor's headroom. */
-  clippingCost?: number;
-  /** The least headroom, in standard deviations of a channel's peak. */
-  minMargin?: number;
-  /** Gives up on peaks beyond this many times a tensor's typical one. */
-  clipFactor?: number;
-  /** The tensors to trim. All, if absent. */
-  clippedTensors?: ReadonlySet<string>;
-}
-
-const HEADROOMS = [0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24];
-/** A rectified channel that never fired is given room for this many standard deviations of its peak. */
-const DORMANT_ROOM = 2;
-
+/** The statistics of one channel. */
 interface Channel {
+  /** The negated minimum on each sample. */
   low: ChannelPeaks;
+  /** The maximum on each sample. */
   high: ChannelPeaks;
-  within: (value: number) => number;
-}
-
-/** In standard deviations of a channel's peak: the best trade of coarser steps against clipping on new samples. */
-function bestHeadroom(channels: readonly Channel[], valuesPerChannel: number, clippingCost: number): number {
-  const costs = HEADROOMS.map((headroom) => {
-    let cost = 0;
-    for (const { low, high, within } of channels) {
-      const step = (within(high.limitWithMargin(headroom)) - within(-low.limitWithMargin(headroom))) / 255;
-      const clipped =
-        high.leaveOneOutClippingError(headroom, within) +
-        low.leaveOneOutClippingError(headroom, (depth) => -within(-depth));
-      cost += step ** 2 / 12 + (clippingCost * clipped) / (high.values.length * valuesPerChannel);
-    }
-    return cost;
-  });
-  return HEADROOMS[costs.indexOf(Math.min(...costs))];
+  /** Clamps a value to the interval that matters: what the producer can output, and the readers can tell apart. */
+  clamp: (value: number) => number;
 }
 
 /**
- * A tensor of tokens that wants more headroom than this is sparse, as a GELU's result is. Its channels' own peaks then say
- * little, since any may fire next. So all but the widest one in 32 share one interval, in place of headroom.
+ * Returns the margin with the least expected error on a new sample: rounding error plus `clippingCost` times clipping
+ * error.
  */
-const SPARSE = { headroom: 2, oneIn: 32 };
-
-/** Each channel's reach, raised to the one that they share. */
-function pooled(reaches: Float64Array): Float64Array {
-  const shared = reaches.toSorted()[reaches.length - Math.ceil(reaches.length / SPARSE.oneIn)];
-  return reaches.map((reach) => Math.max(reach, shared));
+function chooseMargin(channels: readonly Channel[], valuesPerChannel: number, clippingCost: number): number {
+  const costs = RANGE_MARGIN.candidates.map((margin) => {
+    let cost = 0;
+    for (const { low, high, clamp } of channels) {
+      const step = (clamp(high.limitWithMargin(margin)) - clamp(-low.limitWithMargin(margin))) / INT8_STEPS;
+      const clampNegated = (negated: number): number => -clamp(-negated);
+      const clippingError =
+        high.leaveOneOutClippingError(margin, clamp) + low.leaveOneOutClippingError(margin, clampNegated);
+      // Rounding adds step² / 12 to every value. Clipping hit one value among all those of all the samples.
+      const observedValues = high.values.length * valuesPerChannel;
+      cost += step ** 2 / 12 + (clippingCost * clippingError) / observedValues;
+    }
+    return cost;
+  });
+  return RANGE_MARGIN.candidates[costs.indexOf(Math.min(...costs))];
 }
 
-function envelopeOf(
+/** Raises all but the few largest of the channels' bounds to one shared bound. */
+function raiseToSharedBound(bounds: Float64Array): Float64Array {
+  const outlierCount = Math.ceil(bounds.length / SPARSE_TENSORS.channelsPerOutlier);
+  const sharedBound = bounds.toSorted()[bounds.length - outlierCount];
+  return bounds.map((bound) => Math.max(bound, sharedBound));
+}
+
+/** The role of a quantized tensor in its graph. */
+interface TensorRole {
+  /**
+   * Whether only `--placement naive`, a baseline for comparisons, quantizes it. Its range then ignores where its
+   * readers saturate.
+   */
+  isNaivePair: boolean;
+  /** Whether it holds the tokens that a transformer's layer reads. */
+  holdsTokens: boolean;
+}
+
+/** Computes the per-channel ranges of one tensor. */
+function fitChannelRanges(
   value: Value,
-  extremes: MinMaxStatistics,
-  { clippingCost, minMargin: leastHeadroom = 0, clipFactor: trim, clippedTensors: only }: RangeFitOptions,
-  { naive, onTokens }: { naive: boolean; onTokens: boolean },
+  minMax: MinMaxStatistics,
+  { clippingCost, minMargin = 0, clipFactor, clippedTensors }: RangeFitOptions,
+  { isNaivePair, holdsTokens }: TensorRole,
 ): ChannelRanges {
-  const [lows, highs] = [extremes.low, extremes.high].map((side) =>
-    clipPeaks(side, only?.has(value.name) === false ? undefined : trim),
-  );
-  if (!highs.length || [...lows, ...highs].some(({ values }) => !values.length)) {
+  const isClipped = clippedTensors?.has(value.name) ?? true;
+  const lowPeaks = clipPeaks(minMax.low, isClipped ? clipFactor : undefined);
+  const highPeaks = clipPeaks(minMax.high, isClipped ? clipFactor : undefined);
+  if (!highPeaks.length || [...lowPeaks, ...highPeaks].some(({ values }) => !values.length)) {
     const remedy = 'Check the preprocessing, or keep the layers that read it in float with --exclude';
     throw new KenosisError(
       'invalid-data',
       `"${value.producer?.label ?? value.name}" is not finite on any sample. ${remedy}.`,
     );
   }
+
   const clip = clipBounds(value.producer);
-  const [floor, ceiling] = clip ?? (value.producer?.op === 'Sigmoid' ? [0, 1] : [-Infinity, Infinity]);
-  const signed = floor < 0 && lows.some(({ largest }) => largest > 0);
-  const live = findSaturationBounds(value);
-  const channels = highs.map((high, c): Channel => {
-    const [from, to] = naive ? [-Infinity, Infinity] : live(highs.length > 1 ? c : undefined);
-    // Where all values lie in a reader's lower tail, as in a sparse heat map, that tail is the signal.
-    const tail = from < 0 ? from + Math.min(0, extremes.high.median) : from;
-    const least = Math.max(floor, tail, signed ? -Infinity : 0);
-    const most = Math.min(ceiling, to);
-    return { low: lows[c], high, within: (x) => Math.max(least, Math.min(most, x)) };
+  const [producerMin, producerMax] = clip ?? (value.producer?.op === 'Sigmoid' ? [0, 1] : [-Infinity, Infinity]);
+  const signed = producerMin < 0 && lowPeaks.some(({ largest }) => largest > 0);
+  // Beyond these bounds every reader's output is constant, as a HardSwish's is below -3.
+  const getSaturationBounds = findSaturationBounds(value);
+  const isPerChannel = highPeaks.length > 1;
+  const channels = highPeaks.map((high, c): Channel => {
+    const [readerMin, readerMax] = isNaivePair
+      ? [-Infinity, Infinity]
+      : getSaturationBounds(isPerChannel ? c : undefined);
+    // If even the maximum is typically negative, as in the logits of a sparse heat map, the signal lies in the reader's
+    // lower tail. The lower bound then moves down by as much.
+    const extendedReaderMin = readerMin < 0 ? readerMin + Math.min(0, minMax.high.median) : readerMin;
+    const min = Math.max(producerMin, extendedReaderMin, signed ? -Infinity : 0);
+    const max = Math.min(producerMax, readerMax);
+    return { low: lowPeaks[c], high, clamp: (x) => Math.max(min, Math.min(max, x)) };
   });
+
   const valuesPerChannel = Math.max(1, sampleElementCount(value) / channels.length);
-  const wanted = clippingCost ? bestHeadroom(channels, valuesPerChannel, clippingCost) : 0;
-  const isSparse = onTokens && wanted > SPARSE.headroom && channels.length > SPARSE.oneIn;
-  const headroom = clippingCost ? Math.max(leastHeadroom, isSparse ? 0 : wanted) : 0;
-  const dormant = clippingCost && floor === 0 && clip ? DORMANT_ROOM : 0;
-  const each = (pick: (channel: Channel) => number): Float64Array => Float64Array.from(channels, pick);
-  const side = (pick: (channel: Channel) => number): Float64Array => (isSparse ? pooled(each(pick)) : each(pick));
+  const bestMargin = clippingCost ? chooseMargin(channels, valuesPerChannel, clippingCost) : 0;
+  // A token tensor that needs a very wide margin is sparse, as a GELU's output is. A channel's own peaks then say
+  // little, since any channel may be large on the next input. So most channels share one range, in place of that
+  // margin.
+  const isSparse =
+    holdsTokens && bestMargin > SPARSE_TENSORS.marginThreshold && channels.length > SPARSE_TENSORS.channelsPerOutlier;
+  const margin = clippingCost ? Math.max(minMargin, isSparse ? 0 : bestMargin) : 0;
+
+  // After a ReLU, a channel that was never positive in calibration still gets some room.
+  const reservesReluRoom = clippingCost && clip && producerMin === 0;
+  const highs = Float64Array.from(channels, ({ high, clamp }) => {
+    const limit = high.limitWithMargin(margin);
+    return clamp(reservesReluRoom ? Math.max(limit, RANGE_MARGIN.minReluUpperBound * high.spread) : limit);
+  });
+  const negatedLows = Float64Array.from(channels, ({ low, clamp }) => -clamp(-low.limitWithMargin(margin)));
   return {
-    low: side(({ low, within }) => -within(-low.limitWithMargin(headroom))).map((depth) => -depth),
-    high: side(({ high, within }) =>
-      within(
-        dormant ? Math.max(high.limitWithMargin(headroom), dormant * high.spread) : high.limitWithMargin(headroom),
-      ),
-    ),
-    centre: each(({ low, high, within }) => (within(high.mean) + within(-low.mean)) / 2),
+    low: (isSparse ? raiseToSharedBound(negatedLows) : negatedLows).map((negated) => -negated),
+    high: isSparse ? raiseToSharedBound(highs) : highs,
+    centre: Float64Array.from(channels, ({ low, high, clamp }) => (clamp(high.mean) + clamp(-low.mean)) / 2),
     signed,
   };
 }
 
+/**
+ * Computes the per-channel ranges of every tensor that has its own quantization parameters, by tensor name.
+ *
+ * @throws KenosisError If a tensor has a channel that is not finite on any sample.
+ */
 export function computeChannelRanges(
   graph: Graph,
   placement: Placement,
-  extremes: ReadonlyMap<string, MinMaxStatistics>,
-  fitting: RangeFitOptions,
+  minMaxByTensor: ReadonlyMap<string, MinMaxStatistics>,
+  options: RangeFitOptions,
 ): Map<string, ChannelRanges> {
-  const tokens = new Set(
+  const tokenTensors = new Set(
     listTokenLayers(graph, placement).map(({ input }) => placement.pairs.get(input.name)?.paramsSource),
   );
-  const entries = listTensorsWithOwnParams(placement).map((name): [string, ChannelRanges] => {
+  const rangesByTensor = new Map<string, ChannelRanges>();
+  for (const name of listTensorsWithOwnParams(placement)) {
     const value = graph.value(name);
-    const measured = required(extremes.get(findObservedTensor(value).name), `extremes of ${name}`);
-    const kind = { naive: placement.pairs.get(name)?.naive ?? false, onTokens: tokens.has(name) };
-    return [name, envelopeOf(value, measured, fitting, kind)];
-  });
-  return new Map(entries);
+    const minMax = required(minMaxByTensor.get(findObservedTensor(value).name), `min/max of ${name}`);
+    const role = { isNaivePair: placement.pairs.get(name)?.naive ?? false, holdsTokens: tokenTensors.has(name) };
+    rangesByTensor.set(name, fitChannelRanges(value, minMax, options, role));
+  }
+  return rangesByTensor;
 }
 
-/** The range of the whole tensor, after its channels are encoded. It always holds zero. */
-export function computeTensorRange(envelope: ChannelRanges, encoding?: Affine): Range {
+/**
+ * Returns the range that covers zero and all of a tensor's channels, after the per-channel `transform` of equalization
+ * if there is one.
+ */
+export function computeTensorRange(channelRanges: ChannelRanges, transform?: Affine): Range {
   const range = { low: 0, high: 0 };
-  for (let c = 0; c < envelope.low.length; c++) {
-    const [scale, shift] = encoding ? [encoding.scale[c], encoding.shift[c]] : [1, 0];
-    range.low = Math.min(range.low, envelope.low[c] * scale + shift);
-    range.high = Math.max(range.high, envelope.high[c] * scale + shift);
+  for (let c = 0; c < channelRanges.low.length; c++) {
+    const scale = transform ? transform.scale[c] : 1;
+    const shift = transform ? transform.shift[c] : 0;
+    range.low = Math.min(range.low, channelRanges.low[c] * scale + shift);
+    range.high = Math.max(range.high, channelRanges.high[c] * scale + shift);
   }
   return range;
 }

@@ -1,3 +1,11 @@
+/**
+ * The observer that collects each layer's Hessian, Σ x·xᵀ over its inputs x, for GPTQ, and Σ x for bias correction.
+ *
+ * Each x is a *patch*: the vector of inputs behind one output value, with every input channel at every *tap* (kernel
+ * position). For a Gemm, that is one row of its input. Only the diagonal blocks of the Hessian are kept, which bounds
+ * memory and GPTQ's time.
+ */
+
 import { LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
 import type { Feed } from '../../backends/runtime/session.js';
 import { allFinite, sum } from '../../common/math.js';
@@ -7,161 +15,192 @@ import type { Value } from '../../ir/graph/node.js';
 import { concatRows } from '../../ir/graph/rows.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 import { hasTokenRows } from '../../ir/operators.js';
+import { HESSIAN } from './defaults.js';
 import { addPositionsInput, createPatchPositions, PatchSampler } from './patches.js';
 import type { Observer } from './run-observers.js';
 
-/** GPTQ's Hessian: the sums of products of a layer's input patches, in blocks of neighbouring channels with all their taps. */
+/** The block-diagonal Hessian of one layer, as running sums. */
 export interface Hessian {
+  /** The number of consecutive input channels in one block. A block holds all the taps of its channels. */
   blockChannels: number;
-  /** How many patches they were taken over. */
+  /** The number of patches that have been summed. */
   rows: number;
-  /** [channel][tap], summed. */
+  /** Σ x, as [channel][tap]. */
   sums: Float64Array;
-  /** [block][channel and tap][channel and tap], summed. */
+  /** Σ x·xᵀ within each block, as [block][channel and tap][channel and tap]. */
   products: Float32Array;
 }
 
-/** Holds sixteen channels of a 3×3 kernel. The time to round grows with it, and the gain hardly does. */
-const MAX_BLOCK = 160;
-/** The features of tokens are alike across a whole layer, so a Gemm on many rows gains from far wider blocks. */
-const MAX_TOKEN_BLOCK = 2048;
-/** Each patch costs a block's width for each input, and so does rounding for each weight. A huge model gets narrower blocks. */
-const ROUNDING_BUDGET = 2 ** 35;
-/** A covariance has settled on this many patches for each of its columns, and a mean on this many in all. */
-const SETTLED = { perColumn: 32, least: 2048 };
+/** The number of patches that are buffered before their products are added to a Hessian with wide blocks. */
+export const HESSIAN_BATCH_ROWS = 512;
 
-type Inputs = Pick<Layer, 'groups' | 'groupInputs' | 'taps'>;
+/**
+ * The block size, in inputs, from which patches are buffered. A narrower block's products are computed inside the
+ * observed graph, on each sample. A wider block's products would be far larger than the patches themselves.
+ */
+const MIN_BUFFERED_BLOCK_SIZE = 64;
 
-function blockChannelsFor({ groupInputs, taps }: Inputs, width: number): number {
-  // Two channels whose weights are summed must be rounded in one block.
-  const step = groupInputs % 2 ? 1 : 2;
-  let channels = Math.max(step, Math.min(groupInputs, step * Math.floor(width / taps / step)));
-  while (groupInputs % channels) channels -= step;
+/** The shape of a layer's input: its Conv groups, the input channels of each, and the taps. */
+type InputShape = Pick<Layer, 'groups' | 'groupInputs' | 'taps'>;
+
+/**
+ * Returns the largest number of channels that divides a Conv group's inputs, and whose block fits `maxBlockSize` if any
+ * can.
+ */
+function chooseBlockChannels({ groupInputs, taps }: InputShape, maxBlockSize: number): number {
+  // x64 kernels limit the sum of the weights on channels 2k and 2k + 1, so GPTQ must round those two in the same block.
+  const multiple = groupInputs % 2 ? 1 : 2;
+  let channels = Math.max(multiple, Math.min(groupInputs, multiple * Math.floor(maxBlockSize / taps / multiple)));
+  while (groupInputs % channels) channels -= multiple;
   return channels;
 }
 
-/** Of no patch yet, for a layer of a model with this many weights. */
-export function createEmptyHessian(layer: Inputs, onTokens: boolean, weights: number): Hessian {
-  const widest = Math.min(ROUNDING_BUDGET / weights, onTokens ? MAX_TOKEN_BLOCK : MAX_BLOCK);
-  const blockChannels = blockChannelsFor(layer, widest);
-  const inputs = layer.groupInputs * layer.groups * layer.taps;
-  const products = new Float32Array(inputs * blockChannels * layer.taps);
-  return { blockChannels, rows: 0, sums: new Float64Array(inputs), products };
+/**
+ * Creates a layer's Hessian, with all sums zero.
+ *
+ * @param readsTokens Whether the layer's input rows are the tokens of a transformer. It then gets wider blocks.
+ * @param modelWeightCount The number of weights in the whole model. A larger model gets narrower blocks.
+ */
+export function createEmptyHessian(layer: InputShape, readsTokens: boolean, modelWeightCount: number): Hessian {
+  const maxBlockSize = Math.min(
+    HESSIAN.maxRoundingWork / modelWeightCount,
+    readsTokens ? HESSIAN.maxTokenBlockSize : HESSIAN.maxBlockSize,
+  );
+  const blockChannels = chooseBlockChannels(layer, maxBlockSize);
+  const patchSize = layer.groupInputs * layer.groups * layer.taps;
+  const products = new Float32Array(patchSize * blockChannels * layer.taps);
+  return { blockChannels, rows: 0, sums: new Float64Array(patchSize), products };
 }
 
-/** Of a graph's outputs. */
-type Names = Record<'shape' | 'sums' | 'products', string>;
+/** Returns the number of inputs, channels × taps, in one block. */
+const getBlockSize = ({ sums, products }: Hessian): number => products.length / sums.length;
 
-/** Adds the outputs for some patches, given as [taps][patches][channels]. */
-function addProducts(graph: Graph, patches: Value, { sums, products }: Hessian): Names {
-  const size = products.length / sums.length;
+/** The names of the graph outputs that hold one sample's contribution to a Hessian. `shape` is that of the patches. */
+type ProductOutputs = Record<'shape' | 'sums' | 'products', string>;
+
+/** Adds the nodes and outputs that compute the sums and products of `patches`, which is [taps][patches][channels]. */
+function addProductOutputs(graph: Graph, patches: Value, hessian: Hessian): ProductOutputs {
+  const blockSize = getBlockSize(hessian);
+  const blockCount = hessian.sums.length / blockSize;
   const flat = graph.op('Flatten', [patches], { axis: 2 });
-  const columns = graph.op('Reshape', [graph.op('Transpose', [flat]), graph.ints([sums.length / size, size, -1])]);
+  // The result is [block][channel and tap][patch].
+  const blocks = graph.op('Reshape', [graph.op('Transpose', [flat]), graph.ints([blockCount, blockSize, -1])]);
   return {
     shape: graph.addOutput(graph.op('Shape', [patches])),
-    sums: graph.addOutput(graph.op('ReduceSum', [columns, graph.ints([2])])),
-    products: graph.addOutput(graph.op('MatMul', [columns, graph.op('Transpose', [columns], { perm: [0, 2, 1] })])),
+    sums: graph.addOutput(graph.op('ReduceSum', [blocks, graph.ints([2])])),
+    products: graph.addOutput(graph.op('MatMul', [blocks, graph.op('Transpose', [blocks], { perm: [0, 2, 1] })])),
   };
 }
 
-function accumulate(hessian: Hessian, results: Feed, names: Names): void {
-  const sums = asFloats(results[names.sums]);
-  const products = asFloats(results[names.products]);
-  const total = hessian.products;
-  const count = Number(results[names.shape].data[1]);
-  if (!count || !allFinite(sums)) return;
-  hessian.rows += count;
+/** Adds one sample's sums and products to a Hessian, unless the sample is empty or has values that are not finite. */
+function accumulateProducts(hessian: Hessian, results: Feed, outputs: ProductOutputs): void {
+  const sums = asFloats(results[outputs.sums]);
+  const products = asFloats(results[outputs.products]);
+  const totalProducts = hessian.products;
+  const patchCount = Number(results[outputs.shape].data[1]);
+  if (!patchCount || !allFinite(sums)) return;
+  hessian.rows += patchCount;
   for (let i = 0; i < sums.length; i++) hessian.sums[i] += sums[i];
-  for (let i = 0; i < products.length; i++) total[i] += products[i];
+  for (let i = 0; i < products.length; i++) totalProducts[i] += products[i];
 }
 
-/** A wide block's products are far larger than one sample's rows, so the rows wait until there are this many. */
-export const HESSIAN_BATCH_ROWS = 512;
-
-const LEAST_WAITING = 64;
-
-/** From [taps][patches][channels] to [patches][channel and tap]. */
-function asRows(graph: Graph, patches: Value, { taps }: Layer): Value {
+/**
+ * Adds the nodes that rearrange `patches` from [taps][patches][channels] to one row per patch: [patches][channel and
+ * tap].
+ */
+function toPatchRows(graph: Graph, patches: Value, { taps }: Layer): Value {
   if (taps === 1) return graph.op('Flatten', [patches], { axis: 2 });
   return graph.op('Flatten', [graph.op('Transpose', [patches], { perm: [1, 2, 0] })], { axis: 1 });
 }
 
-interface Waiting {
+/** The patches that wait to be added to a Hessian, as matrices with one row per patch. */
+interface RowBuffer {
   hessian: Hessian;
-  output: string;
   rows: TensorData[];
 }
 
-export async function flushRowsIntoHessian(
-  algebra: LinearAlgebra,
-  { hessian, rows }: Omit<Waiting, 'output'>,
-): Promise<void> {
+/**
+ * Adds the buffered rows to their Hessian, and empties the buffer. If any value is not finite, the whole batch is
+ * dropped.
+ */
+export async function flushRowsIntoHessian(algebra: LinearAlgebra, { hessian, rows }: RowBuffer): Promise<void> {
   if (!rows.length) return;
-  const joined = concatRows(rows.splice(0));
-  const matrix = { rows: joined.dims[0], columns: joined.dims[1], values: asFloats(joined) };
-  const blockSize = hessian.products.length / hessian.sums.length;
-  const { sums, products } = await algebra.accumulateGram(matrix, blockSize, hessian.products);
+  const batch = concatRows(rows.splice(0));
+  const matrix = { rows: batch.dims[0], columns: batch.dims[1], values: asFloats(batch) };
+  const { sums, products } = await algebra.accumulateGram(matrix, getBlockSize(hessian), hessian.products);
   if (!allFinite(sums)) return;
   hessian.rows += matrix.rows;
   hessian.products.set(products);
   for (let i = 0; i < sums.length; i++) hessian.sums[i] += sums[i];
 }
 
+/** Collects the Hessians of some layers, from a subset of the patches of each sample. */
 export class HessianObserver implements Observer {
+  /** The Hessian of each layer, by node id. A layer whose patches cannot be sampled has none. */
   readonly hessians = new Map<string, Hessian>();
-  readonly #outputs: { hessian: Hessian; names: Names }[] = [];
-  readonly #waiting: Waiting[] = [];
-  readonly #positions: string;
-
+  /** The Hessians with narrow blocks, whose products the graph computes. */
+  readonly #computedInGraph: { hessian: Hessian; outputs: ProductOutputs }[] = [];
+  /** The Hessians with wide blocks, each with the name of the graph output that holds its patches. */
+  readonly #buffers: (RowBuffer & { output: string })[] = [];
+  /** The name of the graph input that says where to take patches. */
+  readonly #positionsInput: string;
   readonly #algebra = new LinearAlgebra();
 
   constructor(
     graph: Graph,
     layers: readonly Layer[],
-    private readonly samples: number,
+    /** The number of samples that will be observed. With more samples, fewer patches are taken from each. */
+    private readonly sampleCount: number,
   ) {
     const positions = addPositionsInput(graph);
-    this.#positions = positions.name;
-    const cutter = new PatchSampler(graph, positions);
-    const weights = sum(layers.map(({ weight }) => weight.size));
-    const byGemmInput = new Map<Value, Hessian>();
+    this.#positionsInput = positions.name;
+    const sampler = new PatchSampler(graph, positions);
+    const modelWeightCount = sum(layers.map(({ weight }) => weight.size));
+    // Gemms with the same input, such as the query, key and value projections, share one Hessian.
+    const hessianByGemmInput = new Map<Value, Hessian>();
     for (const layer of layers) {
       const { node } = layer;
-      const known = node.op === 'Gemm' ? byGemmInput.get(node.input) : undefined;
+      const shared = node.op === 'Gemm' ? hessianByGemmInput.get(node.input) : undefined;
       const hessian =
-        known ?? this.#attach(graph, layer, cutter, createEmptyHessian(layer, hasTokenRows(node), weights));
-      if (hessian) this.hessians.set(node.id, hessian);
-      if (hessian && node.op === 'Gemm') byGemmInput.set(node.input, hessian);
+        shared ?? this.#attach(graph, layer, sampler, createEmptyHessian(layer, hasTokenRows(node), modelWeightCount));
+      if (!hessian) continue;
+      this.hessians.set(node.id, hessian);
+      if (node.op === 'Gemm') hessianByGemmInput.set(node.input, hessian);
     }
   }
 
-  #attach(graph: Graph, layer: Layer, cutter: PatchSampler, hessian: Hessian): Hessian | undefined {
-    const { blockChannels } = hessian;
-    const wanted = Math.max(SETTLED.least, SETTLED.perColumn * blockChannels * layer.taps);
-    const patches = layer.taps <= 2 * MAX_BLOCK ? cutter.sample(layer, wanted / this.samples) : undefined;
+  /**
+   * Adds the graph outputs that will fill a layer's Hessian. Returns that Hessian, or undefined if the layer cannot be
+   * sampled.
+   */
+  #attach(graph: Graph, layer: Layer, sampler: PatchSampler, hessian: Hessian): Hessian | undefined {
+    if (layer.taps > HESSIAN.maxTaps) return undefined;
+    const blockSize = hessian.blockChannels * layer.taps;
+    const totalPatches = Math.max(HESSIAN.minPatches, HESSIAN.patchesPerInput * blockSize);
+    const patches = sampler.sample(layer, totalPatches / this.sampleCount);
     if (!patches) return undefined;
-    if (blockChannels * layer.taps >= LEAST_WAITING)
-      this.#waiting.push({ hessian, output: graph.addOutput(asRows(graph, patches, layer)), rows: [] });
-    else this.#outputs.push({ hessian, names: addProducts(graph, patches, hessian) });
+    if (blockSize >= MIN_BUFFERED_BLOCK_SIZE)
+      this.#buffers.push({ hessian, output: graph.addOutput(toPatchRows(graph, patches, layer)), rows: [] });
+    else this.#computedInGraph.push({ hessian, outputs: addProductOutputs(graph, patches, hessian) });
     return hessian;
   }
 
-  createFeed(position: number): Feed {
-    return { [this.#positions]: createPatchPositions(position) };
+  createFeed(sampleIndex: number): Feed {
+    return { [this.#positionsInput]: createPatchPositions(sampleIndex) };
   }
 
   async observe(results: Feed): Promise<void> {
-    for (const { hessian, names } of this.#outputs) accumulate(hessian, results, names);
-    for (const waiting of this.#waiting) {
-      const rows = results[waiting.output];
-      if (rows.data.length) waiting.rows.push(rows);
-      if (sum(waiting.rows.map(({ dims }) => dims[0])) >= HESSIAN_BATCH_ROWS)
-        await flushRowsIntoHessian(this.#algebra, waiting);
+    for (const { hessian, outputs } of this.#computedInGraph) accumulateProducts(hessian, results, outputs);
+    for (const buffer of this.#buffers) {
+      const rows = results[buffer.output];
+      if (rows.data.length) buffer.rows.push(rows);
+      const bufferedRows = sum(buffer.rows.map(({ dims }) => dims[0]));
+      if (bufferedRows >= HESSIAN_BATCH_ROWS) await flushRowsIntoHessian(this.#algebra, buffer);
     }
   }
 
   async finish(): Promise<void> {
-    for (const waiting of this.#waiting) await flushRowsIntoHessian(this.#algebra, waiting);
+    for (const buffer of this.#buffers) await flushRowsIntoHessian(this.#algebra, buffer);
     await this.#algebra.close();
   }
 }

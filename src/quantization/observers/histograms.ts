@@ -1,38 +1,57 @@
+/**
+ * The histogram observer, for the percentile, entropy and MSE calibration methods. It needs each tensor's range in
+ * advance, so it runs after the min/max observer.
+ */
+
 import type { Feed } from '../../backends/runtime/session.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
 import type { Range } from '../qdq/qdq-plan.js';
+import { HISTOGRAM_METHODS } from './defaults.js';
 import type { Observer } from './run-observers.js';
 
-/** Enough that the bulk is still resolved beside an outlier a thousand times its size. */
-export const HISTOGRAM_BINS = 2 ** 15;
+/** The number of bin widths between a histogram's `low` and `high`. */
+export const HISTOGRAM_BINS = HISTOGRAM_METHODS.bins;
 
-/** Counts of the values nearest to `BINS + 1` evenly spaced levels from `low` to `high`. */
+/** A tensor whose range is no wider than this is constant, and gets no histogram. */
+const MIN_RANGE_WIDTH = 1e-20;
+
+/** The distribution of a tensor's values. */
 export interface Histogram extends Range {
+  /** The count in each of `HISTOGRAM_BINS + 1` bins, whose centers are evenly spaced from `low` to `high`. */
   counts: Float64Array;
 }
 
+/** Collects a histogram of each tensor. The graph computes each value's bin, and this counts them. */
 export class HistogramObserver implements Observer {
+  /** The histograms by tensor name. */
   readonly histograms = new Map<string, Histogram>();
-  readonly #outputs = new Map<string, Float64Array>();
+  /** Each histogram's counts, by the name of the graph output that holds the bin indices. */
+  readonly #countsByOutput = new Map<string, Float64Array>();
 
+  /**
+   * @param ranges The tensors to observe, by name, with the range that each histogram covers. Values outside it go into
+   * the end bins.
+   */
   constructor(graph: Graph, ranges: ReadonlyMap<string, Range>) {
     for (const [name, { low, high }] of ranges) {
-      if (!(high - low > 1e-20)) continue;
+      if (!(high - low > MIN_RANGE_WIDTH)) continue;
       const counts = new Float64Array(HISTOGRAM_BINS + 1);
-      const density = HISTOGRAM_BINS / (high - low);
-      const scaled = graph.op('Mul', [graph.value(name), graph.scalar(density)]);
-      const shifted = graph.op('Add', [scaled, graph.scalar(0.5 - low * density)]);
-      const level = graph.op('Clip', [shifted, graph.scalar(0), graph.scalar(HISTOGRAM_BINS)]);
+      const binsPerUnit = HISTOGRAM_BINS / (high - low);
+      const scaled = graph.op('Mul', [graph.value(name), graph.scalar(binsPerUnit)]);
+      // The Cast truncates, so adding 0.5 rounds to the nearest bin.
+      const shifted = graph.op('Add', [scaled, graph.scalar(0.5 - low * binsPerUnit)]);
+      const clipped = graph.op('Clip', [shifted, graph.scalar(0), graph.scalar(HISTOGRAM_BINS)]);
+      const bins = graph.op('Cast', [clipped], { to: DATA_TYPES.uint16 });
       this.histograms.set(name, { low, high, counts });
-      this.#outputs.set(graph.addOutput(graph.op('Cast', [level], { to: DATA_TYPES.uint16 })), counts);
+      this.#countsByOutput.set(graph.addOutput(bins), counts);
     }
   }
 
   observe(results: Feed): void {
-    for (const [name, counts] of this.#outputs) {
-      const levels = results[name].data;
-      if (levels instanceof Uint16Array) for (let i = 0; i < levels.length; i++) counts[levels[i]]++;
+    for (const [output, counts] of this.#countsByOutput) {
+      const bins = results[output].data;
+      if (bins instanceof Uint16Array) for (let i = 0; i < bins.length; i++) counts[bins[i]]++;
     }
   }
 }

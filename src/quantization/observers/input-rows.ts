@@ -1,3 +1,10 @@
+/**
+ * The observer for dynamic and group-wise quantization. It samples the input *rows* of each weight matrix (one row per
+ * token), and can accumulate their Hessian for GPTQ.
+ *
+ * The caller drives the model, so this also works for text generation, and for models that consist of several graphs.
+ */
+
 import { type LinearAlgebra, withLinearAlgebra } from '../../backends/runtime/linear-algebra.js';
 import { type Runner, withSessions } from '../../backends/runtime/session.js';
 import { allFinite } from '../../common/math.js';
@@ -13,35 +20,50 @@ import {
   type ModelMatrix,
   type WeightMatrix,
 } from '../../passes/patterns/weight-matrices.js';
-import { capMassiveActivations, computeSquaredNorm } from '../transforms/dynamic/activation-transforms.js';
+import { capMassiveActivations, computeSquaredNorm } from '../transforms/dynamic/row-statistics.js';
+import { INPUT_ROWS } from './defaults.js';
 import { createEmptyHessian, flushRowsIntoHessian, HESSIAN_BATCH_ROWS, type Hessian } from './hessians.js';
 
-/** Enough to tell each channel's mean and spread to within a tenth. */
-const KEPT_ROWS = 128;
-
-/** Rounding fits the rows behind its Hessian closely, so one in this many is left out of them to show its error. */
-const HELD_OUT_STEP = 37;
-
-/** Rows at even steps from a stream of unknown length. It holds between one and two times `KEPT_ROWS`. */
+/** The statistics of one stream of input rows, whose length is not known in advance. */
 class RowSample {
+  /**
+   * Evenly spaced rows of the stream. Given enough input, there are between one and two times `INPUT_ROWS.keptRows`.
+   */
   rows: Float32Array[] = [];
+  /** Rows that were left out of the Hessian, on which GPTQ's error can be measured. */
   readonly heldOut: Float32Array[] = [];
-  /** The row with the most energy. Such rows are rare, and set the range for all that are read with them. */
+  /**
+   * The row with the largest norm. Such rows are rare, but set the activation scale for all the rows of their batch.
+   */
   largestRow?: Float32Array;
-  #mostEnergy = 0;
-  #seen = 0;
 
-  #offered = 0;
-  #step = 1;
-  readonly #waiting: Float32Array[] = [];
+  #largestSquaredNorm = 0;
+  #rowCount = 0;
+  /** The distance in the stream between the entries of `rows`. It doubles whenever `rows` is full. */
+  #keepInterval = 1;
+  #hessianCandidateCount = 0;
+  readonly #pendingHessianRows: Float32Array[] = [];
 
-  /** With `hessian`, it takes those of many more rows too. */
+  /** @param hessian An empty Hessian to fill, if one is needed. It sums far more rows than `rows` keeps. */
   constructor(readonly hessian?: Hessian) {}
 
-  /** Adds the rows that wait to the Hessian, if there are at least this many. */
-  async settle(algebra: LinearAlgebra, least: number): Promise<void> {
-    if (!this.hessian || this.#waiting.length < least) return;
-    const rows = capMassiveActivations(this.#waiting.splice(0)).map((data) => ({
+  /** Takes in the rows of one run: a row-major matrix with `width` columns. */
+  add(values: Float32Array, width: number): void {
+    if (this.hessian) this.#queueForHessian(values, width);
+    for (let start = 0; start < values.length; start += width) {
+      const squaredNorm = computeSquaredNorm(values.subarray(start, start + width));
+      if (squaredNorm > this.#largestSquaredNorm && squaredNorm < Infinity) {
+        this.largestRow = values.slice(start, start + width);
+        this.#largestSquaredNorm = squaredNorm;
+      }
+      if (this.#rowCount++ % this.#keepInterval === 0) this.#keep(values.slice(start, start + width));
+    }
+  }
+
+  /** Adds the pending rows to the Hessian, if there are at least `minRows` of them. */
+  async flush(algebra: LinearAlgebra, minRows: number): Promise<void> {
+    if (!this.hessian || this.#pendingHessianRows.length < minRows) return;
+    const rows = capMassiveActivations(this.#pendingHessianRows.splice(0)).map((data) => ({
       type: 'float32' as const,
       dims: [1, data.length],
       data,
@@ -49,113 +71,130 @@ class RowSample {
     await flushRowsIntoHessian(algebra, { hessian: this.hessian, rows });
   }
 
-  add(values: Float32Array, width: number): void {
+  /** Queues at most `HESSIAN_BATCH_ROWS` evenly spaced rows of one run for the Hessian, and holds a few of them out. */
+  #queueForHessian(values: Float32Array, width: number): void {
     const stride = width * Math.ceil(values.length / width / HESSIAN_BATCH_ROWS);
-    for (let at = 0; this.hessian && at < values.length; at += stride) {
-      const row = values.slice(at, at + width);
-      const isHeld = ++this.#offered % HELD_OUT_STEP === 0 && this.heldOut.length < KEPT_ROWS && allFinite(row);
-      (isHeld ? this.heldOut : this.#waiting).push(row);
+    for (let start = 0; start < values.length; start += stride) {
+      const row = values.slice(start, start + width);
+      this.#hessianCandidateCount++;
+      const isHeldOut =
+        this.#hessianCandidateCount % INPUT_ROWS.heldOutInterval === 0 &&
+        this.heldOut.length < INPUT_ROWS.keptRows &&
+        allFinite(row);
+      if (isHeldOut) this.heldOut.push(row);
+      else this.#pendingHessianRows.push(row);
     }
-    for (let at = 0; at < values.length; at += width) {
-      const energy = computeSquaredNorm(values.subarray(at, at + width));
-      if (energy > this.#mostEnergy && energy < Infinity)
-        [this.largestRow, this.#mostEnergy] = [values.slice(at, at + width), energy];
-      if (this.#seen++ % this.#step) continue;
-      const row = values.slice(at, at + width);
-      if (allFinite(row)) this.rows.push(row);
-      if (this.rows.length < 2 * KEPT_ROWS) continue;
-      this.rows = this.rows.filter((_, index) => index % 2 === 0);
-      this.#step *= 2;
-    }
+  }
+
+  /** Adds a row to `rows`. When that is full, every second entry is dropped. */
+  #keep(row: Float32Array): void {
+    if (allFinite(row)) this.rows.push(row);
+    if (this.rows.length < 2 * INPUT_ROWS.keptRows) return;
+    this.rows = this.rows.filter((_, index) => index % 2 === 0);
+    this.#keepInterval *= 2;
   }
 }
 
-/** A tensor of rows, and the matrices that multiply it. */
-interface Tap {
+/** An input of one or more MatMuls, flattened to [rows][inputs], with the weight matrices that it is multiplied by. */
+interface MatrixInput {
   rows: Value;
   matrices: WeightMatrix[];
 }
 
-function noRows(graph: Graph, { matrices }: Tap): Value {
+/** Adds a tensor that is as wide as a matrix input, and has no rows. */
+function addEmptyRows(graph: Graph, { matrices }: MatrixInput): Value {
   return graph.op('Identity', [graph.constant(Tensor.from('float32', [], [0, matrices[0].inputs]))]);
 }
 
-/** An If gives out the rows of both its branches, and none for the branch that did not run. */
-function tapsIn(graph: Graph): Tap[] {
-  const byInput = new Map<Value, WeightMatrix[]>();
-  for (const { node, matrix, isLookup: looksUp } of findMatrixUses(graph))
-    if (!looksUp) byInput.set(node.input, [...(byInput.get(node.input) ?? []), matrix]);
-  const taps = [...byInput].map(([x, matrices]) => ({
+/**
+ * Makes the input of every weight matrix available as a tensor of `graph`. An input inside an If's branch becomes a new
+ * output of that If, which has no rows when the other branch runs.
+ */
+function exposeMatrixInputs(graph: Graph): MatrixInput[] {
+  const matricesByInput = new Map<Value, WeightMatrix[]>();
+  for (const { node, matrix, isLookup } of findMatrixUses(graph))
+    if (!isLookup) matricesByInput.set(node.input, [...(matricesByInput.get(node.input) ?? []), matrix]);
+  const inputs = [...matricesByInput].map(([x, matrices]) => ({
     rows: graph.op('Flatten', [x], { axis: -1 }, 'rows'),
     matrices,
   }));
 
   for (const node of graph.nodes().filter(({ op }) => op === 'If')) {
-    const bodies = openBodies(graph, node);
-    const inner = bodies.flatMap((owner) => tapsIn(owner).map((tap) => ({ owner, tap })));
-    for (const { owner, tap } of inner)
-      for (const body of bodies) body.addOutput(body === owner ? tap.rows : noRows(body, tap));
-    const made = replaceBodies(graph, node, bodies);
-    for (const { tap } of inner) {
+    const branches = openBodies(graph, node);
+    const branchInputs = branches.flatMap((owner) => exposeMatrixInputs(owner).map((input) => ({ owner, input })));
+    for (const { owner, input } of branchInputs)
+      for (const branch of branches) branch.addOutput(branch === owner ? input.rows : addEmptyRows(branch, input));
+    const newIf = replaceBodies(graph, node, branches);
+    for (const { input } of branchInputs) {
       const rows = graph.createValue('rows');
-      made.setOutput(made.outputs.length, rows);
-      taps.push({ rows, matrices: tap.matrices });
+      newIf.setOutput(newIf.outputs.length, rows);
+      inputs.push({ rows, matrices: input.matrices });
     }
   }
-  return taps;
+  return inputs;
 }
 
-/** The rows that each matrix multiplied. There are none for one in a Loop or a Scan, or in a branch that never ran. */
+/**
+ * The sampled input rows of each weight matrix. There are none for a matrix in a Loop or a Scan, or in a branch that
+ * never ran.
+ */
 export type InputRowsByMatrix = MatrixMap<RowSample>;
 
+/** The matrices to observe, and the way to run the model. */
 export interface InputRowRequest {
-  /** The matrices to watch. */
   matrices: readonly ModelMatrix[];
+  /** Whether to accumulate each matrix's Hessian too. */
   withHessians: boolean;
-  /** Uses the model, through one runner for each of its graphs. */
+  /** Runs the model on the calibration data, through one runner for each of its graphs. */
   runModel(runners: readonly Runner[]): Promise<void>;
 }
 
-/** Samples the rows that each matrix multiplies, while a model is in use. */
+/** Samples the input rows of each requested matrix while `runModel` runs. */
 export async function observeInputRows(
   graphs: readonly Graph[],
-  { matrices, withHessians, runModel: exercise }: InputRowRequest,
+  { matrices, withHessians, runModel }: InputRowRequest,
 ): Promise<InputRowsByMatrix> {
-  const seen: InputRowsByMatrix = new MatrixMap();
-  const watched = new MatrixMap<boolean>();
-  for (const { matrix } of matrices) watched.set(matrix, true);
-  const sampleFor = ({ inputs }: WeightMatrix): RowSample =>
-    new RowSample(
-      withHessians
-        ? createEmptyHessian({ groups: 1, groupInputs: inputs, taps: 1 }, true, countMatrixWeights(matrices))
-        : undefined,
-    );
-  const probed = graphs.map((graph) => graph.clone());
-  const outputs = probed.map((graph) =>
-    tapsIn(graph)
-      .filter((tap) => watched.get(tap.matrices[0]))
-      .map(({ rows, matrices: own }) => {
-        const shared = once(() => sampleFor(own[0]));
-        const samples = new Set(own.map((matrix) => seen.get(matrix) ?? seen.set(matrix, shared())));
-        return { name: graph.addOutput(rows), width: own[0].inputs, samples };
+  const samplesByMatrix: InputRowsByMatrix = new MatrixMap();
+  const isRequested = new MatrixMap<boolean>();
+  for (const { matrix } of matrices) isRequested.set(matrix, true);
+  const createSample = ({ inputs }: WeightMatrix): RowSample => {
+    if (!withHessians) return new RowSample();
+    const inputShape = { groups: 1, groupInputs: inputs, taps: 1 };
+    return new RowSample(createEmptyHessian(inputShape, true, countMatrixWeights(matrices)));
+  };
+
+  const observedGraphs = graphs.map((graph) => graph.clone());
+  const outputsByGraph = observedGraphs.map((graph) =>
+    exposeMatrixInputs(graph)
+      .filter((input) => isRequested.get(input.matrices[0]))
+      .map((input) => {
+        // Matrices with the same input share one sample, unless a matrix already has one from another place that uses
+        // it.
+        const getSharedSample = once(() => createSample(input.matrices[0]));
+        const samples = new Set(
+          input.matrices.map((matrix) => samplesByMatrix.get(matrix) ?? samplesByMatrix.set(matrix, getSharedSample())),
+        );
+        return { name: graph.addOutput(input.rows), width: input.matrices[0].inputs, samples };
       }),
   );
+
   await withLinearAlgebra(async (algebra) => {
-    const watching = (session: Runner, part: number): Runner => ({
+    // The runner takes the added outputs out of the results, so the caller sees only the model's own.
+    const createObservingRunner = (session: Runner, graphIndex: number): Runner => ({
       async run(feed) {
         const results = await session.run(feed);
-        for (const { name, width, samples } of outputs[part]) {
+        for (const { name, width, samples } of outputsByGraph[graphIndex]) {
           for (const sample of samples) {
             sample.add(asFloats(results[name]), width);
-            await sample.settle(algebra, HESSIAN_BATCH_ROWS);
+            await sample.flush(algebra, HESSIAN_BATCH_ROWS);
           }
         }
-        for (const { name } of outputs[part]) delete results[name];
+        for (const { name } of outputsByGraph[graphIndex]) delete results[name];
         return results;
       },
     });
-    await withSessions(probed, {}, (sessions) => exercise(sessions.map(watching)));
-    for (const sample of outputs.flat().flatMap(({ samples }) => [...samples])) await sample.settle(algebra, 1);
+    await withSessions(observedGraphs, {}, (sessions) => runModel(sessions.map(createObservingRunner)));
+    for (const sample of outputsByGraph.flat().flatMap(({ samples }) => [...samples])) await sample.flush(algebra, 1);
   });
-  return seen;
+  return samplesByMatrix;
 }

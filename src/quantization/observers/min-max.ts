@@ -1,36 +1,62 @@
+/**
+ * The min/max observer, per-channel or per-tensor.
+ *
+ * It keeps the *peaks* of each sample (a channel's maximum, and its negated minimum), and not only the overall
+ * extremes. Their variation between samples shows how much margin a calibration range needs.
+ */
+
 import type { Feed } from '../../backends/runtime/session.js';
 import { quantile } from '../../common/math.js';
 import type { Graph } from '../../ir/graph/graph.js';
+import type { Value } from '../../ir/graph/node.js';
 import { asFloats } from '../../ir/graph/tensor.js';
+import { MIN_MAX } from './defaults.js';
 import { summarizePeaks, type TensorPeaks } from './peak-statistics.js';
 import type { Observer } from './run-observers.js';
 
+/** The min/max statistics of one tensor. */
 export interface MinMaxStatistics {
+  /** The statistics of the maxima. */
   high: TensorPeaks;
-  /** Of the negated tensor. */
+  /** The statistics of the negated minima, so that larger is more extreme on both sides. */
   low: TensorPeaks;
 }
 
+/** The min/max statistics by tensor name. */
 export type MinMaxByTensor = ReadonlyMap<string, MinMaxStatistics>;
 
-/** For each sample, each channel's peak. */
-type Rows = Record<keyof MinMaxStatistics, Float32Array[]>;
+/** The recorded peaks on each side, as [sample][channel]. */
+type PeakRows = Record<keyof MinMaxStatistics, Float32Array[]>;
 
-const MAX_ROWS = 100;
-
-/**
- * So that memory stays flat, only evenly spread samples of a large part get a row to themselves. The others share
- * two rows, which keep their maxima: a channel's two largest peaks set its headroom.
- */
-function rowFor(position: number, size: number): number {
-  const stride = Math.ceil(size / MAX_ROWS);
-  return position % stride ? MAX_ROWS + (Math.floor(position / stride) % 2) : position / stride;
+/** The observer's state for one tensor. */
+interface ObservedTensor {
+  /** The name of the graph output that holds the minima. */
+  minOutput: string;
+  /** The name of the graph output that holds the maxima. */
+  maxOutput: string;
+  rowsByDataset: PeakRows[];
+  /** The whole tensor's largest magnitude on each sample. */
+  absMaxBySample: number[];
 }
 
-/** Returns the largest. */
-function record(rows: Float32Array[], index: number, values: Float32Array, sign: number): number {
-  rows[index] ??= new Float32Array(values.length).fill(-Infinity);
-  const row = rows[index];
+/**
+ * Returns the row in which a sample's peaks are recorded. To bound memory, only evenly spaced samples of a large
+ * dataset get a row each. The others share two rows that keep their maxima: two, because the margin depends on a
+ * channel's two largest peaks.
+ */
+function getRowIndex(sampleIndex: number, datasetSize: number): number {
+  const stride = Math.ceil(datasetSize / MIN_MAX.maxStoredSamples);
+  const sharesRow = sampleIndex % stride;
+  return sharesRow ? MIN_MAX.maxStoredSamples + (Math.floor(sampleIndex / stride) % 2) : sampleIndex / stride;
+}
+
+/**
+ * Raises one row of peaks to `sign · values`, skipping values that are not finite. Returns the largest of those, or 0
+ * if none is positive.
+ */
+function recordPeaks(rows: Float32Array[], rowIndex: number, values: Float32Array, sign: 1 | -1): number {
+  rows[rowIndex] ??= new Float32Array(values.length).fill(-Infinity);
+  const row = rows[rowIndex];
   let largest = 0;
   for (let c = 0; c < row.length; c++) {
     const value = sign * values[c];
@@ -40,69 +66,88 @@ function record(rows: Float32Array[], index: number, values: Float32Array, sign:
   return largest;
 }
 
-/** Minima and maxima: for each channel of the tensors with an axis, and over all of the others. */
-export class MinMaxObserver implements Observer {
-  readonly #tensors = new Map<string, { min: string; max: string; parts: Rows[]; reaches: number[] }>();
-  readonly #samples: (readonly string[])[] = [];
-  readonly #counts: number[] = [];
+/** Adds a graph output that reduces a tensor over all axes but `channelAxis`, and returns its name. */
+function addReductionOutput(
+  graph: Graph,
+  op: 'ReduceMin' | 'ReduceMax',
+  value: Value,
+  channelAxis: number | undefined,
+): string {
+  if (channelAxis === undefined) return graph.addOutput(graph.op(op, [value], { keepdims: 0 }));
+  // ONNX Runtime has fast kernels for reducing adjacent axes, so those after and before the channel axis are reduced
+  // separately.
+  const axes = value.dims?.map((_, axis) => axis) ?? [];
+  const hasOnlyUnitLeadingAxes = value.dims?.slice(0, channelAxis).every((size) => size === 1);
+  const leadingAxes = hasOnlyUnitLeadingAxes ? [] : axes.slice(0, channelAxis);
+  const trailingAxes = axes.slice(channelAxis + 1);
+  const reduced = trailingAxes.length ? graph.reduce(op, value, trailingAxes, 0).output : value;
+  if (leadingAxes.length) return graph.addOutput(graph.reduce(op, reduced, leadingAxes, 0).output);
+  return graph.addOutput(trailingAxes.length ? reduced : graph.op('Identity', [reduced]));
+}
 
+/** Records the minima and maxima of tensors on each sample of one or more datasets. */
+export class MinMaxObserver implements Observer {
+  readonly #tensors = new Map<string, ObservedTensor>();
+  /** The names of the samples in each run so far. A run on a batch has several. */
+  readonly #sampleNames: (readonly string[])[] = [];
+  readonly #countsByDataset: number[] = [];
+
+  /**
+   * @param channelAxes The tensors to observe, by name. Each has its channel axis, or undefined for per-tensor
+   *   statistics.
+   * @param datasetSizes The number of samples in each dataset that will be observed.
+   */
   constructor(
     graph: Graph,
-    axes: ReadonlyMap<string, number | undefined>,
-    private readonly partSizes: readonly number[],
+    channelAxes: ReadonlyMap<string, number | undefined>,
+    private readonly datasetSizes: readonly number[],
   ) {
-    for (const [name, axis] of axes) {
+    for (const [name, axis] of channelAxes) {
       const value = graph.value(name);
-      const all = value.dims?.map((_, a) => a) ?? [];
-      const [min, max] = (['ReduceMin', 'ReduceMax'] as const).map((type) => {
-        if (axis === undefined) return graph.addOutput(graph.op(type, [value], { keepdims: 0 }));
-        // In two steps, each over neighbouring axes, which the runtime has fast kernels for.
-        const isOneSample = value.dims?.slice(0, axis).every((size) => size === 1);
-        const before = isOneSample ? [] : all.slice(0, axis);
-        const after = all.slice(axis + 1);
-        const inner = after.length ? graph.reduce(type, value, after, 0).output : value;
-        if (before.length) return graph.addOutput(graph.reduce(type, inner, before, 0).output);
-        return graph.addOutput(after.length ? inner : graph.op('Identity', [inner]));
-      });
-      this.#tensors.set(name, { min, max, parts: [], reaches: [] });
+      const minOutput = addReductionOutput(graph, 'ReduceMin', value, axis);
+      const maxOutput = addReductionOutput(graph, 'ReduceMax', value, axis);
+      this.#tensors.set(name, { minOutput, maxOutput, rowsByDataset: [], absMaxBySample: [] });
     }
   }
 
-  observe(results: Feed, part: number, names: readonly string[] = []): void {
-    this.#samples.push(names);
-    const position = this.#counts[part] ?? 0;
-    this.#counts[part] = position + 1;
-    const row = rowFor(position, this.partSizes[part]);
-    for (const { min, max, parts, reaches } of this.#tensors.values()) {
-      parts[part] ??= { high: [], low: [] };
-      const high = record(parts[part].high, row, asFloats(results[max]), 1);
-      reaches.push(Math.max(high, record(parts[part].low, row, asFloats(results[min]), -1)));
+  observe(results: Feed, datasetIndex: number, sampleNames: readonly string[] = []): void {
+    this.#sampleNames.push(sampleNames);
+    const sampleIndex = this.#countsByDataset[datasetIndex] ?? 0;
+    this.#countsByDataset[datasetIndex] = sampleIndex + 1;
+    const rowIndex = getRowIndex(sampleIndex, this.datasetSizes[datasetIndex]);
+    for (const { minOutput, maxOutput, rowsByDataset, absMaxBySample } of this.#tensors.values()) {
+      rowsByDataset[datasetIndex] ??= { high: [], low: [] };
+      const rows = rowsByDataset[datasetIndex];
+      const highPeak = recordPeaks(rows.high, rowIndex, asFloats(results[maxOutput]), 1);
+      const lowPeak = recordPeaks(rows.low, rowIndex, asFloats(results[minOutput]), -1);
+      absMaxBySample.push(Math.max(highPeak, lowPeak));
     }
   }
 
-  /** The names of the samples, from the one whose peaks lie furthest beyond the typical ones, over all the tensors. */
+  /**
+   * Returns the names of the samples, starting with the one whose magnitudes exceed the median sample's the most, over
+   * all tensors.
+   */
   rankSamplesByRarity(): string[] {
-    const excess = new Float64Array(this.#samples.length);
-    for (const { reaches } of this.#tensors.values()) {
-      const typical = quantile(reaches, 0.5);
-      for (const [sample, reach] of reaches.entries())
-        if (typical > 0 && reach > typical) excess[sample] += (reach / typical - 1) ** 2;
+    const rarity = new Float64Array(this.#sampleNames.length);
+    for (const { absMaxBySample } of this.#tensors.values()) {
+      const median = quantile(absMaxBySample, 0.5);
+      for (const [sample, absMax] of absMaxBySample.entries())
+        if (median > 0 && absMax > median) rarity[sample] += (absMax / median - 1) ** 2;
     }
-    return [...excess.keys()].sort((a, b) => excess[b] - excess[a]).flatMap((sample) => this.#samples[sample]);
+    return [...rarity.keys()].sort((a, b) => rarity[b] - rarity[a]).flatMap((sample) => this.#sampleNames[sample]);
   }
 
-  /** Over the first `count` parts of the data. */
-  getStatistics(count = Infinity): Map<string, MinMaxStatistics> {
-    const entries = [...this.#tensors].map(([name, { parts }]): [string, MinMaxStatistics] => {
-      const chosen = parts.slice(0, count);
-      return [
-        name,
-        {
-          high: summarizePeaks(chosen.flatMap(({ high }) => high)),
-          low: summarizePeaks(chosen.flatMap(({ low }) => low)),
-        },
-      ];
-    });
-    return new Map(entries);
+  /** Returns each tensor's statistics over the first `datasetCount` datasets. By default it covers all. */
+  getStatistics(datasetCount = Infinity): Map<string, MinMaxStatistics> {
+    const statistics = new Map<string, MinMaxStatistics>();
+    for (const [name, { rowsByDataset }] of this.#tensors) {
+      const included = rowsByDataset.slice(0, datasetCount);
+      statistics.set(name, {
+        high: summarizePeaks(included.flatMap(({ high }) => high)),
+        low: summarizePeaks(included.flatMap(({ low }) => low)),
+      });
+    }
+    return statistics;
   }
 }

@@ -1,109 +1,149 @@
+/**
+ * Adds nodes to a graph that sample *patches* of a layer's input, for GPTQ's Hessian.
+ *
+ * A patch is the vector of inputs behind one output value, like one column of im2col: every input channel at every
+ * *tap* (kernel position). For a Gemm it is one row. Only a few patches of each sample are gathered, at quasi-random
+ * positions.
+ */
+
 import type { Graph } from '../../ir/graph/graph.js';
 import { computeConvGeometry, isPadded, type Layer } from '../../ir/graph/layer.js';
 import type { Value } from '../../ir/graph/node.js';
 import { Tensor, type TensorData } from '../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
+import { HESSIAN } from './defaults.js';
 
-const MAX_PATCHES = 256;
-const LEAST_PATCHES = 16;
-/** The batch and up to three spatial axes. */
+const { minPatchesPerSample, maxPatchesPerSample } = HESSIAN;
+
+/** The most coordinates that a patch's position has: the batch, and up to three spatial axes. */
 const MAX_AXES = 4;
-/** Multiples of these, modulo 1, cover the unit cube evenly. */
-const STEPS = [Math.SQRT2, (1 + Math.sqrt(5)) / 2, Math.sqrt(3), Math.sqrt(7)];
+/**
+ * One irrational number for each axis. Their multiples, modulo 1, cover the unit cube evenly (a Kronecker sequence).
+ */
+const SEQUENCE_STEPS = [Math.SQRT2, (1 + Math.sqrt(5)) / 2, Math.sqrt(3), Math.sqrt(7)];
+/** Keeps a position below 1 after rounding to float32, so that the index that it gives is in bounds. */
+const MAX_FRACTION = 0.9999;
 
-/** Where to cut patches from the sample at this position, as fractions of each axis. */
-export function createPatchPositions(position: number): TensorData {
-  const data = new Float32Array(MAX_PATCHES * MAX_AXES).map((_, i) => {
-    const index = position * MAX_PATCHES + Math.floor(i / MAX_AXES);
-    return Math.min(0.9999, (index * STEPS[i % MAX_AXES]) % 1);
+/**
+ * Returns the positions of one sample's patches, as [patch][axis]. Each is a fraction of its axis, so it suits every
+ * layer.
+ */
+export function createPatchPositions(sampleIndex: number): TensorData {
+  const data = new Float32Array(maxPatchesPerSample * MAX_AXES).map((_, i) => {
+    const sequenceIndex = sampleIndex * maxPatchesPerSample + Math.floor(i / MAX_AXES);
+    return Math.min(MAX_FRACTION, (sequenceIndex * SEQUENCE_STEPS[i % MAX_AXES]) % 1);
   });
-  return { type: 'float32', dims: [MAX_PATCHES, MAX_AXES], data };
+  return { type: 'float32', dims: [maxPatchesPerSample, MAX_AXES], data };
 }
 
+/** Adds the graph input that takes the result of `createPatchPositions`. */
 export function addPositionsInput(graph: Graph): Value {
-  return graph.addInput(graph.createValue('patch_positions').name, { type: 'float32', dims: [MAX_PATCHES, MAX_AXES] });
+  const { name } = graph.createValue('patch_positions');
+  return graph.addInput(name, { type: 'float32', dims: [maxPatchesPerSample, MAX_AXES] });
 }
 
-/** The offsets of a kernel's taps, each as [0 for the batch, ...spatial]. */
-function tapOffsets(kernel: number[], dilations: number[]): number[][] {
-  return kernel.reduce<number[][]>(
-    (taps, size, axis) => taps.flatMap((tap) => Array.from({ length: size }, (_, k) => [...tap, k * dilations[axis]])),
-    [[0]],
-  );
+/** Lists each tap's offset from the corner of the kernel window, as [0 for the batch, ...spatial offsets]. */
+function listTapOffsets(kernel: number[], dilations: number[]): number[][] {
+  let offsets = [[0]];
+  for (const [axis, size] of kernel.entries())
+    offsets = offsets.flatMap((prefix) => Array.from({ length: size }, (_, k) => [...prefix, k * dilations[axis]]));
+  return offsets;
 }
 
 const toFloat = (graph: Graph, x: Value): Value => graph.op('Cast', [x], { to: DATA_TYPES.float32 });
 const toIndex = (graph: Graph, x: Value): Value => graph.op('Cast', [x], { to: DATA_TYPES.int64 });
 
 /**
- * The places of some patches' taps, as [taps][patches][batch and spatial axes]. Those in the padding lie outside
- * `sizes`. They are worked out inside the graph, since each sample may have its own size, and may be empty.
+ * Adds the nodes that compute the input coordinates of up to `count` patches, as [taps][patches][batch and spatial
+ * axes]. A tap in the padding lies outside `inputSizes`. The graph must compute them, since each sample may have its
+ * own size, and may be empty.
  */
-function placesOf(graph: Graph, layer: Layer, sizes: Value, positions: Value, count: number): Value {
+function addTapCoordinates(graph: Graph, layer: Layer, inputSizes: Value, positions: Value, count: number): Value {
   const { kernel, strides, dilations, padsBefore, padsAfter } = computeConvGeometry(
     layer,
     layer.node.input.sampleDims?.slice(2) ?? [],
   );
-  const axes = kernel.length + 1;
-  const steps = graph.ints([1, ...strides]);
-  const slack = kernel.map(
-    (taps, axis) => (taps - 1) * dilations[axis] + 1 - strides[axis] - padsBefore[axis] - padsAfter[axis],
+  const axisCount = kernel.length + 1;
+  const strideByAxis = graph.ints([1, ...strides]);
+  // A Conv's output size along an axis is (input size - shrinkage) / stride, rounded down.
+  const shrinkage = kernel.map(
+    (size, axis) => (size - 1) * dilations[axis] + 1 - strides[axis] - padsBefore[axis] - padsAfter[axis],
   );
-  const stops = graph.op('Div', [graph.op('Sub', [sizes, graph.ints([0, ...slack])]), steps]);
-  const taken = graph.op('Min', [graph.op('ReduceProd', [stops]), graph.ints([count])]);
-  const ends = graph.op('Concat', [taken, graph.ints([axes])], { axis: 0 });
-  const fractions = graph.op('Slice', [positions, graph.ints([0, 0]), ends]);
-  const corners = graph.op('Mul', [toIndex(graph, graph.op('Mul', [fractions, toFloat(graph, stops)])), steps]);
-  const offsets = tapOffsets(kernel, dilations).flatMap((tap) =>
+  const outputSizes = graph.op('Div', [graph.op('Sub', [inputSizes, graph.ints([0, ...shrinkage])]), strideByAxis]);
+  const patchCount = graph.op('Min', [graph.op('ReduceProd', [outputSizes]), graph.ints([count])]);
+  const sliceEnds = graph.op('Concat', [patchCount, graph.ints([axisCount])], { axis: 0 });
+  const fractions = graph.op('Slice', [positions, graph.ints([0, 0]), sliceEnds]);
+  const outputCoordinates = toIndex(graph, graph.op('Mul', [fractions, toFloat(graph, outputSizes)]));
+  const windowCorners = graph.op('Mul', [outputCoordinates, strideByAxis]);
+  // Axis 0 is the batch, which has no padding.
+  const offsets = listTapOffsets(kernel, dilations).flatMap((tap) =>
     tap.map((offset, axis) => offset - (padsBefore[axis - 1] ?? 0)),
   );
-  return graph.op('Add', [corners, graph.constant(Tensor.from('int64', offsets, [layer.taps, 1, axes]))]);
+  return graph.op('Add', [windowCorners, graph.constant(Tensor.from('int64', offsets, [layer.taps, 1, axisCount]))]);
 }
 
-interface Cut {
-  places: Value;
-  /** 0 for each tap that lies in the padding, where there is any. */
+/** The tensors with which patches are gathered. */
+interface PatchIndices {
+  /** The indices for GatherND, all in bounds. */
+  coordinates: Value;
+  /** For a padded layer, 0 for each tap that lies in the padding, and 1 for the others. */
   mask?: Value;
 }
 
-function cutFor(graph: Graph, layer: Layer, x: Value, positions: Value, count: number): Cut {
-  const sizes = graph.slice(graph.op('Shape', [x]), 0, -1);
-  const places = placesOf(graph, layer, sizes, positions, count);
-  if (!isPadded(layer)) return { places };
-  // Padding the tensor would copy it once more. So the taps outside read its edge, and are then set to zero.
-  const inside = graph.op('Max', [
-    graph.op('Min', [places, graph.op('Sub', [sizes, graph.ints([1])])]),
+/** Adds the nodes that compute the indices of a layer's patches, given its input in channels-last layout. */
+function addPatchIndices(
+  graph: Graph,
+  layer: Layer,
+  channelsLast: Value,
+  positions: Value,
+  count: number,
+): PatchIndices {
+  const inputSizes = graph.slice(graph.op('Shape', [channelsLast]), 0, -1);
+  const coordinates = addTapCoordinates(graph, layer, inputSizes, positions, count);
+  if (!isPadded(layer)) return { coordinates };
+  // Padding the tensor would copy it once more. So taps in the padding read the nearest edge, and the mask then zeroes
+  // them.
+  const clamped = graph.op('Max', [
+    graph.op('Min', [coordinates, graph.op('Sub', [inputSizes, graph.ints([1])])]),
     graph.ints([0]),
   ]);
-  const mask = graph.reduce('ReduceMin', toFloat(graph, graph.op('Equal', [places, inside])), [2], 1).output;
-  return { places: inside, mask };
+  const isInBounds = toFloat(graph, graph.op('Equal', [coordinates, clamped]));
+  return { coordinates: clamped, mask: graph.reduce('ReduceMin', isInBounds, [2], 1).output };
 }
 
-/** Layers with the same window on maps of the same size share their places, which keeps the graph quick to load. */
+/** Adds patch sampling to the layers of one graph. */
 export class PatchSampler {
-  readonly #cuts = new Map<string, Cut>();
+  /** Layers with the same kernel geometry and input size share their indices, which keeps the graph quick to load. */
+  readonly #indicesByGeometry = new Map<string, PatchIndices>();
 
+  /** @param positions The graph input that `addPositionsInput` added. */
   constructor(
     private readonly graph: Graph,
     private readonly positions: Value,
   ) {}
 
-  /** About `wanted` of the patches that a layer multiplies by its weights, as [taps][patches][channels]. */
-  sample(layer: Layer, wanted: number): Value | undefined {
-    const count = Math.max(LEAST_PATCHES, Math.min(MAX_PATCHES, 2 ** Math.ceil(Math.log2(wanted))));
+  /**
+   * Adds the nodes that gather about `targetCount` patches of a layer's input, as [taps][patches][channels]. Returns
+   * undefined if the input's shape is unknown, or has too many axes.
+   */
+  sample(layer: Layer, targetCount: number): Value | undefined {
+    const nextPowerOfTwo = 2 ** Math.ceil(Math.log2(targetCount));
+    const count = Math.max(minPatchesPerSample, Math.min(maxPatchesPerSample, nextPowerOfTwo));
     const { graph } = this;
     const { input } = layer.node;
-    const spatial = layer.weight.dims.slice(2).map((_, axis) => axis + 2);
-    if (!input.sampleDims || spatial.length >= MAX_AXES) return undefined;
-    // A short text's rows are all taken, and need no copy.
-    if (!spatial.length && input.sampleDims[0] <= count && count === MAX_PATCHES)
+    const spatialAxes = layer.weight.dims.slice(2).map((_, axis) => axis + 2);
+    if (!input.sampleDims || spatialAxes.length >= MAX_AXES) return undefined;
+    // A Gemm with few rows, such as the tokens of a short text, has all of them taken, with no gathering.
+    if (!spatialAxes.length && input.sampleDims[0] <= count && count === maxPatchesPerSample)
       return graph.op('Unsqueeze', [input, graph.ints([0])]);
-    const x = spatial.length ? graph.op('Transpose', [input], { perm: [0, ...spatial, 1] }) : input;
-    const sizes = input.dims?.toSpliced(1, 1) ?? input.name;
-    const key = JSON.stringify([sizes, computeConvGeometry(layer, input.sampleDims.slice(2)), count]);
-    const { places, mask } = this.#cuts.get(key) ?? cutFor(graph, layer, x, this.positions, count);
-    this.#cuts.set(key, { places, mask });
-    const patches = graph.op('GatherND', [x, places]);
-    return mask ? graph.op('Mul', [patches, mask]) : patches;
+
+    const channelsLast = spatialAxes.length ? graph.op('Transpose', [input], { perm: [0, ...spatialAxes, 1] }) : input;
+    const sizeKey = input.dims?.toSpliced(1, 1) ?? input.name;
+    const key = JSON.stringify([sizeKey, computeConvGeometry(layer, input.sampleDims.slice(2)), count]);
+    const indices =
+      this.#indicesByGeometry.get(key) ?? addPatchIndices(graph, layer, channelsLast, this.positions, count);
+    this.#indicesByGeometry.set(key, indices);
+    const patches = graph.op('GatherND', [channelsLast, indices.coordinates]);
+    return indices.mask ? graph.op('Mul', [patches, indices.mask]) : patches;
   }
 }

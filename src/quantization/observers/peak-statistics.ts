@@ -1,97 +1,120 @@
-/** One side of one channel: its peak on each sample. */
-export class ChannelPeaks {
-  readonly mean: number;
-  readonly spread: number;
-  /** -Infinity, if there is no sample. */
-  readonly largest: number;
-  /** The same without the largest. */
-  readonly #rest: Summary;
+/**
+ * Statistics of activation *peaks*, from which calibration ranges are derived.
+ *
+ * A peak is a channel's maximum on one sample. The lower end of a range is handled alike, with negated minima as its
+ * peaks. A *margin* is the room that a range has beyond the largest peak, in standard deviations of the peaks.
+ */
 
-  /** It moves the largest value to the front. */
-  constructor(readonly values: Float32Array) {
-    let top = 0;
-    for (let at = 1; at < values.length; at++) if (values[at] > values[top]) top = at;
-    if (top) [values[0], values[top]] = [values[top], values[0]];
-    ({ mean: this.mean, spread: this.spread, largest: this.largest } = summaryOf(values, 0));
-    this.#rest = summaryOf(values, 1);
-  }
-
-  /** The largest peak, plus `headroom` standard deviations. */
-  limitWithMargin(headroom: number): number {
-    return reachOf(this, headroom);
-  }
-
-  /**
-   * The squared error of clipping the largest peak at the reach that the others give, as a new sample's would be.
-   * Values only count as far as `within` lets them.
-   */
-  leaveOneOutClippingError(headroom: number, within: (value: number) => number): number {
-    if (this.values.length < 2) return 0;
-    return Math.max(0, within(this.largest) - within(reachOf(this.#rest, headroom))) ** 2;
-  }
-}
-
-interface Summary {
+/** The summary of some peaks. */
+interface PeakSummary {
   mean: number;
+  /** The standard deviation. */
   spread: number;
   largest: number;
 }
 
-function reachOf({ largest, spread }: Summary, headroom: number): number {
-  return largest + headroom * spread;
-}
-
-function summaryOf(values: Float32Array, from: number): Summary {
-  const count = values.length - from;
+/** Summarizes the values from index `start` on. */
+function summarize(values: Float32Array, start: number): PeakSummary {
+  const count = values.length - start;
   let sum = 0;
-  let squares = 0;
   let largest = -Infinity;
-  for (let at = from; at < values.length; at++) {
-    sum += values[at];
-    if (values[at] > largest) largest = values[at];
+  for (let i = start; i < values.length; i++) {
+    sum += values[i];
+    if (values[i] > largest) largest = values[i];
   }
   const mean = sum / count;
-  for (let at = from; at < values.length; at++) squares += (values[at] - mean) * (values[at] - mean);
-  return { mean, spread: Math.sqrt(squares / count), largest };
+  let squaredDeviations = 0;
+  for (let i = start; i < values.length; i++) squaredDeviations += (values[i] - mean) * (values[i] - mean);
+  return { mean, spread: Math.sqrt(squaredDeviations / count), largest };
 }
 
-/** One side of a tensor: each channel's peaks, and the whole tensor's on its median sample. */
+function addMargin({ largest, spread }: PeakSummary, margin: number): number {
+  return largest + margin * spread;
+}
+
+/** The peaks of one channel, on one side of its range. */
+export class ChannelPeaks {
+  readonly mean: number;
+  /** The standard deviation of the peaks. */
+  readonly spread: number;
+  /** The largest peak, or -Infinity if there are none. */
+  readonly largest: number;
+  /** The summary of all peaks but the largest. */
+  readonly #withoutLargest: PeakSummary;
+
+  /** @param values The peak on each sample. The array is reordered in place, so that the largest comes first. */
+  constructor(readonly values: Float32Array) {
+    let largestIndex = 0;
+    for (let i = 1; i < values.length; i++) if (values[i] > values[largestIndex]) largestIndex = i;
+    if (largestIndex > 0) [values[0], values[largestIndex]] = [values[largestIndex], values[0]];
+    const { mean, spread, largest } = summarize(values, 0);
+    this.mean = mean;
+    this.spread = spread;
+    this.largest = largest;
+    this.#withoutLargest = summarize(values, 1);
+  }
+
+  /** Returns the end of the channel's range: the largest peak plus `margin` standard deviations. */
+  limitWithMargin(margin: number): number {
+    return addMargin(this, margin);
+  }
+
+  /**
+   * Estimates the squared clipping error on an unseen sample. It fits the limit to all peaks but the largest, and
+   * returns the square of how far the largest exceeds it.
+   *
+   * @param clamp Clamps a value to the interval outside which differences do not matter.
+   */
+  leaveOneOutClippingError(margin: number, clamp: (value: number) => number): number {
+    if (this.values.length < 2) return 0;
+    return Math.max(0, clamp(this.largest) - clamp(addMargin(this.#withoutLargest, margin))) ** 2;
+  }
+}
+
+/** The peaks of one tensor, on one side of its range. */
 export interface TensorPeaks {
   channels: ChannelPeaks[];
+  /** The median, over the samples, of the whole tensor's peak. */
   median: number;
+  /** The whole tensor's largest peak on any sample. */
   largest: number;
 }
 
-/** From one row for each sample, with -Infinity where a value was not finite. */
-export function summarizePeaks(rows: readonly Float32Array[]): TensorPeaks {
-  const count = rows[0]?.length ?? 0;
-  const overall = new Float32Array(rows.length).fill(-Infinity);
-  const columns = new Float32Array(count * rows.length);
-  rows.forEach((row, r) => {
-    for (let c = 0; c < count; c++) {
-      columns[c * rows.length + r] = row[c];
-      if (row[c] > overall[r]) overall[r] = row[c];
+/**
+ * Summarizes peaks that are given as [sample][channel]. -Infinity marks a value that was not finite, and is left out of
+ * its channel.
+ */
+export function summarizePeaks(peaksBySample: readonly Float32Array[]): TensorPeaks {
+  const sampleCount = peaksBySample.length;
+  const channelCount = peaksBySample[0]?.length ?? 0;
+  const tensorPeaks = new Float32Array(sampleCount).fill(-Infinity);
+  const peaksByChannel = new Float32Array(channelCount * sampleCount);
+  peaksBySample.forEach((peaks, sample) => {
+    for (let c = 0; c < channelCount; c++) {
+      peaksByChannel[c * sampleCount + sample] = peaks[c];
+      if (peaks[c] > tensorPeaks[sample]) tensorPeaks[sample] = peaks[c];
     }
   });
-  const channels = Array.from({ length: count }, (_, c) => {
-    const column = columns.subarray(c * rows.length, (c + 1) * rows.length);
-    return new ChannelPeaks(column.includes(-Infinity) ? column.filter((peak) => peak > -Infinity) : column);
+  const channels = Array.from({ length: channelCount }, (_, c) => {
+    const peaks = peaksByChannel.subarray(c * sampleCount, (c + 1) * sampleCount);
+    return new ChannelPeaks(peaks.includes(-Infinity) ? peaks.filter((peak) => peak > -Infinity) : peaks);
   });
-  overall.sort();
-  return { channels, median: overall[rows.length >> 1], largest: overall[rows.length - 1] };
+  tensorPeaks.sort();
+  return { channels, median: tensorPeaks[Math.floor(sampleCount / 2)], largest: tensorPeaks[sampleCount - 1] };
 }
 
-export function capPeaks({ channels, median: typical, largest }: TensorPeaks, cap: number): TensorPeaks {
+/** Returns a tensor's statistics with every peak limited to `cap`. */
+export function capPeaks({ channels, median, largest }: TensorPeaks, cap: number): TensorPeaks {
   return {
     channels: channels.map((peaks) =>
       peaks.largest > cap ? new ChannelPeaks(peaks.values.map((peak) => Math.min(cap, peak))) : peaks,
     ),
-    median: Math.min(typical, cap),
+    median: Math.min(median, cap),
     largest: Math.min(largest, cap),
   };
 }
 
-/** Each channel's peaks, cut off at `trim` times the tensor's typical one. */
-export function clipPeaks(peaks: TensorPeaks, trim = Infinity): ChannelPeaks[] {
-  return capPeaks(peaks, peaks.median > 0 ? peaks.median * trim : Infinity).channels;
+/** Returns each channel's peaks, limited to `clipFactor` times the tensor's median peak if that is positive. */
+export function clipPeaks(peaks: TensorPeaks, clipFactor = Infinity): ChannelPeaks[] {
+  return capPeaks(peaks, peaks.median > 0 ? peaks.median * clipFactor : Infinity).channels;
 }

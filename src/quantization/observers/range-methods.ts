@@ -1,96 +1,138 @@
+/**
+ * The calibration methods that choose a tensor's 8-bit range from its histogram: percentile, entropy and MSE.
+ *
+ * The entropy method follows TensorRT's calibrator (Migacz, "8-bit Inference with TensorRT", 2017). It picks the range
+ * at which the quantized distribution has the least Kullback-Leibler (KL) divergence from the clipped one.
+ */
+
 import type { Range } from '../qdq/qdq-plan.js';
 import { computeStepSize, type QuantizationMode } from '../qdq/quantization-parameters.js';
+import { HISTOGRAM_METHODS } from './defaults.js';
 import { HISTOGRAM_BINS, type Histogram } from './histograms.js';
 
-type Method = (histogram: Histogram, kind: QuantizationMode) => Range;
+type RangeMethod = (histogram: Histogram, mode: QuantizationMode) => Range;
 
-/** The share of the values that the percentile method clips on each side. */
-const TAIL = 1e-5;
-/** The entropy method never clips more than this share: on spiky data its measure alone would. */
-const MAX_ENTROPY_TAIL = 1e-3;
+/** The number of quantization steps that cover any range: 256, and one spare for rounding at its upper end. */
+const MAX_STEPS = 257;
+/** The least count that the quantized distribution has in an occupied cell. It keeps the KL divergence finite. */
+const MIN_CELL_COUNT = 0.5;
 
-const levelAt = ({ low, high }: Histogram, bin: number): number => low + ((high - low) * bin) / HISTOGRAM_BINS;
+const getBinValue = ({ low, high }: Histogram, bin: number): number => low + ((high - low) * bin) / HISTOGRAM_BINS;
 
-/** The filled bins. Exact zeros are left out: every grid has a code for them, and after a Relu they swamp the rest. */
-function filled(histogram: Histogram): { levels: number[]; counts: number[] } {
-  const zero = Math.round((-histogram.low / (histogram.high - histogram.low)) * HISTOGRAM_BINS);
-  const bins = [...histogram.counts.keys()].filter((bin) => histogram.counts[bin] > 0 && bin !== zero);
-  return { levels: bins.map((bin) => levelAt(histogram, bin)), counts: bins.map((bin) => histogram.counts[bin]) };
+/**
+ * Returns the value and the count of each occupied bin, in ascending order. The bin of zero is left out: zero is always
+ * exactly representable, and after a Relu its count would swamp the rest.
+ */
+function listOccupiedBins(histogram: Histogram): { values: number[]; counts: number[] } {
+  const zeroBin = Math.round((-histogram.low / (histogram.high - histogram.low)) * HISTOGRAM_BINS);
+  const bins = [...histogram.counts.keys()].filter((bin) => histogram.counts[bin] > 0 && bin !== zeroBin);
+  return { values: bins.map((bin) => getBinValue(histogram, bin)), counts: bins.map((bin) => histogram.counts[bin]) };
 }
 
-function withoutTails(histogram: Histogram, share: number): Range {
-  const { levels, counts } = filled(histogram);
-  const allowed = share * counts.reduce((a, b) => a + b, 0);
+/**
+ * Returns the narrowest range that includes zero, and clips at most `tailFraction` of the non-zero values on each side.
+ */
+function findPercentileRange(histogram: Histogram, tailFraction: number): Range {
+  const { values, counts } = listOccupiedBins(histogram);
+  const maxClipped = tailFraction * counts.reduce((a, b) => a + b, 0);
   let first = 0;
-  let last = levels.length - 1;
-  for (let cut = counts[first]; cut <= allowed; cut += counts[first]) first++;
-  for (let cut = counts[last]; cut <= allowed; cut += counts[last]) last--;
-  return levels.length ? { low: Math.min(0, levels[first]), high: Math.max(0, levels[last]) } : histogram;
+  let last = values.length - 1;
+  for (let clipped = counts[first]; clipped <= maxClipped; clipped += counts[first]) first++;
+  for (let clipped = counts[last]; clipped <= maxClipped; clipped += counts[last]) last--;
+  return values.length ? { low: Math.min(0, values[first]), high: Math.max(0, values[last]) } : histogram;
 }
 
-/** Shrinks the range in small steps, each end in turn where the grid allows, and keeps the cheapest. */
-function search(full: Range, least: Range, kind: QuantizationMode, cost: (range: Range) => number): Range {
-  let best = { low: full.low, high: full.high };
-  let lowest = cost(full);
-  const reach = Math.max(-full.low, full.high);
-  const shrinkers: ((from: Range, share: number) => Range)[] =
-    kind === 'asymmetric'
-      ? [(from, share) => ({ ...from, high: full.high * share }), (from, share) => ({ ...from, low: full.low * share })]
-      : [(_, share) => ({ low: Math.max(full.low, -reach * share), high: Math.min(full.high, reach * share) })];
-  for (const shrink of shrinkers) {
-    const from = best;
-    for (let share = 0.95; share > 1e-3; share *= 0.95) {
-      const range = shrink(from, share);
-      if (range.low > least.low || range.high < least.high) break;
-      const value = cost(range);
-      if (value < lowest) [best, lowest] = [range, value];
+/**
+ * Shrinks `fullRange` in small steps, no further than `minRange`, and returns the range with the lowest cost. An
+ * asymmetric range has its upper end searched first and then its lower end. Any other has both ends searched together.
+ */
+function searchRange(
+  fullRange: Range,
+  minRange: Range,
+  mode: QuantizationMode,
+  computeCost: (range: Range) => number,
+): Range {
+  const maxMagnitude = Math.max(-fullRange.low, fullRange.high);
+  const shrinkHigh = (start: Range, fraction: number): Range => ({ ...start, high: fullRange.high * fraction });
+  const shrinkLow = (start: Range, fraction: number): Range => ({ ...start, low: fullRange.low * fraction });
+  const shrinkBoth = (_start: Range, fraction: number): Range => ({
+    low: Math.max(fullRange.low, -maxMagnitude * fraction),
+    high: Math.min(fullRange.high, maxMagnitude * fraction),
+  });
+
+  const { shrinkFactor, minRangeFraction } = HISTOGRAM_METHODS;
+  let bestRange = { low: fullRange.low, high: fullRange.high };
+  let bestCost = computeCost(fullRange);
+  for (const shrink of mode === 'asymmetric' ? [shrinkHigh, shrinkLow] : [shrinkBoth]) {
+    const start = bestRange;
+    for (let fraction: number = shrinkFactor; fraction > minRangeFraction; fraction *= shrinkFactor) {
+      const range = shrink(start, fraction);
+      if (range.low > minRange.low || range.high < minRange.high) break;
+      const cost = computeCost(range);
+      if (cost < bestCost) {
+        bestRange = range;
+        bestCost = cost;
+      }
     }
   }
-  return best;
+  return bestRange;
 }
 
-const mse: Method = (histogram, kind) => {
-  const { levels, counts } = filled(histogram);
-  return search(histogram, { low: 0, high: 0 }, kind, (range) => {
-    const rounding = computeStepSize(range, kind) ** 2 / 12;
+/** Returns the range with the least squared error from rounding and clipping. */
+const findMseRange: RangeMethod = (histogram, mode) => {
+  const { values, counts } = listOccupiedBins(histogram);
+  return searchRange(histogram, { low: 0, high: 0 }, mode, (range) => {
+    // Uniform rounding noise has the variance step² / 12.
+    const roundingError = computeStepSize(range, mode) ** 2 / 12;
     let error = 0;
-    for (let i = 0; i < levels.length; i++) {
-      const clipped = Math.max(levels[i] - range.high, range.low - levels[i], 0);
-      error += counts[i] * (rounding + clipped * clipped);
+    for (let i = 0; i < values.length; i++) {
+      const overshoot = Math.max(values[i] - range.high, range.low - values[i], 0);
+      error += counts[i] * (roundingError + overshoot * overshoot);
     }
     return error;
   });
 };
 
-/** Fine cells for each code, over which the entropy method compares the two distributions. */
-const CELLS = 8;
-
-/** The Kullback-Leibler divergence of the quantized distribution from the clipped one. */
-const entropy: Method = (histogram, kind) => {
-  const { levels, counts } = filled(histogram);
-  return search(histogram, withoutTails(histogram, MAX_ENTROPY_TAIL), kind, (range) => {
-    const cell = computeStepSize(range, kind) / CELLS;
-    const clipped = new Float64Array(257 * CELLS);
-    const inside = new Float64Array(257 * CELLS);
-    levels.forEach((level, i) => {
-      const kept = Math.min(range.high, Math.max(range.low, level));
-      const at = Math.floor((kept - range.low) / cell);
-      clipped[at] += counts[i];
-      if (kept === level) inside[at] += counts[i];
+/**
+ * Returns the range with the least KL divergence. The two distributions are compared on *cells*, several to each
+ * quantization step.
+ */
+const findEntropyRange: RangeMethod = (histogram, mode) => {
+  const { entropyCellsPerStep: cellsPerStep, maxEntropyTail } = HISTOGRAM_METHODS;
+  const { values, counts } = listOccupiedBins(histogram);
+  return searchRange(histogram, findPercentileRange(histogram, maxEntropyTail), mode, (range) => {
+    const cellWidth = computeStepSize(range, mode) / cellsPerStep;
+    // The reference distribution has the clipped values piled up at the ends of the range. The quantized one leaves
+    // them out.
+    const referenceCounts = new Float64Array(MAX_STEPS * cellsPerStep);
+    const inRangeCounts = new Float64Array(MAX_STEPS * cellsPerStep);
+    values.forEach((value, i) => {
+      const clamped = Math.min(range.high, Math.max(range.low, value));
+      const cell = Math.floor((clamped - range.low) / cellWidth);
+      referenceCounts[cell] += counts[i];
+      if (clamped === value) inRangeCounts[cell] += counts[i];
     });
-    const [total, totalInside] = [clipped, inside].map((cells) => cells.reduce((a, b) => a + b));
+    const referenceTotal = referenceCounts.reduce((a, b) => a + b);
+    const inRangeTotal = inRangeCounts.reduce((a, b) => a + b);
+
     let divergence = 0;
-    for (let code = 0; code < clipped.length; code += CELLS) {
-      const used = clipped.subarray(code, code + CELLS).filter((count) => count > 0);
-      const spread = Math.max(0.5, inside.subarray(code, code + CELLS).reduce((a, b) => a + b) / used.length);
-      for (const count of used) divergence += (count / total) * Math.log(count / total / (spread / totalInside));
+    for (let start = 0; start < referenceCounts.length; start += cellsPerStep) {
+      const occupiedCells = referenceCounts.subarray(start, start + cellsPerStep).filter((count) => count > 0);
+      // Quantization spreads a step's count evenly over its occupied cells.
+      const stepCount = inRangeCounts.subarray(start, start + cellsPerStep).reduce((a, b) => a + b);
+      const quantizedProbability = Math.max(MIN_CELL_COUNT, stepCount / occupiedCells.length) / inRangeTotal;
+      for (const count of occupiedCells) {
+        const referenceProbability = count / referenceTotal;
+        divergence += referenceProbability * Math.log(referenceProbability / quantizedProbability);
+      }
     }
     return divergence;
   });
 };
 
-export const RANGE_METHODS: Record<'percentile' | 'entropy' | 'mse', Method> = {
-  percentile: (histogram) => withoutTails(histogram, TAIL),
-  entropy,
-  mse,
+/** The histogram methods, by their value of `--method`. */
+export const RANGE_METHODS: Record<'percentile' | 'entropy' | 'mse', RangeMethod> = {
+  percentile: (histogram) => findPercentileRange(histogram, HISTOGRAM_METHODS.percentileTail),
+  entropy: findEntropyRange,
+  mse: findMseRange,
 };

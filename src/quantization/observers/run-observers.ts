@@ -1,65 +1,80 @@
+/**
+ * Defines observers, and runs a graph on calibration data with observers attached.
+ *
+ * An observer adds nodes and outputs to a copy of the graph, so that ONNX Runtime reduces each activation tensor
+ * itself, and only small results come back to JavaScript.
+ */
+
 import { withSectionedSession } from '../../backends/runtime/sections.js';
-import type { Feed, Session } from '../../backends/runtime/session.js';
+import type { Feed, Runner } from '../../backends/runtime/session.js';
 import { sum } from '../../common/math.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
 
-/** A statistic. It adds the nodes that reduce a tensor inside the graph, and takes in their small results. */
+/** A collector of one kind of activation statistics. Its constructor adds the graph outputs that it reads. */
 export interface Observer {
-  /** Values for any inputs that it added, for the sample at this position. */
-  createFeed?(position: number): Feed;
-  observe(results: Feed, part: number, names: readonly string[]): void | Promise<void>;
-  /** After the last sample. */
+  /** Returns the values of any graph inputs that the observer added. `sampleIndex` counts across all the datasets. */
+  createFeed?(sampleIndex: number): Feed;
+  /** Takes in the results of one run, on the named samples of one dataset. */
+  observe(results: Feed, datasetIndex: number, sampleNames: readonly string[]): void | Promise<void>;
+  /** Completes the statistics after the last run. */
   finish?(): Promise<void>;
 }
 
-/** The model's own nodes in their order, each followed by the probes that it makes ready. */
-export function orderObserverNodesEarly(graph: Graph, model: Graph): Node[] {
-  const depths = new Map<Node | undefined, number>();
-  const sorted = graph.nodes();
-  for (const [position, node] of sorted.entries()) {
-    const own = node.results.some(({ name }) => model.find(name));
-    depths.set(
-      node,
-      own ? position : node.operands.reduce((most, { producer }) => Math.max(most, depths.get(producer) ?? -1), -1),
-    );
+/**
+ * Returns the nodes of `graph` in an order that runs each added node as soon as its inputs exist. Activation tensors
+ * can then be freed early. The nodes that `originalGraph` has too keep their order.
+ */
+export function orderObserverNodesEarly(graph: Graph, originalGraph: Graph): Node[] {
+  const ranks = new Map<Node | undefined, number>();
+  const nodes = graph.nodes();
+  for (const [position, node] of nodes.entries()) {
+    const isOriginal = node.results.some(({ name }) => originalGraph.find(name));
+    // An added node takes the rank of its latest producer. The sort is stable, so it ends up just after that producer.
+    const rank = isOriginal
+      ? position
+      : node.operands.reduce((latest, { producer }) => Math.max(latest, ranks.get(producer) ?? -1), -1);
+    ranks.set(node, rank);
   }
-  return sorted.sort((a, b) => (depths.get(a) ?? 0) - (depths.get(b) ?? 0));
+  return nodes.sort((a, b) => (ranks.get(a) ?? 0) - (ranks.get(b) ?? 0));
 }
 
-/** One pass over the data for all the statistics asked for. Each sample comes with the index of its part. */
+/**
+ * Runs a graph once on every sample of the datasets, and returns the observers with their statistics.
+ *
+ * @param createObservers Creates the observers on the copy of the graph that will run.
+ * @param stage The progress label.
+ */
 export async function runObservers<T extends Observer[]>(
   source: Graph,
-  parts: readonly Dataset[],
-  attach: (graph: Graph) => [...T],
+  datasets: readonly Dataset[],
+  createObservers: (graph: Graph) => [...T],
   stage: string,
 ): Promise<T> {
   const graph = source.clone();
-  const own = graph.outputs.length;
-  const probes = attach(graph);
-  const wanted = graph.outputs.slice(own).map(({ name }) => name);
-  if (!wanted.length) return probes;
+  const originalOutputCount = graph.outputs.length;
+  const observers = createObservers(graph);
+  const addedOutputs = graph.outputs.slice(originalOutputCount).map(({ name }) => name);
+  if (!addedOutputs.length) return observers;
 
-  await parts[0].announceStage(stage);
-  const measure = async (session: Pick<Session, 'run'>): Promise<void> => {
-    let position = 0;
-    const lengths = parts.map(({ names }) => names.length);
-    for (const [part, data] of parts.entries()) {
-      for await (const { feed, names } of data.stream(stage, {
-        before: sum(lengths.slice(0, part)),
-        total: sum(lengths),
-      })) {
-        const extra = probes.map((probe) => probe.createFeed?.(position));
-        const results = await session.run(Object.assign({}, feed, ...extra));
-        for (const probe of probes) await probe.observe(results, part, names);
-        position++;
+  await datasets[0].announceStage(stage);
+  const observeAllSamples = async (session: Runner): Promise<void> => {
+    let sampleIndex = 0;
+    const sizes = datasets.map(({ names }) => names.length);
+    for (const [datasetIndex, dataset] of datasets.entries()) {
+      const progress = { before: sum(sizes.slice(0, datasetIndex)), total: sum(sizes) };
+      for await (const { feed, names } of dataset.stream(stage, progress)) {
+        const observerFeeds = observers.map((observer) => observer.createFeed?.(sampleIndex));
+        const results = await session.run(Object.assign({}, feed, ...observerFeeds));
+        for (const observer of observers) await observer.observe(results, datasetIndex, names);
+        sampleIndex++;
       }
     }
   };
-  await withSectionedSession(graph.extractOutputs(wanted), measure, (probed) =>
-    orderObserverNodesEarly(probed, source),
+  await withSectionedSession(graph.extractOutputs(addedOutputs), observeAllSamples, (observed) =>
+    orderObserverNodesEarly(observed, source),
   );
-  for (const probe of probes) await probe.finish?.();
-  return probes;
+  for (const observer of observers) await observer.finish?.();
+  return observers;
 }

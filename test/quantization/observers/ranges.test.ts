@@ -23,26 +23,26 @@ const DATA = {
   outliers: [draw((i) => (i % (COUNT / 2) ? normal() : 60)), 'symmetric'],
 };
 
-const probe = (graph, feeds, attach) =>
+const runObserver = (graph, feeds, createObserver) =>
   withData(
     feeds,
     graph,
     { options: {}, limit: 1000, job: new Job() },
-    async ({ all }) => (await runObservers(graph, [all], (probed) => [attach(probed)], ''))[0],
+    async ({ all }) => (await runObservers(graph, [all], (observed) => [createObserver(observed)], ''))[0],
   );
 
 async function choose(method, name) {
-  const [data, kind] = DATA[name];
+  const [data, mode] = DATA[name];
   const full = { low: data.reduce((a, b) => Math.min(a, b), 0), high: data.reduce((a, b) => Math.max(a, b), 0) };
   const graph = graphOf(model((net, x) => net.op('Neg', x), { shape: [1, COUNT] }));
-  const { histograms } = await probe(
+  const { histograms } = await runObserver(
     graph,
     [{ x: { dims: [1, COUNT], data } }],
-    (probed) => new HistogramObserver(probed, new Map([['x', full]])),
+    (observed) => new HistogramObserver(observed, new Map([['x', full]])),
   );
-  const range = RANGE_METHODS[method](histograms.get('x'), kind);
+  const range = RANGE_METHODS[method](histograms.get('x'), mode);
   const error = (chosen) => {
-    const { scale, zeroPoint } = computeQuantParams(chosen, kind, 'uint8');
+    const { scale, zeroPoint } = computeQuantParams(chosen, mode, 'uint8');
     return data.reduce(
       (sum, x) => sum + (x - (Math.max(0, Math.min(255, Math.round(x / scale) + zeroPoint)) - zeroPoint) * scale) ** 2,
       0,
@@ -52,7 +52,7 @@ async function choose(method, name) {
     range,
     full,
     clipped: data.filter((x) => x < range.low - 0.01 || x > range.high + 0.01).length / COUNT,
-    gain: error(full) / error(range),
+    errorReduction: error(full) / error(range),
   };
 }
 
@@ -67,7 +67,7 @@ describe.each(Object.keys(RANGE_METHODS))('%s', (method) => {
   test('leaves uniform data whole', async () =>
     expect((await choose(method, 'uniform')).range.high).toBeGreaterThan(0.98));
 
-  test('gives a sound model', async () =>
+  test('gives an accurate model', async () =>
     expect(
       (
         await quantized(
@@ -83,17 +83,17 @@ test.each(['percentile', 'entropy'])('%s drops rare outliers', async (method) =>
 );
 
 test.each(Object.keys(DATA))('mse does no worse than min/max on %s data', async (name) =>
-  expect((await choose('mse', name)).gain).toBeGreaterThan(name === 'outliers' ? 1.1 : 0.99),
+  expect((await choose('mse', name)).errorReduction).toBeGreaterThan(name === 'outliers' ? 1.1 : 0.99),
 );
 
 test("Hessians are of a layer's patches, padding included", async () => {
   const graph = graphOf(model((net, x) => net.conv(x, { from: 2, to: 2 }), { shape: [1, 2, 4, 4] }));
   const feeds = samples(graph, 200).map(({ x }) => ({ x: { ...x, data: x.data.map((_, i) => (i < 16 ? 1 : 3)) } }));
   await recordShapes(graph, feeds[0]);
-  const { hessians } = await probe(
+  const { hessians } = await runObserver(
     graph,
     feeds,
-    (probed) => new HessianObserver(probed, [asLayer(probed.nodes()[0])], 1),
+    (observed) => new HessianObserver(observed, [asLayer(observed.nodes()[0])], 1),
   );
   const [{ sums, products, rows }] = hessians.values();
   // A corner tap is inside the map at 9 of 16 positions, an edge tap at 12, and the centre always.
@@ -107,16 +107,16 @@ test("Hessians are of a layer's patches, padding included", async () => {
   }
 });
 
-test('a large set keeps few rows, its true extremes and its typical peak', async () => {
+test('on a large dataset, the min/max observer stores few rows, and keeps the true maximum and the median peak', async () => {
   const graph = graphOf(model((net, x) => net.op('Neg', x), { shape: [1, 1] }));
   const feeds = Array.from({ length: 450 }, (_, i) => ({
     x: { dims: [1, 1], data: Float32Array.of(i === 333 ? 99 : i % 7 ? 1 : 9) },
   }));
-  const extremes = await probe(
+  const observer = await runObserver(
     graph,
     feeds,
-    (probed) => new MinMaxObserver(probed, new Map([['x', undefined]]), [450]),
+    (observed) => new MinMaxObserver(observed, new Map([['x', undefined]]), [450]),
   );
-  const { median: typical, largest, channels } = extremes.getStatistics().get('x').high;
-  expect([typical, largest, channels[0].values.length]).toEqual([1, 99, 92]);
+  const { median, largest, channels } = observer.getStatistics().get('x').high;
+  expect([median, largest, channels[0].values.length]).toEqual([1, 99, 92]);
 });

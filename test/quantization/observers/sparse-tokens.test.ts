@@ -17,29 +17,31 @@ const conv = () => model((net, x) => net.conv(x, { from: CHANNELS }), { shape: [
 const sparse = ({ normal }) => Math.exp(1.5 * normal());
 const steady = ({ normal }, channel) => (1 + (channel % 8)) * (3 + 0.1 * normal());
 
-/** The upper end of each channel of the input, from 32 samples' peaks. */
-function highsOf(source, peak, fitting = { clippingCost: 4 }) {
+/** Computes the upper end of each input channel's range, from its maximum on each of 32 samples. */
+function computeUpperBounds(source, peak, rangeOptions = { clippingCost: 4 }) {
   const graph = graphOf(source);
   inferShapes(graph);
   for (const value of graph.values()) value.sampleDims ??= value.dims;
   const numbers = random(1);
   const rows = Array.from({ length: 32 }, () => Float32Array.from({ length: CHANNELS }, (_, c) => peak(numbers, c)));
   const side = summarizePeaks(rows);
-  const extremes = new Map(graph.values().map(({ name }) => [name, { high: side, low: side }]));
-  const { high } = computeChannelRanges(graph, placeQdqPairs(graph, resolveSettings({})), extremes, fitting).get('x');
+  const minMax = new Map(graph.values().map(({ name }) => [name, { high: side, low: side }]));
+  const { high } = computeChannelRanges(graph, placeQdqPairs(graph, resolveSettings({})), minMax, rangeOptions).get(
+    'x',
+  );
   return { sorted: high.toSorted(), distinct: new Set(high).size, largest: side.largest };
 }
 
-test("a sparse tensor of tokens gives all but its widest channels one interval, and ends at the samples' peak", () => {
-  const { sorted, distinct, largest } = highsOf(gemm(), sparse);
+test("a sparse tensor of tokens gives all but its widest channels one range, and ends at the samples' peak", () => {
+  const { sorted, distinct, largest } = computeUpperBounds(gemm(), sparse);
   expect(distinct).toBe(CHANNELS / 32);
   expect(sorted.at(-1)).toBe(largest);
 });
 
 test.each([
   ['tokens whose peaks are steady', gemm, steady, undefined],
-  ['a sparse map', conv, sparse, undefined],
-  ['plain ranges', gemm, sparse, {}],
-])('%s keep an interval for each channel', (_, source, peak, fitting) => {
-  expect(highsOf(source(), peak, fitting).distinct).toBe(CHANNELS);
+  ['sparse feature maps', conv, sparse, undefined],
+  ['min/max ranges', gemm, sparse, {}],
+])('%s keep per-channel ranges', (_, source, peak, rangeOptions) => {
+  expect(computeUpperBounds(source(), peak, rangeOptions).distinct).toBe(CHANNELS);
 });
