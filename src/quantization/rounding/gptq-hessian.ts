@@ -1,69 +1,81 @@
+/**
+ * Derives GPTQ's rounding order and error-feedback coefficients from a layer's Hessian, the second moments of its
+ * inputs.
+ *
+ * The GPTQ paper takes the Cholesky factor of the inverse Hessian. This uses an equivalent form that factors the
+ * Hessian itself, and needs no inverse. A *patch* is the vector of inputs behind one output value: every input channel
+ * at every *tap* (kernel position).
+ */
+
 import type { LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
 import type { Affine } from '../../ir/graph/affine.js';
 import type { Hessian } from '../observers/hessians.js';
+import { GPTQ } from './defaults.js';
 import { forwardSubstitute } from './gptq-substitution.js';
 
-/** The mean of each [channel][tap] of a layer's patches, as the layer sees them after encoding. */
-export function computePatchMeans({ sums, rows }: Hessian, taps: number, encoding?: Affine): Float64Array {
-  return sums.map((sum, i) => {
-    const c = Math.floor(i / taps);
-    return encoding ? (sum / rows) * encoding.scale[c] + encoding.shift[c] : sum / rows;
-  });
-}
+/** Keeps the damping positive for a block whose inputs are all constant. */
+const MIN_DAMPING = 1e-30;
 
-/** How to round one block of inputs: in which order, and how much of each earlier error each weight makes up for. */
+/** The plan for rounding the weights on one block of inputs. */
 export interface GptqFactors {
+  /** The inputs in the order of rounding: by descending variance, like GPTQ's "act-order". */
   order: Int32Array;
-  /** Row i holds the shares of the errors 0..i-1. */
+  /**
+   * A square lower-triangular matrix. Entry [i][j] is the fraction of the j-th rounding error that is added to the i-th
+   * weight.
+   */
   errorFeedback: Float32Array;
 }
 
-const DAMPING = 0.01;
-
 /**
- * Factors the block's covariance so that rounding in `order` leaves the least error in the layer's output: the
- * method of GPTQ, in the form that needs one Cholesky factor and no inverse.
+ * Factors the covariance of one block of a layer's inputs, so that rounding in `order` leaves the least error in the
+ * layer's output.
+ *
+ * @param block The index of a diagonal block of the Hessian.
+ * @param inputTransform The per-channel scales that equalization gave the input after the Hessian was collected.
  */
 export async function computeGptqFactors(
   algebra: LinearAlgebra,
   hessian: Hessian,
   block: number,
   taps: number,
-  encoding?: Affine,
+  inputTransform?: Affine,
 ): Promise<GptqFactors> {
-  const { sums, products, rows, blockChannels } = hessian;
+  const { sums, products, rows: patchCount, blockChannels } = hessian;
   const size = blockChannels * taps;
-  const first = block * size;
-  const means = sums.subarray(first, first + size).map((sum) => sum / rows);
-  const gains = means.map((_, i) => encoding?.scale[Math.floor((first + i) / taps)] ?? 1);
+  const blockStart = block * size;
+  const means = sums.subarray(blockStart, blockStart + size).map((sum) => sum / patchCount);
+  const inputScales = means.map((_, i) => inputTransform?.scale[Math.floor((blockStart + i) / taps)] ?? 1);
   const covariance = (i: number, j: number): number =>
-    (products[(first + i) * size + j] / rows - means[i] * means[j]) * gains[i] * gains[j];
+    (products[(blockStart + i) * size + j] / patchCount - means[i] * means[j]) * inputScales[i] * inputScales[j];
   const variances = means.map((_, i) => Math.max(0, covariance(i, i)));
   const order = Int32Array.from(variances.keys()).sort((a, b) => variances[b] - variances[a] || a - b);
-  const floor = (DAMPING * variances.reduce((a, b) => a + b)) / size + 1e-30;
-  // With few patches the correlations are mostly chance, and are trusted that much less.
-  const trust = rows / (rows + size);
+  const damping = (GPTQ.damping * variances.reduce((a, b) => a + b)) / size + MIN_DAMPING;
+  // With few patches the off-diagonal entries are mostly sampling noise, so they are shrunk toward zero by this factor.
+  const shrinkage = patchCount / (patchCount + size);
 
-  // H = Lᵀ L with L lower triangular, found from the last row up. So step s finds row size - 1 - s.
-  const shares = new Float32Array(size * size);
-  const factor = new Float32Array(size * size);
+  // Factor H = Lᵀ L, with L lower triangular, from the last row up: step s computes row size - 1 - s of L.
+  const errorFeedback = new Float32Array(size * size);
+  const factorRowsByStep = new Float32Array(size * size);
   await forwardSubstitute(algebra, {
     rows: size,
     columns: size,
-    coefficient: (step, earlier) => factor[earlier * size + size - 1 - step],
-    finalizeRow(step, values, at) {
+    coefficient: (step, earlierStep) => factorRowsByStep[earlierStep * size + size - 1 - step],
+    finalizeRow(step, values, rowStart) {
       const i = size - 1 - step;
-      const pivot = Math.sqrt(Math.max(variances[order[i]] + floor - values[at + i], floor));
+      const pivot = Math.sqrt(Math.max(variances[order[i]] + damping - values[rowStart + i], damping));
       for (let j = 0; j < i; j++) {
-        values[at + j] = (trust * covariance(order[i], order[j]) - values[at + j]) / pivot;
-        shares[i * size + j] = values[at + j] / pivot;
+        values[rowStart + j] = (shrinkage * covariance(order[i], order[j]) - values[rowStart + j]) / pivot;
+        errorFeedback[i * size + j] = values[rowStart + j] / pivot;
       }
-      values.fill(0, at + i, at + size);
-      factor.set(values.subarray(at, at + i), at);
+      values.fill(0, rowStart + i, rowStart + size);
+      factorRowsByStep.set(values.subarray(rowStart, rowStart + i), rowStart);
     },
   });
-  // Rounding noise in a nearly constant input can break the factoring. Plain rounding is the safe answer.
-  for (let at = 0; at < shares.length; at++)
-    if (!(Math.abs(shares[at]) < 1e3)) return { order, errorFeedback: shares.fill(0) };
-  return { order, errorFeedback: shares };
+
+  // Float32 rounding in a nearly constant input can break the factorization, and leave huge or NaN coefficients.
+  // Without any feedback, GPTQ becomes round-to-nearest, which is safe.
+  for (let i = 0; i < errorFeedback.length; i++)
+    if (!(Math.abs(errorFeedback[i]) < GPTQ.maxErrorFeedback)) return { order, errorFeedback: errorFeedback.fill(0) };
+  return { order, errorFeedback };
 }

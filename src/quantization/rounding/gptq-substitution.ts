@@ -1,54 +1,75 @@
+/**
+ * Blocked forward substitution: computes a matrix row by row, where each row depends on a weighted sum of the rows
+ * before it.
+ *
+ * GPTQ's Cholesky factorization and its error feedback both have this form. The rows are taken in *panels*, so that
+ * most of the work is one large matrix product per panel, like the "lazy batch updates" of the GPTQ paper.
+ */
+
 import { addScaled, type LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
 
-/** Rows take in those of their own panel in a plain loop, and all earlier ones in one product. */
-const PANEL = 16;
+/**
+ * The number of rows in a panel. Rows of the same panel are added in JavaScript, and those of earlier panels in ONNX
+ * Runtime.
+ */
+const PANEL_ROWS = 16;
 
+/** The size of the matrix to compute, and the rule for its rows. */
 export interface SubstitutionProblem {
   rows: number;
   columns: number;
-  /** How much of an earlier row goes into a later one. */
-  coefficient(row: number, earlier: number): number;
-  /** Turns the sum of a row's shares, which starts at `at`, into the row's final values. */
-  finalizeRow(row: number, values: Float32Array, at: number): void;
+  /** Returns the weight of an earlier row in the sum for `row`. */
+  coefficient(row: number, earlierRow: number): number;
+  /**
+   * Turns the weighted sum of the earlier rows, which `values` holds from index `rowStart` on, into the row's final
+   * values, in place.
+   */
+  finalizeRow(row: number, values: Float32Array, rowStart: number): void;
 }
 
-/** The hot loop. Four rows at a time spare three of every four stores. */
-function addEarlier(
+/**
+ * Adds the weighted earlier rows of the same panel to a row. This is the hot loop: four rows at a time save three in
+ * four stores.
+ */
+function addRowsOfPanel(
   values: Float32Array,
   row: number,
-  first: number,
-  { columns, coefficient: shareOf }: SubstitutionProblem,
+  panelStart: number,
+  { columns, coefficient }: SubstitutionProblem,
 ): void {
-  const to = row * columns;
-  let k = first;
+  const rowStart = row * columns;
+  let k = panelStart;
   for (; k + 3 < row; k += 4) {
-    const a = shareOf(row, k);
-    const b = shareOf(row, k + 1);
-    const c = shareOf(row, k + 2);
-    const d = shareOf(row, k + 3);
+    const a = coefficient(row, k);
+    const b = coefficient(row, k + 1);
+    const c = coefficient(row, k + 2);
+    const d = coefficient(row, k + 3);
     for (let i = 0, from = k * columns; i < columns; i++, from++)
-      values[to + i] +=
+      values[rowStart + i] +=
         a * values[from] + b * values[from + columns] + c * values[from + 2 * columns] + d * values[from + 3 * columns];
   }
-  for (; k < row; k++) addScaled(values, to, shareOf(row, k), values, k * columns, columns);
+  for (; k < row; k++) addScaled(values, rowStart, coefficient(row, k), values, k * columns, columns);
 }
 
-/** Works a matrix out row by row, where each row depends on a weighted sum of those before it. */
+/** Computes all the rows in order, and returns the matrix in row-major layout. */
 export async function forwardSubstitute(algebra: LinearAlgebra, problem: SubstitutionProblem): Promise<Float32Array> {
-  const { rows, columns, coefficient: shareOf, finalizeRow: settle } = problem;
+  const { rows, columns, coefficient, finalizeRow } = problem;
   const values = new Float32Array(rows * columns);
-  for (let first = 0; first < rows; first += PANEL) {
-    const count = Math.min(PANEL, rows - first);
-    if (first) {
-      const shares = new Float32Array(count * first);
-      for (let row = 0; row < count; row++)
-        for (let k = 0; k < first; k++) shares[row * first + k] = shareOf(first + row, k);
-      const earlier = { rows: first, columns, values: values.subarray(0, first * columns) };
-      values.set(await algebra.multiply({ rows: count, columns: first, values: shares }, earlier), first * columns);
+  for (let panelStart = 0; panelStart < rows; panelStart += PANEL_ROWS) {
+    const panelRows = Math.min(PANEL_ROWS, rows - panelStart);
+    if (panelStart > 0) {
+      const coefficients = new Float32Array(panelRows * panelStart);
+      for (let row = 0; row < panelRows; row++)
+        for (let k = 0; k < panelStart; k++) coefficients[row * panelStart + k] = coefficient(panelStart + row, k);
+      const sumsOfEarlierPanels = await algebra.multiply(
+        { rows: panelRows, columns: panelStart, values: coefficients },
+        { rows: panelStart, columns, values: values.subarray(0, panelStart * columns) },
+      );
+      values.set(sumsOfEarlierPanels, panelStart * columns);
     }
-    for (let row = first; row < first + count; row++) {
-      addEarlier(values, row, first, problem);
-      settle(row, values, row * columns);
+    for (let row = panelStart; row < panelStart + panelRows; row++) {
+      addRowsOfPanel(values, row, panelStart, problem);
+      finalizeRow(row, values, row * columns);
     }
   }
   return values;

@@ -1,3 +1,11 @@
+/**
+ * GPTQ: Frantar et al., "GPTQ: Accurate Post-Training Quantization for Generative Pre-trained Transformers", 2022.
+ *
+ * The weights are rounded one input at a time, and each rounding error is fed into the weights that are not rounded
+ * yet, according to how their inputs correlate. That minimizes the error in the layer's output, and not in each weight.
+ * The correlations come from a block-diagonal Hessian, so each *block* of consecutive inputs is rounded independently.
+ */
+
 import { type LinearAlgebra, withSharedOrSingleThreadAlgebra } from '../../backends/runtime/linear-algebra.js';
 import { isWorthSendingToWorker, runOnAnyThread } from '../../backends/runtime/threads.js';
 import type { Affine } from '../../ir/graph/affine.js';
@@ -7,102 +15,127 @@ import { forwardSubstitute } from './gptq-substitution.js';
 import { getMaxMagnitude, getMaxPositiveValue } from './limits.js';
 import { computePartnerOffsets, getWeightScale, type RoundingProblem, roundWithinLimit } from './round-to-nearest.js';
 
-/** A tile has about this many weights. Smaller ones spend their time on calls to the runtime. */
-const VALUES_AT_ONCE = 2 ** 20;
-const LEAST_OUTPUTS = 256;
+/** The approximate number of weights in a tile. Smaller tiles spend most of their time on calls into ONNX Runtime. */
+const WEIGHTS_PER_TILE = 2 ** 20;
+/** The fewest output channels in a full tile, however wide its block. */
+const MIN_OUTPUTS_PER_TILE = 256;
 
-/** Some outputs' weights on one block of inputs. */
+/** The weights that are rounded together: those of some consecutive output channels, on one block of inputs. */
 interface Tile {
   firstOutput: number;
   outputs: number;
-  /** Of the block, within an output's row. */
-  start: number;
+  /** The index of the block's first weight among the weights of one output channel. */
+  blockStart: number;
 }
 
-/** Each input in its turn is rounded for all the outputs, so the tile is laid out by turn and then by output. */
+/** Rounds one tile, and writes the result into `quantized`, which has the layout of the layer's weights. */
 async function roundTile(
   algebra: LinearAlgebra,
-  rounder: RoundingProblem,
-  { order, errorFeedback: shares }: GptqFactors,
-  tile: Tile,
-  codes: Int8Array,
+  problem: RoundingProblem,
+  { order, errorFeedback }: GptqFactors,
+  { firstOutput, outputs, blockStart }: Tile,
+  quantized: Int8Array,
 ): Promise<void> {
-  const { weights, shape, limit } = rounder;
-  const { firstOutput, outputs, start } = tile;
-  const size = order.length;
-  const row = shape.groupInputs * shape.taps;
-  const partners = computePartnerOffsets(shape, limit);
-  const [largest, highest] = [getMaxMagnitude(limit), getMaxPositiveValue(limit)];
-  const exact = new Float32Array(size * outputs);
-  const rounded = new Int8Array(size * outputs);
-  // Weights and errors count in steps of the output's scale. Blocks have their own steps, and then they count as they are.
-  const steps = new Float32Array(size * outputs).fill(1);
+  const { weights, shape, limit, groupSize } = problem;
+  const blockSize = order.length;
+  const weightsPerOutput = shape.groupInputs * shape.taps;
+  const partnerOffsets = computePartnerOffsets(shape, limit);
+  const maxMagnitude = getMaxMagnitude(limit);
+  const maxPositive = getMaxPositiveValue(limit);
+
+  // One input is rounded for all outputs at once, so these three arrays are transposed, to [input][output].
+  const tileWeights = new Float32Array(blockSize * outputs);
+  const tileQuantized = new Int8Array(blockSize * outputs);
+  const tileScales = new Float32Array(blockSize * outputs).fill(1);
+  // With one scale per output, the weights are divided by it now, and `tileScales` stays 1. Group-wise scales vary
+  // within the block, so there the weights and errors keep their original units.
   for (let o = 0; o < outputs; o++) {
-    const density = rounder.groupSize ? 1 : 1 / getWeightScale(rounder, firstOutput + o);
-    for (let i = 0, at = (firstOutput + o) * row + start; i < size; i++)
-      exact[i * outputs + o] = weights[at + i] * density;
-    if (rounder.groupSize)
-      for (let i = 0; i < size; i++) steps[i * outputs + o] = getWeightScale(rounder, firstOutput + o, start + i);
+    const inverseScale = groupSize ? 1 : 1 / getWeightScale(problem, firstOutput + o);
+    const weightsStart = (firstOutput + o) * weightsPerOutput + blockStart;
+    for (let i = 0; i < blockSize; i++) tileWeights[i * outputs + o] = weights[weightsStart + i] * inverseScale;
+    if (groupSize)
+      for (let i = 0; i < blockSize; i++)
+        tileScales[i * outputs + o] = getWeightScale(problem, firstOutput + o, blockStart + i);
   }
 
   await forwardSubstitute(algebra, {
-    rows: size,
+    rows: blockSize,
     columns: outputs,
-    coefficient: (turn, earlier) => shares[turn * size + earlier],
-    finalizeRow(turn, errors, at) {
-      const own = order[turn] * outputs;
-      const partner = own + partners[start + order[turn]] * outputs;
+    coefficient: (step, earlierStep) => errorFeedback[step * blockSize + earlierStep],
+    // On entry, the row of `errors` holds the feedback from the earlier steps. On return, it holds this step's rounding
+    // errors.
+    finalizeRow(step, errors, rowStart) {
+      const inputStart = order[step] * outputs;
+      // The partner is the weight whose product the integer kernel adds to this one's, which limits their sum.
+      const partnerStart = inputStart + partnerOffsets[blockStart + order[step]] * outputs;
       for (let o = 0; o < outputs; o++) {
-        const step = steps[own + o];
-        const code = Math.min(
-          highest,
-          roundWithinLimit((exact[own + o] + errors[at + o]) / step, largest, rounded[partner + o]),
+        const scale = tileScales[inputStart + o];
+        const compensated = (tileWeights[inputStart + o] + errors[rowStart + o]) / scale;
+        const value = Math.min(
+          maxPositive,
+          roundWithinLimit(compensated, maxMagnitude, tileQuantized[partnerStart + o]),
         );
-        rounded[own + o] = code;
-        errors[at + o] = exact[own + o] - code * step;
+        tileQuantized[inputStart + o] = value;
+        errors[rowStart + o] = tileWeights[inputStart + o] - value * scale;
       }
     },
   });
+
   for (let o = 0; o < outputs; o++) {
-    for (let i = 0, at = (firstOutput + o) * row + start; i < size; i++) codes[at + i] = rounded[i * outputs + o];
+    const weightsStart = (firstOutput + o) * weightsPerOutput + blockStart;
+    for (let i = 0; i < blockSize; i++) quantized[weightsStart + i] = tileQuantized[i * outputs + o];
   }
 }
 
-/** Plain data, so that it can go to a thread. */
-interface Task {
+/** The inputs of GPTQ for one layer. They are plain data, so that they can be sent to a worker thread. */
+interface GptqTask {
   problem: RoundingProblem;
+  /**
+   * The `group` attribute of a Conv, and 1 for other layers. This is unrelated to the group size of group-wise scales.
+   */
   groups: number;
   hessian: Hessian;
+  /** The per-channel transform that equalization gave the layer's input after the Hessian was collected. */
   inputTransform?: Affine;
 }
 
+/** Runs GPTQ on the current thread. Returns the quantized weights, in the layout of the float ones. */
 export async function runGptq(
-  { problem: rounder, groups, hessian, inputTransform: encoding }: Task,
+  { problem, groups, hessian, inputTransform }: GptqTask,
   algebra: LinearAlgebra,
 ): Promise<Int8Array> {
-  const { outputs, groupInputs, taps } = rounder.shape;
-  const codes = new Int8Array(rounder.weights.length);
-  const row = groupInputs * taps;
-  const size = hessian.blockChannels * taps;
-  const groupOutputs = outputs / groups;
-  const step = Math.max(LEAST_OUTPUTS, Math.floor(VALUES_AT_ONCE / size));
-  for (let block = 0; block < (groups * row) / size; block++) {
-    const compensation = await computeGptqFactors(algebra, hessian, block, taps, encoding);
-    const end = (Math.floor((block * size) / row) + 1) * groupOutputs;
-    for (let firstOutput = end - groupOutputs; firstOutput < end; firstOutput += step) {
-      const tile = { firstOutput, outputs: Math.min(step, end - firstOutput), start: (block * size) % row };
-      await roundTile(algebra, rounder, compensation, tile, codes);
+  const { outputs, groupInputs, taps } = problem.shape;
+  const quantized = new Int8Array(problem.weights.length);
+  const weightsPerOutput = groupInputs * taps;
+  const blockSize = hessian.blockChannels * taps;
+  const blockCount = (groups * weightsPerOutput) / blockSize;
+  const outputsPerConvGroup = outputs / groups;
+  const outputsPerTile = Math.max(MIN_OUTPUTS_PER_TILE, Math.floor(WEIGHTS_PER_TILE / blockSize));
+  for (let block = 0; block < blockCount; block++) {
+    const factors = await computeGptqFactors(algebra, hessian, block, taps, inputTransform);
+    // In a grouped Conv, only the outputs of one group read this block of inputs.
+    const convGroup = Math.floor((block * blockSize) / weightsPerOutput);
+    const blockStart = (block * blockSize) % weightsPerOutput;
+    const endOutput = (convGroup + 1) * outputsPerConvGroup;
+    for (let firstOutput = convGroup * outputsPerConvGroup; firstOutput < endOutput; firstOutput += outputsPerTile) {
+      const tile = { firstOutput, outputs: Math.min(outputsPerTile, endOutput - firstOutput), blockStart };
+      await roundTile(algebra, problem, factors, tile, quantized);
     }
   }
-  return codes;
+  return quantized;
 }
 
-export function runGptqTask(task: Task, shared?: LinearAlgebra): Promise<Int8Array> {
-  return withSharedOrSingleThreadAlgebra(shared, (algebra) => runGptq(task, algebra));
+/**
+ * Runs GPTQ with the caller's `LinearAlgebra`, or else with a single-threaded one. Worker threads import this function
+ * by name.
+ */
+export function runGptqTask(task: GptqTask, sharedAlgebra?: LinearAlgebra): Promise<Int8Array> {
+  return withSharedOrSingleThreadAlgebra(sharedAlgebra, (algebra) => runGptq(task, algebra));
 }
 
-/** Rounds each weight so as to offset the errors of those before it (Frantar et al., GPTQ, 2022). */
-export function roundWithGptq(task: Task, algebra: LinearAlgebra): Promise<Int8Array> {
-  const isSent = isWorthSendingToWorker(task.problem.weights);
-  return isSent ? runOnAnyThread('quantization/rounding/gptq.js', runGptqTask, task) : runGptqTask(task, algebra);
+/** Rounds a layer's weights with GPTQ, on a worker thread if the layer's size makes that worthwhile. */
+export function roundWithGptq(task: GptqTask, algebra: LinearAlgebra): Promise<Int8Array> {
+  return isWorthSendingToWorker(task.problem.weights)
+    ? runOnAnyThread('quantization/rounding/gptq.js', runGptqTask, task)
+    : runGptqTask(task, algebra);
 }

@@ -1,47 +1,66 @@
+/**
+ * Scales for group-wise weight quantization, in which each run of `groupSize` consecutive inputs of an output channel
+ * has its own symmetric scale. For 8 bits it comes from the group's largest magnitude. For 4 bits it is searched, to
+ * minimize the weighted squared error.
+ */
+
+import { INT4_SCALE_SEARCH } from './defaults.js';
+import { INT4_MAX, INT4_MIN, INT8_MAX } from './limits.js';
 import { roundWithinLimit } from './round-to-nearest.js';
 import { computeAbsMax, type WeightShape } from './scales.js';
 
 /**
- * The codes that are tried for a block's largest weight. A negative scale can give it the code -8, which has no positive
- * twin. Beyond the last code it is clipped, for the sake of finer steps.
+ * Returns the int4 scale with the least squared error, each weight's counted by its `importance`. The scale may be
+ * negative.
  */
-const PEAK_CODES = [-7.3, -7.7, -8, -8.4, -8.9, -9.6, 7, 7.5];
+function searchInt4Scale(weights: Float32Array, importance: Float32Array): number {
+  let signedPeak = 0;
+  for (let i = 0; i < weights.length; i++) if (Math.abs(weights[i]) > Math.abs(signedPeak)) signedPeak = weights[i];
+  if (signedPeak === 0) return 0;
 
-/** The scale with the least squared error for four bits, where each input's error counts by its `importance`. */
-function searchedScale(weights: Float32Array, importance: Float32Array): number {
-  let peak = 0;
-  for (let i = 0; i < weights.length; i++) if (Math.abs(weights[i]) > Math.abs(peak)) peak = weights[i];
-  let best = 0;
-  let explained = 0;
-  for (const peakCode of peak ? PEAK_CODES : []) {
-    const density = peakCode / peak;
-    let products = 0;
-    let squares = 0;
+  let bestScale = 0;
+  let bestErrorReduction = 0;
+  for (const peakTarget of INT4_SCALE_SEARCH.peakTargets) {
+    const inverseScale = peakTarget / signedPeak;
+    let sumOfProducts = 0;
+    let sumOfSquares = 0;
     for (let i = 0; i < weights.length; i++) {
-      const code = Math.min(7, roundWithinLimit(weights[i] * density, 8, 0));
-      products += importance[i] * code * weights[i];
-      squares += importance[i] * code * code;
+      const quantized = Math.min(INT4_MAX, roundWithinLimit(weights[i] * inverseScale, -INT4_MIN, 0));
+      sumOfProducts += importance[i] * quantized * weights[i];
+      sumOfSquares += importance[i] * quantized * quantized;
     }
-    // These codes fit best at products / squares, and leave the less error the more they explain.
-    if (products * products > explained * squares)
-      [best, explained] = [products / squares, (products * products) / squares];
+    // For these integers, the least-squares scale is sumOfProducts / sumOfSquares. Compared with a scale of zero, it
+    // lowers the squared error by sumOfProducts² / sumOfSquares.
+    if (sumOfProducts * sumOfProducts > bestErrorReduction * sumOfSquares) {
+      bestScale = sumOfProducts / sumOfSquares;
+      bestErrorReduction = (sumOfProducts * sumOfProducts) / sumOfSquares;
+    }
   }
-  return best;
+  return bestScale;
 }
 
-/** One for each block of each output. Eight bits are fine enough to follow the peak. */
+/**
+ * Returns the scales of an [outputs][inputs] matrix, as [outputs][groups]. An output's last group may be shorter.
+ *
+ * @param importance The weight of each input channel's error in the 4-bit search.
+ */
 export function computeGroupScales(
   weights: Float32Array,
   { outputs, groupInputs: inputs }: WeightShape,
-  { bits, groupSize: block }: { bits: 4 | 8; groupSize: number },
+  { bits, groupSize }: { bits: 4 | 8; groupSize: number },
   importance: Float32Array,
 ): Float32Array {
-  const blocks = Math.ceil(inputs / block);
-  const shares = Array.from({ length: blocks }, (_, at) => importance.subarray(at * block, (at + 1) * block));
-  return new Float32Array(outputs * blocks).map((_, at) => {
-    const own = shares[at % blocks];
-    const first = Math.floor(at / blocks) * inputs + (at % blocks) * block;
-    const last = first + own.length;
-    return bits === 8 ? computeAbsMax(weights, first, last) / 127 : searchedScale(weights.subarray(first, last), own);
+  const groupsPerOutput = Math.ceil(inputs / groupSize);
+  const importanceByGroup = Array.from({ length: groupsPerOutput }, (_, group) =>
+    importance.subarray(group * groupSize, (group + 1) * groupSize),
+  );
+  return new Float32Array(outputs * groupsPerOutput).map((_, index) => {
+    const output = Math.floor(index / groupsPerOutput);
+    const group = index % groupsPerOutput;
+    const start = output * inputs + group * groupSize;
+    const end = start + importanceByGroup[group].length;
+    return bits === 8
+      ? computeAbsMax(weights, start, end) / INT8_MAX
+      : searchInt4Scale(weights.subarray(start, end), importanceByGroup[group]);
   });
 }

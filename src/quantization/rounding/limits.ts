@@ -1,31 +1,61 @@
+/**
+ * The limits on quantized weight values.
+ *
+ * On x64 CPUs without VNNI, the int8 kernels add the products of input channels 2k and 2k + 1 in a saturating int16, so
+ * full-range weights give wrong results. The usual remedy, 7-bit weights (`reduce_range`), costs a whole bit. Limiting
+ * only the sum of each such pair of weights costs about half as much.
+ */
+
 import { MAX_WEIGHT_PAIR_SUM, type Target } from '../../backends/targets/targets.js';
 import { isDepthwise, type Layer } from '../../ir/graph/layer.js';
+import { ROUNDING_ERROR_ESTIMATE } from './defaults.js';
+
+/** The largest magnitude of a symmetric int8 weight. */
+export const INT8_MAX = 127;
+export const INT4_MIN = -8;
+export const INT4_MAX = 7;
+
+/** The set of values that a layer's quantized weights may take. */
+export type WeightLimit =
+  /** The full symmetric int8 range. */
+  | 'none'
+  /** Int8, where the weights on input channels 2k and 2k + 1 sum to at most `MAX_WEIGHT_PAIR_SUM` in magnitude. */
+  | 'pair-sum'
+  /** Half of `MAX_WEIGHT_PAIR_SUM` for each weight, which is safe whichever weights the kernel pairs. */
+  | 'half-range'
+  /** The full int4 range. */
+  | 'int4';
 
 /**
- * Without VNNI, x64 kernels add the products of input channels 2k and 2k + 1 in a saturating int16, so those two
- * weights may not sum past `PAIR_LIMIT`. With an odd channel count the pairs depend on the kernel, so each weight
- * gets half. A `nibble` has four bits, for -8 to 7.
+ * Returns the limit that keeps a dense layer from saturating. With an odd number of inputs, the pairing depends on the
+ * kernel.
  */
-export type WeightLimit = 'none' | 'pair-sum' | 'half-range' | 'int4';
-
-/** The limit that keeps a dense layer with this many inputs from saturating. */
 export const getDenseLayerLimit = (inputs: number): WeightLimit => (inputs % 2 === 0 ? 'pair-sum' : 'half-range');
 
-/** For a layer that runs in integers. A weight that is only stored in them has no limit. */
+/**
+ * Returns the limit for a layer that runs on the target's integer kernels. Depthwise kernels do not saturate. Pass
+ * undefined for a weighted node whose layout is unknown.
+ */
 export function getWeightLimit(layer: Layer | undefined, target: Target): WeightLimit {
   if (!target.pairSumsSaturate || (layer && isDepthwise(layer))) return 'none';
   return layer ? getDenseLayerLimit(layer.groupInputs) : 'half-range';
 }
 
-/** In size. Only a nibble's codes reach further below zero than above it. */
+/** Returns the largest magnitude of a single quantized weight. For int4, only a negative weight can reach it. */
 export function getMaxMagnitude(limit: WeightLimit): number {
-  if (limit === 'int4') return 8;
-  return limit === 'half-range' ? MAX_WEIGHT_PAIR_SUM / 2 : 127;
+  if (limit === 'int4') return -INT4_MIN;
+  return limit === 'half-range' ? MAX_WEIGHT_PAIR_SUM / 2 : INT8_MAX;
 }
 
-export const getMaxPositiveValue = (limit: WeightLimit): number => (limit === 'int4' ? 7 : 127);
+/** Returns the largest value of the weights' integer type. It applies in addition to `getMaxMagnitude`. */
+export const getMaxPositiveValue = (limit: WeightLimit): number => (limit === 'int4' ? INT4_MAX : INT8_MAX);
 
-/** The code that a row's largest weight gets, on average. Under the limit on pairs, its partner takes about a quarter. */
+/**
+ * Returns the quantized magnitude that an output channel's largest weight typically gets, for estimates of rounding
+ * error.
+ */
 export function getTypicalPeakValue(limit: WeightLimit): number {
-  return limit === 'pair-sum' ? 0.75 * MAX_WEIGHT_PAIR_SUM : getMaxMagnitude(limit);
+  return limit === 'pair-sum'
+    ? ROUNDING_ERROR_ESTIMATE.peakFractionOfPairSum * MAX_WEIGHT_PAIR_SUM
+    : getMaxMagnitude(limit);
 }

@@ -1,220 +1,267 @@
-import type { LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
-import { withSharedOrSingleThreadAlgebra } from '../../backends/runtime/linear-algebra.js';
+/**
+ * Quantizes the weight matrix of a MatMul, or an embedding table, for dynamic int8 quantization or for group-wise 4-bit
+ * or 8-bit weights.
+ *
+ * It chooses the layer's activation transforms (such as SmoothQuant and Hadamard rotation), folds their inverse into
+ * the weights, computes the scales, and rounds with GPTQ or to nearest. A *row* is one input vector of the MatMul: one
+ * token.
+ */
+
+import { type LinearAlgebra, withSharedOrSingleThreadAlgebra } from '../../backends/runtime/linear-algebra.js';
 import { allFinite, quantile } from '../../common/math.js';
 import { pickEvenly } from '../../data/files/folder.js';
 import { asFloats, castValues, type TensorData } from '../../ir/graph/tensor.js';
 import { getMatrixStrides, type LoadedMatrix } from '../../passes/patterns/weight-matrices.js';
 import type { Hessian } from '../observers/hessians.js';
-import type { ActivationTransforms } from '../transforms/dynamic/activation-transforms.js';
 import {
+  type ActivationTransforms,
   applyActivationTransforms,
-  capMassiveActivations,
-  chooseActivationTransforms,
-  computeChannelRms,
   computeInputFactors,
   computeWeightFactors,
   type TransformConstraints,
   transformRow,
   type WeightFormat,
 } from '../transforms/dynamic/activation-transforms.js';
+import { chooseActivationTransforms } from '../transforms/dynamic/choose-activation-transforms.js';
 import { applyHadamardRotation } from '../transforms/dynamic/hadamard-rotation.js';
+import { capMassiveActivations, computeChannelRms } from '../transforms/dynamic/row-statistics.js';
+import { ROUNDING_ERROR_ESTIMATE } from './defaults.js';
 import { runGptq } from './gptq.js';
 import { computeGroupScales } from './group-scales.js';
 import type { WeightLimit } from './limits.js';
 import { type RoundingProblem, roundToNearest } from './round-to-nearest.js';
 import { computeAbsMax, computeWeightScales } from './scales.js';
 
-/** A matrix as [outputs][inputs], with a scale for each block of an output's inputs. */
+/** A quantized weight matrix. */
 export interface RoundedMatrix extends WeightFormat {
+  /** The quantized values, as [outputs][inputs]. Each takes a byte here, also for 4 bits. */
   quantized: Int8Array;
+  /** The scales: [outputs] if they are per-channel, and [outputs][groups] if they are group-wise. */
   scales: TensorData;
-  /** Only four bits have one. */
+  /** The rounding error. It is measured only for 4 bits, to decide which layers are promoted to 8. */
   residual?: RoundingResidual;
 }
 
-/** Within these, a float16 is a scale to three digits, or too small beside the largest to matter. */
-const HALVES = { least: 2 ** -12, most: 2 ** 15 };
-const SMALLEST_HALF = 2 ** -24;
-const SMALLEST_FLOAT = 1e-30;
-/** A transposition stays in the cache, in tiles of this many rows. */
-const TILE = 32;
-
-/** As [outputs][inputs], with the steps before the layer undone. */
-function byOutputs(
-  matrix: LoadedMatrix,
-  { transforms: steps, isEmbedding: isTable }: MatrixRoundingContext,
-): Float32Array {
-  const { inputs, outputs, values: source } = matrix;
-  const factors = computeWeightFactors(steps, inputs, isTable);
-  const strides = getMatrixStrides(matrix);
-  const weights = new Float32Array(source.length);
-  const tile = matrix.isOutputMajor ? inputs : TILE;
-  for (let first = 0; first < inputs; first += tile) {
-    const end = Math.min(inputs, first + tile);
-    for (let o = 0; o < outputs; o++) {
-      for (let k = first; k < end; k++)
-        weights[o * inputs + k] = source[o * strides.output + k * strides.input] * factors[k];
-    }
-  }
-  return steps.rotationSize ? applyHadamardRotation(weights, steps.rotationSize) : weights;
+/** The mean squared errors that rounding a matrix causes. */
+export interface RoundingResidual {
+  /** The error in each output channel of the MatMul, on calibration rows. */
+  byOutput: Float64Array;
+  /** The error of the weights on each input channel, which is what a lookup in an embedding table sees. */
+  byInput: Float64Array;
 }
 
-/** Scales in float16 add half a bit to each weight at the smallest usual block, and in float32 a whole one. */
-function storedScales(scales: Float32Array, dims: number[]): TensorData {
-  const largest = computeAbsMax(scales, 0, scales.length);
-  const fits = largest >= HALVES.least && largest <= HALVES.most;
-  const least = fits ? SMALLEST_HALF : SMALLEST_FLOAT;
-  const nonzero = scales.map((scale) => (Math.abs(scale) < least ? least : scale));
-  const type = fits ? 'float16' : 'float32';
-  return { type, dims, data: castValues(type, nonzero) };
-}
-
-/** What a matrix multiplied in calibration, and how that is conditioned. */
+/** The calibration data and the options with which a matrix is rounded. */
 export interface MatrixRoundingContext {
+  /** The transforms of the layer's input, which the weights must undo. */
   transforms: ActivationTransforms;
+  /** Whether the matrix is also read as an embedding table. */
   isEmbedding: boolean;
+  /** A sample of the layer's input rows, before the transforms. */
   rows: readonly Float32Array[];
-  /** Rows that the Hessian does not hold. */
+  /** Input rows that were left out of the Hessian, on which GPTQ's error can be measured without bias. */
   heldOut: readonly Float32Array[];
-  /** With them, each rounding error is carried into the weights that are not yet rounded. */
+  /** The Hessian of the input before the transforms. Without it, weights are rounded to nearest and not with GPTQ. */
   hessian?: Hessian;
-  /** The limit on the weights of a layer that runs on the plain integer kernel. */
+  /** The limit that keeps the int8 kernel from saturating. It applies only to per-channel weights. */
   limit: WeightLimit;
   algebra: LinearAlgebra;
 }
 
-/** What rounding leaves of a matrix, as mean squares. */
-export interface RoundingResidual {
-  /** In each output of a product. */
-  byOutput: Float64Array;
-  /** In each column of a row that is looked up. */
-  byInput: Float64Array;
+/**
+ * Group-wise scales are stored as float16 if the largest lies in this range. Every scale is then accurate to three
+ * digits, or too small beside the largest to matter.
+ */
+const FP16_LARGEST_SCALE_RANGE = { min: 2 ** -12, max: 2 ** 15 };
+/** The smallest positive float16. */
+const MIN_FP16_SCALE = 2 ** -24;
+/** The smallest float32 scale. Its reciprocal is still finite. */
+const MIN_FP32_SCALE = 1e-30;
+/** The number of input channels that are transposed at a time, so that they stay in the CPU's cache. */
+const TRANSPOSE_TILE_INPUTS = 32;
+
+/** Returns the weights as [outputs][inputs], with the inverse of the activation transforms folded in. */
+function transformWeights(matrix: LoadedMatrix, { transforms, isEmbedding }: MatrixRoundingContext): Float32Array {
+  const { inputs, outputs, values } = matrix;
+  const factors = computeWeightFactors(transforms, inputs, isEmbedding);
+  const strides = getMatrixStrides(matrix);
+  const weights = new Float32Array(values.length);
+  const tileInputs = matrix.isOutputMajor ? inputs : TRANSPOSE_TILE_INPUTS;
+  for (let start = 0; start < inputs; start += tileInputs) {
+    const end = Math.min(inputs, start + tileInputs);
+    for (let o = 0; o < outputs; o++) {
+      for (let k = start; k < end; k++)
+        weights[o * inputs + k] = values[o * strides.output + k * strides.input] * factors[k];
+    }
+  }
+  return transforms.rotationSize ? applyHadamardRotation(weights, transforms.rotationSize) : weights;
 }
 
-/** Enough to tell each output's error to within a fifth. */
-const TRIED_ROWS = 64;
+/**
+ * Converts group-wise scales to the type in which they are stored, and replaces those that would be zero. Float16 is
+ * preferred: at group size 32, it adds half a bit to each weight, where float32 adds a whole one.
+ */
+function toStoredScales(scales: Float32Array, dims: number[]): TensorData {
+  const largest = computeAbsMax(scales, 0, scales.length);
+  const fitsFp16 = largest >= FP16_LARGEST_SCALE_RANGE.min && largest <= FP16_LARGEST_SCALE_RANGE.max;
+  const minScale = fitsFp16 ? MIN_FP16_SCALE : MIN_FP32_SCALE;
+  const nonzero = scales.map((scale) => (Math.abs(scale) < minScale ? minScale : scale));
+  const type = fitsFp16 ? 'float16' : 'float32';
+  return { type, dims, data: castValues(type, nonzero) };
+}
 
-/** It overwrites the weights with their errors. */
-async function residueOf(
-  rounder: RoundingProblem,
-  codes: Int8Array,
+/**
+ * Measures the error of group-wise rounding on some input rows. To save memory, it overwrites `problem.weights` with
+ * their errors.
+ */
+async function measureResidual(
+  problem: RoundingProblem,
+  quantized: Int8Array,
   rows: readonly Float32Array[],
   algebra: LinearAlgebra,
 ): Promise<RoundingResidual> {
-  const { weights, scales, groupSize: block = 1 } = rounder;
-  const { outputs, groupInputs: inputs } = rounder.shape;
-  const residue = { byOutput: new Float64Array(outputs), byInput: new Float64Array(inputs) };
-  for (let o = 0, at = 0, scale = -1; o < outputs; o++) {
-    for (let k = 0; k < inputs; k++, at++) {
-      if (k % block === 0) scale++;
-      weights[at] -= codes[at] * scales[scale];
-      residue.byInput[k] += (weights[at] * weights[at]) / outputs;
+  const { weights: weightErrors, scales, groupSize = 1 } = problem;
+  const { outputs, groupInputs: inputs } = problem.shape;
+  const residual = { byOutput: new Float64Array(outputs), byInput: new Float64Array(inputs) };
+  for (let o = 0, index = 0, scaleIndex = -1; o < outputs; o++) {
+    for (let k = 0; k < inputs; k++, index++) {
+      if (k % groupSize === 0) scaleIndex++;
+      weightErrors[index] -= quantized[index] * scales[scaleIndex];
+      residual.byInput[k] += (weightErrors[index] * weightErrors[index]) / outputs;
     }
   }
-  const tried = pickEvenly(rows, TRIED_ROWS).picked;
-  const columns = new Float32Array(inputs * tried.length).map(
-    (_, at) => tried[at % tried.length][Math.floor(at / tried.length)],
+
+  const sampledRows = pickEvenly(rows, ROUNDING_ERROR_ESTIMATE.sampledRows).picked;
+  const rowCount = sampledRows.length;
+  const transposedRows = new Float32Array(inputs * rowCount).map(
+    (_, i) => sampledRows[i % rowCount][Math.floor(i / rowCount)],
   );
-  const errors = await algebra.multiply(
-    { rows: outputs, columns: inputs, values: weights },
-    { rows: inputs, columns: tried.length, values: columns },
+  const outputErrors = await algebra.multiply(
+    { rows: outputs, columns: inputs, values: weightErrors },
+    { rows: inputs, columns: rowCount, values: transposedRows },
   );
-  for (let at = 0; at < errors.length; at++)
-    residue.byOutput[Math.floor(at / tried.length)] += errors[at] ** 2 / tried.length;
-  return residue;
+  for (let i = 0; i < outputErrors.length; i++)
+    residual.byOutput[Math.floor(i / rowCount)] += outputErrors[i] ** 2 / rowCount;
+  return residual;
 }
 
-/** Of the rows as the kernel gets them. No bias takes up the error's mean unless they are centred, so it counts as one more direction. */
-function conditionedHessian(
-  { products, sums, rows, blockChannels: size }: Hessian,
-  steps: ActivationTransforms,
-): Hessian {
-  const all = computeInputFactors(steps, sums.length);
-  const result = new Float32Array(products.length);
-  for (let first = 0; first < sums.length; first += size) {
-    const factors = all.subarray(first, first + size);
-    const halfway = Array.from({ length: size }, (_, i) => {
-      const row = products.subarray((first + i) * size, (first + i + 1) * size);
-      const means = steps.means && row.map((_product, j) => (sums[first + i] * sums[first + j]) / rows);
-      return transformRow(row, factors, steps.rotationSize, means);
+/**
+ * Returns the Hessian of the transformed input: T·H·Tᵀ for each diagonal block H, where T scales and rotates a row.
+ *
+ * The result's `sums` are zero, so that GPTQ does not subtract the input's mean. These layers get no bias correction,
+ * so GPTQ must compensate the mean error too, unless the transforms have centered the input.
+ */
+function transformHessian({ products, sums, rows, blockChannels }: Hessian, transforms: ActivationTransforms): Hessian {
+  const allFactors = computeInputFactors(transforms, sums.length);
+  const transformed = new Float32Array(products.length);
+  for (let start = 0; start < sums.length; start += blockChannels) {
+    const factors = allFactors.subarray(start, start + blockChannels);
+    // Transform the block's rows, and then the columns of the result.
+    const transformedRows = Array.from({ length: blockChannels }, (_, i) => {
+      const row = products.subarray((start + i) * blockChannels, (start + i + 1) * blockChannels);
+      const productsOfMeans = transforms.means && row.map((_product, j) => (sums[start + i] * sums[start + j]) / rows);
+      return transformRow(row, factors, transforms.rotationSize, productsOfMeans);
     });
-    for (let j = 0; j < size; j++) {
-      const column = factors.map((_, i) => halfway[i][j]);
-      result.set(transformRow(column, factors, steps.rotationSize), (first + j) * size);
+    for (let j = 0; j < blockChannels; j++) {
+      const column = factors.map((_, i) => transformedRows[i][j]);
+      transformed.set(transformRow(column, factors, transforms.rotationSize), (start + j) * blockChannels);
     }
   }
-  return { blockChannels: size, rows, products: result, sums: new Float64Array(sums.length) };
+  return { blockChannels, rows, products: transformed, sums: new Float64Array(sums.length) };
 }
 
-async function codesOf(
-  rounder: RoundingProblem,
-  { hessian, transforms: steps, algebra }: MatrixRoundingContext,
+/** Rounds with GPTQ if calibration gave the layer a Hessian, and to nearest otherwise. */
+async function roundWithBestMethod(
+  problem: RoundingProblem,
+  { hessian, transforms, algebra }: MatrixRoundingContext,
 ): Promise<Int8Array> {
-  if (!hessian?.rows) return roundToNearest(rounder);
-  return runGptq({ problem: rounder, groups: 1, hessian: conditionedHessian(hessian, steps) }, algebra);
+  if (!hessian?.rows) return roundToNearest(problem);
+  return runGptq({ problem, groups: 1, hessian: transformHessian(hessian, transforms) }, algebra);
 }
 
-/** How much each input's error counts in the search for a scale. No input counts for nothing, since a table's lookups need all. */
-function importanceOf(rows: readonly Float32Array[], inputs: number): Float32Array {
-  const sizes = rows.length ? computeChannelRms(rows) : new Float32Array(inputs);
-  const usual = quantile([...sizes], 0.5) || 1;
-  return sizes.map((size) => (size / usual) ** 2 + 1);
+/**
+ * Returns the weight of each input channel's error in the search for 4-bit scales: 1, plus the channel's mean square
+ * relative to the median channel's. The 1 is there because lookups in an embedding table need every channel.
+ */
+function computeInputImportance(rows: readonly Float32Array[], inputs: number): Float32Array {
+  const channelRms = rows.length ? computeChannelRms(rows) : new Float32Array(inputs);
+  const medianRms = quantile([...channelRms], 0.5) || 1;
+  return channelRms.map((rms) => (rms / medianRms) ** 2 + 1);
 }
 
-/** Nothing, where some weight is not finite. Only four bits leave a residue worth knowing. */
+/**
+ * Quantizes a matrix whose activation transforms are already chosen. Returns undefined if some weight is not finite.
+ */
 export async function roundMatrix(
   matrix: LoadedMatrix,
-  size: WeightFormat,
-  rounding: MatrixRoundingContext,
+  format: WeightFormat,
+  context: MatrixRoundingContext,
 ): Promise<RoundedMatrix | undefined> {
   const { inputs, outputs } = matrix;
-  const { bits, groupSize: block } = size;
-  const { transforms: steps, heldOut, limit, algebra } = rounding;
-  const weights = byOutputs(matrix, rounding);
+  const { bits, groupSize } = format;
+  const { transforms, heldOut, limit, algebra } = context;
+  const weights = transformWeights(matrix, context);
   if (!allFinite(weights)) return undefined;
   const shape = { outputs, groupInputs: inputs, taps: 1 };
-  if (!block) {
+
+  // Per-channel int8, for dynamic quantization.
+  if (!groupSize) {
     const scales = computeWeightScales(weights, shape, { limit, perTensor: false, biasOverInputScale: () => 0 });
-    const codes = await codesOf({ weights, scales, shape, limit }, rounding);
-    return { bits, quantized: codes, scales: { type: 'float32', dims: [outputs], data: scales } };
+    const quantized = await roundWithBestMethod({ weights, scales, shape, limit }, context);
+    return { bits, quantized, scales: { type: 'float32', dims: [outputs], data: scales } };
   }
-  const asRead = (own: readonly Float32Array[]): Float32Array[] =>
-    applyActivationTransforms(capMassiveActivations(own), steps);
-  const rows = bits === 4 ? asRead(rounding.rows) : [];
-  const found = computeGroupScales(weights, shape, { bits, groupSize: block }, importanceOf(rows, inputs));
-  const scales = storedScales(found, [outputs, Math.ceil(inputs / block)]);
-  const rounder: RoundingProblem = {
+
+  const toKernelInputs = (rows: readonly Float32Array[]): Float32Array[] =>
+    applyActivationTransforms(capMassiveActivations(rows), transforms);
+  const inputRows = bits === 4 ? toKernelInputs(context.rows) : [];
+  const exactScales = computeGroupScales(
+    weights,
+    shape,
+    { bits, groupSize },
+    computeInputImportance(inputRows, inputs),
+  );
+  const scales = toStoredScales(exactScales, [outputs, Math.ceil(inputs / groupSize)]);
+  const problem: RoundingProblem = {
     weights,
     scales: asFloats(scales),
-    groupSize: block,
+    groupSize,
     shape,
     limit: bits === 4 ? 'int4' : 'none',
   };
-  if (bits === 8) return { ...size, scales, quantized: roundToNearest(rounder) };
-  const codes = await codesOf(rounder, rounding);
-  const residue = await residueOf(rounder, codes, heldOut.length ? asRead(heldOut) : rows, algebra);
-  return { ...size, scales, quantized: codes, residual: residue };
+  // Group-wise int8 is accurate enough without GPTQ.
+  if (bits === 8) return { ...format, scales, quantized: roundToNearest(problem) };
+
+  const quantized = await roundWithBestMethod(problem, context);
+  const residual = await measureResidual(
+    problem,
+    quantized,
+    heldOut.length ? toKernelInputs(heldOut) : inputRows,
+    algebra,
+  );
+  return { ...format, scales, quantized, residual };
 }
 
-/** All that one matrix's rounding takes. Plain data, so that it can go to a thread. */
-interface Task extends Omit<MatrixRoundingContext, 'transforms' | 'algebra'>, TransformConstraints {
+/** The inputs for quantizing one matrix. They are plain data, so that they can be sent to a worker thread. */
+interface MatrixTask extends Omit<MatrixRoundingContext, 'transforms' | 'algebra'>, TransformConstraints {
   matrix: LoadedMatrix;
   format: WeightFormat;
-  /** The row that sets the range for all that are read with it. */
+  /** The input row with the largest norm. Such a row sets the activation scale for all the rows of its batch. */
   largestRow?: Float32Array;
 }
 
-/** Chooses the steps before a layer, and rounds its matrix to suit them. */
+/**
+ * Chooses a layer's activation transforms, and quantizes its matrix to match. Worker threads import this function by
+ * name.
+ */
 export function transformAndRound(
-  task: Task,
-  shared?: LinearAlgebra,
+  task: MatrixTask,
+  sharedAlgebra?: LinearAlgebra,
 ): Promise<{ transforms: ActivationTransforms; rounded?: RoundedMatrix }> {
-  const { matrix, format: size, rows, largestRow: largest, hessian } = task;
-  // The Hessian is kept in blocks, and a rotation must not reach across them.
-  const layer = { ...task, ...size, width: hessian?.blockChannels };
-  const steps = chooseActivationTransforms(matrix, largest ? [...rows, largest] : rows, layer);
-  return withSharedOrSingleThreadAlgebra(shared, async (algebra) => ({
-    transforms: steps,
-    rounded: await roundMatrix(matrix, size, { ...task, transforms: steps, algebra }),
+  const { matrix, format, rows, largestRow, hessian } = task;
+  // The Hessian is block-diagonal, so a rotation must not mix the channels of different blocks.
+  const layer = { ...task, ...format, width: hessian?.blockChannels };
+  const transforms = chooseActivationTransforms(matrix, largestRow ? [...rows, largestRow] : rows, layer);
+  return withSharedOrSingleThreadAlgebra(sharedAlgebra, async (algebra) => ({
+    transforms,
+    rounded: await roundMatrix(matrix, format, { ...task, transforms, algebra }),
   }));
 }

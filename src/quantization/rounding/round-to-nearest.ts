@@ -1,63 +1,99 @@
+/**
+ * Round-to-nearest (RTN) weight quantization, with per-tensor, per-channel or group-wise symmetric scales.
+ *
+ * On x64 CPUs without VNNI, the kernel adds the products of input channels 2k and 2k + 1 in a saturating int16. Those
+ * two weights are each other's *partner*, and under the `pair-sum` limit their sum must stay within
+ * ±`MAX_WEIGHT_PAIR_SUM`.
+ */
+
 import { MAX_WEIGHT_PAIR_SUM } from '../../backends/targets/targets.js';
 import { getMaxMagnitude, getMaxPositiveValue, type WeightLimit } from './limits.js';
 import { computeWeightScales, type WeightShape } from './scales.js';
 
-/** The nearest code within a limit, beside a partner that has this code. A partner that is not rounded yet reads as 0. */
-export function roundWithinLimit(wanted: number, largest: number, partner: number): number {
-  // Truncating a positive number is several times as fast as Math.floor.
-  const nearest = ((wanted + 256.5) | 0) - 256;
-  // Nearly always so. A test of the partner's sign would be mispredicted for every other weight.
-  if (Math.abs(wanted) < largest && (nearest + partner + MAX_WEIGHT_PAIR_SUM) >>> 0 <= 2 * MAX_WEIGHT_PAIR_SUM)
-    return nearest;
-  const least = Math.max(-largest, -MAX_WEIGHT_PAIR_SUM - partner);
-  const most = Math.min(largest, MAX_WEIGHT_PAIR_SUM - partner);
-  if (wanted <= least) return least;
-  return wanted >= most ? most : nearest;
-}
-
-/** For each weight of an output's row, the distance to the one that it is summed with, or 0 where that does not matter. */
-export function computePartnerOffsets({ groupInputs, taps }: WeightShape, limit: WeightLimit): Int32Array {
-  const offsets = new Int32Array(groupInputs * taps);
-  return limit === 'pair-sum' ? offsets.map((_, i) => (Math.floor(i / taps) % 2 ? -taps : taps)) : offsets;
-}
-
-/** Weights, and the grids that they are to be rounded to. */
+/** Float weights, with the scales and the limit under which they are to be rounded. */
 export interface RoundingProblem {
   weights: Float32Array;
-  /** One for each output, or one for all. With `block`, one for each block of each output. */
+  /** One scale per output channel, or a single one for the tensor. With `groupSize`, they are [outputs][groups]. */
   scales: Float32Array;
-  /** How many neighbouring inputs share a scale. An output's last block may be shorter. */
+  /** The group size: the number of consecutive inputs that share a scale. An output's last group may be shorter. */
   groupSize?: number;
   shape: WeightShape;
   limit: WeightLimit;
 }
 
-export function getWeightScale(
-  { scales, groupSize: block, shape }: RoundingProblem,
-  output: number,
-  input = 0,
-): number {
-  if (block) return scales[output * Math.ceil(shape.groupInputs / block) + Math.floor(input / block)];
+/**
+ * Returns the integer nearest to `value` that lies within ±`maxMagnitude`, and whose sum with `partner` is within the
+ * pair-sum limit.
+ *
+ * @param partner The partner's quantized value. Pass 0 if there is no partner, or if it is not rounded yet.
+ */
+export function roundWithinLimit(value: number, maxMagnitude: number, partner: number): number {
+  // Adding 256 makes every value in range positive, and truncating a positive number is several times as fast as
+  // Math.floor.
+  const nearest = ((value + 256.5) | 0) - 256;
+  // This unsigned comparison tests both bounds of the sum at once. A branch on the partner's sign would often be
+  // mispredicted.
+  const isSumInRange = (nearest + partner + MAX_WEIGHT_PAIR_SUM) >>> 0 <= 2 * MAX_WEIGHT_PAIR_SUM;
+  if (Math.abs(value) < maxMagnitude && isSumInRange) return nearest;
+  const min = Math.max(-maxMagnitude, -MAX_WEIGHT_PAIR_SUM - partner);
+  const max = Math.min(maxMagnitude, MAX_WEIGHT_PAIR_SUM - partner);
+  if (value <= min) return min;
+  return value >= max ? max : nearest;
+}
+
+/**
+ * Returns the index distance from each weight of one output channel to its partner. Without the `pair-sum` limit all
+ * distances are 0: a weight then reads its own quantized value as its partner's, and that is still 0.
+ */
+export function computePartnerOffsets({ groupInputs, taps }: WeightShape, limit: WeightLimit): Int32Array {
+  const offsets = new Int32Array(groupInputs * taps);
+  if (limit !== 'pair-sum') return offsets;
+  return offsets.map((_, i) => {
+    const isOddChannel = Math.floor(i / taps) % 2 === 1;
+    return isOddChannel ? -taps : taps;
+  });
+}
+
+/** Returns the scale of one weight. `input` matters only for group-wise scales. */
+export function getWeightScale({ scales, groupSize, shape }: RoundingProblem, output: number, input = 0): number {
+  if (groupSize) {
+    const groupsPerOutput = Math.ceil(shape.groupInputs / groupSize);
+    return scales[output * groupsPerOutput + Math.floor(input / groupSize)];
+  }
   return scales[scales.length > 1 ? output : 0];
 }
 
-export function roundToNearest(rounder: RoundingProblem): Int8Array {
-  const { weights, shape, limit } = rounder;
-  const codes = new Int8Array(weights.length);
-  const partners = computePartnerOffsets(shape, limit);
-  const [largest, highest] = [getMaxMagnitude(limit), getMaxPositiveValue(limit)];
-  const block = rounder.groupSize ?? partners.length;
-  for (let o = 0, at = 0; o < shape.outputs; o++) {
-    for (let first = 0; first < partners.length; first += block) {
-      const density = 1 / getWeightScale(rounder, o, first);
-      for (let i = first, end = Math.min(first + block, partners.length); i < end; i++, at++)
-        codes[at] = Math.min(highest, roundWithinLimit(weights[at] * density, largest, codes[at + partners[i]]));
+/**
+ * Rounds each weight to the nearest allowed integer. Returns the quantized weights, in the layout of the float ones.
+ */
+export function roundToNearest(problem: RoundingProblem): Int8Array {
+  const { weights, shape, limit } = problem;
+  const quantized = new Int8Array(weights.length);
+  const partnerOffsets = computePartnerOffsets(shape, limit);
+  const maxMagnitude = getMaxMagnitude(limit);
+  const maxPositive = getMaxPositiveValue(limit);
+  const weightsPerOutput = partnerOffsets.length;
+  const groupSize = problem.groupSize ?? weightsPerOutput;
+  for (let output = 0, index = 0; output < shape.outputs; output++) {
+    for (let groupStart = 0; groupStart < weightsPerOutput; groupStart += groupSize) {
+      const inverseScale = 1 / getWeightScale(problem, output, groupStart);
+      const groupEnd = Math.min(groupStart + groupSize, weightsPerOutput);
+      for (let i = groupStart; i < groupEnd; i++, index++) {
+        const partner = quantized[index + partnerOffsets[i]];
+        quantized[index] = Math.min(
+          maxPositive,
+          roundWithinLimit(weights[index] * inverseScale, maxMagnitude, partner),
+        );
+      }
     }
   }
-  return codes;
+  return quantized;
 }
 
-/** A constant that no integer kernel reads, with a scale for each row of this width. */
+/**
+ * Quantizes a constant that no integer kernel reads, such as an embedding table, to int8 with a scale for each row of
+ * `width` values.
+ */
 export function roundRows(weights: Float32Array, width: number): { quantized: Int8Array; scales: Float32Array } {
   const shape = { outputs: weights.length / width, groupInputs: width, taps: 1 };
   const scales = computeWeightScales(weights, shape, { limit: 'none', perTensor: false, biasOverInputScale: () => 0 });

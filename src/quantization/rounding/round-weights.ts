@@ -1,82 +1,93 @@
+/**
+ * Quantizes the weights of one Conv, Gemm or MatMul to int8, for static or weight-only quantization. It computes
+ * per-channel or per-tensor scales, rounds with GPTQ or to nearest, and applies bias correction.
+ */
+
 import type { LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
 import type { Target } from '../../backends/targets/targets.js';
 import { KenosisError, required } from '../../common/errors.js';
 import type { Affine } from '../../ir/graph/affine.js';
-import { asLayer, biasOrZeros, firstInputChannel, type Layer } from '../../ir/graph/layer.js';
+import { asLayer, biasOrZeros } from '../../ir/graph/layer.js';
 import type { Node } from '../../ir/graph/node.js';
 import type { Hessian } from '../observers/hessians.js';
 import type { LayerWeights } from '../qdq/qdq-plan.js';
+import { computeCorrectedBias, computePatchMeans } from './bias-correction.js';
 import { roundWithGptq } from './gptq.js';
-import { computePatchMeans } from './gptq-hessian.js';
 import { getWeightLimit } from './limits.js';
-import { getWeightScale, type RoundingProblem, roundToNearest } from './round-to-nearest.js';
+import { roundToNearest } from './round-to-nearest.js';
 import { computeWeightScales } from './scales.js';
 
+/** The options and statistics for rounding one layer. */
 export interface RoundingOptions {
   target: Target;
+  /**
+   * Whether an int8 layer gets one weight scale, and not per-channel scales. A weight-only layer is always per-channel.
+   */
   perTensor: boolean;
-  /** Absent for a layer that runs in float. */
+  /** The quantization scale of the layer's input. It is absent for a weight-only layer, which computes in float. */
   inputScale?: number;
+  /** The first and second moments of the layer's input. Without them, neither GPTQ nor bias correction runs. */
   hessian?: Hessian;
-  /** Have the bias take up the mean of the rounding error. Needs the Hessian. */
+  /** Whether to apply bias correction. */
   correctBias: boolean;
-  /** How the layer's input was encoded after the Hessian were taken. */
+  /** The per-channel transform that equalization gave the layer's input after the Hessian was collected. */
   inputTransform?: Affine;
-  /** Round each weight so as to offset the errors of those before it. Needs the Hessian. */
+  /** Whether to round with GPTQ, and not to nearest. */
   useGptq: boolean;
-  /** The same weight as it was rounded for another layer. */
+  /**
+   * The same weight tensor, as it was quantized for another layer. It is reused if possible, so that the file stores it
+   * once.
+   */
   sharedWith?: LayerWeights;
 }
 
-function correctedBias(rounder: RoundingProblem, codes: Int8Array, layer: Layer, means: Float64Array): Float64Array {
-  const row = layer.groupInputs * layer.taps;
-  const { weights } = rounder;
-  return Float64Array.from(biasOrZeros(layer), (bias, o) => {
-    const first = firstInputChannel(layer, o) * layer.taps;
-    const scale = getWeightScale(rounder, o);
-    let lost = 0;
-    for (let i = 0; i < row; i++) lost += (weights[o * row + i] - codes[o * row + i] * scale) * means[first + i];
-    return bias + lost;
-  });
-}
-
+/**
+ * Returns a node's quantized weights, their scales, and its float bias.
+ *
+ * @throws KenosisError If a weight is NaN or infinite.
+ */
 export async function roundWeights(
   node: Node,
   options: RoundingOptions,
   algebra: LinearAlgebra,
 ): Promise<LayerWeights> {
-  const { target, inputScale, inputTransform: encoding } = options;
+  const { target, inputScale, inputTransform, sharedWith } = options;
   const layer = asLayer(node);
   const weights = required(node.inputs[1]?.constant, 'weight').floats();
+  // A node whose weight layout is unknown is treated as a single output channel.
   const { outputs = 1, groupInputs = weights.length, taps = 1 } = layer ?? {};
   const shape = { outputs, groupInputs, taps };
-  const { sharedWith: like } = options;
   const limit = inputScale ? getWeightLimit(layer, target) : 'none';
   const bias = layer && biasOrZeros(layer);
-  const biasInSteps = (o: number): number => Math.abs(bias?.[o] ?? 0) / (inputScale ?? Infinity);
-  const scales = computeWeightScales(weights, shape, {
+  const minScales = computeWeightScales(weights, shape, {
     limit,
     perTensor: options.perTensor && inputScale !== undefined,
-    biasOverInputScale: biasInSteps,
+    biasOverInputScale: (output) => Math.abs(bias?.[output] ?? 0) / (inputScale ?? Infinity),
   });
-  if (!scales.every(Number.isFinite)) {
+  if (!minScales.every(Number.isFinite)) {
     throw new KenosisError(
       'invalid-model',
       `Node "${node.label}" has NaN or infinite weights. Export the model from a sound checkpoint.`,
     );
   }
-  // A layer in integers may need coarser steps for its own bias.
-  const twin = like && (!inputScale || scales.every((scale, o) => scale <= like.scales[o])) ? like : undefined;
-  const rounder = { weights, scales: twin?.scales ?? scales, shape, limit };
+
+  // An int8 layer cannot reuse scales that are finer than it needs, because its int32 bias could overflow.
+  const canReuse =
+    sharedWith && (!inputScale || minScales.every((scale, output) => scale <= sharedWith.scales[output]));
+  const reused = canReuse ? sharedWith : undefined;
+  const scales = reused?.scales ?? minScales;
+  const problem = { weights, scales, shape, limit };
   const hessian = options.hessian?.rows ? options.hessian : undefined;
-  const compensates = layer && hessian && options.useGptq;
-  const codes =
-    twin?.quantized ??
-    (compensates
-      ? await roundWithGptq({ problem: rounder, groups: layer.groups, hessian, inputTransform: encoding }, algebra)
-      : roundToNearest(rounder));
-  const rounded = { quantized: codes, scales: rounder.scales };
-  if (layer && hessian && options.correctBias)
-    return { ...rounded, bias: correctedBias(rounder, codes, layer, computePatchMeans(hessian, layer.taps, encoding)) };
-  return { ...rounded, bias: bias?.some((value) => value !== 0) ? Float64Array.from(bias) : undefined };
+
+  let quantized: Int8Array;
+  if (reused) quantized = reused.quantized;
+  else if (layer && hessian && options.useGptq)
+    quantized = await roundWithGptq({ problem, groups: layer.groups, hessian, inputTransform }, algebra);
+  else quantized = roundToNearest(problem);
+
+  if (layer && hessian && options.correctBias) {
+    const inputMeans = computePatchMeans(hessian, layer.taps, inputTransform);
+    return { quantized, scales, bias: computeCorrectedBias(problem, quantized, layer, inputMeans) };
+  }
+  return { quantized, scales, bias: bias?.some((value) => value !== 0) ? Float64Array.from(bias) : undefined };
 }

@@ -1,60 +1,77 @@
+/** Symmetric per-channel and per-tensor scales for int8 weights. */
+
 import { MAX_WEIGHT_PAIR_SUM } from '../../backends/targets/targets.js';
 import { getMaxMagnitude, type WeightLimit } from './limits.js';
 
-/** A weight as [outputs][groupInputs][taps]. */
+/** The layout of a weight tensor: [outputs][groupInputs][taps]. */
 export interface WeightShape {
+  /** The number of output channels. */
   outputs: number;
+  /** The number of input channels that one output reads: all of them, or one group's in a grouped Conv. */
   groupInputs: number;
+  /** The number of kernel positions: 9 for a 3×3 Conv, and 1 for a Gemm or a MatMul. */
   taps: number;
 }
 
-/** Leaves half of an int32 for the products that are added to the bias. */
-const BIAS_LIMIT = 2 ** 30;
-const SMALLEST_SCALE = 1e-18;
+/** The largest magnitude of a quantized bias. It leaves half of the int32 accumulator's range for the products. */
+const MAX_QUANTIZED_BIAS = 2 ** 30;
+/** The scale of a channel whose weights are all zero, since a scale must be positive. */
+const MIN_SCALE = 1e-18;
 
-/** NaN if any value is. Plain comparisons are several times as fast as Math.max. */
-export function computeAbsMax(values: Float32Array, from: number, to: number): number {
-  let peak = 0;
+/** Returns the largest magnitude among the values from index `start` up to `end`, or NaN if any of them is NaN. */
+export function computeAbsMax(values: Float32Array, start: number, end: number): number {
+  let absMax = 0;
+  // A plain comparison is several times as fast as Math.max, but ignores NaN. The total is there to detect it.
   let total = 0;
-  for (let at = from; at < to; at++) {
-    const size = Math.abs(values[at]);
-    total += size;
-    if (size > peak) peak = size;
+  for (let i = start; i < end; i++) {
+    const magnitude = Math.abs(values[i]);
+    total += magnitude;
+    if (magnitude > absMax) absMax = magnitude;
   }
-  return Number.isNaN(total) ? total : peak;
+  return Number.isNaN(total) ? total : absMax;
 }
 
-function pairPeakOf(weights: Float32Array, from: number, to: number, taps: number): number {
-  let peak = 0;
-  for (let tap = from; tap < from + taps; tap++) {
-    for (let at = tap; at < to; at += 2 * taps) {
-      const size = Math.abs(weights[at] + weights[at + taps]);
-      if (size > peak) peak = size;
+/**
+ * Returns the largest magnitude of the sum of two weights on input channels 2k and 2k + 1, at the same tap. Without
+ * VNNI, x64 kernels add those two products in a saturating int16.
+ */
+function computePairSumAbsMax(weights: Float32Array, start: number, end: number, taps: number): number {
+  let absMax = 0;
+  for (let tapStart = start; tapStart < start + taps; tapStart++) {
+    for (let i = tapStart; i < end; i += 2 * taps) {
+      const magnitude = Math.abs(weights[i] + weights[i + taps]);
+      if (magnitude > absMax) absMax = magnitude;
     }
   }
-  return peak;
+  return absMax;
 }
 
-/** The finest scales at which neither the weights nor the int32 bias overflow. */
+interface WeightScaleOptions {
+  /** The values that the quantized weights may take. */
+  limit: WeightLimit;
+  perTensor: boolean;
+  /** Returns an output channel's |bias| / input scale, or 0 if the bias is not quantized. */
+  biasOverInputScale: (output: number) => number;
+}
+
+/**
+ * Returns the smallest scales at which neither the weights nor the int32 bias overflow: one per output channel, or one
+ * in all.
+ */
 export function computeWeightScales(
   weights: Float32Array,
   { outputs, groupInputs, taps }: WeightShape,
-  {
-    limit,
-    perTensor,
-    biasOverInputScale: biasInSteps,
-  }: { limit: WeightLimit; perTensor: boolean; biasOverInputScale: (output: number) => number },
+  { limit, perTensor, biasOverInputScale }: WeightScaleOptions,
 ): Float32Array {
-  const row = groupInputs * taps;
-  const scales = new Float32Array(outputs).map((_, o) => {
-    const single = computeAbsMax(weights, o * row, (o + 1) * row);
-    const pair = limit === 'pair-sum' ? pairPeakOf(weights, o * row, (o + 1) * row, taps) : 0;
-    return Math.max(
-      single / getMaxMagnitude(limit),
-      pair / MAX_WEIGHT_PAIR_SUM,
-      biasInSteps(o) / BIAS_LIMIT,
-      SMALLEST_SCALE,
-    );
+  const weightsPerOutput = groupInputs * taps;
+  const scales = new Float32Array(outputs).map((_, output) => {
+    const start = output * weightsPerOutput;
+    const end = start + weightsPerOutput;
+    const scaleForWeights = computeAbsMax(weights, start, end) / getMaxMagnitude(limit);
+    const scaleForPairs =
+      limit === 'pair-sum' ? computePairSumAbsMax(weights, start, end, taps) / MAX_WEIGHT_PAIR_SUM : 0;
+    const scaleForBias = biasOverInputScale(output) / MAX_QUANTIZED_BIAS;
+    return Math.max(scaleForWeights, scaleForPairs, scaleForBias, MIN_SCALE);
   });
   return perTensor ? Float32Array.of(scales.reduce((a, b) => Math.max(a, b))) : scales;
 }
