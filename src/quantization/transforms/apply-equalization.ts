@@ -1,3 +1,11 @@
+/**
+ * Writes the result of cross-layer equalization into a graph.
+ *
+ * An equalized tensor holds `scale · x + shift` in each channel, in place of its original value `x`: its
+ * *channel transform*. The tensor's producer applies the transform, and each reader applies the inverse, in its own
+ * weights and bias wherever it has any.
+ */
+
 import { required } from '../../common/errors.js';
 import { type Affine, addAffine, composeAffines, invertAffine, isIdentityAffine } from '../../ir/graph/affine.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -9,82 +17,122 @@ import { inferShapes } from '../../ir/shapes/infer.js';
 import type { Pass } from '../../passes/pass.js';
 import type { ChannelMap } from './trace-channels.js';
 
-/** For each tensor that is stored otherwise than as its true values, the map from those to what is stored. */
+/**
+ * The channel transform and the channel axis of each equalized tensor, by tensor name. Unchanged tensors have no entry.
+ */
 export type ChannelTransforms = Map<string, Affine & { axis: number }>;
 
+/**
+ * Builds the transform `scale · (x - offset)` of each tensor.
+ *
+ * @param scalesByClass The scale of each class of tied channels in `channelMap`.
+ * @param offsets The per-channel offsets, by tensor name.
+ */
 export function createChannelTransforms(
-  map: ChannelMap,
-  gains: Float64Array,
-  shifts: ReadonlyMap<string, Float64Array>,
+  channelMap: ChannelMap,
+  scalesByClass: Float64Array,
+  offsets: ReadonlyMap<string, Float64Array>,
 ): ChannelTransforms {
-  const entries = [...map.tensors].map(([name, { axis, classes }]): [string, Affine & { axis: number }] => {
-    const scale = Float64Array.from(classes, (id) => gains[id]);
-    return [name, { axis, scale, shift: scale.map((gain, c) => -gain * (shifts.get(name)?.[c] ?? 0)) }];
-  });
-  return new Map(entries.filter(([, affine]) => !isIdentityAffine(affine)));
+  const transforms: ChannelTransforms = new Map();
+  for (const [name, { axis, classes }] of channelMap.tensors) {
+    const scale = Float64Array.from(classes, (id) => scalesByClass[id]);
+    const shift = scale.map((channelScale, c) => -channelScale * (offsets.get(name)?.[c] ?? 0));
+    const transform = { axis, scale, shift };
+    if (!isIdentityAffine(transform)) transforms.set(name, transform);
+  }
+  return transforms;
 }
 
-function encodeNormalization(graph: Graph, node: Node, encoding: Affine): void {
+/** Returns the transform that restores a tensor's original values, or undefined if the tensor is not equalized. */
+function getInverseTransform(transforms: ChannelTransforms, name: string): Affine | undefined {
+  const transform = transforms.get(name);
+  return transform && invertAffine(transform);
+}
+
+/** Folds the transform of a LayerNormalization's output into its scale and bias. */
+function foldIntoLayerNorm(graph: Graph, node: Node, transform: Affine): void {
   const scale = Float64Array.from(required(node.inputs[1]?.constant, 'scale').floats());
   const shift = Float64Array.from(node.inputs[2]?.constant?.floats() ?? scale.map(() => 0));
-  const both = composeAffines({ scale, shift }, encoding);
-  setWeights(graph, node, Tensor.from('float32', both.scale), both.shift);
+  const folded = composeAffines({ scale, shift }, transform);
+  setWeights(graph, node, Tensor.from('float32', folded.scale), folded.shift);
 }
 
-function encode(graph: Graph, map: ChannelMap, encodings: ChannelTransforms): void {
-  const decoding = (name: string): Affine | undefined => {
-    const encoding = encodings.get(name);
-    return encoding && invertAffine(encoding);
-  };
+/**
+ * Makes each weighted layer undo its input's transform and apply its output's. A LayerNormalization applies only its
+ * output's.
+ */
+function foldIntoWeights(graph: Graph, transforms: ChannelTransforms): void {
   for (const node of graph.nodes()) {
     const layer = asLayer(node);
     if (layer) {
-      const before = decoding(node.input.name);
-      const after = encodings.get(node.id);
+      const before = getInverseTransform(transforms, node.input.name);
+      // A node's id is the name of its first output.
+      const after = transforms.get(node.id);
       if (before || after) absorbAffines(graph, layer, { before, after });
-    } else if (node.op === 'LayerNormalization' && encodings.has(node.id)) {
-      encodeNormalization(graph, node, required(encodings.get(node.id), 'encoding'));
+    } else if (node.op === 'LayerNormalization' && transforms.has(node.id)) {
+      foldIntoLayerNorm(graph, node, required(transforms.get(node.id), 'channel transform'));
     }
   }
-  for (const { input, output, axis, affine } of map.floatAffines) {
-    const steps = [decoding(input), affine, encodings.get(output)].filter((step) => step !== undefined);
-    if (steps.length === 1 && !isIdentityAffine(affine)) continue;
-    const x = graph.value(input);
-    const whole = steps.reduce(composeAffines);
-    graph.replace(
-      graph.value(output),
-      isIdentityAffine(whole) ? graph.op('Identity', [x]) : addAffine(graph, x, whole, axis),
-    );
-  }
-  const decoded = new Map<string, Value>();
-  for (const { tensor, reader } of map.inverseTransforms) {
-    const affine = decoding(tensor);
-    if (!affine) continue;
-    const value = graph.value(tensor);
-    const restored = decoded.get(tensor) ?? addAffine(graph, value, affine, map.tensors.get(tensor)?.axis ?? 0);
-    decoded.set(tensor, restored);
-    graph.value(reader).producer?.replaceInput(value, restored);
-  }
-  graph.prune();
-  inferShapes(graph);
 }
 
-/** Makes producers write these encodings and readers undo them. Tensors keep their names. */
-export function createEqualizationPass(map: ChannelMap, encodings: ChannelTransforms): Pass {
+/**
+ * Merges each chain of float per-channel Muls and Adds with the transforms on both sides of it. A chain that cancels
+ * out is removed.
+ */
+function foldIntoFloatAffines(graph: Graph, channelMap: ChannelMap, transforms: ChannelTransforms): void {
+  for (const { input, output, axis, affine } of channelMap.floatAffines) {
+    const steps = [getInverseTransform(transforms, input), affine, transforms.get(output)].filter(
+      (step) => step !== undefined,
+    );
+    if (steps.length === 1 && !isIdentityAffine(affine)) continue;
+    const x = graph.value(input);
+    const merged = steps.reduce(composeAffines);
+    graph.replace(
+      graph.value(output),
+      isIdentityAffine(merged) ? graph.op('Identity', [x]) : addAffine(graph, x, merged, axis),
+    );
+  }
+}
+
+/**
+ * Inserts a float Mul and Add that restore a tensor's original values, for the readers that cannot do so themselves.
+ */
+function insertInverseTransforms(graph: Graph, channelMap: ChannelMap, transforms: ChannelTransforms): void {
+  const restoredByTensor = new Map<string, Value>();
+  for (const { tensor, reader } of channelMap.inverseTransforms) {
+    const inverse = getInverseTransform(transforms, tensor);
+    if (!inverse) continue;
+    const value = graph.value(tensor);
+    const axis = channelMap.tensors.get(tensor)?.axis ?? 0;
+    const restored = restoredByTensor.get(tensor) ?? addAffine(graph, value, inverse, axis);
+    restoredByTensor.set(tensor, restored);
+    graph.value(reader).producer?.replaceInput(value, restored);
+  }
+}
+
+/** Creates the pass that makes producers apply these transforms and readers undo them. Tensors keep their names. */
+export function createEqualizationPass(channelMap: ChannelMap, transforms: ChannelTransforms): Pass {
   return {
     name: 'encode-channels',
     apply(graph) {
-      encode(graph, map, encodings);
-      return encodings.size;
+      foldIntoWeights(graph, transforms);
+      foldIntoFloatAffines(graph, channelMap, transforms);
+      insertInverseTransforms(graph, channelMap, transforms);
+      graph.prune();
+      inferShapes(graph);
+      return transforms.size;
     },
   };
 }
 
-/** Under a gain, a channel meets a Clip's ceiling early. Short of that, encoding keeps the graph's function. */
-export function preservesFunction(graph: Graph, encodings: ChannelTransforms): boolean {
-  const isCapped = (name: string): boolean => {
-    const ceiling = clipBounds(graph.find(name)?.producer)?.[1] ?? Infinity;
-    return ceiling > 0 && ceiling < Infinity;
+/**
+ * Returns whether the transforms leave the float function unchanged for every input. They do unless they scale the
+ * output of a Clip with an upper bound, such as ReLU6: a scaled channel reaches that bound sooner.
+ */
+export function preservesFunction(graph: Graph, transforms: ChannelTransforms): boolean {
+  const hasUpperBound = (name: string): boolean => {
+    const upperBound = clipBounds(graph.find(name)?.producer)?.[1] ?? Infinity;
+    return upperBound > 0 && upperBound < Infinity;
   };
-  return ![...encodings.keys()].some(isCapped);
+  return ![...transforms.keys()].some(hasUpperBound);
 }

@@ -1,3 +1,11 @@
+/**
+ * The last two steps of static quantization: rounding the weights of an equalized float graph, and emitting the QDQ
+ * graph.
+ *
+ * A *placement* says which layers run in int8 and where the Q/DQ pairs go. It identifies a node by the name of its
+ * first output.
+ */
+
 import { type LinearAlgebra, withLinearAlgebra } from '../../backends/runtime/linear-algebra.js';
 import { MAX_CONCURRENT_TASKS } from '../../backends/runtime/threads.js';
 import type { Settings } from '../../backends/targets/settings.js';
@@ -17,103 +25,111 @@ import { roundWeights } from '../rounding/round-weights.js';
 import type { ChannelTransforms } from './apply-equalization.js';
 import type { EqualizedGraph } from './cross-layer-equalization.js';
 
-/** A float graph with all that any placement on it needs. */
+/** An equalized float graph with its calibration ranges and quantized weights, ready to be emitted as a QDQ graph. */
 export interface CalibratedGraph {
   graph: Graph;
+  /** The per-channel scales and offsets that cross-layer equalization applied, by tensor name. */
   channelTransforms: ChannelTransforms;
-  /** For every tensor with a pair. */
+  /** The calibration range of every tensor that has a Q/DQ pair. */
   ranges: Map<string, Range>;
+  /** The quantized weights of each layer, and of each embedding table that is tied to a layer. */
   weights: Map<string, LayerWeights>;
 }
 
-/** plan → emit, for one placement. */
+/**
+ * Computes the quantization parameters for a placement, and emits the QDQ graph.
+ *
+ * @param finalContext Passed only for the final model, which also gets the rewrites that change nothing but its speed.
+ */
 export function buildQuantizedGraph(
-  refined: CalibratedGraph,
+  { graph, ranges, weights }: CalibratedGraph,
   placement: Placement,
   options: Settings,
-  final?: RewriteContext,
+  finalContext?: RewriteContext,
 ): Promise<Graph> {
-  const { graph, ranges } = refined;
-  const { weights } = refined;
-  const grids = chooseQuantParams(graph, placement, ranges, options);
-  const plan = { placement, quantParams: grids, derivedGates: deriveGatesFromInputs(graph, placement, grids), weights };
-  return emitQdqGraph(graph, plan, options, final);
+  const quantParams = chooseQuantParams(graph, placement, ranges, options);
+  const derivedGates = deriveGatesFromInputs(graph, placement, quantParams);
+  return emitQdqGraph(graph, { placement, quantParams, derivedGates, weights }, options, finalContext);
 }
 
-interface Rounding {
+/** The inputs and options for rounding all the layers of a graph. */
+interface GraphRoundingOptions {
   placement: Placement;
+  /** The statistics of each layer's input that GPTQ and bias correction need, by layer id. */
   hessians: ReadonlyMap<string, Hessian>;
   options: QuantParamsOptions & { perTensor: boolean };
   correctBias: boolean;
   useGptq: boolean;
   job: Job;
-  /** What progress calls it, if it is only a trial. */
+  /** The progress label, for a trial build. */
   stage?: string;
 }
 
+/** Returns whether a layer's bias is absent or all zeros. */
 function hasNoBias(node: Node): boolean {
   return node.inputs[2]?.constant?.floats().every((bias) => bias === 0) ?? true;
 }
 
-export function roundLayers(equalized: EqualizedGraph, rounding: Rounding): Promise<CalibratedGraph> {
-  return withLinearAlgebra((algebra) => roundEach(equalized, rounding, algebra));
+/** Quantizes the weights of every int8 and weight-only layer. */
+export function roundLayers(equalized: EqualizedGraph, rounding: GraphRoundingOptions): Promise<CalibratedGraph> {
+  return withLinearAlgebra((algebra) => roundAllLayers(equalized, rounding, algebra));
 }
 
-async function roundEach(
-  { graph, ranges, channelTransforms: encodings }: EqualizedGraph,
-  rounding: Rounding,
+async function roundAllLayers(
+  { graph, ranges, channelTransforms }: EqualizedGraph,
+  { placement, hessians, options, correctBias, useGptq, job, stage = 'Rounding weights' }: GraphRoundingOptions,
   algebra: LinearAlgebra,
 ): Promise<CalibratedGraph> {
-  const {
-    placement,
-    hessians,
-    options,
-    correctBias: correct,
-    useGptq: compensate,
-    job,
-    stage = 'Rounding weights',
-  } = rounding;
-  const grids = chooseQuantParams(graph, placement, ranges, options);
+  const quantParams = chooseQuantParams(graph, placement, ranges, options);
   const weights = new Map<string, LayerWeights>();
-  const ids = [...placement.integerLayers, ...placement.weightOnlyLayers];
-  const sharings = new Map(placement.sharedWeights.flatMap((sharing) => sharing.layers.map((id) => [id, sharing])));
-  const round = async (id: string, sharing?: SharedWeight): Promise<[string, LayerWeights]> => {
+  const layerIds = [...placement.integerLayers, ...placement.weightOnlyLayers];
+  const sharedWeightByLayer = new Map(
+    placement.sharedWeights.flatMap((shared) => shared.layers.map((id) => [id, shared])),
+  );
+  const roundLayer = async (id: string, shared?: SharedWeight): Promise<{ id: string; rounded: LayerWeights }> => {
     const node = graph.node(id);
+    const inputScale = placement.integerLayers.has(id)
+      ? required(quantParams.get(node.input.name), 'quantization parameters').scale
+      : undefined;
     const rounded = await roundWeights(
       node,
       {
         ...options,
-        inputScale: placement.integerLayers.has(id) ? required(grids.get(node.input.name), 'grid').scale : undefined,
-        inputTransform: encodings.get(node.input.name),
+        inputScale,
+        inputTransform: channelTransforms.get(node.input.name),
         hessian: hessians.get(id),
-        // What suits one layer's inputs does not suit another's, or a table's readers.
-        useGptq: compensate && !sharing,
-        correctBias: correct && !(sharing && hasNoBias(node)),
-        sharedWith: sharing?.layers.map((twin) => weights.get(twin)).find((found) => found),
+        // GPTQ fits a weight to one layer's inputs, which would harm the other users of a shared weight.
+        useGptq: useGptq && !shared,
+        correctBias: correctBias && !(shared && hasNoBias(node)),
+        sharedWith: shared?.layers.map((other) => weights.get(other)).find((otherWeights) => otherWeights),
       },
       algebra,
     );
-    return [id, rounded];
+    return { id, rounded };
   };
-  const apart = ids.filter((id) => !sharings.has(id));
-  for await (const [id, rounded] of mapConcurrently(
-    job.withProgress(stage, apart),
-    compensate ? MAX_CONCURRENT_TASKS : 1,
-    round,
-  ))
+
+  const unsharedIds = layerIds.filter((id) => !sharedWeightByLayer.has(id));
+  const concurrency = useGptq ? MAX_CONCURRENT_TASKS : 1;
+  for await (const { id, rounded } of mapConcurrently(job.withProgress(stage, unsharedIds), concurrency, roundLayer))
     weights.set(id, rounded);
-  // Those in integers come first, so a shared weight keeps to their limits.
-  for (const id of ids) {
-    const sharing = sharings.get(id);
-    if (!sharing) continue;
-    await job.reportProgress(stage, apart.length, apart.length);
-    const [, rounded] = await round(id, sharing);
+
+  // Layers that share a weight are rounded in turn, so that later ones can reuse the first result. The int8 layers come
+  // first in `layerIds`, so that result respects the limits of the integer kernels.
+  for (const id of layerIds) {
+    const shared = sharedWeightByLayer.get(id);
+    if (!shared) continue;
+    await job.reportProgress(stage, unsharedIds.length, unsharedIds.length);
+    const { rounded } = await roundLayer(id, shared);
     weights.set(id, rounded);
-    for (const table of rounded.scales.length > 1 ? sharing.tables : []) weights.set(table, rounded);
+    // A tied embedding table needs a scale per row, so it can reuse only per-channel weights.
+    const isPerChannel = rounded.scales.length > 1;
+    if (isPerChannel) for (const table of shared.tables) weights.set(table, rounded);
   }
-  const carried = [...placement.pairs].map(([name, { paramsSource: gridOf }]): [string, Range] => [
+
+  // A tensor that takes its quantization parameters from another, as a Reshape's output does, takes its range too.
+  const inheritedRanges = [...placement.pairs].map(([name, { paramsSource }]): [string, Range] => [
     name,
-    required(ranges.get(gridOf), 'range'),
+    required(ranges.get(paramsSource), 'range'),
   ]);
-  return { graph, channelTransforms: encodings, weights, ranges: new Map([...carried, ...ranges]) };
+  return { graph, channelTransforms, weights, ranges: new Map([...inheritedRanges, ...ranges]) };
 }

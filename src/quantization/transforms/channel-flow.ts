@@ -1,110 +1,149 @@
+/**
+ * The rules by which single-input operators pass channels from their input to their outputs, for cross-layer
+ * equalization.
+ *
+ * Equalization multiplies each channel of a tensor by a positive scale, and may subtract an offset. An operator that
+ * commutes with such scales (Relu, a pool, a Reshape) lets them through, and these rules say where each channel ends
+ * up.
+ */
+
 import { findGatheredChannels } from '../../ir/graph/channel-order.js';
 import { normalizeAxis, productOfDims, staticAxisSize, staticChannelCount } from '../../ir/graph/dims.js';
 import { asLayer } from '../../ir/graph/layer.js';
 import type { Node } from '../../ir/graph/node.js';
 import { dataConsumers, isNegativePart, isReluLike, padsWithZero } from '../../ir/operators.js';
 
-/** Which class each channel of a tensor is in. The channels of one class must be scaled alike. */
+/**
+ * The equivalence class of each channel of a tensor. All channels of one class, in any tensor, must get the same scale.
+ */
 export interface ChannelClasses {
+  /** The tensor's channel axis. */
   axis: number;
+  /** The class id of each channel. */
   classes: Int32Array;
 }
 
-/** How a node that is blind to a positive scale on each channel passes its input's channels on. */
+/** The effect of a node that commutes with positive per-channel scales. */
 export interface ChannelFlow {
+  /** The channel classes of each of the node's outputs. */
   outputs: ChannelClasses[];
-  /** Whether it is blind to a shift of each channel too. */
+  /** Whether the node commutes with per-channel offsets too. */
   preservesOffsets: boolean;
 }
 
-/** The channels survive on an axis that has the same sizes before it, or the same after it. */
-function reshaped(node: Node, { axis, classes }: ChannelClasses): ChannelClasses | undefined {
-  const from = node.input.dims;
-  const to = node.output.dims;
-  if (!from || !to || classes.length === 1) return undefined;
-  const before = productOfDims(from.slice(0, axis));
-  const onward = productOfDims(from.slice(axis));
-  const at = to.findIndex(
-    (size, a) =>
+/**
+ * Follows the channels through a Reshape, Flatten, Squeeze or Unsqueeze. They end up on an output axis that has the
+ * same number of elements before it as the input's channel axis, or the same number from it onward.
+ */
+function propagateThroughReshape(node: Node, { axis, classes }: ChannelClasses): ChannelClasses | undefined {
+  const inputDims = node.input.dims;
+  const outputDims = node.output.dims;
+  if (!inputDims || !outputDims || classes.length === 1) return undefined;
+  const outerSize = productOfDims(inputDims.slice(0, axis));
+  const innerSize = productOfDims(inputDims.slice(axis));
+  const outputAxis = outputDims.findIndex(
+    (size, index) =>
       typeof size === 'number' &&
       size > 0 &&
       size % classes.length === 0 &&
-      (productOfDims(to.slice(0, a)) === before || productOfDims(to.slice(a)) === onward),
+      (productOfDims(outputDims.slice(0, index)) === outerSize || productOfDims(outputDims.slice(index)) === innerSize),
   );
-  if (at < 0) return undefined;
-  const repeats = Number(to[at]) / classes.length;
+  if (outputAxis < 0) return undefined;
+  // Flattening a feature map repeats each channel once per pixel. That is followed only into a weighted layer.
+  const outputChannels = Number(outputDims[outputAxis]);
+  const repeats = outputChannels / classes.length;
   if (repeats > 1 && !asLayer(dataConsumers(node.output)[0])) return undefined;
-  return { axis: at, classes: Int32Array.from({ length: Number(to[at]) }, (_, c) => classes[Math.floor(c / repeats)]) };
+  return {
+    axis: outputAxis,
+    classes: Int32Array.from({ length: outputChannels }, (_, c) => classes[Math.floor(c / repeats)]),
+  };
 }
 
-function split(node: Node, input: ChannelClasses, rank: number): ChannelClasses[] | undefined {
+/** Follows the channels through a Split. Along the channel axis, the size of every output must be static. */
+function propagateThroughSplit(node: Node, input: ChannelClasses, rank: number): ChannelClasses[] | undefined {
   if (normalizeAxis(node.number('axis', 0), rank) !== input.axis) return node.results.map(() => input);
-  const counts = node.results.flatMap((part) => staticAxisSize(part, input.axis) ?? []);
-  if (counts.length < node.outputs.length) return undefined;
+  const channelCounts = node.results.flatMap((output) => staticAxisSize(output, input.axis) ?? []);
+  if (channelCounts.length < node.outputs.length) return undefined;
   let end = 0;
-  return counts.map((count) => {
+  return channelCounts.map((count) => {
     end += count;
     return { axis: input.axis, classes: input.classes.slice(end - count, end) };
   });
 }
 
-function sliced(node: Node, input: ChannelClasses, rank: number): ChannelClasses | undefined {
-  const [starts, , axes, steps] = [1, 2, 3, 4].map((index) => node.inputs[index]?.constant?.numbers());
-  const at = axes?.findIndex((axis) => (axis + rank) % rank === input.axis);
-  if (at === -1) return input;
+/** Follows the channels through a Slice. Along the channel axis, the bounds must be constant and the step 1. */
+function propagateThroughSlice(node: Node, input: ChannelClasses, rank: number): ChannelClasses | undefined {
+  const [, startsInput, endsInput, axesInput, stepsInput] = node.inputs;
+  const starts = startsInput?.constant?.numbers();
+  const axes = axesInput?.constant?.numbers();
+  const steps = stepsInput?.constant?.numbers();
+  const channelEntry = axes?.findIndex((axis) => (axis + rank) % rank === input.axis);
+  const keepsAllChannels = channelEntry === -1;
+  if (keepsAllChannels) return input;
   const count = staticAxisSize(node.output, input.axis);
-  const plain = node.inputs[2]?.constant && (!node.inputs[4] || steps?.[at ?? 0] === 1);
-  if (at === undefined || !starts || !count || !plain) return undefined;
-  return { axis: input.axis, classes: input.classes.slice(starts[at]).slice(0, count) };
+  const isContiguous = endsInput?.constant && (!stepsInput || steps?.[channelEntry ?? 0] === 1);
+  if (channelEntry === undefined || !starts || !count || !isContiguous) return undefined;
+  return { axis: input.axis, classes: input.classes.slice(starts[channelEntry]).slice(0, count) };
 }
 
-/** For nodes with one data input. */
+/**
+ * Follows the channels through a node with one data input. Returns undefined if per-channel scales cannot pass through
+ * it.
+ */
 export function propagateChannels(node: Node, input: ChannelClasses): ChannelFlow | undefined {
   const rank = node.input.dims?.length ?? 0;
-  const flow = (output: ChannelClasses | false | undefined, carriesShift = true): ChannelFlow | undefined =>
-    output ? { outputs: [output], preservesOffsets: carriesShift } : undefined;
-  const sameChannels =
+  const flowTo = (output: ChannelClasses | undefined, { preservesOffsets = true } = {}): ChannelFlow | undefined =>
+    output && { outputs: [output], preservesOffsets };
+  const keepsChannels =
     input.axis === 1 && staticChannelCount(node.output) === input.classes.length && node.results.length === 1;
   switch (node.op) {
     case 'Relu':
     case 'Clip':
-    case 'LeakyRelu':
-      return flow((node.op === 'LeakyRelu' || isReluLike(node) || isNegativePart(node)) && input, false);
+    case 'LeakyRelu': {
+      const commutes = node.op === 'LeakyRelu' || isReluLike(node) || isNegativePart(node);
+      return commutes ? flowTo(input, { preservesOffsets: false }) : undefined;
+    }
     case 'MaxPool':
     case 'GlobalMaxPool':
     case 'GlobalAveragePool':
-      return flow(sameChannels && input);
+      return keepsChannels ? flowTo(input) : undefined;
     case 'AveragePool':
-      return flow(sameChannels && input, !node.number('count_include_pad', 0));
+      // Padding zeros that count toward the average would lack the offset.
+      return keepsChannels ? flowTo(input, { preservesOffsets: !node.number('count_include_pad', 0) }) : undefined;
     case 'ReduceMean': {
       const axes = node.ints('axes') ?? node.inputs[1]?.constant?.numbers();
-      return flow(sameChannels && axes?.length !== 0 && axes?.every((axis) => axis >= 2) && input);
+      const isSpatial = axes?.length !== 0 && axes?.every((axis) => axis >= 2);
+      return keepsChannels && isSpatial ? flowTo(input) : undefined;
     }
-    case 'Resize':
-      return flow(sameChannels && !node.text('coordinate_transformation_mode', '').startsWith('tf_crop') && input);
+    case 'Resize': {
+      // Crop-and-resize fills positions outside the input with a constant, which would lack the scale.
+      const extrapolates = node.text('coordinate_transformation_mode', '').startsWith('tf_crop');
+      return keepsChannels && !extrapolates ? flowTo(input) : undefined;
+    }
     case 'Pad': {
-      const pads = node.inputs[3] ? undefined : node.inputs[1]?.constant?.numbers();
-      const constant = node.text('mode', 'constant') === 'constant';
-      return flow(
-        pads && !pads[input.axis] && !pads[input.axis + rank] && (!constant || padsWithZero(node)) && input,
-        !constant,
-      );
+      const hasAxesInput = node.inputs[3];
+      const pads = hasAxesInput ? undefined : node.inputs[1]?.constant?.numbers();
+      if (!pads || pads[input.axis] || pads[input.axis + rank]) return undefined;
+      const padsWithConstant = node.text('mode', 'constant') === 'constant';
+      if (padsWithConstant && !padsWithZero(node)) return undefined;
+      return flowTo(input, { preservesOffsets: !padsWithConstant });
     }
     case 'Transpose':
-      return flow({ ...input, axis: node.ints('perm')?.indexOf(input.axis) ?? rank - 1 - input.axis });
+      // Without `perm`, a Transpose reverses the axes.
+      return flowTo({ ...input, axis: node.ints('perm')?.indexOf(input.axis) ?? rank - 1 - input.axis });
     case 'Reshape':
     case 'Flatten':
     case 'Squeeze':
     case 'Unsqueeze':
-      return flow(reshaped(node, input));
+      return flowTo(propagateThroughReshape(node, input));
     case 'Gather': {
-      const picked = input.axis === 1 ? findGatheredChannels(node) : undefined;
-      return flow(picked && { axis: 1, classes: Int32Array.from(picked, (channel) => input.classes[channel]) });
+      const gathered = input.axis === 1 ? findGatheredChannels(node) : undefined;
+      return flowTo(gathered && { axis: 1, classes: Int32Array.from(gathered, (channel) => input.classes[channel]) });
     }
     case 'Slice':
-      return flow(sliced(node, input, rank));
+      return flowTo(propagateThroughSlice(node, input, rank));
     case 'Split': {
-      const outputs = split(node, input, rank);
+      const outputs = propagateThroughSplit(node, input, rank);
       return outputs && { outputs, preservesOffsets: true };
     }
     default:
@@ -112,20 +151,28 @@ export function propagateChannels(node: Node, input: ChannelClasses): ChannelFlo
   }
 }
 
-/** For nodes that deal several channels out to the pixels of one: how many channels result, and which each joins. */
-export function findChannelMerge(
-  node: Node,
-  { axis, classes }: ChannelClasses,
-): { count: number; of: (channel: number) => number } | undefined {
-  const from = node.input.dims ?? [];
-  const to = node.output.dims ?? [];
+/** The effect of a pixel shuffle, in which several input channels become the pixels of one output channel. */
+interface ChannelMerge {
+  /** The number of output channels. */
+  count: number;
+  /** Returns the output channel that an input channel joins. */
+  getOutputChannel(inputChannel: number): number;
+}
+
+/** Recognizes a pixel shuffle: a DepthToSpace, or a Reshape that shortens a channels-last axis. */
+export function findChannelMerge(node: Node, { axis, classes }: ChannelClasses): ChannelMerge | undefined {
+  const inputDims = node.input.dims ?? [];
+  const outputDims = node.output.dims ?? [];
   const count = staticAxisSize(node.output, axis) ?? 0;
-  if (from.length !== to.length || !count || count >= classes.length || classes.length % count) return undefined;
+  const dividesChannels = count && count < classes.length && classes.length % count === 0;
+  if (inputDims.length !== outputDims.length || !dividesChannels) return undefined;
+  // In CRD mode, consecutive input channels merge. Otherwise, those that are `count` apart do.
   if (node.op === 'DepthToSpace' && node.text('mode', 'DCR') === 'CRD') {
-    return axis === 1 ? { count, of: (channel) => Math.floor((channel * count) / classes.length) } : undefined;
+    if (axis !== 1) return undefined;
+    return { count, getOutputChannel: (channel) => Math.floor((channel * count) / classes.length) };
   }
-  const fixedLast = node.op === 'Reshape' && axis === to.length - 1;
-  return fixedLast || (node.op === 'DepthToSpace' && axis === 1)
-    ? { count, of: (channel) => channel % count }
+  const isChannelsLastReshape = node.op === 'Reshape' && axis === outputDims.length - 1;
+  return isChannelsLastReshape || (node.op === 'DepthToSpace' && axis === 1)
+    ? { count, getOutputChannel: (channel) => channel % count }
     : undefined;
 }

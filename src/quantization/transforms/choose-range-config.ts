@@ -1,3 +1,12 @@
+/**
+ * Chooses a *range config* for static quantization: whether to apply cross-layer equalization, how much margin to add
+ * to the calibration ranges, and whether to clip rare peaks. A *peak* is the largest magnitude that a tensor reaches on
+ * one sample.
+ *
+ * Each of these can also hurt. So a trial model is built for each candidate, and its outputs are compared with the FP32
+ * model's.
+ */
+
 import type { Job } from '../../common/job.js';
 import { decibels, sum } from '../../common/math.js';
 import type { Dataset } from '../../data/dataset.js';
@@ -9,7 +18,9 @@ import type { ChannelRanges } from '../observers/calibration-ranges.js';
 import type { MinMaxByTensor, MinMaxStatistics } from '../observers/min-max.js';
 import { computeClippingRatio } from './clipping-ratio.js';
 import type { EqualizedGraph, RangeConfig } from './cross-layer-equalization.js';
+import { PEAK_CLIPPING, RANGE_SEARCH, SPEECH_CLIPPING } from './defaults.js';
 
+/** The steps that improve the accuracy of static quantization. Benchmarks and tests turn them off one at a time. */
 export const ALL_OPTIMIZATION_STEPS = [
   'range-margin',
   'equalization-scales',
@@ -21,143 +32,166 @@ export const ALL_OPTIMIZATION_STEPS = [
 
 export type OptimizationStep = (typeof ALL_OPTIMIZATION_STEPS)[number];
 
-/** Clipping errors all have one sign and fall on the strongest responses, so the next layer does not average them out. */
-const CLIPPING_COST = 4;
-/** For data whose peaks move further than the samples show. */
-const WIDE_HEADROOM = 2;
-/** Ordinary samples peak within this many times the median one. It is only a candidate, kept where the outputs gain. */
-const TRIM = 1.5;
-/** Speech is heard on a logarithmic scale. Its quiet parts need fine steps, and its loud ones mask their own clipping. */
-const SPEECH = { trims: [0.8, 0.55, 0.4, 0.28], judges: 6 };
-/** Trimming is tried only if some tensor's largest peak is this many times its typical one. */
-const RARE_PEAK = 3;
-/**
- * A transformer's trials are slow, so it has none where clipping is less than this share of its rounding noise. A CNN
- * always has them: that mean hid a clipped tensor which cost a text detector 2 dB.
- */
-const LEAST_CLIPPING = 0.02;
-/** How many samples of each sort judge it. */
-const TRIM_JUDGES = { rare: 8, usual: 16 };
-
+/** The data, statistics and callbacks with which range configs are tried. */
 export interface RangeConfigSearch {
+  /** The FP32 model, against which trial models are evaluated. */
   baseline: Baseline;
   job: Job;
+  /** The whole calibration set. */
   data: Dataset;
+  /** The subset of `data` on which equalization and range margins are evaluated. */
   heldOut: Dataset;
+  /** The steps that may be used. */
   steps: readonly OptimizationStep[];
+  /** The min/max statistics of all of `data`. */
   minMax: MinMaxByTensor;
-  /** Without the held-out samples. */
+  /** The min/max statistics of `data` without `heldOut`. */
   minMaxWithoutHeldOut: MinMaxByTensor;
+  /** The names of the samples, starting with the one whose peaks are the most unusual. */
   samplesByRarity: readonly string[];
   /**
-   * Most layers are on tokens, and have a scale for each output. Gains then cost the weights far less than they spare the
-   * inputs. Trimming gained 0.3 dB at most on BERT and ViT-B, for a fifth of the whole time.
+   * Whether most layers are matrix products over tokens, with per-channel weight scales. In such a model equalization
+   * nearly always helps, clipping hardly does, and trials are slow, so most trials are skipped.
    */
   isTransformer: boolean;
-  /** In a model that speaks, the tensors that run at about the rate of its sound. */
+  /** In a speech synthesis model, the tensors that run at nearly the audio's sample rate. Empty for other models. */
   waveforms: ReadonlySet<string>;
-  /** What all the samples needed of each tensor. */
+  /** The plain per-channel min/max of each quantized tensor over all of `data`. */
   observedRanges: ReadonlyMap<string, ChannelRanges>;
-  equalize(recipe: RangeConfig, extremes: MinMaxByTensor): Promise<EqualizedGraph>;
-  /** A quantized model, with weights rounded the quick way. */
+  /** Equalizes a copy of the float graph, and computes its ranges. */
+  equalize(config: RangeConfig, minMax: MinMaxByTensor): Promise<EqualizedGraph>;
+  /** Builds a quantized model quickly, without GPTQ. `stage` is the progress label. */
   buildTrial(equalized: EqualizedGraph, stage: string): Promise<Graph>;
 }
 
-const errorOf = (tally: MetricAccumulator): number => summarizeErrors(tally).meanError;
+/** Returns the noise-to-signal ratio at the model's outputs, averaged over the groups of outputs. */
+const getMeanError = (metrics: MetricAccumulator): number => summarizeErrors(metrics).meanError;
 
-/** Each sample's share of a tally's error. */
-function errorsBySample(tally: MetricAccumulator): number[] {
-  const parts = tally.groupEnergies().map(({ signal, noise }) => ({ noise, total: sum(signal) || 1 }));
-  return parts[0].noise.map((_, sample) => sum(parts.map(({ noise, total }) => noise[sample] / total)));
+/** Returns each sample's contribution to the noise-to-signal ratio, summed over the groups of outputs. */
+function computeErrorsBySample(metrics: MetricAccumulator): number[] {
+  const groups = metrics.groupEnergies().map(({ signal, noise }) => ({ noise, totalSignal: sum(signal) || 1 }));
+  return groups[0].noise.map((_, sample) => sum(groups.map(({ noise, totalSignal }) => noise[sample] / totalSignal)));
 }
 
-/** Error over signal, in the mean over the parts, where each example stands for this many. */
-function weightedError(tally: MetricAccumulator, weights: readonly number[]): number {
-  const total = (energies: readonly number[]): number => sum(energies.map((energy, at) => energy * weights[at]));
-  const parts = tally.groupEnergies();
-  return sum(parts.map(({ signal, noise }) => total(noise) / (total(signal) || 1))) / parts.length;
+/**
+ * Returns the noise-to-signal ratio, averaged over the groups of outputs, with example i counted `weights[i]` times.
+ */
+function computeWeightedError(metrics: MetricAccumulator, weights: readonly number[]): number {
+  const weightedSum = (energies: readonly number[]): number => sum(energies.map((energy, i) => energy * weights[i]));
+  const groups = metrics.groupEnergies();
+  return sum(groups.map(({ signal, noise }) => weightedSum(noise) / (weightedSum(signal) || 1))) / groups.length;
 }
 
-/** On a few samples, one odd one can decide the total. A win must be by half, or by two standard errors. */
-export function winsClearly(challenger: MetricAccumulator, holder: MetricAccumulator): boolean {
-  const held = errorsBySample(holder);
-  const savings = errorsBySample(challenger).map((error, i) => held[i] - error);
-  const total = sum(savings);
-  const standardError = Math.sqrt(sum(savings.map((saving) => (saving - total / savings.length) ** 2)));
-  return errorOf(challenger) < errorOf(holder) / 2 || total > 2 * standardError;
+/**
+ * Returns whether `candidate` has significantly less error than `currentBest` on the same samples. On so few samples, a
+ * single unusual one can decide the total, so a slightly lower error is not enough.
+ */
+export function winsClearly(candidate: MetricAccumulator, currentBest: MetricAccumulator): boolean {
+  const bestErrors = computeErrorsBySample(currentBest);
+  const savings = computeErrorsBySample(candidate).map((error, i) => bestErrors[i] - error);
+  const totalSaving = sum(savings);
+  const meanSaving = totalSaving / savings.length;
+  const standardErrorOfTotal = Math.sqrt(sum(savings.map((saving) => (saving - meanSaving) ** 2)));
+  return (
+    getMeanError(candidate) < getMeanError(currentBest) / RANGE_SEARCH.decisiveErrorFactor ||
+    totalSaving > RANGE_SEARCH.decisiveStandardErrors * standardErrorOfTotal
+  );
 }
 
-async function tryOut(
-  { buildTrial: trial, baseline }: RangeConfigSearch,
-  what: string,
+/** Builds a trial model and compares it with the FP32 model on `data`. */
+async function evaluateTrial(
+  { buildTrial, baseline }: RangeConfigSearch,
+  label: string,
   equalized: EqualizedGraph,
   data: Dataset,
 ): Promise<MetricAccumulator> {
-  return baseline.evaluateCandidate([await trial(equalized, `Building with ${what}`)], data, `Trying ${what}`);
+  const trial = await buildTrial(equalized, `Building with ${label}`);
+  return baseline.evaluateCandidate([trial], data, `Trying ${label}`);
 }
 
-const inDecibels = (error: number): string => `${decibels(1, error).toFixed(1)} dB`;
+function logTrial(job: Job, label: string, error: number): void {
+  job.log(`The trial with ${label} has an SQNR of ${decibels(1, error).toFixed(1)} dB`);
+}
 
-/** Equalizing hurts through channels that fire on new samples, which only held-out ones can show. */
-async function chooseRanges(search: RangeConfigSearch, equalized: RangeConfig): Promise<RangeConfig> {
-  const { equalize, minMaxWithoutHeldOut: fitted, observedRanges: seen, heldOut, steps, job } = search;
-  const first = await equalize(equalized, fitted);
-  if (search.isTransformer && computeClippingRatio(first, seen, heldOut.size) < LEAST_CLIPPING) return equalized;
-  const candidates: [string, RangeConfig][] = [['equalized ranges', equalized]];
-  if (steps.includes('range-margin')) candidates.push(['wide headroom', { ...equalized, minMargin: WIDE_HEADROOM }]);
-  candidates.push(['plain ranges', {}]);
+/**
+ * Chooses between `preferred`, the same with a wide margin, and plain min/max. Equalization hurts when a channel that
+ * was small in calibration is large on new data, so the candidates are fitted without the held-out samples and
+ * evaluated on them.
+ */
+async function chooseEqualizationAndMargin(search: RangeConfigSearch, preferred: RangeConfig): Promise<RangeConfig> {
+  const { equalize, minMaxWithoutHeldOut, observedRanges, heldOut, steps, job } = search;
+  const preferredGraph = await equalize(preferred, minMaxWithoutHeldOut);
+  const skipsTrials =
+    search.isTransformer &&
+    computeClippingRatio(preferredGraph, observedRanges, heldOut.size) < RANGE_SEARCH.minClippingRatio;
+  if (skipsTrials) return preferred;
 
-  let winner: { recipe: RangeConfig; tally: MetricAccumulator } | undefined;
-  for (const [what, recipe] of candidates) {
-    const tally = await tryOut(search, what, winner ? await equalize(recipe, fitted) : first, heldOut);
-    job.log(`The recipe with ${what} has ${inDecibels(errorOf(tally))}`);
-    if (!winner || winsClearly(tally, winner.tally)) winner = { recipe, tally };
+  const candidates: { label: string; config: RangeConfig }[] = [{ label: 'equalized ranges', config: preferred }];
+  if (steps.includes('range-margin'))
+    candidates.push({ label: 'a wide range margin', config: { ...preferred, minMargin: RANGE_SEARCH.wideMargin } });
+  candidates.push({ label: 'min/max ranges', config: {} });
+
+  let best: { config: RangeConfig; metrics: MetricAccumulator } | undefined;
+  for (const { label, config } of candidates) {
+    const equalized = config === preferred ? preferredGraph : await equalize(config, minMaxWithoutHeldOut);
+    const metrics = await evaluateTrial(search, label, equalized, heldOut);
+    logTrial(job, label, getMeanError(metrics));
+    if (!best || winsClearly(metrics, best.metrics)) best = { config, metrics };
   }
-  return winner?.recipe ?? {};
+  return best?.config ?? {};
 }
 
-/** Trimming hurts on the rare samples that it clips. So it is judged on the rarest, and on a few that stand for the rest. */
-async function chooseTrimming(search: RangeConfigSearch, recipes: readonly RangeConfig[]): Promise<RangeConfig> {
-  const { equalize, minMax: all, data, samplesByRarity: byRarity, job } = search;
-  const rare = byRarity.slice(0, TRIM_JUDGES.rare);
-  const usual = data.without(...rare).take(TRIM_JUDGES.usual);
-  const weightOf = (sample: string): number => (rare.includes(sample) ? 1 : (data.size - rare.length) / usual.size);
-  let best = { recipe: recipes[0], error: Infinity };
-  for (const recipe of recipes) {
-    const what = recipe.clipFactor ? `peaks cut at ${recipe.clipFactor} times the usual` : 'rare peaks kept';
-    const tally = await tryOut(search, what, await equalize(recipe, all), data.only(...rare, ...usual.names));
-    const error = weightedError(
-      tally,
-      tally.evaluatedExamples.map(({ sample }) => weightOf(sample)),
-    );
-    job.log(`The recipe with ${what} has ${inDecibels(error)}`);
+/**
+ * Tries configs that clip more and more, until the error stops falling. Clipping hurts on rare samples, so it is
+ * evaluated on the rarest ones, and on a few typical ones that are weighted to represent all the rest.
+ */
+async function chooseClipping(search: RangeConfigSearch, configs: readonly RangeConfig[]): Promise<RangeConfig> {
+  const { equalize, minMax, data, samplesByRarity, job } = search;
+  const rare = samplesByRarity.slice(0, PEAK_CLIPPING.rareSamples);
+  const typical = data.without(...rare).take(PEAK_CLIPPING.typicalSamples);
+  const getWeight = (sample: string): number => (rare.includes(sample) ? 1 : (data.size - rare.length) / typical.size);
+  let best = { config: configs[0], error: Infinity };
+  for (const config of configs) {
+    const label = config.clipFactor ? `clipping at ${config.clipFactor} times the median peak` : 'no clipping';
+    const equalized = await equalize(config, minMax);
+    const metrics = await evaluateTrial(search, label, equalized, data.only(...rare, ...typical.names));
+    const weights = metrics.evaluatedExamples.map(({ sample }) => getWeight(sample));
+    const error = computeWeightedError(metrics, weights);
+    logTrial(job, label, error);
     if (error >= best.error) break;
-    best = { recipe, error };
+    best = { config, error };
   }
-  return best.recipe;
+  return best.config;
 }
 
+/** Returns whether a tensor's largest peak, positive or negative, is far above its median one. */
 function hasRarePeaks({ high, low }: MinMaxStatistics): boolean {
-  return [high, low].some(({ median: typical, largest }) => typical > 0 && largest > RARE_PEAK * typical);
+  return [high, low].some(({ median, largest }) => median > 0 && largest > PEAK_CLIPPING.rarePeakFactor * median);
 }
 
-/** Each refinement that can hurt is kept only where the model's outputs show that it helps. */
+/** Returns the range config that the trial models show to be best. */
 export async function chooseRangeConfig(search: RangeConfigSearch): Promise<RangeConfig> {
-  const { steps, minMax: all, data, waveforms } = search;
-  const encoding = {
+  const { steps, minMax, data, waveforms } = search;
+  const equalization = {
     equalizationScales: steps.includes('equalization-scales'),
     equalizationOffsets: steps.includes('equalization-offsets'),
   };
-  const trims = steps.includes('clipping');
-  if (trims && waveforms.size) {
-    const recipes = SPEECH.trims.map((trim) => ({ ...encoding, clipFactor: trim, clippedTensors: waveforms }));
-    return chooseTrimming({ ...search, data: data.take(SPEECH.judges), samplesByRarity: [] }, recipes);
+  const mayClip = steps.includes('clipping');
+
+  // A speech synthesis model always has its waveforms clipped, and only the amount is searched.
+  if (mayClip && waveforms.size) {
+    const configs = SPEECH_CLIPPING.clipFactors.map((clipFactor) => ({
+      ...equalization,
+      clipFactor,
+      clippedTensors: waveforms,
+    }));
+    return chooseClipping({ ...search, data: data.take(SPEECH_CLIPPING.samples), samplesByRarity: [] }, configs);
   }
-  const recipe = await chooseRanges(search, {
-    ...encoding,
-    clippingCost: steps.includes('range-margin') ? CLIPPING_COST : undefined,
+
+  const config = await chooseEqualizationAndMargin(search, {
+    ...equalization,
+    clippingCost: steps.includes('range-margin') ? RANGE_SEARCH.clippingCost : undefined,
   });
-  return trims && !search.isTransformer && [...all.values()].some(hasRarePeaks)
-    ? chooseTrimming(search, [recipe, { ...recipe, clipFactor: TRIM }])
-    : recipe;
+  const triesClipping = mayClip && !search.isTransformer && [...minMax.values()].some(hasRarePeaks);
+  return triesClipping ? chooseClipping(search, [config, { ...config, clipFactor: PEAK_CLIPPING.clipFactor }]) : config;
 }

@@ -1,35 +1,55 @@
+/**
+ * Estimates how much a set of calibration ranges clips, relative to its rounding error, without building a quantized
+ * model. A low ratio means that trying wider ranges is not worth the time.
+ */
+
 import { required } from '../../common/errors.js';
 import { sum } from '../../common/math.js';
 import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { ChannelRanges } from '../observers/calibration-ranges.js';
 import type { EqualizedGraph } from './cross-layer-equalization.js';
 
-/** The squared error of clipping each channel's largest value, over that of rounding all of one sample's values. */
-function shareIn(
-  { graph, ranges, channelTransforms: encodings }: EqualizedGraph,
+/** The number of steps between the lowest and the highest 8-bit value. */
+const INT8_STEPS = 255;
+
+/**
+ * Returns the squared error of clipping each channel's most extreme value, over that of rounding all the values of one
+ * sample.
+ */
+function computeTensorRatio(
+  { graph, ranges, channelTransforms }: EqualizedGraph,
   name: string,
   { low, high }: ChannelRanges,
 ): number {
   const range = required(ranges.get(name), `range of ${name}`);
-  const encoding = encodings.get(name);
-  const values = sampleElementCount(graph.value(name)) / low.length;
-  let rounding = 0;
-  let clipping = 0;
+  const transform = channelTransforms.get(name);
+  const valuesPerChannel = sampleElementCount(graph.value(name)) / low.length;
+  let roundingError = 0;
+  let clippingError = 0;
   for (let c = 0; c < low.length; c++) {
-    const [gain, shift] = [encoding?.scale[c] ?? 1, encoding?.shift[c] ?? 0];
-    const beyond = Math.max(0, high[c] * gain + shift - range.high, range.low - low[c] * gain - shift);
-    rounding += (values * ((range.high - range.low) / 255 / gain) ** 2) / 12;
-    clipping += (beyond / gain) ** 2;
+    const scale = transform?.scale[c] ?? 1;
+    const shift = transform?.shift[c] ?? 0;
+    // Dividing by the equalization scale gives both errors in the channel's original units.
+    const step = (range.high - range.low) / INT8_STEPS / scale;
+    const overshoot = Math.max(0, high[c] * scale + shift - range.high, range.low - low[c] * scale - shift);
+    // Uniform rounding noise has the variance step² / 12.
+    roundingError += (valuesPerChannel * step ** 2) / 12;
+    clippingError += (overshoot / scale) ** 2;
   }
-  return clipping / rounding || 0;
+  return clippingError / roundingError || 0;
 }
 
-/** How a recipe's clipping on some samples compares with its rounding, in the mean over the tensors. */
+/**
+ * Returns the ratio of clipping error to rounding error on held-out samples, averaged over the tensors.
+ *
+ * @param equalized A graph whose ranges were fitted without the held-out samples.
+ * @param observedRanges The per-channel min/max before equalization, including the held-out samples.
+ */
 export function computeClippingRatio(
   equalized: EqualizedGraph,
-  seen: ReadonlyMap<string, ChannelRanges>,
-  samples: number,
+  observedRanges: ReadonlyMap<string, ChannelRanges>,
+  heldOutCount: number,
 ): number {
-  const shares = [...seen].map(([name, envelope]) => shareIn(equalized, name, envelope));
-  return sum(shares) / (shares.length || 1) / samples;
+  const ratios = [...observedRanges].map(([name, observed]) => computeTensorRatio(equalized, name, observed));
+  return sum(ratios) / (ratios.length || 1) / heldOutCount;
 }

@@ -1,46 +1,63 @@
+/**
+ * Decides where cross-layer equalization is not worth the time that it takes to undo.
+ *
+ * After the last weighted layer, no weights can absorb the equalization scales, so an *inverse transform* (a float Mul
+ * and Add) must restore the values. That is cheap on a pooled vector, but takes two passes over a whole feature map. A
+ * *class* is a set of channels, across tensors, that share one equalization scale.
+ */
+
 import { sum } from '../../common/math.js';
 import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { isMarkedForScaling } from '../../ir/graph/precision.js';
 import { type ChannelRanges, computeTensorRange } from '../observers/calibration-ranges.js';
+import { EQUALIZATION } from './defaults.js';
 import type { ChannelMap } from './trace-channels.js';
 
-/** Decoding a whole map is worth its two float passes if that leaves at most this share of the map's noise. */
-const WORTH_DECODING = 0.1;
-
-/** For each channel, the share of its rounding noise that is left once it fills the grid. */
-function noiseLeft(envelope: ChannelRanges): Float64Array {
-  const { low, high } = computeTensorRange(envelope);
-  const span = envelope.signed ? 2 * Math.max(high, -low) : high;
-  return envelope.high.map((top, c) => ((top - envelope.low[c]) / span) ** 2);
+/**
+ * Returns, for each channel, the fraction of its rounding noise that would remain if it were scaled to fill the
+ * tensor's range.
+ */
+function computeNoiseRatios(ranges: ChannelRanges): Float64Array {
+  const { low, high } = computeTensorRange(ranges);
+  const tensorWidth = ranges.signed ? 2 * Math.max(high, -low) : high;
+  return ranges.high.map((channelHigh, c) => ((channelHigh - ranges.low[c]) / tensorWidth) ** 2);
 }
 
-/** The tensors in the head that are better left as they are than encoded and restored. */
+/**
+ * Returns the names of the tensors that should stay unequalized, because their inverse transform costs more than
+ * equalization gains.
+ */
 export function findCostlyInverseTransforms(
   graph: Graph,
-  map: ChannelMap,
-  envelopes: ReadonlyMap<string, ChannelRanges>,
+  channelMap: ChannelMap,
+  channelRanges: ReadonlyMap<string, ChannelRanges>,
 ): Set<string> {
-  const classesOf = (name: string): Int32Array => map.tensors.get(name)?.classes ?? new Int32Array();
-  // What is decoded may be a part of the tensor that was rounded, as scores are once they are split from boxes.
-  const wanted = new Set<number>();
-  const grids: Map<number, number>[] = [];
-  for (const [name, envelope] of envelopes) {
-    const classes = classesOf(name);
-    const shares = noiseLeft(envelope);
-    grids.push(new Map([...classes].map((id, c) => [id, shares[c]])));
-    if (isMarkedForScaling(graph.value(name), 'channels')) for (const id of classes) wanted.add(id);
+  const getClasses = (name: string): Int32Array => channelMap.tensors.get(name)?.classes ?? new Int32Array();
+
+  // The restored tensor may be a slice of the quantized one, as when a detector splits scores from boxes. So noise
+  // ratios are looked up by class, in one map for each quantized tensor.
+  const noiseRatioMaps: Map<number, number>[] = [];
+  // The classes of the tensors that the sensitivity analysis marked as worth scaling.
+  const markedClasses = new Set<number>();
+  for (const [name, ranges] of channelRanges) {
+    const classes = getClasses(name);
+    const noiseRatios = computeNoiseRatios(ranges);
+    noiseRatioMaps.push(new Map([...classes].map((id, c) => [id, noiseRatios[c]])));
+    if (isMarkedForScaling(graph.value(name), 'channels')) for (const id of classes) markedClasses.add(id);
   }
-  const isUneven = (classes: Int32Array): boolean =>
-    grids.some((grid) => {
-      const shares = [...classes].flatMap((id) => grid.get(id) ?? []);
-      return shares.length > 0 && sum(shares) <= WORTH_DECODING * shares.length;
+
+  const removesEnoughNoise = (classes: Int32Array): boolean =>
+    noiseRatioMaps.some((ratioByClass) => {
+      const ratios = [...classes].flatMap((id) => ratioByClass.get(id) ?? []);
+      return ratios.length > 0 && sum(ratios) <= EQUALIZATION.maxNoiseRatioForInverseTransform * ratios.length;
     });
-  const costly = map.inverseTransforms.filter(({ tensor }) => {
-    const classes = classesOf(tensor);
+  const costly = channelMap.inverseTransforms.filter(({ tensor }) => {
+    const classes = getClasses(tensor);
     const value = graph.value(tensor);
-    const surveyed = isMarkedForScaling(value, 'channels') || classes.some((id) => wanted.has(id));
-    return !surveyed && sampleElementCount(value) > classes.length && !isUneven(classes);
+    const isMarked = isMarkedForScaling(value, 'channels') || classes.some((id) => markedClasses.has(id));
+    const isFeatureMap = sampleElementCount(value) > classes.length;
+    return !isMarked && isFeatureMap && !removesEnoughNoise(classes);
   });
   return new Set(costly.map(({ tensor }) => tensor));
 }

@@ -1,3 +1,13 @@
+/**
+ * Cross-layer equalization (CLE): Nagel et al., "Data-Free Quantization Through Weight Equalization and Bias
+ * Correction", 2019.
+ *
+ * An activation tensor is quantized per tensor, so a channel with a small range gets few quantized values. Scaling that
+ * channel up in the layer that produces it, and down in the layers that read it, leaves the float function unchanged.
+ * Unlike the paper, this takes the scales from calibrated activation ranges, and also centers signed channels by
+ * offsets that go into the biases.
+ */
+
 import type { Settings } from '../../backends/targets/settings.js';
 import type { Job } from '../../common/job.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -16,56 +26,74 @@ import { chooseEqualizationOffsets } from './equalization-offsets.js';
 import { chooseEqualizationScales } from './equalization-scales.js';
 import type { ChannelMap } from './trace-channels.js';
 
-/** One way to turn the extremes into ranges. Which is best depends on the model, so several are tried. */
+/**
+ * One way to derive calibration ranges and equalization from min/max statistics. The empty config is plain min/max
+ * calibration.
+ */
 export interface RangeConfig extends RangeFitOptions {
-  /** Scale each channel up toward the range of its tensor. */
+  /** Whether to scale each channel up toward the range of its tensor. */
   equalizationScales?: boolean;
-  /** Centre each channel of the signed tensors. */
+  /** Whether to center each channel of the signed tensors on zero. */
   equalizationOffsets?: boolean;
 }
 
+/** An equalized float graph, with the calibration ranges that fit it. */
 export interface EqualizedGraph {
   graph: Graph;
+  /** The per-channel scales and offsets that equalization applied, by tensor name. */
   channelTransforms: ChannelTransforms;
+  /** The calibration range of each quantized tensor after equalization, by tensor name. */
   ranges: Map<string, Range>;
-  /** The same from the plain minimum and maximum. */
+  /**
+   * Computes the ranges that plain min/max calibration gives for the equalized tensors, with no margin and no clipping.
+   */
   computeMinMaxRanges(): Map<string, Range>;
 }
 
+/** The inputs of equalization that are the same for every range config. */
 export interface EqualizationInputs {
   graph: Graph;
+  /** The positions of the Q/DQ pairs. */
   placement: Placement;
+  /** The channels that are tied to each other across the graph. */
   channelMap: ChannelMap;
   options: Settings;
 }
 
-/** Cross-layer equalization (Nagel et al., 2019): scales and shifts each quantized tensor's channels so that all fill its grid. */
+/**
+ * Equalizes a copy of the graph, so that each channel of a quantized tensor uses as much of the tensor's range as it
+ * can.
+ */
 export async function equalizeChannels(
   inputs: EqualizationInputs,
-  extremes: ReadonlyMap<string, MinMaxStatistics>,
-  recipe: RangeConfig,
+  minMax: ReadonlyMap<string, MinMaxStatistics>,
+  config: RangeConfig,
   job?: Job,
 ): Promise<EqualizedGraph> {
-  const { graph, placement, channelMap: map } = inputs;
-  const envelopes = computeChannelRanges(graph, placement, extremes, recipe);
-  const shifts = recipe.equalizationOffsets
-    ? chooseEqualizationOffsets(graph, map, envelopes)
+  const { graph, placement, channelMap } = inputs;
+  const channelRanges = computeChannelRanges(graph, placement, minMax, config);
+  const offsets = config.equalizationOffsets
+    ? chooseEqualizationOffsets(graph, channelMap, channelRanges)
     : new Map<string, Float64Array>();
-  const gains = recipe.equalizationScales
-    ? chooseEqualizationScales({ ...inputs, channelRanges: envelopes, offsets: shifts })
-    : new Float64Array(map.classCount).fill(1);
-  const encodings = createChannelTransforms(map, gains, shifts);
-  const rangeFor = (name: string, envelope: ChannelRanges): Range => {
-    const range = computeTensorRange(envelope, encodings.get(name));
-    // Gains blow up the negatives that a rectifier discards. Charging those to the naive pair would rig the ablation.
-    const discarded = placement.pairs.get(name)?.naive && isReluLike(graph.value(name).soleConsumer);
-    return discarded ? { ...range, low: computeTensorRange(envelope).low } : range;
+  const scales = config.equalizationScales
+    ? chooseEqualizationScales({ ...inputs, channelRanges, offsets })
+    : new Float64Array(channelMap.classCount).fill(1);
+  const channelTransforms = createChannelTransforms(channelMap, scales, offsets);
+
+  const computeEqualizedRange = (name: string, perChannel: ChannelRanges): Range => {
+    const range = computeTensorRange(perChannel, channelTransforms.get(name));
+    // `--placement naive`, a baseline for comparisons, also quantizes the input of each ReLU. The scales ignore the
+    // negative values there and inflate them, which would be unfair to that baseline. So it keeps the unequalized lower
+    // bound.
+    const isNaiveReluInput = placement.pairs.get(name)?.naive && isReluLike(graph.value(name).soleConsumer);
+    return isNaiveReluInput ? { ...range, low: computeTensorRange(perChannel).low } : range;
   };
-  const rangesOf = (all: Map<string, ChannelRanges>): Map<string, Range> =>
-    new Map([...all].map(([name, envelope]) => [name, rangeFor(name, envelope)]));
-  const ranges = rangesOf(envelopes);
-  const observed = () => rangesOf(computeChannelRanges(graph, placement, extremes, {}));
-  const encoded = graph.clone();
-  await runPass(encoded, createEqualizationPass(map, encodings), inputs.options, job);
-  return { graph: encoded, channelTransforms: encodings, ranges, computeMinMaxRanges: observed };
+  const computeEqualizedRanges = (byTensor: Map<string, ChannelRanges>): Map<string, Range> =>
+    new Map([...byTensor].map(([name, perChannel]) => [name, computeEqualizedRange(name, perChannel)]));
+  const ranges = computeEqualizedRanges(channelRanges);
+  const computeMinMaxRanges = () => computeEqualizedRanges(computeChannelRanges(graph, placement, minMax, {}));
+
+  const equalized = graph.clone();
+  await runPass(equalized, createEqualizationPass(channelMap, channelTransforms), inputs.options, job);
+  return { graph: equalized, channelTransforms, ranges, computeMinMaxRanges };
 }

@@ -1,3 +1,10 @@
+/**
+ * Chooses the per-channel offsets of cross-layer equalization.
+ *
+ * A signed channel that is not centered on zero wastes part of a symmetric quantization range. Subtracting its midpoint
+ * in the producer's bias, and adding it back in the readers' biases, costs nothing at run time.
+ */
+
 import { isIdentityAffine } from '../../ir/graph/affine.js';
 import { staticAxisSize } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -6,52 +13,62 @@ import type { ChannelRanges } from '../observers/calibration-ranges.js';
 import { propagateChannels } from './channel-flow.js';
 import type { ChannelMap } from './trace-channels.js';
 
-type Shifts = Map<string, Float64Array>;
+/** The value that is subtracted from each channel, by tensor name. A node's id is the name of its first output. */
+type OffsetsByTensor = Map<string, Float64Array>;
 
-function inherited(node: Node, map: ChannelMap, shifts: Shifts): Float64Array[] | undefined {
-  const axis = map.tensors.get(node.id)?.axis ?? 0;
-  const of = (value: Value): Float64Array =>
-    shifts.get(value.name) ?? new Float64Array(staticAxisSize(value, axis) ?? 0);
-  if (!node.operands.some(({ name }) => shifts.has(name))) return undefined;
-  if (node.op === 'Add') return [node.operands.map(of).reduce((a, b) => a.map((shift, c) => shift + b[c]))];
-  if (node.op === 'Concat') return [Float64Array.from(node.operands.flatMap((value) => [...of(value)]))];
-  const input = map.tensors.get(node.input.name);
-  const shift = shifts.get(node.input.name);
-  if (!input || !shift) return undefined;
-  // Sending the channels' own numbers through the node shows where each one lands.
-  const flow = propagateChannels(node, { axis: input.axis, classes: input.classes.map((_, c) => c) });
-  return flow?.outputs.map(({ classes }) => Float64Array.from(classes, (c) => shift[c]));
+/** Returns the offsets that each of a node's outputs inherits from its inputs, or undefined if they inherit none. */
+function propagateOffsets(node: Node, channelMap: ChannelMap, offsets: OffsetsByTensor): Float64Array[] | undefined {
+  if (!node.operands.some(({ name }) => offsets.has(name))) return undefined;
+  const axis = channelMap.tensors.get(node.id)?.axis ?? 0;
+  const getOffsetsOrZeros = (value: Value): Float64Array =>
+    offsets.get(value.name) ?? new Float64Array(staticAxisSize(value, axis) ?? 0);
+  if (node.op === 'Add')
+    return [node.operands.map(getOffsetsOrZeros).reduce((a, b) => a.map((offset, c) => offset + b[c]))];
+  if (node.op === 'Concat') return [Float64Array.from(node.operands.flatMap((value) => [...getOffsetsOrZeros(value)]))];
+
+  const inputChannels = channelMap.tensors.get(node.input.name);
+  const inputOffsets = offsets.get(node.input.name);
+  if (!inputChannels || !inputOffsets) return undefined;
+  // Propagating the channel indices in place of class ids shows which input channel each output channel comes from.
+  const channelIndices = inputChannels.classes.map((_, c) => c);
+  const flow = propagateChannels(node, { axis: inputChannels.axis, classes: channelIndices });
+  return flow?.outputs.map(({ classes }) => Float64Array.from(classes, (c) => inputOffsets[c]));
 }
 
-/** What to subtract from each channel of the signed tensors, so that it sits in the middle of a symmetric grid. */
+/** Returns the value to subtract from each channel of the signed tensors, so that the channel is centered on zero. */
 export function chooseEqualizationOffsets(
   graph: Graph,
-  map: ChannelMap,
-  envelopes: ReadonlyMap<string, ChannelRanges>,
-): Shifts {
-  const shifts: Shifts = new Map();
-  // A shift would add a second pass to a Mul that only applies gains.
-  const bare = new Set(map.floatAffines.filter(({ affine }) => isIdentityAffine(affine)).map(({ output }) => output));
-  const isFree = ({ name }: Value): boolean =>
-    map.transformSources.has(name) && !map.tensorsWithoutOffsets.has(name) && !bare.has(name);
+  channelMap: ChannelMap,
+  channelRanges: ReadonlyMap<string, ChannelRanges>,
+): OffsetsByTensor {
+  const offsets: OffsetsByTensor = new Map();
+  // A Mul by ones exists only to apply equalization scales. An offset there would cost an extra Add.
+  const scaleOnlyOutputs = new Set(
+    channelMap.floatAffines.filter(({ affine }) => isIdentityAffine(affine)).map(({ output }) => output),
+  );
+  const canTakeOffsets = ({ name }: Value): boolean =>
+    channelMap.transformSources.has(name) && !channelMap.tensorsWithoutOffsets.has(name) && !scaleOnlyOutputs.has(name);
+
   for (const node of graph.nodes()) {
-    if (!node.results.length || !map.tensors.has(node.id)) continue;
-    const envelope = envelopes.get(node.id);
-    if (map.transformSources.has(node.id)) {
-      if (envelope?.signed && isFree(node.output)) shifts.set(node.id, envelope.centre);
+    if (!node.results.length || !channelMap.tensors.has(node.id)) continue;
+    const ranges = channelRanges.get(node.id);
+    if (channelMap.transformSources.has(node.id)) {
+      if (ranges?.signed && canTakeOffsets(node.output)) offsets.set(node.id, ranges.centre);
       continue;
     }
-    // A branch with no grid of its own can take whatever shift centres the sum.
-    const slack = node.op === 'Add' && node.operands.find((x) => isFree(x) && x.soleConsumer && !envelopes.has(x.name));
-    if (slack && envelope?.signed && node.inputs[0] !== node.inputs[1]) {
-      const others = inherited(node, map, shifts)?.[0];
-      shifts.set(
-        slack.name,
-        envelope.centre.map((centre, c) => centre - (others?.[c] ?? 0)),
+    // An Add's operand that is not quantized itself can take whichever offsets center the sum.
+    const freeOperand =
+      node.op === 'Add' &&
+      node.operands.find(
+        (operand) => canTakeOffsets(operand) && operand.soleConsumer && !channelRanges.has(operand.name),
       );
+    if (freeOperand && ranges?.signed && node.inputs[0] !== node.inputs[1]) {
+      const otherOffsets = propagateOffsets(node, channelMap, offsets)?.[0];
+      const remainingOffsets = ranges.centre.map((midpoint, c) => midpoint - (otherOffsets?.[c] ?? 0));
+      offsets.set(freeOperand.name, remainingOffsets);
     }
-    for (const [index, shift] of inherited(node, map, shifts)?.entries() ?? [])
-      shifts.set(node.results[index].name, shift);
+    for (const [index, outputOffsets] of propagateOffsets(node, channelMap, offsets)?.entries() ?? [])
+      offsets.set(node.results[index].name, outputOffsets);
   }
-  return shifts;
+  return offsets;
 }

@@ -1,3 +1,11 @@
+/**
+ * Chooses the per-channel scales of cross-layer equalization, which enlarge small channels toward their tensor's
+ * quantization range.
+ *
+ * Channels that must share a scale, such as the two operands of a residual Add, form a *class*, and each class gets one
+ * scale. A channel's *span* is the width of the quantization range that it would need by itself.
+ */
+
 import { isIdentityAffine } from '../../ir/graph/affine.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer, isDepthwise } from '../../ir/graph/layer.js';
@@ -12,128 +20,148 @@ import {
   feedsOnlyIntegerConcat,
   type QuantParamsOptions,
 } from '../qdq/quantization-parameters.js';
+import { EQUALIZATION } from './defaults.js';
 import type { ChannelMap } from './trace-channels.js';
 
-/** A channel that needs more was all but silent in calibration, and would saturate at once if it fired. */
-export const MAX_EQUALIZATION_SCALE = 1024;
-/** Gains turn a HardSwish's gate from a Clip into a Conv. That is worth it if they leave at most this share of the noise. */
-const WORTH_A_GATE = 1 / 3;
+/** The largest factor by which equalization multiplies a channel. */
+export const MAX_EQUALIZATION_SCALE = EQUALIZATION.maxScale;
 
-/** The same, for a Mul that is there only to apply them. */
-const WORTH_A_MUL = 0.6;
-
-/** A quantized tensor: the class of each channel, and the span of grid that each needs before any gain. */
-interface Demand {
-  classes: Int32Array;
-  spans: Float64Array;
-}
-
-const largest = (values: Float64Array): number => values.reduce((a, b) => Math.max(a, b), 0);
-
-/** Under the zero point that suits the channels best, since they must all share one. */
-function offsetSpans(low: Float64Array, high: Float64Array): Float64Array {
-  const candidates = Array.from({ length: 15 }, (_, i) => {
-    const below = (i + 1) / 16;
-    const spans = high.map((top, c) => Math.max(0, top / (1 - below), -low[c] / below));
-    return { spans, cost: spans.reduce((sum, span) => sum + span * span, 0) };
-  });
-  return candidates.reduce((best, next) => (next.cost < best.cost ? next : best)).spans;
-}
-
-/** Splits the tensors into groups that share no class. */
-function connected(demands: Demand[]): Demand[][] {
-  const byClass = new Map<number, Demand[]>();
-  for (const demand of demands) {
-    for (const id of demand.classes) (byClass.get(id) ?? byClass.set(id, []).get(id))?.push(demand);
-  }
-  const seen = new Set<Demand>();
-  return demands.flatMap((start) => {
-    if (seen.has(start)) return [];
-    const group = new Set([start]);
-    for (const demand of group) {
-      seen.add(demand);
-      for (const id of demand.classes) {
-        for (const other of byClass.get(id) ?? []) group.add(other);
-        byClass.delete(id);
-      }
-    }
-    return [[...group]];
-  });
-}
-
+/** The graph and statistics from which the scales are chosen. */
 export interface ScaleInputs {
   graph: Graph;
+  /** The positions of the Q/DQ pairs. */
   placement: Placement;
+  /** The class of each channel of each tensor. */
   channelMap: ChannelMap;
+  /** The per-channel calibration ranges before equalization, by tensor name. */
   channelRanges: ReadonlyMap<string, ChannelRanges>;
+  /** The per-channel offsets that are subtracted before scaling, by tensor name. */
   offsets: ReadonlyMap<string, Float64Array>;
   options: QuantParamsOptions;
 }
 
-/** The gain of each class that makes its channels just fill their grids. No gain is below 1. */
-function fullGains({
-  graph,
-  placement,
-  channelMap: map,
-  channelRanges: envelopes,
-  offsets: shifts,
-  options,
-}: ScaleInputs): Float64Array {
-  const limits = new Float64Array(map.classCount).fill(MAX_EQUALIZATION_SCALE);
-  for (const id of map.frozenClasses) limits[id] = 1;
-  const demands: Demand[] = [];
-  for (const [name, envelope] of envelopes) {
-    const value = graph.value(name);
-    const classes = map.tensors.get(name)?.classes;
-    const pair = placement.pairs.get(name);
-    if (!classes || !pair || pair.naive) continue;
-    const [low, high] = [envelope.low, envelope.high].map((side) =>
-      side.map((x, c) => x - (shifts.get(name)?.[c] ?? 0)),
-    );
-    const ceiling = clipBounds(value.producer)?.[1] ?? Infinity;
-    classes.forEach((id, c) => {
-      if (high[c] > 0) limits[id] = Math.max(1, Math.min(limits[id], ceiling / high[c]));
-    });
-    if (feedsOnlyIntegerConcat(value, placement) && map.tensors.has(value.soleConsumer?.id ?? '')) continue;
-    const kind = chooseQuantizationMode(pair, envelope.signed, options);
-    const spans =
-      kind === 'asymmetric'
-        ? offsetSpans(low, high)
-        : high.map((top, c) => Math.max(top, -low[c]) * (kind === 'symmetric' ? 2 : 1));
-    demands.push({ classes, spans });
-  }
+/** The class and the unscaled span of each channel of one quantized tensor. */
+interface TensorSpans {
+  classes: Int32Array;
+  spans: Float64Array;
+}
 
-  const gains = new Float64Array(map.classCount).fill(1);
-  const widest = new Float64Array(map.classCount);
-  for (const group of connected(demands)) {
-    const each = (visit: (id: number, span: number, index: number) => void): void => {
-      for (const [index, { classes, spans }] of group.entries())
-        for (let c = 0; c < classes.length; c++) visit(classes[c], spans[c], index);
-    };
-    // First level the channels where each is widest. Then raise those that still have room in every tensor.
-    each((id, span) => {
-      widest[id] = Math.max(widest[id], span);
-    });
-    const top = Math.max(...group.map(({ spans }) => largest(spans)));
-    const ranges = group.map(() => 0);
-    each((id, span, index) => {
-      if (span > 0) ranges[index] = Math.max(ranges[index], span * Math.min(limits[id], top / widest[id]));
-    });
-    each((id, span, index) => {
-      if (span > 0) limits[id] = Math.min(limits[id], ranges[index] / span);
-    });
-    each((id) => {
-      if (widest[id] > 0) gains[id] = Math.max(1, limits[id]);
-    });
+const findMax = (values: Float64Array): number => values.reduce((a, b) => Math.max(a, b), 0);
+
+/**
+ * Returns the spans under asymmetric quantization. All channels share a zero point, so it takes the one with the least
+ * total noise.
+ */
+function computeAsymmetricSpans(low: Float64Array, high: Float64Array): Float64Array {
+  const { zeroPointSteps } = EQUALIZATION;
+  const candidates = Array.from({ length: zeroPointSteps - 1 }, (_, i) => {
+    const fractionBelowZero = (i + 1) / zeroPointSteps;
+    const spans = high.map((top, c) => Math.max(0, top / (1 - fractionBelowZero), -low[c] / fractionBelowZero));
+    return { spans, noise: spans.reduce((sum, span) => sum + span * span, 0) };
+  });
+  return candidates.reduce((best, next) => (next.noise < best.noise ? next : best)).spans;
+}
+
+/** Groups the tensors into connected components, where two tensors are connected if they share a class. */
+function findConnectedTensors(tensors: TensorSpans[]): TensorSpans[][] {
+  const tensorsByClass = new Map<number, TensorSpans[]>();
+  for (const tensor of tensors) {
+    for (const id of tensor.classes) {
+      if (!tensorsByClass.has(id)) tensorsByClass.set(id, []);
+      tensorsByClass.get(id)?.push(tensor);
+    }
   }
-  return gains;
+  const visited = new Set<TensorSpans>();
+  const groups: TensorSpans[][] = [];
+  for (const start of tensors) {
+    if (visited.has(start)) continue;
+    // Iterating over a Set also visits the entries that are added meanwhile, so this is a breadth-first search.
+    const group = new Set([start]);
+    for (const tensor of group) {
+      visited.add(tensor);
+      for (const id of tensor.classes) {
+        for (const neighbor of tensorsByClass.get(id) ?? []) group.add(neighbor);
+        tensorsByClass.delete(id);
+      }
+    }
+    groups.push([...group]);
+  }
+  return groups;
+}
+
+/** Returns the spans of each quantized tensor, and the largest scale that the graph allows for each class. */
+function collectConstraints(inputs: ScaleInputs): { tensors: TensorSpans[]; maxScales: Float64Array } {
+  const { graph, placement, channelMap, channelRanges, offsets, options } = inputs;
+  const maxScales = new Float64Array(channelMap.classCount).fill(EQUALIZATION.maxScale);
+  for (const id of channelMap.frozenClasses) maxScales[id] = 1;
+  const tensors: TensorSpans[] = [];
+  for (const [name, ranges] of channelRanges) {
+    const value = graph.value(name);
+    const classes = channelMap.tensors.get(name)?.classes;
+    const pair = placement.pairs.get(name);
+    // The extra pairs of `--placement naive`, a baseline for comparisons, must not affect the scales.
+    if (!classes || !pair || pair.naive) continue;
+    const subtractOffset = (bound: number, c: number): number => bound - (offsets.get(name)?.[c] ?? 0);
+    const low = ranges.low.map(subtractOffset);
+    const high = ranges.high.map(subtractOffset);
+
+    // After a Clip such as ReLU6, a scaled channel must still stay below the upper bound.
+    const upperBound = clipBounds(value.producer)?.[1] ?? Infinity;
+    classes.forEach((id, c) => {
+      if (high[c] > 0) maxScales[id] = Math.max(1, Math.min(maxScales[id], upperBound / high[c]));
+    });
+
+    // A tensor that only feeds a Concat takes the Concat's quantization parameters, so only the Concat's range matters.
+    if (feedsOnlyIntegerConcat(value, placement) && channelMap.tensors.has(value.soleConsumer?.id ?? '')) continue;
+    const mode = chooseQuantizationMode(pair, ranges.signed, options);
+    const spans =
+      mode === 'asymmetric'
+        ? computeAsymmetricSpans(low, high)
+        : high.map((top, c) => Math.max(top, -low[c]) * (mode === 'symmetric' ? 2 : 1));
+    tensors.push({ classes, spans });
+  }
+  return { tensors, maxScales };
 }
 
 /**
- * The residual sums of a pre-activation network, which go on both as they are and through a Relu. Their norms were
- * folded into the weights that read them, and a full gain levels those weights again.
+ * Returns the *full scale* of each class: the one at which its channels just fill their quantization ranges. None is
+ * below 1.
  */
-function rectifiedSums({ graph, placement }: ScaleInputs): string[] {
+function computeFullScales(inputs: ScaleInputs): Float64Array {
+  const { tensors, maxScales } = collectConstraints(inputs);
+  const scales = new Float64Array(inputs.channelMap.classCount).fill(1);
+  const widestSpans = new Float64Array(inputs.channelMap.classCount);
+  for (const group of findConnectedTensors(tensors)) {
+    const forEachChannel = (visit: (classId: number, span: number, tensorIndex: number) => void): void => {
+      for (const [tensorIndex, { classes, spans }] of group.entries())
+        for (let c = 0; c < classes.length; c++) visit(classes[c], spans[c], tensorIndex);
+    };
+    // 1. Find each class's widest span over all the tensors, and the widest of those.
+    forEachChannel((id, span) => {
+      widestSpans[id] = Math.max(widestSpans[id], span);
+    });
+    const widestInGroup = Math.max(...group.map(({ spans }) => findMax(spans)));
+
+    // 2. Find the range that each tensor needs once every class is scaled up to that width.
+    const tensorRanges = group.map(() => 0);
+    forEachChannel((id, span, tensorIndex) => {
+      const levelingScale = Math.min(maxScales[id], widestInGroup / widestSpans[id]);
+      if (span > 0) tensorRanges[tensorIndex] = Math.max(tensorRanges[tensorIndex], span * levelingScale);
+    });
+
+    // 3. Give each class the largest scale at which it still fits those ranges in every tensor.
+    forEachChannel((id, span, tensorIndex) => {
+      if (span > 0) maxScales[id] = Math.min(maxScales[id], tensorRanges[tensorIndex] / span);
+    });
+    forEachChannel((id) => {
+      if (widestSpans[id] > 0) scales[id] = Math.max(1, maxScales[id]);
+    });
+  }
+  return scales;
+}
+
+/** Finds the outputs of the unfused Relus that follow an Add, as on the residual stream of a pre-activation ResNet. */
+function findPreActivationRelus({ graph, placement }: ScaleInputs): string[] {
   return [...placement.directIntegerNodes].filter((id) => {
     const node = graph.value(id).producer;
     return node?.op === 'Relu' && node.input.producer?.op === 'Add';
@@ -141,26 +169,37 @@ function rectifiedSums({ graph, placement }: ScaleInputs): string[] {
 }
 
 /**
- * A dense layer that undoes a gain loses resolution in that channel's weights, so its inputs get only the square root of
- * their full gain. A depthwise layer has a scale for each channel, and loses nothing.
+ * Returns the equalization scale of each class.
+ *
+ * A layer undoes a scale by shrinking its weights on that input channel, and those weights lose resolution. So the
+ * inputs of a dense layer get only the square root of their full scale, which splits the loss between weights and
+ * activations. A depthwise layer has a weight scale per channel and loses nothing, so its inputs get the full scale.
  */
 export function chooseEqualizationScales(inputs: ScaleInputs): Float64Array {
-  const dense = new Set<number>();
-  for (const id of inputs.placement.integerLayers) {
-    const layer = asLayer(inputs.graph.value(id).producer);
-    if (layer && !isDepthwise(layer))
-      for (const c of inputs.channelMap.tensors.get(layer.node.input.name)?.classes ?? []) dense.add(c);
+  const { graph, placement, channelMap } = inputs;
+  const getClasses = (name: string): Int32Array => channelMap.tensors.get(name)?.classes ?? new Int32Array();
+
+  const squareRootClasses = new Set<number>();
+  for (const layerId of placement.integerLayers) {
+    const layer = asLayer(graph.value(layerId).producer);
+    if (layer && !isDepthwise(layer)) for (const id of getClasses(layer.node.input.name)) squareRootClasses.add(id);
   }
-  for (const id of rectifiedSums(inputs))
-    for (const c of inputs.channelMap.tensors.get(id)?.classes ?? []) dense.delete(c);
-  const gains = fullGains(inputs).map((gain, id) => (dense.has(id) ? Math.sqrt(gain) : gain));
-  const dropUnlessWorth = (value: Value, worth: number): void => {
-    const classes = inputs.channelMap.tensors.get(value.name)?.classes ?? new Int32Array();
-    const noiseLeft = classes.reduce((sum, id) => sum + gains[id] ** -2, 0) / classes.length;
-    if (!isWorthScaling(value, noiseLeft <= worth)) for (const id of classes) gains[id] = 1;
+  // In a pre-activation network, batch norms were folded into the weights that read these tensors. That made the
+  // weights uneven, and undoing the full scale evens them out again.
+  for (const name of findPreActivationRelus(inputs)) for (const id of getClasses(name)) squareRootClasses.delete(id);
+  const scales = computeFullScales(inputs).map((scale, id) => (squareRootClasses.has(id) ? Math.sqrt(scale) : scale));
+
+  // In two places the scales cost time in the model: before a HardSwish's gate, and in a Mul that exists only to apply
+  // them. The sensitivity analysis decides whether they stay. Where it has not, they must cut the rounding noise to
+  // `maxNoiseRatio`.
+  const resetUnlessWorthwhile = (value: Value, maxNoiseRatio: number): void => {
+    const classes = getClasses(value.name);
+    const noiseRatio = classes.reduce((sum, id) => sum + scales[id] ** -2, 0) / classes.length;
+    if (!isWorthScaling(value, noiseRatio <= maxNoiseRatio)) for (const id of classes) scales[id] = 1;
   };
-  for (const { input: x } of findUniformGates(inputs.graph, inputs.placement)) dropUnlessWorth(x, WORTH_A_GATE);
-  for (const { output, affine } of inputs.channelMap.floatAffines)
-    if (isIdentityAffine(affine)) dropUnlessWorth(inputs.graph.value(output), WORTH_A_MUL);
-  return gains;
+  for (const { input } of findUniformGates(graph, placement))
+    resetUnlessWorthwhile(input, EQUALIZATION.maxNoiseRatioForGate);
+  for (const { output, affine } of channelMap.floatAffines)
+    if (isIdentityAffine(affine)) resetUnlessWorthwhile(graph.value(output), EQUALIZATION.maxNoiseRatioForMul);
+  return scales;
 }

@@ -1,3 +1,11 @@
+/**
+ * A rewrite that prepares for cross-layer equalization.
+ *
+ * Equalization normally folds a tensor's per-channel scales into the weights of the layer that produces it. Where a
+ * float tensor is quantized and has no such producer, this inserts a Mul by ones. Equalization later writes the scales
+ * into that Mul, or removes it again.
+ */
+
 import { usesLowerings } from '../../backends/targets/settings.js';
 import { addPerChannelConstant } from '../../ir/graph/affine.js';
 import { staticChannelCount } from '../../ir/graph/dims.js';
@@ -10,37 +18,39 @@ import { placeQdqPairs } from '../qdq/fusion-aware-placement.js';
 import { traceChannels } from './trace-channels.js';
 
 /**
- * Puts a Mul by ones wherever integers start from a float tensor whose producer cannot write gains. Equalizing
- * then puts the gains into that Mul, or takes it out again.
+ * Inserts a per-channel Mul by ones between a float tensor and its integer readers, if the tensor cannot be equalized
+ * otherwise.
  */
 export const insertEqualizationScales: Rewrite = {
   name: 'insert-equalization-scales',
   isEnabled: (settings) => settings.effort !== 'fast' && usesLowerings(settings),
   apply(graph, settings) {
     const placement = placeQdqPairs(graph, settings);
-    const { integerNodes: integer } = placement;
-    const map = traceChannels(graph, placement, () => true);
-    // An input's own channels are seldom uneven, and a Mul there is costly.
-    const computed = findValuesAfterAnyLayer(graph.nodes());
-    const isFloat = (value: Value): boolean => {
+    const { integerNodes } = placement;
+    const channelMap = traceChannels(graph, placement, () => true);
+    const valuesAfterLayers = findValuesAfterAnyLayer(graph.nodes());
+    const isComputedInFloat = (value: Value): boolean => {
       const { producer } = value;
-      return (
-        !producer || !integer.has(producer.id) || (VALUE_PRESERVING_OPS.has(producer.type) && isFloat(producer.input))
-      );
+      if (!producer || !integerNodes.has(producer.id)) return true;
+      return VALUE_PRESERVING_OPS.has(producer.type) && isComputedInFloat(producer.input);
     };
     for (const value of countingMatches(graph, graph.values())) {
-      const readers = dataConsumers(value).filter(
-        (node) => integer.has(node.id) && !VALUE_PRESERVING_OPS.has(node.type) && dataInputs(node).includes(value),
+      const integerReaders = dataConsumers(value).filter(
+        (node) => integerNodes.has(node.id) && !VALUE_PRESERVING_OPS.has(node.type) && dataInputs(node).includes(value),
       );
       const channels = staticChannelCount(value) ?? 0;
-      const wanted = isWorthScaling(value, computed.has(value) || readers.some(({ type }) => type === 'Gemm'));
-      if (!readers.length || channels < 2 || !wanted || !isFloat(value)) continue;
-      const classes = map.tensors.get(value.name)?.classes;
-      if (classes?.some((id) => !map.frozenClasses.has(id))) continue;
+      // This guess applies only where the sensitivity analysis made no decision. The channels of an input image seldom
+      // differ in range, and a Mul at its full resolution is slow.
+      const isLikelyUneven = valuesAfterLayers.has(value) || integerReaders.some(({ type }) => type === 'Gemm');
+      const isWanted = isWorthScaling(value, isLikelyUneven);
+      if (!integerReaders.length || channels < 2 || !isWanted || !isComputedInFloat(value)) continue;
+      const classes = channelMap.tensors.get(value.name)?.classes;
+      const isAlreadyScalable = classes?.some((id) => !channelMap.frozenClasses.has(id));
+      if (isAlreadyScalable) continue;
       const ones = addPerChannelConstant(graph, new Float32Array(channels).fill(1), value, 1);
       const scaled = graph.op('Mul', [value, ones], {}, `${value.name}_scaled`);
       copyScaling(scaled, value);
-      for (const reader of readers) reader.replaceInput(value, scaled);
+      for (const reader of integerReaders) reader.replaceInput(value, scaled);
     }
   },
 };

@@ -1,3 +1,12 @@
+/**
+ * The accuracy stage of static quantization. From calibration statistics and a *placement* (the positions of the Q/DQ
+ * pairs), it chooses a range config, applies cross-layer equalization, fixes the calibration ranges and rounds the
+ * weights.
+ *
+ * A *range config* is one way to derive ranges and equalization from the statistics. *Lowerings* are the graph rewrites
+ * for ONNX Runtime's integer kernels. Only a target that uses them gets extra float nodes to undo equalization.
+ */
+
 import { type Settings, usesLowerings } from '../../backends/targets/settings.js';
 import { required } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
@@ -29,26 +38,32 @@ import {
   equalizeChannels,
   type RangeConfig,
 } from './cross-layer-equalization.js';
+import { RANGE_SEARCH, SPEECH_CLIPPING } from './defaults.js';
 import { traceChannels } from './trace-channels.js';
 
+/** The user's settings, with a switch for each optimization step. */
 export interface OptimizationOptions extends Settings {
-  /** All, but for the benchmark that measures what each is worth. */
+  /** The steps to run, by default all. Only benchmarks and tests set this, to measure what each step contributes. */
   steps?: readonly OptimizationStep[];
 }
 
+/** The data and services that `optimizeRangesAndWeights` needs. */
 export interface OptimizationInputs {
+  /** The calibration set. */
   data: Dataset;
   options: OptimizationOptions;
+  /** The original model's outputs on a few samples, against which the equalized float graph is checked. */
   reference: ReferenceOutputs;
+  /** The FP32 model, against which trial quantizations are evaluated. */
   baseline: Baseline;
   job: Job;
 }
 
-/** With fewer, nothing shows how far a channel's peak may move, and nothing is left to judge by. */
-const LEAST_SAMPLES = 8;
-const MOST_HELD_OUT = 32;
-
-async function rangesByMethod(
+/**
+ * Returns the final calibration ranges, by the user's `--method`. The histogram methods take a second pass over the
+ * data.
+ */
+async function computeRangesByMethod(
   equalized: EqualizedGraph,
   placement: Placement,
   data: Dataset,
@@ -59,110 +74,126 @@ async function rangesByMethod(
   const ranges = equalized.computeMinMaxRanges();
   if (method === 'minmax') return ranges;
   for (const [name, histogram] of await collectHistograms(equalized.graph, data, ranges)) {
-    const kind = chooseQuantizationMode(required(placement.pairs.get(name), 'pair'), histogram.low < 0, options);
-    ranges.set(name, RANGE_METHODS[method](histogram, kind));
+    const mode = chooseQuantizationMode(required(placement.pairs.get(name), 'Q/DQ pair'), histogram.low < 0, options);
+    ranges.set(name, RANGE_METHODS[method](histogram, mode));
   }
   return ranges;
 }
 
-function stepsOf({ effort, steps = ALL_OPTIMIZATION_STEPS }: OptimizationOptions): readonly OptimizationStep[] {
+/** Lists the optimization steps to run. `--effort fast` runs none. */
+function listEnabledSteps({
+  effort,
+  steps = ALL_OPTIMIZATION_STEPS,
+}: OptimizationOptions): readonly OptimizationStep[] {
   return effort === 'default' ? steps : [];
 }
 
-/** The statistics that `refine` will need. */
+/** Describes the statistics that calibration must collect for `optimizeRangesAndWeights`. */
 export function createStatisticsRequest(
   graph: Graph,
   placement: Placement,
   data: Dataset,
   options: OptimizationOptions,
 ): StatisticsRequest {
-  const refines = stepsOf(options).length > 0;
-  const searches = refines && placement.integerLayers.size > 0 && data.size >= LEAST_SAMPLES;
+  const optimizes = listEnabledSteps(options).length > 0;
+  const searchesRanges = optimizes && placement.integerLayers.size > 0 && data.size >= RANGE_SEARCH.minSamples;
+
+  // Only the search needs per-channel statistics. Without it, per-tensor ones are enough.
   const { tensors } = traceChannels(graph, placement, () => usesLowerings(options));
-  const axes = listTensorsWithOwnParams(options.naive ? addNaivePairs(placement) : placement).map(
-    (name) => [findObservedTensor(graph.value(name)).name, searches ? tensors.get(name)?.axis : undefined] as const,
+  const channelAxes = new Map<string, number | undefined>();
+  for (const name of listTensorsWithOwnParams(options.naive ? addNaivePairs(placement) : placement))
+    channelAxes.set(findObservedTensor(graph.value(name)).name, searchesRanges ? tensors.get(name)?.axis : undefined);
+
+  const heldOutCount = Math.min(RANGE_SEARCH.maxHeldOutSamples, Math.floor(data.size * RANGE_SEARCH.heldOutFraction));
+  const [heldOut, fitting] = data.split(searchesRanges ? heldOutCount : 0);
+  const hessianLayers = [...placement.integerLayers, ...placement.weightOnlyLayers].filter(
+    (id) => optimizes && !graph.value(id).producer?.isElementwiseConv,
   );
-  const [heldOut, fitted] = data.split(searches ? Math.min(MOST_HELD_OUT, Math.floor(data.size / 4)) : 0);
-  const layers = [...placement.integerLayers, ...placement.weightOnlyLayers].filter(
-    (id) => refines && !graph.value(id).producer?.isElementwiseConv,
-  );
-  return { channelAxes: new Map(axes), hessianLayers: layers, fitting: fitted, heldOut };
+  return { channelAxes, hessianLayers, fitting, heldOut };
 }
 
 /**
- * A vocoder's late tensors are waveforms: they have at least one value for each this many samples of the output.
- * Earlier ones hold features for each frame. Only waveforms may have their peaks clipped.
+ * Finds the tensors of a speech synthesis model whose last axis runs at nearly the audio's sample rate. Other models
+ * have none.
  */
-const SAMPLES_A_STEP = 100;
-
-function waveformsIn(graph: Graph, { heads: answers }: OutputSchema): Set<string> {
-  const waves = answers
+function findWaveformTensors(graph: Graph, { heads }: OutputSchema): Set<string> {
+  const audioOutputs = heads
     .filter(({ kind }) => kind === 'speech')
     .flatMap(({ fields }) => graph.find(fields[0].output) ?? []);
-  const steps = Math.min(...waves.map(sampleElementCount)) / SAMPLES_A_STEP;
-  return new Set(graph.values().flatMap(({ name, sampleDims: seen }) => ((seen?.at(-1) ?? 0) > steps ? [name] : [])));
+  // Without an audio output, this is Infinity.
+  const minLength = Math.min(...audioOutputs.map(sampleElementCount)) / SPEECH_CLIPPING.maxDownsampling;
+  const waveforms = graph.values().filter(({ sampleDims }) => (sampleDims?.at(-1) ?? 0) > minLength);
+  return new Set(waveforms.map(({ name }) => name));
 }
 
-/** Like a rewrite, an encoding that changes the graph's function is left out. */
-async function checkedEqualize(
+/**
+ * Equalizes the graph and checks that its outputs are unchanged. If they differ, it warns and leaves equalization out.
+ */
+async function equalizeAndVerify(
   inputs: EqualizationInputs,
-  extremes: MinMaxByTensor,
-  recipe: RangeConfig,
+  minMax: MinMaxByTensor,
+  config: RangeConfig,
   { reference, job }: { reference: ReferenceOutputs; job: Job },
 ): Promise<EqualizedGraph> {
-  const equalized = await equalizeChannels(inputs, extremes, recipe, job);
-  const { graph, channelTransforms: encodings } = equalized;
-  const fault = encodings.size && preservesFunction(graph, encodings) && (await findMismatch(graph, reference, job));
-  if (!fault) return equalized;
-  job.warn(`Left out the channels' gains and shifts, which ${fault}. The model may be less faithful for it.`);
-  return equalizeChannels(inputs, extremes, { ...recipe, equalizationScales: false, equalizationOffsets: false }, job);
+  const equalized = await equalizeChannels(inputs, minMax, config, job);
+  const { graph, channelTransforms } = equalized;
+  const isCheckable = channelTransforms.size > 0 && preservesFunction(graph, channelTransforms);
+  const mismatch = isCheckable && (await findMismatch(graph, reference, job));
+  if (!mismatch) return equalized;
+  job.warn(
+    `Left out cross-layer equalization, which ${mismatch}. The quantized model may be less accurate without it.`,
+  );
+  return equalizeChannels(inputs, minMax, { ...config, equalizationScales: false, equalizationOffsets: false }, job);
 }
 
-/** Finds the ranges and the integer weights for a placement. */
+/** Computes the equalized graph, the calibration ranges and the quantized weights for a placement. */
 export async function optimizeRangesAndWeights(
   graph: Graph,
   placement: Placement,
-  { minMax: all, minMaxWithoutHeldOut: fitted, heldOut, hessians, samplesByRarity: byRarity }: CalibrationStatistics,
+  { minMax, minMaxWithoutHeldOut, heldOut, hessians, samplesByRarity }: CalibrationStatistics,
   { data, options, reference, baseline, job }: OptimizationInputs,
 ): Promise<CalibratedGraph> {
-  const steps = stepsOf(options);
-  const traced = traceChannels(graph, placement, () => usesLowerings(options));
-  const seen = computeChannelRanges(graph, placement, all, {});
-  const costly = fitted ? findCostlyInverseTransforms(graph, traced, seen) : new Set();
-  const map = traceChannels(graph, placement, (tensor) => usesLowerings(options) && !costly.has(tensor));
-  const inputs = { graph, placement, channelMap: map, options };
+  const steps = listEnabledSteps(options);
+
+  // Trace the channels twice: first with every possible inverse transform, then without those that cost more than they
+  // gain.
+  const fullChannelMap = traceChannels(graph, placement, () => usesLowerings(options));
+  const observedRanges = computeChannelRanges(graph, placement, minMax, {});
+  const costly = minMaxWithoutHeldOut ? findCostlyInverseTransforms(graph, fullChannelMap, observedRanges) : new Set();
+  const channelMap = traceChannels(graph, placement, (tensor) => usesLowerings(options) && !costly.has(tensor));
+  const inputs = { graph, placement, channelMap, options };
   const rounding = { placement, hessians, options, job, correctBias: steps.includes('bias-correction') };
-  const trial = async (equalized: EqualizedGraph, stage: string): Promise<Graph> => {
-    const refined = await roundLayers(equalized, { ...rounding, useGptq: false, stage });
-    return buildQuantizedGraph(refined, placement, options);
+
+  const buildTrial = async (equalized: EqualizedGraph, stage: string): Promise<Graph> => {
+    const calibrated = await roundLayers(equalized, { ...rounding, useGptq: false, stage });
+    return buildQuantizedGraph(calibrated, placement, options);
   };
-  const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'clipping');
-  const equalizeBy = (own: RangeConfig, from: MinMaxByTensor): Promise<EqualizedGraph> =>
-    equalizeChannels(inputs, from, own);
-  const search = {
-    baseline,
-    job,
-    data,
-    heldOut,
-    steps: usable,
-    minMax: all,
-    observedRanges: seen,
-    samplesByRarity: byRarity,
-    equalize: equalizeBy,
-    buildTrial: trial,
-  };
-  const onTokens = !options.perTensor && 2 * listTokenLayers(graph, placement).length > placement.integerLayers.size;
-  const recipe = fitted
+  const hasMostlyTokenLayers = 2 * listTokenLayers(graph, placement).length > placement.integerLayers.size;
+  const config = minMaxWithoutHeldOut
     ? await chooseRangeConfig({
-        ...search,
-        minMaxWithoutHeldOut: fitted,
-        isTransformer: onTokens,
-        waveforms: waveformsIn(graph, await baseline.getSchema(heldOut)),
+        baseline,
+        job,
+        data,
+        heldOut,
+        // An explicit `--method` decides the clipping itself.
+        steps: options.method === 'auto' ? steps : steps.filter((step) => step !== 'clipping'),
+        minMax,
+        minMaxWithoutHeldOut,
+        observedRanges,
+        samplesByRarity,
+        isTransformer: !options.perTensor && hasMostlyTokenLayers,
+        waveforms: findWaveformTensors(graph, await baseline.getSchema(heldOut)),
+        equalize: (candidate, statistics) => equalizeChannels(inputs, statistics, candidate),
+        buildTrial,
       })
     : {};
 
-  const measured = options.naive ? addNaivePairs(placement) : placement;
-  const equalized = await checkedEqualize({ ...inputs, placement: measured }, all, recipe, { reference, job });
-  const ranges = await rangesByMethod(equalized, measured, data, options);
+  // `--placement naive` has more Q/DQ pairs. They need ranges too, but take no part in the choices above.
+  const fullPlacement = options.naive ? addNaivePairs(placement) : placement;
+  const equalized = await equalizeAndVerify({ ...inputs, placement: fullPlacement }, minMax, config, {
+    reference,
+    job,
+  });
+  const ranges = await computeRangesByMethod(equalized, fullPlacement, data, options);
   return roundLayers({ ...equalized, ranges }, { ...rounding, useGptq: steps.includes('gptq') });
 }

@@ -1,3 +1,12 @@
+/**
+ * Traces channels through a graph, to find where cross-layer equalization may scale and offset them.
+ *
+ * Each output channel of a weighted layer starts a *class*: a set of channels, across tensors, that must share one
+ * scale. Classes pass through operators that commute with scaling, and merge where tensors are added. A class is
+ * *frozen* at scale 1 if it reaches a node that cannot undo the scale. A tensor's scales and offsets together are its
+ * *channel transform*.
+ */
+
 import {
   type Affine,
   asAffine,
@@ -20,31 +29,50 @@ import { matchGatedActivation } from '../../passes/patterns/gated-activations.js
 import type { Placement } from '../qdq/qdq-plan.js';
 import { type ChannelClasses, findChannelMerge, propagateChannels } from './channel-flow.js';
 
-/** A run of affine nodes that stays in float. Like a layer, it can take any encoding on either side. */
+/**
+ * A chain of float per-channel nodes, such as a BatchNormalization or a Mul by a constant. Like a weighted layer, it
+ * can absorb any channel transform on either side.
+ */
 export interface FloatAffine {
+  /** The name of the tensor before the chain. */
   input: string;
+  /** The name of the tensor after the chain. */
   output: string;
+  /** The channel axis. */
   axis: number;
+  /** The whole chain as one scale and one shift per channel. */
   affine: Affine;
 }
 
-/** Where each channel of each tensor comes from and goes to. Tensors and nodes are named as in a plan. */
+/**
+ * The result of tracing. It refers to a tensor by name, and to a node by the name of its first output, so it fits any
+ * clone of the graph.
+ */
 export interface ChannelMap {
+  /** The class of each channel, for every tensor that could be traced. */
   tensors: Map<string, ChannelClasses>;
+  /** The number of class ids. Merging leaves some of them unused. */
   classCount: number;
-  /** Classes that something reads which cannot undo a scale. */
+  /** The classes that must keep the scale 1. */
   frozenClasses: Set<number>;
-  /** Tensors that reach something which cannot undo a shift. */
+  /** The tensors that must not be offset, because they reach a node that cannot undo an offset. */
   tensorsWithoutOffsets: Set<string>;
-  /** Tensors whose producer can write any encoding. */
+  /** The tensors whose producer can apply any channel transform. */
   transformSources: Set<string>;
   floatAffines: FloatAffine[];
-  /** Tensors to decode in float for these readers. */
+  /** The places where a float Mul and Add must undo a tensor's transform for one of the nodes that read it. */
   inverseTransforms: { tensor: string; reader: string }[];
 }
 
-class Tracer {
-  readonly map: ChannelMap = {
+/**
+ * The operands whose channel transforms a node absorbs or passes on. Each `#trace…` method returns these, or undefined
+ * if its rule does not apply to the node.
+ */
+type HandledOperands = Value[] | undefined;
+
+/** Builds a `ChannelMap` from the nodes of a graph, which it must visit in topological order. */
+class ChannelTracer {
+  readonly #map: ChannelMap = {
     tensors: new Map(),
     classCount: 0,
     frozenClasses: new Set(),
@@ -53,195 +81,277 @@ class Tracer {
     floatAffines: [],
     inverseTransforms: [],
   };
+  /** The union-find forest of the classes: the parent of each class id. */
   readonly #parents: number[] = [];
-  readonly #shiftEdges: [from: string, to: string][] = [];
-  readonly #absorbed = new Set<Node>();
+  /** The pairs of tensors between which an offset passes, in topological order. */
+  readonly #offsetEdges: [from: string, to: string][] = [];
+  /** The nodes that belong to a `FloatAffine` which has already been recorded. */
+  readonly #absorbedNodes = new Set<Node>();
 
   constructor(
-    private readonly body: ReadonlySet<Node>,
+    /** The nodes that lead to some weighted layer. The others are the model's *head*. */
+    private readonly bodyNodes: ReadonlySet<Node>,
     private readonly placement: Placement,
-    private readonly mayDecode: (tensor: string) => boolean,
+    private readonly allowsInverseTransform: (tensor: string) => boolean,
   ) {}
 
+  /** Traces one node. An operand that the node cannot handle gets an inverse transform, or else is frozen. */
   visit(node: Node): void {
-    if (SHAPE_ONLY_OPS.has(node.type) || this.#absorbed.has(node)) return;
-    const handled = this.#layer(node) ?? this.#affine(node) ?? this.#join(node) ?? this.#single(node) ?? [];
+    if (SHAPE_ONLY_OPS.has(node.type) || this.#absorbedNodes.has(node)) return;
+    const handled =
+      this.#traceLayer(node) ?? this.#traceAffine(node) ?? this.#traceJoin(node) ?? this.#traceSingleInput(node) ?? [];
     for (const value of new Set(node.operands)) {
-      if (handled.includes(value) || !this.#of(value)) continue;
-      const inHead =
-        !this.body.has(node) && !SATURATION_INPUT_BY_OP.has(node.type) && !matchGatedActivation(node) && !node.excluded;
-      const surveyed = isMarkedForScaling(value, 'channels') && !this.placement.integerNodes.has(node.id);
-      const decodable = this.mayDecode(value.name) && (inHead || surveyed) && !asLayer(node) && !node.captures.length;
-      if (decodable) this.map.inverseTransforms.push({ tensor: value.name, reader: node.id });
+      if (handled.includes(value) || !this.#getChannels(value)) continue;
+      if (this.#canInsertInverseTransform(value, node))
+        this.#map.inverseTransforms.push({ tensor: value.name, reader: node.id });
       else this.freeze(value);
     }
   }
 
+  /** Rules out scales and offsets for a tensor. */
   freeze(value: Value): void {
-    for (const id of this.#of(value)?.classes ?? []) this.map.frozenClasses.add(id);
-    this.map.tensorsWithoutOffsets.add(value.name);
+    for (const id of this.#getChannels(value)?.classes ?? []) this.#map.frozenClasses.add(id);
+    this.#map.tensorsWithoutOffsets.add(value.name);
   }
 
-  /** Tensors on one side of layers that share a weight must have the same gains, or none. */
-  scaleAlike(values: readonly Value[], free: boolean): void {
-    const all = values.map((value) => this.#of(value));
-    const [first] = all;
-    if (free && first && all.every((channels) => channels?.axis === 1)) {
-      for (const channels of all)
-        for (const [c, id] of channels?.classes.entries() ?? []) this.#unite(first.classes[c], id);
+  /** Gives these tensors the same scales. If that is impossible, or `mayScale` is false, it freezes them all. */
+  tieScales(values: readonly Value[], mayScale: boolean): void {
+    const channelsByValue = values.map((value) => this.#getChannels(value));
+    const [first] = channelsByValue;
+    if (mayScale && first && channelsByValue.every((channels) => channels?.axis === 1)) {
+      for (const channels of channelsByValue)
+        for (const [c, id] of channels?.classes.entries() ?? []) this.#mergeClasses(first.classes[c], id);
     } else {
       for (const value of values) this.freeze(value);
     }
   }
 
+  /** Returns the finished map, in which merged classes have one id. */
   finish(): ChannelMap {
-    const { map } = this;
-    for (const [from, to] of this.#shiftEdges.toReversed())
+    const map = this.#map;
+    // A ban on offsets spreads backward, to every tensor whose offsets would reach the banned one.
+    for (const [from, to] of this.#offsetEdges.toReversed())
       if (map.tensorsWithoutOffsets.has(to)) map.tensorsWithoutOffsets.add(from);
     for (const [name, { axis, classes }] of map.tensors)
-      map.tensors.set(name, { axis, classes: classes.map((id) => this.#root(id)) });
+      map.tensors.set(name, { axis, classes: classes.map((id) => this.#findRoot(id)) });
     return {
       ...map,
       classCount: this.#parents.length,
-      frozenClasses: new Set([...map.frozenClasses].map((id) => this.#root(id))),
+      frozenClasses: new Set([...map.frozenClasses].map((id) => this.#findRoot(id))),
     };
   }
 
-  #of(value: Value | undefined): ChannelClasses | undefined {
-    return value && this.map.tensors.get(value.name);
+  /**
+   * Returns whether float nodes may undo a tensor's transform just before `reader`. They may in the head, except before
+   * a saturating or gated activation, and before a float node if the sensitivity analysis found the tensor worth
+   * scaling.
+   */
+  #canInsertInverseTransform(value: Value, reader: Node): boolean {
+    const isPlainHeadNode =
+      !this.bodyNodes.has(reader) &&
+      !SATURATION_INPUT_BY_OP.has(reader.type) &&
+      !matchGatedActivation(reader) &&
+      !reader.excluded;
+    const isRequested = isMarkedForScaling(value, 'channels') && !this.placement.integerNodes.has(reader.id);
+    return (
+      this.allowsInverseTransform(value.name) &&
+      (isPlainHeadNode || isRequested) &&
+      !asLayer(reader) &&
+      !reader.captures.length
+    );
   }
 
-  #root(id: number): number {
+  #getChannels(value: Value | undefined): ChannelClasses | undefined {
+    return value && this.#map.tensors.get(value.name);
+  }
+
+  #findRoot(id: number): number {
     let root = id;
     while (this.#parents[root] !== root) root = this.#parents[root];
     this.#parents[id] = root;
     return root;
   }
 
-  #unite(a: number, b: number): void {
-    this.#parents[this.#root(b)] = this.#root(a);
+  #mergeClasses(a: number, b: number): void {
+    this.#parents[this.#findRoot(b)] = this.#findRoot(a);
   }
 
-  #fresh(axis: number, count: number): ChannelClasses {
-    return { axis, classes: Int32Array.from({ length: count }, () => this.#parents.push(this.#parents.length) - 1) };
+  /** Creates a new class for each of `count` channels. */
+  #createClasses(axis: number, count: number): ChannelClasses {
+    const classes = Int32Array.from({ length: count }, () => {
+      const id = this.#parents.length;
+      this.#parents.push(id);
+      return id;
+    });
+    return { axis, classes };
   }
 
-  #source(value: Value, axis: number, count: number): void {
-    this.map.tensors.set(value.name, this.#fresh(axis, count));
-    this.map.transformSources.add(value.name);
+  /** Records a tensor whose producer can apply any channel transform. */
+  #addSource(value: Value, axis: number, count: number): void {
+    this.#map.tensors.set(value.name, this.#createClasses(axis, count));
+    this.#map.transformSources.add(value.name);
   }
 
-  #pass(inputs: Value[], output: Value, channels: ChannelClasses, carriesShift: boolean): Value[] {
-    this.map.tensors.set(output.name, channels);
+  /** Records that the scales of `inputs` pass on to `output`. Returns `inputs`, as the handled operands. */
+  #passThrough(
+    inputs: Value[],
+    output: Value,
+    channels: ChannelClasses,
+    { preservesOffsets }: { preservesOffsets: boolean },
+  ): Value[] {
+    this.#map.tensors.set(output.name, channels);
     for (const { name } of inputs) {
-      if (carriesShift) this.#shiftEdges.push([name, output.name]);
-      else this.map.tensorsWithoutOffsets.add(name);
+      if (preservesOffsets) this.#offsetEdges.push([name, output.name]);
+      else this.#map.tensorsWithoutOffsets.add(name);
     }
     return inputs;
   }
 
-  /** Each of these returns the operands whose encoding it dealt with, or nothing if the node is not its kind. */
-  #layer(node: Node): Value[] | undefined {
+  /**
+   * Traces a weighted layer, which absorbs the transforms of its input and output, or a LayerNormalization, which
+   * absorbs its output's.
+   */
+  #traceLayer(node: Node): HandledOperands {
     const layer = asLayer(node);
     if (layer) {
-      this.#source(node.output, 1, layer.outputs);
-      if (isPadded(layer)) this.map.tensorsWithoutOffsets.add(node.input.name);
-      return this.#of(node.input)?.axis === 1 ? [node.input] : [];
+      this.#addSource(node.output, 1, layer.outputs);
+      // The padding zeros would lack the offset.
+      if (isPadded(layer)) this.#map.tensorsWithoutOffsets.add(node.input.name);
+      return this.#getChannels(node.input)?.axis === 1 ? [node.input] : [];
     }
-    const gain = node.inputs[1]?.constant;
-    const bias = node.inputs[2];
-    const shape = node.outputs[0]?.dims;
-    if (node.op !== 'LayerNormalization' || !shape || gain?.dims.length !== 1 || gain.size !== shape.at(-1))
+    const gamma = node.inputs[1]?.constant;
+    const beta = node.inputs[2];
+    const dims = node.outputs[0]?.dims;
+    if (node.op !== 'LayerNormalization' || !dims || gamma?.dims.length !== 1 || gamma.size !== dims.at(-1))
       return undefined;
-    if (!bias || bias.constant?.size === gain.size) this.#source(node.output, shape.length - 1, gain.size);
+    if (!beta || beta.constant?.size === gamma.size) this.#addSource(node.output, dims.length - 1, gamma.size);
     return [];
   }
 
-  #affine(node: Node): Value[] | undefined {
+  /** Traces a chain of per-channel affine nodes that starts at this node. */
+  #traceAffine(node: Node): HandledOperands {
     const x = soleVariableInput(node);
     if (!x?.dims) return undefined;
-    const varies = (axis: number): boolean =>
+    const variesAlong = (axis: number): boolean =>
       asAffine(node, axis) !== undefined && node.operands.some(({ constant }) => constant && constant.size > 1);
-    const axis = this.#of(x)?.axis ?? [1, x.dims.length - 1].find((a) => a > 0 && varies(a));
+    // If the input was not traced, the channels are on the second or the last axis, whichever the constant varies
+    // along.
+    const axis =
+      this.#getChannels(x)?.axis ?? [1, x.dims.length - 1].find((candidate) => candidate > 0 && variesAlong(candidate));
     const first = axis === undefined ? undefined : asAffine(node, axis);
     if (axis === undefined || !first) return undefined;
     const { affine, end } = composeAffinesAfter(node.output, axis);
     for (let step = end.producer; step && step !== node; step = soleVariableInput(step)?.producer)
-      this.#absorbed.add(step);
-    this.map.floatAffines.push({ input: x.name, output: end.name, axis, affine: composeAffines(first, affine) });
-    this.#source(end, axis, first.scale.length);
+      this.#absorbedNodes.add(step);
+    this.#map.floatAffines.push({ input: x.name, output: end.name, axis, affine: composeAffines(first, affine) });
+    this.#addSource(end, axis, first.scale.length);
     return [x];
   }
 
-  #join(node: Node): Value[] | undefined {
+  /** Traces an Add, a Mul or a Concat of tensors with the same rank. */
+  #traceJoin(node: Node): HandledOperands {
     const { operands } = node;
     const rank = node.outputs[0]?.dims?.length;
     if (!['Add', 'Mul', 'Concat'].includes(node.op) || operands.some(({ dims }) => !dims || dims.length !== rank))
       return undefined;
-    if (node.op === 'Mul') {
-      // A float gate runs as one kernel only where its Sigmoid and its Mul read the same tensor.
-      if (staysFloat(node) && matchGatedActivation(node)) return undefined;
-      const [a, b] = operands;
-      const x = matchGatedActivation(node)?.x ?? (sampleElementCount(b) > sampleElementCount(a) ? b : a);
-      const channels = this.#of(x);
-      const fits = channels && a !== b && staticAxisSize(node.output, channels.axis) === channels.classes.length;
-      return fits ? this.#pass([x], node.output, channels, false) : undefined;
-    }
-    const first = operands.map((value) => this.#of(value)).find((channels) => channels);
-    if (!first || !rank || operands.some((value) => (this.#of(value) ?? first).axis !== first.axis)) return undefined;
-    const stacks = node.op === 'Concat' && (node.number('axis', 0) + rank) % rank === first.axis;
-    const parts = operands.map((value) => this.#of(value));
-    if (stacks) {
-      if (!staticAxisSize(node.output, first.axis) || (parts.includes(undefined) && !this.body.has(node)))
-        return undefined;
-      const classes = operands.flatMap((value, index) => {
-        const known = parts[index] ?? this.#fresh(first.axis, staticAxisSize(value, first.axis) ?? 0);
-        if (!parts[index]) for (const id of known.classes) this.map.frozenClasses.add(id);
-        return [...known.classes];
-      });
-      return this.#pass(operands, node.output, { axis: first.axis, classes: Int32Array.from(classes) }, true);
-    }
-    if (parts.some((part) => part?.classes.length !== first.classes.length)) return undefined;
-    for (const part of parts) for (const [c, id] of part?.classes.entries() ?? []) this.#unite(first.classes[c], id);
-    return this.#pass(operands, node.output, first, node.op === 'Add');
+    if (node.op === 'Mul') return this.#traceMul(node);
+
+    const operandChannels = operands.map((value) => this.#getChannels(value));
+    const first = operandChannels.find((channels) => channels);
+    if (!first || !rank || operandChannels.some((channels) => channels && channels.axis !== first.axis))
+      return undefined;
+    const concatenatesChannels = node.op === 'Concat' && (node.number('axis', 0) + rank) % rank === first.axis;
+    if (concatenatesChannels) return this.#traceChannelConcat(node, first.axis);
+
+    // An Add, or a Concat along another axis, needs the same scale in channel c of every operand.
+    if (operandChannels.some((channels) => channels?.classes.length !== first.classes.length)) return undefined;
+    for (const channels of operandChannels)
+      for (const [c, id] of channels?.classes.entries() ?? []) this.#mergeClasses(first.classes[c], id);
+    return this.#passThrough(operands, node.output, first, { preservesOffsets: node.op === 'Add' });
   }
 
-  #single(node: Node): Value[] | undefined {
-    const input = this.#of(node.inputs[0]);
+  /** Traces a Mul. It passes on the scales of one operand: x in `x · gate(x)`, or else the one with more elements. */
+  #traceMul(node: Node): HandledOperands {
+    // A float SiLU runs as one kernel only if its Sigmoid and its Mul read the same tensor.
+    if (staysFloat(node) && matchGatedActivation(node)) return undefined;
+    const [a, b] = node.operands;
+    const x = matchGatedActivation(node)?.x ?? (sampleElementCount(b) > sampleElementCount(a) ? b : a);
+    const channels = this.#getChannels(x);
+    const keepsChannels = channels && a !== b && staticAxisSize(node.output, channels.axis) === channels.classes.length;
+    return keepsChannels ? this.#passThrough([x], node.output, channels, { preservesOffsets: false }) : undefined;
+  }
+
+  /** Traces a Concat along the channel axis. The channels of an operand that was not traced become frozen classes. */
+  #traceChannelConcat(node: Node, axis: number): HandledOperands {
+    const { operands } = node;
+    const operandChannels = operands.map((value) => this.#getChannels(value));
+    const hasUntracedOperand = operandChannels.includes(undefined);
+    if (!staticAxisSize(node.output, axis) || (hasUntracedOperand && !this.bodyNodes.has(node))) return undefined;
+    const classes = operands.flatMap((value, index) => {
+      const traced = operandChannels[index];
+      if (traced) return [...traced.classes];
+      const frozen = this.#createClasses(axis, staticAxisSize(value, axis) ?? 0).classes;
+      for (const id of frozen) this.#map.frozenClasses.add(id);
+      return [...frozen];
+    });
+    const channels = { axis, classes: Int32Array.from(classes) };
+    return this.#passThrough(operands, node.output, channels, { preservesOffsets: true });
+  }
+
+  /** Traces a node with one data input that commutes with per-channel scales, such as a Relu, a pool or a Reshape. */
+  #traceSingleInput(node: Node): HandledOperands {
+    const input = this.#getChannels(node.inputs[0]);
     if (!input) return undefined;
-    const merged = findChannelMerge(node, input);
-    if (merged) {
-      const classes = new Int32Array(merged.count).fill(-1);
+    const merge = findChannelMerge(node, input);
+    if (merge) {
+      // In a pixel shuffle, the input channels that form one output channel must share a scale.
+      const unassigned = -1;
+      const classes = new Int32Array(merge.count).fill(unassigned);
       for (const [c, id] of input.classes.entries()) {
-        if (classes[merged.of(c)] < 0) classes[merged.of(c)] = id;
-        this.#unite(classes[merged.of(c)], id);
+        const outputChannel = merge.getOutputChannel(c);
+        if (classes[outputChannel] === unassigned) classes[outputChannel] = id;
+        this.#mergeClasses(classes[outputChannel], id);
       }
-      return this.#pass([node.input], node.output, { axis: input.axis, classes }, false);
+      return this.#passThrough([node.input], node.output, { axis: input.axis, classes }, { preservesOffsets: false });
     }
     const flow = propagateChannels(node, input);
     if (!flow) return undefined;
-    for (const [index, value] of node.results.entries())
-      this.#pass([node.input], value, flow.outputs[index], flow.preservesOffsets);
+    for (const [index, output] of node.results.entries())
+      this.#passThrough([node.input], output, flow.outputs[index], flow);
     return [node.input];
   }
 }
 
-export function traceChannels(graph: Graph, placement: Placement, mayDecode: (tensor: string) => boolean): ChannelMap {
-  const sorted = graph.nodes();
-  const tracer = new Tracer(findNodesBeforeLastLayer(sorted), placement, mayDecode);
-  for (const node of sorted) {
+/**
+ * Finds the classes of channels in a graph, and the limits on scaling and offsetting them.
+ *
+ * @param placement The positions of the Q/DQ pairs.
+ * @param allowsInverseTransform Whether float nodes may be added to undo the transform of the tensor with this name.
+ */
+export function traceChannels(
+  graph: Graph,
+  placement: Placement,
+  allowsInverseTransform: (tensor: string) => boolean,
+): ChannelMap {
+  const nodes = graph.nodes();
+  const tracer = new ChannelTracer(findNodesBeforeLastLayer(nodes), placement, allowsInverseTransform);
+  for (const node of nodes) {
     tracer.visit(node);
-    // A scaled channel meets a Clip's ceiling early. That is safe only where a measured range limits the scale.
+    // A scaled channel reaches a Clip's upper bound sooner. That is safe only if the Clip's output is calibrated, since
+    // its range then limits the scale.
     if (node.op === 'Clip' && !isNegativePart(node) && !placement.pairs.has(node.id)) tracer.freeze(node.input);
+    // Subgraphs are not traced, so the outer tensors that they read must keep their values.
     for (const value of node.captures) tracer.freeze(value);
   }
+  // Layers that share a weight must all change it alike. If an embedding table shares it too, it must not change at
+  // all.
   for (const { layers, tables } of placement.sharedWeights) {
-    const nodes = layers.flatMap((id) => graph.value(id).producer ?? []);
-    for (const side of ['input', 'output'] as const)
-      tracer.scaleAlike(
-        nodes.map((node) => node[side]),
-        !tables.length,
-      );
+    const layerNodes = layers.flatMap((id) => graph.value(id).producer ?? []);
+    const mayScale = tables.length === 0;
+    for (const side of ['input', 'output'] as const) {
+      const values = layerNodes.map((node) => node[side]);
+      tracer.tieScales(values, mayScale);
+    }
   }
   for (const output of graph.outputs) tracer.freeze(output);
   return tracer.finish();

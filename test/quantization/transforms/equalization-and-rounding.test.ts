@@ -22,13 +22,17 @@ import { model } from '../../support/build.js';
 import { graphOf, nodesOf, quantized, rewritten, run, samples, sqnr } from '../../support/run.js';
 
 const OPTIONS = resolveSettings({});
-const using = (source, feeds, work) =>
+const withDataset = (source, feeds, work) =>
   withData(feeds, graphOf(source), { options: {}, limit: 100, job: new Job() }, ({ all }) => work(all));
 
-async function refined(source, feeds, steps = ALL_OPTIMIZATION_STEPS) {
+/**
+ * Optimizes a model with these steps. Returns the SQNR of the equalized float graph and of the int8 one, on 16 unseen
+ * samples.
+ */
+async function optimize(source, feeds, steps = ALL_OPTIMIZATION_STEPS) {
   const graph = await rewritten(source, [...SIMPLIFICATIONS, ...GEMM_SIMPLIFICATIONS, ...LOWERINGS]);
   const placement = placeQdqPairs(graph, OPTIONS);
-  const result = await using(source, feeds.slice(0, -16), async (data) => {
+  const result = await withDataset(source, feeds.slice(0, -16), async (data) => {
     const options = { ...OPTIONS, steps };
     const statistics = await calibrate(graph, createStatisticsRequest(graph, placement, data, options));
     const reference = await recordReference(readModel(source), data);
@@ -49,34 +53,37 @@ async function refined(source, feeds, steps = ALL_OPTIMIZATION_STEPS) {
   };
 }
 
-async function worth(step, source, feeds = samples(source, 64)) {
-  const all = await refined(source, feeds);
-  const without = await refined(
+/** Returns the SQNR that one step adds, and the SQNR of the equalized float graph, in dB. */
+async function measureStep(step, source, feeds = samples(source, 64)) {
+  const all = await optimize(source, feeds);
+  const without = await optimize(
     source,
     feeds,
     ALL_OPTIMIZATION_STEPS.filter((other) => other !== step),
   );
-  return { gain: all.integer - without.integer, float: all.float };
+  return { improvement: all.integer - without.integer, float: all.float };
 }
 
-const fading = (c) => 0.75 ** (c % 16);
-const undoing = (net, y, channels = 16) =>
-  net.conv(net.op('Conv', [y, net.noise([channels, 1, 3, 3], (c) => 1 / fading(c))], { group: channels }), {
+/** The magnitude of each channel in an uneven tensor. */
+const channelMagnitude = (c) => 0.75 ** (c % 16);
+/** Adds a depthwise Conv that makes all the uneven channels matter equally, and then a dense one. */
+const addRebalancingConvs = (net, y, channels = 16) =>
+  net.conv(net.op('Conv', [y, net.noise([channels, 1, 3, 3], (c) => 1 / channelMagnitude(c))], { group: channels }), {
     from: channels,
   });
 
-describe('equalizing keeps the float function and gains several dB, through', () => {
-  const uneven = (net, x) => net.conv(x, { gain: fading });
+describe('cross-layer equalization keeps the float function and adds several dB, through', () => {
+  const uneven = (net, x) => net.conv(x, { gain: channelMagnitude });
   test.each([
     [
       'Relu and MaxPool',
-      (net, x) => undoing(net, net.op('MaxPool', net.op('Relu', uneven(net, x)), { kernel_shape: [2, 2] })),
+      (net, x) => addRebalancingConvs(net, net.op('MaxPool', net.op('Relu', uneven(net, x)), { kernel_shape: [2, 2] })),
     ],
-    ['a residual Add', (net, x) => undoing(net, net.op('Add', [uneven(net, x), uneven(net, x)]))],
+    ['a residual Add', (net, x) => addRebalancingConvs(net, net.op('Add', [uneven(net, x), uneven(net, x)]))],
     [
       'Concat',
       (net, x) =>
-        undoing(
+        addRebalancingConvs(
           net,
           net.op('Concat', [net.op('Relu', uneven(net, x)), net.op('Relu', uneven(net, x))], { axis: 1 }),
           32,
@@ -86,11 +93,14 @@ describe('equalizing keeps the float function and gains several dB, through', ()
       'squeeze-and-excite',
       (net, x) =>
         [uneven(net, x)].map((y) =>
-          undoing(net, net.op('Mul', [net.op('Sigmoid', net.conv(net.pool(y), { k: 1 })), y])),
+          addRebalancingConvs(net, net.op('Mul', [net.op('Sigmoid', net.conv(net.pool(y), { k: 1 })), y])),
         ),
     ],
-    ['HardSwish', (net, x) => undoing(net, net.op('HardSwish', uneven(net, x)))],
-    ['SiLU', (net, x) => [uneven(net, x)].map((y) => undoing(net, net.op('Mul', [y, net.op('Sigmoid', y)])))],
+    ['HardSwish', (net, x) => addRebalancingConvs(net, net.op('HardSwish', uneven(net, x)))],
+    [
+      'SiLU',
+      (net, x) => [uneven(net, x)].map((y) => addRebalancingConvs(net, net.op('Mul', [y, net.op('Sigmoid', y)]))),
+    ],
     [
       'LayerNormalization and MatMul',
       (net, x) => {
@@ -99,13 +109,13 @@ describe('equalizing keeps the float function and gains several dB, through', ()
       },
     ],
   ])('%s', async (_, make) => {
-    const { gain, float } = await worth('equalization-scales', model(make, { opset: 17 }));
+    const { improvement, float } = await measureStep('equalization-scales', model(make, { opset: 17 }));
     expect(float).toBeGreaterThan(90);
-    expect(gain).toBeGreaterThan(6);
+    expect(improvement).toBeGreaterThan(6);
   });
 });
 
-test('shifts centre channels that sit far from zero', async () => {
+test('equalization offsets center channels that sit far from zero', async () => {
   const source = model((net, x) => {
     const offsets = net.noise([16, 1, 1], () => 40);
     return net.conv(
@@ -113,32 +123,32 @@ test('shifts centre channels that sit far from zero', async () => {
       { k: 1 },
     );
   });
-  const { gain, float } = await worth('equalization-offsets', source);
+  const { improvement, float } = await measureStep('equalization-offsets', source);
   expect(float).toBeGreaterThan(90);
-  expect(gain).toBeGreaterThan(2);
+  expect(improvement).toBeGreaterThan(2);
 });
 
 describe('rounding', () => {
-  /** Its float result shows the weights' error alone: the inputs lie on their own grid. */
+  /** The inputs are integers from 0 to 255, which quantize exactly, so only the weights cause error. */
   const source = model((net, x) => net.op('Gemm', [x, net.noise([16, 32], (r) => 1 + r)], { transB: 1 }), {
     shape: [64, 32],
   });
-  const onGrid = (value) =>
+  const integerSamples = (value) =>
     samples(source, 40).map(({ x }) => ({
       x: { ...x, data: x.data.map((_, i) => (i ? Math.max(0, Math.min(255, Math.round(value(x.data, i)))) : 255)) },
     }));
 
-  test('offsets errors between correlated inputs', async () => {
-    const feeds = onGrid((noise, i) => 128 + 30 * noise[i - (i % 8)] + noise[i]);
+  test('GPTQ compensates errors between correlated inputs', async () => {
+    const feeds = integerSamples((noise, i) => 128 + 30 * noise[i - (i % 8)] + noise[i]);
 
-    const score = async (steps) => (await refined(source, feeds, steps)).integer;
+    const score = async (steps) => (await optimize(source, feeds, steps)).integer;
     expect((await score(['bias-correction', 'gptq'])) - (await score(['bias-correction']))).toBeGreaterThan(4);
   });
 
-  test('moves the mean error into the bias', async () => {
-    const feeds = onGrid((noise, i) => 200 + 5 * noise[i]);
+  test('bias correction moves the mean error into the bias', async () => {
+    const feeds = integerSamples((noise, i) => 200 + 5 * noise[i]);
     expect(
-      (await refined(source, feeds, ['bias-correction'])).integer - (await refined(source, feeds, [])).integer,
+      (await optimize(source, feeds, ['bias-correction'])).integer - (await optimize(source, feeds, [])).integer,
     ).toBeGreaterThan(15);
   });
 });
@@ -147,11 +157,13 @@ describe('on x64 without VNNI', () => {
   const pairSums = (graph) =>
     nodesOf(graph, 'Conv').map(({ inputs }) => {
       const { constant } = inputs[1].producer.input;
-      const codes = constant.numbers();
+      const weights = constant.numbers();
       const [, channels, height, width] = constant.dims;
       const taps = height * width;
-      if (channels % 2) return 2 * Math.max(...codes.map(Math.abs));
-      return Math.max(...codes.map((code, i) => (Math.floor(i / taps) % 2 ? 0 : Math.abs(code + codes[i + taps]))));
+      if (channels % 2) return 2 * Math.max(...weights.map(Math.abs));
+      return Math.max(
+        ...weights.map((weight, i) => (Math.floor(i / taps) % 2 ? 0 : Math.abs(weight + weights[i + taps]))),
+      );
     });
   const source = model((net, x) => net.conv(net.block(net.block(x, { from: 5 })), { k: 1 }), { shape: [1, 5, 8, 8] });
 
@@ -200,17 +212,17 @@ test('the last Conv is rescaled, and restored in float, only where its channels 
   expect(uneven.sqnr).toBeGreaterThan(28);
 });
 
-test('a recipe wins by a steady or a large margin, and not by one odd sample', () => {
-  const tally = (errors) => {
+test('a range config wins by a consistent or a large difference, and not by one unusual sample', () => {
+  const metricsWith = (errors) => {
     const result = new MetricAccumulator();
     const y = (value) => ({ y: { type: 'float32', dims: [1], data: Float32Array.of(value) } });
     for (const error of errors) result.add({ names: ['a'], feed: y(0) }, y(10), y(10 + Math.sqrt(error)));
     return result;
   };
   const even = Array(20).fill(1);
-  expect(winsClearly(tally(even), tally(even.with(0, 10)))).toBe(false);
-  expect(winsClearly(tally(even), tally(even.with(0, 40)))).toBe(true);
-  expect(winsClearly(tally(even), tally(even.map((_, i) => 1.1 + i / 100)))).toBe(true);
+  expect(winsClearly(metricsWith(even), metricsWith(even.with(0, 10)))).toBe(false);
+  expect(winsClearly(metricsWith(even), metricsWith(even.with(0, 40)))).toBe(true);
+  expect(winsClearly(metricsWith(even), metricsWith(even.map((_, i) => 1.1 + i / 100)))).toBe(true);
 });
 
 describe('small scores that are split from large boxes', () => {
@@ -219,12 +231,12 @@ describe('small scores that are split from large boxes', () => {
     return net.split(both, 2, { axis: 1 }, net.ints([4, 1]));
   });
 
-  test('get gains of their own', async () => {
+  test('get their own equalization scales', async () => {
     const { sqnr, warnings } = await quantized(source);
     expect(sqnr).toBeGreaterThan(28);
     expect(warnings).toEqual([]);
   });
 
-  test('are lost without gains, and a warning says so', async () =>
+  test('are lost without equalization, and a warning says so', async () =>
     expect((await quantized(source, { effort: 'fast' })).warnings.join()).toMatch(/is far from FP32 \(0.0 dB\)/));
 });

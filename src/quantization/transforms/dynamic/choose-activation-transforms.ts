@@ -1,0 +1,198 @@
+/**
+ * Chooses the activation transforms for one MatMul: centering, SmoothQuant, outlier decomposition, Hadamard rotation
+ * and per-token scaling. Each lowers quantization noise and costs time in the model, so the choice weighs an estimate
+ * of the one against the other.
+ *
+ * A *row* is one input vector of the MatMul (one token), or the weights of one output channel.
+ */
+
+import { sum } from '../../../common/math.js';
+import { pickEvenly } from '../../../data/files/folder.js';
+import { argmax } from '../../../evaluation/tasks/columns.js';
+import { getMatrixStrides, type LoadedMatrix } from '../../../passes/patterns/weight-matrices.js';
+import { computeAbsMax } from '../../rounding/scales.js';
+import {
+  type ActivationTransforms,
+  applyActivationTransforms,
+  computeWeightFactors,
+  type TransformConstraints,
+  transformRow,
+  type WeightFormat,
+} from './activation-transforms.js';
+import { ENCODE_REFERENCE_WIDTH, NOISE_ESTIMATE, TRANSFORM_COSTS, type TransformCosts } from './defaults.js';
+import { ROTATION_SIZES } from './hadamard-rotation.js';
+import { findOutlierChannels } from './outlier-decomposition.js';
+import { capMassiveActivations, computeChannelMeans, computeChannelRms, computeSquaredNorm } from './row-statistics.js';
+import { computeSmoothingScales } from './smoothquant.js';
+
+/** The properties of a layer that the choice depends on. */
+interface LayerProperties extends WeightFormat, TransformConstraints {
+  /**
+   * Whether the matrix is also an embedding table. It then gets no smoothing scales, which would make its lookups less
+   * accurate.
+   */
+  isEmbedding: boolean;
+  /** The number of channels that the rotation's block size must divide. By default, the number of inputs. */
+  width?: number;
+}
+
+/** The small sample of a layer's inputs and weights on which noise is estimated. */
+interface LayerSample {
+  inputRows: readonly Float32Array[];
+  /** The most extreme input rows. With one scale for the whole input tensor, they set that scale for all other rows. */
+  extremeRows: readonly Float32Array[];
+  weightRows: readonly Float32Array[];
+  isEmbedding: boolean;
+}
+
+/** Returns the weights of evenly spaced output channels. */
+function sampleWeightRows(matrix: LoadedMatrix): Float32Array[] {
+  const strides = getMatrixStrides(matrix);
+  const count = Math.min(NOISE_ESTIMATE.sampledOutputs, matrix.outputs);
+  return Array.from({ length: count }, (_, i) => {
+    const start = Math.floor((i * matrix.outputs) / count) * strides.output;
+    return new Float32Array(matrix.inputs).map((_, k) => matrix.values[start + k * strides.input]);
+  });
+}
+
+/**
+ * Returns two of the rows: the one with the largest norm, and the one with the largest norm in units of each channel's
+ * RMS.
+ */
+function findExtremeRows(rows: readonly Float32Array[], channelRms: Float32Array): Float32Array[] {
+  const findRowWithLargest = (measure: (row: Float32Array) => number): Float32Array =>
+    rows[argmax(Float32Array.from(rows, (row) => measure(row)))];
+  const normalize = (row: Float32Array): Float32Array => row.map((x, k) => x / (channelRms[k] || 1));
+  return [findRowWithLargest(computeSquaredNorm), findRowWithLargest((row) => computeSquaredNorm(normalize(row)))];
+}
+
+/** The magnitude of one group of consecutive channels, averaged over some rows. */
+interface GroupStatistics {
+  squaredAbsMax: number;
+  squaredNorm: number;
+}
+
+function computeGroupStatistics(rows: readonly Float32Array[], groupSize: number): GroupStatistics[] {
+  const channels = rows[0].length;
+  const meanOverRows = (measure: (row: Float32Array) => number): number => sum(rows.map(measure)) / rows.length;
+  return Array.from({ length: Math.ceil(channels / groupSize) }, (_, group) => {
+    const start = group * groupSize;
+    const end = Math.min(channels, (group + 1) * groupSize);
+    return {
+      squaredAbsMax: meanOverRows((row) => computeAbsMax(row, start, end) ** 2),
+      squaredNorm: meanOverRows((row) => computeSquaredNorm(row, start, end)),
+    };
+  });
+}
+
+/**
+ * Estimates the quantization noise in a layer's output, up to a constant factor. An operand's quantization step is
+ * proportional to its largest magnitude, and its rounding errors are multiplied by the other operand's values.
+ */
+function estimateNoise(
+  { inputRows, extremeRows, weightRows, isEmbedding }: LayerSample,
+  transforms: ActivationTransforms,
+  { bits, groupSize }: WeightFormat,
+): number {
+  const channels = inputRows[0].length;
+  const weightFactors = computeWeightFactors(transforms, channels, isEmbedding);
+  const transformedInputs = applyActivationTransforms(inputRows, transforms);
+  const transformedWeights = weightRows.map((row) => transformRow(row, weightFactors, transforms.rotationSize));
+  const inputGroups = computeGroupStatistics(transformedInputs, groupSize ?? channels);
+  const weightGroups = computeGroupStatistics(transformedWeights, groupSize ?? channels);
+
+  // Without groups or per-token scaling, all the rows share the scale of the largest.
+  const allInputs = [...transformedInputs, ...applyActivationTransforms(extremeRows, transforms)];
+  const squaredAbsMaxByRow = allInputs.map((row) => computeAbsMax(row, 0, channels) ** 2);
+  const perTensorSquaredAbsMax = groupSize || transforms.perToken ? undefined : Math.max(...squaredAbsMaxByRow);
+  // The input has 8 bits. Each bit that the weights have less multiplies their noise by 4.
+  const weightNoiseFactor = 4 ** (8 - (groupSize ? bits : NOISE_ESTIMATE.perChannelWeightBits));
+
+  const noiseByGroup = inputGroups.map((input, group) => {
+    const weights = weightGroups[group];
+    const inputNoise = (perTensorSquaredAbsMax ?? input.squaredAbsMax) * weights.squaredNorm;
+    const weightNoise = weightNoiseFactor * weights.squaredAbsMax * input.squaredNorm;
+    return inputNoise + weightNoise;
+  });
+  return sum(noiseByGroup);
+}
+
+/** Returns the run-time cost of the transforms, in the units of `costs`. */
+function computeRuntimeCost(
+  { means, smoothingScales, outlierChannels, rotationSize, perToken }: ActivationTransforms,
+  costs: TransformCosts,
+): number {
+  let cost = 0;
+  if (means) cost += costs.centering;
+  if (smoothingScales || outlierChannels) cost += costs.channelScaling;
+  if (outlierChannels) cost += costs.outlierDecomposition;
+  if (rotationSize) cost += costs.rotation + rotationSize * costs.rotationPerChannel;
+  if (perToken) cost += costs.perToken;
+  return cost;
+}
+
+/** Lists the combinations of centering, smoothing and outlier decomposition to try. The first has no transform. */
+function listPerChannelCandidates(
+  inputRows: readonly Float32Array[],
+  weightRows: readonly Float32Array[],
+  { keepsZeros, isEmbedding, groupSize }: LayerProperties,
+): ActivationTransforms[] {
+  const candidates: ActivationTransforms[] = [];
+  const meansToTry = keepsZeros ? [undefined] : [undefined, computeChannelMeans(inputRows)];
+  for (const means of meansToTry) {
+    const inputRms = computeChannelRms(inputRows, means);
+    const smoothingScales = isEmbedding
+      ? undefined
+      : computeSmoothingScales(inputRms, computeChannelRms(weightRows), Boolean(groupSize));
+    const outlierChannels = findOutlierChannels(inputRms, smoothingScales);
+    candidates.push({ means });
+    if (smoothingScales) candidates.push({ means, smoothingScales });
+    if (outlierChannels.length) candidates.push({ means, smoothingScales, outlierChannels });
+  }
+  return candidates;
+}
+
+/** Returns the transforms that remove enough noise, on these calibration rows, to be worth their run-time cost. */
+export function chooseActivationTransforms(
+  matrix: LoadedMatrix,
+  calibrationRows: readonly Float32Array[],
+  layer: LayerProperties,
+): ActivationTransforms {
+  if (!calibrationRows.length) return {};
+  const { isEmbedding, groupSize, costProfile = 'promoted', width = matrix.inputs } = layer;
+  const profile = groupSize ? 'groupWise' : costProfile;
+  const costs = TRANSFORM_COSTS[profile];
+  const narrowLayerFactor =
+    profile === 'encode' ? Math.max(1, ENCODE_REFERENCE_WIDTH / Math.min(matrix.inputs, matrix.outputs)) : 1;
+
+  const cappedRows = capMassiveActivations(calibrationRows);
+  const sample: LayerSample = {
+    inputRows: pickEvenly(cappedRows, NOISE_ESTIMATE.sampledRows).picked,
+    extremeRows: findExtremeRows(calibrationRows, computeChannelRms(cappedRows)),
+    weightRows: sampleWeightRows(matrix),
+    isEmbedding,
+  };
+  const pickBest = (candidates: readonly ActivationTransforms[]): ActivationTransforms => {
+    const losses = candidates.map((transforms) => {
+      const cost = narrowLayerFactor * computeRuntimeCost(transforms, costs);
+      // Transforms of this cost break even if they leave this fraction of the noise.
+      const breakEvenFraction = (1 - costs.requiredNoiseReduction) ** cost;
+      return estimateNoise(sample, transforms, layer) / breakEvenFraction;
+    });
+    return candidates[losses.indexOf(Math.min(...losses))] ?? {};
+  };
+
+  const perChannelCandidates = listPerChannelCandidates(cappedRows, sample.weightRows, layer);
+  const rotationSizes = ROTATION_SIZES.filter((size) => width % size === 0);
+  // A group-wise kernel already scales each token separately.
+  const perTokenChoices = groupSize ? [false] : [false, true];
+
+  // To keep the search small, the per-channel transforms are chosen twice: alone, and followed by the strongest
+  // rotation and per-token scaling. Only the second choice is then tried with each rotation size.
+  const strongest = { rotationSize: rotationSizes.at(-1), perToken: perTokenChoices.at(-1) };
+  const bestWithRotation = pickBest(perChannelCandidates.map((transforms) => ({ ...transforms, ...strongest })));
+  const rotatedCandidates = rotationSizes.flatMap((rotationSize) =>
+    perTokenChoices.map((perToken) => ({ ...bestWithRotation, rotationSize, perToken })),
+  );
+  return pickBest([pickBest(perChannelCandidates), ...rotatedCandidates]);
+}
