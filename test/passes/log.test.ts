@@ -55,22 +55,23 @@ test('a rewrite that only rewires has its numbers checked', async () => {
 });
 
 test.each([
-  [true, ['Step 2 of 6: Analyzing sensitivity\n', 'Step 3 of 6: Calibrating\n']],
+  [true, ['Step 2 of 6: Planning\n', 'Step 3 of 6: Calibrating\n']],
   [false, []],
-])('with no terminal and plainSteps %s, only a long run prints its steps', (plainSteps, lines) => {
+])('with no terminal and printsStepLines %s, only a long run prints its steps', (printsStepLines, lines) => {
   vi.useFakeTimers();
   const write = vi.spyOn(process.stderr, 'write').mockReturnValue(true);
   onTestFinished(() => {
     write.mockRestore();
     vi.useRealTimers();
   });
-  const terminal = new Terminal({ plainSteps });
-  const at = (step, stage, done = 0) => terminal.progress({ stage, done, total: 9, step, steps: 6 });
-  at(1, 'Preparing');
-  at(2, 'Analyzing sensitivity');
+  const terminal = new Terminal({ printsStepLines });
+  const report = (step, stage, done = 0) =>
+    terminal.showProgress({ stage, stepName: stage, done, total: 9, step, steps: 6 });
+  report(1, 'Preparing');
+  report(2, 'Planning');
   vi.advanceTimersByTime(10_000);
-  at(2, 'Analyzing sensitivity', 1);
-  at(3, 'Calibrating');
+  report(2, 'Planning', 1);
+  report(3, 'Calibrating');
   terminal.close();
   expect(write.mock.calls.flat()).toEqual(lines);
 });
