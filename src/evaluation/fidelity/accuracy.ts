@@ -1,3 +1,5 @@
+/** Top-1 accuracy of the FP32 and the quantized model against the user's ground-truth labels. */
+
 import type { Accuracy, AgreementSummary } from '../../common/api/measures.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
@@ -5,81 +7,136 @@ import type { Labels } from '../../data/labels/labels.js';
 import type { OutputComparison } from './compare-output.js';
 import type { MetricAccumulator } from './metric-accumulator.js';
 
+/** Finds the first output that is one vector of class scores in every example. `classes` is the length of that vector. */
 export function findClassScoreOutput(
-  tally: MetricAccumulator,
+  metrics: MetricAccumulator,
 ): { output: string; classes: number; comparisons: OutputComparison[] } | undefined {
-  const [output, comparisons] = [...tally.outputs].find(([, list]) => list.every(({ scores }) => scores)) ?? [];
-  return output === undefined || !comparisons
-    ? undefined
-    : { output, comparisons, classes: comparisons[0].scores?.classes ?? 0 };
+  for (const [output, comparisons] of metrics.outputs) {
+    if (comparisons.every(({ scores }) => scores))
+      return { output, comparisons, classes: comparisons[0].scores?.classes ?? 0 };
+  }
+  return undefined;
 }
 
-/** Labels may count from 1, and a model may have a background class before its others. */
-const OFFSETS = [0, -1, 1];
-/** Another reading of the labels must get this many times as many right, and these few more, to be believed. */
-const CLEARLY = { times: 2, more: 2 };
+/** What may have to be added to a label to get the model's class. Labels may start at 1, or the model's class 0 may be background. */
+const LABEL_OFFSETS = [0, -1, 1];
+/** An offset is applied only if FP32 then gets at least `factor` times as many labels right, plus `extra`. */
+const REQUIRED_OFFSET_IMPROVEMENT = { factor: 2, extra: 2 };
+/** The fewest labels for a warning about low accuracy. With fewer, getting none right may be chance. */
+const MIN_LABELS_FOR_WARNING = 10;
 
-/** With fewer labels, none right may be chance. */
-const LEAST_TO_DOUBT = 10;
+/** The accuracy under one interpretation of the labels. */
+interface LabelScore {
+  offset: number;
+  /** The number of examples that have a label. */
+  samples: number;
+  fp32Correct: number;
+  quantizedCorrect: number;
+  /** The first label that is not one of the model's classes, if any. */
+  outOfRange?: { sample: string; label: number };
+}
 
-/** `candidates` are the ways to read the labels. FP32's own answers show which is meant, and how they are counted. */
-export function computeTop1Accuracy(
-  tally: MetricAccumulator,
-  candidates: readonly Labels[],
-  origin: string,
+function scoreLabels(
+  comparisons: readonly OutputComparison[],
+  labels: Labels,
+  offset: number,
+  classCount: number,
+): LabelScore {
+  const labeled = comparisons.flatMap(({ sample, scores }) =>
+    labels.has(sample) ? [{ sample, scores, label: Number(labels.get(sample)) + offset }] : [],
+  );
+  return {
+    offset,
+    samples: labeled.length,
+    fp32Correct: labeled.filter(({ scores, label }) => scores?.referenceTop === label).length,
+    quantizedCorrect: labeled.filter(({ scores, label }) => scores?.candidateTop === label).length,
+    outOfRange: labeled.find(({ label }) => label < 0 || label >= classCount),
+  };
+}
+
+/** Chooses the interpretation under which FP32 is most accurate. One with an offset must be clearly better than any without. */
+function chooseInterpretation(scores: readonly LabelScore[]): LabelScore | undefined {
+  const bestFirst = scores.filter(({ outOfRange }) => !outOfRange).sort((a, b) => b.fp32Correct - a.fp32Correct);
+  const withoutOffset = bestFirst.find(({ offset }) => offset === 0);
+  const { factor, extra } = REQUIRED_OFFSET_IMPROVEMENT;
+  const required = factor * (withoutOffset?.fp32Correct ?? 0) + extra;
+  return bestFirst.find(({ offset, fp32Correct }) => offset !== 0 && fp32Correct >= required) ?? withoutOffset;
+}
+
+/** Warns if the labels needed an offset, or if FP32 does little better than chance on them. */
+function warnOfLabelProblems(
+  { offset, samples, fp32Correct }: LabelScore,
+  classCount: number,
+  labelSource: string,
   job: Job,
-): Accuracy {
-  const scored = findClassScoreOutput(tally);
-  if (!scored)
-    throw new KenosisError(
-      'invalid-option',
-      '--labels needs an output of class scores, and this model has none. Leave it out.',
-    );
-  const { output, classes, comparisons } = scored;
-  const readings = OFFSETS.flatMap((offset) =>
-    candidates.map((labels) => {
-      const labelled = comparisons.flatMap(({ sample, scores }) =>
-        labels.has(sample) ? [{ sample, scores, label: Number(labels.get(sample)) + offset }] : [],
-      );
-      const hits = (model: 'referenceTop' | 'candidateTop'): number =>
-        labelled.filter(({ scores, label }) => scores?.[model] === label).length;
-      const stray = labelled.find(({ label }) => label < 0 || label >= classes);
-      return { offset, samples: labelled.length, fp32: hits('referenceTop'), int8: hits('candidateTop'), stray };
-    }),
-  );
-  const possible = readings.filter(({ stray }) => !stray);
-  const bestOf = (all: typeof readings): (typeof readings)[number] | undefined =>
-    all.toSorted((a, b) => b.fp32 - a.fp32)[0];
-  const plain = bestOf(possible.filter(({ offset }) => !offset));
-  const shifted = bestOf(
-    possible.filter(({ offset, fp32 }) => offset && fp32 >= CLEARLY.times * (plain?.fp32 ?? 0) + CLEARLY.more),
-  );
-  const chosen = shifted ?? plain;
-  if (!chosen) {
-    const { stray } = readings[0];
-    const problem = `${origin} gives ${stray?.sample} the class ${stray?.label}, and the model has ${classes} classes`;
-    throw new KenosisError('invalid-data', `${problem}. Count the classes from 0.`);
-  }
-  const { offset, samples, fp32, int8 } = chosen;
+): void {
+  const isNearChance = fp32Correct <= Math.min(samples / 2, (2 * samples) / classCount + 1);
   if (offset) {
     const cause =
       offset < 0 ? 'count from 1, and the model from 0' : "lack the model's first class, likely a background";
     job.warn(
-      `The labels of ${origin} are off by one: by FP32's answers they ${cause}. Accuracy is corrected for that.`,
+      `The labels of ${labelSource} are off by one: FP32's predictions show that they ${cause}. Accuracy is corrected for that.`,
     );
-  } else if (samples >= LEAST_TO_DOUBT && fp32 <= Math.min(samples / 2, (2 * samples) / classes + 1)) {
+  } else if (samples >= MIN_LABELS_FOR_WARNING && isNearChance) {
     job.warn(
-      `FP32 itself gets only ${fp32} of ${samples} labels of ${origin} right. They may number the classes otherwise (see --classes), or the preprocessing may be wrong.`,
+      `FP32 itself gets only ${fp32Correct} of ${samples} labels of ${labelSource} right. They may number the classes differently (see --classes), or the preprocessing may be wrong.`,
     );
   }
-  return { output, samples, labelOffset: offset, fp32: (100 * fp32) / samples, int8: (100 * int8) / samples };
 }
 
+/**
+ * Computes both models' top-1 accuracy.
+ *
+ * @param labelVariants The possible mappings from sample names to classes. FP32's predictions decide which one is meant.
+ * @param labelSource The file or folder that the labels came from, for messages.
+ * @throws KenosisError if no output holds class scores, or if the labels do not fit the model's classes.
+ */
+export function computeTop1Accuracy(
+  metrics: MetricAccumulator,
+  labelVariants: readonly Labels[],
+  labelSource: string,
+  job: Job,
+): Accuracy {
+  const scoreOutput = findClassScoreOutput(metrics);
+  if (!scoreOutput)
+    throw new KenosisError(
+      'invalid-option',
+      '--labels needs an output of class scores, and this model has none. Leave it out.',
+    );
+  const { output, classes: classCount, comparisons } = scoreOutput;
+  const scores = LABEL_OFFSETS.flatMap((offset) =>
+    labelVariants.map((labels) => scoreLabels(comparisons, labels, offset, classCount)),
+  );
+  const best = chooseInterpretation(scores);
+  if (!best) {
+    const { outOfRange } = scores[0];
+    const problem = `${labelSource} gives ${outOfRange?.sample} the class ${outOfRange?.label}, and the model has ${classCount} classes`;
+    throw new KenosisError('invalid-data', `${problem}. Count the classes from 0.`);
+  }
+  warnOfLabelProblems(best, classCount, labelSource, job);
+  const { offset, samples, fp32Correct, quantizedCorrect } = best;
+  return {
+    output,
+    samples,
+    labelOffset: offset,
+    fp32: (100 * fp32Correct) / samples,
+    int8: (100 * quantizedCorrect) / samples,
+  };
+}
+
+/**
+ * Returns the agreement in percent, to be checked against `--min-agreement`.
+ *
+ * @throws KenosisError if the model's task has no agreement metric, or the samples produced no predictions.
+ */
 export function getAgreementOrThrow({ kind, agreement }: AgreementSummary): number {
   if (agreement !== null) return agreement;
   const problem =
     kind === 'none' || kind === 'images'
-      ? "answers that can agree, and this model's outputs have none. Name their kind with --task"
-      : `answers to judge, and neither model gives any ${kind} on these samples. Give samples that have some`;
-  throw new KenosisError('invalid-option', `--min-agreement needs ${problem}, or use --min-sqnr.`);
+      ? "this model's outputs have none. Name its task with --task"
+      : `neither model gives any ${kind} on these samples. Give samples that have some`;
+  throw new KenosisError(
+    'invalid-option',
+    `--min-agreement needs predictions to compare, and ${problem}, or use --min-sqnr.`,
+  );
 }

@@ -1,3 +1,8 @@
+/**
+ * Summarizes how well two models agree: the agreement of each *head* (one set of predictions, such as class scores), and the
+ * SQNR of each *field* (an output, or some of its columns) that no agreement covers reliably.
+ */
+
 import type { AgreementSummary, TaskAgreement, UncoveredOutput } from '../../common/api/measures.js';
 import type { OutputSchema } from '../output-schema/output-schema.js';
 import type { ExampleResult } from '../tasks/task.js';
@@ -5,93 +10,94 @@ import { computeHeadAgreement, type TaskHead, type TaskName } from '../tasks/tas
 import { FieldErrorAccumulator } from './field-errors.js';
 import { BROKEN_SQNR_DB } from './output-bounds.js';
 
-/** In per cent. A lower agreement shows the damage by itself. */
-const HOLDS = 70;
-/** Most of their values are idle, and may be far off while every head holds. */
-const SPARSE_KINDS: readonly TaskName[] = ['detections', 'instances', 'oriented', 'scores', 'tokens'];
-/** The argmax of any vector passes for these, so beside another output a guess of one may as well be a box or a regression. */
-const ARGMAX_KINDS: readonly TaskName[] = ['classes', 'masks', 'ranking', 'tags'];
+/** An agreement above this, in percent, looks healthy and so could hide damage. A lower one reveals the damage by itself. */
+const HEALTHY_AGREEMENT_PERCENT = 70;
+/** Tasks in which most output values do not affect the predictions, so that a low SQNR does not imply damage. */
+const SPARSE_TASKS: readonly TaskName[] = ['detections', 'instances', 'oriented', 'scores', 'tokens'];
+/** Tasks that only compare an argmax or an order. A box or a regression output can be mistaken for any of them. */
+const ARGMAX_TASKS: readonly TaskName[] = ['classes', 'masks', 'ranking', 'tags'];
+/** The sort key of a head without an agreement, which puts it after every percentage. */
+const NO_AGREEMENT_SORT_KEY = 101;
 
-/** A field that is held to its own error. */
+/** A field whose SQNR is accumulated, in case it has to be reported. */
 export interface TrackedField {
   meaning: UncoveredOutput['meaning'];
   error: FieldErrorAccumulator;
+  /** The head that the field belongs to, if any. */
   head?: TaskHead;
 }
 
-export function listTrackedFields({ heads: answers, states, unknownFields: unknown }: OutputSchema): TrackedField[] {
-  const ofAnswer = (head: TaskHead): TrackedField[] =>
-    head.fields.map((field) => ({ meaning: 'answer', error: new FieldErrorAccumulator(field, false), head }));
-  // A detector that never fires has no agreement. Beside an output that has one, only its own error can fail a gate.
-  const needsError = ({ kind }: TaskHead): boolean =>
-    !SPARSE_KINDS.includes(kind) || (kind !== 'tokens' && answers.length > 1);
-  return [
-    ...unknown.map((field): TrackedField => ({ meaning: 'unknown', error: new FieldErrorAccumulator(field, true) })),
-    ...states.map(
-      ({ output }): TrackedField => ({
-        meaning: 'state',
-        error: new FieldErrorAccumulator({ output, role: 'state' }, false),
-      }),
-    ),
-    ...answers.filter(needsError).flatMap(ofAnswer),
-  ];
+/** Lists the fields to track: unknown fields, recurrent states, and the fields of heads whose agreement may not be enough. */
+export function listTrackedFields({ heads, states, unknownFields }: OutputSchema): TrackedField[] {
+  // A detector that detects nothing has no agreement. If another head has one, only the detector's SQNR can fail the check.
+  const needsSqnr = ({ kind }: TaskHead): boolean =>
+    !SPARSE_TASKS.includes(kind) || (kind !== 'tokens' && heads.length > 1);
+  const tracked: TrackedField[] = [];
+  for (const field of unknownFields)
+    tracked.push({ meaning: 'unknown', error: new FieldErrorAccumulator(field, true) });
+  for (const { output } of states)
+    tracked.push({ meaning: 'state', error: new FieldErrorAccumulator({ output, role: 'state' }, false) });
+  for (const head of heads.filter(needsSqnr)) {
+    for (const field of head.fields)
+      tracked.push({ meaning: 'answer', error: new FieldErrorAccumulator(field, false), head });
+  }
+  return tracked;
+}
+
+/** Returns the entry that reports a field's SQNR, or undefined if its head's agreement covers it well enough. */
+function reportIfUncovered(
+  { meaning, error, head }: TrackedField,
+  headAgreement: TaskAgreement | undefined,
+  worstSeriesSqnr: number,
+  hasSeveralHeads: boolean,
+): UncoveredOutput | undefined {
+  const { agreement = null, doubt: unreliableReason } = headAgreement ?? {};
+  const pooledSqnr = error.sqnr();
+  const sqnr = pooledSqnr && Math.min(pooledSqnr, worstSeriesSqnr);
+  const isSparse = head !== undefined && SPARSE_TASKS.includes(head.kind);
+  const isBroken = !isSparse && sqnr !== null && sqnr < BROKEN_SQNR_DB;
+  const entry = { output: error.field.output, columns: error.field.columns ?? null, meaning, sqnr };
+  // No agreement covers the field.
+  if (agreement === null) return { ...entry, broken: isBroken };
+  // The agreement looks healthy although the values are far off, and it rests on a guessed task or on uninformative samples.
+  if ((head?.guessed || unreliableReason) && agreement > HEALTHY_AGREEMENT_PERCENT && isBroken)
+    return { ...entry, broken: true };
+  // The field may not be read by its argmax at all. Reporting it makes `--min-agreement` bound its SQNR too.
+  if (hasSeveralHeads && head?.guessed && ARGMAX_TASKS.includes(head.kind)) return { ...entry, broken: false };
+  return undefined;
 }
 
 /**
- * What to say of a watched field:
- * 1. Where no agreement covers it, its error.
- * 2. Where one does that is a guess, or that had nothing at stake, its error if it holds though the numbers are far off.
- * 3. Where one of several outputs is only guessed to be read by its argmax, its error, so that a gate bounds it too.
+ * Builds the summary. Its top-level metrics are those of the head with the lowest agreement.
+ *
+ * @param resultsByExample For each example, one result for each of the schema's heads.
+ * @param getWorstSeriesSqnr Returns the SQNR in dB of the worst tenth of an output's time series, or Infinity if it has none.
  */
-function accountFor(
-  { meaning, error, head }: TrackedField,
-  figures: TaskAgreement | undefined,
-  worstTenth: number,
-  isOneOfSeveral: boolean,
-): UncoveredOutput[] {
-  const { agreement = null, doubt } = figures ?? {};
-  const pooled = error.sqnr();
-  const sqnr = pooled && Math.min(pooled, worstTenth);
-  const isSparse = head !== undefined && SPARSE_KINDS.includes(head.kind);
-  const isFarOff = !isSparse && sqnr !== null && sqnr < BROKEN_SQNR_DB;
-  const entry = { output: error.field.output, columns: error.field.columns ?? null, meaning, sqnr };
-  // 1. Not counted
-  if (agreement === null) return [{ ...entry, broken: isFarOff }];
-  // 2. A guess
-  if ((head?.guessed || doubt) && agreement > HOLDS && isFarOff) return [{ ...entry, broken: true }];
-  // 3. A guess beside other outputs
-  return isOneOfSeveral && head?.guessed && ARGMAX_KINDS.includes(head.kind) ? [{ ...entry, broken: false }] : [];
-}
-
-/** All that a model returns: each answer's figures, with the worst first, and what those leave out. */
 export function summarizeAgreement(
-  { heads: answers }: OutputSchema,
-  verdicts: readonly ExampleResult[][],
-  watched: readonly TrackedField[],
-  worstTenthOf: (output: string) => number,
+  { heads }: OutputSchema,
+  resultsByExample: readonly ExampleResult[][],
+  trackedFields: readonly TrackedField[],
+  getWorstSeriesSqnr: (output: string) => number,
 ): AgreementSummary {
-  const figures = answers.map((head, index) =>
-    computeHeadAgreement(
-      head,
-      verdicts.map((own) => own[index]),
-    ),
-  );
-  const each = answers.map(({ fields, guessed }, index) => ({
-    ...figures[index],
+  const agreements = heads.map((head, index) => {
+    const headResults = resultsByExample.map((results) => results[index]);
+    return computeHeadAgreement(head, headResults);
+  });
+  const perHead = heads.map(({ fields, guessed }, index) => ({
+    ...agreements[index],
     outputs: [...new Set(fields.map(({ output }) => output))],
     guessed,
   }));
-  const worstFirst = (a: TaskAgreement, b: TaskAgreement): number => (a.agreement ?? 101) - (b.agreement ?? 101);
+  const uncovered = trackedFields.flatMap((tracked) => {
+    const headAgreement = tracked.head && agreements[heads.indexOf(tracked.head)];
+    const worstSeriesSqnr = getWorstSeriesSqnr(tracked.error.field.output);
+    return reportIfUncovered(tracked, headAgreement, worstSeriesSqnr, heads.length > 1) ?? [];
+  });
+  const worstFirst = (a: TaskAgreement, b: TaskAgreement): number =>
+    (a.agreement ?? NO_AGREEMENT_SORT_KEY) - (b.agreement ?? NO_AGREEMENT_SORT_KEY);
   return {
-    ...(figures.toSorted(worstFirst).at(0) ?? { kind: 'none', agreement: null, count: 0 }),
-    each: each.sort(worstFirst),
-    uncounted: watched.flatMap((field) =>
-      accountFor(
-        field,
-        field.head && figures[answers.indexOf(field.head)],
-        worstTenthOf(field.error.field.output),
-        answers.length > 1,
-      ),
-    ),
+    ...(agreements.toSorted(worstFirst).at(0) ?? { kind: 'none', agreement: null, count: 0 }),
+    each: perHead.sort(worstFirst),
+    uncounted: uncovered,
   };
 }

@@ -1,85 +1,129 @@
+/**
+ * Matches the rows of two models' outputs where the model itself selects and sorts them, as a detector with TopK or non-maximum
+ * suppression (NMS) does. A tiny change in a score reorders such rows, which an elementwise SQNR would count as a huge error.
+ */
+
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import type { Example, OutputTensor } from '../tasks/task.js';
 
-/** Rows near the end of a ranking come and go with any small change. The answers' measure judges those. */
-const COMPARED_SHARE = 0.8;
-/** Matching takes the square of this. */
-const MOST_ROWS = 3000;
-/** Wider rows, such as masks, follow the match and do not decide it. */
-const MOST_MATCHED_FIELDS = 16;
+/** The operators whose results depend on selecting or sorting elements by value. */
+const SELECTION_OPS = ['TopK', 'NonMaxSuppression', 'NonZero', 'Compress'];
+/** The leading fraction of the rows that is compared. Rows near the end of a ranking come and go with any small change. */
+const COMPARED_FRACTION = 0.8;
+/** Outputs with more rows are not aligned, because matching takes quadratic time. */
+const MAX_ROWS = 3000;
+/** Outputs with wider rows, such as masks, are reordered but not used to find the match. */
+const MAX_MATCHED_COLUMNS = 16;
 
-/** The outputs whose rows a TopK or a non-maximum suppression picks and orders. */
+/** Returns the names of the graph outputs that depend on a selection operator. */
 export function findRankedOutputs(graph: Graph): string[] {
   const ranked = new Set<Value>();
   for (const node of graph.nodes()) {
-    const ranks = ['TopK', 'NonMaxSuppression', 'NonZero', 'Compress'].includes(node.type);
-    if (ranks || node.operands.some((value) => ranked.has(value))) for (const value of node.results) ranked.add(value);
+    if (SELECTION_OPS.includes(node.type) || node.operands.some((value) => ranked.has(value)))
+      for (const value of node.results) ranked.add(value);
   }
   return graph.outputs.filter((output) => ranked.has(output)).map(({ name }) => name);
 }
 
-function rowsOf({ values }: OutputTensor, count: number): Float32Array[] {
-  const width = values.length / count;
-  return Array.from({ length: count }, (_, row) => values.subarray(row * width, (row + 1) * width));
+/** One output of both models, split into rows. */
+interface OutputRows {
+  name: string;
+  referenceRows: Float32Array[];
+  candidateRows: Float32Array[];
+  isInteger: boolean;
 }
 
-/** For each of the first `count` rows, the nearest of the other model's that no earlier row took. */
-function matchRows(pairs: { want: Float32Array[]; got: Float32Array[]; integer: boolean }[], count: number): number[] {
-  const fields = pairs
-    .filter(({ want }) => want[0].length <= MOST_MATCHED_FIELDS)
-    .flatMap(({ want, got, integer }) =>
-      Array.from(want[0], (_, column) => {
-        const [ours, theirs] = [want, got].map((rows) => Float32Array.from(rows, (row) => row[column]));
-        const peak = ours.reduce((most, value) => Math.max(most, Math.abs(value)), 1);
-        return { ours, theirs, weight: integer ? 1 : 1 / peak };
+function splitIntoRows({ values }: OutputTensor, rowCount: number): Float32Array[] {
+  const width = values.length / rowCount;
+  return Array.from({ length: rowCount }, (_, row) => values.subarray(row * width, (row + 1) * width));
+}
+
+/**
+ * Greedily matches each of the first `count` reference rows to the nearest unmatched candidate row, or to -1 if none is left.
+ * The distance sums each column's difference, relative to the column's largest magnitude and capped at 1.
+ */
+function matchRows(outputs: readonly OutputRows[], count: number): number[] {
+  const columns = outputs
+    .filter(({ referenceRows }) => referenceRows[0].length <= MAX_MATCHED_COLUMNS)
+    .flatMap(({ referenceRows, candidateRows, isInteger }) =>
+      Array.from(referenceRows[0], (_, column) => {
+        const reference = Float32Array.from(referenceRows, (row) => row[column]);
+        const candidate = Float32Array.from(candidateRows, (row) => row[column]);
+        const magnitude = reference.reduce((largest, value) => Math.max(largest, Math.abs(value)), 1);
+        return { reference, candidate, weight: isInteger ? 1 : 1 / magnitude };
       }),
     );
-  const free = new Set(pairs[0].got.keys());
-  return Array.from({ length: count }, (_, row) => {
-    let nearest = -1;
-    let least = Infinity;
-    for (const other of free) {
+  const unmatched = new Set(outputs[0].candidateRows.keys());
+  return Array.from({ length: count }, (_, referenceRow) => {
+    let nearestRow = -1;
+    let nearestDistance = Infinity;
+    for (const candidateRow of unmatched) {
       let distance = 0;
-      for (const { ours, theirs, weight } of fields)
-        distance += Math.min(1, Math.abs(ours[row] - theirs[other]) * weight);
-      if (!(distance < least)) continue;
-      nearest = other;
-      least = distance;
+      for (const { reference, candidate, weight } of columns)
+        distance += Math.min(1, Math.abs(reference[referenceRow] - candidate[candidateRow]) * weight);
+      if (distance < nearestDistance) {
+        nearestRow = candidateRow;
+        nearestDistance = distance;
+      }
     }
-    free.delete(nearest);
-    return nearest;
+    unmatched.delete(nearestRow);
+    return nearestRow;
   });
 }
 
-/** Both examples with their ranked outputs cut to the leading rows, and the second's in the order of the first's. */
-export function alignRows(want: Example, got: Example, ranked: readonly string[]): [Example, Example] {
-  const names = ranked.filter((name) => want[name] && got[name]);
-  const batched = names.every((name) =>
-    [want, got].every((side) => side[name].dims[0] === 1 && side[name].dims.length > 1),
-  );
-  const axis = Number(batched && (names.length > 1 || want[names[0]]?.dims.length > 2));
-  const [ours, theirs] = [want, got].map((side) => Math.max(0, ...names.map((name) => side[name].dims[axis] ?? 0)));
-  const listed = names.filter((name) => want[name].dims[axis] === ours && got[name].dims[axis] === theirs);
-  if (!ours || !theirs || Math.max(ours, theirs) > MOST_ROWS || !listed.length) return [want, got];
+/** Returns the axis that holds the rows: 1 if the outputs have a leading batch axis of size 1, and otherwise 0. */
+function findRowAxis(reference: Example, candidate: Example, names: readonly string[]): number {
+  const startsWithOne = ({ dims }: OutputTensor): boolean => dims[0] === 1 && dims.length > 1;
+  const allStartWithOne = names.every((name) => startsWithOne(reference[name]) && startsWithOne(candidate[name]));
+  // A lone output of shape [1, K] is taken for a single row.
+  return allStartWithOne && (names.length > 1 || reference[names[0]]?.dims.length > 2) ? 1 : 0;
+}
 
-  const pairs = listed.map((name) => ({
-    want: rowsOf(want[name], ours),
-    got: rowsOf(got[name], theirs),
-    integer: want[name].integer,
+/** Concatenates the rows at these indices. A missing row becomes zeros. */
+function gatherRows(rows: readonly Float32Array[], indices: readonly number[], width: number): Float32Array {
+  const values = new Float32Array(indices.length * width);
+  for (const [position, index] of indices.entries())
+    values.set(rows[index]?.subarray(0, width) ?? [], position * width);
+  return values;
+}
+
+/**
+ * Returns both models' outputs with the ranked ones cut to their leading rows, and with the candidate's rows in the order of
+ * the reference (FP32). Other outputs are unchanged.
+ */
+export function alignRows(
+  reference: Example,
+  candidate: Example,
+  rankedOutputs: readonly string[],
+): [reference: Example, candidate: Example] {
+  const names = rankedOutputs.filter((name) => reference[name] && candidate[name]);
+  const axis = findRowAxis(reference, candidate, names);
+  const countRows = (example: Example): number => Math.max(0, ...names.map((name) => example[name].dims[axis] ?? 0));
+  const referenceCount = countRows(reference);
+  const candidateCount = countRows(candidate);
+  // A ranked output of another length, such as the number of detections, is not part of the list.
+  const listNames = names.filter(
+    (name) => reference[name].dims[axis] === referenceCount && candidate[name].dims[axis] === candidateCount,
+  );
+  if (!referenceCount || !candidateCount || Math.max(referenceCount, candidateCount) > MAX_ROWS || !listNames.length)
+    return [reference, candidate];
+
+  const outputs = listNames.map((name) => ({
+    name,
+    referenceRows: splitIntoRows(reference[name], referenceCount),
+    candidateRows: splitIntoRows(candidate[name], candidateCount),
+    isInteger: reference[name].integer,
   }));
-  const order = matchRows(pairs, Math.ceil(COMPARED_SHARE * ours));
-  const picked = (
-    side: Example,
-    rowFor: (pair: (typeof pairs)[number], row: number) => Float32Array | undefined,
-  ): Example => {
-    const entries = listed.map((name, index) => {
-      const width = pairs[index].want[0].length;
-      const values = new Float32Array(order.length * width);
-      for (const row of order.keys()) values.set(rowFor(pairs[index], row)?.subarray(0, width) ?? [], row * width);
-      return [name, { ...side[name], dims: want[name].dims.with(axis, order.length), values }];
-    });
-    return { ...side, ...Object.fromEntries(entries) };
-  };
-  return [picked(want, (pair, row) => pair.want[row]), picked(got, (pair, row) => pair.got[order[row]])];
+  const matches = matchRows(outputs, Math.ceil(COMPARED_FRACTION * referenceCount));
+  const leadingRows = [...matches.keys()];
+  const alignedReference = { ...reference };
+  const alignedCandidate = { ...candidate };
+  for (const { name, referenceRows, candidateRows } of outputs) {
+    const width = referenceRows[0].length;
+    const dims = reference[name].dims.with(axis, matches.length);
+    alignedReference[name] = { ...reference[name], dims, values: gatherRows(referenceRows, leadingRows, width) };
+    alignedCandidate[name] = { ...candidate[name], dims, values: gatherRows(candidateRows, matches, width) };
+  }
+  return [alignedReference, alignedCandidate];
 }

@@ -1,3 +1,8 @@
+/**
+ * The FP32 baseline against which quantized candidates are evaluated. It caches FP32's outputs and their inferred meaning, so
+ * that a search can compare many candidates cheaply. A model's *part* is one of its graphs, such as an encoder or a decoder.
+ */
+
 import { openSectionedSession } from '../../backends/runtime/sections.js';
 import type { Feed, Runner, SessionOptions } from '../../backends/runtime/session.js';
 import { closeAll, LazySession, openSession, withSessions } from '../../backends/runtime/session.js';
@@ -10,88 +15,98 @@ import type { Example } from '../tasks/task.js';
 import { countValues, splitIntoExamples } from './examples.js';
 import { MetricAccumulator, SCHEMA_INFERENCE_LIMITS } from './metric-accumulator.js';
 
-/** FP32's outputs are kept up to this many values. Beyond it, FP32 runs again beside each candidate. */
-const KEPT_VALUES = 2 ** 25;
+/** The default size of the cache of FP32's outputs, in tensor elements. For samples beyond it, FP32 runs again with each candidate. */
+const DEFAULT_MAX_CACHED_VALUES = 2 ** 25;
+/** The number of input elements above which a session's working memory is too large to hold twice. */
+const LARGE_INPUT_VALUES = 2 ** 23;
 
-/** Beyond this many values, two sessions that each keep their memory would take twice what FP32 does. */
-const HUGE_INPUT = 2 ** 23;
+/** Returns whether these inputs are so large that sessions should release their working memory after each run. */
+export const needsLeanSessions = (feed: Feed): boolean => countValues(feed) > LARGE_INPUT_VALUES;
 
-export const needsLeanSessions = (feed: Feed): boolean => countValues(feed) > HUGE_INPUT;
-
-/** One graph of a model, ready to run. */
+/** One graph of a model, with the session that runs it. */
 export interface LoadedPart {
   graph: Graph;
   runner: Runner;
 }
 
+/** Pairs each graph with the runner at the same index. */
 export const toLoadedParts = (graphs: readonly Graph[], runners: readonly Runner[]): LoadedPart[] =>
-  graphs.map((graph, at) => ({ graph, runner: runners[at] }));
+  graphs.map((graph, index) => ({ graph, runner: runners[index] }));
 
-/** A model's outputs on a sample. A model that is judged gets FP32's too, for teacher forcing. */
-export type ModelCaller = (sample: Sample, want?: Feed) => Promise<Feed>;
+/** Runs a model on a sample and returns its outputs. A candidate also receives FP32's outputs, for teacher forcing. */
+export type ModelCaller = (sample: Sample, referenceOutputs?: Feed) => Promise<Feed>;
 
-/** Collects a comparison. */
+/** Receives both models' outputs for each sample, and returns the accumulated metrics at the end. */
 export interface MetricSink {
-  add(sample: Sample, want: Feed, got: Feed): void;
+  add(sample: Sample, reference: Feed, candidate: Feed): void;
   result(): MetricAccumulator;
 }
 
-/** What judging needs of a protocol. */
+/** How a model's parts are run on one sample: for example once, or as a prefill followed by decode steps. */
 export interface CallingConvention {
   createCaller(parts: readonly LoadedPart[], data: Dataset): ModelCaller;
-  /** Only where the outputs' meaning follows from how the model is called. It is otherwise worked out from the evidence. */
+  /** Creates custom metrics, if the convention determines what the outputs mean. Without it, their meaning is inferred. */
   createMetricSink?(): MetricSink;
 }
 
-/** One graph, which each sample calls once. In a stream, it takes its states from its own last call. */
+/** The convention of a single graph that runs once per sample. A streaming model receives the states from its previous run. */
 export const SINGLE_CALL: CallingConvention = {
-  createCaller([{ runner }], { carriedStates: carried }) {
-    const streaming = withCarriedStates(runner, carried);
-    return ({ feed }) => streaming.run(feed);
+  createCaller([{ runner }], { carriedStates }) {
+    const statefulRunner = withCarriedStates(runner, carriedStates);
+    return ({ feed }) => statefulRunner.run(feed);
   },
 };
 
 interface BaselineOptions {
-  /** All of FP32's parts. */
+  /** All parts of the FP32 model. The default is the evidence's graph alone. */
   graphs?: readonly Graph[];
   calling?: CallingConvention;
-  /** How many values of the outputs may be kept. */
+  /** The size of the output cache, in tensor elements. */
   maxCachedValues?: number;
 }
 
-/** The FP32 model as others are judged against it: what its outputs mean, and what they are on each sample. */
+/** The FP32 model, ready to be compared with others. In its methods, `stage` is the label that the progress display shows. */
 export class Baseline {
   readonly graphs: readonly Graph[];
   readonly #calling: CallingConvention;
-  readonly #kept = new Map<string, Feed>();
-  readonly #quiet: (feed: Feed) => Feed;
-  #room: number;
-  #use?: OutputSchema;
+  readonly #outputsBySampleId = new Map<string, Feed>();
+  readonly #suppressNoise: (feed: Feed) => Feed;
+  #freeCacheValues: number;
+  #schema?: OutputSchema;
 
+  /** `evidence` holds the main graph, and what is known about its task. */
   constructor(
     readonly evidence: TaskEvidence,
-    { graphs = [evidence.graph], calling = SINGLE_CALL, maxCachedValues: room = KEPT_VALUES }: BaselineOptions = {},
+    {
+      graphs = [evidence.graph],
+      calling = SINGLE_CALL,
+      maxCachedValues = DEFAULT_MAX_CACHED_VALUES,
+    }: BaselineOptions = {},
   ) {
-    const { suppressNoise: quiet, isStillRandom } = createNoiseSuppressor(evidence.graph);
+    const { suppressNoise, isStillRandom } = createNoiseSuppressor(evidence.graph);
     this.graphs = graphs;
     this.#calling = calling;
-    this.#quiet = quiet;
-    // The noise that a model draws depends on how often its session has run, so both models must start together.
-    this.#room = isStillRandom ? 0 : room;
+    this.#suppressNoise = suppressNoise;
+    // A session's random numbers depend on how often it has run. Both models must then run in step, so nothing is cached.
+    this.#freeCacheValues = isStillRandom ? 0 : maxCachedValues;
   }
 
-  #describe(examples: readonly Example[]): OutputSchema {
-    this.#use ??= inferOutputSchema(this.evidence, examples);
-    return this.#use;
+  /** Infers the schema on the first call, and returns that one afterwards, so that all candidates get the same metric. */
+  #inferSchemaOnce(examples: readonly Example[]): OutputSchema {
+    this.#schema ??= inferOutputSchema(this.evidence, examples);
+    return this.#schema;
   }
 
-  #newTally(): MetricSink {
-    const tally = new MetricAccumulator((examples) => this.#describe(examples));
-    return this.#calling.createMetricSink?.() ?? { add: (...pair) => tally.add(...pair), result: () => tally };
+  #createMetricSink(): MetricSink {
+    const customSink = this.#calling.createMetricSink?.();
+    if (customSink) return customSink;
+    const metrics = new MetricAccumulator((examples) => this.#inferSchemaOnce(examples));
+    return { add: (sample, reference, candidate) => metrics.add(sample, reference, candidate), result: () => metrics };
   }
 
-  /** Each part loads at its first call. One that a sample calls once may load in sections, which is faster for a huge graph. */
-  async #withParts<T>(graphs: readonly Graph[], work: (parts: LoadedPart[]) => Promise<T>): Promise<T> {
+  /** Runs `work` with sessions that load on first use, and closes them afterwards. */
+  async #withLazyParts<T>(graphs: readonly Graph[], work: (parts: LoadedPart[]) => Promise<T>): Promise<T> {
+    // A huge graph loads faster as several consecutive sessions, which suits a graph that runs once per sample.
     const open = this.#calling.createCaller === SINGLE_CALL.createCaller ? openSectionedSession : openSession;
     const sessions = graphs.map(
       (graph) => new LazySession((feed) => open(graph, { releaseMemory: needsLeanSessions(feed) })),
@@ -103,76 +118,77 @@ export class Baseline {
     }
   }
 
-  /** Gives `each` every sample with FP32's outputs, until it returns false. FP32 is loaded only if some are not kept. */
+  /**
+   * Calls `visit` with each sample and FP32's outputs for it, until `visit` returns false. FP32 is loaded only if some outputs
+   * are not cached and the caller passes no `fp32Parts`.
+   */
   async forEachSample(
     data: Dataset,
     stage: string,
-    each: (sample: Sample, want: Feed) => unknown,
-    fp32?: readonly LoadedPart[],
+    visit: (sample: Sample, referenceOutputs: Feed) => unknown,
+    fp32Parts?: readonly LoadedPart[],
   ): Promise<void> {
-    await this.#withParts(this.graphs, async (lazy) => {
-      const call = this.#calling.createCaller(fp32 ?? lazy, data);
-      for await (const given of data.stream(stage)) {
-        const sample = { ...given, feed: this.#quiet(given.feed) };
-        const want = this.#kept.get(sample.id) ?? (await call(sample));
-        // In a stream, the outputs depend on the samples before.
-        if (!data.carriedStates.length) this.#keep(sample, want);
-        if ((await each(sample, want)) === false) return;
+    await this.#withLazyParts(this.graphs, async (lazyParts) => {
+      const runFp32 = this.#calling.createCaller(fp32Parts ?? lazyParts, data);
+      for await (const original of data.stream(stage)) {
+        const sample = { ...original, feed: this.#suppressNoise(original.feed) };
+        const outputs = this.#outputsBySampleId.get(sample.id) ?? (await runFp32(sample));
+        // A streaming model's outputs depend on the preceding samples, so they cannot be reused.
+        if (!data.carriedStates.length) this.#cacheOutputs(sample, outputs);
+        if ((await visit(sample, outputs)) === false) return;
       }
     });
   }
 
-  /** FP32's outputs on a sample, if it has been run and they were kept. */
+  /** Returns FP32's outputs for a sample, if they are in the cache. */
   getCachedOutputs({ id }: Sample): Feed | undefined {
-    return this.#kept.get(id);
+    return this.#outputsBySampleId.get(id);
   }
 
-  #keep({ id }: Sample, outputs: Feed): void {
-    if (this.#kept.has(id) || countValues(outputs) > this.#room) return;
-    this.#room -= countValues(outputs);
-    this.#kept.set(id, outputs);
+  #cacheOutputs({ id }: Sample, outputs: Feed): void {
+    const size = countValues(outputs);
+    if (this.#outputsBySampleId.has(id) || size > this.#freeCacheValues) return;
+    this.#freeCacheValues -= size;
+    this.#outputsBySampleId.set(id, outputs);
   }
 
-  /** It is worked out on the first samples that are asked about or judged, and holds from then on. */
+  /** Returns what each output means. If no earlier call or comparison has inferred that, it runs FP32 on `data` to do so. */
   async getSchema(data: Dataset): Promise<OutputSchema> {
-    if (this.#use) return this.#use;
+    if (this.#schema) return this.#schema;
     const examples: Example[] = [];
-    let values = 0;
-    await this.forEachSample(data, 'Running FP32', (sample, want) => {
-      examples.push(...splitIntoExamples(sample, want));
-      values += countValues(want);
-      return values < SCHEMA_INFERENCE_LIMITS.values;
+    let valueCount = 0;
+    await this.forEachSample(data, 'Running FP32', (sample, outputs) => {
+      examples.push(...splitIntoExamples(sample, outputs));
+      valueCount += countValues(outputs);
+      return valueCount < SCHEMA_INFERENCE_LIMITS.values;
     });
-    return this.#describe(examples);
+    return this.#inferSchemaOnce(examples);
   }
 
-  /** Of a model that is loaded. `fp32` is for a caller that has that loaded too. */
+  /** Compares a model that is already loaded with FP32. `fp32Parts` saves loading FP32 again, if the caller has it. */
   async compareLoaded(
     parts: readonly LoadedPart[],
     data: Dataset,
     stage: string,
-    fp32?: readonly LoadedPart[],
+    fp32Parts?: readonly LoadedPart[],
   ): Promise<MetricAccumulator> {
-    const tally = this.#newTally();
-    const call = this.#calling.createCaller(parts, data);
-    await this.forEachSample(
-      data,
-      stage,
-      async (sample, want) => tally.add(sample, want, await call(sample, want)),
-      fp32,
-    );
-    return tally.result();
+    const sink = this.#createMetricSink();
+    const runCandidate = this.#calling.createCaller(parts, data);
+    const compareSample = async (sample: Sample, reference: Feed): Promise<void> =>
+      sink.add(sample, reference, await runCandidate(sample, reference));
+    await this.forEachSample(data, stage, compareSample, fp32Parts);
+    return sink.result();
   }
 
-  /** Of a model that is written, or could be. */
+  /** Compares a finished model with FP32. Each graph is loaded whole, as the user's application would load it. */
   compareModel(graphs: readonly Graph[], data: Dataset, options: SessionOptions = {}): Promise<MetricAccumulator> {
     return withSessions(graphs, options, (sessions) =>
       this.compareLoaded(toLoadedParts(graphs, sessions), data, 'Comparing'),
     );
   }
 
-  /** Of a trial. */
+  /** Compares a candidate with FP32 during a search. Its graphs are loaded in whichever way is fastest. */
   evaluateCandidate(graphs: readonly Graph[], data: Dataset, stage: string): Promise<MetricAccumulator> {
-    return this.#withParts(graphs, (parts) => this.compareLoaded(parts, data, stage));
+    return this.#withLazyParts(graphs, (parts) => this.compareLoaded(parts, data, stage));
   }
 }

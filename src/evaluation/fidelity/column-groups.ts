@@ -1,119 +1,136 @@
+/**
+ * Splits an output into groups of columns whose SQNR is measured separately. In a detector's row, for example, box coordinates
+ * in the hundreds would otherwise hide any error in the scores beside them, which lie in 0..1.
+ */
+
 import { product } from '../../ir/graph/tensor.js';
 import {
   type ColumnStats,
   computeColumnStats,
   guessFeatureAxis,
+  holdsProbabilities,
   isProbability,
   isSingleVector,
 } from '../tasks/columns.js';
 import type { Example, OutputField } from '../tasks/task.js';
+import { COLUMN_GROUP_DEFAULTS } from './defaults.js';
 import type { SeriesLayout } from './time-series.js';
 
-/** An output's fields, in runs that are on unlike scales, such as boxes in pixels and their scores. */
+/** The groups of one output. */
 export interface ColumnGroups {
-  /** From the end. Absent where the output is all one part. */
+  /** The axis that holds the columns, as a negative number. Absent if the whole output is one group. */
   axis?: number;
-  /** The part of each position along that axis. */
+  /** The index of each column's group. */
   groupOfColumn: number[];
-  /** For each part, whether it holds probabilities. */
+  /** For each group, whether it holds probabilities. */
   isProbabilityGroup: boolean[];
+  /** Present if the output holds time series, each of which has its own error. */
   series?: SeriesLayout;
 }
 
-/** One run's error would hide behind another whose values are all this many times as large. */
-const UNLIKE = 8;
-/** A run that never passes this holds no signal to judge. */
-const SILENT = 0.05;
-const MOST_FIELDS = 2048;
+/** The grouping of an output that is measured as a whole. */
+export const SINGLE_GROUP: ColumnGroups = { groupOfColumn: [0], isProbabilityGroup: [false] };
 
-const peakOf = ({ low, high }: ColumnStats): number => Math.max(-low, high);
+/** No detector's row has more columns, so wider outputs are not split. */
+const MAX_COLUMNS = 2048;
+const BOX_COLUMNS = 4;
+/** The roles of fields that their value ranges alone can tell apart. */
+const BOX_AND_SCORE_ROLES = ['box', 'raw box', 'scores', 'class'];
 
-function runsOf(columns: readonly ColumnStats[]): (readonly ColumnStats[])[] {
-  const peaks = columns.map((column) => Math.max(1, peakOf(column)));
-  for (let at = 1; at < columns.length; at++) {
-    const dwarfs = (large: number[], small: number[]): boolean =>
-      large.length > 1 && Math.min(...large) > UNLIKE * Math.max(...small);
-    if (peaks[at] < UNLIKE * peaks[at - 1] && peaks[at - 1] < UNLIKE * peaks[at]) continue;
-    const before = peaks.slice(0, at);
-    const after = peaks.slice(at);
-    if (dwarfs(before, after) || dwarfs(after, before)) return [columns.slice(0, at), ...runsOf(columns.slice(at))];
+const maxMagnitude = ({ low, high }: ColumnStats): number => Math.max(-low, high);
+
+/** Splits columns wherever all those on one side, at least two, are much larger than all those on the other. */
+function splitByScale(columns: readonly ColumnStats[]): (readonly ColumnStats[])[] {
+  const { minScaleRatio } = COLUMN_GROUP_DEFAULTS;
+  const scales = columns.map((column) => Math.max(1, maxMagnitude(column)));
+  const dominates = (large: number[], small: number[]): boolean =>
+    large.length > 1 && Math.min(...large) > minScaleRatio * Math.max(...small);
+  for (let split = 1; split < columns.length; split++) {
+    const areNeighborsSimilar =
+      scales[split] < minScaleRatio * scales[split - 1] && scales[split - 1] < minScaleRatio * scales[split];
+    if (areNeighborsSimilar) continue;
+    const before = scales.slice(0, split);
+    const after = scales.slice(split);
+    if (dominates(before, after) || dominates(after, before))
+      return [columns.slice(0, split), ...splitByScale(columns.slice(split))];
   }
   return [columns];
 }
 
-/** Features that a Relu has mostly silenced pass for probabilities here and there. A head has just a few runs of each. */
-const MOST_RUNS = 4;
-
-function kindsOf(columns: readonly ColumnStats[]): ColumnStats[][] {
+/** Splits columns into runs of probabilities and runs of other values, if the result looks like a detector's row. */
+function splitAtProbabilities(columns: readonly ColumnStats[]): ColumnStats[][] {
   const runs: ColumnStats[][] = [];
   for (const column of columns) {
-    const last = runs.at(-1);
-    if (last && isProbability(last[0]) === isProbability(column)) last.push(column);
+    const currentRun = runs.at(-1);
+    if (currentRun && isProbability(currentRun[0]) === isProbability(column)) currentRun.push(column);
     else runs.push([column]);
   }
-  const isHead = runs.length <= MOST_RUNS && runs.every((run) => isProbability(run[0]) || run.length >= 4);
-  return isHead ? runs : [[...columns]];
+  const looksLikeDetectorRow =
+    runs.length <= COLUMN_GROUP_DEFAULTS.maxRuns &&
+    runs.every((run) => isProbability(run[0]) || run.length >= BOX_COLUMNS);
+  return looksLikeDetectorRow ? runs : [[...columns]];
 }
 
-export const SINGLE_GROUP: ColumnGroups = { groupOfColumn: [0], isProbabilityGroup: [false] };
-
-/** Each field of a row is a part. The columns that none covers make one more. */
-function partsByField(examples: readonly Example[], name: string, fields: readonly OutputField[]): ColumnGroups {
+/** Makes one group of each field, and one more of the columns that belong to no field. */
+function groupByField(examples: readonly Example[], name: string, fields: readonly OutputField[]): ColumnGroups {
   const { axis } = fields[0];
   const columns = computeColumnStats(examples, name, axis);
-  // A class number is exact or wrong, and has no error of its own.
-  const measured = fields.filter(({ role }) => role !== 'class');
-  const fieldOf = columns.map(({ index, allIntegers }) =>
-    Math.max(
-      allIntegers ? 0 : -1,
-      measured.findIndex((field) => field.columns?.includes(index)),
+  // An SQNR means nothing for a class index, so columns of integers join the first field instead of forming a group.
+  const measuredFields = fields.filter(({ role }) => role !== 'class');
+  const fieldOfColumn = columns.map(({ index, allIntegers }) => {
+    const fieldIndex = measuredFields.findIndex((field) => field.columns?.includes(index));
+    return fieldIndex === -1 && allIntegers ? 0 : fieldIndex;
+  });
+  const fieldOfGroup = [...new Set(fieldOfColumn)];
+  return {
+    axis,
+    groupOfColumn: fieldOfColumn.map((field) => fieldOfGroup.indexOf(field)),
+    isProbabilityGroup: fieldOfGroup.map((field) =>
+      columns.filter((_, column) => fieldOfColumn[column] === field).every(isProbability),
     ),
-  );
-  const used = [...new Set(fieldOf)];
-  const bounded = used.map((field) => columns.every((column, at) => fieldOf[at] !== field || isProbability(column)));
-  return { axis, groupOfColumn: fieldOf.map((field) => used.indexOf(field)), isProbabilityGroup: bounded };
+  };
 }
 
-/** A box and its scores are told apart by their values. What follows them in a row needs the answer's own fields. */
+/**
+ * Groups the columns of one output, given FP32's outputs on a few examples. `fields` are the known roles of columns. They
+ * define the groups if a row holds more than boxes and scores, such as keypoints. Otherwise the value ranges do.
+ */
 export function findColumnGroups(
   examples: readonly Example[],
   name: string,
   fields: readonly OutputField[],
 ): ColumnGroups {
-  const own = fields.filter((field) => field.output === name && field.columns);
-  if (own.some(({ role }) => !['box', 'raw box', 'scores', 'class'].includes(role)))
-    return partsByField(examples, name, own);
-  const output = examples[0][name];
-  const allIntegers = {
-    groupOfColumn: [0],
-    isProbabilityGroup: [computeColumnStats(examples, name).every(isProbability)],
-  };
-  const axis = guessFeatureAxis(output);
-  const oneRow = examples.every((example) => isSingleVector(example[name]));
-  if (
-    output.integer ||
-    allIntegers.isProbabilityGroup[0] ||
-    oneRow ||
-    axis === undefined ||
-    (output.dims.at(axis) ?? 0) > MOST_FIELDS
-  )
-    return allIntegers;
-  const runs = kindsOf(computeColumnStats(examples, name, axis)).flatMap(runsOf);
-  const loud = runs.filter((run) => run.some((column) => peakOf(column) > SILENT && !column.allIntegers));
-  if (loud.length < 2) return allIntegers;
+  const columnFields = fields.filter((field) => field.output === name && field.columns);
+  if (columnFields.some(({ role }) => !BOX_AND_SCORE_ROLES.includes(role)))
+    return groupByField(examples, name, columnFields);
+
+  const tensor = examples[0][name];
+  const isAllProbabilities = holdsProbabilities(examples, name);
+  const ungrouped = { groupOfColumn: [0], isProbabilityGroup: [isAllProbabilities] };
+  const isVector = examples.every((example) => isSingleVector(example[name]));
+  if (tensor.integer || isAllProbabilities || isVector) return ungrouped;
+  const axis = guessFeatureAxis(tensor);
+  if (axis === undefined || (tensor.dims.at(axis) ?? 0) > MAX_COLUMNS) return ungrouped;
+
+  const runs = splitAtProbabilities(computeColumnStats(examples, name, axis)).flatMap(splitByScale);
+  // A run of only integers or of values near zero has no signal to measure, and joins the first group.
+  const groups = runs.filter((run) =>
+    run.some((column) => maxMagnitude(column) > COLUMN_GROUP_DEFAULTS.minPeak && !column.allIntegers),
+  );
+  if (groups.length < 2) return ungrouped;
   return {
     axis,
-    groupOfColumn: runs.flatMap((run) => run.map(() => Math.max(0, loud.indexOf(run)))),
-    isProbabilityGroup: loud.map((run) => run.every(isProbability)),
+    groupOfColumn: runs.flatMap((run) => run.map(() => Math.max(0, groups.indexOf(run)))),
+    isProbabilityGroup: groups.map((run) => run.every(isProbability)),
   };
 }
 
-/** The part of each of an output's values, by its index. */
+/** Returns a function from an index into the flat data of a tensor of shape `dims` to the index of that value's group. */
 export function createGroupLookup(
-  { axis, groupOfColumn: partOf }: ColumnGroups,
+  { axis, groupOfColumn }: ColumnGroups,
   dims: readonly number[],
 ): (index: number) => number {
-  if (axis === undefined || dims.at(axis) !== partOf.length) return () => 0;
-  const inner = product(dims.slice(dims.length + axis + 1));
-  return (index) => partOf[Math.floor(index / inner) % partOf.length];
+  if (axis === undefined || dims.at(axis) !== groupOfColumn.length) return () => 0;
+  const columnStride = product(dims.slice(dims.length + axis + 1));
+  return (index) => groupOfColumn[Math.floor(index / columnStride) % groupOfColumn.length];
 }

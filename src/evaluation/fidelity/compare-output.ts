@@ -1,3 +1,5 @@
+/** Compares one output of a candidate model with the reference's (FP32's) on one input: signal, noise, cosine and top class. */
+
 import { sum } from '../../common/math.js';
 import { findHighestMaskValue } from '../../ir/graph/masking.js';
 import { argmax } from '../tasks/columns.js';
@@ -5,53 +7,73 @@ import type { OutputTensor } from '../tasks/task.js';
 import { type ColumnGroups, createGroupLookup } from './column-groups.js';
 import { computeSeriesErrors } from './time-series.js';
 
-/** One output on one example. */
-export interface OutputComparison {
-  sample: string;
-  /** For each of the output's parts. */
-  signal: number[];
-  noise: number[];
-  cosine: number;
-  /** Where the output is series: the relative error of each. */
-  series?: number[];
-  scores?: { classes: number; referenceTop: number; candidateTop: number; referenceTopRank: number };
+/** The top classes of an output that is one vector of class scores. */
+interface TopClasses {
+  /** The number of classes. */
+  classes: number;
+  referenceTop: number;
+  candidateTop: number;
+  /** The zero-based rank that the candidate gives to the reference's top class. */
+  referenceTopRank: number;
 }
 
+export interface OutputComparison {
+  /** The name of the input. */
+  sample: string;
+  /** The sum of the reference's squared values, for each group of columns. */
+  signal: number[];
+  /** The sum of squared errors, for each group of columns. */
+  noise: number[];
+  cosine: number;
+  /** The relative squared error of each time series, if the output holds time series. */
+  series?: number[];
+  scores?: TopClasses;
+}
+
+function compareTopClasses(reference: Float32Array, candidate: Float32Array): TopClasses {
+  const referenceTop = argmax(reference);
+  const topScore = candidate[referenceTop];
+  // The lower index wins a tie, as in argmax. A NaN counts as ranking ahead.
+  const isNotAhead = (score: number, index: number): boolean =>
+    score < topScore || (score === topScore && index >= referenceTop);
+  const referenceTopRank = candidate.filter((score, index) => !isNotAhead(score, index)).length;
+  return { classes: reference.length, referenceTop, candidateTop: argmax(candidate), referenceTopRank };
+}
+
+/** Compares one output. `groups` says which columns are measured together, and `areClassScores` adds the top classes. */
 export function compareOutput(
   sample: string,
-  output: OutputTensor,
-  got: Float32Array,
-  parts: ColumnGroups,
-  areScores: boolean,
+  reference: OutputTensor,
+  candidateValues: Float32Array,
+  groups: ColumnGroups,
+  areClassScores: boolean,
 ): OutputComparison {
-  const { values: want, dims } = output;
-  const [signal, noise] = [0, 1].map(() => new Float64Array(parts.isProbabilityGroup.length));
-  const partAt = createGroupLookup(parts, dims);
-  const masked = findHighestMaskValue(want);
-  let energy = 0;
-  let dot = 0;
-  // Where a result has another length, as a list of detections may, the missing part counts as zeros.
-  for (let i = 0; i < Math.max(want.length, got.length); i++) {
-    const a = i < want.length ? want[i] : 0;
-    const b = i < got.length ? got[i] : 0;
-    if (!Number.isFinite(a) || (a <= masked && b <= masked / 2)) continue;
-    const part = partAt(i);
-    signal[part] += a * a;
-    noise[part] += (a - b) * (a - b);
-    energy += b * b;
-    dot += a * b;
+  const referenceValues = reference.values;
+  const signal = new Float64Array(groups.isProbabilityGroup.length);
+  const noise = new Float64Array(groups.isProbabilityGroup.length);
+  const groupAt = createGroupLookup(groups, reference.dims);
+  // Masked logits hold a large negative fill value such as -1e9, which would swamp the signal.
+  const maskValue = findHighestMaskValue(referenceValues);
+  let candidateEnergy = 0;
+  let dotProduct = 0;
+  // The lengths can differ, as with lists of detections. The shorter one is then padded with zeros.
+  for (let i = 0; i < Math.max(referenceValues.length, candidateValues.length); i++) {
+    const expected = i < referenceValues.length ? referenceValues[i] : 0;
+    const actual = i < candidateValues.length ? candidateValues[i] : 0;
+    const isMaskedInBoth = expected <= maskValue && actual <= maskValue / 2;
+    if (!Number.isFinite(expected) || isMaskedInBoth) continue;
+    const group = groupAt(i);
+    signal[group] += expected * expected;
+    noise[group] += (expected - actual) * (expected - actual);
+    candidateEnergy += actual * actual;
+    dotProduct += expected * actual;
   }
-  const series = parts.series && computeSeriesErrors(output, got, parts.series);
-  const totals = { sample, signal: [...signal], noise: [...noise], series };
-  const cosine = sum(totals.noise) === 0 ? 1 : dot / Math.sqrt(sum(totals.signal) * energy) || 0;
-  if (!areScores) return { ...totals, cosine };
-  const referenceTop = argmax(want);
-  const referenceTopRank = got.filter(
-    (score, i) => !(score < got[referenceTop] || (score === got[referenceTop] && i >= referenceTop)),
-  ).length;
-  return {
-    ...totals,
-    cosine,
-    scores: { classes: want.length, referenceTop, candidateTop: argmax(got), referenceTopRank },
+  const comparison = {
+    sample,
+    signal: [...signal],
+    noise: [...noise],
+    series: groups.series && computeSeriesErrors(reference, candidateValues, groups.series),
+    cosine: sum([...noise]) === 0 ? 1 : dotProduct / Math.sqrt(sum([...signal]) * candidateEnergy) || 0,
   };
+  return areClassScores ? { ...comparison, scores: compareTopClasses(referenceValues, candidateValues) } : comparison;
 }

@@ -1,61 +1,68 @@
+/**
+ * Reduces a comparison with FP32 to the few numbers by which searches accept or reject a candidate. An *error* here is a
+ * relative squared error, noise over signal, so 0.001 is an SQNR of 30 dB.
+ */
+
 import type { AgreementSummary, TaskAgreement, UncoveredOutput } from '../../common/api/measures.js';
 import { decibels, sum } from '../../common/math.js';
+import { ERROR_SUMMARY_DEFAULTS } from './defaults.js';
 import type { MetricAccumulator } from './metric-accumulator.js';
 
-/** With fewer, one answer moves the figure by five points. */
-const LEAST_ANSWERS = 20;
-/** Errors have heavy tails, and a search ends where the samples happen to flatter it. */
-const STANDARD_ERRORS = 2.5;
-
+/** Returns whether an agreement rests on enough predictions to be trusted. */
 export function hasEnoughPredictions({ count }: Pick<AgreementSummary, 'count'>): boolean {
-  return count >= LEAST_ANSWERS;
+  return count >= ERROR_SUMMARY_DEFAULTS.minPredictions;
 }
 
-/** Whether more samples would give a verdict where these do not. */
-export function needsMorePredictions(answers: TaskAgreement): boolean {
-  return answers.kind !== 'none' && answers.kind !== 'images' && !hasEnoughPredictions(answers);
+/** Returns whether the task has an agreement metric, but too few predictions so far to trust it. */
+export function needsMorePredictions(agreement: TaskAgreement): boolean {
+  return agreement.kind !== 'none' && agreement.kind !== 'images' && !hasEnoughPredictions(agreement);
 }
 
-/** What a tally comes to, for all who decide by it. An error is squared, and a share of the signal. */
+/** Errors are measured for each *group*: a whole output, or a range of its columns with a scale of its own. */
 export interface ErrorSummary {
-  /** The mean over the parts of the outputs, each of which counts alike whatever its scale. */
+  /** The mean error over the groups, so that each counts equally whatever its scale. */
   meanError: number;
+  /** The largest error of any group, and the name of its output. */
   worst: { output: string; error: number } | undefined;
-  /** Somewhat above the worst part's error, so that it is likely to hold on other samples too. */
+  /** The largest error of any group after adding a margin for sampling noise. It is likely to hold on other samples too. */
   errorUpperBound: number;
-  /** In per cent. Absent where there are too few answers for it to mean much. */
+  /** The agreement with FP32 in percent. Absent if there are too few predictions. */
   agreement?: number;
-  /** The worst of the parts that no agreement covers, if it is plainly broken. */
+  /** The result of `findBrokenOutput`. */
   broken?: UncoveredOutput;
 }
 
-export function findBrokenOutput({ uncounted }: AgreementSummary): UncoveredOutput | undefined {
-  return uncounted.filter(({ broken }) => broken).sort((a, b) => (a.sqnr ?? 0) - (b.sqnr ?? 0))[0];
+/** Among the outputs that no agreement metric covers, returns the one with the lowest SQNR that is marked as broken. */
+export function findBrokenOutput({ uncounted: uncovered }: AgreementSummary): UncoveredOutput | undefined {
+  return uncovered.filter(({ broken }) => broken).sort((a, b) => (a.sqnr ?? 0) - (b.sqnr ?? 0))[0];
 }
 
-const shareOf = (signal: number, noise: number): number => 10 ** (-decibels(signal, noise) / 10);
+/** Returns noise over signal. Going through `decibels` keeps the result finite and positive. */
+const toRelativeError = (signal: number, noise: number): number => 10 ** (-decibels(signal, noise) / 10);
 
-export function summarizeErrors(tally: MetricAccumulator): ErrorSummary {
-  const parts = tally.groupEnergies().map(({ output, signal, noise }) => {
-    const share = sum(noise) / (sum(signal) || 1);
-    const standardError = Math.sqrt(sum(noise.map((energy, i) => (energy - share * signal[i]) ** 2)));
+export function summarizeErrors(metrics: MetricAccumulator): ErrorSummary {
+  const groups = metrics.groupEnergies().map(({ output, signal, noise }) => {
+    // The standard error of the total noise, from each example's residual around the pooled ratio.
+    const pooledRatio = sum(noise) / (sum(signal) || 1);
+    const standardError = Math.sqrt(sum(noise.map((energy, i) => (energy - pooledRatio * signal[i]) ** 2)));
+    const margin = ERROR_SUMMARY_DEFAULTS.marginStandardErrors * standardError;
     return {
       output,
-      error: shareOf(sum(signal), sum(noise)),
-      cautious: shareOf(sum(signal), sum(noise) + STANDARD_ERRORS * standardError),
+      error: toRelativeError(sum(signal), sum(noise)),
+      upperBound: toRelativeError(sum(signal), sum(noise) + margin),
     };
   });
-  const answers = tally.agreementSummary();
+  const summary = metrics.agreementSummary();
   return {
-    meanError: sum(parts.map(({ error }) => error)) / parts.length,
-    worst: parts.toSorted((a, b) => b.error - a.error).at(0),
-    errorUpperBound: Math.max(...parts.map(({ cautious }) => cautious)),
-    broken: findBrokenOutput(answers),
-    agreement: hasEnoughPredictions(answers) ? (answers.agreement ?? undefined) : undefined,
+    meanError: sum(groups.map(({ error }) => error)) / groups.length,
+    worst: groups.toSorted((a, b) => b.error - a.error).at(0),
+    errorUpperBound: Math.max(...groups.map(({ upperBound }) => upperBound)),
+    broken: findBrokenOutput(summary),
+    agreement: hasEnoughPredictions(summary) ? (summary.agreement ?? undefined) : undefined,
   };
 }
 
-/** The error at which this agreement is to be expected. The answers that change grow about as its square root. */
-export function estimateErrorFromAgreement(agreement: number): number {
-  return (1 - agreement / 100) ** 2;
+/** Estimates the error that leads to an agreement. The fraction of changed predictions is about the error's square root. */
+export function estimateErrorFromAgreement(agreementPercent: number): number {
+  return (1 - agreementPercent / 100) ** 2;
 }

@@ -1,47 +1,58 @@
+/**
+ * Converts the tensors that a session returns into the form that metrics read. A *sample* is the input of one run, and may be a
+ * batch. An *example* holds the outputs, as floats, for one item of that batch.
+ */
+
 import type { Feed } from '../../backends/runtime/session.js';
 import { sum } from '../../common/math.js';
 import type { Sample } from '../../data/dataset.js';
 import { isMaskName } from '../../data/text/texts.js';
 import { asFloats, type ElementType, type TensorData } from '../../ir/graph/tensor.js';
-import type { Example } from '../tasks/task.js';
+import type { Example, OutputTensor } from '../tasks/task.js';
 
+/** The element types of outputs that hold indices or flags. Narrower integers are more likely pixels or quantized values. */
 const INDEX_TYPES: readonly ElementType[] = ['int32', 'int64', 'uint32', 'uint64', 'bool'];
 
-/** The mask of a text that has padding. */
-export function findPaddingMask(feed: Feed): TensorData | undefined {
-  const [, mask] = Object.entries(feed).find(([name, { dims }]) => isMaskName(name) && dims.length === 2) ?? [];
+/** Returns the attention mask among the inputs, if there is one and it marks some padding. */
+export function findPaddingMask(inputs: Feed): TensorData | undefined {
+  const [, mask] = Object.entries(inputs).find(([name, { dims }]) => isMaskName(name) && dims.length === 2) ?? [];
   return mask && asFloats(mask).includes(0) ? mask : undefined;
 }
 
-export function toExample(outputs: Feed, feed: Feed = {}): Example {
-  const mask = findPaddingMask(feed);
+/** Converts one run's outputs without splitting the batch. Outputs with a row for each token get the padding mask of `inputs`. */
+export function toExample(outputs: Feed, inputs: Feed = {}): Example {
+  const mask = findPaddingMask(inputs);
   const entries = Object.entries(outputs).map(([name, tensor]) => {
     const { dims, type } = tensor;
-    const hasTokens = mask && String(dims.slice(0, 2)) === String(mask.dims);
+    const hasRowPerToken = mask && String(dims.slice(0, 2)) === String(mask.dims);
     const output = { dims, values: asFloats(tensor), integer: INDEX_TYPES.includes(type) };
-    return [name, hasTokens ? { ...output, mask: asFloats(mask) } : output];
+    return [name, hasRowPerToken ? { ...output, mask: asFloats(mask) } : output];
   });
   return Object.fromEntries(entries);
 }
 
-/** One run's outputs for each example in it. Where some output has no row for each, the run is one example. */
-export function splitIntoExamples({ names, feed }: Omit<Sample, 'id'>, outputs: Feed): Example[] {
-  const batch = Math.max(...Object.values(feed).map(({ dims }) => (dims.length > 1 ? dims[0] : 1)));
-  const whole = Object.entries(toExample(outputs, feed));
-  const byRow = whole.some(([, { dims }]) => dims.length > 1) && whole.every(([, { dims }]) => dims[0] === batch);
-  if (!byRow || batch < 2) return [Object.fromEntries(whole)];
-  // One name may stand for a whole batch. With several, any rows past them are repeats.
-  return Array.from({ length: names.length > 1 ? names.length : batch }, (_, row) => {
-    const own = (all: Float32Array): Float32Array =>
-      all.subarray((row * all.length) / batch, ((row + 1) * all.length) / batch);
-    const entries = whole.map(([name, { dims, values, integer, mask }]) => [
-      name,
-      { dims: dims.with(0, 1), values: own(values), integer, mask: mask && own(mask) },
-    ]);
-    return Object.fromEntries(entries);
-  });
+/** Returns a view of one item of a batched tensor, with a batch size of 1. */
+function sliceBatch({ dims, values, integer, mask }: OutputTensor, item: number, batchSize: number): OutputTensor {
+  const slice = (data: Float32Array): Float32Array =>
+    data.subarray((item * data.length) / batchSize, ((item + 1) * data.length) / batchSize);
+  return { dims: dims.with(0, 1), values: slice(values), integer, mask: mask && slice(mask) };
 }
 
-export function countValues(outputs: Feed): number {
-  return sum(Object.values(outputs).map(({ data }) => data.length));
+/** Splits one run's outputs into an example for each item of the batch. If some output has no batch axis, the run is one example. */
+export function splitIntoExamples({ names, feed }: Omit<Sample, 'id'>, outputs: Feed): Example[] {
+  const batchSize = Math.max(...Object.values(feed).map(({ dims }) => (dims.length > 1 ? dims[0] : 1)));
+  const batch = toExample(outputs, feed);
+  const tensors = Object.values(batch);
+  const isBatched = tensors.some(({ dims }) => dims.length > 1) && tensors.every(({ dims }) => dims[0] === batchSize);
+  if (!isBatched || batchSize < 2) return [batch];
+  // A single name stands for the whole batch. With several names, any further items are repeats that fill the batch up.
+  const itemCount = names.length > 1 ? names.length : batchSize;
+  return Array.from({ length: itemCount }, (_, item) =>
+    Object.fromEntries(Object.entries(batch).map(([name, tensor]) => [name, sliceBatch(tensor, item, batchSize)])),
+  );
+}
+
+/** Returns the total number of elements in these tensors. */
+export function countValues(tensors: Feed): number {
+  return sum(Object.values(tensors).map(({ data }) => data.length));
 }

@@ -1,79 +1,102 @@
+/**
+ * Measures the SQNR of a *field* (an output, or some of its columns) without knowing what it means. The signal is the variance
+ * of the reference's (FP32's) values and not their mean square, so that a constant offset cannot hide an error.
+ */
+
 import { decibels, sum } from '../../common/math.js';
 import { findHighestMaskValue } from '../../ir/graph/masking.js';
 import { guessFeatureAxis, isSingleVector, RowView } from '../tasks/columns.js';
 import type { OutputField, OutputTensor } from '../tasks/task.js';
 
-/** Up to this many columns, each may be a field of its own, and is judged by itself. */
-const MOST_FIELDS = 16;
-/** A signal is how far the values vary, and at least this share of their size. */
-const LEAST_SIGNAL = 0.01;
-/** A column that never passes this holds no signal to judge, beside larger ones. */
-const SILENT = 0.05;
+/** In an output with up to this many columns, each may be a different quantity, so each can be measured separately. */
+const MAX_SEPARATE_COLUMNS = 16;
+/** The signal is at least this fraction of the mean square, so that nearly constant values do not get an absurdly low SQNR. */
+const MIN_SIGNAL_FRACTION = 0.01;
+/** A column that is near zero beside larger ones is measured as if its RMS were up to this. */
+const NEGLIGIBLE_RMS = 0.05;
+/** The relative squared error that one changed integer counts as. With half of the integers changed, the SQNR is 10 dB. */
+const ERROR_PER_CHANGED_INTEGER = 0.2;
 
-/** Integers are the same or not. One that changed counts as this error, so that half of them changed make 10 dB. */
-const CHANGED_INTEGER = 0.2;
-
-class Sums {
+/** Running sums over pairs of a reference value and a candidate value. */
+class ErrorSums {
   count = 0;
-  total = 0;
-  squares = 0;
-  noise = 0;
-  changed = 0;
+  referenceSum = 0;
+  referenceSquares = 0;
+  squaredError = 0;
+  changedCount = 0;
 
-  add(want: number, got: number): void {
+  add(reference: number, candidate: number): void {
     this.count++;
-    this.total += want;
-    this.squares += want * want;
-    this.noise += (want - got) ** 2;
-    if (want !== got) this.changed++;
+    this.referenceSum += reference;
+    this.referenceSquares += reference * reference;
+    this.squaredError += (reference - candidate) ** 2;
+    if (reference !== candidate) this.changedCount++;
   }
 
+  /** The sum of the reference's squared deviations from its mean, with a floor. */
   get signal(): number {
-    return Math.max(this.squares - this.total ** 2 / this.count, LEAST_SIGNAL * this.squares);
+    const squaredDeviations = this.referenceSquares - this.referenceSum ** 2 / this.count;
+    return Math.max(squaredDeviations, MIN_SIGNAL_FRACTION * this.referenceSquares);
   }
 }
 
-function axisOfFields(output: OutputTensor): number | undefined {
-  const { dims, values, integer } = output;
-  const axis = isSingleVector(output) ? dims.indexOf(values.length) - dims.length : guessFeatureAxis(output);
-  return !integer && axis !== undefined && (dims.at(axis) ?? 0) <= MOST_FIELDS ? axis : undefined;
+/** Returns the column axis, as a negative number, of a float output that has few columns. */
+function findNarrowAxis(tensor: OutputTensor): number | undefined {
+  const { dims, values, integer } = tensor;
+  const axis = isSingleVector(tensor) ? dims.indexOf(values.length) - dims.length : guessFeatureAxis(tensor);
+  return !integer && axis !== undefined && (dims.at(axis) ?? 0) <= MAX_SEPARATE_COLUMNS ? axis : undefined;
 }
 
-/** The error of one field in its own terms, whatever it means. A constant offset is no signal here. */
+/** Accumulates one field's error over examples. */
 export class FieldErrorAccumulator {
-  readonly #columns: Sums[] = [];
-  #integer = false;
+  /** One entry for each column if `perColumn`, and otherwise a single one. */
+  readonly #sums: ErrorSums[] = [];
+  #isInteger = false;
 
-  /** With `byColumn`, the worst column of a narrow output counts. */
+  /** With `perColumn`, the columns that the field lists, or those of a narrow output, are measured separately. */
   constructor(
     readonly field: OutputField,
-    private readonly byColumn: boolean,
+    private readonly perColumn: boolean,
   ) {}
 
-  add(want: OutputTensor, got: OutputTensor): void {
-    const axis = this.field.axis ?? (this.byColumn ? axisOfFields(want) : undefined);
-    const [ours, theirs] = [want, got].map((output) => new RowView(output, axis));
-    const masked = findHighestMaskValue(want.values);
-    this.#integer = want.integer;
-    for (const [place, column] of (this.field.columns ?? [...Array(ours.width).keys()]).entries()) {
-      const at = this.byColumn ? place : 0;
-      this.#columns[at] ??= new Sums();
-      const sums = this.#columns[at];
-      for (let row = 0; row < ours.count; row++) {
-        const value = ours.at(row, column);
-        if (value > masked && value < Infinity) sums.add(value, row < theirs.count ? theirs.at(row, column) : 0);
+  /** Adds one example. Both arguments are the whole output that contains the field. */
+  add(reference: OutputTensor, candidate: OutputTensor): void {
+    const axis = this.field.axis ?? (this.perColumn ? findNarrowAxis(reference) : undefined);
+    const referenceRows = new RowView(reference, axis);
+    const candidateRows = new RowView(candidate, axis);
+    // Masked logits hold a large negative fill value such as -1e9. They are skipped, as are values that are not finite.
+    const maskValue = findHighestMaskValue(reference.values);
+    this.#isInteger = reference.integer;
+    const columns = this.field.columns ?? [...Array(referenceRows.width).keys()];
+    for (const [position, column] of columns.entries()) {
+      const slot = this.perColumn ? position : 0;
+      this.#sums[slot] ??= new ErrorSums();
+      const sums = this.#sums[slot];
+      for (let row = 0; row < referenceRows.count; row++) {
+        const value = referenceRows.at(row, column);
+        if (value > maskValue && value < Infinity)
+          sums.add(value, row < candidateRows.count ? candidateRows.at(row, column) : 0);
       }
     }
   }
 
-  /** Of the worst column, in dB. Null where it was always empty. */
+  /** Returns the SQNR in dB, of the worst column if `perColumn`. Returns null if the field was always empty. */
   sqnr(): number | null {
-    const columns = this.#columns.filter(({ count }) => count);
+    const columns = this.#sums.filter(({ count }) => count);
     if (!columns.length) return null;
-    if (this.#integer)
-      return Math.min(...columns.map(({ count, changed }) => decibels(count, CHANGED_INTEGER * changed)));
-    const meanSquare = sum(columns.map(({ squares }) => squares)) / sum(columns.map(({ count }) => count));
-    const floor = Math.min(SILENT ** 2, LEAST_SIGNAL * meanSquare || Infinity);
-    return Math.min(...columns.map(({ signal, noise, count }) => decibels(Math.max(signal, floor * count), noise)));
+    if (this.#isInteger)
+      return Math.min(
+        ...columns.map(({ count, changedCount }) => decibels(count, ERROR_PER_CHANGED_INTEGER * changedCount)),
+      );
+    const meanSquare =
+      sum(columns.map(({ referenceSquares }) => referenceSquares)) / sum(columns.map(({ count }) => count));
+    // If the whole field is zero, only the absolute floor applies.
+    const relativeFloor = MIN_SIGNAL_FRACTION * meanSquare || Infinity;
+    const minSignalPerValue = Math.min(NEGLIGIBLE_RMS ** 2, relativeFloor);
+    return Math.min(
+      ...columns.map(({ signal, squaredError, count }) =>
+        decibels(Math.max(signal, minSignalPerValue * count), squaredError),
+      ),
+    );
   }
 }

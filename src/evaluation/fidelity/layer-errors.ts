@@ -1,3 +1,5 @@
+/** Measures the SQNR after each weighted layer of a quantized model, to show where the error builds up. */
+
 import { withSessions } from '../../backends/runtime/session.js';
 import { decibels } from '../../common/math.js';
 import type { Dataset } from '../../data/dataset.js';
@@ -8,95 +10,120 @@ import { WEIGHTED_OPS } from '../../ir/operators.js';
 
 export interface LayerError {
   name: string;
-  /** Of the layer's result against FP32, with all the error that came before it. */
+  /** The SQNR in dB of the layer's output against FP32's. It includes the errors of all earlier layers. */
   sqnr: number;
 }
 
-const SAMPLES = 8;
-/** What a quantizer may fold into a layer, or put between it and the tensor that keeps a name. */
-const TRAILING =
+const MAX_SAMPLES = 8;
+/** The operators that a quantizer may fuse into a layer or insert after it, which can remove or rename the layer's output. */
+const TRAILING_OPS =
   /^(BatchNormalization|Relu|Clip|LeakyRelu|HardSwish|Add|Mul|Identity|QuantizeLinear|DequantizeLinear)$/;
 
-/** A layer's output and the unbranched tensors after it, the last first. */
-function trail(layer: Node): Value[] {
-  const values = [layer.output];
-  for (let next = layer.output.soleConsumer; next && TRAILING.test(next.type); next = next.output.soleConsumer) {
-    if (next.operands.filter(({ producer }) => producer?.operands.some((v) => !v.constant)).length > 1) break;
-    values.unshift(next.output);
+/** Returns the tensors that can stand for a layer's output: its own, and those of the trailing operators after it. The last is first. */
+function listOutputChain(layer: Node): Value[] {
+  const isComputed = ({ producer }: Value): boolean => Boolean(producer?.operands.some(({ constant }) => !constant));
+  const chain = [layer.output];
+  for (let next = layer.output.soleConsumer; next && TRAILING_OPS.test(next.type); next = next.output.soleConsumer) {
+    // A node that joins two branches, such as a residual Add, is not part of the layer.
+    if (next.operands.filter(isComputed).length > 1) break;
+    chain.unshift(next.output);
   }
-  return values;
+  return chain;
 }
 
-/** Sums for a straight-line fit in each channel: quantizers rescale channels, and that is no error. */
-class ChannelFit {
-  readonly #sums: Float64Array[] = [];
+/** The sums for a least-squares fit of FP32's values (y) to the quantized model's (x). */
+interface RegressionSums {
+  count: number;
+  x: number;
+  y: number;
+  xx: number;
+  yy: number;
+  xy: number;
+}
 
-  add(want: TensorData, got: TensorData, channelsLast: boolean): void {
-    const axis = channelsLast ? want.dims.length - 1 : 1;
-    const outer = product(want.dims.slice(0, axis));
-    const inner = product(want.dims.slice(axis + 1));
-    // A quantizer may have padded the channels.
-    if (got.data.length !== outer * got.dims[axis] * inner || got.dims[axis] < want.dims[axis]) return;
-    const a = asFloats(want);
-    const b = asFloats(got);
-    for (let c = 0; c < want.dims[axis]; c++) {
-      this.#sums[c] ??= new Float64Array(6);
-      const sums = this.#sums[c];
-      for (let n = 0; n < outer; n++) {
-        for (let i = 0; i < inner; i++) {
-          const y = a[(n * want.dims[axis] + c) * inner + i];
-          const x = b[(n * got.dims[axis] + c) * inner + i];
-          sums[0]++;
-          sums[1] += x;
-          sums[2] += y;
-          sums[3] += x * x;
-          sums[4] += y * y;
-          sums[5] += x * y;
+/**
+ * Fits a straight line in each channel, and counts only the residual as error. Equalization deliberately scales and shifts the
+ * channels of intermediate tensors, so a direct comparison would report errors that later layers undo.
+ */
+class PerChannelRegression {
+  readonly #channels: RegressionSums[] = [];
+
+  add(reference: TensorData, quantized: TensorData, channelsLast: boolean): void {
+    const axis = channelsLast ? reference.dims.length - 1 : 1;
+    const outerSize = product(reference.dims.slice(0, axis));
+    const innerSize = product(reference.dims.slice(axis + 1));
+    const referenceChannels = reference.dims[axis];
+    const quantizedChannels = quantized.dims[axis];
+    // The quantized tensor may have extra channels of padding. With any other difference in shape, it cannot be compared.
+    if (quantized.data.length !== outerSize * quantizedChannels * innerSize || quantizedChannels < referenceChannels)
+      return;
+    const referenceValues = asFloats(reference);
+    const quantizedValues = asFloats(quantized);
+    for (let channel = 0; channel < referenceChannels; channel++) {
+      this.#channels[channel] ??= { count: 0, x: 0, y: 0, xx: 0, yy: 0, xy: 0 };
+      const sums = this.#channels[channel];
+      for (let outer = 0; outer < outerSize; outer++) {
+        for (let inner = 0; inner < innerSize; inner++) {
+          const y = referenceValues[(outer * referenceChannels + channel) * innerSize + inner];
+          const x = quantizedValues[(outer * quantizedChannels + channel) * innerSize + inner];
+          sums.count++;
+          sums.x += x;
+          sums.y += y;
+          sums.xx += x * x;
+          sums.yy += y * y;
+          sums.xy += x * y;
         }
       }
     }
   }
 
+  /** Returns the SQNR in dB, or undefined if a channel has too few values for a fit to leave any residual. */
   sqnr(): number | undefined {
     let signal = 0;
     let noise = 0;
-    for (const [n, x, y, xx, yy, xy] of this.#sums) {
-      const varianceX = xx - (x * x) / n;
-      const covariance = xy - (x * y) / n;
-      const residual = Math.max(0, yy - (y * y) / n - (varianceX > 0 ? covariance ** 2 / varianceX : 0));
+    for (const { count, x, y, xx, yy, xy } of this.#channels) {
+      const centeredXX = xx - (x * x) / count;
+      const centeredYY = yy - (y * y) / count;
+      const centeredXY = xy - (x * y) / count;
+      const explained = centeredXX > 0 ? centeredXY ** 2 / centeredXX : 0;
+      const residual = Math.max(0, centeredYY - explained);
       signal += yy;
-      noise += (residual * n) / (n - 2);
+      // The slope and the intercept use up two degrees of freedom.
+      noise += (residual * count) / (count - 2);
     }
-    return this.#sums[0]?.[0] > 2 ? decibels(signal, noise) : undefined;
+    return this.#channels[0]?.count > 2 ? decibels(signal, noise) : undefined;
   }
 }
 
-/** Follows the error through the model, at each layer whose result has the same name in both. */
+/** Runs both graphs on a few samples, and returns the SQNR of each layer whose output has the same name in both. */
 export async function measureLayerErrors(original: Graph, quantized: Graph, data: Dataset): Promise<LayerError[]> {
-  const isFloat = (value: Value | undefined): boolean =>
-    value?.producer !== undefined && value.producer.type !== 'QuantizeLinear';
-  const points = original.nodes().flatMap((layer) => {
-    const shared =
-      layer.isStandardDomain && WEIGHTED_OPS.has(layer.type)
-        ? trail(layer).find(({ name }) => isFloat(quantized.find(name)))
-        : undefined;
-    return shared ? [{ layer, tensor: shared.name, fit: new ChannelFit() }] : [];
-  });
-  if (!points.length) return [];
-  const names = [...new Set(points.map(({ tensor }) => tensor))];
+  const isFloatInQuantizedGraph = ({ name }: Value): boolean => {
+    const producer = quantized.find(name)?.producer;
+    return producer !== undefined && producer.type !== 'QuantizeLinear';
+  };
+  const observed = original
+    .nodes()
+    .filter((node) => node.isStandardDomain && WEIGHTED_OPS.has(node.type))
+    .flatMap((layer) => {
+      const tensor = listOutputChain(layer).find(isFloatInQuantizedGraph);
+      return tensor ? [{ layer, tensorName: tensor.name, regression: new PerChannelRegression() }] : [];
+    });
+  if (!observed.length) return [];
+  const tensorNames = [...new Set(observed.map(({ tensorName }) => tensorName))];
   await withSessions(
-    [original.extractOutputs(names), quantized.extractOutputs(names)],
+    [original.extractOutputs(tensorNames), quantized.extractOutputs(tensorNames)],
     { optimization: 'disabled' },
-    async ([first, second]) => {
-      for await (const { feed } of data.take(SAMPLES).stream('Following the error')) {
-        const want = await first.run(feed);
-        const got = await second.run(feed);
-        for (const { layer, tensor, fit } of points) fit.add(want[tensor], got[tensor], layer.type === 'MatMul');
+    async ([originalSession, quantizedSession]) => {
+      for await (const { feed } of data.take(MAX_SAMPLES).stream('Measuring per-layer error')) {
+        const originalTensors = await originalSession.run(feed);
+        const quantizedTensors = await quantizedSession.run(feed);
+        for (const { layer, tensorName, regression } of observed)
+          regression.add(originalTensors[tensorName], quantizedTensors[tensorName], layer.type === 'MatMul');
       }
     },
   );
-  return points.flatMap(({ layer, fit }) => {
-    const sqnr = fit.sqnr();
+  return observed.flatMap(({ layer, regression }) => {
+    const sqnr = regression.sqnr();
     return sqnr === undefined ? [] : [{ name: layer.label, sqnr }];
   });
 }

@@ -1,3 +1,11 @@
+/**
+ * Accumulates the comparison of a candidate model with the reference (FP32) over a dataset: each task's agreement, and each
+ * output's SQNR and cosine similarity.
+ *
+ * A *sample* is the input of one run, and an *example* is one item of its batch. The metrics depend on the output schema, which
+ * says what each output means and is itself inferred from the first examples. So those wait in a queue until the schema exists.
+ */
+
 import type { Feed } from '../../backends/runtime/session.js';
 import type { AgreementSummary, Fidelity, OutputFidelity } from '../../common/api/measures.js';
 import { decibels, quantile, sum } from '../../common/math.js';
@@ -13,161 +21,206 @@ import { SINGLE_GROUP } from './column-groups.js';
 import { compareOutput, type OutputComparison } from './compare-output.js';
 import { countValues, splitIntoExamples } from './examples.js';
 
-/** How to read the outputs is worked out from the first examples: this many, or this many values. */
+/** The schema is inferred once this many examples, or this many output elements, have been collected. */
 export const SCHEMA_INFERENCE_LIMITS = { examples: 200, values: 2 ** 22 };
 
 export interface EvaluatedExample {
+  /** The name of the input. */
   sample: string;
-  /** One for each answer. */
+  /** One result for each of the schema's task heads. */
   results: ExampleResult[];
 }
 
-const WITHOUT_ANSWERS: TaskEvidence = { graph: new Graph(0), task: 'none' };
+/** Both models' outputs for one input. */
+interface ExamplePair {
+  sample: string;
+  reference: Example;
+  candidate: Example;
+}
 
-const worstTenthIn = (list: readonly OutputComparison[]): number =>
-  quantile(
-    list.flatMap(({ series = [] }) => series),
-    0.9,
-  );
+/** The schema, and what is derived from it. */
+interface MetricSetup {
+  schema: OutputSchema;
+  evaluators: HeadEvaluator[];
+  trackedFields: TrackedField[];
+}
 
-/** Two models' outputs, compared example by example. */
+/** Evidence that selects no task, so that only SQNR and cosine similarity are measured. */
+const NO_TASK: TaskEvidence = { graph: new Graph(0), task: 'none' };
+
+/** Returns the 90th percentile of the relative errors of an output's time series. */
+function computeWorstTenthError(comparisons: readonly OutputComparison[]): number {
+  const errors = comparisons.flatMap(({ series = [] }) => series);
+  return quantile(errors, 0.9);
+}
+
+/** Returns the percentage of examples whose reference class is in the candidate's top k, or null if the output is not class scores. */
+function computeTopKAgreement(comparisons: readonly OutputComparison[], k: number): number | null {
+  if (!comparisons.every(({ scores }) => scores)) return null;
+  return (100 * comparisons.filter(({ scores }) => scores && scores.referenceTopRank < k).length) / comparisons.length;
+}
+
 export class MetricAccumulator {
+  /** The number of named inputs that have been added. */
   samples = 0;
-  readonly #comparisons = new Map<string, OutputComparison[]>();
-  readonly #judged: EvaluatedExample[] = [];
-  readonly #indices = new Set<string>();
-  readonly #filled = new Set<string>();
-  readonly #waiting: { sample: string; want: Example; got: Example }[] = [];
-  #waitingValues = 0;
-  #reading?: { schema: OutputSchema; judgings: HeadEvaluator[]; watched: TrackedField[] };
+  readonly #comparisonsByOutput = new Map<string, OutputComparison[]>();
+  readonly #evaluated: EvaluatedExample[] = [];
+  readonly #integerOutputs = new Set<string>();
+  readonly #nonEmptyOutputs = new Set<string>();
+  readonly #queue: ExamplePair[] = [];
+  #valuesAdded = 0;
+  #setup?: MetricSetup;
 
-  /** `describe` gets FP32's first examples. */
+  /** `inferSchema` is called once, with the reference's first examples. */
   constructor(
-    private readonly describe = (examples: readonly Example[]): OutputSchema =>
-      inferOutputSchema(WITHOUT_ANSWERS, examples),
+    private readonly inferSchema = (examples: readonly Example[]): OutputSchema => inferOutputSchema(NO_TASK, examples),
   ) {}
 
-  add(sample: Sample, want: Feed, got: Feed): void {
+  /** Adds both models' outputs for one sample. Outputs that the candidate lacks are ignored. */
+  add(sample: Sample, referenceOutputs: Feed, candidateOutputs: Feed): void {
     this.samples += sample.names.length;
-    const shared = Object.fromEntries(Object.entries(want).filter(([name]) => got[name]));
-    const theirs = splitIntoExamples(sample, got);
-    for (const [row, ours] of splitIntoExamples(sample, shared).entries()) {
-      this.#waiting.push({ sample: sample.names[row] ?? sample.names[0], want: ours, got: theirs[row] ?? theirs[0] });
+    const sharedOutputs = Object.fromEntries(
+      Object.entries(referenceOutputs).filter(([name]) => candidateOutputs[name]),
+    );
+    const candidates = splitIntoExamples(sample, candidateOutputs);
+    for (const [item, reference] of splitIntoExamples(sample, sharedOutputs).entries()) {
+      const candidate = candidates[item] ?? candidates[0];
+      this.#queue.push({ sample: sample.names[item] ?? sample.names[0], reference, candidate });
     }
-    this.#waitingValues += countValues(shared);
-    if (
-      this.#reading ||
-      this.#waiting.length >= SCHEMA_INFERENCE_LIMITS.examples ||
-      this.#waitingValues >= SCHEMA_INFERENCE_LIMITS.values
-    )
-      this.#catchUp();
+    this.#valuesAdded += countValues(sharedOutputs);
+    const canInferSchema =
+      this.#queue.length >= SCHEMA_INFERENCE_LIMITS.examples || this.#valuesAdded >= SCHEMA_INFERENCE_LIMITS.values;
+    if (this.#setup || canInferSchema) this.#flush();
   }
 
-  #catchUp(): { schema: OutputSchema; watched: TrackedField[] } {
-    if (!this.#reading) {
-      const use = this.describe(this.#waiting.map(({ want }) => want));
-      this.#reading = { schema: use, judgings: use.heads.map(createHeadEvaluator), watched: listTrackedFields(use) };
+  /** Evaluates the queued examples, after inferring the schema from them if there is none yet. */
+  #flush(): MetricSetup {
+    if (!this.#setup) {
+      const schema = this.inferSchema(this.#queue.map(({ reference }) => reference));
+      const evaluators = schema.heads.map(createHeadEvaluator);
+      this.#setup = { schema, evaluators, trackedFields: listTrackedFields(schema) };
     }
-    const { schema: use, judgings, watched } = this.#reading;
-    for (const { sample, want, got } of this.#waiting.splice(0)) {
-      const verdicts = judgings.map(({ evaluate: judge }) => judge(want, got));
-      this.#judged.push({ sample, results: verdicts.map(({ substitutes: _, ...verdict }) => verdict) });
-      const [ours, theirs] = alignRows(want, got, use.rankedOutputs).map(
-        (example, side): Example =>
-          Object.assign({}, example, ...verdicts.map(({ substitutes }) => substitutes?.[side])),
-      );
-      for (const { error } of watched)
-        if (ours[error.field.output]) error.add(ours[error.field.output], theirs[error.field.output]);
-      for (const [name, output] of Object.entries(ours)) this.#compare(sample, name, output, theirs[name], use);
-    }
-    return this.#reading;
+    for (const pair of this.#queue.splice(0)) this.#evaluate(pair, this.#setup);
+    return this.#setup;
   }
 
-  #compare(
+  #evaluate(pair: ExamplePair, { schema, evaluators, trackedFields }: MetricSetup): void {
+    const results = evaluators.map((evaluator) => evaluator.evaluate(pair.reference, pair.candidate));
+    // A task may substitute other tensors for its outputs, such as spectrograms for waveforms. They are too large to store.
+    this.#evaluated.push({ sample: pair.sample, results: results.map(({ substitutes: _, ...result }) => result) });
+
+    let [reference, candidate] = alignRows(pair.reference, pair.candidate, schema.rankedOutputs);
+    for (const { substitutes } of results) {
+      if (!substitutes) continue;
+      const [referenceSubstitutes, candidateSubstitutes] = substitutes;
+      reference = { ...reference, ...referenceSubstitutes };
+      candidate = { ...candidate, ...candidateSubstitutes };
+    }
+    for (const { error } of trackedFields) {
+      const { output } = error.field;
+      if (reference[output]) error.add(reference[output], candidate[output]);
+    }
+    for (const name of Object.keys(reference))
+      this.#addComparison(pair.sample, name, reference[name], candidate[name], schema);
+  }
+
+  #addComparison(
     sample: string,
     name: string,
-    want: OutputTensor,
-    { values }: OutputTensor,
-    { columnGroups: parts, rankedOutputs: ranked }: OutputSchema,
+    reference: OutputTensor,
+    candidate: OutputTensor,
+    { columnGroups, rankedOutputs }: OutputSchema,
   ): void {
-    const areScores =
-      isSingleVector(want) && values.length === want.values.length && !want.integer && !ranked.includes(name);
-    const list = this.#comparisons.get(name) ?? [];
-    this.#comparisons.set(name, list);
-    list.push(compareOutput(sample, want, values, parts[name] ?? SINGLE_GROUP, areScores));
-    if (want.integer) this.#indices.add(name);
-    if (want.values.length || values.length) this.#filled.add(name);
+    const areClassScores =
+      isSingleVector(reference) &&
+      candidate.values.length === reference.values.length &&
+      !reference.integer &&
+      !rankedOutputs.includes(name);
+    const comparisons = this.#comparisonsByOutput.get(name) ?? [];
+    this.#comparisonsByOutput.set(name, comparisons);
+    const groups = columnGroups[name] ?? SINGLE_GROUP;
+    comparisons.push(compareOutput(sample, reference, candidate.values, groups, areClassScores));
+    if (reference.integer) this.#integerOutputs.add(name);
+    if (reference.values.length || candidate.values.length) this.#nonEmptyOutputs.add(name);
   }
 
+  /** What each output means. */
+  get schema(): OutputSchema {
+    return this.#flush().schema;
+  }
+
+  /** An alias of `schema`. */
   get use(): OutputSchema {
-    return this.#catchUp().schema;
+    return this.schema;
   }
 
   get evaluatedExamples(): readonly EvaluatedExample[] {
-    this.#catchUp();
-    return this.#judged;
+    this.#flush();
+    return this.#evaluated;
   }
 
+  /** For each output's name, its comparison on each example. */
   get outputs(): ReadonlyMap<string, OutputComparison[]> {
-    this.#catchUp();
-    return this.#comparisons;
+    this.#flush();
+    return this.#comparisonsByOutput;
   }
 
-  /** Each example's signal and noise, for each part of each output. Indices count only where there is nothing else. */
+  /**
+   * Returns the signal and noise energy on each example, for each group of columns of each output. Integer outputs are left out
+   * unless there are no others. An output of time series has a single entry, whose ratio is the error of its worst tenth.
+   */
   groupEnergies(): { output: string; signal: number[]; noise: number[] }[] {
-    const all = [...this.outputs];
-    const values = all.filter(([name]) => !this.#indices.has(name));
-    return (values.length ? values : all).flatMap(([output, list]) => {
-      if (list[0].series) return { output, signal: [1], noise: [worstTenthIn(list)] };
-      return list[0].signal.map((_, part) => ({
+    const allOutputs = [...this.outputs];
+    const floatOutputs = allOutputs.filter(([name]) => !this.#integerOutputs.has(name));
+    return (floatOutputs.length ? floatOutputs : allOutputs).flatMap(([output, comparisons]) => {
+      if (comparisons[0].series) return { output, signal: [1], noise: [computeWorstTenthError(comparisons)] };
+      return comparisons[0].signal.map((_, group) => ({
         output,
-        signal: list.map(({ signal }) => signal[part]),
-        noise: list.map(({ noise }) => noise[part]),
+        signal: comparisons.map(({ signal }) => signal[group]),
+        noise: comparisons.map(({ noise }) => noise[group]),
       }));
     });
   }
 
+  /** Returns whether an output has an integer type, as class indices do. */
   holdsIndices(output: string): boolean {
-    return this.#indices.has(output);
+    return this.#integerOutputs.has(output);
   }
 
+  /** Returns each task head's agreement, and the SQNR of the outputs that no agreement covers. */
   agreementSummary(): AgreementSummary {
-    const { schema: use, watched } = this.#catchUp();
-    return summarizeAgreement(
-      use,
-      this.#judged.map(({ results: verdicts }) => verdicts),
-      watched,
-      (output) =>
-        this.#comparisons.get(output)?.[0].series
-          ? decibels(1, worstTenthIn(this.#comparisons.get(output) ?? []))
-          : Infinity,
-    );
+    const { schema, trackedFields } = this.#flush();
+    const resultsByExample = this.#evaluated.map(({ results }) => results);
+    const getWorstSeriesSqnr = (output: string): number => {
+      const comparisons = this.#comparisonsByOutput.get(output);
+      return comparisons?.[0].series ? decibels(1, computeWorstTenthError(comparisons)) : Infinity;
+    };
+    return summarizeAgreement(schema, resultsByExample, trackedFields, getWorstSeriesSqnr);
   }
 
-  #outputFigures(): OutputFidelity[] {
-    return [...this.outputs].map(([name, list]) => {
-      const agreement = (within: number): number | null =>
-        list.every(({ scores }) => scores)
-          ? (100 * list.filter(({ scores }) => scores && scores.referenceTopRank < within).length) / list.length
-          : null;
-      const byPart = list[0].signal.map((_, part) =>
-        decibels(sum(list.map(({ signal }) => signal[part])), sum(list.map(({ noise }) => noise[part]))),
-      );
+  #summarizeOutputs(): OutputFidelity[] {
+    return [...this.outputs].map(([name, comparisons]) => {
+      const groupSqnrs = comparisons[0].signal.map((_, group) => {
+        const totalSignal = sum(comparisons.map(({ signal }) => signal[group]));
+        const totalNoise = sum(comparisons.map(({ noise }) => noise[group]));
+        return decibels(totalSignal, totalNoise);
+      });
       return {
         name,
-        sqnr: Math.min(...byPart),
-        ...(list[0].series && { worstTenth: decibels(1, worstTenthIn(list)) }),
-        cosine: sum(list.map(({ cosine }) => cosine)) / list.length,
-        worstCosine: list.reduce((worst, { cosine }) => Math.min(worst, cosine), 1),
-        top1Agreement: agreement(1),
-        top5Agreement: agreement(5),
-        indices: this.#indices.has(name),
-        measured: this.#filled.has(name),
+        sqnr: Math.min(...groupSqnrs),
+        ...(comparisons[0].series && { worstTenth: decibels(1, computeWorstTenthError(comparisons)) }),
+        cosine: sum(comparisons.map(({ cosine }) => cosine)) / comparisons.length,
+        worstCosine: comparisons.reduce((worst, { cosine }) => Math.min(worst, cosine), 1),
+        top1Agreement: computeTopKAgreement(comparisons, 1),
+        top5Agreement: computeTopKAgreement(comparisons, 5),
+        indices: this.#integerOutputs.has(name),
+        measured: this.#nonEmptyOutputs.has(name),
       };
     });
   }
 
+  /** Returns all metrics, in the form of the public `fidelity` result. */
   summary(): Fidelity {
-    return { samples: this.samples, answers: this.agreementSummary(), outputs: this.#outputFigures() };
+    return { samples: this.samples, answers: this.agreementSummary(), outputs: this.#summarizeOutputs() };
   }
 }

@@ -1,39 +1,37 @@
 /**
- * The numeric bound that a minimum agreement puts on the outputs and columns that no agreement covers. Without it, a
- * detector whose boxes lie in an output of their own would pass on its scores alone.
+ * The SQNR that `--min-agreement` requires of the outputs and columns that no agreement metric covers. Without this bound, a
+ * detector whose boxes are in a separate, unrecognized output would pass on its scores alone.
  */
 
 import type { AgreementSummary, UncoveredOutput } from '../../common/api/measures.js';
+import { OUTPUT_BOUND_DEFAULTS } from './defaults.js';
 
-/** Below this SQNR, in dB, an output that no agreement covers is broken, whatever the minimum. */
+/** The SQNR below which an uncovered output counts as broken, whatever agreement the user asks for. Empirical. */
 export const BROKEN_SQNR_DB = 10;
-/** The bound for a minimum of 100 %, in dB. Int8 rounding alone leaves little more. */
-const MAX_BOUND_DB = 30;
-/**
- * The relative squared error allowed for each share of predictions that may change. Empirical: it trades missed damage
- * against false alarms. The landmarks of a sound int8 YuNet have 19 dB.
- */
-const ERROR_PER_DISAGREEMENT = 0.5;
 
-/** An uncovered output that is below the bound. */
+/** An uncovered output, or some of its columns, whose SQNR is below the bound. Both SQNRs are in dB. */
 export interface BoundViolation {
   field: UncoveredOutput;
   sqnr: number;
   requiredSqnr: number;
 }
 
-/** The SQNR in dB that `minAgreement`, in per cent, requires: 13 at 90 %, 16 at 95 % and 23 at 99 %. */
-function requiredSqnrFor(minAgreement: number): number {
-  const sqnr = -10 * Math.log10(ERROR_PER_DISAGREEMENT * (1 - minAgreement / 100));
-  return Math.min(MAX_BOUND_DB, Math.max(BROKEN_SQNR_DB, sqnr));
+/** Returns the SQNR that a minimum agreement requires: 13 dB at 90%, 16 dB at 95% and 23 dB at 99%. */
+function computeRequiredSqnr(minAgreementPercent: number): number {
+  const { errorPerDisagreement, maxSqnrDb } = OUTPUT_BOUND_DEFAULTS;
+  const sqnr = -10 * Math.log10(errorPerDisagreement * (1 - minAgreementPercent / 100));
+  return Math.min(maxSqnrDb, Math.max(BROKEN_SQNR_DB, sqnr));
 }
 
 /** Finds the uncovered output that is furthest below the bound, if any is. */
-export function findBoundViolation({ uncounted }: AgreementSummary, minAgreement: number): BoundViolation | undefined {
-  const requiredSqnr = requiredSqnrFor(minAgreement);
-  return uncounted
-    .flatMap((part) =>
-      part.sqnr !== null && part.sqnr < requiredSqnr ? { field: part, sqnr: part.sqnr, requiredSqnr } : [],
+export function findBoundViolation(
+  { uncounted: uncovered }: AgreementSummary,
+  minAgreementPercent: number,
+): BoundViolation | undefined {
+  const requiredSqnr = computeRequiredSqnr(minAgreementPercent);
+  return uncovered
+    .flatMap((field) =>
+      field.sqnr !== null && field.sqnr < requiredSqnr ? { field, sqnr: field.sqnr, requiredSqnr } : [],
     )
     .sort((a, b) => a.sqnr - b.sqnr)
     .at(0);

@@ -1,63 +1,73 @@
+/**
+ * Errors of outputs that hold many time series, such as forecasts. Each series has its own mean and scale, so a large mean or a
+ * few large series would hide the errors of the rest in a pooled SQNR. Each error is therefore relative to its series' variance.
+ */
+
 import { allFinite, meanAndVariance, quantile, sum } from '../../common/math.js';
 import { mayBeMaskValue } from '../../ir/graph/masking.js';
 import { dot } from '../tasks/classification/embeddings.js';
 import { RowView } from '../tasks/columns.js';
 import type { OutputTensor } from '../tasks/task.js';
+import { TIME_SERIES_DEFAULTS } from './defaults.js';
 
-/** An output whose lines along one axis are each a signal of their own, on its own level and scale, as forecasts are. */
 export interface SeriesLayout {
-  /** From the end. */
+  /** The time axis, as a negative number. */
   axis: number;
-  /** A quieter line is held to this variance, so that one that is all but constant does not decide. */
+  /** The floor on a series' variance, which keeps a nearly constant series from dominating. It is the 10th percentile. */
   minVariance: number;
 }
 
-const LEAST_LENGTH = 6;
-/** Series count singly where a tenth of them vary by under this share of the whole output's energy. */
-const HIDDEN = 0.003;
-
-function variancesOf(output: OutputTensor, axis: number): number[] {
-  const lines = new RowView(output, axis);
-  const lineAt = (row: number): Float32Array => new Float32Array(lines.width).map((_, at) => lines.at(row, at));
-  return Array.from({ length: lines.count }, (_, row) => meanAndVariance(lineAt(row)).variance);
+/** Returns the variance of each series along the time axis. */
+function computeVariances(tensor: OutputTensor, axis: number): number[] {
+  const series = new RowView(tensor, axis);
+  const readSeries = (row: number): Float32Array =>
+    new Float32Array(series.width).map((_, step) => series.at(row, step));
+  return Array.from({ length: series.count }, (_, row) => meanAndVariance(readSeries(row)).variance);
 }
 
-/** Nothing, unless a shared level or a few large lines would hide the error in the others. */
-export function findSeriesLayout(outputs: readonly OutputTensor[]): SeriesLayout | undefined {
-  const [{ dims, integer }] = outputs;
-  const isPlain = ({ values, mask }: OutputTensor): boolean =>
+/** Returns a layout if a pooled SQNR would hide errors in this output, given FP32's values for it on a few inputs. */
+export function findSeriesLayout(tensors: readonly OutputTensor[]): SeriesLayout | undefined {
+  const [{ dims, integer }] = tensors;
+  const isFiniteAndUnmasked = ({ values, mask }: OutputTensor): boolean =>
     !mask && allFinite(values) && !values.some(mayBeMaskValue);
-  if (integer || dims.length > 3 || !outputs.every(isPlain)) return undefined;
-  const energy =
-    sum(outputs.map(({ values }) => dot(values, values))) / sum(outputs.map(({ values }) => values.length));
-  const candidates = [-1, -2]
-    .filter((axis) => dims.length + axis > 0 && (dims.at(axis) ?? 0) >= LEAST_LENGTH)
+  if (integer || dims.length > 3 || !tensors.every(isFiniteAndUnmasked)) return undefined;
+  const meanSquare =
+    sum(tensors.map(({ values }) => dot(values, values))) / sum(tensors.map(({ values }) => values.length));
+  // Time may be either of the last two axes, but not the batch axis.
+  const layouts = [-1, -2]
+    .filter((axis) => dims.length + axis > 0 && (dims.at(axis) ?? 0) >= TIME_SERIES_DEFAULTS.minLength)
     .map((axis) => {
-      const variances = outputs.flatMap((output) => variancesOf(output, axis)).filter((variance) => variance > 0);
+      const variances = tensors.flatMap((tensor) => computeVariances(tensor, axis)).filter((variance) => variance > 0);
       return { axis, minVariance: variances.length ? quantile(variances, 0.1) : Infinity };
     });
-  return candidates.sort((a, b) => a.minVariance - b.minVariance).find((own) => own.minVariance < HIDDEN * energy);
+  return layouts
+    .sort((a, b) => a.minVariance - b.minVariance)
+    .find(({ minVariance }) => minVariance < TIME_SERIES_DEFAULTS.maxVarianceFraction * meanSquare);
 }
 
-/** For each line, its squared error as a share of its variance. */
+/** Returns each series' mean squared error divided by the variance of its reference (FP32) values. A NaN counts as an infinite error. */
 export function computeSeriesErrors(
-  want: OutputTensor,
-  got: Float32Array,
+  reference: OutputTensor,
+  candidateValues: Float32Array,
   { axis, minVariance }: SeriesLayout,
 ): number[] {
-  const errors = new RowView({ ...want, values: want.values.map((value, i) => (value - (got[i] ?? 0)) ** 2) }, axis);
-  return variancesOf(want, axis).map((variance, row) => {
+  const values = reference.values.map((value, i) => (value - (candidateValues[i] ?? 0)) ** 2);
+  const squaredErrors = new RowView({ ...reference, values }, axis);
+  return computeVariances(reference, axis).map((variance, row) => {
     let noise = 0;
-    for (let at = 0; at < errors.width; at++) noise += errors.at(row, at);
-    return noise / errors.width / Math.max(variance, minVariance) || (Number.isNaN(noise) ? Infinity : 0);
+    for (let step = 0; step < squaredErrors.width; step++) noise += squaredErrors.at(row, step);
+    if (Number.isNaN(noise)) return Infinity;
+    return noise / squaredErrors.width / Math.max(variance, minVariance) || 0;
   });
 }
 
-/** For each value, one over the variance of its line. */
-export function computeSeriesWeights(output: OutputTensor, { axis, minVariance }: SeriesLayout): Float32Array {
-  const lines = new RowView(output, axis);
-  const weights = new Float32Array(output.values.length);
-  for (const [row, variance] of variancesOf(output, axis).entries())
-    for (let at = 0; at < lines.width; at++) weights[lines.indexOf(row, at)] = 1 / Math.max(variance, minVariance);
+/** Returns, for each value of the tensor, the reciprocal of its series' variance. */
+export function computeSeriesWeights(tensor: OutputTensor, { axis, minVariance }: SeriesLayout): Float32Array {
+  const series = new RowView(tensor, axis);
+  const weights = new Float32Array(tensor.values.length);
+  for (const [row, variance] of computeVariances(tensor, axis).entries()) {
+    for (let step = 0; step < series.width; step++)
+      weights[series.indexOf(row, step)] = 1 / Math.max(variance, minVariance);
+  }
   return weights;
 }

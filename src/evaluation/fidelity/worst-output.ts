@@ -1,11 +1,15 @@
+/** Selects the model outputs whose SQNR and cosine similarity are worth reporting. */
+
 import type { OutputFidelity } from '../../common/api/measures.js';
 
-/** The outputs whose SQNR and cosine mean something: indices count only where there is nothing else. */
-export function selectMeasuredOutputs(all: readonly OutputFidelity[]): readonly OutputFidelity[] {
-  const outputs = all.filter(({ measured }) => measured);
-  return outputs.every(({ indices }) => indices) ? outputs : outputs.filter(({ indices }) => !indices);
+/** Returns the outputs that were measured. Outputs of integer indices are left out unless there are no others. */
+export function selectMeasuredOutputs(outputs: readonly OutputFidelity[]): readonly OutputFidelity[] {
+  const measuredOutputs = outputs.filter(({ measured }) => measured);
+  const floatOutputs = measuredOutputs.filter(({ indices }) => !indices);
+  return floatOutputs.length ? floatOutputs : measuredOutputs;
 }
 
+/** Returns the measured output with the lowest SQNR. */
 export function findWorstOutput(outputs: readonly OutputFidelity[]): OutputFidelity | undefined {
   return selectMeasuredOutputs(outputs).toSorted((a, b) => a.sqnr - b.sqnr)[0];
 }

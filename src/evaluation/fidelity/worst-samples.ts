@@ -1,44 +1,60 @@
+/** Picks the inputs on which a quantized model differs most from FP32, for the user to inspect. */
+
 import type { WorstSample } from '../../common/api/measures.js';
 import { decibels, sum } from '../../common/math.js';
 import type { MetricAccumulator } from './metric-accumulator.js';
 
-interface Scored {
-  shown: WorstSample;
-  flipped: number;
-  answered: number;
-  share: number;
+/** How badly one output did on one input. */
+interface SampleScore {
+  summary: WorstSample;
+  changedPredictions: number;
+  hasPredictions: boolean;
+  /** The input's noise divided by the output's signal over all inputs, summed over the output's groups of columns. */
+  errorContribution: number;
 }
 
-const byAnswers = (a: Scored, b: Scored): number => b.flipped - a.flipped || b.answered - a.answered;
+/** Sorts inputs with more changed predictions first, and then those that have any prediction. */
+const compareByPredictions = (a: SampleScore, b: SampleScore): number =>
+  b.changedPredictions - a.changedPredictions || Number(b.hasPredictions) - Number(a.hasPredictions);
 
-/** Those with the most changed answers come first, then those with any answer, each kind from the lowest SQNR up. */
-export function findWorstSamples(tally: MetricAccumulator, count = 8): WorstSample[] {
-  const counted = new Set(tally.groupEnergies().map(({ output }) => output));
-  const counts = tally.use.heads.map(({ kind }) => kind !== 'images');
-  const scored = [...tally.outputs]
-    .filter(([name]) => counted.has(name))
-    .flatMap(([, list]) => {
-      const totals = list[0].signal.map((_, part) => sum(list.map(({ signal }) => signal[part])) || 1);
-      return list.map(({ sample, signal, noise, cosine, scores }, index): Scored => {
-        const verdicts = tally.evaluatedExamples[index].results.filter((_, answer) => counts[answer]);
-        const sqnr = Math.min(...signal.map((energy, part) => decibels(energy, noise[part])));
+/** Scores each input once for each output that counts toward the model's error. */
+function scoreSamples(metrics: MetricAccumulator): SampleScore[] {
+  const measuredOutputs = new Set(metrics.groupEnergies().map(({ output }) => output));
+  // The results of an image output hold the terms of a PSNR, and not counts of predictions.
+  const headCountsPredictions = metrics.schema.heads.map(({ kind }) => kind !== 'images');
+  return [...metrics.outputs]
+    .filter(([name]) => measuredOutputs.has(name))
+    .flatMap(([, comparisons]) => {
+      const totalSignals = comparisons[0].signal.map(
+        (_, group) => sum(comparisons.map(({ signal }) => signal[group])) || 1,
+      );
+      return comparisons.map(({ sample, signal, noise, cosine, scores }, index): SampleScore => {
+        const results = metrics.evaluatedExamples[index].results.filter((_, head) => headCountsPredictions[head]);
+        const sqnr = Math.min(...signal.map((energy, group) => decibels(energy, noise[group])));
+        const fp32Class = scores?.referenceTop ?? null;
+        const int8Class = scores?.candidateTop ?? null;
         return {
-          shown: {
-            sample,
-            sqnr,
-            cosine,
-            fp32Class: scores?.referenceTop ?? null,
-            int8Class: scores?.candidateTop ?? null,
-          },
-          flipped: sum(verdicts.map(({ agreed, compared }) => compared - agreed)),
-          answered: Number(verdicts.some(({ compared }) => compared > 0)),
-          share: sum(noise.map((energy, part) => energy / totals[part])),
+          summary: { sample, sqnr, cosine, fp32Class, int8Class },
+          changedPredictions: sum(results.map(({ agreed, compared }) => compared - agreed)),
+          hasPredictions: results.some(({ compared }) => compared > 0),
+          errorContribution: sum(noise.map((energy, group) => energy / totalSignals[group])),
         };
       });
     });
-  // They are picked by their share of the error, since a sample with next to no signal has a low SQNR and no fault.
-  const worst = new Map<string, Scored>();
-  for (const entry of scored.sort((a, b) => byAnswers(a, b) || b.share - a.share))
-    if (worst.size < count && !worst.has(entry.shown.sample)) worst.set(entry.shown.sample, entry);
-  return [...worst.values()].sort((a, b) => byAnswers(a, b) || a.shown.sqnr - b.shown.sqnr).map(({ shown }) => shown);
+}
+
+/** Returns up to `count` inputs, ordered by their changed predictions and then from the lowest SQNR up. */
+export function findWorstSamples(metrics: MetricAccumulator, count = 8): WorstSample[] {
+  // Selection goes by the contribution to the total error, because an input with almost no signal has a low SQNR harmlessly.
+  const ranked = scoreSamples(metrics).sort(
+    (a, b) => compareByPredictions(a, b) || b.errorContribution - a.errorContribution,
+  );
+  const worstByName = new Map<string, SampleScore>();
+  for (const score of ranked) {
+    const name = score.summary.sample;
+    if (worstByName.size < count && !worstByName.has(name)) worstByName.set(name, score);
+  }
+  return [...worstByName.values()]
+    .sort((a, b) => compareByPredictions(a, b) || a.summary.sqnr - b.summary.sqnr)
+    .map(({ summary }) => summary);
 }

@@ -1,3 +1,5 @@
+/** Checks which weighted layers of a quantized model ONNX Runtime really runs in integer kernels, and explains the others. */
+
 import type { LayerAudit } from '../../common/api/measures.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
@@ -15,43 +17,50 @@ import {
 } from './kernels.js';
 import { canSaturate } from './saturation.js';
 
-/** Asks the runtime which layers it fuses, and reads the reasons for the others off the graph. */
-export async function auditLayers(graph: Graph): Promise<LayerAudit> {
-  const isLayer = (node: Node): boolean =>
-    (node.isStandardDomain && WEIGHTED_OPS.has(node.type)) ||
-    INTEGER_CONV.test(node.type) ||
-    INTEGER_MATMUL.test(node.type);
-  const layers = graph.nodes().filter((node) => isLayer(node) && !isRotationMatMul(node));
-  const tagged = graph.clone();
-  // The runtime decorates names as it fuses, and many models have none.
-  for (const [index, { id }] of layers.entries()) tagged.node(id).name = `<layer ${index}>`;
-  const kernels = await listOptimizedNodes(tagged, 'extended');
-  const floats = kernels.filter(
-    (node) =>
-      FLOAT_CONV.test(node.type) ||
-      (FLOAT_MATMUL.test(node.type) && !isInt8MatMulNBits(node)) ||
-      node.type === 'ConvTranspose',
+function isWeightedLayer(node: Node): boolean {
+  const isFloatOperator = node.isStandardDomain && WEIGHTED_OPS.has(node.type);
+  const isIntegerOperator = INTEGER_CONV.test(node.type) || INTEGER_MATMUL.test(node.type);
+  return (isFloatOperator || isIntegerOperator) && !isRotationMatMul(node);
+}
+
+function isFloatKernel(node: Node): boolean {
+  return (
+    FLOAT_CONV.test(node.type) ||
+    (FLOAT_MATMUL.test(node.type) && !isInt8MatMulNBits(node)) ||
+    node.type === 'ConvTranspose'
   );
-  const tagsOf = (nodes: Node[]): Set<number> =>
-    new Set(nodes.map(({ name }) => Number(/<layer (\d+)>/.exec(name)?.[1])));
-  const stillFloat: Set<number> = tagsOf(floats);
+}
+
+/** Returns the indices in `layers` of those that are still float kernels after the runtime has optimized the graph. */
+async function findUnfusedLayers(graph: Graph, layers: readonly Node[]): Promise<Set<number>> {
+  // The runtime adds to node names as it fuses, and many models have no names. So each layer gets a marker that survives.
+  const marked = graph.clone();
+  for (const [index, { id }] of layers.entries()) marked.node(id).name = `<layer ${index}>`;
+  const kernels = await listOptimizedNodes(marked, 'extended');
+  return new Set(kernels.filter(isFloatKernel).map(({ name }) => Number(/<layer (\d+)>/.exec(name)?.[1])));
+}
+
+/** Sorts the layers into integer and float ones, and lists the integer ones that can saturate or have wrong scales. */
+export async function auditLayers(graph: Graph): Promise<LayerAudit> {
+  const layers = graph.nodes().filter(isWeightedLayer);
+  const unfused = await findUnfusedLayers(graph, layers);
   const audit: LayerAudit = { integerLayers: [], floatLayers: [], saturatingLayers: [], faults: [] };
   for (const [index, node] of layers.entries()) {
     const entry = { name: node.label, operator: node.type };
-    const input = findDequantizeProducer(node.inputs[0]);
-    const weight = findDequantizeProducer(node.inputs[1]);
-    // Blocks have no pair before them. Their kernel rounds its own input.
-    const inBlocks = Boolean(weight?.number('block_size', 0));
-    if (stillFloat.has(index) || (WEIGHTED_OPS.has(node.type) && !input && !inBlocks)) {
+    const inputDq = findDequantizeProducer(node.inputs[0]);
+    const weightDq = findDequantizeProducer(node.inputs[1]);
+    // A layer with group-wise weights needs no Q/DQ pair on its input, because its kernel quantizes the input itself.
+    const isGroupWise = Boolean(weightDq?.number('block_size', 0));
+    const hasFloatInput = WEIGHTED_OPS.has(node.type) && !inputDq && !isGroupWise;
+    if (unfused.has(index) || hasFloatInput) {
       audit.floatLayers.push({ ...entry, reason: explainFloatLayer(node) });
       continue;
     }
     audit.integerLayers.push(entry);
-    if (!inBlocks && canSaturate(node)) audit.saturatingLayers.push(node.label);
+    if (!isGroupWise && canSaturate(node)) audit.saturatingLayers.push(node.label);
+    if (!inputDq || !weightDq) continue;
     const fault =
-      input &&
-      weight &&
-      (findAxisFault(node, weight) ?? (node.type === 'Gemm' ? findBiasFault(node, input, weight) : undefined));
+      findAxisFault(node, weightDq) ?? (node.type === 'Gemm' ? findBiasFault(node, inputDq, weightDq) : undefined);
     if (fault) audit.faults.push({ ...entry, reason: fault });
   }
   return audit;

@@ -1,100 +1,135 @@
+/**
+ * Explains why ONNX Runtime did not fuse a layer of a QDQ model into an integer kernel. The runtime gives no reason, so this
+ * file checks the conditions of its fusion rules on the graph. Q is QuantizeLinear, and DQ is DequantizeLinear. Each explanation
+ * is a phrase for the user, in which "it" is the layer.
+ */
+
 import type { Node, Value } from '../../ir/graph/node.js';
 import { findDequantizeProducer, readQdqScales, readQuantizedType } from '../../ir/graph/qdq.js';
 import { clipBounds } from '../../ir/operators.js';
 
-/** How many nodes read the integers that a Q makes. */
-function fanOut(quantize: Node | undefined): number {
+/** The relative difference that is tolerated between a bias's scale and the product of the input and weight scales. */
+const BIAS_SCALE_TOLERANCE = 0.01;
+/** The most operators between stored weights and their layer, such as a Cast and a Mul, that are traced back. */
+const MAX_FOLDING_DEPTH = 4;
+
+/** Counts the consumers of a Q's result, looking through DQs. A graph output counts as one. Returns 1 for any other node. */
+function countConsumers(quantize: Node | undefined): number {
   if (quantize?.type !== 'QuantizeLinear') return 1;
-  const readers = [...quantize.output.consumers].map(({ type, output }) =>
-    type === 'DequantizeLinear' ? output.consumers.size + Number(output.pinned) : 1,
-  );
-  return readers.reduce((a, b) => a + b, 0);
+  let count = 0;
+  for (const { type, output } of quantize.output.consumers)
+    count += type === 'DequantizeLinear' ? output.consumers.size + Number(output.pinned) : 1;
+  return count;
 }
 
-export function findBiasFault(node: Node, input: Node, weight: Node): string | undefined {
-  if (!node.inputs[2]) return undefined;
-  const bias = findDequantizeProducer(node.inputs[2]);
-  if (!bias) return node.inputs[2].constant ? undefined : 'its bias is computed at run time';
-  if (readQuantizedType(bias) !== 'int32') return `its bias is ${readQuantizedType(bias)}, not int32`;
-  const [inputScale, weightScales, biasScales] = [input, weight, bias].map(readQdqScales);
-  if (!inputScale || !weightScales || !biasScales) return undefined;
-  const wrong = Array.from({ length: Math.max(weightScales.length, biasScales.length) }).some(
-    (_, o) =>
-      Math.abs(biasScales[o % biasScales.length] / (inputScale[0] * weightScales[o % weightScales.length]) - 1) > 0.01,
-  );
-  return wrong ? 'its bias is at the wrong scale: it must be the input scale times the weight scale' : undefined;
+/** Describes what is wrong with a layer's bias, if anything. An integer kernel needs int32 at the input scale times the weight scale. */
+export function findBiasFault(layer: Node, inputDq: Node, weightDq: Node): string | undefined {
+  const bias = layer.inputs[2];
+  if (!bias) return undefined;
+  const biasDq = findDequantizeProducer(bias);
+  if (!biasDq) return bias.constant ? undefined : 'its bias is computed at run time';
+  if (readQuantizedType(biasDq) !== 'int32') return `its bias is ${readQuantizedType(biasDq)}, not int32`;
+  const [inputScales, weightScales, biasScales] = [inputDq, weightDq, biasDq].map(readQdqScales);
+  if (!inputScales || !weightScales || !biasScales) return undefined;
+  // The weights and the bias may each have one scale, or one for each output channel.
+  for (let channel = 0; channel < Math.max(weightScales.length, biasScales.length); channel++) {
+    const expected = inputScales[0] * weightScales[channel % weightScales.length];
+    if (Math.abs(biasScales[channel % biasScales.length] / expected - 1) > BIAS_SCALE_TOLERANCE)
+      return 'its bias is at the wrong scale: it must be the input scale times the weight scale';
+  }
+  return undefined;
 }
 
-export function findAxisFault(node: Node, weight: Node): string | undefined {
-  const rank = weight.input.constant?.dims.length ?? 2;
-  const wanted = node.type === 'Conv' || node.number('transB', 0) ? 0 : rank - 1;
-  const axis = (weight.number('axis', 1) + rank) % rank;
-  return (readQdqScales(weight)?.length ?? 1) > 1 && axis !== wanted
-    ? `its weight scales are on axis ${axis}, not on the output channels' axis ${wanted}`
+/** Describes the fault if a layer's per-channel weight scales are not along its output channels. */
+export function findAxisFault(layer: Node, weightDq: Node): string | undefined {
+  const rank = weightDq.input.constant?.dims.length ?? 2;
+  const outputChannelAxis = layer.type === 'Conv' || layer.number('transB', 0) ? 0 : rank - 1;
+  const scaleAxis = (weightDq.number('axis', 1) + rank) % rank;
+  const isPerChannel = (readQdqScales(weightDq)?.length ?? 1) > 1;
+  return isPerChannel && scaleAxis !== outputChannelAxis
+    ? `its weight scales are on axis ${scaleAxis}, not on the output channels' axis ${outputChannelAxis}`
     : undefined;
 }
 
-function absorbs(quantize: Node, [low, high]: [number, number]): boolean {
+/** Returns whether an 8-bit Q's range lies within a Relu's or Clip's bounds, so that the runtime can drop the activation. */
+function makesClipRedundant(quantize: Node, [clipMin, clipMax]: [number, number]): boolean {
   const scale = readQdqScales(quantize)?.[0] ?? 1;
   const zeroPoint = quantize.inputs[2]?.scalar ?? 0;
-  const lowest = readQuantizedType(quantize) === 'int8' ? -128 : 0;
-  return (lowest - zeroPoint) * scale >= low - scale / 2 && (lowest + 255 - zeroPoint) * scale <= high + scale / 2;
+  const [quantizedMin, quantizedMax] = readQuantizedType(quantize) === 'int8' ? [-128, 127] : [0, 255];
+  const rangeMin = (quantizedMin - zeroPoint) * scale;
+  const rangeMax = (quantizedMax - zeroPoint) * scale;
+  return rangeMin >= clipMin - scale / 2 && rangeMax <= clipMax + scale / 2;
 }
 
-function outputFault(node: Node, input: Node): string | undefined {
-  let readers = [...node.output.consumers];
-  const next = node.output.soleConsumer;
-  const after = next?.results[0]?.soleConsumer;
-  if (next && next.type !== 'QuantizeLinear' && after?.type === 'QuantizeLinear') {
+/** Describes what prevents fusion on a layer's output side, if anything. */
+function findOutputFault(layer: Node, inputDq: Node): string | undefined {
+  let consumers = [...layer.output.consumers];
+  const next = layer.output.soleConsumer;
+  const afterNext = next?.results[0]?.soleConsumer;
+  if (next && next.type !== 'QuantizeLinear' && afterNext?.type === 'QuantizeLinear') {
     const bounds = clipBounds(next);
     if (!bounds) return `${next.type} stands between it and its Q, and the runtime cannot fuse that`;
-    if (!absorbs(after, bounds))
-      return `the Q after its ${next.type} covers values that the ${next.type} cuts, so the ${next.type} stays between them`;
-    readers = [after];
+    if (!makesClipRedundant(afterNext, bounds))
+      return `the Q after its ${next.type} covers values that the ${next.type} clips, so the ${next.type} stays between them`;
+    consumers = [afterNext];
   }
-  const quantize = readers.find(({ type }) => type === 'QuantizeLinear');
+  const quantize = consumers.find(({ type }) => type === 'QuantizeLinear');
   if (!quantize) {
-    if (node.type === 'Conv')
-      return `there is no Q behind it${node.output.pinned ? ': its result is an output of the model' : ''}`;
-    return node.type === 'MatMul' && next?.type === 'Add'
-      ? 'there is no Q behind it, so the runtime merges it with its bias Add into a float Gemm'
+    if (layer.type === 'Conv')
+      return `there is no Q after it${layer.output.pinned ? ': its result is an output of the model' : ''}`;
+    // A Gemm or a MatMul has integer kernels with a float output, so it needs no Q.
+    return layer.type === 'MatMul' && next?.type === 'Add'
+      ? 'there is no Q after it, so the runtime merges it with its bias Add into a float Gemm'
       : undefined;
   }
-  if (readers.length > 1 || node.output.pinned) return 'its float result is read by something else as well as its Q';
-  if (readQuantizedType(quantize) !== readQuantizedType(input))
-    return `its input is ${readQuantizedType(input)} and its output ${readQuantizedType(quantize)}`;
-  const count = fanOut(quantize);
-  return readQuantizedType(quantize) === 'int8' && count > 1
-    ? `its output is int8 with ${count} consumers, which x64 cannot fuse: use uint8`
+  if (consumers.length > 1 || layer.output.pinned) return 'its float result is read by something else as well as its Q';
+  const inputType = readQuantizedType(inputDq);
+  const outputType = readQuantizedType(quantize);
+  if (outputType !== inputType) return `its input is ${inputType} and its output ${outputType}`;
+  const consumerCount = countConsumers(quantize);
+  return outputType === 'int8' && consumerCount > 1
+    ? `its output is int8 with ${consumerCount} consumers, which x64 cannot fuse: use uint8`
     : undefined;
 }
 
-/** Whether the runtime works it out at load, as it does with weights that are stored in fewer bits. */
-function isFixed({ constant, producer }: Value, depth = 4): boolean {
-  if (constant || !producer || !depth) return constant !== undefined;
-  return producer.operands.length > 0 && producer.operands.every((operand) => isFixed(operand, depth - 1));
+/** Describes the fault if a layer's input is int8 and has other consumers. On x64, the runtime fuses shared tensors only as uint8. */
+function findSharedInputFault(inputDq: Node): string | undefined {
+  const consumerCount = countConsumers(inputDq.input.producer);
+  return readQuantizedType(inputDq) === 'int8' && consumerCount > 1
+    ? `its input is int8 with ${consumerCount} consumers, which x64 cannot fuse: use uint8`
+    : undefined;
 }
 
-export function explainFloatLayer(node: Node): string {
-  const input = findDequantizeProducer(node.inputs[0]);
-  const weight = findDequantizeProducer(node.inputs[1]);
-  if (node.type === 'ConvTranspose') return 'the runtime has no integer ConvTranspose';
-  const second = node.inputs[1];
-  if (second?.constant) return 'its weights are not quantized';
-  if (!weight && second && isFixed(second))
+/** Returns whether a value depends only on constants, so that the runtime folds it when it loads the model. */
+function isConstantFoldable({ constant, producer }: Value, depth = MAX_FOLDING_DEPTH): boolean {
+  if (constant) return true;
+  if (!producer || depth === 0) return false;
+  return producer.operands.length > 0 && producer.operands.every((operand) => isConstantFoldable(operand, depth - 1));
+}
+
+/** Returns the first reason that applies for a layer that is known to run in float. */
+export function explainFloatLayer(layer: Node): string {
+  if (layer.type === 'ConvTranspose') return 'the runtime has no integer ConvTranspose';
+  const weights = layer.inputs[1];
+  const inputDq = findDequantizeProducer(layer.inputs[0]);
+  const weightDq = findDequantizeProducer(weights);
+  if (weights?.constant) return 'its weights are not quantized';
+  if (!weightDq && weights && isConstantFoldable(weights))
     return 'it was written to compute in float, on weights stored in fewer bits';
-  if (!weight) return 'it multiplies two computed tensors, which are not both quantized';
-  if (!input) return 'there is no DQ before it: its input is float';
-  if ((readQdqScales(input)?.length ?? 1) > 1)
-    return 'its input has a scale for each channel, and the kernel takes only one';
-  const odd = [input, weight].map(readQuantizedType).find((type) => type !== 'int8' && type !== 'uint8');
-  if (odd) return `it reads ${odd}, and the kernel takes only 8-bit integers`;
-  if (node.number('alpha', 1) !== 1 || node.number('beta', 1) !== 1) return 'its alpha or beta is not 1';
-  const count = fanOut(input.input.producer);
-  const shared =
-    readQuantizedType(input) === 'int8' && count > 1
-      ? `its input is int8 with ${count} consumers, which x64 cannot fuse: use uint8`
-      : undefined;
-  const fault = findAxisFault(node, weight) ?? findBiasFault(node, input, weight) ?? shared ?? outputFault(node, input);
-  return fault ?? 'its pairs look right, but the runtime rewrote or declined them';
+  if (!weightDq) return 'it multiplies two computed tensors, which are not both quantized';
+  if (!inputDq) return 'there is no DQ before it: its input is float';
+  if ((readQdqScales(inputDq)?.length ?? 1) > 1)
+    return 'its input is quantized per-channel, and the kernel takes only a per-tensor scale';
+  const unsupportedType = [inputDq, weightDq]
+    .map(readQuantizedType)
+    .find((type) => type !== 'int8' && type !== 'uint8');
+  if (unsupportedType) return `it reads ${unsupportedType}, and the kernel takes only 8-bit integers`;
+  if (layer.number('alpha', 1) !== 1 || layer.number('beta', 1) !== 1) return 'its alpha or beta is not 1';
+  return (
+    findAxisFault(layer, weightDq) ??
+    findBiasFault(layer, inputDq, weightDq) ??
+    findSharedInputFault(inputDq) ??
+    findOutputFault(layer, inputDq) ??
+    'its Q/DQ pairs look right, but the runtime rewrote them or did not fuse them'
+  );
 }

@@ -1,3 +1,5 @@
+/** Finds the kernels that ONNX Runtime really runs for a model, by having it save its optimized graph and reading that back. */
+
 import { join } from 'node:path';
 import { type SessionOptions, withSession } from '../../backends/runtime/session.js';
 import type { KernelCounts } from '../../common/api/measures.js';
@@ -7,67 +9,85 @@ import type { Node } from '../../ir/graph/node.js';
 import { listScopes } from '../../ir/onnx/bodies.js';
 import { readModel } from '../../ir/onnx/read.js';
 
+// These patterns match operator types in an optimized graph. The MatMul patterns include Gemm.
 export const INTEGER_CONV = /^(QLinearConv|ConvInteger)$/;
 export const INTEGER_MATMUL = /^(QGemm|QLinearMatMul|MatMulInteger|DynamicQuantizeMatMul)/;
 export const FLOAT_CONV = /^(Nhwc)?(Fused)?Conv$/;
+/** This includes MatMulNBits, which is a float kernel unless `isInt8MatMulNBits` holds. */
 export const FLOAT_MATMUL = /^((Fused)?(Gemm|MatMul)|MatMulNBits)$/;
 
-/** MatMulNBits keeps its weights in integers, and multiplies in integers only at this accuracy level. */
-export const isInt8MatMulNBits = (node: Node): boolean =>
-  node.type === 'MatMulNBits' && node.number('accuracy_level', 0) === 4;
+/** The `accuracy_level` at which MatMulNBits quantizes its input to int8, instead of dequantizing its weights. */
+const INT8_ACCURACY_LEVEL = 4;
+/** The largest matrix side that is taken for a rotation. */
+const MAX_ROTATION_SIZE = 64;
 
-/** A product of blocks of channels with a small square matrix is a step before a layer, and none itself. */
-export function isRotationMatMul({ type, inputs: [blocks, weights], results }: Node): boolean {
-  const [rows, columns] = weights?.constant?.dims ?? [];
-  const isInBlocks = blocks?.producer?.type === 'Reshape' && results[0]?.soleConsumer?.type === 'Reshape';
-  return type === 'MatMul' && isInBlocks && rows === columns && rows <= 64;
+/** Returns whether a node is a MatMulNBits that multiplies in int8. */
+export const isInt8MatMulNBits = (node: Node): boolean =>
+  node.type === 'MatMulNBits' && node.number('accuracy_level', 0) === INT8_ACCURACY_LEVEL;
+
+/**
+ * Returns whether a node is a block-wise rotation of activations (as in QuaRot): a MatMul by a small square constant, between
+ * two Reshapes. The quantizer adds those, so they do not count as layers of the model.
+ */
+export function isRotationMatMul({ type, inputs: [activations, matrix], results }: Node): boolean {
+  const [rows, columns] = matrix?.constant?.dims ?? [];
+  const isBetweenReshapes = activations?.producer?.type === 'Reshape' && results[0]?.soleConsumer?.type === 'Reshape';
+  return type === 'MatMul' && isBetweenReshapes && rows === columns && rows <= MAX_ROTATION_SIZE;
 }
 
-/** The most frequent first. */
+/** Counts the nodes of each operator type, with the most frequent type first. */
 export function countOperators(nodes: readonly Node[]): Record<string, number> {
   const counts = new Map<string, number>();
   for (const { type } of nodes) counts.set(type, (counts.get(type) ?? 0) + 1);
-  return Object.fromEntries([...counts].sort((a, b) => b[1] - a[1]));
+  return Object.fromEntries([...counts].sort(([, countA], [, countB]) => countB - countA));
 }
 
-/** With those of its subgraphs. */
+/** Returns the nodes of a graph and of all its subgraphs. */
 export const listAllNodes = (graph: Graph): Node[] => listScopes(graph).flatMap((scope) => scope.nodes());
 
-/** The nodes of the optimized graph that `load` has the runtime save. */
+/**
+ * Returns the nodes of an optimized graph.
+ *
+ * @param saveOptimized Opens a session that writes its optimized graph to the given temporary path.
+ * @param listNodes Selects the nodes to return. The default leaves out subgraphs.
+ */
 export function readOptimizedNodes(
-  load: (optimizedPath: string) => Promise<unknown>,
-  nodesOf = (optimized: Graph): Node[] => optimized.nodes(),
+  saveOptimized: (optimizedPath: string) => Promise<unknown>,
+  listNodes = (optimized: Graph): Node[] => optimized.nodes(),
 ): Promise<Node[]> {
   return withScratchFolder(async (folder) => {
     const path = join(folder, 'optimized.onnx');
-    await load(path);
-    return nodesOf(readModel(path).graph);
+    await saveOptimized(path);
+    return listNodes(readModel(path).graph);
   });
 }
 
+/** Has the runtime optimize a graph at the given level, and returns the resulting nodes. */
 export function listOptimizedNodes(
   graph: Graph,
   optimization: SessionOptions['optimization'],
-  nodesOf?: (optimized: Graph) => Node[],
+  listNodes?: (optimized: Graph) => Node[],
 ): Promise<Node[]> {
-  const load = (optimizedPath: string): Promise<void> =>
+  const saveOptimized = (optimizedPath: string): Promise<void> =>
     withSession(graph, { optimization, optimizedPath, threads: 1 }, async () => {});
-  return readOptimizedNodes(load, nodesOf);
+  return readOptimizedNodes(saveOptimized, listNodes);
 }
 
-/** What the runtime runs for a graph. */
+/** Counts the integer and float kernels that the runtime runs for a graph, with all optimizations on. */
 export async function countKernels(graph: Graph): Promise<KernelCounts> {
   return countKernelsInNodes(await listOptimizedNodes(graph, 'all', listAllNodes));
 }
 
+/** Counts the integer and float kernels among the nodes of a graph that is already optimized. */
 export function countKernelsInNodes(nodes: readonly Node[]): KernelCounts {
-  const count = (pattern: RegExp): number => nodes.filter(({ type }) => pattern.test(type)).length;
-  const inBlocks = nodes.filter(isInt8MatMulNBits).length;
+  const countMatching = (pattern: RegExp): number => nodes.filter(({ type }) => pattern.test(type)).length;
+  const int8MatMulNBits = nodes.filter(isInt8MatMulNBits).length;
+  const rotations = nodes.filter(isRotationMatMul).length;
   return {
-    integerConvs: count(INTEGER_CONV),
-    floatConvs: count(FLOAT_CONV),
-    integerMatMuls: count(INTEGER_MATMUL) + inBlocks,
-    floatMatMuls: count(FLOAT_MATMUL) - inBlocks - nodes.filter(isRotationMatMul).length,
+    integerConvs: countMatching(INTEGER_CONV),
+    floatConvs: countMatching(FLOAT_CONV),
+    integerMatMuls: countMatching(INTEGER_MATMUL) + int8MatMulNBits,
+    floatMatMuls: countMatching(FLOAT_MATMUL) - int8MatMulNBits - rotations,
     operators: countOperators(nodes),
   };
 }

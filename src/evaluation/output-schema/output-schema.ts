@@ -1,3 +1,10 @@
+/**
+ * Infers a model's output schema: which task each output serves, and so which metric compares it with FP32's.
+ *
+ * A *head* is one set of predictions, such as a detector's boxes and scores, with its place in the outputs. A *field* is an
+ * output, or some columns of one, with a single role. An *example* holds all of a model's outputs for one input.
+ */
+
 import type { Choice } from '../../common/api/choices.js';
 import { KenosisError } from '../../common/errors.js';
 import type { OutputMetadata, SourcedConfig } from '../../data/configs/fields.js';
@@ -12,163 +19,180 @@ import type { Example, OutputField } from '../tasks/task.js';
 import { findTaskHeads, GUESSING_ORDER, type TaskHead, type TaskName } from '../tasks/tasks.js';
 import { findTaskHints, isBackboneOutput, type TaskHint } from './task-hints.js';
 
-/** What each of a model's outputs means. It is plain data, and is worked out once. */
+/** The meaning of each of a model's outputs, as plain data. */
 export interface OutputSchema {
   heads: TaskHead[];
+  /** The outputs that are fed back as inputs of the next call. */
   states: RecurrentState[];
-  /** All that is neither. */
+  /** The outputs and columns that belong to no head and are not states. */
   unknownFields: OutputField[];
-  /** For each output, its runs of columns that are on unlike scales. */
+  /** For each output, the groups of columns whose errors are measured separately because their scales differ. */
   columnGroups: Record<string, ColumnGroups>;
-  /** The outputs whose rows the model picks and orders. */
+  /** The outputs whose rows the model selects and sorts, as with TopK or non-maximum suppression. */
   rankedOutputs: string[];
 }
 
-/** All that is known of a model before it runs. */
+/** Everything that is known about a model's task before the model runs. */
 export interface TaskEvidence {
   graph: Graph;
-  /** The kind that the user names. */
+  /** The value of `--task`. */
   task?: Choice<'task'>;
-  /** What its metadata and the files around it say, the nearest first. */
+  /** What the model's metadata and the config files beside it state. Earlier entries take precedence. */
   stated?: readonly SourcedConfig[];
-  /** What its family says. */
+  /** Hints from the model's family, such as Segment Anything. */
   hints?: readonly TaskHint[];
 }
 
-/** These fit nearly any numbers of the right shape, so they are not guessed beside an answer of another kind. */
-const WEAK: readonly TaskName[] = ['maps', 'spans', 'tags', 'words', 'text', 'scores', 'classes', 'ranking'];
+/** Tasks that fit almost any values of the right shape. They are guessed only while no head but embeddings has been found. */
+const LAST_RESORT_TASKS: readonly TaskName[] = [
+  'maps',
+  'spans',
+  'tags',
+  'words',
+  'text',
+  'scores',
+  'classes',
+  'ranking',
+];
 
-/** A forecast can pass for these. */
-const VAGUE: readonly TaskName[] = ['maps', 'classes'];
+/** Tasks for which a time-series forecast can be mistaken. */
+const FORECAST_LIKE_TASKS: readonly TaskName[] = ['maps', 'classes'];
 
-function only(examples: readonly Example[], names: readonly string[]): Example[] {
+/** Returns the examples with only the named outputs. */
+function selectOutputs(examples: readonly Example[], names: readonly string[]): Example[] {
   return examples.map((example) => Object.fromEntries(names.map((name) => [name, example[name]])));
 }
 
-function doesNotFit(task: Choice<'task'>, first: Example): KenosisError {
-  const outputs = Object.entries(first).map(([name, { dims }]) => `"${name}" [${dims.join(', ')}]`);
+function createTaskMismatchError(task: Choice<'task'>, example: Example): KenosisError {
+  const shapes = Object.entries(example).map(([name, { dims }]) => `"${name}" [${dims.join(', ')}]`);
   const remedy =
     task === 'detections'
       ? 'For a head whose boxes are not decoded, use --task scores'
       : 'Choose another, or leave it out';
-  return new KenosisError(
-    'invalid-option',
-    `--task ${task} does not fit the outputs ${outputs.join(', ')}. ${remedy}.`,
-  );
+  return new KenosisError('invalid-option', `--task ${task} does not fit the outputs ${shapes.join(', ')}. ${remedy}.`);
 }
 
-function factsOf(graph: Graph, stated: readonly SourcedConfig[]): OutputMetadata {
-  const [size] = graph.inputs.flatMap((input) => {
-    const at = input.declared?.dims?.length === 4 ? findImageAxes(input)?.sizeAt : undefined;
-    const sides = at === undefined ? undefined : input.declared?.dims?.slice(at).slice(0, 2);
-    return allNumbers(sides) ? [sides] : [];
+/** Merges the configs into one set of metadata. A fixed image size in the graph overrides the configs' size. */
+function mergeMetadata(graph: Graph, configs: readonly SourcedConfig[]): OutputMetadata {
+  const [fixedImageSize] = graph.inputs.flatMap((input) => {
+    const heightAxis = input.declared?.dims?.length === 4 ? findImageAxes(input)?.sizeAt : undefined;
+    const size = heightAxis === undefined ? undefined : input.declared?.dims?.slice(heightAxis).slice(0, 2);
+    return allNumbers(size) ? [size] : [];
   });
-  const nearest = <Key extends keyof OutputMetadata>(key: Key): OutputMetadata[Key] =>
-    stated.find((config) => config[key] !== undefined)?.[key];
+  const firstDefined = <Key extends keyof OutputMetadata>(key: Key): OutputMetadata[Key] =>
+    configs.find((config) => config[key] !== undefined)?.[key];
   return {
-    classes: nearest('classes'),
-    keypoints: nearest('keypoints'),
-    blank: nearest('blank'),
-    vocabulary: nearest('vocabulary'),
-    sampleRate: nearest('sampleRate'),
-    size: size ?? nearest('size'),
+    classes: firstDefined('classes'),
+    keypoints: firstDefined('keypoints'),
+    blank: firstDefined('blank'),
+    vocabulary: firstDefined('vocabulary'),
+    sampleRate: firstDefined('sampleRate'),
+    size: fixedImageSize ?? firstDefined('size'),
   };
 }
 
 /**
- * Each output goes to the first answer that takes it:
- * 1. The kind that the user names.
- * 2. The kinds that there is evidence for, from the strongest evidence down.
- * 3. A guess from shapes and values.
+ * Assigns outputs to heads. If the user names a task, only that is tried. Otherwise the tasks that have hints are tried, the
+ * strongest hint first, and then tasks are guessed from shapes and values. An output belongs to the first head that claims it.
  */
-function answersIn(
-  { graph, task, stated = [], hints = [] }: TaskEvidence,
+function findHeads(
+  { graph, task, stated: configs = [], hints: familyHints = [] }: TaskEvidence,
   examples: readonly Example[],
   outputs: readonly string[],
-  hasCache: boolean,
+  hasKvCache: boolean,
 ): TaskHead[] {
-  const facts = factsOf(graph, stated);
-  const answers: TaskHead[] = [];
-  const isTaken = (name: string): boolean => answers.some(({ fields }) => fields.some(({ output }) => output === name));
-  const lookFor = ({ kind, from, outputs: among, facts: more }: TaskHint, hasEvidence: boolean): void => {
-    const free = among.filter((name) => !isTaken(name));
-    const clues = { graph, examples: only(examples, free), hasEvidence, facts: { ...facts, ...more } };
-    if (free.length) answers.push(...findTaskHeads(kind, clues, from));
+  const metadata = mergeMetadata(graph, configs);
+  const heads: TaskHead[] = [];
+  const isClaimed = (name: string): boolean => heads.some(({ fields }) => fields.some(({ output }) => output === name));
+  const tryHint = (hint: TaskHint, { hasEvidence }: { hasEvidence: boolean }): void => {
+    const unclaimed = hint.outputs.filter((name) => !isClaimed(name));
+    if (!unclaimed.length) return;
+    const facts = { ...metadata, ...hint.facts };
+    const context = { graph, examples: selectOutputs(examples, unclaimed), hasEvidence, facts };
+    heads.push(...findTaskHeads(hint.kind, context, hint.from));
   };
   if (task === 'none' || !outputs.length) return [];
 
-  // 1. The flag
   if (task) {
-    const heads = outputs.filter((name) => task === 'embeddings' || !isBackboneOutput(name));
-    // Where only some outputs look the part, the flag means those.
-    lookFor({ kind: task, from: '--task', outputs: heads }, false);
-    if (!answers.length) lookFor({ kind: task, from: '--task', outputs: heads.length ? heads : outputs }, true);
-    if (!answers.length) throw doesNotFit(task, examples[0]);
-    return answers.map((answer) => ({ ...answer, guessed: false }));
+    const eligible = outputs.filter((name) => task === 'embeddings' || !isBackboneOutput(name));
+    // If the values of only some outputs are typical of the task, the flag refers to those. Otherwise a matching shape is enough.
+    tryHint({ kind: task, from: '--task', outputs: eligible }, { hasEvidence: false });
+    if (!heads.length)
+      tryHint({ kind: task, from: '--task', outputs: eligible.length ? eligible : outputs }, { hasEvidence: true });
+    if (!heads.length) throw createTaskMismatchError(task, examples[0]);
+    return heads.map((head) => ({ ...head, guessed: false }));
   }
 
-  // 2. Evidence
-  for (const hint of [...hints, ...findTaskHints(graph, stated, only(examples, outputs)[0], hasCache)])
-    lookFor(hint, true);
+  const [firstExample] = selectOutputs(examples, outputs);
+  for (const hint of [...familyHints, ...findTaskHints(graph, configs, firstExample, hasKvCache)])
+    tryHint(hint, { hasEvidence: true });
 
-  // 3. Guesses
-  const hasHead = (): boolean => answers.some(({ kind }) => kind !== 'embeddings');
-  const heads = outputs.filter((name) => !isBackboneOutput(name));
+  const headOutputs = outputs.filter((name) => !isBackboneOutput(name));
   for (const kind of GUESSING_ORDER) {
-    if (!WEAK.includes(kind) || !hasHead()) lookFor({ kind, from: 'its shape and values', outputs: heads }, false);
+    if (LAST_RESORT_TASKS.includes(kind) && heads.some((head) => head.kind !== 'embeddings')) continue;
+    tryHint({ kind, from: 'its shape and values', outputs: headOutputs }, { hasEvidence: false });
   }
-  return answers;
+  return heads;
 }
 
-/** The outputs, and the columns of outputs, that no field covers. */
-function leftOver(first: Example, outputs: readonly string[], fields: readonly OutputField[]): OutputField[] {
+/** Returns the outputs, and the columns of outputs, that none of `knownFields` covers. */
+function findUnknownFields(
+  example: Example,
+  outputs: readonly string[],
+  knownFields: readonly OutputField[],
+): OutputField[] {
   return outputs.flatMap((output): OutputField[] => {
-    const own = fields.filter((field) => field.output === output);
-    if (!own.length) return [{ output, role: 'not known' }];
-    const { axis } = own[0];
+    const fields = knownFields.filter((field) => field.output === output);
+    if (!fields.length) return [{ output, role: 'not known' }];
+    const { axis } = fields[0];
     if (axis === undefined) return [];
-    const covered = new Set(own.flatMap(({ columns = [] }) => columns));
-    const columns = [...Array(first[output].dims.at(axis)).keys()].filter((column) => !covered.has(column));
+    const covered = new Set(fields.flatMap(({ columns = [] }) => columns));
+    const allColumns = [...Array(example[output].dims.at(axis)).keys()];
+    const columns = allColumns.filter((column) => !covered.has(column));
     return columns.length ? [{ output, role: 'not known', axis, columns }] : [];
   });
 }
 
-/** From the evidence, and FP32's outputs on a few examples. */
+/**
+ * Infers the schema from the evidence and from the FP32 model's outputs on a few examples.
+ *
+ * @throws KenosisError if `--task` names a task that fits none of the outputs.
+ */
 export function inferOutputSchema(evidence: TaskEvidence, examples: readonly Example[]): OutputSchema {
   const { graph } = evidence;
-  const all = Object.keys(examples[0] ?? {});
-  const states = findStatesByName(graph).filter(({ output }) => all.includes(output));
-  const outputs = all.filter((name) => !states.some(({ output }) => output === name));
-  // An empty output says nothing of its kind, so the fullest example comes first.
-  const filled = (example: Example): number => outputs.filter((name) => example[name].values.length).length;
-  const sorted = examples.toSorted((a, b) => filled(b) - filled(a));
-  const keepsCache = states.some(({ isKvCache: grows }) => grows);
-  const answers = answersIn(evidence, sorted, outputs, keepsCache);
-  const fields = answers.flatMap((answer) => answer.fields);
-  // An answer that there is evidence for, or that lies in few of the values, says by itself what matters.
-  const isExplained = (name: string): boolean =>
-    answers.some(
-      ({ kind, guessed, fields: own }) =>
-        (!guessed || !VAGUE.includes(kind)) && own.some(({ output }) => output === name),
-    );
-  const partsFor = (name: string): ColumnGroups => {
+  const allOutputs = Object.keys(examples[0] ?? {});
+  const states = findStatesByName(graph).filter(({ output }) => allOutputs.includes(output));
+  const outputs = allOutputs.filter((name) => !states.some(({ output }) => output === name));
+  // An empty output reveals nothing about its task, so the example with the fewest empty outputs goes first.
+  const countNonEmpty = (example: Example): number => outputs.filter((name) => example[name].values.length).length;
+  const sortedExamples = examples.toSorted((a, b) => countNonEmpty(b) - countNonEmpty(a));
+  const hasKvCache = states.some(({ isKvCache }) => isKvCache);
+  const heads = findHeads(evidence, sortedExamples, outputs, hasKvCache);
+  const knownFields = heads.flatMap((head) => head.fields);
+
+  // An output may hold forecasts unless it belongs to a head that has evidence, or whose task a forecast cannot resemble.
+  const reliableHeads = heads.filter(({ kind, guessed }) => !guessed || !FORECAST_LIKE_TASKS.includes(kind));
+  const hasReliableHead = (name: string): boolean =>
+    reliableHeads.some(({ fields }) => fields.some(({ output }) => output === name));
+  const groupColumns = (name: string): ColumnGroups => {
     if (!outputs.includes(name)) return SINGLE_GROUP;
-    const parts = findColumnGroups(examples, name, fields);
-    const isOpen = evidence.task !== 'none' && !isExplained(name) && !parts.isProbabilityGroup.includes(true);
-    const series = isOpen ? findSeriesLayout(sorted.map((example) => example[name])) : undefined;
-    return series ? { ...SINGLE_GROUP, series } : parts;
+    const groups = findColumnGroups(examples, name, knownFields);
+    const mayBeForecast =
+      evidence.task !== 'none' && !hasReliableHead(name) && !groups.isProbabilityGroup.includes(true);
+    const series = mayBeForecast ? findSeriesLayout(sortedExamples.map((example) => example[name])) : undefined;
+    return series ? { ...SINGLE_GROUP, series } : groups;
   };
   return {
-    heads: answers,
+    heads,
     states,
-    unknownFields: leftOver(sorted[0], outputs, fields),
-    columnGroups: Object.fromEntries(all.map((name) => [name, partsFor(name)])),
+    unknownFields: findUnknownFields(sortedExamples[0], outputs, knownFields),
+    columnGroups: Object.fromEntries(allOutputs.map((name) => [name, groupColumns(name)])),
     rankedOutputs: findRankedOutputs(graph),
   };
 }
 
-/** For outputs whose meaning follows from how the model is run. */
-export function createSchemaFromHeads(...answers: Pick<TaskHead, 'kind' | 'layout' | 'fields'>[]): OutputSchema {
-  const known = answers.map((answer) => ({ ...answer, from: 'how it is run', guessed: false }));
-  return { heads: known, states: [], unknownFields: [], columnGroups: {}, rankedOutputs: [] };
+/** Creates a schema from heads that the caller already knows, such as the next-token logits of a text generator. */
+export function createSchemaFromHeads(...knownHeads: Pick<TaskHead, 'kind' | 'layout' | 'fields'>[]): OutputSchema {
+  const heads = knownHeads.map((head) => ({ ...head, from: 'how it is run', guessed: false }));
+  return { heads, states: [], unknownFields: [], columnGroups: {}, rankedOutputs: [] };
 }

@@ -1,3 +1,10 @@
+/**
+ * Turns off the random noise in a text-to-speech model such as VITS, so that two versions of it can be compared.
+ *
+ * Fixed seeds give two models the same noise only while the noise tensor has the same shape in both. One phoneme duration
+ * that rounds differently changes that shape. So the graph inputs that scale the noise are set to zero for both models.
+ */
+
 import type { Feed } from '../../backends/runtime/session.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
@@ -6,60 +13,68 @@ import { isRandom, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
 import { findDurationRoundings } from '../../ir/shapes/durations.js';
 import { withLiftedConstants } from '../../passes/lift-constants.js';
 
-/** An input that sets how loud some noise is, or one place in it. */
-interface Gain {
+/** A graph input, or one element of it, by which random noise is multiplied. */
+interface NoiseScale {
   input: string;
+  /** The element's index. Absent if the input has only one element. */
   index?: number;
 }
 
-function gainBehind(value: Value, graph: Graph): Gain | undefined {
-  const { producer } = value;
-  if (graph.inputs.includes(value))
-    return (value.declared?.dims ?? []).every((size) => size === 1) ? { input: value.name } : undefined;
-  if (producer && VALUE_PRESERVING_OPS.has(producer.type)) return gainBehind(producer.input, graph);
-  const index =
-    producer?.type === 'Gather' && graph.inputs.includes(producer.input) ? producer.inputs[1]?.scalar : undefined;
-  return producer && index !== undefined ? { input: producer.input.name, index } : undefined;
+/** Traces a factor back to a one-element graph input, or to one element that a Gather picks from a graph input. */
+function traceToInput(factor: Value, graph: Graph): NoiseScale | undefined {
+  if (graph.inputs.includes(factor)) {
+    const isScalar = (factor.declared?.dims ?? []).every((size) => size === 1);
+    return isScalar ? { input: factor.name } : undefined;
+  }
+  const { producer } = factor;
+  if (!producer) return undefined;
+  if (VALUE_PRESERVING_OPS.has(producer.type)) return traceToInput(producer.input, graph);
+  if (producer.type !== 'Gather' || !graph.inputs.includes(producer.input)) return undefined;
+  const index = producer.inputs[1]?.scalar;
+  return index === undefined ? undefined : { input: producer.input.name, index };
 }
 
-function gainsOn(noise: Node, graph: Graph): Gain[] {
-  const products = [...noise.output.consumers].filter(({ type }) => type === 'Mul' || type === 'Cast');
-  return products.flatMap((node) => {
-    const own = node.operands.flatMap((operand) => gainBehind(operand, graph) ?? []);
-    return own.length ? own : gainsOn(node, graph);
+/** Follows a node's output through Muls and Casts, and returns the first graph inputs that scale it on each path. */
+function findNoiseScales(noiseSource: Node, graph: Graph): NoiseScale[] {
+  const consumers = [...noiseSource.output.consumers].filter(({ type }) => type === 'Mul' || type === 'Cast');
+  return consumers.flatMap((consumer) => {
+    const scales = consumer.operands.flatMap((operand) => traceToInput(operand, graph) ?? []);
+    return scales.length ? scales : findNoiseScales(consumer, graph);
   });
 }
 
-function withZeros(feed: Feed, gains: readonly Gain[]): Feed {
-  const quiet = { ...feed };
-  for (const { input, index } of gains) {
-    const { type, dims } = quiet[input];
-    const values = asFloats(quiet[input]).map((value, at) => (index === undefined || at === index ? 0 : value));
-    quiet[input] = { type, dims, data: castValues(type, values) };
+/** Returns a copy of `feed` in which these scales are zero. */
+function zeroScales(feed: Feed, scales: readonly NoiseScale[]): Feed {
+  const zeroed = { ...feed };
+  for (const { input, index } of scales) {
+    const { type, dims } = zeroed[input];
+    const values = asFloats(zeroed[input]).map((value, i) => (index === undefined || i === index ? 0 : value));
+    zeroed[input] = { type, dims, data: castValues(type, values) };
   }
-  return quiet;
+  return zeroed;
 }
 
-/**
- * Seeds give two models the same noise only while its shape is the same. In a voice, one duration that rounds the other
- * way changes that shape. So its noise is turned off for both, by the inputs that it is multiplied by.
- */
-export function createNoiseSuppressor(source: Graph): {
+export interface NoiseSuppressor {
+  /** Returns the model's inputs with every noise scale set to zero. */
   suppressNoise(feed: Feed): Feed;
+  /** The names of the inputs that `suppressNoise` changes. */
   noiseScaleInputs: string[];
+  /** Whether some random operator still affects the outputs afterwards. */
   isStillRandom: boolean;
-} {
+}
+
+/** Finds the inputs that scale a model's noise. A model that predicts no durations keeps its noise, since its shape is stable. */
+export function createNoiseSuppressor(source: Graph): NoiseSuppressor {
   if (!source.nodes().some(isRandom))
     return { suppressNoise: (feed) => feed, noiseScaleInputs: [], isStillRandom: false };
   const graph = withLiftedConstants(source);
-  const hasDurations = findDurationRoundings(graph).length > 0;
-  const gains = graph
-    .nodes()
-    .filter(isRandom)
-    .map((node) => (hasDurations ? gainsOn(node, graph) : []));
+  const predictsDurations = findDurationRoundings(graph).length > 0;
+  const randomNodes = graph.nodes().filter(isRandom);
+  const scalesByNode = randomNodes.map((node) => (predictsDurations ? findNoiseScales(node, graph) : []));
+  const allScales = scalesByNode.flat();
   return {
-    suppressNoise: (feed) => withZeros(feed, gains.flat()),
-    noiseScaleInputs: gains.flat().map(({ input }) => input),
-    isStillRandom: gains.some(({ length }) => !length),
+    suppressNoise: (feed) => zeroScales(feed, allScales),
+    noiseScaleInputs: allScales.map(({ input }) => input),
+    isStillRandom: scalesByNode.some((scales) => scales.length === 0),
   };
 }

@@ -1,3 +1,8 @@
+/**
+ * Collects evidence of which task each model output serves (classification, detection, embeddings and so on): from config
+ * files, from the outputs' names, and from the graph's last operators. `output-schema.ts` tries the hints in order.
+ */
+
 import type { OutputMetadata, SourcedConfig } from '../../data/configs/fields.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { isLayer } from '../../ir/operators.js';
@@ -6,94 +11,108 @@ import { findOutputActivation, type OutputActivation } from '../tasks/output-act
 import type { Example, OutputTensor } from '../tasks/task.js';
 import type { TaskName } from '../tasks/tasks.js';
 
-/** A reason to look for one kind of answer. */
+/** A reason to believe that some outputs hold the predictions of one task. */
 export interface TaskHint {
+  /** The task, as `--task` names it. */
   kind: TaskName;
-  /** In plain words. */
+  /** The source of the hint, as a phrase that the user reads after the word "from". */
   from: string;
-  /** The outputs that it may lie in. */
+  /** The names of the outputs that may hold the predictions. */
   outputs: readonly string[];
+  /** Metadata about those outputs, which overrides that of the config files. */
   facts?: OutputMetadata;
 }
 
-/** What exporters call outputs. All that match one pattern are looked at together. */
-const NAMES: [RegExp, TaskName][] = [
-  [/^(start|end)_(logits|scores)$/i, 'spans'],
-  [/^simcc|^(pred_)?(heat_?maps?|keypoints|kpts|landmarks)$/i, 'keypoints'],
-  [/(^|_)(depths?|disp|disparity|flow)(_|$)/i, 'maps'],
-  [/^(waveforms?|wav|audio|speech)$/i, 'speech'],
-  [/(image|vision|text).*(embeds|pooler_output)$/i, 'matches'],
-  [/(^|\/)(last_hidden_state|pooler_output)$|(^|_)(embs?|embeds?|embeddings?|[dx]_?vectors?)$/i, 'embeddings'],
+/** The output names that exporters use for each task. All outputs that match one pattern are examined together. */
+const OUTPUT_NAME_PATTERNS: { task: TaskName; pattern: RegExp }[] = [
+  { task: 'spans', pattern: /^(start|end)_(logits|scores)$/i },
+  { task: 'keypoints', pattern: /^simcc|^(pred_)?(heat_?maps?|keypoints|kpts|landmarks)$/i },
+  { task: 'maps', pattern: /(^|_)(depths?|disp|disparity|flow)(_|$)/i },
+  { task: 'speech', pattern: /^(waveforms?|wav|audio|speech)$/i },
+  { task: 'matches', pattern: /(image|vision|text).*(embeds|pooler_output)$/i },
+  {
+    task: 'embeddings',
+    pattern: /(^|\/)(last_hidden_state|pooler_output)$|(^|_)(embs?|embeds?|embeddings?|[dx]_?vectors?)$/i,
+  },
 ];
 
-/** They are a model's workings, whatever the head that its config names. */
-const INNER =
+const BACKBONE_OUTPUT_NAME =
   /(^|\/)(last_hidden_state|pooler_output|(encoder_)?(last_)?hidden_states?|attentions)(\W|_|$)|(^|_)(embeds|embeddings?)$/i;
 
-export const isBackboneOutput = (output: string): boolean => INNER.test(output);
+/** Returns whether an output's name marks it as hidden states, attention weights or embeddings, and so not as a task head's result. */
+export const isBackboneOutput = (output: string): boolean => BACKBONE_OUTPUT_NAME.test(output);
 
-function readByLayer(graph: Graph, output: string): boolean {
+/** Returns whether an output is also the input of a weighted layer, as the features before a classifier are. */
+function feedsWeightedLayer(graph: Graph, output: string): boolean {
   return [...(graph.find(output)?.consumers ?? [])].some(isLayer);
 }
 
-/** One score for each of a head's cells has the shape of a vector. It shows in another output that has a row for each cell. */
-function scoresCells(first: Example, name: string): boolean {
-  const { dims } = first[name];
-  const hasSameRows = ({ dims: other }: OutputTensor): boolean =>
-    other.length === 3 && other[1] === dims[1] && other[2] > 1;
-  return dims.length === 3 && dims[2] === 1 && Object.values(first).some(hasSameRows);
+/**
+ * Returns whether an output of shape [1, N, 1] holds one score for each of a detector's N grid cells. That looks like a
+ * vector of N class scores, so it is recognized by a sibling output of shape [1, N, K].
+ */
+function isPerCellScore(example: Example, name: string): boolean {
+  const { dims } = example[name];
+  const hasRowPerCell = (sibling: OutputTensor): boolean =>
+    sibling.dims.length === 3 && sibling.dims[1] === dims[1] && sibling.dims[2] > 1;
+  return dims.length === 3 && dims[2] === 1 && Object.values(example).some(hasRowPerCell);
 }
 
-function byOperators(graph: Graph, first: Example, outputs: readonly string[]): TaskHint[] {
-  const vectors = outputs.filter((name) => isSingleVector(first[name]) && !scoresCells(first, name));
-  const rows = outputs.filter((name) => vectors.includes(name) || first[name].dims.length === 3);
-  const madeBy = (names: readonly string[], maker: OutputActivation): string[] =>
-    names.filter((name) => findOutputActivation(graph, name) === maker);
-  const from = (step: string): string => `the ${step} that makes it`;
+/** Derives hints from the operators that produce or consume the outputs. */
+function findOperatorHints(graph: Graph, example: Example, outputs: readonly string[]): TaskHint[] {
+  const vectors = outputs.filter((name) => isSingleVector(example[name]) && !isPerCellScore(example, name));
+  const vectorsAndSequences = outputs.filter((name) => vectors.includes(name) || example[name].dims.length === 3);
+  const endingIn = (names: readonly string[], activation: OutputActivation): string[] =>
+    names.filter((name) => findOutputActivation(graph, name) === activation);
   return [
-    { kind: 'classes', from: from('Softmax'), outputs: madeBy(vectors, 'Softmax') },
-    { kind: 'labels', from: from('Sigmoid'), outputs: madeBy(vectors, 'Sigmoid') },
+    { kind: 'classes', from: 'the Softmax that makes it', outputs: endingIn(vectors, 'Softmax') },
+    { kind: 'labels', from: 'the Sigmoid that makes it', outputs: endingIn(vectors, 'Sigmoid') },
     {
       kind: 'embeddings',
-      from: from('normalization'),
-      outputs: madeBy(rows, 'normalization').filter((name) => !holdsProbabilities([first], name)),
+      from: 'the normalization that makes it',
+      outputs: endingIn(vectorsAndSequences, 'normalization').filter((name) => !holdsProbabilities([example], name)),
     },
     {
       kind: 'embeddings',
       from: 'the layer that reads it',
-      outputs: vectors.filter((name) => readByLayer(graph, name)),
+      outputs: vectors.filter((name) => feedsWeightedLayer(graph, name)),
     },
   ];
 }
 
-/** A stated number of classes marks the vectors of that width. It ranks below the operators, since a tagger's Sigmoid has one too. */
-function byClassCount(stated: readonly SourcedConfig[], first: Example, outputs: readonly string[]): TaskHint[] {
-  return stated.map(({ classCount, from }) => ({
+/** Marks as class scores each vector whose length is the number of classes in a config. */
+function findClassCountHints(
+  configs: readonly SourcedConfig[],
+  example: Example,
+  outputs: readonly string[],
+): TaskHint[] {
+  return configs.map(({ classCount, from }) => ({
     kind: 'classes',
     from,
-    outputs: outputs.filter((name) => isSingleVector(first[name]) && first[name].values.length === classCount),
+    outputs: outputs.filter((name) => isSingleVector(example[name]) && example[name].values.length === classCount),
   }));
 }
 
-/** The strongest first: the model's metadata and configs, the names of its outputs, and the operators that make them. */
+/** Returns all hints, the strongest first. `example` holds the FP32 model's outputs on one input. */
 export function findTaskHints(
   graph: Graph,
-  stated: readonly SourcedConfig[],
-  first: Example,
-  hasCache: boolean,
+  configs: readonly SourcedConfig[],
+  example: Example,
+  hasKvCache: boolean,
 ): TaskHint[] {
-  const outputs = Object.keys(first);
-  const heads = outputs.filter((name) => !isBackboneOutput(name));
-  const logits = heads.filter((name) => hasCache && /logits/i.test(name) && first[name].dims.length > 1);
+  const outputs = Object.keys(example);
+  const headOutputs = outputs.filter((name) => !isBackboneOutput(name));
+  const tokenLogits = headOutputs.filter((name) => hasKvCache && /logits/i.test(name) && example[name].dims.length > 1);
   return [
-    ...stated.flatMap(({ task, from }) => (task ? [{ kind: task, from, outputs: heads }] : [])),
-    { kind: 'tokens', from: 'its name, and the cache beside it', outputs: logits },
-    ...NAMES.map(([pattern, kind]) => ({
-      kind,
+    ...configs.flatMap(({ task, from }) => (task ? [{ kind: task, from, outputs: headOutputs }] : [])),
+    { kind: 'tokens', from: 'its name, and the KV cache beside it', outputs: tokenLogits },
+    ...OUTPUT_NAME_PATTERNS.map(({ task, pattern }) => ({
+      kind: task,
       from: 'its name',
       outputs: outputs.filter((name) => pattern.test(name)),
     })),
-    ...byOperators(graph, first, heads),
-    ...byClassCount(stated, first, heads),
+    ...findOperatorHints(graph, example, headOutputs),
+    // A class count is weaker than the operators, because a multi-label classifier's config has one too.
+    ...findClassCountHints(configs, example, headOutputs),
   ];
 }

@@ -1,3 +1,8 @@
+/**
+ * Finds the parts of a graph that the samples do not exercise: layers whose results a constant input masks out, and nodes whose
+ * tensors are usually empty. Calibration and evaluation reveal little about those.
+ */
+
 import { type Feed, ignoreRuntimeFailure, withSession } from '../../backends/runtime/session.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -5,109 +10,141 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import { asFloats, bytesOf, type TensorData } from '../../ir/graph/tensor.js';
 import { isLayer, isRandom, SHAPE_ONLY_OPS } from '../../ir/operators.js';
 import { withLiftedConstants } from '../../passes/lift-constants.js';
+import { COVERAGE_DEFAULTS } from './defaults.js';
 
-/** Enough to tell an input that is the same in every sample. */
-const COMPARED = 16;
+/** The number of samples that are compared to find constant inputs. */
+const SAMPLES_TO_COMPARE = 16;
 
-const isSame = (a: TensorData, b: TensorData): boolean => Buffer.compare(bytesOf(a.data), bytesOf(b.data)) === 0;
+const haveSameBytes = (a: TensorData, b: TensorData): boolean => Buffer.compare(bytesOf(a.data), bytesOf(b.data)) === 0;
 
-/** The inputs that have one value in all of these samples, with that value. */
+/** Returns the model inputs that are the same in all of the compared samples, with their values. */
 export async function findConstantInputs(graph: Graph, data: Dataset): Promise<Feed> {
   if (graph.inputs.length < 2) return {};
-  let held: Feed | undefined;
-  for await (const { feed } of data.take(COMPARED).stream('Reading samples'))
-    held = Object.fromEntries(Object.entries(held ?? feed).filter(([name, tensor]) => isSame(tensor, feed[name])));
-  // One sample, or copies of one, says nothing of any input.
-  return held && Object.keys(held).length < graph.inputs.length ? held : {};
+  let constantInputs: Feed | undefined;
+  for await (const { feed } of data.take(SAMPLES_TO_COMPARE).stream('Reading samples')) {
+    const entries = Object.entries(constantInputs ?? feed);
+    constantInputs = Object.fromEntries(entries.filter(([name, tensor]) => haveSameBytes(tensor, feed[name])));
+  }
+  // If all inputs are constant, there is only one distinct sample, which shows nothing about any particular input.
+  return constantInputs && Object.keys(constantInputs).length < graph.inputs.length ? constantInputs : {};
 }
 
-/** For each value that depends on held inputs and on no other, which ones. */
-function heldValues(graph: Graph, held: Feed): Map<Value, string[]> {
-  const sources = new Map(graph.inputs.filter(({ name }) => held[name]).map((input) => [input, [input.name]]));
+/** Maps each value that depends only on constant inputs (and weights) to the names of those inputs. */
+function traceConstantInputs(graph: Graph, constantInputs: Feed): Map<Value, string[]> {
+  const inputsByValue = new Map<Value, string[]>();
+  for (const input of graph.inputs) if (constantInputs[input.name]) inputsByValue.set(input, [input.name]);
   for (const node of graph.nodes()) {
     const variables = node.operands.filter(({ constant }) => !constant);
-    if (!variables.length || !variables.every((value) => sources.has(value)) || isRandom(node)) continue;
-    for (const value of node.results) sources.set(value, [...new Set(variables.flatMap((x) => sources.get(x) ?? []))]);
+    if (!variables.length || !variables.every((value) => inputsByValue.has(value)) || isRandom(node)) continue;
+    const inputs = [...new Set(variables.flatMap((value) => inputsByValue.get(value) ?? []))];
+    for (const result of node.results) inputsByValue.set(result, inputs);
   }
-  return sources;
+  return inputsByValue;
 }
 
-/** The operand that a Mul by zeros, or a Where that always picks the other, shuts out. */
-function shutOut(node: Node, gate: Value, values: Float32Array): Value | undefined {
-  if (!values.length) return undefined;
+/** Returns the operands that could mask another: either factor of a Mul, or the condition of a Where. */
+function listPossibleMasks(node: Node): readonly Value[] {
+  if (node.type === 'Mul') return node.operands;
+  return node.type === 'Where' ? node.operands.slice(0, 1) : [];
+}
+
+/** Returns the operand that has no effect: the other factor of a Mul by zeros, or the input that a Where never selects. */
+function findMaskedOperand(node: Node, mask: Value, maskValues: Float32Array): Value | undefined {
+  if (!maskValues.length) return undefined;
   if (node.type === 'Mul')
-    return values.every((value) => value === 0) ? node.operands.find((x) => x !== gate) : undefined;
-  return values.every((value) => value === values[0]) ? node.inputs[values[0] ? 2 : 1] : undefined;
+    return maskValues.every((value) => value === 0) ? node.operands.find((operand) => operand !== mask) : undefined;
+  const [, whenTrue, whenFalse] = node.inputs;
+  const [condition] = maskValues;
+  if (!maskValues.every((value) => value === condition)) return undefined;
+  return condition ? whenFalse : whenTrue;
+}
+
+/** One operand of one node that has no effect on the node's result. */
+interface MaskedEdge {
+  node: Node;
+  operand: Value;
+}
+
+/** Returns the nodes whose values reach a graph output by some path that avoids the masked edges. */
+function findLiveNodes(graph: Graph, maskedEdges: readonly MaskedEdge[]): Set<Node> {
+  const live = new Set(graph.outputs.flatMap(({ producer }) => producer ?? []));
+  // The loop also visits the nodes that it adds to the set.
+  for (const node of live) {
+    if (SHAPE_ONLY_OPS.has(node.type)) continue;
+    for (const operand of node.operands) {
+      const isMasked = maskedEdges.some((edge) => edge.node === node && edge.operand === operand);
+      if (!isMasked && operand.producer) live.add(operand.producer);
+    }
+  }
+  return live;
 }
 
 export interface MaskedLayers {
+  /** The names of the constant inputs that do the masking. */
   inputs: string[];
-  /** The labels of the layers whose results reach no output. */
+  /** The names of the weighted layers whose results reach no output. */
   layers: string[];
 }
 
-/** What held inputs keep from ever showing in the outputs, as a mask of zeros does an inpainter's work. */
-export async function findMaskedLayers(source: Graph, held: Feed): Promise<MaskedLayers | undefined> {
-  if (!Object.keys(held).length) return undefined;
+/** Finds the layers that constant inputs cut off from the outputs. An all-zero mask does that to an inpainting model, for example. */
+export async function findMaskedLayers(source: Graph, constantInputs: Feed): Promise<MaskedLayers | undefined> {
+  if (!Object.keys(constantInputs).length) return undefined;
   const graph = withLiftedConstants(source);
-  const sources = heldValues(graph, held);
-  const gates = graph.nodes().flatMap((node) => {
-    const gate = { Mul: node.operands, Where: node.operands.slice(0, 1) }[node.type]?.find((x) => sources.has(x));
-    return gate && !sources.has(node.output) ? [{ node, gate }] : [];
+  const inputsByValue = traceConstantInputs(graph, constantInputs);
+  const maskingNodes = graph.nodes().flatMap((node) => {
+    const mask = listPossibleMasks(node).find((operand) => inputsByValue.has(operand));
+    return mask && !inputsByValue.has(node.output) ? [{ node, mask }] : [];
   });
-  if (!gates.length) return undefined;
-  const probe = graph.extractOutputs([...new Set(gates.map(({ gate }) => gate.name))]);
-  const found = await ignoreRuntimeFailure(
-    withSession(probe, { optimization: 'disabled' }, (session) => session.run(held)),
+  if (!maskingNodes.length) return undefined;
+
+  // The masks depend only on the constant inputs, so one run gives their values for all samples.
+  const maskGraph = graph.extractOutputs([...new Set(maskingNodes.map(({ mask }) => mask.name))]);
+  const maskTensors = await ignoreRuntimeFailure(
+    withSession(maskGraph, { optimization: 'disabled' }, (session) => session.run(constantInputs)),
   );
-  const closed = gates.flatMap(({ node, gate }) => {
-    const operand = found?.[gate.name] && shutOut(node, gate, asFloats(found[gate.name]));
-    return operand ? [{ node, operand, inputs: sources.get(gate) ?? [] }] : [];
+  const maskedEdges = maskingNodes.flatMap(({ node, mask }) => {
+    const tensor = maskTensors?.[mask.name];
+    const operand = tensor && findMaskedOperand(node, mask, asFloats(tensor));
+    return operand ? [{ node, operand, inputs: inputsByValue.get(mask) ?? [] }] : [];
   });
 
-  const liveWithout = (cuts: typeof closed): Set<Node> => {
-    const live = new Set(graph.outputs.flatMap(({ producer }) => producer ?? []));
-    for (const node of live) {
-      const read = node.operands.filter((x) => !cuts.some((cut) => cut.node === node && cut.operand === x));
-      for (const { producer } of SHAPE_ONLY_OPS.has(node.type) ? [] : read) if (producer) live.add(producer);
-    }
-    return live;
-  };
-  const heard = liveWithout(closed);
-  const layers = [...liveWithout([])].filter((node) => isLayer(node) && !heard.has(node)).reverse();
+  const stillLive = findLiveNodes(graph, maskedEdges);
+  const layers = [...findLiveNodes(graph, [])].filter((node) => isLayer(node) && !stillLive.has(node)).reverse();
   if (!layers.length) return undefined;
-  return { inputs: [...new Set(closed.flatMap(({ inputs }) => inputs))], layers: layers.map(({ label }) => label) };
+  return {
+    inputs: [...new Set(maskedEdges.flatMap(({ inputs }) => inputs))],
+    layers: layers.map(({ label }) => label),
+  };
 }
 
-/** Calls needed to calibrate a region's ranges. With fewer, new inputs are often clipped. Empirical. */
-const CALLS_FOR_RANGES = 16;
-
-/**
- * How many of a model's calls must run a conditional region, such as a branch or an expert, for it to get static ranges.
- * A small calibration set is the user's choice, so a third of it is always enough.
- */
+/** Returns how many of a model's calls must run a conditional region, such as a branch or an expert, for it to be calibrated. */
 export function minCallsForRanges(totalCalls: number): number {
-  return Math.max(1, Math.min(CALLS_FOR_RANGES, totalCalls / 3));
+  return Math.max(1, Math.min(COVERAGE_DEFAULTS.minCalls, totalCalls / COVERAGE_DEFAULTS.oneCallIn));
 }
 
 /** Finds the nodes that read or write a tensor that is empty on so many samples that its range is unknown. */
 export async function findRarelyRunNodes(graph: Graph, data: Dataset): Promise<Node[]> {
-  const empty = graph
+  // Only the tensors that were empty on the sample used for shape inference are examined.
+  const sometimesEmpty = graph
     .values()
-    .filter(({ type, sampleDims: seen, constant }) => type === 'float32' && !constant && seen?.includes(0));
-  if (!empty.length) return [];
-  const probe = graph.clone();
-  const tensors = empty.map((value) => ({ value, size: probe.op('Size', [probe.value(value.name)]).name, calls: 0 }));
+    .filter(({ type, sampleDims, constant }) => type === 'float32' && !constant && sampleDims?.includes(0));
+  if (!sometimesEmpty.length) return [];
+  const sizeGraph = graph.clone();
+  const tensors = sometimesEmpty.map((value) => ({
+    value,
+    sizeName: sizeGraph.op('Size', [sizeGraph.value(value.name)]).name,
+    nonEmptyCalls: 0,
+  }));
   let totalCalls = 0;
-  await withSession(probe.extractOutputs(tensors.map(({ size }) => size)), {}, async (session) => {
+  await withSession(sizeGraph.extractOutputs(tensors.map(({ sizeName }) => sizeName)), {}, async (session) => {
     for await (const { feed } of data.stream('Looking for empty tensors')) {
-      const results = await session.run(feed);
+      const sizes = await session.run(feed);
       totalCalls++;
-      for (const tensor of tensors) if (Number(results[tensor.size].data[0])) tensor.calls++;
-      if (tensors.every(({ calls }) => calls >= CALLS_FOR_RANGES)) return;
+      for (const tensor of tensors) if (Number(sizes[tensor.sizeName].data[0])) tensor.nonEmptyCalls++;
+      if (tensors.every(({ nonEmptyCalls }) => nonEmptyCalls >= COVERAGE_DEFAULTS.minCalls)) return;
     }
   });
   return tensors
-    .filter(({ calls }) => calls < minCallsForRanges(totalCalls))
+    .filter(({ nonEmptyCalls }) => nonEmptyCalls < minCallsForRanges(totalCalls))
     .flatMap(({ value: { producer, consumers } }) => [...(producer ? [producer] : []), ...consumers]);
 }

@@ -1,35 +1,43 @@
+/** Detects a calibration set without variety, such as copies of one file or video frames of a still scene. */
+
 import type { Dataset } from '../../data/dataset.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 
-const COMPARED = 12;
-/** In values. It is a few pixels in either layout, and stays in one channel. */
-const NEARBY = 24;
-/** Unlike samples differ from each other more than nearby values within one do. */
-const ALIKE = 0.05;
-/** Enough values of each to tell. */
-const MOST_VALUES = 2 ** 14;
+const SAMPLES_TO_COMPARE = 12;
+/** A shift of the flat data, in elements, that moves an image by a few pixels. It keeps channels aligned in NCHW and NHWC. */
+const SMALL_SHIFT = 24;
+/** Two samples are near-duplicates if their squared distance is at most this fraction of that between one and its shifted self. */
+const MAX_DISTANCE_FRACTION = 0.05;
+/** A tensor with more elements than this is subsampled. */
+const MAX_VALUES = 2 ** 14;
 
-function distance(a: Float32Array, b: Float32Array, offset: number): number {
-  const step = 1 + 2 * Math.floor(a.length / MOST_VALUES);
+/** Returns the squared distance between `a` and `b` shifted by `shift` elements. */
+function computeSquaredDistance(a: Float32Array, b: Float32Array, shift: number): number {
+  // An odd step does not line up with rows of an even width.
+  const step = 1 + 2 * Math.floor(a.length / MAX_VALUES);
   let total = 0;
-  for (let i = 0; i + offset < a.length; i += step) total += (a[i] - b[i + offset]) ** 2;
+  for (let i = 0; i + shift < a.length; i += step) total += (a[i] - b[i + shift]) ** 2;
   return total;
 }
 
-function isAlike(first: TensorData, other: TensorData): boolean {
+function isNearDuplicate(first: TensorData, other: TensorData): boolean {
   if (String(first.dims) !== String(other.dims)) return false;
-  const [a, b] = [first, other].map(asFloats);
-  return distance(a, b, 0) <= (first.type.startsWith('int') ? 0 : ALIKE * distance(a, a, NEARBY));
+  const firstValues = asFloats(first);
+  // Signed integers are usually token ids, for which only equality means anything.
+  const tolerance = first.type.startsWith('int')
+    ? 0
+    : MAX_DISTANCE_FRACTION * computeSquaredDistance(firstValues, firstValues, SMALL_SHIFT);
+  return computeSquaredDistance(firstValues, asFloats(other), 0) <= tolerance;
 }
 
-/** Whether the samples are copies of one, or all but so, as the frames of a still scene are. */
+/** Returns whether there are at least two samples, and all that are compared are nearly the same as the first. */
 export async function areSamplesNearDuplicates(data: Dataset): Promise<boolean> {
-  let first: Record<string, TensorData> | undefined;
-  let compared = 0;
-  for await (const { feed } of data.take(COMPARED).stream('Reading samples')) {
-    first ??= feed;
-    if (!Object.entries(first).every(([name, tensor]) => isAlike(tensor, feed[name]))) return false;
-    compared++;
+  let firstFeed: Record<string, TensorData> | undefined;
+  let sampleCount = 0;
+  for await (const { feed } of data.take(SAMPLES_TO_COMPARE).stream('Reading samples')) {
+    firstFeed ??= feed;
+    if (!Object.entries(firstFeed).every(([name, tensor]) => isNearDuplicate(tensor, feed[name]))) return false;
+    sampleCount++;
   }
-  return compared > 1;
+  return sampleCount > 1;
 }

@@ -1,3 +1,8 @@
+/**
+ * Two measurements that reveal images normalized differently than in training, such as 0..255 instead of 0..1: the standard
+ * deviation of the first Convs' activations, and a classifier's confidence under alternative normalizations.
+ */
+
 import { type Feed, withSession } from '../../backends/runtime/session.js';
 import type { Preprocessing } from '../../common/api/measures.js';
 import { quantile, sum } from '../../common/math.js';
@@ -11,68 +16,82 @@ import { hasUnitLength } from '../tasks/classification/embeddings.js';
 import { isBatchOfVectors, isProbability } from '../tasks/columns.js';
 import { findOutputActivation } from '../tasks/output-activation.js';
 
-const SAMPLES = 6;
-const FIRST_LAYERS = 2;
-/** Enough values of a channel to tell its spread. */
-const MOST_VALUES = 512;
+const SAMPLES_FOR_STD = 6;
+const SAMPLES_FOR_CONFIDENCE = 12;
+/** The number of weighted layers, from the input, whose activations are measured. */
+const LAYERS_TO_MEASURE = 2;
+/** A channel with more pixels than this is subsampled. */
+const MAX_PIXELS_PER_CHANNEL = 512;
+/** The lengths of an output that is taken for class scores. With fewer classes, even a wrong normalization looks confident. */
+const CLASS_COUNT = { min: 10, max: 2 ** 15 };
 
-/** The results of the first layers, while those are Convs. They have taken in any BatchNormalization after them. */
-function firstResults(graph: Graph): Value[] {
+/** Returns the outputs of the Convs among the first layers, or none if the very first is no Conv. BatchNormalization is already folded in. */
+function findFirstConvOutputs(graph: Graph): Value[] {
   const layers = graph
     .nodes()
     .filter((node) => asLayer(node) && !node.isElementwiseConv)
-    .slice(0, FIRST_LAYERS);
+    .slice(0, LAYERS_TO_MEASURE);
   return layers[0]?.op === 'Conv' ? layers.filter(({ op }) => op === 'Conv').map(({ output }) => output) : [];
 }
 
-/** How far the median channel moves from one picture to the next. Padding's edges, which every picture has, do not count. */
-function spreadOf(results: readonly TensorData[]): number {
-  const [, channels, ...map] = results[0].dims;
-  const area = product(map);
-  const values = results.map(asFloats);
-  const spreads = Array.from({ length: channels }, (_, c) => {
-    const squares: number[] = [];
-    for (let at = c * area; at < (c + 1) * area; at += 1 + 2 * Math.floor(area / MOST_VALUES))
-      for (let i = 1; i < values.length; i++) squares.push((values[i][at] - values[i - 1][at]) ** 2);
-    return Math.sqrt(sum(squares) / squares.length / 2);
+/**
+ * Returns the median over channels of the standard deviation between images, given one NCHW activation for each image. It is
+ * estimated from differences at the same pixel, so that patterns common to all images, such as padding, do not count.
+ */
+function computeMedianChannelStd(activations: readonly TensorData[]): number {
+  const [, channels, ...spatialDims] = activations[0].dims;
+  const pixelCount = product(spatialDims);
+  const images = activations.map(asFloats);
+  // An odd step does not line up with rows of an even width.
+  const step = 1 + 2 * Math.floor(pixelCount / MAX_PIXELS_PER_CHANNEL);
+  const channelStds = Array.from({ length: channels }, (_, channel) => {
+    const squaredDifferences: number[] = [];
+    for (let index = channel * pixelCount; index < (channel + 1) * pixelCount; index += step) {
+      for (let image = 1; image < images.length; image++)
+        squaredDifferences.push((images[image][index] - images[image - 1][index]) ** 2);
+    }
+    // The difference of two independent values has twice their variance.
+    return Math.sqrt(sum(squaredDifferences) / squaredDifferences.length / 2);
   });
-  return quantile(spreads, 0.5);
+  return quantile(channelStds, 0.5);
 }
 
-/** For each of the first Convs. A trained network keeps these near 1, if its pixels are on the scale that it learned. */
+/** Returns the standard deviation of each of the first Convs' outputs. It is near 1 if the images are normalized as in training. */
 export async function measureFirstConvStds(graph: Graph, data: Dataset): Promise<number[]> {
-  const names = firstResults(graph).map(({ name }) => name);
+  const names = findFirstConvOutputs(graph).map(({ name }) => name);
   if (!names.length) return [];
   return withSession(graph.extractOutputs(names), {}, async (session) => {
     const runs: Feed[] = [];
-    for await (const { feed } of data.take(SAMPLES).stream('Checking the preprocessing'))
+    for await (const { feed } of data.take(SAMPLES_FOR_STD).stream('Checking the preprocessing'))
       runs.push(await session.run(feed));
-    return runs.length > 1 ? names.map((name) => spreadOf(runs.map((outputs) => outputs[name]))) : [];
+    return runs.length > 1 ? names.map((name) => computeMedianChannelStd(runs.map((outputs) => outputs[name]))) : [];
   });
 }
 
 export type Normalization = Pick<Preprocessing, 'mean' | 'std'>;
 
-function renormalized(tensor: TensorData, from: Preprocessing, to: Normalization): TensorData {
-  const inner = from.layout === 'NCHW' ? product(from.size) : 1;
-  const data = asFloats(tensor).map((value, at) => {
-    const c = Math.floor(at / inner) % from.channels;
-    return (value * from.std[c] + from.mean[c] - to.mean[c % to.mean.length]) / to.std[c % to.std.length];
+/** Undoes an image's normalization and applies another. The new mean and std may have one value for all channels. */
+function renormalize(image: TensorData, current: Preprocessing, target: Normalization): TensorData {
+  const channelStride = current.layout === 'NCHW' ? product(current.size) : 1;
+  const data = asFloats(image).map((value, index) => {
+    const channel = Math.floor(index / channelStride) % current.channels;
+    const pixel = value * current.std[channel] + current.mean[channel];
+    return (pixel - target.mean[channel % target.mean.length]) / target.std[channel % target.std.length];
   });
-  return { ...tensor, data };
+  return { ...image, data };
 }
 
-function topProbability(scores: Float32Array): number {
-  const high = Math.max(...scores);
-  return isProbability({ low: Math.min(...scores), high })
-    ? high
-    : 1 / scores.reduce((total, score) => total + Math.exp(score - high), 0);
+/** Returns the probability of the top class, from either probabilities or logits. */
+function computeTopProbability(scores: Float32Array): number {
+  const top = Math.max(...scores);
+  if (isProbability({ low: Math.min(...scores), high: top })) return top;
+  return 1 / scores.reduce((total, logit) => total + Math.exp(logit - top), 0);
 }
 
-/** With fewer classes, a guess is nearly as sure as an answer. */
-const CLASSES = { least: 10, most: 2 ** 15 };
-
-/** A classifier's mean probability of its top class, under each normalization. Nothing for any other model. */
+/**
+ * Returns a classifier's mean top-1 probability under each of `normalizations`, or undefined if the model is not a classifier.
+ * `input` names the image input, and `preprocessing` is what has been applied to the images in `data`.
+ */
 export function measureConfidences(
   graph: Graph,
   { data, input, preprocessing }: { data: Dataset; input: string; preprocessing: Preprocessing },
@@ -80,20 +99,20 @@ export function measureConfidences(
 ): Promise<number[] | undefined> {
   if (graph.outputs.length > 1) return Promise.resolve(undefined);
   return withSession(graph, {}, async (session) => {
-    const tops = normalizations.map((): number[] => []);
-    for await (const { feed } of data.take(2 * SAMPLES).stream('Checking the preprocessing')) {
+    const topProbabilities = normalizations.map((): number[] => []);
+    for await (const { feed } of data.take(SAMPLES_FOR_CONFIDENCE).stream('Checking the preprocessing')) {
       if (feed[input].type !== 'float32') return undefined;
-      for (const [index, to] of normalizations.entries()) {
-        const example = toExample(
-          await session.run({ ...feed, [input]: renormalized(feed[input], preprocessing, to) }),
-        );
-        const [[name, output]] = Object.entries(example);
-        const classes = Math.max(...output.dims);
-        if (!isBatchOfVectors(output) || classes < CLASSES.least || classes > CLASSES.most) return undefined;
-        if (hasUnitLength([example], name) || findOutputActivation(graph, name) === 'normalization') return undefined;
-        tops[index].push(topProbability(output.values.subarray(0, classes)));
+      for (const [index, normalization] of normalizations.entries()) {
+        const image = renormalize(feed[input], preprocessing, normalization);
+        const outputs = toExample(await session.run({ ...feed, [input]: image }));
+        const [[name, output]] = Object.entries(outputs);
+        const classCount = Math.max(...output.dims);
+        if (!isBatchOfVectors(output) || classCount < CLASS_COUNT.min || classCount > CLASS_COUNT.max) return undefined;
+        const isEmbedding = hasUnitLength([outputs], name) || findOutputActivation(graph, name) === 'normalization';
+        if (isEmbedding) return undefined;
+        topProbabilities[index].push(computeTopProbability(output.values.subarray(0, classCount)));
       }
     }
-    return tops.map((all) => sum(all) / all.length);
+    return topProbabilities.map((probabilities) => sum(probabilities) / probabilities.length);
   });
 }

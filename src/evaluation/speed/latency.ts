@@ -1,3 +1,8 @@
+/**
+ * Measures the latency of several models, and their speed-up over the first. The models are interleaved: in each *round*, every
+ * model runs a few times. Speed-ups are computed within a round, so that background load slows all models alike.
+ */
+
 import { type Feed, type Session, withSessions } from '../../backends/runtime/session.js';
 import type { Latency } from '../../common/api/measures.js';
 import type { QuantizeResult } from '../../common/api/results.js';
@@ -7,90 +12,115 @@ import type { Graph } from '../../ir/graph/graph.js';
 
 export interface TimingOptions {
   threads: number;
+  /** The number of untimed runs of each model. */
   warmup: number;
+  /** The most timed runs of each model. */
   runs: number;
-  /** For where a rough figure will do: it stops after this long if the rounds agree, and else after five times this. */
+  /** A soft limit on the total time, for a quick estimate. It is extended while the rounds are few or inconsistent. */
   timeLimitMs?: number;
 }
 
-/** A speed-up from here to 1 is no slowdown: timings wander by about this much. */
+/** The lowest speed-up that does not count as a slowdown, since timings vary by about this much. */
 export const MIN_NEUTRAL_SPEEDUP = 0.97;
 
+/** The options for a quick estimate. */
 export const ROUGH_TIMING: TimingOptions = { threads: 1, warmup: 1, runs: 120, timeLimitMs: 400 };
 
-/** Short enough that the machine's speed holds for a round, and long enough that the caches refill. */
-const RUNS_A_ROUND = 4;
+/** A round is short enough that the machine's load stays steady, and long enough to refill the CPU caches after another model. */
+const RUNS_PER_ROUND = 4;
+/** The fewest rounds however slow the model is, so that one disturbed run cannot decide the result. */
+const MIN_ROUNDS = 3;
+/** The fewest rounds whose speed-ups can be called consistent. */
+const MIN_ROUNDS_TO_CONVERGE = 5;
+/** The factor by which the time limit is extended until the speed-ups are consistent. */
+const TIME_LIMIT_EXTENSION = 5;
+/** One model's runs within a round stop early once they have taken this fraction of the time limit. */
+const MAX_TURN_FRACTION = 0.25;
+/** The largest ratio of the upper to the lower quartile of consistent speed-ups. A quiet machine stays well below it. */
+const MAX_QUARTILE_RATIO = 1.12;
 
-/** A rough figure rests on at least this many rounds. However slow the model, one disturbed run must not decide it. */
-const LEAST_ROUNDS = { usual: 5, ofSlow: 3 };
-/** On a quiet machine, the middle half of the rounds' ratios lie well within this factor. */
-const MOST_SPREAD = 1.12;
-
-/** By the fastest run of each round, since other work only ever adds time. */
-function ratiosOf(times: readonly number[][][], model: number): number[] {
-  return times[model].map((runs, round) => Math.min(...times[0][round]) / Math.min(...runs));
+/** Returns a model's speed-up over the first in each round. It compares the fastest runs, since interference only adds time. */
+function computeRoundSpeedups(timesMs: readonly number[][][], model: number): number[] {
+  return timesMs[model].map((runs, round) => Math.min(...timesMs[0][round]) / Math.min(...runs));
 }
 
-function isNoisy(ratios: readonly number[]): boolean {
-  return ratios.length > 1 && quantile(ratios, 0.75) > MOST_SPREAD * quantile(ratios, 0.25);
+function isNoisy(speedups: readonly number[]): boolean {
+  return speedups.length > 1 && quantile(speedups, 0.75) > MAX_QUARTILE_RATIO * quantile(speedups, 0.25);
 }
 
-/** From the milliseconds of each run, by model and then by round. */
-export function summarizeRounds(times: readonly number[][][]): Latency[] {
-  return times.map((rounds, model) => {
-    const [medianMs, p10Ms, p90Ms] = [0.5, 0.1, 0.9].map((share) => quantile(rounds.flat(), share));
-    const ratios = ratiosOf(times, model);
-    return { medianMs, p10Ms, p90Ms, fps: 1000 / medianMs, speedup: quantile(ratios, 0.5), noisy: isNoisy(ratios) };
+/** Computes each model's latency statistics from run times that are indexed as `timesMs[model][round][run]`. */
+export function summarizeRounds(timesMs: readonly number[][][]): Latency[] {
+  return timesMs.map((rounds, model) => {
+    const runs = rounds.flat();
+    const medianMs = quantile(runs, 0.5);
+    const speedups = computeRoundSpeedups(timesMs, model);
+    return {
+      medianMs,
+      p10Ms: quantile(runs, 0.1),
+      p90Ms: quantile(runs, 0.9),
+      fps: 1000 / medianMs,
+      speedup: quantile(speedups, 0.5),
+      noisy: isNoisy(speedups),
+    };
   });
 }
 
-type Call = () => Promise<unknown>;
+/** Runs one inference of one model. */
+type Inference = () => Promise<unknown>;
 
-/** The models take turns, so that a busy machine slows them alike. */
-export async function timeCalls(calls: readonly Call[], timing: TimingOptions, job: Job): Promise<Latency[]> {
-  const { warmup, runs, timeLimitMs = Infinity } = timing;
-  const time = async (model: number, count: number): Promise<number[]> => {
-    const times: number[] = [];
-    while (times.length < count) {
-      const start = performance.now();
+/** Times one function for each model, in interleaved rounds. */
+export async function timeCalls(calls: readonly Inference[], options: TimingOptions, job: Job): Promise<Latency[]> {
+  const { warmup, runs, timeLimitMs = Infinity } = options;
+  const timeRuns = async (model: number, maxRuns: number): Promise<number[]> => {
+    const runTimesMs: number[] = [];
+    while (runTimesMs.length < maxRuns) {
+      const runStart = performance.now();
       await calls[model]();
-      times.push(performance.now() - start);
+      runTimesMs.push(performance.now() - runStart);
       job.throwIfAborted();
-      if (sum(times) > timeLimitMs / 4) break;
+      if (sum(runTimesMs) > MAX_TURN_FRACTION * timeLimitMs) break;
     }
-    return times;
+    return runTimesMs;
   };
   await job.reportProgress('Timing', 0, runs);
-  for (const model of calls.keys()) await time(model, warmup);
-  const times = calls.map((): number[][] => []);
+  for (const model of calls.keys()) await timeRuns(model, warmup);
+
+  const timesMs = calls.map((): number[][] => []);
   const start = performance.now();
-  for (let round = 0; round * RUNS_A_ROUND < runs; round++) {
-    const settled = round >= LEAST_ROUNDS.usual && !isNoisy(ratiosOf(times, calls.length - 1));
-    if (round >= LEAST_ROUNDS.ofSlow && performance.now() - start > (settled ? 1 : 5) * timeLimitMs) break;
-    await job.reportProgress('Timing', round * RUNS_A_ROUND, runs);
+  for (let round = 0; round * RUNS_PER_ROUND < runs; round++) {
+    const hasConverged = round >= MIN_ROUNDS_TO_CONVERGE && !isNoisy(computeRoundSpeedups(timesMs, calls.length - 1));
+    const allowedMs = hasConverged ? timeLimitMs : TIME_LIMIT_EXTENSION * timeLimitMs;
+    if (round >= MIN_ROUNDS && performance.now() - start > allowedMs) break;
+    const runsDone = round * RUNS_PER_ROUND;
+    await job.reportProgress('Timing', runsDone, runs);
     // Each round starts with the next model, so that none is always first or last.
     for (const turn of calls.keys()) {
       const model = (turn + round) % calls.length;
-      times[model].push(await time(model, Math.min(RUNS_A_ROUND, runs - round * RUNS_A_ROUND)));
+      timesMs[model].push(await timeRuns(model, Math.min(RUNS_PER_ROUND, runs - runsDone)));
     }
   }
-  return summarizeRounds(times);
+  return summarizeRounds(timesMs);
 }
 
+/** Loads the graphs, and times each on the inputs at the same index in `feeds`. */
 export function timeModels(
   graphs: Graph[],
   feeds: readonly Feed[],
-  timing: TimingOptions,
+  options: TimingOptions,
   job: Job,
 ): Promise<Latency[]> {
-  const callsOf = (sessions: Session[]): Call[] => sessions.map((session, at) => () => session.run(feeds[at]));
-  return withSessions(graphs, { threads: timing.threads }, (sessions) => timeCalls(callsOf(sessions), timing, job));
+  const toCall = (session: Session, index: number): Inference => {
+    return () => session.run(feeds[index]);
+  };
+  return withSessions(graphs, { threads: options.threads }, (sessions) =>
+    timeCalls(sessions.map(toCall), options, job),
+  );
 }
 
-/** The seconds of sound that each model gets through in one second, where a call takes or gives that many. */
+/** Returns the seconds of audio that each model processes per second, if one run consumes or produces `audioSeconds`. */
 export function computeRealTimeFactors(
-  seconds: number | undefined,
+  audioSeconds: number | undefined,
   { fp32Ms, int8Ms }: { fp32Ms: number; int8Ms: number },
 ): QuantizeResult['realTime'] {
-  return seconds ? { fp32: (1000 * seconds) / fp32Ms, int8: (1000 * seconds) / int8Ms } : undefined;
+  return audioSeconds ? { fp32: (1000 * audioSeconds) / fp32Ms, int8: (1000 * audioSeconds) / int8Ms } : undefined;
 }

@@ -1,3 +1,5 @@
+/** Runs ONNX Runtime's profiler, and reads from its trace how long each kernel takes and which execution provider runs it. */
+
 import { readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Feed, type Session, type SessionOptions, withSession } from '../../backends/runtime/session.js';
@@ -8,17 +10,26 @@ import { sum } from '../../common/math.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { INTEGER_CONV, INTEGER_MATMUL } from '../kernels/kernels.js';
 
+/** One event of the profiler's trace, which is in the Chrome trace format. */
 export interface TraceEvent {
   name: string;
+  /** The duration in microseconds. */
   dur: number;
   args?: { op_name?: string; node_index?: string; provider?: string; output_size?: string };
 }
 
-const RUNS = 21;
-const WITHIN_MS = 3000;
-const SUFFIX = '_kernel_time';
+const MIN_RUNS = 3;
+const MAX_RUNS = 21;
+/** Profiling stops after this long, once it has `MIN_RUNS`. */
+const TIME_LIMIT_MS = 3000;
+/** The suffix that the profiler adds to a node's name for the event of running its kernel. */
+const KERNEL_EVENT_SUFFIX = '_kernel_time';
+/** A CPU node with a result up to this size is shape arithmetic, which belongs on the CPU and is no fallback. */
+const MAX_SHAPE_RESULT_BYTES = 2 ** 14;
+/** Below this latency, per-call overhead outweighs the arithmetic. */
+const TINY_MODEL_MS = 0.2;
 
-/** The runtime's profile of whatever `work` runs, as it writes it. */
+/** Profiles whatever `work` runs on a single-threaded session, and returns the text of the trace file. */
 export function recordProfile(
   graph: Graph,
   options: SessionOptions,
@@ -34,92 +45,99 @@ export function recordProfile(
   });
 }
 
-/** Each run of each kernel. */
-export function parseKernelEvents(profile: string): TraceEvent[] {
-  return profile.split('\n').flatMap((line): TraceEvent[] => {
+/** Returns one event for each run of each kernel. The trace is parsed line by line, so that a malformed event loses only itself. */
+export function parseKernelEvents(trace: string): TraceEvent[] {
+  return trace.split('\n').flatMap((line): TraceEvent[] => {
     try {
-      return line.includes(SUFFIX) ? [JSON.parse(line.replace(/,\s*$/, ''))] : [];
+      return line.includes(KERNEL_EVENT_SUFFIX) ? [JSON.parse(line.replace(/,\s*$/, ''))] : [];
     } catch {
       return [];
     }
   });
 }
 
-/** The runtime writes names into its JSON unescaped. */
-function withPlainNames(graph: Graph): Graph {
-  const plain = graph.clone();
-  for (const node of plain.nodes()) node.name = encodeURIComponent(node.name);
-  return plain;
+/** Returns a copy of the graph with percent-encoded node names, because the profiler writes names into its JSON unescaped. */
+function encodeNodeNames(graph: Graph): Graph {
+  const encoded = graph.clone();
+  for (const node of encoded.nodes()) node.name = encodeURIComponent(node.name);
+  return encoded;
 }
 
-/** In bytes. A smaller result is shape arithmetic, which belongs on the CPU. */
-const REAL_WORK = 2 ** 14;
+/** Recovers a node's name from its kernel event. The runtime appends `_token_<n>` to the names of nodes that it creates. */
+function decodeNodeName(event: TraceEvent): string {
+  const encodedName = event.name.slice(0, -KERNEL_EVENT_SUFFIX.length);
+  try {
+    return decodeURIComponent(encodedName.replace(/_token_\d+$/, ''));
+  } catch {
+    return encodedName;
+  }
+}
 
-/** The nodes that WebGPU leaves to the CPU on one call. */
+/** Runs a graph once on WebGPU, and returns the nodes that fell back to the CPU. */
 export async function findCpuFallbacks(graph: Graph, feed: Feed): Promise<{ name: string; operator: string }[]> {
-  const profile = await recordProfile(withPlainNames(graph), { provider: 'webgpu' }, (session) => session.run(feed));
-  return parseKernelEvents(profile)
-    .filter(({ args }) => args?.provider?.startsWith('CPU') && Number(args.output_size) > REAL_WORK)
-    .map(({ name, args }) => ({ name: decodeName(name.slice(0, -SUFFIX.length)), operator: String(args?.op_name) }));
+  const trace = await recordProfile(encodeNodeNames(graph), { provider: 'webgpu' }, (session) => session.run(feed));
+  return parseKernelEvents(trace)
+    .filter(({ args }) => args?.provider?.startsWith('CPU') && Number(args.output_size) > MAX_SHAPE_RESULT_BYTES)
+    .map((event) => ({ name: decodeNodeName(event), operator: String(event.args?.op_name) }));
 }
 
-async function trace(graph: Graph, feed: Feed, job: Job): Promise<TraceEvent[]> {
-  const runAll = async (session: Session): Promise<void> => {
+/** Runs a graph repeatedly on the CPU, and returns the kernel events of all runs. */
+async function recordKernelEvents(graph: Graph, feed: Feed, job: Job): Promise<TraceEvent[]> {
+  const runRepeatedly = async (session: Session): Promise<void> => {
     const start = performance.now();
-    for (let run = 0; run < RUNS && (run < 3 || performance.now() - start < WITHIN_MS); run++) {
-      await job.reportProgress('Profiling', run, RUNS);
+    for (let run = 0; run < MAX_RUNS; run++) {
+      if (run >= MIN_RUNS && performance.now() - start >= TIME_LIMIT_MS) break;
+      await job.reportProgress('Profiling', run, MAX_RUNS);
       await session.run(feed);
     }
   };
-  return parseKernelEvents(await recordProfile(withPlainNames(graph), {}, runAll));
+  return parseKernelEvents(await recordProfile(encodeNodeNames(graph), {}, runRepeatedly));
 }
 
-function decodeName(name: string): string {
-  try {
-    return decodeURIComponent(name.replace(/_token_\d+$/, ''));
-  } catch {
-    return name;
-  }
-}
-
-export async function profileKernels(graph: Graph, feed: Feed, job: Job): Promise<Profile> {
-  const runs = new Map<string, { name: string; operator: string; times: number[] }>();
-  for (const { name, dur, args } of await trace(graph, feed, job)) {
-    if (!args?.op_name || !name.endsWith(SUFFIX)) continue;
+/** Returns the median time of each kernel, with the slowest first. */
+function computeKernelMedians(events: readonly TraceEvent[]): Profile['layers'] {
+  const kernels = new Map<string, { name: string; operator: string; timesMs: number[] }>();
+  for (const event of events) {
+    const { name, dur: microseconds, args } = event;
+    if (!args?.op_name || !name.endsWith(KERNEL_EVENT_SUFFIX)) continue;
     const key = `${args.node_index} ${name}`;
-    const entry = runs.get(key) ?? {
-      name: decodeName(name.slice(0, -SUFFIX.length)),
-      operator: args.op_name,
-      times: [],
-    };
-    runs.set(key, entry);
-    entry.times.push(dur / 1000);
+    const kernel = kernels.get(key) ?? { name: decodeNodeName(event), operator: args.op_name, timesMs: [] };
+    kernels.set(key, kernel);
+    kernel.timesMs.push(microseconds / 1000);
   }
-  const layers = [...runs.values()]
-    .map(({ name, operator, times }) => ({ name, operator, ms: times.sort((a, b) => a - b)[times.length >> 1] }))
+  const median = (values: number[]): number => values.toSorted((a, b) => a - b)[values.length >> 1];
+  return [...kernels.values()]
+    .map(({ name, operator, timesMs }) => ({ name, operator, ms: median(timesMs) }))
     .sort((a, b) => b.ms - a.ms);
+}
+
+/** Profiles a graph on one CPU thread, and returns the time of each kernel and of each operator type. */
+export async function profileKernels(graph: Graph, feed: Feed, job: Job): Promise<Profile> {
+  const layers = computeKernelMedians(await recordKernelEvents(graph, feed, job));
   const operators = [...new Set(layers.map(({ operator }) => operator))]
     .map((operator) => {
-      const times = layers.filter((layer) => layer.operator === operator).map(({ ms }) => ms);
-      return { operator, count: times.length, ms: sum(times) };
+      const timesMs = layers.filter((layer) => layer.operator === operator).map(({ ms }) => ms);
+      return { operator, count: timesMs.length, ms: sum(timesMs) };
     })
     .sort((a, b) => b.ms - a.ms);
   const totalMs = sum(operators.map(({ ms }) => ms));
-  const outside = operators.filter(({ operator }) => !INTEGER_CONV.test(operator) && !INTEGER_MATMUL.test(operator));
-  const outsideIntegerLayers = (100 * sum(outside.map(({ ms }) => ms))) / (totalMs || 1);
+  const otherOperators = operators.filter(
+    ({ operator }) => !INTEGER_CONV.test(operator) && !INTEGER_MATMUL.test(operator),
+  );
+  const outsideIntegerLayers = (100 * sum(otherOperators.map(({ ms }) => ms))) / (totalMs || 1);
   return { totalMs, outsideIntegerLayers, operators, layers };
 }
 
-/** Why a quantized model is no faster, in a phrase. */
+/** Returns a phrase that tells the user why a quantized model is no faster: the kind of work that takes most of its time. */
 export function describeLargestCost({ totalMs, operators }: Profile): string {
-  if (totalMs < 0.2) return 'the model is so small that fixed costs outweigh its arithmetic';
+  if (totalMs < TINY_MODEL_MS) return 'the model is so small that fixed costs outweigh its arithmetic';
   const conversions = operators.filter(({ operator }) => /^(Quantize|Dequantize)Linear$/.test(operator));
   const costs = [
-    { what: 'converting between float and integers', ms: sum(conversions.map(({ ms }) => ms)) },
+    { description: 'quantizing and dequantizing activations', ms: sum(conversions.map(({ ms }) => ms)) },
     ...operators
       .filter((entry) => !conversions.includes(entry))
-      .map(({ operator, count, ms }) => ({ what: `${count} ${operator} kernel(s)`, ms })),
+      .map(({ operator, count, ms }) => ({ description: `${count} ${operator} kernel(s)`, ms })),
   ];
-  const { what, ms } = costs.reduce((a, b) => (b.ms > a.ms ? b : a));
-  return `${Math.round((100 * ms) / totalMs)} % of its time goes to ${what}`;
+  const largest = costs.reduce((a, b) => (b.ms > a.ms ? b : a));
+  return `${Math.round((100 * largest.ms) / totalMs)}% of its time goes to ${largest.description}`;
 }

@@ -1,3 +1,5 @@
+/** Detects whether this machine has a WebGPU adapter, and whether it is a real GPU or a software driver. */
+
 import { ignoreRuntimeFailure, type Session, withSession } from '../../backends/runtime/session.js';
 import type { Choice } from '../../common/api/choices.js';
 import { KenosisError } from '../../common/errors.js';
@@ -7,32 +9,40 @@ import type { TensorData } from '../../ir/graph/tensor.js';
 
 export type WebGpuAdapterKind = 'none' | 'software' | 'hardware';
 
-/** Large enough that any real GPU beats one thread of a CPU on it. */
-const SIDE = 768;
+/** The side of the square test matrix. At this size, any real GPU multiplies faster than one CPU thread. */
+const MATRIX_SIZE = 768;
+const TEST_OPSET = 13;
 
-/** The runtime does not name its adapter, so a software driver is told by its speed. */
+/** Times one MatMul on WebGPU and on the CPU. ONNX Runtime does not name its adapter, so only speed reveals a software driver. */
 export const detectWebGpuAdapter = once(async (): Promise<WebGpuAdapterKind> => {
-  const graph = new Graph(13);
-  const input = graph.addInput('x', { type: 'float32', dims: [SIDE, SIDE] });
+  const dims = [MATRIX_SIZE, MATRIX_SIZE];
+  const graph = new Graph(TEST_OPSET);
+  const input = graph.addInput('x', { type: 'float32', dims });
   graph.addOutput(graph.op('MatMul', [input, input]));
-  const x: TensorData = { type: 'float32', dims: [SIDE, SIDE], data: new Float32Array(SIDE * SIDE).fill(1) };
-  const secondRun = async (session: Session): Promise<number> => {
+  const x: TensorData = { type: 'float32', dims, data: new Float32Array(MATRIX_SIZE * MATRIX_SIZE).fill(1) };
+  const timeAfterWarmup = async (session: Session): Promise<number> => {
     await session.run({ x });
     const start = performance.now();
     await session.run({ x });
     return performance.now() - start;
   };
-  const onGpu = await ignoreRuntimeFailure(withSession(graph, { provider: 'webgpu' }, secondRun));
-  if (onGpu === undefined) return 'none';
-  return onGpu > (await withSession(graph, { threads: 1 }, secondRun)) ? 'software' : 'hardware';
+  const gpuMs = await ignoreRuntimeFailure(withSession(graph, { provider: 'webgpu' }, timeAfterWarmup));
+  if (gpuMs === undefined) return 'none';
+  const cpuMs = await withSession(graph, { threads: 1 }, timeAfterWarmup);
+  return gpuMs > cpuMs ? 'software' : 'hardware';
 });
 
-/** Refuses a provider that this machine does not have, or on which a time would mean nothing. */
+/**
+ * Checks that the execution provider of `--provider` is usable here.
+ *
+ * @throws KenosisError if WebGPU has no adapter, or if `forTiming` is set and the adapter is a software driver.
+ */
 export async function checkProvider(
   provider: Choice<'provider'> | undefined,
   { forTiming = false } = {},
 ): Promise<void> {
-  const adapter = provider === 'webgpu' ? await detectWebGpuAdapter() : 'hardware';
+  if (provider !== 'webgpu') return;
+  const adapter = await detectWebGpuAdapter();
   if (adapter === 'none')
     throw new KenosisError(
       'invalid-option',
@@ -41,6 +51,6 @@ export async function checkProvider(
   if (adapter === 'software' && forTiming)
     throw new KenosisError(
       'invalid-option',
-      "WebGPU's adapter here is a software driver, whose times say nothing of a GPU. Time it where there is one.",
+      "WebGPU's adapter here is a software driver, so its timings do not reflect a GPU. Run this where there is a GPU.",
     );
 }

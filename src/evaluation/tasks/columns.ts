@@ -1,102 +1,130 @@
+/**
+ * Views an output tensor as a table, and gathers statistics of its columns. Tasks use these to recognize their outputs.
+ *
+ * One axis holds the *columns*: classes, channels, or the fields of a box. All other axes together make the *rows*. Axes are
+ * negative numbers, which count from the end. An *example* holds all of a model's outputs for one input.
+ */
+
 import { sum } from '../../common/math.js';
 import { product } from '../../ir/graph/tensor.js';
 import type { Example, OutputField, OutputTensor } from './task.js';
 
-/** An output seen as rows, with one of its axes as the columns. */
+/** A tensor viewed as a table, without copying it. */
 export class RowView {
+  /** The number of columns. */
   readonly width: number;
+  /** The number of rows. */
   readonly count: number;
-  readonly #inner: number;
+  /** The distance in the flat data between adjacent columns of a row. */
+  readonly #columnStride: number;
   readonly #values: Float32Array;
 
-  /** `axis` counts from the end. Without one, each value is a row. */
+  /** `axis` holds the columns. Without it, the table has one column, and each value is a row. */
   constructor({ dims, values }: OutputTensor, axis?: number) {
     this.width = axis === undefined ? 1 : (dims.at(axis) ?? 1);
-    this.count = this.width && values.length / this.width;
-    this.#inner = axis === undefined ? 1 : product(dims.slice(dims.length + axis + 1));
+    this.count = this.width === 0 ? 0 : values.length / this.width;
+    this.#columnStride = axis === undefined ? 1 : product(dims.slice(dims.length + axis + 1));
     this.#values = values;
   }
 
+  /** Returns a cell's index in the tensor's flat data. */
   indexOf(row: number, column: number): number {
-    const within = row % this.#inner;
-    return (row - within) * this.width + column * this.#inner + within;
+    const innerOffset = row % this.#columnStride;
+    return (row - innerOffset) * this.width + column * this.#columnStride + innerOffset;
   }
 
   at(row: number, column: number): number {
     return this.#values[this.indexOf(row, column)];
   }
 
-  /** Each row's largest column. */
+  /** Returns the column of each row's largest value. */
   argmaxPerRow(): Int32Array {
+    const values = this.#values;
+    const stride = this.#columnStride;
     return new Int32Array(this.count).map((_, row) => {
-      const first = this.indexOf(row, 0);
+      const start = this.indexOf(row, 0);
       let best = 0;
-      for (let c = 1; c < this.width; c++)
-        if (this.#values[first + c * this.#inner] > this.#values[first + best * this.#inner]) best = c;
+      for (let column = 1; column < this.width; column++)
+        if (values[start + column * stride] > values[start + best * stride]) best = column;
       return best;
     });
   }
 }
 
-/** One column of an output, and what it held over the examples. */
+/** One column of an output, with statistics of its finite values over several examples. */
 export interface ColumnStats {
   output: string;
+  /** The axis that holds the columns. Absent if the whole output is treated as one column. */
   axis?: number;
+  /** The column's position along that axis. */
   index: number;
   low: number;
   high: number;
   mean: number;
-  /** Every value was a allIntegers number. */
   allIntegers: boolean;
 }
 
+/** Computes the statistics of each column of an output. Returns none if the number of columns varies between examples. */
 export function computeColumnStats(examples: readonly Example[], output: string, axis?: number): ColumnStats[] {
   const tables = examples.map((example) => new RowView(example[output], axis));
   const { width } = tables[0];
   if (tables.some((table) => table.width !== width)) return [];
-  const count = sum(tables.map((table) => table.count)) || 1;
+  const totalRows = sum(tables.map((table) => table.count)) || 1;
   return Array.from({ length: width }, (_, index) => {
-    const column = { output, axis, index, low: Infinity, high: -Infinity, mean: 0, allIntegers: true };
+    const stats = { output, axis, index, low: Infinity, high: -Infinity, mean: 0, allIntegers: true };
     for (const table of tables) {
       for (let row = 0; row < table.count; row++) {
         const value = table.at(row, index);
         if (!Number.isFinite(value)) continue;
-        column.low = Math.min(column.low, value);
-        column.high = Math.max(column.high, value);
-        column.mean += value / count;
-        column.allIntegers &&= Number.isInteger(value);
+        stats.low = Math.min(stats.low, value);
+        stats.high = Math.max(stats.high, value);
+        stats.mean += value / totalRows;
+        stats.allIntegers &&= Number.isInteger(value);
       }
     }
-    return column;
+    return stats;
   });
 }
 
-/** The runtime's Sigmoid strays a little outside 0..1. */
-const STRAY = 1e-4;
+/** How far outside 0..1 a probability may lie. ONNX Runtime's Sigmoid is an approximation, and slightly exceeds that range. */
+const PROBABILITY_TOLERANCE = 1e-4;
+/** How far from 1 the means of a Softmax's columns may sum. */
+const SOFTMAX_SUM_TOLERANCE = 1e-3;
 
+/** Returns whether a range lies within 0..1. */
 export function isProbability({ low, high }: Pick<ColumnStats, 'low' | 'high'>): boolean {
-  return low >= -STRAY && high <= 1 + STRAY;
+  return low >= -PROBABILITY_TOLERANCE && high <= 1 + PROBABILITY_TOLERANCE;
 }
 
-/** As the results of a Softmax do. */
+/** Returns whether every value of an output lies within 0..1. */
+export const holdsProbabilities = (examples: readonly Example[], name: string): boolean =>
+  computeColumnStats(examples, name).every(isProbability);
+
+/** Returns whether the columns are probabilities that sum to 1 on average, as the results of a Softmax do. */
 export function sumToOne(columns: readonly ColumnStats[]): boolean {
-  return (
-    columns.length > 1 && columns.every(isProbability) && Math.abs(sum(columns.map(({ mean }) => mean)) - 1) < 1e-3
-  );
+  if (columns.length < 2 || !columns.every(isProbability)) return false;
+  return Math.abs(sum(columns.map(({ mean }) => mean)) - 1) < SOFTMAX_SUM_TOLERANCE;
 }
 
-/** The axis that holds channels or a row's fields, from the end: the second or the last, whichever is the odd one out. */
+/** Guesses which axis holds the channels or the fields of a row: the second (as in NCHW) or the last (as in NHWC). */
 export function guessFeatureAxis({ dims }: OutputTensor): number | undefined {
-  if (dims.length < 2) return undefined;
-  if (dims.length === 2) return -1;
-  const second = 1 - dims.length;
-  const last = dims[dims.length - 1];
-  if (dims.length > 3 && (dims[1] === dims[2]) !== (last === dims[dims.length - 2]))
-    return dims[1] === dims[2] ? -1 : second;
-  return last < dims[1] ? -1 : second;
+  const rank = dims.length;
+  if (rank < 2) return undefined;
+  if (rank === 2) return -1;
+  const secondAxis = 1 - rank;
+  const lastSize = dims[rank - 1];
+  // Two adjacent axes of equal size are probably the height and width of a square map.
+  const startsSquare = dims[1] === dims[2];
+  const endsSquare = lastSize === dims[rank - 2];
+  if (rank > 3 && startsSquare !== endsSquare) return startsSquare ? -1 : secondAxis;
+  // Otherwise the shorter axis is taken, since features are usually fewer than positions.
+  return lastSize < dims[1] ? -1 : secondAxis;
 }
 
-/** Reads some columns of one example, row by row. */
+/**
+ * Views some columns of one example, which may come from different outputs, as one table. `count` is its number of rows,
+ * and the `column` of `at` is a position in `columns`.
+ */
 export function createColumnReader(
   example: Example,
   columns: readonly ColumnStats[],
@@ -108,35 +136,36 @@ export function createColumnReader(
   };
 }
 
-export const sigmoid = (logit: number): number => 1 / (1 + Math.exp(-logit));
-
-/** One value for each class or feature, and no other axis. */
-export function isBatchOfVectors({ dims }: Pick<OutputTensor, 'dims'>): boolean {
-  return (dims.length > 1 ? dims.slice(1) : dims).filter((size) => size > 1).length === 1;
-}
-
-/** These columns as fields, one for each output that they lie in. */
+/** Groups columns by their output, and returns one field with this role for each output. */
 export function columnsToFields(
   role: string,
   columns: readonly Pick<ColumnStats, 'output' | 'axis' | 'index'>[],
 ): OutputField[] {
-  return [...new Set(columns.map(({ output }) => output))].map((output) => {
-    const own = columns.filter((column) => column.output === output);
-    const { axis } = own[0];
-    return axis === undefined ? { output, role } : { output, role, axis, columns: own.map(({ index }) => index) };
+  const outputs = [...new Set(columns.map(({ output }) => output))];
+  return outputs.map((output) => {
+    const outputColumns = columns.filter((column) => column.output === output);
+    const { axis } = outputColumns[0];
+    if (axis === undefined) return { output, role };
+    return { output, role, axis, columns: outputColumns.map(({ index }) => index) };
   });
 }
 
-/** One row of scores for the allIntegers example. */
-export function isSingleVector(output: OutputTensor): boolean {
-  return isBatchOfVectors(output) && output.values.length === Math.max(...output.dims);
+/** Returns whether exactly one axis besides the batch is longer than 1, as in [N, C] or [N, C, 1, 1]. */
+export function isBatchOfVectors({ dims }: Pick<OutputTensor, 'dims'>): boolean {
+  const withoutBatch = dims.length > 1 ? dims.slice(1) : dims;
+  return withoutBatch.filter((size) => size > 1).length === 1;
 }
 
+/** Returns whether a tensor is one vector, as in [C], [1, C] or [1, C, 1, 1]. */
+export function isSingleVector(tensor: OutputTensor): boolean {
+  return isBatchOfVectors(tensor) && tensor.values.length === Math.max(...tensor.dims);
+}
+
+/** Returns the index of the largest score. The first one wins a tie. */
 export function argmax(scores: ArrayLike<number>): number {
   let best = 0;
   for (let i = 1; i < scores.length; i++) if (scores[i] > scores[best]) best = i;
   return best;
 }
 
-export const holdsProbabilities = (examples: readonly Example[], name: string): boolean =>
-  computeColumnStats(examples, name).every(isProbability);
+export const sigmoid = (logit: number): number => 1 / (1 + Math.exp(-logit));

@@ -1,31 +1,40 @@
+/** Reads clues to an output's task from the graph: the activation that ends the output, and the sizes of embedding tables. */
+
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { VALUE_PRESERVING_OPS } from '../../ir/operators.js';
 
-/** The last step that shapes an output's values. */
+/** The last operation that determines the distribution of an output's values. */
 export type OutputActivation = 'Sigmoid' | 'Softmax' | 'normalization' | 'other';
 
-const HANDS_ON = /^(Identity|Resize|Upsample|Cast|Clip|Dropout|Slice)$/;
-/** A Div by a computed tensor is a normalization that is spelled out, or a mean over tokens. */
-const NORMALIZES = /Normalization$|^Div$/;
+/** Operators, besides the reshaping ones, that leave the distribution of their first input about as it is. */
+const PASS_THROUGH_OPS = /^(Identity|Resize|Upsample|Cast|Clip|Dropout|Slice|Gather)$/;
+/** A Div by a computed tensor counts, because it is a decomposed normalization or a mean over tokens. */
+const NORMALIZATION_OPS = /Normalization$|^Div$/;
 
-/** The operand that a node only moves, scales or shifts. */
-function handedOn(node: Node): Value | undefined {
-  if (VALUE_PRESERVING_OPS.has(node.type) || HANDS_ON.test(node.type) || node.type === 'Gather') return node.inputs[0];
+/** Returns the operand that a node only moves, or scales or shifts by a constant. Returns undefined for any other node. */
+function findPassedThroughOperand(node: Node): Value | undefined {
+  if (VALUE_PRESERVING_OPS.has(node.type) || PASS_THROUGH_OPS.test(node.type)) return node.inputs[0];
   const variables = node.operands.filter(({ constant, producer }) => !constant && producer?.type !== 'Constant');
   return ['Add', 'Mul', 'Div'].includes(node.type) && variables.length === 1 ? variables[0] : undefined;
 }
 
+/** Walks back from a graph output, past nodes that only move or rescale it, and classifies the first other node. */
 export function findOutputActivation(graph: Graph, output: string): OutputActivation {
   let node = graph.find(output)?.producer;
-  for (let from = node && handedOn(node); from; from = node && handedOn(node)) node = from.producer;
-  if (node?.type === 'Sigmoid' || node?.type === 'Softmax') return node.type;
-  // A BatchNormalization ends classifiers too, and an InstanceNormalization pictures.
-  return node && NORMALIZES.test(node.type) && !/^(Batch|Instance)/.test(node.type) ? 'normalization' : 'other';
+  while (node) {
+    const operand = findPassedThroughOperand(node);
+    if (!operand) break;
+    node = operand.producer;
+  }
+  if (!node) return 'other';
+  if (node.type === 'Sigmoid' || node.type === 'Softmax') return node.type;
+  // These two do not imply an embedding: BatchNormalization also ends classifiers, and InstanceNormalization image generators.
+  if (/^(Batch|Instance)/.test(node.type)) return 'other';
+  return NORMALIZATION_OPS.test(node.type) ? 'normalization' : 'other';
 }
 
-/** Whether rows are looked up in a table of this many, as they are in a vocabulary of that size. */
+/** Returns whether a Gather reads an embedding table with this many rows, which suggests a vocabulary of that size. */
 export function hasEmbeddingWithRows(graph: Graph, rows: number): boolean {
-  const isLookup = (node: Node): boolean => node.type === 'Gather' && node.input.constant?.dims[0] === rows;
-  return graph.nodes().some(isLookup);
+  return graph.nodes().some((node) => node.type === 'Gather' && node.input.constant?.dims[0] === rows);
 }

@@ -1,141 +1,167 @@
+/**
+ * The interface of a task, such as classification or detection, and the types that all tasks share.
+ *
+ * A task does two things. It finds its *heads*: the places in a model's outputs that hold its predictions. And it compares
+ * the predictions of a *candidate* (usually a quantized model) with those of the *reference* (the FP32 model).
+ */
+
 import type { TaskAgreement } from '../../common/api/measures.js';
 import type { OutputMetadata } from '../../data/configs/fields.js';
 import type { RasterImage } from '../../data/images/resize.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
-/** One output on one example. */
+/** One model output for one input, converted to floats. */
 export interface OutputTensor {
   dims: readonly number[];
   values: Float32Array;
-  /** Of an integer type, and so most likely indices. */
+  /** Whether the original element type is an integer, which usually means that the values are indices. */
   integer: boolean;
-  /** Where it has a row for each token of a text with a mask: 0 at the padding, whose results nobody reads. */
+  /** The attention mask, if the output has a row for each token of a padded text. It is 0 at padding, which is ignored. */
   mask?: Float32Array;
 }
 
-/** One model's outputs on one example, by name. */
+/** All of one model's outputs for one input, by name. A batched sample yields several examples. */
 export type Example = Record<string, OutputTensor>;
 
-/** An output, or some of its columns, and what they hold. */
+/** An output, or some of its columns, with a single role. */
 export interface OutputField {
   output: string;
+  /** What the values are, such as "box" or "scores". The user reads this. */
   role: string;
-  /** From the end. Without it and `columns`, the field is the allIntegers output. */
+  /** The axis that `columns` index, as a negative number. Without both, the field is the whole output. */
   axis?: number;
   columns?: number[];
 }
 
-/** All that a kind has to find its answers by. */
+/** The information from which a task finds its heads. */
 export interface TaskContext {
   graph: Graph;
-  /** FP32's first few, with only the outputs that no other answer has taken. */
+  /** The reference's first examples, with only the outputs that no other head has claimed. */
   examples: readonly Example[];
-  /** There is evidence for this kind, so only its shape need fit. */
+  /** Whether a flag, a config, a name or an operator indicates this task. If so, the shapes must fit but the values need not. */
   hasEvidence: boolean;
+  /** What the model's metadata and config files state about its outputs. */
   facts: OutputMetadata;
 }
 
-/** How one example went. */
+/** The result of comparing one head of the two models on one example. */
 export interface ExampleResult {
+  /** The number of predictions on which the models agree. */
   agreed: number;
+  /** The number of predictions that were compared. */
   compared: number;
-  /** For the kinds that are judged across examples: what each model gave. */
-  vectors?: [Float32Array, Float32Array];
-  /** FP32's, for a kind that has classes. */
+  /** Each model's vector, for tasks such as retrieval whose metric spans several examples. */
+  vectors?: [reference: Float32Array, candidate: Float32Array];
+  /** The classes that the reference predicts, for classification. */
   classes?: number[];
-  /** A distance that the kind reports, summed over the answers. */
+  /** A task-specific distance, such as a KL divergence, summed over the predictions. */
   distance?: number;
-  /** What each model's error is taken on, in place of these outputs, where their own values say nothing. */
-  substitutes?: [Example, Example];
+  /** Tensors on which SQNR is measured instead of the outputs of the same names, such as spectrograms instead of waveforms. */
+  substitutes?: [reference: Example, candidate: Example];
 }
 
 export type Point = readonly [x: number, y: number];
 
-/** Its places are in pixels, or all are shares of the picture. */
+/** A detected object. Its coordinates are either all in pixels, or all fractions of the image's size. */
 export interface Box {
-  /** Left, top, right and bottom, before any turn. */
+  /** Left, top, right and bottom, before any rotation. */
   corners: readonly number[];
   label: number;
   score: number;
-  /** The corners of a box that is turned. */
+  /** The four vertices of a rotated box. */
   outline?: readonly Point[];
+  /** The object's visible keypoints. */
   points?: readonly Point[];
 }
 
+/** A segmentation mask. */
 export interface Mask {
-  /** 0 is the background. */
+  /** The class of each pixel, row by row. 0 is the background. */
   classes: Int32Array;
   height: number;
   width: number;
 }
 
-/** One model's answer, for a person to look at. Each kind gives the parts that it has. */
+/** One model's predictions, decoded for the HTML report. Each task fills only the members that apply to it. */
 export interface Visualization {
   boxes?: Box[];
-  /** The confident cells of a raw head, each with its middle where that can be told. */
+  /** The confident grid cells of an undecoded detection head. `place` is a cell's center, if the grid's shape is known. */
   cells?: { label: number; score: number; place?: Point }[];
+  /** Keypoints. */
   points?: Point[];
   mask?: Mask;
   image?: RasterImage;
   classes?: number[];
+  /** The labels of a CTC-decoded line of text. */
   characters?: number[];
-  /** Ids in the vocabulary. */
+  /** The predicted token ids. */
   tokens?: number[];
-  /** Runs of the input's tokens, from first to last. */
+  /** Ranges of the input's tokens, with inclusive ends, such as an extracted answer or tagged entities. */
   tokenSpans?: { first: number; last: number; label?: number }[];
+  /** A single score. */
   value?: number;
   text?: string;
+  /** A waveform. `rate` is its sample rate in Hz, which is a default unless `isRateKnown`. */
   audio?: { wave: Float32Array; rate: number; isRateKnown: boolean };
 }
 
-/** What can be done with one answer, once it is known where it lies. */
+/** The operations on one head, once its place in the outputs is known. */
 export interface HeadEvaluator {
-  evaluate(want: Example, got: Example): ExampleResult;
-  /** Where the figures are not just the verdicts' sums. */
-  aggregate?(verdicts: readonly ExampleResult[]): Partial<TaskAgreement>;
-  /** `size` is the height and width of the model's picture, if it takes one. */
-  visualize?(example: Example, size?: readonly number[]): Visualization;
-  /** For the outputs in which only some values make the answers: how far each counts, from 0 to 1. */
+  /** Compares the two models' predictions on one example. */
+  evaluate(reference: Example, candidate: Example): ExampleResult;
+  /** Returns metrics that replace or extend the default, which is the total `agreed` over the total `compared`. */
+  aggregate?(results: readonly ExampleResult[]): Partial<TaskAgreement>;
+  /** Decodes one model's predictions. `imageSize` is the height and width of the model's input image, if it has one. */
+  visualize?(example: Example, imageSize?: readonly number[]): Visualization;
+  /** Returns a weight from 0 to 1 for each output value, where only some values affect the predictions. For sensitivity analysis. */
   relevance?(example: Example): Record<string, Float32Array>;
-  /** For a kind with its own measure of error: random gradients whose squares, on average, weigh an error by it. */
-  outputGradients?(example: Example, sign: () => number): Record<string, Float32Array>;
+  /**
+   * Returns random output gradients for sensitivity analysis, if the task has a loss other than squared error. The expected
+   * square of their dot product with a small output error is that error's loss. `randomSign` returns 1 or -1.
+   */
+  outputGradients?(example: Example, randomSign: () => number): Record<string, Float32Array>;
 }
 
+/** A head that a task has found. */
 export interface HeadMatch<Layout> {
-  /** Plain data, which says how to read the answer off the outputs. */
+  /** Plain data that says how to decode the predictions from the outputs. */
   layout: Layout;
-  /** All that it reads. Whatever no answer lists is judged by its own error. */
+  /** The fields that the head reads. Values that no head lists are evaluated by their SQNR instead. */
   fields: OutputField[];
 }
 
-/** A kind of answer. */
+/** A task. `Layout` is its description of where the predictions lie. */
 export interface Task<Layout> {
-  findHeads(clues: TaskContext): HeadMatch<Layout>[];
+  findHeads(context: TaskContext): HeadMatch<Layout>[];
   createEvaluator(layout: Layout): HeadEvaluator;
 }
 
-/** A detection or a score from here up is one that an application would act on. */
+/** The lowest score at which an application would act on a detection. Empirical. */
 export const CONFIDENCE_THRESHOLD = 0.4;
-/** The other model has it too if its own score is at most this much lower. */
+/** How much lower the other model's score may be while it still counts as making the same prediction. Empirical. */
 export const SCORE_TOLERANCE = 0.1;
 
-export function countAgreements(kept: readonly boolean[]): ExampleResult {
-  return { agreed: kept.filter(Boolean).length, compared: kept.length };
+/** Builds a result from one flag for each prediction, which is true where the models agree. */
+export function countAgreements(agreements: readonly boolean[]): ExampleResult {
+  return { agreed: agreements.filter(Boolean).length, compared: agreements.length };
 }
 
-/** For a kind whose answer is one allIntegers output: each output that `layoutOf` has a layout for. */
+/**
+ * Builds `findHeads` for a task whose head is one whole output. `inferLayout` is called for each output, with its name and
+ * its tensor in the first example, and returns a falsy value if the output does not fit the task.
+ */
 export function matchEachOutput<Layout>(
   role: string,
-  layoutOf: (clues: TaskContext, name: string, first: OutputTensor) => Layout | false | undefined,
-): (clues: TaskContext) => HeadMatch<Layout & { output: string }>[] {
-  return (clues) =>
-    Object.entries(clues.examples[0]).flatMap(([output, first]) => {
-      const layout = layoutOf(clues, output, first);
+  inferLayout: (context: TaskContext, name: string, tensor: OutputTensor) => Layout | false | undefined,
+): (context: TaskContext) => HeadMatch<Layout & { output: string }>[] {
+  return (context) =>
+    Object.entries(context.examples[0]).flatMap(([output, tensor]) => {
+      const layout = inferLayout(context, output, tensor);
       return layout ? [{ layout: { ...layout, output }, fields: [{ output, role }] }] : [];
     });
 }
 
-/** The positions of a text's real tokens. */
-export function listUnpaddedPositions({ mask }: OutputTensor, count: number): number[] {
-  return [...Array(count).keys()].filter((at) => mask?.[at] !== 0);
+/** Returns the token positions below `length` that are not padding. */
+export function listUnpaddedPositions({ mask }: OutputTensor, length: number): number[] {
+  return [...Array(length).keys()].filter((position) => mask?.[position] !== 0);
 }

@@ -1,3 +1,8 @@
+/**
+ * The registry of tasks, by the names that `--task` takes. A task recognizes its predictions in a model's outputs, and
+ * measures how well two models agree on them. `task.ts` defines the interface.
+ */
+
 import type { Choice } from '../../common/api/choices.js';
 import type { TaskAgreement } from '../../common/api/measures.js';
 import { sum } from '../../common/math.js';
@@ -20,8 +25,8 @@ import { tokensTask } from './sequences/tokens.js';
 import { wordsTask } from './sequences/words.js';
 import type { ExampleResult, HeadEvaluator, HeadMatch, Task, TaskContext } from './task.js';
 
-/** From the kind with the most telling signs to the one with the least, which is the order of guessing. */
-const TABLE = {
+/** All tasks, from the one whose outputs are most distinctive to the one whose outputs are least so. */
+const TASKS = {
   speech: speechTask,
   instances: instancesTask,
   oriented: orientedTask,
@@ -44,41 +49,56 @@ const TABLE = {
 };
 
 export type TaskName = Exclude<Choice<'task'>, 'none'>;
-type Layouts = { [Name in TaskName]: (typeof TABLE)[Name] extends Task<infer Layout> ? Layout : never };
 
-const KINDS: { [Name in TaskName]: Task<Layouts[Name]> } = TABLE;
+/** For each task, the type that describes where its predictions lie in the outputs. */
+type LayoutByTask = { [Name in TaskName]: (typeof TASKS)[Name] extends Task<infer Layout> ? Layout : never };
 
-export const GUESSING_ORDER = Object.keys(TABLE) as TaskName[];
+/** `TASKS`, typed so that the compiler links a generic task name to that task's layout. */
+const TASKS_BY_NAME: { [Name in TaskName]: Task<LayoutByTask[Name]> } = TASKS;
 
-/** One answer that a model gives, and where it lies in the outputs. */
-export interface TaskHead<Name extends TaskName = TaskName> extends HeadMatch<Layouts[Name]> {
+/** The order in which tasks are tried on outputs for which there is no evidence. */
+export const GUESSING_ORDER = Object.keys(TASKS) as TaskName[];
+
+/** One set of predictions that a model makes, such as its class scores, and where it lies in the outputs. */
+export interface TaskHead<Name extends TaskName = TaskName> extends HeadMatch<LayoutByTask[Name]> {
+  /** The task. */
   kind: Name;
-  /** The evidence for it, in plain words. */
+  /** The evidence for the task, as a phrase that the user reads after the word "from". */
   from: string;
-  /** It rests on shapes and values alone. */
+  /** Whether the task was inferred from shapes and values alone. */
   guessed: boolean;
 }
 
-export function findTaskHeads<Name extends TaskName>(kind: Name, clues: TaskContext, from: string): TaskHead<Name>[] {
-  return KINDS[kind].findHeads(clues).map((found) => ({ ...found, kind, from, guessed: !clues.hasEvidence }));
+/** Finds the heads of one task in the outputs. `from` describes the evidence that led to this search. */
+export function findTaskHeads<Name extends TaskName>(kind: Name, context: TaskContext, from: string): TaskHead<Name>[] {
+  const matches = TASKS_BY_NAME[kind].findHeads(context);
+  return matches.map((match) => ({ ...match, kind, from, guessed: !context.hasEvidence }));
 }
 
+/** Creates the object that compares two models' predictions for one head. */
 export function createHeadEvaluator<Name extends TaskName>({ kind, layout }: TaskHead<Name>): HeadEvaluator {
-  return KINDS[kind].createEvaluator(layout);
+  return TASKS_BY_NAME[kind].createEvaluator(layout);
 }
 
-/** Wilson's score interval at 95 %, in per cent. */
-function intervalOf(agreement: number, count: number): [number, number] {
-  const [share, spread] = [agreement / 100, 1.96 ** 2 / count];
-  const half = Math.sqrt(spread * share * (1 - share) + spread ** 2 / 4);
-  const end = (sign: number): number => (100 * (share + spread / 2 + sign * half)) / (1 + spread);
-  return [Math.max(0, end(-1)), Math.min(100, end(1))];
+/** The standard normal quantile for a two-sided 95% confidence interval. */
+const Z_95 = 1.96;
+
+/** Returns the 95% Wilson score interval, in percent, of a percentage that was measured on `count` predictions. */
+function computeWilsonInterval(percent: number, count: number): [low: number, high: number] {
+  const proportion = percent / 100;
+  const zSquaredOverN = Z_95 ** 2 / count;
+  const center = proportion + zSquaredOverN / 2;
+  const margin = Math.sqrt(zSquaredOverN * proportion * (1 - proportion) + zSquaredOverN ** 2 / 4);
+  const low = (100 * (center - margin)) / (1 + zSquaredOverN);
+  const high = (100 * (center + margin)) / (1 + zSquaredOverN);
+  return [Math.max(0, low), Math.min(100, high)];
 }
 
-/** From each example's verdict. */
-export function computeHeadAgreement(answer: TaskHead, verdicts: readonly ExampleResult[]): TaskAgreement {
-  const count = sum(verdicts.map(({ compared }) => compared));
-  const agreement = count ? (100 * sum(verdicts.map(({ agreed }) => agreed))) / count : null;
-  const figures = { kind: answer.kind, agreement, count, ...createHeadEvaluator(answer).aggregate?.(verdicts) };
-  return figures.agreement === null ? figures : { ...figures, interval: intervalOf(figures.agreement, figures.count) };
+/** Combines one head's results on all examples into its agreement, with a confidence interval. */
+export function computeHeadAgreement(head: TaskHead, results: readonly ExampleResult[]): TaskAgreement {
+  const count = sum(results.map(({ compared }) => compared));
+  const agreement = count ? (100 * sum(results.map(({ agreed }) => agreed))) / count : null;
+  const metrics = { kind: head.kind, agreement, count, ...createHeadEvaluator(head).aggregate?.(results) };
+  if (metrics.agreement === null) return metrics;
+  return { ...metrics, interval: computeWilsonInterval(metrics.agreement, metrics.count) };
 }

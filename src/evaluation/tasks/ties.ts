@@ -1,16 +1,17 @@
+/** Decides whether a changed top choice is only a near-tie, which should not count as a disagreement. */
+
 import { quantile } from '../../common/math.js';
 import { argmax } from './columns.js';
-
-/** Empirical: a larger share forgives more harmless swaps, and overstates the agreement more. */
-const TIED_SHARE_OF_SPREAD = 0.02;
+import { TIE_DEFAULTS } from './defaults.js';
 
 /**
- * Whether candidate `chosen` is the best by FP32's `scores`, or tied with it. The margin is a share of the best score's
- * lead over the upper quartile, so neither an offset nor the scale of the scores moves it. Scores of -Infinity are no candidates.
+ * Returns whether the index that another model chose has the highest of FP32's `scores`, or nearly so. The margin is a
+ * fraction of the best score's lead over the upper quartile, so it is invariant to an offset or a scale of the scores.
+ * Scores of -Infinity mark indices that cannot be chosen.
  */
-export function isTiedWithBest(scores: ArrayLike<number>, chosen: number): boolean {
+export function isTiedWithBest(scores: ArrayLike<number>, chosenIndex: number): boolean {
   const best = scores[argmax(scores)];
-  if (scores[chosen] === best) return true;
-  const lead = best - quantile(Array.from(scores).filter(Number.isFinite), 0.75);
-  return best - scores[chosen] <= TIED_SHARE_OF_SPREAD * lead;
+  if (scores[chosenIndex] === best) return true;
+  const upperQuartile = quantile(Array.from(scores).filter(Number.isFinite), 0.75);
+  return best - scores[chosenIndex] <= TIE_DEFAULTS.marginFraction * (best - upperQuartile);
 }

@@ -1,75 +1,101 @@
+/**
+ * Log-mel spectrograms for comparing generated speech: their computation, their gradient with respect to the waveform, and
+ * their alignment in time by dynamic time warping (DTW).
+ */
+
 import FFT from 'fft.js';
 import { sum } from '../../../common/math.js';
 import { computeBandPower, createMelFilterBank, hannWindow, reflectIndex } from '../../../common/mel.js';
 import { once } from '../../../common/once.js';
 
-/** The usual analysis of speech at 22 kHz. The rate only shapes the bands, so it serves any. */
-const ANALYSIS = { bands: 80, size: 1024, hop: 256, rate: 22050, top: 11025 };
-/** Nothing is heard 60 dB below the peak. */
-const FLOOR = 1e-6;
-const DECIBELS_PER_NEPER = 10 / Math.LN10;
+export const MEL_BANDS = 80;
+/** The length of one frame, in audio samples. */
+export const FFT_SIZE = 1024;
+/** The distance between frames, in audio samples. */
+const HOP_LENGTH = 256;
+/** The rate for which the filter bank is built. The rate only positions the bands, so audio at other rates uses it too. */
+const NOMINAL_SAMPLE_RATE_HZ = 22050;
+/** The power that is added to every band, as a fraction of the peak. Anything this quiet (-60 dB) is inaudible. */
+const NOISE_FLOOR_FRACTION = 1e-6;
+/** The peak power that is assumed for silence, which keeps the logarithms finite. */
+const MIN_PEAK_POWER = 1e-20;
+/** The factor that converts the natural logarithm of a power to decibels. */
+const LN_TO_DECIBELS = 10 / Math.LN10;
+/** The most candidate frames by which DTW may advance for one reference frame. */
+const MAX_WARP_STEP = 2;
 
-export const { bands: MEL_BANDS, size: FFT_SIZE } = ANALYSIS;
-
-const tools = once(() => ({
-  fft: new FFT(ANALYSIS.size),
-  window: hannWindow(ANALYSIS.size),
-  filters: createMelFilterBank('htk', ANALYSIS),
+const getAnalyzer = once(() => ({
+  fft: new FFT(FFT_SIZE),
+  window: hannWindow(FFT_SIZE),
+  filters: createMelFilterBank('htk', {
+    bands: MEL_BANDS,
+    size: FFT_SIZE,
+    rate: NOMINAL_SAMPLE_RATE_HZ,
+    top: NOMINAL_SAMPLE_RATE_HZ / 2,
+  }),
 }));
 
-const placeOf = (frame: number, i: number, length: number): number =>
-  reflectIndex(frame * ANALYSIS.hop + i - ANALYSIS.size / 2, length);
+/** Returns the index in the waveform of an offset within a frame. Frames are centered, and the ends are padded by reflection. */
+const toWaveformIndex = (frame: number, offset: number, waveformLength: number): number =>
+  reflectIndex(frame * HOP_LENGTH + offset - FFT_SIZE / 2, waveformLength);
 
-/** With a real and an imaginary part for each bin. */
-function spectrumOf(wave: Float32Array, frame: number): Float64Array {
-  const { fft, window } = tools();
-  const spectrum = new Float64Array(2 * ANALYSIS.size);
-  fft.realTransform(
-    spectrum,
-    window.map((weight, i) => weight * wave[placeOf(frame, i, wave.length)]),
-  );
+/** Returns the FFT of one windowed frame, with the real and imaginary parts interleaved. */
+function computeSpectrum(waveform: Float32Array, frame: number): Float64Array {
+  const { fft, window } = getAnalyzer();
+  const windowed = window.map((weight, offset) => weight * waveform[toWaveformIndex(frame, offset, waveform.length)]);
+  const spectrum = new Float64Array(2 * FFT_SIZE);
+  fft.realTransform(spectrum, windowed);
   return spectrum;
 }
 
-/** The power in each band of each frame, above the floor. */
-function powersOf(wave: Float32Array): { frames: Float32Array[]; floor: number } {
-  const frames = Array.from({ length: wave.length && 1 + Math.floor(wave.length / ANALYSIS.hop) }, (_, frame) => {
-    const spectrum = spectrumOf(wave, frame);
-    return Float32Array.from(tools().filters, (filter) => computeBandPower(filter, spectrum));
+/** Returns the power in each mel band of each frame, with the noise floor added, and that floor. */
+function computeMelPowers(waveform: Float32Array): { frames: Float32Array[]; noiseFloor: number } {
+  const frameCount = waveform.length ? 1 + Math.floor(waveform.length / HOP_LENGTH) : 0;
+  const frames = Array.from({ length: frameCount }, (_, frame) => {
+    const spectrum = computeSpectrum(waveform, frame);
+    return Float32Array.from(getAnalyzer().filters, (filter) => computeBandPower(filter, spectrum));
   });
-  const floor = FLOOR * frames.reduce((peak, frame) => Math.max(peak, ...frame), 1e-20);
-  return { frames: frames.map((frame) => frame.map((power) => power + floor)), floor };
+  const peakPower = frames.reduce((peak, frame) => Math.max(peak, ...frame), MIN_PEAK_POWER);
+  const noiseFloor = NOISE_FLOOR_FRACTION * peakPower;
+  return { frames: frames.map((frame) => frame.map((power) => power + noiseFloor)), noiseFloor };
 }
 
-/** A mel spectrogram in dB, frame by frame. */
-export function computeMelSpectrogram(wave: Float32Array): Float32Array[] {
-  return powersOf(wave).frames.map((frame) => frame.map((power) => DECIBELS_PER_NEPER * Math.log(power)));
+/** Returns the mel spectrogram in dB, as one array of bands for each frame. */
+export function computeMelSpectrogram(waveform: Float32Array): Float32Array[] {
+  return computeMelPowers(waveform).frames.map((frame) => frame.map((power) => LN_TO_DECIBELS * Math.log(power)));
 }
 
 /**
- * The gradient, by the wave, of the sum of its spectrogram's levels, each with a random sign. Silence has no gradient,
- * and yet a hiss is heard there most. So the floor counts as a noise in the wave.
+ * Returns the gradient, with respect to the waveform, of the sum of all spectrogram values, each with a random sign.
+ * The exact gradient is zero in silence, where added noise is most audible. So the noise floor is treated as random noise
+ * that is present in the spectrum.
  */
-export function computeSpectrogramGradient(wave: Float32Array, sign: () => number): Float32Array {
-  const { fft, window, filters } = tools();
-  const { size } = ANALYSIS;
-  const gradient = new Float32Array(wave.length);
-  const inTime = new Float64Array(2 * size);
-  const { frames, floor } = powersOf(wave);
-  const hiss = new Float32Array(size);
-  for (const { firstBin: first, weights } of filters)
-    hiss.fill(Math.sqrt(floor / 2 / sum([...weights])), first, first + weights.length);
-  for (const [frame, powers] of frames.entries()) {
-    const byPower = new Float64Array(size);
-    for (const [band, { firstBin: first, weights }] of filters.entries()) {
-      const slope = (sign() * DECIBELS_PER_NEPER) / powers[band];
-      for (let i = 0; i < weights.length; i++) byPower[first + i] += slope * weights[i];
+export function computeSpectrogramGradient(waveform: Float32Array, randomSign: () => number): Float32Array {
+  const { fft, window, filters } = getAnalyzer();
+  const { frames, noiseFloor } = computeMelPowers(waveform);
+  // The amplitude, in each FFT bin, of noise whose power in the bin's band equals the floor.
+  const noiseAmplitudes = new Float32Array(FFT_SIZE);
+  for (const { firstBin, weights } of filters)
+    noiseAmplitudes.fill(Math.sqrt(noiseFloor / 2 / sum([...weights])), firstBin, firstBin + weights.length);
+
+  const gradient = new Float32Array(waveform.length);
+  const frameGradient = new Float64Array(2 * FFT_SIZE);
+  for (const [frame, bandPowers] of frames.entries()) {
+    // Backward through the logarithm and the filter bank, to the power of each bin.
+    const binPowerGradient = new Float64Array(FFT_SIZE);
+    for (const [band, { firstBin, weights }] of filters.entries()) {
+      const bandPowerGradient = (randomSign() * LN_TO_DECIBELS) / bandPowers[band];
+      for (let i = 0; i < weights.length; i++) binPowerGradient[firstBin + i] += bandPowerGradient * weights[i];
     }
-    fft.inverseTransform(
-      inTime,
-      spectrumOf(wave, frame).map((part, at) => 2 * size * (part + sign() * hiss[at >> 1]) * byPower[at >> 1]),
-    );
-    for (let i = 0; i < size; i++) gradient[placeOf(frame, i, wave.length)] += window[i] * inTime[2 * i];
+    // Backward through the squares. The factor FFT_SIZE cancels the normalization of the inverse FFT.
+    const spectrumGradient = computeSpectrum(waveform, frame).map((component, i) => {
+      const bin = i >> 1;
+      return 2 * FFT_SIZE * (component + randomSign() * noiseAmplitudes[bin]) * binPowerGradient[bin];
+    });
+    // Backward through the FFT and the window. Only the real parts, at the even indices, are used.
+    fft.inverseTransform(frameGradient, spectrumGradient);
+    for (let offset = 0; offset < FFT_SIZE; offset++)
+      gradient[toWaveformIndex(frame, offset, waveform.length)] += window[offset] * frameGradient[2 * offset];
   }
   return gradient;
 }
@@ -80,24 +106,40 @@ export function meanAbsoluteDifference(a: Float32Array, b: Float32Array): number
   return total / a.length;
 }
 
-/** For each frame of `want`, the other's frame: from first to last, and by steps of 0, 1 or 2 (dynamic time warping). */
-export function alignFrames(want: readonly Float32Array[], got: readonly Float32Array[]): Float32Array[] {
-  const last = got.length - 1;
-  // No path reaches the end of one that is over twice as long.
-  if (got.length >= 2 * want.length) return want.map((_, frame) => got[Math.floor((frame * got.length) / want.length)]);
-  const steps = want.map(() => new Uint8Array(got.length));
-  let costs = new Float64Array(got.length).fill(Infinity).fill(0, 0, 1);
-  for (let frame = 1; frame < want.length; frame++) {
-    const before = costs;
-    costs = before.map((_, at) => {
-      for (let step = 1; step <= Math.min(2, at); step++)
-        if (before[at - step] < before[at - steps[frame][at]]) steps[frame][at] = step;
-      const cost = before[at - steps[frame][at]];
-      const reachesEnd = last - at <= 2 * (want.length - 1 - frame);
-      return reachesEnd && cost < Infinity ? cost + meanAbsoluteDifference(want[frame], got[at]) : Infinity;
+/**
+ * Returns the candidate frame that DTW matches with each reference frame. The path runs from both first frames to both last
+ * frames, and advances by 0, 1 or 2 candidate frames for each reference frame.
+ */
+export function alignFrames(reference: readonly Float32Array[], candidate: readonly Float32Array[]): Float32Array[] {
+  // No path can reach the end of a candidate this long, so it is resampled evenly instead.
+  if (candidate.length >= MAX_WARP_STEP * reference.length)
+    return reference.map((_, frame) => candidate[Math.floor((frame * candidate.length) / reference.length)]);
+
+  const lastPosition = candidate.length - 1;
+  // bestSteps[frame][position] is the last step of the cheapest path that matches this reference frame to that candidate position.
+  const bestSteps = reference.map(() => new Uint8Array(candidate.length));
+  let pathCosts = new Float64Array(candidate.length).fill(Infinity);
+  pathCosts[0] = 0;
+  for (let frame = 1; frame < reference.length; frame++) {
+    const previousCosts = pathCosts;
+    const framesLeft = reference.length - 1 - frame;
+    pathCosts = previousCosts.map((_, position) => {
+      let bestStep = 0;
+      for (let step = 1; step <= Math.min(MAX_WARP_STEP, position); step++)
+        if (previousCosts[position - step] < previousCosts[position - bestStep]) bestStep = step;
+      bestSteps[frame][position] = bestStep;
+      const cost = previousCosts[position - bestStep];
+      const canReachEnd = lastPosition - position <= MAX_WARP_STEP * framesLeft;
+      if (!(canReachEnd && cost < Infinity)) return Infinity;
+      return cost + meanAbsoluteDifference(reference[frame], candidate[position]);
     });
   }
+
   const aligned: Float32Array[] = [];
-  for (let frame = want.length - 1, at = last; frame >= 0; at -= steps[frame--][at]) aligned.push(got[at]);
+  let position = lastPosition;
+  for (let frame = reference.length - 1; frame >= 0; frame--) {
+    aligned.push(candidate[position]);
+    position -= bestSteps[frame][position];
+  }
   return aligned.reverse();
 }

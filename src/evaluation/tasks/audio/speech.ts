@@ -1,7 +1,12 @@
+/**
+ * The `speech` task: a model that generates a waveform. Waveforms that sound the same can differ at every sample, so the
+ * reference (FP32) and the candidate are compared by their mel spectrograms, after aligning those in time.
+ */
+
 import { sum } from '../../../common/math.js';
 import type { RasterImage } from '../../../data/images/resize.js';
 import { isSingleVector } from '../columns.js';
-import { countAgreements, matchEachOutput, type OutputTensor, type Task } from '../task.js';
+import { countAgreements, type ExampleResult, matchEachOutput, type OutputTensor, type Task } from '../task.js';
 import {
   alignFrames,
   computeMelSpectrogram,
@@ -11,94 +16,113 @@ import {
   meanAbsoluteDifference,
 } from './spectrogram.js';
 
-/** In dB. Two takes of one voice, with and without its noise, lie about this far apart. */
+/** The mean distance up to which two frames agree. Empirical: one model's speech with and without its random noise differs by about this. */
 export const MAX_FRAME_DISTANCE_DB = 3;
-const USUAL_RATE = 22050;
-/** A fifth of a second. */
-const LEAST_LENGTH = 4000;
-/** Of a wave's neighbouring samples. Scores and features have none. */
-const LEAST_CORRELATION = 0.5;
+const DEFAULT_SAMPLE_RATE_HZ = 22050;
+/** The fewest audio samples in an output that is guessed to be a waveform: about a fifth of a second. */
+const MIN_WAVEFORM_LENGTH = 4000;
+/** The lowest correlation between adjacent samples of a waveform. Scores and features are uncorrelated. */
+const MIN_AUTOCORRELATION = 0.5;
+/** The largest fraction of a waveform's energy that may lie in its mean (DC offset). */
+const MAX_DC_ENERGY_FRACTION = 0.1;
+/** The brightness scale of a drawn spectrogram, which makes its 256 gray levels span 64 dB. */
+const GRAY_LEVELS_PER_DB = 4;
 
-function soundsLikeWave({ values }: OutputTensor): boolean {
-  let [total, energy, products] = [0, 0, 0];
+/** Returns whether the values are long enough, within ±1, centered on zero and smooth, as audio is. */
+function looksLikeWaveform({ values }: OutputTensor): boolean {
+  let total = 0;
+  let energy = 0;
+  let adjacentProducts = 0;
   for (let i = 1; i < values.length; i++) {
     if (Math.abs(values[i]) > 1) return false;
     total += values[i];
     energy += values[i] ** 2;
-    products += values[i] * values[i - 1];
+    adjacentProducts += values[i] * values[i - 1];
   }
-  const isCentred = total ** 2 / values.length < 0.1 * energy;
-  return values.length >= LEAST_LENGTH && isCentred && products > LEAST_CORRELATION * energy;
+  const isCentered = total ** 2 / values.length < MAX_DC_ENERGY_FRACTION * energy;
+  return values.length >= MIN_WAVEFORM_LENGTH && isCentered && adjacentProducts > MIN_AUTOCORRELATION * energy;
 }
 
 /**
- * Each frame's loudness plus each band's usual level. Any voice has those right, so they count as no signal, and an
- * error is weighed against the detail that is left.
+ * Returns the trend of a spectrogram, flattened as [frames, bands]: each frame's mean level plus each band's mean offset.
+ * Even a badly damaged model reproduces the trend, so it does not count as signal in the SQNR.
  */
-function outlineOf(frames: readonly Float32Array[]): Float32Array {
-  const loudness = frames.map((frame) => sum([...frame]) / MEL_BANDS);
-  const timbre = Array.from(
+function computeTrend(frames: readonly Float32Array[]): Float32Array {
+  const frameMeans = frames.map((frame) => sum([...frame]) / MEL_BANDS);
+  const bandOffsets = Array.from(
     { length: MEL_BANDS },
-    (_, band) => sum(frames.map((frame, at) => frame[band] - loudness[at])) / frames.length,
+    (_, band) => sum(frames.map((frame, index) => frame[band] - frameMeans[index])) / frames.length,
   );
   return new Float32Array(frames.length * MEL_BANDS).map(
-    (_, at) => loudness[Math.floor(at / MEL_BANDS)] + timbre[at % MEL_BANDS],
+    (_, i) => frameMeans[Math.floor(i / MEL_BANDS)] + bandOffsets[i % MEL_BANDS],
   );
 }
 
-function detailOf(frames: readonly Float32Array[], outline: Float32Array): OutputTensor {
-  const values = outline.map((level, at) => frames[Math.floor(at / MEL_BANDS)][at % MEL_BANDS] - level);
+function subtractTrend(frames: readonly Float32Array[], trend: Float32Array): OutputTensor {
+  const values = trend.map((level, i) => frames[Math.floor(i / MEL_BANDS)][i % MEL_BANDS] - level);
   return { dims: [frames.length, MEL_BANDS], values, integer: false };
 }
 
-function pictureOf(frames: readonly Float32Array[]): RasterImage {
-  const peak = frames.reduce((most, frame) => Math.max(most, ...frame), -Infinity);
+/** Draws a spectrogram in gray, with time to the right, the lowest band at the bottom, and the peak in white. */
+function drawSpectrogram(frames: readonly Float32Array[]): RasterImage {
+  const peakDb = frames.reduce((peak, frame) => Math.max(peak, ...frame), -Infinity);
   const width = frames.length;
-  const pixels = new Float32Array(MEL_BANDS * width).map(
-    (_, at) => 255 + 4 * (frames[at % width][MEL_BANDS - 1 - Math.floor(at / width)] - peak),
-  );
+  const pixels = new Float32Array(MEL_BANDS * width).map((_, pixel) => {
+    const band = MEL_BANDS - 1 - Math.floor(pixel / width);
+    return 255 + GRAY_LEVELS_PER_DB * (frames[pixel % width][band] - peakDb);
+  });
   return { width, height: MEL_BANDS, channels: 1, pixels };
 }
 
-/** Waves that sound alike differ sample by sample. So they are compared by their spectrograms, aligned in time. */
+/** Counts the reference's spectrogram frames that the candidate reproduces. `output` is the name of the waveform output. */
+function compareWaveforms(output: string, reference: Float32Array, candidate: Float32Array): ExampleResult {
+  const referenceFrames = computeMelSpectrogram(reference);
+  const candidateOrSilence = candidate.length ? candidate : new Float32Array(1);
+  const candidateFrames = referenceFrames.length
+    ? alignFrames(referenceFrames, computeMelSpectrogram(candidateOrSilence))
+    : [];
+  const distances = referenceFrames.map((frame, index) => meanAbsoluteDifference(frame, candidateFrames[index]));
+  const trend = computeTrend(referenceFrames);
+  return {
+    ...countAgreements(distances.map((distance) => distance <= MAX_FRAME_DISTANCE_DB)),
+    distance: sum(distances),
+    substitutes: [
+      { [output]: subtractTrend(referenceFrames, trend) },
+      { [output]: subtractTrend(candidateFrames, trend) },
+    ],
+  };
+}
+
+/** Agreement is the fraction of spectrogram frames within `MAX_FRAME_DISTANCE_DB`. The layout's `rate` is the sample rate in Hz. */
 export const speechTask: Task<{ output: string; rate?: number }> = {
-  findHeads: matchEachOutput('wave', ({ hasEvidence, facts, examples }, name, first) => {
-    // A detector of speech may name its one score so.
-    const fits =
-      !first.integer && isSingleVector(first) && examples.some((example) => example[name].values.length >= FFT_SIZE);
-    const isWave = fits && (hasEvidence || examples.every((example) => soundsLikeWave(example[name])));
-    return isWave && { rate: facts.sampleRate };
+  findHeads: matchEachOutput('wave', ({ hasEvidence, facts, examples }, name, tensor) => {
+    // A name is not enough, because a voice activity detector may also call its single score "speech".
+    const fillsOneFrame = examples.some((example) => example[name].values.length >= FFT_SIZE);
+    if (tensor.integer || !isSingleVector(tensor) || !fillsOneFrame) return undefined;
+    const isWaveform = hasEvidence || examples.every((example) => looksLikeWaveform(example[name]));
+    return isWaveform ? { rate: facts.sampleRate } : undefined;
   }),
   createEvaluator: ({ output, rate }) => ({
-    evaluate(want, got) {
-      const ours = computeMelSpectrogram(want[output].values);
-      const { values } = got[output];
-      const theirs = ours.length
-        ? alignFrames(ours, computeMelSpectrogram(values.length ? values : new Float32Array(1)))
-        : [];
-      const distances = ours.map((frame, at) => meanAbsoluteDifference(frame, theirs[at]));
-      const outline = outlineOf(ours);
+    evaluate: (reference, candidate) => compareWaveforms(output, reference[output].values, candidate[output].values),
+    aggregate(results) {
+      const frameCount = sum(results.map(({ compared }) => compared));
+      return { spectralDistance: sum(results.map(({ distance = 0 }) => distance)) / (frameCount || 1) };
+    },
+    visualize(example) {
+      const waveform = example[output].values;
+      if (!waveform.length) return {};
       return {
-        ...countAgreements(distances.map((distance) => distance <= MAX_FRAME_DISTANCE_DB)),
-        distance: sum(distances),
-        substitutes: [{ [output]: detailOf(ours, outline) }, { [output]: detailOf(theirs, outline) }],
+        audio: { wave: waveform, rate: rate ?? DEFAULT_SAMPLE_RATE_HZ, isRateKnown: rate !== undefined },
+        image: drawSpectrogram(computeMelSpectrogram(waveform)),
       };
     },
-    aggregate: (verdicts) => ({
-      spectralDistance:
-        sum(verdicts.map(({ distance = 0 }) => distance)) / (sum(verdicts.map(({ compared }) => compared)) || 1),
-    }),
-    visualize: ({ [output]: { values } }) =>
-      values.length
-        ? {
-            audio: { wave: values, rate: rate ?? USUAL_RATE, isRateKnown: rate !== undefined },
-            image: pictureOf(computeMelSpectrogram(values)),
-          }
-        : {},
-    outputGradients({ [output]: { values } }, sign) {
-      const frames = computeMelSpectrogram(values);
-      const energy = detailOf(frames, outlineOf(frames)).values.reduce((total, level) => total + level ** 2, 0);
-      return { [output]: computeSpectrogramGradient(values, sign).map((slope) => slope / Math.sqrt(energy || 1)) };
+    outputGradients(example, randomSign) {
+      const waveform = example[output].values;
+      const frames = computeMelSpectrogram(waveform);
+      const detrended = subtractTrend(frames, computeTrend(frames)).values;
+      // Dividing by the signal's norm makes the loss a relative error.
+      const signalNorm = Math.sqrt(detrended.reduce((total, level) => total + level ** 2, 0) || 1);
+      return { [output]: computeSpectrogramGradient(waveform, randomSign).map((gradient) => gradient / signalNorm) };
     },
   }),
 };

@@ -1,3 +1,5 @@
+/** The `classes` task: single-label classification. Agreement is the fraction of top-1 classes that match the FP32 model's. */
+
 import type { TaskAgreement } from '../../../common/api/measures.js';
 import { meanAndVariance, quantile } from '../../../common/math.js';
 import { argmax, holdsProbabilities, isSingleVector, RowView } from '../columns.js';
@@ -11,63 +13,82 @@ import {
   type TaskContext,
 } from '../task.js';
 
+/**
+ * How classes are obtained from an output:
+ * - `'index'`: its values are class indices.
+ * - a number: it is one binary score, and this is the threshold.
+ * - `'one row'`: the class is the argmax of all its values.
+ * - `'rows'`: each row has a class, which is the argmax along the last axis.
+ */
+type ClassDecoding = 'index' | number | 'one row' | 'rows';
+
 export interface ClassificationLayout {
   output: string;
-  /** How a class is read: as it stands, as a lone score against this threshold, or as the top of each row. */
-  decoding: 'index' | number | 'one row' | 'rows';
+  decoding: ClassDecoding;
 }
 
-/** A vector this wide may as well be an embedding or a forecast. This many examples can tell. */
-const WIDE = { values: 64, examples: 4 };
+/** A vector of at least this length could also be an embedding or a forecast, so its values are tested. */
+const MIN_AMBIGUOUS_LENGTH = 64;
+/** The fewest examples on which that test is meaningful. */
+const MIN_EXAMPLES_TO_TEST = 4;
 
-/** Whether the top score usually stands further out than the largest of so many random numbers would. */
-function hasClearTop(examples: readonly Example[], name: string): boolean {
+/** Returns whether the top score usually stands out more than the maximum of as many Gaussian values would. */
+function hasDistinctTopScore(examples: readonly Example[], name: string): boolean {
   const { length } = examples[0][name].values;
-  if (length < WIDE.values || examples.length < WIDE.examples) return true;
-  const leads = examples.map(({ [name]: { values } }) => {
+  if (length < MIN_AMBIGUOUS_LENGTH || examples.length < MIN_EXAMPLES_TO_TEST) return true;
+  const topZScores = examples.map((example) => {
+    const { values } = example[name];
     const { mean, variance } = meanAndVariance(values);
     return (values[argmax(values)] - mean) / Math.sqrt(variance) || 0;
   });
-  return quantile(leads, 0.5) > Math.sqrt(2 * Math.log(length));
+  const gaussianMaximum = Math.sqrt(2 * Math.log(length));
+  return quantile(topZScores, 0.5) > gaussianMaximum;
 }
 
-function totalOf(verdicts: readonly ExampleResult[]): Partial<TaskAgreement> {
-  const given = verdicts.flatMap(({ classes: own = [] }) => own);
-  return given.length > 1 && new Set(given).size === 1 ? { doubt: 'FP32 gives the same class for every sample' } : {};
+/** Flags the agreement as uninformative if FP32 always predicts one class, which any constant model would match. */
+function flagConstantPredictions(results: readonly ExampleResult[]): Partial<TaskAgreement> {
+  const predicted = results.flatMap(({ classes = [] }) => classes);
+  const isConstant = predicted.length > 1 && new Set(predicted).size === 1;
+  return isConstant ? { doubt: 'FP32 gives the same class for every sample' } : {};
 }
 
-function readingOf(
+/** Returns how to decode an output as classes, or undefined if it does not look like a classifier's. */
+function inferDecoding(
   { examples, hasEvidence }: TaskContext,
   name: string,
-  output: OutputTensor,
-): ClassificationLayout['decoding'] | undefined {
-  if (output.integer) return output.dims.length < 3 || hasEvidence ? 'index' : undefined;
-  if (output.values.length === 1) {
+  tensor: OutputTensor,
+): ClassDecoding | undefined {
+  if (tensor.integer) return tensor.dims.length < 3 || hasEvidence ? 'index' : undefined;
+  if (tensor.values.length === 1) {
+    // The threshold is 0.5 for a probability, and 0 for a logit.
     if (holdsProbabilities(examples, name)) return 0.5;
     return hasEvidence ? 0 : undefined;
   }
-  if (isSingleVector(output)) return hasEvidence || hasClearTop(examples, name) ? 'one row' : undefined;
-  return output.dims.length === 2 || hasEvidence ? 'rows' : undefined;
+  if (isSingleVector(tensor)) return hasEvidence || hasDistinctTopScore(examples, name) ? 'one row' : undefined;
+  return tensor.dims.length === 2 || hasEvidence ? 'rows' : undefined;
 }
 
-function classesIn(output: OutputTensor, decoding: ClassificationLayout['decoding']): number[] {
-  if (decoding === 'index') return [...output.values];
-  if (decoding === 'one row') return [argmax(output.values)];
-  return decoding === 'rows' ? [...new RowView(output, -1).argmaxPerRow()] : [Number(output.values[0] > decoding)];
+function decodeClasses(tensor: OutputTensor, decoding: ClassDecoding): number[] {
+  if (decoding === 'index') return [...tensor.values];
+  if (decoding === 'one row') return [argmax(tensor.values)];
+  if (decoding === 'rows') return [...new RowView(tensor, -1).argmaxPerRow()];
+  const threshold = decoding;
+  return [Number(tensor.values[0] > threshold)];
 }
 
-/** The same top class. */
 export const classesTask: Task<ClassificationLayout> = {
-  findHeads: matchEachOutput('class scores', (clues, name, first) => {
-    const decoding = readingOf(clues, name, first);
-    return decoding !== undefined && { decoding };
+  findHeads: matchEachOutput('class scores', (context, name, tensor) => {
+    const decoding = inferDecoding(context, name, tensor);
+    return decoding === undefined ? undefined : { decoding };
   }),
   createEvaluator: ({ output, decoding }) => ({
-    evaluate(want, got) {
-      const [ours, theirs] = [want, got].map((example) => classesIn(example[output], decoding));
-      return { ...countAgreements(ours.map((label, i) => label === theirs[i])), classes: ours };
+    evaluate(reference, candidate) {
+      const referenceClasses = decodeClasses(reference[output], decoding);
+      const candidateClasses = decodeClasses(candidate[output], decoding);
+      const agreements = referenceClasses.map((label, i) => label === candidateClasses[i]);
+      return { ...countAgreements(agreements), classes: referenceClasses };
     },
-    aggregate: totalOf,
-    visualize: (example) => ({ classes: classesIn(example[output], decoding) }),
+    aggregate: flagConstantPredictions,
+    visualize: (example) => ({ classes: decodeClasses(example[output], decoding) }),
   }),
 };

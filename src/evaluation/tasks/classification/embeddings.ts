@@ -1,3 +1,8 @@
+/**
+ * The `embeddings` task: feature vectors for retrieval. An example agrees if the candidate's embedding is close to the
+ * reference's (FP32's) by cosine similarity, and has the same nearest neighbor among the other examples.
+ */
+
 import type { TaskAgreement } from '../../../common/api/measures.js';
 import { sum } from '../../../common/math.js';
 import { argmax, guessFeatureAxis, holdsProbabilities, isBatchOfVectors, RowView } from '../columns.js';
@@ -14,18 +19,21 @@ import { isTiedWithBest } from '../ties.js';
 
 export interface EmbeddingLayout {
   output: string;
+  /** The length of one embedding vector. */
   width: number;
 }
 
-/** An embedding further than this from FP32's would not match one in an index that FP32 built, whatever its neighbours. */
-const LEAST_COSINE = 0.8;
+/** The lowest cosine similarity to the reference's embedding. Below it, a query would miss in an index that FP32 built. Empirical. */
+const MIN_COSINE = 0.8;
+/** How far from 1 the squared norm of a normalized embedding may be. */
+const UNIT_NORM_TOLERANCE = 2e-3;
 
-/** A map of features has its channels on an axis of their own. */
-const mapAxisOf = (output: OutputTensor): number | undefined =>
-  output.dims.length > 3 && !isBatchOfVectors(output) ? guessFeatureAxis(output) : undefined;
+/** Returns the channel axis if the tensor is a spatial feature map, and otherwise undefined. */
+const findFeatureMapAxis = (tensor: OutputTensor): number | undefined =>
+  tensor.dims.length > 3 && !isBatchOfVectors(tensor) ? guessFeatureAxis(tensor) : undefined;
 
-const widthOf = (output: OutputTensor): number =>
-  isBatchOfVectors(output) ? Math.max(...output.dims) : (output.dims.at(mapAxisOf(output) ?? -1) ?? 1);
+const findEmbeddingWidth = (tensor: OutputTensor): number =>
+  isBatchOfVectors(tensor) ? Math.max(...tensor.dims) : (tensor.dims.at(findFeatureMapAxis(tensor) ?? -1) ?? 1);
 
 export function dot(a: Float32Array, b: Float32Array): number {
   let total = 0;
@@ -33,68 +41,80 @@ export function dot(a: Float32Array, b: Float32Array): number {
   return total;
 }
 
-/** The rows of the real tokens, or the one row that there is. */
-function rowsOf(output: OutputTensor, width: number): Float32Array[] {
-  const map = new RowView(output, mapAxisOf(output));
-  if (mapAxisOf(output) !== undefined)
-    return Array.from({ length: map.count }, (_, pixel) => new Float32Array(width).map((_zero, c) => map.at(pixel, c)));
-  return listUnpaddedPositions(output, Math.floor(output.values.length / width)).map((at) =>
-    output.values.subarray(at * width, (at + 1) * width),
-  );
+/** Splits a tensor into vectors: one for each pixel of a feature map, one for each unpadded token, or just one. */
+function splitIntoVectors(tensor: OutputTensor, width: number): Float32Array[] {
+  const channelAxis = findFeatureMapAxis(tensor);
+  if (channelAxis !== undefined) {
+    const pixels = new RowView(tensor, channelAxis);
+    const readPixel = (pixel: number): Float32Array =>
+      new Float32Array(width).map((_, channel) => pixels.at(pixel, channel));
+    return Array.from({ length: pixels.count }, (_, pixel) => readPixel(pixel));
+  }
+  const positions = listUnpaddedPositions(tensor, Math.floor(tensor.values.length / width));
+  return positions.map((position) => tensor.values.subarray(position * width, (position + 1) * width));
 }
 
-/** The mean over the rows, at length 1. */
-export function poolAndNormalize(rows: readonly Float32Array[], width: number): Float32Array {
+/** Returns the mean of the vectors, scaled to unit L2 norm. */
+export function poolAndNormalize(vectors: readonly Float32Array[], width: number): Float32Array {
   const pooled = new Float32Array(width);
-  for (const row of rows) for (let i = 0; i < width; i++) pooled[i] += row[i];
-  const length = Math.sqrt(dot(pooled, pooled)) || 1;
-  return pooled.map((value) => value / length);
+  for (const vector of vectors) for (let i = 0; i < width; i++) pooled[i] += vector[i];
+  const norm = Math.sqrt(dot(pooled, pooled)) || 1;
+  return pooled.map((value) => value / norm);
 }
 
-function isNear(ours: readonly Float32Array[], theirs: readonly Float32Array[]): boolean {
-  const total = (a: typeof ours, b: typeof ours): number => sum(a.map((row, at) => dot(row, b[at])));
-  return (
-    ours.length === theirs.length &&
-    total(ours, theirs) >= LEAST_COSINE * Math.sqrt(total(ours, ours) * total(theirs, theirs))
-  );
+/** Returns whether two lists of vectors, each treated as one long vector, have a cosine similarity of at least `MIN_COSINE`. */
+function isCosineHighEnough(reference: readonly Float32Array[], candidate: readonly Float32Array[]): boolean {
+  if (reference.length !== candidate.length) return false;
+  const dotAll = (a: readonly Float32Array[], b: readonly Float32Array[]): number =>
+    sum(a.map((vector, i) => dot(vector, b[i])));
+  const normProduct = Math.sqrt(dotAll(reference, reference) * dotAll(candidate, candidate));
+  return dotAll(reference, candidate) >= MIN_COSINE * normProduct;
 }
 
-function totalOf(verdicts: readonly ExampleResult[]): Partial<TaskAgreement> {
-  const pairs = verdicts.flatMap(({ vectors }) => (vectors ? [vectors] : []));
-  const same = pairs.filter(([want, got], own) => {
-    const likeness = pairs.map(([other], i) => (i === own ? -Infinity : dot(want, other)));
-    const theirs = pairs.map(([, other], i) => (i === own ? -Infinity : dot(got, other)));
-    return verdicts[own].agreed && isTiedWithBest(likeness, argmax(theirs));
+/** Uses each example as a query against the others, and counts those for which both models retrieve the same neighbor. */
+function computeRetrievalAgreement(results: readonly ExampleResult[]): Partial<TaskAgreement> {
+  const embeddings = results.flatMap(({ vectors }) => (vectors ? [vectors] : []));
+  const references = embeddings.map(([reference]) => reference);
+  const candidates = embeddings.map(([, candidate]) => candidate);
+  const computeSimilarities = (all: readonly Float32Array[], query: number): number[] =>
+    all.map((other, i) => (i === query ? -Infinity : dot(all[query], other)));
+  const agreeing = embeddings.filter((_, query) => {
+    const candidateNeighbor = argmax(computeSimilarities(candidates, query));
+    return results[query].agreed && isTiedWithBest(computeSimilarities(references, query), candidateNeighbor);
   });
   return {
-    count: pairs.length,
-    agreement: pairs.length > 2 ? (100 * same.length) / pairs.length : null,
-    cosine: sum(pairs.map(([want, got]) => dot(want, got))) / pairs.length,
+    count: embeddings.length,
+    // With two examples, each is trivially the other's nearest neighbor.
+    agreement: embeddings.length > 2 ? (100 * agreeing.length) / embeddings.length : null,
+    cosine: sum(embeddings.map(([reference, candidate]) => dot(reference, candidate))) / embeddings.length,
   };
 }
 
+/** Returns whether an output's first vector has unit L2 norm in every example. Probabilities, which may be one-hot, do not count. */
 export function hasUnitLength(examples: readonly Example[], name: string): boolean {
-  const width = widthOf(examples[0][name]);
-  const isUnit = (row: Float32Array): boolean => Math.abs(dot(row, row) - 1) < 2e-3;
-  return (
-    examples.every((example) => isUnit(example[name].values.subarray(0, width))) && !holdsProbabilities(examples, name)
-  );
+  const width = findEmbeddingWidth(examples[0][name]);
+  const isNormalized = (example: Example): boolean => {
+    const vector = example[name].values.subarray(0, width);
+    return Math.abs(dot(vector, vector) - 1) < UNIT_NORM_TOLERANCE;
+  };
+  return examples.every(isNormalized) && !holdsProbabilities(examples, name);
 }
 
-/** Each example must stay near FP32's, and have the same nearest neighbour among the others. */
 export const embeddingsTask: Task<EmbeddingLayout> = {
-  findHeads: matchEachOutput('embedding', ({ examples, hasEvidence }, name, first) => {
-    const width = widthOf(first);
-    return !first.integer && width > 1 && (hasEvidence || hasUnitLength(examples, name)) && { width };
+  findHeads: matchEachOutput('embedding', ({ examples, hasEvidence }, name, tensor) => {
+    const width = findEmbeddingWidth(tensor);
+    const isEmbedding = !tensor.integer && width > 1 && (hasEvidence || hasUnitLength(examples, name));
+    return isEmbedding ? { width } : undefined;
   }),
   createEvaluator: ({ output, width }) => ({
-    evaluate(want, got) {
-      const [ours, theirs] = [want, got].map((example) => rowsOf(example[output], width));
+    evaluate(reference, candidate) {
+      const referenceVectors = splitIntoVectors(reference[output], width);
+      const candidateVectors = splitIntoVectors(candidate[output], width);
       return {
-        ...countAgreements([isNear(ours, theirs)]),
-        vectors: [poolAndNormalize(ours, width), poolAndNormalize(theirs, width)],
+        ...countAgreements([isCosineHighEnough(referenceVectors, candidateVectors)]),
+        vectors: [poolAndNormalize(referenceVectors, width), poolAndNormalize(candidateVectors, width)],
       };
     },
-    aggregate: totalOf,
+    aggregate: computeRetrievalAgreement,
   }),
 };

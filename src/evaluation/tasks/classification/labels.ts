@@ -1,53 +1,67 @@
+/**
+ * The `labels` task: multi-label classification. Of the labels that either the reference (FP32) or the candidate predicts,
+ * agreement is the fraction that both predict.
+ */
+
 import { argmax, holdsProbabilities, isSingleVector, sigmoid } from '../columns.js';
-import { countAgreements, matchEachOutput, type OutputTensor, type Task } from '../task.js';
+import { countAgreements, type Example, matchEachOutput, type OutputTensor, type Task } from '../task.js';
 
 export interface MultiLabelLayout {
   output: string;
+  /** Whether the values are logits, and not probabilities. */
   logits: boolean;
 }
 
-const THRESHOLD = 0.5;
-/** Two scores within this share of the range of a sample's scores are tied, though the threshold lies between them. */
-const TIED_SHARE_OF_RANGE = 0.01;
-/** The results of a Softmax sum to 1 within this. */
-const SUM_TOLERANCE = 0.01;
-/** Most labels are absent from any one sample, and score below this. */
-const IDLE = 0.1;
+/** The probability from which a label counts as predicted. */
+const LABEL_THRESHOLD = 0.5;
+/** Two probabilities agree, even across the threshold, if they differ by less than this fraction of the example's range. */
+const TIE_FRACTION_OF_RANGE = 0.01;
+/** How far from 1 the results of a Softmax may sum. */
+const SOFTMAX_SUM_TOLERANCE = 0.01;
+/** The median probability is below this in a multi-label output, since most labels are absent from any one input. */
+const MAX_MEDIAN_PROBABILITY = 0.1;
 
-function scoresIn({ values }: OutputTensor, logits: boolean): Float32Array {
-  return logits ? values.map(sigmoid) : values;
+function toProbabilities({ values }: OutputTensor, areLogits: boolean): Float32Array {
+  return areLogits ? values.map(sigmoid) : values;
 }
 
-/** Several labels at once: those that either model gives, the other must give too. */
+/** Guesses whether a vector of probabilities holds independent labels: mostly low, sometimes high, and not summing to 1. */
+function looksLikeLabels(examples: readonly Example[], name: string): boolean {
+  const vectors = examples.map((example) => example[name].values);
+  const medianIndex = vectors[0].length >> 1;
+  const isSparse = vectors.every((values) => values.toSorted()[medianIndex] < MAX_MEDIAN_PROBABILITY);
+  // Pooled features are small and sparse too, but never reach the threshold.
+  const predictsAnyLabel = vectors.some((values) => values.some((probability) => probability >= LABEL_THRESHOLD));
+  const isNotSoftmax = vectors.some(
+    (values) => Math.abs(values.reduce((a, b) => a + b, 0) - 1) > SOFTMAX_SUM_TOLERANCE,
+  );
+  return isSparse && predictsAnyLabel && isNotSoftmax;
+}
+
 export const labelsTask: Task<MultiLabelLayout> = {
-  findHeads: matchEachOutput('label scores', ({ examples, hasEvidence }, name, first) => {
-    if (first.integer || !isSingleVector(first)) return undefined;
-    const bounded = holdsProbabilities(examples, name);
-    if (hasEvidence) return { logits: !bounded };
-    const sums = examples.map((example) => example[name].values.reduce((a, b) => a + b, 0));
-    const mostlyIdle = examples.every((example) => example[name].values.toSorted()[first.values.length >> 1] < IDLE);
-    // Pooled features are small and sparse too, and would leave nothing to judge.
-    const givesSome = examples.some((example) => example[name].values.some((score) => score >= THRESHOLD));
-    return (
-      bounded &&
-      mostlyIdle &&
-      givesSome &&
-      sums.some((total) => Math.abs(total - 1) > SUM_TOLERANCE) && { logits: false }
-    );
+  findHeads: matchEachOutput('label scores', ({ examples, hasEvidence }, name, tensor) => {
+    if (tensor.integer || !isSingleVector(tensor)) return undefined;
+    const areProbabilities = holdsProbabilities(examples, name);
+    if (hasEvidence) return { logits: !areProbabilities };
+    return areProbabilities && looksLikeLabels(examples, name) ? { logits: false } : undefined;
   }),
   createEvaluator: ({ output, logits }) => ({
-    evaluate(want, got) {
-      const [ours, theirs] = [want, got].map((example) => scoresIn(example[output], logits));
-      const given = [...ours.keys()].filter((label) => ours[label] >= THRESHOLD || theirs[label] >= THRESHOLD);
-      const margin = TIED_SHARE_OF_RANGE * (ours[argmax(ours)] - ours.reduce((a, b) => Math.min(a, b)));
-      const isShared = (label: number): boolean =>
-        Math.min(ours[label], theirs[label]) >= THRESHOLD || Math.abs(ours[label] - theirs[label]) < margin;
-      return countAgreements(given.map(isShared));
+    evaluate(reference, candidate) {
+      const referenceScores = toProbabilities(reference[output], logits);
+      const candidateScores = toProbabilities(candidate[output], logits);
+      const predictedByEither = [...referenceScores.keys()].filter(
+        (label) => referenceScores[label] >= LABEL_THRESHOLD || candidateScores[label] >= LABEL_THRESHOLD,
+      );
+      const range = referenceScores[argmax(referenceScores)] - referenceScores.reduce((a, b) => Math.min(a, b));
+      const agrees = (label: number): boolean =>
+        Math.min(referenceScores[label], candidateScores[label]) >= LABEL_THRESHOLD ||
+        Math.abs(referenceScores[label] - candidateScores[label]) < TIE_FRACTION_OF_RANGE * range;
+      return countAgreements(predictedByEither.map(agrees));
     },
     visualize(example) {
-      const scores = scoresIn(example[output], logits);
-      const given = [...scores.keys()].filter((label) => scores[label] >= THRESHOLD);
-      return { classes: given.sort((a, b) => scores[b] - scores[a]) };
+      const scores = toProbabilities(example[output], logits);
+      const predicted = [...scores.keys()].filter((label) => scores[label] >= LABEL_THRESHOLD);
+      return { classes: predicted.sort((a, b) => scores[b] - scores[a]) };
     },
   }),
 };

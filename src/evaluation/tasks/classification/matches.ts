@@ -1,40 +1,62 @@
+/**
+ * The `matches` task: image-to-text retrieval with a dual encoder such as CLIP. An image agrees if the reference (FP32) and
+ * the candidate match it to the same text, among the texts of all examples.
+ */
+
 import type { TaskAgreement } from '../../../common/api/measures.js';
 import { argmax, isSingleVector } from '../columns.js';
 import type { Example, ExampleResult, Task } from '../task.js';
 import { isTiedWithBest } from '../ties.js';
 import { dot, poolAndNormalize } from './embeddings.js';
 
+/** The names of the two embedding outputs. */
 export interface ImageTextLayout {
   image: string;
   text: string;
 }
 
-/** Each verdict's vectors hold a image's direction, and then a text's. */
-function totalOf(verdicts: readonly ExampleResult[]): Partial<TaskAgreement> {
-  const pairs = verdicts.flatMap(({ vectors }) => (vectors ? [vectors] : []));
-  const likeness = (image: Float32Array, side: number): Float32Array =>
-    Float32Array.from(pairs, (pair) => dot(pair[side].subarray(image.length / 2), image));
-  const same = pairs.filter(([want, got]) => isTiedWithBest(likeness(want, 0), argmax(likeness(got, 1))));
-  return { count: pairs.length, agreement: pairs.length > 1 ? (100 * same.length) / pairs.length : null };
+/** Returns one example's normalized image embedding, followed by its normalized text embedding. */
+function concatenateEmbeddings(example: Example, { image, text }: ImageTextLayout): Float32Array {
+  const normalize = (name: string): Float32Array =>
+    poolAndNormalize([example[name].values], example[name].values.length);
+  return Float32Array.from([...normalize(image), ...normalize(text)]);
 }
 
-/** Two towers: each image must have the same best text, among those of all the samples. */
+/** Returns the cosine similarity of one example's image to every example's text. The vectors come from `concatenateEmbeddings`. */
+function computeTextSimilarities(examples: readonly Float32Array[], query: number): Float32Array {
+  const width = examples[query].length / 2;
+  const imageEmbedding = examples[query].subarray(0, width);
+  return Float32Array.from(examples, (example) => dot(example.subarray(width), imageEmbedding));
+}
+
+function computeMatchAgreement(results: readonly ExampleResult[]): Partial<TaskAgreement> {
+  const embeddings = results.flatMap(({ vectors }) => (vectors ? [vectors] : []));
+  const references = embeddings.map(([reference]) => reference);
+  const candidates = embeddings.map(([, candidate]) => candidate);
+  const agreeing = embeddings.filter((_, query) => {
+    const candidateMatch = argmax(computeTextSimilarities(candidates, query));
+    return isTiedWithBest(computeTextSimilarities(references, query), candidateMatch);
+  });
+  const count = embeddings.length;
+  return { count, agreement: count > 1 ? (100 * agreeing.length) / count : null };
+}
+
 export const matchesTask: Task<ImageTextLayout> = {
-  findHeads({ examples: [first], hasEvidence }) {
-    const vectors = Object.keys(first).filter((name) => isSingleVector(first[name]));
-    const [image, text] = [/image|vision/i, /text/i].map((word) => vectors.find((name) => word.test(name)));
-    const fits = hasEvidence && image && text && first[image].values.length === first[text].values.length;
-    // It lists no fields, so that each tower's embedding is still judged as one.
-    return fits ? [{ layout: { image, text }, fields: [] }] : [];
+  findHeads({ examples: [example], hasEvidence }) {
+    const vectorOutputs = Object.keys(example).filter((name) => isSingleVector(example[name]));
+    const image = vectorOutputs.find((name) => /image|vision/i.test(name));
+    const text = vectorOutputs.find((name) => /text/i.test(name));
+    if (!hasEvidence || !image || !text || example[image].values.length !== example[text].values.length) return [];
+    // The head claims no fields, so that the `embeddings` task still evaluates each of the two outputs.
+    return [{ layout: { image, text }, fields: [] }];
   },
-  createEvaluator({ image, text }) {
-    const directions = (example: Example): Float32Array =>
-      Float32Array.from(
-        [image, text].flatMap((name) => [...poolAndNormalize([example[name].values], example[name].values.length)]),
-      );
-    return {
-      evaluate: (want, got) => ({ agreed: 0, compared: 0, vectors: [directions(want), directions(got)] }),
-      aggregate: totalOf,
-    };
-  },
+  createEvaluator: (layout) => ({
+    // The metric needs all examples, so this only records the embeddings.
+    evaluate: (reference, candidate) => ({
+      agreed: 0,
+      compared: 0,
+      vectors: [concatenateEmbeddings(reference, layout), concatenateEmbeddings(candidate, layout)],
+    }),
+    aggregate: computeMatchAgreement,
+  }),
 };

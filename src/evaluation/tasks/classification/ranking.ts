@@ -1,26 +1,43 @@
+/**
+ * The `ranking` task: one score for each input, as a reranker outputs. Agreement is the fraction of pairs of inputs that the
+ * candidate puts in the same order as the reference (FP32).
+ */
+
 import type { TaskAgreement } from '../../../common/api/measures.js';
 import { type ExampleResult, matchEachOutput, type Task } from '../task.js';
 
-function totalOf(verdicts: readonly ExampleResult[]): Partial<TaskAgreement> {
-  const scores = verdicts.flatMap(({ vectors }) => (vectors ? [[vectors[0][0], vectors[1][0]]] : []));
+/** Counts the concordant pairs, as Kendall's tau does. Pairs that the reference scores equally are left out. */
+function computePairwiseAgreement(results: readonly ExampleResult[]): Partial<TaskAgreement> {
+  const scores = results.flatMap(({ vectors }) => {
+    if (!vectors) return [];
+    const [[reference], [candidate]] = vectors;
+    return [{ reference, candidate }];
+  });
   let pairs = 0;
-  let kept = 0;
-  for (const [index, [want, got]] of scores.entries()) {
-    for (const [otherWant, otherGot] of scores.slice(index + 1)) {
-      if (want === otherWant) continue;
+  let concordant = 0;
+  for (const [index, a] of scores.entries()) {
+    for (const b of scores.slice(index + 1)) {
+      if (a.reference === b.reference) continue;
       pairs++;
-      if (Math.sign(want - otherWant) === Math.sign(got - otherGot)) kept++;
+      if (Math.sign(a.reference - b.reference) === Math.sign(a.candidate - b.candidate)) concordant++;
     }
   }
-  return { count: scores.length, agreement: pairs ? (100 * kept) / pairs : null };
+  return { count: scores.length, agreement: pairs ? (100 * concordant) / pairs : null };
 }
 
-/** One score for each sample, as a reranker gives. Each pair of samples must keep its order. */
 export const rankingTask: Task<{ output: string }> = {
-  findHeads: matchEachOutput('score', (_clues, _name, { integer, values }) => !integer && values.length === 1 && {}),
+  // Any output that is a single float fits. The layout needs nothing but the output's name, which `matchEachOutput` adds.
+  findHeads: matchEachOutput('score', (_context, _name, { integer, values }) =>
+    !integer && values.length === 1 ? {} : undefined,
+  ),
   createEvaluator: ({ output }) => ({
-    evaluate: (want, got) => ({ agreed: 0, compared: 0, vectors: [want[output].values, got[output].values] }),
-    aggregate: totalOf,
+    // The metric needs all examples, so this only records the scores.
+    evaluate: (reference, candidate) => ({
+      agreed: 0,
+      compared: 0,
+      vectors: [reference[output].values, candidate[output].values],
+    }),
+    aggregate: computePairwiseAgreement,
     visualize: (example) => ({ value: example[output].values[0] }),
   }),
 };

@@ -1,57 +1,71 @@
+/** The `images` task: a model that outputs an image, as in super-resolution or denoising. Its metric is the PSNR against FP32's image. */
+
 import { decibels, sum } from '../../../common/math.js';
 import type { RasterImage } from '../../../data/images/resize.js';
 import { type ColumnStats, computeColumnStats, guessFeatureAxis, RowView } from '../columns.js';
 import { matchEachOutput, type OutputTensor, type Task } from '../task.js';
 
-/** The span of the values that the picture was scaled to: 0..1, -1..1 or 0..255, or else all that was seen. */
-function peakOf(columns: readonly ColumnStats[]): number {
-  const span = Math.max(...columns.map(({ high }) => high)) - Math.min(0, ...columns.map(({ low }) => low));
-  return [1, 2, 255].find((usual) => span > 0.7 * usual && span < 1.5 * usual) ?? span;
-}
-
-/** Its first three channels, or its first. */
-export function toDisplayImage(output: OutputTensor, low: number, span: number): RasterImage {
-  const axis = output.dims.length > 3 ? guessFeatureAxis(output) : undefined;
-  const rows = new RowView(output, axis);
-  const channels = rows.width >= 3 ? 3 : 1;
-  const width = output.dims.at(axis === -1 ? -2 : -1) ?? 1;
-  const pixels = new Float32Array(rows.count * channels).map(
-    (_, at) => (255 * (rows.at(Math.floor(at / channels), at % channels) - low)) / span,
-  );
-  return { width, height: rows.count / width, channels, pixels };
-}
-
 export interface ImageOutputLayout {
   output: string;
+  /** The value that is displayed as black. */
   low: number;
+  /** The width of the range of pixel values, which is the peak in the PSNR. */
   peak: number;
 }
 
-/** Pictures have no answers to count, and are judged by their PSNR. */
+/** The widths of the standard pixel ranges: 0..1, -1..1 and 0..255. */
+const STANDARD_RANGE_WIDTHS = [1, 2, 255];
+/** An observed width between these multiples of a standard one is taken to be that one. */
+const RANGE_MATCH = { minRatio: 0.7, maxRatio: 1.5 };
+
+/** Returns the standard range width that matches the observed values, or the observed width if none does. */
+function inferPeak(columns: readonly ColumnStats[]): number {
+  const observed = Math.max(...columns.map(({ high }) => high)) - Math.min(0, ...columns.map(({ low }) => low));
+  const matches = (width: number): boolean =>
+    observed > RANGE_MATCH.minRatio * width && observed < RANGE_MATCH.maxRatio * width;
+  return STANDARD_RANGE_WIDTHS.find(matches) ?? observed;
+}
+
+/** Converts a tensor's first three channels, or else its first, to an image. `low` maps to 0, and `low + rangeWidth` to 255. */
+export function toDisplayImage(tensor: OutputTensor, low: number, rangeWidth: number): RasterImage {
+  const channelAxis = tensor.dims.length > 3 ? guessFeatureAxis(tensor) : undefined;
+  const pixelRows = new RowView(tensor, channelAxis);
+  const channels = pixelRows.width >= 3 ? 3 : 1;
+  const width = tensor.dims.at(channelAxis === -1 ? -2 : -1) ?? 1;
+  const pixels = new Float32Array(pixelRows.count * channels).map(
+    (_, i) => (255 * (pixelRows.at(Math.floor(i / channels), i % channels) - low)) / rangeWidth,
+  );
+  return { width, height: pixelRows.count / width, channels, pixels };
+}
+
+/**
+ * An image has no discrete predictions, so its agreement is null. Each example's result carries the two terms of the PSNR
+ * instead of counts: `agreed` is the squared peak times the number of values, and `compared` is the summed squared error.
+ */
 export const imagesTask: Task<ImageOutputLayout> = {
-  findHeads: matchEachOutput('picture', ({ examples, hasEvidence }, name, first) => {
-    const isPicture = first.dims.length === 4 && [1, 3].includes(new RowView(first, guessFeatureAxis(first)).width);
-    if (!isPicture && !hasEvidence) return undefined;
+  findHeads: matchEachOutput('image', ({ examples, hasEvidence }, name, tensor) => {
+    const isGrayOrRgb =
+      tensor.dims.length === 4 && [1, 3].includes(new RowView(tensor, guessFeatureAxis(tensor)).width);
+    if (!isGrayOrRgb && !hasEvidence) return undefined;
     const columns = computeColumnStats(examples, name);
-    const peak = peakOf(columns);
-    return { peak, low: columns[0].low < -peak / 4 ? columns[0].low : 0 };
+    const peak = inferPeak(columns);
+    // Slightly negative values are overshoot in a range that starts at 0.
+    const isSigned = columns[0].low < -peak / 4;
+    return { peak, low: isSigned ? columns[0].low : 0 };
   }),
   createEvaluator: ({ output, low, peak }) => ({
-    // What agrees is the squared peak, out of the squared error.
-    evaluate(want, got) {
-      const { values } = want[output];
-      const error = values.reduce((total, value, i) => total + (value - got[output].values[i]) ** 2, 0);
-      return { agreed: peak ** 2 * values.length, compared: error };
+    evaluate(reference, candidate) {
+      const { values } = reference[output];
+      const squaredError = values.reduce((total, value, i) => total + (value - candidate[output].values[i]) ** 2, 0);
+      return { agreed: peak ** 2 * values.length, compared: squaredError };
     },
     visualize: (example) => ({ image: toDisplayImage(example[output], low, peak) }),
-    aggregate(verdicts) {
-      const [peaks, errors] = [
-        sum(verdicts.map(({ agreed }) => agreed)),
-        sum(verdicts.map(({ compared }) => compared)),
-      ];
-      // An empty output is no picture.
-      const count = verdicts.filter(({ agreed }) => agreed > 0).length;
-      return { agreement: null, count, psnr: count ? decibels(peaks, errors) : undefined };
+    aggregate(results) {
+      const peakEnergy = sum(results.map(({ agreed }) => agreed));
+      const squaredError = sum(results.map(({ compared }) => compared));
+      // An empty output does not count as an image.
+      const count = results.filter(({ agreed }) => agreed > 0).length;
+      return { agreement: null, count, psnr: count ? decibels(peakEnergy, squaredError) : undefined };
     },
   }),
 };

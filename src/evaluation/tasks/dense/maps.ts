@@ -1,3 +1,8 @@
+/**
+ * The `maps` task: dense regression, with a quantity such as depth, disparity or optical flow at each pixel. Agreement is the
+ * fraction of pixels at which the candidate is within a small relative error of the reference (FP32).
+ */
+
 import { dotProduct } from '../../../common/math.js';
 import { findImageAxes } from '../../../data/images/preprocessing.js';
 import { takesTokens } from '../../../data/text/texts.js';
@@ -7,80 +12,97 @@ import { toDisplayImage } from './images.js';
 
 export interface DenseMapLayout {
   output: string;
-  /** Where a pixel has several components, as a flow has. */
+  /** The channel axis, as a negative number. Absent if the tensor has none. */
   axis?: number;
+  /** The range of the reference's values, for display. */
   low: number;
   high: number;
 }
 
-/** The error that a pixel may have, as a share of its size. */
-const WITHIN = 0.05;
-/** A pixel near zero is held to this share of the map's typical size instead. */
-const FLOOR = 0.25;
-const LEAST_SIDE = 8;
-/** Neighbouring pixels of a map differ by under this share of its variance. Rows of classes or features do not. */
-const SMOOTH = 0.1;
+/** The largest error of an agreeing pixel, as a fraction of its magnitude. */
+const MAX_RELATIVE_ERROR = 0.05;
+/** The smallest magnitude that a pixel's error is relative to, as a fraction of the map's RMS. It keeps pixels near zero from failing. */
+const MIN_MAGNITUDE_FRACTION = 0.25;
+/** The smallest height and width of an output that is guessed to be a map. */
+const MIN_SIDE_PIXELS = 8;
+/** The largest squared difference between adjacent pixels, as a fraction of the variance. Rows of logits or features exceed it. */
+const MAX_ROUGHNESS = 0.1;
+/** Two channels whose correlation is at most this are taken for foreground and background logits. */
+const MASK_LOGIT_CORRELATION = -0.5;
 
+/** Returns whether a [1, height, width] tensor changes slowly along both axes. */
 function isSmooth({ dims, values }: OutputTensor): boolean {
+  const width = dims[2];
   const mean = values.reduce((a, b) => a + b, 0) / values.length;
-  const variance = values.reduce((total, value) => total + (value - mean) ** 2, 0);
-  const change = (step: number): number =>
-    values.subarray(step).reduce((total, value, i) => total + ((i + 1) % dims[2] ? (value - values[i]) ** 2 : 0), 0);
-  return Math.max(change(1), change(dims[2])) < SMOOTH * variance;
+  const squaredDeviations = values.reduce((total, value) => total + (value - mean) ** 2, 0);
+  const sumSquaredDifferences = (offset: number): number =>
+    values.subarray(offset).reduce((total, neighbor, i) => {
+      const isLastInRow = (i + 1) % width === 0;
+      return isLastInRow ? total : total + (neighbor - values[i]) ** 2;
+    }, 0);
+  return Math.max(sumSquaredDifferences(1), sumSquaredDifferences(width)) < MAX_ROUGHNESS * squaredDeviations;
 }
 
-/** The two logits of a mask rise as each other falls. The components of a flow do not. */
-function areRivals(output: OutputTensor, axis: number): boolean {
-  const rows = new RowView(output, axis);
-  const [a, b] = [0, 1].map((column) => {
-    const plane = new Float64Array(rows.count).map((_, row) => rows.at(row, column));
-    const mean = plane.reduce((x, y) => x + y, 0) / rows.count;
+/** Returns whether one of two channels rises as the other falls. A mask's two logits do, and a flow's components do not. */
+function areChannelsAnticorrelated(tensor: OutputTensor, channelAxis: number): boolean {
+  const pixels = new RowView(tensor, channelAxis);
+  const [first, second] = [0, 1].map((channel) => {
+    const plane = new Float64Array(pixels.count).map((_, pixel) => pixels.at(pixel, channel));
+    const mean = plane.reduce((a, b) => a + b, 0) / pixels.count;
     return plane.map((value) => value - mean);
   });
-  const dot = (x: Float64Array, y: Float64Array): number => dotProduct(x, 0, y, 0, rows.count);
-  return dot(a, b) <= -0.5 * Math.sqrt(dot(a, a) * dot(b, b));
+  const dot = (a: Float64Array, b: Float64Array): number => dotProduct(a, 0, b, 0, pixels.count);
+  return dot(first, second) <= MASK_LOGIT_CORRELATION * Math.sqrt(dot(first, first) * dot(second, second));
 }
 
-function looksLikeMap({ graph, examples }: TaskContext, name: string, axis: number | undefined): boolean {
-  const outputs = examples.map((example) => example[name]);
-  const most = (holds: (output: OutputTensor) => boolean): boolean => 2 * outputs.filter(holds).length > outputs.length;
-  const { dims } = outputs[0];
-  if (dims.filter((size) => size >= LEAST_SIDE).length < 2 || holdsProbabilities(examples, name)) return false;
-  if (axis === undefined) return !takesTokens(graph.inputs) && most(isSmooth);
-  if (dims.at(axis) === 2) return !most((output) => areRivals(output, axis));
-  // One channel from a grey picture is a picture again, and one that falls far below zero is a mask's logits.
-  const fromColour = graph.inputs.some((input) => findImageAxes(input)?.channels === 3);
-  return dims.at(axis) === 1 && fromColour && computeColumnStats(examples, name)[0].low >= 0;
+/** Guesses from its shape and values whether an output is a dense map. */
+function looksLikeMap({ graph, examples }: TaskContext, name: string, channelAxis: number | undefined): boolean {
+  const tensors = examples.map((example) => example[name]);
+  const holdsForMost = (test: (tensor: OutputTensor) => boolean): boolean =>
+    2 * tensors.filter(test).length > tensors.length;
+  const { dims } = tensors[0];
+  if (dims.filter((size) => size >= MIN_SIDE_PIXELS).length < 2 || holdsProbabilities(examples, name)) return false;
+  if (channelAxis === undefined) return !takesTokens(graph.inputs) && holdsForMost(isSmooth);
+  const channels = dims.at(channelAxis);
+  if (channels === 2) return !holdsForMost((tensor) => areChannelsAnticorrelated(tensor, channelAxis));
+  // One channel from a grayscale input is more likely an image, and one with negative values a mask's logits.
+  const hasColorInput = graph.inputs.some((input) => findImageAxes(input)?.channels === 3);
+  return channels === 1 && hasColorInput && computeColumnStats(examples, name)[0].low >= 0;
 }
 
-function judge(want: OutputTensor, got: OutputTensor, axis: number | undefined): ExampleResult {
-  const [ours, theirs] = [want, got].map((output) => new RowView(output, axis));
-  const meanSquare = want.values.reduce((total, value) => total + value * value, 0) / ours.count;
+/** Counts the pixels whose error, as a vector over the channels, is within the tolerance. */
+function compareMaps(reference: OutputTensor, candidate: OutputTensor, channelAxis: number | undefined): ExampleResult {
+  const referencePixels = new RowView(reference, channelAxis);
+  const candidatePixels = new RowView(candidate, channelAxis);
+  const meanSquare = reference.values.reduce((total, value) => total + value * value, 0) / referencePixels.count;
+  const minSquaredMagnitude = MIN_MAGNITUDE_FRACTION ** 2 * meanSquare;
   let agreed = 0;
-  for (let pixel = 0; pixel < Math.min(ours.count, theirs.count); pixel++) {
-    let size = 0;
-    let error = 0;
-    for (let c = 0; c < ours.width; c++) {
-      size += ours.at(pixel, c) ** 2;
-      error += (ours.at(pixel, c) - theirs.at(pixel, c)) ** 2;
+  for (let pixel = 0; pixel < Math.min(referencePixels.count, candidatePixels.count); pixel++) {
+    let squaredMagnitude = 0;
+    let squaredError = 0;
+    for (let channel = 0; channel < referencePixels.width; channel++) {
+      const expected = referencePixels.at(pixel, channel);
+      squaredMagnitude += expected ** 2;
+      squaredError += (expected - candidatePixels.at(pixel, channel)) ** 2;
     }
-    if (error <= WITHIN ** 2 * Math.max(size, FLOOR ** 2 * meanSquare)) agreed++;
+    if (squaredError <= MAX_RELATIVE_ERROR ** 2 * Math.max(squaredMagnitude, minSquaredMagnitude)) agreed++;
   }
-  return { agreed, compared: ours.count };
+  return { agreed, compared: referencePixels.count };
 }
 
-/** A quantity at each pixel, such as depth, disparity or flow: the share of the pixels within a small relative error. */
 export const mapsTask: Task<DenseMapLayout> = {
-  findHeads: matchEachOutput('map', (clues, name, first) => {
-    if (first.integer || first.dims.length < (clues.hasEvidence ? 2 : 3)) return undefined;
-    const axis = first.dims.length > 3 ? guessFeatureAxis(first) : undefined;
-    if (!clues.hasEvidence && !looksLikeMap(clues, name, axis)) return undefined;
-    const [{ low, high }] = computeColumnStats(clues.examples, name);
+  findHeads: matchEachOutput('map', (context, name, tensor) => {
+    const minRank = context.hasEvidence ? 2 : 3;
+    if (tensor.integer || tensor.dims.length < minRank) return undefined;
+    const axis = tensor.dims.length > 3 ? guessFeatureAxis(tensor) : undefined;
+    if (!context.hasEvidence && !looksLikeMap(context, name, axis)) return undefined;
+    const [{ low, high }] = computeColumnStats(context.examples, name);
     return { axis, low, high };
   }),
   createEvaluator: ({ output, axis, low, high }) => ({
-    evaluate: (want, got) => judge(want[output], got[output], axis),
-    aggregate: (verdicts) => ({ count: verdicts.filter(({ compared }) => compared).length }),
+    evaluate: (reference, candidate) => compareMaps(reference[output], candidate[output], axis),
+    // The sample size is the number of maps, because the pixels of one map are not independent.
+    aggregate: (results) => ({ count: results.filter(({ compared }) => compared).length }),
     visualize: (example) => ({ image: toDisplayImage(example[output], low, high - low || 1) }),
   }),
 };

@@ -1,3 +1,8 @@
+/**
+ * The `masks` task: semantic segmentation. Agreement is the intersection over union (IoU) of the foreground: of the pixels
+ * that either model assigns to a class other than 0, the fraction to which both assign the same class.
+ */
+
 import { findImageAxes } from '../../../data/images/preprocessing.js';
 import { allNumbers } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -7,92 +12,108 @@ import { looksLikeHeatMap } from '../detection/raw-heads.js';
 import { findOutputActivation } from '../output-activation.js';
 import { matchEachOutput, type OutputTensor, type Task, type TaskContext } from '../task.js';
 
-/** Pixel values do not fall this low, normalized or not. */
-const LOGIT_FLOOR = -4;
-const MOST_CLASSES = 256;
-const LEAST_PIXELS = 64;
+/** How a pixel's class is obtained: the value is the class index, or is compared with a threshold, or is the argmax along an axis. */
+type MaskDecoding = 'index' | { threshold: number } | { axis?: number };
 
 export interface SegmentationLayout {
   output: string;
-  /** How a pixel's class is read: as it stands, against a threshold, or as the top along an axis. */
-  decoding: 'index' | { threshold: number } | { axis?: number };
+  decoding: MaskDecoding;
 }
 
-const LEAST_SIDE = 4;
-/** How far a mask's proportions may be from its picture's, or from a square where that has no fixed size. */
-const PROPORTIONS = { known: 2, open: 24 };
+/** Values are taken for logits if some lie below this. An image's pixels never do, normalized or not. */
+const NEGATIVE_LOGIT = -4;
+/** Values that reach this are not logits. */
+const MAX_LOGIT = 100;
+const MAX_CLASSES = 256;
+/** The fewest values in a mask. */
+const MIN_VALUES = 64;
+const MIN_SIDE_PIXELS = 4;
+/** The factor by which a mask's aspect ratio may differ from the input image's, or from 1 if the input has a dynamic size. */
+const MAX_ASPECT_RATIO_FACTOR = { fixedInput: 2, dynamicInput: 24 };
 
-/** A guess needs a picture among the inputs, and an output that is laid out as that picture is. */
-function coversPicture({ inputs }: Graph, { dims }: OutputTensor, axis: number | undefined): boolean {
-  const [height, width] = axis === -1 ? dims.slice(-3) : dims.slice(-2);
-  const picture = inputs.find((input) => findImageAxes(input));
-  if (Math.min(height, width) < LEAST_SIDE || (inputs.length > 0 && !picture)) return false;
-  const sides = picture?.declared?.dims?.slice(findImageAxes(picture)?.sizeAt).slice(0, 2);
-  const [shape, slack] = allNumbers(sides) ? [sides[0] / sides[1], PROPORTIONS.known] : [1, PROPORTIONS.open];
-  return Math.abs(Math.log(height / width / shape)) <= Math.log(slack);
+/** Returns whether the model takes an image, and the output has a height and width in about that image's proportions. */
+function matchesInputImage({ inputs }: Graph, { dims }: OutputTensor, channelAxis: number | undefined): boolean {
+  const [height, width] = channelAxis === -1 ? dims.slice(-3) : dims.slice(-2);
+  const imageInput = inputs.find((input) => findImageAxes(input));
+  if (Math.min(height, width) < MIN_SIDE_PIXELS || (inputs.length > 0 && !imageInput)) return false;
+  const imageSize = imageInput?.declared?.dims?.slice(findImageAxes(imageInput)?.sizeAt).slice(0, 2);
+  const isFixed = allNumbers(imageSize);
+  const expectedRatio = isFixed ? imageSize[0] / imageSize[1] : 1;
+  const maxFactor = isFixed ? MAX_ASPECT_RATIO_FACTOR.fixedInput : MAX_ASPECT_RATIO_FACTOR.dynamicInput;
+  return Math.abs(Math.log(height / width / expectedRatio)) <= Math.log(maxFactor);
 }
 
-function readingOf(
+/** Returns how to decode an output as a mask, or undefined if it does not look like one. */
+function inferDecoding(
   { graph, examples, hasEvidence, facts }: TaskContext,
   name: string,
-  first: OutputTensor,
-): SegmentationLayout['decoding'] | undefined {
-  const { dims, integer } = first;
-  if (dims.length < 3 || product(dims) < LEAST_PIXELS) return undefined;
+  tensor: OutputTensor,
+): MaskDecoding | undefined {
+  const { dims, integer } = tensor;
+  if (dims.length < 3 || product(dims) < MIN_VALUES) return undefined;
   if (integer) return 'index';
   if (facts.hasIndependentMasks) return { threshold: 0 };
-  // Maps of several sizes are the levels of a detection head.
-  const isOtherLevel = (other: OutputTensor): boolean =>
+
+  // Outputs with the same channels at several resolutions are the pyramid levels of a detection head.
+  const isOtherPyramidLevel = (other: OutputTensor): boolean =>
     other.dims.length > 3 && other.dims[1] === dims[1] && String(other.dims) !== String(dims);
-  if (!hasEvidence && Object.values(examples[0]).some(isOtherLevel)) return undefined;
-  const axis = dims.length > 3 ? guessFeatureAxis(first) : undefined;
-  if (new RowView(first, axis).width > MOST_CLASSES || (!hasEvidence && !coversPicture(graph, first, axis)))
-    return undefined;
-  const columns = computeColumnStats(examples, name, axis);
-  const bounded = columns.every(isProbability);
-  const logits = columns.some(({ low }) => low < LOGIT_FLOOR) && columns.every(({ high }) => high < 100);
-  if (columns.length === 1) {
-    const isMap = dims.filter((size) => size > 4).length > 1;
-    const isMask =
-      isMap &&
-      (bounded ? ['Sigmoid', 'Softmax'].includes(findOutputActivation(graph, name)) : logits && dims.length > 3);
-    return isMask || hasEvidence ? { threshold: bounded ? 0.5 : 0 } : undefined;
+  if (!hasEvidence && Object.values(examples[0]).some(isOtherPyramidLevel)) return undefined;
+  const axis = dims.length > 3 ? guessFeatureAxis(tensor) : undefined;
+  if (new RowView(tensor, axis).width > MAX_CLASSES) return undefined;
+  if (!hasEvidence && !matchesInputImage(graph, tensor, axis)) return undefined;
+
+  const channels = computeColumnStats(examples, name, axis);
+  const areProbabilities = channels.every(isProbability);
+  const areLogits = channels.some(({ low }) => low < NEGATIVE_LOGIT) && channels.every(({ high }) => high < MAX_LOGIT);
+  if (channels.length === 1) {
+    const isTwoDimensional = dims.filter((size) => size > MIN_SIDE_PIXELS).length > 1;
+    const hasMaskValues = areProbabilities
+      ? ['Sigmoid', 'Softmax'].includes(findOutputActivation(graph, name))
+      : areLogits && dims.length > 3;
+    return (isTwoDimensional && hasMaskValues) || hasEvidence ? { threshold: areProbabilities ? 0.5 : 0 } : undefined;
   }
-  const signed = columns.some(({ low }) => low < 0) && !columns.some(isProbability) && !columns.every(looksLikeHeatMap);
-  const isMask = sumToOne(columns) || (columns.length === 3 ? logits : signed);
-  return columns.length && (isMask || hasEvidence) ? { axis } : undefined;
+  const areSignedScores =
+    channels.some(({ low }) => low < 0) && !channels.some(isProbability) && !channels.every(looksLikeHeatMap);
+  // Three signed channels could be a normalized RGB image, so they must be clearly logits.
+  const isMask = sumToOne(channels) || (channels.length === 3 ? areLogits : areSignedScores);
+  return channels.length && (isMask || hasEvidence) ? { axis } : undefined;
 }
 
-function classesIn(output: OutputTensor, decoding: SegmentationLayout['decoding']): Int32Array {
-  if (decoding === 'index') return Int32Array.from(output.values);
-  if (!('threshold' in decoding)) return new RowView(output, decoding.axis).argmaxPerRow();
-  const classes = new Int32Array(output.values.length);
-  for (let i = 0; i < classes.length; i++) classes[i] = Number(output.values[i] > decoding.threshold);
+/** Returns the class of each pixel. */
+function decodeMask(tensor: OutputTensor, decoding: MaskDecoding): Int32Array {
+  if (decoding === 'index') return Int32Array.from(tensor.values);
+  if (!('threshold' in decoding)) return new RowView(tensor, decoding.axis).argmaxPerRow();
+  const classes = new Int32Array(tensor.values.length);
+  for (let i = 0; i < classes.length; i++) classes[i] = Number(tensor.values[i] > decoding.threshold);
   return classes;
 }
 
-/** Intersection over union, of all that is not class 0. */
 export const masksTask: Task<SegmentationLayout> = {
-  findHeads: matchEachOutput('mask', (clues, name, first) => {
-    const decoding = readingOf(clues, name, first);
+  findHeads: matchEachOutput('mask', (context, name, tensor) => {
+    const decoding = inferDecoding(context, name, tensor);
     return decoding && { decoding };
   }),
   createEvaluator: ({ output, decoding }) => ({
-    evaluate(want, got) {
-      const [a, b] = [want, got].map((example) => classesIn(example[output], decoding));
-      const verdict = { agreed: 0, compared: 0 };
-      for (let i = 0; i < a.length; i++) {
-        if (!a[i] && !b[i]) continue;
-        verdict.compared++;
-        if (a[i] === b[i]) verdict.agreed++;
+    evaluate(reference, candidate) {
+      const referenceClasses = decodeMask(reference[output], decoding);
+      const candidateClasses = decodeMask(candidate[output], decoding);
+      let union = 0;
+      let intersection = 0;
+      for (let pixel = 0; pixel < referenceClasses.length; pixel++) {
+        if (!referenceClasses[pixel] && !candidateClasses[pixel]) continue;
+        union++;
+        if (referenceClasses[pixel] === candidateClasses[pixel]) intersection++;
       }
-      return verdict;
+      return { agreed: intersection, compared: union };
     },
-    aggregate: (verdicts) => ({ count: verdicts.filter(({ compared }) => compared).length }),
+    // The sample size is the number of masks that have a foreground, because the pixels of one mask are not independent.
+    aggregate: (results) => ({ count: results.filter(({ compared }) => compared).length }),
     visualize(example) {
-      const { dims } = example[output];
-      const classes = classesIn(example[output], decoding);
-      const width = dims[dims.length - (dims.length > 3 && guessFeatureAxis(example[output]) === -1 ? 2 : 1)];
+      const tensor = example[output];
+      const { dims } = tensor;
+      const classes = decodeMask(tensor, decoding);
+      const isChannelsLast = dims.length > 3 && guessFeatureAxis(tensor) === -1;
+      const width = dims[dims.length - (isChannelsLast ? 2 : 1)];
       return { mask: { classes, width, height: classes.length / width } };
     },
   }),

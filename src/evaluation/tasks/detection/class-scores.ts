@@ -1,112 +1,152 @@
+/**
+ * Decodes a detector's score columns into a probability for each class in each row (one possible object). The columns may be
+ * probabilities or logits, and may include a background class (as in DETR) or an objectness score (as in YOLOv5).
+ */
+
 import { sum } from '../../../common/math.js';
 import { type ColumnStats, createColumnReader, isProbability, sigmoid, sumToOne } from '../columns.js';
 import { CONFIDENCE_THRESHOLD, type Example } from '../task.js';
 
-/** How sure a detector is of each class in each row. */
+/** The decoded scores for one image. */
 export interface ClassScores {
+  /** The number of rows. */
   count: number;
+  /** The number of classes. */
   classes: number;
   scoreAt(row: number, label: number): number;
-  /** No class of the row has more. */
+  /** Returns a cheap upper bound on the scores in a row, which lets most rows be skipped. */
   upperBound?(row: number): number;
 }
 
-/** Where there is nothing, as in most rows, a class's own score is near zero. Scores given an object are not. */
-const CONDITIONAL_SUM = 0.3;
-const SPARSE_MEAN = 0.1;
-
-/** How columns of probabilities or logits make the score of each class. */
+/** How to compute class probabilities from the score columns. */
 export interface ScoreLayout {
   columns: ColumnStats[];
+  /** The function that turns the values into probabilities. */
   activation: 'none' | 'sigmoid' | 'softmax';
-  /** The place among the columns of a score that scales the otherColumns, or -1. */
+  /** The index in `columns` of the objectness score, which multiplies the class scores. -1 if there is none. */
   objectness: number;
-  /** The places of the classes, which leaves out any background. */
+  /** The index in `columns` of each class. A background class is left out. */
   labels: number[];
 }
 
+const NO_OBJECTNESS = -1;
 /**
- * Many idle scores also add up to much. But a class that is confident by itself is no objectness, and nor is one that
- * is never confident and no rarer than the otherColumns.
+ * Class scores that are conditional on an object being present sum to more than this on average. Unconditional scores do not,
+ * since most rows are background.
  */
-function scalesTheRest(examples: readonly Example[], first: ColumnStats, others: readonly ColumnStats[]): boolean {
-  let confident = 0;
-  let alone = 0;
-  for (const { count, at } of examples.map((example) => createColumnReader(example, [first, ...others]))) {
-    for (let row = 0; row < count; row++) {
-      if (at(row, 0) < CONFIDENCE_THRESHOLD) continue;
-      confident++;
-      if (others.every((_, index) => at(row, index + 1) < CONDITIONAL_SUM)) alone++;
+const MIN_CONDITIONAL_SCORE = 0.3;
+/** An objectness score has a mean below this, since most rows are background. */
+const MAX_OBJECTNESS_MEAN = 0.1;
+
+/**
+ * Tests whether `column` is an objectness score, and not one class among many small scores that happen to have a large sum.
+ * Where an objectness is confident, some class is usually likely too. If it is never confident, its mean must be under half
+ * that of the other columns.
+ */
+function behavesLikeObjectness(
+  examples: readonly Example[],
+  column: ColumnStats,
+  others: readonly ColumnStats[],
+): boolean {
+  let confidentRows = 0;
+  let rowsWithoutClass = 0;
+  for (const example of examples) {
+    const table = createColumnReader(example, [column, ...others]);
+    for (let row = 0; row < table.count; row++) {
+      if (table.at(row, 0) < CONFIDENCE_THRESHOLD) continue;
+      confidentRows++;
+      if (others.every((_, index) => table.at(row, index + 1) < MIN_CONDITIONAL_SCORE)) rowsWithoutClass++;
     }
   }
-  return confident ? 2 * alone < confident : 2 * first.mean < sum(others.map(({ mean }) => mean)) / others.length;
+  if (confidentRows) return 2 * rowsWithoutClass < confidentRows;
+  return 2 * column.mean < sum(others.map(({ mean }) => mean)) / others.length;
 }
 
-/** The columns may hold a background class, or an objectness. `classes` is how many there are, if the model says. */
-export function inferScoreLayout(examples: readonly Example[], columns: ColumnStats[], classes?: number): ScoreLayout {
-  const logits = !columns.every(isProbability);
-  const places = [...columns.keys()];
-  const commonest = columns.reduce((a, b) => (b.mean > a.mean ? b : a));
-  // Logits of which one class wins nearly everywhere are meant for a Softmax.
-  const softmax = logits && columns.length > 1 && commonest.mean > 0;
-  if (softmax || sumToOne(columns)) {
-    const labels = places.filter((place) => columns[place] !== commonest);
-    return { columns, activation: softmax ? 'softmax' : 'none', objectness: -1, labels };
+const findHighestMean = (columns: readonly ColumnStats[]): ColumnStats =>
+  columns.reduce((a, b) => (b.mean > a.mean ? b : a));
+
+/** Guesses the index of the objectness among columns of probabilities: the first column, or the lower one of two. */
+function guessObjectness(examples: readonly Example[], columns: readonly ColumnStats[]): number {
+  const index = columns.length === 2 && findHighestMean(columns) === columns[0] ? 1 : 0;
+  const column = columns[index];
+  const others = columns.filter((other) => other !== column);
+  const othersAreConditional =
+    column.mean < MAX_OBJECTNESS_MEAN && sum(others.map(({ mean }) => mean)) > MIN_CONDITIONAL_SCORE;
+  const isObjectness = othersAreConditional && (others.length < 2 || behavesLikeObjectness(examples, column, others));
+  return isObjectness ? index : NO_OBJECTNESS;
+}
+
+/** Infers how to decode score columns from their values. `classCount` is the number of classes, if a config states it. */
+export function inferScoreLayout(
+  examples: readonly Example[],
+  columns: ColumnStats[],
+  classCount?: number,
+): ScoreLayout {
+  const areLogits = !columns.every(isProbability);
+  const indices = [...columns.keys()];
+  const dominant = findHighestMean(columns);
+  // Logits for a Sigmoid are all negative on average. A positive one is the background class of a Softmax.
+  const needsSoftmax = areLogits && columns.length > 1 && dominant.mean > 0;
+  if (needsSoftmax || sumToOne(columns)) {
+    const labels = indices.filter((index) => columns[index] !== dominant);
+    return { columns, activation: needsSoftmax ? 'softmax' : 'none', objectness: NO_OBJECTNESS, labels };
   }
-  if (logits) return { columns, activation: 'sigmoid', objectness: -1, labels: places };
+  if (areLogits) return { columns, activation: 'sigmoid', objectness: NO_OBJECTNESS, labels: indices };
 
-  const rarest = columns.length === 2 ? columns.filter((column) => column !== commonest)[0] : columns[0];
-  const others = columns.filter((column) => column !== rarest);
-  const conditional = rarest.mean < SPARSE_MEAN && sum(others.map(({ mean }) => mean)) > CONDITIONAL_SUM;
-  let objectness =
-    conditional && (others.length < 2 || scalesTheRest(examples, rarest, others)) ? columns.indexOf(rarest) : -1;
-  if (classes === columns.length) objectness = -1;
-  if (classes === columns.length - 1) objectness = Math.max(0, objectness);
-  return { columns, activation: 'none', objectness, labels: places.filter((place) => place !== objectness) };
+  let objectness = guessObjectness(examples, columns);
+  // A known number of classes settles whether there is an extra column.
+  if (classCount === columns.length) objectness = NO_OBJECTNESS;
+  if (classCount === columns.length - 1 && objectness === NO_OBJECTNESS) objectness = 0;
+  return { columns, activation: 'none', objectness, labels: indices.filter((index) => index !== objectness) };
 }
 
+/** Decodes the scores of one example. */
 export function readClassScores(
   example: Example,
-  { columns: all, activation, objectness, labels }: ScoreLayout,
+  { columns, activation, objectness, labels }: ScoreLayout,
 ): ClassScores {
-  const softmax = activation === 'softmax';
-  const { count, at } = createColumnReader(example, all);
-  const totals = new Float64Array(softmax ? count : 0).map((_, row) =>
-    sum(all.map((_, index) => Math.exp(at(row, index)))),
+  const table = createColumnReader(example, columns);
+  const hasObjectness = objectness !== NO_OBJECTNESS;
+  const softmaxDenominators = new Float64Array(activation === 'softmax' ? table.count : 0).map((_, row) =>
+    sum(columns.map((_column, index) => Math.exp(table.at(row, index)))),
   );
   return {
-    count,
+    count: table.count,
     classes: labels.length,
     scoreAt(row, label) {
-      const value = at(row, labels[label]);
-      if (softmax) return Math.exp(value) / totals[row];
+      const value = table.at(row, labels[label]);
+      if (activation === 'softmax') return Math.exp(value) / softmaxDenominators[row];
       if (activation === 'sigmoid') return sigmoid(value);
-      return objectness < 0 ? value : value * at(row, objectness);
+      return hasObjectness ? value * table.at(row, objectness) : value;
     },
-    upperBound: objectness < 0 ? undefined : (row) => at(row, objectness),
+    upperBound: hasObjectness ? (row) => table.at(row, objectness) : undefined,
   };
 }
 
-interface Best {
+/** The most likely class of one row. */
+interface RowPrediction {
   row: number;
   label: number;
   score: number;
 }
 
-export function findTopClass(scores: ClassScores, row: number): Best {
-  const best = { row, label: 0, score: 0 };
+export function findTopClass(scores: ClassScores, row: number): RowPrediction {
+  const top = { row, label: 0, score: 0 };
   for (let label = 0; label < scores.classes; label++) {
     const score = scores.scoreAt(row, label);
-    if (score > best.score) Object.assign(best, { label, score });
+    if (score > top.score) {
+      top.label = label;
+      top.score = score;
+    }
   }
-  return best;
+  return top;
 }
 
-/** The rows that are sure of some class, the surest first. */
-export function findConfidentRows(scores: ClassScores): Best[] {
-  const rows = Array.from({ length: scores.count }, (_, row) => row);
-  const all = rows
+/** Returns the rows whose top class reaches the confidence threshold, with the highest score first. */
+export function findConfidentRows(scores: ClassScores): RowPrediction[] {
+  return Array.from({ length: scores.count }, (_, row) => row)
     .filter((row) => (scores.upperBound?.(row) ?? 1) >= CONFIDENCE_THRESHOLD)
-    .map((row) => findTopClass(scores, row));
-  return all.filter(({ score }) => score >= CONFIDENCE_THRESHOLD).sort((a, b) => b.score - a.score);
+    .map((row) => findTopClass(scores, row))
+    .filter(({ score }) => score >= CONFIDENCE_THRESHOLD)
+    .sort((a, b) => b.score - a.score);
 }

@@ -1,4 +1,13 @@
+/**
+ * The tasks of detectors with decoded boxes: `detections`, `oriented` (rotated boxes) and `instances` (with masks).
+ *
+ * A detector's outputs have one *row* for each possible object. Each model's confident rows go through non-maximum suppression
+ * (NMS), and each remaining detection is looked for among all rows of the other model, in any order. Agreement is the fraction
+ * that are found, so it falls both with missed detections and with new false ones.
+ */
+
 import { type ColumnStats, columnsToFields, createColumnReader, RowView } from '../columns.js';
+import { DETECTION_DEFAULTS } from '../defaults.js';
 import type { Box, Example, HeadEvaluator, HeadMatch, Point, Task } from '../task.js';
 import { CONFIDENCE_THRESHOLD, countAgreements, SCORE_TOLERANCE } from '../task.js';
 import { type ClassScores, findConfidentRows, findTopClass, readClassScores } from './class-scores.js';
@@ -12,184 +21,215 @@ import {
 import { boxIou, rotateBox, rotatedBoxIou } from './iou.js';
 import { isPosePreserved, isVisible, type Keypoint, readKeypoints } from './pose.js';
 
-/** Rows that each hold a box and its scores, and perhaps more. */
+/** Where a detector keeps its boxes and scores, and whatever else it predicts for each object. */
 export interface DetectionLayout extends BoxLayout {
-  /** In radians. */
+  /** The column of rotation angles, in radians. */
   angle?: ColumnStats;
+  /** The keypoint columns. `stride` is the values per keypoint, and `logits` says whether visibility scores need a Sigmoid. */
   keypoints?: { columns: ColumnStats[]; stride: number; logits: boolean };
   masks?: InstanceMaskLayout;
 }
 
-/** Two boxes that overlap this much are one object, of which the surer counts. */
-const SAME_OBJECT = 0.45;
-/** The other model has a detection too if one of its boxes overlaps it this much. */
-const SAME_BOX = 0.75;
-/** A column of larger allIntegers numbers holds something else. */
-const MOST_CLASSES = 2 ** 15;
+/** The intersection over union (IoU) from which NMS drops the box with the lower score. */
+const NMS_IOU_THRESHOLD = 0.45;
+/** The IoU from which a box of the other model matches a detection. */
+const MATCH_IOU_THRESHOLD = 0.75;
+/** A cap on the number of classes, in case the class column holds other, larger integers. */
+const MAX_CLASSES = 2 ** 15;
+/** The position of the visibility score among a keypoint's values. */
+const KEYPOINT_SCORE_OFFSET = 2;
 
-type Shape = Pick<Box, 'corners' | 'outline'>;
+type BoxGeometry = Pick<Box, 'corners' | 'outline'>;
 type Detection = Box & { row: number };
 
-/** One model's rows on one example. */
-interface Candidates {
+/** Decoded access to one model's rows for one image. */
+interface DetectorRows {
   example: Example;
   scores: ClassScores;
-  shapeOf(row: number): Shape;
-  poseOf(row: number): Keypoint[];
+  readGeometry(row: number): BoxGeometry;
+  readPose(row: number): Keypoint[];
 }
 
-function scoresIn(example: Example, { scores, label }: BoxLayout): ClassScores {
-  const found = readClassScores(example, scores);
-  if (!label) return found;
-  const labels = createColumnReader(example, [label]);
-  let classes = 0;
-  for (let row = 0; row < labels.count; row++) classes = Math.max(classes, labels.at(row, 0) + 1);
-  // Another tool may have rounded the class numbers to a grid.
-  const scoreAt = (row: number, wanted: number): number =>
-    Math.round(labels.at(row, 0)) === wanted ? found.scoreAt(row, 0) : 0;
-  return { count: found.count, classes: Math.min(Math.round(classes), MOST_CLASSES), scoreAt };
+/** Reads the score of each class. If rows hold one score and a class index, all other classes score 0. */
+function readDetectionScores(example: Example, layout: BoxLayout): ClassScores {
+  const scores = readClassScores(example, layout.scores);
+  if (!layout.label) return scores;
+  const labels = createColumnReader(example, [layout.label]);
+  let classCount = 0;
+  for (let row = 0; row < labels.count; row++) classCount = Math.max(classCount, labels.at(row, 0) + 1);
+  // The indices are rounded, because another tool may have quantized them along with the rest of the output.
+  return {
+    count: scores.count,
+    classes: Math.min(Math.round(classCount), MAX_CLASSES),
+    scoreAt: (row, label) => (Math.round(labels.at(row, 0)) === label ? scores.scoreAt(row, 0) : 0),
+  };
 }
 
-function candidatesIn(example: Example, layout: DetectionLayout): Candidates {
+function readDetectorRows(example: Example, layout: DetectionLayout): DetectorRows {
   const { box, isCenterFormat, angle, keypoints } = layout;
-  const { at } = createColumnReader(example, angle ? [...box, angle] : box);
-  const points = createColumnReader(example, keypoints?.columns ?? []);
+  const geometry = createColumnReader(example, angle ? [...box, angle] : box);
+  const keypointValues = createColumnReader(example, keypoints?.columns ?? []);
+  const centerToCorners = ([x, y, width, height]: number[]): number[] => [
+    x - width / 2,
+    y - height / 2,
+    x + width / 2,
+    y + height / 2,
+  ];
   return {
     example,
-    scores: scoresIn(example, layout),
-    shapeOf(row) {
-      const [x, y, a, b] = [0, 1, 2, 3].map((column) => at(row, column));
-      const corners = isCenterFormat ? [x - a / 2, y - b / 2, x + a / 2, y + b / 2] : [x, y, a, b];
-      return angle ? { corners, outline: rotateBox(corners, at(row, 4)) } : { corners };
+    scores: readDetectionScores(example, layout),
+    readGeometry(row) {
+      const coordinates = box.map((_, column) => geometry.at(row, column));
+      const corners = isCenterFormat ? centerToCorners(coordinates) : coordinates;
+      return angle ? { corners, outline: rotateBox(corners, geometry.at(row, box.length)) } : { corners };
     },
-    poseOf(row) {
+    readPose(row) {
       if (!keypoints) return [];
       const { columns, stride, logits } = keypoints;
-      return readKeypoints((index) => points.at(row, index), columns.length / stride, stride, logits);
+      return readKeypoints((index) => keypointValues.at(row, index), columns.length / stride, stride, logits);
     },
   };
 }
 
-function overlapOf(a: Shape, b: Shape): number {
+function computeIou(a: BoxGeometry, b: BoxGeometry): number {
   return a.outline && b.outline ? rotatedBoxIou(a.outline, b.outline) : boxIou(a.corners, b.corners);
 }
 
-function detectionsIn({ scores, shapeOf }: Candidates): Detection[] {
-  const kept: Detection[] = [];
-  for (const best of findConfidentRows(scores)) {
-    const shape = shapeOf(best.row);
-    if (kept.every((other) => overlapOf(shape, other) < SAME_OBJECT)) kept.push({ ...best, ...shape });
+/** Returns the confident rows that survive class-agnostic NMS, with the highest score first. */
+function selectDetections({ scores, readGeometry }: DetectorRows): Detection[] {
+  const detections: Detection[] = [];
+  for (const prediction of findConfidentRows(scores)) {
+    const geometry = readGeometry(prediction.row);
+    if (detections.every((earlier) => computeIou(geometry, earlier) < NMS_IOU_THRESHOLD))
+      detections.push({ ...prediction, ...geometry });
   }
-  return kept;
+  return detections;
 }
 
-/** Whether some row of the other model has all of a detection: its class, its box, its keypoints and its mask. */
-function isAmong(detection: Detection, ours: Candidates, theirs: Candidates, { masks }: DetectionLayout): boolean {
+/** Returns whether some row of `other` matches a detection of `source` in its class, box, keypoints and mask. */
+function hasMatchingRow(
+  detection: Detection,
+  source: DetectorRows,
+  other: DetectorRows,
+  { masks }: DetectionLayout,
+): boolean {
   const { corners, label, score } = detection;
-  const area = (corners[2] - corners[0]) * (corners[3] - corners[1]);
-  for (let row = 0; row < theirs.scores.count; row++) {
-    if (
-      !(
-        theirs.scores.scoreAt(row, label) >= score - SCORE_TOLERANCE &&
-        overlapOf(detection, theirs.shapeOf(row)) >= SAME_BOX
-      )
-    )
-      continue;
-    if (!isPosePreserved(ours.poseOf(detection.row), theirs.poseOf(row), area)) continue;
-    if (
-      !masks ||
-      isMaskPreserved(masks, corners, { example: ours.example, row: detection.row }, { example: theirs.example, row })
-    )
-      return true;
+  const [left, top, right, bottom] = corners;
+  const area = (right - left) * (bottom - top);
+  const instance = { example: source.example, row: detection.row };
+  for (let row = 0; row < other.scores.count; row++) {
+    const isMatch =
+      other.scores.scoreAt(row, label) >= score - SCORE_TOLERANCE &&
+      computeIou(detection, other.readGeometry(row)) >= MATCH_IOU_THRESHOLD &&
+      isPosePreserved(source.readPose(detection.row), other.readPose(row), area) &&
+      (!masks || isMaskPreserved(masks, corners, instance, { example: other.example, row }));
+    if (isMatch) return true;
   }
   return false;
 }
 
-function extrasOf({ angle, keypoints, masks }: DetectionLayout): ColumnStats[] {
-  return [...(angle ? [angle] : []), ...(keypoints?.columns ?? []), ...(masks?.coefficients ?? [])];
-}
-
-/** A box counts as far as its row comes near to being a detection. So does all that goes with it, and a lone score. */
-function relevanceOf(example: Example, layout: DetectionLayout): Record<string, Float32Array> {
-  const scores = scoresIn(example, layout);
-  const nearness = new Float32Array(scores.count).map(
-    (_, row) => Math.min(1, findTopClass(scores, row).score / CONFIDENCE_THRESHOLD) ** 4,
+/**
+ * Returns a weight from 0 to 1 for each value of the outputs that hold boxes, for sensitivity analysis. A row's box, angle,
+ * keypoints and mask coefficients matter only as far as its score approaches the threshold. So does its score, if it has a
+ * class index and only one score. All other values have weight 1.
+ */
+function computeRelevance(example: Example, layout: DetectionLayout): Record<string, Float32Array> {
+  const { box, angle, keypoints, masks, label } = layout;
+  const scores = readDetectionScores(example, layout);
+  const rowWeights = new Float32Array(scores.count).map(
+    (_, row) =>
+      Math.min(1, findTopClass(scores, row).score / CONFIDENCE_THRESHOLD) ** DETECTION_DEFAULTS.relevanceExponent,
   );
+  const weightedColumns = [
+    ...box,
+    ...(angle ? [angle] : []),
+    ...(keypoints?.columns ?? []),
+    ...(masks?.coefficients ?? []),
+    ...(label ? layout.scores.columns : []),
+  ];
   const relevance: Record<string, Float32Array> = {};
-  for (const { output, axis, index } of [
-    ...layout.box,
-    ...extrasOf(layout),
-    ...(layout.label ? layout.scores.columns : []),
-  ]) {
+  for (const { output, axis, index } of weightedColumns) {
     const rows = new RowView(example[output], axis);
     relevance[output] ??= new Float32Array(example[output].values.length).fill(1);
-    for (const [row, share] of nearness.entries()) relevance[output][rows.indexOf(row, index)] = share;
+    for (const [row, weight] of rowWeights.entries()) relevance[output][rows.indexOf(row, index)] = weight;
   }
   return relevance;
 }
 
+/** Turns a layout into the result of `findHeads`: one head with the role of each column, or no head without a layout. */
 export function toDetectionMatches(layout: DetectionLayout | undefined): HeadMatch<DetectionLayout>[] {
   if (!layout) return [];
   const { box, scores, label, angle, keypoints, masks } = layout;
-  const isScore = (_: ColumnStats, index: number): boolean => index % (keypoints?.stride ?? 1) === 2;
+  const keypointColumns = keypoints?.columns ?? [];
+  const isKeypointScore = (index: number): boolean => index % (keypoints?.stride ?? 1) === KEYPOINT_SCORE_OFFSET;
+  const keypointCoordinates = keypointColumns.filter((_, index) => !isKeypointScore(index));
+  const keypointScores = keypointColumns.filter((_, index) => isKeypointScore(index));
   const fields = [
     ...columnsToFields('box', box),
     ...columnsToFields('scores', scores.columns),
     ...columnsToFields('class', label ? [label] : []),
     ...columnsToFields('angle', angle ? [angle] : []),
-    ...columnsToFields('keypoints', keypoints?.columns.filter((column, index) => !isScore(column, index)) ?? []),
-    ...columnsToFields('keypoint scores', keypoints?.columns.filter(isScore) ?? []),
+    ...columnsToFields('keypoints', keypointCoordinates),
+    ...columnsToFields('keypoint scores', keypointScores),
     ...columnsToFields('mask coefficients', masks?.coefficients ?? []),
     ...(masks ? [{ output: masks.output, role: masks.coefficients ? 'mask prototypes' : 'masks' }] : []),
   ];
   return [{ layout, fields }];
 }
 
-/** Each model's confident detections are looked for among all of the other's rows, in any order. */
+/** Creates the evaluator that all detector tasks share. */
 export function createDetectionEvaluator(layout: DetectionLayout): HeadEvaluator {
+  const matchDetections = (source: DetectorRows, other: DetectorRows): boolean[] =>
+    selectDetections(source).map((detection) => hasMatchingRow(detection, source, other, layout));
   return {
-    evaluate(want, got) {
-      const [ours, theirs] = [want, got].map((example) => candidatesIn(example, layout));
-      const kept = detectionsIn(ours).map((found) => isAmong(found, ours, theirs, layout));
-      const founded = detectionsIn(theirs).map((found) => isAmong(found, theirs, ours, layout));
-      return countAgreements([...kept, ...founded]);
+    evaluate(reference, candidate) {
+      const referenceRows = readDetectorRows(reference, layout);
+      const candidateRows = readDetectorRows(candidate, layout);
+      return countAgreements([
+        ...matchDetections(referenceRows, candidateRows),
+        ...matchDetections(candidateRows, referenceRows),
+      ]);
     },
     visualize(example) {
-      const candidates = candidatesIn(example, layout);
-      const pointsOf = (row: number): Point[] =>
-        candidates
-          .poseOf(row)
+      const rows = readDetectorRows(example, layout);
+      const readVisiblePoints = (row: number): Point[] =>
+        rows
+          .readPose(row)
           .filter(isVisible)
           .map(({ place }) => place);
-      const boxes = detectionsIn(candidates).map((found) => ({ ...found, points: pointsOf(found.row) }));
+      const boxes = selectDetections(rows).map((detection) => ({
+        ...detection,
+        points: readVisiblePoints(detection.row),
+      }));
       return { boxes, mask: layout.masks && renderInstanceMasks(example, layout.masks, boxes) };
     },
-    relevance: (example) => relevanceOf(example, layout),
+    relevance: (example) => computeRelevance(example, layout),
   };
 }
 
+/** Object detection with upright boxes. */
 export const detectionsTask: Task<DetectionLayout> = {
   findHeads: ({ examples, facts }) =>
     toDetectionMatches(findBoxLayout(examples, { trailingColumns: 0, classes: facts.classes?.length })),
   createEvaluator: createDetectionEvaluator,
 };
 
-/** The angle ends a row, and only evidence tells it from any other number. */
+/** Object detection with rotated boxes, whose angle is the last column. It is never guessed, since any number could be an angle. */
 export const orientedTask: Task<DetectionLayout> = {
   findHeads({ examples, facts, hasEvidence }) {
-    const rows = hasEvidence
-      ? findBoxLayout(examples, { trailingColumns: 1, classes: facts.classes?.length, isCenterFormat: true })
-      : undefined;
-    return toDetectionMatches(rows && { ...rows, angle: rows.otherColumns.at(-1) });
+    if (!hasEvidence) return [];
+    const boxes = findBoxLayout(examples, { trailingColumns: 1, classes: facts.classes?.length, isCenterFormat: true });
+    return toDetectionMatches(boxes && { ...boxes, angle: boxes.otherColumns.at(-1) });
   },
   createEvaluator: createDetectionEvaluator,
 };
 
+/** Instance segmentation: a box and a mask for each object. */
 export const instancesTask: Task<DetectionLayout> = {
-  findHeads(clues) {
-    const classes = clues.facts.classes?.length;
+  findHeads(context) {
+    const classes = context.facts.classes?.length;
     return toDetectionMatches(
-      findInstanceMaskLayout(clues, (trailingColumns, examples) =>
+      findInstanceMaskLayout(context, (trailingColumns, examples) =>
         findBoxLayout(examples, { trailingColumns, classes }),
       ),
     );

@@ -1,3 +1,10 @@
+/**
+ * Locates decoded boxes, scores and class indices in a detector's outputs, from their shapes and values alone.
+ *
+ * Each output is viewed as a table with one *row* for each possible object. Exporters order the *columns* in many ways, and
+ * may split them over several outputs. An *example* holds the FP32 model's outputs for one image.
+ */
+
 import { sum } from '../../../common/math.js';
 import {
   type ColumnStats,
@@ -12,140 +19,195 @@ import { inferScoreLayout, type ScoreLayout } from './class-scores.js';
 
 /** Where a detector keeps its boxes, their scores and their classes. */
 export interface BoxLayout {
+  /** The four coordinate columns. */
   box: ColumnStats[];
-  /** As centre and size, and not as corners. */
+  /** Whether the coordinates are (center x, center y, width, height), and not (left, top, right, bottom). */
   isCenterFormat: boolean;
   scores: ScoreLayout;
+  /** The column of class indices, if each row has only one score. */
   label?: ColumnStats;
-  /** The columns of the box's own output that are none of those. */
+  /** The remaining columns of the output that holds the boxes. */
   otherColumns: ColumnStats[];
 }
 
-/** What is known of a row beyond its numbers. */
+/** What the caller already knows about the rows. */
 export interface RowConstraints {
-  /** How many columns at its end are no part of the box and its scores. */
+  /** The number of columns at the end of a row that hold something else, such as keypoints or mask coefficients. */
   trailingColumns: number;
+  /** The number of classes, if a config states it. */
   classes?: number;
-  /** As an oriented box always is. */
+  /** True if the boxes are known to be in center format, as oriented boxes are. */
   isCenterFormat?: boolean;
 }
 
-/** No detector has more fields in a row than this, and a wider output takes long to look through. */
-const MOST_FIELDS = 2048;
-/** A batch index, a class, a score and a box. */
-const FEW_FIELDS = 7;
-/** Some class of a detector has a mean score below this. */
-const SPARSE = 0.02;
+const BOX_COLUMNS = 4;
+/** The most columns in any detector's row. Wider outputs are skipped, since they are slow to examine. */
+const MAX_COLUMNS = 2048;
+/** The most columns in a row after non-maximum suppression (NMS): a batch index, a class, a score and a box. */
+const MAX_NMS_COLUMNS = 7;
+/** The columns at which a box may start in such a row. In wider rows it starts at 0. */
+const BOX_START_COLUMNS = [0, 1, 2, 3];
+/** At least one class of a detector has a mean score of at most this, since most rows are background. */
+const MAX_SPARSE_MEAN_SCORE = 0.02;
+/** The smallest fraction of boxes in corner format that have right >= left and bottom >= top. */
+const MIN_ORDERED_FRACTION = 0.98;
+/** Coordinates that all stay below this are fractions of the image's size. */
+const MAX_NORMALIZED_COORDINATE = 2;
+/** The interval that holds the mean x and y of real boxes, as fractions of the image's size. */
+const MEAN_POSITION = { min: 0.2, max: 0.8 };
 
-/** The boxes of all the examples, less the rows of zeros or of -1 that fill a list up. */
-function realBoxes(examples: readonly Example[], box: ColumnStats[]): number[][] {
+/** Returns whether box coordinates are fractions of the image's size, and not pixels. */
+export function hasNormalizedCoordinates(box: readonly ColumnStats[]): boolean {
+  return box.every(({ high }) => high < MAX_NORMALIZED_COORDINATE);
+}
+
+/** Returns the boxes of all examples, without the rows of zeros or of -1 that pad a list to a fixed length. */
+function readUnpaddedBoxes(examples: readonly Example[], box: ColumnStats[]): number[][] {
   const boxes: number[][] = [];
-  for (const { count, at } of examples.map((example) => createColumnReader(example, box))) {
-    for (let row = 0; row < count; row++) {
-      const sides = [at(row, 0), at(row, 1), at(row, 2), at(row, 3)];
-      if (sides[0] > 0 || sides.some((side) => side !== sides[0])) boxes.push(sides);
+  for (const example of examples) {
+    const table = createColumnReader(example, box);
+    for (let row = 0; row < table.count; row++) {
+      const coordinates = [table.at(row, 0), table.at(row, 1), table.at(row, 2), table.at(row, 3)];
+      const [first] = coordinates;
+      if (first > 0 || coordinates.some((coordinate) => coordinate !== first)) boxes.push(coordinates);
     }
   }
   return boxes;
 }
 
-function isSpreadOut(boxes: readonly number[][], box: readonly ColumnStats[]): boolean {
-  const inShares = box.every(({ high }) => high < 2);
-  return [0, 1].every((side) => {
-    const mean = sum(boxes.map((sides) => sides[side])) / boxes.length;
-    return box[side].high > box[side].low && (inShares ? mean > 0.2 && mean < 0.8 : mean > 2);
+/** Returns whether the first two coordinates vary, and have the means that positions in an image would have. */
+function isSpreadOverImage(boxes: readonly number[][], box: readonly ColumnStats[]): boolean {
+  const isNormalized = hasNormalizedCoordinates(box);
+  return [0, 1].every((column) => {
+    const mean = sum(boxes.map((coordinates) => coordinates[column])) / boxes.length;
+    const isMeanPlausible = isNormalized
+      ? mean > MEAN_POSITION.min && mean < MEAN_POSITION.max
+      : mean > MAX_NORMALIZED_COORDINATE;
+    return box[column].high > box[column].low && isMeanPlausible;
   });
 }
 
-/** Whether four columns hold boxes as corners or as centre and size. A raw head's offsets and logarithms do neither. */
-function formOf(examples: readonly Example[], box: ColumnStats[]): 'corners' | 'centred' | undefined {
-  // One row for each example is a vector of scores.
+/** Returns the format of the boxes in four columns, or undefined if they hold something else, such as undecoded offsets. */
+function inferBoxFormat(examples: readonly Example[], box: ColumnStats[]): 'corners' | 'center' | undefined {
+  // A Softmax's results, or a single row for each example, are more likely class scores.
   if (sumToOne(box) || examples.every((example) => createColumnReader(example, box).count === 1)) return undefined;
-  const boxes = realBoxes(examples, box);
-  if (!isSpreadOut(boxes, box)) return undefined;
+  const boxes = readUnpaddedBoxes(examples, box);
+  if (!isSpreadOverImage(boxes, box)) return undefined;
   const ordered = boxes.filter(([left, top, right, bottom]) => right >= left && bottom >= top);
-  if (ordered.length >= 0.98 * boxes.length) return 'corners';
-  return boxes.every(([, , width, height]) => width >= 0 && height >= 0) ? 'centred' : undefined;
+  if (ordered.length >= MIN_ORDERED_FRACTION * boxes.length) return 'corners';
+  return boxes.every(([, , width, height]) => width >= 0 && height >= 0) ? 'center' : undefined;
 }
 
-const isScore = (column: ColumnStats): boolean => isProbability(column) && !column.allIntegers;
+const isScoreColumn = (column: ColumnStats): boolean => isProbability(column) && !column.allIntegers;
 
-function leadingScores(columns: readonly ColumnStats[]): ColumnStats[] {
+/** Returns the score columns at the start of `columns`. */
+function takeLeadingScores(columns: readonly ColumnStats[]): ColumnStats[] {
   const end = columns.findIndex((column) => !isProbability(column));
-  const run = columns.slice(0, end < 0 ? undefined : end);
-  // A rare class can be 0 throughout, so allIntegers numbers are a class index only where no other score follows them.
-  if (run.length === 2 && run[1].allIntegers) return run.slice(0, 1).filter(isScore);
-  return run.some(isScore) ? run : [];
+  const probabilities = columns.slice(0, end < 0 ? undefined : end);
+  // A column of only 0 and 1 is a class index if it follows a single score. Among more, it is a rare class's score.
+  if (probabilities.length === 2 && probabilities[1].allIntegers)
+    return probabilities.slice(0, 1).filter(isScoreColumn);
+  return probabilities.some(isScoreColumn) ? probabilities : [];
 }
 
-/** The columns of the other outputs that have a row for each box. */
-function columnsBeside(examples: readonly Example[], box: ColumnStats[]): ColumnStats[][] {
-  const fits = (name: string, axis?: number): boolean =>
+/** Returns the columns of each other output that can be viewed as having one row for each box. */
+function findSiblingOutputs(examples: readonly Example[], box: ColumnStats[]): ColumnStats[][] {
+  const hasRowPerBox = (name: string, axis: number | undefined): boolean =>
     examples.every((example) => new RowView(example[name], axis).count === createColumnReader(example, box).count);
-  return Object.keys(examples[0])
-    .filter((name) => name !== box[0].output)
-    .flatMap((name) =>
-      [undefined, -1, -2]
-        .filter((axis) => fits(name, axis))
-        .slice(0, 1)
-        .map((axis) => ({ name, axis })),
-    )
-    .filter(({ name, axis }) => new RowView(examples[0][name], axis).width <= MOST_FIELDS)
-    .map(({ name, axis }) => computeColumnStats(examples, name, axis));
+  const otherNames = Object.keys(examples[0]).filter((name) => name !== box[0].output);
+  return otherNames.flatMap((name) => {
+    // An undefined axis views the output as a single column.
+    const axes = [undefined, -1, -2].filter((axis) => hasRowPerBox(name, axis));
+    if (!axes.length || new RowView(examples[0][name], axes[0]).width > MAX_COLUMNS) return [];
+    return [computeColumnStats(examples, name, axes[0])];
+  });
 }
 
-function layoutAround(
+/** Finds the scores of a box that starts at `columns[boxStart]`, in its own row or in a sibling output. */
+function findScoreColumns(
+  columns: readonly ColumnStats[],
+  boxStart: number,
+  siblings: readonly ColumnStats[][],
+): ColumnStats[] | undefined {
+  const beforeBox = columns.slice(0, boxStart);
+  const afterBox = columns.slice(boxStart + BOX_COLUMNS);
+  // A single score may also follow the box and a class index, or precede the box.
+  const singleScore = [...afterBox.slice(1, 2), ...beforeBox].filter(isScoreColumn).slice(0, 1);
+  const looksLikeLogits = (sibling: ColumnStats[]): boolean =>
+    sibling.some(({ allIntegers }) => !allIntegers) && sibling.some(({ mean }) => mean < 0);
+  const siblingLogits = columns.length === BOX_COLUMNS ? siblings.filter(looksLikeLogits) : [];
+  const options = [takeLeadingScores(afterBox), singleScore, ...siblings.map(takeLeadingScores), ...siblingLogits];
+  return options.find((option) => option.length > 0);
+}
+
+/** Returns the layout in which the box starts at `allColumns[boxStart]`, if the values support it. */
+function tryBoxAtColumn(
   examples: readonly Example[],
-  all: ColumnStats[],
-  start: number,
-  facts: RowConstraints,
+  allColumns: ColumnStats[],
+  boxStart: number,
+  constraints: RowConstraints,
 ): BoxLayout | undefined {
-  const columns = all.slice(0, all.length - facts.trailingColumns);
-  const box = columns.slice(start, start + 4);
-  const form = box.length === 4 && (!box[0].allIntegers || facts.classes) ? formOf(examples, box) : undefined;
-  if (!form) return undefined;
-  const beside = columnsBeside(examples, box);
-  const after = columns.slice(start + 4);
-  const own = [leadingScores(after), [...after.slice(1, 2), ...columns.slice(0, start)].filter(isScore).slice(0, 1)];
-  const areLogits = (each: ColumnStats[]): boolean =>
-    each.some(({ allIntegers }) => !allIntegers) && each.some(({ mean }) => mean < 0);
-  const logits = columns.length === 4 ? beside.filter(areLogits) : [];
-  const scores = [...own, ...beside.map(leadingScores), ...logits].find(({ length }) => length);
-  // The columns of a picture of probabilities pass for a box and its scores, but are not mostly near zero.
-  const isPicture =
-    scores && scores.length > FEW_FIELDS && scores.every((score) => isProbability(score) && score.mean > SPARSE);
-  if (!scores || (isPicture && !facts.classes)) return undefined;
-  const indices = [...columns, ...beside.filter(({ length }) => length === 1).flat()].filter(
+  const columns = allColumns.slice(0, allColumns.length - constraints.trailingColumns);
+  const box = columns.slice(boxStart, boxStart + BOX_COLUMNS);
+  if (box.length !== BOX_COLUMNS) return undefined;
+  // A column of integers is more likely an index than a coordinate, unless a config describes the model.
+  if (box[0].allIntegers && !constraints.classes) return undefined;
+  const format = inferBoxFormat(examples, box);
+  if (!format) return undefined;
+
+  const siblings = findSiblingOutputs(examples, box);
+  const scores = findScoreColumns(columns, boxStart, siblings);
+  if (!scores) return undefined;
+  // The pixel columns of an image in 0..1 can pass for a box and its scores, but are not mostly near zero.
+  const looksLikeImage =
+    scores.length > MAX_NMS_COLUMNS &&
+    scores.every((score) => isProbability(score) && score.mean > MAX_SPARSE_MEAN_SCORE);
+  if (looksLikeImage && !constraints.classes) return undefined;
+
+  const singleColumnSiblings = siblings.filter((sibling) => sibling.length === 1).flat();
+  const indexColumns = [...columns, ...singleColumnSiblings].filter(
     (column) => column.allIntegers && !box.includes(column),
   );
-  const label = scores.length === 1 ? indices.toSorted((a, b) => b.high - a.high)[0] : undefined;
-  const otherColumns = all.filter((column) => ![...box, ...scores, label].includes(column));
-  const isCenterFormat = facts.isCenterFormat || form === 'centred';
-  return { box, isCenterFormat, scores: inferScoreLayout(examples, scores, facts.classes), label, otherColumns };
+  // The class index reaches higher values than a batch index does.
+  const label = scores.length === 1 ? indexColumns.toSorted((a, b) => b.high - a.high)[0] : undefined;
+  return {
+    box,
+    isCenterFormat: constraints.isCenterFormat || format === 'center',
+    scores: inferScoreLayout(examples, scores, constraints.classes),
+    label,
+    otherColumns: allColumns.filter((column) => ![...box, ...scores, label].includes(column)),
+  };
 }
 
-/** A batch index, a class and a score may come before the box. */
-const STARTS = [0, 1, 2, 3];
-
-export function findBoxLayout(examples: readonly Example[], facts: RowConstraints): BoxLayout | undefined {
-  const layouts = Object.entries(examples[0]).flatMap(([name, { dims, integer }]) => {
-    const tabular = dims.length >= 2 && dims.slice(0, -2).every((size) => size === 1);
-    const most = dims.length > 3 ? FEW_FIELDS : MOST_FIELDS;
-    const axes = integer || !tabular ? [] : [-1, -2].filter((axis) => (dims.at(axis) ?? 0) <= most);
-    // A row has fewer fields than there are rows, as a rule, so that axis is tried first.
-    axes.sort((a, b) => (dims.at(a) ?? 0) - (dims.at(b) ?? 0));
-    const found = axes.flatMap((axis) => {
-      const columns = computeColumnStats(examples, name, axis);
-      return STARTS.filter((start) => !start || columns.length - facts.trailingColumns <= FEW_FIELDS).flatMap(
-        (start) => layoutAround(examples, columns, start, facts) ?? [],
-      );
-    });
-    // Any four positive columns pass for centre and size, so corners are the surer sign.
-    return (
-      found.find(({ isCenterFormat, box }) => !isCenterFormat && box[0].axis === found[0].box[0].axis) ??
-      found.slice(0, 1)
-    );
+/** Returns the most plausible layout that has its boxes in this output. */
+function findBoxesInOutput(
+  examples: readonly Example[],
+  name: string,
+  constraints: RowConstraints,
+): BoxLayout | undefined {
+  const { dims, integer } = examples[0][name];
+  const isTable = dims.length >= 2 && dims.slice(0, -2).every((size) => size === 1);
+  if (integer || !isTable) return undefined;
+  // A wide output of rank 4 is an image or a feature map.
+  const maxColumns = dims.length > 3 ? MAX_NMS_COLUMNS : MAX_COLUMNS;
+  const sizeOf = (axis: number): number => dims.at(axis) ?? 0;
+  // There are usually fewer columns than rows, so the shorter axis is tried first.
+  const axes = [-1, -2].filter((axis) => sizeOf(axis) <= maxColumns).sort((a, b) => sizeOf(a) - sizeOf(b));
+  const layouts = axes.flatMap((axis) => {
+    const columns = computeColumnStats(examples, name, axis);
+    const mayBeAfterNms = columns.length - constraints.trailingColumns <= MAX_NMS_COLUMNS;
+    const boxStarts = mayBeAfterNms ? BOX_START_COLUMNS : [0];
+    return boxStarts.flatMap((boxStart) => tryBoxAtColumn(examples, columns, boxStart, constraints) ?? []);
   });
-  // Several sets of boxes are the levels of a raw head.
+  // Any four positive columns pass for the center format, so the corner format is preferred along the same axis.
+  const cornerLayout = layouts.find(
+    ({ isCenterFormat, box }) => !isCenterFormat && box[0].axis === layouts[0].box[0].axis,
+  );
+  return cornerLayout ?? layouts.at(0);
+}
+
+/** Finds the boxes of a detector. Returns undefined unless exactly one output holds boxes: several are an undecoded head's pyramid levels. */
+export function findBoxLayout(examples: readonly Example[], constraints: RowConstraints): BoxLayout | undefined {
+  const layouts = Object.keys(examples[0]).flatMap((name) => findBoxesInOutput(examples, name, constraints) ?? []);
   return layouts.length === 1 ? layouts[0] : undefined;
 }

@@ -1,101 +1,130 @@
+/**
+ * The masks of an instance-segmentation model, whose outputs have one *row* for each possible object. Two layouts are known:
+ * one mask plane for each row (Mask R-CNN), or shared prototype planes that each row combines linearly (YOLACT, Ultralytics).
+ */
+
 import { product } from '../../../ir/graph/tensor.js';
 import { type ColumnStats, createColumnReader, holdsProbabilities, sigmoid } from '../columns.js';
 import { type Box, type Example, type Mask, type OutputTensor, SCORE_TOLERANCE, type TaskContext } from '../task.js';
-import type { BoxLayout } from './find-boxes.js';
+import { type BoxLayout, hasNormalizedCoordinates } from './find-boxes.js';
 
-/** Where the masks of a detector's rows lie. */
+/** Where a model keeps its instance masks. */
 export interface InstanceMaskLayout {
-  /** Planes of logits, or of probabilities where `areProbabilities`. */
+  /** The name of the output that holds the planes. Its last two axes are the height and width. */
   output: string;
+  /** Whether the planes hold probabilities, and not logits. */
   areProbabilities: boolean;
-  /** The weights by which a row mixes the planes, as Ultralytics has it. Without them, each row has a plane. */
+  /** The columns that hold each row's weights for the prototype planes. Absent if each row has its own plane. */
   coefficients?: ColumnStats[];
-  /** The picture's height and width, in the units of the boxes. */
+  /** The input image's height and width, in the units of the boxes. */
   size: readonly number[];
 }
 
-/** The other model has a mask too if the two overlap this much. */
-const SAME_MASK = 0.75;
-/** Ultralytics' prototypes have a quarter of the picture's side. */
-const USUAL_STRIDE = 4;
+/** The intersection over union (IoU) from which two masks agree. */
+const MIN_MASK_IOU = 0.75;
+/** The probability above which a pixel belongs to the object. */
+const MASK_THRESHOLD = 0.5;
+/** The input pixels per prototype pixel in Ultralytics models. It gives the image size where that is not known. */
+const DEFAULT_PROTOTYPE_STRIDE = 4;
 
+/**
+ * Finds an output of mask planes, and the boxes that belong to it. `findBoxes` searches the other outputs for rows that end in
+ * the given number of extra columns.
+ */
 export function findInstanceMaskLayout(
   { examples, facts }: TaskContext,
-  findRows: (trailingColumns: number, examples: readonly Example[]) => BoxLayout | undefined,
+  findBoxes: (trailingColumns: number, examples: readonly Example[]) => BoxLayout | undefined,
 ): (BoxLayout & { masks: InstanceMaskLayout }) | undefined {
   for (const [output, { dims, integer }] of Object.entries(examples[0])) {
     if (integer || dims.length !== 4) continue;
-    const others = examples.map(({ [output]: _, ...otherColumns }) => otherColumns);
-    const mixed = findRows(dims[1], others);
-    const rows = mixed ?? findRows(0, others);
-    if (!rows) continue;
-    const hasPlanes = (example: Example): boolean =>
-      product(example[output].dims.slice(0, 2)) === createColumnReader(example, rows.box).count;
-    if (!mixed && !examples.every(hasPlanes)) continue;
-    const inShares = rows.box.every(({ high }) => high < 2);
-    const reach = Math.max(rows.box[0].high, rows.box[1].high);
-    const size = inShares ? [1, 1] : (facts.size ?? dims.slice(2).map((side) => Math.max(reach, USUAL_STRIDE * side)));
-    const coefficients = mixed?.otherColumns.slice(-dims[1]);
-    return {
-      ...rows,
-      masks: { output, size, coefficients, areProbabilities: !mixed && holdsProbabilities(examples, output) },
+    const planeCount = dims[1];
+    const otherOutputs = examples.map(({ [output]: _planes, ...others }) => others);
+    const boxesWithCoefficients = findBoxes(planeCount, otherOutputs);
+    const boxes = boxesWithCoefficients ?? findBoxes(0, otherOutputs);
+    if (!boxes) continue;
+    const hasPlanePerRow = (example: Example): boolean =>
+      product(example[output].dims.slice(0, 2)) === createColumnReader(example, boxes.box).count;
+    if (!boxesWithCoefficients && !examples.every(hasPlanePerRow)) continue;
+
+    const largestCoordinate = Math.max(boxes.box[0].high, boxes.box[1].high);
+    const estimatedSize = dims.slice(2).map((side) => Math.max(largestCoordinate, DEFAULT_PROTOTYPE_STRIDE * side));
+    const masks = {
+      output,
+      size: hasNormalizedCoordinates(boxes.box) ? [1, 1] : (facts.size ?? estimatedSize),
+      coefficients: boxesWithCoefficients?.otherColumns.slice(-planeCount),
+      areProbabilities: !boxesWithCoefficients && holdsProbabilities(examples, output),
     };
+    return { ...boxes, masks };
   }
   return undefined;
 }
 
-/** The pixels that a mask is read at: all of its plane, or those in the box where it is mixed. */
-function pixelsOf(
+/** Returns the indices of the pixels that make up a row's mask: its whole plane, or the prototype pixels inside its box. */
+function listMaskPixels(
   { dims }: OutputTensor,
-  { coefficients, size }: InstanceMaskLayout,
+  { coefficients, size: [imageHeight, imageWidth] }: InstanceMaskLayout,
   corners: readonly number[],
 ): number[] {
   const [height, width] = dims.slice(2);
   if (!coefficients) return [...Array(height * width).keys()];
-  const [left, top, right, bottom] = corners.map((corner, side) =>
-    side % 2 ? (corner * height) / size[0] : (corner * width) / size[1],
-  );
+  const left = (corners[0] * width) / imageWidth;
+  const top = (corners[1] * height) / imageHeight;
+  const right = (corners[2] * width) / imageWidth;
+  const bottom = (corners[3] * height) / imageHeight;
   const pixels: number[] = [];
   for (let y = Math.max(0, Math.floor(top)); y < Math.min(height, bottom); y++)
     for (let x = Math.max(0, Math.floor(left)); x < Math.min(width, right); x++) pixels.push(y * width + x);
   return pixels;
 }
 
-/** How sure one row is that each of these pixels is its object's. */
-function maskAt(example: Example, layout: InstanceMaskLayout, row: number, pixels: readonly number[]): number[] {
+/** Returns the probability that each of these pixels belongs to one row's object. */
+function computeMaskProbabilities(
+  example: Example,
+  layout: InstanceMaskLayout,
+  row: number,
+  pixels: readonly number[],
+): number[] {
   const { dims, values } = example[layout.output];
-  const area = dims[2] * dims[3];
-  if (!layout.coefficients)
-    return pixels.map((pixel) =>
-      layout.areProbabilities ? values[row * area + pixel] : sigmoid(values[row * area + pixel]),
-    );
-  const { at } = createColumnReader(example, layout.coefficients);
-  const weights = layout.coefficients.map((_, plane) => at(row, plane));
+  const planeSize = dims[2] * dims[3];
+  if (!layout.coefficients) {
+    const planeValues = pixels.map((pixel) => values[row * planeSize + pixel]);
+    return layout.areProbabilities ? planeValues : planeValues.map(sigmoid);
+  }
+  const coefficients = createColumnReader(example, layout.coefficients);
+  const weights = layout.coefficients.map((_, plane) => coefficients.at(row, plane));
   return pixels.map((pixel) =>
-    sigmoid(weights.reduce((total, weight, plane) => total + weight * values[plane * area + pixel], 0)),
+    sigmoid(weights.reduce((logit, weight, plane) => logit + weight * values[plane * planeSize + pixel], 0)),
   );
 }
 
+/** One row of one model's outputs. */
 interface Instance {
   example: Example;
   row: number;
 }
 
+/** Returns whether the mask of `other` matches that of `detected`, whose box is `corners`. */
 export function isMaskPreserved(
   layout: InstanceMaskLayout,
   corners: readonly number[],
-  ours: Instance,
-  theirs: Instance,
+  detected: Instance,
+  other: Instance,
 ): boolean {
-  const pixels = pixelsOf(ours.example[layout.output], layout, corners);
-  const [a, b] = [ours, theirs].map(({ example, row }) => maskAt(example, layout, row, pixels));
-  const either = [...a.keys()].filter((at) => a[at] > 0.5 || b[at] > 0.5);
-  // A small mask has few pixels, and one on its edge must not decide.
-  const shared = either.filter((at) => Math.min(a[at], b[at]) > 0.5 || Math.abs(a[at] - b[at]) < SCORE_TOLERANCE);
-  return shared.length >= SAME_MASK * either.length;
+  const pixels = listMaskPixels(detected.example[layout.output], layout, corners);
+  const mask = computeMaskProbabilities(detected.example, layout, detected.row, pixels);
+  const otherMask = computeMaskProbabilities(other.example, layout, other.row, pixels);
+  const union = [...mask.keys()].filter((i) => mask[i] > MASK_THRESHOLD || otherMask[i] > MASK_THRESHOLD);
+  // A pixel that barely crosses the threshold counts as shared. Otherwise a few edge pixels would fail a small mask.
+  const intersection = union.filter(
+    (i) => Math.min(mask[i], otherMask[i]) > MASK_THRESHOLD || Math.abs(mask[i] - otherMask[i]) < SCORE_TOLERANCE,
+  );
+  return intersection.length >= MIN_MASK_IOU * union.length;
 }
 
-/** All the objects' masks in one, if they cover the picture. A plane for each row may be a crop of its box instead. */
+/**
+ * Draws the masks of all objects into one, with earlier objects on top. Returns undefined for planes of probabilities, because
+ * each of those may cover only its box, as in Mask R-CNN.
+ */
 export function renderInstanceMasks(
   example: Example,
   layout: InstanceMaskLayout,
@@ -105,9 +134,9 @@ export function renderInstanceMasks(
   const [height, width] = example[layout.output].dims.slice(2);
   const classes = new Int32Array(height * width);
   for (const { row, corners, label } of objects.toReversed()) {
-    const pixels = pixelsOf(example[layout.output], layout, corners);
-    for (const [at, sureness] of maskAt(example, layout, row, pixels).entries())
-      if (sureness > 0.5) classes[pixels[at]] = label + 1;
+    const pixels = listMaskPixels(example[layout.output], layout, corners);
+    for (const [i, probability] of computeMaskProbabilities(example, layout, row, pixels).entries())
+      if (probability > MASK_THRESHOLD) classes[pixels[i]] = label + 1;
   }
   return { classes, height, width };
 }

@@ -1,49 +1,66 @@
+/** Intersection over union (IoU) of upright and of rotated boxes. */
+
 import { sum } from '../../../common/math.js';
 import type { Point } from '../task.js';
 
-/** Intersection over union, of boxes given as left, top, right and bottom. */
+type Edge = [from: Point, to: Point];
+
+/** Returns the IoU of two boxes given as left, top, right and bottom. Boxes without area have an IoU of 1 if they are equal. */
 export function boxIou(a: readonly number[], b: readonly number[]): number {
   const area = ([left, top, right, bottom]: readonly number[]): number =>
     Math.max(0, right - left) * Math.max(0, bottom - top);
-  const shared = area([Math.max(a[0], b[0]), Math.max(a[1], b[1]), Math.min(a[2], b[2]), Math.min(a[3], b[3])]);
-  const either = area(a) + area(b) - shared;
-  return either > 0 ? shared / either : Number(String(a) === String(b));
+  const intersection = area([Math.max(a[0], b[0]), Math.max(a[1], b[1]), Math.min(a[2], b[2]), Math.min(a[3], b[3])]);
+  const union = area(a) + area(b) - intersection;
+  return union > 0 ? intersection / union : Number(String(a) === String(b));
 }
 
-/** The corners of a box that is turned about its centre by this many radians. */
-export function rotateBox([left, top, right, bottom]: readonly number[], angle: number): Point[] {
-  const [x, y] = [(left + right) / 2, (top + bottom) / 2];
-  const [cos, sin] = [Math.cos(angle), Math.sin(angle)];
-  const corners = [
+/** Returns the vertices of a box that is rotated about its center. */
+export function rotateBox([left, top, right, bottom]: readonly number[], radians: number): Point[] {
+  const centerX = (left + right) / 2;
+  const centerY = (top + bottom) / 2;
+  const cos = Math.cos(radians);
+  const sin = Math.sin(radians);
+  const vertices = [
     [left, top],
     [right, top],
     [right, bottom],
     [left, bottom],
   ];
-  return corners.map(([a, b]) => [x + (a - x) * cos - (b - y) * sin, y + (a - x) * sin + (b - y) * cos]);
-}
-
-const edgesOf = (polygon: readonly Point[]): [Point, Point][] =>
-  polygon.map((from, at) => [from, polygon[(at + 1) % polygon.length]]);
-
-const areaOf = (polygon: readonly Point[]): number =>
-  Math.abs(sum(edgesOf(polygon).map(([a, b]) => a[0] * b[1] - b[0] * a[1]))) / 2;
-
-/** The part of a polygon on the inner side of an edge: one step of Sutherland and Hodgman's method. */
-function cutBy(polygon: readonly Point[], [from, to]: [Point, Point]): Point[] {
-  const depth = ([x, y]: Point): number => (to[0] - from[0]) * (y - from[1]) - (to[1] - from[1]) * (x - from[0]);
-  return edgesOf(polygon).flatMap(([a, b]): Point[] => {
-    const inside = depth(a) >= 0;
-    const kept = inside ? [a] : [];
-    if (inside === depth(b) >= 0) return kept;
-    const share = depth(a) / (depth(a) - depth(b));
-    return [...kept, [a[0] + share * (b[0] - a[0]), a[1] + share * (b[1] - a[1])]];
+  return vertices.map(([x, y]) => {
+    const dx = x - centerX;
+    const dy = y - centerY;
+    return [centerX + dx * cos - dy * sin, centerY + dx * sin + dy * cos];
   });
 }
 
-/** Intersection over union, of two outlines from `turned`. */
+const listEdges = (polygon: readonly Point[]): Edge[] =>
+  polygon.map((from, i) => [from, polygon[(i + 1) % polygon.length]]);
+
+/** Returns a polygon's area, by the shoelace formula. */
+const computePolygonArea = (polygon: readonly Point[]): number =>
+  Math.abs(sum(listEdges(polygon).map(([[x1, y1], [x2, y2]]) => x1 * y2 - x2 * y1))) / 2;
+
+/** Returns the part of a polygon on the inner side of an edge. This is one step of Sutherland-Hodgman clipping. */
+function clipPolygon(polygon: readonly Point[], [[fromX, fromY], [toX, toY]]: Edge): Point[] {
+  // The cross product is proportional to the distance from the edge, and positive on its inner side.
+  const signedDistance = ([x, y]: Point): number => (toX - fromX) * (y - fromY) - (toY - fromY) * (x - fromX);
+  return listEdges(polygon).flatMap(([start, end]): Point[] => {
+    const isStartInside = signedDistance(start) >= 0;
+    const isEndInside = signedDistance(end) >= 0;
+    const vertices = isStartInside ? [start] : [];
+    if (isStartInside === isEndInside) return vertices;
+    const fraction = signedDistance(start) / (signedDistance(start) - signedDistance(end));
+    const crossing: Point = [start[0] + fraction * (end[0] - start[0]), start[1] + fraction * (end[1] - start[1])];
+    return [...vertices, crossing];
+  });
+}
+
+/** Returns the IoU of two polygons from `rotateBox`. */
 export function rotatedBoxIou(a: readonly Point[], b: readonly Point[]): number {
-  const shared = areaOf(edgesOf(b).reduce(cutBy, a));
-  const either = areaOf(a) + areaOf(b) - shared;
-  return either > 0 ? Math.min(areaOf(a), areaOf(b), shared) / either : Number(String(a) === String(b));
+  const areaA = computePolygonArea(a);
+  const areaB = computePolygonArea(b);
+  const intersection = computePolygonArea(listEdges(b).reduce(clipPolygon, a));
+  const union = areaA + areaB - intersection;
+  // The edges of a box that has collapsed to a point clip nothing, so the intersection is capped by both areas.
+  return union > 0 ? Math.min(areaA, areaB, intersection) / union : Number(String(a) === String(b));
 }

@@ -1,3 +1,8 @@
+/**
+ * The `keypoints` task: pose estimation and landmarks. A pose agrees if the candidate has each visible keypoint of the
+ * reference (FP32) within a tolerance that scales with the object's size. `KeypointLayout` lists the known output formats.
+ */
+
 import { sum } from '../../../common/math.js';
 import { takesTokens } from '../../../data/text/texts.js';
 import { argmax, computeColumnStats, guessFeatureAxis, isProbability, RowView } from '../columns.js';
@@ -8,172 +13,247 @@ import { createDetectionEvaluator, type DetectionLayout, toDetectionMatches } fr
 import { findBoxLayout } from './find-boxes.js';
 import { isPosePreserved, isVisible, isWithinTolerance, type Keypoint, readKeypoints } from './pose.js';
 
-type KeypointLayout =
-  | { form: 'rows'; rows: DetectionLayout }
-  /** A map for each point, whose peak is its place. */
-  | { form: 'heat maps'; output: string; axis?: number }
-  /** For each point, scores along the width and along the height. */
-  | { form: 'simcc'; outputs: string[] }
-  /** The points of one object, as they are. */
-  | { form: 'places'; output: string; stride: number; depths: boolean };
-
-/** COCO's people. */
-const USUAL_SHAPE = [17, 3];
-/** Of the crop that a model of one pose sees, its object covers about this share. */
-const OBJECT_SHARE = 0.5;
-/** A peak this far below the example's highest marks a point that cannot be seen. */
-const FAINT = 0.3;
-/** SimCC has at least one score for each pixel of a side. */
-const LEAST_SIDE = 32;
-
-function inRows({ examples, facts }: TaskContext): DetectionLayout | undefined {
-  const classes = facts.classes?.length;
-  const otherColumns = facts.keypoints
-    ? 0
-    : (findBoxLayout(examples, { trailingColumns: 0, classes })?.otherColumns.length ?? 0);
-  const [count, stride] =
-    facts.keypoints ??
-    (otherColumns ? [otherColumns / (otherColumns % 3 ? 2 : 3), otherColumns % 3 ? 2 : 3] : USUAL_SHAPE);
-  const rows = Number.isInteger(count)
-    ? findBoxLayout(examples, { trailingColumns: count * stride, classes })
-    : undefined;
-  if (!rows) return undefined;
-  const columns = rows.otherColumns.slice(-count * stride);
-  const logits = stride > 2 && !columns.every((column, index) => index % stride !== 2 || isProbability(column));
-  return { ...rows, keypoints: { columns, stride, logits } };
+/** A detector whose rows each hold a box, its scores and its keypoints, as in YOLO-pose. */
+export interface DetectorRowsLayout {
+  format: 'detector rows';
+  rows: DetectionLayout;
 }
 
-/** Two places and then a score, again and again. */
-function looksPosed({ keypoints }: DetectionLayout): boolean {
+/** One heat map for each keypoint, whose peak is the keypoint's position. */
+export interface HeatMapLayout {
+  format: 'heat maps';
+  output: string;
+  /** The axis of the keypoints, as a negative number. */
+  axis?: number;
+}
+
+/** SimCC, as in RTMPose: for each keypoint, one output scores the x positions and a second scores the y positions. */
+export interface SimccLayout {
+  format: 'simcc';
+  outputs: string[];
+}
+
+/** The regressed coordinates of one object's keypoints. */
+export interface CoordinatesLayout {
+  format: 'coordinates';
+  output: string;
+  /** The values per keypoint: x, y and perhaps a third. */
+  stride: number;
+  /** Whether the third value is a depth, and not a visibility score. */
+  hasDepth: boolean;
+}
+
+type KeypointLayout = DetectorRowsLayout | HeatMapLayout | SimccLayout | CoordinatesLayout;
+
+/** The shape of a COCO person: 17 keypoints, each with x, y and a visibility score. */
+const COCO_POSE_SHAPE = [17, 3];
+/** The position of the visibility score among a keypoint's values. */
+const SCORE_OFFSET = 2;
+/** The fraction of the input crop that the object is assumed to cover, in a model that estimates a single pose. */
+const OBJECT_AREA_FRACTION = 0.5;
+/** A keypoint is visible if its peak is at least this fraction of the example's highest peak. */
+const MIN_VISIBLE_PEAK_FRACTION = 0.3;
+/** The fewest positions along one side in a SimCC output, which has at least one for each pixel. */
+const MIN_SIMCC_BINS = 32;
+
+/** Returns the number of keypoints and the values per keypoint: from the config, or from the columns beyond a box and its scores. */
+function inferPoseShape({ examples, facts }: TaskContext): readonly number[] {
+  if (facts.keypoints) return facts.keypoints;
+  const boxes = findBoxLayout(examples, { trailingColumns: 0, classes: facts.classes?.length });
+  const spareColumns = boxes?.otherColumns.length ?? 0;
+  if (!spareColumns) return COCO_POSE_SHAPE;
+  const stride = spareColumns % 3 === 0 ? 3 : 2;
+  return [spareColumns / stride, stride];
+}
+
+/** Finds detector rows that end in keypoints. */
+function findPoseRows(context: TaskContext): DetectionLayout | undefined {
+  const [keypointCount, stride] = inferPoseShape(context);
+  if (!Number.isInteger(keypointCount)) return undefined;
+  const trailingColumns = keypointCount * stride;
+  const boxes = findBoxLayout(context.examples, { trailingColumns, classes: context.facts.classes?.length });
+  if (!boxes) return undefined;
+  const columns = boxes.otherColumns.slice(-trailingColumns);
+  const scoreColumns = columns.filter((_, index) => index % stride === SCORE_OFFSET);
+  const logits = stride > 2 && !scoreColumns.every(isProbability);
+  return { ...boxes, keypoints: { columns, stride, logits } };
+}
+
+/** Returns whether the keypoint columns repeat the pattern of two coordinates and one probability, at least twice. */
+function looksLikePose({ keypoints }: DetectionLayout): boolean {
   const columns = keypoints?.stride === 3 ? keypoints.columns : [];
-  return columns.length > 3 && columns.every((column, index) => isProbability(column) === (index % 3 === 2));
+  return columns.length > 3 && columns.every((column, index) => isProbability(column) === (index % 3 === SCORE_OFFSET));
 }
 
-function asSimcc({ examples, hasEvidence }: TaskContext): HeadMatch<KeypointLayout>[] {
+/** Matches exactly two outputs of shape [1, keypoints, positions]. */
+function findSimccHeads({ examples, hasEvidence }: TaskContext): HeadMatch<KeypointLayout>[] {
   const outputs = Object.keys(examples[0]);
   const shapes = outputs.map((name) => examples[0][name].dims);
-  const fits =
+  const shapesFit =
     shapes.length === 2 &&
-    shapes.every((dims) => dims.length === 3 && dims[1] === shapes[0][1] && dims[2] >= LEAST_SIDE);
-  if (!fits || (!hasEvidence && shapes.some((dims) => dims[2] < 2 * dims[1]))) return [];
-  const fields = outputs.map((output) => ({ output, role: 'keypoint scores along a side' }));
-  return [{ layout: { form: 'simcc', outputs }, fields }];
+    shapes.every((dims) => dims.length === 3 && dims[1] === shapes[0][1] && dims[2] >= MIN_SIMCC_BINS);
+  if (!shapesFit) return [];
+  // A guess also requires far more positions than keypoints.
+  if (!hasEvidence && shapes.some(([, keypoints, positions]) => positions < 2 * keypoints)) return [];
+  const fields = outputs.map((output) => ({ output, role: 'keypoint scores along one axis' }));
+  return [{ layout: { format: 'simcc', outputs }, fields }];
 }
 
-function ofOneObject({ examples }: TaskContext, output: string): KeypointLayout | undefined {
-  const first = examples[0][output];
-  const last = first.dims.at(-1) ?? 0;
-  if (first.dims.length === 4 && last > 3) return { form: 'heat maps', output, axis: guessFeatureAxis(first) };
-  const stride = last === 3 || first.values.length % 2 ? 3 : 2;
-  if (first.integer || first.values.length < 2 * stride || first.values.length % stride) return undefined;
-  // A third number that is no probability may as well be a depth, so the point then counts as seen.
-  const scored = stride === 3 && computeColumnStats(examples, output, -1).slice(2).every(isProbability);
-  return { form: 'places', output, stride, depths: last === 3 && !scored };
+/** Interprets one output as the heat maps or the coordinates of a single object. */
+function inferSingleObjectLayout(
+  { examples }: TaskContext,
+  output: string,
+): HeatMapLayout | CoordinatesLayout | undefined {
+  const tensor = examples[0][output];
+  const lastSize = tensor.dims.at(-1) ?? 0;
+  if (tensor.dims.length === 4 && lastSize > 3) return { format: 'heat maps', output, axis: guessFeatureAxis(tensor) };
+  const { length } = tensor.values;
+  const stride = lastSize === 3 || length % 2 === 1 ? 3 : 2;
+  if (tensor.integer || length < 2 * stride || length % stride !== 0) return undefined;
+  // A third value that is not a probability is taken for a depth.
+  const hasScores = stride === 3 && computeColumnStats(examples, output, -1).slice(SCORE_OFFSET).every(isProbability);
+  return { format: 'coordinates', output, stride, hasDepth: lastSize === 3 && !hasScores };
 }
 
-/** Each point's scores at every place, and where a place lies as a share of the picture. */
-interface Heat {
+/** Scores over positions: over the whole image for heat maps, or along one axis for SimCC. */
+interface PositionScores {
+  /** For each keypoint, its score at each position. */
   scores: Float32Array[];
-  placeOf(index: number): Point;
+  /** Converts a position's index to fractions of the image's size. For SimCC, the other axis's coordinate is 0. */
+  toPoint(index: number): Point;
 }
 
-function heatsIn(example: Example, layout: Extract<KeypointLayout, { form: 'heat maps' | 'simcc' }>): Heat[] {
-  if (layout.form === 'simcc') {
-    return layout.outputs.map((name, side) => {
+/** Returns one entry for heat maps, and two for SimCC: x, and then y. */
+function readPositionScores(example: Example, layout: HeatMapLayout | SimccLayout): PositionScores[] {
+  if (layout.format === 'simcc') {
+    return layout.outputs.map((name, outputIndex) => {
       const { dims, values } = example[name];
-      const scores = Array.from({ length: dims[1] }, (_, point) =>
-        values.subarray(point * dims[2], (point + 1) * dims[2]),
+      const [, keypointCount, bins] = dims;
+      const scores = Array.from({ length: keypointCount }, (_, keypoint) =>
+        values.subarray(keypoint * bins, (keypoint + 1) * bins),
       );
-      return { scores, placeOf: (index) => (side ? [0, (index + 0.5) / dims[2]] : [(index + 0.5) / dims[2], 0]) };
+      const toPoint = (index: number): Point => {
+        const binCenter = (index + 0.5) / bins;
+        return outputIndex === 0 ? [binCenter, 0] : [0, binCenter];
+      };
+      return { scores, toPoint };
     });
   }
-  const rows = new RowView(example[layout.output], layout.axis);
-  const width = example[layout.output].dims.at(layout.axis === -1 ? -2 : -1) ?? 1;
-  const scores = Array.from({ length: rows.width }, (_, point) =>
-    new Float32Array(rows.count).map((_, cell) => rows.at(cell, point)),
-  );
-  const height = rows.count / width;
-  return [{ scores, placeOf: (at) => [((at % width) + 0.5) / width, (Math.floor(at / width) + 0.5) / height] }];
+  const tensor = example[layout.output];
+  const pixels = new RowView(tensor, layout.axis);
+  const width = tensor.dims.at(layout.axis === -1 ? -2 : -1) ?? 1;
+  const height = pixels.count / width;
+  const readHeatMap = (keypoint: number): Float32Array =>
+    new Float32Array(pixels.count).map((_, pixel) => pixels.at(pixel, keypoint));
+  const scores = Array.from({ length: pixels.width }, (_, keypoint) => readHeatMap(keypoint));
+  const toPoint = (index: number): Point => [
+    ((index % width) + 0.5) / width,
+    (Math.floor(index / width) + 0.5) / height,
+  ];
+  return [{ scores, toPoint }];
 }
 
-function clearPoints({ scores }: Heat): number[] {
-  const peaks = scores.map((own) => own[argmax(own)]);
+/** Returns the indices of the keypoints that have a clear peak. If no peak is positive, all keypoints count. */
+function listVisibleKeypoints({ scores }: PositionScores): number[] {
+  const peaks = scores.map((keypointScores) => keypointScores[argmax(keypointScores)]);
   const highest = Math.max(...peaks);
-  return [...peaks.keys()].filter((point) => highest <= 0 || peaks[point] >= FAINT * highest);
+  return [...peaks.keys()].filter((keypoint) => highest <= 0 || peaks[keypoint] >= MIN_VISIBLE_PEAK_FRACTION * highest);
 }
 
-function keepsPeaks(ours: Heat, theirs: Heat): boolean {
-  const seen = new Set(clearPoints(theirs));
-  return clearPoints(ours).every((point) => {
-    const [own, other] = [ours.scores[point], theirs.scores[point]];
-    const [peak, otherPeak] = [argmax(own), argmax(other)];
-    const lost = !seen.has(point) && other[otherPeak] < own[peak] / 2;
-    const isNear = isWithinTolerance(ours.placeOf(peak), theirs.placeOf(otherPeak), OBJECT_SHARE);
-    return !lost && (isNear || isTiedWithBest(own, otherPeak));
+/** Returns whether each visible peak of the reference is still there in the candidate, nearby or at a tied position. */
+function arePeaksPreserved(reference: PositionScores, candidate: PositionScores): boolean {
+  const visibleInCandidate = new Set(listVisibleKeypoints(candidate));
+  return listVisibleKeypoints(reference).every((keypoint) => {
+    const referenceScores = reference.scores[keypoint];
+    const candidateScores = candidate.scores[keypoint];
+    const referencePeak = argmax(referenceScores);
+    const candidatePeak = argmax(candidateScores);
+    const hasVanished =
+      !visibleInCandidate.has(keypoint) && candidateScores[candidatePeak] < referenceScores[referencePeak] / 2;
+    const isNearby = isWithinTolerance(
+      reference.toPoint(referencePeak),
+      candidate.toPoint(candidatePeak),
+      OBJECT_AREA_FRACTION,
+    );
+    return !hasVanished && (isNearby || isTiedWithBest(referenceScores, candidatePeak));
   });
 }
 
-function openHeats(layout: Parameters<typeof heatsIn>[1]): HeadEvaluator {
+function createPeakEvaluator(layout: HeatMapLayout | SimccLayout): HeadEvaluator {
   return {
-    evaluate(want, got) {
-      const theirs = heatsIn(got, layout);
-      return countAgreements([heatsIn(want, layout).every((heat, side) => keepsPeaks(heat, theirs[side]))]);
+    evaluate(reference, candidate) {
+      const candidateScores = readPositionScores(candidate, layout);
+      const agrees = readPositionScores(reference, layout).every((referenceScores, i) =>
+        arePeaksPreserved(referenceScores, candidateScores[i]),
+      );
+      return countAgreements([agrees]);
     },
     visualize(example) {
-      const heats = heatsIn(example, layout);
-      const along = (point: number, side: number): number =>
-        sum(heats.map(({ scores, placeOf }) => placeOf(argmax(scores[point]))[side]));
-      return { points: clearPoints(heats[0]).map((point) => [along(point, 0), along(point, 1)]) };
+      const allScores = readPositionScores(example, layout);
+      const locate = (keypoint: number): Point => {
+        // SimCC gives [x, 0] and [0, y], which add up to the position.
+        const peaks = allScores.map(({ scores, toPoint }) => toPoint(argmax(scores[keypoint])));
+        return [sum(peaks.map(([x]) => x)), sum(peaks.map(([, y]) => y))];
+      };
+      return { points: listVisibleKeypoints(allScores[0]).map(locate) };
     },
   };
 }
 
-function openPlaces({ output, stride, depths }: Extract<KeypointLayout, { form: 'places' }>): HeadEvaluator {
-  const poseIn = ({ [output]: { values } }: Example): Keypoint[] =>
-    readKeypoints((index) => values[index], Math.floor(values.length / stride), stride, false).map((point) =>
-      depths ? { ...point, score: 1 } : point,
-    );
-  const extentOf = (pose: readonly Keypoint[], side: number): number => {
-    const all = pose.map(({ place }) => place[side]);
-    return Math.max(...all) - Math.min(...all);
+/** Returns the area of the smallest upright box around the keypoints. */
+function computeBoundingArea(pose: readonly Keypoint[]): number {
+  const extent = (coordinates: number[]): number => Math.max(...coordinates) - Math.min(...coordinates);
+  return extent(pose.map(({ place: [x] }) => x)) * extent(pose.map(({ place: [, y] }) => y));
+}
+
+function createCoordinatesEvaluator({ output, stride, hasDepth }: CoordinatesLayout): HeadEvaluator {
+  const readPose = (example: Example): Keypoint[] => {
+    const { values } = example[output];
+    const pose = readKeypoints((index) => values[index], Math.floor(values.length / stride), stride, false);
+    // A depth says nothing about visibility, so every keypoint then counts as visible.
+    return hasDepth ? pose.map((keypoint) => ({ ...keypoint, score: 1 })) : pose;
   };
   return {
-    evaluate(want, got) {
-      const [ours, theirs] = [want, got].map(poseIn);
-      if (![...ours, ...theirs].some(isVisible)) return countAgreements([]);
-      const area = extentOf(ours, 0) * extentOf(ours, 1);
-      return countAgreements([isPosePreserved(ours, theirs, area) && isPosePreserved(theirs, ours, area)]);
+    evaluate(reference, candidate) {
+      const referencePose = readPose(reference);
+      const candidatePose = readPose(candidate);
+      if (![...referencePose, ...candidatePose].some(isVisible)) return countAgreements([]);
+      const area = computeBoundingArea(referencePose);
+      return countAgreements([
+        isPosePreserved(referencePose, candidatePose, area) && isPosePreserved(candidatePose, referencePose, area),
+      ]);
     },
     visualize: (example) => ({
-      points: poseIn(example)
+      points: readPose(example)
         .filter(isVisible)
         .map(({ place }) => place),
     }),
   };
 }
 
-function placeFields(layout: KeypointLayout, output: string): OutputField[] {
-  const hasDepths = layout.form === 'places' && layout.depths;
-  const role = layout.form === 'heat maps' ? 'heat maps' : 'keypoints';
-  return [{ output, role, ...(hasDepths && { axis: -1, columns: [0, 1] }) }];
+/** Returns the values that the metric reads. It ignores depths, so those are left to be evaluated by their SQNR. */
+function toField(layout: HeatMapLayout | CoordinatesLayout): OutputField {
+  const { output } = layout;
+  if (layout.format === 'heat maps') return { output, role: 'heat maps' };
+  return layout.hasDepth ? { output, role: 'keypoints', axis: -1, columns: [0, 1] } : { output, role: 'keypoints' };
 }
 
-/** A pose is kept if each of its visible points is, within a share of the object's size. */
 export const keypointsTask: Task<KeypointLayout> = {
-  findHeads(clues) {
-    const simcc = takesTokens(clues.graph.inputs) ? [] : asSimcc(clues);
-    if (simcc.length) return simcc;
-    const rows = inRows(clues);
-    if (rows && (clues.hasEvidence || looksPosed(rows)))
-      return toDetectionMatches(rows).map(({ fields }) => ({ layout: { form: 'rows', rows }, fields }));
-    if (!clues.hasEvidence) return [];
-    return Object.keys(clues.examples[0]).flatMap((output) => {
-      const layout = ofOneObject(clues, output);
-      return layout ? [{ layout, fields: placeFields(layout, output) }] : [];
+  findHeads(context) {
+    const simccHeads = takesTokens(context.graph.inputs) ? [] : findSimccHeads(context);
+    if (simccHeads.length) return simccHeads;
+    const rows = findPoseRows(context);
+    if (rows && (context.hasEvidence || looksLikePose(rows)))
+      return toDetectionMatches(rows).map(({ fields }) => ({ layout: { format: 'detector rows', rows }, fields }));
+    // Heat maps and coordinates are too generic to be guessed.
+    if (!context.hasEvidence) return [];
+    return Object.keys(context.examples[0]).flatMap((output) => {
+      const layout = inferSingleObjectLayout(context, output);
+      return layout ? [{ layout, fields: [toField(layout)] }] : [];
     });
   },
   createEvaluator(layout) {
-    if (layout.form === 'rows') return createDetectionEvaluator(layout.rows);
-    return layout.form === 'places' ? openPlaces(layout) : openHeats(layout);
+    if (layout.format === 'detector rows') return createDetectionEvaluator(layout.rows);
+    return layout.format === 'coordinates' ? createCoordinatesEvaluator(layout) : createPeakEvaluator(layout);
   },
 };

@@ -1,40 +1,50 @@
+/** Reads the keypoints of one pose, and compares two poses. */
+
 import { sigmoid } from '../columns.js';
 import type { Point } from '../task.js';
 
 export interface Keypoint {
+  /** The keypoint's coordinates. */
   place: Point;
-  /** How sure the model is that the point can be seen. */
+  /** The probability that the keypoint is visible. */
   score: number;
 }
 
 /**
- * How far a point may move, as a share of the root of its object's area. At COCO's median tolerance for a joint, that is
- * a keypoint similarity (OKS) of about 0.75.
+ * How far a keypoint may move, as a fraction of the square root of its object's area. At COCO's median tolerance for a joint,
+ * this is an object keypoint similarity (OKS) of about 0.75.
  */
-const REACH = 0.11;
-const VISIBLE = 0.5;
-/** A point's score swings more than a box's, and only decides whether it is drawn. */
-const SLACK = 0.25;
+const MAX_RELATIVE_DISTANCE = 0.11;
+const VISIBILITY_THRESHOLD = 0.5;
+/** How far a visibility score may drop. It is generous, since the score is noisy and only decides whether the keypoint is drawn. */
+const VISIBILITY_TOLERANCE = 0.25;
 
-export const isVisible = ({ score }: Keypoint): boolean => score >= VISIBLE;
+export const isVisible = ({ score }: Keypoint): boolean => score >= VISIBILITY_THRESHOLD;
 
-export function isWithinTolerance(a: Point, b: Point, area: number): boolean {
-  return Math.hypot(a[0] - b[0], a[1] - b[1]) <= REACH * Math.sqrt(area);
+/** Returns whether two positions count as the same keypoint of an object with this area. */
+export function isWithinTolerance(a: Point, b: Point, objectArea: number): boolean {
+  return Math.hypot(a[0] - b[0], a[1] - b[1]) <= MAX_RELATIVE_DISTANCE * Math.sqrt(objectArea);
 }
 
-/** Whether the other pose has every point that this one shows. */
-export function isPosePreserved(ours: readonly Keypoint[], theirs: readonly Keypoint[], area: number): boolean {
-  return ours.every(
-    (point, at) =>
-      !isVisible(point) ||
-      (theirs[at]?.score >= point.score - SLACK && isWithinTolerance(point.place, theirs[at].place, area)),
-  );
+/** Returns whether `other` has every visible keypoint of `pose`, with a similar score and position. */
+export function isPosePreserved(pose: readonly Keypoint[], other: readonly Keypoint[], objectArea: number): boolean {
+  return pose.every((keypoint, i) => {
+    if (!isVisible(keypoint)) return true;
+    const keepsScore = other[i]?.score >= keypoint.score - VISIBILITY_TOLERANCE;
+    return keepsScore && isWithinTolerance(keypoint.place, other[i].place, objectArea);
+  });
 }
 
-/** Runs of two or three columns, or of their like in one example: x, y and perhaps a score. */
-export function readKeypoints(at: (i: number) => number, count: number, stride: number, logits: boolean): Keypoint[] {
-  return Array.from({ length: count }, (_, point) => {
-    const score = stride > 2 ? at((point + 1) * stride - 1) : 1;
-    return { place: [at(point * stride), at(point * stride + 1)], score: logits ? sigmoid(score) : score };
+/** Reads `count` keypoints from a flat list. Each has `stride` values: x, y and, if there are more, a final score. */
+export function readKeypoints(
+  readValue: (index: number) => number,
+  count: number,
+  stride: number,
+  scoresAreLogits: boolean,
+): Keypoint[] {
+  return Array.from({ length: count }, (_, keypoint) => {
+    const start = keypoint * stride;
+    const score = stride > 2 ? readValue(start + stride - 1) : 1;
+    return { place: [readValue(start), readValue(start + 1)], score: scoresAreLogits ? sigmoid(score) : score };
   });
 }

@@ -1,3 +1,9 @@
+/**
+ * The `scores` task: a detection head whose boxes are not decoded, or a heat map of object centers. Its outputs have scores
+ * for each *cell* of one or more grids. Agreement is the fraction of either model's confident cells in which the other model
+ * has about the same score and the same box regression.
+ */
+
 import { sum } from '../../../common/math.js';
 import { takesTokens } from '../../../data/text/texts.js';
 import { product } from '../../../ir/graph/tensor.js';
@@ -10,123 +16,146 @@ import {
   isProbability,
   RowView,
 } from '../columns.js';
-import type { OutputTensor, Point, Task, Visualization } from '../task.js';
-import { countAgreements, type Example, SCORE_TOLERANCE, type TaskContext } from '../task.js';
+import type { Example, OutputTensor, Point, Task, TaskContext, Visualization } from '../task.js';
+import { countAgreements, SCORE_TOLERANCE } from '../task.js';
 import { findConfidentRows, inferScoreLayout, readClassScores, type ScoreLayout } from './class-scores.js';
 
-/** The cells of one level of a raw detection head, or of one heat map. */
+/** One level of a feature pyramid, or one heat map: the columns of all outputs that have the same number of cells. */
 export interface HeadLevel {
   scores: ScoreLayout;
-  /** A raw box: offsets in cells, and logarithms of sizes. */
+  /** The four box regression columns, typically offsets in cells and logarithms of sizes. Empty if they were not found. */
   box: ColumnStats[];
 }
 
-/** A logit that is this low on average belongs to a score that is rarely high. */
-const RARE_LOGIT = -3;
-/** A column that is low on average and yet reaches this holds a quantity, such as a forecast. */
+/** A detection score is rarely high, so its mean is below this as a probability. */
+const MAX_MEAN_SCORE = 0.1;
+/** The corresponding limit on the mean of a logit. */
+const MAX_MEAN_LOGIT = -3;
+/** A column that reaches this value is not a logit, but a quantity such as a forecast. */
 const MAX_LOGIT = 100;
-const RARE_SCORE = 0.1;
-/** The root mean square by which a raw box may move, and still overlap itself by about three quarters. */
-const BOX_SLACK = 0.25;
+/** The range of a heat map, which is trained toward 0..1 but is not confined to it. */
+const HEAT_MAP_RANGE = { low: -0.25, high: 1.5 };
+/** The largest RMS change in the four box regression values. At this change, the decoded boxes have an IoU of about 0.75. */
+const MAX_BOX_CHANGE = 0.25;
+const MIN_CELLS = 16;
+/** The most columns besides the scores. It allows for four box distributions of 17 bins each, and for landmarks. */
+const MAX_NON_SCORE_COLUMNS = 96;
+const BOX_COLUMNS = 4;
 
-const LEAST_CELLS = 16;
-
-/** A heat map is trained toward 0..1, and is not bound to it. */
+/** Returns whether a column lies roughly within 0..1 and is mostly near zero. */
 export const looksLikeHeatMap = ({ low, high, mean }: ColumnStats): boolean =>
-  low > -0.25 && high < 1.5 && Math.abs(mean) < RARE_SCORE;
+  low > HEAT_MAP_RANGE.low && high < HEAT_MAP_RANGE.high && Math.abs(mean) < MAX_MEAN_SCORE;
 
-function levelOf({ examples, hasEvidence }: TaskContext, columns: ColumnStats[]): HeadLevel | undefined {
+const isSparseProbability = (column: ColumnStats): boolean =>
+  isProbability(column) && column.mean < MAX_MEAN_SCORE && !column.allIntegers;
+
+/** Selects a level's score columns: its probabilities, or else its logits, or else all columns if the task is known. */
+function selectScoreColumns(columns: ColumnStats[], hasEvidence: boolean): ColumnStats[] {
   const probabilities = columns.filter(isProbability);
-  const rare = probabilities.some(({ mean, allIntegers }) => mean < RARE_SCORE && !allIntegers);
-  const negative = columns.filter(({ mean }) => mean < RARE_LOGIT);
-  const logits = hasEvidence || negative.every(({ high }) => high < MAX_LOGIT) ? negative : [];
-  if (!rare && columns.every(looksLikeHeatMap)) {
-    const shares = columns.map((column) => ({ ...column, low: 0, high: 1 }));
-    return { scores: inferScoreLayout(examples, shares), box: [] };
+  // Some channels of sparse ReLU features look like scores too, but many other channels come with them.
+  const hasFewOtherColumns = columns.length - probabilities.length <= MAX_NON_SCORE_COLUMNS;
+  const looksLikeHead = columns.some(isSparseProbability) && hasFewOtherColumns;
+  if (probabilities.length && (hasEvidence || looksLikeHead)) return probabilities;
+  const logits = columns.filter(({ mean }) => mean < MAX_MEAN_LOGIT);
+  if (hasEvidence) return logits.length ? logits : columns;
+  return logits.every(({ high }) => high < MAX_LOGIT) ? logits : [];
+}
+
+/** Splits one level's columns into scores and box regression. Returns undefined if it has no scores. */
+function inferLevel({ examples, hasEvidence }: TaskContext, columns: ColumnStats[]): HeadLevel | undefined {
+  if (!columns.some(isSparseProbability) && columns.every(looksLikeHeatMap)) {
+    // The ranges are overridden so that the values are read as probabilities, with no Sigmoid.
+    const asProbabilities = columns.map((column) => ({ ...column, low: 0, high: 1 }));
+    return { scores: inferScoreLayout(examples, asProbabilities), box: [] };
   }
-  // Features that a Relu has mostly silenced look like rare scores too.
-  const fewOthers = columns.length - probabilities.length <= MOST_OTHER_FIELDS;
-  const scores =
-    probabilities.length && (hasEvidence || (rare && fewOthers))
-      ? probabilities
-      : logits.length || !hasEvidence
-        ? logits
-        : columns;
+  const scores = selectScoreColumns(columns, hasEvidence);
   if (!scores.length) return undefined;
+  // The box is in the output that has exactly four other columns, if there is just one such output.
   const others = columns.filter((column) => !scores.includes(column));
-  const ownOutput = others.filter(({ output }) => others.filter((other) => other.output === output).length === 4);
-  return { scores: inferScoreLayout(examples, scores), box: ownOutput.length === 4 ? ownOutput : [] };
+  const box = others.filter(({ output }) => others.filter((other) => other.output === output).length === BOX_COLUMNS);
+  return { scores: inferScoreLayout(examples, scores), box: box.length === BOX_COLUMNS ? box : [] };
 }
 
-/** A box as four distributions over 17 steps, and landmarks. */
-const MOST_OTHER_FIELDS = 96;
-
-/** Outputs with the same cells are one level. */
-function levelsOf(clues: TaskContext): HeadLevel[] {
-  const { graph, examples, hasEvidence } = clues;
+/** Groups the outputs by their number of cells, and returns the groups that have scores. */
+function findLevels(context: TaskContext): HeadLevel[] {
+  const { graph, examples, hasEvidence } = context;
   if (!hasEvidence && takesTokens(graph.inputs)) return [];
-  const byCells = new Map<number, ColumnStats[]>();
-  for (const [name, output] of Object.entries(examples[0])) {
-    if (output.integer || output.dims.length < 3) continue;
-    const axis = guessFeatureAxis(output);
-    const { count } = new RowView(output, axis);
-    if (count >= LEAST_CELLS)
-      byCells.set(count, [...(byCells.get(count) ?? []), ...computeColumnStats(examples, name, axis)]);
+  const columnsByCellCount = new Map<number, ColumnStats[]>();
+  for (const [name, tensor] of Object.entries(examples[0])) {
+    if (tensor.integer || tensor.dims.length < 3) continue;
+    const axis = guessFeatureAxis(tensor);
+    const cellCount = new RowView(tensor, axis).count;
+    if (cellCount < MIN_CELLS) continue;
+    const earlierColumns = columnsByCellCount.get(cellCount) ?? [];
+    columnsByCellCount.set(cellCount, [...earlierColumns, ...computeColumnStats(examples, name, axis)]);
   }
-  return [...byCells.values()].flatMap((columns) => (columns.length ? (levelOf(clues, columns) ?? []) : []));
+  return [...columnsByCellCount.values()].flatMap((columns) =>
+    columns.length ? (inferLevel(context, columns) ?? []) : [],
+  );
 }
 
-function keptIn(from: Example, other: Example, { scores, box }: HeadLevel): boolean[] {
-  const theirs = readClassScores(other, scores);
-  const [before, after] = [from, other].map((example) => createColumnReader(example, box));
-  return findConfidentRows(readClassScores(from, scores)).map(({ row, label, score }) => {
-    const moved = Math.hypot(
-      ...box.map((_, c) => (after.at(row, c) - before.at(row, c)) / Math.max(1, Math.abs(before.at(row, c)) / 2)),
-    );
-    return theirs.scoreAt(row, label) >= score - SCORE_TOLERANCE && moved / 2 <= BOX_SLACK;
+/** Returns, for each confident cell of `source`, whether `other` has about the same score and box in that cell. */
+function matchConfidentCells(source: Example, other: Example, { scores, box }: HeadLevel): boolean[] {
+  const otherScores = readClassScores(other, scores);
+  const sourceBoxes = createColumnReader(source, box);
+  const otherBoxes = createColumnReader(other, box);
+  return findConfidentRows(readClassScores(source, scores)).map(({ row, label, score }) => {
+    const changes = box.map((_, column) => {
+      const value = sourceBoxes.at(row, column);
+      // The change is absolute for small values, and relative for those above 2.
+      return (otherBoxes.at(row, column) - value) / Math.max(1, Math.abs(value) / 2);
+    });
+    const rmsChange = Math.hypot(...changes) / Math.sqrt(BOX_COLUMNS);
+    return otherScores.scoreAt(row, label) >= score - SCORE_TOLERANCE && rmsChange <= MAX_BOX_CHANGE;
   });
 }
 
-/** The strides of the grids that a head may lay end to end, the finest first. */
-const STRIDES = [[8, 16, 32], [8, 16, 32, 64], [4, 8, 16, 32], [16, 32], [4], [8], [16], [32], [64]];
+/** The common sets of strides, in pixels, of the grids that a head concatenates into one list of cells. */
+const PYRAMID_STRIDES = [[8, 16, 32], [8, 16, 32, 64], [4, 8, 16, 32], [16, 32], [4], [8], [16], [32], [64]];
 
-/** The height and width of each grid in a level. For a flat list of cells, those that add up to its length. */
-function gridsOf(
+/** Returns the height and width of each grid in a level. For a flat list of cells, it looks for strides that give that many. */
+function inferGridSizes(
   { dims }: OutputTensor,
   { axis }: ColumnStats,
-  count: number,
-  size: readonly number[] = [],
+  cellCount: number,
+  imageSize: readonly number[] = [],
 ): number[][] {
   if (dims.length === 4) return [axis === -1 ? dims.slice(1, 3) : dims.slice(2)];
-  const candidates = STRIDES.map((strides) => strides.map((stride) => size.map((side) => Math.ceil(side / stride))));
-  return (size.length && candidates.find((grids) => sum(grids.map(product)) === count)) || [];
+  if (!imageSize.length) return [];
+  const pyramids = PYRAMID_STRIDES.map((strides) =>
+    strides.map((stride) => imageSize.map((side) => Math.ceil(side / stride))),
+  );
+  return pyramids.find((gridSizes) => sum(gridSizes.map(product)) === cellCount) ?? [];
 }
 
-function placeOf(cell: number, grids: readonly number[][]): Point | undefined {
-  let otherColumns = cell;
-  for (const [height, width] of grids) {
-    if (otherColumns < height * width)
-      return [((otherColumns % width) + 0.5) / width, (Math.floor(otherColumns / width) + 0.5) / height];
-    otherColumns -= height * width;
+/** Returns the center of a cell, as fractions of the image's size. `cell` indexes the concatenated grids. */
+function findCellCenter(cell: number, gridSizes: readonly number[][]): Point | undefined {
+  let index = cell;
+  for (const [height, width] of gridSizes) {
+    if (index < height * width) return [((index % width) + 0.5) / width, (Math.floor(index / width) + 0.5) / height];
+    index -= height * width;
   }
   return undefined;
 }
 
-function cellsOf(
+function listConfidentCells(
   example: Example,
-  { scores: layout }: HeadLevel,
-  size?: readonly number[],
+  level: HeadLevel,
+  imageSize?: readonly number[],
 ): NonNullable<Visualization['cells']> {
-  const found = readClassScores(example, layout);
-  const [column] = layout.columns;
-  const grids = gridsOf(example[column.output], column, found.count, size);
-  return findConfidentRows(found).map(({ row, label, score }) => ({ label, score, place: placeOf(row, grids) }));
+  const scores = readClassScores(example, level.scores);
+  const [column] = level.scores.columns;
+  const gridSizes = inferGridSizes(example[column.output], column, scores.count, imageSize);
+  return findConfidentRows(scores).map(({ row, label, score }) => ({
+    label,
+    score,
+    place: findCellCenter(row, gridSizes),
+  }));
 }
 
-/** A raw detection head or a heat map: each model's confident cells must be about as confident in the other. */
 export const scoresTask: Task<HeadLevel[]> = {
-  findHeads(clues) {
-    const levels = levelsOf(clues);
+  findHeads(context) {
+    const levels = findLevels(context);
     const fields = levels.flatMap((level) => [
       ...columnsToFields('scores', level.scores.columns),
       ...columnsToFields('raw box', level.box),
@@ -134,10 +163,15 @@ export const scoresTask: Task<HeadLevel[]> = {
     return levels.length ? [{ layout: levels, fields }] : [];
   },
   createEvaluator: (levels) => ({
-    evaluate: (want, got) =>
-      countAgreements(levels.flatMap((level) => [...keptIn(want, got, level), ...keptIn(got, want, level)])),
-    visualize: (example, size) => ({
-      cells: levels.flatMap((level) => cellsOf(example, level, size)).sort((a, b) => b.score - a.score),
+    evaluate: (reference, candidate) =>
+      countAgreements(
+        levels.flatMap((level) => [
+          ...matchConfidentCells(reference, candidate, level),
+          ...matchConfidentCells(candidate, reference, level),
+        ]),
+      ),
+    visualize: (example, imageSize) => ({
+      cells: levels.flatMap((level) => listConfidentCells(example, level, imageSize)).sort((a, b) => b.score - a.score),
     }),
   }),
 };

@@ -1,4 +1,8 @@
-/** Connectionist temporal classification (CTC): finding the class axis and the blank of an output, and greedy decoding. */
+/**
+ * Connectionist temporal classification (CTC; Graves et al., 2006), as used by OCR and speech recognizers. At each time step,
+ * the model scores every character and a *blank* class, which separates characters. This file finds the class axis and the
+ * blank of an output, and decodes it greedily.
+ */
 
 import { meanAndVariance, quantile, sum } from '../../../common/math.js';
 import { takesTokens } from '../../../data/text/texts.js';
@@ -6,114 +10,137 @@ import { type ColumnStats, computeColumnStats, isProbability, RowView } from '..
 import type { OutputTensor, TaskContext } from '../task.js';
 
 export interface CtcLayout {
-  /** The class axis, from the end. */
+  /** The class axis, as a negative number. */
   axis: number;
+  /** The index of the blank class. */
   blank: number;
 }
 
-/** The blank lies between the characters and after the line, so it wins at least this share of the steps. */
-const LEAST_BLANKS = 0.25;
-const LEAST_STEPS = 8;
+/** The smallest fraction of time steps at which the blank is the top class. It fills the gaps and the end of a line. */
+const MIN_BLANK_FRACTION = 0.25;
+const MIN_TIME_STEPS = 8;
+/** The fewest classes: the blank and two characters. */
+const MIN_CLASSES = 3;
 /**
- * Without evidence for CTC, an inner axis holds classes only if it is this wide and its top value leads the second by
- * this many standard deviations. Empirical: noise leads by about 0.6 at that width, and a smooth series by less.
+ * Without evidence for CTC, an axis other than the last holds classes only if it is this long, and its top value exceeds the
+ * second by this many standard deviations. Empirical: the margin of noise is about 0.6 at that length.
  */
-const INNER_AXIS_GUESS = { classes: 8, lead: 1 };
-/** The upper decile of the classes' ranges is at most this many times the lower. Empirical. */
+const INNER_CLASS_AXIS = { minClasses: 8, minTopMargin: 1 };
+/** The largest ratio of the 90th to the 10th percentile of the classes' ranges. Empirical. */
 const MAX_RANGE_RATIO = 10;
-/** The statistics that choose an axis are taken on this many examples. */
-const AXIS_EXAMPLES = 8;
+/** The number of examples whose scores are examined to choose the class axis. */
+const EXAMPLES_FOR_AXIS = 8;
+/** How far from 1 the probabilities of a time step may sum. */
+const SUM_TOLERANCE = 1e-2;
 
-function stepsOf(outputs: readonly OutputTensor[], axis: number): Float32Array[] {
-  return outputs.slice(0, AXIS_EXAMPLES).flatMap((output) => {
-    const rows = new RowView(output, axis);
-    return Array.from({ length: rows.count }, (_, step) =>
-      new Float32Array(rows.width).map((_, c) => rows.at(step, c)),
-    );
+/** Returns the class scores of each time step of the first few tensors, assuming that `axis` holds the classes. */
+function listStepScores(tensors: readonly OutputTensor[], axis: number): Float32Array[] {
+  return tensors.slice(0, EXAMPLES_FOR_AXIS).flatMap((tensor) => {
+    const steps = new RowView(tensor, axis);
+    const readStep = (step: number): Float32Array =>
+      new Float32Array(steps.width).map((_, label) => steps.at(step, label));
+    return Array.from({ length: steps.count }, (_, step) => readStep(step));
   });
 }
 
-/** Whether each step holds probabilities, or their logarithms, that sum to 1. */
+/** Returns whether every step holds probabilities, or log probabilities, that sum to 1. */
 function isNormalized(steps: readonly Float32Array[]): boolean {
   const sumsToOne = (toProbability: (value: number) => number): boolean =>
-    steps.every((step) => Math.abs(step.reduce((total, value) => total + toProbability(value), 0) - 1) < 1e-2);
+    steps.every((step) => Math.abs(step.reduce((total, value) => total + toProbability(value), 0) - 1) < SUM_TOLERANCE);
   return sumsToOne((value) => value) || sumsToOne(Math.exp);
 }
 
-/** The mean lead of each step's top value over its second, in standard deviations of the step. */
-function meanLead(steps: readonly Float32Array[]): number {
-  const leads = steps.map((step) => {
+/** Returns the mean margin of each step's top score over its second, in standard deviations of the step's scores. */
+function computeMeanTopMargin(steps: readonly Float32Array[]): number {
+  const margins = steps.map((step) => {
     const [second, top] = step.toSorted().subarray(-2);
     return (top - second) / Math.sqrt(meanAndVariance(step).variance) || 0;
   });
-  return sum(leads) / leads.length;
+  return sum(margins) / margins.length;
 }
 
-/** Greedy labels along one axis, and whichever of the first and last class wins more of the steps. */
-function readAlong(outputs: readonly OutputTensor[], axis: number): CtcLayout & { blankShare: number; labels: number } {
-  const tops = outputs.flatMap((output) => [...new RowView(output, axis).argmaxPerRow()]);
-  const lastClass = new RowView(outputs[0], axis).width - 1;
-  const [first, last] = [0, lastClass].map((label) => tops.filter((top) => top === label).length / tops.length);
-  return { axis, blank: last > first ? lastClass : 0, blankShare: Math.max(first, last), labels: new Set(tops).size };
+interface BlankGuess {
+  blank: number;
+  /** The fraction of time steps at which the blank is the top class. */
+  blankFraction: number;
+  /** The number of different classes that are the top class at some step. */
+  distinctLabels: number;
 }
 
-/** Chooses the class axis. Each sign in turn narrows the candidates, unless none has it. */
-function chooseClassAxis(outputs: readonly OutputTensor[], statedClasses: number | undefined): number | undefined {
-  const { dims } = outputs[0];
+/** Guesses the blank: the first or the last class, whichever is the top class more often. */
+function guessBlank(tensors: readonly OutputTensor[], axis: number): BlankGuess {
+  const topLabels = tensors.flatMap((tensor) => [...new RowView(tensor, axis).argmaxPerRow()]);
+  const lastClass = new RowView(tensors[0], axis).width - 1;
+  const frequency = (label: number): number => topLabels.filter((top) => top === label).length / topLabels.length;
+  const firstFrequency = frequency(0);
+  const lastFrequency = frequency(lastClass);
+  return {
+    blank: lastFrequency > firstFrequency ? lastClass : 0,
+    blankFraction: Math.max(firstFrequency, lastFrequency),
+    distinctLabels: new Set(topLabels).size,
+  };
+}
+
+/** Chooses the class axis. Each test in turn narrows down the possible axes, unless none of them passes it. */
+function chooseClassAxis(tensors: readonly OutputTensor[], vocabularySize: number | undefined): number | undefined {
+  const { dims } = tensors[0];
   // The time axis may vary between examples, and the class axis cannot.
-  const isFixed = (axis: number): boolean => outputs.every((output) => output.dims.at(axis) === dims.at(axis));
-  let axes = [-1, -2, -3].filter((axis) => (dims.at(axis) ?? 0) >= 3 && isFixed(axis));
-  const hasBlank = (axis: number): boolean => readAlong(outputs, axis).blankShare >= LEAST_BLANKS;
-  const signs = [
-    (axis: number): boolean => dims.at(axis) === statedClasses,
-    (axis: number): boolean => isNormalized(stepsOf(outputs, axis)),
+  const isFixed = (axis: number): boolean => tensors.every((tensor) => tensor.dims.at(axis) === dims.at(axis));
+  let axes = [-1, -2, -3].filter((axis) => (dims.at(axis) ?? 0) >= MIN_CLASSES && isFixed(axis));
+  const hasBlank = (axis: number): boolean => guessBlank(tensors, axis).blankFraction >= MIN_BLANK_FRACTION;
+  const tests = [
+    (axis: number): boolean => dims.at(axis) === vocabularySize,
+    (axis: number): boolean => isNormalized(listStepScores(tensors, axis)),
     hasBlank,
   ];
-  for (const sign of signs) {
-    const matching = axes.length > 1 ? axes.filter(sign) : [];
-    if (matching.length) axes = matching;
+  for (const test of tests) {
+    const passing = axes.length > 1 ? axes.filter(test) : [];
+    if (passing.length) axes = passing;
   }
   if (axes.length < 2 || !hasBlank(axes[0])) return axes.at(0);
-  const leads = axes.map((axis) => meanLead(stepsOf(outputs, axis)));
-  return axes[leads.indexOf(Math.max(...leads))];
+  const margins = axes.map((axis) => computeMeanTopMargin(listStepScores(tensors, axis)));
+  return axes[margins.indexOf(Math.max(...margins))];
 }
 
-/** Whether the columns vary by similar amounts, as the logits of one head do. */
-function shareScale(columns: readonly ColumnStats[]): boolean {
+/** Returns whether the columns vary by similar amounts, as the logits of one classifier do. */
+function haveSimilarRanges(columns: readonly ColumnStats[]): boolean {
   const ranges = columns.map(({ low, high }) => high - low).filter((range) => range > 0);
   return quantile(ranges, 0.9) <= MAX_RANGE_RATIO * quantile(ranges, 0.1);
 }
 
-/** Finds how to decode an output as CTC. Without evidence for the task, its values must look the part too. */
+/** Returns how to decode an output as CTC, or undefined if it does not fit. Without evidence for the task, its values are tested too. */
 export function findCtcLayout(
   { graph, examples, hasEvidence, facts }: TaskContext,
   name: string,
 ): CtcLayout | undefined {
-  const outputs = examples.map((example) => example[name]);
-  const { integer, dims } = outputs[0];
+  const tensors = examples.map((example) => example[name]);
+  const { integer, dims } = tensors[0];
   if (integer || dims.length < 2) return undefined;
   if (!hasEvidence && (takesTokens(graph.inputs) || Object.keys(examples[0]).length > 1 || dims.length !== 3))
     return undefined;
-  const axis = chooseClassAxis(outputs, facts.vocabulary?.length);
+  const axis = chooseClassAxis(tensors, facts.vocabulary?.length);
   if (axis === undefined) return undefined;
-  const { blank, blankShare, labels } = readAlong(outputs, axis);
+  const { blank, blankFraction, distinctLabels } = guessBlank(tensors, axis);
   if (hasEvidence) return { axis, blank: facts.blank ?? blank };
 
-  const { count, width } = new RowView(outputs[0], axis);
-  if (count < LEAST_STEPS || blankShare < LEAST_BLANKS || labels < 3) return undefined;
-  if (axis !== -1 && (width < INNER_AXIS_GUESS.classes || meanLead(stepsOf(outputs, axis)) < INNER_AXIS_GUESS.lead))
+  const { count: stepCount, width: classCount } = new RowView(tensors[0], axis);
+  if (stepCount < MIN_TIME_STEPS || blankFraction < MIN_BLANK_FRACTION || distinctLabels < MIN_CLASSES)
     return undefined;
-  const [all] = computeColumnStats(examples, name);
-  // Probabilities of a line sum to 1 at each step, and a detector's do not.
-  if (isProbability(all)) return Math.abs(all.mean * width - 1) > 1e-2 ? undefined : { axis, blank };
-  // A raw head's rows mix fields of boxes with probabilities, and a forecast has series of unlike sizes.
+  if (axis !== -1) {
+    if (classCount < INNER_CLASS_AXIS.minClasses) return undefined;
+    if (computeMeanTopMargin(listStepScores(tensors, axis)) < INNER_CLASS_AXIS.minTopMargin) return undefined;
+  }
+  const [overall] = computeColumnStats(examples, name);
+  // CTC probabilities sum to 1 at each step, and a detector's class scores do not.
+  if (isProbability(overall))
+    return Math.abs(overall.mean * classCount - 1) > SUM_TOLERANCE ? undefined : { axis, blank };
+  // These are not logits if some columns are probabilities, as in a detector's rows, or if their scales differ, as in a forecast.
   const classes = computeColumnStats(examples.slice(0, 1), name, axis);
-  return classes.some(isProbability) || !shareScale(classes) ? undefined : { axis, blank };
+  return classes.some(isProbability) || !haveSimilarRanges(classes) ? undefined : { axis, blank };
 }
 
-/** Takes each step's top class, merges repeats and drops the blanks. */
-export function decodeCtc(output: OutputTensor, { axis, blank }: CtcLayout): number[] {
-  return [...new RowView(output, axis).argmaxPerRow()].filter(
-    (label, step, all) => label !== blank && label !== all[step - 1],
-  );
+/** Decodes greedily: takes each step's top class, merges repeats and drops the blanks. */
+export function decodeCtc(tensor: OutputTensor, { axis, blank }: CtcLayout): number[] {
+  const topLabels = [...new RowView(tensor, axis).argmaxPerRow()];
+  return topLabels.filter((label, step) => label !== blank && label !== topLabels[step - 1]);
 }

@@ -1,3 +1,8 @@
+/**
+ * The `spans` task: extractive question answering, with a start logit and an end logit for each token. An example agrees if
+ * the reference (FP32) and the candidate select the same span.
+ */
+
 import { takesTokens } from '../../../data/text/texts.js';
 import {
   type ColumnStats,
@@ -9,58 +14,63 @@ import {
 import { countAgreements, type Example, listUnpaddedPositions, type Task, type TaskContext } from '../task.js';
 
 export interface SpanLayout {
-  /** The logits of a span's start, and those of its end. */
+  /** The column of start logits, and then the column of end logits. */
   logitColumns: ColumnStats[];
 }
 
-/** Twice what transformers' pipeline allows by default. */
-const LONGEST = 30;
+const START_COLUMN = 0;
+const END_COLUMN = 1;
+/** The longest span that is considered: twice the default of the question-answering pipeline in Hugging Face Transformers. */
+const MAX_SPAN_TOKENS = 30;
 
-function bestSpan(example: Example, { logitColumns }: SpanLayout): { first: number; last: number } {
-  const { count, at } = createColumnReader(example, logitColumns);
-  const real = listUnpaddedPositions(example[logitColumns[0].output], count);
-  const best = { first: 0, last: 0, score: -Infinity };
-  for (const [index, first] of real.entries()) {
-    for (const last of real.slice(index, index + LONGEST)) {
-      const score = at(first, 0) + at(last, 1);
-      if (score > best.score) Object.assign(best, { first, last, score });
+/** Returns the first and last token of the span whose start and end logits have the largest sum. */
+function findBestSpan(example: Example, { logitColumns }: SpanLayout): { first: number; last: number } {
+  const logits = createColumnReader(example, logitColumns);
+  const positions = listUnpaddedPositions(example[logitColumns[START_COLUMN].output], logits.count);
+  let bestSpan = { first: 0, last: 0 };
+  let bestScore = -Infinity;
+  for (const [index, first] of positions.entries()) {
+    for (const last of positions.slice(index, index + MAX_SPAN_TOKENS)) {
+      const score = logits.at(first, START_COLUMN) + logits.at(last, END_COLUMN);
+      if (score > bestScore) {
+        bestScore = score;
+        bestSpan = { first, last };
+      }
     }
   }
-  return { first: best.first, last: best.last };
+  return bestSpan;
 }
 
-function endsIn({ graph, examples, hasEvidence }: TaskContext): ColumnStats[] | undefined {
-  const floats = Object.entries(examples[0]).filter(([, { integer }]) => !integer);
-  const rows = floats.filter(([, output]) => isSingleVector(output)).map(([name]) => name);
-  const sameLength = (example: Example): boolean => example[rows[0]].values.length === example[rows[1]].values.length;
-  if (rows.length === 2 && examples.every(sameLength) && (hasEvidence || takesTokens(graph.inputs))) {
-    const inOrder = /end/i.test(rows[0]) ? rows.toReversed() : rows;
-    return inOrder.flatMap((name) => computeColumnStats(examples, name));
+/** Finds the start and end logits: two vectors of equal length, or one output of shape [1, tokens, 2]. */
+function findLogitColumns({ graph, examples, hasEvidence }: TaskContext): ColumnStats[] | undefined {
+  const floatOutputs = Object.entries(examples[0]).filter(([, { integer }]) => !integer);
+  const vectorNames = floatOutputs.filter(([, tensor]) => isSingleVector(tensor)).map(([name]) => name);
+  const haveSameLength = (example: Example): boolean =>
+    example[vectorNames[0]].values.length === example[vectorNames[1]].values.length;
+  if (vectorNames.length === 2 && examples.every(haveSameLength) && (hasEvidence || takesTokens(graph.inputs))) {
+    const startThenEnd = /end/i.test(vectorNames[0]) ? vectorNames.toReversed() : vectorNames;
+    return startThenEnd.flatMap((name) => computeColumnStats(examples, name));
   }
-  const [joined] = floats.find(([, { dims }]) => dims.length === 3 && dims[2] === 2) ?? [];
-  return hasEvidence && joined !== undefined ? computeColumnStats(examples, joined, -1) : undefined;
+  const [stackedName] = floatOutputs.find(([, { dims }]) => dims.length === 3 && dims[2] === 2) ?? [];
+  return hasEvidence && stackedName !== undefined ? computeColumnStats(examples, stackedName, -1) : undefined;
 }
 
-/** Start and end logits over a text: the same best span. */
 export const spansTask: Task<SpanLayout> = {
-  findHeads(clues) {
-    const logitColumns = endsIn(clues);
+  findHeads(context) {
+    const logitColumns = findLogitColumns(context);
     if (!logitColumns) return [];
-    return [
-      {
-        layout: { logitColumns },
-        fields: [
-          ...columnsToFields('start logits', [logitColumns[0]]),
-          ...columnsToFields('end logits', [logitColumns[1]]),
-        ],
-      },
+    const fields = [
+      ...columnsToFields('start logits', [logitColumns[START_COLUMN]]),
+      ...columnsToFields('end logits', [logitColumns[END_COLUMN]]),
     ];
+    return [{ layout: { logitColumns }, fields }];
   },
   createEvaluator: (layout) => ({
-    evaluate(want, got) {
-      const [ours, theirs] = [want, got].map((example) => bestSpan(example, layout));
-      return countAgreements([ours.first === theirs.first && ours.last === theirs.last]);
+    evaluate(reference, candidate) {
+      const expected = findBestSpan(reference, layout);
+      const actual = findBestSpan(candidate, layout);
+      return countAgreements([expected.first === actual.first && expected.last === actual.last]);
     },
-    visualize: (example) => ({ tokenSpans: [bestSpan(example, layout)] }),
+    visualize: (example) => ({ tokenSpans: [findBestSpan(example, layout)] }),
   }),
 };

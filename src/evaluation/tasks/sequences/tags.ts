@@ -1,48 +1,62 @@
+/**
+ * The `tags` task: token classification, such as named-entity recognition. Of the tokens that either the reference (FP32) or
+ * the candidate tags as an entity, agreement is the fraction to which both give the same tag.
+ */
+
 import { takesTokens } from '../../../data/text/texts.js';
 import { RowView } from '../columns.js';
 import { countAgreements, matchEachOutput, type OutputTensor, type Task, type TaskContext } from '../task.js';
 
 export interface TagLayout {
   output: string;
-  /** The tag of a token that has none, or -1. */
+  /** The tag of tokens outside any entity ("O" in BIO tagging), or `NO_TAG` if there is none. */
   outsideTag: number;
 }
 
-/** A wider row is more likely a token's features. */
-const MOST_TAGS = 200;
+/** The placeholder for a missing tag, as at padding. */
+const NO_TAG = -1;
+/** The most tags of an output that is guessed to hold tags. A longer row is more likely a token's hidden state. */
+const MAX_TAGS = 200;
 
-function tagsIn(output: OutputTensor): number[] {
-  const all = output.integer ? output.values : new RowView(output, -1).argmaxPerRow();
-  return Array.from(all, (tag, at) => (output.mask?.[at] === 0 ? -1 : tag));
+/** Returns the tag of each token. */
+function decodeTags(tensor: OutputTensor): number[] {
+  const tags = tensor.integer ? tensor.values : new RowView(tensor, -1).argmaxPerRow();
+  return Array.from(tags, (tag, position) => (tensor.mask?.[position] === 0 ? NO_TAG : tag));
 }
 
-/** By its name, or else the tag that most tokens have. */
-function outsideOf({ examples, facts }: TaskContext, name: string): number {
-  const named = facts.classes?.indexOf('O') ?? -1;
-  if (named >= 0) return named;
-  const all = examples.flatMap((example) => tagsIn(example[name])).filter((tag) => tag >= 0);
-  const median = all.toSorted((a, b) => a - b)[all.length >> 1];
-  return 2 * all.filter((tag) => tag === median).length > all.length ? median : -1;
+/** Returns the class that the config names "O", or else the tag of a majority of the tokens. */
+function findOutsideTag({ examples, facts }: TaskContext, name: string): number {
+  const configured = facts.classes?.indexOf('O') ?? -1;
+  if (configured >= 0) return configured;
+  const tags = examples.flatMap((example) => decodeTags(example[name])).filter((tag) => tag >= 0);
+  // A value that has a majority is also the median.
+  const median = tags.toSorted((a, b) => a - b)[tags.length >> 1];
+  const hasMajority = 2 * tags.filter((tag) => tag === median).length > tags.length;
+  return hasMajority ? median : NO_TAG;
 }
 
-/** A tag on each token: the same one, wherever either model gives one. */
 export const tagsTask: Task<TagLayout> = {
-  findHeads: matchEachOutput('tag scores', (clues, name, { dims, integer }) => {
-    const fits = integer ? dims.length === 2 && dims[1] > 1 : dims.length === 3 && dims[2] > 1;
-    const likely = takesTokens(clues.graph.inputs) && (integer || dims[2] <= MOST_TAGS);
-    return fits && (clues.hasEvidence || likely) && { outsideTag: outsideOf(clues, name) };
+  findHeads: matchEachOutput('tag scores', (context, name, { dims, integer }) => {
+    // The shape is [1, tokens] for tag indices, and [1, tokens, tags] for scores.
+    const shapeFits = integer ? dims.length === 2 && dims[1] > 1 : dims.length === 3 && dims[2] > 1;
+    const isPlausible = takesTokens(context.graph.inputs) && (integer || dims[2] <= MAX_TAGS);
+    if (!shapeFits || !(context.hasEvidence || isPlausible)) return undefined;
+    return { outsideTag: findOutsideTag(context, name) };
   }),
   createEvaluator: ({ output, outsideTag }) => ({
-    evaluate(want, got) {
-      const [ours, theirs] = [want, got].map((example) => tagsIn(example[output]));
-      const given = [...ours.keys()].filter(
-        (at) => ours[at] >= 0 && (ours[at] !== outsideTag || theirs[at] !== outsideTag),
+    evaluate(reference, candidate) {
+      const referenceTags = decodeTags(reference[output]);
+      const candidateTags = decodeTags(candidate[output]);
+      const taggedPositions = [...referenceTags.keys()].filter(
+        (position) =>
+          referenceTags[position] >= 0 &&
+          (referenceTags[position] !== outsideTag || candidateTags[position] !== outsideTag),
       );
-      return countAgreements(given.map((at) => ours[at] === theirs[at]));
+      return countAgreements(taggedPositions.map((position) => referenceTags[position] === candidateTags[position]));
     },
     visualize: (example) => ({
-      tokenSpans: tagsIn(example[output]).flatMap((label, at) =>
-        label < 0 || label === outsideTag ? [] : { first: at, last: at, label },
+      tokenSpans: decodeTags(example[output]).flatMap((label, position) =>
+        label < 0 || label === outsideTag ? [] : { first: position, last: position, label },
       ),
     }),
   }),

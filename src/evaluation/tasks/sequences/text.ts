@@ -1,12 +1,19 @@
+/**
+ * The `text` task: recognition of one line of text (OCR) with a CTC output. An example agrees if the reference (FP32) and the
+ * candidate decode to exactly the same characters.
+ */
+
 import { countAgreements, matchEachOutput, type Task } from '../task.js';
 import { type CtcLayout, decodeCtc, findCtcLayout } from './ctc.js';
 
-/** A sequence of classes with a blank (CTC), which must decode to the same line. */
 export const textTask: Task<CtcLayout & { output: string }> = {
   findHeads: matchEachOutput('character scores', findCtcLayout),
-  createEvaluator: ({ output, ...ctc }) => ({
-    evaluate: (want, got) =>
-      countAgreements([String(decodeCtc(want[output], ctc)) === String(decodeCtc(got[output], ctc))]),
-    visualize: (example) => ({ characters: decodeCtc(example[output], ctc) }),
+  createEvaluator: ({ output, ...ctcLayout }) => ({
+    evaluate(reference, candidate) {
+      const referenceLabels = decodeCtc(reference[output], ctcLayout);
+      const candidateLabels = decodeCtc(candidate[output], ctcLayout);
+      return countAgreements([referenceLabels.join() === candidateLabels.join()]);
+    },
+    visualize: (example) => ({ characters: decodeCtc(example[output], ctcLayout) }),
   }),
 };

@@ -1,82 +1,103 @@
+/**
+ * The `tokens` task: a language model's logits over its vocabulary. Agreement is the fraction of positions at which the
+ * candidate has the same top-1 token as the reference (FP32). The mean KL divergence is reported too.
+ */
+
 import { sum } from '../../../common/math.js';
 import { argmax, holdsProbabilities } from '../columns.js';
+import { TOKEN_DEFAULTS } from '../defaults.js';
 import { hasEmbeddingWithRows } from '../output-activation.js';
 import { countAgreements, listUnpaddedPositions, matchEachOutput, type OutputTensor, type Task } from '../task.js';
 
-/** No set of tags is this large. */
-const LEAST_VOCABULARY = 256;
-/** A divergence changes about as many top tokens as this share of it would, were it a relative error. */
-const ERROR_PER_NAT = 0.5;
+/** The smallest vocabulary that is guessed to be one. A token classifier has fewer tags than this. */
+const MIN_VOCABULARY_SIZE = 256;
+/** A token whose logit is this far below the top has a negligible probability. Skipping those saves most of the work. */
+const NEGLIGIBLE_LOGIT_GAP = 20;
 
-function rowsOf(output: OutputTensor): Float32Array[] {
-  const width = output.dims.at(-1) ?? 1;
-  return listUnpaddedPositions(output, output.values.length / width).map((at) =>
-    output.values.subarray(at * width, (at + 1) * width),
+/** Returns the logits at each unpadded position, as views into the tensor. */
+function splitByPosition(tensor: OutputTensor): Float32Array[] {
+  const vocabularySize = tensor.dims.at(-1) ?? 1;
+  return listUnpaddedPositions(tensor, tensor.values.length / vocabularySize).map((position) =>
+    tensor.values.subarray(position * vocabularySize, (position + 1) * vocabularySize),
   );
 }
 
-/** The logarithm of the Softmax's denominator. */
-function logTotal(logits: Float32Array): number {
-  const top = logits[argmax(logits)];
+function logSumExp(logits: Float32Array): number {
+  const max = logits[argmax(logits)];
   let total = 0;
-  for (let i = 0; i < logits.length; i++) if (logits[i] > top - NEGLIGIBLE) total += Math.exp(logits[i] - top);
-  return top + Math.log(total);
+  for (let i = 0; i < logits.length; i++)
+    if (logits[i] > max - NEGLIGIBLE_LOGIT_GAP) total += Math.exp(logits[i] - max);
+  return max + Math.log(total);
 }
 
-/** A token this far below the top, in nats, adds nothing to a sum. Most of a vocabulary does, and is passed over. */
-const NEGLIGIBLE = 20;
-
-/** Kullback-Leibler, in nats. */
-function divergence(want: Float32Array, got: Float32Array): number {
-  const top = want[argmax(want)];
-  let total = 0;
-  let gaps = 0;
-  for (let i = 0; i < want.length; i++) {
-    if (!(want[i] > top - NEGLIGIBLE)) continue;
-    const share = Math.exp(want[i] - top);
-    total += share;
-    gaps += share * (want[i] - got[i]);
+/** Returns KL(softmax(reference) ‖ softmax(candidate)) in nats. */
+function klDivergence(reference: Float32Array, candidate: Float32Array): number {
+  const max = reference[argmax(reference)];
+  let totalWeight = 0;
+  let weightedLogitGaps = 0;
+  for (let i = 0; i < reference.length; i++) {
+    if (!(reference[i] > max - NEGLIGIBLE_LOGIT_GAP)) continue;
+    const weight = Math.exp(reference[i] - max);
+    totalWeight += weight;
+    weightedLogitGaps += weight * (reference[i] - candidate[i]);
   }
-  return total ? Math.max(0, gaps / total - top - Math.log(total) + logTotal(got)) : 0;
+  if (!totalWeight) return 0;
+  // KL = E[reference - candidate] - logSumExp(reference) + logSumExp(candidate)
+  return Math.max(0, weightedLogitGaps / totalWeight - max - Math.log(totalWeight) + logSumExp(candidate));
 }
 
-/** Their covariance is the Softmax's Fisher information, by which a small error in the logits makes a divergence. */
-function seedsOf(output: OutputTensor, sign: () => number): Float32Array {
-  const seeds: OutputTensor = { ...output, values: new Float32Array(output.values.length) };
-  const rows = rowsOf(output);
-  const weight = Math.sqrt(ERROR_PER_NAT / 2 / rows.length);
-  for (const [at, row] of rowsOf(seeds).entries()) {
-    const total = logTotal(rows[at]);
-    const roots = rows[at].map((logit) => (logit - total > -NEGLIGIBLE ? Math.exp((logit - total) / 2) : 0));
-    let mean = 0;
-    for (let i = 0; i < row.length; i++) {
-      row[i] = roots[i] && weight * roots[i] * sign();
-      mean += row[i];
+/**
+ * Draws random gradients for the logits whose covariance is proportional to the Softmax's Fisher information,
+ * F = diag(p) - p·pᵀ. A small logit error e causes a KL divergence of eᵀ·F·e / 2.
+ */
+function sampleFisherGradients(tensor: OutputTensor, randomSign: () => number): Float32Array {
+  const gradients: OutputTensor = { ...tensor, values: new Float32Array(tensor.values.length) };
+  const logitRows = splitByPosition(tensor);
+  const scale = Math.sqrt(TOKEN_DEFAULTS.relativeErrorPerNat / 2 / logitRows.length);
+  for (const [position, gradient] of splitByPosition(gradients).entries()) {
+    const logNormalizer = logSumExp(logitRows[position]);
+    const sqrtProbabilities = logitRows[position].map((logit) =>
+      logit - logNormalizer > -NEGLIGIBLE_LOGIT_GAP ? Math.exp((logit - logNormalizer) / 2) : 0,
+    );
+    // With v = ±√p, the vector v - p·sum(v) has covariance F.
+    let total = 0;
+    for (let i = 0; i < gradient.length; i++) {
+      gradient[i] = sqrtProbabilities[i] === 0 ? 0 : scale * sqrtProbabilities[i] * randomSign();
+      total += gradient[i];
     }
-    for (let i = 0; i < row.length; i++) row[i] -= roots[i] * roots[i] * mean;
+    for (let i = 0; i < gradient.length; i++) gradient[i] -= sqrtProbabilities[i] * sqrtProbabilities[i] * total;
   }
-  return seeds.values;
+  return gradients.values;
 }
 
-/** Logits over a vocabulary: the same top token at each position, and the mean divergence. */
 export const tokensTask: Task<{ output: string }> = {
   findHeads: matchEachOutput('next-token logits', ({ graph, examples, hasEvidence }, name, { integer, dims }) => {
-    const width = dims.at(-1) ?? 0;
-    if (integer || width < 2 || holdsProbabilities(examples.slice(0, 1), name)) return undefined;
-    return (hasEvidence || (dims.length <= 3 && width >= LEAST_VOCABULARY && hasEmbeddingWithRows(graph, width))) && {};
+    const vocabularySize = dims.at(-1) ?? 0;
+    if (integer || vocabularySize < 2 || holdsProbabilities(examples.slice(0, 1), name)) return undefined;
+    const fits =
+      hasEvidence ||
+      (dims.length <= 3 && vocabularySize >= MIN_VOCABULARY_SIZE && hasEmbeddingWithRows(graph, vocabularySize));
+    // The layout needs nothing but the output's name, which `matchEachOutput` adds.
+    return fits ? {} : undefined;
   }),
   createEvaluator: ({ output }) => ({
-    evaluate(want, got) {
-      const [ours, theirs] = [want, got].map((example) => rowsOf(example[output]));
-      const paired = ours.map((row, at) => [row, theirs[at] ?? row.map(() => 0)]);
-      const distance = sum(paired.map(([a, b]) => divergence(a, b)));
-      return { ...countAgreements(paired.map(([a, b]) => argmax(a) === argmax(b))), distance };
+    evaluate(reference, candidate) {
+      const candidateRows = splitByPosition(candidate[output]);
+      const positions = splitByPosition(reference[output]).map((expected, position) => ({
+        expected,
+        // A position that the candidate lacks counts as a uniform distribution.
+        actual: candidateRows[position] ?? new Float32Array(expected.length),
+      }));
+      return {
+        ...countAgreements(positions.map(({ expected, actual }) => argmax(expected) === argmax(actual))),
+        distance: sum(positions.map(({ expected, actual }) => klDivergence(expected, actual))),
+      };
     },
-    aggregate: (verdicts) => ({
-      divergence:
-        sum(verdicts.map(({ distance = 0 }) => distance)) / (sum(verdicts.map(({ compared }) => compared)) || 1),
-    }),
-    visualize: (example) => ({ tokens: rowsOf(example[output]).map(argmax) }),
-    outputGradients: (example, sign) => ({ [output]: seedsOf(example[output], sign) }),
+    aggregate(results) {
+      const positionCount = sum(results.map(({ compared }) => compared));
+      return { divergence: sum(results.map(({ distance = 0 }) => distance)) / (positionCount || 1) };
+    },
+    visualize: (example) => ({ tokens: splitByPosition(example[output]).map(argmax) }),
+    outputGradients: (example, randomSign) => ({ [output]: sampleFisherGradients(example[output], randomSign) }),
   }),
 };

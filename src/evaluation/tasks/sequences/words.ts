@@ -1,4 +1,9 @@
-import { distance } from 'fastest-levenshtein';
+/**
+ * The `words` task: speech recognition. Agreement is one minus the word error rate (WER) of the candidate's transcript, with
+ * the transcript of the reference (FP32) as the ground truth.
+ */
+
+import { distance as levenshteinDistance } from 'fastest-levenshtein';
 import { sum } from '../../../common/math.js';
 import { isFloatInput } from '../../../data/audio/audio-input.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -6,67 +11,76 @@ import { argmax } from '../columns.js';
 import { matchEachOutput, type OutputTensor, type Task, type TaskContext } from '../task.js';
 import { type CtcLayout, decodeCtc, findCtcLayout } from './ctc.js';
 
+/** A CTC layout with the text of each class. */
+type CtcDecoding = CtcLayout & { spellings: string[] };
+
 export interface TranscriptLayout {
   output: string;
-  /** Absent where the output is the words themselves, as one number each. */
-  ctc?: CtcLayout & { spellings: string[] };
+  /** How to decode the output. Absent if it is already decoded, with one integer id for each word. */
+  ctc?: CtcDecoding;
 }
 
-/** wav2vec2 has a bar between its words, and SentencePiece a low block before each. */
-const SPACES = /[|▁\s]+/;
+/** A word, as text or as an id. */
+type Word = string | number;
 
-/** As a word error rate counts them: without case and punctuation. Scripts that have no spaces count by character. */
+/** Whitespace, wav2vec2's word delimiter "|", and SentencePiece's word prefix "▁". */
+const WORD_SEPARATORS = /[|▁\s]+/;
+const PUNCTUATION_EXCEPT_BAR = /(?!\|)\p{P}/gu;
+/** One character of a script that is written without spaces. */
+const UNSPACED_CHARACTER = /[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Thai}]/gu;
+
+/** Splits a text into words for the WER, ignoring case and punctuation. In scripts without spaces, each character is a word. */
 export function splitIntoWords(text: string): string[] {
-  const plain = text.toLowerCase().replace(/(?!\|)\p{P}/gu, '');
-  const spaced = plain.replace(/[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Thai}]/gu, ' $& ');
-  return spaced.split(SPACES).filter(Boolean);
+  const normalized = text.toLowerCase().replace(PUNCTUATION_EXCEPT_BAR, '');
+  const spaced = normalized.replace(UNSPACED_CHARACTER, ' $& ');
+  return spaced.split(WORD_SEPARATORS).filter(Boolean);
 }
 
-/** Without a vocabulary, the most frequent label is taken for the space, as it is in any alphabet. */
-function spellingsOf({ examples, facts }: TaskContext, name: string, ctc: CtcLayout): string[] {
+/** Returns the text of each class. Without a vocabulary, the most frequent class is the space and the others get placeholders. */
+function findSpellings({ examples, facts }: TaskContext, name: string, ctc: CtcLayout): string[] {
   if (facts.vocabulary) return facts.vocabulary;
   const counts = new Float32Array(examples[0][name].dims.at(ctc.axis) ?? 0);
   for (const example of examples) for (const label of decodeCtc(example[name], ctc)) counts[label]++;
-  const space = argmax(counts);
-  return Array.from(counts, (_, label) => (label === space ? ' ' : `<${label}>`));
+  const spaceLabel = argmax(counts);
+  return Array.from(counts, (_, label) => (label === spaceLabel ? ' ' : `<${label}>`));
 }
 
-function textOf(output: OutputTensor, { spellings, ...ctc }: NonNullable<TranscriptLayout['ctc']>): string {
-  return decodeCtc(output, ctc)
-    .map((label) => spellings[label] ?? `<${label}>`)
+function decodeTranscript(tensor: OutputTensor, ctc: CtcDecoding): string {
+  return decodeCtc(tensor, ctc)
+    .map((label) => ctc.spellings[label] ?? `<${label}>`)
     .join('');
 }
 
-/** The library compares strings, so each word becomes one character. */
-function editsBetween(want: readonly (string | number)[], got: readonly (string | number)[]): number {
-  const known = [...new Set([...want, ...got])];
-  const spelled = (words: typeof want): string =>
-    words.map((word) => String.fromCharCode(known.indexOf(word))).join('');
-  return distance(spelled(want), spelled(got));
+/** Returns the word-level edit distance. The library compares strings, so each distinct word is encoded as one character. */
+function countWordEdits(reference: readonly Word[], candidate: readonly Word[]): number {
+  const distinctWords = [...new Set([...reference, ...candidate])];
+  const encode = (words: readonly Word[]): string =>
+    words.map((word) => String.fromCharCode(distinctWords.indexOf(word))).join('');
+  return levenshteinDistance(encode(reference), encode(candidate));
 }
 
-const takesWave = ({ inputs: [first] }: Graph): boolean =>
-  first !== undefined && isFloatInput(first) && first.declared?.dims?.length === 2;
+/** Returns whether the first input is a float tensor of rank 2, as a batch of waveforms is. */
+const takesWaveform = ({ inputs: [input] }: Graph): boolean =>
+  input !== undefined && isFloatInput(input) && input.declared?.dims?.length === 2;
 
-/** A transcript: one minus the word error rate against FP32's own. */
 export const wordsTask: Task<TranscriptLayout> = {
-  findHeads: matchEachOutput('transcript', (clues, name, { integer }) => {
-    if (integer) return clues.hasEvidence && {};
-    const ctc = clues.hasEvidence || takesWave(clues.graph) ? findCtcLayout(clues, name) : undefined;
-    return ctc && { ctc: { ...ctc, spellings: spellingsOf(clues, name, ctc) } };
+  findHeads: matchEachOutput('transcript', (context, name, { integer }) => {
+    // Integers are word ids, which need no decoding.
+    if (integer) return context.hasEvidence ? {} : undefined;
+    const ctc = context.hasEvidence || takesWaveform(context.graph) ? findCtcLayout(context, name) : undefined;
+    return ctc && { ctc: { ...ctc, spellings: findSpellings(context, name, ctc) } };
   }),
   createEvaluator: ({ output, ctc }) => ({
-    evaluate(want, got) {
-      const [ours, theirs] = [want[output], got[output]].map((own) =>
-        ctc ? splitIntoWords(textOf(own, ctc)) : [...own.values],
-      );
-      return { agreed: ours.length - editsBetween(ours, theirs), compared: ours.length };
+    evaluate(reference, candidate) {
+      const decodeWords = (tensor: OutputTensor): Word[] =>
+        ctc ? splitIntoWords(decodeTranscript(tensor, ctc)) : [...tensor.values];
+      const referenceWords = decodeWords(reference[output]);
+      const edits = countWordEdits(referenceWords, decodeWords(candidate[output]));
+      return { agreed: referenceWords.length - edits, compared: referenceWords.length };
     },
-    aggregate(verdicts) {
-      const agreed = sum(verdicts.map((verdict) => verdict.agreed));
-      // There can be more errors than words.
-      return agreed < 0 ? { agreement: 0 } : {};
-    },
-    visualize: (example) => (ctc ? { text: textOf(example[output], ctc).split(SPACES).join(' ') } : {}),
+    // Insertions can push the WER above 100%, so the agreement is clamped at zero.
+    aggregate: (results) => (sum(results.map(({ agreed }) => agreed)) < 0 ? { agreement: 0 } : {}),
+    visualize: (example) =>
+      ctc ? { text: decodeTranscript(example[output], ctc).split(WORD_SEPARATORS).join(' ') } : {},
   }),
 };
