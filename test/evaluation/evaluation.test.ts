@@ -10,9 +10,9 @@ import { FASHION, fixture } from '../support/run.js';
 
 test('fidelity, on numbers worked out by hand', () => {
   const scores = (values) => ({ y: { type: 'float32', dims: [2, 2], data: Float32Array.from(values) } });
-  const tally = new MetricAccumulator();
-  tally.add({ names: ['a', 'b'], feed: scores([0, 0, 0, 0]) }, scores([3, 4, 0, 5]), scores([4, 3, 0, 5]));
-  expect(tally.summary()).toEqual({
+  const metrics = new MetricAccumulator();
+  metrics.add({ names: ['a', 'b'], feed: scores([0, 0, 0, 0]) }, scores([3, 4, 0, 5]), scores([4, 3, 0, 5]));
+  expect(metrics.summary()).toEqual({
     samples: 2,
     answers: {
       kind: 'none',
@@ -36,7 +36,7 @@ test('fidelity, on numbers worked out by hand', () => {
   });
 });
 
-test('a slow spell within one round does not bend the ratio', () => {
+test('a slowdown within one round does not distort the speed-up', () => {
   const [first, second] = summarizeRounds([
     [[10], [30], [30]],
     [[5], [15], [5]],
@@ -58,7 +58,7 @@ test('the largest cost counts Q and DQ together', () => {
     ['DequantizeLinear', 3],
   ].map(([operator, ms]) => ({ operator, count: 2, ms }));
   expect(describeLargestCost({ totalMs: 10, operators })).toBe(
-    '60 % of its time goes to converting between float and integers',
+    '60% of its time goes to quantizing and dequantizing activations',
   );
 });
 
@@ -88,12 +88,12 @@ test('a shape given for one input sizes the others that name the same sizes', as
 describe('inspect', () => {
   function qdq(make) {
     return model((net, x) => {
-      const dequantize = (codes, type, scales, attributes = {}) => {
+      const dequantize = (quantized, type, scales, attributes = {}) => {
         const dims = scales.length > 1 ? [scales.length] : [];
         return net.op(
           'DequantizeLinear',
           [
-            codes,
+            quantized,
             net.floats(scales, dims),
             net.graph.constant(
               Tensor.from(
@@ -132,7 +132,7 @@ describe('inspect', () => {
   }
 
   test.each([
-    ['no Q', ({ x, pair, conv }) => conv(pair(x)), /no Q behind it/],
+    ['no Q', ({ x, pair, conv }) => conv(pair(x)), /no Q after it/],
     ['no DQ', ({ x, pair, conv }) => pair(conv(x)), /no DQ before it/],
     [
       'a wrong bias scale',
@@ -143,7 +143,7 @@ describe('inspect', () => {
     [
       'a Relu before a signed Q',
       ({ net, x, pair, conv }) => pair(net.op('Relu', conv(pair(x, 'int8'))), 'int8'),
-      /covers values that the Relu cuts/,
+      /covers values that the Relu clips/,
     ],
     [
       'a second reader',
@@ -184,7 +184,7 @@ describe('inspect', () => {
     ]);
   });
 
-  test('has nothing to explain in a sound model', async () => {
+  test('has nothing to explain in a correct model', async () => {
     const { runtime } = await inspect(qdq(({ x, pair, conv }) => pair(conv(pair(x)))));
     expect(runtime).toMatchObject({
       integerLayers: [{ name: 'Conv' }],

@@ -6,22 +6,22 @@ import { quantize } from '../../src/index.js';
 import { Graph } from '../../src/ir/graph/graph.js';
 import { describeAgreement } from '../../src/report/agreement.js';
 import { model, random } from '../support/build.js';
-import { graphOf, samples, tallyFor } from '../support/run.js';
+import { createMetrics, graphOf, samples } from '../support/run.js';
 
 const floats = (dims, values) => ({ type: 'float32', dims, data: Float32Array.from(values) });
 const indices = (dims, values) => ({ type: 'int64', dims, data: BigInt64Array.from(values, BigInt) });
 const times = (count, make) => Array.from({ length: count }, (_, i) => make(i));
 
-/** `make` gives one sample's outputs. It is told to change the answer on every fourth sample of the second model. */
-function tallyOf(make, { graph = new Graph(13), task = undefined } = {}) {
-  const tally = tallyFor({ graph, task });
+/** Compares two simulated models on 40 samples. `make` returns one sample's outputs, and changes the second model's prediction on every fourth. */
+function compareModels(make, { graph = new Graph(13), task = undefined } = {}) {
+  const metrics = createMetrics({ graph, task });
   for (let seed = 0; seed < 40; seed++)
-    tally.add(
+    metrics.add(
       { names: [`s${seed}`], feed: { x: floats([1, 1], [0]) } },
       make(random(seed), false),
       make(random(seed), seed % 4 === 0),
     );
-  return tally;
+  return metrics;
 }
 
 /** 50 boxes, of which the first is confident. */
@@ -36,7 +36,7 @@ const corners = ({ x, y }) => [x - 15, y - 15, x + 15, y + 15];
 const byClass = ({ score, label }) => times(3, (c) => (c === label ? score : 0.01));
 const transposed = (table) => table[0].flatMap((_, column) => table.map((row) => row[column]));
 
-const KINDS = [
+const TASK_CASES = [
   ['class scores', 'classes', ({ normals }, changed) => ({ y: floats([1, 10], normals(10).with(changed ? 2 : 1, 9)) })],
   [
     'probabilities of several labels',
@@ -104,8 +104,8 @@ const KINDS = [
   ],
 ];
 
-test.each(KINDS)('%s are judged as %s', (_, kind, make) =>
-  expect(tallyOf(make).agreementSummary()).toMatchObject({ kind, agreement: 75 }),
+test.each(TASK_CASES)('%s are evaluated as %s', (_, kind, make) =>
+  expect(compareModels(make).agreementSummary()).toMatchObject({ kind, agreement: 75 }),
 );
 
 test.each([
@@ -122,9 +122,9 @@ test.each([
         on.map((p) => (p ? 6 : -6)),
       ),
   ],
-])('a mask of %s is judged by its intersection over union', (_, make) => {
-  const tally = tallyOf((_source, changed) => ({ y: make(times(64, (i) => i < (changed ? 16 : 32))) }));
-  expect(tally.agreementSummary()).toMatchObject({ kind: 'masks', agreement: 87.5, count: 40 });
+])('a mask of %s is evaluated by its intersection over union', (_, make) => {
+  const metrics = compareModels((_source, changed) => ({ y: make(times(64, (i) => i < (changed ? 16 : 32))) }));
+  expect(metrics.agreementSummary()).toMatchObject({ kind: 'masks', agreement: 87.5, count: 40 });
 });
 
 describe('CTC logits with the classes before the steps', () => {
@@ -141,22 +141,25 @@ describe('CTC logits with the classes before the steps', () => {
     ['named, with as many steps as classes', [1, 12, 12], 'text'],
     ['named, from a Conv of one row', [1, 12, 1, 10], 'text'],
   ])('are decoded when %s', (_, dims, task) => {
-    const tally = tallyOf(plate(dims, dims.at(-1)), { task });
-    expect(tally.schema.heads).toMatchObject([{ kind: 'text', layout: { axis: 1 - dims.length, blank: 11 } }]);
-    expect(tally.agreementSummary().agreement).toBe(75);
+    const metrics = compareModels(plate(dims, dims.at(-1)), { task });
+    expect(metrics.schema.heads).toMatchObject([{ kind: 'text', layout: { axis: 1 - dims.length, blank: 11 } }]);
+    expect(metrics.agreementSummary().agreement).toBe(75);
   });
 
   test.each([
-    ['before', (at) => at >> 5],
-    ['after', (at) => at % 32],
+    ['before', (index) => index >> 5],
+    ['after', (index) => index % 32],
   ])('are not guessed in series of growing sizes, with their axis %s the steps', (_, seriesAt) => {
     const forecast = ({ normals }) => ({
       y: floats(
         [1, 32, 32],
-        normals(32 * 32).map((value, at) => value * 1.25 ** seriesAt(at)),
+        normals(32 * 32).map((value, index) => value * 1.25 ** seriesAt(index)),
       ),
     });
-    expect(tallyOf(forecast).summary()).toMatchObject({ answers: { kind: 'none' }, outputs: [{ worstTenth: 99 }] });
+    expect(compareModels(forecast).summary()).toMatchObject({
+      answers: { kind: 'none' },
+      outputs: [{ worstTenth: 99 }],
+    });
   });
 
   test('are not guessed in forecasts that peak at their last step', () => {
@@ -165,25 +168,25 @@ describe('CTC logits with the classes before the steps', () => {
       return {
         y: floats(
           [1, 24, 16],
-          normals(24 * 16).map((noise, at) => 20 + noise + slopes[at % 16] * (at >> 4)),
+          normals(24 * 16).map((noise, index) => 20 + noise + slopes[index % 16] * (index >> 4)),
         ),
       };
     };
-    expect(tallyOf(trends).agreementSummary().kind).not.toBe('text');
+    expect(compareModels(trends).agreementSummary().kind).not.toBe('text');
   });
 });
 
-test('embeddings are judged by their cosine and their neighbours', () => {
-  const answers = (sign) =>
-    tallyOf(({ normals }, changed) => ({
+test('embeddings are evaluated by their cosine and their nearest neighbors', () => {
+  const summarize = (sign) =>
+    compareModels(({ normals }, changed) => ({
       embedding: floats(
         [1, 50],
         normals(64).map((v) => (changed ? sign * v : v)),
       ),
     })).agreementSummary();
-  expect(answers(2)).toMatchObject({ kind: 'embeddings', agreement: 100, cosine: expect.closeTo(1) });
-  expect(answers(-1).cosine).toBeCloseTo(0.5);
-  expect(answers(-1).agreement).toBeLessThan(76);
+  expect(summarize(2)).toMatchObject({ kind: 'embeddings', agreement: 100, cosine: expect.closeTo(1) });
+  expect(summarize(-1).cosine).toBeCloseTo(0.5);
+  expect(summarize(-1).agreement).toBeLessThan(76);
 });
 
 test.each([
@@ -191,7 +194,7 @@ test.each([
   ['matches', ['image_embeds', 'text_embeds']],
 ])('%s that crowd around one direction get no more ties than others', (kind, names) => {
   const agreement = (offset, noise) => {
-    const tally = tallyFor();
+    const metrics = createMetrics();
     const shared = random(999).normals(64);
     for (let seed = 0; seed < 60; seed++) {
       const outputs = (amount) => {
@@ -202,14 +205,14 @@ test.each([
           const along = dot(values, shared) / dot(shared, shared);
           return floats(
             [1, 64],
-            values.map((value, at) => value + (offset - along) * shared[at]),
+            values.map((value, index) => value + (offset - along) * shared[index]),
           );
         };
         return Object.fromEntries(names.map((name) => [name, vector()]));
       };
-      tally.add({ names: [`s${seed}`], feed: {} }, outputs(0), outputs(noise));
+      metrics.add({ names: [`s${seed}`], feed: {} }, outputs(0), outputs(noise));
     }
-    return tally.agreementSummary().each.find((answer) => answer.kind === kind).agreement;
+    return metrics.agreementSummary().each.find((head) => head.kind === kind).agreement;
   };
   expect(agreement(30, 0.5)).toBeLessThan(70);
   expect(agreement(30, 0.001)).toBe(100);
@@ -219,22 +222,22 @@ test('a high baseline does not tie every place of a heat map with its peak', () 
   const make = (_, changed) => ({
     heatmaps: floats([1, 1, 16, 16], times(256, () => 0.5).with(changed ? 250 : 5, 0.51)),
   });
-  expect(tallyOf(make).agreementSummary()).toMatchObject({ kind: 'keypoints', agreement: 75 });
+  expect(compareModels(make).agreementSummary()).toMatchObject({ kind: 'keypoints', agreement: 75 });
 });
 
 test('label scores that crowd around the threshold are not all tied', () => {
   const make = (_, changed) => ({ y: floats([1, 2], changed ? [0.497, 0.496] : [0.503, 0.496]) });
-  expect(tallyOf(make, { task: 'labels' }).agreementSummary().agreement).toBe(75);
+  expect(compareModels(make, { task: 'labels' }).agreementSummary().agreement).toBe(75);
 });
 
-test('pictures are judged by PSNR', () => {
-  const tally = tallyOf(({ uniform }, changed) => ({
+test('images are evaluated by PSNR', () => {
+  const metrics = compareModels(({ uniform }, changed) => ({
     y: floats(
       [1, 3, 8, 8],
       times(192, () => uniform() + (changed ? 0.02 : 0)),
     ),
   }));
-  expect(tally.agreementSummary()).toMatchObject({ kind: 'images', agreement: null, psnr: expect.closeTo(40) });
+  expect(metrics.agreementSummary()).toMatchObject({ kind: 'images', agreement: null, psnr: expect.closeTo(40) });
 });
 
 test.each([
@@ -246,30 +249,30 @@ test.each([
   const config = fromModelConfig({ architecture: 'net', ...top, pretrained_cfg: { num_classes: 10, mean: [0.5] } });
   const graph = new Graph(13);
   graph.addOutput(graph.op(last, [graph.addInput('x', { type: 'float32' })], {}, 'y'));
-  const tally = tallyFor({ graph, stated: [{ ...config, from: 'config.json' }] });
+  const metrics = createMetrics({ graph, stated: [{ ...config, from: 'config.json' }] });
   const outputs = { y: floats([1, 10], times(10, () => 0.1).with(3, 0.9)) };
-  tally.add({ names: ['a'], feed: {} }, outputs, outputs);
-  expect(tally.agreementSummary().each).toMatchObject([expected]);
+  metrics.add({ names: ['a'], feed: {} }, outputs, outputs);
+  expect(metrics.agreementSummary().each).toMatchObject([expected]);
 });
 
-test('a task that is named wins, if it fits', () => {
-  const [[, , scores]] = KINDS;
-  expect(tallyOf(scores, { task: 'embeddings' }).agreementSummary().kind).toBe('embeddings');
-  expect(() => tallyOf(scores, { task: 'detections' }).agreementSummary()).toThrow(
+test('--task overrides the guess, if it fits the outputs', () => {
+  const [[, , scores]] = TASK_CASES;
+  expect(compareModels(scores, { task: 'embeddings' }).agreementSummary().kind).toBe('embeddings');
+  expect(() => compareModels(scores, { task: 'detections' }).agreementSummary()).toThrow(
     /--task detections does not fit the outputs "y" \[1, 10\]/,
   );
 });
 
 test('rows in another order are no error after a TopK', () => {
   const graph = graphOf(model((net, x) => net.op('TopK', [x, net.ints([3])])));
-  const tally = tallyOf(
+  const metrics = compareModels(
     (source, changed) => {
       const all = rows(source, false).map((row) => [...corners(row), row.score, row.label]);
       return { TopK: floats([1, 50, 6], (changed ? all.toReversed() : all).flat()) };
     },
     { graph },
   );
-  expect(tally.summary()).toMatchObject({ answers: { agreement: 100 }, outputs: [{ sqnr: 99 }] });
+  expect(metrics.summary()).toMatchObject({ answers: { agreement: 100 }, outputs: [{ sqnr: 99 }] });
 });
 
 test.each([
@@ -283,10 +286,13 @@ test.each([
   ],
   ['masks of -1e9', (_source, changed) => floats([1, 4], [-1e9, ...[1, 2, 3].map((score) => (changed ? 0 : score))])],
 ])('%s do not hide the error beside them', (_, make) =>
-  expect(tallyOf((source, changed) => ({ y: make(source, changed) })).summary().outputs[0].sqnr).toBeCloseTo(6, 0),
+  expect(compareModels((source, changed) => ({ y: make(source, changed) })).summary().outputs[0].sqnr).toBeCloseTo(
+    6,
+    0,
+  ),
 );
 
-test('the summary says when there were too few answers', () => {
+test('the summary says when there were too few predictions', () => {
   const words = (agreement, count) => describeAgreement({ kind: 'detections', agreement, count });
   expect([words(96.04, 412), words(100, 6), words(null, 0)]).toEqual([
     '96 % of 412 detections kept',
@@ -295,8 +301,8 @@ test('the summary says when there were too few answers', () => {
   ]);
 });
 
-test('the worst samples are those with changed answers, and then those with the lowest SQNR', () => {
-  const tally = tallyFor({ task: 'classes' });
+test('the worst samples are those with changed predictions, and then those with the lowest SQNR', () => {
+  const metrics = createMetrics({ task: 'classes' });
   const pairs = {
     loud: [
       [100, 0],
@@ -312,16 +318,16 @@ test('the worst samples are those with changed answers, and then those with the 
     ],
   };
   for (const [name, pair] of Object.entries(pairs))
-    tally.add({ names: [name], feed: { x: floats([1, 1], [0]) } }, ...pair.map((y) => ({ y: floats([1, 2], y) })));
-  expect(findWorstSamples(tally).map(({ sample }) => sample)).toEqual(['changed', 'quiet', 'loud']);
+    metrics.add({ names: [name], feed: { x: floats([1, 1], [0]) } }, ...pair.map((y) => ({ y: floats([1, 2], y) })));
+  expect(findWorstSamples(metrics).map(({ sample }) => sample)).toEqual(['changed', 'quiet', 'loud']);
 });
 
-test('the closing check goes on through the samples while it has too few answers', async () => {
-  const judged = async (bias) => {
+test('the final evaluation uses more samples while it has too few predictions', async () => {
+  const countEvaluated = async (bias) => {
     const head = model((net, x) => net.op('Sigmoid', net.op('Add', [net.conv(x), bias])));
     return (await quantize(head, { calib: samples(head, 70), task: 'scores' })).fidelity.samples;
   };
-  expect([await judged(0), await judged(-9)]).toEqual([50, 70]);
+  expect([await countEvaluated(0), await countEvaluated(-9)]).toEqual([50, 70]);
 });
 
 test.each([
@@ -341,16 +347,16 @@ test.each([
       normals(4 * boxRows).map((value) => 3 * value),
     ),
   });
-  const { each } = tallyOf(make, { graph }).agreementSummary();
+  const { each } = compareModels(make, { graph }).agreementSummary();
   expect(each.find(({ outputs }) => outputs.includes('sure')).kind).toBe(kind);
 });
 
-test('small pooled features are no labels, of which none would ever be given', () => {
+test('small pooled features are not taken for labels, since none reaches the threshold', () => {
   const make = ({ uniform }) => ({
     y: floats(
       [1, 64],
       times(64, () => 0.3 * uniform() ** 4),
     ),
   });
-  expect(tallyOf(make).agreementSummary().kind).toBe('none');
+  expect(compareModels(make).agreementSummary().kind).toBe('none');
 });

@@ -1,3 +1,5 @@
+/** Checks that the flags which errors and warnings recommend exist, and that passing them solves the problem. */
+
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
@@ -11,7 +13,7 @@ const FLAG = /(?<![\w-])--[a-z][a-z-]*[a-z]/g;
 
 test('every flag that the source names exists', () => {
   const known = new Set(COMMANDS.flatMap((command) => cli([command, '--help']).stdout.match(FLAG)));
-  // The page's styles have variables of the same form, and a few messages quote other tools.
+  // The report's CSS variables look like flags, and a few messages quote other tools.
   const files = readdirSync(join(ROOT, 'src'), { recursive: true }).filter(
     (name) => /\.ts$/.test(name) && !/report\/(html|gallery)/.test(name),
   );
@@ -19,23 +21,24 @@ test('every flag that the source names exists', () => {
   expect([...new Set(texts.flatMap((text) => text.match(FLAG) ?? []))].filter((flag) => !known.has(flag))).toEqual([]);
 });
 
-/** The options that a message's flags stand for. `values` fills the places that it leaves to the user. */
-function optionsIn(message, values) {
+/** Returns the options that a message's last sentence recommends. `values` supplies those whose value it leaves to the user. */
+function parseAdvisedOptions(message, values) {
   const options = {};
   const advice = message
     .split(/\. (?=[A-Z])/)
     .at(-1)
     .replace(/, or --mean.*/, '');
-  for (const [, flag, given] of advice.matchAll(/--([a-z-]*[a-z])(?: (\S*[^\s.,]))?/g)) {
+  for (const [, flag, argument] of advice.matchAll(/--([a-z-]*[a-z])(?: (\S*[^\s.,]))?/g)) {
     const name = flag.replace(/-(\w)/g, (_, letter) => letter.toUpperCase());
-    const numbers = given?.split(',').map(Number);
-    const own = ['mean', 'std'].includes(name) ? numbers : Number.isNaN(numbers?.[0]) ? given : numbers?.[0];
-    Object.assign(options, values[flag] ?? { [name]: own });
+    const numbers = argument?.split(',').map(Number);
+    const value = ['mean', 'std'].includes(name) ? numbers : Number.isNaN(numbers?.[0]) ? argument : numbers?.[0];
+    Object.assign(options, values[flag] ?? { [name]: value });
   }
   return options;
 }
 
-async function saidBy(call, options) {
+/** Returns the warnings of a call and the conclusion of an ablation, or the call's error. */
+async function collectMessages(call, options) {
   try {
     const result = await call(options);
     return [...result.warnings, ...(result.naive ? [describeAblation(result)] : [])];
@@ -44,29 +47,31 @@ async function saidBy(call, options) {
   }
 }
 
-const PICTURES = { calib: fixture('calib'), samples: 16, effort: 'fast' };
+const IMAGE_OPTIONS = { calib: fixture('calib'), samples: 16, effort: 'fast' };
 const quantizing = (source) => (options) => quantize(source, options);
-const open = model((net, x) => net.pool(net.block(x, { from: 1 })), { shape: [1, 1, 'h', 'w'] });
-const scaled = model((net, x) => net.op('Mul', [net.pool(net.block(x, { from: 1 })), net.input('gain', [1])]), {
+const dynamicSize = model((net, x) => net.pool(net.block(x, { from: 1 })), { shape: [1, 1, 'h', 'w'] });
+const withSideInput = model((net, x) => net.op('Mul', [net.pool(net.block(x, { from: 1 })), net.input('gain', [1])]), {
   shape: [1, 1, 8, 8],
 });
 
-/** Its inputs are in units that differ by five powers of ten, and one scale for each row of weights loses the small ones. */
-const UNITS = Array.from({ length: 64 }, (_, i) => 10 ** (-2 + (5 * i) / 63));
+/** The magnitude of each input feature. They span five powers of ten, so per-channel int8 weights lose the large features. */
+const FEATURE_SCALES = Array.from({ length: 64 }, (_, i) => 10 ** (-2 + (5 * i) / 63));
 const uneven = model(
   (net, x) =>
     net.op('MatMul', [
       x,
       net.floats(
-        net.random.normals(64 * 256).map((v, at) => v / UNITS[at >> 8]),
+        net.random.normals(64 * 256).map((v, i) => v / FEATURE_SCALES[i >> 8]),
         [64, 256],
       ),
     ]),
   { shape: [1, 64] },
 );
-const inUnits = samples(uneven, 40).map(({ x }) => ({ x: { ...x, data: x.data.map((v, i) => v * UNITS[i]) } }));
+const unevenSamples = samples(uneven, 40).map(({ x }) => ({
+  x: { ...x, data: x.data.map((v, i) => v * FEATURE_SCALES[i]) },
+}));
 
-/** Its second layer takes small differences of large values, which min/max grids lose. */
+/** A model whose signal is a small variation on a large offset, which min/max ranges round away. */
 const fragile = model(
   (net, x) => {
     const wide = { from: 64, to: 64 };
@@ -85,26 +90,26 @@ const fragile = model(
 );
 
 test.each([
-  ['no samples', quantizing(FASHION), {}, /--calib is missing/, {}, /made-up/],
-  ['a made-up sample', quantizing(FASHION), { precision: 'weights' }, /made-up/, { calib: PICTURES }],
-  ['an open size', quantizing(open), PICTURES, /no fixed size/, { size: { size: [8, 8] } }],
+  ['no samples', quantizing(FASHION), {}, /--calib is missing/, {}, /synthetic/],
+  ['a synthetic sample', quantizing(FASHION), { precision: 'weights' }, /synthetic/, { calib: IMAGE_OPTIONS }],
+  ['a dynamic size', quantizing(dynamicSize), IMAGE_OPTIONS, /no fixed size/, { size: { size: [8, 8] } }],
   [
-    'an open size to time',
-    (options) => bench(open, options),
+    'a dynamic size to time',
+    (options) => bench(dynamicSize, options),
     { runs: 1 },
     /no fixed size/,
     { size: { size: [8, 8] }, shape: {} },
   ],
-  ['a side input', quantizing(scaled), PICTURES, /cannot fill/, { input: { inputs: { gain: 2 } } }],
+  ['a side input', quantizing(withSideInput), IMAGE_OPTIONS, /cannot fill/, { input: { inputs: { gain: 2 } } }],
   [
     'a grey model on the wrong scale',
     quantizing(FASHION),
-    { ...PICTURES, mean: [0], std: [0.002] },
+    { ...IMAGE_OPTIONS, mean: [0], std: [0.002] },
     /likely wrong/,
     {},
   ],
-  ['a mean for 0..255', quantizing(FASHION), { ...PICTURES, mean: [114], std: [57] }, /for 0..255/, {}],
-  ['poor stored weights', quantizing(uneven), { calib: inUnits, precision: 'weights' }, /FP32/, {}],
+  ['a mean for 0..255', quantizing(FASHION), { ...IMAGE_OPTIONS, mean: [114], std: [57] }, /for 0..255/, {}],
+  ['poor stored weights', quantizing(uneven), { calib: unevenSamples, precision: 'weights' }, /FP32/, {}],
   [
     'a poor result',
     quantizing(fragile),
@@ -113,9 +118,9 @@ test.each([
     {},
   ],
   [
-    'an ablation with nothing in integers',
+    'an ablation with no int8 layer',
     (options) => ablate(FASHION, options),
-    { ...PICTURES, precision: 'weights' },
+    { ...IMAGE_OPTIONS, precision: 'weights' },
     /no layer runs/,
     {},
     /one more pair/,
@@ -123,21 +128,21 @@ test.each([
   [
     'the naive placement to ablate',
     (options) => ablate(FASHION, options),
-    { ...PICTURES, placement: 'naive' },
+    { ...IMAGE_OPTIONS, placement: 'naive' },
     /always makes/,
     { placement: { placement: 'paper' } },
     /one more pair/,
   ],
   [
-    'agreement with no answers',
+    'agreement with no task metric',
     async (options) => validate(FASHION, (await quantize(FASHION, { precision: 'weights' })).model, options),
     { data: fixture('calib'), task: 'none', minAgreement: 90 },
-    /needs answers/,
+    /needs predictions/,
     { task: { task: 'classes' }, 'min-sqnr': { minSqnr: 20 } },
   ],
 ])('the advice on %s works', async (_, call, options, pattern, values, harmless = /^$/) => {
-  const [message] = (await saidBy(call, options)).filter((text) => pattern.test(text));
-  const advised = optionsIn(message, values);
+  const [message] = (await collectMessages(call, options)).filter((text) => pattern.test(text));
+  const advised = parseAdvisedOptions(message, values);
   expect(advised).not.toEqual({});
-  expect((await saidBy(call, { ...options, ...advised })).filter((text) => !harmless.test(text))).toEqual([]);
+  expect((await collectMessages(call, { ...options, ...advised })).filter((text) => !harmless.test(text))).toEqual([]);
 });
