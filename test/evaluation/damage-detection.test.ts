@@ -96,10 +96,10 @@ describe.each(LAYOUTS)('%s, as %s', (_, kind, make, evidence) => {
 test('one column among many that nothing explains is noticed, and named in the first line', () => {
   const [, , make] = LAYOUTS.find(([name]) => name.includes('nothing explains'));
   expect(describeHeadline(compareModels(make, {}, () => {}).summary())).toMatch(
-    /^100 % of \d+ detections kept \(likely .*\)\. That leaves out "y" \(columns 7 to 8\), at 99/,
+    /^100% of detections matched with FP32 \(\d+ detections, 95% CI .*\)\. That leaves out "y" \(columns 7 to 8\), at 99/,
   );
   const fidelity = compareModels(make, {}, ({ y }) => y.data.fill(0, -80)).summary();
-  expect(describeHeadline(fidelity)).toMatch(/^BROKEN: "y" \(columns 7 to 8\), at -?0\.\d dB\. Apart from that, 100 %/);
+  expect(describeHeadline(fidelity)).toMatch(/^BROKEN: "y" \(columns 7 to 8\), at -?0\.\d dB\. Apart from that, 100%/);
   expect(runAccuracyChecks(fidelity, { minAgreement: 95 })).toMatchObject([{ value: 100, passed: false }]);
 });
 
@@ -117,7 +117,7 @@ test('a minimum that is met on few predictions says so in its own line', () => {
   for (const seed of [0, 1, 2])
     metrics.add({ names: [`s${seed}`], feed: {} }, ...[0, 0].map(() => makeOutputs(LAYOUTS[0][2], seed)));
   expect(describeCheck(runAccuracyChecks(metrics.summary(), { minAgreement: 95 })[0])).toBe(
-    'agreement 100.0 % meets the minimum of 95, but on only 3 answers, which are too few to judge',
+    'agreement 100.0% meets the minimum of 95, but on only 3 predictions, which are too few to be reliable',
   );
 });
 
@@ -147,7 +147,7 @@ test('an output that is always empty gets no PSNR', () => {
   const metrics = createMetrics({ task: 'images' });
   const outputs = { y: { type: 'float32', dims: [0, 1, 7, 7], data: new Float32Array() } };
   metrics.add({ id: '1', names: ['a'], feed: {} }, outputs, outputs);
-  expect(describeHeadline(metrics.summary())).toBe('too few images in these samples to judge');
+  expect(describeHeadline(metrics.summary())).toBe('too few images to evaluate');
 });
 
 describe('a minimum agreement bounds what the agreement ignores', () => {

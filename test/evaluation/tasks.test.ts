@@ -295,9 +295,9 @@ test.each([
 test('the summary says when there were too few predictions', () => {
   const words = (agreement, count) => describeAgreement({ kind: 'detections', agreement, count });
   expect([words(96.04, 412), words(100, 6), words(null, 0)]).toEqual([
-    '96 % of 412 detections kept',
-    '100 % of 6 detections kept: too few to judge',
-    'too few detections in these samples to judge',
+    '96% of detections matched with FP32 (412 detections)',
+    '100% of detections matched with FP32 (6 detections: too few to be reliable)',
+    'too few detections to evaluate',
   ]);
 });
 
