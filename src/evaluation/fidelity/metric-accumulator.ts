@@ -149,11 +149,6 @@ export class MetricAccumulator {
     return this.#flush().schema;
   }
 
-  /** An alias of `schema`. */
-  get use(): OutputSchema {
-    return this.schema;
-  }
-
   get evaluatedExamples(): readonly EvaluatedExample[] {
     this.#flush();
     return this.#evaluated;

@@ -152,5 +152,5 @@ export function fitGroupSize({ inputs }: WeightMatrix, maxGroupSize: number): nu
   return groupSize;
 }
 
-/** The bit width and the group size (`block`, after MatMulNBits' `block_size`) of int4 weights. */
-export const INT4_GROUPWISE = { bits: 4, block: GROUP_SIZE_DEFAULTS.int4Size } as const;
+/** The bit width and the group size of int4 weights. */
+export const INT4_GROUPWISE = { bits: 4, groupSize: GROUP_SIZE_DEFAULTS.int4Size } as const;

@@ -51,7 +51,7 @@ export function findDefect(metrics: MetricAccumulator, measuredOn: MeasuredOn): 
   const nonFinite = findNonFiniteOutput(metrics);
   if (nonFinite) return nonFinite;
   // Predictions on a synthetic sample mean nothing.
-  if (measuredOn === SYNTHETIC && metrics.use.heads.length) return undefined;
+  if (measuredOn === SYNTHETIC && metrics.schema.heads.length) return undefined;
 
   // `broken` is an output, or some of its columns, that agreement does not cover and that is far from FP32.
   const { agreement, worst, broken } = summarizeErrors(metrics);
@@ -68,7 +68,7 @@ export function findDefect(metrics: MetricAccumulator, measuredOn: MeasuredOn): 
       severity: rateSeverity(sqnr),
       description: `Output "${worst.output}" is far from FP32 (${formatDb(sqnr)})`,
     };
-  if (worst && metrics.use.columnGroups[worst.output]?.series && sqnr < DEFECT_THRESHOLDS.timeSeriesSqnrDb)
+  if (worst && metrics.schema.columnGroups[worst.output]?.series && sqnr < DEFECT_THRESHOLDS.timeSeriesSqnrDb)
     return {
       severity: rateSeverity(sqnr),
       description: `A tenth of the series in "${worst.output}" have under ${formatDb(sqnr)} about their mean`,

@@ -37,7 +37,7 @@ export function inferFolderLabels(
   const paths = dataSourcePaths(options.data);
   const classCount = findClassScoreOutput(metrics)?.classes;
   if (!paths || !classCount) return [];
-  const isClassifier = metrics.use.heads.some(({ kind }) => kind === 'classes' || kind === 'labels');
+  const isClassifier = metrics.schema.heads.some(({ kind }) => kind === 'classes' || kind === 'labels');
   if (!isClassifier) return [];
   const isSingleFolder = paths.length === 1 && statSync(paths[0], { throwIfNoEntry: false })?.isDirectory();
   const folder = isSingleFolder ? paths[0] : undefined;
