@@ -5,9 +5,9 @@ import { describe, expect, test } from 'vitest';
 import { Job } from '../../src/common/job.js';
 import { encodeWav } from '../../src/data/audio/wav.js';
 import { withData } from '../../src/data/open.js';
+import { tones, WHISPER_CONFIG, writeAudioClips } from '../support/audio.js';
 import { model } from '../support/build.js';
 import { fixture, graphOf, scratch, sqnr } from '../support/run.js';
-import { recordings, tones, WHISPER_CONFIG } from '../support/sounds.js';
 
 const audioFixture = (name) => fixture('sounds', name);
 const FEATURES = JSON.parse(readFileSync(audioFixture('features.txt'), 'utf8'));
@@ -90,7 +90,7 @@ test('a long audio file is cut into windows, whose joins the resampler does not 
 test.each(['16k.flac', 'float-44k.wav', '48k.ogg', '44k.mp3', '48k.opus'])(
   'a truncated %s is named and skipped',
   async (name) => {
-    const home = recordings(scratch(), 2);
+    const home = writeAudioClips(scratch(), 2);
     const whole = readFileSync(audioFixture(name));
     writeFileSync(join(home, name), whole.subarray(0, 0.4 * whole.length));
     const { feeds, skipped, warnings } = await read(home);
@@ -101,7 +101,7 @@ test.each(['16k.flac', 'float-44k.wav', '48k.ogg', '44k.mp3', '48k.opus'])(
 );
 
 test('audio files come from archives, lists and globs, and are known by their bytes', async () => {
-  const home = recordings(scratch(), 3);
+  const home = writeAudioClips(scratch(), 3);
   copyFileSync(audioFixture('16k.flac'), join(home, 'misnamed.wav'));
   writeFileSync(join(home, 'list.txt'), '0.wav\nmisnamed.wav some words\n');
   writeFileSync(join(home, 'all.zip'), zipSync({ 'a/b.WAV': encodeWav(tones(8000, 1), 16000) }));
@@ -128,7 +128,7 @@ test('a format that is not read is named with the line that converts it', async 
   const home = scratch();
   writeFileSync(join(home, 'memo.M4A'), 'x');
   await expect(read(home)).rejects.toThrow(/M4A.*ffmpeg -i "memo.M4A"/);
-  expect((await read(recordings(home, 1))).warnings).toEqual([expect.stringContaining('ffmpeg')]);
+  expect((await read(writeAudioClips(home, 1))).warnings).toEqual([expect.stringContaining('ffmpeg')]);
 });
 
 test.each([

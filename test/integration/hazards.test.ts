@@ -1,3 +1,5 @@
+/** Quantizes graph patterns that commonly break quantizers, and checks the kernels and the SQNR on the real runtime. */
+
 import { expect, test } from 'vitest';
 import { Tensor } from '../../src/ir/graph/tensor.js';
 import { decodeModel, encodeModel } from '../../src/ir/onnx/codec.js';
@@ -11,10 +13,10 @@ const dense = (net, x, from, to) =>
 const layerNorm = (net, x, size) =>
   net.op('LayerNormalization', [x, mapWeights(net.noise([size]), (v) => 1 + v), net.noise([size])]);
 
-/** Graphs of the kinds that break quantizers: a name, the graph, and the net's options. */
+/** Each case has a name and a graph builder, and may have the builder's options and the expected kernel counts. */
 const HAZARDS = [
   [
-    'a signed tensor with three readers',
+    'a signed tensor with three consumers',
     (net, x) => [net.conv(x)].map((y) => net.conv(net.op('Add', [net.op('Add', [y, net.conv(y)]), y]))),
   ],
   [
@@ -29,7 +31,7 @@ const HAZARDS = [
       }),
   ],
   [
-    'Clips that are no Relu6',
+    'Clips that are not Relu6',
     (net, x) => net.conv(net.op('Clip', [net.conv(net.op('Clip', [net.conv(x), -1, 0.5])), 0.5])),
   ],
   [
@@ -171,7 +173,10 @@ const HAZARDS = [
     'a signed Clip after a pool',
     (net, x) => net.conv(net.op('Clip', [net.op('AveragePool', net.conv(x), { kernel_shape: [2, 2] }), -1, 2])),
   ],
-  ['a flattened map', (net, x) => dense(net, net.op('Flatten', net.block(x, { gain: (c) => 0.8 ** c })), 1024, 10)],
+  [
+    'a flattened feature map',
+    (net, x) => dense(net, net.op('Flatten', net.block(x, { gain: (c) => 0.8 ** c })), 1024, 10),
+  ],
   [
     'an overlapping ConvTranspose',
     (net, x) =>
@@ -231,7 +236,7 @@ const HAZARDS = [
       ),
   ],
   [
-    'the names that we would pick',
+    'tensor names that collide with generated ones',
     (net, x) => {
       const rename = (value, name) => {
         value.producer.name = '';
@@ -286,7 +291,7 @@ test('a side input may leave its calibrated range', async () => {
   expect(sqnr).toBeGreaterThan(26);
 });
 
-test('a float reader of the input gets it unrounded', async () => {
+test('a float consumer of the input gets it unrounded', async () => {
   const { graph } = await quantized(model((net, x) => [net.conv(x), net.op('Sin', x)]));
   expect(graph.outputs[1].producer.input.name).toBe('x');
 });
@@ -345,8 +350,8 @@ test('an operator that the runtime lacks is named', async () => {
   );
 });
 
-/** Calibrates at one size, and scores at another. */
-async function atAnotherSize(source, calibrated, used) {
+/** Calibrates at one size, and returns the SQNR at another. */
+async function measureAtAnotherSize(source, calibrated, used) {
   const { graph } = await quantized(source, { feeds: samples(source, 40, { open: () => calibrated }) });
   const feeds = samples(source, 4, { open: () => used });
   return sqnr(await run(source, feeds), await run(graph, feeds));
@@ -384,7 +389,7 @@ test.each([
       }),
   ],
 ])('%s holds at another size', async (_, shape, calibrated, make) =>
-  expect(await atAnotherSize(model(make, { opset: 14, shape }), calibrated, 3)).toBeGreaterThan(26),
+  expect(await measureAtAnotherSize(model(make, { opset: 14, shape }), calibrated, 3)).toBeGreaterThan(26),
 );
 
 test.each([13, 14])('a MatMul at opset %i still takes an empty tensor', async (opset) => {

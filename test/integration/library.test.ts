@@ -1,3 +1,5 @@
+/** Tests the library's public functions on the bundled model. */
+
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
@@ -8,9 +10,9 @@ import { FASHION, fixture, graphOf, scratch } from '../support/run.js';
 const { ablate, inspect, KenosisError, quantize, validate } = library;
 const calib = fixture('calib');
 const data = fixture('eval');
-const made = quantize(FASHION, { calib, eval: data });
+const defaultResult = quantize(FASHION, { calib, eval: data });
 
-test('exports what it promises, and no more', () =>
+test('exports the documented names, and no others', () =>
   expect(Object.keys(library).sort()).toEqual([
     'KenosisError',
     'ablate',
@@ -21,8 +23,8 @@ test('exports what it promises, and no more', () =>
     'validate',
   ]));
 
-test('the bundled model runs in integers, and gives the same answers', async () => {
-  const { kernels, fidelity, source, output } = await made;
+test('the bundled model runs mostly in int8, and stays close to FP32', async () => {
+  const { kernels, fidelity, source, output } = await defaultResult;
   expect(kernels.integerConvs).toBeGreaterThan(3 * kernels.floatConvs);
   expect(fidelity).toMatchObject({ on: 'eval', samples: 200 });
   expect(fidelity.outputs[0].sqnr).toBeGreaterThan(28);
@@ -31,7 +33,7 @@ test('the bundled model runs in integers, and gives the same answers', async () 
 
 test('the same input gives the same bytes, from a path or from bytes', async () => {
   const again = await quantize(readFileSync(FASHION), { calib });
-  expect(Buffer.from(again.model).equals((await made).model)).toBe(true);
+  expect(Buffer.from(again.model).equals((await defaultResult).model)).toBe(true);
 });
 
 test.each(['Rewriting', 'Calibrating', 'Rounding weights', 'Writing'])(
@@ -67,7 +69,7 @@ test.each([
 
 describe('validate', () => {
   test("agrees with quantize's figures, and reads labels from class folders", async () => {
-    const { model, fidelity } = await made;
+    const { model, fidelity } = await defaultResult;
     const result = await validate(FASHION, model, { data, minSqnr: 20, minCosine: 1 });
     expect(result.fidelity.outputs).toEqual(fidelity.outputs);
     expect(result.accuracy.samples).toBe(200);
@@ -110,7 +112,7 @@ describe('the record in a model', () => {
   const FORMAT_1 =
     '{"format":1,"version":"0.1.0","target":"cpu","preprocessing":{"size":[56,56],"layout":"NCHW","channels":1,"resize":"stretch","cropFraction":0.875,"mean":[0.5],"std":[0.25],"bgr":false},"inputs":{}}';
 
-  test('spares validate the flags, and gives way to them', async () => {
+  test('gives validate the preprocessing, unless a flag overrides it', async () => {
     const { model, preprocessing } = await quantize(FASHION, { calib, samples: 2, resize: 'letterbox', mean: [0.3] });
     expect((await validate(FASHION, model, { data, samples: 2 })).preprocessing).toEqual(preprocessing);
     expect((await validate(FASHION, model, { data, samples: 2, mean: [0.1] })).preprocessing).toEqual({
@@ -119,7 +121,7 @@ describe('the record in a model', () => {
     });
   });
 
-  test('opens whole in format 1', async () => {
+  test('is read completely in format 1', async () => {
     expect((await inspect(withRecord(FORMAT_1))).record).toEqual(JSON.parse(FORMAT_1));
     expect((await validate(FASHION, withRecord(FORMAT_1), { data, samples: 1 })).preprocessing).toEqual({
       ...JSON.parse(FORMAT_1).preprocessing,
@@ -127,7 +129,7 @@ describe('the record in a model', () => {
     });
   });
 
-  test('that is later or damaged is refused', async () => {
+  test('is refused if it is from a later version or damaged', async () => {
     await expect(validate(FASHION, withRecord('{"format":2}'), { data })).rejects.toThrow(/later Kenosis/);
     await expect(validate(FASHION, withRecord('{"format":1,"preprocessing":{"mean":"x"}}'), { data })).rejects.toThrow(
       /damaged/,

@@ -1,3 +1,5 @@
+/** Checks that rewrites and quantization hold at input shapes that calibration did not see. */
+
 import { expect, test } from 'vitest';
 import { resolveSettings } from '../../src/backends/targets/settings.js';
 import { Job } from '../../src/common/job.js';
@@ -14,8 +16,8 @@ import { nodesOf, PRECISIONS, quantized, rewritten, run, samples, sqnr, typesOf 
 const sized = (source, count, sizes) => samples(source, count, { seed: count, open: (_, axis) => sizes[axis] });
 const doubled = (net, y) => net.op('Resize', [y, undefined, net.floats([1, 1, 2, 2])]);
 
-/** Calibrates at one size, and scores at another: the worse of the default and of all in integers. */
-async function elsewhere(source, calibrated, used) {
+/** Calibrates at one size, and returns the SQNR at another: the lower of `--precision auto` and `int8`. */
+async function measureAtAnotherSize(source, calibrated, used) {
   const feeds = sized(source, 3, used);
   const scores = [];
   for (const precision of PRECISIONS) {
@@ -52,7 +54,7 @@ test.each([
     (net, x) =>
       net.conv(doubled(net, net.op('ConvTranspose', [net.block(x), net.noise([16, 16, 2, 2])], { strides: [2, 2] }))),
   ],
-  ['an empty batch of pictures', ['n', 3, 96, 96], [1], [0], (net, x) => net.conv(x, { from: 3, strides: [2, 2] })],
+  ['an empty batch of images', ['n', 3, 96, 96], [1], [0], (net, x) => net.conv(x, { from: 3, strides: [2, 2] })],
   [
     'a Resize with time on its second axis',
     [1, 16, 't', 6],
@@ -64,14 +66,14 @@ test.each([
     },
   ],
   [
-    'a map smaller than its pool',
+    'a feature map smaller than its pool',
     [1, 16, 'h', 8],
     [0, 0, 9],
     [0, 0, 2],
     (net, x) => net.conv(net.op('AveragePool', net.block(x), { kernel_shape: [3, 2], strides: [3, 2] })),
   ],
 ])('%s', async (_, shape, calibrated, used, make) =>
-  expect(await elsewhere(model(make, { shape }), calibrated, used)).toBeGreaterThan(24),
+  expect(await measureAtAnotherSize(model(make, { shape }), calibrated, used)).toBeGreaterThan(24),
 );
 
 test('stale value_info is neither trusted nor written', async () => {
@@ -82,7 +84,7 @@ test('stale value_info is neither trusted nor written', async () => {
     },
     { shape: ['n', 16, 6, 6] },
   );
-  expect(await elsewhere(source, [1], [3])).toBeGreaterThan(24);
+  expect(await measureAtAnotherSize(source, [1], [3])).toBeGreaterThan(24);
 });
 
 test('a scale on a result that is empty in every checked sample is kept', async () => {
@@ -100,7 +102,7 @@ test('a scale on a result that is empty in every checked sample is kept', async 
   expect(nodesOf(await rewritten(source, SIMPLIFICATIONS), 'Mul')).toHaveLength(1);
 });
 
-test('a map may be a single pixel on some samples', async () => {
+test('a feature map may be a single pixel on some samples', async () => {
   const source = model((net, x) => net.conv(net.block(x, { auto_pad: 'SAME_UPPER', strides: [2, 2] })), {
     shape: [1, 16, 'h', 8],
   });
@@ -155,7 +157,7 @@ test('near ties in a TopK are no fault of a rewrite, and a changed score is', as
   expect(await findMismatch(graph, reference, job)).toBe('changed an inner tensor');
 });
 
-test('what depends on constants and known sizes is folded, under an open batch too', async () => {
+test('what depends on constants and known sizes is folded, with a dynamic batch too', async () => {
   const source = model(
     (net, x) => {
       const sizes = net.op(

@@ -1,36 +1,46 @@
+/**
+ * Quantizes randomly composed CNNs. `KENOSIS_SEEDS` sets how many.
+ *
+ * A tensor `t` is `{ value, channels, side }`, where `side` is its height and width for a 12×12 input.
+ */
+
 import { expect, test } from 'vitest';
 import { float, Net } from '../support/build.js';
 import { PRECISIONS, quantized, run, samples, sqnr } from '../support/run.js';
 
 const widths = [4, 6, 8, 12, 16, 24];
-const same = (make) => (net, t) => ({ ...t, value: make(net, t.value, t.channels) });
+/** Makes a step from a builder that keeps the tensor's shape. */
+const keepingShape = (make) => (net, t) => ({ ...t, value: make(net, t.value, t.channels) });
 const conv = (net, t, to, options = {}) => ({
   ...t,
   channels: to,
   value: net.conv(t.value, { from: t.channels, to, k: net.random.pick([1, 3]), ...options }),
 });
-const peer = (net, t, earlier, fits) =>
+/** Picks an earlier tensor of the same height and width that `fits`. */
+const pickEarlier = (net, t, earlier, fits) =>
   net.random.pick(earlier.filter((other) => other.side === t.side && fits(other)));
 
-/** Each takes the latest tensor, and the earlier ones, and returns a new one. */
+/** The steps from which a graph is drawn. Each takes the latest tensor and the earlier ones, and returns a new tensor. */
 const STEPS = [
   ...Array(4).fill((net, t) => conv(net, t, net.random.pick(widths), { gain: (c) => 0.6 + (c % 3) * 0.4 })),
   (net, t) => conv(net, t, t.channels, { group: t.channels }),
   (net, t) => conv(net, t, 8, { group: t.channels % 2 ? 1 : 2 }),
   ...['Relu', 'Relu', 'LeakyRelu', 'HardSwish', 'Identity', 'Dropout', 'Neg', 'Tanh'].map((type) =>
-    same((net, x) => net.op(type, x)),
+    keepingShape((net, x) => net.op(type, x)),
   ),
-  same((net, x) => net.relu6(x)),
-  same((net, x) => net.op('Clip', [x, -1, 2])),
-  same((net, x) => net.op('HardSigmoid', x, { alpha: float(0.4) })),
-  same((net, x) => net.op('Mul', [net.op('Sigmoid', x), x])),
-  same((net, x) => net.op('Div', [net.op('Mul', [x, net.relu6(net.op('Add', [x, 3]))]), 6])),
-  same((net, x, channels) => net.norm(x, channels)),
-  same((net, x) => net.op(net.random.pick(['Add', 'Sub', 'Mul', 'Div']), [x, net.random.pick([-1.5, 0.5, 2])])),
-  same((net, x) =>
+  keepingShape((net, x) => net.relu6(x)),
+  keepingShape((net, x) => net.op('Clip', [x, -1, 2])),
+  keepingShape((net, x) => net.op('HardSigmoid', x, { alpha: float(0.4) })),
+  keepingShape((net, x) => net.op('Mul', [net.op('Sigmoid', x), x])),
+  keepingShape((net, x) => net.op('Div', [net.op('Mul', [x, net.relu6(net.op('Add', [x, 3]))]), 6])),
+  keepingShape((net, x, channels) => net.norm(x, channels)),
+  keepingShape((net, x) => net.op(net.random.pick(['Add', 'Sub', 'Mul', 'Div']), [x, net.random.pick([-1.5, 0.5, 2])])),
+  keepingShape((net, x) =>
     net.op(net.random.pick(['MaxPool', 'AveragePool']), x, { kernel_shape: [3, 3], pads: [1, 1, 1, 1] }),
   ),
-  same((net, x) => net.op('AveragePool', x, { kernel_shape: [3, 3], pads: [1, 1, 1, 1], count_include_pad: 1 })),
+  keepingShape((net, x) =>
+    net.op('AveragePool', x, { kernel_shape: [3, 3], pads: [1, 1, 1, 1], count_include_pad: 1 }),
+  ),
   (net, t) => {
     const branch = (value) => conv(net, { ...t, value }, t.channels).value;
     const sum = net.op('Add', [t.value, branch(t.value)]);
@@ -51,18 +61,18 @@ const STEPS = [
     const value = net.op('Resize', [conv(net, t, 24).value, undefined, net.floats([1, 1, 2, 2])]);
     return conv(net, { value, channels: 24, side: t.side * 2 }, 16, { k: 3 });
   },
-  same((net, x) => net.op('Transpose', x, { perm: [0, 1, 3, 2] })),
-  same((net, x, channels) =>
+  keepingShape((net, x) => net.op('Transpose', x, { perm: [0, 1, 3, 2] })),
+  keepingShape((net, x, channels) =>
     net.op('Reshape', [net.op('Relu', net.op('Reshape', [x, net.ints([0, channels, -1])])), net.op('Shape', x)]),
   ),
-  same((net, x, channels) => {
+  keepingShape((net, x, channels) => {
     const gate = net.op(
       'HardSigmoid',
       net.conv(net.op('ReduceMean', x, { axes: [2, 3] }), { from: channels, to: channels, k: 1 }),
     );
     return [net.op('Mul', [x, gate])].map((y) => (net.random.int(2) ? y : net.op('Add', [y, x])))[0];
   }),
-  same((net, x, channels) => {
+  keepingShape((net, x, channels) => {
     const mixed = net.op('MatMul', [net.op('Transpose', x, { perm: [0, 2, 3, 1] }), net.noise([channels, channels])]);
     return net.op('Transpose', net.op('Add', [mixed, net.noise([channels])]), { perm: [0, 3, 1, 2] });
   }),
@@ -70,11 +80,11 @@ const STEPS = [
     ...t,
     value: net.op(net.random.pick(['Add', 'Sum']), [
       t.value,
-      peer(net, t, earlier, (o) => o.channels === t.channels).value,
+      pickEarlier(net, t, earlier, (o) => o.channels === t.channels).value,
     ]),
   })),
   (net, t, earlier) => {
-    const other = peer(net, t, earlier, () => true);
+    const other = pickEarlier(net, t, earlier, () => true);
     return {
       ...t,
       channels: t.channels + other.channels,
@@ -99,10 +109,10 @@ const STEPS = [
     const value = net.op('Resize', [t.value, undefined, net.floats([1, 1, 2, 2])], { mode: 'linear' });
     return { ...t, side: t.side * 2, value };
   },
-  same((net, x, channels) => {
+  keepingShape((net, x, channels) => {
     if (channels % 2) return x;
-    const halves = net.op('Reshape', [x, net.ints([0, 2, channels / 2, -1])]);
-    return net.op('Reshape', [net.op('Transpose', halves, { perm: [0, 2, 1, 3] }), net.op('Shape', x)]);
+    const twoGroups = net.op('Reshape', [x, net.ints([0, 2, channels / 2, -1])]);
+    return net.op('Reshape', [net.op('Transpose', twoGroups, { perm: [0, 2, 1, 3] }), net.op('Shape', x)]);
   }),
   (net, t) =>
     t.side > 12

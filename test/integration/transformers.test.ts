@@ -1,11 +1,14 @@
+/** Tests the rewrites, the quantization and the weight storage of transformer encoders. */
+
 import { describe, expect, test } from 'vitest';
+import { SYNTHETIC } from '../../src/common/api/measures.js';
 import { quantize } from '../../src/index.js';
 import { fuseGelu } from '../../src/passes/lower/activations/fuse-gelu.js';
 import { fuseRescalings } from '../../src/passes/lower/activations/fuse-rescalings.js';
 import { flattenTokens } from '../../src/passes/lower/transformers/flatten-tokens.js';
 import { fuseLayerNorm } from '../../src/passes/simplify/fuse-layer-norm.js';
 import { normalizeGemms } from '../../src/passes/simplify/normalize-gemms.js';
-import { formatQuantizeSummary } from '../../src/report/text.js';
+import { formatQuantizeSummary } from '../../src/report/quantize-summary.js';
 import { model, Net, random } from '../support/build.js';
 import { after, atAnySize, untouched } from '../support/rewrites.js';
 import { graphOf, nodesOf, quantized, rewritten, run, samples, sqnr } from '../support/run.js';
@@ -33,7 +36,7 @@ const tanhGelu = (net, x) => {
 const block = (net, x, activation = gelu) =>
   norm(net, net.op('Add', [x, dense(net, activation(net, dense(net, x, 64, 256)), 256)]));
 
-describe('a spelled-out LayerNormalization', () => {
+describe('a decomposed LayerNormalization', () => {
   test('becomes the operator, at opset 17', async () => {
     const graph = await rewritten(model(norm, TOKENS), fuseLayerNorm, anyLength);
     expect([graph.opset, ...graph.nodes().map(({ type }) => type)]).toEqual([17, 'LayerNormalization']);
@@ -44,7 +47,7 @@ describe('a spelled-out LayerNormalization', () => {
   );
 });
 
-describe('a spelled-out GELU', () => {
+describe('a decomposed GELU', () => {
   test.each([
     ['halved last', gelu],
     ['halved first', (net, x) => net.op('Mul', [net.op('Mul', [0.5, x]), erfGate(net, x)])],
@@ -67,7 +70,7 @@ describe('between two MatMuls', () => {
   const reshapesIn = (types) => types.filter((type) => type === 'Reshape').length;
   const twoLayers = (net, x) => dense(net, net.op('Relu', dense(net, x)));
 
-  test('tokens stay rows', async () =>
+  test('tokens stay flattened into rows', async () =>
     expect(await after(rewrites, twoLayers, fixed)).toEqual(['Reshape', 'Gemm', 'Relu', 'Gemm', 'Reshape']));
 
   test('a step across tokens gets its axes back', async () => {
@@ -75,14 +78,14 @@ describe('between two MatMuls', () => {
     expect(reshapesIn(await after(rewrites, (net, x) => across(net, across(net, x)), fixed))).toBe(4);
   });
 
-  test('sizes that are worked out as the model runs keep the Reshape that they are read from', async () =>
+  test('sizes that are computed at run time keep the Reshape that they are read from', async () =>
     expect(reshapesIn(await after(rewrites, twoLayers, { ...TOKENS, opset: 14 }, anyLength))).toBe(3));
 });
 
 describe("a scale and a shift after a Conv's Relu", () => {
   const make = (next) => (net, x) => next(net, net.op('Add', [net.op('Mul', [net.block(x), 1.5]), 0.3]));
 
-  test('go into a Conv that does not pad, or else into one helper', async () => {
+  test('go into a Conv that does not pad, or else into one elementwise Conv', async () => {
     expect(
       await atAnySize(
         fuseRescalings,
@@ -97,7 +100,7 @@ describe("a scale and a shift after a Conv's Relu", () => {
     ).toEqual(['Conv', 'Relu', 'Conv', 'Conv']);
   });
 
-  test('stay in the head', () =>
+  test('are left alone after the last layer', () =>
     untouched(
       fuseRescalings,
       make((_, y) => y),
@@ -107,7 +110,7 @@ describe("a scale and a shift after a Conv's Relu", () => {
 test.each([
   [gelu, 'Gelu'],
   [tanhGelu, 'FastGelu'],
-])('an encoder runs in integers, with its other steps fused, at any length', async (activation, fused) => {
+])('an encoder runs in int8, with its other operators fused, at any length', async (activation, fused) => {
   const source = model((net, x) => block(net, block(net, x, activation), activation), TOKENS);
   const result = await quantized(source, { feeds: samples(source, 40, { open: (_, axis) => (axis ? 12 : 1) }) });
   expect(result.kernels.operators).toMatchObject({ QGemm: 4, LayerNormalization: 2, [fused]: 2 });
@@ -116,7 +119,7 @@ test.each([
   expect(sqnr(await run(source, others), await run(result.graph, others))).toBeGreaterThan(25);
 });
 
-test('a few huge tokens get a scale for each token', async () => {
+test('massive activations in a few tokens get per-token scales', async () => {
   const source = model((net, x) => net.op('LayerNormalization', [dense(net, x, 512, 512), net.noise([512])]), {
     shape: [1, 64, 512],
     opset: 17,
@@ -139,7 +142,7 @@ const ints = (values) => ({ type: 'int64', dims: [1, values.length], data: BigIn
 const texts = (length = 16) =>
   Array.from({ length: 40 }, (_, seed) => random(seed)).map(({ int }) => Array.from({ length }, () => 1 + int(499)));
 
-test('padding tokens set no range', async () => {
+test('padding tokens do not widen the calibration ranges', async () => {
   const source = onTokens((net, ids) => {
     const rows = net.op('Gather', [net.noise([500, 64], (row) => (row ? 1 : 300)), ids]);
     const mask = net.op('Unsqueeze', [net.op('Cast', net.input('mask', [1, 't'], 'int64'), { to: 1 }), net.ints([2])]);
@@ -157,7 +160,7 @@ describe('in the file', () => {
       .flatMap(({ constant }) => (constant?.size >= 4096 ? [constant.type] : []));
 
   test.each(['int8', 'auto', 'weights'])(
-    'a table that is tied to the output layer is stored once, with %s',
+    'an embedding table that is tied to the output layer is stored once, with %s',
     async (precision) => {
       const source = onTokens((net, ids) => {
         const table = net.noise([500, 64]);
@@ -226,7 +229,7 @@ describe('with no samples', () => {
       texts(9).map((ids) => ({ ids: ints(ids) })),
     ],
     [
-      'a network on pictures of any size',
+      'a network on images of any size',
       model((net, x) => net.conv(net.block(x, { from: 3, to: 64 }), { from: 64, to: 64 }), {
         shape: ['n', 3, 'h', 'w'],
       }),
@@ -235,15 +238,15 @@ describe('with no samples', () => {
     const result = await quantize(source, { precision: 'weights' });
     expect([result.calibration.samples, result.fidelity.on, result.warnings]).toEqual([
       0,
-      'made-up',
-      [expect.stringMatching(/made-up sample/)],
+      SYNTHETIC,
+      [expect.stringMatching(/synthetic sample/)],
     ]);
     expect(result.output.bytes).toBeLessThan(0.35 * source.length);
     expect(Object.keys(result.kernels.operators).filter((type) => /Q|Integer/.test(type))).toEqual([]);
     expect(sqnr(await run(source, feeds), await run(result.model, feeds))).toBeGreaterThan(30);
   });
 
-  test('any other precision is refused, and this one is offered', () =>
+  test('any other precision is refused, and the error recommends this one', () =>
     expect(
       quantize(
         model((net, x) => net.conv(x)),

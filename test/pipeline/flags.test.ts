@@ -2,9 +2,9 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { inspect, quantize } from '../../src/index.js';
+import { audioEncoder, WHISPER_CONFIG, writeAudioClips } from '../support/audio.js';
 import { decoder, encoder, folderOf, mergedDecoder, texts } from '../support/generators.js';
 import { FASHION, fixture, scratch } from '../support/run.js';
-import { recordings, soundEncoder, WHISPER_CONFIG } from '../support/sounds.js';
 
 function writeTexts(home, seed = 3) {
   writeFileSync(join(home, `${seed}.txt`), texts(30, seed).join('\n'));
@@ -24,11 +24,11 @@ const FAMILIES = {
   })),
   transcriber: (home) => [
     folderOf(join(home, 'model'), {
-      'encoder_model.onnx': soundEncoder(),
+      'encoder_model.onnx': audioEncoder(),
       'decoder_model_merged.onnx': mergedDecoder(),
       'preprocessor_config.json': JSON.stringify({ ...WHISPER_CONFIG, chunk_length: 1 }),
     }),
-    recordings(join(home, 'calib'), 10),
+    writeAudioClips(join(home, 'calib'), 10),
   ],
 };
 

@@ -1,8 +1,10 @@
+/** Builds small ONNX models with seeded random weights. */
+
 import { Graph } from '../../src/ir/graph/graph.js';
 import { product, Tensor } from '../../src/ir/graph/tensor.js';
 import { encodeGraph } from '../../src/ir/onnx/write.js';
 
-/** Seeded numbers, so that every run sees the same. */
+/** Returns a seeded xorshift32 generator, so that every run draws the same numbers. */
 export function random(seed) {
   let state = Math.imul(seed + 1, 2654435761) >>> 0 || 1;
   const uniform = () => {
@@ -22,7 +24,7 @@ export function random(seed) {
   };
 }
 
-/** Builds small models in memory. */
+/** A builder for one graph. It starts with the input `x`, and most methods add a node and return its output. */
 export class Net {
   constructor({ opset = 13, shape = [1, 16, 8, 8], seed = 1 } = {}) {
     this.graph = new Graph(opset);
@@ -36,6 +38,7 @@ export class Net {
     return value;
   }
 
+  /** Adds a float32 constant: a scalar for a number, and a tensor for a list. */
   floats(values, dims = undefined) {
     return typeof values === 'number'
       ? this.graph.scalar(values)
@@ -46,16 +49,16 @@ export class Net {
     return this.graph.ints(values);
   }
 
-  /** `gain` scales the entries, by their index on the first axis. */
+  /** Adds a normally distributed constant, scaled by its fan-in. `gain` gives an extra factor for each index of the first axis. */
   noise(dims, gain = (_row) => 1) {
-    const row = product(dims.slice(1));
+    const fanIn = product(dims.slice(1));
     const values = this.random
       .normals(product(dims))
-      .map((v, i) => (v * gain(Math.floor(i / row))) / Math.sqrt(dims.length > 1 ? row : 10));
+      .map((v, i) => (v * gain(Math.floor(i / fanIn))) / Math.sqrt(dims.length > 1 ? fanIn : 10));
     return this.floats(values, dims);
   }
 
-  /** A bare number among the inputs is a float scalar. */
+  /** Adds a node. A plain number among the inputs becomes a float32 scalar. */
   op(type, inputs, attributes = {}) {
     const node = this.graph.add(
       type,
@@ -66,6 +69,7 @@ export class Net {
     return node.output;
   }
 
+  /** Adds a k×k Conv with `from` input and `to` output channels, padded to keep its size. `gain` scales each output channel. */
   conv(x, { from = 16, to = 16, k = 3, group = 1, gain = undefined, ...attributes } = {}) {
     const padding = attributes.auto_pad ? {} : { pads: Array(4).fill(k >> 1) };
     return this.op('Conv', [x, this.noise([to, from / group, k, k], gain), this.noise([to], gain)], {
@@ -75,10 +79,12 @@ export class Net {
     });
   }
 
+  /** Adds a Conv and a Relu. */
   block(x, options = {}) {
     return this.op('Relu', this.conv(x, options));
   }
 
+  /** Adds a BatchNormalization whose parameters are near the identity. */
   norm(x, channels = 16) {
     const around = (centre) => this.floats(this.random.normals(channels).map((v) => centre + 0.2 * Math.tanh(v)));
     return this.op('BatchNormalization', [x, around(1), around(0), around(0), around(1)]);
@@ -92,13 +98,14 @@ export class Net {
     return this.op('GlobalAveragePool', x);
   }
 
-  split(x, count, attributes, ...more) {
-    const node = this.op('Split', [x, ...more], attributes).producer;
+  /** Adds a Split, and returns its `count` outputs. */
+  split(x, count, attributes, ...moreInputs) {
+    const node = this.op('Split', [x, ...moreInputs], attributes).producer;
     for (let i = 1; i < count; i++) node.setOutput(i, this.graph.createValue('Split'));
     return node.results;
   }
 
-  /** The model's bytes. */
+  /** Marks the graph's outputs, and returns the encoded model. */
   finish(...outputs) {
     for (const output of outputs) {
       output.declared ??= { type: 'float32' };
@@ -108,10 +115,11 @@ export class Net {
   }
 }
 
-/** `make` gets the net and its input, and returns the outputs. */
+/** Returns an encoded model. `make` receives the builder and its input, and returns one output or a list of them. */
 export function model(make, options = {}) {
   const net = new Net(options);
   return net.finish(...[make(net, net.x)].flat());
 }
 
+/** Marks an attribute's value as a float. A plain number would be stored as an integer. */
 export const float = (value) => ({ float: value });

@@ -1,3 +1,5 @@
+/** Runs, quantizes and compares models in tests. A `model` argument is a path, an encoded model or a `Graph`. */
+
 import { spawnSync } from 'node:child_process';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -34,7 +36,7 @@ export const typesOf = (model) =>
     .nodes()
     .map(({ type }) => type);
 
-/** Standard normal values, with `open` as the size of each dynamic axis. */
+/** Returns `count` feeds of standard normal values. `open` returns the size of each dynamic axis. */
 export function samples(model, count, { seed = 7, open = (_random, _axis) => 1 } = {}) {
   const { inputs } = graphOf(model);
   const source = random(seed);
@@ -45,6 +47,7 @@ export function samples(model, count, { seed = 7, open = (_random, _axis) => 1 }
   return Array.from({ length: count }, () => Object.fromEntries(inputs.map((input) => [input.name, tensor(input)])));
 }
 
+/** Runs the model on ONNX Runtime at this graph optimization level, and returns its outputs for each feed. */
 export function run(model, feeds, optimization = 'all') {
   return withSession(graphOf(model), { optimization, threads: 1 }, async (session) => {
     const results = [];
@@ -53,14 +56,14 @@ export function run(model, feeds, optimization = 'all') {
   });
 }
 
-/** Of the worst output, over the elements that `keep` picks. */
-export function sqnr(want, got, keep = (_index, _dims) => true) {
-  const each = Object.keys(want[0]).map((name) => {
+/** Returns the worst output's SQNR in dB, over the elements that `keep` selects. Identical outputs give 200. */
+export function sqnr(expected, actual, keep = (_index, _dims) => true) {
+  const sqnrByOutput = Object.keys(expected[0]).map((name) => {
     let signal = 0;
     let noise = 0;
-    want.forEach((sample, s) => {
-      expect(got[s][name].dims).toEqual(sample[name].dims);
-      const other = asFloats(got[s][name]);
+    expected.forEach((sample, s) => {
+      expect(actual[s][name].dims).toEqual(sample[name].dims);
+      const other = asFloats(actual[s][name]);
       asFloats(sample[name]).forEach((value, i) => {
         if (!keep(i, sample[name].dims)) return;
         signal += value ** 2;
@@ -69,29 +72,36 @@ export function sqnr(want, got, keep = (_index, _dims) => true) {
     });
     return noise === 0 ? 200 : 10 * Math.log10(signal / noise);
   });
-  return Math.min(...each);
+  return Math.min(...sqnrByOutput);
 }
 
+/** Returns the names, types and shapes of the model's inputs and outputs. */
 export const interfaceOf = (model) => {
   const { inputs, outputs } = graphOf(model);
   return [inputs, outputs].map((side) => side.map(({ name, declared }) => [name, declared.type, declared.dims]));
 };
 
-/** The default comes first. `int8` also shows that each layer fuses. */
+/** The values of `--precision` to test: the default, and `int8`, which also shows that each layer fuses. */
 export const PRECISIONS = ['auto', 'int8'];
 
-/** Quantizes every layer unless told otherwise, and scores on new samples with the runtime's fusions on and off. */
+/**
+ * Quantizes a model, by default with every layer in int8. The last 8 feeds are held out, and the returned `sqnr` is the lower of
+ * the two measured on them with the runtime's fusions on and off.
+ */
 export async function quantized(model, { feeds = samples(model, 40), keep = undefined, ...options } = {}) {
   const result = await quantize(model, { calib: feeds.slice(0, -8), precision: 'int8', ...options });
-  const fresh = feeds.slice(-8);
+  const heldOut = feeds.slice(-8);
   const graph = graphOf(result.model);
-  const want = await run(model, fresh, 'disabled');
-  const scores = [sqnr(want, await run(graph, fresh), keep), sqnr(want, await run(graph, fresh, 'disabled'), keep)];
+  const expected = await run(model, heldOut, 'disabled');
+  const scores = [
+    sqnr(expected, await run(graph, heldOut), keep),
+    sqnr(expected, await run(graph, heldOut, 'disabled'), keep),
+  ];
   expect(interfaceOf(graph)).toEqual(interfaceOf(model));
   return { ...result, graph, sqnr: Math.min(...scores) };
 }
 
-/** Applies just these rewrites, and checks the numbers on a sample that they did not see. */
+/** Applies only these rewrites, checks the outputs on a sample that they did not see, and returns the graph. */
 export async function rewritten(model, rewrites, { open = undefined, warnings = [] } = {}) {
   const file = readModel(model);
   const [feed, other] = samples(model, 2, { open });
@@ -109,21 +119,25 @@ export async function rewritten(model, rewrites, { open = undefined, warnings = 
   return graph;
 }
 
+/** Asserts that these rewrites leave the model unchanged. */
 export async function expectUntouched(model, rewrites, options = {}) {
   const summary = (graph) => graph.nodes().map((node) => [node.type, node.operands.map(({ name }) => name)]);
   expect(summary(await rewritten(model, rewrites, options))).toEqual(summary(await rewritten(model, [], options)));
 }
 
+/** Creates a temporary folder that is removed when the current test ends. */
 export function scratch() {
   const folder = mkdtempSync(join(tmpdir(), 'kenosis-test-'));
   onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
   return folder;
 }
 
+/** Runs the built command line. */
 export function cli(args, options = {}) {
   return spawnSync(process.execPath, [BIN, ...args], { encoding: 'utf8', ...options });
 }
 
+/** Encodes float32 values as a NumPy .npy file. */
 export function npy(values, dims) {
   const header = `{'descr': '<f4', 'fortran_order': False, 'shape': (${dims.join(', ')},), }`.padEnd(117);
   return Buffer.concat([
@@ -132,6 +146,6 @@ export function npy(values, dims) {
   ]);
 }
 
-/** A tally that works out the use from these facts, and from the outputs that it is given. */
-export const tallyFor = ({ graph = new Graph(13), ...rest } = {}) =>
-  new MetricAccumulator((examples) => inferOutputSchema({ graph, ...rest }, examples));
+/** Creates a metric accumulator that infers the output schema from this evidence, and from the first outputs added to it. */
+export const createMetrics = ({ graph = new Graph(13), ...evidence } = {}) =>
+  new MetricAccumulator((examples) => inferOutputSchema({ graph, ...evidence }, examples));

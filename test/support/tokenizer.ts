@@ -1,6 +1,6 @@
 const special = (name) => ({ SpecialToken: { id: name, type_id: 0 } });
 
-/** A tokenizer.json of seven tokens. */
+/** The text of a tokenizer.json for a WordPiece vocabulary of seven tokens. */
 export const TOKENIZER = JSON.stringify({
   added_tokens: [],
   normalizer: { type: 'Lowercase' },

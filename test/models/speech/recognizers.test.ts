@@ -9,10 +9,10 @@ import { GreedyGenerator } from '../../../src/models/protocols/generation/greedy
 import { withLoadedModels } from '../../../src/models/protocols/timing.js';
 import { getGraphs, readFileOrFolder } from '../../../src/models/read-folder.js';
 import { formatQuantizeSummary } from '../../../src/report/quantize-summary.js';
+import { audioEncoder, WHISPER_CONFIG, writeAudioClips } from '../../support/audio.js';
 import { model } from '../../support/build.js';
 import { folderOf, mergedDecoder } from '../../support/generators.js';
-import { scratch, tallyFor } from '../../support/run.js';
-import { recordings, soundEncoder, WHISPER_CONFIG } from '../../support/sounds.js';
+import { createMetrics, scratch } from '../../support/run.js';
 
 describe('words', () => {
   const vocabulary = ['<pad>', '|', 'A', 'B', 'C'];
@@ -30,7 +30,7 @@ describe('words', () => {
     ['ABCC|A|B', 50],
     ['C|C|C|C|C|C|C|C|C', 0],
   ])('%s keeps %i per cent of AB|CC|A|B', (got, agreement) => {
-    const metrics = tallyFor({ stated: [{ task: 'words', blank: 0, vocabulary, from: 'a config' }] });
+    const metrics = createMetrics({ stated: [{ task: 'words', blank: 0, vocabulary, from: 'a config' }] });
     metrics.add({ id: '1', names: ['a'], feed: {} }, logits('AB|CC|A|B'), logits(got));
     expect(metrics.agreementSummary()).toMatchObject({ kind: 'words', agreement, count: 4 });
   });
@@ -58,18 +58,18 @@ test('a CTC folder is calibrated on audio, and evaluated by its words', async ()
     'preprocessor_config.json': JSON.stringify({ sampling_rate: 16000 }),
   });
   const output = join(home, 'int8');
-  const result = await quantize(source, { calib: recordings(join(home, 'calib'), 20), output });
+  const result = await quantize(source, { calib: writeAudioClips(join(home, 'calib'), 20), output });
   expect(result.sound).toMatchObject({ sampleRate: 16000, features: 'normalized wave' });
   expect(result.realTime.fp32).toBeCloseTo(1000 / result.speed.fp32Ms);
   const { fidelity } = await validate(source, output, {
-    data: recordings(join(home, 'other'), 8, { seed: 2, seconds: 2 }),
+    data: writeAudioClips(join(home, 'other'), 8, { seed: 2, seconds: 2 }),
   });
   expect(fidelity.answers.kind).toBe('words');
   expect(fidelity.outputs[0].sqnr).toBeGreaterThan(30);
 });
 
 test('the sample rate of a model with no config is kept in its record', async () => {
-  const data = recordings(scratch(), 16);
+  const data = writeAudioClips(scratch(), 16);
   const { model: int8 } = await quantize(ctc(), { calib: data, sampleRate: 8000 });
   expect((await validate(ctc(), int8, { data })).sound.sampleRate).toBe(8000);
 });
@@ -88,7 +88,7 @@ describe('an audio encoder and its decoder', () => {
   };
   const folder = (generation) =>
     folderOf(join(scratch(), 'model'), {
-      'encoder_model.onnx': soundEncoder(),
+      'encoder_model.onnx': audioEncoder(),
       'decoder_model_merged.onnx': mergedDecoder(),
       'preprocessor_config.json': JSON.stringify({ ...WHISPER_CONFIG, chunk_length: 1 }),
       'generation_config.json': JSON.stringify(generation),
@@ -122,12 +122,14 @@ describe('an audio encoder and its decoder', () => {
   test('are quantized together, and evaluated by their transcripts', async () => {
     const [source, home] = [folder(MULTILINGUAL), scratch()];
     const [output, report] = [join(home, 'int8'), join(home, 'report.html')];
-    const result = await quantize(source, { calib: recordings(join(home, 'calib'), 48), output, report });
+    const result = await quantize(source, { calib: writeAudioClips(join(home, 'calib'), 48), output, report });
     expect(result.fidelity).toMatchObject({ on: 'held-out', samples: 24, answers: { kind: 'words' } });
     expect(result.output.bytes).toBeLessThan(0.45 * result.source.bytes);
     expect(formatQuantizeSummary(result)).toMatch(/seconds of sound for each second/);
     expect(readFileSync(report, 'utf8')).toContain('What each model writes');
-    const { fidelity } = await validate(source, output, { data: recordings(join(home, 'other'), 12, { seed: 2 }) });
+    const { fidelity } = await validate(source, output, {
+      data: writeAudioClips(join(home, 'other'), 12, { seed: 2 }),
+    });
     expect(fidelity.answers.agreement).toBeGreaterThan(80);
     expect(fidelity.answers.count).toBeGreaterThan(50);
     expect((await bench([source, output], { runs: 2, warmup: 0 })).models[1].prompt.medianMs).toBeGreaterThan(0);

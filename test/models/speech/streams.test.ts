@@ -2,9 +2,9 @@ import { describe, expect, test } from 'vitest';
 import { withSession } from '../../../src/backends/runtime/session.js';
 import { withCarriedStates } from '../../../src/data/stateful-streams.js';
 import { quantize, validate } from '../../../src/index.js';
+import { tones, writeAudioClips } from '../../support/audio.js';
 import { model, Net } from '../../support/build.js';
 import { graphOf, run, samples, scratch, sqnr } from '../../support/run.js';
-import { recordings, tones } from '../../support/sounds.js';
 
 const STATE = [{ input: 'memory', output: 'new_memory', isKvCache: false }];
 
@@ -49,7 +49,7 @@ describe('a state is carried from sample to sample', () => {
   });
 
   test('along the chunks of audio files', async () => {
-    const options = { data: recordings(scratch(), 2), sampleRate: 16000 };
+    const options = { data: writeAudioClips(scratch(), 2), sampleRate: 16000 };
     const { fidelity } = await validate(recurrent({ rows: 1 }), recurrent({ rows: 1, memoryGain: 0 }), options);
     expect(fidelity.samples).toBe(250);
     expect(fidelity.outputs[0].sqnr).toBeLessThan(10);

@@ -5,14 +5,14 @@ import { createNoiseSuppressor } from '../../../src/evaluation/output-schema/sup
 import { computeMelSpectrogram, computeSpectrogramGradient } from '../../../src/evaluation/tasks/audio/spectrogram.js';
 import { quantize, validate } from '../../../src/index.js';
 import { findDurationRoundings } from '../../../src/ir/shapes/durations.js';
+import { tones } from '../../support/audio.js';
 import { model, Net, random } from '../../support/build.js';
-import { graphOf, scratch, tallyFor } from '../../support/run.js';
-import { tones } from '../../support/sounds.js';
+import { createMetrics, graphOf, scratch } from '../../support/run.js';
 
 describe('a waveform is evaluated by its spectrogram', () => {
   const wave = tones(32000, 1);
   const evaluate = (got) => {
-    const metrics = tallyFor();
+    const metrics = createMetrics();
     const [reference, actual] = [wave, got].map((data) => ({
       y: { type: 'float32', dims: [1, 1, data.length], data },
     }));
@@ -48,7 +48,7 @@ describe('a waveform is evaluated by its spectrogram', () => {
 });
 
 test('one score that is named for speech is not a waveform', () => {
-  const metrics = tallyFor();
+  const metrics = createMetrics();
   const outputs = { speech: { type: 'float32', dims: [1, 1], data: Float32Array.of(0.7) } };
   metrics.add({ id: '1', names: ['a'], feed: {} }, outputs, outputs);
   expect(metrics.agreementSummary().kind).not.toBe('speech');

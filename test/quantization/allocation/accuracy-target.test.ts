@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { Job } from '../../../src/common/job.js';
 import { MetricAccumulator } from '../../../src/evaluation/fidelity/metric-accumulator.js';
 import { searchForAccuracyTarget } from '../../../src/quantization/allocation/selection/accuracy-target-search.js';
-import { tallyFor } from '../../support/run.js';
+import { createMetrics } from '../../support/run.js';
 
 /** Plan k is predicted at 10 + k dB. */
 const PLANS = Array.from({ length: 30 }, (_, k) => ({ k, time: 50 + k, error: 10 ** (-(10 + k) / 10) }));
@@ -65,7 +65,7 @@ test('a target that no plan meets is refused, with the best that was reached', (
 describe('a minimum agreement', () => {
   /** The class always agrees, and the output that it ignores has this SQNR. */
   function metricsWithBoxSqnr(sqnr) {
-    const metrics = tallyFor({ task: 'classes' });
+    const metrics = createMetrics({ task: 'classes' });
     const outputs = (sign, magnitude) => ({
       label: { type: 'int64', dims: [1], data: BigInt64Array.of(BigInt(1 + sign)) },
       boxes: { type: 'float32', dims: [1, 2, 2], data: new Float32Array(4).fill(sign * magnitude) },

@@ -4,7 +4,7 @@ import { Job } from '../../../src/common/job.js';
 import { selectPlan } from '../../../src/quantization/allocation/selection/select-plan.js';
 import { buildAndValidatePlan } from '../../../src/quantization/allocation/selection/validate-plan.js';
 import { random } from '../../support/build.js';
-import { tallyFor } from '../../support/run.js';
+import { createMetrics } from '../../support/run.js';
 
 const PLANS = [
   { name: 'fast', time: 70, error: 1e-3 },
@@ -18,7 +18,7 @@ const PLANS = [
  */
 function metricsWithError(error, lead = 0) {
   const source = random(1);
-  const metrics = tallyFor({ task: 'classes' });
+  const metrics = createMetrics({ task: 'classes' });
   for (let sample = 0; sample < 100; sample++) {
     const floatScores = source.normals(50).map((value, index) => (index ? value : value + lead));
     const noisyScores = floatScores.map((value) => value + Math.sqrt(error) * source.normal());

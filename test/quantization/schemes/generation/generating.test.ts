@@ -92,8 +92,8 @@ test('--min-runtime leaves attention unfused, and the opset as it was', async ()
 
 test("a last layer's outlier channels cost little accuracy, and the tied embedding is still stored once", async () => {
   const divergences = [];
-  for (const loud of [false, true]) {
-    const { source, calib, output } = setUp({ 'model.onnx': decoder({ loud }) });
+  for (const hasOutliers of [false, true]) {
+    const { source, calib, output } = setUp({ 'model.onnx': decoder({ hasOutliers }) });
     divergences.push((await quantize(source, { calib, output })).fidelity.answers.divergence);
     expect(findEmbeddings(join(output, 'model.onnx'))).toHaveLength(1);
   }
@@ -105,7 +105,7 @@ test('validate sees a model that is wrong only after its first call', async () =
   const { home, source, other } = setUp({ 'decoder_model.onnx': first, 'decoder_with_past_model.onnx': decoder() });
   const wrongSource = folderOf(join(home, 'wrong-source'), {
     'decoder_model.onnx': first,
-    'decoder_with_past_model.onnx': decoder({ loud: true }),
+    'decoder_with_past_model.onnx': decoder({ hasOutliers: true }),
   });
   const wrong = join(home, 'wrong');
   await quantize(wrongSource, { precision: 'weights', output: wrong });

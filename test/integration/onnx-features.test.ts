@@ -1,3 +1,5 @@
+/** Quantizes models that use less common ONNX features, such as float16, local functions, Einsum and subgraphs. */
+
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { InferenceSession } from 'onnxruntime-node';
@@ -33,11 +35,11 @@ const edited = (bytes, change) => {
 test('float16, inside and at the interface', async () => {
   const net = new Net();
   net.x.declared.type = 'float16';
-  const half = ({ constant }) =>
+  const toFp16 = ({ constant }) =>
     net.graph.constant(
       Tensor.of({ type: 'float16', dims: constant.dims, data: castValues('float16', constant.floats()) }),
     );
-  const conv = (x) => net.op('Conv', [x, half(net.noise([16, 16, 3, 3]))]);
+  const conv = (x) => net.op('Conv', [x, toFp16(net.noise([16, 16, 3, 3]))]);
   const source = net.finish(Object.assign(conv(net.op('Relu', conv(net.x))), { declared: { type: 'float16' } }));
   const feeds = samples(source, 40).map(({ x }) => ({
     x: { ...x, type: 'float16', data: castValues('float16', x.data) },
@@ -50,9 +52,9 @@ test('float16, inside and at the interface', async () => {
 test('float16 behind an operator that has no rule for its type', async () => {
   const net = new Net({ opset: 21, shape: [1, 8, 64] });
   net.x.declared.type = 'float16';
-  const half = (dims) => net.op('Cast', net.noise(dims), { to: 10 });
-  const normal = net.op('SimplifiedLayerNormalization', [net.x, half([64])]);
-  const y = net.op('MatMul', [net.op('Mish', normal), half([64, 64])]);
+  const toFp16 = (dims) => net.op('Cast', net.noise(dims), { to: 10 });
+  const normal = net.op('SimplifiedLayerNormalization', [net.x, toFp16([64])]);
+  const y = net.op('MatMul', [net.op('Mish', normal), toFp16([64, 64])]);
   const source = net.finish(Object.assign(y, { declared: { type: 'float16' } }));
   const feeds = samples(source, 32).map(({ x }) => ({
     x: { ...x, type: 'float16', data: castValues('float16', x.data) },
@@ -67,17 +69,20 @@ test('floats become the nearest float16', () =>
     0, 0x3c00, 0xc100, 0x3c00, 0x7bff, 0x7c00, 1, 0x6800,
   ]));
 
-test('nested functions, with given and default attributes', async () => {
+test('nested functions, with explicit and default attributes', async () => {
   const calls = model(
     (net, x) =>
-      [{}, { slope: float(0.5) }].reduce((y, given) => net.op('Block', [y, net.noise([16, 16, 1, 1])], given), x),
+      [{}, { slope: float(0.5) }].reduce(
+        (y, attributes) => net.op('Block', [y, net.noise([16, 16, 1, 1])], attributes),
+        x,
+      ),
     { opset: 18 },
   );
   const source = edited(calls, (proto) => {
-    const opsetImport = [...proto.opsetImport, { domain: 'own', version: 1 }];
+    const opsetImport = [...proto.opsetImport, { domain: 'custom', version: 1 }];
     const passed = (name) => [{ name, refAttrName: 'slope', type: 1 }];
-    for (const node of proto.graph.node) node.domain = 'own';
-    const inner = { opType: 'Leak', domain: 'own', input: ['t'], output: ['y'], attribute: passed('slope') };
+    for (const node of proto.graph.node) node.domain = 'custom';
+    const inner = { opType: 'Leak', domain: 'custom', input: ['t'], output: ['y'], attribute: passed('slope') };
     proto.opsetImport = opsetImport;
     proto.functions = [
       { name: 'Block', input: ['x', 'w'], node: [{ opType: 'Conv', input: ['x', 'w'], output: ['t'] }, inner] },
@@ -88,7 +93,7 @@ test('nested functions, with given and default attributes', async () => {
       },
     ].map((body) => ({
       ...body,
-      domain: 'own',
+      domain: 'custom',
       output: ['y'],
       opsetImport,
       attributeProto: [{ name: 'slope', type: 1, f: 0.25 }],
@@ -114,7 +119,7 @@ describe('a weight', () => {
       (net, x) => net.op('Gemm', [net.noise([6, 5]), x, net.noise([5, 1])], { transA: 1, transB: 1, alpha: float(2) }),
       ['n', 6],
     ],
-  ])('%s runs in integers', async (_, make, dims) => {
+  ])('%s runs in int8', async (_, make, dims) => {
     const source = model(make, { shape: dims });
     await rewritten(source, weightsToTheRight, { open: ({ int }) => 1 + int(4) });
     const result = await quantized(source, { feeds: samples(source, 40, { open: () => 3 }) });
@@ -155,7 +160,7 @@ test('a model that only ends in a QuantizeLinear is quantized', async () => {
   expect([result.kernels.integerConvs, result.sqnr > 24]).toEqual([2, true]);
 });
 
-test("scikit-learn's map and text outputs are measured by what they are made from", async () => {
+test("scikit-learn's map and text outputs are evaluated on the tensors that feed them", async () => {
   const plain = model(
     (net, x) => {
       const scores = net.op('Softmax', net.op('MatMul', [x, net.noise([16, 3])]));
@@ -179,7 +184,7 @@ test("scikit-learn's map and text outputs are measured by what they are made fro
 test.each([
   ['noise', (net, y) => net.op('Add', [y, net.op('RandomNormalLike', y)])],
   ['Dropout in training mode', (net, y) => net.op('Dropout', [y, 0.5, net.graph.scalar(1, 'bool')])],
-])("a model's own %s is no error, and stays unseeded", async (_, draw) => {
+])("a model's %s does not count as quantization error, and stays unseeded", async (_, draw) => {
   const source = model((net, x) => net.conv(draw(net, net.block(x))));
   const { fidelity, warnings, model: bytes } = await quantize(source, { calib: samples(source, 16) });
   expect([fidelity.outputs[0].sqnr > 28, warnings]).toEqual([true, []]);
@@ -224,7 +229,7 @@ describe('samples', () => {
     ['a batch', (net, x) => net.conv(x), 12],
     ['views that are mixed', (net, x) => net.conv(net.op('Sub', [x, net.op('ReduceMean', x, { axes: [0] })])), 3],
     ['pairs', (net, x) => net.conv(net.op('Reshape', [x, net.ints([-1, 32, 4, 4])]), { from: 32 }), 3],
-  ])('whose open first axis holds %s', async (_, make, count) =>
+  ])('whose dynamic first axis holds %s', async (_, make, count) =>
     expect(await countOf(make, ['n', 16, 4, 4], () => [4, 16, 4, 4])).toBe(count),
   );
 
@@ -299,7 +304,7 @@ test('int8 activations fuse where the runtime keeps int8, as on ARM64', async ()
   );
 });
 
-test('tensorrt gets pairs on a ConvTranspose', async () => {
+test('tensorrt gets Q/DQ pairs on a ConvTranspose', async () => {
   const source = model((net, x) => net.conv(net.op('ConvTranspose', [net.block(x), net.noise([16, 16, 3, 3])])));
   const { graph } = await quantized(source, { target: 'tensorrt' });
   expect(nodesOf(graph, 'ConvTranspose')[0].inputs.map(({ producer }) => producer.type)).toEqual(
@@ -310,11 +315,11 @@ test('tensorrt gets pairs on a ConvTranspose', async () => {
 test.each([
   [127, 1],
   [64, 0],
-])('inspect judges a QLinearConv with weights of %i', async (code, count) => {
+])('inspect checks a QLinearConv with weights of %i for saturation', async (weight, count) => {
   const source = model((net, x) => {
     const zero = net.graph.scalar(0, 'uint8');
     const weights = [
-      net.graph.constant(Tensor.from('int8', Array(16).fill(code), [1, 16, 1, 1])),
+      net.graph.constant(Tensor.from('int8', Array(16).fill(weight), [1, 16, 1, 1])),
       1,
       net.graph.scalar(0, 'int8'),
     ];

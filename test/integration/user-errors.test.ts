@@ -1,16 +1,18 @@
+/** Checks that common mistakes in samples, options and invocation get a useful warning or error. */
+
 import { spawnSync } from 'node:child_process';
 import { copyFileSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { describe, expect, test } from 'vitest';
-import { progressLine } from '../../src/cli/terminal.js';
+import { formatProgressLine } from '../../src/cli/terminal.js';
 import { ablate, bench, inspect, quantize, tune, validate } from '../../src/index.js';
 import { encodeGraph } from '../../src/ir/onnx/write.js';
 import { BIN, cli, FASHION, fixture, graphOf, scratch } from '../support/run.js';
 
 const QUICK = { calib: fixture('calib'), samples: 20, effort: 'fast' };
 const warningsOf = async (options, model = FASHION) => (await quantize(model, { ...QUICK, ...options })).warnings;
-const made = quantize(FASHION, QUICK);
+const defaultResult = quantize(FASHION, QUICK);
 
 describe('pixels on the wrong scale', () => {
   /** The bundled model, as if it had been trained on 0..255. */
@@ -26,13 +28,13 @@ describe('pixels on the wrong scale', () => {
   test.each([
     ['too large', { mean: [0], std: [1 / 255] }, FASHION, /overdriven.*would fit --mean 0\.449 --std 0.226/],
     ['too small', {}, onRawPixels(), /hardly respond.*would fit .*--mean 0 --std 0.00392157/],
-    ['given for 0..255', { mean: [114.5], std: [57.6] }, FASHION, /Pass --mean 0.449 --std 0.2259/],
+    ['normalized for 0..255', { mean: [114.5], std: [57.6] }, FASHION, /Pass --mean 0.449 --std 0.2259/],
   ])('are noticed when %s', async (_, options, model, message) =>
     expect(await warningsOf(options, model)).toContainEqual(expect.stringMatching(message)),
   );
 
   test('are not suspected where they are right', async () => {
-    expect((await made).warnings).toEqual([]);
+    expect((await defaultResult).warnings).toEqual([]);
     expect(await warningsOf({ mean: [0], std: [1 / 255] }, onRawPixels())).toEqual([]);
   });
 });
@@ -46,7 +48,7 @@ test('too few samples, and samples that are all alike, get a warning', async () 
 });
 
 test('an agreement of 1 or less is a fraction, and swapped models are put in order', async () => {
-  const { model } = await made;
+  const { model } = await defaultResult;
   const result = await validate(model, FASHION, { data: fixture('eval'), samples: 10, minAgreement: 0.57 });
   expect(result).toMatchObject({ fp32: { path: FASHION }, checks: [{ minimum: 57 }] });
   expect(result.warnings).toEqual([
@@ -77,13 +79,13 @@ test('a model may be a file URL or an ArrayBuffer, and nothing else', async () =
   await expect(inspect(7)).rejects.toMatchObject({ code: 'invalid-model' });
 });
 
-test('an abort is answered while an iterable waits', async () => {
+test('an abort takes effect while an iterable waits', async () => {
   const stop = new AbortController();
   const calib = { [Symbol.asyncIterator]: () => ({ next: () => new Promise(() => stop.abort()) }) };
   await expect(quantize(FASHION, { calib, signal: stop.signal })).rejects.toMatchObject({ code: 'aborted' });
 });
 
-test('sources add up, as a shell expands them too, and the summary names the report', () => {
+test('repeated and shell-expanded --calib paths add up, and the summary names the report', () => {
   const cwd = scratch();
   const bags = readdirSync(fixture('calib', '8-bag')).map((name) => fixture('calib', '8-bag', name));
   const flags = ['--effort', 'fast', '-o', 'out.onnx', '--report', 'page.html'];
@@ -111,7 +113,7 @@ test('progress counts the steps, and shows the time left', async () => {
   const steps = new Set();
   await quantize(FASHION, { ...QUICK, output: join(scratch(), 'out.onnx'), onProgress: ({ step }) => steps.add(step) });
   expect([...steps]).toEqual([1, 2, 3, 4, 5, 6]);
-  expect(progressLine({ stage: 'Calibrating', done: 25, total: 100, step: 3, steps: 6 }, 200)).toMatch(
-    /^Step 3 of 6: Calibrating █{4}░{12} 25\/100, 15 s left$/,
-  );
+  expect(
+    formatProgressLine({ stage: 'Calibrating', done: 25, total: 100, step: 3, steps: 6, stepName: 'Calibrating' }, 200),
+  ).toMatch(/^Step 3 of 6: Calibrating █{4}░{12} 25\/100, 15 s left$/);
 });
