@@ -1,4 +1,5 @@
-// Every benchmark in turn. Usage: all.ts FOLDER OUT [the flags of run.ts]
+// Runs every benchmark in turn, and writes each one's table into OUT.
+// Usage: all.ts FOLDER OUT [the flags of run.ts]
 
 import { execFileSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
@@ -11,6 +12,7 @@ if (!out) {
   process.exit(2);
 }
 
+/** Runs one of this folder's scripts, and returns what it printed. */
 function run(script: string, ...args: string[]): string {
   console.error(`Running ${script}`);
   const call = [...process.execArgv, here(`${script}.ts`), ...args];
@@ -19,8 +21,9 @@ function run(script: string, ...args: string[]): string {
 
 run('run', manifest, '--out', out, ...flags);
 
-const studied = readManifest(manifest).filter(({ inDepth }) => inDepth);
-const ofModels = studied.length ? ['waiting', 'cost', 'steps', 'pixels'] : [];
-const names = studied.map(({ name }) => name).join(',');
-for (const script of ofModels) writeFileSync(join(out, `${script}.md`), run(script, manifest, names));
-for (const script of ['mixes', 'scaling', 'large-model']) writeFileSync(join(out, `${script}.md`), run(script));
+const inDepthEntries = readManifest(manifest).filter(({ inDepth }) => inDepth);
+const perModelScripts = inDepthEntries.length ? ['step-times', 'cost', 'steps', 'pixels'] : [];
+const names = inDepthEntries.map(({ name }) => name).join(',');
+for (const script of perModelScripts) writeFileSync(join(out, `${script}.md`), run(script, manifest, names));
+for (const script of ['random-networks', 'scaling', 'large-model'])
+  writeFileSync(join(out, `${script}.md`), run(script));

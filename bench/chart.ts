@@ -1,3 +1,5 @@
+// Draws results.svg: the speed-up, agreement and SQNR of Kenosis and of its best peers, which are the other quantizers.
+
 import { type Html, html } from '../src/report/html.js';
 import type { Results, ToolRow } from './results.js';
 
@@ -7,15 +9,15 @@ export const isOurs = ({ tool }: { tool: string }): boolean => tool.startsWith('
 
 const SERIES: { label: string; colour: string; pick(tools: ToolRow[]): ToolRow | undefined }[] = [
   { label: 'Kenosis', colour: COLOURS.ours, pick: (tools) => tools[0] },
-  { label: 'The fastest peer', colour: COLOURS.peer, pick: (tools) => bestPeer(tools, ({ speedup }) => speedup) },
+  { label: 'The fastest peer', colour: COLOURS.peer, pick: (tools) => findBestPeer(tools, ({ speedup }) => speedup) },
   {
-    label: 'The most faithful peer',
+    label: 'The most accurate peer',
     colour: COLOURS.otherPeer,
-    pick: (tools) => bestPeer(tools, ({ fidelity }) => fidelity?.sqnr ?? 0),
+    pick: (tools) => findBestPeer(tools, ({ fidelity }) => fidelity?.sqnr ?? 0),
   },
 ];
 
-function bestPeer(tools: ToolRow[], merit: (tool: ToolRow) => number): ToolRow | undefined {
+function findBestPeer(tools: ToolRow[], merit: (tool: ToolRow) => number): ToolRow | undefined {
   return tools.filter((tool) => !isOurs(tool)).sort((a, b) => merit(b) - merit(a))[0];
 }
 
@@ -29,10 +31,10 @@ interface Panel {
 const PANELS: Panel[] = [
   { title: 'Speed-up over FP32', left: 150, value: (tool) => tool.speedup, show: (value) => `${value.toFixed(2)}×` },
   {
-    title: 'Same answers',
+    title: 'Agreement with FP32',
     left: 390,
     value: (tool) => tool.fidelity?.answers.agreement,
-    show: (value) => `${value.toFixed(1)} %`,
+    show: (value) => `${value.toFixed(1)}%`,
   },
   {
     title: 'SQNR against FP32',
@@ -41,13 +43,15 @@ const PANELS: Panel[] = [
     show: (value) => `${value.toFixed(1)} dB`,
   },
 ];
+
+// The layout, in pixels.
 const WIDTH = 870;
 const PANEL_WIDTH = 180;
-const BAR = 12;
+const BAR_HEIGHT = 12;
 const TOP = 66;
-const GROUP = (SERIES.length + 1) * BAR + 4;
+const GROUP_HEIGHT = (SERIES.length + 1) * BAR_HEIGHT + 4;
 
-/** The models that have a fidelity, as an SVG. */
+/** Returns an SVG bar chart of the models that were evaluated against FP32. */
 export function drawChart(results: Results): string {
   const models = results.models.filter(({ tools }) => tools[0].fidelity);
   const panel = ({ title, left, value, show }: Panel): Html => {
@@ -55,11 +59,11 @@ export function drawChart(results: Results): string {
     const bars = models.map(({ tools }, row) =>
       SERIES.map(({ pick, colour }, index) => {
         const tool = pick(tools);
-        const found = tool && value(tool);
-        if (typeof found !== 'number') return '';
-        const y = TOP + row * GROUP + index * BAR;
-        const width = Math.max(1, Math.round((PANEL_WIDTH * found) / longest));
-        return html`<rect x="${left}" y="${y}" width="${width}" height="${BAR - 1}" fill="${colour}"/><text x="${left + width + 4}" y="${y + 9}" font-size="10">${show(found)}</text>
+        const measured = tool && value(tool);
+        if (typeof measured !== 'number') return '';
+        const y = TOP + row * GROUP_HEIGHT + index * BAR_HEIGHT;
+        const width = Math.max(1, Math.round((PANEL_WIDTH * measured) / longest));
+        return html`<rect x="${left}" y="${y}" width="${width}" height="${BAR_HEIGHT - 1}" fill="${colour}"/><text x="${left + width + 4}" y="${y + 9}" font-size="10">${show(measured)}</text>
 `;
       }),
     );
@@ -70,9 +74,10 @@ export function drawChart(results: Results): string {
     return html`<rect x="${x}" y="14" width="12" height="12" fill="${colour}"/><text x="${x + 17}" y="25">${label}</text>`;
   });
   const names = models.map(
-    ({ name }, row) => html`<text x="140" y="${TOP + row * GROUP + 2 * BAR + 4}" text-anchor="end">${name}</text>`,
+    ({ name }, row) =>
+      html`<text x="140" y="${TOP + row * GROUP_HEIGHT + 2 * BAR_HEIGHT + 4}" text-anchor="end">${name}</text>`,
   );
-  return html`<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${WIDTH} ${TOP + models.length * GROUP}" font-family="sans-serif" font-size="13" fill="#1b2026">
+  return html`<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${WIDTH} ${TOP + models.length * GROUP_HEIGHT}" font-family="sans-serif" font-size="13" fill="#1b2026">
 <rect width="100%" height="100%" fill="#fff"/>${legend}${names}${PANELS.map(panel)}</svg>
 `.markup;
 }

@@ -1,3 +1,5 @@
+// Compares Kenosis with its peers, which are the other quantizers, on a model of one graph.
+
 import { join } from 'node:path';
 import { type Feed, ignoreRuntimeFailure } from '../src/backends/runtime/session.js';
 import { DEFAULTS } from '../src/common/api/choices.js';
@@ -18,17 +20,18 @@ import {
   execute,
   firstFeed,
   here,
-  type Made,
   peerPython,
   runKenosis,
   runPeer,
   TIMING,
+  type ToolRun,
   writeJob,
 } from './harness.js';
 import { speedupsOnWeb } from './on-web.js';
 import type { Ablation, AblationRow, ModelResults, OpenVinoRow, PeerComparison, ToolRow } from './results.js';
 
-async function ablation({ model, calib, eval: data, options }: Entry, perTensor: boolean): Promise<Ablation> {
+/** Compares the fusion-aware placement with the naive one, for the paper's tables. */
+async function runAblation({ model, calib, eval: data, options }: Entry, perTensor: boolean): Promise<Ablation> {
   const result = await ablate(model, { ...options, calib, eval: data, perTensor });
   const row = ({ latency, bytes, nodes, fidelity }: AblatedModel & { fidelity?: Fidelity }): AblationRow => ({
     ...latency,
@@ -45,26 +48,27 @@ async function ablation({ model, calib, eval: data, options }: Entry, perTensor:
   };
 }
 
-function fidelities(
-  { model, options, judgedOn }: Entry,
+/** Evaluates each quantized file in `paths` against FP32, on the samples in `data`. */
+function measureFidelity(
+  { model, options, evalSamples }: Entry,
   data: string,
   paths: string[],
 ): Promise<ToolRow['fidelity'][]> {
   const [reference, ...others] = [model, ...paths].map((path) => readModel(path).graph);
-  const limit = judgedOn ?? DEFAULTS.evalSamples;
+  const limit = evalSamples ?? DEFAULTS.evalSamples;
   return withData(data, reference, { options, limit, modelPath: model, job: new Job() }, async ({ all }) => {
     const baseline = new Baseline({ graph: reference });
-    const tallies = [];
-    for (const other of others) tallies.push(await baseline.compareModel([other], all.take(limit)));
-    return tallies.map((tally) => {
-      const { samples, answers, outputs } = tally.summary();
+    const accumulators = [];
+    for (const other of others) accumulators.push(await baseline.compareModel([other], all.take(limit)));
+    return accumulators.map((metrics) => {
+      const { samples, answers, outputs } = metrics.summary();
       return { samples, answers, ...required(findWorstOutput(outputs), 'output') };
     });
   });
 }
 
-/** On one thread, on two, and at a batch of eight. The first of the paths is FP32's. */
-async function latenciesOf(paths: string[], feed: Feed): Promise<[Latency[], Latency[], Latency[] | undefined]> {
+/** Times the models on one thread, on two, and at a batch of eight if they take one. The first path is the FP32 model's. */
+async function measureLatencies(paths: string[], feed: Feed): Promise<[Latency[], Latency[], Latency[] | undefined]> {
   const graphs = paths.map((path) => readModel(path).graph);
   const time = (inputs: Feed, changes: Partial<typeof TIMING>): Promise<Latency[]> =>
     timeModels(
@@ -73,17 +77,18 @@ async function latenciesOf(paths: string[], feed: Feed): Promise<[Latency[], Lat
       { ...TIMING, ...changes },
       new Job(),
     );
-  const eight = Object.fromEntries(
+  const batchedFeed = Object.fromEntries(
     Object.entries(feed).map(([name, tensor]) => [name, concatRows(Array(8).fill(tensor))]),
   );
   return [
     await time(feed, {}),
     await time(feed, { threads: 2, timeLimitMs: 1000 }),
-    await ignoreRuntimeFailure(time(eight, { warmup: 1, timeLimitMs: 1000 })),
+    await ignoreRuntimeFailure(time(batchedFeed, { warmup: 1, timeLimitMs: 1000 })),
   ];
 }
 
-async function onWeb(
+/** Quantizes for `--target web`, and compares the result with one peer's file in WebAssembly. */
+async function compareOnWeb(
   entry: Entry,
   peer: { tool: string; path: string },
   feed: Feed,
@@ -91,14 +96,19 @@ async function onWeb(
 ): Promise<PeerComparison['web']> {
   await quantize(entry.model, { ...entry.options, calib: entry.calib, target: 'web', output });
   const [, ours, theirs] = await speedupsOnWeb([entry.model, output, peer.path], feed);
-  const scores = entry.eval ? await fidelities(entry, entry.eval, [output, peer.path]) : [];
+  const scores = entry.eval ? await measureFidelity(entry, entry.eval, [output, peer.path]) : [];
   return [
     { tool: 'kenosis --target web', speedup: ours, sqnr: scores[0]?.sqnr },
     { tool: peer.tool, speedup: theirs, sqnr: scores[1]?.sqnr },
   ];
 }
 
-async function onOpenVino(entry: Entry, preprocessing: Preprocessing | null, folder: string): Promise<OpenVinoRow[]> {
+/** Compares the files of `--target openvino`, of the default target and of NNCF, on OpenVINO. */
+async function compareOnOpenVino(
+  entry: Entry,
+  preprocessing: Preprocessing | null,
+  folder: string,
+): Promise<OpenVinoRow[]> {
   const job = join(folder, 'eval.json');
   const output = join(folder, 'openvino.onnx');
   await quantize(entry.model, { ...entry.options, calib: entry.calib, target: 'openvino', output });
@@ -117,7 +127,8 @@ async function onOpenVino(entry: Entry, preprocessing: Preprocessing | null, fol
   }));
 }
 
-async function comparison(entry: Entry, peers: readonly string[], folder: string): Promise<PeerComparison> {
+/** Runs Kenosis and each peer, and measures every result that the runtime can run. */
+async function compareTools(entry: Entry, peers: readonly string[], folder: string): Promise<PeerComparison> {
   const pathOf = (tool: string): string => join(folder, `${tool.replace(/\W+/g, '-')}.onnx`);
   const ours = runKenosis(entry, pathOf);
   const [{ result }] = ours;
@@ -128,24 +139,24 @@ async function comparison(entry: Entry, peers: readonly string[], folder: string
     entry.calib,
     result.calibration.samples,
   );
-  const made: Made[] = [...ours];
+  const toolRuns: ToolRun[] = [...ours];
   const failed: string[] = [];
   const feed = await firstFeed(entry, entry.model);
   for (const tool of peers) {
     try {
       const run = runPeer(tool, job, pathOf(tool));
       await timeModels([readModel(run.path).graph], [feed], { ...TIMING, runs: 1 }, new Job());
-      made.push(run);
+      toolRuns.push(run);
     } catch (error) {
       console.error(`${entry.name}: ${tool}: ${describeError(error)}`);
       failed.push(tool);
     }
   }
-  const paths = made.map(({ path }) => path);
-  const [[fp32, ...latencies], twoThreads, batchOfEight] = await latenciesOf([entry.model, ...paths], feed);
-  const scores = entry.eval ? await fidelities(entry, entry.eval, paths) : [];
+  const paths = toolRuns.map(({ path }) => path);
+  const [[fp32, ...latencies], twoThreads, batchOfEight] = await measureLatencies([entry.model, ...paths], feed);
+  const scores = entry.eval ? await measureFidelity(entry, entry.eval, paths) : [];
   const tools: ToolRow[] = [];
-  for (const [index, { tool, seconds, peakBytes }] of made.entries()) {
+  for (const [index, { tool, seconds, peakBytes }] of toolRuns.entries()) {
     const { medianMs, speedup } = latencies[index];
     const { runtime, bytes, operators } = await inspect(paths[index]);
     tools.push({
@@ -162,11 +173,11 @@ async function comparison(entry: Entry, peers: readonly string[], folder: string
     });
   }
   const openvino =
-    entry.openvino && made.some(({ tool }) => tool === 'nncf')
-      ? await onOpenVino(entry, result.preprocessing, folder)
+    entry.openvino && toolRuns.some(({ tool }) => tool === 'nncf')
+      ? await compareOnOpenVino(entry, result.preprocessing, folder)
       : undefined;
   const { layers, ...profile } = await profileKernels(readModel(paths[0]).graph, feed, new Job());
-  const firstPeer = made.at(ours.length);
+  const firstPeer = toolRuns.at(ours.length);
   return {
     fp32: { medianMs: fp32.medianMs, bytes: result.source.bytes },
     calibrationSamples: result.calibration.samples,
@@ -174,13 +185,13 @@ async function comparison(entry: Entry, peers: readonly string[], folder: string
     failed,
     profile,
     openvino,
-    web: entry.web && firstPeer ? await onWeb(entry, firstPeer, feed, pathOf('web')) : undefined,
+    web: entry.web && firstPeer ? await compareOnWeb(entry, firstPeer, feed, pathOf('web')) : undefined,
   };
 }
 
-/** One graph in each tool's hands, and in the paper's tables. The tools write into `folder`. */
+/** Quantizes one graph with each tool, and runs the paper's ablation on it. The tools write into `folder`. */
 export async function compareFiles(entry: Entry, peers: readonly string[], folder: string): Promise<ModelResults> {
-  const compared = await comparison(entry, peers, folder);
-  const ablations = entry.ablation === false ? [] : [await ablation(entry, true), await ablation(entry, false)];
+  const compared = await compareTools(entry, peers, folder);
+  const ablations = entry.ablation === false ? [] : [await runAblation(entry, true), await runAblation(entry, false)];
   return { name: entry.name, paper: entry.paper, ...compared, ablations };
 }

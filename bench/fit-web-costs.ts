@@ -1,4 +1,4 @@
-// Fits the table of costs for WebAssembly, and rewrites it in src/backends/targets/. `kenosis tune` does that for a CPU.
+// Fits the cost model for WebAssembly, and rewrites it in src/backends/targets/. `kenosis tune` does that for a CPU.
 
 import { readFileSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
@@ -7,7 +7,7 @@ import { withScratchFolder } from '../src/common/files.js';
 import { fitKernelRates } from '../src/pipeline/tune/fit-rates.js';
 import { execute, here } from './harness.js';
 
-/** Through a file, since the runtime drops what a full pipe does not take. */
+/** Returns each kernel benchmark's profile. They pass through a file, because the runtime drops output when a pipe is full. */
 function trace(): Promise<string[]> {
   return withScratchFolder(async (folder) => {
     const path = join(folder, 'profiles');
@@ -17,7 +17,7 @@ function trace(): Promise<string[]> {
 }
 
 const { rates } = fitKernelRates([await trace(), await trace()], 1);
-const rows = Object.entries(rates).map(([kernel, own]) => `    ${kernel}: [${own.join(', ')}],`);
+const rows = Object.entries(rates).map(([kernel, kernelRates]) => `    ${kernel}: [${kernelRates.join(', ')}],`);
 writeFileSync(
   here('../src/backends/targets/web-costs.ts'),
   `import type { CostModel } from './costs.js';

@@ -1,3 +1,5 @@
+// What the benchmarks share: the manifest of models, and timed runs of Kenosis and of its peers, which are the other quantizers.
+
 import { spawnSync } from 'node:child_process';
 import { existsSync, mkdtempSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { homedir, tmpdir } from 'node:os';
@@ -17,6 +19,7 @@ import { readModel } from '../src/ir/onnx/read.js';
 
 type Options = Omit<QuantizeOptions, 'calib'>;
 
+/** One model of a manifest. docs/benchmarks.md describes the keys. */
 export interface Entry {
   name: string;
   /** A file, or a model's folder. */
@@ -24,36 +27,38 @@ export interface Entry {
   calib: string;
   eval?: string;
   options: Options;
-  /** More runs of Kenosis, each with these options besides. */
+  /** Further runs of Kenosis, each with these options added. */
   variants?: Options[];
-  /** The model of the paper that it stands for. */
+  /** The paper's model that this one is compared with. */
   paper?: string;
-  /** Whether all.ts also studies its steps, its costs and its pixels. */
+  /** Whether all.ts also measures the model's optimization steps, time to quantize and image preprocessing. */
   inDepth?: boolean;
-  /** False leaves it out of the paper's tables. */
+  /** False leaves the model out of the paper's tables. */
   ablation?: boolean;
-  /** How many images to score it on in OpenVINO. */
+  /** The number of images on which the model is evaluated in OpenVINO. */
   openvino?: number;
-  /** The peers that suit it, in place of those on the command line. */
+  /** The peers that suit the model, in place of those on the command line. */
   peers?: string[];
-  /** The most samples of `eval` to judge on. */
-  judgedOn?: number;
-  /** Also quantize it for the web, and time that in WebAssembly. */
+  /** The most samples of `eval` to evaluate on. */
+  evalSamples?: number;
+  /** Whether to also quantize with `--target web`, and time the result in WebAssembly. */
   web?: boolean;
 }
 
+/** The wall time and the peak memory of a process. */
 export interface Cost {
   seconds: number;
   peakBytes: number;
 }
 
+/** Resolves a path relative to this folder. */
 export const here = (name: string): string => fileURLToPath(new URL(name, import.meta.url));
 
 export const TIMING = { threads: 1, warmup: 3, runs: 60, timeLimitMs: 4000 };
 
 export const BIN = here('../bin/kenosis.js');
 
-/** From a manifest, or a folder that has one. Its paths are relative to it. */
+/** Reads a manifest, or the one in a folder, and resolves its paths. `only` is a comma-separated list of the models to keep. */
 export function readManifest(path = here('manifest.json'), only?: string): Entry[] {
   const file = statSync(path).isDirectory() ? join(path, 'manifest.json') : path;
   const locate = (name: string): string => resolve(dirname(file), name);
@@ -69,16 +74,17 @@ export function readManifest(path = here('manifest.json'), only?: string): Entry
     }));
 }
 
+/** Runs a command, and throws with the last line of its stderr if it fails. */
 export function execute(command: string, args: string[]): { stdout: string; stderr: string } {
   const { status, stdout, stderr, error } = spawnSync(command, args, { encoding: 'utf8', maxBuffer: 2 ** 28 });
   if (status !== 0) throw new Error(`${command} failed: ${error?.message ?? stderr.trim().split('\n').at(-1)}`);
   return { stdout, stderr };
 }
 
-/** A whole process, which ends its stderr with its peak memory in KiB. */
+/** Runs and times a process. The last line of its stderr must be its peak memory in KiB. */
 export function timed(command: string, args: string[]): Cost & { stdout: string; stderr: string } {
   const start = performance.now();
-  // Through a shell that forks: on Linux a direct child starts with this process's memory as its peak.
+  // A shell forks the process, because on Linux a direct child starts with this process's memory as its peak.
   const { stdout, stderr } = execute('sh', ['-c', '"$@"; exit', 'sh', command, ...args]);
   return {
     stdout,
@@ -88,11 +94,14 @@ export function timed(command: string, args: string[]): Cost & { stdout: string;
   };
 }
 
-/** The command line's worker inherits this, and its stderr is not passed on. So each process adds a line to a file. */
+/**
+ * Returns a module for `node --import` that appends the process's peak memory to a file. The command line's child process
+ * inherits it. A file is needed because the child's stderr is not passed on.
+ */
 const reportingPeak = (path: string): string =>
   `data:text/javascript,import { appendFileSync } from 'node:fs'; process.on('exit', () => appendFileSync(${encodeURIComponent(JSON.stringify(path))}, process.resourceUsage().maxRSS + ' '))`;
 
-/** The time and the peak memory of one command, over both of its processes. */
+/** Runs one Kenosis command, and returns its time and the summed peak memory of its two processes. */
 export function timedCommand(args: string[], bin = BIN): Cost & { stdout: string; stderr: string } {
   const folder = mkdtempSync(join(tmpdir(), 'kenosis-'));
   try {
@@ -104,6 +113,7 @@ export function timedCommand(args: string[], bin = BIN): Cost & { stdout: string
   }
 }
 
+/** Converts library options to command-line flags. */
 export function flagsFor(options: Options): string[] {
   return Object.entries(options).flatMap(([name, value]) => {
     if (name === 'inputs') return Object.entries(options.inputs ?? {}).flatMap((entry) => ['--input', entry.join('=')]);
@@ -112,7 +122,7 @@ export function flagsFor(options: Options): string[] {
   });
 }
 
-/** `bin` may be that of another checkout, which then need not know how to log. */
+/** Runs and times `kenosis quantize`. `bin` may be another checkout's, which is run without `--verbose` since it may lack that flag. */
 export function timedQuantize(
   model: string,
   options: QuantizeOptions,
@@ -126,13 +136,13 @@ export function timedQuantize(
 }
 
 /** One tool's run on one model. */
-export interface Made extends Cost {
+export interface ToolRun extends Cost {
   tool: string;
   path: string;
 }
 
-/** The default run, and then each of the variants. `pathOf` says where a tool's result goes. */
-export function runKenosis(entry: Entry, pathOf: (tool: string) => string): (Made & { result: QuantizeResult })[] {
+/** Runs Kenosis with the entry's options, and then with each variant's. `pathOf` says where a tool's result goes. */
+export function runKenosis(entry: Entry, pathOf: (tool: string) => string): (ToolRun & { result: QuantizeResult })[] {
   return [{}, ...(entry.variants ?? [])].map((variant) => {
     const tool = ['kenosis', ...flagsFor(variant)].join(' ');
     const options = { ...entry.options, ...variant, calib: entry.calib, output: pathOf(tool) };
@@ -141,13 +151,13 @@ export function runKenosis(entry: Entry, pathOf: (tool: string) => string): (Mad
   });
 }
 
-/** `model` is the file that the samples are for. */
+/** Returns the first calibration sample, as inputs for the graph in the file `model`. */
 export function firstFeed({ calib, options }: Entry, model: string): Promise<Feed> {
   const opening = { options, limit: 1, modelPath: model, job: new Job() };
   return withData(calib, readModel(model).graph, opening, async ({ all }) => (await all.first()).feed);
 }
 
-/** Made once, outside the checkout. */
+/** Returns the Python that has the peers installed. Its virtual environment is created on first use, outside the checkout. */
 export function peerPython(): string {
   const folder = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'kenosis-bench');
   const python = join(folder, 'bin', 'python');
@@ -162,7 +172,8 @@ export function peerPython(): string {
   return python;
 }
 
-export function runPeer(tool: string, job: string, path: string): Made {
+/** Runs one peer on the job that `writeJob` wrote. The quantized model goes to `path`. */
+export function runPeer(tool: string, job: string, path: string): ToolRun {
   const { seconds, peakBytes } = timed(peerPython(), ['-B', here('peers.py'), tool, job, path]);
   return { tool, path, seconds, peakBytes };
 }
@@ -171,7 +182,7 @@ export function markdownTable([header, ...rows]: (string | number)[][]): string 
   return [header, header.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n');
 }
 
-/** What a Python script needs to see the samples that Kenosis sees. */
+/** Writes the JSON from which common.py loads the same samples as Kenosis, and returns its path. */
 export function writeJob(
   path: string,
   { model, options }: Entry,

@@ -1,3 +1,6 @@
+// Quantizes a seeded transformer of a billion parameters, and compares the peak memory with its size.
+// It needs 20 GB of temporary disk. Usage: large-model.ts [LAYERS]
+
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { withScratchFolder } from '../src/common/files.js';
@@ -10,10 +13,7 @@ import { Tensor } from '../src/ir/graph/tensor.js';
 import { encodeModelFiles, writeFilesAtomically } from '../src/pipeline/output/write-files.js';
 import { createUniformNoise } from '../src/pipeline/tune/network-builder.js';
 import { timedQuantize } from './harness.js';
-import { writeNpy } from './synthetic.js';
-
-// Quantizes a seeded transformer of a billion parameters, and compares the peak memory with its size.
-// It needs 20 GB of temporary disk. Usage: large-model.ts [LAYERS]
+import { writeNpy } from './write-npy.js';
 
 const WIDTH = 2048;
 const HEADS = 16;
@@ -21,34 +21,34 @@ const TOKENS = 64;
 const LAYERS = Number(process.argv[2] ?? 20);
 const SAMPLES = 32;
 
-function largeGraph(): Graph {
+function buildLargeGraph(): Graph {
   const graph = new Graph(17);
   const declared: Declaration = { type: 'float32', dims: [1, TOKENS, WIDTH] };
   let seed = 0;
   const dense = (x: Value, from: number, to: number): Value => {
-    const own = ++seed;
+    const layerSeed = ++seed;
     return graph.op('MatMul', [
       x,
-      graph.constant(createLazyTensor([from, to], () => createUniformNoise(from * to, own, Math.sqrt(3 / from)))),
+      graph.constant(createLazyTensor([from, to], () => createUniformNoise(from * to, layerSeed, Math.sqrt(3 / from)))),
     ]);
   };
   const normalized = (x: Value): Value =>
     graph.op('LayerNormalization', [x, graph.constant(Tensor.from('float32', new Float32Array(WIDTH).fill(1)))]);
-  const byHead = (x: Value, perm: number[]): Value =>
+  const projectHeads = (x: Value, perm: number[]): Value =>
     graph.op('Transpose', [graph.op('Reshape', [dense(x, WIDTH, WIDTH), graph.ints([1, TOKENS, HEADS, -1])])], {
       perm,
     });
-  const attended = (x: Value): Value => {
-    const scores = graph.op('MatMul', [byHead(x, [0, 2, 1, 3]), byHead(x, [0, 2, 3, 1])]);
-    const shares = graph.op('Softmax', [graph.op('Mul', [scores, graph.scalar((WIDTH / HEADS) ** -0.5)])]);
-    const mixed = graph.op('Transpose', [graph.op('MatMul', [shares, byHead(x, [0, 2, 1, 3])])], {
+  const attention = (x: Value): Value => {
+    const scores = graph.op('MatMul', [projectHeads(x, [0, 2, 1, 3]), projectHeads(x, [0, 2, 3, 1])]);
+    const probabilities = graph.op('Softmax', [graph.op('Mul', [scores, graph.scalar((WIDTH / HEADS) ** -0.5)])]);
+    const mixed = graph.op('Transpose', [graph.op('MatMul', [probabilities, projectHeads(x, [0, 2, 1, 3])])], {
       perm: [0, 2, 1, 3],
     });
     return dense(graph.op('Reshape', [mixed, graph.ints([1, TOKENS, WIDTH])]), WIDTH, WIDTH);
   };
   let x = graph.addInput('x', declared);
   for (let layer = 0; layer < LAYERS; layer++) {
-    x = graph.op('Add', [x, attended(normalized(x))]);
+    x = graph.op('Add', [x, attention(normalized(x))]);
     x = graph.op('Add', [x, dense(graph.op('Relu', [dense(normalized(x), WIDTH, 4 * WIDTH)]), 4 * WIDTH, WIDTH)]);
   }
   graph.addOutput(Object.assign(normalized(x), { declared }));
@@ -58,7 +58,7 @@ function largeGraph(): Graph {
 await withScratchFolder(async (folder) => {
   const model = join(folder, 'large.onnx');
   const calib = join(folder, 'calib');
-  await writeFilesAtomically(encodeModelFiles(largeGraph(), model, true).files, new Job());
+  await writeFilesAtomically(encodeModelFiles(buildLargeGraph(), model, true).files, new Job());
   mkdirSync(calib);
   writeNpy(join(calib, 'x.npy'), createUniformNoise(SAMPLES * TOKENS * WIDTH, 0, 1), [SAMPLES, TOKENS, WIDTH]);
   const { result, seconds, peakBytes, log } = timedQuantize(model, { calib, output: join(folder, 'int8.onnx') });

@@ -1,3 +1,5 @@
+// Times models in onnxruntime-web.
+
 import { readFileSync } from 'node:fs';
 import { env, InferenceSession, Tensor } from 'onnxruntime-web';
 import type { Feed } from '../src/backends/runtime/session.js';
@@ -6,7 +8,7 @@ import { summarizeRounds } from '../src/evaluation/speed/latency.js';
 const ROUNDS = 12;
 const WARM_UP = 3;
 
-/** The speed of each model over the first, in onnxruntime-web's WebAssembly build on one thread. */
+/** Returns each model's speed-up over the first, in onnxruntime-web's WebAssembly build on one thread. */
 export async function speedupsOnWeb(paths: readonly string[], feed: Feed): Promise<number[]> {
   env.wasm.numThreads = 1;
   const inputs = Object.fromEntries(

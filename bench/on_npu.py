@@ -32,10 +32,10 @@ def main() -> None:
     def first_outputs(session: ort.InferenceSession) -> np.ndarray:
         return np.stack([session.run(None, feed)[0] for feed in feeds])
 
-    want = first_outputs(ort.InferenceSession(fp32))
+    reference = first_outputs(ort.InferenceSession(fp32))
     for path in files:
-        noise = np.square(first_outputs(on_simulator(path)) - want).sum()
-        print(f"{path}: whole on the NPU, {10 * np.log10(np.square(want).sum() / noise):.1f} dB")
+        noise = np.square(first_outputs(on_simulator(path)) - reference).sum()
+        print(f"{path}: whole on the NPU, {10 * np.log10(np.square(reference).sum() / noise):.1f} dB")
 
 
 if __name__ == "__main__":

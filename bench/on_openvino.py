@@ -1,4 +1,4 @@
-"""Score files on OpenVINO's CPU plugin with one thread: on_openvino.py JOB.json FILE... Prints JSON."""
+"""Measures files on OpenVINO's CPU plugin with one thread: on_openvino.py JOB.json FILE... Prints JSON."""
 
 import json
 import sys
@@ -27,11 +27,11 @@ def round_time(model, feed):
     return min(times)
 
 
-def worst_sqnr(wanted, results):
+def worst_sqnr(references, results):
     ratios = []
-    for output in range(len(wanted[0])):
-        want, got = (np.concatenate([np.float64(row[output]).ravel() for row in rows]) for rows in (wanted, results))
-        ratios.append(np.sum(want**2) / np.sum((want - got) ** 2))
+    for output in range(len(references[0])):
+        expected, actual = (np.concatenate([np.float64(row[output]).ravel() for row in rows]) for rows in (references, results))
+        ratios.append(np.sum(expected**2) / np.sum((expected - actual) ** 2))
     return float(10 * np.log10(min(ratios)))
 
 
@@ -39,11 +39,11 @@ if __name__ == "__main__":
     job, core = json.loads(Path(sys.argv[1]).read_text()), openvino.Core()
     settings = {"INFERENCE_NUM_THREADS": 1, "INFERENCE_PRECISION_HINT": "f32", "PERFORMANCE_HINT": "LATENCY"}
     models, feeds = [core.compile_model(path, "CPU", settings) for path in (job["model"], *sys.argv[2:])], load_feeds(job)
-    wanted, *results = ([model(feed).to_tuple() for feed in feeds] for model in models)
+    references, *results = ([model(feed).to_tuple() for feed in feeds] for model in models)
     times = np.array([[round_time(model, feeds[0]) for model in models] for _ in range(ROUNDS)])
     speedups = np.median(times[:, :1] / times[:, 1:], axis=0)
     rows = [
-        {"speedup": float(speedup), "sqnr": worst_sqnr(wanted, result), "floatConvs": float_convs(model)}
+        {"speedup": float(speedup), "sqnr": worst_sqnr(references, result), "floatConvs": float_convs(model)}
         for model, result, speedup in zip(models[1:], results, speedups)
     ]
     print(json.dumps(rows))

@@ -22,7 +22,7 @@ class Reader:
 
 
 def optimized(source, scratch):
-    """Opset 13 for per-channel scales, with constants and batch norms folded: what both tools ask for."""
+    """Raises the opset to 13 for per-channel scales, and folds constants and batch norms, as ONNX Runtime and NNCF ask."""
     model = onnx.load(source)
     stored = {tensor.name for tensor in model.graph.initializer}
     for value in [value for value in model.graph.input if value.name in stored]:
@@ -37,8 +37,8 @@ def optimized(source, scratch):
     return path
 
 
-def in_blocks(source, output, bits):
-    """It takes MatMuls alone, so each Gemm becomes one first. Accuracy level 4 is the kernel in integers."""
+def quantize_group_wise(source, output, bits):
+    """The quantizer takes only MatMuls, so each Gemm becomes one first. Accuracy level 4 selects the int8 kernel."""
     from onnxruntime.quantization import matmul_nbits_quantizer, onnx_model
 
     graph = onnx_model.ONNXModel(onnx.load(source))
@@ -58,7 +58,7 @@ def run(tool, job, output, scratch):
         settings = {"per_channel": True, "weight_type": quantization.QuantType.QInt8, "extra_options": {"EnableSubgraph": True}}
         quantization.quantize_dynamic(optimized(source, scratch), output, ["MatMul", "Gather", "LSTM"], **settings)
     elif tool in ("ort-4bit", "ort-8bit"):
-        in_blocks(optimized(source, scratch), output, int(tool[4]))
+        quantize_group_wise(optimized(source, scratch), output, int(tool[4]))
     elif tool == "nncf":
         import nncf
 

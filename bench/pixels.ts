@@ -1,4 +1,6 @@
-// How far our decoding and resizing are from Pillow's: in 8-bit levels, and at the FP32 model's output.
+// Measures how far our image decoding and resizing are from Pillow's: in 8-bit levels, and at the FP32 model's output.
+// Usage: pixels.ts FOLDER [a,b]
+
 import { join } from 'node:path';
 import { withSession } from '../src/backends/runtime/session.js';
 import { withScratchFolder } from '../src/common/files.js';
@@ -14,7 +16,7 @@ import { execute, here, peerPython, readManifest, writeJob } from './harness.js'
 const COUNT = 100;
 
 async function compare(graph: Graph, ours: Dataset, pillow: Dataset, std: number[]): Promise<string> {
-  const tally = new MetricAccumulator();
+  const metrics = new MetricAccumulator();
   const theirs = pillow.stream('');
   const { name } = graph.inputs[0];
   let total = 0;
@@ -23,7 +25,7 @@ async function compare(graph: Graph, ours: Dataset, pillow: Dataset, std: number
   await withSession(graph, {}, async (session) => {
     for await (const sample of ours.stream('')) {
       const { feed }: Sample = (await theirs.next()).value;
-      tally.add(sample, await session.run(feed), await session.run(sample.feed));
+      metrics.add(sample, await session.run(feed), await session.run(sample.feed));
       for (const [i, value] of asFloats(feed[name]).entries()) {
         const levels = Math.abs(value - Number(sample.feed[name].data[i])) * 255 * Math.max(...std);
         total += levels;
@@ -32,7 +34,7 @@ async function compare(graph: Graph, ours: Dataset, pillow: Dataset, std: number
       }
     }
   });
-  const [{ cosine, worstCosine }] = tally.summary().outputs;
+  const [{ cosine, worstCosine }] = metrics.summary().outputs;
   return `mean ${(total / count).toFixed(4)} and at most ${largest.toFixed(0)} levels; cosine ${cosine.toFixed(6)}, worst ${worstCosine.toFixed(6)}`;
 }
 

@@ -1,10 +1,13 @@
+// Draws sizes.svg: the file size against the KL divergence from FP32, for each tool and each model that generates text.
+
 import { type Html, html } from '../src/report/html.js';
 import { COLOURS, isOurs } from './chart.js';
 import type { FolderResults, Results } from './results.js';
 
 const PANEL = { width: 225, height: 210, left: 62, gap: 50, top: 60 };
-/** In thousandths of a nat, on a logarithmic axis. */
+/** The ends of the logarithmic divergence axis, as powers of ten of thousandths of a nat. */
 const DECADES = { first: -1, last: 4 };
+/** The end of the size axis, as a share of FP32's size. */
 const LARGEST_SHARE = 0.8;
 
 const yOf = (thousandths: number): number => {
@@ -40,7 +43,7 @@ function panel({ name, fp32Bytes, tools }: FolderResults, index: number): Html {
 `;
 }
 
-/** Size against divergence for each model that generates text, as an SVG. Nothing, where there is no such model. */
+/** Returns the plot as an SVG, or undefined if no model generates text. */
 export function drawPlot({ folders }: Results): string | undefined {
   const models = folders.filter(({ tools }) => tools[0].answers.divergence !== undefined);
   if (!models.length) return undefined;

@@ -1,3 +1,5 @@
+// The types of results.json. Their member names are its keys. A peer is another quantizer, and every speed-up is over FP32.
+
 import type { AgreementSummary, Latency, OutputFidelity, Profile, TaskAgreement } from '../src/common/api/measures.js';
 import type { Cost } from './harness.js';
 
@@ -9,12 +11,14 @@ export interface AblationRow extends Latency {
 
 export interface Ablation {
   perTensor: boolean;
+  /** The number of extra Q/DQ pairs in the naive model. */
   pairs: number;
   fp32: AblationRow;
   fusionAware: AblationRow;
   naive: AblationRow;
 }
 
+/** One tool's result on a model of one graph. */
 export interface ToolRow extends Cost {
   tool: string;
   medianMs: number;
@@ -39,7 +43,7 @@ export interface PeerComparison {
   calibrationSamples: number;
   tools: ToolRow[];
   failed: string[];
-  /** Of Kenosis's default file. */
+  /** The kernel profile of Kenosis's default file. */
   profile?: Pick<Profile, 'totalMs' | 'outsideIntegerLayers' | 'operators'>;
   openvino?: OpenVinoRow[];
   web?: { tool: string; speedup: number; sqnr?: number }[];
@@ -51,11 +55,12 @@ export interface ModelResults extends PeerComparison {
   ablations: Ablation[];
 }
 
+/** One tool's result on a model's folder. */
 export interface FolderRow extends Cost {
   tool: string;
   bytes: number;
   answers: TaskAgreement;
-  /** Of one call. For a model that generates text that is one token, and a prompt has its own figure. */
+  /** The speed-up of one call. For a model that generates text that is one token, and a prompt has its own figure. */
   speedup: number;
   promptSpeedup?: number;
 }

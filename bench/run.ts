@@ -1,4 +1,4 @@
-// The paper's tables, and Kenosis beside its peers. See docs/benchmarks.md.
+// Reproduces the paper's tables, and compares Kenosis with its peers, which are the other quantizers. See docs/benchmarks.md.
 
 import { existsSync, mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
@@ -35,7 +35,7 @@ function peerVersions(): Results['peers'] {
   return Object.fromEntries(tools.map(({ name, version }) => [name, version]));
 }
 
-/** With `--only`, the other models keep the figures that this machine gave them before. */
+/** Returns the results to add to. With `--only`, the other models keep the figures that this machine gave them before. */
 async function startingResults(): Promise<Results> {
   const machine = {
     cpu: cpus()[0].model,
@@ -51,7 +51,7 @@ async function startingResults(): Promise<Results> {
   return isDeepStrictEqual(earlier.machine, machine) ? earlier : fresh;
 }
 
-/** In the order of the manifest. */
+/** Returns the rows with `row` added or replaced, in the order of the manifest. */
 function withRow<T extends { name: string }>(rows: readonly T[], row: T): T[] {
   const order = readManifest(positionals[0]).map(({ name }) => name);
   const others = rows.filter(({ name }) => name !== row.name);
@@ -59,11 +59,11 @@ function withRow<T extends { name: string }>(rows: readonly T[], row: T): T[] {
 }
 
 async function measure(entry: Entry, results: Results, folder: string): Promise<void> {
-  const own = peers.length ? (entry.peers ?? peers) : [];
+  const entryPeers = peers.length ? (entry.peers ?? peers) : [];
   mkdirSync(folder, { recursive: true });
   if (statSync(entry.model).isDirectory())
-    results.folders = withRow(results.folders, await compareFolders(entry, own, folder));
-  else results.models = withRow(results.models, await compareFiles(entry, own, folder));
+    results.folders = withRow(results.folders, await compareFolders(entry, entryPeers, folder));
+  else results.models = withRow(results.models, await compareFiles(entry, entryPeers, folder));
 }
 
 function write(results: Results, folder: string): void {

@@ -1,4 +1,5 @@
-// What each refinement is worth: SQNR with all of them, and the change from leaving each one out.
+// Measures what each accuracy step of static quantization gains: the SQNR with all of them, and its change as each is left out.
+// Usage: steps.ts FOLDER [a,b]
 
 import { resolveSettings } from '../src/backends/targets/settings.js';
 import { DEFAULTS } from '../src/common/api/choices.js';
@@ -23,7 +24,8 @@ import { markdownTable, readManifest } from './harness.js';
 const job = new Job();
 const settings = resolveSettings({});
 
-async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<string[]> {
+/** Returns one model's column of the table. */
+async function measure(file: ModelFile, calib: Dataset, heldOut: Dataset): Promise<string[]> {
   const reference = await recordReference(file, calib);
   const shaped = await prepareForRewrites(file.createModernizedGraph(), reference);
   const graph = await applyRewrites(shaped, [...SIMPLIFICATIONS, ...EARLY_LOWERINGS, ...LOWERINGS], {
@@ -33,7 +35,7 @@ async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<
   });
   const placement = placeQdqPairs(graph, settings);
   const baseline = new Baseline({ graph: file.graph });
-  const score = async (steps: readonly OptimizationStep[]): Promise<number> => {
+  const measureSqnr = async (steps: readonly OptimizationStep[]): Promise<number> => {
     const options = { ...settings, steps };
     const statistics = await calibrate(graph, createStatisticsRequest(graph, placement, calib, options));
     const refined = await optimizeRangesAndWeights(graph, placement, statistics, {
@@ -43,22 +45,18 @@ async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<
       baseline,
       job,
     });
-    return (
-      findWorstOutput(
-        (
-          await baseline.evaluateCandidate([await buildQuantizedGraph(refined, placement, settings)], held, '')
-        ).summary().outputs,
-      )?.sqnr ?? 0
-    );
+    const quantized = await buildQuantizedGraph(refined, placement, settings);
+    const metrics = await baseline.evaluateCandidate([quantized], heldOut, '');
+    return findWorstOutput(metrics.summary().outputs)?.sqnr ?? 0;
   };
-  const all = await score(ALL_OPTIMIZATION_STEPS);
+  const all = await measureSqnr(ALL_OPTIMIZATION_STEPS);
   const column = [`${all.toFixed(1)} dB`];
-  for (const steps of [
-    ...ALL_OPTIMIZATION_STEPS.map((left) => ALL_OPTIMIZATION_STEPS.filter((step) => step !== left)),
-    [],
-  ]) {
+  const leaveOneOut = ALL_OPTIMIZATION_STEPS.map((omitted) =>
+    ALL_OPTIMIZATION_STEPS.filter((step) => step !== omitted),
+  );
+  for (const steps of [...leaveOneOut, []]) {
     column.push(
-      ((await score(steps)) - all).toLocaleString('en', {
+      ((await measureSqnr(steps)) - all).toLocaleString('en', {
         signDisplay: 'exceptZero',
         minimumFractionDigits: 1,
         maximumFractionDigits: 1,
@@ -71,13 +69,13 @@ async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<
 const columns = [
   ['', 'With every step', ...ALL_OPTIMIZATION_STEPS.map((step) => `Without ${step}`), 'Without any (`--effort fast`)'],
 ];
-for (const { name, model, calib, eval: held, options } of readManifest(process.argv[2], process.argv[3])) {
-  if (!held) continue;
+for (const { name, model, calib, eval: heldOut, options } of readManifest(process.argv[2], process.argv[3])) {
+  if (!heldOut) continue;
   const file = readModel(model);
   const column = await withScratch(async (scratch) => {
     const open = async (folder: string, limit: number): Promise<Dataset> =>
       (await openData(folder, file.graph, { options, limit, job }, scratch)).all.take(limit);
-    return measure(file, await open(calib, DEFAULTS.samples), await open(held, DEFAULTS.evalSamples));
+    return measure(file, await open(calib, DEFAULTS.samples), await open(heldOut, DEFAULTS.evalSamples));
   });
   columns.push([name, ...column]);
   console.error([name, ...column].join('  '));

@@ -1,3 +1,5 @@
+// Formats results.json as results.md. A peer is another quantizer.
+
 import type { OutputFidelity, TaskAgreement } from '../src/common/api/measures.js';
 import { formatBytes, formatDb, formatMs, formatPercent, formatRatio } from '../src/common/format.js';
 import { INTEGER_CONV, INTEGER_MATMUL } from '../src/evaluation/kernels/kernels.js';
@@ -8,6 +10,7 @@ const cosine = (fidelity?: OutputFidelity): string => fidelity?.cosine.toFixed(4
 const agreement = (fidelity?: OutputFidelity): string => formatPercent(fidelity?.top1Agreement ?? null);
 const sqnr = (fidelity?: OutputFidelity): string => (fidelity ? formatDb(fidelity.sqnr) : '–');
 
+/** Returns how much longer the naive model takes than the fusion-aware one, in per cent with a sign. */
 function naiveLatency({ fusionAware, naive }: Ablation): string {
   const excess = Math.round(100 * (fusionAware.speedup / naive.speedup - 1));
   return excess.toLocaleString('en', { signDisplay: 'exceptZero' });
@@ -15,7 +18,7 @@ function naiveLatency({ fusionAware, naive }: Ablation): string {
 
 function paperTables(models: ModelResults[]): string[] {
   const runs = models.flatMap(({ name, ablations }) =>
-    ablations.map((run) => ({ ...run, label: [name, run.perTensor ? 'per tensor' : 'per channel'] })),
+    ablations.map((run) => ({ ...run, label: [name, run.perTensor ? 'per-tensor' : 'per-channel'] })),
   );
   const main = runs.map(({ label, fp32, fusionAware: ours }) => [
     ...label,
@@ -33,7 +36,7 @@ function paperTables(models: ModelResults[]): string[] {
     return [
       ...label,
       pairs,
-      `${naiveLatency(run)} %`,
+      `${naiveLatency(run)}%`,
       both((m) => cosine(m.fidelity)),
       both((m) => agreement(m.fidelity)),
       both((m) => m.nodes),
@@ -47,17 +50,17 @@ function paperTables(models: ModelResults[]): string[] {
     ]),
     '## Table 2: fusion-aware / naive placement',
     markdownTable([
-      ['Model', 'Weights', 'Extra pairs', 'Naive latency', 'Cosine', 'Top-1 agreement', 'Nodes'],
+      ['Model', 'Weights', 'Extra Q/DQ pairs', 'Naive latency', 'Cosine', 'Top-1 agreement', 'Nodes'],
       ...ablation,
     ]),
   ];
 }
 
-/** From its Tables 1 and 2, per tensor and per channel: speed-up, cosine, top-1 agreement, naive latency and naive cosine. */
+/** The paper's Tables 1 and 2, per-tensor / per-channel: speed-up, cosine, top-1 agreement, naive latency and naive cosine. */
 const PAPER: Record<string, string[]> = {
-  'ResNet50 v2': ['2.42×', '0.980 / 0.988', '94.8 / 95.3 %', '+15 %', '0.972 / 0.982'],
-  MobileNetV2: ['1.33×', '0.970 / 0.990', '89.9 / 93.8 %', '+49 %', '0.954 / 0.976'],
-  'EfficientNet-Lite4': ['1.41×', '0.885 / 0.946', '83.1 / 89.8 %', '+20 %', '0.692 / 0.756'],
+  'ResNet50 v2': ['2.42×', '0.980 / 0.988', '94.8 / 95.3%', '+15%', '0.972 / 0.982'],
+  MobileNetV2: ['1.33×', '0.970 / 0.990', '89.9 / 93.8%', '+49%', '0.954 / 0.976'],
+  'EfficientNet-Lite4': ['1.41×', '0.885 / 0.946', '83.1 / 89.8%', '+20%', '0.692 / 0.756'],
 };
 
 function besideThePaper(models: ModelResults[]): string[] {
@@ -67,8 +70,8 @@ function besideThePaper(models: ModelResults[]): string[] {
     const ours = [
       `${both((run) => run.fusionAware.speedup.toFixed(2))}×`,
       both((run) => run.fusionAware.fidelity?.cosine.toFixed(3)),
-      `${both((run) => run.fusionAware.fidelity?.top1Agreement?.toFixed(1))} %`,
-      `${both(naiveLatency)} %`,
+      `${both((run) => run.fusionAware.fidelity?.top1Agreement?.toFixed(1))}%`,
+      `${both(naiveLatency)}%`,
       both((run) => run.naive.fidelity?.cosine.toFixed(3)),
     ];
     return [
@@ -76,11 +79,11 @@ function besideThePaper(models: ModelResults[]): string[] {
       [`${name}, ours`, ...ours],
     ];
   });
-  const header = ['Per tensor / per channel', 'Speed-up', 'Cosine', 'Top-1 agreement', 'Naive latency', 'Naive cosine'];
+  const header = ['Per-tensor / per-channel', 'Speed-up', 'Cosine', 'Top-1 agreement', 'Naive latency', 'Naive cosine'];
   return rows.length ? ['## Beside the paper', markdownTable([header, ...rows])] : [];
 }
 
-const withoutModel = (failed: string[]): string =>
+const describeFailures = (failed: string[]): string =>
   failed.length ? ` No working model from: ${failed.join(', ')}.` : '';
 
 function peerTable({ name, fp32, calibrationSamples, tools, failed }: ModelResults): string[] {
@@ -95,17 +98,17 @@ function peerTable({ name, fp32, calibrationSamples, tools, failed }: ModelResul
     formatBytes(t.peakBytes),
   ]);
   const { samples, answers } = tools[0].fidelity ?? {};
-  const judged = answers ? `, judged on ${samples} others, as ${answers.kind}` : '';
+  const evaluation = answers ? `, evaluated on ${samples} others, as ${answers.kind}` : '';
   return [
     `### ${name}`,
-    `FP32: ${formatMs(fp32.medianMs)}, ${formatBytes(fp32.bytes)}. Calibrated on ${calibrationSamples} samples${judged}.${withoutModel(failed)}`,
+    `FP32: ${formatMs(fp32.medianMs)}, ${formatBytes(fp32.bytes)}. Calibrated on ${calibrationSamples} samples${evaluation}.${describeFailures(failed)}`,
     markdownTable([
       [
         'Tool',
         'Speed-up',
         'Two threads',
         'Batch of 8',
-        'Answers',
+        'Agreement',
         'SQNR',
         'Float Convs',
         'Size',
@@ -117,7 +120,7 @@ function peerTable({ name, fp32, calibrationSamples, tools, failed }: ModelResul
   ];
 }
 
-function lossOf({ divergence, spectralDistance }: TaskAgreement): string {
+function formatDistance({ divergence, spectralDistance }: TaskAgreement): string {
   if (divergence !== undefined) return `${(1000 * divergence).toFixed(1)} mnats`;
   return spectralDistance === undefined ? '–' : `${spectralDistance.toFixed(2)} dB`;
 }
@@ -126,17 +129,17 @@ function folderTable({ name, fp32Bytes, samples, tools, failed }: FolderResults)
   const rows = tools.map((row) => [
     row.tool,
     formatPercent(row.answers.agreement),
-    lossOf(row.answers),
+    formatDistance(row.answers),
     (row.bytes / fp32Bytes).toFixed(3),
     formatRatio(row.speedup),
     row.promptSpeedup ? formatRatio(row.promptSpeedup) : '–',
     `${row.seconds.toFixed(0)} s`,
     formatBytes(row.peakBytes),
   ]);
-  const header = ['Tool', 'Answers', 'Distance', 'Size', 'Speed-up', 'Prompt', 'Time to quantize', 'Peak memory'];
+  const header = ['Tool', 'Agreement', 'Distance', 'Size', 'Speed-up', 'Prompt', 'Time to quantize', 'Peak memory'];
   return [
     `### ${name}`,
-    `FP32: ${formatBytes(fp32Bytes)}. Judged on ${samples} samples, as ${tools[0].answers.kind}.${withoutModel(failed)}`,
+    `FP32: ${formatBytes(fp32Bytes)}. Evaluated on ${samples} samples, as ${tools[0].answers.kind}.${describeFailures(failed)}`,
     markdownTable([header, ...rows]),
   ];
 }

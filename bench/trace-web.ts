@@ -1,4 +1,5 @@
-// Profiles each kernel trial in WebAssembly, for fit-web-costs.ts. That build has no files, and prints each profile instead.
+// Profiles each kernel benchmark in WebAssembly, for fit-web-costs.ts. That build has no files, and prints each profile instead.
+
 import { env, InferenceSession, Tensor } from 'onnxruntime-web';
 import {
   createBenchmarkInput,
@@ -7,9 +8,9 @@ import {
 } from '../src/pipeline/tune/kernel-benchmarks.js';
 
 env.wasm.numThreads = 1;
-for (const trial of generateKernelBenchmarks(1)) {
-  const { dims, data } = createBenchmarkInput(trial);
-  const session = await InferenceSession.create(trial.net.finish(trial.output), {
+for (const benchmark of generateKernelBenchmarks(1)) {
+  const { dims, data } = createBenchmarkInput(benchmark);
+  const session = await InferenceSession.create(benchmark.net.finish(benchmark.output), {
     enableProfiling: true,
     logSeverityLevel: 4,
   });

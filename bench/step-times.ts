@@ -1,11 +1,11 @@
+// Measures the time of each step of `quantize`, and compares the total with another checkout's.
+// Usage: step-times.ts FOLDER [a,b] [OTHER/bin/kenosis.js] [FOLDER TO KEEP THE FILES IN]
+
 import { join } from 'node:path';
 import { withScratchFolder } from '../src/common/files.js';
 import { formatBytes, formatRatio } from '../src/common/format.js';
 import { sum } from '../src/common/math.js';
 import { BIN, type Entry, markdownTable, readManifest, timedQuantize } from './harness.js';
-
-// Where the time to quantize goes, and how it compares with that of another checkout.
-// Usage: waiting.ts FOLDER [a,b] [OTHER/bin/kenosis.js] [FOLDER TO KEEP THE FILES IN]
 
 const [manifest, only, other, kept] = process.argv.slice(2);
 const STEPS = ['prepare', 'choose', 'calibrate', 'refine', 'check'] as const;
@@ -25,11 +25,11 @@ function fastestRuns({ name, model, calib, options }: Entry, folder: string): Ti
       runs[index].push(timedQuantize(model, { ...options, calib, output }, bin));
     }
   }
-  return runs.map((own) => own.toSorted((a, b) => a.seconds - b.seconds)[0]);
+  return runs.map((checkoutRuns) => checkoutRuns.toSorted((a, b) => a.seconds - b.seconds)[0]);
 }
 
 const rows: (string | number)[][] = [
-  ['Model', 'Seconds', ...STEPS, 'Sessions', 'Runs', 'Peak memory', ...(other ? ['Sooner', 'Of the memory'] : [])],
+  ['Model', 'Seconds', ...STEPS, 'Sessions', 'Runs', 'Peak memory', ...(other ? ['Speed-up', 'Memory ratio'] : [])],
 ];
 for (const entry of readManifest(manifest, only)) {
   const [now, before] = await withScratchFolder(async (folder) => fastestRuns(entry, kept ?? folder));

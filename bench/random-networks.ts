@@ -1,17 +1,18 @@
-// Draws networks of random widths, groups, kernels and activations, and lists any that come out slower, with a device's table and without.
-// Usage: mixes.ts [COUNT] [FIRST_SEED] [DEVICE]
+// Draws networks of random widths, groups, kernels and activations, and lists any that come out slower, with a device's cost
+// model and with the default one.
+// Usage: random-networks.ts [COUNT] [FIRST_SEED] [DEVICE]
 
 import { Graph } from '../src/ir/graph/graph.js';
 import type { Value } from '../src/ir/graph/node.js';
 import { product, Tensor } from '../src/ir/graph/tensor.js';
 import { encodeGraph } from '../src/ir/onnx/write.js';
 import { createUniformNoise } from '../src/pipeline/tune/network-builder.js';
-import { type Tuned, tunedSpeeds, tunedSummary } from './tuned.js';
+import { type DeviceSpeedups, measureDeviceSpeedups, summarizeDeviceSpeedups } from './device-speedups.js';
 
 const [count = 40, firstSeed = 1] = process.argv.slice(2, 4).map(Number);
 const device = process.argv[4];
 const SAMPLES = 12;
-const DRAWS = 16;
+const DRAWS_PER_NETWORK = 16;
 
 const ACTIVATIONS: Record<string, (graph: Graph, x: Value) => Value> = {
   Relu: (graph, x) => graph.op('Relu', [x]),
@@ -23,9 +24,10 @@ const ACTIVATIONS: Record<string, (graph: Graph, x: Value) => Value> = {
   Tanh: (graph, x) => graph.op('Tanh', [x]),
 };
 
-function mixOf(seed: number): { model: Uint8Array; dims: number[]; words: string } {
+/** Builds three inverted residual blocks, whose sizes and activation the seed decides. */
+function buildRandomNetwork(seed: number): { model: Uint8Array; dims: number[]; description: string } {
   // Neighbouring seeds would give related draws, so each network takes its own stretch of one sequence.
-  const draws = [...createUniformNoise(DRAWS * (seed + 1), 1, 0.5).subarray(-DRAWS)];
+  const draws = [...createUniformNoise(DRAWS_PER_NETWORK * (seed + 1), 1, 0.5).subarray(-DRAWS_PER_NETWORK)];
   const pick = <T>(items: readonly T[]): T =>
     items[Math.min(items.length - 1, Math.floor(((draws.pop() ?? 0) + 0.5) * items.length))];
   const width = pick([8, 12, 16, 24, 32, 40, 48, 64, 96, 128]);
@@ -45,18 +47,18 @@ function mixOf(seed: number): { model: Uint8Array; dims: number[]; words: string
   const graph = new Graph(20);
   const dims = [1, width, side, side];
   let layers = 0;
-  const conv = (x: Value, from: number, to: number, taps = [1, 1], group = 1): Value => {
-    const shape = [to, from / group, ...taps];
+  const conv = (x: Value, from: number, to: number, kernelShape = [1, 1], group = 1): Value => {
+    const shape = [to, from / group, ...kernelShape];
     const weight = Tensor.from(
       'float32',
       createUniformNoise(product(shape), ++layers, Math.sqrt((4 * to) / product(shape))),
       shape,
     );
-    const pads = [...taps, ...taps].map((size) => dilation * (size >> 1));
+    const pads = [...kernelShape, ...kernelShape].map((size) => dilation * (size >> 1));
     return graph.op('Conv', [x, graph.constant(weight)], {
       group,
       pads,
-      dilations: taps.map((size) => (size > 1 ? dilation : 1)),
+      dilations: kernelShape.map((size) => (size > 1 ? dilation : 1)),
     });
   };
   const activated = (x: Value): Value => ACTIVATIONS[activation](graph, x);
@@ -67,16 +69,16 @@ function mixOf(seed: number): { model: Uint8Array; dims: number[]; words: string
       conv(activated(conv(activated(conv(x, width, wide)), wide, wide, kernel, groups)), wide, width),
     ]);
   graph.addOutput(Object.assign(x, { declared: { type: 'float32', dims } }));
-  const words = `${width} → ${wide} channels in ${groups} groups, ${kernel.join('×')} at dilation ${dilation}, ${side}×${side}, ${activation}`;
-  return { model: encodeGraph(graph), dims, words };
+  const description = `${width} → ${wide} channels in ${groups} groups, ${kernel.join('×')} at dilation ${dilation}, ${side}×${side}, ${activation}`;
+  return { model: encodeGraph(graph), dims, description };
 }
 
-const all: Tuned[] = [];
+const all: DeviceSpeedups[] = [];
 for (let seed = firstSeed; seed < firstSeed + count; seed++) {
-  const { model, dims, words } = mixOf(seed);
+  const { model, dims, description } = buildRandomNetwork(seed);
   const calib = Array.from({ length: SAMPLES }, (_, sample) => ({
     x: { type: 'float32' as const, dims, data: createUniformNoise(product(dims), 1000 + sample, 1) },
   }));
-  all.push(await tunedSpeeds(`${seed}: ${words}`, model, { calib, task: 'none', device }, calib[0]));
+  all.push(await measureDeviceSpeedups(`${seed}: ${description}`, model, { calib, task: 'none', device }, calib[0]));
 }
-console.log(tunedSummary(all));
+console.log(summarizeDeviceSpeedups(all));
