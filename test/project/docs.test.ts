@@ -62,8 +62,8 @@ test("the method's worked example has the numbers that Kenosis writes", async ()
   const [{ Relu }] = await run(written, [feed(0.8, -0.5)]);
   const figures = [
     `scale ${input.inputs[1].scalar.toFixed(2)} and zero point ${input.inputs[2].scalar}`,
-    `codes ${weights.input.constant.numbers().join(' and ')}`,
-    `the code ${bias.input.scalar}`,
+    `quantized values ${weights.input.constant.numbers().join(' and ')}`,
+    `the quantized value ${bias.input.scalar}`,
     `stands for ${Relu.data[0].toFixed(4)}`,
   ];
   expect(figures.filter((text) => !read('docs/method.md').replaceAll('\n', ' ').includes(text))).toEqual([]);
