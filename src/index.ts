@@ -1,3 +1,10 @@
+/**
+ * The public API of Kenosis, a quantizer for ONNX models. Each of the six functions is the command of the same name, and
+ * resolves to the object that the command prints under `--json`.
+ *
+ * @packageDocumentation
+ */
+
 export type {
   AblateOptions,
   BenchOptions,

@@ -1,62 +1,83 @@
+/** Validates option values, for the library and the command line alike. */
+
 import { KenosisError } from '../errors.js';
 import { CHOICES } from './choices.js';
 
-type Rule = [holds: (value: unknown) => boolean, wanted: string];
+type Predicate = (value: unknown) => boolean;
+
+/** An option's test, and the phrase that follows "Give" in the error for a value that fails it. */
+type Rule = [isValid: Predicate, expected: string];
 
 const isNumber = (value: unknown): value is number => typeof value === 'number' && Number.isFinite(value);
-const within =
-  (low: number, high: number) =>
-  (value: unknown): boolean =>
-    isNumber(value) && value >= low && value <= high;
-const whole =
-  (low: number, high = Number.MAX_SAFE_INTEGER) =>
-  (value: unknown): boolean =>
-    Number.isInteger(value) && within(low, high)(value);
-const listOf =
-  (holds: Rule[0], lengths?: number[]) =>
-  (value: unknown): boolean =>
-    Array.isArray(value) && value.every(holds) && (!lengths || lengths.includes(value.length));
-const recordOf =
-  (holds: Rule[0]) =>
-  (value: unknown): boolean =>
-    typeof value === 'object' && value !== null && Object.values(value).every(holds);
-const isText = (value: unknown): boolean => typeof value === 'string' && value !== '';
-const isSource = (value: unknown): boolean =>
-  isText(value) || (value instanceof Object && (Symbol.asyncIterator in value || Symbol.iterator in value));
+const isNonEmptyString: Predicate = (value) => typeof value === 'string' && value !== '';
+const isDataSource: Predicate = (value) =>
+  isNonEmptyString(value) || (value instanceof Object && (Symbol.asyncIterator in value || Symbol.iterator in value));
 
-const UNITS = new Map([
-  ...['', 'k', 'm', 'g'].flatMap((prefix, power): [string, number][] => [
+function isNumberIn(min: number, max: number): Predicate {
+  return (value) => isNumber(value) && value >= min && value <= max;
+}
+
+function isIntegerIn(min: number, max = Number.MAX_SAFE_INTEGER): Predicate {
+  return (value) => Number.isInteger(value) && isNumberIn(min, max)(value);
+}
+
+function isOneOf(allowed: readonly unknown[]): Predicate {
+  return (value) => allowed.includes(value);
+}
+
+function isListOf(isItem: Predicate, allowedLengths?: number[]): Predicate {
+  return (value) =>
+    Array.isArray(value) && value.every(isItem) && (!allowedLengths || allowedLengths.includes(value.length));
+}
+
+function isRecordOf(isItem: Predicate): Predicate {
+  return (value) => typeof value === 'object' && value !== null && Object.values(value).every(isItem);
+}
+
+/** The bytes in each size unit, in lower case: "k" and "kb" are 1000, "kib" is 1024, and so on. */
+const BYTES_PER_UNIT = new Map(
+  ['', 'k', 'm', 'g'].flatMap((prefix, power): [string, number][] => [
     [prefix, 1000 ** power],
     [`${prefix}b`, 1000 ** power],
     [`${prefix}ib`, 1024 ** power],
   ]),
-]);
+);
 
-/** In bytes, or NaN where it is no size. */
+/** Converts a `--max-size` value, such as "90MB" or "21%" of `sourceBytes`, to bytes. Returns NaN if it is not a size. */
 export function parseSizeLimit(size: unknown, sourceBytes: number): number {
   const [, amount, unit = ''] = /^(\d*\.?\d+) ?(%|[a-z]*)$/.exec(String(size).toLowerCase()) ?? [];
-  return Math.floor(Number(amount) * (unit === '%' ? sourceBytes / 100 : (UNITS.get(unit) ?? Number.NaN)));
+  const bytesPerUnit = unit === '%' ? sourceBytes / 100 : (BYTES_PER_UNIT.get(unit) ?? Number.NaN);
+  return Math.floor(Number(amount) * bytesPerUnit);
 }
 
-const MAX_SIDE = 16384;
-const SOURCE: Rule = [isSource, 'a folder, an archive, a list of paths, a glob, or an iterable of inputs'];
-const PATH: Rule = [isText, 'a path'];
-const COUNT: Rule = [whole(1), 'a whole number, 1 or more'];
-const SWITCH: Rule = [(value) => typeof value === 'boolean', 'true or false'];
+/** A smaller `--max-size` is taken to be a number whose unit was forgotten. */
+const MIN_SIZE_LIMIT_BYTES = 1000;
+/** Stands in for the model's size when a percentage is validated, since no model has been read yet. */
+const NOMINAL_SOURCE_BYTES = 1e9;
+/** The largest height or width of `--size`, in pixels. */
+const MAX_IMAGE_SIDE = 16384;
 
+const DATA_SOURCE: Rule = [isDataSource, 'a folder, an archive, a list of paths, a glob, or an iterable of inputs'];
+const PATH: Rule = [isNonEmptyString, 'a path'];
+const COUNT: Rule = [isIntegerIn(1), 'a whole number, 1 or more'];
+const BOOLEAN: Rule = [(value) => typeof value === 'boolean', 'true or false'];
+
+const CHOICE_RULES = Object.fromEntries(
+  Object.entries(CHOICES).map(([name, values]): [string, Rule] => [
+    name,
+    [isOneOf(values), `one of ${values.join(', ')}`],
+  ]),
+);
+
+/** The rule of each option, by the option's name. */
 const RULES: Record<string, Rule> = {
-  ...Object.fromEntries(
-    Object.entries(CHOICES).map(([name, values]): [string, Rule] => [
-      name,
-      [(value) => values.some((v) => v === value), `one of ${values.join(', ')}`],
-    ]),
-  ),
+  ...CHOICE_RULES,
   calib: [
-    isSource,
+    isDataSource,
     'a folder of images, a text file or other samples, or --precision weights, which needs none and only makes the file smaller',
   ],
-  eval: SOURCE,
-  data: SOURCE,
+  eval: DATA_SOURCE,
+  data: DATA_SOURCE,
   output: PATH,
   report: PATH,
   labels: PATH,
@@ -65,62 +86,68 @@ const RULES: Record<string, Rule> = {
   device: PATH,
   samples: COUNT,
   runs: COUNT,
-  sampleRate: [whole(2000, 192000), 'a rate in Hz from 2000 to 192000, as in 16000'],
-  warmup: [whole(0), 'a whole number, 0 or more'],
-  threads: [whole(1, 1024), 'a whole number from 1 to 1024'],
-  size: [listOf(whole(1, MAX_SIDE), [2]), `a height and a width from 1 to ${MAX_SIDE}, as in 224x224`],
-  cropFraction: [within(0.1, 1), 'a number from 0.1 to 1'],
-  mean: [listOf(isNumber, [1, 3]), 'one number or three, as in 0.485,0.456,0.406'],
+  sampleRate: [isIntegerIn(2000, 192000), 'a rate in Hz from 2000 to 192000, as in 16000'],
+  warmup: [isIntegerIn(0), 'a whole number, 0 or more'],
+  threads: [isIntegerIn(1, 1024), 'a whole number from 1 to 1024'],
+  size: [
+    isListOf(isIntegerIn(1, MAX_IMAGE_SIDE), [2]),
+    `a height and a width from 1 to ${MAX_IMAGE_SIDE}, as in 224x224`,
+  ],
+  cropFraction: [isNumberIn(0.1, 1), 'a number from 0.1 to 1'],
+  mean: [isListOf(isNumber, [1, 3]), 'one number or three, as in 0.485,0.456,0.406'],
   std: [
-    listOf((value) => isNumber(value) && value > 0, [1, 3]),
+    isListOf((value) => isNumber(value) && value > 0, [1, 3]),
     'one positive number or three, as in 0.229,0.224,0.225',
   ],
-  fill: [listOf(whole(0, 255), [1, 3]), 'one level of 0..255 or three, as in 114'],
-  bgr: SWITCH,
-  overwrite: SWITCH,
-  perTensor: SWITCH,
+  fill: [isListOf(isIntegerIn(0, 255), [1, 3]), 'one level of 0..255 or three, as in 114'],
+  bgr: BOOLEAN,
+  overwrite: BOOLEAN,
+  perTensor: BOOLEAN,
   inputs: [
-    recordOf((value) => [value].flat().length > 0 && [value].flat().every(isNumber)),
+    isRecordOf((value) => [value].flat().length > 0 && [value].flat().every(isNumber)),
     'numbers for each name, as in scale=1,1',
   ],
-  shapes: [recordOf(listOf(whole(1))), 'whole sizes for each name, as in x=1x3x48x320'],
-  textField: [listOf(isText, [1, 2]), 'the name of one field, or of two for a pair'],
-  dtypes: [
-    (value) => listOf((name) => CHOICES.dtype.some((own) => own === name))(value) && String(value) !== '',
-    `some of ${CHOICES.dtype}`,
-  ],
-  exclude: [listOf(isText), 'a list of node names or globs'],
-  excludeOp: [listOf(isText), 'a list of operator types'],
-  skipRewrite: [listOf(isText), 'a list of the names of rewrites'],
+  shapes: [isRecordOf(isListOf(isIntegerIn(1))), 'whole sizes for each name, as in x=1x3x48x320'],
+  textField: [isListOf(isNonEmptyString, [1, 2]), 'the name of one field, or of two for a pair'],
+  dtypes: [(value) => isListOf(isOneOf(CHOICES.dtype))(value) && String(value) !== '', `some of ${CHOICES.dtype}`],
+  exclude: [isListOf(isNonEmptyString), 'a list of node names or globs'],
+  excludeOp: [isListOf(isNonEmptyString), 'a list of operator types'],
+  skipRewrite: [isListOf(isNonEmptyString), 'a list of the names of rewrites'],
   maxSize: [
-    (value) => parseSizeLimit(value, 1e9) >= 1000,
+    (value) => parseSizeLimit(value, NOMINAL_SOURCE_BYTES) >= MIN_SIZE_LIMIT_BYTES,
     'a size with its unit, as in 90MB, or a share of the source, as in 21%',
   ],
   minRuntime: [
     (value) => typeof value === 'string' && /^1\.\d+(\.\d+)?$/.test(value),
     'a version of ONNX Runtime, as in 1.21',
   ],
-  minSqnr: [within(-99, 99), 'a number of decibels up to 99'],
-  minAgreement: [within(0, 100), 'a percentage from 0 to 100'],
-  minCosine: [within(-1, 1), 'a number from -1 to 1'],
+  minSqnr: [isNumberIn(-99, 99), 'a number of decibels up to 99'],
+  minAgreement: [isNumberIn(0, 100), 'a percentage from 0 to 100'],
+  minCosine: [isNumberIn(-1, 1), 'a number from -1 to 1'],
 };
 
+/** Returns an option's command-line flag: `minSqnr` is `--min-sqnr`. The repeatable `--input` and `--shape` are singular. */
 export function toFlagName(option: string): string {
   const name = option === 'inputs' || option === 'shapes' ? option.slice(0, -1) : option;
   return `--${name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
 }
 
-/** The one check of option values, for the library and the command line alike. */
-export function checkOptions(options: object | undefined, ...needed: string[]): void {
-  const given = new Map(Object.entries(options ?? {}).filter(([, value]) => value !== undefined));
-  for (const [name, [holds, wanted]] of Object.entries(RULES)) {
-    if (given.has(name) ? holds(given.get(name)) : !needed.includes(name)) continue;
-    const problem =
-      typeof given.get(name) === 'string'
-        ? `cannot be "${given.get(name)}"`
-        : given.has(name)
-          ? 'has a bad value'
-          : 'is missing';
-    throw new KenosisError('invalid-option', `${toFlagName(name)} ${problem}. Give ${wanted}.`);
+function describeProblem(value: unknown): string {
+  if (value === undefined) return 'is missing';
+  return typeof value === 'string' ? `cannot be "${value}"` : 'has a bad value';
+}
+
+/**
+ * Checks each option that has a rule. Unknown option names are ignored.
+ *
+ * @throws KenosisError `invalid-option` for the first bad value, or for a missing one of `requiredNames`.
+ */
+export function checkOptions(options: object | undefined, ...requiredNames: string[]): void {
+  const values = new Map(Object.entries(options ?? {}));
+  for (const [name, [isValid, expected]] of Object.entries(RULES)) {
+    const value = values.get(name);
+    const isAccepted = value === undefined ? !requiredNames.includes(name) : isValid(value);
+    if (!isAccepted)
+      throw new KenosisError('invalid-option', `${toFlagName(name)} ${describeProblem(value)}. Give ${expected}.`);
   }
 }

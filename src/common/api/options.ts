@@ -1,105 +1,130 @@
+/** The options of the library's functions. Each is the command-line flag of the same name, in camelCase. */
+
 import type { JobOptions } from '../job.js';
 import type { TensorElements } from '../tensor-elements.js';
 import type { Choice } from './choices.js';
 
-/** A path, a `file:` URL, or the bytes of a model with no external data. */
+/** A model: the path or `file:` URL of an .onnx file or a folder, or the bytes of a model with no external data. */
 export type ModelSource = string | FileUrl | Uint8Array | ArrayBuffer;
 
-/** A `URL`, in terms that need neither Node's types nor the DOM's. */
+/** The part of `URL` that is used, so that these types need neither Node's declarations nor the DOM's. */
 interface FileUrl {
   readonly href: string;
   readonly protocol: string;
 }
 
-/** One sample, by input name. The tensors of onnxruntime-node fit. */
+/** One preprocessed sample: a tensor for each input name. onnxruntime-node's `Tensor` has this shape. */
 export type Inputs = Record<string, { readonly dims: readonly number[]; readonly data: TensorElements }>;
 
-/** Folders, files, archives, lists of paths or globs, or else samples that are ready to feed. */
+/** Samples: one or more folders, files, archives, list files or globs, or else an iterable of preprocessed tensors. */
 export type DataSource = string | readonly string[] | AsyncIterable<Inputs> | Iterable<Inputs>;
 
+/** How an image file becomes an input tensor. What is left out comes from the model's config files, or from `preset`. */
 export interface PreprocessingOptions {
+  /** A model family's standard preprocessing. */
   preset?: Choice<'preset'>;
-  /** Height and width. Needed only where the model leaves them open. */
+  /** The height and width. Needed only if the model's are dynamic. */
   size?: [number, number];
+  /** How an image is fitted to `size`. docs/preprocessing.md describes each mode. */
   resize?: Choice<'resize'>;
-  /** The share of the short side that a centre crop keeps. */
+  /** The fraction of the short side that a centre crop keeps. */
   cropFraction?: number;
+  /** The resampling filter. */
   filter?: Choice<'filter'>;
-  /** The level of 0..255 that pads a picture: one, or one each for red, green and blue. */
+  /** The padding colour, in 0..255: one grey level, or red, green and blue. The default is grey. */
   fill?: number[];
-  /** On values in 0..1, in the model's channel order. */
+  /** Subtracted from pixel values in 0..1. One number, or one per channel in the model's channel order. */
   mean?: number[];
+  /** Divides the values after `mean` is subtracted. */
   std?: number[];
+  /** Whether the model takes BGR instead of RGB. */
   bgr?: boolean;
 }
 
+/** How sample files of any modality become input tensors. */
 export interface DataOptions extends PreprocessingOptions {
-  /** Side inputs, which have the same value in every sample. */
+  /** Fixed values, by name, for the inputs that the samples do not fill. The flag is `--input`. */
   inputs?: Record<string, number | number[]>;
-  /** A `tokenizer.json`, for samples that are text. */
+  /** The path of a `tokenizer.json`, for text samples. The default is the one beside the model. */
   tokenizer?: string;
-  /** The field or column of a table or of JSON that holds the text, or the two that hold a pair. */
+  /** The JSON field or table column that holds the text, or the two that hold a sentence pair. */
   textField?: string[];
-  /** In Hz, for recordings, where the model takes a raw wave and no config states it. */
+  /** The sample rate in Hz of a raw waveform input, if no config file states it. */
   sampleRate?: number;
-  /** A file of class names in the order of the model's classes, for labels and reports. */
+  /** The path of a file of class names, in the model's order, for labels and reports. */
   classes?: string;
 }
 
+/** The shapes and values of the synthetic input on which `inspect` and `bench` run a model. */
 export interface ShapeOptions {
-  /** Height and width, for a picture input that leaves them open. */
+  /** The height and width, for an image input whose sizes are dynamic. */
   size?: [number, number];
-  /** Whole shapes, by input name. */
+  /** Whole shapes, by input name. The flag is `--shape`. */
   shapes?: Record<string, number[]>;
-  /** Values for inputs that made-up numbers would not suit, by name. */
+  /** Fixed values, by name, for inputs that random numbers would not suit. The flag is `--input`. */
   inputs?: Record<string, number | number[]>;
 }
 
-/** What `quantize` and `ablate` have in common. Each option is the flag of the same name. */
+/** The options that `quantize` and `ablate` share. */
 export interface QuantizationOptions extends DataOptions, JobOptions {
-  /** Needed unless `precision` is `weights`, `int4` or `fp16`, or the file is for WebGPU. */
+  /** The calibration samples. Required unless `precision` is `weights`, `int4` or `fp16`, or the target is WebGPU. */
   calib?: DataSource;
-  /** Samples to measure fidelity on, and to judge a budget by. */
+  /** Separate samples on which the result, and any accuracy target, is evaluated. */
   eval?: DataSource;
-  /** The most samples to calibrate on. */
+  /** The most samples to calibrate on. The default is 200, or fewer for some large models. */
   samples?: number;
+  /** The runtime to optimize for. The default is `cpu`, which is ONNX Runtime's CPU provider. */
   target?: Choice<'target'>;
-  /** A file of `tune`, or the name of a table that ships: the machine to plan for. */
+  /** The CPU's cost model: the path of a file from `tune`, or the name of a built-in one. */
   device?: string;
+  /** `fast` uses plain min/max ranges, and chooses each layer's precision without a sensitivity analysis. */
   effort?: Choice<'effort'>;
+  /** The calibration method that chooses activation ranges. The default is `auto`. */
   method?: Choice<'method'>;
+  /** Where Q/DQ pairs go. The default, `fusion-aware`, leaves none between a Conv and an activation that the target fuses. */
   placement?: Choice<'placement'>;
+  /** The storage type of signed activations. The default is `uint8`, which fuses best on x64. */
   activationType?: Choice<'activationType'>;
+  /** Whether signed activations are quantized symmetrically. The default, `auto`, decides for each tensor. */
   activations?: Choice<'activations'>;
+  /** Uses per-tensor weight scales instead of per-channel ones. */
   perTensor?: boolean;
-  /** Node names or globs to keep in float. */
+  /** The names or globs of nodes to keep in FP32. */
   exclude?: string[];
-  /** Operator types to keep in float. */
+  /** The operator types to keep in FP32. */
   excludeOp?: string[];
-  /** The names of rewrites to leave out. */
+  /** The names of graph rewrites to skip. docs/rewrites.md lists them. */
   skipRewrite?: string[];
-  /** Which layers run in integers: those where it pays, all, or none. `int4` stores the weights in blocks of four bits. */
+  /**
+   * How layers are quantized.
+   * - `auto`, the default of `quantize`: INT8 for each layer where the speed is worth the error.
+   * - `int8`: INT8 for every layer that has a kernel.
+   * - `weights`: weight-only INT8.
+   * - `int4`: group-wise 4-bit weights, with 8 bits for the most sensitive.
+   * - `fp16`: FP16 weights and arithmetic, for a GPU.
+   */
   precision?: Choice<'precision'>;
-  /** The kind of answer that the model gives, where the guess is wrong. */
+  /** The model's task, which selects the agreement metric. Needed only if it is detected wrongly. */
   task?: Choice<'task'>;
-  /** A budget: leave layers in float until every output reaches this many dB. */
+  /** An accuracy target: layers stay in FP32 until every output reaches this SQNR, in dB. */
   minSqnr?: number;
-  /** A budget: leave layers in float until the answers' agreement reaches this per cent. */
+  /** An accuracy target: layers stay in FP32 until agreement with FP32's predictions reaches this percentage. */
   minAgreement?: number;
-  /** Write the weights to a second file even where they would fit in the model's. */
+  /** Writes the weights to a second file even if they would fit in the model's. */
   externalData?: boolean;
   /** Where to write an HTML report. */
   report?: string;
 }
 
+/** The options of `quantize`. */
 export interface QuantizeOptions extends QuantizationOptions {
-  /** The most that the graphs may take: bytes, or text such as "90MB", or "21%" of the source. */
+  /** A size limit for the graphs and their weights: bytes, text such as "90MB", or a share of the source such as "21%". */
   maxSize?: number | string;
-  /** For an NPU: whole shapes, by input name, where the samples' are not wanted. */
+  /** For an NPU, which needs static shapes: whole shapes by input name. The default is the samples' shapes. */
   shapes?: ShapeOptions['shapes'];
-  /** Writes the Hub's layout: FP32, and these variants beside it. */
+  /** Writes the Hugging Face Hub's layout for transformers.js: the FP32 model, with these variants beside it. */
   dtypes?: Choice<'dtype'>[];
-  /** `uint8` makes the model take a picture's bytes, channels last, and normalize them itself. */
+  /** `uint8` makes the model take raw NHWC pixels, and normalize them itself. */
   inputType?: Choice<'inputType'>;
   /** The oldest ONNX Runtime that must load the result and run it fast, as in "1.21". */
   minRuntime?: string;
@@ -109,42 +134,60 @@ export interface QuantizeOptions extends QuantizationOptions {
   overwrite?: boolean;
 }
 
+/** The options of `ablate`. */
 export interface AblateOptions extends QuantizationOptions {
+  /** The calibration samples. */
   calib: DataSource;
   /** The folder to write both models to. Without it, nothing is written and the result has their bytes. */
   output?: string;
 }
 
+/** The options of `validate`. */
 export interface ValidateOptions extends DataOptions, JobOptions {
+  /** The samples on which the two models are compared. */
   data: DataSource;
-  /** What runs the quantized model. FP32 runs on the CPU. */
+  /** The execution provider that runs the quantized model. The FP32 model always runs on the CPU. */
   provider?: Choice<'provider'>;
-  /** The most samples to use. */
+  /** The most samples to use. The default is 1,000. */
   samples?: number;
-  /** A table of file names and their classes. */
+  /** The path of a table of file names and their classes, for top-1 accuracy. */
   labels?: string;
+  /** The model's task, which selects the agreement metric. Needed only if it is detected wrongly. */
   task?: Choice<'task'>;
+  /** The mean cosine similarity that every output must reach for the result to pass. */
   minCosine?: number;
+  /** The SQNR, in dB, that every output must reach for the result to pass. */
   minSqnr?: number;
+  /** The agreement with FP32's predictions, as a percentage, that the result needs to pass. */
   minAgreement?: number;
   /** Where to write an HTML report. */
   report?: string;
 }
 
+/** The options of `inspect`. */
 export interface InspectOptions extends ShapeOptions, JobOptions {
+  /** Also times each operator and layer. */
   profile?: boolean;
+  /** `webgpu` also lists the nodes that this provider leaves to the CPU. */
   provider?: Choice<'provider'>;
+  /** The model's task. Needed only if it is detected wrongly. */
   task?: Choice<'task'>;
 }
 
+/** The options of `bench`. */
 export interface BenchOptions extends ShapeOptions, JobOptions {
+  /** The execution provider. The default is `cpu`. */
   provider?: Choice<'provider'>;
+  /** The threads for each model. The default is 1. */
   threads?: number;
+  /** The untimed runs of each model. The default is 20. */
   warmup?: number;
+  /** The timed runs of each model. The default is 100. */
   runs?: number;
 }
 
+/** The options of `tune`. */
 export interface TuneOptions extends JobOptions {
-  /** Where to write the device's file. */
+  /** Where to write the cost model, which `quantize` reads as its `device`. */
   output?: string;
 }
