@@ -1,172 +1,237 @@
-import type {
-  AgreementSummary,
-  Fidelity,
-  SampleOrigin,
-  TaskAgreement,
-  UncoveredOutput,
+/**
+ * Words how well a quantized model's predictions agree with FP32's.
+ *
+ * A *head* is a set of outputs that one task metric reads, such as a detector's boxes and scores. A model may have several.
+ * An output that belongs to no head is *uncovered*, and is described by its SQNR instead.
+ */
+
+import {
+  type AgreementSummary,
+  type Fidelity,
+  type SampleOrigin,
+  SYNTHETIC,
+  type TaskAgreement,
+  type UncoveredOutput,
 } from '../common/api/measures.js';
-import { SYNTHETIC } from '../common/api/measures.js';
-import { describeSamples, formatCount, formatDb, formatPercent } from '../common/format.js';
+import type { InputPreparation } from '../common/api/results.js';
+import { formatCount, formatDb } from '../common/format.js';
 import { findBrokenOutput, hasEnoughPredictions, needsMorePredictions } from '../evaluation/fidelity/error-summary.js';
 import type { BoundViolation } from '../evaluation/fidelity/output-bounds.js';
 import { selectMeasuredOutputs } from '../evaluation/fidelity/worst-output.js';
 import { MAX_FRAME_DISTANCE_DB } from '../evaluation/tasks/audio/speech.js';
 import type { TaskName } from '../evaluation/tasks/tasks.js';
+import { describeSamples, getUnreliableReason } from './describe.js';
 
-const MOST_NAMED = 3;
+/** How many outputs, heads or column ranges one line names. */
+const MAX_NAMED = 3;
+/** With fewer predictions than this, one of them moves the percentage by over half a point, so it is shown without decimals. */
+const MIN_COUNT_FOR_DECIMALS = 200;
+/** The tasks whose percentage is an average over pixels or pairs, and so is fine-grained even on few samples. */
+const FINE_GRAINED_TASKS: readonly TaskName[] = ['ranking', 'masks', 'maps'];
 
-/** What each kind counts. */
-const COUNTED: Record<TaskName, string> = {
-  classes: 'answer',
+/** What each task's `count` counts. */
+const COUNT_UNITS: Record<TaskName, string> = {
+  classes: 'prediction',
   labels: 'label',
   ranking: 'sample',
-  embeddings: 'sample',
+  embeddings: 'embedding',
   detections: 'detection',
   oriented: 'oriented detection',
   instances: 'instance',
   keypoints: 'pose',
   scores: 'confident score',
-  masks: 'sample',
-  maps: 'sample',
+  masks: 'mask',
+  maps: 'map',
   images: 'sample',
   text: 'line',
   tokens: 'position',
   tags: 'tagged token',
-  spans: 'answer',
+  spans: 'prediction',
   words: 'word',
   speech: 'frame',
-  matches: 'picture',
+  matches: 'image',
 };
 
-/** JSON has null where the logits held NaN. */
-function describeDivergence(nats: number): string {
-  return Number.isFinite(nats)
-    ? `a KL divergence of ${(1000 * nats).toFixed(1)} thousandths of a nat`
+/** The units of which a model usually gives one per sample, so that the count of samples says the same. */
+const PER_SAMPLE_UNITS = ['prediction', 'sample', 'image', 'embedding', 'mask', 'map'];
+
+/** The samples that a figure was measured on. */
+interface EvaluationSamples {
+  count: number;
+  /** The samples in words, as in "50 held-out images". */
+  description: string;
+}
+
+function formatAgreement(agreement: number, task: TaskName, count: number): string {
+  const decimals = count >= MIN_COUNT_FOR_DECIMALS || FINE_GRAINED_TASKS.includes(task) ? 1 : 0;
+  // A model that changed any prediction must not round up to 100%.
+  const ceiling = agreement < 100 ? 100 - 10 ** -decimals : 100;
+  return `${Math.min(Number(agreement.toFixed(decimals)), ceiling)}%`;
+}
+
+function describeDivergence(nats: number | null): string {
+  // NaN, from logits that held NaN, becomes null when a result passes through JSON.
+  return nats !== null && Number.isFinite(nats)
+    ? `KL divergence ${nats.toFixed(4)} nats`
     : 'logits that are not finite';
 }
 
-/** One answer's figures in the user's words, or nothing where the outputs are of no kind that we know. */
-export function describeAgreement(figures: TaskAgreement): string | undefined {
-  const { kind, agreement, count: total, cosine = 0, psnr = 0, divergence = 0, spectralDistance = 0 } = figures;
-  const { doubt, interval } = figures;
-  if (kind === 'none') return undefined;
-  if (kind === 'images')
-    return total ? `${formatDb(psnr)} PSNR against FP32's pictures` : 'too few images in these samples to judge';
-  if (agreement === null) return `too few ${kind === 'oriented' ? 'detections' : kind} in these samples to judge`;
-  const digits = total < 200 && kind !== 'ranking' ? 0 : 1;
-  // A model that changed any answer must not read as 100 %.
-  const shown = Math.min(Number(agreement.toFixed(digits)), agreement < 100 ? 100 - 10 ** -digits : 100);
-  const share = `${shown} %`;
-  const counted = formatCount(total, COUNTED[kind]);
-  const found = {
-    classes: `${share} agreement on the top class, over ${counted}`,
-    labels: `${share} of ${counted} given by both models`,
-    ranking: `the same order for ${share} of the pairs among ${counted}`,
-    embeddings: `cosine ${cosine.toFixed(4)} of each sample's embedding, and the same nearest neighbour for ${share} of ${total.toLocaleString('en')}`,
-    matches: `the same best text for ${share} of ${counted}`,
-    detections: `${share} of ${counted} kept`,
-    oriented: `${share} of ${counted} kept`,
-    instances: `${share} of ${counted} kept, with box and mask`,
-    keypoints: `${share} of ${counted} kept, with every visible keypoint`,
-    scores: `${share} of ${counted} kept`,
-    masks: `${formatPercent(agreement)} agreement of the masks (intersection over union), over ${counted}`,
-    maps: `${formatPercent(agreement)} of the map's pixels within 5 % of FP32's, over ${counted}`,
-    text: `the same text on ${share} of ${counted}`,
-    tokens: `the same next token at ${share} of ${counted}, and ${describeDivergence(divergence)}`,
-    tags: `the same tag on ${share} of ${counted}`,
-    spans: `the same best span for ${share} of ${counted}`,
-    words: `${share} of ${counted} of FP32's transcripts kept (one minus the word error rate)`,
-    speech: `${formatDb(spectralDistance)} between the spectrograms, aligned in time, and ${share} of ${counted} within ${MAX_FRAME_DISTANCE_DB} dB`,
-  }[kind];
-  if (!hasEnoughPredictions(figures)) return `${found}: too few to judge`;
-  if (doubt) return `${found}, but ${doubt}, so nothing was at stake`;
-  return interval ? `${found} (likely ${Math.floor(interval[0])} to ${Math.ceil(interval[1])} %)` : found;
+/** Names a task's metric, with the formatted `percent` and any secondary figure. */
+function describeMetric(task: Exclude<TaskName, 'images'>, percent: string, figures: TaskAgreement): string {
+  const { cosine = 0, divergence = 0, spectralDistance = 0 } = figures;
+  const descriptions = {
+    classes: `${percent} top-1 with FP32`,
+    labels: `${percent} of predicted labels shared with FP32`,
+    ranking: `${percent} of pairs ranked as by FP32`,
+    embeddings: `embedding cosine ${cosine.toFixed(4)}, and ${percent} same nearest neighbour as FP32`,
+    matches: `${percent} same best text as FP32`,
+    detections: `${percent} of detections matched with FP32`,
+    oriented: `${percent} of oriented detections matched with FP32`,
+    instances: `${percent} of instances matched with FP32, in box and mask`,
+    keypoints: `${percent} of poses matched with FP32, in every visible keypoint`,
+    scores: `${percent} of confident scores matched with FP32`,
+    masks: `${percent} agreement of masks with FP32, as IoU`,
+    maps: `${percent} of the map's pixels within 5% of FP32's`,
+    text: `${percent} same text as FP32`,
+    tokens: `${percent} same next token as FP32, and ${describeDivergence(divergence)}`,
+    tags: `${percent} same tag as FP32`,
+    spans: `${percent} same best span as FP32`,
+    words: `${percent} word accuracy (1 − WER) against FP32's transcripts`,
+    speech: `${formatDb(spectralDistance)} mel distance from FP32's audio, and ${percent} of frames within ${MAX_FRAME_DISTANCE_DB} dB`,
+  };
+  return descriptions[task];
 }
 
-/** As "4 to 7, 9". A long list gives only its ends. */
+/** Appends the details that are present, in parentheses. */
+function appendDetails(text: string, ...details: (string | false | undefined)[]): string {
+  const present = details.filter(Boolean);
+  return present.length ? `${text} (${present.join(', ')})` : text;
+}
+
+/**
+ * Describes one head's agreement, as in "96% top-1 with FP32 (50 held-out images, 95% CI 86–99%)".
+ * Returns undefined if the task is unknown.
+ */
+export function describeAgreement(figures: TaskAgreement, samples?: EvaluationSamples): string | undefined {
+  const { kind: task, agreement, count, psnr = 0, doubt: caveat, interval } = figures;
+  if (task === 'none') return undefined;
+  if (task === 'images' && count) return appendDetails(`${formatDb(psnr)} PSNR against FP32`, samples?.description);
+  if (task === 'images' || agreement === null)
+    return appendDetails(`too few ${task === 'oriented' ? 'detections' : task} to evaluate`, samples?.description);
+
+  const metric = describeMetric(task, formatAgreement(agreement, task, count), figures);
+  const unit = COUNT_UNITS[task];
+  const repeatsSampleCount = PER_SAMPLE_UNITS.includes(unit) && count === samples?.count;
+  const basis = [!repeatsSampleCount && formatCount(count, unit), samples?.description].filter(Boolean).join(' in ');
+  if (!hasEnoughPredictions(figures)) return `${metric} (${basis}: too few to be reliable)`;
+  if (caveat) return `${metric} (${basis}), but ${caveat}, so this is weak evidence`;
+  return appendDetails(metric, basis, interval && `95% CI ${Math.floor(interval[0])}–${Math.ceil(interval[1])}%`);
+}
+
+/** Describes ascending column indices as ranges, as in "columns 4 to 7, 9". Of many ranges it gives only the ends. */
 export function describeColumns(columns: readonly number[]): string {
-  const firsts = columns.filter((column) => !columns.includes(column - 1));
-  const lasts = columns.filter((column) => !columns.includes(column + 1));
-  if (firsts.length > MOST_NAMED) return `${columns.length} columns from ${columns[0]} to ${columns.at(-1)}`;
-  const runs = firsts.map((first, at) => (first === lasts[at] ? first : `${first} to ${lasts[at]}`));
-  return `column${columns.length > 1 ? 's' : ''} ${runs.join(', ')}`;
+  const rangeStarts = columns.filter((column) => !columns.includes(column - 1));
+  const rangeEnds = columns.filter((column) => !columns.includes(column + 1));
+  if (rangeStarts.length > MAX_NAMED) return `${columns.length} columns from ${columns[0]} to ${columns.at(-1)}`;
+  const ranges = rangeStarts.map((start, index) =>
+    start === rangeEnds[index] ? start : `${start} to ${rangeEnds[index]}`,
+  );
+  return `column${columns.length > 1 ? 's' : ''} ${ranges.join(', ')}`;
 }
 
+/** Names an output, and its columns if only some are meant. */
 export function describeOutputSlice({ output, columns }: Pick<UncoveredOutput, 'output' | 'columns'>): string {
   return columns ? `"${output}" (${describeColumns(columns)})` : `"${output}"`;
 }
 
-/** Explains why a minimum agreement failed on an output that the agreement does not cover. */
-export function describeViolation({ field: part, sqnr, requiredSqnr }: BoundViolation): string {
-  return `${describeOutputSlice(part)}, which the agreement does not cover, has ${formatDb(sqnr)} SQNR and needs ${formatDb(requiredSqnr)}`;
+/** Explains why a minimum agreement failed on an uncovered output. */
+export function describeViolation({ field, sqnr, requiredSqnr }: BoundViolation): string {
+  return `${describeOutputSlice(field)}, which the agreement does not cover, has ${formatDb(sqnr)} SQNR and needs ${formatDb(requiredSqnr)}`;
 }
 
-/** For a minimum of agreement that was met on answers that do not show it to hold. */
-export function describeWeakEvidence({ each }: AgreementSummary, minimum: number): string | undefined {
-  const counted = each.filter(({ agreement }) => agreement !== null);
-  const fewest = Math.min(...counted.map((figures) => figures.count));
+/** Explains why the samples cannot confirm a minimum agreement that they met, or returns undefined if they can. */
+export function describeWeakEvidence({ each: heads }: AgreementSummary, minimum: number): string | undefined {
+  const measured = heads.filter(({ agreement }) => agreement !== null);
+  const fewest = Math.min(...measured.map(({ count }) => count));
   if (!hasEnoughPredictions({ count: fewest }))
-    return `on only ${formatCount(fewest, 'answer')}, which are too few to judge`;
-  const doubt = counted.find((figures) => figures.doubt)?.doubt;
-  const least = Math.min(...counted.map(({ interval }) => interval?.[0] ?? 100));
-  return doubt ?? (least < minimum ? `the samples are too few to show more than ${Math.floor(least)} %` : undefined);
+    return `on only ${formatCount(fewest, 'prediction')}, which are too few to be reliable`;
+  const caveat = measured.find(({ doubt }) => doubt)?.doubt;
+  if (caveat) return caveat;
+  const lowerBound = Math.min(...measured.map(({ interval }) => interval?.[0] ?? 100));
+  return lowerBound < minimum ? `the samples are too few to show more than ${Math.floor(lowerBound)}%` : undefined;
 }
 
-function describeParts(parts: readonly UncoveredOutput[]): string {
-  const more = parts.length > MOST_NAMED ? ` and ${parts.length - MOST_NAMED} more` : '';
-  const figures = parts.flatMap(({ sqnr }) => sqnr ?? []);
-  const error = figures.length
-    ? `at ${formatDb(Math.min(...figures))}${parts.length > 1 ? ' or more' : ''}`
-    : 'always empty';
-  return `${parts.slice(0, MOST_NAMED).map(describeOutputSlice).join(', ')}${more}, ${error}`;
+/** Names some uncovered outputs, with their lowest SQNR. */
+function describeUncovered(outputs: readonly UncoveredOutput[]): string {
+  const names = outputs.slice(0, MAX_NAMED).map(describeOutputSlice).join(', ');
+  const more = outputs.length > MAX_NAMED ? ` and ${outputs.length - MAX_NAMED} more` : '';
+  const sqnrs = outputs.flatMap(({ sqnr }) => sqnr ?? []);
+  if (!sqnrs.length) return `${names}${more}, always empty`;
+  return `${names}${more}, at ${formatDb(Math.min(...sqnrs))}${outputs.length > 1 ? ' or more' : ''}`;
 }
 
-/** The figures that open a summary, which must be true by themselves. Nothing where there is no answer and nothing is broken. */
-export function describeHeadline({ answers, unearned }: Fidelity): string | undefined {
-  if (unearned) return `not judged, since ${unearned}`;
-  const found = describeAgreement(answers);
-  const broken = findBrokenOutput(answers);
-  if (broken) return [`BROKEN: ${describeParts([broken])}`, found].filter(Boolean).join('. Apart from that, ');
-  const unknown = answers.uncounted.filter(({ meaning }) => meaning === 'unknown');
-  return found && unknown.length ? `${found}. That leaves out ${describeParts(unknown)}` : found;
+/**
+ * Describes the worst head's agreement, and any output that is broken or uncovered, so that the line is true by itself.
+ * Returns undefined if the model has no head and nothing is broken.
+ */
+export function describeHeadline(fidelity: Fidelity, samples?: EvaluationSamples): string | undefined {
+  const unreliableReason = getUnreliableReason(fidelity);
+  if (unreliableReason) return appendDetails(`not evaluated, since ${unreliableReason}`, samples?.description);
+  const agreement = describeAgreement(fidelity.answers, samples);
+  const brokenOutput = findBrokenOutput(fidelity.answers);
+  if (brokenOutput) {
+    const broken = `BROKEN: ${describeUncovered([brokenOutput])}`;
+    return agreement ? `${broken}. Apart from that, ${agreement}` : appendDetails(broken, samples?.description);
+  }
+  const unknown = fidelity.answers.uncounted.filter(({ meaning }) => meaning === 'unknown');
+  return agreement && unknown.length ? `${agreement}. That leaves out ${describeUncovered(unknown)}` : agreement;
 }
 
-/** The headline, or the worst SQNR where there is no task metric, and then which samples it was measured on. */
-export function describeHeadlineWithSamples(fidelity: Fidelity | (Fidelity & SampleOrigin)): string {
+/** Returns a summary's first line: the headline, or the lowest SQNR if there is no task metric, with the samples behind it. */
+export function describeHeadlineWithSamples(
+  fidelity: Fidelity & Partial<SampleOrigin>,
+  preparation?: Partial<InputPreparation>,
+): string {
+  // For a synthetic sample the headline already says that nothing was evaluated, and why.
+  const samples =
+    fidelity.on === SYNTHETIC
+      ? undefined
+      : { count: fidelity.samples, description: describeSamples(fidelity, preparation) };
+  const headline = describeHeadline(fidelity, samples);
+  if (headline) return headline;
   const sqnrs = selectMeasuredOutputs(fidelity.outputs).map(({ sqnr, worstTenth = sqnr }) =>
     Math.min(sqnr, worstTenth),
   );
-  const figures =
-    describeHeadline(fidelity) ?? (sqnrs.length ? `${formatDb(Math.min(...sqnrs))} SQNR` : 'no output to compare');
-  // `validate` cannot know which samples calibrated a model, and a synthetic sample gives no figures.
-  if (!('on' in fidelity) || fidelity.on === SYNTHETIC) return figures;
-  return `${figures}. Measured on ${describeSamples(fidelity)}`;
+  const error = sqnrs.length ? `${formatDb(Math.min(...sqnrs))} SQNR` : 'no output to compare';
+  return appendDetails(error, samples?.description);
 }
 
-const subjectOf = ({ outputs: [name] }: { outputs: string[] }): string => (name ? `"${name}"` : 'both towers');
+/** Names a head by its first output. Only the image-text match of a two-tower model, such as CLIP, has no output of its own. */
+const describeHead = ({ outputs: [name] }: { outputs: string[] }): string => (name ? `"${name}"` : 'both towers');
 
-/** The headline, the other answers, and how sure their kinds are. `flag` is the one that takes more samples. */
-export function describeAgreementLines(fidelity: Fidelity, flag: string): string[] {
-  const { answers } = fidelity;
-  const first = describeHeadlineWithSamples(fidelity);
-  if (fidelity.unearned) return [first];
-  if (!answers.each.length)
-    return [
-      first,
-      'No agreement is given, since the outputs are of no known kind. If they have one, name it with --task',
-    ];
-  const [worst, ...rest] = answers.each;
-  const others = rest.slice(0, MOST_NAMED).map((figures) => `${subjectOf(figures)}: ${describeAgreement(figures)}`);
-  const states = answers.uncounted.filter(({ meaning, sqnr }) => meaning === 'state' && sqnr !== null);
-  return [
-    first,
-    ...(rest.length
-      ? [`That is ${subjectOf(worst)}, the worst of ${formatCount(answers.each.length, 'answer')}`, ...others]
-      : []),
-    ...(states.length ? [`The state is judged by its own error: ${describeParts(states)}`] : []),
-    ...(answers.each.some(({ guessed }) => guessed)
-      ? ['The kind of answer is a guess from shapes and values. If it is wrong, name it with --task']
-      : []),
-    ...(needsMorePredictions(answers) ? [`To judge, give more samples with answers in them to ${flag}`] : []),
-  ];
+/**
+ * Returns the lines of the Agreement field: the headline, the other heads, and advice.
+ *
+ * @param samplesFlag The flag through which the user can give more evaluation samples.
+ */
+export function describeAgreementLines(
+  fidelity: Fidelity,
+  samplesFlag: string,
+  preparation?: Partial<InputPreparation>,
+): string[] {
+  const lines = [describeHeadlineWithSamples(fidelity, preparation)];
+  if (getUnreliableReason(fidelity)) return lines;
+  const { each: heads, uncounted: uncovered } = fidelity.answers;
+  if (!heads.length) return [...lines, 'No task was detected, so there is no task metric. Name one with --task'];
+
+  const [worstHead, ...otherHeads] = heads;
+  if (otherHeads.length) lines.push(`That is ${describeHead(worstHead)}, the worst of ${heads.length} heads`);
+  for (const head of otherHeads.slice(0, MAX_NAMED)) lines.push(`${describeHead(head)}: ${describeAgreement(head)}`);
+  const states = uncovered.filter(({ meaning, sqnr }) => meaning === 'state' && sqnr !== null);
+  if (states.length) lines.push(`The recurrent state is checked by its SQNR: ${describeUncovered(states)}`);
+  if (heads.some(({ guessed }) => guessed))
+    lines.push('The task is a guess from shapes and values. If it is wrong, name it with --task');
+  if (needsMorePredictions(fidelity.answers))
+    lines.push(`For a reliable figure, give ${samplesFlag} more samples on which the model predicts something`);
+  return lines;
 }

@@ -1,3 +1,5 @@
+/** Converts a model's input and its prediction on one sample to what a report shows: captions, shapes and data URLs. */
+
 import type { Feed } from '../backends/runtime/session.js';
 import { formatCount, formatPercent } from '../common/format.js';
 import { encodeWav } from '../data/audio/wav.js';
@@ -6,25 +8,52 @@ import { tensorToImage } from '../data/images/images.js';
 import type { OpenedData } from '../data/open.js';
 import type { Box, Mask, Point, Visualization } from '../evaluation/tasks/task.js';
 
-/** One model's answer, ready for a page. */
-export interface Drawn {
-  words: string;
-  boxes?: (Box & { name: string })[];
-  /** Keypoints and confident cells, as shares of the picture. */
-  marks?: { place: Point; label: number }[];
-  /** A picture to lay over the input, or to show in its place. */
-  overlay?: string;
-  picture?: string;
-  sound?: string;
+/** A dot on the input image. Its position is a fraction of the width and height, and its class selects its colour. */
+interface Dot {
+  position: Point;
+  label: number;
 }
 
-const SIDE = 320;
-const MOST_LISTED = 4;
-const MOST_BOXES = 40;
-const MOST_MARKS = 400;
-const MOST_TOKENS = 40;
-/** They stay apart for most kinds of colour blindness. */
-const COLOURS = [
+/** One model's prediction on one sample, ready for a page. */
+export interface DrawnPrediction {
+  caption: string;
+  /** Detections, each with its class name. */
+  boxes?: (Box & { name: string })[];
+  /** Keypoints, and the confident cells of a detector's raw output. */
+  dots?: Dot[];
+  /** A translucent mask to lay over the input. */
+  overlayUrl?: string;
+  /** An output image to show in place of the input. */
+  imageUrl?: string;
+  audioUrl?: string;
+}
+
+/** A preprocessed input image. The sizes are those of the model's input, in pixels. */
+export interface DrawnInput {
+  url: string;
+  height: number;
+  width: number;
+}
+
+/** What is needed to turn a prediction's ids and coordinates into names and positions. */
+export interface PredictionContext {
+  classNames?: readonly string[];
+  /** The height and width of the model's input image. */
+  imageSize?: readonly number[];
+  /** The token ids of the input text. */
+  inputTokenIds?: readonly number[];
+  decodeTokens?(ids: readonly number[]): string;
+}
+
+// These limits keep a report small and legible.
+const THUMBNAIL_PIXELS = 320;
+const MAX_CAPTION_ITEMS = 4;
+const MAX_BOXES = 40;
+const MAX_DOTS = 400;
+const MAX_TOKENS = 40;
+
+/** RGB colours that stay distinct for most kinds of colour blindness. */
+const CLASS_COLOURS = [
   [0, 158, 255],
   [255, 159, 0],
   [0, 200, 130],
@@ -32,111 +61,118 @@ const COLOURS = [
   [230, 110, 180],
   [213, 94, 0],
 ];
-const MASK_OPACITY = 150;
+/** A mask's alpha, from 0 to 255. */
+const MASK_ALPHA = 150;
+/** Coordinates that are all below this are normalized to 0..1, with room for overshoot. Otherwise they are in pixels. */
+export const MAX_NORMALIZED_COORDINATE = 2;
 
-export const colourOf = (label: number): number[] => COLOURS[Math.abs(label) % COLOURS.length];
+/** Returns the RGB colour of a class id. */
+export const getClassColour = (label: number): number[] => CLASS_COLOURS[Math.abs(label) % CLASS_COLOURS.length];
 
+/** Draws a sample's input tensor as an image. Returns undefined unless the samples are images. */
 export async function drawInput(
   feed: Feed,
   { preparation, imageInputName }: OpenedData,
-): Promise<{ url: string; height: number; width: number } | undefined> {
+): Promise<DrawnInput | undefined> {
   if (!preparation.preprocessing || imageInputName === undefined) return undefined;
-  const picture = tensorToImage(feed[imageInputName], preparation.preprocessing);
-  return { url: await encodeImageDataUrl(picture, SIDE), height: picture.height, width: picture.width };
+  const image = tensorToImage(feed[imageInputName], preparation.preprocessing);
+  return { url: await encodeImageDataUrl(image, THUMBNAIL_PIXELS), height: image.height, width: image.width };
 }
 
-const listed = (texts: readonly string[]): string =>
-  texts.slice(0, MOST_LISTED).join(', ') + (texts.length > MOST_LISTED ? ', …' : '');
-
-async function drawMask({ classes, height, width }: Mask): Promise<Drawn> {
-  const pixels = new Uint8Array(4 * classes.length);
-  let covered = 0;
-  for (const [at, label] of classes.entries()) {
+async function drawMask({ classes, height, width }: Mask): Promise<DrawnPrediction> {
+  const rgba = new Uint8Array(4 * classes.length);
+  let foregroundPixels = 0;
+  for (const [pixel, label] of classes.entries()) {
+    // Class 0 is the background, and stays transparent.
     if (!label) continue;
-    pixels.set([...colourOf(label - 1), MASK_OPACITY], 4 * at);
-    covered++;
+    rgba.set([...getClassColour(label - 1), MASK_ALPHA], 4 * pixel);
+    foregroundPixels++;
   }
   return {
-    words: `${formatPercent((100 * covered) / classes.length)} of the picture`,
-    overlay: await encodeImageDataUrl({ height, width, channels: 4, pixels }, SIDE),
+    caption: `${formatPercent((100 * foregroundPixels) / classes.length)} of the image`,
+    overlayUrl: await encodeImageDataUrl({ height, width, channels: 4, pixels: rgba }, THUMBNAIL_PIXELS),
   };
 }
 
-/** What turns an answer's numbers into a person's words. */
-export interface Legend {
-  classes?: readonly string[];
-  /** The height and width of the model's picture. */
-  size?: readonly number[];
-  /** The tokens of the model's text, and the way back from tokens to text. */
-  ids?: readonly number[];
-  decode?(ids: readonly number[]): string;
+const joinCaptionItems = (items: readonly string[]): string =>
+  items.slice(0, MAX_CAPTION_ITEMS).join(', ') + (items.length > MAX_CAPTION_ITEMS ? ', …' : '');
+
+/** Returns a class's short name. ImageNet's "n01440764 tench, Tinca tinca" becomes "tench". */
+function getClassName(label: number, { classNames }: PredictionContext): string {
+  return classNames?.[label]?.replace(/^n\d{8},? /, '').split(',')[0] ?? `class ${label}`;
 }
 
-const nameOf = (label: number, { classes }: Legend): string =>
-  classes?.[label]?.replace(/^n\d{8},? /, '').split(',')[0] ?? `class ${label}`;
+/** Spells out the class ids of a CTC text recognizer. */
+function describeCharacters(labels: readonly number[], { classNames: alphabet }: PredictionContext): string {
+  if (!alphabet) return `characters ${labels.join(' ')}`;
+  // Class 0 is the CTC blank, which an alphabet file usually does not list.
+  const firstLabel = alphabet[0] === '' ? 0 : 1;
+  return labels.map((label) => alphabet[label - firstLabel] ?? ' ').join('');
+}
 
-function wordsFor(answer: Visualization, naming: Legend): string | undefined {
-  const { classes, ids, decode } = naming;
-  const scored = answer.boxes ?? answer.cells;
+/** Quotes spans of the input text, such as named entities, each with its tag if it has one. */
+function describeTokenSpans(spans: NonNullable<Visualization['tokenSpans']>, context: PredictionContext): string {
+  const { inputTokenIds, decodeTokens } = context;
+  const quotes = spans.map(({ first, last, label }) => {
+    const text =
+      inputTokenIds && decodeTokens ? decodeTokens(inputTokenIds.slice(first, last + 1)) : `tokens ${first} to ${last}`;
+    return label === undefined ? text : `${text} (${getClassName(label, context)})`;
+  });
+  return quotes.slice(0, MAX_TOKENS).join(', ') || 'nothing';
+}
+
+/** Writes a prediction's caption. Returns undefined for one that has only a mask or an image. */
+function describePrediction(prediction: Visualization, context: PredictionContext): string | undefined {
+  const { boxes, cells, text, audio, characters, tokenSpans, tokens, classes, points, value } = prediction;
+  const scored = boxes ?? cells;
   if (scored) {
-    const found = listed(scored.map(({ label, score }) => `${nameOf(label, naming)} (${score.toFixed(2)})`));
-    return scored.length
-      ? `${formatCount(scored.length, answer.boxes ? 'detection' : 'confident score')}: ${found}`
-      : 'nothing';
+    if (!scored.length) return 'nothing';
+    const items = scored.map(({ label, score }) => `${getClassName(label, context)} (${score.toFixed(2)})`);
+    return `${formatCount(scored.length, boxes ? 'detection' : 'confident score')}: ${joinCaptionItems(items)}`;
   }
-  if (answer.text !== undefined) return answer.text.trim() || 'nothing';
-  if (answer.audio) return `${(answer.audio.wave.length / answer.audio.rate).toFixed(2)} s`;
-  if (answer.characters) {
-    // A file of characters does not list the blank that comes before them.
-    const first = classes?.[0] === '' ? 0 : 1;
-    return classes
-      ? answer.characters.map((label) => classes[label - first] ?? ' ').join('')
-      : `characters ${answer.characters.join(' ')}`;
-  }
-  if (answer.tokenSpans) {
-    const runs = answer.tokenSpans.map(({ first, last, label }) => {
-      const text = ids && decode ? decode(ids.slice(first, last + 1)) : `tokens ${first} to ${last}`;
-      return label === undefined ? text : `${text} (${nameOf(label, naming)})`;
-    });
-    return runs.slice(0, MOST_TOKENS).join(', ') || 'nothing';
-  }
-  if (answer.tokens)
-    return answer.tokens
-      .slice(0, MOST_TOKENS)
-      .map((id) => decode?.([id]) ?? id)
+  if (text !== undefined) return text.trim() || 'nothing';
+  if (audio) return `${(audio.wave.length / audio.rate).toFixed(2)} s`;
+  if (characters) return describeCharacters(characters, context);
+  if (tokenSpans) return describeTokenSpans(tokenSpans, context);
+  if (tokens)
+    return tokens
+      .slice(0, MAX_TOKENS)
+      .map((id) => context.decodeTokens?.([id]) ?? id)
       .join('·');
-  if (answer.classes) return listed(answer.classes.map((label) => nameOf(label, naming))) || 'nothing';
-  return answer.points ? formatCount(answer.points.length, 'keypoint') : answer.value?.toPrecision(4);
+  if (classes) return joinCaptionItems(classes.map((label) => getClassName(label, context))) || 'nothing';
+  return points ? formatCount(points.length, 'keypoint') : value?.toPrecision(4);
 }
 
-/** Pixels or shares, as shares. */
-export function asShares(points: readonly Point[], [height, width]: readonly number[] = [1, 1]): readonly Point[] {
-  return points.every(([x, y]) => x < 2 && y < 2) ? points : points.map(([x, y]) => [x / width, y / height]);
+/** Converts points in pixels to fractions of the image's width and height. Normalized points are returned as they are. */
+export function normalizePoints(
+  points: readonly Point[],
+  [height, width]: readonly number[] = [1, 1],
+): readonly Point[] {
+  const isNormalized = points.flat().every((coordinate) => coordinate < MAX_NORMALIZED_COORDINATE);
+  return isNormalized ? points : points.map(([x, y]) => [x / width, y / height]);
 }
 
-function marksOf(
-  { boxes = [], cells = [], points = [] }: Visualization,
-  { size }: Legend,
-): NonNullable<Drawn['marks']> {
-  const placed = (places: readonly Point[], label: number): NonNullable<Drawn['marks']> =>
-    asShares(places, size).map((place) => ({ place, label }));
+function listDots({ boxes = [], cells = [], points = [] }: Visualization, { imageSize }: PredictionContext): Dot[] {
+  const toDots = (keypoints: readonly Point[], label: number): Dot[] =>
+    normalizePoints(keypoints, imageSize).map((position) => ({ position, label }));
   return [
-    ...placed(points, 0),
-    ...boxes.slice(0, MOST_BOXES).flatMap((box) => placed(box.points ?? [], box.label)),
-    ...cells.flatMap(({ place, label }) => (place ? [{ place, label }] : [])),
-  ].slice(0, MOST_MARKS);
+    ...toDots(points, 0),
+    ...boxes.slice(0, MAX_BOXES).flatMap((box) => toDots(box.points ?? [], box.label)),
+    ...cells.flatMap(({ place, label }) => (place ? [{ position: place, label }] : [])),
+  ].slice(0, MAX_DOTS);
 }
 
-export async function drawAnswer(answer: Visualization, naming: Legend): Promise<Drawn> {
-  const mask = answer.mask && (await drawMask(answer.mask));
-  const marks = marksOf(answer, naming);
+/** Converts one model's prediction on one sample for a page. */
+export async function drawPrediction(prediction: Visualization, context: PredictionContext): Promise<DrawnPrediction> {
+  const { mask, image, audio, boxes } = prediction;
+  const drawnMask = mask && (await drawMask(mask));
+  const dots = listDots(prediction, context);
   return {
-    words: wordsFor(answer, naming) ?? mask?.words ?? '',
-    overlay: mask?.overlay,
-    picture: answer.image && (await encodeImageDataUrl(answer.image, SIDE)),
-    sound:
-      answer.audio && `data:audio/wav;base64,${encodeWav(answer.audio.wave, answer.audio.rate).toString('base64')}`,
-    boxes: answer.boxes?.slice(0, MOST_BOXES).map((box) => ({ ...box, name: nameOf(box.label, naming) })),
-    marks: marks.length ? marks : undefined,
+    caption: describePrediction(prediction, context) ?? drawnMask?.caption ?? '',
+    overlayUrl: drawnMask?.overlayUrl,
+    imageUrl: image && (await encodeImageDataUrl(image, THUMBNAIL_PIXELS)),
+    audioUrl: audio && `data:audio/wav;base64,${encodeWav(audio.wave, audio.rate).toString('base64')}`,
+    boxes: boxes?.slice(0, MAX_BOXES).map((box) => ({ ...box, name: getClassName(box.label, context) })),
+    dots: dots.length ? dots : undefined,
   };
 }

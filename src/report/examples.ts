@@ -1,3 +1,5 @@
+/** Runs both models again to collect what only an HTML report shows: the worst samples, and the error after each layer. */
+
 import { withSessions } from '../backends/runtime/session.js';
 import type { WorstSample } from '../common/api/measures.js';
 import type { Dataset } from '../data/dataset.js';
@@ -12,76 +14,91 @@ import { createNoiseSuppressor } from '../evaluation/output-schema/suppress-nois
 import { createHeadEvaluator } from '../evaluation/tasks/tasks.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { LayerEstimate } from '../quantization/allocation/selection/explain.js';
-import { type Drawn, drawAnswer, drawInput } from './draw-predictions.js';
+import { type DrawnInput, type DrawnPrediction, drawInput, drawPrediction } from './draw-predictions.js';
 
+/** A finished comparison of two models, from which a report's details are collected. */
 export interface ReportSources {
+  /** How the models' graphs are called on a sample. */
   callStyle: CallingConvention;
+  /** The evaluation samples. */
   data: Dataset;
-  /** Where that data came from. */
+  /** The opened files that `data` came from, which know their preprocessing and tokenizer. */
   source: OpenedData;
+  /** The comparison's results on `data`. */
   metrics: MetricAccumulator;
+  /** The model's class names. */
   classes?: readonly string[];
-  /** Known only for a model that we are quantizing. */
+  /** Each layer's predicted error and time. Known only for a model that Kenosis has just quantized. */
   shares?: LayerEstimate[];
-  /** Whether the choice of precision went by those. */
+  /** Whether mixed-precision selection used those estimates, as opposed to their being computed for the report. */
   chosenByShares?: boolean;
 }
 
-export interface ShownSample extends WorstSample {
-  /** What the models saw. */
-  input?: { url: string; height: number; width: number };
+/** One of the samples on which the models differ most, ready for a page. */
+export interface ReportExample extends WorstSample {
+  /** The preprocessed image, for an image sample. */
+  input?: DrawnInput;
+  /** The text, for a text sample. */
   text?: string;
-  /** FP32's and the other's. */
-  answers: Drawn[];
+  /** The FP32 model's prediction and then the quantized model's. Empty if the task has no visualization. */
+  predictions: DrawnPrediction[];
 }
 
-/** What only a report needs, and takes time to find. */
+/** The data that only a report needs, and that takes extra inference runs to collect. */
 export interface ReportDetails extends Pick<ReportSources, 'shares' | 'chosenByShares'> {
+  /** The measured SQNR after each layer. */
   layers: LayerError[];
-  worst: ShownSample[];
+  worst: ReportExample[];
 }
 
-type Pair = readonly [fp32: readonly Graph[], other: readonly Graph[]];
+/** The two models that are compared. Each is a list of graphs, such as an encoder and a decoder. */
+type ModelPair = readonly [fp32: readonly Graph[], quantized: readonly Graph[]];
 
-function showWorst(
-  pair: Pair,
-  { callStyle: calling, data, source, metrics: tally, classes }: ReportSources,
-): Promise<ShownSample[]> {
+function drawWorstSamples(pair: ModelPair, sources: ReportSources): Promise<ReportExample[]> {
+  const { callStyle, data, source, metrics, classes } = sources;
+  const [fp32Graphs] = pair;
   return withSessions(pair.flat(), {}, async (sessions) => {
-    const models = pair.map((graphs, at) => toLoadedParts(graphs, sessions.slice(at * graphs.length)));
-    const size = source.preparation.preprocessing?.size;
-    const { suppressNoise: quiet } = createNoiseSuppressor(pair[0][0]);
-    const shown: ShownSample[] = [];
-    for (const entry of findWorstSamples(tally)) {
-      const own = data.only(entry.sample);
-      const sample = await own.first();
-      const answers: Drawn[] = [];
+    const models = pair.map((graphs, index) => toLoadedParts(graphs, sessions.slice(index * graphs.length)));
+    const imageSize = source.preparation.preprocessing?.size;
+    // A speech synthesizer's own random noise would otherwise hide the quantization error.
+    const { suppressNoise } = createNoiseSuppressor(fp32Graphs[0]);
+    const examples: ReportExample[] = [];
+    for (const worstSample of findWorstSamples(metrics)) {
+      const dataset = data.only(worstSample.sample);
+      const sample = await dataset.first();
+      const context = {
+        classNames: classes,
+        imageSize,
+        inputTokenIds: source.readTokenIds?.(sample.feed),
+        decodeTokens: source.decode,
+      };
+      const predictions: DrawnPrediction[] = [];
       for (const model of models) {
-        const [example] = splitIntoExamples(
-          sample,
-          await calling.createCaller(model, own)({ ...sample, feed: quiet(sample.feed) }),
-        );
-        // The first answer's parts win over those of any other.
-        const parts = tally.use.heads
+        const callModel = callStyle.createCaller(model, dataset);
+        const [outputs] = splitIntoExamples(sample, await callModel({ ...sample, feed: suppressNoise(sample.feed) }));
+        // The task heads' visualizations are merged into one. They are reversed so that the first head wins any overlap.
+        const visualizations = metrics.schema.heads
           .toReversed()
-          .flatMap((answer) => createHeadEvaluator(answer).visualize?.(example, size) ?? []);
-        const naming = { classes, size, decode: source.decode, ids: source.readTokenIds?.(sample.feed) };
-        if (parts.length) answers.push(await drawAnswer(Object.assign({}, ...parts), naming));
+          .flatMap((head) => createHeadEvaluator(head).visualize?.(outputs, imageSize) ?? []);
+        if (visualizations.length)
+          predictions.push(await drawPrediction(Object.assign({}, ...visualizations), context));
       }
-      shown.push({ ...entry, answers, text: own.texts.at(0), input: await drawInput(sample.feed, source) });
+      const input = await drawInput(sample.feed, source);
+      examples.push({ ...worstSample, predictions, text: dataset.texts.at(0), input });
     }
-    return shown;
+    return examples;
   });
 }
 
-/** Layers are compared in the first part, which reads the samples. */
-export async function collectReportDetails(pair: Pair, comparing: ReportSources): Promise<ReportDetails> {
-  const [[fp32], [other]] = pair;
-  const { feed } = await comparing.data.first();
+/** Collects a report's details. Layers are compared only in a model's first graph, and only if the samples feed it directly. */
+export async function collectReportDetails(pair: ModelPair, sources: ReportSources): Promise<ReportDetails> {
+  const [[fp32], [quantized]] = pair;
+  const { data, shares, chosenByShares } = sources;
+  const { feed } = await data.first();
   return {
-    worst: await showWorst(pair, comparing),
-    layers: feedsAllInputs(feed, fp32) ? await measureLayerErrors(fp32, other, comparing.data) : [],
-    shares: comparing.shares,
-    chosenByShares: comparing.chosenByShares,
+    worst: await drawWorstSamples(pair, sources),
+    layers: feedsAllInputs(feed, fp32) ? await measureLayerErrors(fp32, quantized, data) : [],
+    shares,
+    chosenByShares,
   };
 }

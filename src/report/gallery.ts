@@ -1,71 +1,93 @@
+/** Renders a report's gallery: one card for each of the worst samples, with both models' predictions side by side. */
+
 import { basename } from 'node:path';
 import { formatDb } from '../common/format.js';
 import type { Point } from '../evaluation/tasks/task.js';
-import { asShares, colourOf, type Drawn } from './draw-predictions.js';
-import type { ShownSample } from './examples.js';
+import {
+  type DrawnInput,
+  type DrawnPrediction,
+  getClassColour,
+  MAX_NORMALIZED_COORDINATE,
+  normalizePoints,
+} from './draw-predictions.js';
+import type { ReportExample } from './examples.js';
 import { type Content, type Html, html } from './html.js';
 
-type Input = NonNullable<ShownSample['input']>;
+type NamedBox = NonNullable<DrawnPrediction['boxes']>[number];
 
-const MODELS = ['FP32', 'INT8'];
-/** A line of text is shown above the other, since two would not fit side by side. */
-const WIDE = 2.5;
+/** The labels of a card's two predictions, in order. */
+const MODEL_LABELS = ['FP32', 'INT8'];
+/** Wider images, such as lines of text, are stacked, since two would not fit side by side. */
+const MAX_SIDE_BY_SIDE_ASPECT_RATIO = 2.5;
+const MAX_TEXT_CHARACTERS = 300;
+/** A dot's radius as a fraction of the image's width. */
+const DOT_RADIUS_FRACTION = 1 / 70;
 
-function boxOn({ height, width }: Input, { corners, label, name }: NonNullable<Drawn['boxes']>[number]): Html {
-  const inShares = corners.every((corner) => corner < 2);
-  const [left, top, right, bottom] = corners.map((corner, i) =>
-    Math.max(0, Math.min(100, (100 * corner) / (inShares ? 1 : i % 2 ? height : width))),
+const toCssColour = (label: number): string => `rgb(${getClassColour(label).join(' ')})`;
+
+/** Renders an axis-aligned box over the input image, clipped to its edges. */
+function renderBox({ height, width }: DrawnInput, { corners, label, name }: NamedBox): Html {
+  const isNormalized = corners.every((coordinate) => coordinate < MAX_NORMALIZED_COORDINATE);
+  const extents = isNormalized ? [1, 1, 1, 1] : [width, height, width, height];
+  const [left, top, right, bottom] = corners.map((coordinate, index) =>
+    Math.max(0, Math.min(100, (100 * coordinate) / extents[index])),
   );
-  const place = `left:${left.toFixed(1)}%;top:${top.toFixed(1)}%;width:${(right - left).toFixed(1)}%;height:${(bottom - top).toFixed(1)}%`;
-  return html`<div class="box" style="${place};--colour:${rgb(label)}"><span>${name}</span></div>`;
+  const position = `left:${left.toFixed(1)}%;top:${top.toFixed(1)}%;width:${(right - left).toFixed(1)}%;height:${(bottom - top).toFixed(1)}%`;
+  return html`<div class="box" style="${position};--colour:${toCssColour(label)}"><span>${name}</span></div>`;
 }
 
-const rgb = (label: number): string => `rgb(${colourOf(label).join(' ')})`;
-
-/** Points and turned boxes, in the picture's own pixels. */
-function drawingOn({ height, width }: Input, { boxes = [], marks = [] }: Partial<Drawn>): Content {
-  const inPixels = ([x, y]: Point): string[] => [(x * width).toFixed(1), (y * height).toFixed(1)];
-  const outlines = boxes.flatMap(({ outline, label }) =>
-    outline
-      ? html`<polygon points="${asShares(outline, [height, width]).map(inPixels).join(' ')}" stroke="${rgb(label)}"/>`
-      : [],
-  );
-  const dots = marks.map(({ place, label }) => {
-    const [x, y] = inPixels(place);
-    return html`<circle cx="${x}" cy="${y}" r="${(width / 70).toFixed(1)}" fill="${rgb(label)}"/>`;
+/** Renders dots and rotated boxes as an SVG over the input image. */
+function renderShapes({ height, width }: DrawnInput, { boxes = [], dots = [] }: Partial<DrawnPrediction>): Content {
+  const toPixels = ([x, y]: Point): string[] => [(x * width).toFixed(1), (y * height).toFixed(1)];
+  const polygons = boxes.flatMap(({ outline, label }) => {
+    if (!outline) return [];
+    const points = normalizePoints(outline, [height, width]).map(toPixels).join(' ');
+    return html`<polygon points="${points}" stroke="${toCssColour(label)}"/>`;
   });
-  return (
-    outlines.length + dots.length > 0 &&
-    html`<svg class="overlay" viewBox="0 0 ${width} ${height}">${outlines}${dots}</svg>`
-  );
+  const circles = dots.map(({ position, label }) => {
+    const [x, y] = toPixels(position);
+    return html`<circle cx="${x}" cy="${y}" r="${(width * DOT_RADIUS_FRACTION).toFixed(1)}" fill="${toCssColour(label)}"/>`;
+  });
+  if (!polygons.length && !circles.length) return undefined;
+  return html`<svg class="overlay" viewBox="0 0 ${width} ${height}">${polygons}${circles}</svg>`;
 }
 
-function scene(input: Input | undefined, drawn: Partial<Drawn> = {}): Content {
-  const { boxes = [], overlay, picture } = drawn;
-  const url = picture ?? input?.url ?? overlay;
-  const above = input && [
-    overlay && html`<img class="overlay" src="${overlay}" alt="">`,
-    boxes.filter(({ outline }) => !outline).map((box) => boxOn(input, box)),
-    drawingOn(input, drawn),
+/** Renders the input image, or the predicted one, with a prediction's mask, boxes and dots on top. */
+function renderImage(input: DrawnInput | undefined, prediction: Partial<DrawnPrediction> = {}): Content {
+  const { boxes = [], overlayUrl, imageUrl } = prediction;
+  const url = imageUrl ?? input?.url ?? overlayUrl;
+  const overlays = input && [
+    overlayUrl && html`<img class="overlay" src="${overlayUrl}" alt="">`,
+    boxes.filter(({ outline }) => !outline).map((box) => renderBox(input, box)),
+    renderShapes(input, prediction),
   ];
-  return url && html`<div class="scene"><img src="${url}" alt="">${above}</div>`;
+  return url && html`<div class="scene"><img src="${url}" alt="">${overlays}</div>`;
 }
 
-const LONGEST_TEXT = 300;
-const shortened = (text: string): string => (text.length > LONGEST_TEXT ? `${text.slice(0, LONGEST_TEXT)}…` : text);
-
-function card({ sample, sqnr, input, text, answers }: ShownSample): Html {
-  const drawnOn = answers.some(({ boxes, marks, overlay, picture }) => boxes ?? marks ?? overlay ?? picture);
-  const differs = answers[0]?.words !== answers[1]?.words && !drawnOn;
-  const sides = answers.map(
-    (answer, i) =>
-      html`<div>${drawnOn && scene(input, answer)}<p class="${i > 0 && differs && 'bad'}"><b>${MODELS[i]}</b> ${answer.words}</p>${answer.sound && html`<audio controls src="${answer.sound}"></audio>`}</div>`,
-  );
-  const wide = input ? input.width > WIDE * input.height : answers.some(({ sound }) => sound);
-  const body = drawnOn ? sides : [scene(input), html`<div>${sides}</div>`];
-  return html`<figure><figcaption>${basename(sample)}, ${formatDb(sqnr)}</figcaption>${text && html`<p>${shortened(text)}</p>`}<div class="sides${(wide || (!input && !drawnOn)) && ' stacked'}">${body}</div></figure>`;
+function truncate(text: string): string {
+  return text.length > MAX_TEXT_CHARACTERS ? `${text.slice(0, MAX_TEXT_CHARACTERS)}…` : text;
 }
 
-export function gallery(worst: readonly ShownSample[]): Html {
-  return html`<div class="gallery">${worst.map(card)}</div>`;
+/** Renders one sample. Predictions that are drawn get an image each. Those that are only text share the input image. */
+function renderCard({ sample, sqnr, input, text, predictions }: ReportExample): Html {
+  const isDrawn = predictions.some(({ boxes, dots, overlayUrl, imageUrl }) => boxes ?? dots ?? overlayUrl ?? imageUrl);
+  const [fp32, quantized] = predictions;
+  const hasChangedCaption = !isDrawn && fp32?.caption !== quantized?.caption;
+  const sides = predictions.map((prediction, index) => {
+    const isFlagged = hasChangedCaption && prediction === quantized;
+    const caption = html`<p class="${isFlagged && 'bad'}"><b>${MODEL_LABELS[index]}</b> ${prediction.caption}</p>`;
+    const player = prediction.audioUrl && html`<audio controls src="${prediction.audioUrl}"></audio>`;
+    return html`<div>${isDrawn && renderImage(input, prediction)}${caption}${player}</div>`;
+  });
+  const body = isDrawn ? sides : [renderImage(input), html`<div>${sides}</div>`];
+  const isStacked = input
+    ? input.width > MAX_SIDE_BY_SIDE_ASPECT_RATIO * input.height
+    : !isDrawn || predictions.some(({ audioUrl }) => audioUrl);
+  const title = html`<figcaption>${basename(sample)}, ${formatDb(sqnr)}</figcaption>`;
+  return html`<figure>${title}${text && html`<p>${truncate(text)}</p>`}<div class="sides${isStacked && ' stacked'}">${body}</div></figure>`;
+}
+
+/** Renders the cards of these samples in a grid. */
+export function renderGallery(examples: readonly ReportExample[]): Html {
+  return html`<div class="gallery">${examples.map(renderCard)}</div>`;
 }

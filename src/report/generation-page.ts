@@ -1,60 +1,67 @@
+/** Renders the HTML report of a model that generates text, for both `quantize` and `validate`. */
+
 import type { Continuation, Fidelity } from '../common/api/measures.js';
-import type { ThresholdCheck, ValidateResult } from '../common/api/results.js';
+import type { ThresholdCheck } from '../common/api/results.js';
 import { formatBytes, formatCount, formatMs } from '../common/format.js';
 import { MIN_NEUTRAL_SPEEDUP } from '../evaluation/speed/latency.js';
 import type { TimedPhase } from '../models/protocols/timing.js';
-import { describeAgreementLines } from './agreement.js';
-import { bars } from './figures.js';
-import { html, note, page, section, table } from './html.js';
-import { alarms, outcome, verdict } from './pages.js';
+import { type Bar, renderBarChart } from './charts.js';
+import { html, renderHtmlTable, renderNote, renderPage, renderSection } from './html.js';
+import { describeOutcome, renderAgreementNotes, renderHeadline, renderWarnings } from './page-sections.js';
 import { createFidelityTable, describeCheck, getModelName } from './tables.js';
 
-type Described = ValidateResult['fp32'];
+interface ModelFileInfo {
+  path: string | null;
+  bytes: number;
+}
 
-/** The report on a model that generates text. */
+function createBars(fp32Value: number, quantizedValue: number): Bar[] {
+  return [
+    { label: 'FP32', value: fp32Value },
+    { label: 'INT8', value: quantizedValue, isHighlighted: true },
+  ];
+}
+
+/** The quantized model's latency is derived from its speed-up, so that the bars show exactly that ratio. */
+function createLatencyBars({ latencies: [fp32, quantized] }: TimedPhase): Bar[] {
+  return createBars(fp32.medianMs, fp32.medianMs / quantized.speedup);
+}
+
+/** Renders the report. Its headline has the speed-up of one decode step. */
 export function renderGenerationPage(
   { fidelity, warnings, checks = [] }: { fidelity: Fidelity; warnings: string[]; checks?: ThresholdCheck[] },
-  fp32: Described,
-  int8: Described,
+  fp32: ModelFileInfo,
+  quantized: ModelFileInfo,
   [decode, prefill]: readonly TimedPhase[],
   continuations: readonly Continuation[],
 ): Uint8Array {
-  const pair = (theirs: number, ours: number): Parameters<typeof bars>[1] => [
-    { label: 'FP32', value: theirs, ours: false },
-    { label: 'INT8', value: ours, ours: true },
-  ];
-  const timesOf = ({ latencies: [before, after] }: TimedPhase): Parameters<typeof bars>[1] =>
-    pair(before.medianMs, before.medianMs / after.speedup);
   const [, { speedup }] = decode.latencies;
-  const failed = checks.filter(({ passed }) => !passed).map((check) => `Failed: ${describeCheck(check)}.`);
+  const outcome = describeOutcome({ speedup, sizeRatio: quantized.bytes / fp32.bytes }, fidelity);
+  const failures = checks.filter(({ passed }) => !passed).map((check) => `Failed: ${describeCheck(check)}.`);
+  // A model that reads audio or an image has an encoder pass in place of a prompt.
+  const prefillTitle = prefill.tokens ? `Prefill of ${formatCount(prefill.tokens, 'token')}` : 'Encoding one sample';
   const charts = [
-    bars('One decode step, on one thread', timesOf(decode), formatMs),
-    bars(
-      prefill.tokens ? `Prefill of ${formatCount(prefill.tokens, 'token')}` : 'Encoding one sample',
-      timesOf(prefill),
-      formatMs,
-    ),
-    bars('Size of the graphs', pair(fp32.bytes, int8.bytes), formatBytes),
+    renderBarChart('One decode step, on one thread', createLatencyBars(decode), formatMs),
+    renderBarChart(prefillTitle, createLatencyBars(prefill), formatMs),
+    renderBarChart('Size of the graphs', createBars(fp32.bytes, quantized.bytes), formatBytes),
   ];
-  return page(`Kenosis: ${getModelName(int8)} against ${getModelName(fp32)}`, [
-    verdict(outcome(speedup, int8.bytes / fp32.bytes, fidelity), speedup < MIN_NEUTRAL_SPEEDUP || failed.length > 0),
-    describeAgreementLines(fidelity, '--eval').slice(1).map(note),
-    alarms([...failed, ...warnings]),
-    section('Latency and size', html`<div class="columns">${charts}</div>`),
-    section(
-      'What each model writes',
-      note('Each takes its own top token every time, so one changed token can change all that follow.'),
-      table([
-        ['Prompt', 'FP32', 'INT8'],
-        ...continuations.map((shown) =>
-          [shown.prompt, shown.fp32, shown.int8].map((text) => text.replaceAll('\n', '↵')),
-        ),
-      ]),
+  const generatedRows = continuations.map((texts) =>
+    [texts.prompt, texts.fp32, texts.int8].map((text) => text.replaceAll('\n', '↵')),
+  );
+  return renderPage(`Kenosis: ${getModelName(quantized)} against ${getModelName(fp32)}`, [
+    renderHeadline(outcome, speedup < MIN_NEUTRAL_SPEEDUP || failures.length > 0),
+    renderAgreementNotes(fidelity, '--eval'),
+    renderWarnings([...failures, ...warnings]),
+    renderSection('Latency and size', html`<div class="columns">${charts}</div>`),
+    renderSection(
+      'Generated text',
+      renderNote('Both models decode greedily, so one changed token can change all that follow.'),
+      renderHtmlTable([['Prompt', 'FP32', 'INT8'], ...generatedRows]),
     ),
-    section(
+    renderSection(
       'Fidelity',
-      note("Under teacher forcing: both models read FP32's tokens."),
-      table(createFidelityTable(fidelity)),
+      renderNote("Under teacher forcing: both models read FP32's tokens."),
+      renderHtmlTable(createFidelityTable(fidelity)),
     ),
   ]);
 }

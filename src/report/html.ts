@@ -1,39 +1,47 @@
+/** A small HTML templating layer that escapes by default, and the reports' page frame and style sheet. */
+
 import { escapeControlCharacters } from '../common/format.js';
 import { stripFolders } from './strip-folders.js';
-import type { Table } from './tables.js';
+import { isNumericColumn, type Table } from './tables.js';
 
-/** Markup that is safe to insert. Only `html` makes it, so every plain string gets escaped. */
+/** Markup that is safe to insert. Only the `html` tag creates it, so every plain string gets escaped. */
 export class Html {
   constructor(readonly markup: string) {}
 }
 
+/** What a template can interpolate. False, null and undefined render as nothing, so `condition && content` works. */
 export type Content = Html | string | number | false | null | undefined | readonly Content[];
 
-function render(content: Content): string {
+function toMarkup(content: Content): string {
   if (content instanceof Html) return content.markup;
-  if (Array.isArray(content)) return content.map(render).join('');
+  if (Array.isArray(content)) return content.map(toMarkup).join('');
   if (content === false || content === null || content === undefined) return '';
   return escapeControlCharacters(String(content)).replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
 }
 
+/** The template tag that builds markup. It escapes each interpolated value that is not already `Html`. */
 export function html(strings: TemplateStringsArray, ...values: Content[]): Html {
-  return new Html(strings.reduce((markup, text, index) => markup + render(values[index - 1]) + text));
+  return new Html(strings.reduce((markup, text, index) => markup + toMarkup(values[index - 1]) + text));
 }
 
-export function section(title: string, ...content: Content[]): Html {
+/** Renders a section under a heading. */
+export function renderSection(title: string, ...content: Content[]): Html {
   return html`<section><h2>${title}</h2>${content}</section>`;
 }
 
-export function note(text: string): Html {
+/** Renders a paragraph of small print. Any path in it loses its folders. */
+export function renderNote(text: string): Html {
   return html`<p class="note">${stripFolders(text)}</p>`;
 }
 
-export function table([header, ...rows]: Table): Html {
-  const kind = (column: number): string =>
-    column && rows.every((row) => /^[-–\d]/.test(row[column])) ? 'figure' : 'words';
-  const line = (row: string[]): Html =>
-    html`<tr>${row.map((cell, i) => html`<td class="${kind(i)}">${cell}</td>`)}</tr>`;
-  return html`<div class="scroll"><table><tr>${header.map((cell, i) => html`<th class="${kind(i)}">${cell}</th>`)}</tr>${rows.map(line)}</table></div>`;
+/** Renders a table that scrolls sideways on a narrow screen. */
+export function renderHtmlTable(table: Table): Html {
+  const [header, ...rows] = table;
+  const classes = header.map((_, column) => (isNumericColumn(table, column) ? 'number' : 'text'));
+  const headerCells = header.map((cell, column) => html`<th class="${classes[column]}">${cell}</th>`);
+  const renderRow = (row: string[]): Html =>
+    html`<tr>${row.map((cell, column) => html`<td class="${classes[column]}">${cell}</td>`)}</tr>`;
+  return html`<div class="scroll"><table><tr>${headerCells}</tr>${rows.map(renderRow)}</table></div>`;
 }
 
 const STYLE = html`
@@ -47,22 +55,22 @@ body { margin: 0 auto; max-width: 58rem; padding: 2rem 1rem; background: var(--p
 h1 { font-size: 1rem; font-weight: 500; color: var(--dim); margin: 0; }
 h2 { font-size: 1.15rem; margin: 2.25rem 0 .5rem; }
 h3 { font-size: .9rem; color: var(--dim); margin: .5rem 0 .25rem; }
-.verdict { font-size: clamp(1.25rem, 4vw, 1.7rem); font-weight: 600; line-height: 1.3; margin: .5rem 0 1rem; }
-.verdict.bad { color: var(--bad); }
+.headline { font-size: clamp(1.25rem, 4vw, 1.7rem); font-weight: 600; line-height: 1.3; margin: .5rem 0 1rem; }
+.headline.bad { color: var(--bad); }
 .note, figcaption, footer { color: var(--dim); font-size: .875rem; }
 footer { margin-top: 2.5rem; }
 .columns { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(18rem, 100%), 1fr)); gap: .5rem 2rem; }
 .bars { display: grid; grid-template-columns: auto 1fr auto; gap: .4rem .75rem; align-items: center; white-space: nowrap; }
 .bar { height: 1.1rem; min-width: 2px; border-radius: 2px; background: var(--plain); }
-.bar.ours { background: var(--accent); }
+.bar.highlighted { background: var(--accent); }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; width: 100%; font-size: .925rem; margin-bottom: 1rem; }
 th, td { text-align: left; padding: .35rem .75rem .35rem 0; border-bottom: 1px solid var(--rule); vertical-align: top; }
 th { color: var(--dim); font-weight: 500; overflow-wrap: normal; vertical-align: bottom; }
-td.words { min-width: 5.5rem; }
-.figure { text-align: right; font-variant-numeric: tabular-nums; }
-td.figure { white-space: nowrap; }
-@media (max-width: 30rem) { table { font-size: .75rem; } th, td { padding-right: .3rem; } td.words { min-width: 2.75rem; } }
+td.text { min-width: 5.5rem; }
+.number { text-align: right; font-variant-numeric: tabular-nums; }
+td.number { white-space: nowrap; }
+@media (max-width: 30rem) { table { font-size: .75rem; } th, td { padding-right: .3rem; } td.text { min-width: 2.75rem; } }
 svg { display: block; width: 100%; overflow: visible; font-size: 12px; fill: var(--dim); }
 svg .rule { stroke: var(--rule); }
 svg .trend { stroke: var(--plain); stroke-width: 1.5; }
@@ -77,7 +85,7 @@ svg .float, .key.float { fill: var(--float); background: var(--float); }
 svg .region { fill: var(--shade); shape-rendering: crispEdges; }
 .key { display: inline-block; width: .7em; height: .7em; border-radius: 2px; }
 .key + .key { margin-left: 1em; }
-.alarm { margin: .75rem 0; padding: .5rem .75rem; border-left: 4px solid var(--bad); background: var(--card); }
+.warning { margin: .75rem 0; padding: .5rem .75rem; border-left: 4px solid var(--bad); background: var(--card); }
 .bad { color: var(--bad); }
 .gallery { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)); gap: 1rem 2rem; }
 figure { margin: 0; }
@@ -94,8 +102,8 @@ figure { margin: 0; }
   color: #000; background: var(--colour); }
 `;
 
-/** The page has no script, and its policy forbids one, and any request. */
-export function page(title: string, body: Content): Uint8Array {
+/** Renders a self-contained page as UTF-8. Its content security policy forbids scripts and network requests. */
+export function renderPage(title: string, body: Content): Uint8Array {
   return Buffer.from(
     html`<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">

@@ -1,227 +1,141 @@
-import type { Fidelity, FloatLayer, Latency } from '../common/api/measures.js';
-import type { AblateResult, InputPreparation, QuantizeResult, ValidateResult } from '../common/api/results.js';
-import {
-  describeKernels,
-  describePreparation,
-  describeSamples,
-  formatBytes,
-  formatCount,
-  formatDb,
-  formatMs,
-  formatPercent,
-  formatRatio,
-} from '../common/format.js';
-import { sum } from '../common/math.js';
-import { VERSION } from '../common/version.js';
+/** Renders the HTML reports of `quantize`, `ablate` and `validate`. A model that generates text has its own, in `generation-page.ts`. */
+
+import type { FloatLayer, Latency } from '../common/api/measures.js';
+import type { AblateResult, QuantizeResult, RunSummary, ValidateResult } from '../common/api/results.js';
+import { formatCount, formatPercent } from '../common/format.js';
 import { findBrokenOutput } from '../evaluation/fidelity/error-summary.js';
 import { MIN_NEUTRAL_SPEEDUP } from '../evaluation/speed/latency.js';
-import type { LayerEstimate } from '../quantization/allocation/selection/explain.js';
-import { describeAgreementLines, describeHeadlineWithSamples } from './agreement.js';
+import { renderPlacementDiagram } from './charts.js';
+import { describeCalibration, describeLayers, describeSamples } from './describe.js';
 import type { ReportDetails } from './examples.js';
-import { bars, errorPlot, layerStrip, placementDrawing } from './figures.js';
-import { gallery } from './gallery.js';
-import { type Content, type Html, html, note, page, section, table } from './html.js';
-import { stripFolders } from './strip-folders.js';
+import { type Content, html, renderHtmlTable, renderNote, renderPage, renderSection } from './html.js';
 import {
-  createAblationTables,
-  createFidelityTable,
-  createFloatLayerTable,
-  describeAblation,
-  describeCheck,
-  getModelName,
-} from './tables.js';
+  describeOutcome,
+  renderAccumulatedError,
+  renderAgreementNotes,
+  renderFloatLayers,
+  renderFooter,
+  renderHeadline,
+  renderLayerSensitivity,
+  renderSpeedAndSize,
+  renderWarnings,
+  renderWorstSamples,
+} from './page-sections.js';
+import { createAblationTables, createFidelityTable, describeAblation, describeCheck, getModelName } from './tables.js';
 
-const LISTED = 8;
-
-export function verdict(text: string, bad: boolean): Html {
-  return html`<p class="verdict${bad && ' bad'}">${text}</p>`;
-}
-
-/** The answers first, since they are what a user can least afford to lose. */
-export function outcome(speedup: number, sizeRatio: number, fidelity: Fidelity): string {
-  const kept = describeHeadlineWithSamples(fidelity);
-  const speed =
-    speedup < MIN_NEUTRAL_SPEEDUP
-      ? `Slower than FP32 (${formatRatio(speedup)} its speed)`
-      : `${formatRatio(speedup)} as fast as FP32`;
-  return `${kept[0].toUpperCase()}${kept.slice(1)}. ${speed}, at ${(100 * sizeRatio).toFixed(0)} % of the size.`;
-}
-
-export function alarms(texts: readonly string[]): Content {
-  const more = texts.length > LISTED ? [`And ${texts.length - LISTED} more warnings.`] : [];
-  return [...texts.slice(0, LISTED), ...more].map((text) => html`<p class="alarm">${stripFolders(text)}</p>`);
-}
-
-/** Each time is FP32's over that model's speed-up, so that the bars show the very ratio that the verdict states. */
-function speedAndSize(fp32Ms: number, models: [label: string, speedup: number, bytes: number][]): Html {
-  const latencies = models.map(([label, speedup], i) => ({ label, value: fp32Ms / speedup, ours: i === 1 }));
-  const sizes = models.map(([label, , bytes], i) => ({ label, value: bytes, ours: i === 1 }));
-  return section(
-    'Latency and size',
-    html`<div class="columns">${bars('Latency on one thread', latencies, formatMs)}${bars('File size', sizes, formatBytes)}</div>`,
+/** Renders the per-layer sections and the footer, with which the reports of `quantize` and `ablate` end. */
+function renderLayerSections(summary: RunSummary, details: ReportDetails): Content {
+  const sourceLayersInFloat = summary.layers.flatMap(({ name, operator, reason }) =>
+    reason ? { name, operator, reason } : [],
   );
-}
-
-function alongTheNetwork(shares: readonly LayerEstimate[], chosenByShares = false): Content {
-  const weight = chosenByShares
-    ? 'The choice of precision went by these.'
-    : 'They were made for this page, and had no part in the choice of precision.';
-  const errors = sum(shares.map(({ error }) => error)) || 1;
-  const time = sum(shares.map(({ nanoseconds }) => nanoseconds)) || 1;
-  const rows = shares
-    .toSorted((a, b) => b.error - a.error)
-    .slice(0, LISTED)
-    .map(({ name, integer, error, nanoseconds }) => [
-      name,
-      integer ? 'integers' : 'float',
-      formatPercent((100 * error) / errors),
-      formatPercent((100 * nanoseconds) / time),
-    ]);
-  return section(
-    'Along the network',
-    note(
-      `Estimates for each layer by itself: what it would add to the error at the outputs if all ran in integers, and its time as written. ${weight}`,
-    ),
-    layerStrip(shares),
-    table([['Largest errors', 'Runs in', 'Error', 'Time'], ...rows]),
-  );
-}
-
-function accumulatedError({ layers, shares }: ReportDetails, floatLayers: readonly FloatLayer[]): Content {
-  const title = 'Error as it builds up';
-  if (!layers.length)
-    return section(
-      title,
-      note('The two models share no inner tensor names, so the error cannot be followed through them.'),
-    );
-  const inFloat = new Set(floatLayers.map(({ name }) => name));
-  const contrast = shares
-    ? ' A dip here matters only if the later layers pass it on, so it need not be a large error above.'
-    : '';
-  const falls = layers
-    .slice(1)
-    .map(({ name, sqnr }, i) => ({ name, sqnr, fall: layers[i].sqnr - sqnr }))
-    .filter(({ name, fall }) => fall > 0 && !inFloat.has(name))
-    .sort((a, b) => b.fall - a.fall)
-    .map(({ name, sqnr, fall }) => [name, formatDb(fall), formatDb(sqnr)]);
-  return section(
-    title,
-    note(
-      `Measured SQNR of each layer's result, with all the error that came before it. Higher is better, and layers in float are amber.${contrast}`,
-    ),
-    errorPlot(layers, inFloat),
-    !shares && falls.length > 0 && table([['Largest falls in integers', 'Fall', 'SQNR'], ...falls.slice(0, LISTED)]),
-  );
-}
-
-function worstOnes({ worst }: ReportDetails): Html {
-  const seen = worst.some(({ input }) => input) ? ' Each picture is what the model saw, after preprocessing.' : '';
-  return section(
-    'Samples that disagree most',
-    note(`Changed answers come first, then the largest errors in the numbers.${seen}`),
-    gallery(worst),
-  );
-}
-
-function details(exhibits: ReportDetails, floatLayers: readonly FloatLayer[], preparation: InputPreparation): Content {
-  const listed = html`<details${floatLayers.length <= LISTED && ' open'}><summary>${formatCount(floatLayers.length, 'layer')}</summary>${table(createFloatLayerTable(floatLayers))}</details>`;
-  const made = describePreparation(preparation).map((line) => html`${stripFolders(line)}<br>`);
   return [
-    exhibits.shares?.length ? alongTheNetwork(exhibits.shares, exhibits.chosenByShares) : undefined,
-    accumulatedError(exhibits, floatLayers),
-    section('What stayed in float', floatLayers.length ? listed : note('No Conv, Gemm or MatMul.')),
-    html`<footer>Preprocessing: ${made}Kenosis ${VERSION}. Times are from the machine that wrote this page.</footer>`,
+    renderLayerSensitivity(details),
+    renderAccumulatedError(details, summary.floatLayers),
+    renderFloatLayers(sourceLayersInFloat),
+    renderFooter(summary),
   ];
 }
 
-export function renderQuantizePage(result: QuantizeResult, exhibits: ReportDetails): Uint8Array {
-  const { source, output, speed, fidelity, kernels } = result;
-  return page(`Kenosis: ${getModelName(source)} quantized`, [
-    verdict(
-      outcome(speed.speedup, output.bytes / source.bytes, fidelity),
-      speed.speedup < MIN_NEUTRAL_SPEEDUP || findBrokenOutput(fidelity.answers) !== undefined,
-    ),
-    describeAgreementLines(fidelity, '--eval').slice(1).map(note),
-    alarms([
-      ...result.warnings,
-      ...(speed.slowerBecause ? [`Largest cause of the slowness: ${speed.slowerBecause}.`] : []),
+/** Renders the report of `quantize`. */
+export function renderQuantizePage(result: QuantizeResult, details: ReportDetails): Uint8Array {
+  const { source, output, speed, fidelity } = result;
+  const outcome = describeOutcome({ speedup: speed.speedup, sizeRatio: output.bytes / source.bytes }, fidelity, result);
+  const isBad = speed.speedup < MIN_NEUTRAL_SPEEDUP || findBrokenOutput(fidelity.answers) !== undefined;
+  const slowdown = speed.slowerBecause ? [`Largest cause of the slowdown: ${speed.slowerBecause}.`] : [];
+  return renderPage(`Kenosis: ${getModelName(source)} quantized`, [
+    renderHeadline(outcome, isBad),
+    renderAgreementNotes(fidelity, '--eval'),
+    renderWarnings([...result.warnings, ...slowdown]),
+    // This is not `renderNote`, which would take a layer's name for a path.
+    result.layers.length > 0 && html`<p class="note">Layers: ${describeLayers(result).join('; ')}.</p>`,
+    renderNote(`Calibration: ${describeCalibration(result.calibration)}.`),
+    speed.noisy && renderNote('The timing was too noisy to trust.'),
+    renderSpeedAndSize(speed.fp32Ms, [
+      { label: 'FP32', speedup: 1, bytes: source.bytes },
+      { label: 'INT8', speedup: speed.speedup, bytes: output.bytes },
     ]),
-    note(
-      `${describeKernels(kernels)}. Fidelity is measured on ${describeSamples(fidelity)}.${speed.noisy ? ' The timing was too noisy to trust.' : ''}`,
+    renderWorstSamples(details),
+    renderSection(
+      'Fidelity',
+      renderHtmlTable(createFidelityTable(fidelity)),
+      renderNote(`Against FP32, on ${describeSamples(fidelity, result)}.`),
     ),
-    speedAndSize(speed.fp32Ms, [
-      ['FP32', 1, source.bytes],
-      ['INT8', speed.speedup, output.bytes],
-    ]),
-    worstOnes(exhibits),
-    section('Fidelity', table(createFidelityTable(fidelity))),
-    details(exhibits, result.floatLayers, result),
+    renderLayerSections(result, details),
   ]);
 }
 
+/** Renders the report of `ablate`. `example` names one fusible Conv and its activation, to draw. */
 export function renderAblatePage(
   result: AblateResult,
-  exhibits: ReportDetails,
+  details: ReportDetails,
   example?: { conv: string; activation: string },
 ): Uint8Array {
   const { fp32, fusionAware, naive } = result;
-  return page(`Kenosis: two placements of ${getModelName(fp32)}`, [
-    verdict(describeAblation(result), false),
-    note(`Fusion-aware: ${outcome(fusionAware.latency.speedup, fusionAware.bytes / fp32.bytes, fusionAware.fidelity)}`),
-    alarms(result.warnings),
-    speedAndSize(fp32.latency.medianMs, [
-      ['FP32', 1, fp32.bytes],
-      ['Fusion-aware', fusionAware.latency.speedup, fusionAware.bytes],
-      ['Naive', naive.latency.speedup, naive.bytes],
+  const ratios = { speedup: fusionAware.latency.speedup, sizeRatio: fusionAware.bytes / fp32.bytes };
+  return renderPage(`Kenosis: two Q/DQ placements of ${getModelName(fp32)}`, [
+    renderHeadline(describeAblation(result), false),
+    renderNote(`Fusion-aware model. ${describeOutcome(ratios, fusionAware.fidelity, result)}`),
+    renderWarnings(result.warnings),
+    renderSpeedAndSize(fp32.latency.medianMs, [
+      { label: 'FP32', speedup: 1, bytes: fp32.bytes },
+      { label: 'Fusion-aware', speedup: fusionAware.latency.speedup, bytes: fusionAware.bytes },
+      { label: 'Naive', speedup: naive.latency.speedup, bytes: naive.bytes },
     ]),
-    section(
+    renderSection(
       'The ablation',
-      createAblationTables(result).map(table),
-      note(`On ${describeSamples(naive.fidelity)}. The sections from the samples on describe the fusion-aware model.`),
+      createAblationTables(result).map(renderHtmlTable),
+      renderNote(
+        `On ${describeSamples(naive.fidelity, result)}. The worst samples and the per-layer sections describe the fusion-aware model.`,
+      ),
     ),
     example &&
-      section(
+      renderSection(
         'The one difference',
-        placementDrawing(example),
-        note(
-          'The extra pair spends codes on values that the activation discards, and keeps the two from running as one kernel.',
+        renderPlacementDiagram(example),
+        renderNote(
+          'The extra Q/DQ pair spends part of its range on values that the activation discards, and keeps the two nodes from fusing into one kernel.',
         ),
       ),
-    worstOnes(exhibits),
-    details(exhibits, result.floatLayers, result),
+    renderWorstSamples(details),
+    renderLayerSections(result, details),
   ]);
 }
 
+/** Renders the report of `validate`. A failed check takes the place of the headline. */
 export function renderValidatePage(
   result: ValidateResult,
-  exhibits: ReportDetails,
-  [before, after]: Latency[],
+  details: ReportDetails,
+  [fp32Latency, quantizedLatency]: Latency[],
   floatLayers: FloatLayer[],
 ): Uint8Array {
-  const { fp32, int8, fidelity, accuracy, checks, passed } = result;
-  const failed = checks.filter((check) => !check.passed).map(describeCheck);
-  const summary = outcome(after.speedup, int8.bytes / fp32.bytes, fidelity);
-  const met = checks.filter((check) => check.passed).map(describeCheck);
-  return page(`Kenosis: ${getModelName(int8)} against ${getModelName(fp32)}`, [
+  const { fp32, int8: quantized, fidelity, accuracy, checks, passed } = result;
+  const { speedup } = quantizedLatency;
+  const outcome = describeOutcome({ speedup, sizeRatio: quantized.bytes / fp32.bytes }, fidelity, result);
+  const failedChecks = checks.filter((check) => !check.passed).map(describeCheck);
+  const passedChecks = checks.filter((check) => check.passed).map(describeCheck);
+  return renderPage(`Kenosis: ${getModelName(quantized)} against ${getModelName(fp32)}`, [
     passed
-      ? verdict(`${checks.length ? 'Passed. ' : ''}${summary}`, false)
-      : [verdict(`Failed: ${failed.join('; ')}.`, true), html`<p>${summary}</p>`],
-    describeAgreementLines(fidelity, '--data').slice(1).map(note),
-    alarms(result.warnings),
-    note([`Measured on ${formatCount(fidelity.samples, 'sample')}`, ...met].join('; ').concat('.')),
-    speedAndSize(before.medianMs, [
-      ['FP32', 1, fp32.bytes],
-      ['INT8', after.speedup, int8.bytes],
+      ? renderHeadline(`${checks.length ? 'Passed. ' : ''}${outcome}`, false)
+      : [renderHeadline(`Failed: ${failedChecks.join('; ')}.`, true), html`<p>${outcome}</p>`],
+    renderAgreementNotes(fidelity, '--data'),
+    renderWarnings(result.warnings),
+    passedChecks.length > 0 && renderNote(`Passed: ${passedChecks.join('; ')}.`),
+    renderSpeedAndSize(fp32Latency.medianMs, [
+      { label: 'FP32', speedup: 1, bytes: fp32.bytes },
+      { label: 'INT8', speedup, bytes: quantized.bytes },
     ]),
-    worstOnes(exhibits),
-    section(
+    renderWorstSamples(details),
+    renderSection(
       'Fidelity',
-      table(createFidelityTable(fidelity)),
+      renderHtmlTable(createFidelityTable(fidelity)),
       accuracy &&
-        note(
+        renderNote(
           `Top-1 accuracy on ${formatCount(accuracy.samples, 'labelled sample')}: FP32 ${formatPercent(accuracy.fp32)}, INT8 ${formatPercent(accuracy.int8)}.`,
         ),
     ),
-    details(exhibits, floatLayers, result),
+    renderLayerSensitivity(details),
+    renderAccumulatedError(details, floatLayers),
+    renderFloatLayers(floatLayers),
+    renderFooter(result),
   ]);
 }

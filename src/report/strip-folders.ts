@@ -1,28 +1,31 @@
+/** Removes folder names from messages, since they can reveal private information in a report that the user publishes. */
+
 import { existsSync } from 'node:fs';
 
-/** Where a path can start. Messages put the names of nodes, which may look like paths, in double quotes. */
+/** Matches the first character of each word that may be a path. Node names can look like paths, but are in double quotes. */
 const PATH_START = /(?<=^|[\s'(=])[^\s"]/g;
-/** A separator that a name follows. */
+/** Matches a path separator that is followed by a name. */
 const SEPARATOR = /[\\/](?=\S)/g;
 
-/** The length of the longest start of `text` that is a folder on this machine, with its last separator. The root is none. */
-function folderLength(text: string): number {
-  const ends = [...text.matchAll(SEPARATOR)].map(({ index }) => index + 1);
-  return ends.findLast((end) => end > 1 && existsSync(text.slice(0, end))) ?? 0;
+/** Returns the length of the longest prefix of `text` that is an existing folder other than the root, with its separator. */
+function measureFolderPrefix(text: string): number {
+  const prefixLengths = [...text.matchAll(SEPARATOR)].map(({ index }) => index + 1);
+  return prefixLengths.findLast((length) => length > 1 && existsSync(text.slice(0, length))) ?? 0;
 }
 
 /**
- * Shortens each path in a message to its last name, for a file that the user may publish. Only the file system can tell
- * where a path ends, since folders' names may hold spaces and brackets.
+ * Shortens each path in a message to its last component. Folder names may contain spaces and brackets, so only the file
+ * system can tell how far a path extends.
  */
 export function stripFolders(message: string): string {
   let stripped = '';
-  let copied = 0;
+  let position = 0;
   for (const { index } of message.matchAll(PATH_START)) {
-    const length = index < copied ? 0 : folderLength(message.slice(index));
-    if (!length) continue;
-    stripped += message.slice(copied, index);
-    copied = index + length;
+    if (index < position) continue;
+    const folderLength = measureFolderPrefix(message.slice(index));
+    if (!folderLength) continue;
+    stripped += message.slice(position, index);
+    position = index + folderLength;
   }
-  return stripped + message.slice(copied);
+  return stripped + message.slice(position);
 }

@@ -1,8 +1,9 @@
+/** Builds the tables, and the sentences that go with them, that both the terminal and the HTML reports show. */
+
 import { basename } from 'node:path';
-import type { Fidelity, FloatLayer, Latency } from '../common/api/measures.js';
+import type { Fidelity, FloatLayer } from '../common/api/measures.js';
 import type { AblatedModel, AblateResult, QuantizeResult, ThresholdCheck } from '../common/api/results.js';
 import {
-  describeWorstTenth,
   escapeControlCharacters,
   formatBytes,
   formatDb,
@@ -12,27 +13,40 @@ import {
 } from '../common/format.js';
 import { findWorstOutput } from '../evaluation/fidelity/worst-output.js';
 import { describeHeadline } from './agreement.js';
+import { describeWorstTenth } from './describe.js';
 
-/** Rows that the terminal and the page both show. The first is the header. */
+/** Rows of text cells. The first row is the header. */
 export type Table = string[][];
 
-export const getModelName = ({ path }: { path: string | null }): string => (path ? basename(path) : 'model');
+/** The cell of a figure that does not apply. */
+const NO_VALUE = '–';
 
-export function createFidelityTable({ outputs }: Fidelity): Table {
-  const rows = outputs.map((o) => {
-    const figures = [
-      formatDb(o.sqnr) + describeWorstTenth(o),
-      o.cosine.toFixed(4),
-      o.worstCosine.toFixed(4),
-      formatPercent(o.top1Agreement),
-      formatPercent(o.top5Agreement),
-    ];
-    return [o.name, ...(o.measured ? figures : figures.fill('–'))];
-  });
-  const table = [['Output', 'SQNR', 'Cosine', 'Worst cosine', 'Top-1 agreement', 'Top-5 agreement'], ...rows];
-  return outputs.some((output) => output.top1Agreement !== null) ? table : table.map((row) => row.slice(0, 4));
+/** Returns whether a column holds only numbers and dashes, and so is right-aligned. The first column always holds names. */
+export function isNumericColumn([, ...rows]: Table, column: number): boolean {
+  return column > 0 && rows.every((row) => /^[-–\d]/.test(row[column]));
 }
 
+/** Returns a model's file name without its folder, or "model" if it was passed as bytes. */
+export const getModelName = ({ path }: { path: string | null }): string => (path ? basename(path) : 'model');
+
+/** Creates the table of each output's error. It has top-k columns only if some output holds class scores. */
+export function createFidelityTable({ outputs }: Fidelity): Table {
+  const hasClasses = outputs.some(({ top1Agreement }) => top1Agreement !== null);
+  const header = ['Output', 'SQNR', 'Cosine', 'Worst cosine'];
+  if (hasClasses) header.push('Top-1 agreement', 'Top-5 agreement');
+  const rows = outputs.map((output) => {
+    const cells = [
+      formatDb(output.sqnr) + describeWorstTenth(output),
+      output.cosine.toFixed(4),
+      output.worstCosine.toFixed(4),
+    ];
+    if (hasClasses) cells.push(formatPercent(output.top1Agreement), formatPercent(output.top5Agreement));
+    return [output.name, ...(output.measured ? cells : cells.fill(NO_VALUE))];
+  });
+  return [header, ...rows];
+}
+
+/** Creates the table of the layers that compute in float, with the reason for each. */
 export function createFloatLayerTable(layers: readonly FloatLayer[]): Table {
   return [
     ['Layer', 'Operator', 'Why it runs in float'],
@@ -40,74 +54,77 @@ export function createFloatLayerTable(layers: readonly FloatLayer[]): Table {
   ];
 }
 
-export function createAblationTables({ fp32, fusionAware, naive }: AblateResult): [Table, Table] {
-  // A speed-up is the steadier figure, so the times are shown as it has them.
-  const timeOf = ({ speedup }: Latency): number => fp32.latency.medianMs / speedup;
-  const speed = (label: string, { latency }: AblatedModel): string[] => [
-    label,
-    formatMs(timeOf(latency)),
-    (1000 / timeOf(latency)).toFixed(1),
-    formatRatio(latency.speedup),
-  ];
-  const bulk = ({ bytes, nodes }: AblatedModel): string[] => [formatBytes(bytes), String(nodes)];
-  const fidelity = ({ outputs }: Fidelity): string[] => {
+/** Creates the two tables that compare FP32 with both Q/DQ placements. */
+export function createAblationTables({ fp32, fusionAware, naive }: AblateResult): [speed: Table, fidelity: Table] {
+  const formatSpeed = ({ latency: { speedup } }: AblatedModel): string[] => {
+    // The speed-up is measured more reliably than the time, so the time is derived from it.
+    const ms = fp32.latency.medianMs / speedup;
+    return [formatMs(ms), (1000 / ms).toFixed(1), formatRatio(speedup)];
+  };
+  const formatSize = ({ bytes, nodes }: AblatedModel): string[] => [formatBytes(bytes), String(nodes)];
+  const noFidelity = [NO_VALUE, NO_VALUE, NO_VALUE];
+  const formatFidelity = ({ outputs }: Fidelity): string[] => {
     const worst = findWorstOutput(outputs);
-    return worst
-      ? [worst.cosine.toFixed(4), formatPercent(worst.top1Agreement), formatDb(worst.sqnr)]
-      : ['–', '–', '–'];
+    return worst ? [worst.cosine.toFixed(4), formatPercent(worst.top1Agreement), formatDb(worst.sqnr)] : noFidelity;
   };
   return [
     [
       ['Model', 'Latency', 'FPS', 'Speed-up'],
-      speed('FP32', fp32),
-      speed('Fusion-aware', fusionAware),
-      speed('Naive', naive),
+      ['FP32', ...formatSpeed(fp32)],
+      ['Fusion-aware', ...formatSpeed(fusionAware)],
+      ['Naive', ...formatSpeed(naive)],
     ],
     [
       ['Model', 'Cosine', 'Top-1 agreement', 'SQNR', 'Size', 'Nodes'],
-      ['FP32', '–', '–', '–', ...bulk(fp32)],
-      ['Fusion-aware', ...fidelity(fusionAware.fidelity), ...bulk(fusionAware)],
-      ['Naive', ...fidelity(naive.fidelity), ...bulk(naive)],
+      ['FP32', ...noFidelity, ...formatSize(fp32)],
+      ['Fusion-aware', ...formatFidelity(fusionAware.fidelity), ...formatSize(fusionAware)],
+      ['Naive', ...formatFidelity(naive.fidelity), ...formatSize(naive)],
     ],
   ];
 }
 
+/** States the ablation's conclusion: how much slower naive placement is, or why the two models are the same. */
 export function describeAblation({ fusiblePairs, fusionAware, naive, precision }: AblateResult): string {
-  const { integerConvs, integerMatMuls } = fusionAware.kernels;
-  if (!fusiblePairs && precision !== 'int8' && !(integerConvs + integerMatMuls))
-    return `Under --precision ${precision} no layer runs in integers, so the two models are the same. To compare placements, pass --precision int8.`;
+  const hasIntegerKernels = fusionAware.kernels.integerConvs + fusionAware.kernels.integerMatMuls > 0;
+  if (!fusiblePairs && precision !== 'int8' && !hasIntegerKernels)
+    return `Under --precision ${precision} no layer runs in INT8, so the two models are the same. To compare placements, pass --precision int8.`;
   if (!fusiblePairs) return 'No Conv here has a fused activation as its only consumer, so the two models are the same.';
   const slowdown = formatRatio(fusionAware.latency.speedup / naive.latency.speedup);
-  return `With one more pair at each of ${fusiblePairs} Conv → activation edges, the naive model takes ${slowdown} the time.`;
+  return `With one more Q/DQ pair at each of ${fusiblePairs} Conv → activation edges, the naive model takes ${slowdown} the time.`;
 }
 
+/** Each measure's name and value, with enough digits to tell a near miss from a pass. */
+const CHECK_VALUE_FORMATS: Record<ThresholdCheck['measure'], (value: number) => string> = {
+  cosine: (value) => `cosine ${value.toFixed(5)}`,
+  sqnr: (value) => `SQNR ${value.toFixed(2)} dB`,
+  agreement: (value) => `agreement ${formatPercent(value)}`,
+};
+
+/** Describes a measured value against its minimum, as in "SQNR 31.20 dB meets the minimum of 30". */
 export function describeCheck({ measure, minimum, value, note }: ThresholdCheck): string {
-  const show = {
-    cosine: (x: number) => x.toFixed(5),
-    sqnr: (x: number) => `${x.toFixed(2)} dB`,
-    agreement: formatPercent,
-  }[measure];
-  return `${measure === 'sqnr' ? 'SQNR' : measure} ${show(value)} ${value >= minimum ? 'meets' : 'is below'} the minimum of ${minimum}${note ? `, but ${note}` : ''}`;
+  const comparison = value >= minimum ? 'meets' : 'is below';
+  return `${CHECK_VALUE_FORMATS[measure](value)} ${comparison} the minimum of ${minimum}${note ? `, but ${note}` : ''}`;
 }
 
-/** As Markdown, which a terminal shows well enough and a model card takes as it is. */
+/** Describes one variant of a model by its agreement, or by its lowest SQNR if it has no task metric. */
+export function describeVariantAgreement(fidelity: Fidelity): string {
+  return describeHeadline(fidelity) ?? `${formatDb(findWorstOutput(fidelity.outputs)?.sqnr ?? 0)} SQNR`;
+}
+
+const escapeMarkdown = (text: string): string => escapeControlCharacters(text).replace(/[|<[\\`]/g, '\\$&');
+
+/** Formats the variants of a `--dtypes` run as a Markdown table, for both the terminal and the model card. */
 export function formatVariantsTable({ source, variants = [] }: QuantizeResult): string {
-  const answersOf = (fidelity: Fidelity): string =>
-    describeHeadline(fidelity) ?? `${formatDb(findWorstOutput(fidelity.outputs)?.sqnr ?? 0)} SQNR`;
   const rows = variants.map(({ dtype, bytes, fidelity, leftOut }) =>
     leftOut || !bytes || !fidelity
-      ? [dtype, '–', `Left out. ${leftOut}`]
-      : [dtype, formatBytes(bytes), answersOf(fidelity)],
+      ? [dtype, NO_VALUE, `Left out. ${leftOut}`]
+      : [dtype, formatBytes(bytes), describeVariantAgreement(fidelity)],
   );
   const table = [
-    ['Variant', 'Size', 'Answers beside FP32'],
+    ['Variant', 'Size', 'Agreement'],
     ['---', '---', '---'],
     ['fp32', formatBytes(source.bytes), 'The source'],
     ...rows,
   ];
-  return table
-    .map(
-      (cells) => `| ${cells.map((cell) => escapeControlCharacters(cell).replace(/[|<[\\`]/g, '\\$&')).join(' | ')} |`,
-    )
-    .join('\n');
+  return table.map((cells) => `| ${cells.map(escapeMarkdown).join(' | ')} |`).join('\n');
 }

@@ -1,6 +1,9 @@
+/** Tests that a summary's first line says which samples its figure was measured on. */
+
 import { expect, test } from 'vitest';
 import { ablate, quantize } from '../../src/index.js';
-import { formatAblateSummary, formatQuantizeSummary } from '../../src/report/text.js';
+import { formatAblateSummary } from '../../src/report/command-summaries.js';
+import { formatQuantizeSummary } from '../../src/report/quantize-summary.js';
 import { model } from '../support/build.js';
 import { FASHION, fixture, samples } from '../support/run.js';
 
@@ -21,9 +24,16 @@ test.each([
   ['those of --eval chose the plan', { calib, eval: others, minSqnr: 5 }, 'calibration'],
 ])("the summary's first line names its samples where %s", async (_, options, word) => {
   const result = await quantize(options.calib === images ? FASHION : source, options);
-  expect(firstLine(formatQuantizeSummary(result))).toMatch(new RegExp(`Measured on \\d+ ${word} samples$`));
+  expect(firstLine(formatQuantizeSummary(result))).toMatch(new RegExp(`^Agreement .*\\d+ ${word} (samples|images)`));
   expect(result.fidelity.heldOut).toBe(word === 'held-out');
 });
 
-test("so does ablate's", async () =>
+test('the first line has the standard form for a classifier', async () => {
+  const result = await quantize(FASHION, { calib: images, samples: 20 });
+  expect(firstLine(formatQuantizeSummary(result))).toMatch(
+    /^Agreement {6}\d+% top-1 with FP32 \(50 held-out images, 95% CI \d+–\d+%\)$/,
+  );
+});
+
+test("ablate's first line names its samples too", async () =>
   expect(firstLine(formatAblateSummary(await ablate(source, { calib, eval: others })))).toMatch(/40 held-out samples/));

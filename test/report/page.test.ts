@@ -1,3 +1,5 @@
+/** Tests the HTML reports in a real browser, and that hostile names are escaped in them and in the terminal. */
+
 import { copyFileSync, existsSync, readdirSync } from 'node:fs';
 import { basename, delimiter, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
@@ -5,13 +7,15 @@ import { type Browser, chromium } from 'playwright-core';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { ablate, inspect, quantize, validate } from '../../src/index.js';
 import { encodeGraph } from '../../src/ir/onnx/write.js';
-import { formatInspectSummary, formatQuantizeSummary } from '../../src/report/text.js';
+import { formatInspectSummary } from '../../src/report/inspect-summary.js';
+import { formatQuantizeSummary } from '../../src/report/quantize-summary.js';
 import { model } from '../support/build.js';
 import { FASHION, fixture, graphOf, nodesOf, ROOT, run, samples, scratch, sqnr } from '../support/run.js';
 
-const NAME = '</script><img src=x onerror=alert(1)>';
-const FILE = '"><img src=y onerror=alert(2)>.png';
+const HOSTILE_NAME = '</script><img src=x onerror=alert(1)>';
+const HOSTILE_FILE = '"><img src=y onerror=alert(2)>.png';
 
+/** Returns a model in which one node has this name, and another has it with " again" appended. */
 function hostileModel(name) {
   const graph = graphOf(
     model((net, x) => net.op('Flatten', net.pool(net.conv(net.block(net.block(x, { from: 1 }))))), {
@@ -23,11 +27,12 @@ function hostileModel(name) {
   return encodeGraph(graph);
 }
 
+/** Returns a folder of four images, one of which has markup in its file name. */
 function images() {
   const folder = scratch();
   const from = fixture('calib', '8-bag');
   for (const [index, name] of readdirSync(from).slice(0, 4).entries())
-    copyFileSync(join(from, name), join(folder, index ? name : FILE));
+    copyFileSync(join(from, name), join(folder, index ? name : HOSTILE_FILE));
   return folder;
 }
 
@@ -46,7 +51,7 @@ describe.runIf(browserPath || process.env.CI)('in Chromium', () => {
   }, 60_000);
   afterAll(() => browser?.close());
 
-  const source = hostileModel(NAME);
+  const source = hostileModel(HOSTILE_NAME);
   test.each([
     ['quantize', (calib, report) => quantize(source, { calib, report, exclude: ['* again'] })],
     ['ablate', (calib, report) => ablate(source, { calib, report })],
@@ -65,7 +70,7 @@ describe.runIf(browserPath || process.env.CI)('in Chromium', () => {
 
     const text = await page.innerText('body');
     expect(events).toEqual([pathToFileURL(report).href]);
-    expect([text.includes(NAME), text.includes(FILE), text.includes('The one difference')]).toEqual([
+    expect([text.includes(HOSTILE_NAME), text.includes(HOSTILE_FILE), text.includes('The one difference')]).toEqual([
       true,
       true,
       command === 'ablate',
@@ -80,7 +85,7 @@ describe.runIf(browserPath || process.env.CI)('in Chromium', () => {
     expect(await background('dark')).not.toBe(await background('light'));
   });
 
-  async function opened(write) {
+  async function writeAndOpen(write) {
     const report = join(scratch(), 'report.html');
     await write(report);
     const page = await browser.newPage({ viewport: { width: 400, height: 700 } });
@@ -90,17 +95,17 @@ describe.runIf(browserPath || process.env.CI)('in Chromium', () => {
 
   test('a failed check is the first thing on the page', async () => {
     const { model: int8 } = await quantize(source, { calib: images(), precision: 'int8' });
-    const page = await opened((report) =>
+    const page = await writeAndOpen((report) =>
       validate(source, int8, { data: images(), minCosine: 0.5, minSqnr: 98, report }),
     );
     expect(await page.locator('h1 + p').innerText()).toMatch(/^Failed: SQNR [\d.]+ dB is below the minimum of 98\.$/);
   });
 
-  test("both models' masks are drawn side by side, and the bars show the verdict's ratio", async () => {
+  test("both models' masks are drawn side by side, and the bars show the headline's ratio", async () => {
     const segmenter = model((net, x) => net.op('Sigmoid', net.conv(net.block(x, { from: 1 }), { to: 1 })), {
       shape: [1, 1, 24, 24],
     });
-    const page = await opened((report) => quantize(segmenter, { calib: images(), report }));
+    const page = await writeAndOpen((report) => quantize(segmenter, { calib: images(), report }));
     const [left, right] = await page.$$eval('figure .overlay', (all) =>
       all.map((image) => image.getBoundingClientRect().toJSON()),
     );
@@ -109,12 +114,12 @@ describe.runIf(browserPath || process.env.CI)('in Chromium', () => {
     expect(Number(/([\d.]+)×/.exec(await page.locator('h1 + p').innerText())[1])).toBeCloseTo(fp32 / int8, 1);
   });
 
-  test('a model for the web runs on onnxruntime-web, with the answers that it has here', async () => {
+  test('a model for the web runs on onnxruntime-web, with the outputs that it has in Node', async () => {
     const { model: bytes } = await quantize(FASHION, { calib: fixture('calib'), samples: 20, target: 'web' });
     const [feed] = samples(FASHION, 1);
     const page = await browser.newPage();
     const files = join(ROOT, 'node_modules', 'onnxruntime-web', 'dist');
-    // Every request is answered from the disk.
+    // Every request is served from the disk.
     await page.route('**/*', (route) => {
       const name = basename(new URL(route.request().url()).pathname);
       if (name === 'model.onnx') return route.fulfill({ body: Buffer.from(bytes) });
@@ -134,10 +139,10 @@ describe.runIf(browserPath || process.env.CI)('in Chromium', () => {
       },
       [...feed.image.data],
     );
-    const [here] = await run(bytes, [feed]);
-    const [[name, output]] = Object.entries(here);
+    const [inNode] = await run(bytes, [feed]);
+    const [[name, output]] = Object.entries(inNode);
     expect(nodesOf(bytes, 'QuantizeLinear').length).toBeGreaterThan(0);
-    expect(sqnr([here], [{ [name]: { ...output, data: Float32Array.from(scores) } }])).toBeGreaterThan(35);
+    expect(sqnr([inNode], [{ [name]: { ...output, data: Float32Array.from(scores) } }])).toBeGreaterThan(35);
   });
 });
 

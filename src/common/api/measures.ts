@@ -1,225 +1,301 @@
+/**
+ * The measurements that the results of several commands share. These are public JSON fields, so their names are stable.
+ * A string that is described as "prose" is meant for people, and its wording may change between releases.
+ */
+
 import type { Choice } from './choices.js';
 import type { DataOptions, PreprocessingOptions } from './options.js';
 
-/** The parts that the results of several commands share. */
-
+/** The complete image preprocessing that was used, after flags, config files and presets were combined. */
 export interface Preprocessing extends Required<Omit<PreprocessingOptions, 'preset' | 'filter' | 'fill'>> {
-  /** Absent for the usual grey. */
+  /** The padding colour. Absent for the default grey. */
   fill?: number[];
   layout: 'NCHW' | 'NHWC';
   channels: number;
-  /** Absent from the record of a model that an earlier release wrote, where it was always bilinear. */
+  /** The resampling filter. Absent from the record of a model from an early release, which always used bilinear. */
   filter?: Choice<'filter'>;
 }
 
-/** For each value of the preprocessing, where it came from: a file's path, or plain words such as "flags". */
+/** Where each preprocessing value came from: a file's path, or prose such as "flags". */
 export type PreprocessingOrigins = Record<keyof Omit<PreprocessingOptions, 'preset' | 'fill'>, string>;
 
-/** What a model that we wrote says of itself, as JSON in its metadata. A stored format: see docs/record.md. */
+/** The JSON that Kenosis stores in the metadata of each model that it writes. docs/record.md specifies it. */
 export interface ModelRecord {
+  /** The version of this JSON format. */
   format: number;
+  /** The version of Kenosis. */
   version: string;
   target: string;
+  /** The image preprocessing of the calibration samples. Null unless they were images. */
   preprocessing: Preprocessing | null;
+  /** The fixed values of the inputs that the samples did not fill. */
   inputs: NonNullable<DataOptions['inputs']>;
-  /** Only where the samples were recordings. */
+  /** The sample rate in Hz. Present only if the samples were audio. */
   sampleRate?: number;
-  /** Only where the model takes a picture's bytes, channels last, at this input. `preprocessing` is then that of its source. */
+  /** The input that takes raw NHWC uint8 pixels, if any. `preprocessing` then describes the source model's input. */
   byteInput?: string;
 }
 
-/** Where the samples that fidelity was measured on came from. */
+/** The evaluation samples: those of `--eval`, unused ones of `--calib`, the calibration set itself, or synthetic ones. */
 export type MeasuredOn = 'eval' | 'held-out' | 'calibration' | typeof SYNTHETIC;
 
 /** The value of `MeasuredOn` for a model that had no real samples, and ran on generated inputs. */
 export const SYNTHETIC = 'made-up';
 
-/** The samples that `quantize` or `ablate` measured fidelity on. */
+/** Which samples `quantize` or `ablate` evaluated on. */
 export interface SampleOrigin {
   on: MeasuredOn;
-  /** True only if none of them calibrated the model or chose its plan. */
+  /** True only if none of those samples calibrated the model or helped to choose its layers' precisions. */
   heldOut: boolean;
 }
 
+/** The numerical error of one output, against the FP32 model's. */
 export interface OutputFidelity {
   name: string;
-  /** 10·log10(signal / error) over all samples, within ±99 dB. Where the output has unlike parts, of the worst. */
+  /** 10·log10(signal / error) over all samples, within ±99 dB. If the output mixes kinds of value, as boxes and scores, the lowest. */
   sqnr: number;
-  /** Only where a level, or a few large series, would hide the others: the SQNR of the worst tenth, each about its own mean. */
+  /** The SQNR of the worst tenth of an output's series, each mean-centred. Present only if `sqnr` would hide them. */
   worstTenth?: number;
-  /** The mean over samples. */
+  /** The mean cosine similarity over the samples. */
   cosine: number;
+  /** The lowest cosine similarity of any sample. */
   worstCosine: number;
-  /** Per cent of samples with the same top class. Null unless the output is one score for each class. */
+  /** The percentage of samples with the same top class. Null unless the output is one score for each class. */
   top1Agreement: number | null;
-  /** Per cent of samples whose FP32 top class is among the other model's top five. */
+  /** The percentage of samples whose FP32 top class is among the quantized model's top five. */
   top5Agreement: number | null;
-  /** It holds integers such as class numbers. Its SQNR then says little, and counts only if no other output has one. */
+  /** Whether the output holds integers such as class ids. Its SQNR then counts only if no other output has one. */
   indices: boolean;
-  /** False where the figures above were not earned, as when the output was empty on every sample. */
+  /** False if the figures above are meaningless, as when the output was empty on every sample. */
   measured: boolean;
 }
 
-/** How far two models agree on one answer. */
+/** How well the two models' predictions agree, by the metric of one task. */
 export interface TaskAgreement {
+  /** The task. */
   kind: Choice<'task'>;
-  /** In per cent. Null for `images` and `none`, and where there was no answer to judge. */
+  /** The agreement as a percentage. Null for the tasks `images` and `none`, and if there were no predictions. */
   agreement: number | null;
-  /** How many answers it rests on: samples, or the detections or scores of both models. */
+  /** How many predictions were compared: samples, tokens, or the detections or scores of both models. */
   count: number;
-  /** Where the agreement on all such samples lies, with 95 % confidence. */
+  /** The 95% confidence interval of `agreement`. */
   interval?: [number, number];
-  /** Why the agreement is no evidence, in plain words. */
+  /** Why the agreement is weak evidence, as when FP32 always predicted one class. Prose. */
   doubt?: string;
-  /** The mean, for `embeddings`. */
+  /** For `embeddings`: the mean cosine similarity. */
   cosine?: number;
-  /** In dB, for `images`. */
+  /** For `images`: the PSNR in dB. */
   psnr?: number;
-  /** For `tokens`: the mean Kullback-Leibler divergence from FP32's, in nats. */
+  /** For `tokens`: the mean KL divergence from FP32's distribution, in nats. */
   divergence?: number;
-  /** In dB, for `speech`: the mean distance between the mel spectrograms, once they are aligned in time. */
+  /** For `speech`: the mean distance in dB between the time-aligned mel spectrograms. */
   spectralDistance?: number;
 }
 
-/** An output, or some columns of one, that no agreement covers. It is judged by its own error. */
+/** An output, or some columns of one, that no task metric covers. It is checked by its SQNR instead. */
 export interface UncoveredOutput {
   output: string;
-  /** Null for the whole output. */
+  /** The columns. Null for the whole output. */
   columns: number[] | null;
-  /** `answer` is one that has no agreement, or whose kind is too uncertain a guess to rely on. */
+  /** `state` is fed back as an input. `answer` is a prediction whose task has no agreement, or is too uncertain a guess. */
   meaning: 'unknown' | 'state' | 'answer';
-  /** Against how far its values vary, of its worst column. Null where it was always empty. */
+  /** The SQNR in dB of its worst column, relative to how much its values vary. Null if it was always empty. */
   sqnr: number | null;
+  /** Whether the error is so large that the output is unusable. */
   broken: boolean;
 }
 
-/** How far two models give the same answers. The figures are those of the answer that does worst. */
+/** The agreement of a whole model, which may have several task heads. The inherited fields are those of the worst head. */
 export interface AgreementSummary extends TaskAgreement {
-  /** Every answer, the worst first. `guessed` says that its kind rests on shapes and values alone. */
+  /** Every head, the worst first. `guessed` means that its task was inferred from shapes and values alone. */
   each: (TaskAgreement & { outputs: string[]; guessed: boolean })[];
+  /** The outputs that none of those heads covers. */
   uncounted: UncoveredOutput[];
 }
 
-/** What one output, or some columns of one, means. */
+/** What one output, or some columns of one, is taken to hold. */
 export interface OutputMeaning {
   output: string;
-  /** Null for the whole output. */
+  /** The columns. Null for the whole output. */
   columns: number[] | null;
+  /** The task that it belongs to, or `state` if it is fed back as an input. */
   meaning: Exclude<Choice<'task'>, 'none'> | 'state' | 'unknown';
-  /** Its part in that answer, and the evidence for it, in plain words. Neither is a stable identifier. */
+  /** Its role in that task, such as boxes or scores. Prose. */
   role: string;
+  /** The evidence for the task, such as a config file. Prose. */
   from: string;
+  /** Whether the task was inferred from shapes and values alone. */
   guessed: boolean;
 }
 
+/** The comparison of a quantized model's outputs with the FP32 model's. */
 export interface Fidelity {
+  /** How many samples were compared. */
   samples: number;
+  /** The agreement of the predictions. */
   answers: AgreementSummary;
+  /** The numerical error of each output. */
   outputs: OutputFidelity[];
-  /** Absent where the model ran on the CPU as it is. */
+  /** How the quantized model was run. Absent if it ran unchanged on the CPU. */
   ranOn?: 'webgpu' | 'cpu with float16 rounding';
-  /** Why the samples prove nothing of the model, in plain words. Absent where they do. */
+  /** Why these figures are unreliable, as when the samples were synthetic. Prose. Absent if they are reliable. */
   unearned?: string;
 }
 
-/** Top-1 accuracy in per cent, on the first output that is class scores. */
+/** Top-1 accuracy against labels, on the first output that holds class scores. */
 export interface Accuracy {
   output: string;
   /** How many samples had a label. */
   samples: number;
-  /** What was added to each label to make it the model's class: -1, 0 or 1. */
+  /** What was added to each label to make it the model's class id: -1, 0 or 1. */
   labelOffset: number;
+  /** The FP32 model's accuracy, as a percentage. */
   fp32: number;
+  /** The quantized model's accuracy, as a percentage. */
   int8: number;
 }
 
+/** A sample on which the two models differ most. */
 export interface WorstSample {
+  /** The sample's name, usually its path. */
   sample: string;
-  /** On the output where it does worst. */
+  /** The SQNR in dB of the sample's worst output. */
   sqnr: number;
   cosine: number;
-  /** The top class of each model, where the output is class scores. */
+  /** Each model's top class. Null unless the output holds class scores. */
   fp32Class: number | null;
   int8Class: number | null;
 }
 
-/** What ONNX Runtime's CPU provider really runs, after its own fusions. */
+/**
+ * Counts of the kernels that ONNX Runtime's CPU provider runs after its own fusions. They include the nodes that Kenosis
+ * adds or splits, so they can differ from the number of layers in the source model.
+ */
 export interface KernelCounts {
   integerConvs: number;
   floatConvs: number;
-  /** Gemms count as MatMuls. */
+  /** Gemms count as MatMuls, here and in `floatMatMuls`. */
   integerMatMuls: number;
   floatMatMuls: number;
+  /** The count of each operator type. */
   operators: Record<string, number>;
 }
 
+/**
+ * How a layer is stored and computed. `wN` is the weights' bits and `aN` the activations'.
+ * - `w8a8-static`, `w8a16-static`: Q/DQ pairs with calibrated activation ranges.
+ * - `w8a8-dynamic`: activation ranges are found at run time.
+ * - `w8-group`, `w4-group`: group-wise weight scales.
+ * - `w8`: weight-only INT8, with float arithmetic.
+ * - `fp16`, `fp32`: float arithmetic in that type, on float weights.
+ * - `removed`: the written model does not need the layer.
+ */
+export type LayerScheme =
+  'w8a8-static' | 'w8a16-static' | 'w8a8-dynamic' | 'w8-group' | 'w4-group' | 'w8' | 'fp16' | 'fp32' | 'removed';
+
+/** What became of one weighted layer of the source model, however rewrites split or merged it. */
+export interface SourceLayer {
+  /** The node's name in the source model, or its first output's if it has none. */
+  name: string;
+  /** The operator type in the source model. */
+  operator: string;
+  /** The scheme. A layer that was split between two schemes has the one that holds more of its weights. */
+  scheme: LayerScheme;
+  /** Why the layer computes in float. Prose. Absent for a quantized layer, and for an FP16 one in an FP16 model. */
+  reason?: string;
+}
+
+/** How many of the `calib` samples were used, and why not more. */
+export interface CalibrationUsage {
+  /** How many samples calibrated the model. It is 0 without `calib`. */
+  samples: number;
+  /** How many samples `calib` holds. Absent if it reaches the sample limit, since reading may then stop early. */
+  available?: number;
+  /**
+   * Why no more were used. Absent if all were.
+   * - `samples-option`, `default-limit`: the limit that `samples` sets, or its default for this model.
+   * - `held-out`: the others were kept for evaluation.
+   * - `converged`: a transformer's per-token statistics needed no more.
+   */
+  limitedBy?: 'samples-option' | 'default-limit' | 'held-out' | 'converged';
+  /** The paths of the damaged files that were skipped. */
+  skipped: string[];
+}
+
+/** A node of a quantized graph that computes in float. */
 export interface FloatLayer {
   name: string;
   operator: string;
-  /** In plain words. Not a stable identifier. */
+  /** Why it does. Prose. */
   reason: string;
 }
 
-/** Neighbouring layers that the choice of precision left in float. */
+/** A run of consecutive layers that mixed-precision selection kept in float for one reason. */
 export interface FloatRegion {
+  /** The names of the run's first and last layers. */
   first: string;
   last: string;
+  /** How many layers it has. */
   layers: number;
-  /** In plain words. Not a stable identifier. */
+  /** Why they compute in float. Prose. */
   reason: string;
 }
 
-/** How a written model stores its constants, in counts of values. */
+/** How many of a written model's constant values are stored in each type. */
 export interface StoredWeights {
   int4: number;
   int8: number;
   float16: number;
   float32: number;
-  /** Biases in int32, shapes and the like. */
+  /** The rest, such as int32 biases and int64 shapes. */
   other: number;
-  /** The large constants that are not int8. The reason is in plain words, and is not a stable identifier. */
+  /** The large constants that are still stored as floats. `reason` is prose. */
   largeFloats: { name: string; type: string; bytes: number; reason: string }[];
 }
 
-/** A layer whose weights are in blocks. A table has no block size, and nor has a layer with one scale for each output. */
+/** The bit width of a matrix in a model with group-wise or dynamic quantization. */
 export interface LayerBits {
   name: string;
   operator: string;
   bits: 4 | 8;
+  /** The group size. Null for per-channel scales, and for an embedding table. */
   blockSize: number | null;
 }
 
+/** Which layers of a quantized model ONNX Runtime really runs with integer kernels, and what is wrong with any. */
 export interface LayerAudit {
   integerLayers: { name: string; operator: string }[];
   floatLayers: FloatLayer[];
-  /** The layers that can give wrong sums on x64 CPUs without VNNI. */
+  /** The layers whose int16 intermediate sums can saturate on x64 CPUs without VNNI, and give wrong results. */
   saturatingLayers: string[];
-  /** Faults that do not stop a layer from fusing, and make it compute wrong values. */
+  /** The layers that fuse into an integer kernel but compute wrong values, as with a bias at the wrong scale. */
   faults: FloatLayer[];
 }
 
+/** The latency of one model, measured in rounds that alternate between the models being compared. */
 export interface Latency {
   medianMs: number;
-  /** The spread: a tenth of the runs were faster than the first, and a tenth slower than the second. */
+  /** The 10th and 90th percentiles. */
   p10Ms: number;
   p90Ms: number;
+  /** Inferences per second. */
   fps: number;
-  /** How many times as fast as the first model: the median of the ratios within each round. */
+  /** The speed-up over the first model: the median of the ratios within each round. */
   speedup: number;
-  /** The rounds disagreed too much for the speed-up to be trusted. */
+  /** Whether the rounds disagreed too much for `speedup` to be trusted. */
   noisy: boolean;
 }
 
-/** The median time of each kernel on one thread, the slowest first. */
+/** The median time of each kernel on one thread. Both lists have the slowest first. */
 export interface Profile {
   totalMs: number;
-  /** Per cent of the time that is spent outside integer Conv and MatMul kernels. */
+  /** The percentage of the time that is spent outside integer Conv and MatMul kernels. */
   outsideIntegerLayers: number;
   operators: { operator: string; count: number; ms: number }[];
   layers: { name: string; operator: string; ms: number }[];
 }
 
-/** What each of two models writes after a prompt, when it takes its top token each time. */
+/** The text that each model generates after a prompt, with greedy decoding. */
 export interface Continuation {
   prompt: string;
   fp32: string;

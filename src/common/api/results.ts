@@ -1,7 +1,14 @@
+/**
+ * The results of the library's functions, which the commands print under `--json`. Field names are stable.
+ * A string that is described as "prose" is meant for people, and its wording may change between releases.
+ * A field named `int8` describes the quantized model, whatever its precision.
+ */
+
 import type { JobStep } from '../job.js';
 import type { Choice } from './choices.js';
 import type {
   Accuracy,
+  CalibrationUsage,
   Continuation,
   Fidelity,
   FloatLayer,
@@ -16,20 +23,22 @@ import type {
   PreprocessingOrigins,
   Profile,
   SampleOrigin,
+  SourceLayer,
   StoredWeights,
   WorstSample,
 } from './measures.js';
 
-/** How the samples became inputs. */
+/** How the sample files became input tensors. */
 export interface InputPreparation {
-  /** Both are null unless the samples were images. */
+  /** The image preprocessing. Null unless the samples were images. */
   preprocessing: Preprocessing | null;
+  /** Where each of its values came from. Null unless the samples were images. */
   preprocessingFrom: PreprocessingOrigins | null;
-  /** Null unless the samples were text. */
+  /** The tokenizer's path. Null unless the samples were text. */
   tokenizer: string | null;
-  /** Only where they were text: which fields were read, and whether through a chat template. In plain words. */
+  /** For text: which fields were read, and whether a chat template was applied. Prose. */
   textsFrom?: string;
-  /** Only where the samples were recordings. `from` is a file's path or a flag. */
+  /** For audio: the features that the model takes. `from` is the config file or the flag that gave the sample rate. */
   sound?: { sampleRate: number; features: 'wave' | 'normalized wave' | 'log-mel'; windowSeconds: number; from: string };
 }
 
@@ -39,187 +48,227 @@ export interface RunSummary extends InputPreparation {
   report: string | null;
   target: Choice<'target'>;
   precision: Choice<'precision'>;
-  calibration: { samples: number; skipped: string[] };
+  calibration: CalibrationUsage;
+  /** Every weighted layer of the source model, in order, with the scheme that it got. */
+  layers: SourceLayer[];
+  /** The nodes that compute in float, after the graph rewrites. Unlike `layers`, it includes attention's weightless MatMuls. */
   floatLayers: FloatLayer[];
+  /** The runs of consecutive layers that mixed-precision selection kept in float. */
   floatRegions: FloatRegion[];
-  /** Only for an NPU: how many layers read activations of each width, and the shape that each input was fixed to. */
+  /** For an NPU: how many nodes with weights read 8-bit and 16-bit activations, after the graph rewrites. */
   layerWidths?: { eightBit: number; sixteenBit: number };
+  /** For an NPU: the static shape that each input was given. */
   fixedShapes?: Record<string, number[]>;
-  /** Null without a budget. `workInFloat` is the per cent of the layers' estimated work that it left in float. */
+  /** The accuracy target and its cost, or null without one. `workInFloat` is a percentage of the layers' estimated FP32 time. */
   budget: { minSqnr: number | null; minAgreement: number | null; layersInFloat: string[]; workInFloat: number } | null;
-  /** The rewrites that went into the model, and at how many places each fired. */
+  /** The graph rewrites that changed the model, and at how many places each did. */
   rewrites: { name: string; count: number }[];
   /** The time that each step took. */
   seconds: Record<JobStep, number>;
   warnings: string[];
 }
 
+/** The result of `quantize`. */
 export interface QuantizeResult extends RunSummary {
+  /** The FP32 model. `path` is null if it was passed as bytes. */
   source: { path: string | null; bytes: number };
+  /** The quantized model. `path` is null if it was not written. */
   output: { path: string | null; bytes: number };
-  /** Only under `inputType`: the input that now takes bytes, as [batch][height][width][channels]. */
+  /** With `inputType: 'uint8'`: the name of the input that now takes raw NHWC pixels. */
   byteInput?: string;
   weights: StoredWeights;
-  /** Only where weights are in blocks: the mean bits that one takes, with all scales and other constants counted in. */
+  /** For group-wise or dynamic quantization: the mean bits per weight, including scales and all other constants. */
   meanBits?: number;
-  /** The oldest ONNX Runtime that runs the result as planned, and why. Null where any that loads the source does. `later` is what `minRuntime` gave up. */
+  /**
+   * The oldest ONNX Runtime that runs the result as planned, and the feature that needs it. Null if any runtime that loads
+   * the source will do. `later` lists, as prose, the benefits of newer runtimes that `minRuntime` gave up.
+   */
   needs: { runtime: string; because: string; later?: string[] } | null;
   kernels: KernelCounts;
   fidelity: Fidelity & SampleOrigin;
-  /** On one thread of this machine. `slowerBecause` is null unless the speed-up is clearly below 1. `promised` is the table's speed-up. */
+  /** A short latency measurement on one thread of this machine. */
   speed: {
     fp32Ms: number;
     int8Ms: number;
     speedup: number;
+    /** Whether the timings varied too much to trust. */
     noisy: boolean;
+    /** The largest cause of a slowdown, as prose. Null unless the speed-up is clearly below 1. */
     slowerBecause: string | null;
+    /** The speed-up that the cost model predicted. */
     promised?: number;
   };
-  /** Only for a model that takes or gives sound: the seconds of it that each model gets through in one second. */
+  /** For a model that takes or generates audio: the seconds of audio that each model processes per second. */
   realTime?: { fp32: number; int8: number };
-  /** Only for a folder: the graphs that were quantized or copied as they are, and the files that were left out. Paths count from it. */
+  /** For a folder: the quantized graphs, the graphs copied unchanged, and the files left out. Paths are relative to it. */
   folder?: { graphs: string[] } & Record<'unquantized' | 'leftOut', { path: string; reason: string }[]>;
-  /** Only for a model that generates text. `speed` is then that of one token. */
+  /** For a model that generates text. `speed` is then that of one decode step. */
   generation?: {
+    /** The largest group size of any weight, or 0 if none is group-wise. */
     blockSize: number;
+    /** The prefill of a prompt of `tokens` tokens. */
     prompt: { tokens: number; fp32Ms: number; int8Ms: number; speedup: number };
-    /** One decode step after this many tokens. Only for a decoder by itself that takes so many. */
+    /** One decode step after `tokens` tokens. Present only for a decoder-only model whose context is that long. */
     longContext?: { tokens: number; fp32Ms: number; int8Ms: number; speedup: number };
-    /** Empty unless there is a report. */
+    /** Example generations. Empty unless a report was requested. */
     continuations: Continuation[];
   };
-  /** Only under `dtypes`. The other fields are then those of the first that was written. */
+  /** With `dtypes`: each variant, with the reason if it was `leftOut`. The other fields describe the first one written. */
   variants?: { dtype: Choice<'dtype'>; bytes?: number; fidelity?: Fidelity & SampleOrigin; leftOut?: string }[];
-  /** Only when no output path was given. */
+  /** The quantized model's bytes. Present only if no `output` was given. */
   model?: Uint8Array;
 }
 
+/** One of the three models that `ablate` compares. */
 export interface AblatedModel {
   path: string | null;
   bytes: number;
+  /** How many nodes its graph has. */
   nodes: number;
   latency: Latency;
 }
 
+/** One of the two quantized models that `ablate` compares. */
 export interface AblatedVariant extends AblatedModel {
   kernels: KernelCounts;
   fidelity: Fidelity & SampleOrigin;
-  /** Only when no output folder was given. */
+  /** The model's bytes. Present only if no `output` was given. */
   model?: Uint8Array;
 }
 
+/** The result of `ablate`. The inherited fields describe the fusion-aware model. */
 export interface AblateResult extends RunSummary {
-  /** How many Convs have an activation as their only consumer. The naive model has one more pair for each. */
+  /** How many Convs have a fusible activation as their only consumer. The naive model has one more Q/DQ pair for each. */
   fusiblePairs: number;
   fp32: AblatedModel;
   fusionAware: AblatedVariant;
   naive: AblatedVariant;
 }
 
+/** The outcome of one minimum that was given to `validate`. */
 export interface ThresholdCheck {
   measure: 'cosine' | 'sqnr' | 'agreement';
   minimum: number;
-  /** On the worst output. */
+  /** The measured value, on the worst output. */
   value: number;
   passed: boolean;
-  /** What the value alone does not say, in plain words: a part that is broken, or too few answers. */
+  /** A caveat as prose: an output that the metric does not cover is too far off, or there were too few predictions. */
   note?: string;
 }
 
+/** The result of `validate`. */
 export interface ValidateResult extends InputPreparation {
+  /** The path of the HTML report, if one was written. */
   report: string | null;
   fp32: { path: string | null; bytes: number };
   int8: { path: string | null; bytes: number };
   fidelity: Fidelity;
-  /** Null without labels. */
+  /** Top-1 accuracy. Null without labels. */
   accuracy: Accuracy | null;
+  /** The samples on which the models differ most, the worst first. */
   worst: WorstSample[];
+  /** One entry for each minimum that was given. */
   checks: ThresholdCheck[];
-  /** Only for folders: the files that a client reads, where they differ from the source's. They fail any minimum. */
+  /** For folders: the tokenizer and config files that are missing or differ from the source's. Any of them fails a minimum. */
   mismatches?: string[];
-  /** Only for a folder: each form of the model in it. The other fields are those of the one that does worst. */
+  /** For a folder: each quantized variant in it. The other fields describe the worst. */
   variants?: ({ graphs: string[]; bytes: number } & Pick<ValidateResult, 'fidelity' | 'checks' | 'passed'>)[];
-  /** True where no minimum was set. */
+  /** Whether every minimum was met. True if none was given. */
   passed: boolean;
+  /** The paths of the damaged files that were skipped. */
   skipped: string[];
   warnings: string[];
 }
 
+/** A model's input or output, as its file declares it. */
 export interface TensorInfo {
   name: string;
+  /** The element type, or null if it is unknown. */
   type: string | null;
-  /** A size, the name of a dynamic axis, or null for an unnamed one. */
+  /** For each axis a size, the name of a dynamic axis, or null for an unnamed one. Null if even the rank is unknown. */
   shape: (number | string | null)[] | null;
 }
 
-/** What a model is taken to be. The words are for people, and are no stable identifiers. */
+/** The kind of model that was detected. The strings are prose. */
 export interface ModelSpec {
   family: string;
-  /** The evidence for that. */
+  /** The evidence for that family. */
   from: string;
+  /** Each graph of the model, with its role, such as encoder or decoder. */
   parts: { path: string | null; role: string }[];
 }
 
+/** The result of `inspect`. */
 export interface InspectResult {
   path: string | null;
   bytes: number;
   opset: number;
   inputs: TensorInfo[];
   outputs: TensorInfo[];
-  /** What the outputs mean. Null where the model does not run on made-up inputs. */
+  /** What the outputs hold, and which are fed back as inputs. Null if the model does not run on synthetic inputs. */
   use: { outputs: OutputMeaning[]; states: { input: string; output: string }[] } | null;
+  /** The count of each operator type. */
   operators: Record<string, number>;
-  /** By element type. */
+  /** The stored constants, by element type. */
   weights: Record<string, { tensors: number; values: number; bytes: number }>;
-  /** Empty unless some weights are in blocks. */
+  /** Each matrix's bit width. Empty unless the model uses group-wise or dynamic quantization. */
   layerBits: LayerBits[];
-  /** Null unless Kenosis wrote the model. */
+  /** The metadata that Kenosis stored. Null unless Kenosis wrote the model. */
   record: ModelRecord | null;
   quantized: boolean;
-  /** Null unless the model is quantized and ONNX Runtime loads it. */
+  /** How ONNX Runtime runs the model. Null unless it is quantized and loads. */
   runtime: (LayerAudit & { kernels: KernelCounts }) | null;
+  /** The kernel timings. Null without the `profile` option. */
   profile: Profile | null;
-  /** Only for the provider `webgpu`: the nodes that it leaves to the CPU, but for shape arithmetic. */
+  /** For the provider `webgpu`: the nodes that fall back to the CPU, apart from shape arithmetic. */
   onCpu?: { name: string; operator: string }[];
-  /** Of the whole model. Absent from `otherParts`. */
+  /** The family of the whole model. Absent from the entries of `otherParts`. */
   spec?: ModelSpec;
-  /** Only for a folder, whose main graph the other fields describe. */
+  /** For a folder: its other graphs. The remaining fields describe the main graph. */
   otherParts?: InspectResult[];
   warnings: string[];
 }
 
+/** The result of `bench`. */
 export interface BenchResult {
   /** The version of ONNX Runtime. */
   runtime: string;
   threads: number;
   warmup: number;
   runs: number;
-  /** For folders that generate text, the times are those of one token, `prompt` has those of a prompt, and `longContext` those of a token after 960. */
+  /** Each model's latency, in the order given. For a model that generates text, it is that of one decode step. */
   models: ({
     path: string | null;
     bytes: number;
+    /** The input shapes that were timed. */
     shapes: Record<string, number[]>;
+    /** For a model that generates text: the prefill of a prompt. */
     prompt?: Latency;
+    /** For a model that generates text: one decode step after 960 tokens. */
     longContext?: Latency;
   } & Latency)[];
   warnings: string[];
 }
 
+/** The result of `tune`: the cost model of this machine's CPU. */
 export interface TuneResult {
+  /** Where the cost model was written, if it was. */
   path: string | null;
+  /** The CPU's name. */
   cpu: string;
   /** The version of ONNX Runtime. */
   runtime: string;
+  /** Whether the timings varied too much to trust. */
   noisy: boolean;
-  /** Whether two neighbouring products are added in a saturating int16. */
+  /** Whether integer kernels add pairs of products in a saturating int16, as on x64 without VNNI. */
   saturates: boolean;
-  /** The types of activation around which Convs fuse. */
+  /** The activation types with which a Conv and its Q/DQ pairs fuse into an integer kernel. */
   storageTypes: Choice<'activationType'>[];
-  /** Float Convs work on blocks of this many channels. */
+  /** The channel block size of the FP32 Conv kernel (NCHWc). */
   floatBlock: number;
-  /** Whether their kernel takes in a HardSwish. */
+  /** Whether the FP32 Conv kernel fuses a following HardSwish. */
   fusesHardSwish: boolean;
-  /** For each kernel, the nanoseconds for a call, a window, a value, a product and a weight. */
+  /** For each kernel, its time in nanoseconds per call, per window, per value, per multiply-add and per weight. */
   rates: Record<string, readonly number[]>;
   warnings: string[];
 }

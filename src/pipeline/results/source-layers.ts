@@ -149,7 +149,8 @@ function matchLayers(source: Scope, written: Scope): Map<Node, Node[]> {
     .flatMap(({ results }) => results.map(({ name }) => stripBranchSuffix(name)));
   const sharedNames = new Set(writtenNames.filter((name) => source.graph.find(name)));
   const writtenLayers = [...written.layers.keys()];
-  const nameless = writtenLayers.filter((node) => !sourceLayersByWritten.get(node)?.length && !isRotationMatMul(node));
+  const candidates = writtenLayers.filter((node) => !isRotationMatMul(node));
+  const candidatesWithoutMatch = candidates.filter((node) => !sourceLayersByWritten.get(node)?.length);
   const matches = new Map<Node, Node[]>();
 
   // The last layer goes first, so that each match becomes a landmark for the layers before it.
@@ -160,11 +161,10 @@ function matchLayers(source: Scope, written: Scope): Map<Node, Node[]> {
       return [...writtenLandmarks].some((landmark) => landmarks.has(landmark));
     };
     const byName = writtenLayers.filter((node) => sourceLayersByWritten.get(node)?.includes(layer));
-    const byPosition = nameless.filter(leadsToSamePlace);
-    // A layer that was merged into a sibling is part of a node that has the sibling's name.
-    const merged = byName.length || byPosition.length ? [] : writtenLayers.filter(leadsToSamePlace);
-    for (const node of [...byPosition, ...merged]) sourceLayersByWritten.get(node)?.push(layer);
-    matches.set(layer, [...byName, ...byPosition, ...merged]);
+    // A split layer has further parts under new names. A merged one is part of a node that has its sibling's name.
+    const byPosition = (byName.length ? candidatesWithoutMatch : candidates).filter(leadsToSamePlace);
+    for (const node of byPosition) sourceLayersByWritten.get(node)?.push(layer);
+    matches.set(layer, [...byName, ...byPosition]);
   }
   return matches;
 }

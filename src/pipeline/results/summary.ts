@@ -1,5 +1,8 @@
+/** Builds the result fields that describe a run: its samples, layers, accuracy target and speed. */
+
 import { withSession } from '../../backends/runtime/session.js';
 import { DEFAULTS } from '../../common/api/choices.js';
+import type { CalibrationUsage, SourceLayer } from '../../common/api/measures.js';
 import type { QuantizeResult, RunSummary } from '../../common/api/results.js';
 import { sum } from '../../common/math.js';
 import { toExample } from '../../evaluation/fidelity/examples.js';
@@ -7,103 +10,168 @@ import { countKernelsInNodes } from '../../evaluation/kernels/kernels.js';
 import { computeRealTimeFactors, MIN_NEUTRAL_SPEEDUP } from '../../evaluation/speed/latency.js';
 import { describeLargestCost, profileKernels } from '../../evaluation/speed/profile.js';
 import { createHeadEvaluator } from '../../evaluation/tasks/tasks.js';
-import { computeWeightedLatency } from '../../models/protocols/timing.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import { computeWeightedLatency, type TimedPhase } from '../../models/protocols/timing.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { listSkippedFiles } from '../../quantization/prepare/sample-sources.js';
+import type { SampleSplit } from '../../quantization/prepare/samples.js';
 import { listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
 import { countAppliedRewrites } from '../../quantization/schemes/rewrite-order.js';
+import type { LayerReport } from '../../quantization/schemes/scheme.js';
 import type { QuantizedModel } from '../search.js';
 import type { ModelEvaluation } from './evaluate.js';
+import { listSourceLayers } from './source-layers.js';
 
-/** The fields that `quantize` and `ablate` share. */
-export function summarizeRun(
-  { quantizedParts: builds, graphs, samples }: QuantizedModel,
-  { sources, options, settings, job }: RunContext,
-): RunSummary {
-  const accounts = builds.map((built) => built.reportLayers());
-  const forBudget = accounts.flatMap((account) => account.keptForAccuracyTarget ?? []);
-  const widths = accounts.flatMap((account) => account.layerWidths ?? []);
-  const { accuracyTarget: budget } = settings;
+/** Returns why calibration did not use more of the `--calib` samples, or undefined if it used them all. */
+function findCalibrationLimit(
+  { calibration, evaluation, hasConverged }: SampleSplit,
+  { sources, options }: RunContext,
+): CalibrationUsage['limitedBy'] {
+  if (hasConverged) return 'converged';
+  const heldOutCount = evaluation.on === 'held-out' ? evaluation.data.size : 0;
+  const unusedCount = sources.calib.all.size - calibration.size - heldOutCount;
+  // Some model families have a default below the general one, which shows only as unused samples.
+  if (unusedCount > 0 || calibration.size >= (options.samples ?? DEFAULTS.samples))
+    return options.samples === undefined ? 'default-limit' : 'samples-option';
+  return heldOutCount > 0 ? 'held-out' : undefined;
+}
+
+function summarizeCalibration(samples: SampleSplit, run: RunContext): CalibrationUsage {
+  const { sources, options } = run;
+  const skipped = listSkippedFiles(sources);
+  if (sources.isSynthetic) return { samples: 0, skipped };
+  const readCount = sources.calib.all.size;
+  const isFullyRead = readCount < (options.samples ?? DEFAULTS.samples);
+  const limitedBy = findCalibrationLimit(samples, run);
+  return {
+    samples: samples.calibration.size,
+    ...(isFullyRead && { available: readCount }),
+    ...(limitedBy && { limitedBy }),
+    skipped,
+  };
+}
+
+/** Lists the source layers of every graph of the model. `reports` has one entry for each of its candidate sets. */
+function summarizeLayers(
+  { candidateSets, graphs }: QuantizedModel,
+  reports: readonly LayerReport[],
+  { parts, settings }: RunContext,
+): SourceLayer[] {
+  const usesFp16 = settings.target.arithmetic === 'float16';
+  return parts.flatMap((part, index) => {
+    const report = reports[candidateSets.findIndex((set) => set.parts.includes(part))];
+    const decisions = { floatLayers: report?.floatLayers ?? [], usesFp16 };
+    return listSourceLayers(part.createWorkingGraph(), graphs[index], decisions);
+  });
+}
+
+/** Returns the fields that only an NPU's result has. It is empty for any other target. */
+function summarizeNpu(
+  graphs: readonly Graph[],
+  reports: readonly LayerReport[],
+): Pick<RunSummary, 'layerWidths' | 'fixedShapes'> {
+  const widths = reports.flatMap(({ layerWidths }) => layerWidths ?? []);
+  if (!widths.length) return {};
+  const inputs = graphs.flatMap((graph) => graph.inputs);
+  return {
+    layerWidths: {
+      eightBit: sum(widths.map(({ eightBit }) => eightBit)),
+      sixteenBit: sum(widths.map(({ sixteenBit }) => sixteenBit)),
+    },
+    fixedShapes: Object.fromEntries(inputs.map(({ name, sampleDims = [] }) => [name, [...sampleDims]])),
+  };
+}
+
+function summarizeAccuracyTarget(reports: readonly LayerReport[], { settings }: RunContext): RunSummary['budget'] {
+  const { accuracyTarget } = settings;
+  if (!accuracyTarget) return null;
+  const keptInFloat = reports.flatMap(({ keptForAccuracyTarget }) => keptForAccuracyTarget ?? []);
+  const floatCost = sum(keptInFloat.map(({ cost }) => cost));
+  const allLayersCost = sum(keptInFloat.map(({ totalCost }) => totalCost));
+  return {
+    minSqnr: accuracyTarget.minSqnr ?? null,
+    minAgreement: accuracyTarget.minAgreement ?? null,
+    layersInFloat: keptInFloat.flatMap(({ layers }) => layers),
+    workInFloat: (100 * floatCost) / (allLayersCost || 1),
+  };
+}
+
+/** Builds the result fields that `quantize` and `ablate` share. */
+export function summarizeRun(quantized: QuantizedModel, run: RunContext): RunSummary {
+  const { quantizedParts, graphs, samples } = quantized;
+  const { sources, options, settings, job } = run;
+  const reports = quantizedParts.map((parts) => parts.reportLayers());
   return {
     target: options.target ?? DEFAULTS.target,
     precision: settings.precision,
     report: options.report ?? null,
     ...(sources.userData ?? sources.calib).preparation,
-    calibration: { samples: sources.isSynthetic ? 0 : samples.calibration.size, skipped: listSkippedFiles(sources) },
-    floatLayers: accounts.flatMap(({ floatLayers }) => floatLayers),
-    floatRegions: accounts.flatMap(({ floatRegions }) => floatRegions),
-    ...(widths.length && {
-      layerWidths: {
-        eightBit: sum(widths.map((own) => own.eightBit)),
-        sixteenBit: sum(widths.map((own) => own.sixteenBit)),
-      },
-      fixedShapes: Object.fromEntries(
-        graphs.flatMap(({ inputs }) => inputs.map(({ name, sampleDims: seen = [] }) => [name, [...seen]])),
-      ),
-    }),
-    budget: budget
-      ? {
-          minSqnr: budget.minSqnr ?? null,
-          minAgreement: budget.minAgreement ?? null,
-          layersInFloat: forBudget.flatMap(({ layers }) => layers),
-          workInFloat:
-            (100 * sum(forBudget.map(({ cost: work }) => work))) /
-            (sum(forBudget.map(({ totalCost: ofAll }) => ofAll)) || 1),
-        }
-      : null,
+    calibration: summarizeCalibration(samples, run),
+    layers: summarizeLayers(quantized, reports, run),
+    floatLayers: reports.flatMap(({ floatLayers }) => floatLayers),
+    floatRegions: reports.flatMap(({ floatRegions }) => floatRegions),
+    ...summarizeNpu(graphs, reports),
+    budget: summarizeAccuracyTarget(reports, run),
     rewrites: countAppliedRewrites(...graphs),
     seconds: job.seconds(),
     warnings: job.warnings,
   };
 }
 
-/** How much sound the model takes or gives on the sample that is timed. */
-async function secondsOfSound(
-  { timedSample: timed, metrics }: ModelEvaluation,
+/** Returns the seconds of audio that the model takes or generates on the timed sample, if it handles audio. */
+async function measureAudioSeconds(
+  { timedSample, metrics }: ModelEvaluation,
   { model }: RunContext,
 ): Promise<number | undefined> {
-  const spoken = metrics.use.heads.find(({ kind }) => kind === 'speech');
-  if (timed.seconds || !spoken) return timed.seconds;
-  const outputs = await withSession(model.main.graph, {}, (session) => session.run(timed.feed));
-  const { audio: sound } = createHeadEvaluator(spoken).visualize?.(toExample(outputs)) ?? {};
-  return sound?.isRateKnown ? sound.wave.length / sound.rate : undefined;
+  const speechHead = metrics.schema.heads.find(({ kind }) => kind === 'speech');
+  if (timedSample.seconds || !speechHead) return timedSample.seconds;
+  const outputs = await withSession(model.main.graph, {}, (session) => session.run(timedSample.feed));
+  const { audio } = createHeadEvaluator(speechHead).visualize?.(toExample(outputs)) ?? {};
+  return audio?.isRateKnown ? audio.wave.length / audio.rate : undefined;
 }
 
-type Speed = Pick<QuantizeResult, 'kernels' | 'speed' | 'realTime' | 'generation'>;
-
-export async function summarizeSpeed(
-  { graphs, quantizedParts: builds }: QuantizedModel,
-  evaluation: ModelEvaluation,
-  run: RunContext,
-): Promise<Speed> {
-  const { phases, timedSample: timed } = evaluation;
-  const kernels = countKernelsInNodes(evaluation.kernels.flat());
-  const times = computeWeightedLatency(phases);
-  const longest = phases.reduce((a, b) =>
-    computeWeightedLatency([b]).int8Ms > computeWeightedLatency([a]).int8Ms ? b : a,
-  );
-  const isSlower = times.speedup < MIN_NEUTRAL_SPEEDUP && kernels.integerConvs + kernels.integerMatMuls > 0;
-  const cause = async (): Promise<string> =>
-    longest.slowdownReason ?? describeLargestCost(await profileKernels(graphs[0], timed.feed, run.job));
-  const promises = phases.length === 1 && builds.length === 1 && builds[0].relativeTime;
-  const realTime = computeRealTimeFactors(await secondsOfSound(evaluation, run), times);
-  const [prompt, longContext] = ['prefill', 'late decode'].map((wanted) => {
-    const phase = phases.find(({ name }) => name === wanted);
+/** Returns the prefill and long-context timings of a model that generates text, or undefined for any other. */
+function summarizeGeneration(graphs: readonly Graph[], phases: readonly TimedPhase[]): QuantizeResult['generation'] {
+  const [prompt, longContext] = ['prefill', 'late decode'].map((phaseName) => {
+    const phase = phases.find(({ name }) => name === phaseName);
     return phase && { tokens: phase.tokens ?? 0, ...computeWeightedLatency([{ ...phase, weight: 1 }]) };
   });
-  const generation = prompt && {
+  if (!prompt) return undefined;
+  return {
     blockSize: Math.max(0, ...listLayerBits(...graphs).map((layer) => layer.blockSize ?? 0)),
     prompt,
     ...(longContext && { longContext }),
     continuations: [],
   };
+}
+
+/** Builds the result fields that describe speed. If the quantized model is slower than FP32, it is profiled to say why. */
+export async function summarizeSpeed(
+  { graphs, quantizedParts }: QuantizedModel,
+  evaluation: ModelEvaluation,
+  run: RunContext,
+): Promise<Pick<QuantizeResult, 'kernels' | 'speed' | 'realTime' | 'generation'>> {
+  const { phases, timedSample } = evaluation;
+  const kernels = countKernelsInNodes(evaluation.kernels.flat());
+  const latency = computeWeightedLatency(phases);
+  const slowestPhase = phases.reduce((slowest, phase) =>
+    computeWeightedLatency([phase]).int8Ms > computeWeightedLatency([slowest]).int8Ms ? phase : slowest,
+  );
+  const [, quantizedLatency] = slowestPhase.latencies;
+  const isSlower = latency.speedup < MIN_NEUTRAL_SPEEDUP && kernels.integerConvs + kernels.integerMatMuls > 0;
+  const explainSlowdown = async (): Promise<string> =>
+    slowestPhase.slowdownReason ?? describeLargestCost(await profileKernels(graphs[0], timedSample.feed, run.job));
+  // The cost model predicts one call of one graph, so only that case can be compared with the measurement.
+  const predictedRelativeTime = phases.length === 1 && quantizedParts.length === 1 && quantizedParts[0].relativeTime;
+  const realTime = computeRealTimeFactors(await measureAudioSeconds(evaluation, run), latency);
+  const generation = summarizeGeneration(graphs, phases);
   return {
     kernels,
     speed: {
-      ...times,
-      noisy: longest.latencies[1].noisy,
-      slowerBecause: isSlower ? await cause() : null,
-      ...(promises && { promised: 1 / promises }),
+      ...latency,
+      noisy: quantizedLatency.noisy,
+      slowerBecause: isSlower ? await explainSlowdown() : null,
+      ...(predictedRelativeTime && { promised: 1 / predictedRelativeTime }),
     },
     ...(realTime && { realTime }),
     ...(generation && { generation }),

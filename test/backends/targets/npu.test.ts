@@ -30,7 +30,7 @@ test('every node lies between Q/DQ pairs, at fixed sizes, and a data-movement op
   }
   expect(getQuantParams(nodes[5].output.soleConsumer)).toEqual(getQuantParams(nodes[5].input.producer));
   expect(graphOf(result.model).inputs[0].declared.dims).toEqual([1, 16, 8, 8]);
-  expect(formatQuantizeSummary(result)).toMatch(/Fixed sizes +x=1x16x8x8[\s\S]*No NPU has run this file/);
+  expect(formatQuantizeSummary(result)).toMatch(/Fixed shapes +x=1x16x8x8[\s\S]*No NPU has run this file/);
   expect(result.sqnr).toBeGreaterThan(24);
 });
 

@@ -125,8 +125,8 @@ describe('an audio encoder and its decoder', () => {
     const result = await quantize(source, { calib: writeAudioClips(join(home, 'calib'), 48), output, report });
     expect(result.fidelity).toMatchObject({ on: 'held-out', samples: 24, answers: { kind: 'words' } });
     expect(result.output.bytes).toBeLessThan(0.45 * result.source.bytes);
-    expect(formatQuantizeSummary(result)).toMatch(/seconds of sound for each second/);
-    expect(readFileSync(report, 'utf8')).toContain('What each model writes');
+    expect(formatQuantizeSummary(result)).toMatch(/seconds of audio per second/);
+    expect(readFileSync(report, 'utf8')).toContain('Generated text');
     const { fidelity } = await validate(source, output, {
       data: writeAudioClips(join(home, 'other'), 12, { seed: 2 }),
     });

@@ -43,7 +43,7 @@ test('a cheap layer that would ruin the predictions stays in float, and the summ
   expect(mixed.floatRegions).toEqual([{ first: 'Conv', last: 'Conv', layers: 1, reason: 'to protect accuracy' }]);
   expect(mixed.kernels).toMatchObject({ floatConvs: 1, integerConvs: 4 });
   expect(mixed.sqnr).toBeGreaterThan(allInt8.sqnr + 10);
-  expect(formatQuantizeSummary(mixed)).toContain('1 layer (to protect accuracy): Conv');
+  expect(formatQuantizeSummary(mixed)).toMatch(/ 1 in FP32.* \(to protect accuracy\): Conv/);
 });
 
 test('where int8 is no faster, the model stays in float with int8 weights', async () => {

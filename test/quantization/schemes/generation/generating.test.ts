@@ -47,7 +47,7 @@ describe.each(Object.entries(LAYOUTS))('a folder with %s', (_, files) => {
     expect(result.output.bytes).toBeLessThan(0.45 * result.source.bytes);
     expect(result.needs).toEqual({ runtime: '1.25', because: 'fused attention' });
     expect(result.rewrites.map(({ name }) => name)).toEqual(expect.arrayContaining(['fuse-rotary', 'fuse-attention']));
-    expect(formatQuantizeSummary(result)).toMatch(/tokens a second[\s\S]*for a prompt of \d+ tokens/);
+    expect(formatQuantizeSummary(result)).toMatch(/tokens per second[\s\S]*for a prompt of \d+ tokens/);
 
     for (const graph of result.folder.graphs) {
       const [before, after] = [source, output].map((folder) => readModel(join(folder, graph)).graph);

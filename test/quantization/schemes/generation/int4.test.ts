@@ -40,7 +40,7 @@ describe('--precision int4', () => {
     expect(formatInspectSummary(inspected)).toMatch(/branch 0 +MatMul +4 +32/);
     expect(formatInspectSummary(inspected)).toMatch(/branch 2 +MatMulInteger +8 +–/);
     expect(result.meanBits).toBeCloseTo((5 * (4 + 16 / 32) + 8 + 32 / 256) / 6, 1);
-    expect(formatQuantizeSummary(result)).toMatch(/5\.\d\d bits for a weight/);
+    expect(formatQuantizeSummary(result)).toMatch(/5\.\d\d bits per weight/);
     expect(result.kernels.integerMatMuls).toBe(6);
     expect(await measureSqnr(result)).toBeGreaterThan(29);
   });

@@ -1,0 +1,191 @@
+/** Words the parts of a result that the terminal summaries and the HTML reports share, other than agreement. */
+
+import {
+  type CalibrationUsage,
+  type Fidelity,
+  type KernelCounts,
+  type LayerScheme,
+  type OutputFidelity,
+  type Preprocessing,
+  type SampleOrigin,
+  type SourceLayer,
+  SYNTHETIC,
+} from '../common/api/measures.js';
+import type { InputPreparation, RunSummary } from '../common/api/results.js';
+import { formatCount, formatDb } from '../common/format.js';
+
+/** How many names a summary line gives as examples before it says "and N more". */
+export const MAX_EXAMPLE_NAMES = 2;
+
+/** Joins up to `maxNames` names, and counts the rest. */
+export function listNames(names: readonly string[], maxNames: number): string {
+  const listed = names.slice(0, maxNames).join(', ');
+  return names.length > maxNames ? `${listed}, and ${names.length - maxNames} more` : listed;
+}
+
+/** Groups items by a text key. The groups are in the order in which their keys first appear. */
+export function groupBy<Item>(items: readonly Item[], getKey: (item: Item) => string): [key: string, items: Item[]][] {
+  const groups = new Map<string, Item[]>();
+  for (const item of items) groups.set(getKey(item), [...(groups.get(getKey(item)) ?? []), item]);
+  return [...groups];
+}
+
+/** Formats shapes as the `--shape` flag takes them, as in "x=1x3x48x320". */
+export function describeShapes(shapes: Record<string, number[]>): string {
+  return Object.entries(shapes)
+    .map(([name, dims]) => `${name}=${dims.join('x')}`)
+    .join(' ');
+}
+
+const formatNumbers = (values: number[]): string => values.map((value) => Number(value.toPrecision(4))).join(',');
+
+const usesCropFraction = ({ resize }: Preprocessing): boolean => resize === 'crop' || resize === 'squash';
+
+function describeResize(preprocessing: Preprocessing): string {
+  const { resize, cropFraction, fill } = preprocessing;
+  if (usesCropFraction(preprocessing))
+    return `${resize === 'crop' ? 'centre crop' : resize} ${formatNumbers([cropFraction])}`;
+  return fill ? `${resize} on ${formatNumbers(fill)}` : resize;
+}
+
+/** Describes image preprocessing in one line. */
+export function describePreprocessing(preprocessing: Preprocessing | null): string {
+  if (!preprocessing) return 'none: the samples were not images';
+  const { size, layout, channels, filter = 'bilinear', mean, std, bgr } = preprocessing;
+  const channelOrder = bgr ? 'BGR' : 'RGB';
+  const tensor = `${size.join('x')} ${channels === 1 ? 'grey' : channelOrder} ${layout}`;
+  return `${tensor}, ${describeResize(preprocessing)}, ${filter}, mean ${formatNumbers(mean)}, std ${formatNumbers(std)}`;
+}
+
+/** The display names of the preprocessing fields whose JSON names do not read well. */
+const PREPROCESSING_FIELD_NAMES: Record<string, string> = { cropFraction: 'crop', bgr: 'colour order' };
+
+/** Says where each preprocessing value that had an effect came from, as in "size from flags; mean, std from config.json". */
+function describeOrigins(preprocessing: Preprocessing, origins: InputPreparation['preprocessingFrom']): string {
+  const unusedFields = [!usesCropFraction(preprocessing) && 'cropFraction', preprocessing.channels === 1 && 'bgr'];
+  const usedOrigins = Object.entries(origins ?? {}).filter(([field]) => !unusedFields.includes(field));
+  const groups = groupBy(usedOrigins, ([, origin]) => origin);
+  return groups
+    .map(([origin, entries]) => {
+      const fields = entries.map(([field]) => PREPROCESSING_FIELD_NAMES[field] ?? field);
+      return `${groups.length > 1 ? fields.join(', ') : 'all'} from ${origin}`;
+    })
+    .join('; ');
+}
+
+/** Describes how the sample files became tensors, and where those settings came from. */
+export function describePreparation(preparation: InputPreparation): string[] {
+  const { preprocessing, preprocessingFrom, tokenizer, textsFrom, sound: audio } = preparation;
+  if (audio)
+    return [
+      `${audio.features} at ${audio.sampleRate} Hz, in windows of up to ${audio.windowSeconds} s, from ${audio.from}`,
+    ];
+  const textLines = tokenizer ? [`tokens by ${tokenizer}, from ${textsFrom}`] : [];
+  if (!preprocessing) return tokenizer ? textLines : [describePreprocessing(null)];
+  return [describePreprocessing(preprocessing), describeOrigins(preprocessing, preprocessingFrom), ...textLines];
+}
+
+/**
+ * Counts the evaluation samples, as in "50 held-out images". Samples that influenced the model in any way are called
+ * calibration samples. `validate` cannot know which those were, so its samples get neither word.
+ */
+export function describeSamples(
+  { samples, on, heldOut }: Pick<Fidelity, 'samples'> & Partial<SampleOrigin>,
+  preparation?: Partial<InputPreparation>,
+): string {
+  if (on === SYNTHETIC) return formatCount(samples, 'synthetic sample');
+  const noun = preparation?.preprocessing && !preparation.tokenizer ? 'image' : 'sample';
+  if (on === undefined) return formatCount(samples, noun);
+  return formatCount(samples, `${heldOut ? 'held-out' : 'calibration'} ${noun}`);
+}
+
+/** Returns the suffix that counts skipped files, which is empty if there were none. */
+export function describeSkipped(skipped: readonly string[]): string {
+  return skipped.length ? `, ${formatCount(skipped.length, 'damaged file')} skipped` : '';
+}
+
+const CALIBRATION_LIMITS: Record<NonNullable<CalibrationUsage['limitedBy']>, string> = {
+  'samples-option': 'the --samples limit',
+  'default-limit': 'the default limit for this model, which --samples changes',
+  'held-out': 'the rest were held out for evaluation',
+  converged: 'they hold enough tokens for the statistics to settle; --samples overrides this',
+};
+
+/** Says how many samples calibrated the model, and why not more. */
+export function describeCalibration({ samples, available = samples, limitedBy, skipped }: CalibrationUsage): string {
+  if (!samples) return 'none';
+  const count =
+    available > samples ? `${samples} of ${formatCount(available, 'sample')}` : formatCount(samples, 'sample');
+  return `${count}${limitedBy ? ` (${CALIBRATION_LIMITS[limitedBy]})` : ''}${describeSkipped(skipped)}`;
+}
+
+/** The phrase that follows a count of layers, for each scheme. Summaries list the schemes in this order. */
+const SCHEME_PHRASES: Record<LayerScheme, string> = {
+  'w8a8-static': 'in INT8',
+  'w8a16-static': 'in INT8 with 16-bit activations',
+  'w4-group': 'with group-wise INT4 weights',
+  'w8a8-dynamic': 'in dynamic INT8',
+  'w8-group': 'with group-wise INT8 weights',
+  w8: 'in FP32',
+  fp16: 'in FP16',
+  fp32: 'in FP32',
+  removed: 'removed, since no output depends on them',
+};
+
+/** Returns the suffix that says how many of some float layers store INT8 weights, which is empty if none does. */
+function describeWeightOnly(layers: readonly SourceLayer[]): string {
+  const count = layers.filter(({ scheme }) => scheme === 'w8').length;
+  if (!count) return '';
+  return count === layers.length ? ' with INT8 weights' : `, ${count} of them with INT8 weights`;
+}
+
+/** Describes how the source model's layers compute: one line for each precision and reason. The first line has the total. */
+export function describeLayers({ layers, target }: Pick<RunSummary, 'layers' | 'target'>): string[] {
+  // On WebGPU a weight-only layer computes in FP16 where that is safe, and otherwise in FP32.
+  const phrases = target === 'webgpu' ? { ...SCHEME_PHRASES, w8: 'in float' } : SCHEME_PHRASES;
+  const phraseOrder = Object.values(phrases);
+  const getRank = ({ scheme }: SourceLayer): number => phraseOrder.lastIndexOf(phrases[scheme]);
+  const sorted = layers.toSorted((a, b) => getRank(a) - getRank(b));
+  return groupBy(sorted, ({ scheme, reason }) => `${phrases[scheme]} ${reason}`).map(([, group], index) => {
+    const [{ scheme, reason }] = group;
+    const count = index === 0 ? `${group.length} of ${layers.length}` : group.length;
+    const line = `${count} ${phrases[scheme]}${describeWeightOnly(group)}`;
+    if (!reason) return line;
+    if (group.length === layers.length) return `${line} (${reason})`;
+    const names = group.map(({ name }) => name);
+    return `${line} (${reason}): ${listNames(names, MAX_EXAMPLE_NAMES)}`;
+  });
+}
+
+/** Counts the integer kernels in ONNX Runtime's optimized graph. */
+export function describeKernels({ integerConvs, floatConvs, integerMatMuls, floatMatMuls }: KernelCounts): string {
+  const describeShare = (integer: number, float: number, noun: string): string[] =>
+    integer + float ? [`${integer} of ${formatCount(integer + float, noun)}`] : [];
+  const shares = [
+    ...describeShare(integerConvs, floatConvs, 'Conv'),
+    ...describeShare(integerMatMuls, floatMatMuls, 'MatMul'),
+  ];
+  return `${shares.join(' and ') || 'no layer'} in INT8 on ONNX Runtime`;
+}
+
+/** Returns the suffix that gives the SQNR of an output's worst series, which is empty unless the overall figure hides them. */
+export function describeWorstTenth({ worstTenth }: OutputFidelity): string {
+  return worstTenth === undefined ? '' : ` (${formatDb(worstTenth)} on the worst tenth of its series, mean-centred)`;
+}
+
+/** Describes one output's SQNR and cosine similarity. */
+export function describeOutputError(output: OutputFidelity): string {
+  if (!output.measured) return 'not measured';
+  return `${formatDb(output.sqnr)} SQNR${describeWorstTenth(output)}, cosine ${output.cosine.toFixed(4)}`;
+}
+
+const EXECUTION_NOTES: Record<NonNullable<Fidelity['ranOn']>, string> = {
+  webgpu: 'Run on WebGPU',
+  'cpu with float16 rounding': 'Run on the CPU, with each FP16 tensor rounded as on a GPU',
+};
+
+/** Says how the quantized model was run, or returns undefined if it ran unchanged on the CPU. */
+export const describeExecution = ({ ranOn }: Fidelity): string | undefined => ranOn && EXECUTION_NOTES[ranOn];
+
+/** Returns why the figures of a comparison are unreliable, if they are. */
+export const getUnreliableReason = (fidelity: Fidelity): string | undefined => fidelity.unearned;

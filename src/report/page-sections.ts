@@ -1,0 +1,149 @@
+/** Renders the sections that the HTML reports of several commands share. */
+
+import type { Fidelity, FloatLayer } from '../common/api/measures.js';
+import type { InputPreparation } from '../common/api/results.js';
+import { formatBytes, formatCount, formatDb, formatMs, formatPercent, formatRatio } from '../common/format.js';
+import { sum } from '../common/math.js';
+import { VERSION } from '../common/version.js';
+import { MIN_NEUTRAL_SPEEDUP } from '../evaluation/speed/latency.js';
+import { describeAgreementLines, describeHeadlineWithSamples } from './agreement.js';
+import { renderBarChart, renderLayerEstimates, renderSqnrPlot } from './charts.js';
+import { describePreparation } from './describe.js';
+import type { ReportDetails } from './examples.js';
+import { renderGallery } from './gallery.js';
+import { type Content, type Html, html, renderHtmlTable, renderNote, renderSection } from './html.js';
+import { stripFolders } from './strip-folders.js';
+import { createFloatLayerTable } from './tables.js';
+
+/** How many warnings or table rows a section shows before it truncates or collapses the list. */
+const MAX_LISTED = 8;
+
+/** Renders the large sentence that opens a report, in the warning colour if the outcome `isBad`. */
+export function renderHeadline(text: string, isBad: boolean): Html {
+  return html`<p class="headline${isBad && ' bad'}">${text}</p>`;
+}
+
+/** Sums up a quantized model in two sentences. The agreement comes first, since it matters most. */
+export function describeOutcome(
+  { speedup, sizeRatio }: { speedup: number; sizeRatio: number },
+  fidelity: Fidelity,
+  preparation?: InputPreparation,
+): string {
+  const speed =
+    speedup < MIN_NEUTRAL_SPEEDUP
+      ? `Slower than FP32 (${formatRatio(speedup)} its speed)`
+      : `${formatRatio(speedup)} as fast as FP32`;
+  const size = `${(100 * sizeRatio).toFixed(0)}% of the size`;
+  return `Agreement: ${describeHeadlineWithSamples(fidelity, preparation)}. ${speed}, at ${size}.`;
+}
+
+/** Renders the lines of the terminal's Agreement field after its first, which the headline already has. */
+export function renderAgreementNotes(fidelity: Fidelity, samplesFlag: string): Content {
+  return describeAgreementLines(fidelity, samplesFlag).slice(1).map(renderNote);
+}
+
+/** Renders warnings. Any path in them loses its folders. */
+export function renderWarnings(warnings: readonly string[]): Content {
+  const shown = warnings.slice(0, MAX_LISTED);
+  if (warnings.length > MAX_LISTED) shown.push(`And ${warnings.length - MAX_LISTED} more warnings.`);
+  return shown.map((text) => html`<p class="warning">${stripFolders(text)}</p>`);
+}
+
+/**
+ * Charts the latency and file size of the FP32 model and then the quantized ones, of which the first is highlighted.
+ * Each latency is derived from the speed-up, so that the bars show exactly the ratio that the headline states.
+ */
+export function renderSpeedAndSize(fp32Ms: number, models: { label: string; speedup: number; bytes: number }[]): Html {
+  const bars = models.map((model, index) => ({ ...model, isHighlighted: index === 1 }));
+  const latencies = bars.map((bar) => ({ ...bar, value: fp32Ms / bar.speedup }));
+  const sizes = bars.map((bar) => ({ ...bar, value: bar.bytes }));
+  const charts = [
+    renderBarChart('Latency on one thread', latencies, formatMs),
+    renderBarChart('File size', sizes, formatBytes),
+  ];
+  return renderSection('Latency and size', html`<div class="columns">${charts}</div>`);
+}
+
+/** Renders the samples on which the two models differ most. */
+export function renderWorstSamples({ worst }: ReportDetails): Html {
+  const imageNote = worst.some(({ input }) => input) ? ' Each image is shown after preprocessing.' : '';
+  return renderSection(
+    'Worst samples',
+    renderNote(`Changed predictions come first, then the largest numerical errors.${imageNote}`),
+    renderGallery(worst),
+  );
+}
+
+/** Renders the sensitivity analysis: each layer's predicted share of the error and the time. It is empty without one. */
+export function renderLayerSensitivity({ shares: estimates, chosenByShares }: ReportDetails): Content {
+  if (!estimates?.length) return undefined;
+  const totalError = sum(estimates.map(({ error }) => error)) || 1;
+  const totalTime = sum(estimates.map(({ nanoseconds }) => nanoseconds)) || 1;
+  const rows = estimates
+    .toSorted((a, b) => b.error - a.error)
+    .slice(0, MAX_LISTED)
+    .map(({ name, integer, error, nanoseconds }) => [
+      name,
+      integer ? 'INT8' : 'FP32',
+      formatPercent((100 * error) / totalError),
+      formatPercent((100 * nanoseconds) / totalTime),
+    ]);
+  const role = chosenByShares
+    ? "They decided each layer's precision."
+    : "They were computed for this page, and did not affect any layer's precision.";
+  return renderSection(
+    'Layer sensitivity',
+    renderNote(
+      `Estimates for each layer: its share of the output error if all layers ran in INT8, and its share of the time as written. ${role}`,
+    ),
+    renderLayerEstimates(estimates),
+    renderHtmlTable([['Most sensitive layers', 'Runs in', 'Error', 'Time'], ...rows]),
+  );
+}
+
+/** Renders the measured SQNR after each layer. Without a sensitivity analysis, it also lists where the SQNR drops most. */
+export function renderAccumulatedError(
+  { layers, shares: estimates }: ReportDetails,
+  floatLayers: readonly FloatLayer[],
+): Html {
+  const title = 'Accumulated error';
+  if (!layers.length)
+    return renderSection(
+      title,
+      renderNote('The two models share no intermediate tensor names, so the error cannot be followed through them.'),
+    );
+  const floatLayerNames = new Set(floatLayers.map(({ name }) => name));
+  const drops = layers
+    .slice(1)
+    .map(({ name, sqnr }, previous) => ({ name, sqnr, drop: layers[previous].sqnr - sqnr }))
+    .filter(({ name, drop }) => drop > 0 && !floatLayerNames.has(name))
+    .sort((a, b) => b.drop - a.drop)
+    .slice(0, MAX_LISTED)
+    .map(({ name, sqnr, drop }) => [name, formatDb(drop), formatDb(sqnr)]);
+  const caveat = estimates
+    ? ' A dip matters only if later layers pass it on, so it need not be a sensitive layer.'
+    : '';
+  return renderSection(
+    title,
+    renderNote(
+      `Measured SQNR of each layer's output, including all the error before it. Higher is better, and float layers are amber.${caveat}`,
+    ),
+    renderSqnrPlot(layers, floatLayerNames),
+    !estimates && drops.length > 0 && renderHtmlTable([['Largest drops in INT8', 'Drop', 'SQNR'], ...drops]),
+  );
+}
+
+/** Renders the layers that compute in float, with their reasons. A long list starts collapsed. */
+export function renderFloatLayers(layers: readonly FloatLayer[]): Html {
+  const title = 'Layers in float';
+  if (!layers.length) return renderSection(title, renderNote('No layer was kept in float.'));
+  const summary = html`<summary>${formatCount(layers.length, 'layer')}</summary>`;
+  const table = renderHtmlTable(createFloatLayerTable(layers));
+  return renderSection(title, html`<details${layers.length <= MAX_LISTED && ' open'}>${summary}${table}</details>`);
+}
+
+/** Renders the footer, with the preprocessing and the version of Kenosis. */
+export function renderFooter(preparation: InputPreparation): Html {
+  const lines = describePreparation(preparation).map((line) => html`${stripFolders(line)}<br>`);
+  return html`<footer>Preprocessing: ${lines}Kenosis ${VERSION}. Times are from the machine that wrote this page.</footer>`;
+}
