@@ -1,22 +1,27 @@
+/** The `kenosis bench` command: its flags, and its call to the library. */
+
 import type { Command } from 'commander';
 import { DEFAULTS } from '../common/api/choices.js';
 import type { BenchOptions } from '../index.js';
-import { formatBenchSummary } from '../report/text.js';
-import { addOutputFlags, addShapeFlags, providerFlag, toNumber } from './flags.js';
-import { type OwnFlags, run } from './run.js';
+import { formatBenchSummary } from '../report/command-summaries.js';
+import { addExamples, addOutputFlags, addShapeFlags, createProviderFlag } from './flags.js';
+import { parseNumber } from './parse-values.js';
+import { type CliOnlyFlags, runCommand } from './run-command.js';
 
-export function addBench(program: Command): void {
+/** Registers the command on the program. */
+export function addBenchCommand(program: Command): void {
   const command = program
     .command('bench')
-    .description('Time models side by side')
-    .argument('<models...>', '.onnx files or folders; speed-ups are over the first')
-    .addOption(providerFlag())
-    .option('--threads <n>', `threads for each model (default: ${DEFAULTS.threads})`, toNumber)
-    .option('--warmup <n>', `untimed runs (default: ${DEFAULTS.warmup})`, toNumber)
-    .option('--runs <n>', `timed runs (default: ${DEFAULTS.runs})`, toNumber);
+    .description('Measure the latency of models side by side')
+    .argument('<models...>', '.onnx files or folders; speed-ups are relative to the first')
+    .addOption(createProviderFlag())
+    .option('--threads <n>', `threads for each model (default: ${DEFAULTS.threads})`, parseNumber)
+    .option('--warmup <n>', `untimed warm-up runs (default: ${DEFAULTS.warmup})`, parseNumber)
+    .option('--runs <n>', `timed runs (default: ${DEFAULTS.runs})`, parseNumber);
   addShapeFlags(command);
-  addOutputFlags(command, 'model.onnx model.int8.onnx');
-  command.action(async (models: string[], flags: BenchOptions & OwnFlags) => {
-    await run('bench', [models], flags, formatBenchSummary);
+  addOutputFlags(command);
+  addExamples(command, 'model.onnx model.int8.onnx');
+  command.action(async (models: string[], flags: BenchOptions & CliOnlyFlags) => {
+    await runCommand('bench', [models], flags, formatBenchSummary);
   });
 }

@@ -1,136 +1,156 @@
-import { type Command, InvalidArgumentError, Option } from 'commander';
+/** The flags that several commands share, and the headings that group them in `--help`. */
+
+import { type Command, Option } from 'commander';
 import { toFlagName } from '../common/api/check-options.js';
 import { CHOICES, DEFAULTS } from '../common/api/choices.js';
+import {
+  appendValue,
+  createNamedNumbersParser,
+  parseChannelValues,
+  parseImageSize,
+  parseNumber,
+} from './parse-values.js';
 
-/** These only turn text into values. The library checks the values. */
-export function toNumber(text: string): number {
-  if (text.trim() === '' || !Number.isFinite(Number(text))) throw new InvalidArgumentError('Give a number.');
-  return Number(text);
-}
+/** Headings in `--help`. Each modality has its own, so that a reader can skip the others. */
+export const HELP_GROUPS = {
+  accuracy: 'Accuracy and precision:',
+  deployment: 'Deployment:',
+  images: 'Image models:',
+  text: 'Text models:',
+  audio: 'Audio models:',
+  extraInputs: 'Models with extra inputs:',
+  advanced: 'Advanced:',
+  output: 'Output:',
+};
 
-function toNumbers(text: string, separator: RegExp, example: string): number[] {
-  const parts = text.split(separator);
-  if (parts.some((part) => part.trim() === '' || !Number.isFinite(Number(part))))
-    throw new InvalidArgumentError(`Write it as in ${example}.`);
-  return parts.map(Number);
-}
+/** The help text that says what `--calib` and `--data` accept. */
+export const SAMPLE_SOURCES_HELP =
+  'a folder, archive, list or glob of images, audio files or arrays, or lines of text; repeatable';
 
-const toList = (text: string): number[] => toNumbers(text, /,/, '0.5,0.5,0.5');
-
-function toSize(text: string): number[] {
-  const sides = toNumbers(text, /[x×]/i, '224x224');
-  return sides.length === 1 ? [sides[0], sides[0]] : sides;
-}
-
-const byName =
-  (separator: RegExp, example: string) =>
-  (text: string, earlier: Record<string, number[]> = {}): Record<string, number[]> => {
-    const at = text.lastIndexOf('=');
-    if (at < 1) throw new InvalidArgumentError(`Write it as in ${example}.`);
-    return { ...earlier, [text.slice(0, at)]: toNumbers(text.slice(at + 1), separator, example) };
-  };
-
-export const collect = (text: string, earlier: string[] = []): string[] => [...earlier, text];
-
-export function choice(
+/** Creates a flag that takes one of a fixed list of names. The library validates the name, so commander only lists them. */
+export function createChoiceFlag(
   name: keyof typeof CHOICES,
   description: string,
-  fallback?: string,
+  defaultText?: string,
   values: readonly string[] = CHOICES[name],
 ): Option {
-  const shown = fallback ? ` (default: ${fallback})` : '';
-  return new Option(`${toFlagName(name)} <name>`, `${description}: ${values.join(', ')}${shown}`);
+  const defaultNote = defaultText ? ` (default: ${defaultText})` : '';
+  return new Option(`${toFlagName(name)} <name>`, `${description}: ${values.join(', ')}${defaultNote}`);
 }
 
-export const taskFlag = (): Option => choice('task', 'the kind of answer, where the guess is wrong');
+/** Creates `--task`. */
+export const createTaskFlag = (): Option => createChoiceFlag('task', "the model's task, if it is detected wrongly");
 
-export const providerFlag = (): Option => choice('provider', 'what runs the model', 'cpu');
-export const classesFlag = (): Option => new Option('--classes <file>', "the names of the model's classes, in order");
+/** Creates `--provider`. */
+export const createProviderFlag = (): Option => createChoiceFlag('provider', 'the execution provider', 'cpu');
 
-export const SOURCES = 'a folder, archive, list or glob of images, recordings or arrays, or lines of text; repeatable';
+/** Creates `--classes`. */
+export const createClassesFlag = (): Option => new Option('--classes <file>', "the model's class names, in order");
 
-function addSideInputs(command: Command): Command {
-  return command.option(
-    '--input <NAME=VALUE>',
-    'a fixed value, or a,b,c, for a side input; repeatable',
-    byName(/,/, 'scale=1,1'),
-  );
-}
-
-export const shapeFlag = (help: string): Option =>
+/** Creates `--shape`, whose help text differs between commands. */
+export const createShapeFlag = (help: string): Option =>
   new Option('--shape <NAME=DIMS>', `${help}, as in x=1x3x48x320; repeatable`).argParser(
-    byName(/[x×,]/i, 'x=1x3x48x320'),
+    createNamedNumbersParser(/[x×,]/i, 'x=1x3x48x320'),
   );
 
-export function addShapeFlags(command: Command): Command {
-  return addSideInputs(command.optionsGroup('Inputs:'))
-    .option('--size <HxW>', 'height and width, where the model leaves them open', toSize)
-    .addOption(shapeFlag('the whole shape of an input'));
+const createFixedInputFlag = (): Option =>
+  new Option(
+    '--input <NAME=VALUE>',
+    'a fixed value, or a,b,c, for an input that the samples do not fill; repeatable',
+  ).argParser(createNamedNumbersParser(/,/, 'scale=1,1'));
+
+const createImageSizeFlag = (): Option =>
+  new Option('--size <HxW>', "height and width, if the model's are dynamic").argParser(parseImageSize);
+
+/** Adds the flags that shape the synthetic input of a command that takes no samples. */
+export function addShapeFlags(command: Command): void {
+  command
+    .optionsGroup('Inputs:')
+    .addOption(createFixedInputFlag())
+    .addOption(createImageSizeFlag())
+    .addOption(createShapeFlag('the whole shape of an input'));
 }
 
-export function addPreprocessingFlags(command: Command): Command {
+/** Adds the flags that turn sample files into input tensors, grouped by modality. */
+export function addPreprocessingFlags(command: Command): void {
   command
-    .optionsGroup('Preprocessing:')
-    .addOption(choice('preset', 'a model family', `what the model's files say, else ${DEFAULTS.preset}`))
-    .option('--size <HxW>', 'height and width, where the model leaves them open', toSize)
-    .addOption(choice('resize', 'how an image is brought to that size'))
-    .option('--crop-fraction <share>', 'the share of the short side that a crop keeps', toNumber)
-    .addOption(choice('filter', 'how pixels are resampled'))
-    .option('--fill <r,g,b>', 'the level of 0..255 that pads a picture (default: grey)', toList)
-    .option('--mean <a,b,c>', "subtracted from 0..1 values, in the model's channel order", toList)
-    .option('--std <a,b,c>', 'then divided by', toList)
-    .option('--bgr', 'the model takes blue first')
-    .option('--no-bgr', "it takes red first, whatever the model's files say")
-    .option('--tokenizer <file>', 'a tokenizer.json, for text (default: the one beside the model)')
-    .option('--text-field <name>', 'the field or column that holds the text; twice for a pair', collect)
-    .option('--sample-rate <Hz>', 'of a model that takes a raw wave, where no config states it', toNumber);
-  return addSideInputs(command);
-}
-
-/** `ablate` makes the naive placement itself, and compares placements with every layer in integers. */
-export function addQuantizationFlags(command: Command): Command {
-  const ablates = command.name() === 'ablate';
-  const precisions = CHOICES.precision.filter((name) => !ablates || !['int4', 'fp16'].includes(name));
-  const targets = CHOICES.target.filter((name) => !ablates || !['webgpu', 'qnn'].includes(name));
-  const placements = CHOICES.placement.filter((name) => !ablates || name !== 'naive');
-
-  command
-    .option('--calib <path>', `samples to calibrate on: ${SOURCES}`, collect)
-    .option('--eval <path>', 'other samples, to measure fidelity on; repeatable', collect)
-    .option('--samples <n>', `the most samples to calibrate on (default: ${DEFAULTS.samples})`, toNumber)
-    .option('--report <file.html>', 'also write a report')
-    .addOption(classesFlag())
-    .option('--external-data', 'put the weights in a second file, even under 2 GiB');
-  return addPreprocessingFlags(command)
-    .optionsGroup('Accuracy:')
-    .addOption(choice('precision', 'which layers run in integers', ablates ? 'int8' : 'auto', precisions))
-    .addOption(taskFlag())
-    .option('--min-sqnr <dB>', 'leave layers in float until every output reaches this', toNumber)
-    .option('--min-agreement <percent>', 'leave layers in float until the agreement reaches this', toNumber)
-    .option('--exclude <pattern>', 'keep the nodes of this name or glob in float; repeatable', collect)
-    .option('--exclude-op <type>', 'keep the nodes of this operator in float; repeatable', collect)
-    .optionsGroup('Method:')
-    .addOption(choice('target', 'the runtime to fit', DEFAULTS.target, targets))
-    .option('--device <file>', 'the CPU to plan for: a file of kenosis tune, or x64-avx2 (default: a Zen 4)')
+    .optionsGroup(HELP_GROUPS.images)
     .addOption(
-      choice('effort', 'fast takes plain min/max ranges, and chooses precision by time alone', DEFAULTS.effort),
+      createChoiceFlag('preset', 'a preprocessing preset', `from the model's config files, else ${DEFAULTS.preset}`),
     )
-    .addOption(choice('method', 'how ranges are chosen', DEFAULTS.method))
-    .option('--per-tensor', 'one weight scale for each layer, not for each channel')
-    .addOption(choice('placement', 'where the pairs go', DEFAULTS.placement, placements))
-    .addOption(choice('activationType', 'how signed tensors are stored', DEFAULTS.activationType))
-    .addOption(choice('activations', 'the grid of signed tensors', DEFAULTS.activations))
-    .option('--skip-rewrite <rewrite>', 'leave out a rewrite that --verbose names; repeatable', collect);
+    .addOption(createImageSizeFlag())
+    .addOption(createChoiceFlag('resize', 'how an image is fitted to that size'))
+    .option('--crop-fraction <share>', 'the fraction of the short side that a centre crop keeps', parseNumber)
+    .addOption(createChoiceFlag('filter', 'the resampling filter'))
+    .option('--fill <r,g,b>', 'the padding colour, in 0..255 (default: grey)', parseChannelValues)
+    .option('--mean <a,b,c>', "subtracted from 0..1 values, in the model's channel order", parseChannelValues)
+    .option('--std <a,b,c>', 'divides the values after that', parseChannelValues)
+    .option('--bgr', 'the model takes BGR')
+    .option('--no-bgr', 'the model takes RGB, whatever its config files say')
+    .optionsGroup(HELP_GROUPS.text)
+    .option('--tokenizer <file>', 'a tokenizer.json (default: the one beside the model)')
+    .option('--text-field <name>', 'the field or column that holds the text; twice for sentence pairs', appendValue)
+    .optionsGroup(HELP_GROUPS.audio)
+    .option('--sample-rate <Hz>', 'the rate of a raw waveform input, if no config file states it', parseNumber)
+    .optionsGroup(HELP_GROUPS.extraInputs)
+    .addOption(createFixedInputFlag());
 }
 
-export function addOutputFlags(command: Command, ...examples: string[]): Command {
-  return command
-    .optionsGroup('Output:')
+/** Choices that `ablate` does not list: it always builds the naive model itself, and needs per-layer Q/DQ pairs to place. */
+const CHOICES_HIDDEN_FROM_ABLATE = {
+  precision: ['int4', 'fp16'],
+  target: ['webgpu', 'qnn'],
+  placement: ['naive'],
+};
+
+/** Adds the flags that `quantize` and `ablate` share. */
+export function addQuantizationFlags(command: Command): void {
+  const isAblate = command.name() === 'ablate';
+  const listChoices = (name: keyof typeof CHOICES_HIDDEN_FROM_ABLATE): string[] =>
+    CHOICES[name].filter((value) => !isAblate || !CHOICES_HIDDEN_FROM_ABLATE[name].includes(value));
+  const defaultPrecision = isAblate ? 'int8' : 'auto';
+
+  command
+    .option('--calib <path>', `calibration samples: ${SAMPLE_SOURCES_HELP}`, appendValue)
+    .option('--eval <path>', 'separate samples to evaluate on; repeatable', appendValue)
+    .option('--samples <n>', `the most samples to calibrate on (default: ${DEFAULTS.samples})`, parseNumber)
+    .option('--report <file.html>', 'also write an HTML report')
+    .addOption(createClassesFlag())
+    .optionsGroup(HELP_GROUPS.accuracy)
+    .addOption(createChoiceFlag('precision', 'how layers are quantized', defaultPrecision, listChoices('precision')))
+    .option('--min-agreement <percent>', 'keep layers in FP32 until agreement with FP32 reaches this', parseNumber)
+    .option('--min-sqnr <dB>', 'keep layers in FP32 until every output reaches this SQNR', parseNumber)
+    .addOption(createTaskFlag())
+    .option('--exclude <pattern>', 'keep the nodes with this name or glob in FP32; repeatable', appendValue)
+    .option('--exclude-op <type>', 'keep the nodes of this operator type in FP32; repeatable', appendValue)
+    .optionsGroup(HELP_GROUPS.deployment)
+    .addOption(createChoiceFlag('target', 'the runtime to optimize for', DEFAULTS.target, listChoices('target')))
+    .option('--device <file>', "the CPU's cost model: a file from kenosis tune, or x64-avx2 (default: a Zen 4)")
+    .option('--external-data', 'put the weights in a second file, even under 2 GiB');
+  addPreprocessingFlags(command);
+  command
+    .optionsGroup(HELP_GROUPS.advanced)
+    .addOption(createChoiceFlag('effort', 'fast uses min/max ranges and no sensitivity analysis', DEFAULTS.effort))
+    .addOption(createChoiceFlag('method', 'the calibration method', DEFAULTS.method))
+    .option('--per-tensor', 'per-tensor weight scales instead of per-channel')
+    .addOption(createChoiceFlag('placement', 'where Q/DQ pairs go', DEFAULTS.placement, listChoices('placement')))
+    .addOption(createChoiceFlag('activationType', 'the storage type of signed activations', DEFAULTS.activationType))
+    .addOption(createChoiceFlag('activations', 'how signed activations are quantized', DEFAULTS.activations))
+    .option('--skip-rewrite <rewrite>', 'skip a graph rewrite, as named by --verbose; repeatable', appendValue);
+}
+
+/** Adds the flags that control what a command prints. */
+export function addOutputFlags(command: Command): void {
+  command
+    .optionsGroup(HELP_GROUPS.output)
     .option('--json', 'print one JSON object on stdout')
-    .option('--verbose', 'log the work on stderr')
-    .option('--debug', 'show the stack of an error')
-    .addHelpText(
-      'after',
-      `\nExample${examples.length > 1 ? 's' : ''}:\n${examples.map((line) => `  kenosis ${command.name()} ${line}`).join('\n')}`,
-    );
+    .option('--verbose', 'print a log on stderr')
+    .option('--debug', "show an error's stack trace");
+}
+
+/** Ends a command's `--help` with examples. Each example is the arguments after the command's name. */
+export function addExamples(command: Command, ...examples: string[]): void {
+  const heading = examples.length > 1 ? 'Examples:' : 'Example:';
+  const lines = examples.map((example) => `  kenosis ${command.name()} ${example}`);
+  command.addHelpText('after', ['', heading, ...lines].join('\n'));
 }

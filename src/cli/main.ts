@@ -1,66 +1,77 @@
+/** The entry point of the `kenosis` command line. It loads no native code, so that `--help` is fast and always works. */
+
 import { existsSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { describeError } from '../common/errors.js';
 import { escapeControlCharacters } from '../common/format.js';
 import { VERSION } from '../common/version.js';
 import { SAMPLE_EXTENSION } from '../data/files/file-kinds.js';
-import { addAblate } from './ablate.js';
-import { addBench } from './bench.js';
-import { addInspect } from './inspect.js';
-import { addQuantize } from './quantize.js';
-import { EXIT } from './run.js';
-import { addTune } from './tune.js';
-import { addValidate } from './validate.js';
+import { addAblateCommand } from './ablate.js';
+import { addBenchCommand } from './bench.js';
+import { addInspectCommand } from './inspect.js';
+import { addQuantizeCommand } from './quantize.js';
+import { EXIT } from './run-command.js';
+import { addTuneCommand } from './tune.js';
+import { addValidateCommand } from './validate.js';
 
-function guardOutput(): void {
+/** Keeps a failed write to stdout or stderr from crashing the process with a stack trace. */
+function handleStreamErrors(): void {
   process.stdout.on('error', (error: NodeJS.ErrnoException) => {
-    // A reader that has seen enough, such as `head`, is no failure.
+    // A reader that closes the pipe early, such as `head`, is not a failure.
     if (error.code === 'EPIPE') return;
     process.stderr.write(`error: Cannot print the result: ${describeError(error)}. Send standard output elsewhere.\n`);
     process.exitCode = EXIT.cannotWrite;
   });
-  // There is nowhere left to say it.
+  // A failure of stderr itself cannot be reported anywhere.
   process.stderr.on('error', () => {});
 }
 
-const SOURCE_FLAG = /^--(calib|eval|data)$/;
+/** The flags that take a path to samples. */
+const SAMPLE_FLAG = /^--(calib|eval|data)$/;
 
-/** A shell turns `--calib *.jpg` into one flag and many files. Each of them gets the flag. */
-function withFlagForEachSample(argv: readonly string[]): string[] {
-  let flag: string | undefined;
-  return argv.flatMap((word, index) => {
-    const before = argv[index - 1] ?? '';
-    if (SOURCE_FLAG.test(before)) {
-      flag = before;
-      return word;
+/** Rewrites `--calib a.jpg b.jpg`, which is how a shell expands `--calib *.jpg`, to `--calib a.jpg --calib b.jpg`. */
+function repeatSampleFlags(argv: readonly string[]): string[] {
+  let currentFlag: string | undefined;
+  return argv.flatMap((argument, index) => {
+    const previous = argv[index - 1] ?? '';
+    if (SAMPLE_FLAG.test(previous)) {
+      currentFlag = previous;
+      return argument;
     }
-    if (word.startsWith('-') || !(SAMPLE_EXTENSION.test(word) || existsSync(`${word}/.`))) flag = undefined;
-    return flag ? [flag, word] : word;
+    // A path that ends in "/." exists only if it is a folder.
+    const isSamplePath = !argument.startsWith('-') && (SAMPLE_EXTENSION.test(argument) || existsSync(`${argument}/.`));
+    if (!isSamplePath) currentFlag = undefined;
+    return currentFlag ? [currentFlag, argument] : argument;
   });
 }
 
-function hintFor(error: string): string {
-  return /too many arguments for '(quantize|ablate)'/.test(error)
-    ? 'samples go after --calib; see --help'
-    : 'see --help';
+/** Formats one of commander's usage errors as a single line that ends with a hint. */
+function formatUsageError(message: string): string {
+  const hasStraySamples = /too many arguments for '(quantize|ablate)'/.test(message);
+  const hint = hasStraySamples ? 'samples go after --calib; see --help' : 'see --help';
+  return `${escapeControlCharacters(message.trim().replaceAll('\n', ' '))} (${hint})\n`;
 }
 
+/** Runs the command in `argv`, which is `process.argv`, and sets the process's exit code. */
 export async function main(argv: string[]): Promise<void> {
-  guardOutput();
+  handleStreamErrors();
   const program = new Command('kenosis')
     .description('An INT8 quantizer for ONNX models')
     .version(VERSION)
     .exitOverride()
-    .configureOutput({
-      outputError: (text, write) =>
-        write(`${escapeControlCharacters(text.trim().replaceAll('\n', ' '))} (${hintFor(text)})\n`),
-    })
+    .configureOutput({ outputError: (message, write) => write(formatUsageError(message)) })
     .addHelpText('after', '\nExample:\n  kenosis quantize model.onnx --calib ./images');
-  for (const add of [addQuantize, addValidate, addInspect, addBench, addAblate, addTune]) add(program);
+  addQuantizeCommand(program);
+  addValidateCommand(program);
+  addInspectCommand(program);
+  addBenchCommand(program);
+  addAblateCommand(program);
+  addTuneCommand(program);
   try {
-    await program.parseAsync(withFlagForEachSample(argv));
+    await program.parseAsync(repeatSampleFlags(argv));
   } catch (error) {
     if (!(error instanceof CommanderError)) throw error;
-    process.exitCode = error.exitCode && EXIT.usage;
+    // Commander also throws after --help and --version, with exit code 0.
+    process.exitCode = error.exitCode === 0 ? 0 : EXIT.usage;
   }
 }

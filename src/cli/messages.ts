@@ -1,3 +1,5 @@
+/** The IPC messages between the command line and the child process that runs the library (`worker.ts`). */
+
 import { inspect } from 'node:util';
 import {
   createOutOfMemoryError,
@@ -10,36 +12,39 @@ import type { Progress } from '../common/job.js';
 
 type Library = typeof import('../index.js');
 
+/** The name of a command, which is also the name of the library's function. */
 export type CommandName = 'quantize' | 'validate' | 'inspect' | 'bench' | 'ablate' | 'tune';
 
-export type ResultOf<Name extends CommandName> = Awaited<ReturnType<Library[Name]>>;
+/** The result type of a command's library function. */
+export type CommandResult<Name extends CommandName> = Awaited<ReturnType<Library[Name]>>;
 
-/** One call of the library. */
+/** The one message to the worker: which library function to call, and with what. */
 export interface LibraryCall<Name extends CommandName = CommandName> {
   command: Name;
+  /** The arguments before the options. Each is a model's path, or for `bench` a list of paths. */
   models: (string | string[])[];
   options: object;
-  /** Whether the log is wanted. */
+  /** Whether the worker should send log lines. */
   verbose?: boolean;
 }
 
+/** An error as plain data, which can cross the process boundary. */
 export interface Failure {
-  /** Absent for a bug. */
+  /** The code of a `KenosisError`. Absent for any other error, which is a bug. */
   code?: ErrorCode;
   message: string;
   stack: string;
 }
 
-/** From the worker. Either of the last two ends the work. */
+/** A message from the worker. A `result` or a `failure` is its last. */
 export type WorkerMessage<Result> =
   { progress: Progress } | { warning: string } | { log: string } | { result: Result } | { failure: Failure };
 
-export function failureOf(error: unknown): Failure {
-  const known =
-    OUT_OF_MEMORY_PATTERN.test(describeError(error)) && !(error instanceof KenosisError)
-      ? createOutOfMemoryError(error)
-      : error;
-  const stack = inspect(known);
-  if (known instanceof KenosisError) return { code: known.code, message: known.message, stack };
+/** Converts anything thrown to a `Failure`. A failed allocation is reported as out of memory, and not as a bug. */
+export function toFailure(error: unknown): Failure {
+  const isAllocationFailure = OUT_OF_MEMORY_PATTERN.test(describeError(error)) && !(error instanceof KenosisError);
+  const reported = isAllocationFailure ? createOutOfMemoryError(error) : error;
+  const stack = inspect(reported);
+  if (reported instanceof KenosisError) return { code: reported.code, message: reported.message, stack };
   return { message: `Unexpected failure: ${describeError(error)}. Run again with --debug, and report it.`, stack };
 }

@@ -1,3 +1,10 @@
+/**
+ * Runs a library call in a child process, and relays its messages to the terminal.
+ *
+ * ONNX Runtime blocks its thread for the whole of a load or an inference. So only a separate process can respond to Ctrl-C
+ * at once, or tell the user that the system killed the work for lack of memory.
+ */
+
 import { fork } from 'node:child_process';
 import { tmpdir } from 'node:os';
 import { createAbortError, createOutOfMemoryError, OUT_OF_MEMORY_PATTERN } from '../common/errors.js';
@@ -5,25 +12,33 @@ import { WRITING_STAGE } from '../common/job.js';
 import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } from '../common/temporary-folder.js';
 import {
   type CommandName,
+  type CommandResult,
   type Failure,
-  failureOf,
   type LibraryCall,
-  type ResultOf,
+  toFailure,
   type WorkerMessage,
 } from './messages.js';
 import type { Terminal } from './terminal.js';
 
-/** How long the worker may take to stop by itself. */
+/** How long an interrupted worker may take to stop before it is killed. */
 const GRACE_MS = 1000;
-const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+const INTERRUPT_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+/** How much of the end of the worker's stderr is kept, to explain a crash. */
+const STDERR_TAIL_CHARACTERS = 2 ** 16;
 
-/** Left to itself, glibc keeps blocks of up to 32 MB once they are freed, and with them a closed session's weights. */
-const RETURNING_MEMORY = { MALLOC_MMAP_THRESHOLD_: String(2 ** 21), MALLOC_TRIM_THRESHOLD_: String(2 ** 25) };
+/**
+ * Environment variables, in bytes, that make glibc return freed memory to the system. By default it keeps freed blocks of
+ * up to 32 MB, and with them the weights of every closed session.
+ */
+const MALLOC_SETTINGS = { MALLOC_MMAP_THRESHOLD_: String(2 ** 21), MALLOC_TRIM_THRESHOLD_: String(2 ** 25) };
 
 type Outcome<Result> = { result: Result } | { failure: Failure };
 
-/** Nothing where the temporary folder cannot be written. The worker says so, if it needs one. */
-function ownTemporaryFolder(): TemporaryFolder | undefined {
+/**
+ * Creates the worker's temporary folder, which this process removes even if the worker is killed.
+ * Returns undefined if that fails. The worker then reports the problem, if it needs a temporary file.
+ */
+function tryCreateTemporaryFolder(): TemporaryFolder | undefined {
   try {
     removeAbandonedFolders(tmpdir());
     return createTemporaryFolder(tmpdir());
@@ -32,54 +47,55 @@ function ownTemporaryFolder(): TemporaryFolder | undefined {
   }
 }
 
-/** The system ends a process that has taken too much memory with SIGKILL. */
-function deathOf(signal: string | null, code: number | null, stderr: string): Error {
+/** Creates the error for a worker that ended without a result. The system's out-of-memory killer sends SIGKILL. */
+function createCrashError(signal: string | null, exitCode: number | null, stderr: string): Error {
   if (signal === 'SIGKILL' || OUT_OF_MEMORY_PATTERN.test(stderr)) return createOutOfMemoryError(stderr);
-  return new Error(`the work ended with ${signal ?? `exit code ${code}`}`, { cause: stderr });
+  return new Error(`the work ended with ${signal ?? `exit code ${exitCode}`}`, { cause: stderr });
 }
 
-/**
- * Makes the call in a child process. ONNX Runtime blocks its thread for as long as a load or a run takes, so only
- * another process can answer Ctrl-C at once, or tell the user that memory ran out.
- */
-export function supervise<Name extends CommandName>(
+/** Makes the call in a child process. The promise never rejects: a crash or an interruption resolves to a failure. */
+export function runInChildProcess<Name extends CommandName>(
   call: LibraryCall<Name>,
   terminal: Terminal,
-): Promise<Outcome<ResultOf<Name>>> {
-  const folder = ownTemporaryFolder();
-  const env = { ...RETURNING_MEMORY, ...process.env, ...(folder && { TMPDIR: folder.path, TEMP: folder.path }) };
+): Promise<Outcome<CommandResult<Name>>> {
+  const folder = tryCreateTemporaryFolder();
+  const env = { ...MALLOC_SETTINGS, ...process.env, ...(folder && { TMPDIR: folder.path, TEMP: folder.path }) };
   const worker = fork(new URL('./worker.js', import.meta.url), { env, stdio: ['inherit', 'ignore', 'pipe', 'ipc'] });
-  let outcome: Outcome<ResultOf<Name>> | undefined;
+  let outcome: Outcome<CommandResult<Name>> | undefined;
   let stderr = '';
   let stage = '';
-  let interrupted = false;
+  let isInterrupted = false;
 
-  const interrupt = (): void => {
-    interrupted = true;
-    if (worker.connected) worker.kill('SIGTERM');
-    // While it writes it answers promptly, and has files of its own to remove.
-    setTimeout(() => stage === WRITING_STAGE || worker.kill('SIGKILL'), GRACE_MS).unref();
+  const killUnlessWriting = (): void => {
+    // A worker that is writing the output stops promptly by itself, and must remove its partial files.
+    if (stage !== WRITING_STAGE) worker.kill('SIGKILL');
   };
-  for (const signal of SIGNALS) process.on(signal, interrupt);
+  const interrupt = (): void => {
+    isInterrupted = true;
+    if (worker.connected) worker.kill('SIGTERM');
+    setTimeout(killUnlessWriting, GRACE_MS).unref();
+  };
+  for (const signal of INTERRUPT_SIGNALS) process.on(signal, interrupt);
   worker.stderr?.on('data', (text) => {
-    stderr = `${stderr}${text}`.slice(-(2 ** 16));
+    stderr = `${stderr}${text}`.slice(-STDERR_TAIL_CHARACTERS);
   });
-  worker.on('message', (message: WorkerMessage<ResultOf<Name>>) => {
+  worker.on('message', (message: WorkerMessage<CommandResult<Name>>) => {
     if ('progress' in message) {
       stage = message.progress.stage;
-      terminal.progress(message.progress);
-    } else if ('warning' in message) terminal.say('warning', 'yellow', message.warning);
-    else if ('log' in message) terminal.line(message.log);
+      terminal.showProgress(message.progress);
+    } else if ('warning' in message) terminal.printLabelled('warning', 'yellow', message.warning);
+    else if ('log' in message) terminal.printLine(message.log);
     else outcome = message;
   });
+  // The empty callback swallows a failed send. The worker's 'close' event then reports why it died.
   worker.send(call, () => {});
 
   return new Promise((resolve) => {
-    const finish = (otherwise: Error): void => {
+    const finish = (errorIfNoOutcome: Error): void => {
       folder?.remove();
-      resolve(outcome ?? { failure: failureOf(interrupted ? createAbortError() : otherwise) });
+      resolve(outcome ?? { failure: toFailure(isInterrupted ? createAbortError() : errorIfNoOutcome) });
     };
     worker.on('error', finish);
-    worker.on('close', (code, signal) => finish(deathOf(signal, code, stderr)));
+    worker.on('close', (exitCode, signal) => finish(createCrashError(signal, exitCode, stderr)));
   });
 }

@@ -1,86 +1,107 @@
+/** Prints progress, warnings and errors on stderr: as a live progress bar on a TTY, and as plain lines elsewhere. */
+
 import { escapeControlCharacters } from '../common/format.js';
 import type { Progress } from '../common/job.js';
 
-const COLOURS = { red: 31, yellow: 33 };
-const BAR_WIDTH = 16;
-const REDRAW_MS = 80;
+const ANSI_COLOURS = { red: 31, yellow: 33 };
+/** The ANSI sequence that returns to the start of the line and erases it. */
+const ERASE_LINE = '\r\x1b[K';
+const BAR_CHARACTERS = 12;
+const DEFAULT_COLUMNS = 80;
+const MIN_REDRAW_INTERVAL_MS = 80;
+/** Without a TTY, a run prints no progress until it has taken this long, so that short runs keep logs clean. */
+const QUIET_PERIOD_MS = 10_000;
 
-/** A run that is over by then needs no sign of life. */
-const SILENT_MS = 10_000;
-
-function timeLeft(ms: number): string {
+function formatTimeLeft(ms: number): string {
   if (!Number.isFinite(ms) || ms < 1000) return '';
   return ms < 90_000 ? `, ${Math.round(ms / 1000)} s left` : `, ${Math.round(ms / 60_000)} min left`;
 }
 
-/** The time left is that of the stage, at the pace that it has had. */
-export function progressLine({ stage, done, total, step, steps }: Progress, msEach: number): string {
-  const filled = Math.round((BAR_WIDTH * done) / total);
-  const bar = `${'█'.repeat(filled)}${'░'.repeat(BAR_WIDTH - filled)} ${done}/${total}${timeLeft(msEach * (total - done))}`;
-  return `${step ? `Step ${step} of ${steps}: ` : ''}${stage}${total > 1 ? ` ${bar}` : ''}`;
+/** Formats "Step 3 of 6: Calibrating". A command without steps shows its stage instead. */
+function formatStep({ stage, step, steps, stepName }: Progress): string {
+  return step ? `Step ${step} of ${steps}: ${stepName}` : stage;
 }
 
-/** Progress, warnings and errors, all on stderr. Only a terminal gets escape codes. */
+/** Formats the live line: the step, the stage within it, and a bar with the stage's time left at `msPerItem`. */
+export function formatProgressLine(progress: Progress, msPerItem: number): string {
+  const { stage, done, total, stepName = stage } = progress;
+  const title = stage === stepName ? formatStep(progress) : `${formatStep(progress)} – ${stage}`;
+  if (total <= 1) return title;
+  const filled = Math.round((BAR_CHARACTERS * done) / total);
+  const bar = '█'.repeat(filled) + '░'.repeat(BAR_CHARACTERS - filled);
+  return `${title} ${bar} ${done}/${total}${formatTimeLeft(msPerItem * (total - done))}`;
+}
+
+/** The command line's stderr. Only a TTY gets escape sequences. */
 export class Terminal {
-  readonly #live = process.stderr.isTTY && process.env.TERM !== 'dumb';
-  #drawn = { at: -Infinity, stage: '' };
-  #begun = { at: 0, stage: '', done: 0 };
-  #lastDone = 0;
+  readonly #isTty = process.stderr.isTTY && process.env.TERM !== 'dumb';
+  #latestProgress?: Progress;
 
-  readonly #silence?: NodeJS.Timeout;
-  #silent = true;
-  #latest?: Progress;
-  #printed?: number | string;
+  /** When the bar was last drawn, and for which stage. The stage is empty while no bar is on screen. */
+  #lastDraw = { timeMs: -Infinity, stage: '' };
+  /** The first report of the current stage, from which its pace is measured. */
+  #stageStart = { timeMs: 0, stage: '', done: 0 };
 
-  /** With `plainSteps`, a long run prints a line for each step where there is no terminal to draw on. */
-  constructor({ plainSteps = false } = {}) {
-    if (this.#live || !plainSteps) return;
-    const speak = (): void => {
-      this.#silent = false;
-      this.#printStep();
-    };
-    this.#silence = setTimeout(speak, SILENT_MS);
+  readonly #quietTimer?: NodeJS.Timeout;
+  #isQuiet = true;
+  #lastStepLine?: string;
+
+  /** With `printsStepLines`, a long run without a TTY prints one line for each step. */
+  constructor({ printsStepLines = false } = {}) {
+    if (this.#isTty || !printsStepLines) return;
+    this.#quietTimer = setTimeout(() => {
+      this.#isQuiet = false;
+      this.#printStepLine();
+    }, QUIET_PERIOD_MS);
   }
 
-  #printStep(): void {
-    if (this.#silent || !this.#latest) return;
-    const { stage, step, steps } = this.#latest;
-    if (this.#printed === (step ?? stage)) return;
-    this.#printed = step ?? stage;
-    this.line(progressLine({ stage, step, steps, done: 0, total: 1 }, 0));
+  #printStepLine(): void {
+    if (this.#isQuiet || !this.#latestProgress) return;
+    const line = formatStep(this.#latestProgress);
+    if (line !== this.#lastStepLine) this.printLine(line);
+    this.#lastStepLine = line;
   }
 
-  progress(progress: Progress): void {
-    this.#latest = progress;
-    this.#printStep();
+  /** Redraws the progress bar, or without a TTY prints a line if a new step has begun. */
+  showProgress(progress: Progress): void {
     const { stage, done } = progress;
-    const now = performance.now();
-    if (stage !== this.#begun.stage || done <= this.#lastDone) this.#begun = { stage, done, at: now };
-    this.#lastDone = done;
-    if (!this.#live || (stage === this.#drawn.stage && now - this.#drawn.at < REDRAW_MS)) return;
-    this.#drawn = { at: now, stage };
-    const line = progressLine(progress, (now - this.#begun.at) / (done - this.#begun.done));
-    process.stderr.write(`\r\x1b[K${line.slice(0, (process.stderr.columns || 80) - 1)}`);
+    const timeMs = performance.now();
+    // A count that does not advance means that the same stage has started again.
+    const isNewStage = stage !== this.#stageStart.stage || done <= (this.#latestProgress?.done ?? 0);
+    if (isNewStage) this.#stageStart = { stage, done, timeMs };
+    this.#latestProgress = progress;
+    this.#printStepLine();
+
+    const isTooSoon = stage === this.#lastDraw.stage && timeMs - this.#lastDraw.timeMs < MIN_REDRAW_INTERVAL_MS;
+    if (!this.#isTty || isTooSoon) return;
+    this.#lastDraw = { timeMs, stage };
+    const msPerItem = (timeMs - this.#stageStart.timeMs) / (done - this.#stageStart.done);
+    const columns = process.stderr.columns || DEFAULT_COLUMNS;
+    process.stderr.write(ERASE_LINE + formatProgressLine(progress, msPerItem).slice(0, columns - 1));
   }
 
-  clear(): void {
-    if (this.#drawn.stage) process.stderr.write('\r\x1b[K');
-    this.#drawn.stage = '';
+  #eraseBar(): void {
+    if (this.#lastDraw.stage) process.stderr.write(ERASE_LINE);
+    this.#lastDraw.stage = '';
   }
 
+  /** Ends the progress display. Messages can still be printed afterwards. */
   close(): void {
-    clearTimeout(this.#silence);
-    this.clear();
+    clearTimeout(this.#quietTimer);
+    this.#eraseBar();
   }
 
-  line(text: string): void {
-    this.clear();
+  /** Prints a line in place of the progress bar. */
+  printLine(text: string): void {
+    this.#eraseBar();
     process.stderr.write(`${escapeControlCharacters(text)}\n`);
   }
 
-  say(label: string, colour: keyof typeof COLOURS, message: string): void {
-    this.clear();
-    const shown = this.#live && !process.env.NO_COLOR ? `\x1b[${COLOURS[colour]}m${label}:\x1b[0m` : `${label}:`;
-    process.stderr.write(`${shown} ${escapeControlCharacters(message)}\n`);
+  /** Prints "label: message". On a TTY the label is coloured, unless `NO_COLOR` is set. */
+  printLabelled(label: string, colour: keyof typeof ANSI_COLOURS, message: string): void {
+    this.#eraseBar();
+    const usesColour = this.#isTty && !process.env.NO_COLOR;
+    const prefix = usesColour ? `\x1b[${ANSI_COLOURS[colour]}m${label}:\x1b[0m` : `${label}:`;
+    process.stderr.write(`${prefix} ${escapeControlCharacters(message)}\n`);
   }
 }

@@ -1,16 +1,20 @@
+/** The `kenosis tune` command: its flags, and its call to the library. */
+
 import type { Command } from 'commander';
 import type { TuneOptions } from '../common/api/options.js';
-import { formatTuneSummary } from '../report/text.js';
-import { addOutputFlags } from './flags.js';
-import { type OwnFlags, run } from './run.js';
+import { formatTuneSummary } from '../report/command-summaries.js';
+import { addExamples, addOutputFlags } from './flags.js';
+import { type CliOnlyFlags, runCommand } from './run-command.js';
 
-export function addTune(program: Command): void {
+/** Registers the command on the program. */
+export function addTuneCommand(program: Command): void {
   const command = program
     .command('tune')
-    .description("Time this machine's kernels, for quantize --device")
-    .requiredOption('-o, --output <file.json>', 'where to write them');
-  addOutputFlags(command, '-o pi5.json');
-  command.action(async (flags: TuneOptions & OwnFlags) => {
-    await run('tune', [], flags, formatTuneSummary);
+    .description("Fit a cost model to this machine's kernels, for quantize --device")
+    .requiredOption('-o, --output <file.json>', 'where to write the cost model');
+  addOutputFlags(command);
+  addExamples(command, '-o pi5.json');
+  command.action(async (flags: TuneOptions & CliOnlyFlags) => {
+    await runCommand('tune', [], flags, formatTuneSummary);
   });
 }

@@ -1,40 +1,44 @@
+/** The `kenosis validate` command: its flags, its call to the library, and its exit code. */
+
 import type { Command } from 'commander';
 import { DEFAULTS } from '../common/api/choices.js';
 import type { ValidateOptions } from '../index.js';
-import { formatValidateSummary } from '../report/text.js';
+import { formatValidateSummary } from '../report/command-summaries.js';
 import {
+  addExamples,
   addOutputFlags,
   addPreprocessingFlags,
-  classesFlag,
-  collect,
-  providerFlag,
-  SOURCES,
-  taskFlag,
-  toNumber,
+  createClassesFlag,
+  createProviderFlag,
+  createTaskFlag,
+  SAMPLE_SOURCES_HELP,
 } from './flags.js';
-import { EXIT, type OwnFlags, run } from './run.js';
+import { appendValue, parseNumber } from './parse-values.js';
+import { type CliOnlyFlags, EXIT, runCommand } from './run-command.js';
 
-export function addValidate(program: Command): void {
+/** Registers the command on the program. */
+export function addValidateCommand(program: Command): void {
   const command = program
     .command('validate')
-    .description("Compare a quantized model's answers with FP32's")
+    .description("Compare a quantized model's predictions with FP32's")
     .argument('<fp32>', 'the original .onnx file or folder')
     .argument('<int8>', 'the quantized one, from any tool')
-    .requiredOption('--data <path>', SOURCES, collect)
-    .option('--samples <n>', `the most samples to use (default: ${DEFAULTS.evalSamples})`, toNumber)
-    .option('--labels <file>', 'file names and their classes, for accuracy; class subfolders need none')
-    .addOption(classesFlag())
-    .addOption(taskFlag())
-    .addOption(providerFlag())
-    .option('--report <file.html>', 'also write a report')
+    .requiredOption('--data <path>', `evaluation samples: ${SAMPLE_SOURCES_HELP}`, appendValue)
+    .option('--samples <n>', `the most samples to use (default: ${DEFAULTS.evalSamples})`, parseNumber)
+    .option('--labels <file>', 'file names and their classes, for top-1 accuracy; not needed with class subfolders')
+    .addOption(createClassesFlag())
+    .addOption(createTaskFlag())
+    .addOption(createProviderFlag())
+    .option('--report <file.html>', 'also write an HTML report')
     .optionsGroup('Checks (exit code 1 if any output falls short):')
-    .option('--min-cosine <value>', 'the least mean cosine', toNumber)
-    .option('--min-sqnr <dB>', 'the least SQNR', toNumber)
-    .option('--min-agreement <percent>', 'the least agreement of the answers', toNumber);
+    .option('--min-cosine <value>', 'the minimum mean cosine similarity', parseNumber)
+    .option('--min-sqnr <dB>', 'the minimum SQNR', parseNumber)
+    .option('--min-agreement <percent>', "the minimum agreement with FP32's predictions", parseNumber);
   addPreprocessingFlags(command);
-  addOutputFlags(command, 'model.onnx model.int8.onnx --data ./images --min-agreement 97');
-  command.action(async (fp32: string, int8: string, flags: ValidateOptions & OwnFlags) => {
-    const result = await run('validate', [fp32, int8], flags, formatValidateSummary);
+  addOutputFlags(command);
+  addExamples(command, 'model.onnx model.int8.onnx --data ./images --min-agreement 97');
+  command.action(async (fp32: string, int8: string, flags: ValidateOptions & CliOnlyFlags) => {
+    const result = await runCommand('validate', [fp32, int8], flags, formatValidateSummary);
     if (result?.passed === false) process.exitCode = EXIT.checkFailed;
   });
 }

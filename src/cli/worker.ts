@@ -1,9 +1,8 @@
-// The child process that `supervise.ts` starts.
+/** The child process that `supervise.ts` starts. It makes one library call, and sends the progress and outcome to its parent. */
 
 import type { JobOptions } from '../common/job.js';
-import { ablate, bench, inspect, quantize, validate } from '../index.js';
-import { tune } from '../pipeline/commands/tune.js';
-import { failureOf, type LibraryCall, type WorkerMessage } from './messages.js';
+import { ablate, bench, inspect, quantize, tune, validate } from '../index.js';
+import { type LibraryCall, toFailure, type WorkerMessage } from './messages.js';
 
 const COMMANDS = { ablate, bench, inspect, quantize, tune, validate };
 
@@ -11,24 +10,26 @@ const interruption = new AbortController();
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => interruption.abort());
 process.on('disconnect', () => interruption.abort());
 
+/** Sends a message to the parent, and resolves once it has been handed over. */
 function send(message: WorkerMessage<unknown>): Promise<unknown> {
   return new Promise((resolve) => process.send?.(message, undefined, {}, resolve));
 }
 
-async function work({ command, models, options, verbose }: LibraryCall): Promise<void> {
-  const line: JobOptions = {
+async function handleCall({ command, models, options, verbose }: LibraryCall): Promise<void> {
+  const jobOptions: JobOptions = {
     signal: interruption.signal,
     onProgress: (progress) => send({ progress }),
     onWarning: (warning) => send({ warning }),
     onLog: verbose ? (log) => send({ log }) : undefined,
   };
   try {
-    await send({ result: await Reflect.apply(COMMANDS[command], undefined, [...models, { ...options, ...line }]) });
+    const result = await Reflect.apply(COMMANDS[command], undefined, [...models, { ...options, ...jobOptions }]);
+    await send({ result });
   } catch (error) {
-    await send({ failure: failureOf(error) });
+    await send({ failure: toFailure(error) });
   }
-  // Not process.exit(): ONNX Runtime can abort when the process ends under it.
+  // Disconnecting lets the process end naturally. ONNX Runtime can abort on process.exit().
   if (process.connected) process.disconnect();
 }
 
-process.once('message', work);
+process.once('message', handleCall);

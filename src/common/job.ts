@@ -1,112 +1,151 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+/**
+ * The channel between one library call and its caller: progress, warnings and logs go out, and cancellation comes in.
+ *
+ * Progress has two levels. A *step* is one of six fixed phases of `quantize` or `ablate`. A *stage* is the loop that is
+ * running now, such as one pass over the samples.
+ */
+
+import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { createAbortError } from './errors.js';
 
+/** What `onProgress` receives. */
 export interface Progress {
-  /** A few words for people, such as "Calibrating". Not a stable identifier. */
+  /** A short label for the current work, such as "Calibrating". The wording may change between releases. */
   stage: string;
+  /** How many of the stage's items are finished. */
   done: number;
+  /** How many items the stage has. */
   total: number;
-  /** Which of a long command's steps the stage belongs to, from 1. Absent for a short command. */
+  /** The number of the current step, from 1. It never decreases. Only `quantize` and `ablate` have steps. */
   step?: number;
+  /** How many steps there are. */
   steps?: number;
+  /** The step's fixed name: Preparing, Planning, Calibrating, Quantizing, Evaluating or Writing. */
+  stepName?: string;
 }
 
+/** The callbacks and the abort signal that every library function accepts. */
 export interface JobOptions {
+  /** Called often while the work runs. */
   onProgress?: (progress: Progress) => void;
+  /** Called once for each distinct warning. The result's `warnings` lists them too. */
   onWarning?: (message: string) => void;
-  /** Gets each line of the log that `--verbose` prints. The wording is not stable. */
+  /** Called with each line of the log that `--verbose` prints. The wording may change between releases. */
   onLog?: (line: string) => void;
+  /** Cancels the call, which then rejects with the error code `aborted`. */
   signal?: AbortSignal;
 }
 
-/** The steps of `quantize` and `ablate`. */
-const STEPS = ['prepare', 'choose', 'calibrate', 'refine', 'check', 'write'] as const;
+/** The steps in order. Each `id` is a key of the result's `seconds`, and each `name` is what progress shows. */
+const STEPS = [
+  { id: 'prepare', name: 'Preparing' },
+  { id: 'choose', name: 'Planning' },
+  { id: 'calibrate', name: 'Calibrating' },
+  { id: 'refine', name: 'Quantizing' },
+  { id: 'check', name: 'Evaluating' },
+  { id: 'write', name: 'Writing' },
+] as const;
 
-export type JobStep = (typeof STEPS)[number];
+/** The id of a step. */
+export type JobStep = (typeof STEPS)[number]['id'];
 
-/** The last stage, from which on there are files beside the output. */
+/** The label of the last stage. From then on there are partial files beside the output, which an interruption must remove. */
 export const WRITING_STAGE = 'Writing';
 
-/** One call's line to its caller: progress and warnings out, cancellation in. */
-export class Job {
-  readonly warnings: string[] = [];
-  #lastTurn = 0;
-  #place: Pick<Progress, 'step' | 'steps'> = {};
+/** Long work yields to the event loop at least this often, so that signals and timers are handled. */
+const MAX_BLOCKING_MS = 20;
 
-  readonly #seconds = { prepare: 0, choose: 0, calibrate: 0, refine: 0, check: 0, write: 0 };
-  #current?: { step: JobStep; since: number };
+/** The state of one library call. */
+export class Job {
+  /** The distinct warnings so far, in order. */
+  readonly warnings: string[] = [];
+  #lastYieldMs = 0;
+  /** The furthest step that was entered, as progress shows it. */
+  #shownStep?: Required<Pick<Progress, 'step' | 'steps' | 'stepName'>>;
+
+  readonly #seconds: Record<JobStep, number> = { prepare: 0, choose: 0, calibrate: 0, refine: 0, check: 0, write: 0 };
+  /** The step that is being timed. */
+  #timedStep?: { step: JobStep; startMs: number };
 
   constructor(private readonly options: JobOptions = {}) {}
 
+  /** Records and reports a warning, unless the same text was reported before. */
   warn(message: string): void {
     if (this.warnings.includes(message)) return;
     this.warnings.push(message);
     this.options.onWarning?.(message);
   }
 
-  /** Whether anyone reads the log, for lines that take work to write. */
+  /** Whether anyone receives the log. Callers check this before they compute an expensive line. */
   get isLogging(): boolean {
     return this.options.onLog !== undefined;
   }
 
+  /** Sends a line to the `--verbose` log. */
   log(line: string): void {
     this.options.onLog?.(line);
   }
 
-  #leaveStep(): void {
-    if (!this.#current) return;
-    const { step, since } = this.#current;
-    const seconds = (performance.now() - since) / 1000;
+  #stopTimingStep(): void {
+    if (!this.#timedStep) return;
+    const { step, startMs } = this.#timedStep;
+    const seconds = (performance.now() - startMs) / 1000;
     this.#seconds[step] += seconds;
-    this.#current = undefined;
+    this.#timedStep = undefined;
     this.log(`Step ${step} took ${seconds.toFixed(2)} s`);
   }
 
-  /** Ends the last step. */
+  /** Ends the last step, and returns the time that each step took. */
   finish(): Record<JobStep, number> {
-    this.#leaveStep();
+    this.#stopTimingStep();
     return this.seconds();
   }
 
-  /** Of the steps that have ended. One that ran several times has their sum. */
+  /** Returns the time spent in each step so far, without the step that is still running. */
   seconds(): Record<JobStep, number> {
     return { ...this.#seconds };
   }
 
+  /**
+   * Starts a step. A search or a fallback may return to an earlier step. Its time then counts toward that step, but
+   * progress stays at the furthest one, so that the user never sees it go backwards.
+   */
   enterStep(step: JobStep): void {
-    if (step === this.#current?.step) return;
-    this.#leaveStep();
-    this.#current = { step, since: performance.now() };
-    this.#place = { step: STEPS.indexOf(step) + 1, steps: STEPS.length };
+    if (step === this.#timedStep?.step) return;
+    this.#stopTimingStep();
+    this.#timedStep = { step, startMs: performance.now() };
+    const index = STEPS.findIndex(({ id }) => id === step);
+    if (index + 1 <= (this.#shownStep?.step ?? 0)) return;
+    this.#shownStep = { step: index + 1, steps: STEPS.length, stepName: STEPS[index].name };
   }
 
-  /** For waiting on the caller's own code, which may never answer. */
-  async unlessAborted<T>(waiting: T | Promise<T>): Promise<T> {
+  /** Awaits a promise from the caller's code, which may never settle, and rejects as soon as the call is aborted. */
+  async unlessAborted<T>(pending: T | Promise<T>): Promise<T> {
     const { signal } = this.options;
-    let stop = (): void => {};
-    const stopped = new Promise<never>((_, reject) => {
-      stop = () => reject(createAbortError(signal?.reason));
+    let onAbort = (): void => {};
+    const aborted = new Promise<never>((_, reject) => {
+      onAbort = () => reject(createAbortError(signal?.reason));
     });
-    signal?.addEventListener('abort', stop);
-    if (signal?.aborted) stop();
+    signal?.addEventListener('abort', onAbort);
+    if (signal?.aborted) onAbort();
     try {
-      return await Promise.race([stopped, waiting]);
+      return await Promise.race([aborted, pending]);
     } finally {
-      signal?.removeEventListener('abort', stop);
+      signal?.removeEventListener('abort', onAbort);
     }
   }
 
-  /** Also the place where long work lets the event loop turn, and stops if asked. */
+  /** Reports progress. This is also where long work yields to the event loop, and throws if the call was aborted. */
   async reportProgress(stage: string, done = 0, total = 1): Promise<void> {
-    this.options.onProgress?.({ stage, done, total, ...this.#place });
-    if (performance.now() - this.#lastTurn > 20) {
-      await nextTurn();
-      this.#lastTurn = performance.now();
+    this.options.onProgress?.({ stage, done, total, ...this.#shownStep });
+    if (performance.now() - this.#lastYieldMs > MAX_BLOCKING_MS) {
+      await yieldToEventLoop();
+      this.#lastYieldMs = performance.now();
     }
     this.throwIfAborted();
   }
 
-  /** The items, with a step before each. */
+  /** Yields each item, and reports progress before each. */
   async *withProgress<Item>(stage: string, items: readonly Item[]): AsyncGenerator<Item> {
     for (const [done, item] of items.entries()) {
       await this.reportProgress(stage, done, items.length);
@@ -114,6 +153,7 @@ export class Job {
     }
   }
 
+  /** Throws a `KenosisError` with the code `aborted` if the caller's signal has fired. */
   throwIfAborted(): void {
     const { signal } = this.options;
     if (signal?.aborted) throw createAbortError(signal.reason);

@@ -1,3 +1,5 @@
+/** Tests the command line as a process: exit codes, messages, help, interruption and the files that it leaves. */
+
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { copyFileSync, cpSync, linkSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
@@ -13,7 +15,7 @@ test('quantize writes beside the model, with one object on stdout and warnings o
   copyFileSync(FASHION, join(folder, 'net.v2.onnx'));
   for (const kind of ['7-sneaker', '8-bag'])
     cpSync(fixture('calib', kind), join(folder, 'images'), { recursive: true });
-  writeFileSync(join(folder, 'images', 'bad\x1b[31m.jpg'), 'not a picture');
+  writeFileSync(join(folder, 'images', 'bad\x1b[31m.jpg'), 'not an image');
   const { status, stdout, stderr } = cli(['quantize', 'net.v2.onnx', '--calib', 'images', '--json'], { cwd: folder });
   expect([status, stderr]).toEqual([0, 'warning: Skipped images/bad\\u001b[31m.jpg: it is not an image.\n']);
   expect(JSON.parse(stdout)).toMatchObject({
@@ -114,6 +116,17 @@ test("validate's checks set the exit code", () => {
   expect(check('90')).toMatchObject({ status: 1, stdout: expect.stringContaining('FAILED: SQNR') });
 });
 
+test.each(['quantize', 'validate', 'ablate'])('%s --help groups the flags of each modality', (command) => {
+  const groups = cli([command, '--help']).stdout.split('\n\n');
+  const findHeading = (flag) => groups.find((group) => group.includes(`\n  ${flag} `)).split('\n')[0];
+  expect(['--mean', '--tokenizer', '--text-field', '--sample-rate'].map(findHeading)).toEqual([
+    'Image models:',
+    'Text models:',
+    'Text models:',
+    'Audio models:',
+  ]);
+});
+
 test.each([['--version'], ['--help'], ['quantize', '--help']])('%s loads no native code', (...args) => {
   const forbid = 'data:text/javascript,process.dlopen = () => process.exit(99)';
   const start = (rest) => spawnSync(process.execPath, ['--import', forbid, BIN, ...rest]).status;
@@ -121,9 +134,9 @@ test.each([['--version'], ['--help'], ['quantize', '--help']])('%s loads no nati
 });
 
 test.runIf(process.platform === 'linux').each([
-  ['Ctrl-C is answered though the work is blocked', 'SIGSTOP', 130, /Interrupted/],
+  ['Ctrl-C is handled even though the work is blocked', 'SIGSTOP', 130, /Interrupted/],
   ['work that the system kills is reported as out of memory', 'SIGKILL', 7, /Out of memory/],
-])('%s', async (_, fate, code, message) => {
+])('%s', async (_, signal, code, message) => {
   const folder = scratch();
   writeFileSync(join(folder, '0.jpg'), 'Its warning tells the test that the work has begun.');
   cpSync(fixture('eval'), folder, { recursive: true });
@@ -133,9 +146,9 @@ test.runIf(process.platform === 'linux').each([
     { cwd: folder },
   );
   await once(child.stderr, 'data');
-  const said = once(child.stderr, 'data');
-  process.kill(Number(readFileSync(`/proc/${child.pid}/task/${child.pid}/children`, 'utf8')), fate);
-  if (fate === 'SIGSTOP') child.kill('SIGINT');
+  const nextMessage = once(child.stderr, 'data');
+  process.kill(Number(readFileSync(`/proc/${child.pid}/task/${child.pid}/children`, 'utf8')), signal);
+  if (signal === 'SIGSTOP') child.kill('SIGINT');
   expect(await once(child, 'exit')).toEqual([code, null]);
-  expect(String(await said)).toMatch(message);
+  expect(String(await nextMessage)).toMatch(message);
 });

@@ -115,5 +115,5 @@ test('progress counts the steps, and shows the time left', async () => {
   expect([...steps]).toEqual([1, 2, 3, 4, 5, 6]);
   expect(
     formatProgressLine({ stage: 'Calibrating', done: 25, total: 100, step: 3, steps: 6, stepName: 'Calibrating' }, 200),
-  ).toMatch(/^Step 3 of 6: Calibrating █{4}░{12} 25\/100, 15 s left$/);
+  ).toMatch(/^Step 3 of 6: Calibrating █{3}░{9} 25\/100, 15 s left$/);
 });

@@ -1,3 +1,5 @@
+/** Tests that the README and the docs agree with what the code does. */
+
 import { spawnSync } from 'node:child_process';
 import { cpSync, existsSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
@@ -48,7 +50,7 @@ test('every link between pages leads somewhere', () => {
 });
 
 test('the page of rewrites has each one that the code has, in order, and no other', () =>
-  expect([...read('docs/rewrites.md').matchAll(/^\| `([a-z-]+)` \|/gm)].map(([, name]) => name)).toEqual(
+  expect([...read('docs/rewrites.md').matchAll(/^\| `([a-z\d-]+)` \|/gm)].map(([, name]) => name)).toEqual(
     REWRITE_NAMES,
   ));
 
@@ -100,11 +102,11 @@ test("the flags that the method gives for the paper's setting give just that", a
   for (const { input, inputs } of nodesOf(output, 'QuantizeLinear'))
     expect([inputs[2].constant.type, inputs[2].scalar]).toEqual(['int8', input.producer?.type === 'Relu' ? -128 : 0]);
   for (const [index, { inputs }] of convs.entries()) {
-    const [codes, scales] = inputs[1].producer.inputs.map(({ constant }) => constant.numbers());
+    const [quantized, scales] = inputs[1].producer.inputs.map(({ constant }) => constant.numbers());
     const exact = nodesOf(source, 'Conv')[index].inputs[1].constant.numbers();
-    const steps = exact.map((weight, at) => weight / scales[Math.floor((at * scales.length) / exact.length)]);
-    // The limit on pairs may take one more step from a weight.
-    expect(steps.filter((step, at) => Math.abs(step - codes[at]) > 0.501).length).toBeLessThan(exact.length / 100);
+    const steps = exact.map((weight, i) => weight / scales[Math.floor((i * scales.length) / exact.length)]);
+    // The limit on pair sums, which prevents int16 saturation, may move a weight by one more step.
+    expect(steps.filter((step, i) => Math.abs(step - quantized[i]) > 0.501).length).toBeLessThan(exact.length / 100);
     expect(inputs[2].producer.input.constant.type).toBe('int32');
   }
 });

@@ -1,3 +1,5 @@
+/** Tests the structure of src/: import cycles, the direction of imports between folders, and folder sizes. */
+
 import { readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path/posix';
 import { expect, test } from 'vitest';
@@ -12,8 +14,8 @@ const imports = new Map(
   }),
 );
 
-/** The files that are left once those that import nothing are taken away, again and again. */
-function inCircles(edges) {
+/** Returns the files that are in an import cycle or depend on one, by repeatedly removing those with no imports left. */
+function findFilesInCycles(edges) {
   const left = new Map(edges);
   for (let before = Infinity; left.size < before; ) {
     before = left.size;
@@ -22,10 +24,10 @@ function inCircles(edges) {
   return [...left.keys()];
 }
 
-test('no files import each other in a circle, types included', () => {
-  expect(inCircles(Object.entries({ a: ['b'], b: ['a'], c: [] }))).toEqual(['a', 'b']);
+test('no files import each other in a cycle, types included', () => {
+  expect(findFilesInCycles(Object.entries({ a: ['b'], b: ['a'], c: [] }))).toEqual(['a', 'b']);
   expect([...imports.values()].flat().length).toBeGreaterThan(files.length);
-  expect(inCircles(imports)).toEqual([]);
+  expect(findFilesInCycles(imports)).toEqual([]);
 });
 
 test("a folder imports only from those below it in the architecture page's table", () => {

@@ -1,0 +1,77 @@
+/** Runs one command in a child process, prints its result or error, and sets the exit code. */
+
+import type { ErrorCode } from '../common/errors.js';
+import { escapeControlCharacters } from '../common/format.js';
+import type { CommandName, CommandResult, LibraryCall } from './messages.js';
+import { runInChildProcess } from './supervise.js';
+import { Terminal } from './terminal.js';
+
+/** The process's exit codes. Scripts rely on them, and docs/commands.md lists them. */
+export const EXIT = {
+  checkFailed: 1,
+  usage: 2,
+  badModel: 3,
+  badData: 4,
+  cannotWrite: 5,
+  verificationFailed: 6,
+  outOfMemory: 7,
+  /** Any failure that is not the user's fault. It is EX_SOFTWARE in sysexits.h. */
+  internal: 70,
+  /** The shell's convention: 128 plus SIGINT. */
+  interrupted: 130,
+};
+
+const EXIT_BY_ERROR_CODE: Record<ErrorCode, number> = {
+  'budget-not-met': EXIT.checkFailed,
+  'invalid-option': EXIT.usage,
+  'invalid-model': EXIT.badModel,
+  'unsupported-model': EXIT.badModel,
+  'already-quantized': EXIT.badModel,
+  'nothing-to-quantize': EXIT.badModel,
+  'invalid-data': EXIT.badData,
+  'cannot-write': EXIT.cannotWrite,
+  'verification-failed': EXIT.verificationFailed,
+  'unsupported-system': EXIT.internal,
+  'out-of-memory': EXIT.outOfMemory,
+  aborted: EXIT.interrupted,
+};
+
+/** The flags that are not library options. `input` and `shape` become the options `inputs` and `shapes`. */
+export interface CliOnlyFlags {
+  json?: boolean;
+  verbose?: boolean;
+  debug?: boolean;
+  input?: Record<string, number[]>;
+  shape?: Record<string, number[]>;
+}
+
+/** Escapes the control characters in a text, except for its line breaks. */
+const escapeLines = (text: string): string => text.split('\n').map(escapeControlCharacters).join('\n');
+
+function printJson(value: unknown): void {
+  // JSON.stringify leaves some control characters raw. Their \u escapes parse to the same strings.
+  process.stdout.write(`${escapeLines(JSON.stringify(value, null, 2))}\n`);
+}
+
+/** Calls a library function with the flags as its options, and prints the outcome. Returns undefined if it failed. */
+export async function runCommand<Name extends CommandName>(
+  command: Name,
+  models: LibraryCall['models'],
+  { json, verbose, debug, input, shape, ...flags }: CliOnlyFlags,
+  formatSummary: (result: CommandResult<Name>) => string,
+): Promise<CommandResult<Name> | undefined> {
+  const terminal = new Terminal({ printsStepLines: !json && !verbose });
+  const options = { ...flags, inputs: input, shapes: shape };
+  const outcome = await runInChildProcess({ command, models, options, verbose }, terminal);
+  terminal.close();
+  if ('result' in outcome) {
+    if (json) printJson(outcome.result);
+    else process.stdout.write(`${formatSummary(outcome.result)}\n`);
+    return outcome.result;
+  }
+  const { code, message, stack } = outcome.failure;
+  terminal.printLabelled('error', 'red', message);
+  if (debug) process.stderr.write(`${escapeLines(stack)}\n`);
+  process.exitCode = code ? EXIT_BY_ERROR_CODE[code] : EXIT.internal;
+  return undefined;
+}
