@@ -40,7 +40,10 @@ import { summarizeRun } from '../results/summary.js';
 import { searchQuantizedModel } from '../search.js';
 
 /** Returns the name of the first fusible Conv and the type of its activation, for the report's diagram. */
-function findFusibleExample({ placement, refined }: CalibratedPart): { conv: string; activation: string } | undefined {
+function findFusibleExample({
+  placement,
+  calibratedGraph: refined,
+}: CalibratedPart): { conv: string; activation: string } | undefined {
   const [firstEntry] = placement.fusibleConvs;
   const [conv, activation] = firstEntry?.map((outputName) => refined.graph.value(outputName).producer) ?? [];
   return conv && activation && { conv: conv.label, activation: activation.type };

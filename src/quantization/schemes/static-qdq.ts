@@ -93,7 +93,7 @@ async function createStaticCandidates(inputs: CalibrationInputs): Promise<PartCa
       if (isAllInt8) return toQuantizedParts(await calibratePart(simplified.graph, inputs));
       const analysis = await getAnalysis();
       const evaluate = async ({ calibratedPart }: QuantizedParts): Promise<MetricAccumulator> => {
-        const { refined, placement } = required(calibratedPart, 'calibrated part');
+        const { calibratedGraph: refined, placement } = required(calibratedPart, 'calibrated part');
         const quantizedGraph = await buildQuantizedGraph(refined, placement, settings);
         return baseline.evaluateCandidate([quantizedGraph], analysis.validationSet, 'Validating the plan');
       };

@@ -97,7 +97,7 @@ async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandi
   const reference = { ...simplified.reference, trials: simplified.reference.trials.filter(hasFixedShapes) };
 
   // Equalization changes how much each tensor's rounding matters, so the widths are chosen after it.
-  const { refined: calibrated } = await calibratePart(fixedGraph, {
+  const { calibratedGraph: calibrated } = await calibratePart(fixedGraph, {
     ...inputs,
     simplified: { ...simplified, reference },
   });

@@ -55,7 +55,12 @@ function groupIntoFloatRegions(layers: readonly Node[]): FloatRegion[] {
 }
 
 /** Lists the layers of a calibrated graph that compute in float, including those inside control flow. */
-export function reportFloatLayers({ refined, placement, simplified, settings }: CalibratedPart): LayerReport {
+export function reportFloatLayers({
+  calibratedGraph: refined,
+  placement,
+  simplified,
+  settings,
+}: CalibratedPart): LayerReport {
   const layers = refined.graph.nodes().filter(isLayer);
   const floatLayers = layers.filter(({ id }) => !placement.integerLayers.has(id));
   const keptForTarget = layers.filter((node) => getFloatReason(node) === 'accuracyTarget');
@@ -83,7 +88,7 @@ export function reportFloatLayers({ refined, placement, simplified, settings }: 
 export async function warnOfUnfusedLayers(
   model: Graph,
   kernels: KernelCounts,
-  { placement, refined, settings, job }: CalibratedPart,
+  { placement, calibratedGraph: refined, settings, job }: CalibratedPart,
 ): Promise<void> {
   const isPlannedInFloat = (node: Node): boolean =>
     node.isStandardDomain && WEIGHTED_OPS.has(node.type) && !placement.integerLayers.has(node.id);

@@ -50,7 +50,7 @@ export interface CalibratedPart extends CalibrationInputs {
   /** Where the Q/DQ pairs go. */
   placement: Placement;
   /** The equalized float graph, with its activation ranges and rounded weights. */
-  refined: CalibratedGraph;
+  calibratedGraph: CalibratedGraph;
 }
 
 /**
@@ -85,7 +85,7 @@ export async function calibratePart(markedGraph: Graph, inputs: CalibrationInput
     baseline,
     job,
   });
-  return { ...inputs, placement, refined };
+  return { ...inputs, placement, calibratedGraph: refined };
 }
 
 /**
@@ -100,7 +100,7 @@ export async function emitPart(
   final: boolean,
   naive = final && calibratedPart.settings.naive,
 ): Promise<Graph> {
-  const { refined, placement, simplified, allocation, job } = calibratedPart;
+  const { calibratedGraph: refined, placement, simplified, allocation, job } = calibratedPart;
   const settings = { ...calibratedPart.settings, naive };
   if (allocation && final) logFloatLayers(allocation.analysis, allocation.plan, job);
   const emittedPlacement = naive ? addNaivePairs(placement) : placement;
