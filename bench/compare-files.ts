@@ -59,7 +59,7 @@ function measureFidelity(
   return withData(data, reference, { options, limit, modelPath: model, job: new Job() }, async ({ all }) => {
     const baseline = new Baseline({ graph: reference });
     const accumulators = [];
-    for (const other of others) accumulators.push(await baseline.compareModel([other], all.take(limit)));
+    for (const other of others) accumulators.push(await baseline.compareModel([other], all.subsample(limit)));
     return accumulators.map((metrics) => {
       const { samples, answers, outputs } = metrics.summary();
       return { samples, answers, ...required(findWorstOutput(outputs), 'output') };

@@ -47,7 +47,7 @@ for (const entry of readManifest(process.argv[2], process.argv[3])) {
       const stack = join(folder, 'pillow.npy');
       execute(peerPython(), ['-B', here('pillow_feeds.py'), job, stack]);
       return withData(stack, graph, settings, (pillow) =>
-        compare(graph, all.take(COUNT), pillow.all, preprocessing?.std ?? []),
+        compare(graph, all.subsample(COUNT), pillow.all, preprocessing?.std ?? []),
       );
     }),
   );

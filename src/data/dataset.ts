@@ -133,7 +133,7 @@ export class Dataset {
   }
 
   /** Returns up to `count` items that are spread evenly over the data set, avoiding those that failed to load. */
-  take(count: number): Dataset {
+  subsample(count: number): Dataset {
     const loadable = this.items.filter(({ name }) => !this.context.skipped.has(name));
     return new Dataset(this.#pick(loadable, count).picked, this.context);
   }

@@ -71,11 +71,11 @@ export async function createPaddedVariants(graph: Graph, data: Dataset): Promise
   // A stream's chunks depend on their order, and are never padded.
   if (graph.inputs.length < 2 || data.carriedStates.length) return [];
   let unpadded = graph.inputs.flatMap((input) => [MASK_SIGNAL, LENGTHS_SIGNAL].map((signal) => ({ input, signal })));
-  for await (const { feed } of data.take(PADDED_VARIANT_DEFAULTS.inspectedSamples).stream('Reading samples')) {
+  for await (const { feed } of data.subsample(PADDED_VARIANT_DEFAULTS.inspectedSamples).stream('Reading samples')) {
     unpadded = unpadded.filter(({ input, signal }) => feed[input.name] && signal.isUnpadded(input, feed));
     if (!unpadded.length) return [];
   }
-  return data.take(PADDED_VARIANT_DEFAULTS.unmaskedFractions.length).examples.map(({ name, load }, index) => ({
+  return data.subsample(PADDED_VARIANT_DEFAULTS.unmaskedFractions.length).examples.map(({ name, load }, index) => ({
     name: `${name} (padded)`,
     load,
     augment(feed) {

@@ -125,7 +125,7 @@ export function recordReference(
 ): Promise<ReferenceOutputs> {
   const record = async (session: Session): Promise<ReferenceOutputs> => {
     const trials: ReferenceOutputs['trials'] = [];
-    for await (const { feed } of data.take(REFERENCE_SAMPLE_COUNT).stream('Running FP32')) {
+    for await (const { feed } of data.subsample(REFERENCE_SAMPLE_COUNT).stream('Running FP32')) {
       trials.push({ feed, outputs: await session.run(feed) });
     }
     if (!trials.length) {

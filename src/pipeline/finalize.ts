@@ -73,7 +73,7 @@ function mergeCalibSamples({ calibration, extended, evaluation }: SampleSplit): 
 /** Converts each part to FP16 arithmetic. The observed magnitudes decide which nodes must stay in FP32. */
 async function convertToFp16(graphs: readonly Graph[], samples: SampleSplit, run: RunContext): Promise<Graph[]> {
   const { parts, protocol, sources, job } = run;
-  const tracedSamples = samples.calibration.take(FP16_CONVERSION.tracedSamples);
+  const tracedSamples = samples.calibration.subsample(FP16_CONVERSION.tracedSamples);
   const tracedData = getCalibrationData({ ...samples, calibration: tracedSamples }, run);
   const getPartInputs = createPartInputProvider(getCalibrationData(samples, run), tracedData, run);
   const flattenedParts: FlattenedPart[] = [];

@@ -114,7 +114,7 @@ export async function measureLayerErrors(original: Graph, quantized: Graph, data
     [original.extractOutputs(tensorNames), quantized.extractOutputs(tensorNames)],
     { optimization: 'disabled' },
     async ([originalSession, quantizedSession]) => {
-      for await (const { feed } of data.take(MAX_SAMPLES).stream('Measuring per-layer error')) {
+      for await (const { feed } of data.subsample(MAX_SAMPLES).stream('Measuring per-layer error')) {
         const originalTensors = await originalSession.run(feed);
         const quantizedTensors = await quantizedSession.run(feed);
         for (const { layer, tensorName, regression } of observed)

@@ -21,7 +21,7 @@ const haveSameBytes = (a: TensorData, b: TensorData): boolean => Buffer.compare(
 export async function findConstantInputs(graph: Graph, data: Dataset): Promise<Feed> {
   if (graph.inputs.length < 2) return {};
   let constantInputs: Feed | undefined;
-  for await (const { feed } of data.take(SAMPLES_TO_COMPARE).stream('Reading samples')) {
+  for await (const { feed } of data.subsample(SAMPLES_TO_COMPARE).stream('Reading samples')) {
     const entries = Object.entries(constantInputs ?? feed);
     constantInputs = Object.fromEntries(entries.filter(([name, tensor]) => haveSameBytes(tensor, feed[name])));
   }

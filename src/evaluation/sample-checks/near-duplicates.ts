@@ -34,7 +34,7 @@ function isNearDuplicate(first: TensorData, other: TensorData): boolean {
 export async function areSamplesNearDuplicates(data: Dataset): Promise<boolean> {
   let firstFeed: Record<string, TensorData> | undefined;
   let sampleCount = 0;
-  for await (const { feed } of data.take(SAMPLES_TO_COMPARE).stream('Reading samples')) {
+  for await (const { feed } of data.subsample(SAMPLES_TO_COMPARE).stream('Reading samples')) {
     firstFeed ??= feed;
     if (!Object.entries(firstFeed).every(([name, tensor]) => isNearDuplicate(tensor, feed[name]))) return false;
     sampleCount++;

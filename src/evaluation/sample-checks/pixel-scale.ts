@@ -62,7 +62,7 @@ export async function measureFirstConvStds(graph: Graph, data: Dataset): Promise
   if (!names.length) return [];
   return withSession(graph.extractOutputs(names), {}, async (session) => {
     const runs: Feed[] = [];
-    for await (const { feed } of data.take(SAMPLES_FOR_STD).stream('Checking the preprocessing'))
+    for await (const { feed } of data.subsample(SAMPLES_FOR_STD).stream('Checking the preprocessing'))
       runs.push(await session.run(feed));
     return runs.length > 1 ? names.map((name) => computeMedianChannelStd(runs.map((outputs) => outputs[name]))) : [];
   });
@@ -100,7 +100,7 @@ export function measureConfidences(
   if (graph.outputs.length > 1) return Promise.resolve(undefined);
   return withSession(graph, {}, async (session) => {
     const topProbabilities = normalizations.map((): number[] => []);
-    for await (const { feed } of data.take(SAMPLES_FOR_CONFIDENCE).stream('Checking the preprocessing')) {
+    for await (const { feed } of data.subsample(SAMPLES_FOR_CONFIDENCE).stream('Checking the preprocessing')) {
       if (feed[input].type !== 'float32') return undefined;
       for (const [index, normalization] of normalizations.entries()) {
         const image = renormalize(feed[input], preprocessing, normalization);

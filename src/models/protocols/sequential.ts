@@ -65,7 +65,7 @@ async function analyzeEachPart(
 /** Analyzes a single graph, with its errors weighted by what its outputs mean. */
 async function analyzeSingleGraph(request: SensitivityRequest): Promise<MatrixSensitivity[]> {
   const { graphs, data, baseline, analyze, job } = request;
-  const schema = await baseline.getSchema(data.take(SEQUENTIAL.schemaInferenceSamples));
+  const schema = await baseline.getSchema(data.subsample(SEQUENTIAL.schemaInferenceSamples));
   const { uses } = await analyze(graphs[0], { data, fp32Nanoseconds: Infinity, schema, baseline, job });
   return uses;
 }

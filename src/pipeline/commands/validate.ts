@@ -83,7 +83,7 @@ async function compareModels(
   const { model: fp32, family } = identified;
   const protocol = await family.createProtocol(fp32, options, source);
   warnAboutIneffectiveFlags(options, { preparation: source.preparation, protocol, hasCalibrationData: true }, job);
-  const samples = source.all.take(options.samples ?? DEFAULTS.evalSamples);
+  const samples = source.all.subsample(options.samples ?? DEFAULTS.evalSamples);
   const data = toModelInputs(identified, samples, source);
   const classNames = loadClassNames(fp32.main, options.classes, job);
   // A protocol that brings a metric, as text generation does, has no classes to label.

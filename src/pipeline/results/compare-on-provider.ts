@@ -47,7 +47,7 @@ export async function compareFp16Model(
 ): Promise<{ data: Dataset; metrics: MetricAccumulator; ranOn?: Fidelity['ranOn'] }> {
   const adapter = await detectWebGpuAdapter();
   if (adapter !== 'none') {
-    const data = adapter === 'software' ? samples.take(MAX_SOFTWARE_ADAPTER_SAMPLES) : samples;
+    const data = adapter === 'software' ? samples.subsample(MAX_SOFTWARE_ADAPTER_SAMPLES) : samples;
     const comparison = await ignoreRuntimeFailure(compareOnProvider('webgpu', baseline, graphs, data));
     if (comparison) return { ...comparison, data };
     job.warn("This machine's WebGPU adapter cannot run the result. It may lack float16.");

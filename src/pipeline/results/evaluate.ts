@@ -73,7 +73,7 @@ const computesInFp16 = ({ settings }: RunContext): boolean => settings.target.ar
 function selectInitialSamples({ samples }: QuantizedModel, run: RunContext): Dataset {
   const evaluationData = getEvaluationData(samples, run);
   if (samples.evaluation.on === 'eval' || run.settings.accuracyTarget) return evaluationData;
-  return evaluationData.take(FINAL_EVALUATION_SAMPLES[run.options.effort ?? DEFAULTS.effort]);
+  return evaluationData.subsample(FINAL_EVALUATION_SAMPLES[run.options.effort ?? DEFAULTS.effort]);
 }
 
 /** Times the model against FP32 and lists its kernels. If the comparison is short, it runs on the same sessions and fills `metrics`. */

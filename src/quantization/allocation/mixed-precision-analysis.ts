@@ -114,7 +114,7 @@ export async function analyzeMixedPrecision(
   );
   const nodes = graph.nodes().filter(({ results }) => results.length);
   const fp32Nanoseconds = sum(nodes.map((node) => estimateFloatTime(node, target.costs)));
-  const validationSet = data.take(chooseValidationSampleCount(fp32Nanoseconds));
+  const validationSet = data.subsample(chooseValidationSampleCount(fp32Nanoseconds));
 
   // With `--effort fast`, the analysis runs only if an accuracy target needs it.
   let sensitivities: SensitivityMap = new Map();

@@ -53,13 +53,14 @@ function chooseSets(
   mustHoldOut: boolean,
 ): { calibration: Dataset; evaluation: { data: Dataset; on: MeasuredOn } } {
   const [calibration, spare] = all.split(maxCalibrationSamples);
-  if (evalSource) return { calibration, evaluation: { data: evalSource.all.take(DEFAULTS.evalSamples), on: 'eval' } };
+  if (evalSource)
+    return { calibration, evaluation: { data: evalSource.all.subsample(DEFAULTS.evalSamples), on: 'eval' } };
   if (spare.size >= SAMPLE_SPLIT_DEFAULTS.minSpareSamples)
-    return { calibration, evaluation: { data: spare.take(DEFAULTS.samples), on: 'held-out' } };
+    return { calibration, evaluation: { data: spare.subsample(DEFAULTS.samples), on: 'held-out' } };
   if (!mustHoldOut || all.size < 2)
     return { calibration, evaluation: { data: calibration, on: isSynthetic ? SYNTHETIC : 'calibration' } };
   const [heldOut, rest] = all.split(Math.ceil(all.size * SAMPLE_SPLIT_DEFAULTS.heldOutShare));
-  return { calibration: rest.take(maxCalibrationSamples), evaluation: { data: heldOut, on: 'held-out' } };
+  return { calibration: rest.subsample(maxCalibrationSamples), evaluation: { data: heldOut, on: 'held-out' } };
 }
 
 /**
@@ -108,12 +109,12 @@ export async function splitSamples(run: RunContext, overfits: boolean): Promise<
   if (familyEvaluationLimits && evaluation.on !== 'eval') {
     // A large evaluation set gives half of its samples back, for the extended set.
     const keptCount = Math.max(familyCalibrationCount, Math.floor(evaluation.data.size / 2));
-    evaluation.data = evaluation.data.take(Math.min(familyEvaluationLimits[settings.effort], keptCount));
+    evaluation.data = evaluation.data.subsample(Math.min(familyEvaluationLimits[settings.effort], keptCount));
   }
 
   const { all } = sources.calib;
   const notHeldOut = evaluation.on === 'held-out' ? all.without(...evaluation.data.names) : all;
-  const extended = familyEvaluationLimits ? notHeldOut.take(options.samples ?? DEFAULTS.samples) : calibration;
+  const extended = familyEvaluationLimits ? notHeldOut.subsample(options.samples ?? DEFAULTS.samples) : calibration;
 
   // A separate set is no longer held out if it selects the result, or if `--eval` repeats samples of `--calib`.
   const isSeparate = evaluation.on === 'held-out' || evaluation.on === 'eval';

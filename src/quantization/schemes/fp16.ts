@@ -20,7 +20,7 @@ export const FLOAT16: Scheme = {
   async createCandidateSets(parts, samples, run) {
     const simplifyOptions = {
       rewrites: [...MATMUL_SCHEME_REWRITES, ...ATTENTION_REWRITES],
-      samplesToTrace: samples.calibration.take(TRACED_SAMPLES),
+      samplesToTrace: samples.calibration.subsample(TRACED_SAMPLES),
     };
     const simplifiedParts = await simplifyParts(parts, samples, simplifyOptions, run);
     const graphs = simplifiedParts.map(({ graph, restoreBranches }) => {

@@ -148,7 +148,7 @@ async function chooseEqualizationAndMargin(search: RangeConfigSearch, preferred:
 async function chooseClipping(search: RangeConfigSearch, configs: readonly RangeConfig[]): Promise<RangeConfig> {
   const { equalize, minMax, data, samplesByRarity, job } = search;
   const rare = samplesByRarity.slice(0, PEAK_CLIPPING.rareSamples);
-  const typical = data.without(...rare).take(PEAK_CLIPPING.typicalSamples);
+  const typical = data.without(...rare).subsample(PEAK_CLIPPING.typicalSamples);
   const getWeight = (sample: string): number => (rare.includes(sample) ? 1 : (data.size - rare.length) / typical.size);
   let best = { config: configs[0], error: Infinity };
   for (const config of configs) {
@@ -185,7 +185,7 @@ export async function chooseRangeConfig(search: RangeConfigSearch): Promise<Rang
       clipFactor,
       clippedTensors: waveforms,
     }));
-    return chooseClipping({ ...search, data: data.take(SPEECH_CLIPPING.samples), samplesByRarity: [] }, configs);
+    return chooseClipping({ ...search, data: data.subsample(SPEECH_CLIPPING.samples), samplesByRarity: [] }, configs);
   }
 
   const config = await chooseEqualizationAndMargin(search, {

@@ -202,7 +202,7 @@ export class GenerationProtocol implements Protocol {
       return data.only(byDuration[Math.floor(byDuration.length / 2)].name).first();
     }
     const tokens: number[] = [];
-    for await (const { feed } of data.take(TIMED_PROMPT_TOKENS).stream('Reading samples'))
+    for await (const { feed } of data.subsample(TIMED_PROMPT_TOKENS).stream('Reading samples'))
       tokens.push(...tensorToIds(feed[TOKENS_INPUT]));
     return { id: 'timed', names: [], feed: { [TOKENS_INPUT]: idsToTensor(tokens.slice(0, TIMED_PROMPT_TOKENS)) } };
   }
@@ -246,7 +246,7 @@ export class GenerationProtocol implements Protocol {
     const encoder = assignGenerationRoles(this.spec.model.parts).encoder?.graph;
     const calls: FullSequenceCall[] = [];
     await withLoadedModels([graphs], { skipPrepacking: true }, async ([parts]) => {
-      for await (const sample of data.take(GENERATOR_SENSITIVITY.samples).stream('Analyzing sensitivity')) {
+      for await (const sample of data.subsample(GENERATOR_SENSITIVITY.samples).stream('Analyzing sensitivity')) {
         const { tokens, features } = this.#createPrompt(sample);
         const call = await this.#generateFullSequence(this.#createGenerator(parts), sample);
         calls.push({
@@ -265,7 +265,7 @@ export class GenerationProtocol implements Protocol {
   ): Promise<Continuation[]> {
     const { detokenize } = this.spec;
     const continuations: Continuation[] = [];
-    for await (const sample of data.take(REPORT_EXAMPLES.samples).stream('Generating')) {
+    for await (const sample of data.subsample(REPORT_EXAMPLES.samples).stream('Generating')) {
       const fullPrompt = this.#createPrompt(sample);
       // After a complete text, a decoder-only model has little left to say, so it gets the first half.
       const firstHalf = fullPrompt.tokens.slice(0, Math.ceil(fullPrompt.tokens.length / 2));

@@ -197,7 +197,7 @@ async function analyzeAtCropFraction(
 ): Promise<SensitivityMap | undefined> {
   const { minSamples, maxSamples, fp32TimeLimitNanoseconds } = SENSITIVITY_ANALYSIS;
   const affordableSamples = Math.round(fp32TimeLimitNanoseconds / (cropFraction * inputs.fp32Nanoseconds));
-  const data = inputs.data.take(Math.max(minSamples, Math.min(maxSamples, affordableSamples)));
+  const data = inputs.data.subsample(Math.max(minSamples, Math.min(maxSamples, affordableSamples)));
 
   // Fixing a text-to-speech model's shapes freezes its phoneme durations, which then suit only one text.
   const predictsDurations = findDurationRoundings(graph).length > 0;

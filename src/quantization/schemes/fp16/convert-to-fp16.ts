@@ -70,7 +70,7 @@ function convertNodes(graph: Graph, fp16Nodes: ReadonlySet<Node>): void {
 export async function prepareForFp16(source: Graph, calls: Dataset, job: Job): Promise<FlattenedPart> {
   const flattened = await flattenBranches(
     withLiftedConstants(source),
-    calls.take(FP16_DEFAULTS.branchDiscoveryCalls),
+    calls.subsample(FP16_DEFAULTS.branchDiscoveryCalls),
     job,
   );
   await recordShapes(flattened.graph, (await flattened.calls.first()).feed);

@@ -78,7 +78,7 @@ export async function prepareMatmuls(
     ...(mergeProjections ? [mergeMatmuls] : []),
     ...(keepUnfusedGraphs ? [] : ATTENTION_REWRITES),
   ];
-  const samplesToTrace = samples.calibration.take(TRACED_SAMPLES);
+  const samplesToTrace = samples.calibration.subsample(TRACED_SAMPLES);
   const simplifiedParts = await simplifyParts(parts, samples, { rewrites, opset, samplesToTrace }, run);
   const unfusedGraphs = simplifiedParts.map(({ graph, restoreBranches }) => restoreBranches(graph));
 

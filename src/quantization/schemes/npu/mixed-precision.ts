@@ -135,7 +135,7 @@ async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandi
   const evaluate = async (candidate: QuantizedParts): Promise<MetricAccumulator> =>
     baseline.evaluateCandidate(
       await candidate.emitGraphs(false),
-      calibration.take(NPU_DEFAULTS.validationSamples),
+      calibration.subsample(NPU_DEFAULTS.validationSamples),
       'Validating the plan',
     );
   const defaultPlan = wantsFastestPlan ? plans[0] : selectPlan({ plans }).plan;

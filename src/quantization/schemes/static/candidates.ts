@@ -50,7 +50,7 @@ async function markRequiredFloatNodes(
   // An NPU quantizes every tensor, so a rewrite has already bounded its mask fill values instead.
   if (paddedVariants.length && settings.target.qdqCoverage === 'layers') {
     // Masked tensors are recognized by comparing padded samples with a majority of unpadded ones.
-    const mixedSamples = readsSamples ? calibration.take(2 * paddedVariants.length).with(paddedVariants) : calls;
+    const mixedSamples = readsSamples ? calibration.subsample(2 * paddedVariants.length).with(paddedVariants) : calls;
     await keepMaskedTensorsInFloat(graph, mixedSamples);
   }
   // A text-to-speech model rounds its predicted phoneme durations, so a small error there shifts all later audio.

@@ -28,7 +28,7 @@ async function countSamplesNeeded(graph: Graph, { calibration }: SampleSplit, co
 
   const elementCounts: number[] = [];
   const unpaddedShares: number[] = [];
-  for await (const sample of calibration.take(minSamples).stream('Reading samples')) {
+  for await (const sample of calibration.subsample(minSamples).stream('Reading samples')) {
     const mask = findPaddingMask(sample.feed);
     elementCounts.push(countValues(sample.feed));
     unpaddedShares.push(mask ? asFloats(mask).filter(Boolean).length / mask.data.length : 1);
