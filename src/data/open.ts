@@ -288,7 +288,7 @@ export async function openData(
       ...(textsFrom && { textsFrom }),
     },
     imageInputName,
-    files: sourceFiles.map(({ name, packed }) => packed?.archive ?? name),
+    files: sourceFiles.map(({ name, inArchive: packed }) => packed?.archive ?? name),
     maxTokens: result.maxTokens,
     joinIntoLongTexts: result.joinIntoLongTexts,
     joinIntoPassages: result.joinIntoPassages,

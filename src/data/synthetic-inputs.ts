@@ -50,7 +50,7 @@ function resolveShape(
   const dims = [...(requested ?? input.declared?.dims ?? [null, null, null, null])];
   const imageAxes = findImageAxes(input, channels);
   if (!requested && size && imageAxes) {
-    dims.splice(imageAxes.sizeAt, 2, ...resolveSize(input, imageAxes.sizeAt, size));
+    dims.splice(imageAxes.heightAxis, 2, ...resolveSize(input, imageAxes.heightAxis, size));
     const channelAxis = imageAxes.layout === 'NCHW' ? -3 : -1;
     dims.splice(channelAxis, 1, imageAxes.channels);
   }
@@ -107,7 +107,7 @@ export function* generateTrialFeeds(graph: Graph, { size, inputs }: ShapeOptions
         return axis === 0 ? 1 : (findSizeRequiredByWeight(input, axis) ?? trialSize);
       });
       if (imageAxes) {
-        if (size) dims.splice(imageAxes.sizeAt, 2, ...resolveSize(input, imageAxes.sizeAt, size));
+        if (size) dims.splice(imageAxes.heightAxis, 2, ...resolveSize(input, imageAxes.heightAxis, size));
         const channelAxis = imageAxes.layout === 'NCHW' ? -3 : -1;
         dims.splice(channelAxis, 1, imageAxes.channels);
       }

@@ -29,9 +29,9 @@ export interface ReportSources {
   /** The model's class names. */
   classes?: readonly string[];
   /** Each layer's predicted error and time. Known only for a model that Kenosis has just quantized. */
-  shares?: LayerEstimate[];
+  estimates?: LayerEstimate[];
   /** Whether mixed-precision selection used those estimates, as opposed to their being computed for the report. */
-  chosenByShares?: boolean;
+  estimatesChosePlan?: boolean;
 }
 
 /** One of the samples on which the models differ most, ready for a page. */
@@ -45,7 +45,7 @@ export interface ReportExample extends WorstSample {
 }
 
 /** The data that only a report needs, and that takes extra inference runs to collect. */
-export interface ReportDetails extends Pick<ReportSources, 'shares' | 'chosenByShares'> {
+export interface ReportDetails extends Pick<ReportSources, 'estimates' | 'estimatesChosePlan'> {
   /** The measured SQNR after each layer. */
   layers: LayerError[];
   worst: ReportExample[];
@@ -93,12 +93,12 @@ function drawWorstSamples(pair: ModelPair, sources: ReportSources): Promise<Repo
 /** Collects a report's details. Layers are compared only in a model's first graph, and only if the samples feed it directly. */
 export async function collectReportDetails(pair: ModelPair, sources: ReportSources): Promise<ReportDetails> {
   const [[fp32], [quantized]] = pair;
-  const { data, shares, chosenByShares } = sources;
+  const { data, estimates, estimatesChosePlan } = sources;
   const { feed } = await data.first();
   return {
     worst: await drawWorstSamples(pair, sources),
     layers: feedsAllInputs(feed, fp32) ? await measureLayerErrors(fp32, quantized, data) : [],
-    shares,
-    chosenByShares,
+    estimates,
+    estimatesChosePlan,
   };
 }

@@ -75,7 +75,7 @@ export function renderWorstSamples({ worst }: ReportDetails): Html {
 }
 
 /** Renders the sensitivity analysis: each layer's predicted share of the error and the time. It is empty without one. */
-export function renderLayerSensitivity({ shares: estimates, chosenByShares }: ReportDetails): Content {
+export function renderLayerSensitivity({ estimates, estimatesChosePlan }: ReportDetails): Content {
   if (!estimates?.length) return undefined;
   const totalError = sum(estimates.map(({ error }) => error)) || 1;
   const totalTime = sum(estimates.map(({ nanoseconds }) => nanoseconds)) || 1;
@@ -88,7 +88,7 @@ export function renderLayerSensitivity({ shares: estimates, chosenByShares }: Re
       formatPercent((100 * error) / totalError),
       formatPercent((100 * nanoseconds) / totalTime),
     ]);
-  const role = chosenByShares
+  const role = estimatesChosePlan
     ? "They decided each layer's precision."
     : "They were computed for this page, and did not affect any layer's precision.";
   return renderSection(
@@ -102,10 +102,7 @@ export function renderLayerSensitivity({ shares: estimates, chosenByShares }: Re
 }
 
 /** Renders the measured SQNR after each layer. Without a sensitivity analysis, it also lists where the SQNR drops most. */
-export function renderAccumulatedError(
-  { layers, shares: estimates }: ReportDetails,
-  floatLayers: readonly FloatLayer[],
-): Html {
+export function renderAccumulatedError({ layers, estimates }: ReportDetails, floatLayers: readonly FloatLayer[]): Html {
   const title = 'Accumulated error';
   if (!layers.length)
     return renderSection(

@@ -17,9 +17,9 @@ export interface SourceFile {
   name: string;
   kind: FileKind;
   /** Whether the user named this text file directly, and not a folder or archive that contains it. */
-  named?: boolean;
+  isNamedByUser?: boolean;
   /** The archive that holds the file, and the file's position in it. */
-  packed?: { archive: string; index: number };
+  inArchive?: { archive: string; index: number };
 }
 
 /** A file that can be read from `path`. Its `name`, which messages use, differs if it was unpacked from an archive. */
@@ -52,7 +52,7 @@ async function classifyFiles(paths: Iterable<string>): Promise<SourceFile[]> {
 async function listArchiveFiles(archive: string, job: Job): Promise<SourceFile[]> {
   const members = (await listArchive(archive, job)).flatMap((member, index): SourceFile[] => {
     const kind = member.split('/').some(isHidden) ? undefined : fileKindFromName(member);
-    return kind ? [{ name: `${archive}/${member}`, kind, packed: { archive, index } }] : [];
+    return kind ? [{ name: `${archive}/${member}`, kind, inArchive: { archive, index } }] : [];
   });
   return members.sort((a, b) => (a.name < b.name ? -1 : 1));
 }
@@ -63,7 +63,7 @@ async function resolvePath(path: string, takesText: boolean, job: Job): Promise<
   const kind = await detectFileKind(path);
   if (kind && kind !== 'texts') return [{ name: path, kind }];
   if (await isArchive(path)) return listArchiveFiles(path, job);
-  if (takesText && !isPathList(path)) return [{ name: path, kind: 'texts', named: true }];
+  if (takesText && !isPathList(path)) return [{ name: path, kind: 'texts', isNamedByUser: true }];
   return /^(\.(txt|csv|tsv|lst|list))?$/i.test(extname(path)) ? classifyFiles(readPathList(path)) : [];
 }
 
@@ -139,13 +139,13 @@ export async function materializeFiles(
   scratch: Scratch,
   job: Job,
 ): Promise<SampleFile[]> {
-  const picked = files.some(({ packed }) => packed) ? pickEvenly(files, maxFiles).picked : files;
+  const picked = files.some(({ inArchive: packed }) => packed) ? pickEvenly(files, maxFiles).picked : files;
   const pathsByArchive = new Map<string, Map<number, string>>();
-  for (const archive of new Set(picked.flatMap(({ packed }) => packed?.archive ?? []))) {
-    const memberIndices = picked.flatMap(({ packed }) => (packed?.archive === archive ? packed.index : []));
+  for (const archive of new Set(picked.flatMap(({ inArchive: packed }) => packed?.archive ?? []))) {
+    const memberIndices = picked.flatMap(({ inArchive: packed }) => (packed?.archive === archive ? packed.index : []));
     pathsByArchive.set(archive, await unpack(archive, new Set(memberIndices), await scratch.folder(), job));
   }
-  return picked.map(({ name, packed }) => ({
+  return picked.map(({ name, inArchive: packed }) => ({
     name,
     path: packed ? required(pathsByArchive.get(packed.archive)?.get(packed.index), name) : name,
   }));

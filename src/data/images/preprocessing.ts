@@ -61,7 +61,7 @@ function findFirstConvChannels(x: Value, maxSteps: number): number | undefined {
 }
 
 /**
- * Returns the layout of an input that takes images of 1 or 3 channels, or undefined for any other input. `sizeAt` is
+ * Returns the layout of an input that takes images of 1 or 3 channels, or undefined for any other input. `heightAxis` is
  * the height axis, which the width follows. It counts from the end, because the batch axis is optional.
  *
  * @param recordedChannels The channel count in a quantized model's metadata. Its first layer may have been rewritten,
@@ -70,16 +70,16 @@ function findFirstConvChannels(x: Value, maxSteps: number): number | undefined {
 export function findImageAxes(
   input: Value,
   recordedChannels?: number,
-): { layout: Preprocessing['layout']; channels: number; sizeAt: number } | undefined {
+): { layout: Preprocessing['layout']; channels: number; heightAxis: number } | undefined {
   const dims = input.declared?.dims ?? [null, null, null, null];
   if (dims.length !== 3 && dims.length !== 4) return undefined;
   const nchwChannels = dims.at(-3);
   const nhwcChannels = dims.at(-1);
-  if (nchwChannels === 1 || nchwChannels === 3) return { layout: 'NCHW', channels: nchwChannels, sizeAt: -2 };
-  if (nhwcChannels === 1 || nhwcChannels === 3) return { layout: 'NHWC', channels: nhwcChannels, sizeAt: -3 };
+  if (nchwChannels === 1 || nchwChannels === 3) return { layout: 'NCHW', channels: nchwChannels, heightAxis: -2 };
+  if (nhwcChannels === 1 || nhwcChannels === 3) return { layout: 'NHWC', channels: nhwcChannels, heightAxis: -3 };
   if (typeof nchwChannels === 'number') return undefined;
   const channels = recordedChannels ?? findFirstConvChannels(input, MAX_STEPS_TO_FIRST_CONV);
-  return channels === 1 || channels === 3 ? { layout: 'NCHW', channels, sizeAt: -2 } : undefined;
+  return channels === 1 || channels === 3 ? { layout: 'NCHW', channels, heightAxis: -2 } : undefined;
 }
 
 /**
@@ -147,7 +147,7 @@ export function resolvePreprocessing(
     const problem = `Input ${describeInput(input)} does not take images of 1 or 3 channels`;
     throw new KenosisError('invalid-data', `${problem}. Give the samples as .npy or .npz files.`);
   }
-  const { layout, channels, sizeAt } = axes;
+  const { layout, channels, heightAxis } = axes;
   const isIntegerInput = !input.declared?.type?.startsWith('float');
   checkNormalization(input, options, channels, isIntegerInput);
   const sourcesByPrecedence: (PreprocessingSource | false | undefined)[] = [
@@ -166,11 +166,11 @@ export function resolvePreprocessing(
     findSource(field)?.from ?? PREPROCESSING_ORIGINS.default;
   const fill = findSource('fill')?.preprocessing?.fill;
   // The input's fixed sizes override those in a config, which may have been written for another export.
-  const declaredSize = [sizeAt, sizeAt + 1].map((axis) => declaredAxisSize(input, axis));
+  const declaredSize = [heightAxis, heightAxis + 1].map((axis) => declaredAxisSize(input, axis));
   const configuredSize = modelSettings?.preprocessing?.size;
   const size = resolveSize(
     input,
-    sizeAt,
+    heightAxis,
     options.size ?? (configuredSize && [declaredSize[0] ?? configuredSize[0], declaredSize[1] ?? configuredSize[1]]),
   );
   return {

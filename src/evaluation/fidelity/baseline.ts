@@ -21,7 +21,7 @@ const DEFAULT_MAX_CACHED_VALUES = 2 ** 25;
 const LARGE_INPUT_VALUES = 2 ** 23;
 
 /** Returns whether these inputs are so large that sessions should release their working memory after each run. */
-export const needsLeanSessions = (feed: Feed): boolean => countValues(feed) > LARGE_INPUT_VALUES;
+export const shouldReleaseMemory = (feed: Feed): boolean => countValues(feed) > LARGE_INPUT_VALUES;
 
 /** One graph of a model, with the session that runs it. */
 export interface LoadedPart {
@@ -109,7 +109,7 @@ export class Baseline {
     // A huge graph loads faster as several consecutive sessions, which suits a graph that runs once per sample.
     const open = this.#calling.createCaller === SINGLE_CALL.createCaller ? openSectionedSession : openSession;
     const sessions = graphs.map(
-      (graph) => new LazySession((feed) => open(graph, { releaseMemory: needsLeanSessions(feed) })),
+      (graph) => new LazySession((feed) => open(graph, { releaseMemory: shouldReleaseMemory(feed) })),
     );
     try {
       return await work(toLoadedParts(graphs, sessions));

@@ -75,7 +75,7 @@ function createTaskMismatchError(task: Choice<'task'>, example: Example): Kenosi
 /** Merges the configs into one set of metadata. A fixed image size in the graph overrides the configs' size. */
 function mergeMetadata(graph: Graph, configs: readonly SourcedConfig[]): OutputMetadata {
   const [fixedImageSize] = graph.inputs.flatMap((input) => {
-    const heightAxis = input.declared?.dims?.length === 4 ? findImageAxes(input)?.sizeAt : undefined;
+    const heightAxis = input.declared?.dims?.length === 4 ? findImageAxes(input)?.heightAxis : undefined;
     const size = heightAxis === undefined ? undefined : input.declared?.dims?.slice(heightAxis).slice(0, 2);
     return allNumbers(size) ? [size] : [];
   });

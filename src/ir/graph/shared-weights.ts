@@ -47,7 +47,7 @@ export interface SharedWeight {
   /** The node ids of the layers. */
   layers: string[];
   /** The value names of the embedding tables. */
-  tables: string[];
+  embeddings: string[];
 }
 
 /** One use of a weight, by a layer or as an embedding table. */
@@ -89,7 +89,7 @@ export function findSharedWeights(graph: Graph): SharedWeight[] {
     .flatMap((sameShape) => findDuplicateGroups(sameShape, ({ weight }) => hashTensor(weight)))
     .map((uses) => ({
       layers: uses.filter(({ isEmbedding }) => !isEmbedding).map(({ name }) => name),
-      tables: uses.filter(({ isEmbedding }) => isEmbedding).map(({ name }) => name),
+      embeddings: uses.filter(({ isEmbedding }) => isEmbedding).map(({ name }) => name),
     }))
     .filter(({ layers }) => layers.length);
 }

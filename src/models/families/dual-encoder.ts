@@ -47,7 +47,8 @@ export const DUAL_ENCODER: ModelFamily = {
     description: 'images and texts. Give it both, as in --calib ./images --calib texts.txt',
     takesText: true,
     // A text file counts only if the user named it, and not if it merely lies in a folder of images.
-    accepts: (files) => files.some(isImageFile) && files.some(({ kind, named }) => kind === 'texts' && named),
+    accepts: (files) =>
+      files.some(isImageFile) && files.some(({ kind, isNamedByUser: named }) => kind === 'texts' && named),
   },
   // With no samples, a dual encoder in one graph is treated as any other single graph.
   supportsSyntheticSample: ({ parts }) => parts.length > 1,

@@ -25,9 +25,9 @@ import {
 /** An activation x · gate(x) that is written as separate nodes. */
 export interface GatedActivation {
   /** The activation's input. */
-  x: Value;
+  input: Value;
   /** The nodes that compute gate(x), in order from x to the Mul. */
-  steps: Node[];
+  gateNodes: Node[];
 }
 
 /** The most nodes that a gate may consist of. */
@@ -46,7 +46,7 @@ export function matchGatedActivation(mul: Node): GatedActivation | undefined {
       const mixesValues = POOLING_OPS.has(node.type) || (layer && (!node.isElementwiseConv || layer.taps > 1));
       if (mixesValues) break;
       steps.unshift(node);
-      if (soleVariableInput(node) === x) return { x, steps };
+      if (soleVariableInput(node) === x) return { input: x, gateNodes: steps };
     }
   }
   return undefined;
@@ -55,7 +55,7 @@ export function matchGatedActivation(mul: Node): GatedActivation | undefined {
 /** Returns x if the node is the Mul of a SiLU, x · Sigmoid(x). */
 export function matchSiluInput(mul: Node): Value | undefined {
   const gated = matchGatedActivation(mul);
-  return gated?.steps.length === 1 && gated.steps[0].op === 'Sigmoid' ? gated.x : undefined;
+  return gated?.gateNodes.length === 1 && gated.gateNodes[0].op === 'Sigmoid' ? gated.input : undefined;
 }
 
 /**
@@ -65,7 +65,9 @@ export function matchSiluInput(mul: Node): Value | undefined {
 export function matchSiluOrHardSwishInput(node: Node): Value | undefined {
   if (node.op === 'HardSwish') return node.input;
   const gated = matchGatedActivation(node);
-  return gated?.steps.length === 1 && ['Sigmoid', 'HardSigmoid'].includes(gated.steps[0].op) ? gated.x : undefined;
+  return gated?.gateNodes.length === 1 && ['Sigmoid', 'HardSigmoid'].includes(gated.gateNodes[0].op)
+    ? gated.input
+    : undefined;
 }
 
 /**
@@ -77,7 +79,7 @@ export function findGatedTensors(sorted: readonly Node[]): Set<Value> {
   const downstream = new Set<Value>();
   for (const node of sorted) {
     const isSingleNode = node.op === 'HardSwish' || node.op === 'Gelu' || isNegativePart(node);
-    const activationInput = isSingleNode ? node.input : matchGatedActivation(node)?.x;
+    const activationInput = isSingleNode ? node.input : matchGatedActivation(node)?.input;
     if (activationInput) activationInputs.add(activationInput);
     const propagates =
       (node.isElementwiseConv || !asLayer(node)) && node.operands.some((value) => downstream.has(value));
@@ -102,7 +104,7 @@ function findGateCutoff(lastStep: Node | undefined): number | undefined {
 }
 
 /** Returns the bounds on x for a gate that is a ReLU-like node or a Sigmoid, optionally after an elementwise Conv. */
-function findGateInputBounds({ steps }: GatedActivation): SaturationBounds | undefined {
+function findGateInputBounds({ gateNodes: steps }: GatedActivation): SaturationBounds | undefined {
   const affineConv = asConv(steps[0]);
   const cutoff = findGateCutoff(steps.at(-1));
   const hasOtherConsumers = steps.some(({ output }) => !output.soleConsumer);
@@ -144,7 +146,7 @@ function findBoundsOverConsumers(value: Value, depth: number): [number, number] 
  */
 export function findSaturationBounds(value: Value): SaturationBounds {
   const consumers = dataConsumers(value);
-  const gated = consumers.map(matchGatedActivation).find((match) => match?.x === value);
+  const gated = consumers.map(matchGatedActivation).find((match) => match?.input === value);
   if (!gated) {
     const bounds = findBoundsOverConsumers(value, 0);
     return () => bounds;

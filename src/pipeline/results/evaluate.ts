@@ -10,7 +10,7 @@ import type { Fidelity } from '../../common/api/measures.js';
 import type { Job } from '../../common/job.js';
 import { sum } from '../../common/math.js';
 import type { Dataset, Sample } from '../../data/dataset.js';
-import { type LoadedPart, needsLeanSessions } from '../../evaluation/fidelity/baseline.js';
+import { type LoadedPart, shouldReleaseMemory } from '../../evaluation/fidelity/baseline.js';
 import { needsMorePredictions } from '../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import { listAllNodes, readOptimizedNodes } from '../../evaluation/kernels/kernels.js';
@@ -88,7 +88,7 @@ async function evaluateOnRuntime(
   );
   await job.reportProgress('Loading');
   const loadStart = performance.now();
-  const releaseMemory = needsLeanSessions(timedSample.feed);
+  const releaseMemory = shouldReleaseMemory(timedSample.feed);
   const sessions: OpenSession[] = [];
   const load = async (graph: Graph, optimizedPath?: string): Promise<LoadedPart> => {
     const session = await openSession(graph, { threads: 1, releaseMemory, optimizedPath });
@@ -142,7 +142,7 @@ export async function evaluateFidelity(
   const fullData = getEvaluationData(quantized.samples, run);
   if (computesInFp16(run)) return compareFp16Model(baseline, quantized.graphs, initialData, job);
   const compare = async (data: Dataset): Promise<MetricAccumulator> => {
-    const releaseMemory = needsLeanSessions((await initialData.first()).feed);
+    const releaseMemory = shouldReleaseMemory((await initialData.first()).feed);
     return baseline.compareModel(quantized.graphs, data, { releaseMemory });
   };
   const metrics = initialMetrics ?? (await compare(initialData));

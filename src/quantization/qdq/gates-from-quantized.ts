@@ -33,10 +33,10 @@ export interface UniformGate {
 /** Matches x · Clip(elementwise Conv(x)) in int8, where no other node reads the Conv or the Clip. */
 function matchUniformGate(mul: Node, placement: Placement): UniformGate | undefined {
   const activation = placement.integerNodes.has(mul.results[0]?.name) ? matchGatedActivation(mul) : undefined;
-  if (activation?.steps.length !== 2) return undefined;
+  if (activation?.gateNodes.length !== 2) return undefined;
 
-  const conv = asConv(activation.steps[0]);
-  const clip = activation.steps[1];
+  const conv = asConv(activation.gateNodes[0]);
+  const clip = activation.gateNodes[1];
   const bounds = clipBounds(clip);
   if (!conv?.node.isElementwiseConv || bounds?.[0] !== 0 || !Number.isFinite(bounds[1])) return undefined;
   const hasOtherConsumers = conv.node.output.soleConsumer !== clip || clip.output.soleConsumer !== mul;
@@ -48,7 +48,7 @@ function matchUniformGate(mul: Node, placement: Placement): UniformGate | undefi
   const offset = offsets[0];
   const isUniform = slopes.every((other) => other === slope) && offsets.every((other) => other === offset);
   if (!(isUniform && slope > 0 && offset > 0)) return undefined;
-  return { input: activation.x, clip, slope, offset, ceiling: bounds[1] };
+  return { input: activation.input, clip, slope, offset, ceiling: bounds[1] };
 }
 
 /** Returns the int8 HardSwish gates that are the same in every channel. */

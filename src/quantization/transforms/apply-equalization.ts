@@ -113,7 +113,7 @@ function insertInverseTransforms(graph: Graph, channelMap: ChannelMap, transform
 /** Creates the pass that makes producers apply these transforms and readers undo them. Tensors keep their names. */
 export function createEqualizationPass(channelMap: ChannelMap, transforms: ChannelTransforms): Pass {
   return {
-    name: 'encode-channels',
+    name: 'apply-equalization',
     apply(graph) {
       foldIntoWeights(graph, transforms);
       foldIntoFloatAffines(graph, channelMap, transforms);

@@ -123,7 +123,7 @@ async function roundAllLayers(
     weights.set(id, rounded);
     // A tied embedding table needs a scale per row, so it can reuse only per-channel weights.
     const isPerChannel = rounded.scales.length > 1;
-    if (isPerChannel) for (const table of shared.tables) weights.set(table, rounded);
+    if (isPerChannel) for (const table of shared.embeddings) weights.set(table, rounded);
   }
 
   // A tensor that takes its quantization parameters from another, as a Reshape's output does, takes its range too.

@@ -275,7 +275,7 @@ class ChannelTracer {
     // A float SiLU runs as one kernel only if its Sigmoid and its Mul read the same tensor.
     if (staysFloat(node) && matchGatedActivation(node)) return undefined;
     const [a, b] = node.operands;
-    const x = matchGatedActivation(node)?.x ?? (sampleElementCount(b) > sampleElementCount(a) ? b : a);
+    const x = matchGatedActivation(node)?.input ?? (sampleElementCount(b) > sampleElementCount(a) ? b : a);
     const channels = this.#getChannels(x);
     const keepsChannels = channels && a !== b && staticAxisSize(node.output, channels.axis) === channels.classes.length;
     return keepsChannels ? this.#passThrough([x], node.output, channels, { preservesOffsets: false }) : undefined;
@@ -345,7 +345,7 @@ export function traceChannels(
   }
   // Layers that share a weight must all change it alike. If an embedding table shares it too, it must not change at
   // all.
-  for (const { layers, tables } of placement.sharedWeights) {
+  for (const { layers, embeddings: tables } of placement.sharedWeights) {
     const layerNodes = layers.flatMap((id) => graph.value(id).producer ?? []);
     const mayScale = tables.length === 0;
     for (const side of ['input', 'output'] as const) {

@@ -36,7 +36,7 @@ function matchesInputImage({ inputs }: Graph, { dims }: OutputTensor, channelAxi
   const [height, width] = channelAxis === -1 ? dims.slice(-3) : dims.slice(-2);
   const imageInput = inputs.find((input) => findImageAxes(input));
   if (Math.min(height, width) < MIN_SIDE_PIXELS || (inputs.length > 0 && !imageInput)) return false;
-  const imageSize = imageInput?.declared?.dims?.slice(findImageAxes(imageInput)?.sizeAt).slice(0, 2);
+  const imageSize = imageInput?.declared?.dims?.slice(findImageAxes(imageInput)?.heightAxis).slice(0, 2);
   const isFixed = allNumbers(imageSize);
   const expectedRatio = isFixed ? imageSize[0] / imageSize[1] : 1;
   const maxFactor = isFixed ? MAX_ASPECT_RATIO_FACTOR.fixedInput : MAX_ASPECT_RATIO_FACTOR.dynamicInput;

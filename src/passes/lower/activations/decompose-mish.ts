@@ -12,8 +12,8 @@ import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.
 function matchMishInput(node: Node): Value | undefined {
   if (node.op === 'Mish') return node.input;
   const gated = matchGatedActivation(node);
-  if (gated?.steps.map(({ op }) => op).join() !== 'Softplus,Tanh') return undefined;
-  return gated.steps.every(({ output }) => output.soleConsumer) ? gated.x : undefined;
+  if (gated?.gateNodes.map(({ op }) => op).join() !== 'Softplus,Tanh') return undefined;
+  return gated.gateNodes.every(({ output }) => output.soleConsumer) ? gated.input : undefined;
 }
 
 /** Replaces each float32 Mish with arithmetic on one Sigmoid. */

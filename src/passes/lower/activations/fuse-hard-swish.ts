@@ -36,13 +36,13 @@ function matchScalarAffine(node: Node | undefined): Line | undefined {
 function matchClippedGate(mul: Node): { x: Value; line: Line; clipMax: number; outerScale: number } | undefined {
   const gated = matchGatedActivation(mul);
   if (!gated) return undefined;
-  const [beforeClip, clip, afterClip, ...extraSteps] = gated.steps;
+  const [beforeClip, clip, afterClip, ...extraSteps] = gated.gateNodes;
   const [clipMin, clipMax = Infinity] = clipBounds(clip) ?? [];
   const line = matchScalarAffine(beforeClip);
   const outerLine = afterClip ? matchScalarAffine(afterClip) : { slope: 1, offset: 0 };
   if (!line || clipMin !== 0 || clipMax === Infinity || outerLine?.offset !== 0 || extraSteps.length) return undefined;
-  if (!gated.steps.every(({ output }) => output.soleConsumer)) return undefined;
-  return { x: gated.x, line, clipMax, outerScale: outerLine.slope };
+  if (!gated.gateNodes.every(({ output }) => output.soleConsumer)) return undefined;
+  return { x: gated.input, line, clipMax, outerScale: outerLine.slope };
 }
 
 /** Rewrites each clipped gate with a HardSigmoid, using Clip(y, 0, m) = m · Clip(y / m, 0, 1). */

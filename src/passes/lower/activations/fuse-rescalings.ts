@@ -23,7 +23,7 @@ const FLOAT_DEPTHWISE_CHANNEL_MULTIPLE = 4;
 
 /** Returns whether a node ends a ReLU-like or a gated activation whose input is a Conv's output. */
 function isActivationOfConv(node: Node): boolean {
-  const input = isReluLike(node) || node.op === 'HardSwish' ? node.input : matchGatedActivation(node)?.x;
+  const input = isReluLike(node) || node.op === 'HardSwish' ? node.input : matchGatedActivation(node)?.input;
   return asConv(input?.producer) !== undefined;
 }
 

@@ -24,7 +24,7 @@ import { addTensorTerms, isBetweenAffineOps } from './tensor-terms.js';
  */
 function findFusedPredecessors(node: Node): Node[] {
   const gatedActivation = matchGatedActivation(node);
-  if (gatedActivation) return gatedActivation.steps;
+  if (gatedActivation) return gatedActivation.gateNodes;
   const producer = node.inputs[0]?.producer;
   const isFusible =
     isBetweenAffineOps(node.inputs[0]) || isReluLike(node) || (node.op === 'LeakyRelu' && producer?.op === 'Conv');

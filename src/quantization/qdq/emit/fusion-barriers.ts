@@ -67,7 +67,7 @@ export function findNodesNeedingBarrier(
     const gatedActivation = matchGatedActivation(node);
     const gatedInput = gatedActivation && matchSiluOrHardSwishInput(node);
     if (gatedActivation && gatedInput && dequantizedTensors.has(gatedInput) && gatedInput.producer?.op !== 'Gemm') {
-      for (const member of [node, ...gatedActivation.steps]) barrierInputs.set(member, gatedInput);
+      for (const member of [node, ...gatedActivation.gateNodes]) barrierInputs.set(member, gatedInput);
       continue;
     }
 
