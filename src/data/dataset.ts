@@ -29,6 +29,8 @@ export interface DatasetItem {
   load(): Promise<Feed>;
   /** Turns the complete feed, with its side inputs, into a synthetic variant such as a padded copy. */
   augment?(feed: Feed): Feed;
+  /** For a synthetic variant, the name of the item that it was made from. */
+  variantOf?: string;
 }
 
 /** The inputs of one model run. */
@@ -157,6 +159,16 @@ export class Dataset {
   /** Returns the data set with more items appended. */
   with(extraItems: readonly DatasetItem[]): Dataset {
     return new Dataset([...this.items, ...extraItems], this.context);
+  }
+
+  /**
+   * Returns the data set with synthetic variants in place of the items that they were made from, unless that would
+   * leave no original. Calibration estimates a range's margin from how much the samples differ, so keeping both an
+   * item and its near copy would make ranges too narrow.
+   */
+  withVariants(variants: readonly DatasetItem[]): Dataset {
+    const others = this.without(...variants.flatMap(({ variantOf }) => variantOf ?? []));
+    return (others.size ? others : this).with(variants);
   }
 
   /**

@@ -75,8 +75,11 @@ export async function createPaddedVariants(graph: Graph, data: Dataset): Promise
     unpadded = unpadded.filter(({ input, signal }) => feed[input.name] && signal.isUnpadded(input, feed));
     if (!unpadded.length) return [];
   }
-  return data.subsample(PADDED_VARIANT_DEFAULTS.unmaskedFractions.length).examples.map(({ name, load }, index) => ({
+  // Variants replace their originals, so at least half of the samples are left unpadded.
+  const count = Math.min(PADDED_VARIANT_DEFAULTS.unmaskedFractions.length, Math.ceil(data.size / 2));
+  return data.subsample(count).examples.map(({ name, load }, index) => ({
     name: `${name} (padded)`,
+    variantOf: name,
     load,
     augment(feed) {
       const padded = unpadded.map(({ input, signal }) => [

@@ -72,9 +72,17 @@ test.each([
 test('samples that have padding, or only a small non-mask input of ones, get no padded variants', async () => {
   const variantsOf = (source, feeds) => createPaddedVariants(graphOf(source), datasetFromFeeds(feeds, new Job()));
   const paddingInput = PADDING_INPUTS['a mask of ones'];
-  expect(await variantsOf(gatedModel(paddingInput, -1e4), feedsOf(paddingInput, 8, TIME_STEPS))).toHaveLength(8);
+  expect(await variantsOf(gatedModel(paddingInput, -1e4), feedsOf(paddingInput, 16, TIME_STEPS))).toHaveLength(8);
   expect(await variantsOf(gatedModel(paddingInput, -1e4), feedsOf(paddingInput, 8, 20))).toEqual([]);
   const scaled = model((net, x) => net.op('Div', [x, net.input('scale', [1, 2])]), { shape: [1, 2] });
   const feed = { x: tensor('float32', [1, 2], [3, 4]), scale: tensor('float32', [1, 2], [1, 1]) };
   expect(await variantsOf(scaled, [feed, feed])).toEqual([]);
+});
+
+test('a padded variant replaces its original, so that no sample counts twice', async () => {
+  const paddingInput = PADDING_INPUTS['a mask of ones'];
+  const data = datasetFromFeeds(feedsOf(paddingInput, 24, TIME_STEPS), new Job());
+  const variants = await createPaddedVariants(graphOf(gatedModel(paddingInput, -1e4)), data);
+  const sampleNames = data.withVariants(variants).names.map((name) => name.replace(' (padded)', ''));
+  expect(sampleNames.toSorted()).toEqual(data.names.toSorted());
 });

@@ -99,7 +99,7 @@ export async function createCandidateSetPerPart(
     // The task metric applies only to the whole model's outputs. Any other graph is compared numerically.
     const baseline = isWholeModel ? run.baseline : new Baseline({ graph, task: 'none' });
     const augmentedCalibration = readsSamples
-      ? calibration.with([...samples.longTexts, ...paddedVariants])
+      ? calibration.with(samples.longTexts).withVariants(paddedVariants)
       : calibration;
     job.enterStep('choose');
     const candidates = await createCandidates({
