@@ -22,9 +22,9 @@ export interface WeightMatrix {
   /** True if the storage order is [outputs, inputs], as in an embedding table, and false if it is [inputs, outputs]. */
   isOutputMajor: boolean;
   /** The number of input features. For an embedding table, this is the embedding size. */
-  inputs: number;
+  inputChannels: number;
   /** The number of output features. For an embedding table, this is the vocabulary size. */
-  outputs: number;
+  outputChannels: number;
 }
 
 /** A matrix with its values in memory. It is plain data, so it can be sent to a worker thread. */
@@ -59,7 +59,9 @@ function traceToMatrix(value: Value | undefined, isOutputMajor: boolean): Weight
   if (!value || tensor?.type !== 'float32' || tensor.dims.length !== 2) return undefined;
   if (tensor.size < LARGE_CONSTANT_ELEMENTS) return undefined;
   const [inputs, outputs] = isOutputMajor ? tensor.dims.toReversed() : tensor.dims;
-  return inputs < MIN_KERNEL_GROUP_SIZE ? undefined : { name: value.name, tensor, isOutputMajor, inputs, outputs };
+  return inputs < MIN_KERNEL_GROUP_SIZE
+    ? undefined
+    : { name: value.name, tensor, isOutputMajor, inputChannels: inputs, outputChannels: outputs };
 }
 
 /** Returns the weight matrix of a MatMul, of a Gather of rows, or of a Gemm without scaling or `transA`. */
@@ -138,7 +140,11 @@ export const countMatrixWeights = (matrices: readonly ModelMatrix[]): number =>
   sum(matrices.map(({ matrix }) => matrix.tensor.size));
 
 /** Returns a matrix's storage strides, in elements, along its input axis and its output axis. */
-export function getMatrixStrides({ isOutputMajor, inputs, outputs }: Omit<LoadedMatrix, 'values'>): {
+export function getMatrixStrides({
+  isOutputMajor,
+  inputChannels: inputs,
+  outputChannels: outputs,
+}: Omit<LoadedMatrix, 'values'>): {
   input: number;
   output: number;
 } {
@@ -146,7 +152,7 @@ export function getMatrixStrides({ isOutputMajor, inputs, outputs }: Omit<Loaded
 }
 
 /** Returns `maxGroupSize`, halved until it divides the matrix's inputs or reaches the default minimum. */
-export function fitGroupSize({ inputs }: WeightMatrix, maxGroupSize: number): number {
+export function fitGroupSize({ inputChannels: inputs }: WeightMatrix, maxGroupSize: number): number {
   let groupSize = maxGroupSize;
   while (inputs % groupSize && groupSize > GROUP_SIZE_DEFAULTS.minFittedSize) groupSize /= 2;
   return groupSize;

@@ -103,7 +103,7 @@ interface MatrixInput {
 
 /** Adds a tensor that is as wide as a matrix input, and has no rows. */
 function addEmptyRows(graph: Graph, { matrices }: MatrixInput): Value {
-  return graph.op('Identity', [graph.constant(Tensor.from('float32', [], [0, matrices[0].inputs]))]);
+  return graph.op('Identity', [graph.constant(Tensor.from('float32', [], [0, matrices[0].inputChannels]))]);
 }
 
 /**
@@ -157,7 +157,7 @@ export async function observeInputRows(
   const samplesByMatrix: InputRowsByMatrix = new MatrixMap();
   const isRequested = new MatrixMap<boolean>();
   for (const { matrix } of matrices) isRequested.set(matrix, true);
-  const createSample = ({ inputs }: WeightMatrix): RowSample => {
+  const createSample = ({ inputChannels: inputs }: WeightMatrix): RowSample => {
     if (!withHessians) return new RowSample();
     const inputShape = { groups: 1, groupInputs: inputs, taps: 1 };
     return new RowSample(createEmptyHessian(inputShape, true, countMatrixWeights(matrices)));
@@ -174,7 +174,7 @@ export async function observeInputRows(
         const samples = new Set(
           input.matrices.map((matrix) => samplesByMatrix.get(matrix) ?? samplesByMatrix.set(matrix, getSharedSample())),
         );
-        return { name: graph.addOutput(input.rows), width: input.matrices[0].inputs, samples };
+        return { name: graph.addOutput(input.rows), width: input.matrices[0].inputChannels, samples };
       }),
   );
 

@@ -81,7 +81,7 @@ const TRANSPOSE_TILE_INPUTS = 32;
 
 /** Returns the weights as [outputs][inputs], with the inverse of the activation transforms folded in. */
 function transformWeights(matrix: LoadedMatrix, { transforms, isEmbedding }: MatrixRoundingContext): Float32Array {
-  const { inputs, outputs, values } = matrix;
+  const { inputChannels: inputs, outputChannels: outputs, values } = matrix;
   const factors = computeWeightFactors(transforms, inputs, isEmbedding);
   const strides = getMatrixStrides(matrix);
   const weights = new Float32Array(values.length);
@@ -196,7 +196,7 @@ export async function roundMatrix(
   format: WeightFormat,
   context: MatrixRoundingContext,
 ): Promise<RoundedMatrix | undefined> {
-  const { inputs, outputs } = matrix;
+  const { inputChannels: inputs, outputChannels: outputs } = matrix;
   const { bits, groupSize } = format;
   const { transforms, heldOut, limit, algebra } = context;
   const weights = transformWeights(matrix, context);

@@ -43,7 +43,7 @@ function estimateTimeSaved(
   const { means, smoothingScales, perToken, rotationSize } = transforms;
   const inputElements = sampleElementCount(node.input);
 
-  const matmulWork = computeGemmWork(inputElements / matrix.inputs, matrix.inputs, matrix.outputs);
+  const matmulWork = computeGemmWork(inputElements / matrix.inputChannels, matrix.inputChannels, matrix.outputChannels);
   const matmulTime = estimateKernelTime(costs, 'dynamicGemm', matmulWork);
   const rotationTime = rotationSize
     ? estimateKernelTime(costs, 'floatGemm', computeGemmWork(inputElements / rotationSize, rotationSize, rotationSize))

@@ -62,7 +62,7 @@ type SlicePromotion = Promotion & OutputSlice & ModelMatrix;
  * Splits a matrix into the slices of output channels that can be promoted separately. Only a very large matrix gets
  * more than one. It is normally a vocabulary, whose tokens differ widely in sensitivity.
  */
-function splitIntoSlices({ tensor, outputs }: WeightMatrix, totalWeights: number): OutputSlice[] {
+function splitIntoSlices({ tensor, outputChannels: outputs }: WeightMatrix, totalWeights: number): OutputSlice[] {
   const { minWeightShare, minOutputChannels, maxSlices, channelMultiple } = INT4_DEFAULTS.slicing;
   const isLarge = tensor.size > minWeightShare * totalWeights && outputs >= minOutputChannels;
   const sliceLength = roundUp(outputs / (isLarge ? maxSlices : 1), channelMultiple);
@@ -111,7 +111,7 @@ function listPromotions(
       from,
       to,
       // Promotion adds half a byte to each weight.
-      bytes: ((to - from) * matrix.inputs) / 2,
+      bytes: ((to - from) * matrix.inputChannels) / 2,
       error: channelErrors && sum([...channelErrors.subarray(from, to)]),
     }));
   });
@@ -142,7 +142,7 @@ async function quantizePromotedMatrices(
   const listPromotedSlices = (modelMatrix: ModelMatrix): OutputSlice[] =>
     promotions.filter(({ matrix }) => matrix === modelMatrix.matrix);
   const isFullyPromoted = (modelMatrix: ModelMatrix): boolean =>
-    sum(listPromotedSlices(modelMatrix).map(({ from, to }) => to - from)) === modelMatrix.matrix.outputs;
+    sum(listPromotedSlices(modelMatrix).map(({ from, to }) => to - from)) === modelMatrix.matrix.outputChannels;
   const isPartlyPromoted = (modelMatrix: ModelMatrix): boolean =>
     listPromotedSlices(modelMatrix).length > 0 && !isFullyPromoted(modelMatrix);
 

@@ -95,7 +95,12 @@ class MatmulEmitter {
    * Multiplies each block of `blockSize` channels by a Hadamard matrix, or by its inverse.
    * @param options `rank` is the rank of `value`, or 0 if that is unknown. Knowing it saves a Shape node.
    */
-  #rotate(value: Value, { inputs }: WeightMatrix, blockSize: number, { inverse = false, rank = 0 }): Value {
+  #rotate(
+    value: Value,
+    { inputChannels: inputs }: WeightMatrix,
+    blockSize: number,
+    { inverse = false, rank = 0 },
+  ): Value {
     const { graph } = this;
     // A zero in a Reshape's shape keeps that dimension as it is.
     const leadingDims = Array<number>(Math.max(0, rank - 1)).fill(0);
@@ -115,7 +120,9 @@ class MatmulEmitter {
     const { groupSize } = slice;
     let elementScales: Value;
     if (groupSize) {
-      const groupOfChannel = Array.from({ length: matrix.inputs }, (_, channel) => Math.floor(channel / groupSize));
+      const groupOfChannel = Array.from({ length: matrix.inputChannels }, (_, channel) =>
+        Math.floor(channel / groupSize),
+      );
       elementScales = graph.op('Gather', [scales, graph.ints(groupOfChannel)], { axis: -1 }, `${scales.name}_spread`);
     } else {
       elementScales = graph.op('Unsqueeze', [scales, graph.ints([-1])]);
@@ -231,7 +238,7 @@ class MatmulEmitter {
   #emitChannelTransforms(use: MatrixUse, weight: QuantizedWeight): Value {
     const { node, matrix } = use;
     const { inputScales, centering, transforms } = weight;
-    const folded = this.#foldIntoNormalization(node.input, weight, matrix.inputs);
+    const folded = this.#foldIntoNormalization(node.input, weight, matrix.inputChannels);
     let input = node.input;
     if (inputScales && folded === 'none') input = this.#applyWithConstant(use, 'Mul', input, inputScales, 'gains');
     if (centering && folded !== 'scales-and-means')

@@ -100,7 +100,7 @@ export async function prepareMatmuls(
 }
 
 /** Whether an embedding has an all-zero row, as a padding token often does. */
-function hasZeroRow({ tensor, inputs: rowLength, outputs: rowCount }: WeightMatrix): boolean {
+function hasZeroRow({ tensor, inputChannels: rowLength, outputChannels: rowCount }: WeightMatrix): boolean {
   const values = tensor.floats();
   for (let row = 0; row < rowCount; row++)
     if (values.subarray(row * rowLength, (row + 1) * rowLength).every((value) => value === 0)) return true;

@@ -82,7 +82,7 @@ export interface OutputSlice {
 /** Converts a rounded matrix to tensors, as one slice that covers all its output channels. */
 function toQuantizedSlice(
   { quantized: data, scales, ...rest }: RoundedMatrix,
-  { outputs, inputs }: WeightMatrix,
+  { outputChannels: outputs, inputChannels: inputs }: WeightMatrix,
 ): QuantizedSlice {
   const dims = [outputs, inputs];
   const quantized = rest.bits === 4 ? packInt4Tensor(data, dims) : Tensor.of({ type: 'int8', dims, data });
@@ -90,7 +90,10 @@ function toQuantizedSlice(
 }
 
 /** Multiplies a row vector by a matrix. The weights are read in storage order, which is faster. */
-function multiplyRowByMatrix(row: Float32Array, { values, isOutputMajor, inputs, outputs }: LoadedMatrix): Tensor {
+function multiplyRowByMatrix(
+  row: Float32Array,
+  { values, isOutputMajor, inputChannels: inputs, outputChannels: outputs }: LoadedMatrix,
+): Tensor {
   const totals = new Float64Array(outputs);
   let index = 0;
   if (isOutputMajor) {
@@ -106,7 +109,7 @@ function multiplyRowByMatrix(row: Float32Array, { values, isOutputMajor, inputs,
 /** Returns the float weights of some input channels, shaped [channels][outputs]. */
 function selectInputChannelWeights(channels: readonly number[], matrix: LoadedMatrix): Tensor {
   const strides = getMatrixStrides(matrix);
-  const { outputs, values } = matrix;
+  const { outputChannels: outputs, values } = matrix;
   const selected = new Float32Array(channels.length * outputs);
   for (const [row, channel] of channels.entries())
     for (let output = 0; output < outputs; output++)
@@ -143,7 +146,7 @@ async function quantizeMatrix(
   const maxGroupSize = requestedFormat.groupSize ?? (isLayer ? undefined : MATMUL_DEFAULTS.embeddingGroupSize);
   const format = { bits: requestedFormat.bits, groupSize: maxGroupSize && fitGroupSize(matrix, maxGroupSize) };
   // On x64 without VNNI, the weights must be limited so that the kernel's int16 sums of two products cannot saturate.
-  const limit = target.pairSumsSaturate ? getDenseLayerLimit(matrix.inputs) : 'none';
+  const limit = target.pairSumsSaturate ? getDenseLayerLimit(matrix.inputChannels) : 'none';
   const weights = loadMatrix(matrix);
   const task = { ...constraints, matrix: weights, format, isEmbedding, rows, heldOut, hessian, largestRow, limit };
   const { transforms, rounded } = await (isWorthSendingToWorker(weights.values)
@@ -153,7 +156,7 @@ async function quantizeMatrix(
   job.log(`Activation transforms for ${matrix.name}: ${describeTransforms(transforms)}`);
 
   const { means, smoothingScales, outlierChannels } = transforms;
-  const inputFactors = computeInputFactors(transforms, matrix.inputs);
+  const inputFactors = computeInputFactors(transforms, matrix.inputChannels);
   // An outlier channel has a factor of zero. It reaches the float MatMul uncentered, so its mean is left out.
   const removedMeans = means?.map((mean, channel) => (inputFactors[channel] ? mean : 0));
   const scaledMeans = removedMeans?.map((mean, channel) => mean * inputFactors[channel]);
@@ -199,7 +202,7 @@ export async function promoteSlicesToInt8(
   const widthChanges = promotedSlices
     .flatMap(({ from, to }) => [from, to])
     .filter((channel) => isPromoted(channel) !== isPromoted(channel - 1));
-  const boundaries = [...new Set([0, ...widthChanges, matrix.outputs])].sort((a, b) => a - b);
+  const boundaries = [...new Set([0, ...widthChanges, matrix.outputChannels])].sort((a, b) => a - b);
   const slices = boundaries.slice(1).map((to, index) => {
     const from = boundaries[index];
     const { bits, groupSize, quantized, scales } = isPromoted(from) && int8Matrix ? int8Matrix : int4Matrix;

@@ -48,10 +48,10 @@ interface LayerSample {
 /** Returns the weights of evenly spaced output channels. */
 function sampleWeightRows(matrix: LoadedMatrix): Float32Array[] {
   const strides = getMatrixStrides(matrix);
-  const count = Math.min(NOISE_ESTIMATE.sampledOutputs, matrix.outputs);
+  const count = Math.min(NOISE_ESTIMATE.sampledOutputs, matrix.outputChannels);
   return Array.from({ length: count }, (_, i) => {
-    const start = Math.floor((i * matrix.outputs) / count) * strides.output;
-    return new Float32Array(matrix.inputs).map((_, k) => matrix.values[start + k * strides.input]);
+    const start = Math.floor((i * matrix.outputChannels) / count) * strides.output;
+    return new Float32Array(matrix.inputChannels).map((_, k) => matrix.values[start + k * strides.input]);
   });
 }
 
@@ -159,11 +159,13 @@ export function chooseActivationTransforms(
   layer: LayerProperties,
 ): ActivationTransforms {
   if (!calibrationRows.length) return {};
-  const { isEmbedding, groupSize, costProfile = 'promoted', width = matrix.inputs } = layer;
+  const { isEmbedding, groupSize, costProfile = 'promoted', width = matrix.inputChannels } = layer;
   const profile = groupSize ? 'groupWise' : costProfile;
   const costs = TRANSFORM_COSTS[profile];
   const narrowLayerFactor =
-    profile === 'encode' ? Math.max(1, ENCODE_REFERENCE_WIDTH / Math.min(matrix.inputs, matrix.outputs)) : 1;
+    profile === 'encode'
+      ? Math.max(1, ENCODE_REFERENCE_WIDTH / Math.min(matrix.inputChannels, matrix.outputChannels))
+      : 1;
 
   const cappedRows = capMassiveActivations(calibrationRows);
   const sample: LayerSample = {
