@@ -12,7 +12,7 @@ import type { Range } from '../qdq/qdq-plan.js';
 import { type Hessian, HessianObserver } from './hessians.js';
 import { type Histogram, HistogramObserver } from './histograms.js';
 import { type MinMaxByTensor, MinMaxObserver, type MinMaxStatistics } from './min-max.js';
-import { capPeaks } from './peak-statistics.js';
+import { limitPeaksToValue } from './peak-statistics.js';
 import { runObservers } from './run-observers.js';
 
 /** The statistics to collect, and the samples to collect them on. */
@@ -43,7 +43,7 @@ export interface CalibrationStatistics {
   /** The Hessian of each requested layer, by id. */
   hessians: ReadonlyMap<string, Hessian>;
   /** The names of the samples, starting with the one whose activations are the most unusually large. */
-  samplesByRarity: readonly string[];
+  samplesByOutlierScore: readonly string[];
 }
 
 /**
@@ -66,7 +66,7 @@ async function createUnpaddedRangeCap(
   const capTensor = (name: string, { high, low }: MinMaxStatistics): MinMaxStatistics => {
     const limits = unpaddedMinMax.get(name);
     const maxMagnitude = limits ? Math.max(limits.high.largest, limits.low.largest) : Infinity;
-    return { high: capPeaks(high, maxMagnitude), low: capPeaks(low, maxMagnitude) };
+    return { high: limitPeaksToValue(high, maxMagnitude), low: limitPeaksToValue(low, maxMagnitude) };
   };
   return (minMax) => new Map([...minMax].map(([name, statistics]) => [name, capTensor(name, statistics)]));
 }
@@ -105,7 +105,7 @@ export async function calibrate(
     minMaxWithoutHeldOut,
     heldOut,
     hessians,
-    samplesByRarity: minMaxObserver.rankSamplesByRarity(),
+    samplesByOutlierScore: minMaxObserver.rankSamplesByOutlierScore(),
   };
 }
 

@@ -17,7 +17,7 @@ import { findSaturationBounds } from '../../passes/patterns/gated-activations.js
 import type { Placement, Range } from '../qdq/qdq-plan.js';
 import { RANGE_MARGIN, SPARSE_TENSORS } from './defaults.js';
 import type { MinMaxStatistics } from './min-max.js';
-import { type ChannelPeaks, clipPeaks } from './peak-statistics.js';
+import { type ChannelPeaks, limitPeaksToMedianMultiple } from './peak-statistics.js';
 
 /** The number of steps between the lowest and the highest 8-bit value. */
 const INT8_STEPS = 255;
@@ -66,7 +66,7 @@ export function listTensorsWithOwnParams(placement: Placement): string[] {
 }
 
 /** Lists the int8 layers whose input rows are the tokens of a transformer. */
-export function listTokenLayers(graph: Graph, placement: Placement): Node[] {
+export function listInt8GemmsOverTokens(graph: Graph, placement: Placement): Node[] {
   return [...placement.integerLayers].map((id) => graph.node(id)).filter(hasTokenRows);
 }
 
@@ -127,8 +127,8 @@ function fitChannelRanges(
   { isNaivePair, holdsTokens }: TensorRole,
 ): ChannelRanges {
   const isClipped = clippedTensors?.has(value.name) ?? true;
-  const lowPeaks = clipPeaks(minMax.low, isClipped ? clipFactor : undefined);
-  const highPeaks = clipPeaks(minMax.high, isClipped ? clipFactor : undefined);
+  const lowPeaks = limitPeaksToMedianMultiple(minMax.low, isClipped ? clipFactor : undefined);
+  const highPeaks = limitPeaksToMedianMultiple(minMax.high, isClipped ? clipFactor : undefined);
   if (!highPeaks.length || [...lowPeaks, ...highPeaks].some(({ values }) => !values.length)) {
     const remedy = 'Check the preprocessing, or keep the layers that read it in float with --exclude';
     throw new KenosisError(
@@ -168,7 +168,7 @@ function fitChannelRanges(
   const reservesReluRoom = clippingCost && clip && producerMin === 0;
   const highs = Float64Array.from(channels, ({ high, clamp }) => {
     const limit = high.limitWithMargin(margin);
-    return clamp(reservesReluRoom ? Math.max(limit, RANGE_MARGIN.minReluUpperBound * high.spread) : limit);
+    return clamp(reservesReluRoom ? Math.max(limit, RANGE_MARGIN.minReluUpperBound * high.standardDeviation) : limit);
   });
   const negatedLows = Float64Array.from(channels, ({ low, clamp }) => -clamp(-low.limitWithMargin(margin)));
   return {
@@ -191,7 +191,7 @@ export function computeChannelRanges(
   options: RangeFitOptions,
 ): Map<string, ChannelRanges> {
   const tokenTensors = new Set(
-    listTokenLayers(graph, placement).map(({ input }) => placement.pairs.get(input.name)?.paramsSource),
+    listInt8GemmsOverTokens(graph, placement).map(({ input }) => placement.pairs.get(input.name)?.paramsSource),
   );
   const rangesByTensor = new Map<string, ChannelRanges>();
   for (const name of listTensorsWithOwnParams(placement)) {

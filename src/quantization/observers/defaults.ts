@@ -79,7 +79,7 @@ export const HISTOGRAM_METHODS = {
 } as const;
 
 /** The block-diagonal Hessians for GPTQ. A *patch* is the vector of inputs behind one output value. */
-export const HESSIAN = {
+export const HESSIAN_DEFAULTS = {
   /**
    * The widest block, in inputs (channels × kernel positions; empirical). This holds 16 channels of a 3×3 kernel.
    * GPTQ's time grows with it, while a CNN's accuracy hardly does.
@@ -99,7 +99,7 @@ export const HESSIAN = {
    * The most kernel positions that a layer may have and still get a Hessian (empirical). Higher takes more time and
    * memory.
    */
-  maxTaps: 320,
+  maxKernelPositions: 320,
   /**
    * The number of patches to aim for, per input of a block (empirical). More give a better covariance, and slow
    * calibration down.
@@ -122,7 +122,7 @@ export const INPUT_ROWS = {
    * The number of rows that is kept, up to a factor of two (empirical). This gives each channel's mean and spread to
    * within about 10%. More take more memory.
    */
-  keptRows: 128,
+  keptRowCount: 128,
   /**
    * One in this many rows is left out of the Hessian (empirical). GPTQ overfits the rows in its Hessian, so its error
    * is measured on these. Lower measures it better, and leaves GPTQ less data.

@@ -15,16 +15,16 @@ import type { Value } from '../../ir/graph/node.js';
 import { concatRows } from '../../ir/graph/rows.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 import { hasTokenRows } from '../../ir/operators.js';
-import { HESSIAN } from './defaults.js';
+import { HESSIAN_DEFAULTS } from './defaults.js';
 import { addPositionsInput, createPatchPositions, PatchSampler } from './patches.js';
 import type { Observer } from './run-observers.js';
 
 /** The block-diagonal Hessian of one layer, as running sums. */
 export interface Hessian {
   /** The number of consecutive input channels in one block. A block holds all the taps of its channels. */
-  blockChannels: number;
+  channelsPerBlock: number;
   /** The number of patches that have been summed. */
-  rows: number;
+  patchCount: number;
   /** Σ x, as [channel][tap]. */
   sums: Float64Array;
   /** Σ x·xᵀ within each block, as [block][channel and tap][channel and tap]. */
@@ -63,13 +63,13 @@ function chooseBlockChannels({ groupInputs, taps }: InputShape, maxBlockSize: nu
  */
 export function createEmptyHessian(layer: InputShape, readsTokens: boolean, modelWeightCount: number): Hessian {
   const maxBlockSize = Math.min(
-    HESSIAN.maxRoundingWork / modelWeightCount,
-    readsTokens ? HESSIAN.maxTokenBlockSize : HESSIAN.maxBlockSize,
+    HESSIAN_DEFAULTS.maxRoundingWork / modelWeightCount,
+    readsTokens ? HESSIAN_DEFAULTS.maxTokenBlockSize : HESSIAN_DEFAULTS.maxBlockSize,
   );
-  const blockChannels = chooseBlockChannels(layer, maxBlockSize);
+  const channelsPerBlock = chooseBlockChannels(layer, maxBlockSize);
   const patchSize = layer.groupInputs * layer.groups * layer.taps;
-  const products = new Float32Array(patchSize * blockChannels * layer.taps);
-  return { blockChannels, rows: 0, sums: new Float64Array(patchSize), products };
+  const products = new Float32Array(patchSize * channelsPerBlock * layer.taps);
+  return { channelsPerBlock: channelsPerBlock, patchCount: 0, sums: new Float64Array(patchSize), products };
 }
 
 /** Returns the number of inputs, channels × taps, in one block. */
@@ -99,7 +99,7 @@ function accumulateProducts(hessian: Hessian, results: Feed, outputs: ProductOut
   const totalProducts = hessian.products;
   const patchCount = Number(results[outputs.shape].data[1]);
   if (!patchCount || !allFinite(sums)) return;
-  hessian.rows += patchCount;
+  hessian.patchCount += patchCount;
   for (let i = 0; i < sums.length; i++) hessian.sums[i] += sums[i];
   for (let i = 0; i < products.length; i++) totalProducts[i] += products[i];
 }
@@ -129,7 +129,7 @@ export async function flushRowsIntoHessian(algebra: LinearAlgebra, { hessian, ro
   const matrix = { rows: batch.dims[0], columns: batch.dims[1], values: asFloats(batch) };
   const { sums, products } = await algebra.accumulateGram(matrix, getBlockSize(hessian), hessian.products);
   if (!allFinite(sums)) return;
-  hessian.rows += matrix.rows;
+  hessian.patchCount += matrix.rows;
   hessian.products.set(products);
   for (let i = 0; i < sums.length; i++) hessian.sums[i] += sums[i];
 }
@@ -174,9 +174,9 @@ export class HessianObserver implements Observer {
    * sampled.
    */
   #attach(graph: Graph, layer: Layer, sampler: PatchSampler, hessian: Hessian): Hessian | undefined {
-    if (layer.taps > HESSIAN.maxTaps) return undefined;
-    const blockSize = hessian.blockChannels * layer.taps;
-    const totalPatches = Math.max(HESSIAN.minPatches, HESSIAN.patchesPerInput * blockSize);
+    if (layer.taps > HESSIAN_DEFAULTS.maxKernelPositions) return undefined;
+    const blockSize = hessian.channelsPerBlock * layer.taps;
+    const totalPatches = Math.max(HESSIAN_DEFAULTS.minPatches, HESSIAN_DEFAULTS.patchesPerInput * blockSize);
     const patches = sampler.sample(layer, totalPatches / this.sampleCount);
     if (!patches) return undefined;
     if (blockSize >= MIN_BUFFERED_BLOCK_SIZE)

@@ -27,7 +27,7 @@ import { createEmptyHessian, flushRowsIntoHessian, HESSIAN_BATCH_ROWS, type Hess
 /** The statistics of one stream of input rows, whose length is not known in advance. */
 class RowSample {
   /**
-   * Evenly spaced rows of the stream. Given enough input, there are between one and two times `INPUT_ROWS.keptRows`.
+   * Evenly spaced rows of the stream. Given enough input, there are between one and two times `INPUT_ROWS.keptRowCount`.
    */
   rows: Float32Array[] = [];
   /** Rows that were left out of the Hessian, on which GPTQ's error can be measured. */
@@ -79,7 +79,7 @@ class RowSample {
       this.#hessianCandidateCount++;
       const isHeldOut =
         this.#hessianCandidateCount % INPUT_ROWS.heldOutInterval === 0 &&
-        this.heldOut.length < INPUT_ROWS.keptRows &&
+        this.heldOut.length < INPUT_ROWS.keptRowCount &&
         allFinite(row);
       if (isHeldOut) this.heldOut.push(row);
       else this.#pendingHessianRows.push(row);
@@ -89,7 +89,7 @@ class RowSample {
   /** Adds a row to `rows`. When that is full, every second entry is dropped. */
   #keep(row: Float32Array): void {
     if (allFinite(row)) this.rows.push(row);
-    if (this.rows.length < 2 * INPUT_ROWS.keptRows) return;
+    if (this.rows.length < 2 * INPUT_ROWS.keptRowCount) return;
     this.rows = this.rows.filter((_, index) => index % 2 === 0);
     this.#keepInterval *= 2;
   }

@@ -128,7 +128,7 @@ export class MinMaxObserver implements Observer {
    * Returns the names of the samples, starting with the one whose magnitudes exceed the median sample's the most, over
    * all tensors.
    */
-  rankSamplesByRarity(): string[] {
+  rankSamplesByOutlierScore(): string[] {
     const rarity = new Float64Array(this.#sampleNames.length);
     for (const { absMaxBySample } of this.#tensors.values()) {
       const median = quantile(absMaxBySample, 0.5);

@@ -11,9 +11,9 @@ import { computeConvGeometry, isPadded, type Layer } from '../../ir/graph/layer.
 import type { Value } from '../../ir/graph/node.js';
 import { Tensor, type TensorData } from '../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
-import { HESSIAN } from './defaults.js';
+import { HESSIAN_DEFAULTS } from './defaults.js';
 
-const { minPatchesPerSample, maxPatchesPerSample } = HESSIAN;
+const { minPatchesPerSample, maxPatchesPerSample } = HESSIAN_DEFAULTS;
 
 /** The most coordinates that a patch's position has: the batch, and up to three spatial axes. */
 const MAX_AXES = 4;

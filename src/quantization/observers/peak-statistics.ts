@@ -9,7 +9,7 @@
 interface PeakSummary {
   mean: number;
   /** The standard deviation. */
-  spread: number;
+  standardDeviation: number;
   largest: number;
 }
 
@@ -25,10 +25,10 @@ function summarize(values: Float32Array, start: number): PeakSummary {
   const mean = sum / count;
   let squaredDeviations = 0;
   for (let i = start; i < values.length; i++) squaredDeviations += (values[i] - mean) * (values[i] - mean);
-  return { mean, spread: Math.sqrt(squaredDeviations / count), largest };
+  return { mean, standardDeviation: Math.sqrt(squaredDeviations / count), largest };
 }
 
-function addMargin({ largest, spread }: PeakSummary, margin: number): number {
+function addMargin({ largest, standardDeviation: spread }: PeakSummary, margin: number): number {
   return largest + margin * spread;
 }
 
@@ -36,7 +36,7 @@ function addMargin({ largest, spread }: PeakSummary, margin: number): number {
 export class ChannelPeaks {
   readonly mean: number;
   /** The standard deviation of the peaks. */
-  readonly spread: number;
+  readonly standardDeviation: number;
   /** The largest peak, or -Infinity if there are none. */
   readonly largest: number;
   /** The summary of all peaks but the largest. */
@@ -47,9 +47,9 @@ export class ChannelPeaks {
     let largestIndex = 0;
     for (let i = 1; i < values.length; i++) if (values[i] > values[largestIndex]) largestIndex = i;
     if (largestIndex > 0) [values[0], values[largestIndex]] = [values[largestIndex], values[0]];
-    const { mean, spread, largest } = summarize(values, 0);
+    const { mean, standardDeviation: spread, largest } = summarize(values, 0);
     this.mean = mean;
-    this.spread = spread;
+    this.standardDeviation = spread;
     this.largest = largest;
     this.#withoutLargest = summarize(values, 1);
   }
@@ -104,7 +104,7 @@ export function summarizePeaks(peaksBySample: readonly Float32Array[]): TensorPe
 }
 
 /** Returns a tensor's statistics with every peak limited to `cap`. */
-export function capPeaks({ channels, median, largest }: TensorPeaks, cap: number): TensorPeaks {
+export function limitPeaksToValue({ channels, median, largest }: TensorPeaks, cap: number): TensorPeaks {
   return {
     channels: channels.map((peaks) =>
       peaks.largest > cap ? new ChannelPeaks(peaks.values.map((peak) => Math.min(cap, peak))) : peaks,
@@ -115,6 +115,6 @@ export function capPeaks({ channels, median, largest }: TensorPeaks, cap: number
 }
 
 /** Returns each channel's peaks, limited to `clipFactor` times the tensor's median peak if that is positive. */
-export function clipPeaks(peaks: TensorPeaks, clipFactor = Infinity): ChannelPeaks[] {
-  return capPeaks(peaks, peaks.median > 0 ? peaks.median * clipFactor : Infinity).channels;
+export function limitPeaksToMedianMultiple(peaks: TensorPeaks, clipFactor = Infinity): ChannelPeaks[] {
+  return limitPeaksToValue(peaks, peaks.median > 0 ? peaks.median * clipFactor : Infinity).channels;
 }

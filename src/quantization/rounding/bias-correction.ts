@@ -15,7 +15,11 @@ import { getWeightScale, type RoundingProblem } from './round-to-nearest.js';
  *
  * @param inputTransform The per-channel transform that equalization gave the input after the statistics were collected.
  */
-export function computePatchMeans({ sums, rows }: Hessian, taps: number, inputTransform?: Affine): Float64Array {
+export function computePatchMeans(
+  { sums, patchCount: rows }: Hessian,
+  taps: number,
+  inputTransform?: Affine,
+): Float64Array {
   return sums.map((sum, i) => {
     const channel = Math.floor(i / taps);
     const mean = sum / rows;

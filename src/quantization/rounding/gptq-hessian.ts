@@ -41,8 +41,8 @@ export async function computeGptqFactors(
   taps: number,
   inputTransform?: Affine,
 ): Promise<GptqFactors> {
-  const { sums, products, rows: patchCount, blockChannels } = hessian;
-  const size = blockChannels * taps;
+  const { sums, products, patchCount, channelsPerBlock: channelsPerBlock } = hessian;
+  const size = channelsPerBlock * taps;
   const blockStart = block * size;
   const means = sums.subarray(blockStart, blockStart + size).map((sum) => sum / patchCount);
   const inputScales = means.map((_, i) => inputTransform?.scale[Math.floor((blockStart + i) / taps)] ?? 1);

@@ -107,7 +107,7 @@ export async function runGptq(
   const { outputs, groupInputs, taps } = problem.shape;
   const quantized = new Int8Array(problem.weights.length);
   const weightsPerOutput = groupInputs * taps;
-  const blockSize = hessian.blockChannels * taps;
+  const blockSize = hessian.channelsPerBlock * taps;
   const blockCount = (groups * weightsPerOutput) / blockSize;
   const outputsPerConvGroup = outputs / groups;
   const outputsPerTile = Math.max(MIN_OUTPUTS_PER_TILE, Math.floor(WEIGHTS_PER_TILE / blockSize));

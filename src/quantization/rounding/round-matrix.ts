@@ -150,23 +150,31 @@ async function measureResidual(
  * The result's `sums` are zero, so that GPTQ does not subtract the input's mean. These layers get no bias correction,
  * so GPTQ must compensate the mean error too, unless the transforms have centered the input.
  */
-function transformHessian({ products, sums, rows, blockChannels }: Hessian, transforms: ActivationTransforms): Hessian {
+function transformHessian(
+  { products, sums, patchCount: rows, channelsPerBlock: channelsPerBlock }: Hessian,
+  transforms: ActivationTransforms,
+): Hessian {
   const allFactors = computeInputFactors(transforms, sums.length);
   const transformed = new Float32Array(products.length);
-  for (let start = 0; start < sums.length; start += blockChannels) {
-    const factors = allFactors.subarray(start, start + blockChannels);
+  for (let start = 0; start < sums.length; start += channelsPerBlock) {
+    const factors = allFactors.subarray(start, start + channelsPerBlock);
     // Transform the block's rows, and then the columns of the result.
-    const transformedRows = Array.from({ length: blockChannels }, (_, i) => {
-      const row = products.subarray((start + i) * blockChannels, (start + i + 1) * blockChannels);
+    const transformedRows = Array.from({ length: channelsPerBlock }, (_, i) => {
+      const row = products.subarray((start + i) * channelsPerBlock, (start + i + 1) * channelsPerBlock);
       const productsOfMeans = transforms.means && row.map((_product, j) => (sums[start + i] * sums[start + j]) / rows);
       return transformRow(row, factors, transforms.rotationSize, productsOfMeans);
     });
-    for (let j = 0; j < blockChannels; j++) {
+    for (let j = 0; j < channelsPerBlock; j++) {
       const column = factors.map((_, i) => transformedRows[i][j]);
-      transformed.set(transformRow(column, factors, transforms.rotationSize), (start + j) * blockChannels);
+      transformed.set(transformRow(column, factors, transforms.rotationSize), (start + j) * channelsPerBlock);
     }
   }
-  return { blockChannels, rows, products: transformed, sums: new Float64Array(sums.length) };
+  return {
+    channelsPerBlock: channelsPerBlock,
+    patchCount: rows,
+    products: transformed,
+    sums: new Float64Array(sums.length),
+  };
 }
 
 /** Rounds with GPTQ if calibration gave the layer a Hessian, and to nearest otherwise. */
@@ -174,7 +182,7 @@ async function roundWithBestMethod(
   problem: RoundingProblem,
   { hessian, transforms, algebra }: MatrixRoundingContext,
 ): Promise<Int8Array> {
-  if (!hessian?.rows) return roundToNearest(problem);
+  if (!hessian?.patchCount) return roundToNearest(problem);
   return runGptq({ problem, groups: 1, hessian: transformHessian(hessian, transforms) }, algebra);
 }
 
@@ -258,7 +266,7 @@ export function transformAndRound(
 ): Promise<{ transforms: ActivationTransforms; rounded?: RoundedMatrix }> {
   const { matrix, format, rows, largestRow, hessian } = task;
   // The Hessian is block-diagonal, so a rotation must not mix the channels of different blocks.
-  const layer = { ...task, ...format, width: hessian?.blockChannels };
+  const layer = { ...task, ...format, width: hessian?.channelsPerBlock };
   const transforms = chooseActivationTransforms(matrix, largestRow ? [...rows, largestRow] : rows, layer);
   return withSharedOrSingleThreadAlgebra(sharedAlgebra, async (algebra) => ({
     transforms,

@@ -77,7 +77,7 @@ export async function roundWeights(
   const reused = canReuse ? sharedWith : undefined;
   const scales = reused?.scales ?? minScales;
   const problem = { weights, scales, shape, limit };
-  const hessian = options.hessian?.rows ? options.hessian : undefined;
+  const hessian = options.hessian?.patchCount ? options.hessian : undefined;
 
   let quantized: Int8Array;
   if (reused) quantized = reused.quantized;

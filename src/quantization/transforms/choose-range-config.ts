@@ -48,7 +48,7 @@ export interface RangeConfigSearch {
   /** The min/max statistics of `data` without `heldOut`. */
   minMaxWithoutHeldOut: MinMaxByTensor;
   /** The names of the samples, starting with the one whose peaks are the most unusual. */
-  samplesByRarity: readonly string[];
+  samplesByOutlierScore: readonly string[];
   /**
    * Whether most layers are matrix products over tokens, with per-channel weight scales. In such a model equalization
    * nearly always helps, clipping hardly does, and trials are slow, so most trials are skipped.
@@ -146,8 +146,8 @@ async function chooseEqualizationAndMargin(search: RangeConfigSearch, preferred:
  * evaluated on the rarest ones, and on a few typical ones that are weighted to represent all the rest.
  */
 async function chooseClipping(search: RangeConfigSearch, configs: readonly RangeConfig[]): Promise<RangeConfig> {
-  const { equalize, minMax, data, samplesByRarity, job } = search;
-  const rare = samplesByRarity.slice(0, PEAK_CLIPPING.rareSamples);
+  const { equalize, minMax, data, samplesByOutlierScore, job } = search;
+  const rare = samplesByOutlierScore.slice(0, PEAK_CLIPPING.rareSamples);
   const typical = data.without(...rare).subsample(PEAK_CLIPPING.typicalSamples);
   const getWeight = (sample: string): number => (rare.includes(sample) ? 1 : (data.size - rare.length) / typical.size);
   let best = { config: configs[0], error: Infinity };
@@ -185,7 +185,10 @@ export async function chooseRangeConfig(search: RangeConfigSearch): Promise<Rang
       clipFactor,
       clippedTensors: waveforms,
     }));
-    return chooseClipping({ ...search, data: data.subsample(SPEECH_CLIPPING.samples), samplesByRarity: [] }, configs);
+    return chooseClipping(
+      { ...search, data: data.subsample(SPEECH_CLIPPING.samples), samplesByOutlierScore: [] },
+      configs,
+    );
   }
 
   const config = await chooseEqualizationAndMargin(search, {

@@ -20,8 +20,8 @@ import { type CalibrationStatistics, collectHistograms, type StatisticsRequest }
 import {
   computeChannelRanges,
   findObservedTensor,
+  listInt8GemmsOverTokens,
   listTensorsWithOwnParams,
-  listTokenLayers,
 } from '../observers/calibration-ranges.js';
 import type { MinMaxByTensor } from '../observers/min-max.js';
 import { RANGE_METHODS } from '../observers/range-methods.js';
@@ -150,7 +150,7 @@ async function equalizeAndVerify(
 export async function optimizeRangesAndWeights(
   graph: Graph,
   placement: Placement,
-  { minMax, minMaxWithoutHeldOut, heldOut, hessians, samplesByRarity }: CalibrationStatistics,
+  { minMax, minMaxWithoutHeldOut, heldOut, hessians, samplesByOutlierScore }: CalibrationStatistics,
   { data, options, reference, baseline, job }: OptimizationInputs,
 ): Promise<CalibratedGraph> {
   const steps = listEnabledSteps(options);
@@ -168,7 +168,7 @@ export async function optimizeRangesAndWeights(
     const calibrated = await roundLayers(equalized, { ...rounding, useGptq: false, stage });
     return buildQuantizedGraph(calibrated, placement, options);
   };
-  const hasMostlyTokenLayers = 2 * listTokenLayers(graph, placement).length > placement.integerLayers.size;
+  const hasMostlyTokenLayers = 2 * listInt8GemmsOverTokens(graph, placement).length > placement.integerLayers.size;
   const config = minMaxWithoutHeldOut
     ? await chooseRangeConfig({
         baseline,
@@ -180,7 +180,7 @@ export async function optimizeRangesAndWeights(
         minMax,
         minMaxWithoutHeldOut,
         observedRanges,
-        samplesByRarity,
+        samplesByOutlierScore,
         isTransformer: !options.perTensor && hasMostlyTokenLayers,
         waveforms: findWaveformTensors(graph, await baseline.getSchema(heldOut)),
         equalize: (candidate, statistics) => equalizeChannels(inputs, statistics, candidate),

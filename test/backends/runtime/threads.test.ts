@@ -40,7 +40,7 @@ test('layers get the same quantized weights, and count the same runs, on whichev
 test("a task's failure reaches its caller, and the next task is done", async () => {
   const task = await layerTask(1);
   const round = (input) => runOnAnyThread('quantization/rounding/gptq.js', runGptqTask, input);
-  await expect(round({ ...task, hessian: undefined })).rejects.toThrow(/blockChannels/);
+  await expect(round({ ...task, hessian: undefined })).rejects.toThrow(/channelsPerBlock/);
   expect(await round(task)).toHaveLength(SIZE ** 2);
 });
 
