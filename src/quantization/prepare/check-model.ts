@@ -150,7 +150,7 @@ export function checkHasWeightsToQuantize(name: string, graph: Graph, { target }
  */
 export function createWorkingGraph(file: ModelFile, options: QuantizationOptions, opset?: OpsetStage): Graph {
   const graph = excludeQuantizedNodes(markExclusions(file.createModernizedGraph(opset), options));
-  // `fixSizes` may have replaced the dynamic input dimensions of `file.graph` with fixed ones.
+  // `makeInputShapesStatic` may have replaced the dynamic input dimensions of `file.graph` with fixed ones.
   for (const { name, declared } of file.graph.inputs) graph.value(name).declared = declared;
   liftConstants(graph);
   hoistWeights(graph);

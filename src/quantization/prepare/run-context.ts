@@ -25,9 +25,9 @@ import type { Protocol } from '../../models/protocols/protocol.js';
 import { getGraphs, type Model } from '../../models/read-folder.js';
 import { findSampleFiles } from '../../models/sample-files.js';
 import { checkModel, createWorkingGraph, findReasonToCopy } from './check-model.js';
-import { fixSizes } from './fix-sizes.js';
 import { fitToMinRuntime } from './min-runtime.js';
 import { openSampleSources, type SampleSources } from './sample-sources.js';
+import { makeInputShapesStatic } from './static-input-shapes.js';
 
 /** One graph of the model that is being quantized. */
 export interface ModelPart extends PartSpec {
@@ -111,7 +111,7 @@ async function createRunContext(inputs: RunInputs, scratch: Scratch): Promise<Ru
   let sources = await openSampleSources(identified, options, job, scratch);
   // An NPU, which is the only target with Q/DQ pairs on all tensors, needs fixed input shapes.
   if (settings.target.qdqCoverage === 'all' && parts.length === 1 && !parts[0].isGenerative) {
-    await fixSizes(model.main.graph, sources.calib.all, options.shapes);
+    await makeInputShapesStatic(model.main.graph, sources.calib.all, options.shapes);
     // Files are reopened, so that texts are padded and images resized to the fixed shapes. An iterable of tensors can
     // be read only once.
     const areAllFromFiles = [options.calib, options.eval].every((source) => !source || dataSourcePaths(source));

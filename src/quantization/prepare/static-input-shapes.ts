@@ -27,7 +27,11 @@ async function findLargestDims(samples: Dataset): Promise<Map<string, number[]>>
  * samples.
  * @throws If `--shape` names no input, or contradicts a dimension that is already fixed.
  */
-export async function fixSizes(graph: Graph, samples: Dataset, shapes: ShapeOptions['shapes'] = {}): Promise<void> {
+export async function makeInputShapesStatic(
+  graph: Graph,
+  samples: Dataset,
+  shapes: ShapeOptions['shapes'] = {},
+): Promise<void> {
   const unknownName = Object.keys(shapes).find((name) => !graph.inputs.some((input) => input.name === name));
   if (unknownName)
     throw new KenosisError(
