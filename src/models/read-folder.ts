@@ -144,10 +144,10 @@ export const getPartName = ({ folder = '' }: Model, { name }: ModelFile): string
 /**
  * Reads a model from a file, a folder or bytes.
  *
- * @param options.whole Whether to read every graph of a folder, and not only those of a known layout.
+ * @param options.readsAllGraphs Whether to read every graph of a folder, and not only those of a known layout.
  * @throws KenosisError `invalid-model` if it cannot be read.
  */
-export function readFileOrFolder(source: ModelSource, { whole = false } = {}): Model {
+export function readFileOrFolder(source: ModelSource, { readsAllGraphs = false } = {}): Model {
   const path = resolveModelSource(source);
   if (typeof path !== 'string' || !isFolder(path)) {
     const file = readModel(source);
@@ -155,7 +155,7 @@ export function readFileOrFolder(source: ModelSource, { whole = false } = {}): M
   }
   try {
     const folder = resolveCacheSnapshot(path);
-    return createModel(path, readParts(folder, whole), folder);
+    return createModel(path, readParts(folder, readsAllGraphs), folder);
   } catch (error) {
     if (error instanceof KenosisError) throw error;
     throw new KenosisError('invalid-model', `Cannot read ${path}: ${describeError(error)}. Download it again.`, error);

@@ -55,7 +55,7 @@ interface MatrixAnalysisInputs {
 export type MatrixAnalyzer = (
   graph: Graph,
   inputs: MatrixAnalysisInputs,
-) => Promise<{ uses: MatrixSensitivity[]; inputSensitivity: number }>;
+) => Promise<{ matrixSensitivities: MatrixSensitivity[]; inputSensitivity: number }>;
 
 /** The inputs of the sensitivity analysis of a whole model. */
 export interface SensitivityRequest {

@@ -51,13 +51,13 @@ async function analyzeEachPart(
   for (const graph of graphsToAnalyze) {
     const partData = datasetFromFeeds(feedsByPart[graphs.indexOf(graph)], job);
     const schemaWithoutTask = createSchemaFromHeads();
-    const { uses } = await analyze(graph, {
+    const { matrixSensitivities } = await analyze(graph, {
       data: partData,
       fp32Nanoseconds: Infinity,
       schema: schemaWithoutTask,
       job,
     });
-    sensitivities.push(...uses);
+    sensitivities.push(...matrixSensitivities);
   }
   return sensitivities;
 }
@@ -66,8 +66,8 @@ async function analyzeEachPart(
 async function analyzeSingleGraph(request: SensitivityRequest): Promise<MatrixSensitivity[]> {
   const { graphs, data, baseline, analyze, job } = request;
   const schema = await baseline.getSchema(data.subsample(SEQUENTIAL.schemaInferenceSamples));
-  const { uses } = await analyze(graphs[0], { data, fp32Nanoseconds: Infinity, schema, baseline, job });
-  return uses;
+  const { matrixSensitivities } = await analyze(graphs[0], { data, fp32Nanoseconds: Infinity, schema, baseline, job });
+  return matrixSensitivities;
 }
 
 /** Creates the protocol that calls each of a model's parts once, in order. */

@@ -140,7 +140,7 @@ export async function quantize(source: ModelSource, userOptions: QuantizeOptions
     );
   }
   // With no samples, the graphs need not run together, so every graph of a folder is quantized.
-  const model = readFileOrFolder(source, { whole: !options.calib && !options.eval });
+  const model = readFileOrFolder(source, { readsAllGraphs: !options.calib && !options.eval });
   checkOutputOptions(model, options);
   // This call is only a check, so that an unusable --classes file fails before minutes of work.
   if (options.classes) loadClassNames(model.main, options.classes, job);

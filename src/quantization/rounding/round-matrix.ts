@@ -266,7 +266,7 @@ export function transformAndRound(
 ): Promise<{ transforms: ActivationTransforms; rounded?: RoundedMatrix }> {
   const { matrix, format, rows, largestRow, hessian } = task;
   // The Hessian is block-diagonal, so a rotation must not mix the channels of different blocks.
-  const layer = { ...task, ...format, width: hessian?.channelsPerBlock };
+  const layer = { ...task, ...format, hessianBlockChannels: hessian?.channelsPerBlock };
   const transforms = chooseActivationTransforms(matrix, largestRow ? [...rows, largestRow] : rows, layer);
   return withSharedOrSingleThreadAlgebra(sharedAlgebra, async (algebra) => ({
     transforms,

@@ -93,9 +93,9 @@ export async function measureGeneratorSensitivities(
   });
   const decoderFeeds = calls.map(({ call }) => buildGenerationFeed(decoder, call));
   const decoderAnalysis = await analyzeGraph(decoder, decoderFeeds, tokenSchema);
-  const sensitivities = [...decoderAnalysis.uses];
+  const sensitivities = [...decoderAnalysis.matrixSensitivities];
   if (roles.decode !== roles.prefill)
-    sensitivities.push(...copySensitivities(roles.decode.graph, decoderAnalysis.uses));
+    sensitivities.push(...copySensitivities(roles.decode.graph, decoderAnalysis.matrixSensitivities));
 
   const encoder = graphsToAnalyze.find((graph) => graph === roles.encoder?.graph);
   const { encoderOutput } = calls[0].call;
@@ -109,7 +109,7 @@ export async function measureGeneratorSensitivities(
   // The output's variance turns that relative error into a noise variance, which the decoder's input sensitivity turns
   // into an error in the next token.
   const encoderWeight = decoderAnalysis.inputSensitivity * meanAndVariance(asFloats(encoderOutput)).variance;
-  const encoderSensitivities = encoderAnalysis.uses.map((sensitivity) => ({
+  const encoderSensitivities = encoderAnalysis.matrixSensitivities.map((sensitivity) => ({
     ...sensitivity,
     perChannel: sensitivity.perChannel.map((value) => encoderWeight * value),
   }));

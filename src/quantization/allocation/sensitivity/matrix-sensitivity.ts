@@ -37,7 +37,7 @@ function exposeAsMatrix(graph: Graph, output: Value): string {
 export async function analyzeMatrixSensitivity(
   source: Graph,
   inputs: SensitivityInputs,
-): Promise<{ uses: MatrixSensitivity[]; inputSensitivity: number }> {
+): Promise<{ matrixSensitivities: MatrixSensitivity[]; inputSensitivity: number }> {
   const graph = source.clone();
   const uses = findMatrixUses(graph).map(({ node, matrix, isLookup }) => ({
     matrix,
@@ -48,7 +48,7 @@ export async function analyzeMatrixSensitivity(
   const tensorNames = new Set([...uses.map(({ tensorName }) => tensorName), ...floatInputNames]);
   const sensitivities = await analyzeSensitivity(graph, tensorNames, inputs);
   return {
-    uses: uses.flatMap(({ matrix, isLookup, tensorName }) => {
+    matrixSensitivities: uses.flatMap(({ matrix, isLookup, tensorName }) => {
       const perChannel = sensitivities.get(tensorName)?.sensitivity;
       return perChannel ? [{ matrix, isLookup, perChannel }] : [];
     }),

@@ -33,7 +33,7 @@ interface LayerProperties extends WeightFormat, TransformConstraints {
    */
   isEmbedding: boolean;
   /** The number of channels that the rotation's block size must divide. By default, the number of inputs. */
-  width?: number;
+  hessianBlockChannels?: number;
 }
 
 /** The small sample of a layer's inputs and weights on which noise is estimated. */
@@ -159,7 +159,7 @@ export function chooseActivationTransforms(
   layer: LayerProperties,
 ): ActivationTransforms {
   if (!calibrationRows.length) return {};
-  const { isEmbedding, groupSize, costProfile = 'promoted', width = matrix.inputChannels } = layer;
+  const { isEmbedding, groupSize, costProfile = 'promoted', hessianBlockChannels = matrix.inputChannels } = layer;
   const profile = groupSize ? 'groupWise' : costProfile;
   const costs = TRANSFORM_COSTS[profile];
   const narrowLayerFactor =
@@ -185,7 +185,7 @@ export function chooseActivationTransforms(
   };
 
   const perChannelCandidates = listPerChannelCandidates(cappedRows, sample.weightRows, layer);
-  const rotationSizes = ROTATION_SIZES.filter((size) => width % size === 0);
+  const rotationSizes = ROTATION_SIZES.filter((size) => hessianBlockChannels % size === 0);
   // A group-wise kernel already scales each token separately.
   const perTokenChoices = groupSize ? [false] : [false, true];
 
