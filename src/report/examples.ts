@@ -19,7 +19,7 @@ import { type DrawnInput, type DrawnPrediction, drawInput, drawPrediction } from
 /** A finished comparison of two models, from which a report's details are collected. */
 export interface ReportSources {
   /** How the models' graphs are called on a sample. */
-  callStyle: CallingConvention;
+  protocol: CallingConvention;
   /** The evaluation samples. */
   data: Dataset;
   /** The opened files that `data` came from, which know their preprocessing and tokenizer. */
@@ -31,7 +31,7 @@ export interface ReportSources {
   /** Each layer's predicted error and time. Known only for a model that Kenosis has just quantized. */
   estimates?: LayerEstimate[];
   /** Whether mixed-precision selection used those estimates, as opposed to their being computed for the report. */
-  estimatesChosePlan?: boolean;
+  estimatesDecidedPrecisions?: boolean;
 }
 
 /** One of the samples on which the models differ most, ready for a page. */
@@ -45,7 +45,7 @@ export interface ReportExample extends WorstSample {
 }
 
 /** The data that only a report needs, and that takes extra inference runs to collect. */
-export interface ReportDetails extends Pick<ReportSources, 'estimates' | 'estimatesChosePlan'> {
+export interface ReportDetails extends Pick<ReportSources, 'estimates' | 'estimatesDecidedPrecisions'> {
   /** The measured SQNR after each layer. */
   layers: LayerError[];
   worst: ReportExample[];
@@ -55,7 +55,7 @@ export interface ReportDetails extends Pick<ReportSources, 'estimates' | 'estima
 type ModelPair = readonly [fp32: readonly Graph[], quantized: readonly Graph[]];
 
 function drawWorstSamples(pair: ModelPair, sources: ReportSources): Promise<ReportExample[]> {
-  const { callStyle, data, source, metrics, classes } = sources;
+  const { protocol, data, source, metrics, classes } = sources;
   const [fp32Graphs] = pair;
   return withSessions(pair.flat(), {}, async (sessions) => {
     const models = pair.map((graphs, index) => toLoadedParts(graphs, sessions.slice(index * graphs.length)));
@@ -74,7 +74,7 @@ function drawWorstSamples(pair: ModelPair, sources: ReportSources): Promise<Repo
       };
       const predictions: DrawnPrediction[] = [];
       for (const model of models) {
-        const callModel = callStyle.createCaller(model, dataset);
+        const callModel = protocol.createCaller(model, dataset);
         const [outputs] = splitIntoExamples(sample, await callModel({ ...sample, feed: suppressNoise(sample.feed) }));
         // The task heads' visualizations are merged into one. They are reversed so that the first head wins any overlap.
         const visualizations = metrics.schema.heads
@@ -93,12 +93,12 @@ function drawWorstSamples(pair: ModelPair, sources: ReportSources): Promise<Repo
 /** Collects a report's details. Layers are compared only in a model's first graph, and only if the samples feed it directly. */
 export async function collectReportDetails(pair: ModelPair, sources: ReportSources): Promise<ReportDetails> {
   const [[fp32], [quantized]] = pair;
-  const { data, estimates, estimatesChosePlan } = sources;
+  const { data, estimates, estimatesDecidedPrecisions } = sources;
   const { feed } = await data.first();
   return {
     worst: await drawWorstSamples(pair, sources),
     layers: feedsAllInputs(feed, fp32) ? await measureLayerErrors(fp32, quantized, data) : [],
     estimates,
-    estimatesChosePlan,
+    estimatesDecidedPrecisions,
   };
 }

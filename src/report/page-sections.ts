@@ -75,7 +75,7 @@ export function renderWorstSamples({ worst }: ReportDetails): Html {
 }
 
 /** Renders the sensitivity analysis: each layer's predicted share of the error and the time. It is empty without one. */
-export function renderLayerSensitivity({ estimates, estimatesChosePlan }: ReportDetails): Content {
+export function renderLayerSensitivity({ estimates, estimatesDecidedPrecisions }: ReportDetails): Content {
   if (!estimates?.length) return undefined;
   const totalError = sum(estimates.map(({ error }) => error)) || 1;
   const totalTime = sum(estimates.map(({ nanoseconds }) => nanoseconds)) || 1;
@@ -88,7 +88,7 @@ export function renderLayerSensitivity({ estimates, estimatesChosePlan }: Report
       formatPercent((100 * error) / totalError),
       formatPercent((100 * nanoseconds) / totalTime),
     ]);
-  const role = estimatesChosePlan
+  const role = estimatesDecidedPrecisions
     ? "They decided each layer's precision."
     : "They were computed for this page, and did not affect any layer's precision.";
   return renderSection(

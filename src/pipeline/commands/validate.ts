@@ -132,7 +132,7 @@ async function compareModels(
   if (continuations) {
     page = renderGenerationPage(result, result.fp32, result.int8, phases, continuations);
   } else {
-    const comparison = { callStyle: protocol, data, source, metrics, classes: classNames };
+    const comparison = { protocol, data, source, metrics, classes: classNames };
     const details = await collectReportDetails(graphsByModel, comparison);
     const { floatLayers } = await auditLayers(quantized.main.graph);
     page = renderValidatePage(result, details, phases[0].latencies, floatLayers);

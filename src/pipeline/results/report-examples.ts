@@ -21,7 +21,7 @@ export async function collectExamplesForReport(
 ): Promise<ReportDetails> {
   const { calibratedPart } = quantizedParts[0];
   return collectReportDetails([getGraphs(model), graphs], {
-    callStyle: protocol,
+    protocol,
     data,
     metrics,
     source: sources.evaluation ?? sources.calib,

@@ -117,12 +117,12 @@ export async function emitPart(
  * Estimates each layer's share of the error and of the latency, for the HTML report. Runs the sensitivity analysis if
  * quantization did not need one.
  *
- * @returns The estimates, and `estimatesChosePlan`, which is true if the layers' precisions were chosen from these same
+ * @returns The estimates, and `estimatesDecidedPrecisions`, which is true if the layers' precisions were chosen from these same
  * estimates.
  */
 export async function estimateLayerShares(
   calibratedPart: CalibratedPart,
-): Promise<{ estimates: LayerEstimate[]; estimatesChosePlan: boolean }> {
+): Promise<{ estimates: LayerEstimate[]; estimatesDecidedPrecisions: boolean }> {
   const { allocation, simplified, calibration, settings } = calibratedPart;
   const analysis = allocation?.analysis.sensitivities.size
     ? allocation.analysis
@@ -131,5 +131,5 @@ export async function estimateLayerShares(
         settings: { ...settings, effort: 'default' },
       });
   const plan = allocation?.plan ?? createUniformPlan(analysis.problem, settings.precision !== 'weights');
-  return { estimates: estimateLayers(analysis, plan), estimatesChosePlan: analysis === allocation?.analysis };
+  return { estimates: estimateLayers(analysis, plan), estimatesDecidedPrecisions: analysis === allocation?.analysis };
 }
