@@ -47,7 +47,7 @@ export class Scratch {
   readonly #folders: TemporaryFolder[] = [];
 
   /** Creates a new empty folder, and returns its path. */
-  async folder(): Promise<string> {
+  async createFolder(): Promise<string> {
     try {
       const folder = createTemporaryFolder(tmpdir());
       this.#folders.push(folder);
@@ -75,7 +75,7 @@ export async function withScratch<T>(work: (scratch: Scratch) => Promise<T>): Pr
 
 /** Runs `work` with one temporary folder, which is removed afterwards. */
 export function withScratchFolder<T>(work: (folder: string) => Promise<T>): Promise<T> {
-  return withScratch(async (scratch) => work(await scratch.folder()));
+  return withScratch(async (scratch) => work(await scratch.createFolder()));
 }
 
 /** Whether a path is a folder. An inaccessible path gives false, so that the code that then opens it reports the error. */

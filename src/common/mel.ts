@@ -32,18 +32,18 @@ const MEL_SCALES = {
 
 interface FilterBankOptions {
   /** The number of filters. */
-  bands: number;
+  bandCount: number;
   /** The FFT size, in samples. */
-  size: number;
+  fftSize: number;
   /** The sample rate, in Hz. */
-  rate: number;
+  sampleRate: number;
   /** The upper edge of the last filter, in Hz. The first starts at 0. */
-  top: number;
+  maxFrequencyHz: number;
 }
 
 /** Creates filters that are evenly spaced in mels. Slaney's are normalized to equal area, and HTK's have a peak of 1. */
 export function createMelFilterBank(scale: keyof typeof MEL_SCALES, options: FilterBankOptions): MelBand[] {
-  const { bands, size, rate, top } = options;
+  const { bandCount: bands, fftSize: size, sampleRate: rate, maxFrequencyHz: top } = options;
   const { toMels, toHertz } = MEL_SCALES[scale];
   const binFrequencies = Array.from({ length: Math.floor(size / 2) + 1 }, (_, bin) => (bin * rate) / size);
   return Array.from({ length: bands }, (_, band) => {

@@ -147,7 +147,7 @@ async function readAudio(sourceFiles: readonly SourceFile[], context: ReaderCont
   const otherInputs = inputs.filter((other) => other !== input);
   const features = logMel ? 'log-mel' : normalizes ? 'normalized wave' : 'wave';
   return {
-    ...(await openAudioItems(files, { spec, otherInputs, maxWindows, folder: await scratch.folder(), job })),
+    ...(await openAudioItems(files, { spec, otherInputs, maxWindows, folder: await scratch.createFolder(), job })),
     sound: { sampleRate, features, windowSeconds: windowSamples / sampleRate, from },
   };
 }
@@ -246,7 +246,7 @@ export async function openData(
   const sourceFiles = await findFiles(paths, takesTokens(sampleInputs), job);
   let result: ReaderResult;
   if (isTensorIterable(source)) {
-    const folder = await scratch.folder();
+    const folder = await scratch.createFolder();
     result = { items: await spoolItems(source, sampleInputs, { limit, optionalInputs: stateInputs, folder, job }) };
   } else {
     const readerContext = { ...openOptions, graph, scratch, sideInputs: requestedSideInputs, inputs: sampleInputs };

@@ -59,7 +59,7 @@ export class WeightStore {
 
   /** Writes a graph as an ONNX file that refers to the weights' files, and returns its path. */
   async writeModel(graph: Graph): Promise<string> {
-    this.#folder ??= this.scratch.folder();
+    this.#folder ??= this.scratch.createFolder();
     const folder = await this.#folder;
     const model = encodeWithWeightFiles(graph, (tensor) => this.#getOrWriteTensorFile(folder, tensor));
     return this.#writeFile(folder, 'onnx', model);

@@ -88,10 +88,10 @@ export async function computeLogMel(
   );
 
   const filters = createMelFilterBank('slaney', {
-    bands,
-    size: fftSize,
-    rate: sampleRate,
-    top: WHISPER.maxFrequencyHz,
+    bandCount: bands,
+    fftSize,
+    sampleRate,
+    maxFrequencyHz: WHISPER.maxFrequencyHz,
   });
   const logPowers = new Float32Array(bands * frameCount).fill(Math.log10(WHISPER.minPower));
   for (const [band, filter] of filters.entries()) {

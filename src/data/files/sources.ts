@@ -143,7 +143,7 @@ export async function materializeFiles(
   const pathsByArchive = new Map<string, Map<number, string>>();
   for (const archive of new Set(picked.flatMap(({ inArchive: packed }) => packed?.archive ?? []))) {
     const memberIndices = picked.flatMap(({ inArchive: packed }) => (packed?.archive === archive ? packed.index : []));
-    pathsByArchive.set(archive, await unpack(archive, new Set(memberIndices), await scratch.folder(), job));
+    pathsByArchive.set(archive, await unpack(archive, new Set(memberIndices), await scratch.createFolder(), job));
   }
   return picked.map(({ name, inArchive: packed }) => ({
     name,

@@ -67,7 +67,7 @@ export function openImageItems(
   preprocessing: Preprocessing,
   scratch: Scratch,
 ): DatasetItem[] {
-  const folder = once(() => scratch.folder());
+  const folder = once(() => scratch.createFolder());
   // An integer input takes raw pixels. If it is wide enough, 16-bit images keep their full range.
   const keeps16BitRange = /^u?int(16|32|64)$/.test(inputType(input));
   let totalBytes = 0;

@@ -28,10 +28,10 @@ const getAnalyzer = once(() => ({
   fft: new FFT(FFT_SIZE),
   window: hannWindow(FFT_SIZE),
   filters: createMelFilterBank('htk', {
-    bands: MEL_BANDS,
-    size: FFT_SIZE,
-    rate: NOMINAL_SAMPLE_RATE_HZ,
-    top: NOMINAL_SAMPLE_RATE_HZ / 2,
+    bandCount: MEL_BANDS,
+    fftSize: FFT_SIZE,
+    sampleRate: NOMINAL_SAMPLE_RATE_HZ,
+    maxFrequencyHz: NOMINAL_SAMPLE_RATE_HZ / 2,
   }),
 }));
 
