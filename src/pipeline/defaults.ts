@@ -15,7 +15,7 @@ export const DYNAMIC_FALLBACK = {
 };
 
 /** How a model that fails its evaluation is quantized again. See fallback.ts. */
-export const SAFER_FALLBACK = {
+export const BROKEN_MODEL_RETRY = {
   /**
    * The accuracy target of the retry, as an SQNR in dB. It is well above every threshold in results/defaults.ts.
    * Empirical. A higher value gives a more accurate and slower model.

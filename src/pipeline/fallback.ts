@@ -10,7 +10,7 @@ import { DEFAULTS } from '../common/api/choices.js';
 import { SYNTHETIC } from '../common/api/measures.js';
 import { KenosisError } from '../common/errors.js';
 import type { RunContext } from '../quantization/prepare/run-context.js';
-import { SAFER_FALLBACK } from './defaults.js';
+import { BROKEN_MODEL_RETRY } from './defaults.js';
 import { type Defect, findDefect } from './results/defects.js';
 import type { FidelityEvaluation } from './results/evaluate.js';
 import { type QuantizedModel, searchQuantizedModel } from './search.js';
@@ -37,8 +37,8 @@ export interface EvaluatedModel<Evaluation> {
 function listFallbacks({ effort, target }: Settings): Fallback[] {
   const fullEffort: Fallback = { description: 'the plan of --effort default', settings: {} };
   const accuracyTarget: Fallback = {
-    description: `a slower plan that reaches ${SAFER_FALLBACK.targetSqnrDb} dB`,
-    settings: { accuracyTarget: { minSqnr: SAFER_FALLBACK.targetSqnrDb } },
+    description: `a slower plan that reaches ${BROKEN_MODEL_RETRY.targetSqnrDb} dB`,
+    settings: { accuracyTarget: { minSqnr: BROKEN_MODEL_RETRY.targetSqnrDb } },
   };
   const weightOnly: Fallback = {
     description: 'weight-only quantization, which is smaller than FP32 but no faster',

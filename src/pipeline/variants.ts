@@ -34,7 +34,7 @@ const VARIANTS: Record<Dtype, { suffix: string } & Pick<QuantizeOptions, 'target
  * The card is published, so it cannot quote the errors' messages, which may name the user's files.
  */
 const MODEL_CARD_REASONS: Partial<Record<ErrorCode, string>> = {
-  'unsupported-model': 'The model cannot be stored in this form.',
+  'unsupported-model': 'The model cannot be pendingOutput in this form.',
   'verification-failed': 'It failed the comparison with FP32.',
   'budget-not-met': 'It misses the accuracy target.',
 };
@@ -53,13 +53,13 @@ function withFp32Arithmetic(run: RunContext): RunContext {
 /**
  * Quantizes and evaluates each variant, on the same samples and against the same FP32 outputs.
  *
- * @returns The result, which describes the first usable variant and lists them all, and the folder to write as `stored`.
+ * @returns The result, which describes the first usable variant and lists them all, and the folder to write as `pendingOutput`.
  * @throws KenosisError `verification-failed` if no variant can be written.
  */
 export async function quantizeVariants(
   dtypes: readonly Dtype[],
   baseRun: RunContext,
-): Promise<{ result: QuantizeResult; stored: PendingOutput }> {
+): Promise<{ result: QuantizeResult; pendingOutput: PendingOutput }> {
   if (baseRun.options.inputType === 'uint8') {
     const problem = '--dtypes keeps the FP32 model beside its variants, and a client feeds them all alike';
     throw new KenosisError(
@@ -96,7 +96,7 @@ export async function quantizeVariants(
       // This call is only a check: it throws if the variant needs a newer runtime than --min-runtime.
       if (!fullResult) summarizeWeightStorage(quantized.graphs, run.model.main.graph, run.settings);
       const defect = findDefect(evaluation.metrics, fidelity.on);
-      const leftOut = defect?.severity === 'lost' ? `It is broken. ${defect.description}.` : undefined;
+      const leftOut = defect?.severity === 'useless' ? `It is broken. ${defect.description}.` : undefined;
       variants.push({ dtype, bytes: output.bytes, fidelity, leftOut });
       if (leftOut) continue;
       variantsToWrite.push({ suffix: VARIANTS[dtype].suffix, graphs: quantized.graphs });
@@ -116,5 +116,5 @@ export async function quantizeVariants(
   }));
   const table = formatVariantsTable({ ...result, variants: modelCardVariants });
   const pendingOutput = prepareHubOutput(baseRun.model, variantsToWrite, table, baseRun.options);
-  return { result: { ...result, folder: pendingOutput.resultFields.folder }, stored: pendingOutput };
+  return { result: { ...result, folder: pendingOutput.resultFields.folder }, pendingOutput };
 }

@@ -29,8 +29,8 @@ import { normalizeMinAgreement, startJob, warnAboutIneffectiveFlags } from '../f
 import { assertAbsentOrWrittenByKenosis, listProtectedPaths } from '../output/protect.js';
 import {
   checkWritable,
+  encodeAsFilesOrBytes,
   type OutputFile,
-  packageModel,
   withOutputFolder,
   writeFilesAtomically,
 } from '../output/write-files.js';
@@ -96,7 +96,7 @@ async function runAblation(run: RunContext): Promise<AblateResult> {
   const files: OutputFile[] = [];
   const packageVariant = async (index: number): Promise<AblatedVariant> => {
     const graph = graphs[index];
-    const packaged = packageModel(graph, paths[index], options.externalData);
+    const packaged = encodeAsFilesOrBytes(graph, paths[index], options.externalData);
     files.push(...packaged.files);
     return {
       path: paths[index] ?? null,

@@ -25,7 +25,7 @@ import { quantizeVariants } from '../variants.js';
 interface QuantizeOutcome {
   result: QuantizeResult;
   /** The model's files. */
-  stored: PendingOutput;
+  pendingOutput: PendingOutput;
   /** The HTML report, if one was asked for. */
   reportPage?: Uint8Array;
 }
@@ -49,8 +49,8 @@ async function renderReport(
 /** Produces one quantized model, as opposed to the several variants of `--dtypes`. */
 async function quantizeSingleVariant(run: RunContext): Promise<QuantizeOutcome> {
   const evaluated = await quantizeWithFallback(run, evaluateModel);
-  const { result, stored } = await buildQuantizeResult(evaluated);
-  return { result, stored, reportPage: run.options.report ? await renderReport(result, evaluated) : undefined };
+  const { result, pendingOutput } = await buildQuantizeResult(evaluated);
+  return { result, pendingOutput, reportPage: run.options.report ? await renderReport(result, evaluated) : undefined };
 }
 
 /** Quantizes and writes a model whose samples have been opened. */
@@ -67,11 +67,11 @@ async function quantizeAndWrite(run: RunContext): Promise<QuantizeResult> {
   warnAboutIneffectiveFlags(options, flagContext, job);
   // This call is only a check, so that an unusable --input-type fails before minutes of work.
   findUint8Input(run);
-  const { result, stored, reportPage }: QuantizeOutcome = options.dtypes
+  const { result, pendingOutput, reportPage }: QuantizeOutcome = options.dtypes
     ? await quantizeVariants(options.dtypes, run)
     : await quantizeSingleVariant(run);
   job.enterStep('write');
-  await stored.write(reportPage, job);
+  await pendingOutput.write(reportPage, job);
   result.seconds = job.finish();
   job.log(describeUsage());
   return result;

@@ -21,7 +21,13 @@ import { classifyFolderContents } from '../../models/folder-contents.js';
 import { getGraphs, type Model } from '../../models/read-folder.js';
 import { assertAbsentOrWrittenByKenosis, listProtectedPaths } from './protect.js';
 import { getHubDataPath, updateTransformersJsConfig } from './transformers-js-config.js';
-import { checkWritable, encodeModelFiles, type OutputFile, packageModel, writeFilesAtomically } from './write-files.js';
+import {
+  checkWritable,
+  encodeAsFilesOrBytes,
+  encodeModelFiles,
+  type OutputFile,
+  writeFilesAtomically,
+} from './write-files.js';
 import { checkFolderWritable, writeFolder } from './write-folder.js';
 
 /** A quantized model that is encoded and ready to be written. */
@@ -105,7 +111,7 @@ function listReportFiles(path: string | undefined, page: Uint8Array | undefined)
 /** Lays out a single graph. Without an output path, its bytes are returned in the result instead. */
 function prepareFileOutput(source: Model, graph: Graph, options: QuantizeOptions): PendingOutput {
   const { output, report, externalData } = options;
-  const { files, bytes, model } = packageModel(graph, output, externalData);
+  const { files, bytes, model } = encodeAsFilesOrBytes(graph, output, externalData);
   return {
     resultFields: {
       source: { path: source.main.paths[0] ?? null, bytes: source.bytes },

@@ -80,7 +80,7 @@ export function encodeModelFiles(
 }
 
 /** Encodes a graph as the files to write. Without a path there are no files, and `model` holds the ONNX bytes. */
-export function packageModel(
+export function encodeAsFilesOrBytes(
   graph: Graph,
   path: string | undefined,
   forceExternalData?: boolean,

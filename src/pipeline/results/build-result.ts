@@ -16,14 +16,14 @@ import { assertAccuracyTargetMet, checkKernels } from './verify.js';
 /**
  * Encodes a model, checks it against the accuracy target, and summarizes its fidelity.
  *
- * @returns The result's `fidelity` and `output` fields, and the files to write as `stored`.
+ * @returns The result's `fidelity` and `output` fields, and the files to write as `pendingOutput`.
  * @throws KenosisError `budget-not-met` if the finished model misses the accuracy target.
  */
 export function verifyAndPrepareOutput(
   quantized: QuantizedModel,
   { metrics, ranOn }: FidelityEvaluation,
   run: RunContext,
-): Pick<QuantizeResult, 'fidelity' | 'output'> & { stored: PendingOutput } {
+): Pick<QuantizeResult, 'fidelity' | 'output'> & { pendingOutput: PendingOutput } {
   const { model, sources, options, settings, job } = run;
   const computesInFp16 = settings.target.arithmetic === 'float16';
   if (computesInFp16 && sources.isSynthetic)
@@ -41,26 +41,26 @@ export function verifyAndPrepareOutput(
     ...summarizeFidelity(metrics, quantized.unreliableReason, job),
     ...(ranOn && { ranOn }),
   };
-  return { stored: pendingOutput, fidelity, output };
+  return { pendingOutput, fidelity, output };
 }
 
-/** Checks an evaluated model's kernels and accuracy target. Returns its result, and the files to write as `stored`. */
+/** Checks an evaluated model's kernels and accuracy target. Returns its result, and the files to write as `pendingOutput`. */
 export async function buildQuantizeResult({
   quantized,
   evaluation,
   run,
-}: EvaluatedModel<ModelEvaluation>): Promise<{ result: QuantizeResult; stored: PendingOutput }> {
+}: EvaluatedModel<ModelEvaluation>): Promise<{ result: QuantizeResult; pendingOutput: PendingOutput }> {
   warnAboutFlagsIgnoredBySchemes(quantized.assignment, run);
-  const { stored, fidelity } = verifyAndPrepareOutput(quantized, evaluation, run);
-  await checkKernels(quantized, evaluation.kernels, run);
+  const { pendingOutput, fidelity } = verifyAndPrepareOutput(quantized, evaluation, run);
+  await checkKernels(quantized, evaluation.optimizedNodesByPart, run);
   const byteInput = findUint8Input(run);
   const result: QuantizeResult = {
-    ...stored.resultFields,
+    ...pendingOutput.resultFields,
     ...(byteInput && { byteInput }),
     ...summarizeWeightStorage(quantized.graphs, run.model.main.graph, run.settings),
     fidelity,
     ...(await summarizeSpeed(quantized, evaluation, run)),
     ...summarizeRun(quantized, run),
   };
-  return { result, stored };
+  return { result, pendingOutput };
 }

@@ -16,17 +16,17 @@ import { DEFECT_THRESHOLDS } from './defaults.js';
 export interface Defect {
   /**
    * - `poor`: clearly worse than FP32, as a user may accept for the sake of a small file.
-   * - `lost`: little of FP32's predictions is left.
+   * - `useless`: little of FP32's predictions is left.
    * - `non-finite`: NaN or infinity. Such a model is never written.
    */
-  severity: 'poor' | 'lost' | 'non-finite';
+  severity: 'poor' | 'useless' | 'non-finite';
   /** One sentence, without its full stop. */
   description: string;
 }
 
 /** Returns the severity of a defective output that has this SQNR. */
 function rateSeverity(sqnrDb: number): Defect['severity'] {
-  return sqnrDb < DEFECT_THRESHOLDS.lostSqnrDb ? 'lost' : 'poor';
+  return sqnrDb < DEFECT_THRESHOLDS.uselessSqnrDb ? 'useless' : 'poor';
 }
 
 /** Finds an output whose error against FP32 is NaN or infinite on some sample. */
@@ -58,10 +58,10 @@ export function findDefect(metrics: MetricAccumulator, measuredOn: MeasuredOn): 
   const sqnr = decibels(1, worst?.error ?? 0);
   if (agreement !== undefined && agreement < DEFECT_THRESHOLDS.poorAgreementPercent)
     return {
-      severity: agreement < DEFECT_THRESHOLDS.lostAgreementPercent ? 'lost' : 'poor',
+      severity: agreement < DEFECT_THRESHOLDS.uselessAgreementPercent ? 'useless' : 'poor',
       description: `The predictions differ from FP32's: ${describeAgreement(metrics.agreementSummary())}`,
     };
-  const minSqnr = agreement === undefined ? DEFECT_THRESHOLDS.poorSqnrDb : DEFECT_THRESHOLDS.sqnrDespiteAgreementDb;
+  const minSqnr = agreement === undefined ? DEFECT_THRESHOLDS.poorSqnrDb : DEFECT_THRESHOLDS.pureNoiseSqnrDb;
   // The SQNR of integer outputs, such as class indices, says little.
   if (worst && !metrics.holdsIndices(worst.output) && sqnr < minSqnr)
     return {

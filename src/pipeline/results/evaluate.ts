@@ -36,7 +36,7 @@ export interface FidelityEvaluation {
 /** The kernels and the latency of a quantized model on ONNX Runtime's CPU provider. */
 interface RuntimeEvaluation {
   /** For each part, the nodes that remain after the runtime's graph optimizations. */
-  kernels: Node[][];
+  optimizedNodesByPart: Node[][];
   /** The sample on which the latencies were measured. */
   timedSample: Sample;
   /** Each phase, with its latency in FP32 and then in the quantized model. */
@@ -120,7 +120,7 @@ async function evaluateOnRuntime(
       matchesTargetArithmetic && isShort
         ? await baseline.compareLoaded(quantizedParts, data, 'Comparing', fp32Parts)
         : undefined;
-    return { timedSample, kernels, phases, metrics };
+    return { timedSample, optimizedNodesByPart: kernels, phases, metrics };
   } finally {
     await closeAll(sessions);
   }

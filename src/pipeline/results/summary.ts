@@ -152,7 +152,7 @@ export async function summarizeSpeed(
   run: RunContext,
 ): Promise<Pick<QuantizeResult, 'kernels' | 'speed' | 'realTime' | 'generation'>> {
   const { phases, timedSample } = evaluation;
-  const kernels = countKernelsInNodes(evaluation.kernels.flat());
+  const kernels = countKernelsInNodes(evaluation.optimizedNodesByPart.flat());
   const latency = computeWeightedLatency(phases);
   const slowestPhase = phases.reduce((slowest, phase) =>
     computeWeightedLatency([phase]).int8Ms > computeWeightedLatency([slowest]).int8Ms ? phase : slowest,
