@@ -102,7 +102,7 @@ async function readImages(sourceFiles: readonly SourceFile[], context: ReaderCon
   };
   const { preprocessing, preprocessingFrom } = resolvePreprocessing(input, options, recorded ?? config);
 
-  const defaultSideInputs = config?.sideInputs?.(preprocessing.size) ?? {};
+  const defaultSideInputs = config?.getDefaultSideInputs?.(preprocessing.size) ?? {};
   const sideInputs = { ...context.sideInputs };
   for (const other of inputs.filter((value) => value !== input)) {
     if (!Object.hasOwn(defaultSideInputs, other.name)) {

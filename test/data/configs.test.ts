@@ -3,8 +3,8 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { Job } from '../../src/common/job.js';
 import { readText } from '../../src/common/text.js';
-import { fromModelConfig } from '../../src/data/configs/hugging-face.js';
-import { fromOnnxMetadata } from '../../src/data/configs/ultralytics.js';
+import { parseModelConfig } from '../../src/data/configs/hugging-face.js';
+import { parseOnnxMetadata } from '../../src/data/configs/ultralytics.js';
 import { fitImage } from '../../src/data/images/resize.js';
 import { readTexts } from '../../src/data/text/texts.js';
 import { loadTokenizer } from '../../src/data/text/tokenizer.js';
@@ -84,7 +84,7 @@ test('a word where a number belongs is named', async () => {
 test("YOLOv5's metadata gives its letterbox", () => {
   const graph = graphOf(dynamicShapeModel());
   graph.metadata.set('stride', '32').set('names', "{0: 'cat'}");
-  expect(fromOnnxMetadata(graph)).toMatchObject({
+  expect(parseOnnxMetadata(graph)).toMatchObject({
     classes: ['cat'],
     preprocessing: { resize: 'letterbox', mean: [0], std: [1] },
   });
@@ -100,7 +100,7 @@ test.each([
   [{ architectures: ['BertForSequenceClassification'], id2label: { 0: 'LABEL_0' } }, 'ranking'],
   [{ architectures: ['ViTForImageClassification'], problem_type: 'multi_label_classification' }, 'labels'],
   [{ architectures: ['BertModel'] }, undefined],
-])('the task is inferred from %o', (config, task) => expect(fromModelConfig(config).task).toBe(task));
+])('the task is inferred from %o', (config, task) => expect(parseModelConfig(config).task).toBe(task));
 
 const WORDS = {
   model: { type: 'WordLevel', unk_token: '<unk>', vocab: { '<s>': 0, '<pad>': 1, '<unk>': 2, cat: 3, s: 4 } },

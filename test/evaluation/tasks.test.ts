@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { fromModelConfig } from '../../src/data/configs/hugging-face.js';
+import { parseModelConfig } from '../../src/data/configs/hugging-face.js';
 import { findWorstSamples } from '../../src/evaluation/fidelity/worst-samples.js';
 import { dot } from '../../src/evaluation/tasks/classification/embeddings.js';
 import { quantize } from '../../src/index.js';
@@ -246,7 +246,7 @@ test.each([
   ['a vector of another width', { num_classes: 0 }, 'Identity', { guessed: true }],
   ["a tagger's Sigmoid", { num_classes: 10 }, 'Sigmoid', { kind: 'labels' }],
 ])("timm's num_classes, with %s", (_, top, last, expected) => {
-  const config = fromModelConfig({ architecture: 'net', ...top, pretrained_cfg: { num_classes: 10, mean: [0.5] } });
+  const config = parseModelConfig({ architecture: 'net', ...top, pretrained_cfg: { num_classes: 10, mean: [0.5] } });
   const graph = new Graph(13);
   graph.addOutput(graph.op(last, [graph.addInput('x', { type: 'float32' })], {}, 'y'));
   const metrics = createMetrics({ graph, stated: [{ ...config, from: 'config.json' }] });

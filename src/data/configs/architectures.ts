@@ -1,6 +1,6 @@
 /** Infers a model's task from the class name in the `architectures` field of a transformers `config.json`. */
 
-import { type Fields, type ModelConfig, readConfigNumber } from './fields.js';
+import { type JsonObject, type ModelConfig, readConfigNumber } from './fields.js';
 
 /** The `--task` value for each pattern of class names. The first match wins. */
 const TASK_BY_CLASS_NAME: [RegExp, NonNullable<ModelConfig['task']>][] = [
@@ -21,10 +21,10 @@ const TASK_BY_CLASS_NAME: [RegExp, NonNullable<ModelConfig['task']>][] = [
  * Returns the task that a `config.json` implies, with the blank id of a CTC model or the sample rate of a speech
  * synthesizer. `classes` are the label names in the same file.
  */
-export function readTaskFromArchitecture(file: Fields, classes: readonly string[] | undefined): ModelConfig {
+export function readTaskFromArchitecture(file: JsonObject, classes: readonly string[] | undefined): ModelConfig {
   const className = String([file.architectures].flat()[0]);
   const task = TASK_BY_CLASS_NAME.find(([pattern]) => pattern.test(className))?.[1];
-  if (task === 'words') return { task, blank: readConfigNumber(file.pad_token_id) };
+  if (task === 'words') return { task, blankTokenId: readConfigNumber(file.pad_token_id) };
   if (task === 'speech') return { task, sampleRate: readConfigNumber(file.sampling_rate) };
   if (task !== 'classes') return { task };
   if (file.problem_type === 'multi_label_classification') return { task: 'labels' };

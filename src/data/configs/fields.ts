@@ -11,11 +11,11 @@ export interface OutputMetadata {
   /** The number of classes of a classifier. An export without its head has no output of this width. */
   classCount?: number;
   /** The shape of one pose: [number of keypoints, numbers per keypoint]. */
-  keypoints?: readonly number[];
+  keypointShape?: readonly number[];
   /** The id of the blank token of a CTC head. */
-  blank?: number;
+  blankTokenId?: number;
   /** The image height and width that box coordinates refer to. */
-  size?: readonly number[];
+  imageSize?: readonly number[];
   /** The text of each label of a CTC head. */
   vocabulary?: string[];
   /** Whether each output channel holds the logits of a separate binary mask, and not of one class among several. */
@@ -34,14 +34,14 @@ export interface ModelConfig extends OutputMetadata {
    * Returns the constant values that the model's library feeds to inputs other than the image, by input name, for an
    * image of this [height, width].
    */
-  sideInputs?(size: readonly number[]): Record<string, number[]>;
+  getDefaultSideInputs?(size: readonly number[]): Record<string, number[]>;
 }
 
 /** A config with its origin for messages: a file's path, or a description such as "the model's metadata". */
 export type SourcedConfig = ModelConfig & { from: string };
 
 /** A parsed JSON or YAML object whose fields have not been checked. */
-export type Fields = Record<string, unknown>;
+export type JsonObject = Record<string, unknown>;
 
 /** ImageNet's RGB mean and standard deviation, for pixels in 0..1. */
 export const IMAGENET_NORMALIZATION = { mean: [0.485, 0.456, 0.406], std: [0.229, 0.224, 0.225] };
@@ -53,7 +53,7 @@ export const CLIP_NORMALIZATION = {
 };
 
 /** Returns the fields of an object or array, and an empty object for any other value. */
-export function asFields(value: unknown): Fields {
+export function asJsonObject(value: unknown): JsonObject {
   return typeof value === 'object' && value !== null ? Object.fromEntries(Object.entries(value)) : {};
 }
 
@@ -85,7 +85,7 @@ export function readConfigSize(value: unknown): [number, number] | undefined {
 
 /** Reads names by index from a list, or from a map whose keys are indices. A missing index is named by its number. */
 export function readIndexedNames(value: unknown): string[] | undefined {
-  const entries = Object.entries(asFields(value));
+  const entries = Object.entries(asJsonObject(value));
   if (!entries.length || !entries.every(([key]) => /^\d{1,6}$/.test(key))) return undefined;
   const names: string[] = [];
   for (const [key, name] of entries) names[Number(key)] = [name].flat().join(', ');
@@ -106,6 +106,6 @@ export function toUnitNormalization(
 }
 
 /** Returns the colour, in 0..255, that normalizes to zero. Padding with it matches zero-padding after normalization. */
-export function neutralFill({ mean }: { mean: readonly number[] }): number[] {
+export function computeNeutralPaddingColour({ mean }: { mean: readonly number[] }): number[] {
   return mean.map((value) => Math.max(0, Math.min(255, Math.round(255 * value))));
 }

@@ -9,21 +9,21 @@ import type { Job } from '../../common/job.js';
 import { readJsonConfig } from '../../common/json.js';
 import { readText } from '../../common/text.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { asFields, type Fields, type ModelConfig, type SourcedConfig } from './fields.js';
-import { fromModelConfig, fromOpenClipConfig, fromProcessorConfig } from './hugging-face.js';
-import { fromPaddleConfig } from './paddle.js';
-import { fromVoiceConfig, readCtcVocabulary } from './speech.js';
-import { fromOnnxMetadata } from './ultralytics.js';
+import { asJsonObject, type JsonObject, type ModelConfig, type SourcedConfig } from './fields.js';
+import { parseModelConfig, parseOpenClipConfig, parseProcessorConfig } from './hugging-face.js';
+import { parsePaddleConfig } from './paddle.js';
+import { parsePiperVoiceConfig, readCtcVocabulary } from './speech.js';
+import { parseOnnxMetadata } from './ultralytics.js';
 
 /** The config files to look for in each folder, in order of precedence. */
-const READER_BY_FILE_NAME: [name: string, read: (file: Fields) => ModelConfig][] = [
-  ['preprocessor_config.json', fromProcessorConfig],
-  ['processor_config.json', fromProcessorConfig],
-  ['preprocess_cfg.json', fromOpenClipConfig],
-  ['open_clip_config.json', fromOpenClipConfig],
-  ['config.json', fromModelConfig],
-  ['inference.yml', fromPaddleConfig],
-  ['infer_cfg.yml', fromPaddleConfig],
+const READER_BY_FILE_NAME: [name: string, read: (file: JsonObject) => ModelConfig][] = [
+  ['preprocessor_config.json', parseProcessorConfig],
+  ['processor_config.json', parseProcessorConfig],
+  ['preprocess_cfg.json', parseOpenClipConfig],
+  ['open_clip_config.json', parseOpenClipConfig],
+  ['config.json', parseModelConfig],
+  ['inference.yml', parsePaddleConfig],
+  ['infer_cfg.yml', parsePaddleConfig],
 ];
 
 /** Returns the model's folder and its parent. Hugging Face repositories keep models one level below their configs. */
@@ -56,12 +56,12 @@ export function loadModelConfigs(graph: Graph, modelPath: string | undefined, jo
   const files = listSearchFolders(modelPath).flatMap((folder) =>
     READER_BY_FILE_NAME.map(([name, read]) => ({ from: join(folder, name), read })),
   );
-  const piperFiles = modelPath === undefined ? [] : [{ from: piperConfigPath(modelPath), read: fromVoiceConfig }];
+  const piperFiles = modelPath === undefined ? [] : [{ from: piperConfigPath(modelPath), read: parsePiperVoiceConfig }];
   const readers = [
-    { from: "the model's metadata", read: () => fromOnnxMetadata(graph) },
+    { from: "the model's metadata", read: () => parseOnnxMetadata(graph) },
     ...[...piperFiles, ...files]
       .filter(({ from }) => existsSync(from))
-      .map(({ from, read }) => ({ from, read: () => read(asFields(readConfigFile(from))) })),
+      .map(({ from, read }) => ({ from, read: () => read(asJsonObject(readConfigFile(from))) })),
   ];
   return readers.flatMap(({ from, read }) => {
     try {
@@ -72,7 +72,7 @@ export function loadModelConfigs(graph: Graph, modelPath: string | undefined, jo
       return [
         {
           ...config,
-          ...(vocabularyPath && { vocabulary: readCtcVocabulary(asFields(readConfigFile(vocabularyPath))) }),
+          ...(vocabularyPath && { vocabulary: readCtcVocabulary(asJsonObject(readConfigFile(vocabularyPath))) }),
           from,
         },
       ];

@@ -8,12 +8,12 @@
 
 import { readTaskFromArchitecture } from './architectures.js';
 import {
-  asFields,
+  asJsonObject,
   CLIP_NORMALIZATION,
-  type Fields,
+  computeNeutralPaddingColour,
   IMAGENET_NORMALIZATION,
+  type JsonObject,
   type ModelConfig,
-  neutralFill,
   readConfigBoolean,
   readConfigNumber,
   readConfigNumbers,
@@ -21,7 +21,7 @@ import {
   readIndexedNames,
   toUnitNormalization,
 } from './fields.js';
-import { fromFeatureExtractor } from './speech.js';
+import { parseFeatureExtractorConfig } from './speech.js';
 
 type ResizeSettings = Pick<NonNullable<ModelConfig['preprocessing']>, 'size' | 'resize' | 'cropFraction'>;
 
@@ -53,13 +53,13 @@ const PILLOW_BICUBIC = 3;
 
 /** Reads a size given as {height, width}, {max_height, max_width}, a list or a single number. */
 function readHeightAndWidth(value: unknown): [number, number] | undefined {
-  const { height, width, max_height, max_width } = asFields(value);
+  const { height, width, max_height, max_width } = asJsonObject(value);
   return readConfigSize([height ?? max_height, width ?? max_width]) ?? readConfigSize(value);
 }
 
 /** Translates a processor's resizing, cropping and padding into a size and a resize mode. */
-function readResizeSettings(config: Fields, processorClass: string): ResizeSettings {
-  const { shortest_edge, longest_edge, max_height } = asFields(config.size);
+function readResizeSettings(config: JsonObject, processorClass: string): ResizeSettings {
+  const { shortest_edge, longest_edge, max_height } = asJsonObject(config.size);
   const cropSize =
     (readConfigBoolean(config.do_center_crop) ?? PROCESSOR_CLASSES.crops.test(processorClass))
       ? readHeightAndWidth(config.crop_size)
@@ -94,7 +94,7 @@ function readResizeSettings(config: Fields, processorClass: string): ResizeSetti
 }
 
 /** Combines a processor's rescaling and normalization into a mean and std for pixels in 0..1. */
-function readNormalization(config: Fields, processorClass: string): { mean: number[]; std: number[] } {
+function readNormalization(config: JsonObject, processorClass: string): { mean: number[]; std: number[] } {
   const scale =
     readConfigBoolean(config.do_rescale) === false ? 1 : (readConfigNumber(config.rescale_factor) ?? 1 / 255);
   let defaults = PROCESSOR_CLASSES.imagenet.test(processorClass) ? IMAGENET_NORMALIZATION : { mean: [0.5], std: [0.5] };
@@ -120,15 +120,15 @@ function choosePaddingColour(
 ): { fill?: number[] } {
   if (resize === 'letterbox') return { fill: [0] };
   if (resize !== 'corner') return {};
-  return { fill: /^Owlv2/i.test(processorClass) ? [128] : neutralFill(normalization) };
+  return { fill: /^Owlv2/i.test(processorClass) ? [128] : computeNeutralPaddingColour(normalization) };
 }
 
 /** Reads the `preprocessor_config.json` or `processor_config.json` of an image or audio model. */
-export function fromProcessorConfig(file: Fields): ModelConfig {
-  const config = 'image_processor' in file ? asFields(file.image_processor) : file;
+export function parseProcessorConfig(file: JsonObject): ModelConfig {
+  const config = 'image_processor' in file ? asJsonObject(file.image_processor) : file;
   const processorClass = String(config.image_processor_type ?? config.feature_extractor_type ?? '');
-  const audioConfig = asFields(file.feature_extractor ?? file);
-  if ('sampling_rate' in audioConfig) return fromFeatureExtractor(audioConfig);
+  const audioConfig = asJsonObject(file.feature_extractor ?? file);
+  if ('sampling_rate' in audioConfig) return parseFeatureExtractorConfig(audioConfig);
   if (!['size', 'image_mean', 'image_processor_type', 'do_resize'].some((key) => key in config)) return {};
   const isBicubic =
     config.resample === undefined
@@ -146,7 +146,7 @@ export function fromProcessorConfig(file: Fields): ModelConfig {
         readConfigBoolean(config.do_flip_channel_order ?? config.do_flip_channels) ??
         /^MobileViT/i.test(processorClass),
     },
-    sideInputs: () => ({ pixel_mask: [1] }),
+    getDefaultSideInputs: () => ({ pixel_mask: [1] }),
   };
 }
 
@@ -159,9 +159,9 @@ const RESIZE_BY_TIMM_CROP_MODE = new Map<unknown, ResizeSettings['resize']>([
  * Reads a `config.json`. That of transformers gives the classes and the task. That of timm also gives the
  * preprocessing, under `pretrained_cfg` or, in older files, at the top level.
  */
-export function fromModelConfig(file: Fields): ModelConfig {
+export function parseModelConfig(file: JsonObject): ModelConfig {
   const classes = readIndexedNames(file.id2label) ?? readIndexedNames(file.label_names ?? file.labels);
-  const config = 'pretrained_cfg' in file ? asFields(file.pretrained_cfg) : file;
+  const config = 'pretrained_cfg' in file ? asJsonObject(file.pretrained_cfg) : file;
   const isTimm = 'architecture' in file || 'pretrained_cfg' in file;
   const classCount = isTimm ? readConfigNumber(file.num_classes ?? config.num_classes) : undefined;
   if (!isTimm || !('input_size' in config || 'mean' in config))
@@ -187,12 +187,12 @@ const RESIZE_BY_OPEN_CLIP_MODE = new Map<unknown, ResizeSettings['resize']>([
 ]);
 
 /** Reads OpenCLIP's `open_clip_config.json`, or a `preprocess_cfg.json`, which holds one section of that file. */
-export function fromOpenClipConfig(file: Fields): ModelConfig {
-  const config = asFields(file.preprocess_cfg ?? file);
+export function parseOpenClipConfig(file: JsonObject): ModelConfig {
+  const config = asJsonObject(file.preprocess_cfg ?? file);
   const resize = RESIZE_BY_OPEN_CLIP_MODE.get(config.resize_mode) ?? 'crop';
   return {
     preprocessing: {
-      size: readConfigSize(config.size ?? asFields(asFields(file.model_cfg).vision_cfg).image_size),
+      size: readConfigSize(config.size ?? asJsonObject(asJsonObject(file.model_cfg).vision_cfg).image_size),
       resize,
       cropFraction: 1,
       filter: config.interpolation === 'bilinear' ? 'bilinear' : 'bicubic',

@@ -8,11 +8,11 @@
 
 import { roundUp } from '../../common/math.js';
 import {
-  asFields,
-  type Fields,
+  asJsonObject,
+  computeNeutralPaddingColour,
   IMAGENET_NORMALIZATION,
+  type JsonObject,
   type ModelConfig,
-  neutralFill,
   readConfigBoolean,
   readConfigNumber,
   readConfigNumbers,
@@ -31,12 +31,12 @@ const TEXT_DETECTION_RESIZE = { longSide: 960, sideMultiple: 32 };
 /**
  * Returns the preprocessing steps by name. Detectors write `{ type: name, ...fields }`, and others `{ name: fields }`.
  */
-function readSteps(file: Fields): Map<string, Fields> {
-  const list = file.Preprocess ?? asFields(file.PreProcess).transform_ops ?? asFields(file.Deploy).transforms;
-  const steps = (Array.isArray(list) ? list : []).map(asFields);
+function readSteps(file: JsonObject): Map<string, JsonObject> {
+  const list = file.Preprocess ?? asJsonObject(file.PreProcess).transform_ops ?? asJsonObject(file.Deploy).transforms;
+  const steps = (Array.isArray(list) ? list : []).map(asJsonObject);
   return new Map(
     steps.map((step) =>
-      typeof step.type === 'string' ? [step.type, step] : [Object.keys(step)[0], asFields(Object.values(step)[0])],
+      typeof step.type === 'string' ? [step.type, step] : [Object.keys(step)[0], asJsonObject(Object.values(step)[0])],
     ),
   );
 }
@@ -51,11 +51,11 @@ function readPixelScale(value: unknown): number {
 }
 
 /** Returns the OCR step, if any, that resizes a line of text to a fixed height and normalizes it to -1..1. */
-const findTextLineStep = (steps: Map<string, Fields>): Fields | undefined =>
+const findTextLineStep = (steps: Map<string, JsonObject>): JsonObject | undefined =>
   steps.get('RecResizeImg') ?? steps.get('ClsResizeImg');
 
 /** Returns the mean and std for pixels in 0..1. */
-function readNormalization(steps: Map<string, Fields>): { mean: number[]; std: number[] } {
+function readNormalization(steps: Map<string, JsonObject>): { mean: number[]; std: number[] } {
   if (findTextLineStep(steps)) return { mean: [0.5], std: [0.5] };
   const step = steps.get('NormalizeImage') ?? steps.get('Normalize');
   if (!step) return toUnitNormalization(1, [0], [1]);
@@ -68,7 +68,7 @@ function readNormalization(steps: Map<string, Fields>): { mean: number[]; std: n
 }
 
 /** Translates the resizing steps of OCR models, object detectors or classifiers into a size and a resize mode. */
-function readResizeSettings(steps: Map<string, Fields>): PartialPreprocessing {
+function readResizeSettings(steps: Map<string, JsonObject>): PartialPreprocessing {
   const textLineStep = findTextLineStep(steps);
   if (textLineStep) return { size: readConfigSize(textLineStep.image_shape), resize: 'line' };
   const textDetectionStep = steps.get('DetResizeForTest');
@@ -86,7 +86,7 @@ function readResizeSettings(steps: Map<string, Fields>): PartialPreprocessing {
     const stride = Math.max(1, readConfigNumber(steps.get('PadStride')?.stride) ?? 1);
     const sides = readConfigSize(resizeStep.target_size);
     const mode: PartialPreprocessing = readConfigBoolean(resizeStep.keep_ratio)
-      ? { resize: 'corner', fill: steps.has('Pad') ? undefined : neutralFill(readNormalization(steps)) }
+      ? { resize: 'corner', fill: steps.has('Pad') ? undefined : computeNeutralPaddingColour(readNormalization(steps)) }
       : { resize: 'stretch' };
     const filter = readConfigNumber(resizeStep.interp) === OPENCV_INTER_CUBIC ? 'bicubic' : 'bilinear';
     return { size: sides && [roundUp(sides[0], stride), roundUp(sides[1], stride)], ...mode, filter };
@@ -107,10 +107,10 @@ function readResizeSettings(steps: Map<string, Fields>): PartialPreprocessing {
 }
 
 /** Reads an `inference.yml` or `infer_cfg.yml`. */
-export function fromPaddleConfig(file: Fields): ModelConfig {
+export function parsePaddleConfig(file: JsonObject): ModelConfig {
   const steps = readSteps(file);
   if (!steps.size) return {};
-  const postProcess = asFields(file.PostProcess);
+  const postProcess = asJsonObject(file.PostProcess);
   const characters = readIndexedNames(postProcess.character_dict);
   return {
     preprocessing: {
@@ -118,10 +118,10 @@ export function fromPaddleConfig(file: Fields): ModelConfig {
       ...readNormalization(steps),
       bgr: steps.get('DecodeImage')?.img_mode === 'BGR',
     },
-    sideInputs: (size) => ({ scale_factor: [1, 1], im_shape: [...size] }),
+    getDefaultSideInputs: (size) => ({ scale_factor: [1, 1], im_shape: [...size] }),
     // An OCR model's labels are the CTC blank, then the characters, then a space.
     classes: characters
       ? ['', ...characters, ' ']
-      : readIndexedNames(file.label_list ?? asFields(postProcess.Topk).label_list),
+      : readIndexedNames(file.label_list ?? asJsonObject(postProcess.Topk).label_list),
   };
 }

@@ -3,8 +3,8 @@
  */
 
 import {
-  asFields,
-  type Fields,
+  asJsonObject,
+  type JsonObject,
   type ModelConfig,
   readConfigBoolean,
   readConfigNumber,
@@ -15,7 +15,7 @@ import {
  * Reads an audio model's `preprocessor_config.json`, with the defaults of transformers. Only wav2vec 2.0's and
  * Whisper's feature extractors are supported. For any other, `audioFeatures` is just its class name.
  */
-export function fromFeatureExtractor(config: Fields): ModelConfig {
+export function parseFeatureExtractorConfig(config: JsonObject): ModelConfig {
   const extractorClass = String(config.feature_extractor_type ?? 'Wav2Vec2FeatureExtractor');
   const readPositiveInteger = (key: string, defaultValue: number): number => {
     const value = readConfigNumber(config[key]) ?? defaultValue;
@@ -37,13 +37,13 @@ export function fromFeatureExtractor(config: Fields): ModelConfig {
 }
 
 /** Reads the `NAME.onnx.json` of a Piper text-to-speech voice. */
-export function fromVoiceConfig(file: Fields): ModelConfig {
-  const sampleRate = readConfigNumber(asFields(file.audio).sample_rate);
+export function parsePiperVoiceConfig(file: JsonObject): ModelConfig {
+  const sampleRate = readConfigNumber(asJsonObject(file.audio).sample_rate);
   return sampleRate && 'phoneme_id_map' in file ? { task: 'speech', sampleRate } : {};
 }
 
 /** Reads a `vocab.json`, which maps tokens to ids, as the list of a CTC head's labels. */
-export function readCtcVocabulary(file: Fields): string[] | undefined {
+export function readCtcVocabulary(file: JsonObject): string[] | undefined {
   const entries = Object.entries(file).filter(([, id]) => Number.isInteger(id));
   return readIndexedNames(Object.fromEntries(entries.map(([token, id]) => [id, token])));
 }

@@ -47,14 +47,14 @@ function addYolov5Preprocessing({ outputs }: Graph, config: ModelConfig): ModelC
  * Reads a model's metadata. Class names are read from any exporter's `names`, but preprocessing is inferred only for
  * Ultralytics and YOLOv5 models.
  */
-export function fromOnnxMetadata(graph: Graph): ModelConfig {
+export function parseOnnxMetadata(graph: Graph): ModelConfig {
   const { metadata } = graph;
   const size = readConfigSize(parsePythonLiteral(metadata.get('imgsz')));
   const config: ModelConfig = {
     classes: readIndexedNames(parsePythonLiteral(metadata.get('names'))),
     task: TASK_BY_ULTRALYTICS_NAME.get(metadata.get('task')),
-    keypoints: readConfigNumbers(parsePythonLiteral(metadata.get('kpt_shape'))),
-    size,
+    keypointShape: readConfigNumbers(parsePythonLiteral(metadata.get('kpt_shape'))),
+    imageSize: size,
   };
   const author = `${metadata.get('author')} ${metadata.get('description')}`;
   if (!/ultralytics/i.test(author) && !(size && metadata.has('stride')))

@@ -4,7 +4,7 @@ import { describeError, KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { readLines } from '../../common/text.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { asFields, readIndexedNames } from '../configs/fields.js';
+import { asJsonObject, readIndexedNames } from '../configs/fields.js';
 import { loadModelConfigs, readConfigFile } from '../configs/find.js';
 import { unquoteLines } from '../files/table.js';
 
@@ -30,8 +30,8 @@ function readNamesFromLines(path: string): string[] | undefined {
 /** Reads a list or an index-to-name map, possibly under `names` or `id2label`, or else a name-to-index map. */
 function readNamesFromJsonOrYaml(path: string): string[] | undefined {
   const data = readConfigFile(path);
-  const { names, id2label } = asFields(data);
-  const invertedEntries = Object.entries(asFields(data)).map(([name, index]) => [index, name]);
+  const { names, id2label } = asJsonObject(data);
+  const invertedEntries = Object.entries(asJsonObject(data)).map(([name, index]) => [index, name]);
   return readIndexedNames(names ?? id2label ?? data) ?? readIndexedNames(Object.fromEntries(invertedEntries));
 }
 

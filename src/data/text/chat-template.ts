@@ -5,13 +5,13 @@ import { join } from 'node:path';
 import { describeError, KenosisError } from '../../common/errors.js';
 import { once } from '../../common/once.js';
 import { readText } from '../../common/text.js';
-import { asFields, type Fields } from '../configs/fields.js';
+import { asJsonObject, type JsonObject } from '../configs/fields.js';
 import type { EntryOptions } from './entries.js';
 
 /** Returns a config's template. Of a list of named templates, it takes "default", or else the first. */
 function selectTemplate(configured: unknown): string | undefined {
   if (!Array.isArray(configured)) return typeof configured === 'string' ? configured : undefined;
-  const namedTemplates = configured.map(asFields);
+  const namedTemplates = configured.map(asJsonObject);
   return selectTemplate((namedTemplates.find(({ name }) => name === 'default') ?? namedTemplates[0])?.template);
 }
 
@@ -19,7 +19,7 @@ function selectTemplate(configured: unknown): string | undefined {
  * Returns a function that renders a conversation, or undefined if the model has no template. A `chat_template.jinja` in
  * `folder` takes precedence over the template in the tokenizer's `config`.
  */
-export async function loadChatTemplate(folder: string, config: Fields): Promise<EntryOptions['chat']> {
+export async function loadChatTemplate(folder: string, config: JsonObject): Promise<EntryOptions['chat']> {
   const path = join(folder, 'chat_template.jinja');
   const source = existsSync(path) ? readText(path) : selectTemplate(config.chat_template);
   if (!source) return undefined;
@@ -27,7 +27,7 @@ export async function loadChatTemplate(folder: string, config: Fields): Promise<
   const template = once(() => new Template(source));
   const specialTokens = Object.entries(config)
     .filter(([key]) => key.endsWith('_token'))
-    .map(([key, token]) => [key, asFields(token).content ?? token]);
+    .map(([key, token]) => [key, asJsonObject(token).content ?? token]);
   return (messages) => {
     try {
       const add_generation_prompt = messages.at(-1)?.role === 'user';

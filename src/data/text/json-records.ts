@@ -2,7 +2,7 @@
 
 import { describeError, KenosisError } from '../../common/errors.js';
 import { parseJson } from '../../common/json.js';
-import { asFields, type Fields } from '../configs/fields.js';
+import { asJsonObject, type JsonObject } from '../configs/fields.js';
 import type { Records, TextRecord } from './records.js';
 
 /**
@@ -17,13 +17,13 @@ const isObject = (value: unknown): boolean => typeof value === 'object' && value
 
 /** Lists the fields of nested objects under dotted names, such as "data.text". */
 function flatten(object: unknown, prefix = '', depth = 0): [string, unknown][] {
-  return Object.entries(asFields(object)).flatMap(([name, value]): [string, unknown][] =>
+  return Object.entries(asJsonObject(object)).flatMap(([name, value]): [string, unknown][] =>
     isObject(value) && depth < MAX_DEPTH ? flatten(value, `${prefix}${name}.`, depth + 1) : [[prefix + name, value]],
   );
 }
 
 /** Converts a row to named fields. An array of objects is a conversation, and other arrays get numbered columns. */
-function rowToFields(row: unknown): Fields {
+function rowToFields(row: unknown): JsonObject {
   if (isObject(row)) return Object.fromEntries(flatten(row));
   const cells = [row].flat();
   return cells.some(isObject) ? { messages: row } : Object.fromEntries(cells.map((cell, index) => [index + 1, cell]));

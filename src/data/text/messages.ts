@@ -1,6 +1,6 @@
 /** Recognizes chat conversations in JSON data. */
 
-import { asFields } from '../configs/fields.js';
+import { asJsonObject } from '../configs/fields.js';
 
 /** One turn of a conversation, as chat templates expect it. */
 export interface ChatMessage {
@@ -19,8 +19,8 @@ const ROLE_BY_SHAREGPT_SPEAKER = new Map([
  */
 export function parseChatMessages(value: unknown): ChatMessage[] | undefined {
   if (!Array.isArray(value) || !value.length) return undefined;
-  const messages = value.map(asFields).map(({ role, from, content, value: shareGptContent }) => {
-    const parts = [content ?? shareGptContent].flat().map((part) => asFields(part).text ?? part);
+  const messages = value.map(asJsonObject).map(({ role, from, content, value: shareGptContent }) => {
+    const parts = [content ?? shareGptContent].flat().map((part) => asJsonObject(part).text ?? part);
     const speaker = role ?? from;
     return {
       role: ROLE_BY_SHAREGPT_SPEAKER.get(String(speaker)) ?? String(speaker ?? ''),

@@ -1,6 +1,6 @@
 /** Infers whether a model's users pad every text to a fixed length, so that calibration can do the same. */
 
-import { asFields, type Fields, readConfigNumber } from '../configs/fields.js';
+import { asJsonObject, type JsonObject, readConfigNumber } from '../configs/fields.js';
 
 /** SigLIP's sequence length in transformers, which its configs leave out. */
 const SIGLIP_POSITIONS = 64;
@@ -8,11 +8,11 @@ const SIGLIP_POSITIONS = 64;
 /** The contents of the files that describe a model's tokenization. */
 export interface PaddingEvidence {
   /** The contents of tokenizer.json. */
-  definition: Fields;
+  definition: JsonObject;
   /** The contents of tokenizer_config.json. */
-  config: Fields;
+  config: JsonObject;
   /** The contents of config.json. */
-  model: Fields;
+  model: JsonObject;
   /** The most tokens that those files allow, if they give a limit. */
   limit: number | undefined;
 }
@@ -26,7 +26,7 @@ export function findPaddedLength(
   { definition, config, model, limit }: PaddingEvidence,
   hasMask: boolean,
 ): number | undefined {
-  const fixedLength = readConfigNumber(asFields(asFields(definition.padding).strategy).Fixed);
+  const fixedLength = readConfigNumber(asJsonObject(asJsonObject(definition.padding).strategy).Fixed);
   const modelTypeNames = [model.model_type, config.processor_class, config.tokenizer_class];
   if (modelTypeNames.some((name) => /^siglip/i.test(String(name)))) return limit ?? fixedLength ?? SIGLIP_POSITIONS;
   if (hasMask) return undefined;

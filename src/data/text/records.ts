@@ -1,12 +1,12 @@
 /** The common form into which JSON and tabular files of texts are parsed. */
 
-import type { Fields } from '../configs/fields.js';
+import type { JsonObject } from '../configs/fields.js';
 
 /** One row of a file. Nested fields have names such as "data.text", and unnamed columns are numbered from 1. */
 export interface TextRecord {
   /** The row's line, or its position in a JSON array, from 1. */
   line: number;
-  fields: Fields;
+  fields: JsonObject;
 }
 
 /** The rows of one file. */

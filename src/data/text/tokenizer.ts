@@ -4,7 +4,7 @@ import { existsSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describeError, KenosisError } from '../../common/errors.js';
 import { readJson } from '../../common/json.js';
-import { asFields, type Fields, readConfigNumber } from '../configs/fields.js';
+import { asJsonObject, type JsonObject, readConfigNumber } from '../configs/fields.js';
 import { findFileNearModel, readConfigFile } from '../configs/find.js';
 import { loadChatTemplate } from './chat-template.js';
 import { TEXT_LENGTH_DEFAULTS } from './defaults.js';
@@ -52,8 +52,8 @@ function resolveTokenizerPath(requestedPath: string | undefined, modelPath: stri
 }
 
 /** Rewrites a WordLevel tokenizer, which the library lacks, as an equivalent WordPiece that never splits a word. */
-function convertWordLevelToWordPiece(definition: Fields): Fields {
-  const model = asFields(definition.model);
+function convertWordLevelToWordPiece(definition: JsonObject): JsonObject {
+  const model = asJsonObject(definition.model);
   if (model.type !== 'WordLevel') return definition;
   return {
     ...definition,
@@ -73,29 +73,29 @@ export async function loadTokenizer(
   const path = resolveTokenizerPath(requestedPath, modelPath);
   const { Tokenizer } = await import('@huggingface/tokenizers');
   // The config.json near the model is preferred. For the other files, those beside the tokenizer are.
-  const readCompanionFile = (name: string): Fields => {
+  const readCompanionFile = (name: string): JsonObject => {
     const candidates = [join(dirname(path), name), findFileNearModel(modelPath, name)];
     const existingPath = (name === 'config.json' ? candidates.reverse() : candidates).find(
       (candidate) => candidate && existsSync(candidate),
     );
-    return existingPath ? asFields(readConfigFile(existingPath)) : {};
+    return existingPath ? asJsonObject(readConfigFile(existingPath)) : {};
   };
   try {
-    const definition = convertWordLevelToWordPiece(asFields(readJson(path)));
+    const definition = convertWordLevelToWordPiece(asJsonObject(readJson(path)));
     const [config, specialTokens, model] = ['tokenizer_config.json', 'special_tokens_map.json', 'config.json'].map(
       readCompanionFile,
     );
     const tokenizer = new Tokenizer(definition, config);
 
     const findTokenId = (token: unknown): number | undefined =>
-      token ? tokenizer.token_to_id(String(asFields(token).content ?? token)) : undefined;
+      token ? tokenizer.token_to_id(String(asJsonObject(token).content ?? token)) : undefined;
     const configuredPadId =
-      readConfigNumber(asFields(definition.padding).pad_id) ??
+      readConfigNumber(asJsonObject(definition.padding).pad_id) ??
       findTokenId(config.pad_token ?? specialTokens.pad_token) ??
       readConfigNumber(model.pad_token_id);
     const padTokenId = configuredPadId ?? findTokenId('<pad>') ?? findTokenId('[PAD]') ?? 0;
     const firstPosition = MODELS_WITH_POSITION_OFFSET.test(String(model.model_type)) ? padTokenId + 1 : 0;
-    const textModel = { ...model, ...asFields(model.text_config) };
+    const textModel = { ...model, ...asJsonObject(model.text_config) };
     const usablePositions =
       (readConfigNumber(textModel.max_position_embeddings ?? textModel.n_positions) ?? Infinity) - firstPosition;
     const limit = Math.min(readConfigNumber(config.model_max_length) ?? Infinity, usablePositions);
@@ -120,7 +120,7 @@ export async function loadTokenizer(
       text.startsWith(firstSpecialToken) ? text.slice(firstSpecialToken.length) : text;
     return {
       path,
-      padsLeft: /left/i.test(String(config.padding_side ?? asFields(definition.padding).direction)),
+      padsLeft: /left/i.test(String(config.padding_side ?? asJsonObject(definition.padding).direction)),
       chat: template && ((messages) => stripFirstSpecialToken(template(messages))),
       maxTokens: configuredLimit ?? TEXT_LENGTH_DEFAULTS.maxTokens,
       paddedLength: (hasMask) => findPaddedLength({ definition, config, model, limit: configuredLimit }, hasMask),

@@ -83,11 +83,11 @@ function mergeMetadata(graph: Graph, configs: readonly SourcedConfig[]): OutputM
     configs.find((config) => config[key] !== undefined)?.[key];
   return {
     classes: firstDefined('classes'),
-    keypoints: firstDefined('keypoints'),
-    blank: firstDefined('blank'),
+    keypointShape: firstDefined('keypointShape'),
+    blankTokenId: firstDefined('blankTokenId'),
     vocabulary: firstDefined('vocabulary'),
     sampleRate: firstDefined('sampleRate'),
-    size: fixedImageSize ?? firstDefined('size'),
+    imageSize: fixedImageSize ?? firstDefined('imageSize'),
   };
 }
 

@@ -9,7 +9,7 @@ import { join } from 'node:path';
 import { readFileChunks } from '../../common/files.js';
 import { parseJson } from '../../common/json.js';
 import { readText, splitLines } from '../../common/text.js';
-import { asFields } from '../../data/configs/fields.js';
+import { asJsonObject } from '../../data/configs/fields.js';
 
 /** The name of the marker file, at the root of the written folder. */
 export const MARKER_FILE = '.kenosis';
@@ -38,9 +38,9 @@ export function readMarker(folder: string): FileDigests {
   const text = existsSync(path) ? readText(path) : '';
   const isJson = /^\{\s/.test(text);
   if (!isJson) return new Map(splitLines(text).map((line) => [line, undefined]));
-  const { format, files } = asFields(parseJson(text));
+  const { format, files } = asJsonObject(parseJson(text));
   if (format !== FORMAT_VERSION) throw new Error('a later Kenosis wrote it');
-  return new Map(Object.entries(asFields(files)).map(([name, digest]) => [name, String(digest)]));
+  return new Map(Object.entries(asJsonObject(files)).map(([name, digest]) => [name, String(digest)]));
 }
 
 /** Whether a listed file has changed since Kenosis wrote it. `path` is relative to `folder`. */

@@ -2,16 +2,16 @@
 
 import { basename } from 'node:path';
 import { readJson } from '../../common/json.js';
-import { asFields, type Fields } from '../../data/configs/fields.js';
+import { asJsonObject, type JsonObject } from '../../data/configs/fields.js';
 
 const SECTION_KEY = 'transformers.js_config';
 
 /** Returns the path at which transformers.js looks for a graph's external data. */
 export const getHubDataPath = (graphPath: string): string => `${graphPath}_data`;
 
-function tryReadJsonObject(path: string): Fields | undefined {
+function tryReadJsonObject(path: string): JsonObject | undefined {
   try {
-    return asFields(readJson(path));
+    return asJsonObject(readJson(path));
   } catch {
     return undefined;
   }
@@ -31,7 +31,7 @@ export function updateTransformersJsConfig(
 ): Uint8Array | undefined {
   const config = tryReadJsonObject(path);
   if (!config) return undefined;
-  const oldSection = asFields(config[SECTION_KEY]);
+  const oldSection = asJsonObject(config[SECTION_KEY]);
   const dataFileCounts = Object.fromEntries(graphsWithDataFile.map((graph) => [basename(graph), 1]));
   // A key that is set to undefined is removed from the JSON.
   const overrides = {
@@ -41,9 +41,9 @@ export function updateTransformersJsConfig(
     use_external_data_format: graphsWithDataFile.length ? dataFileCounts : false,
   };
   // Per-device settings take precedence in transformers.js, so the overridden keys are removed from them.
-  const deviceEntries = Object.entries(asFields(oldSection.device_config)).map(([device, settings]) => [
+  const deviceEntries = Object.entries(asJsonObject(oldSection.device_config)).map(([device, settings]) => [
     device,
-    Object.fromEntries(Object.entries(asFields(settings)).filter(([key]) => !(key in overrides))),
+    Object.fromEntries(Object.entries(asJsonObject(settings)).filter(([key]) => !(key in overrides))),
   ]);
   const newSection = {
     ...oldSection,

@@ -7,31 +7,31 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { readJson } from '../../common/json.js';
-import { asFields, type Fields } from '../../data/configs/fields.js';
+import { asJsonObject, type JsonObject } from '../../data/configs/fields.js';
 import { readConfigFile } from '../../data/configs/find.js';
-import { fromModelConfig, fromProcessorConfig } from '../../data/configs/hugging-face.js';
+import { parseModelConfig, parseProcessorConfig } from '../../data/configs/hugging-face.js';
 import type { Model } from '../../models/read-folder.js';
 
 /** Extracts the values of a parsed file that affect predictions. */
-type ValueExtractor = (file: Fields) => unknown;
+type ValueExtractor = (file: JsonObject) => unknown;
 
 /** The files to compare, each with the values that must match. */
 const COMPARED_FILES: Record<string, ValueExtractor> = {
   'config.json': (file) => [
-    fromModelConfig(file),
+    parseModelConfig(file),
     ...['model_type', 'eos_token_id', 'decoder_start_token_id'].map((key) => file[key]),
   ],
   // The two ignored keys only say what wrote the file.
   'generation_config.json': ({ transformers_version: _version, _from_model_config: _origin, ...rest }) => rest,
   'preprocessor_config.json': (file) => [
-    fromProcessorConfig(file).preprocessing,
-    fromProcessorConfig(file).audioFeatures,
+    parseProcessorConfig(file).preprocessing,
+    parseProcessorConfig(file).audioFeatures,
   ],
   'tokenizer_config.json': (file) => file.padding_side ?? 'right',
   // A BPE merge is written either as "a b" or as ["a", "b"], so both are flattened to the same string.
   'tokenizer.json': ({ model, normalizer }) => [
-    asFields(model).vocab,
-    String(asFields(model).merges).replaceAll(',', ' '),
+    asJsonObject(model).vocab,
+    String(asJsonObject(model).merges).replaceAll(',', ' '),
     normalizer,
   ],
 };
@@ -42,7 +42,7 @@ function readComparedValues(folder: string, fileName: string): unknown {
   try {
     // A tokenizer is too large for the lenient parser that configs need.
     const contents = fileName === 'tokenizer.json' ? readJson(path) : readConfigFile(path);
-    return COMPARED_FILES[fileName](asFields(contents));
+    return COMPARED_FILES[fileName](asJsonObject(contents));
   } catch {
     return 'unreadable';
   }

@@ -50,7 +50,7 @@ export function findInstanceMaskLayout(
     const estimatedSize = dims.slice(2).map((side) => Math.max(largestCoordinate, DEFAULT_PROTOTYPE_STRIDE * side));
     const masks = {
       output,
-      size: hasNormalizedCoordinates(boxes.box) ? [1, 1] : (facts.size ?? estimatedSize),
+      size: hasNormalizedCoordinates(boxes.box) ? [1, 1] : (facts.imageSize ?? estimatedSize),
       coefficients: boxesWithCoefficients?.otherColumns.slice(-planeCount),
       areProbabilities: !boxesWithCoefficients && holdsProbabilities(examples, output),
     };

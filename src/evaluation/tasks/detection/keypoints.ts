@@ -58,7 +58,7 @@ const MIN_SIMCC_BINS = 32;
 
 /** Returns the number of keypoints and the values per keypoint: from the config, or from the columns beyond a box and its scores. */
 function inferPoseShape({ examples, facts }: TaskContext): readonly number[] {
-  if (facts.keypoints) return facts.keypoints;
+  if (facts.keypointShape) return facts.keypointShape;
   const boxes = findBoxLayout(examples, { trailingColumns: 0, classes: facts.classes?.length });
   const spareColumns = boxes?.otherColumns.length ?? 0;
   if (!spareColumns) return COCO_POSE_SHAPE;

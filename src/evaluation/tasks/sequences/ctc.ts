@@ -121,7 +121,7 @@ export function findCtcLayout(
   const axis = chooseClassAxis(tensors, facts.vocabulary?.length);
   if (axis === undefined) return undefined;
   const { blank, blankFraction, distinctLabels } = guessBlank(tensors, axis);
-  if (hasEvidence) return { axis, blank: facts.blank ?? blank };
+  if (hasEvidence) return { axis, blank: facts.blankTokenId ?? blank };
 
   const { count: stepCount, width: classCount } = new RowView(tensors[0], axis);
   if (stepCount < MIN_TIME_STEPS || blankFraction < MIN_BLANK_FRACTION || distinctLabels < MIN_CLASSES)

@@ -3,7 +3,7 @@
 import type { Feed } from '../../../backends/runtime/session.js';
 import type { DataOptions } from '../../../common/api/options.js';
 import { describeError, KenosisError } from '../../../common/errors.js';
-import { asFields, type Fields, readConfigNumber } from '../../../data/configs/fields.js';
+import { asJsonObject, type JsonObject, readConfigNumber } from '../../../data/configs/fields.js';
 import { findFileNearModel, readConfigFile } from '../../../data/configs/find.js';
 import { createSideInputFeed } from '../../../data/inputs.js';
 import type { ModelFile } from '../../../ir/onnx/read.js';
@@ -29,12 +29,14 @@ export interface GenerationConfig {
 const CONFIG_FILES = ['generation_config.json', 'config.json', 'genai_config.json'];
 
 /** Reads each config near a graph, followed by the sections in which a multi-component model nests its decoder's config. */
-function readConfigSections({ path: modelPath }: ModelFile): Fields[] {
+function readConfigSections({ path: modelPath }: ModelFile): JsonObject[] {
   return CONFIG_FILES.flatMap((name) => {
     const path = findFileNearModel(modelPath, name);
     try {
-      const config = path ? asFields(readConfigFile(path)) : {};
-      return [config, config.decoder, config.text_config, config.model, asFields(config.model).decoder].map(asFields);
+      const config = path ? asJsonObject(readConfigFile(path)) : {};
+      return [config, config.decoder, config.text_config, config.model, asJsonObject(config.model).decoder].map(
+        asJsonObject,
+      );
     } catch (error) {
       throw new KenosisError(
         'invalid-model',
@@ -55,7 +57,7 @@ type ConfigLookup = (key: string) => unknown;
  * Finds a language's token in Whisper's `lang_to_id`. As in transformers, the language may be written as its token
  * (`<|fr|>`), its code (`fr`) or its English name (`french`).
  */
-function findLanguageToken(languageIds: Fields, language: unknown): number | undefined {
+function findLanguageToken(languageIds: JsonObject, language: unknown): number | undefined {
   const englishNames = new Intl.DisplayNames('en', { type: 'language' });
   const listSpellings = (token: string): unknown[] => {
     const code = /^<\|([a-z]{2,3})\|>$/.exec(token)?.[1];
@@ -87,8 +89,8 @@ function readForcedTokens(lookup: ConfigLookup): GenerationConfig['forcedTokens'
 
   const findForcedToken = (position: number): number | undefined =>
     toNumbers(forcedEntries.find(([entryPosition]) => entryPosition === position)?.[1])[0];
-  const languageIds = asFields(lookup('lang_to_id'));
-  const taskIds = asFields(lookup('task_to_id'));
+  const languageIds = asJsonObject(lookup('lang_to_id'));
+  const taskIds = asJsonObject(lookup('task_to_id'));
   const language =
     findLanguageToken(languageIds, lookup('language')) ??
     findForcedToken(WHISPER_LANGUAGE_POSITION) ??
