@@ -42,7 +42,7 @@ function listFallbacks({ effort, target }: Settings): Fallback[] {
   };
   const weightOnly: Fallback = {
     description: 'weight-only quantization, which is smaller than FP32 but no faster',
-    settings: { precision: 'weights', target: { ...target, arithmetic: 'float32' } },
+    settings: { precision: 'weights', target: { ...target, floatType: 'float32' } },
   };
   return [...(effort === 'fast' ? [fullEffort] : []), accuracyTarget, weightOnly];
 }

@@ -91,6 +91,6 @@ export async function finalizeGraphs(
   samples: SampleSplit,
   run: RunContext,
 ): Promise<Graph[]> {
-  const converted = run.settings.target.arithmetic === 'float16' ? await convertToFp16(graphs, samples, run) : graphs;
+  const converted = run.settings.target.floatType === 'float16' ? await convertToFp16(graphs, samples, run) : graphs;
   return run.parts.map((part, index) => applyInputTypeAndRecord(converted[index], part, run));
 }

@@ -47,7 +47,7 @@ function createVariantRun(dtype: Dtype, baseRun: RunContext): RunContext {
 }
 
 function withFp32Arithmetic(run: RunContext): RunContext {
-  return { ...run, settings: { ...run.settings, target: { ...run.settings.target, arithmetic: 'float32' } } };
+  return { ...run, settings: { ...run.settings, target: { ...run.settings.target, floatType: 'float32' } } };
 }
 
 /**

@@ -2,13 +2,13 @@
  * The channel counts that ONNX Runtime's fastest int8 Conv kernels require. A Conv with other counts runs on a slower,
  * general kernel.
  */
-export const CHANNEL_MULTIPLES = {
+export const FAST_INT8_CONV_CHANNELS = {
   /** The input channels must be a multiple of this, because the kernel reads four bytes as one word. */
-  input: 4,
+  inputMultiple: 4,
   /** The output channels must be a multiple of this. */
-  output: 8,
+  outputMultiple: 8,
   /** The kernel computes this many output channels at once, and needs at least that many. */
-  outputBlock: 16,
+  outputTileSize: 16,
   /** The channels of a depthwise Conv must be a multiple of this. */
-  depthwise: 16,
+  depthwiseMultiple: 16,
 };

@@ -9,7 +9,7 @@
 import { roundUp, sum } from '../../common/math.js';
 import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Layer } from '../../ir/graph/layer.js';
-import { CHANNEL_MULTIPLES } from './channel-multiples.js';
+import { FAST_INT8_CONV_CHANNELS } from './channel-multiples.js';
 
 /**
  * The kernels that differ in cost. Their names are keys of the device files that `kenosis tune` writes, so they must
@@ -177,19 +177,21 @@ function computeConvWork(
 export function selectIntegerConvKernel(conv: ConvSizes): KernelChoice {
   const { inputs, outputs, groups, taps, pixels } = conv;
   if (isDepthwiseConv(conv)) {
-    if (groups % CHANNEL_MULTIPLES.depthwise !== 0) return ['integerOddDepthwise', computeConvWork(conv)];
+    if (groups % FAST_INT8_CONV_CHANNELS.depthwiseMultiple !== 0) return ['integerOddDepthwise', computeConvWork(conv)];
     return [taps > 1 ? 'integerDepthwise' : 'integerHelper', computeConvWork(conv)];
   }
 
   // The other kernels compute whole blocks of output channels, so a partial block costs as much as a full one.
-  const { outputBlock } = CHANNEL_MULTIPLES;
+  const { outputTileSize: outputBlock } = FAST_INT8_CONV_CHANNELS;
   if (groups > 1) {
     const paddedOutputs = groups * roundUp(outputs / groups, outputBlock);
     return ['integerGrouped', computeConvWork({ ...conv, outputs: paddedOutputs }, groups)];
   }
   const work = computeConvWork({ ...conv, outputs: roundUp(outputs, outputBlock) });
   const suitsFastKernel =
-    inputs % CHANNEL_MULTIPLES.input === 0 && outputs % CHANNEL_MULTIPLES.output === 0 && outputs >= outputBlock;
+    inputs % FAST_INT8_CONV_CHANNELS.inputMultiple === 0 &&
+    outputs % FAST_INT8_CONV_CHANNELS.outputMultiple === 0 &&
+    outputs >= outputBlock;
   if (suitsFastKernel) return [taps > 1 ? 'integerConv' : 'integerPointwise', work];
 
   const windows = pixels * taps * (conv.dilated ? TAPS_PER_ROW_COPY : 1);

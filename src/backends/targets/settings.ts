@@ -65,16 +65,16 @@ function resolveTarget(
   const target = TARGETS[options.target ?? DEFAULTS.target];
   const measured =
     device && isCpuTarget(options)
-      ? { costs: device, defaultCosts: target.costs, pairSumsSaturate: device.saturates }
+      ? { costs: device, defaultCosts: target.costs, hasSaturatingInt16Accumulation: device.saturates }
       : {};
   // The paper's placement applies to the model's own graph, and not to one that was rewritten for a runtime.
   const followsPaper = options.placement === 'paper';
   return {
     ...target,
     ...measured,
-    usesLowerings: target.usesLowerings && !followsPaper,
+    allowsInt8KernelRewrites: target.allowsInt8KernelRewrites && !followsPaper,
     hasFusedNormAndGelu: target.hasFusedNormAndGelu && !followsPaper,
-    arithmetic: options.precision === 'fp16' ? 'float16' : target.arithmetic,
+    floatType: options.precision === 'fp16' ? 'float16' : target.floatType,
     // On x64, ONNX Runtime fuses int8 layers only after converting each Q/DQ pair to uint8. A node between Q and DQ
     // prevents that.
     opsOnQuantizedValues: activationType === 'uint8' ? target.opsOnQuantizedValues : [],
@@ -97,7 +97,7 @@ export function resolveSettings(options: QuantizationOptions): Settings {
     target,
     placement: options.placement === 'paper' ? 'paper' : 'fusion-aware',
     naive: options.placement === 'naive',
-    precision: options.precision ?? (isFusionAware ? target.precision : 'int8'),
+    precision: options.precision ?? (isFusionAware ? target.defaultPrecision : 'int8'),
     task: options.task,
     effort: options.effort ?? DEFAULTS.effort,
     method: options.method ?? DEFAULTS.method,
@@ -113,8 +113,8 @@ export function resolveSettings(options: QuantizationOptions): Settings {
 export const hasFusedNormAndGelu = ({ target }: Pick<Settings, 'target'>): boolean => target.hasFusedNormAndGelu;
 
 /** Returns whether the *lowerings* run: the graph rewrites that shape a model for ONNX Runtime's integer kernels. */
-export function usesLowerings({ target }: Pick<Settings, 'target'>): boolean {
-  return target.usesLowerings;
+export function allowsInt8KernelRewrites({ target }: Pick<Settings, 'target'>): boolean {
+  return target.allowsInt8KernelRewrites;
 }
 
 /**
@@ -122,6 +122,6 @@ export function usesLowerings({ target }: Pick<Settings, 'target'>): boolean {
  * operate directly on quantized values. With int8 activations, ONNX Runtime on x64 would then leave the neighboring
  * layers in float.
  */
-export function usesLoweringsWithUint8(settings: Pick<Settings, 'target' | 'activationType'>): boolean {
-  return usesLowerings(settings) && settings.activationType === 'uint8';
+export function allowsUint8OnlyRewrites(settings: Pick<Settings, 'target' | 'activationType'>): boolean {
+  return allowsInt8KernelRewrites(settings) && settings.activationType === 'uint8';
 }

@@ -14,7 +14,7 @@ import { WEB_COSTS } from './web-costs.js';
 /** The properties of a runtime that quantization depends on. */
 export interface Target {
   /** Whether the *lowerings* run: the graph rewrites that shape a model for ONNX Runtime's integer kernels. */
-  usesLowerings: boolean;
+  allowsInt8KernelRewrites: boolean;
   /**
    * Whether the runtime has a single kernel for each normalization and for Gelu, so that they should each be one node.
    */
@@ -24,7 +24,7 @@ export interface Target {
    */
   qdqCoverage: 'layers' | 'all' | 'none';
   /** The float type of everything that is not quantized. */
-  arithmetic: 'float32' | 'float16';
+  floatType: 'float32' | 'float16';
   /**
    * Whether the runtime can gather rows of an integer embedding table. If not, the whole table is dequantized when the
    * model loads.
@@ -39,7 +39,7 @@ export interface Target {
   /** The built-in cost model, if `--device` has replaced `costs` with measured ones. */
   defaultCosts?: CostModel;
   /** The default of `--precision`. */
-  precision: Choice<'precision'>;
+  defaultPrecision: Choice<'precision'>;
   /**
    * The activations that fuse into the kernel before them, so that the Q/DQ pair goes after them. Relu includes Clip(0,
    * M).
@@ -75,13 +75,13 @@ export interface Target {
    * Whether the kernels add the products of two adjacent input channels in a saturating int16, as on x64 CPUs without
    * VNNI.
    */
-  pairSumsSaturate: boolean;
+  hasSaturatingInt16Accumulation: boolean;
   /** The way in which the runtime handles group-wise weights. */
   groupWiseSupport: GroupWiseSupport;
   /** Whether every quantized tensor must be int8 with zero point 0. */
-  signedOnly: boolean;
+  requiresSymmetricInt8: boolean;
   /** The type in which the biases of integer layers are stored. */
-  bias: 'int32' | 'float32';
+  biasType: 'int32' | 'float32';
 }
 
 type GroupWiseSupport =
@@ -106,15 +106,15 @@ const AVERAGE_POOLS = ['AveragePool', 'GlobalAveragePool'];
 
 /** ONNX Runtime's CPU provider, on any CPU. The weights are limited so that they are safe without VNNI. */
 const cpu: Target = {
-  usesLowerings: true,
+  allowsInt8KernelRewrites: true,
   hasFusedNormAndGelu: true,
   qdqCoverage: 'layers',
-  arithmetic: 'float32',
+  floatType: 'float32',
   hasIntegerEmbeddings: true,
   hasDynamicQuantization: true,
   hasAttentionKernels: true,
   costs: VNNI_COSTS,
-  precision: 'auto',
+  defaultPrecision: 'auto',
   fusedActivations: ['Relu'],
   integerKernelOps: ['Add', 'Mul', 'Concat', 'Sigmoid', 'LeakyRelu', 'Relu', 'Clip', ...AVERAGE_POOLS],
   dataMovementOps: [
@@ -134,20 +134,20 @@ const cpu: Target = {
   convNeedsOutputPair: true,
   fusesResidualAdd: false,
   implicitlyFusedOps: ['Conv', 'ConvTranspose', 'Gemm', 'MatMul', 'Softmax', 'AveragePool'],
-  pairSumsSaturate: true,
+  hasSaturatingInt16Accumulation: true,
   groupWiseSupport: 'kernel',
-  signedOnly: false,
-  bias: 'int32',
+  requiresSymmetricInt8: false,
+  biasType: 'int32',
 };
 
 /** OpenVINO. The other targets that do not use ONNX Runtime's CPU kernels start from this one. */
 const openvino: Target = {
   ...cpu,
-  usesLowerings: false,
+  allowsInt8KernelRewrites: false,
   hasFusedNormAndGelu: false,
   hasDynamicQuantization: false,
   hasAttentionKernels: false,
-  precision: 'int8',
+  defaultPrecision: 'int8',
   fusedActivations: PAPER_ACTIVATIONS,
   integerKernelOps: ['Add', 'Concat', ...AVERAGE_POOLS],
   dataMovementOps: [...LAYOUT_OPS, 'MaxPool', 'Resize'],
@@ -157,13 +157,13 @@ const openvino: Target = {
   fusesResidualAdd: true,
   implicitlyFusedOps: [],
   groupWiseSupport: 'untested',
-  bias: 'float32',
+  biasType: 'float32',
 };
 
 /** The targets, by their value of `--target`. */
 export const TARGETS: Record<Choice<'target'>, Target> = {
   cpu,
-  'cpu-vnni': { ...cpu, pairSumsSaturate: false },
+  'cpu-vnni': { ...cpu, hasSaturatingInt16Accumulation: false },
   // onnxruntime-web on WebAssembly.
   web: {
     ...cpu,
@@ -177,17 +177,17 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     ...openvino,
     integerKernelOps: ['Add', ...AVERAGE_POOLS],
     dataMovementOps: [],
-    pairSumsSaturate: false,
-    signedOnly: true,
+    hasSaturatingInt16Accumulation: false,
+    requiresSymmetricInt8: true,
   },
   // ONNX Runtime's WebGPU provider, where only the weights are quantized.
   webgpu: {
     ...openvino,
     hasFusedNormAndGelu: true,
     qdqCoverage: 'none',
-    arithmetic: 'float16',
+    floatType: 'float16',
     hasIntegerEmbeddings: false,
-    precision: 'auto',
+    defaultPrecision: 'auto',
     groupWiseSupport: 'kernel',
   },
   // Qualcomm's NPUs, which need every tensor quantized.
@@ -195,19 +195,19 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     ...openvino,
     hasFusedNormAndGelu: true,
     qdqCoverage: 'all',
-    precision: 'auto',
+    defaultPrecision: 'auto',
     fusedActivations: ['Relu'],
     integerKernelOps: cpu.integerKernelOps,
     dataMovementOps: cpu.dataMovementOps,
     convNeedsOutputPair: true,
     fusesResidualAdd: false,
-    pairSumsSaturate: false,
-    bias: 'int32',
+    hasSaturatingInt16Accumulation: false,
+    biasType: 'int32',
   },
 };
 
 /**
- * The largest magnitude of the sum of two adjacent quantized weights, on a target with `pairSumsSaturate`. This times
+ * The largest magnitude of the sum of two adjacent quantized weights, on a target with `hasSaturatingInt16Accumulation`. This times
  * the largest uint8 activation, 255, just fits an int16.
  */
-export const MAX_WEIGHT_PAIR_SUM = 128;
+export const MAX_ADJACENT_WEIGHT_SUM = 128;

@@ -6,7 +6,7 @@
  * weights sum to at most `MAX_WEIGHT_PAIR_SUM` in magnitude.
  */
 
-import { MAX_WEIGHT_PAIR_SUM } from '../../backends/targets/targets.js';
+import { MAX_ADJACENT_WEIGHT_SUM } from '../../backends/targets/targets.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { findDequantizeProducer, readQdqScales, readQuantizedType } from '../../ir/graph/qdq.js';
 import { product, type Tensor } from '../../ir/graph/tensor.js';
@@ -67,7 +67,7 @@ function readInt8Weights(node: Node): Int8Weights | undefined {
 /** Returns whether any pair of one dot product can overflow. `weightAt` lists its `length` weights in the kernel's order. */
 function hasOverflowingPair(length: number, weightAt: (position: number) => number): boolean {
   for (let position = 0; position + 1 < length; position += 2) {
-    if (Math.abs(weightAt(position) + weightAt(position + 1)) > MAX_WEIGHT_PAIR_SUM) return true;
+    if (Math.abs(weightAt(position) + weightAt(position + 1)) > MAX_ADJACENT_WEIGHT_SUM) return true;
   }
   return false;
 }

@@ -10,7 +10,7 @@ import { liveNodes, type Rewrite } from '../rewrite.js';
 /** Replaces each guard's condition with ReduceMax(scores) < the lowest finite float32. */
 export const replaceNanGuards: Rewrite = {
   name: 'replace-nan-guards',
-  isEnabled: ({ target }) => target.arithmetic === 'float16' || target.qdqCoverage === 'none',
+  isEnabled: ({ target }) => target.floatType === 'float16' || target.qdqCoverage === 'none',
   apply(graph) {
     for (const guard of liveNodes(graph, 'Where')) {
       const softmax = matchSoftmaxNaNGuard(guard)?.producer;

@@ -25,7 +25,7 @@ export function verifyAndPrepareOutput(
   run: RunContext,
 ): Pick<QuantizeResult, 'fidelity' | 'output'> & { pendingOutput: PendingOutput } {
   const { model, sources, options, settings, job } = run;
-  const computesInFp16 = settings.target.arithmetic === 'float16';
+  const computesInFp16 = settings.target.floatType === 'float16';
   if (computesInFp16 && sources.isSynthetic)
     job.warn(
       'With no samples the ranges are a guess, so more stays in float32, and a real input may still overflow. Pass --calib.',

@@ -64,7 +64,7 @@ export async function timeModelsOnSample(
   return timePhases(phasesByModel, ROUGH_TIMING, job);
 }
 
-const computesInFp16 = ({ settings }: RunContext): boolean => settings.target.arithmetic === 'float16';
+const computesInFp16 = ({ settings }: RunContext): boolean => settings.target.floatType === 'float16';
 
 /**
  * Returns the samples that the comparison starts with: the whole evaluation set under `--eval` or an accuracy target,

@@ -57,7 +57,7 @@ function summarizeLayers(
   reports: readonly LayerReport[],
   { parts, settings }: RunContext,
 ): SourceLayer[] {
-  const usesFp16 = settings.target.arithmetic === 'float16';
+  const usesFp16 = settings.target.floatType === 'float16';
   return parts.flatMap((part, index) => {
     const report = reports[candidateSets.findIndex((set) => set.parts.includes(part))];
     const decisions = { floatLayers: report?.floatLayers ?? [], usesFp16 };

@@ -11,7 +11,7 @@
  * This file runs the first three steps.
  */
 import type { CostModel } from '../../backends/targets/costs.js';
-import { type Settings, usesLowerings } from '../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites, type Settings } from '../../backends/targets/settings.js';
 import type { Job } from '../../common/job.js';
 import { sum } from '../../common/math.js';
 import type { Dataset } from '../../data/dataset.js';
@@ -58,7 +58,7 @@ export interface MixedPrecisionAnalysis extends ParetoFront {
  */
 function findInt8Candidates(graph: Graph, settings: Settings): Set<Node> {
   const { integerNodes, integerLayers } = placeQdqPairs(graph, settings);
-  const willBeLowered = usesLowerings(settings);
+  const willBeLowered = allowsInt8KernelRewrites(settings);
   const lowerableNodes = willBeLowered ? findInt8ConvRegion(graph, settings.target) : new Set();
   const criticalLayers = findPrecisionCriticalLayers(graph);
   const isCandidate = (node: Node): boolean => {

@@ -37,7 +37,7 @@ export function chooseQuantizationMode(
   isSigned: boolean,
   { target, activations }: QuantParamsOptions,
 ): QuantizationMode {
-  if (target.signedOnly) return 'symmetric';
+  if (target.requiresSymmetricInt8) return 'symmetric';
   if (!isSigned) return 'unsigned';
   const isAsymmetric = activations === 'asymmetric' || (activations === 'auto' && pair.prefersAsymmetric);
   return isAsymmetric ? 'asymmetric' : 'symmetric';
@@ -133,7 +133,7 @@ export function chooseQuantParams(
   ranges: ReadonlyMap<string, Range>,
   options: QuantParamsOptions,
 ): Map<string, QuantParams> {
-  const type = options.target.signedOnly ? 'int8' : options.activationType;
+  const type = options.target.requiresSymmetricInt8 ? 'int8' : options.activationType;
   const paramsBySource = new Map<string, QuantParams>();
   for (const [name, pair] of placement.pairs) {
     if (pair.paramsSource !== name) continue;

@@ -6,7 +6,7 @@
  * only the sum of each such pair of weights costs about half as much.
  */
 
-import { MAX_WEIGHT_PAIR_SUM, type Target } from '../../backends/targets/targets.js';
+import { MAX_ADJACENT_WEIGHT_SUM, type Target } from '../../backends/targets/targets.js';
 import { isDepthwise, type Layer } from '../../ir/graph/layer.js';
 import { ROUNDING_ERROR_ESTIMATE } from './defaults.js';
 
@@ -37,14 +37,14 @@ export const getDenseLayerLimit = (inputs: number): WeightLimit => (inputs % 2 =
  * undefined for a weighted node whose layout is unknown.
  */
 export function getWeightLimit(layer: Layer | undefined, target: Target): WeightLimit {
-  if (!target.pairSumsSaturate || (layer && isDepthwise(layer))) return 'none';
+  if (!target.hasSaturatingInt16Accumulation || (layer && isDepthwise(layer))) return 'none';
   return layer ? getDenseLayerLimit(layer.groupInputs) : 'half-range';
 }
 
 /** Returns the largest magnitude of a single quantized weight. For int4, only a negative weight can reach it. */
 export function getMaxMagnitude(limit: WeightLimit): number {
   if (limit === 'int4') return -INT4_MIN;
-  return limit === 'half-range' ? MAX_WEIGHT_PAIR_SUM / 2 : INT8_MAX;
+  return limit === 'half-range' ? MAX_ADJACENT_WEIGHT_SUM / 2 : INT8_MAX;
 }
 
 /** Returns the largest value of the weights' integer type. It applies in addition to `getMaxMagnitude`. */
@@ -56,6 +56,6 @@ export const getMaxPositiveValue = (limit: WeightLimit): number => (limit === 'i
  */
 export function getTypicalPeakValue(limit: WeightLimit): number {
   return limit === 'pair-sum'
-    ? ROUNDING_ERROR_ESTIMATE.peakFractionOfPairSum * MAX_WEIGHT_PAIR_SUM
+    ? ROUNDING_ERROR_ESTIMATE.peakFractionOfPairSum * MAX_ADJACENT_WEIGHT_SUM
     : getMaxMagnitude(limit);
 }

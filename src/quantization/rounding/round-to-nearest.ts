@@ -6,7 +6,7 @@
  * ±`MAX_WEIGHT_PAIR_SUM`.
  */
 
-import { MAX_WEIGHT_PAIR_SUM } from '../../backends/targets/targets.js';
+import { MAX_ADJACENT_WEIGHT_SUM } from '../../backends/targets/targets.js';
 import { getMaxMagnitude, getMaxPositiveValue, type WeightLimit } from './limits.js';
 import { computeWeightScales, type WeightShape } from './scales.js';
 
@@ -33,10 +33,10 @@ export function roundWithinLimit(value: number, maxMagnitude: number, partner: n
   const nearest = ((value + 256.5) | 0) - 256;
   // This unsigned comparison tests both bounds of the sum at once. A branch on the partner's sign would often be
   // mispredicted.
-  const isSumInRange = (nearest + partner + MAX_WEIGHT_PAIR_SUM) >>> 0 <= 2 * MAX_WEIGHT_PAIR_SUM;
+  const isSumInRange = (nearest + partner + MAX_ADJACENT_WEIGHT_SUM) >>> 0 <= 2 * MAX_ADJACENT_WEIGHT_SUM;
   if (Math.abs(value) < maxMagnitude && isSumInRange) return nearest;
-  const min = Math.max(-maxMagnitude, -MAX_WEIGHT_PAIR_SUM - partner);
-  const max = Math.min(maxMagnitude, MAX_WEIGHT_PAIR_SUM - partner);
+  const min = Math.max(-maxMagnitude, -MAX_ADJACENT_WEIGHT_SUM - partner);
+  const max = Math.min(maxMagnitude, MAX_ADJACENT_WEIGHT_SUM - partner);
   if (value <= min) return min;
   return value >= max ? max : nearest;
 }

@@ -1,6 +1,6 @@
 /** Symmetric per-channel and per-tensor scales for int8 weights. */
 
-import { MAX_WEIGHT_PAIR_SUM } from '../../backends/targets/targets.js';
+import { MAX_ADJACENT_WEIGHT_SUM } from '../../backends/targets/targets.js';
 import { getMaxMagnitude, type WeightLimit } from './limits.js';
 
 /** The layout of a weight tensor: [outputs][groupInputs][taps]. */
@@ -69,7 +69,7 @@ export function computeWeightScales(
     const end = start + weightsPerOutput;
     const scaleForWeights = computeAbsMax(weights, start, end) / getMaxMagnitude(limit);
     const scaleForPairs =
-      limit === 'pair-sum' ? computePairSumAbsMax(weights, start, end, taps) / MAX_WEIGHT_PAIR_SUM : 0;
+      limit === 'pair-sum' ? computePairSumAbsMax(weights, start, end, taps) / MAX_ADJACENT_WEIGHT_SUM : 0;
     const scaleForBias = biasOverInputScale(output) / MAX_QUANTIZED_BIAS;
     return Math.max(scaleForWeights, scaleForPairs, scaleForBias, MIN_SCALE);
   });

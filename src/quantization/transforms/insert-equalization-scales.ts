@@ -6,7 +6,7 @@
  * into that Mul, or removes it again.
  */
 
-import { usesLowerings } from '../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../backends/targets/settings.js';
 import { addPerChannelConstant } from '../../ir/graph/affine.js';
 import { staticChannelCount } from '../../ir/graph/dims.js';
 import type { Value } from '../../ir/graph/node.js';
@@ -23,7 +23,7 @@ import { traceChannels } from './trace-channels.js';
  */
 export const insertEqualizationScales: Rewrite = {
   name: 'insert-equalization-scales',
-  isEnabled: (settings) => settings.effort !== 'fast' && usesLowerings(settings),
+  isEnabled: (settings) => settings.effort !== 'fast' && allowsInt8KernelRewrites(settings),
   apply(graph, settings) {
     const placement = placeQdqPairs(graph, settings);
     const { integerNodes } = placement;

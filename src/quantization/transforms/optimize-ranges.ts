@@ -7,7 +7,7 @@
  * for ONNX Runtime's integer kernels. Only a target that uses them gets extra float nodes to undo equalization.
  */
 
-import { type Settings, usesLowerings } from '../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites, type Settings } from '../../backends/targets/settings.js';
 import { required } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
@@ -99,7 +99,7 @@ export function createStatisticsRequest(
   const searchesRanges = optimizes && placement.integerLayers.size > 0 && data.size >= RANGE_SEARCH.minSamples;
 
   // Only the search needs per-channel statistics. Without it, per-tensor ones are enough.
-  const { tensors } = traceChannels(graph, placement, () => usesLowerings(options));
+  const { tensors } = traceChannels(graph, placement, () => allowsInt8KernelRewrites(options));
   const channelAxes = new Map<string, number | undefined>();
   for (const name of listTensorsWithOwnParams(options.naive ? addNaivePairs(placement) : placement))
     channelAxes.set(findObservedTensor(graph.value(name)).name, searchesRanges ? tensors.get(name)?.axis : undefined);
@@ -157,10 +157,14 @@ export async function optimizeRangesAndWeights(
 
   // Trace the channels twice: first with every possible inverse transform, then without those that cost more than they
   // gain.
-  const fullChannelMap = traceChannels(graph, placement, () => usesLowerings(options));
+  const fullChannelMap = traceChannels(graph, placement, () => allowsInt8KernelRewrites(options));
   const observedRanges = computeChannelRanges(graph, placement, minMax, {});
   const costly = minMaxWithoutHeldOut ? findCostlyInverseTransforms(graph, fullChannelMap, observedRanges) : new Set();
-  const channelMap = traceChannels(graph, placement, (tensor) => usesLowerings(options) && !costly.has(tensor));
+  const channelMap = traceChannels(
+    graph,
+    placement,
+    (tensor) => allowsInt8KernelRewrites(options) && !costly.has(tensor),
+  );
   const inputs = { graph, placement, channelMap, options };
   const rounding = { placement, hessians, options, job, correctBias: steps.includes('bias-correction') };
 

@@ -3,7 +3,7 @@
  * ONNX Runtime's Softplus takes a logarithm one element at a time, whereas Sigmoid and the arithmetic are vectorized.
  */
 
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { matchGatedActivation } from '../../patterns/gated-activations.js';
 import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
@@ -19,7 +19,7 @@ function matchMishInput(node: Node): Value | undefined {
 /** Replaces each float32 Mish with arithmetic on one Sigmoid. */
 export const decomposeMish: Rewrite = {
   name: 'decompose-mish',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const node of liveNodes(graph, 'Mish', 'Mul')) {
       const x = matchMishInput(node);

@@ -5,14 +5,14 @@
  * Clip on the quantized values, a 1×1 depthwise Conv and an Add.
  */
 
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { addPerChannelConstant, readPerChannelConstant } from '../../../ir/graph/affine.js';
 import { inheritNameAndPrecision, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** Replaces each PRelu on a feature map whose slopes are constant, and scalar or per channel. */
 export const decomposePrelu: Rewrite = {
   name: 'decompose-prelu',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const prelu of liveNodes(graph, 'PRelu')) {
       const x = prelu.input;

@@ -5,7 +5,7 @@
  * transposes it back. The decomposed form works on whole channel planes, and needs no Transpose.
  */
 
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { normalizeAxis } from '../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
@@ -39,7 +39,7 @@ function matchSoftmax(softmax: Node): SoftmaxMatch {
 /** Decomposes each float32 Softmax that has many elements after its axis. */
 export const decomposeSoftmax: Rewrite = {
   name: 'decompose-softmax',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const softmax of liveNodes(graph, 'Softmax')) {
       const { input, output, axis } = matchSoftmax(softmax);

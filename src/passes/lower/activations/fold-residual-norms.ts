@@ -9,7 +9,7 @@
  * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
-import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
+import { allowsUint8OnlyRewrites } from '../../../backends/targets/settings.js';
 import { addAffine, asAffine, uniformAffine } from '../../../ir/graph/affine.js';
 import { sameChannels, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -94,7 +94,7 @@ function applyScale(graph: Graph, tensor: Value, scale: Float64Array): void {
 /** Folds each int8 BatchNormalization that has positive scales and sits between a residual sum and a Relu. */
 export const foldResidualNorms: Rewrite = {
   name: 'fold-residual-norms',
-  isEnabled: usesLoweringsWithUint8,
+  isEnabled: allowsUint8OnlyRewrites,
   apply(graph) {
     for (const norm of liveInt8Nodes(graph, 'BatchNormalization')) {
       const residualSum = norm.input;

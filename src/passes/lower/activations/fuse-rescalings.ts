@@ -8,7 +8,7 @@
  * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { addAffineAsConv, composeAffinesAfter } from '../../../ir/graph/affine.js';
 import { staticChannelCount } from '../../../ir/graph/dims.js';
 import { absorbAffines, asConv, isPadded, type Layer } from '../../../ir/graph/layer.js';
@@ -30,7 +30,7 @@ function isActivationOfConv(node: Node): boolean {
 /** Folds or fuses the scale and shift after each Conv's activation, within the region that can run in int8. */
 export const fuseRescalings: Rewrite = {
   name: 'fuse-rescalings',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph, { target }) {
     const int8Region = findInt8ConvRegion(graph, target);
     for (const activation of liveNodes(graph, 'Relu', 'Clip', 'HardSwish', 'Mul')) {

@@ -4,7 +4,7 @@
  * the tensor need not go through float.
  */
 
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import {
   addAffineAsConv,
   asAffine,
@@ -18,7 +18,7 @@ import { isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 /** Lowers each affine chain on a feature map within the region that will run in int8. */
 export const lowerAffines: Rewrite = {
   name: 'lower-affines',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph, { target }) {
     const int8Region = findInt8ConvRegion(graph, target);
     for (const node of liveNodes(graph)) {

@@ -6,7 +6,7 @@
  * because the quantization of that Conv's output saturates at the same bounds.
  */
 
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { inheritNameAndPrecision, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 
@@ -17,7 +17,7 @@ const HARD_SWISH_BETA = 0.5;
 /** Decomposes each HardSigmoid and HardSwish within the region that will run in int8. */
 export const lowerGateActivations: Rewrite = {
   name: 'lower-gate-activations',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph, { target }) {
     const int8Region = findInt8ConvRegion(graph, target);
     for (const node of liveNodes(graph, 'HardSigmoid', 'HardSwish')) {

@@ -7,7 +7,7 @@
  * differ most in range.
  */
 
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { addAffineAsConv, uniformAffine } from '../../../ir/graph/affine.js';
 import { staticChannelCount } from '../../../ir/graph/dims.js';
 import { asConv, isDepthwise } from '../../../ir/graph/layer.js';
@@ -25,7 +25,7 @@ function isOriginalDepthwiseConv(node: Node | undefined): boolean {
 /** Adds the Conv to each int8 SiLU whose input is worth equalizing. */
 export const lowerSiluGates: Rewrite = {
   name: 'lower-silu-gates',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph, { target }) {
     const int8Region = findInt8ConvRegion(graph, target);
     for (const sigmoid of liveNodes(graph, 'Sigmoid')) {

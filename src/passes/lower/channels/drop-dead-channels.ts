@@ -10,8 +10,8 @@
  * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
-import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import {
   asConv,
   biasOrZeros,
@@ -192,7 +192,7 @@ function chooseDeadChannels(chain: ChannelChain, constantValues: Float64Array): 
     if (totalContribution <= maxTotalContribution) droppable.push(channel);
   }
   const channels = contributions.length;
-  const multiple = CHANNEL_MULTIPLES.depthwise;
+  const multiple = FAST_INT8_CONV_CHANNELS.depthwiseMultiple;
   const keptCount = Math.max(1, Math.ceil((channels - droppable.length) / multiple)) * multiple;
   return new Set(droppable.slice(0, Math.max(0, channels - keptCount)));
 }
@@ -200,7 +200,7 @@ function chooseDeadChannels(chain: ChannelChain, constantValues: Float64Array): 
 /** Removes the dead channels of each dense Conv whose output reaches only other dense Convs. */
 export const dropDeadChannels: Rewrite = {
   name: 'drop-dead-channels',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const node of liveNodes(graph, 'Conv')) {
       const producer = asConv(node);

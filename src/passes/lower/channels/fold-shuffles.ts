@@ -15,7 +15,7 @@ import {
   getConvSizes,
   selectFloatConvKernel,
 } from '../../../backends/targets/costs.js';
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { findGatheredChannels } from '../../../ir/graph/channel-order.js';
 import { sampleElementCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import {
@@ -56,7 +56,7 @@ function isDenseNoSlower(conv: Layer, costs: CostModel): boolean {
 /** Folds each channel permutation into the neighbouring Convs' weights. */
 export const foldShuffles: Rewrite = {
   name: 'fold-shuffles',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph, { target }) {
     for (const gather of liveNodes(graph, 'Gather')) {
       const { input, output } = gather;

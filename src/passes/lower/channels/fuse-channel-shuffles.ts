@@ -9,7 +9,7 @@
  * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
 import {
   allNumbers,
@@ -135,7 +135,7 @@ function hasSourceShape(value: Value, { source, channels }: PlaneLayout): boolea
 /** Replaces each shuffled feature map with a Gather. */
 export const fuseChannelShuffles: Rewrite = {
   name: 'fuse-channel-shuffles',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     // In reverse order, an intermediate tensor has lost its consumers by its turn, and gets no Gather.
     for (const [value, layout] of countingMatches(graph, [...findPlaneLayouts(graph)].reverse())) {

@@ -12,7 +12,7 @@ import {
   estimateKernelTime,
   getConvSizes,
 } from '../../../backends/targets/costs.js';
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import {
   asConv,
@@ -85,7 +85,7 @@ function addDenseParts(graph: Graph, layer: Layer, parts: number): Value[] {
 /** Rewrites each int8 Conv that is grouped but not depthwise, if that is predicted to be faster. */
 export const mergeGroups: Rewrite = {
   name: 'merge-groups',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph, { target }) {
     for (const node of liveInt8Nodes(graph, 'Conv')) {
       const layer = asConv(node);

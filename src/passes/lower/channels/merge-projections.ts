@@ -7,7 +7,7 @@
  * magnitude.
  */
 
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { sameDims } from '../../../ir/graph/dims.js';
 import { asConv, biasOrZeros, createLazyTensor, isPointwise, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
@@ -63,7 +63,7 @@ function concatWeights(first: Layer, second: Layer): Tensor {
 /** Merges the two projections before each int8 Add that qualifies. */
 export const mergeProjections: Rewrite = {
   name: 'merge-projections',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const add of liveInt8Nodes(graph, 'Add')) {
       const [first, second] = add.operands.map((operand) => matchProjection(operand, add));

@@ -5,7 +5,7 @@
  * output channels, so one Conv for all of them costs little more than each did alone.
  */
 
-import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
+import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
 import {
   type ConvSizes,
   type CostModel,
@@ -13,7 +13,7 @@ import {
   getConvSizes,
   selectFloatConvKernel,
 } from '../../../backends/targets/costs.js';
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
 import { sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -102,11 +102,12 @@ export const mergeSiblingConvs: Rewrite = {
   name: 'merge-sibling-convs',
   // Merged outputs, such as scores and boxes, share their quantization parameters. Only the sensitivity analysis, which
   // runs under these settings, can tell when that is harmful and keep the merged Conv in float.
-  isEnabled: (settings) => usesLowerings(settings) && settings.precision === 'auto' && settings.effort === 'default',
+  isEnabled: (settings) =>
+    allowsInt8KernelRewrites(settings) && settings.precision === 'auto' && settings.effort === 'default',
   apply(graph, { target: { costs } }) {
     for (const tensor of countingMatches(graph, graph.values())) {
       if (tensor.constant) continue;
-      for (const convs of findMergeableSets(tensor.consumers, CHANNEL_MULTIPLES.outputBlock)) {
+      for (const convs of findMergeableSets(tensor.consumers, FAST_INT8_CONV_CHANNELS.outputTileSize)) {
         if (isMergeFaster(convs, costs)) mergeSiblings(graph, convs);
       }
     }

@@ -9,8 +9,8 @@
  * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
-import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
-import { type Settings, usesLowerings } from '../../../backends/targets/settings.js';
+import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
+import { allowsInt8KernelRewrites, type Settings } from '../../../backends/targets/settings.js';
 import { roundUp } from '../../../common/math.js';
 import { asAffine } from '../../../ir/graph/affine.js';
 import { sameChannels, samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
@@ -111,8 +111,8 @@ function needsDepthwiseKernel(tensor: Value): boolean {
  */
 function choosePaddedCount(channels: number, isDepthwiseNeeded: boolean): number {
   const padded = isDepthwiseNeeded
-    ? roundUp(channels, CHANNEL_MULTIPLES.depthwise)
-    : Math.max(CHANNEL_MULTIPLES.outputBlock, roundUp(channels, CHANNEL_MULTIPLES.output));
+    ? roundUp(channels, FAST_INT8_CONV_CHANNELS.depthwiseMultiple)
+    : Math.max(FAST_INT8_CONV_CHANNELS.outputTileSize, roundUp(channels, FAST_INT8_CONV_CHANNELS.outputMultiple));
   return padded > PAD_CHANNELS_DEFAULTS.maxGrowth * channels ? channels : padded;
 }
 
@@ -154,7 +154,7 @@ export function predictPaddedChannels(graph: Graph, settings: Settings): PaddedC
 /** Pads each set of coupled tensors, unless all of them are computed in float. */
 export const padChannels: Rewrite = {
   name: 'pad-channels',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const { tensors, paddedCount } of countingMatches(graph, findTensorsToPad(graph, isPerChannelNode))) {
       if ([...tensors].every(({ producer }) => staysFloat(producer))) continue;

@@ -10,7 +10,7 @@
  * step.
  */
 
-import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
+import { allowsUint8OnlyRewrites } from '../../../backends/targets/settings.js';
 import { roundUp } from '../../../common/math.js';
 import { staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -114,10 +114,10 @@ function matchBottleneckRelu({ output }: Node): Node | undefined {
 /** Rewrites each large int8 bottleneck 3×3 Conv whose input has a static height and width. */
 export const winogradConv: Rewrite = {
   name: 'winograd-conv',
-  // The extra roundings work against an accuracy target. `pairSumsSaturate` means that the CPU may lack VNNI: with
+  // The extra roundings work against an accuracy target. `hasSaturatingInt16Accumulation` means that the CPU may lack VNNI: with
   // VNNI, multiplications are so cheap that the transforms cost more than they save.
   isEnabled: (settings) =>
-    usesLoweringsWithUint8(settings) && !settings.accuracyTarget && settings.target.pairSumsSaturate,
+    allowsUint8OnlyRewrites(settings) && !settings.accuracyTarget && settings.target.hasSaturatingInt16Accumulation,
   apply(graph) {
     for (const node of liveInt8Nodes(graph, 'Conv')) {
       const conv = asConv(node);

@@ -4,7 +4,7 @@
  * the image.
  */
 
-import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
+import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
 import { staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, type ConvGeometry, computeConvGeometry, type Layer } from '../../../ir/graph/layer.js';
@@ -34,9 +34,10 @@ export function findChannelsLastSource({ producer }: Value): Value | undefined {
 export function* findFirstLayers(graph: Graph): Generator<FirstLayer> {
   for (const node of liveInt8Nodes(graph, 'Conv')) {
     const conv = asConv(node);
-    if (conv?.groups !== 1 || conv.groupInputs >= CHANNEL_MULTIPLES.input) continue;
+    if (conv?.groups !== 1 || conv.groupInputs >= FAST_INT8_CONV_CHANNELS.inputMultiple) continue;
     const outputsSuitFastKernel =
-      conv.outputs >= CHANNEL_MULTIPLES.outputBlock && conv.outputs % CHANNEL_MULTIPLES.output === 0;
+      conv.outputs >= FAST_INT8_CONV_CHANNELS.outputTileSize &&
+      conv.outputs % FAST_INT8_CONV_CHANNELS.outputMultiple === 0;
     if (!outputsSuitFastKernel) continue;
     const channelsLast = findChannelsLastSource(node.input) !== undefined;
     const spatialDims = staticSpatialDims(node.input);

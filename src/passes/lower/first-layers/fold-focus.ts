@@ -6,7 +6,7 @@
  * which needs none of the slow strided Slices.
  */
 
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { normalizeAxis, staticAxisSize, staticChannelCount, staticSpatialDims } from '../../../ir/graph/dims.js';
 import { asConv, computeConvGeometry, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
@@ -66,7 +66,7 @@ function buildDoubledKernel(conv: Layer, slices: readonly Subsampling[], imageCh
 /** Folds each Focus layer on an image whose height and width are static and even. */
 export const foldFocus: Rewrite = {
   name: 'fold-focus',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const concat of liveNodes(graph, 'Concat')) {
       const conv = asConv(concat.output.soleConsumer);

@@ -8,8 +8,8 @@
  * grow by the same factor on that axis.
  */
 
-import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { sampleElementCount, staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, computeConvGeometry, createLazyTensor, type Layer, setWeights } from '../../../ir/graph/layer.js';
@@ -91,14 +91,14 @@ function interleaveConvInput(graph: Graph, conv: Layer, blockChannels: number): 
 export const interleaveInputChannels: Rewrite = {
   name: 'interleave-input-channels',
   // A `floatBlock` of 1 means that the target has no channel-blocked (NCHWc) float kernels.
-  isEnabled: (settings) => usesLowerings(settings) && settings.target.costs.floatBlock > 1,
+  isEnabled: (settings) => allowsInt8KernelRewrites(settings) && settings.target.costs.floatBlock > 1,
   apply(graph, { target }) {
     const afterLayers = findValuesAfterAnyLayer(graph.nodes());
     for (const node of liveNodes(graph, 'Conv')) {
       const conv = asConv(node);
       if (!staysFloat(node) || conv?.groups !== 1 || conv.weight.dims.length !== 4 || afterLayers.has(node.input))
         continue;
-      const hasColourChannels = conv.groupInputs > 1 && conv.groupInputs < CHANNEL_MULTIPLES.input;
+      const hasColourChannels = conv.groupInputs > 1 && conv.groupInputs < FAST_INT8_CONV_CHANNELS.inputMultiple;
       const hasSmallKernel = conv.taps <= INTERLEAVE_INPUT_DEFAULTS.maxTaps;
       if (hasColourChannels && hasSmallKernel) interleaveConvInput(graph, conv, target.costs.floatBlock);
     }

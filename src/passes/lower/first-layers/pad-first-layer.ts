@@ -3,8 +3,8 @@
  * int8 Conv kernel needs a multiple of four input channels.
  */
 
-import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
-import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
+import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
+import { allowsUint8OnlyRewrites } from '../../../backends/targets/settings.js';
 import type { Rewrite } from '../../rewrite.js';
 import { padConvChannels } from '../channels/pad-channels.js';
 import { PAD_FIRST_LAYER_DEFAULTS } from '../defaults.js';
@@ -16,9 +16,9 @@ import { findFirstLayers } from './first-layer.js';
  */
 export const padFirstLayer: Rewrite = {
   name: 'pad-first-layer',
-  isEnabled: usesLoweringsWithUint8,
+  isEnabled: allowsUint8OnlyRewrites,
   apply(graph) {
-    const paddedChannels = CHANNEL_MULTIPLES.input;
+    const paddedChannels = FAST_INT8_CONV_CHANNELS.inputMultiple;
     for (const { conv, channelsLast } of findFirstLayers(graph)) {
       const missingChannels = paddedChannels - conv.groupInputs;
       const hasLargeKernel = conv.taps > PAD_FIRST_LAYER_DEFAULTS.maxTaps;

@@ -6,7 +6,7 @@
  * kernel, and a multiple of four input channels, which ONNX Runtime's fast int8 kernel needs.
  */
 
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { type Layer, setWeights } from '../../../ir/graph/layer.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import type { Rewrite } from '../../rewrite.js';
@@ -69,7 +69,7 @@ function buildBlockedWeight(conv: Layer, rows: BlockedAxis, columns: BlockedAxis
 /** Rewrites each channels-first first layer whose even stride divides its static input size. */
 export const spaceToDepth: Rewrite = {
   name: 'space-to-depth',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const { conv, staticShape, channelsLast } of findFirstLayers(graph)) {
       if (!staticShape || channelsLast) continue;

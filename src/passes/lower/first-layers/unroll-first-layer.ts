@@ -7,8 +7,8 @@
  * quantized image.
  */
 
-import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
-import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
+import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
+import { allowsUint8OnlyRewrites } from '../../../backends/targets/settings.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { type ConvGeometry, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
@@ -22,7 +22,7 @@ import { type FirstLayer, findFirstLayers } from './first-layer.js';
  * Each row of a window is read as one *word* of this many pixels, with zero weights beyond the kernel's width. The
  * runtime transposes such four-byte words with vector instructions.
  */
-const WORD_PIXELS = CHANNEL_MULTIPLES.input;
+const WORD_PIXELS = FAST_INT8_CONV_CHANNELS.inputMultiple;
 
 /** Reshapes all axes after the batch. Every size is explicit, because a -1 would be ambiguous on an empty batch. */
 function reshapeAfterBatch(graph: Graph, tensor: Value, dims: number[]): Value {
@@ -119,7 +119,7 @@ function isWorthUnrolling({ kernel, strides, dilations, output }: ConvGeometry):
 /** Unrolls each suitable first layer whose input has a static height and width. */
 export const unrollFirstLayer: Rewrite = {
   name: 'unroll-first-layer',
-  isEnabled: usesLoweringsWithUint8,
+  isEnabled: allowsUint8OnlyRewrites,
   apply(graph) {
     for (const { conv, staticShape, channelsLast } of findFirstLayers(graph)) {
       if (!staticShape || !isWorthUnrolling(staticShape.geometry)) continue;

@@ -8,7 +8,7 @@
  * results are added.
  */
 
-import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
+import { allowsUint8OnlyRewrites } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
 import { samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -110,7 +110,7 @@ export const convolveBeforeResize: Rewrite = {
   name: 'convolve-before-resize',
   // This rounds partial results. Under an accuracy target, that error would have to be offset by keeping layers in
   // float.
-  isEnabled: (settings) => usesLoweringsWithUint8(settings) && !settings.accuracyTarget,
+  isEnabled: (settings) => allowsUint8OnlyRewrites(settings) && !settings.accuracyTarget,
   apply(graph, { target }) {
     const { minPixels, minUpsampledChannels } = CONVOLVE_BEFORE_RESIZE_DEFAULTS;
     const int8Region = findInt8ConvRegion(graph, target);

@@ -2,7 +2,7 @@
  * Rewrites an AveragePool as a depthwise Conv with uniform weights, whose int8 kernel in ONNX Runtime is far faster.
  */
 
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { staticAxisSize, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
@@ -31,7 +31,7 @@ export function canLowerAveragePool(pool: Node): boolean {
 /** Lowers each such AveragePool within the region that will run in int8. */
 export const lowerAveragePools: Rewrite = {
   name: 'lower-average-pools',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph, { target }) {
     const int8Region = findInt8ConvRegion(graph, target);
     for (const pool of liveNodes(graph, 'AveragePool')) {

@@ -8,7 +8,7 @@
  */
 
 import type { ConvSizes } from '../../../backends/targets/costs.js';
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
 import { type Affine, composeAffinesAfter } from '../../../ir/graph/affine.js';
 import { sampleElementCount, staticAxisSize } from '../../../ir/graph/dims.js';
@@ -183,7 +183,7 @@ function interleavePhases(graph: Graph, phases: Value, strides: readonly number[
 /** Lowers each int8 ConvTranspose, and folds in any BatchNormalization or constant arithmetic after it. */
 export const lowerConvTransposes: Rewrite = {
   name: 'lower-conv-transposes',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const node of liveInt8Nodes(graph, 'ConvTranspose')) {
       const axes = planSubpixelAxes(node);

@@ -3,7 +3,7 @@
  * The two commute because each resized pixel is a weighted mean of input pixels.
  */
 
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { sameChannels, sampleElementCount } from '../../../ir/graph/dims.js';
 import { asConv, isPointwise, type Layer } from '../../../ir/graph/layer.js';
 import type { Node } from '../../../ir/graph/node.js';
@@ -21,7 +21,7 @@ function canResizeConvOutput(resize: Node, conv: Layer): boolean {
 /** Moves each such 1×1 Conv before its Resize. */
 export const pointwiseBeforeResize: Rewrite = {
   name: 'pointwise-before-resize',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const resize of liveNodes(graph, 'Resize')) {
       const { input, output } = resize;

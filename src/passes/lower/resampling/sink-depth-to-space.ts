@@ -5,8 +5,8 @@
  * block at once with block-diagonal weights, and so has more. The DepthToSpace then has far less data to move.
  */
 
-import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { asConv, biasOrZeros, isPointwise, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
@@ -32,7 +32,7 @@ function repeatOnDiagonal({ weight, outputs, groupInputs: inputs }: Layer, copie
  */
 export const sinkDepthToSpace: Rewrite = {
   name: 'sink-depth-to-space',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const depthToSpace of liveInt8Nodes(graph, 'DepthToSpace')) {
       const conv = asConv(depthToSpace.output.soleConsumer);
@@ -42,7 +42,7 @@ export const sinkDepthToSpace: Rewrite = {
       const blocksize = depthToSpace.number('blocksize', 1);
       const pixelsPerBlock = blocksize * blocksize;
       const widenedOutputs = outputs * pixelsPerBlock;
-      if (widenedOutputs > CHANNEL_MULTIPLES.outputBlock) continue;
+      if (widenedOutputs > FAST_INT8_CONV_CHANNELS.outputTileSize) continue;
 
       const widened = graph.add('Conv', [depthToSpace.input], { kernel_shape: [1, 1] }, `${node.id}_blocks`);
       const bias = biasOrZeros(conv);

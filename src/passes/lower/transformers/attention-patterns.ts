@@ -34,7 +34,7 @@ export function* attentionFusionCandidates(graph: Graph, op: string): Generator<
  */
 export const canFuseAttention = (settings: Settings): boolean =>
   settings.target.hasAttentionKernels &&
-  settings.target.arithmetic === 'float32' &&
+  settings.target.floatType === 'float32' &&
   !explainRuntimeTooOld(settings, 'fused attention');
 
 /** Returns whether a node is a Transpose with exactly this permutation. */

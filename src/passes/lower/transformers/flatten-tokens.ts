@@ -6,7 +6,7 @@
  * where the two cancel.
  */
 
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { normalizeAxis, sameDims, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
@@ -71,7 +71,7 @@ function moveBeforeReshape(graph: Graph, node: Node): void {
 /** Removes the Reshapes between consecutive Gemms. */
 export const flattenTokens: Rewrite = {
   name: 'flatten-tokens',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const node of liveNodes(graph)) {
       if (node.op === 'Reshape') collapseReshapes(graph, node);

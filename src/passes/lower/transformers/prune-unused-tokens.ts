@@ -10,7 +10,7 @@
  * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
-import { usesLowerings } from '../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { allNumbers, normalizeAxis, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
@@ -128,7 +128,7 @@ function pruneBeforeGather(graph: Graph, gather: Node, tokenIndex: number): void
 /** Prunes before each Gather of the first or the last index from a float32 tensor of rank 3. */
 export const pruneUnusedTokens: Rewrite = {
   name: 'prune-unused-tokens',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const gather of liveNodes(graph, 'Gather')) {
       const index = gather.inputs[1]?.scalar;

@@ -4,7 +4,7 @@
  * The predictions use the tensor sizes of one sample input. Those for int8 anticipate *lowering*: the later rewrites
  * that replace nodes with equivalents that have fast integer kernels.
  */
-import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
+import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
 import {
   type CostModel,
   computeGemmWork,
@@ -174,7 +174,7 @@ function estimateLoweredConvTime(conv: Layer, costModel: IntegerCostModel): numb
   if (isDepthwise(conv)) return estimateDepthwiseConvTime(output, costModel, conv.taps);
   if (conv.groups > 1) return findCheapestGrouping(sizes, costs).cost;
   // Separate rewrites widen a first layer's few input channels to the multiple that the kernel needs.
-  const inputs = Math.max(widths(input), CHANNEL_MULTIPLES.input);
+  const inputs = Math.max(widths(input), FAST_INT8_CONV_CHANNELS.inputMultiple);
   return estimateIntegerConvTime(costs, { ...sizes, inputs, outputs: widths(output) });
 }
 

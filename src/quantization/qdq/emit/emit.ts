@@ -75,7 +75,7 @@ export function emitQuantizedWeights(
     if (planCoversBias) node.dropInputsFrom(2);
     return;
   }
-  if (target.bias === 'float32') {
+  if (target.biasType === 'float32') {
     node.setInput(2, graph.constant(Tensor.from('float32', bias), `${node.id}_b`));
     return;
   }

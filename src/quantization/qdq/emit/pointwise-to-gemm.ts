@@ -4,7 +4,7 @@
  * ONNX Runtime's integer Conv must requantize its output, which a DequantizeLinear (DQ) then turns back into floats.
  * Its integer Gemm can output floats directly. That is faster where requantization is slow, as it is in WebAssembly.
  */
-import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
+import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
 import {
   type CostModel,
   computeGemmWork,
@@ -13,7 +13,7 @@ import {
   getConvSizes,
   type Kernel,
 } from '../../../backends/targets/costs.js';
-import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
+import { allowsUint8OnlyRewrites } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
 import { roundUp } from '../../../common/math.js';
 import { allNumbers, sampleElementCount } from '../../../ir/graph/dims.js';
@@ -31,7 +31,7 @@ const NCHW_TO_NHWC = [0, 2, 3, 1];
 const NHWC_TO_NCHW = [0, 3, 1, 2];
 
 /** The rewrite's name and the settings under which it applies. `emit.ts` runs it while it writes the Q/DQ pairs. */
-export const POINTWISE_TO_GEMM = { name: 'pointwise-to-gemm', isEnabled: usesLoweringsWithUint8 };
+export const POINTWISE_TO_GEMM = { name: 'pointwise-to-gemm', isEnabled: allowsUint8OnlyRewrites };
 
 /**
  * Returns whether a layer is a 1×1 Conv that the cost model predicts to be faster as a Gemm, if its output is needed in
@@ -45,7 +45,7 @@ export function isFasterAsGemm(conv: Layer | undefined, costs: CostModel): boole
 
   const timeAsConv =
     estimateIntegerConvTime(costs, sizes) + timeOnOutput('integerTranspose') + timeOnOutput('dequantize');
-  const paddedOutputs = roundUp(sizes.outputs, CHANNEL_MULTIPLES.outputBlock);
+  const paddedOutputs = roundUp(sizes.outputs, FAST_INT8_CONV_CHANNELS.outputTileSize);
   const gemmWork = computeGemmWork(sizes.pixels, sizes.inputs, paddedOutputs);
   const timeAsGemm =
     estimateKernelTime(costs, 'integerGemm', gemmWork) + timeOnOutput('floatTranspose') + timeOnOutput('floatClip');

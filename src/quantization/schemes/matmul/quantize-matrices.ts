@@ -146,7 +146,7 @@ async function quantizeMatrix(
   const maxGroupSize = requestedFormat.groupSize ?? (isLayer ? undefined : MATMUL_DEFAULTS.embeddingGroupSize);
   const format = { bits: requestedFormat.bits, groupSize: maxGroupSize && fitGroupSize(matrix, maxGroupSize) };
   // On x64 without VNNI, the weights must be limited so that the kernel's int16 sums of two products cannot saturate.
-  const limit = target.pairSumsSaturate ? getDenseLayerLimit(matrix.inputChannels) : 'none';
+  const limit = target.hasSaturatingInt16Accumulation ? getDenseLayerLimit(matrix.inputChannels) : 'none';
   const weights = loadMatrix(matrix);
   const task = { ...constraints, matrix: weights, format, isEmbedding, rows, heldOut, hessian, largestRow, limit };
   const { transforms, rounded } = await (isWorthSendingToWorker(weights.values)

@@ -86,7 +86,7 @@ export async function createCandidateSetPerPart(
   const candidateSets: CandidateSet[] = [];
   for (const simplified of await simplifyParts(parts, split, simplifyOptions, run)) {
     const { graph, part, readsSamples, calls, paddedVariants, unreliableReason } = simplified;
-    graph.hasExactAccumulation = !settings.target.pairSumsSaturate;
+    graph.hasExactAccumulation = !settings.target.hasSaturatingInt16Accumulation;
     const isWholeModel = readsSamples && run.parts.length === 1;
     if (isWholeModel) checkHasWeightsToQuantize(part.file.name, graph, settings);
 

@@ -5,7 +5,7 @@
  * Resize is several times as fast in that layout, but ONNX Runtime uses it only if the input is in NCHWc already. An
  * identity depthwise Conv before the Resize makes it convert the input.
  */
-import { usesLowerings } from '../../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../../backends/targets/settings.js';
 import { addAffineAsConv, uniformAffine } from '../../../../ir/graph/affine.js';
 import { sameChannels, staticChannelCount, staticSpatialDims } from '../../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../../ir/graph/node.js';
@@ -50,7 +50,7 @@ function benefitsFromNchwc(resize: Node): boolean {
  */
 export const resizeInNchwc: Rewrite = {
   name: 'resize-in-nchwc',
-  isEnabled: (settings) => usesLowerings(settings) && settings.target.costs.floatBlock > 1,
+  isEnabled: (settings) => allowsInt8KernelRewrites(settings) && settings.target.costs.floatBlock > 1,
   apply(graph) {
     for (const resize of findFloatNodes(graph, 'Resize')) {
       if (!benefitsFromNchwc(resize)) continue;

@@ -2,7 +2,7 @@
  * Runs float attention over long sequences one head at a time, so that each head's scores stay in the CPU cache between
  * the two MatMuls. The tensors have the shape [batch, heads, rows, columns].
  */
-import { usesLowerings } from '../../../../backends/targets/settings.js';
+import { allowsInt8KernelRewrites } from '../../../../backends/targets/settings.js';
 import { sampleElementCount, staticAxisSize } from '../../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../../ir/graph/qdq.js';
@@ -57,7 +57,7 @@ function matchAttentionTail(scoreMatMul: Node): AttentionTail | undefined {
  */
 export const splitAttentionHeads: Rewrite = {
   name: 'split-attention-heads',
-  isEnabled: usesLowerings,
+  isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const scoreMatMul of findFloatNodes(graph, 'MatMul')) {
       const exceedsCache = sampleElementCount(scoreMatMul.output) > SPLIT_ATTENTION_HEADS_DEFAULTS.maxUnsplitScores;
