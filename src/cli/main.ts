@@ -71,7 +71,7 @@ export async function main(argv: string[]): Promise<void> {
     await program.parseAsync(repeatSampleFlags(argv));
   } catch (error) {
     if (!(error instanceof CommanderError)) throw error;
-    // Commander also throws after --help and --version, with exit code 0.
+    // Commander also throws after printing the help or the version, with exit code 0.
     process.exitCode = error.exitCode === 0 ? 0 : EXIT.usage;
   }
 }

@@ -26,14 +26,14 @@ export interface FlagContext {
   hasCalibrationData: boolean;
   /** Whether the target is a CPU. If absent, `--device` gets no warning. */
   targetsCpu?: boolean;
-  /** Whether the target needs fixed input shapes, as an NPU does. If absent, `--shapes` gets no warning. */
+  /** Whether the target needs fixed input shapes, as an NPU does. If absent, `--shape` gets no warning. */
   needsFixedShapes?: boolean;
 }
 
 /** A condition for a flag to have an effect. */
 interface Requirement {
   isMet(context: FlagContext): boolean;
-  /** The clause that completes the warning "--flag has no effect, since …". */
+  /** The clause that completes the warning "FLAG has no effect, since …". */
   unmetReason: string;
 }
 

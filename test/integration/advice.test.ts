@@ -123,7 +123,7 @@ test.each([
     { ...IMAGE_OPTIONS, precision: 'weights' },
     /no layer runs/,
     {},
-    /one more pair/,
+    /one more Q\/DQ pair/,
   ],
   [
     'the naive placement to ablate',
@@ -131,7 +131,7 @@ test.each([
     { ...IMAGE_OPTIONS, placement: 'naive' },
     /always makes/,
     { placement: { placement: 'paper' } },
-    /one more pair/,
+    /one more Q\/DQ pair/,
   ],
   [
     'agreement with no task metric',

@@ -45,7 +45,7 @@ export function getGeneratorSampleCounts({ parts }: Model): SampleCounts {
 
 /**
  * Whether a model can generate with no samples: every part has a role, and the decoder's inputs can be built from
- * tokens. `--shapes` rules it out, since it asks for one call at exactly those shapes.
+ * tokens. `--shape` rules it out, since it asks for one call at exactly those shapes.
  */
 export function canRunGeneration(model: Model, options: ShapeOptions): boolean {
   const { encoder, prefill, decode } = assignGenerationRoles(model.parts);

@@ -19,7 +19,7 @@ export interface SyntheticCall {
 /**
  * Creates the inputs of `models[index]` at the sizes that the flags or the models' metadata state. A single file must
  * have its dynamic axes stated, since they decide its latency. A folder is expected to run as it is, so unless
- * `--shapes` is set, it gets undefined in place of an error.
+ * `--shape` is set, it gets undefined in place of an error.
  */
 function createFeedAtStatedSizes(models: readonly Model[], index: number, options: ShapeOptions): Feed | undefined {
   try {
