@@ -11,7 +11,7 @@ import { Baseline } from '../src/evaluation/fidelity/baseline.js';
 import { findWorstOutput } from '../src/evaluation/fidelity/worst-output.js';
 import { type ModelFile, readModel } from '../src/ir/onnx/read.js';
 import { applyRewrites, prepareForRewrites } from '../src/passes/apply.js';
-import { EARLY_LOWERINGS, LOWERINGS } from '../src/passes/lower/lowerings.js';
+import { EARLY_LOWERINGS, LATE_LOWERINGS } from '../src/passes/lower/lowerings.js';
 import { recordReference } from '../src/passes/reference.js';
 import { SIMPLIFICATIONS } from '../src/passes/simplify/simplifications.js';
 import { calibrate } from '../src/quantization/observers/calibrate.js';
@@ -28,7 +28,7 @@ const settings = resolveSettings({});
 async function measure(file: ModelFile, calib: Dataset, heldOut: Dataset): Promise<string[]> {
   const reference = await recordReference(file, calib);
   const shaped = await prepareForRewrites(file.createModernizedGraph(), reference);
-  const graph = await applyRewrites(shaped, [...SIMPLIFICATIONS, ...EARLY_LOWERINGS, ...LOWERINGS], {
+  const graph = await applyRewrites(shaped, [...SIMPLIFICATIONS, ...EARLY_LOWERINGS, ...LATE_LOWERINGS], {
     reference,
     settings,
     job,

@@ -27,10 +27,10 @@ export interface RewriteContext {
 }
 
 /** Returns a copy in the form that every rewrite expects: Constant nodes as initializers, and all shapes recorded. */
-export async function prepareForRewrites(source: Graph, { name, trials }: ReferenceOutputs): Promise<Graph> {
+export async function prepareForRewrites(source: Graph, { name, testCases }: ReferenceOutputs): Promise<Graph> {
   const graph = withLiftedConstants(source);
   graph.prune();
-  await reportFailureAsModelError(name, () => recordShapes(graph, trials[0].feed));
+  await reportFailureAsModelError(name, () => recordShapes(graph, testCases[0].feed));
   return graph;
 }
 

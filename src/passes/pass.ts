@@ -22,7 +22,7 @@ export interface Pass {
 const matchCounts = new WeakMap<Graph, number>();
 
 /** Yields the items unchanged, and counts a match for each one during whose loop iteration the graph is edited. */
-export function* countingMatches<T>(graph: Graph, items: Iterable<T>): Generator<T> {
+export function* iterateAndCountEdits<T>(graph: Graph, items: Iterable<T>): Generator<T> {
   for (const item of items) {
     const revisionBefore = graph.revision;
     yield item;

@@ -29,7 +29,7 @@ export interface ReferenceOutputs {
   /**
    * The test inputs with their outputs: a few samples, and then one with other input sizes if the model accepts any.
    */
-  trials: { feed: Feed; outputs: Feed }[];
+  testCases: { feed: Feed; outputs: Feed }[];
   /** The largest relative L2 error allowed in a float output. */
   tolerance: number;
 }
@@ -84,11 +84,11 @@ function exceedsTolerance(expectedTensor: TensorData, actualTensor: TensorData, 
  */
 export async function findMismatch(
   graph: Graph,
-  { trials, tolerance }: ReferenceOutputs,
+  { testCases, tolerance }: ReferenceOutputs,
   job: Job,
 ): Promise<string | undefined> {
   const compareTrials = async (session: Session): Promise<string | undefined> => {
-    for (const { feed, outputs } of trials) {
+    for (const { feed, outputs } of testCases) {
       await job.reportProgress('Checking the rewrites');
       // The recorded outputs include the results of discontinuous operators, which this graph takes as inputs.
       const actual = await session.run({ ...outputs, ...feed });
@@ -101,7 +101,11 @@ export async function findMismatch(
     return undefined;
   };
   try {
-    return await withSession(withDecisionInputs(graph, trials[0].outputs), { optimization: 'disabled' }, compareTrials);
+    return await withSession(
+      withDecisionInputs(graph, testCases[0].outputs),
+      { optimization: 'disabled' },
+      compareTrials,
+    );
   } catch (error) {
     if (!(error instanceof RuntimeFailure)) throw error;
     return `gave a model that does not run (${error.message})`;
@@ -124,22 +128,22 @@ export function recordReference(
   data: Dataset,
 ): Promise<ReferenceOutputs> {
   const record = async (session: Session): Promise<ReferenceOutputs> => {
-    const trials: ReferenceOutputs['trials'] = [];
+    const testCases: ReferenceOutputs['testCases'] = [];
     for await (const { feed } of data.subsample(REFERENCE_SAMPLE_COUNT).stream('Running FP32')) {
-      trials.push({ feed, outputs: await session.run(feed) });
+      testCases.push({ feed, outputs: await session.run(feed) });
     }
-    if (!trials.length) {
+    if (!testCases.length) {
       const { feed } = await data.first();
-      trials.push({ feed, outputs: await session.run(feed) });
+      testCases.push({ feed, outputs: await session.run(feed) });
     }
     // The first resized sample that the model accepts catches a rewrite that holds only at the samples' sizes.
-    for (const feed of generateResizedFeeds(graph.inputs, trials[0].feed)) {
+    for (const feed of generateResizedFeeds(graph.inputs, testCases[0].feed)) {
       const outputs = await ignoreRuntimeFailure(session.run(feed));
       if (!outputs) continue;
-      trials.push({ feed, outputs });
+      testCases.push({ feed, outputs });
       break;
     }
-    return { name, trials, tolerance: containsFp16(graph) ? FLOAT_TOLERANCE.float16 : FLOAT_TOLERANCE.float32 };
+    return { name, testCases, tolerance: containsFp16(graph) ? FLOAT_TOLERANCE.float16 : FLOAT_TOLERANCE.float32 };
   };
   return reportFailureAsModelError(name, () =>
     withSession(withDecisionOutputs(graph), { optimization: 'disabled' }, record),
@@ -147,12 +151,15 @@ export function recordReference(
 }
 
 /** Records a quantized graph's outputs on the first and the last input of a float reference. */
-export function recordQuantizedReference(graph: Graph, { name, trials }: ReferenceOutputs): Promise<ReferenceOutputs> {
+export function recordQuantizedReference(
+  graph: Graph,
+  { name, testCases }: ReferenceOutputs,
+): Promise<ReferenceOutputs> {
   return withSession(withDecisionOutputs(graph), { optimization: 'disabled' }, async (session) => {
-    const quantizedTrials: ReferenceOutputs['trials'] = [];
-    for (const { feed } of new Set([trials[0], trials[trials.length - 1]])) {
+    const quantizedTrials: ReferenceOutputs['testCases'] = [];
+    for (const { feed } of new Set([testCases[0], testCases[testCases.length - 1]])) {
       quantizedTrials.push({ feed, outputs: await session.run(feed) });
     }
-    return { name, trials: quantizedTrials, tolerance: QUANTIZED_TOLERANCE };
+    return { name, testCases: quantizedTrials, tolerance: QUANTIZED_TOLERANCE };
   });
 }

@@ -5,7 +5,7 @@ import { staticChannelCount } from '../ir/graph/dims.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Node, Value } from '../ir/graph/node.js';
 import { copyPrecision, staysFloat } from '../ir/graph/precision.js';
-import { countingMatches, type Pass } from './pass.js';
+import { iterateAndCountEdits, type Pass } from './pass.js';
 
 /** An optional pass that preserves the function that the graph computes. */
 export interface Rewrite extends Pass {
@@ -17,8 +17,8 @@ export interface Rewrite extends Pass {
  * Yields the nodes of the listed operator types, or all nodes, in topological order. The caller may edit the graph
  * while iterating: nodes that it has removed are skipped, and nodes that it has added are not visited.
  */
-export function* liveNodes(graph: Graph, ...ops: string[]): Generator<Node> {
-  for (const node of countingMatches(graph, graph.nodes())) {
+export function* iterateNodes(graph: Graph, ...ops: string[]): Generator<Node> {
+  for (const node of iterateAndCountEdits(graph, graph.nodes())) {
     if (graph.has(node) && (!ops.length || ops.includes(node.op))) yield node;
   }
 }
@@ -41,8 +41,8 @@ export function inheritNameAndPrecision(replacement: Node, original: Node): Valu
 /**
  * Yields what `liveNodes` does, except the nodes assigned to float, which a rewrite for int8 kernels would slow down.
  */
-export function* liveInt8Nodes(graph: Graph, ...ops: string[]): Generator<Node> {
-  for (const node of liveNodes(graph, ...ops)) {
+export function* iterateInt8Nodes(graph: Graph, ...ops: string[]): Generator<Node> {
+  for (const node of iterateNodes(graph, ...ops)) {
     if (!staysFloat(node)) yield node;
   }
 }

@@ -150,7 +150,7 @@ test('near ties in a TopK are no fault of a rewrite, and a changed score is', as
       job,
     },
   );
-  const feeds = reference.trials.map(({ feed }) => feed);
+  const feeds = reference.testCases.map(({ feed }) => feed);
   expect([job.warnings, nodesOf(graph, 'Add')]).toEqual([[], []]);
   expect(sqnr(await run(source, feeds, 'disabled'), await run(graph, feeds, 'disabled'))).toBeLessThan(20);
   nodesOf(graph, 'Conv')[0].setInput(2, undefined);

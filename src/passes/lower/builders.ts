@@ -9,7 +9,7 @@ import { Tensor } from '../../ir/graph/tensor.js';
  * Marks a value's producer as a node that only lays one tensor's values out anew, and returns the value. The tensor can
  * then be quantized before that node, so that the copy moves bytes instead of floats.
  */
-export function markAsCopy(value: Value): Value {
+export function markAsLayoutCopy(value: Value): Value {
   if (value.producer) value.producer.isLayoutCopy = true;
   return value;
 }
@@ -24,7 +24,7 @@ export function addSlice(
   steps = axes.map(() => 1),
 ): Value {
   const bounds = [starts, ends, axes, steps].map((list) => graph.ints(list));
-  return markAsCopy(graph.op('Slice', [input, ...bounds]));
+  return markAsLayoutCopy(graph.op('Slice', [input, ...bounds]));
 }
 
 /** Concatenates tensors along an axis. A single tensor is returned as it is. */

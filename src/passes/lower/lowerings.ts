@@ -61,7 +61,7 @@ export const EARLY_LOWERINGS: readonly Rewrite[] = [
  * The lowerings that depend on each node's assigned precision, in order. The general simplifications among them, such
  * as `foldAffinesBack`, clean up after the lowerings before them.
  */
-export const LOWERINGS: readonly Rewrite[] = [
+export const LATE_LOWERINGS: readonly Rewrite[] = [
   scalePerToken,
   lowerConvTransposes,
   lowerGateActivations,

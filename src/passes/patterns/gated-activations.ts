@@ -161,7 +161,7 @@ export function findSaturationBounds(value: Value): SaturationBounds {
  * Returns whether a Mul's float operand, such as a squeeze-and-excite gate, is safe to quantize. That holds if it comes
  * from a sigmoid, which is bounded, or from a weighted layer, with only data movement, Relu or PRelu in between.
  */
-export function isFloatGate(value: Value): boolean {
+export function isGateSafeToQuantize(value: Value): boolean {
   let node = value.producer;
   while (node && (VALUE_PRESERVING_OPS.has(node.op) || ['Relu', 'PRelu'].includes(node.op))) node = node.input.producer;
   return node !== undefined && (['Sigmoid', 'HardSigmoid'].includes(node.op) || asLayer(node) !== undefined);

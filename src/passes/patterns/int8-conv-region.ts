@@ -10,7 +10,7 @@ import { asConv } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { staysFloat } from '../../ir/graph/precision.js';
 import { dataInputs, findNodesBeforeLastLayer, fitsIntegerKernel, isLinearResize } from '../../ir/operators.js';
-import { isFloatGate } from './gated-activations.js';
+import { isGateSafeToQuantize } from './gated-activations.js';
 
 /** Operators that have no int8 kernel, but that the `lower-gate-activations` rewrite turns into ones that do. */
 const LOWERED_TO_INT8_OPS = ['HardSwish', 'HardSigmoid'];
@@ -36,7 +36,7 @@ export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
       int8Ops.has(node.op) &&
       fitsIntegerKernel(node) &&
       dataInputs(node).some(isReached) &&
-      dataInputs(node).every((input) => isReached(input) || (node.op === 'Mul' && isFloatGate(input)));
+      dataInputs(node).every((input) => isReached(input) || (node.op === 'Mul' && isGateSafeToQuantize(input)));
     const isConv = asConv(node) || (node.op === 'ConvTranspose' && node.inputs[1]?.constant);
     // A per-channel scale and shift is later folded into a Conv or becomes one.
     const continuesRegion = node.operands.some(isReached) && (asAffine(node, 1) || isLinearResize(node));

@@ -22,7 +22,7 @@ import {
 import type { Node, Value } from '../../ir/graph/node.js';
 import { Tensor } from '../../ir/graph/tensor.js';
 import { dataConsumers } from '../../ir/operators.js';
-import { liveNodes, type Rewrite } from '../rewrite.js';
+import { iterateNodes, type Rewrite } from '../rewrite.js';
 
 /** The replacement for the mildest kind of mask. A score this far below the others gets no weight. */
 const MILDEST_MASK_LEVEL = -100;
@@ -148,7 +148,7 @@ export const boundMasks: Rewrite = {
     // The sum of two masks near the lowest float is -inf too.
     const sumOverflows = [...maskValues].some((value) => Number.isFinite(value) && 2 * value < LOWEST_FLOAT32);
     const infiniteLevel = absorbingLevel && sumOverflows ? 2 * absorbingLevel : levels.get('infinite');
-    for (const softmax of liveNodes(graph, 'Softmax')) {
+    for (const softmax of iterateNodes(graph, 'Softmax')) {
       const mask = maskTerms.get(softmax.input);
       if (!mask) continue;
       const rowMax = addRowMax(graph, mask, softmax);

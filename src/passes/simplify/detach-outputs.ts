@@ -6,14 +6,14 @@
  * written.
  */
 
-import { countingMatches } from '../pass.js';
+import { iterateAndCountEdits } from '../pass.js';
 import type { Rewrite } from '../rewrite.js';
 
 /** Separates each float32 output from the tensor that the graph's other nodes read. */
 export const detachOutputs: Rewrite = {
   name: 'detach-outputs',
   apply(graph) {
-    for (const output of countingMatches(graph, graph.outputs)) {
+    for (const output of iterateAndCountEdits(graph, graph.outputs)) {
       if (output.type !== 'float32' || !output.producer) continue;
       const consumers = [...output.consumers];
       graph.insertAfterProducer(output, (inner) => graph.op('Identity', [inner]), `${output.name}_inner`);

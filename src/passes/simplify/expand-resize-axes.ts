@@ -4,13 +4,13 @@
  */
 
 import { Tensor } from '../../ir/graph/tensor.js';
-import { liveNodes, type Rewrite } from '../rewrite.js';
+import { iterateNodes, type Rewrite } from '../rewrite.js';
 
 /** Removes `axes` from each Resize that neither crops nor keeps the aspect ratio. */
 export const expandResizeAxes: Rewrite = {
   name: 'expand-resize-axes',
   apply(graph) {
-    for (const resize of liveNodes(graph, 'Resize')) {
+    for (const resize of iterateNodes(graph, 'Resize')) {
       const [input, , scales, sizes] = resize.inputs;
       const rank = input?.dims?.length ?? 0;
       const axes = resize.ints('axes')?.map((axis) => (axis + rank) % rank);

@@ -5,15 +5,15 @@
 
 import { asAffine, composeAffinesAfter, soleVariableInput } from '../../ir/graph/affine.js';
 import { absorbAffines, asConv, asLayer, isPadded } from '../../ir/graph/layer.js';
-import { countingMatches } from '../pass.js';
+import { iterateAndCountEdits } from '../pass.js';
 import { findInt8ConvRegion } from '../patterns/int8-conv-region.js';
-import { liveNodes, type Rewrite } from '../rewrite.js';
+import { iterateNodes, type Rewrite } from '../rewrite.js';
 
 /** Folds the chain of affine operations after a Conv or a Gemm into that layer. This includes BatchNorm folding. */
 export const foldAffinesBack: Rewrite = {
   name: 'fold-affines-back',
   apply(graph) {
-    for (const node of liveNodes(graph, 'Conv', 'Gemm')) {
+    for (const node of iterateNodes(graph, 'Conv', 'Gemm')) {
       const layer = asLayer(node);
       const { affine, end: chainOutput } = composeAffinesAfter(node.output, 1);
       if (!layer || chainOutput === node.output) continue;
@@ -33,7 +33,7 @@ export const foldAffinesForward: Rewrite = {
   apply(graph, { target }) {
     const int8Region = findInt8ConvRegion(graph, target);
     // In reverse order, a chain folds into its Conv one operation at a time.
-    for (const node of countingMatches(graph, graph.nodes().reverse())) {
+    for (const node of iterateAndCountEdits(graph, graph.nodes().reverse())) {
       const affine = asAffine(node, 1);
       const input = soleVariableInput(node);
       if (!affine || !input || !int8Region.has(node)) continue;

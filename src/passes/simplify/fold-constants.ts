@@ -16,7 +16,7 @@ import { Tensor } from '../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
 import { isRandom } from '../../ir/operators.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
-import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../rewrite.js';
 import { CONSTANT_FOLDING_DEFAULTS } from './defaults.js';
 
 /** Returns whether a node is deterministic, reads only constants, and gives results that are small enough to store. */
@@ -65,7 +65,7 @@ async function foldOnRuntime(graph: Graph, shouldKeep: (node: Node) => boolean):
 async function foldRepeatedly(graph: Graph, shouldKeep: (node: Node) => boolean): Promise<number> {
   const initialNodeCount = graph.nodes().length;
   // A CastLike reads only the type of its second input. As a Cast, it can fold even if that input is not constant.
-  for (const castLike of liveNodes(graph, 'CastLike')) {
+  for (const castLike of iterateNodes(graph, 'CastLike')) {
     const type = castLike.inputs[1]?.type;
     if (!type) continue;
     const cast = graph.add('Cast', [castLike.input], { to: DATA_TYPES[type] });
@@ -90,7 +90,7 @@ function copiesLargeMatrix({ op, inputs }: Node): boolean {
 /**
  * Folds like `foldConstants`, but keeps an Identity or a Transpose of a large matrix, so that tied weights stay shared.
  */
-export const foldConstantsButMatrices: Rewrite = {
+export const foldConstantsExceptSharedMatrices: Rewrite = {
   ...foldConstants,
   apply: (graph) => foldRepeatedly(graph, copiesLargeMatrix),
 };

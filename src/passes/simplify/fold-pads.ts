@@ -4,13 +4,13 @@
 
 import { asConv } from '../../ir/graph/layer.js';
 import { padsWithZero } from '../../ir/operators.js';
-import { liveNodes, type Rewrite } from '../rewrite.js';
+import { iterateNodes, type Rewrite } from '../rewrite.js';
 
 /** Rewrites Conv(Pad(x)) as one padded Conv. */
 export const foldPads: Rewrite = {
   name: 'fold-pads',
   apply(graph) {
-    for (const conv of liveNodes(graph, 'Conv')) {
+    for (const conv of iterateNodes(graph, 'Conv')) {
       const pad = conv.input.producer;
       if (pad?.op !== 'Pad' || !asConv(conv) || !padsWithZero(pad)) continue;
       const [, padsInput, , axesInput] = pad.inputs;

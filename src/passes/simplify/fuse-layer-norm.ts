@@ -11,7 +11,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { Tensor } from '../../ir/graph/tensor.js';
 import { listNestedNodes } from '../../ir/onnx/subgraphs.js';
-import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../rewrite.js';
 
 /** The first opset that has LayerNormalization. */
 const LAYER_NORM_OPSET = 17;
@@ -61,7 +61,7 @@ export const fuseLayerNorm: Rewrite = {
   isEnabled: hasFusedNormAndGelu,
   apply(graph) {
     if (graph.opset < LAYER_NORM_OPSET && !canRaiseOpset(graph)) return;
-    for (const divide of liveNodes(graph, 'Div')) {
+    for (const divide of iterateNodes(graph, 'Div')) {
       const match = matchNormalization(divide);
       const rank = match?.x.dims?.length;
       if (match?.x.type !== 'float32' || !rank || !staticAxisSize(match.x, -1)) continue;

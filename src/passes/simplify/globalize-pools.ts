@@ -5,7 +5,7 @@
 
 import { normalizeAxis } from '../../ir/graph/dims.js';
 import type { Dim, Node } from '../../ir/graph/node.js';
-import { inheritNameAndPrecision, isFeatureMap, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, isFeatureMap, iterateNodes, type Rewrite } from '../rewrite.js';
 
 /**
  * Returns whether a ReduceMean or an AveragePool averages over all spatial axes of an input with these dims, and no
@@ -26,7 +26,7 @@ function averagesWholeMap(node: Node, dims: readonly Dim[]): boolean {
 export const globalizePools: Rewrite = {
   name: 'globalize-pools',
   apply(graph) {
-    for (const node of liveNodes(graph, 'ReduceMean', 'AveragePool')) {
+    for (const node of iterateNodes(graph, 'ReduceMean', 'AveragePool')) {
       // The int8 AveragePool kernel rejects the `dilations` attribute, even if it is all ones.
       if (node.ints('dilations')?.every((dilation) => dilation === 1)) node.unset('dilations');
       const { dims = [] } = node.input;

@@ -5,7 +5,7 @@
 
 import type { Node } from '../../ir/graph/node.js';
 import { isReluLike, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
-import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../rewrite.js';
 
 /** Returns whether a ReLU-like activation can move from a node's output to its input. */
 function commutesWithRelu(node: Node | undefined): node is Node {
@@ -20,7 +20,7 @@ function commutesWithRelu(node: Node | undefined): node is Node {
 export const hoistRelus: Rewrite = {
   name: 'hoist-relus',
   apply(graph) {
-    for (const relu of liveNodes(graph, 'Relu', 'Clip')) {
+    for (const relu of iterateNodes(graph, 'Relu', 'Clip')) {
       if (!isReluLike(relu) || !relu.input.soleConsumer) continue;
       let chainInput = relu.input;
       while (commutesWithRelu(chainInput.producer) && chainInput.producer.input.soleConsumer) {

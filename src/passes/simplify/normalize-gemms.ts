@@ -9,7 +9,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer, createLazyTensor, setWeights } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
-import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../rewrite.js';
 
 /** How many input channels are transposed at a time, to stay in cache. The result does not depend on this. */
 const TRANSPOSE_TILE = 32;
@@ -102,7 +102,7 @@ function convertMatMulToGemm(graph: Graph, matMul: Node, weight: Tensor): void {
 export const normalizeGemms: Rewrite = {
   name: 'normalize-gemms',
   apply(graph) {
-    for (const node of liveNodes(graph, 'Gemm', 'MatMul')) {
+    for (const node of iterateNodes(graph, 'Gemm', 'MatMul')) {
       const weight = node.inputs[1]?.constant;
       if (weight?.type !== 'float32' || weight.dims.length !== 2 || !weight.size) continue;
       const isAlreadyNormal = asLayer(node) !== undefined;

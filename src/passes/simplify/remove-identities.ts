@@ -6,7 +6,7 @@
 import { soleVariableInput } from '../../ir/graph/affine.js';
 import { sameDims } from '../../ir/graph/dims.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { liveNodes, type Rewrite } from '../rewrite.js';
+import { iterateNodes, type Rewrite } from '../rewrite.js';
 
 /** The constant operand with which each operator returns its other operand unchanged. */
 const NEUTRAL_ELEMENT_BY_OP = new Map(Object.entries({ Add: 0, Sub: 0, Mul: 1, Div: 1 }));
@@ -48,7 +48,7 @@ function findPassedThroughInput(node: Node): Value | undefined {
 export const removeIdentities: Rewrite = {
   name: 'remove-identities',
   apply(graph) {
-    for (const node of liveNodes(graph)) {
+    for (const node of iterateNodes(graph)) {
       const source = findPassedThroughInput(node);
       if (!source) continue;
       // A `pinned` value, such as a graph input or output, must keep its name. Only a computed, unpinned source can

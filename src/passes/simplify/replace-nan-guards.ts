@@ -5,14 +5,14 @@
  */
 
 import { LOWEST_FLOAT32, matchSoftmaxNaNGuard } from '../../ir/graph/masking.js';
-import { liveNodes, type Rewrite } from '../rewrite.js';
+import { iterateNodes, type Rewrite } from '../rewrite.js';
 
 /** Replaces each guard's condition with ReduceMax(scores) < the lowest finite float32. */
 export const replaceNanGuards: Rewrite = {
   name: 'replace-nan-guards',
   isEnabled: ({ target }) => target.floatType === 'float16' || target.qdqCoverage === 'none',
   apply(graph) {
-    for (const guard of liveNodes(graph, 'Where')) {
+    for (const guard of iterateNodes(graph, 'Where')) {
       const softmax = matchSoftmaxNaNGuard(guard)?.producer;
       const scores = softmax?.input;
       if (scores?.type !== 'float32') continue;

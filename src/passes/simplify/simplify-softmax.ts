@@ -6,13 +6,13 @@
  */
 
 import { sameDims } from '../../ir/graph/dims.js';
-import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../rewrite.js';
 
 /** Removes the redundant Flatten and Reshape around a Softmax, a LogSoftmax or a Hardmax. */
 export const simplifySoftmax: Rewrite = {
   name: 'simplify-softmax',
   apply(graph) {
-    for (const softmax of liveNodes(graph, 'Softmax', 'LogSoftmax', 'Hardmax')) {
+    for (const softmax of iterateNodes(graph, 'Softmax', 'LogSoftmax', 'Hardmax')) {
       const flatten = softmax.input.producer;
       const reshape = softmax.output.soleConsumer;
       if (flatten?.op !== 'Flatten' || reshape?.op !== 'Reshape' || softmax.number('axis', -1) !== -1) continue;

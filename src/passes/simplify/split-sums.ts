@@ -4,13 +4,13 @@
  */
 
 import { sampleElementCount } from '../../ir/graph/dims.js';
-import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../rewrite.js';
 
 /** Splits each Sum of two or more equally large tensors. */
 export const splitSums: Rewrite = {
   name: 'split-sums',
   apply(graph) {
-    for (const sum of liveNodes(graph, 'Sum')) {
+    for (const sum of iterateNodes(graph, 'Sum')) {
       const [firstTerm, ...otherTerms] = sum.operands;
       const lastTerm = otherTerms.pop();
       // If the Sum broadcasts, the Adds would be correct too, but no faster.

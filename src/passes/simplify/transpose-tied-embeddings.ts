@@ -10,7 +10,7 @@
 
 import { createLazyTensor } from '../../ir/graph/layer.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
-import { liveNodes, type Rewrite } from '../rewrite.js';
+import { iterateNodes, type Rewrite } from '../rewrite.js';
 
 function transposeMatrix(matrix: Tensor): Tensor {
   const [rows, columns] = matrix.dims;
@@ -28,7 +28,7 @@ function transposeMatrix(matrix: Tensor): Tensor {
 export const transposeTiedEmbeddings: Rewrite = {
   name: 'transpose-tied-embeddings',
   apply(graph) {
-    for (const transpose of liveNodes(graph, 'Transpose')) {
+    for (const transpose of iterateNodes(graph, 'Transpose')) {
       const { input: matrix, output } = transpose;
       const feedsLookup = [...output.consumers].some(
         (consumer) => consumer.op === 'Gather' && consumer.input === output && !consumer.number('axis', 0),

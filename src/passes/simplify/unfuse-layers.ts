@@ -6,7 +6,7 @@
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Attributes, Node, Value } from '../../ir/graph/node.js';
 import { isContribOp } from '../../ir/operators.js';
-import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../rewrite.js';
 
 const STANDARD_OP_BY_FUSED_OP = new Map([
   ['FusedConv', 'Conv'],
@@ -45,7 +45,7 @@ function addActivation(graph: Graph, input: Value, fused: Node): Value {
 export const unfuseLayers: Rewrite = {
   name: 'unfuse-layers',
   apply(graph) {
-    for (const fused of liveNodes(graph)) {
+    for (const fused of iterateNodes(graph)) {
       const standardOp = isContribOp(fused) ? STANDARD_OP_BY_FUSED_OP.get(fused.type) : undefined;
       if (!standardOp || fused.inputs[1]?.type !== 'float32') continue;
       const activation = fused.text('activation', '');

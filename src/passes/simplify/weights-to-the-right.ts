@@ -10,7 +10,7 @@ import { type EinsumEquation, parseEinsum } from '../../ir/graph/einsum.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { product } from '../../ir/graph/tensor.js';
-import { liveNodes, type Rewrite } from '../rewrite.js';
+import { iterateNodes, type Rewrite } from '../rewrite.js';
 import { foldConstants } from './fold-constants.js';
 
 /** Transposes a value whose axes have `labels` so that they are in `order`. Adds no node if they already are. */
@@ -89,7 +89,7 @@ export const weightsToTheRight: Rewrite = {
   name: 'weights-to-the-right',
   async apply(graph, settings) {
     const revisionBefore = graph.revision;
-    for (const node of liveNodes(graph, 'Einsum', 'MatMul', 'Gemm')) {
+    for (const node of iterateNodes(graph, 'Einsum', 'MatMul', 'Gemm')) {
       const factors = node.op === 'Gemm' ? node.operands.slice(0, 2) : node.operands;
       const weight = factors.find(({ constant }) => constant?.type === 'float32' && constant.size);
       const x = factors.find(({ constant }) => !constant);

@@ -112,7 +112,7 @@ export async function simplifyParts(
       await warnOfWrongPreprocessing(graph, calibration, sources.calib, job);
     const isEvaluatedOnRealSamples = callsAreSamples && evaluation.on !== SYNTHETIC;
     const unreliableReason = isEvaluatedOnRealSamples
-      ? await warnOfConstantInputs(workingGraph, evaluation.data, job, reference.trials[0].outputs)
+      ? await warnOfConstantInputs(workingGraph, evaluation.data, job, reference.testCases[0].outputs)
       : undefined;
     simplifiedParts.push({
       ...flattened,

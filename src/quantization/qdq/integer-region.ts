@@ -17,7 +17,7 @@ import {
   isNegativePart,
   VALUE_PRESERVING_OPS,
 } from '../../ir/operators.js';
-import { isFloatGate } from '../../passes/patterns/gated-activations.js';
+import { isGateSafeToQuantize } from '../../passes/patterns/gated-activations.js';
 
 /** Operators that output a contiguous part of their input. */
 const SLICING_OPS: ReadonlySet<string> = new Set(['Split', 'Slice']);
@@ -113,7 +113,7 @@ function findReachableNodes(sortedNodes: readonly Node[], layers: ReadonlySet<No
     layerInputs.has(input) ||
     isBypassSlice(input, node) ||
     // A gate, such as the Sigmoid of a squeeze-and-excite block, has a range that calibration can rely on.
-    (node.op === 'Mul' && isFloatGate(input));
+    (node.op === 'Mul' && isGateSafeToQuantize(input));
   const canJoinRegion = (node: Node): boolean => {
     const isSupported = target.integerKernelOps.includes(node.op) || target.dataMovementOps.includes(node.op);
     if (!isSupported || !fitsIntegerKernel(node)) return false;

@@ -13,7 +13,7 @@ import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { GROUP_WISE_OPSET } from '../../ir/onnx/raise-opset.js';
 import { isAttentionSoftmax } from '../../ir/operators.js';
-import { canFuseAttention } from '../../passes/lower/transformers/attention-patterns.js';
+import { supportsAttentionOperators } from '../../passes/lower/transformers/attention-patterns.js';
 import { findMatrixUses, type MatrixUse } from '../../passes/patterns/weight-matrices.js';
 import { estimateFloatTime } from '../allocation/estimates/node-costs.js';
 import type { RunContext } from '../prepare/run-context.js';
@@ -95,7 +95,7 @@ export const DYNAMIC_INT8: Scheme = {
     const { target, effort } = run.settings;
     const hasDecoder = parts.some(({ isGenerative }) => isGenerative);
     // Fusing attention raises the opset further, which is safe only from opset 21 on.
-    const mayFuseAttention = hasDecoder && canFuseAttention(run.settings);
+    const mayFuseAttention = hasDecoder && supportsAttentionOperators(run.settings);
     const prepared = await prepareMatmuls(parts, samples, run, {
       mergeProjections: true,
       opset: mayFuseAttention ? GROUP_WISE_OPSET : undefined,

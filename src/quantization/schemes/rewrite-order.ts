@@ -8,7 +8,7 @@ import type { RunSummary } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { fuseGelu } from '../../passes/lower/activations/fuse-gelu.js';
-import { EARLY_LOWERINGS, LOWERINGS } from '../../passes/lower/lowerings.js';
+import { EARLY_LOWERINGS, LATE_LOWERINGS } from '../../passes/lower/lowerings.js';
 import { deduplicateShapeReads } from '../../passes/lower/transformers/deduplicate-shape-reads.js';
 import { foldReshapeShapes } from '../../passes/lower/transformers/fold-reshape-shapes.js';
 import { fuseAttention } from '../../passes/lower/transformers/fuse-attention.js';
@@ -20,7 +20,7 @@ import { sinkNanGuards } from '../../passes/lower/transformers/sink-nan-guards.j
 import type { Rewrite } from '../../passes/rewrite.js';
 import { boundMasks } from '../../passes/simplify/bound-masks.js';
 import { foldAffinesBack } from '../../passes/simplify/fold-affines.js';
-import { foldConstantsButMatrices } from '../../passes/simplify/fold-constants.js';
+import { foldConstantsExceptSharedMatrices } from '../../passes/simplify/fold-constants.js';
 import { fuseLayerNorm } from '../../passes/simplify/fuse-layer-norm.js';
 import { removeIdentities } from '../../passes/simplify/remove-identities.js';
 import { replaceNanGuards } from '../../passes/simplify/replace-nan-guards.js';
@@ -54,7 +54,7 @@ export const REWRITES_BEFORE_ALLOCATION: readonly Rewrite[] = [
 export const RUNTIME_EQUIVALENT_REWRITES: readonly Rewrite[] = [...SIMPLIFICATIONS, fuseGelu, foldAffinesBack];
 
 /** The rewrites that depend on which nodes run in int8. */
-export const REWRITES_AFTER_ALLOCATION: readonly Rewrite[] = [...LOWERINGS, insertEqualizationScales];
+export const REWRITES_AFTER_ALLOCATION: readonly Rewrite[] = [...LATE_LOWERINGS, insertEqualizationScales];
 
 /**
  * The rewrites that the dynamic, group-wise and fp16 schemes apply first. None copies a matrix, so a weight that
@@ -64,7 +64,7 @@ export const MATMUL_SCHEME_REWRITES: readonly Rewrite[] = [
   upcastFp16,
   unfuseLayers,
   transposeTiedEmbeddings,
-  foldConstantsButMatrices,
+  foldConstantsExceptSharedMatrices,
   weightsToTheRight,
   removeIdentities,
   simplifySoftmax,

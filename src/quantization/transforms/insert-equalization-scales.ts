@@ -12,7 +12,7 @@ import { staticChannelCount } from '../../ir/graph/dims.js';
 import type { Value } from '../../ir/graph/node.js';
 import { copyScaling, isWorthScaling } from '../../ir/graph/precision.js';
 import { dataConsumers, dataInputs, findValuesAfterAnyLayer, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
-import { countingMatches } from '../../passes/pass.js';
+import { iterateAndCountEdits } from '../../passes/pass.js';
 import type { Rewrite } from '../../passes/rewrite.js';
 import { placeQdqPairs } from '../qdq/fusion-aware-placement.js';
 import { traceChannels } from './trace-channels.js';
@@ -34,7 +34,7 @@ export const insertEqualizationScales: Rewrite = {
       if (!producer || !integerNodes.has(producer.id)) return true;
       return VALUE_PRESERVING_OPS.has(producer.type) && isComputedInFloat(producer.input);
     };
-    for (const value of countingMatches(graph, graph.values())) {
+    for (const value of iterateAndCountEdits(graph, graph.values())) {
       const integerReaders = dataConsumers(value).filter(
         (node) => integerNodes.has(node.id) && !VALUE_PRESERVING_OPS.has(node.type) && dataInputs(node).includes(value),
       );

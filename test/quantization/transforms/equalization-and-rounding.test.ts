@@ -7,7 +7,7 @@ import { MetricAccumulator } from '../../../src/evaluation/fidelity/metric-accum
 import { inspect, quantize } from '../../../src/index.js';
 import { Tensor } from '../../../src/ir/graph/tensor.js';
 import { readModel } from '../../../src/ir/onnx/read.js';
-import { LOWERINGS } from '../../../src/passes/lower/lowerings.js';
+import { LATE_LOWERINGS } from '../../../src/passes/lower/lowerings.js';
 import { recordReference } from '../../../src/passes/reference.js';
 import { GEMM_SIMPLIFICATIONS, SIMPLIFICATIONS } from '../../../src/passes/simplify/simplifications.js';
 import { calibrate } from '../../../src/quantization/observers/calibrate.js';
@@ -30,7 +30,7 @@ const withDataset = (source, feeds, work) =>
  * samples.
  */
 async function optimize(source, feeds, steps = ALL_OPTIMIZATION_STEPS) {
-  const graph = await rewritten(source, [...SIMPLIFICATIONS, ...GEMM_SIMPLIFICATIONS, ...LOWERINGS]);
+  const graph = await rewritten(source, [...SIMPLIFICATIONS, ...GEMM_SIMPLIFICATIONS, ...LATE_LOWERINGS]);
   const placement = placeQdqPairs(graph, OPTIONS);
   const result = await withDataset(source, feeds.slice(0, -16), async (data) => {
     const options = { ...OPTIONS, steps };

@@ -6,7 +6,7 @@
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { matchGatedActivation } from '../../patterns/gated-activations.js';
-import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** Returns x if the node is Mish(x), or the Mul of x · Tanh(Softplus(x)). */
 function matchMishInput(node: Node): Value | undefined {
@@ -21,7 +21,7 @@ export const decomposeMish: Rewrite = {
   name: 'decompose-mish',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
-    for (const node of liveNodes(graph, 'Mish', 'Mul')) {
+    for (const node of iterateNodes(graph, 'Mish', 'Mul')) {
       const x = matchMishInput(node);
       if (x?.type !== 'float32') continue;
       const one = graph.scalar(1);

@@ -7,14 +7,14 @@
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { addPerChannelConstant, readPerChannelConstant } from '../../../ir/graph/affine.js';
-import { inheritNameAndPrecision, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, isFeatureMap, iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** Replaces each PRelu on a feature map whose slopes are constant, and scalar or per channel. */
 export const decomposePrelu: Rewrite = {
   name: 'decompose-prelu',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
-    for (const prelu of liveNodes(graph, 'PRelu')) {
+    for (const prelu of iterateNodes(graph, 'PRelu')) {
       const x = prelu.input;
       const slopes = readPerChannelConstant(prelu.inputs[1], x, 1);
       if (!slopes || !isFeatureMap(x)) continue;

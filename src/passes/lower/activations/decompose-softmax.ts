@@ -9,7 +9,7 @@ import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js'
 import { normalizeAxis } from '../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
-import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../../rewrite.js';
 import { DECOMPOSE_SOFTMAX_DEFAULTS } from '../defaults.js';
 
 /** A Softmax along one axis of `input`, which may be written as several nodes. */
@@ -41,7 +41,7 @@ export const decomposeSoftmax: Rewrite = {
   name: 'decompose-softmax',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
-    for (const softmax of liveNodes(graph, 'Softmax')) {
+    for (const softmax of iterateNodes(graph, 'Softmax')) {
       const { input, output, axis } = matchSoftmax(softmax);
       const planeElements = product(input.sampleDims?.slice(axis + 1) ?? []);
       if (input.type !== 'float32' || planeElements < DECOMPOSE_SOFTMAX_DEFAULTS.minPlaneElements) continue;

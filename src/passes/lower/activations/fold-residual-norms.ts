@@ -16,7 +16,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import { absorbAffines, asConv, asLayer, biasOrZeros, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { VALUE_PRESERVING_OPS } from '../../../ir/operators.js';
-import { liveInt8Nodes, type Rewrite } from '../../rewrite.js';
+import { iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { FOLD_RESIDUAL_NORMS_DEFAULTS } from '../defaults.js';
 
 /**
@@ -96,7 +96,7 @@ export const foldResidualNorms: Rewrite = {
   name: 'fold-residual-norms',
   isEnabled: allowsUint8OnlyRewrites,
   apply(graph) {
-    for (const norm of liveInt8Nodes(graph, 'BatchNormalization')) {
+    for (const norm of iterateInt8Nodes(graph, 'BatchNormalization')) {
       const residualSum = norm.input;
       const relu = norm.output.soleConsumer;
       const affine = asAffine(norm, 1);

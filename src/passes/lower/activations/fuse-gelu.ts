@@ -9,7 +9,7 @@
 import { hasFusedNormAndGelu } from '../../../backends/targets/settings.js';
 import { GELU_CUBIC_COEFFICIENT, GELU_TANH_SCALE } from '../../../ir/graph/gelu.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /**
  * Stands in for the error function, which JavaScript lacks. The subgraph and the formula are both evaluated with it, so
@@ -105,7 +105,7 @@ export const fuseGelu: Rewrite = {
   name: 'fuse-gelu',
   isEnabled: hasFusedNormAndGelu,
   apply(graph) {
-    for (const mul of liveNodes(graph, 'Mul')) {
+    for (const mul of iterateNodes(graph, 'Mul')) {
       const match = matchGelu(mul);
       if (!match) continue;
       const gelu = graph.add('Gelu', [match.x], { approximate: match.approximate });

@@ -12,7 +12,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { clipBounds } from '../../../ir/operators.js';
 import { matchGatedActivation } from '../../patterns/gated-activations.js';
-import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** The function slope · x + offset. */
 interface Line {
@@ -47,7 +47,7 @@ function matchClippedGate(mul: Node): { x: Value; line: Line; clipMax: number; o
 
 /** Rewrites each clipped gate with a HardSigmoid, using Clip(y, 0, m) = m · Clip(y / m, 0, 1). */
 function fuseHardSigmoids(graph: Graph): void {
-  for (const mul of liveNodes(graph, 'Mul')) {
+  for (const mul of iterateNodes(graph, 'Mul')) {
     const match = matchClippedGate(mul);
     if (!match) continue;
     const { x, line, clipMax, outerScale } = match;
@@ -70,7 +70,7 @@ function fuseHardSigmoids(graph: Graph): void {
 
 /** Rewrites x · HardSigmoid(x), with alpha = 1/6 and beta = 0.5, as HardSwish(x). */
 function fuseIntoHardSwishOps(graph: Graph): void {
-  for (const gate of liveNodes(graph, 'HardSigmoid')) {
+  for (const gate of iterateNodes(graph, 'HardSigmoid')) {
     const mul = gate.output.soleConsumer;
     const hasHardSwishConstants =
       Math.abs(6 * gate.number('alpha', 0.2) - 1) < ALPHA_TOLERANCE && gate.number('beta', 0.5) === 0.5;

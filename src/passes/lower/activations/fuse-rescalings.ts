@@ -16,7 +16,7 @@ import type { Node } from '../../../ir/graph/node.js';
 import { isReluLike } from '../../../ir/operators.js';
 import { matchGatedActivation } from '../../patterns/gated-activations.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
-import { liveNodes, type Rewrite } from '../../rewrite.js';
+import { iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** The runtime's fast float depthwise kernel needs a channel count that is a multiple of this. */
 const FLOAT_DEPTHWISE_CHANNEL_MULTIPLE = 4;
@@ -33,7 +33,7 @@ export const fuseRescalings: Rewrite = {
   isEnabled: allowsInt8KernelRewrites,
   apply(graph, { target }) {
     const int8Region = findInt8ConvRegion(graph, target);
-    for (const activation of liveNodes(graph, 'Relu', 'Clip', 'HardSwish', 'Mul')) {
+    for (const activation of iterateNodes(graph, 'Relu', 'Clip', 'HardSwish', 'Mul')) {
       if (!isActivationOfConv(activation)) continue;
       const activated = activation.output;
       const { affine, end: rescaled } = composeAffinesAfter(activated, 1);

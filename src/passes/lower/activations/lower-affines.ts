@@ -13,7 +13,7 @@ import {
   soleVariableInput,
 } from '../../../ir/graph/affine.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
-import { isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
+import { isFeatureMap, iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** Lowers each affine chain on a feature map within the region that will run in int8. */
 export const lowerAffines: Rewrite = {
@@ -21,7 +21,7 @@ export const lowerAffines: Rewrite = {
   isEnabled: allowsInt8KernelRewrites,
   apply(graph, { target }) {
     const int8Region = findInt8ConvRegion(graph, target);
-    for (const node of liveNodes(graph)) {
+    for (const node of iterateNodes(graph)) {
       const firstAffine = asAffine(node, 1);
       const input = soleVariableInput(node);
       if (!firstAffine || !input || !int8Region.has(node) || !isFeatureMap(input)) continue;

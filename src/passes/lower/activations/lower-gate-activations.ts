@@ -8,7 +8,7 @@
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
-import { inheritNameAndPrecision, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, isFeatureMap, iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** The constants of the HardSigmoid inside HardSwish, from the ONNX specification. */
 const HARD_SWISH_ALPHA = 1 / 6;
@@ -20,7 +20,7 @@ export const lowerGateActivations: Rewrite = {
   isEnabled: allowsInt8KernelRewrites,
   apply(graph, { target }) {
     const int8Region = findInt8ConvRegion(graph, target);
-    for (const node of liveNodes(graph, 'HardSigmoid', 'HardSwish')) {
+    for (const node of iterateNodes(graph, 'HardSigmoid', 'HardSwish')) {
       if (!int8Region.has(node) || !isFeatureMap(node.input)) continue;
       const isHardSwish = node.op === 'HardSwish';
       const alpha = isHardSwish ? HARD_SWISH_ALPHA : node.number('alpha', 0.2);

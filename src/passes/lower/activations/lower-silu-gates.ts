@@ -14,7 +14,7 @@ import { asConv, isDepthwise } from '../../../ir/graph/layer.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { isWorthScaling } from '../../../ir/graph/precision.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
-import { isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
+import { isFeatureMap, iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** Returns whether a node is a depthwise Conv of the original model, as opposed to one that a rewrite added. */
 function isOriginalDepthwiseConv(node: Node | undefined): boolean {
@@ -28,7 +28,7 @@ export const lowerSiluGates: Rewrite = {
   isEnabled: allowsInt8KernelRewrites,
   apply(graph, { target }) {
     const int8Region = findInt8ConvRegion(graph, target);
-    for (const sigmoid of liveNodes(graph, 'Sigmoid')) {
+    for (const sigmoid of iterateNodes(graph, 'Sigmoid')) {
       const x = sigmoid.input;
       const mul = sigmoid.output.soleConsumer;
       if (mul?.op !== 'Mul' || !int8Region.has(mul) || !mul.inputs.includes(x) || !isFeatureMap(x)) continue;

@@ -24,7 +24,7 @@ import {
 } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { clipBounds } from '../../../ir/operators.js';
-import { liveNodes, type Rewrite } from '../../rewrite.js';
+import { iterateNodes, type Rewrite } from '../../rewrite.js';
 import { DROP_DEAD_CHANNELS_DEFAULTS } from '../defaults.js';
 
 /**
@@ -202,7 +202,7 @@ export const dropDeadChannels: Rewrite = {
   name: 'drop-dead-channels',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
-    for (const node of liveNodes(graph, 'Conv')) {
+    for (const node of iterateNodes(graph, 'Conv')) {
       const producer = asConv(node);
       const chain = producer?.groups === 1 ? matchChannelChain(producer) : undefined;
       if (!chain) continue;

@@ -28,7 +28,7 @@ import {
 } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { isReluLike } from '../../../ir/operators.js';
-import { liveNodes, type Rewrite } from '../../rewrite.js';
+import { iterateNodes, type Rewrite } from '../../rewrite.js';
 import { buildBlockDiagonalWeights } from './merge-groups.js';
 
 /**
@@ -58,7 +58,7 @@ export const foldShuffles: Rewrite = {
   name: 'fold-shuffles',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph, { target }) {
-    for (const gather of liveNodes(graph, 'Gather')) {
+    for (const gather of iterateNodes(graph, 'Gather')) {
       const { input, output } = gather;
       const order = findGatheredChannels(gather);
       const isPermutation = order && order.length === staticChannelCount(input) && new Set(order).size === order.length;

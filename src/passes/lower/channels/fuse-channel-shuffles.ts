@@ -22,7 +22,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Dim, Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
 import { dataConsumers } from '../../../ir/operators.js';
-import { countingMatches } from '../../pass.js';
+import { iterateAndCountEdits } from '../../pass.js';
 import { isFeatureMap, type Rewrite } from '../../rewrite.js';
 
 /** Describes a tensor as an array of whole planes of one feature map. */
@@ -138,7 +138,7 @@ export const fuseChannelShuffles: Rewrite = {
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     // In reverse order, an intermediate tensor has lost its consumers by its turn, and gets no Gather.
-    for (const [value, layout] of countingMatches(graph, [...findPlaneLayouts(graph)].reverse())) {
+    for (const [value, layout] of iterateAndCountEdits(graph, [...findPlaneLayouts(graph)].reverse())) {
       const isUsed = value.producer && (value.pinned || dataConsumers(value).length);
       if (isUsed && layout.isShuffled && hasSourceShape(value, layout)) {
         graph.replace(value, graph.op('Gather', [layout.source, graph.ints(layout.channels)], { axis: 1 }));

@@ -25,7 +25,7 @@ import {
 import type { Value } from '../../../ir/graph/node.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { findFollowingActivation } from '../../../ir/operators.js';
-import { liveInt8Nodes, type Rewrite } from '../../rewrite.js';
+import { iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 
 /**
  * Returns the number of dense parts with the lowest predicted time, and that time as `cost`. `parts` is absent if the
@@ -87,7 +87,7 @@ export const mergeGroups: Rewrite = {
   name: 'merge-groups',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph, { target }) {
-    for (const node of liveInt8Nodes(graph, 'Conv')) {
+    for (const node of iterateInt8Nodes(graph, 'Conv')) {
       const layer = asConv(node);
       if (!layer || layer.groups === 1 || isDepthwise(layer)) continue;
       const { parts } = findCheapestGrouping(getConvSizes(layer), target.costs);

@@ -14,7 +14,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { isReluLike } from '../../../ir/operators.js';
-import { inheritNameAndPrecision, liveInt8Nodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { addConcat } from '../builders.js';
 import { MERGE_PROJECTIONS_DEFAULTS } from '../defaults.js';
 
@@ -65,7 +65,7 @@ export const mergeProjections: Rewrite = {
   name: 'merge-projections',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
-    for (const add of liveInt8Nodes(graph, 'Add')) {
+    for (const add of iterateInt8Nodes(graph, 'Add')) {
       const [first, second] = add.operands.map((operand) => matchProjection(operand, add));
       if (!first || !second || first.node.input === second.node.input || !isWorthMerging(first, second)) continue;
       const input = addConcat(graph, [first.node.input, second.node.input], 1);

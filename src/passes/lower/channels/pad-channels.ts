@@ -20,7 +20,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import { dataInputs, POOLING_OPS } from '../../../ir/operators.js';
 import { isRewriteEnabled } from '../../apply.js';
-import { countingMatches } from '../../pass.js';
+import { iterateAndCountEdits } from '../../pass.js';
 import type { Rewrite } from '../../rewrite.js';
 import { PAD_CHANNELS_DEFAULTS } from '../defaults.js';
 
@@ -156,7 +156,7 @@ export const padChannels: Rewrite = {
   name: 'pad-channels',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
-    for (const { tensors, paddedCount } of countingMatches(graph, findTensorsToPad(graph, isPerChannelNode))) {
+    for (const { tensors, paddedCount } of iterateAndCountEdits(graph, findTensorsToPad(graph, isPerChannelNode))) {
       if ([...tensors].every(({ producer }) => staysFloat(producer))) continue;
       for (const tensor of tensors) {
         const producer = asConv(tensor.producer);

@@ -18,7 +18,7 @@ import { asConv, createLazyTensor, isPlain3x3, type Layer, setWeights } from '..
 import type { Node, Value } from '../../../ir/graph/node.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { isReluLike } from '../../../ir/operators.js';
-import { liveInt8Nodes, type Rewrite } from '../../rewrite.js';
+import { iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { addConcat, addDepthwiseFilter, addSlice } from '../builders.js';
 import { WINOGRAD_DEFAULTS } from '../defaults.js';
 
@@ -119,7 +119,7 @@ export const winogradConv: Rewrite = {
   isEnabled: (settings) =>
     allowsUint8OnlyRewrites(settings) && !settings.accuracyTarget && settings.target.hasSaturatingInt16Accumulation,
   apply(graph) {
-    for (const node of liveInt8Nodes(graph, 'Conv')) {
+    for (const node of iterateInt8Nodes(graph, 'Conv')) {
       const conv = asConv(node);
       const spatialDims = staticSpatialDims(node.input);
       const relu = matchBottleneckRelu(node);

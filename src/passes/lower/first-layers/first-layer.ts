@@ -9,7 +9,7 @@ import { staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, type ConvGeometry, computeConvGeometry, type Layer } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
-import { liveInt8Nodes } from '../../rewrite.js';
+import { iterateInt8Nodes } from '../../rewrite.js';
 
 /** A Conv with too few input channels for the fast int8 kernel. */
 export interface FirstLayer {
@@ -32,7 +32,7 @@ export function findChannelsLastSource({ producer }: Value): Value | undefined {
 
 /** Yields the graph's first layers. The caller may rewrite each one before it takes the next. */
 export function* findFirstLayers(graph: Graph): Generator<FirstLayer> {
-  for (const node of liveInt8Nodes(graph, 'Conv')) {
+  for (const node of iterateInt8Nodes(graph, 'Conv')) {
     const conv = asConv(node);
     if (conv?.groups !== 1 || conv.groupInputs >= FAST_INT8_CONV_CHANNELS.inputMultiple) continue;
     const outputsSuitFastKernel =

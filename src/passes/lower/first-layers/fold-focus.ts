@@ -12,7 +12,7 @@ import { asConv, computeConvGeometry, type Layer, setWeights } from '../../../ir
 import type { Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { SLICE_TO_END } from '../../../ir/shapes/layout.js';
-import { liveNodes, type Rewrite } from '../../rewrite.js';
+import { iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** The tensor source[..., offsets[0]::steps[0], offsets[1]::steps[1]]. */
 interface Subsampling {
@@ -68,7 +68,7 @@ export const foldFocus: Rewrite = {
   name: 'fold-focus',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
-    for (const concat of liveNodes(graph, 'Concat')) {
+    for (const concat of iterateNodes(graph, 'Concat')) {
       const conv = asConv(concat.output.soleConsumer);
       const slices = concat.operands.map(traceSubsampling);
       const image = slices[0].source;

@@ -17,7 +17,7 @@ import type { Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { findValuesAfterAnyLayer } from '../../../ir/operators.js';
-import { liveNodes, type Rewrite } from '../../rewrite.js';
+import { iterateNodes, type Rewrite } from '../../rewrite.js';
 import { INTERLEAVE_INPUT_DEFAULTS } from '../defaults.js';
 import { findChannelsLastSource } from './first-layer.js';
 
@@ -94,7 +94,7 @@ export const interleaveInputChannels: Rewrite = {
   isEnabled: (settings) => allowsInt8KernelRewrites(settings) && settings.target.costs.floatBlock > 1,
   apply(graph, { target }) {
     const afterLayers = findValuesAfterAnyLayer(graph.nodes());
-    for (const node of liveNodes(graph, 'Conv')) {
+    for (const node of iterateNodes(graph, 'Conv')) {
       const conv = asConv(node);
       if (!staysFloat(node) || conv?.groups !== 1 || conv.weight.dims.length !== 4 || afterLayers.has(node.input))
         continue;

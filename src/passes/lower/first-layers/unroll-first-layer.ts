@@ -14,7 +14,7 @@ import { type ConvGeometry, type Layer, setWeights } from '../../../ir/graph/lay
 import type { Value } from '../../../ir/graph/node.js';
 import { product, Tensor } from '../../../ir/graph/tensor.js';
 import type { Rewrite } from '../../rewrite.js';
-import { addSlice, markAsCopy } from '../builders.js';
+import { addSlice, markAsLayoutCopy } from '../builders.js';
 import { UNROLL_FIRST_LAYER_DEFAULTS } from '../defaults.js';
 import { type FirstLayer, findFirstLayers } from './first-layer.js';
 
@@ -72,7 +72,7 @@ function addIm2col(graph: Graph, layer: Required<FirstLayer>): Value {
 
   // [copy and channel, word, pixel in word] becomes [word, copy and channel, pixel in word], which lists whole windows
   // in order.
-  const concatenated = markAsCopy(graph.op('Concat', copies, { axis: 1 }));
+  const concatenated = markAsLayoutCopy(graph.op('Concat', copies, { axis: 1 }));
   const byCopy = reshapeAfterBatch(graph, concatenated, [
     copies.length * channels,
     outputHeight * wordsPerRow,

@@ -25,7 +25,7 @@ import type { Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { nearestUpsampleFactors } from '../../../ir/operators.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
-import { inheritNameAndPrecision, liveInt8Nodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { addConcat, addSlice } from '../builders.js';
 import { CONVOLVE_BEFORE_RESIZE_DEFAULTS } from '../defaults.js';
 
@@ -114,7 +114,7 @@ export const convolveBeforeResize: Rewrite = {
   apply(graph, { target }) {
     const { minPixels, minUpsampledChannels } = CONVOLVE_BEFORE_RESIZE_DEFAULTS;
     const int8Region = findInt8ConvRegion(graph, target);
-    for (const node of liveInt8Nodes(graph, 'Conv')) {
+    for (const node of iterateInt8Nodes(graph, 'Conv')) {
       const conv = asConv(node);
       if (!conv || !int8Region.has(node) || !isPlain3x3(conv) || samplePixelCount(node.input) < minPixels) continue;
       const maps = listConcatenatedMaps(node.input);

@@ -7,7 +7,7 @@ import { staticAxisSize, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
-import { liveNodes, type Rewrite } from '../../rewrite.js';
+import { iterateNodes, type Rewrite } from '../../rewrite.js';
 import { addDepthwiseFilter } from '../builders.js';
 
 /**
@@ -34,7 +34,7 @@ export const lowerAveragePools: Rewrite = {
   isEnabled: allowsInt8KernelRewrites,
   apply(graph, { target }) {
     const int8Region = findInt8ConvRegion(graph, target);
-    for (const pool of liveNodes(graph, 'AveragePool')) {
+    for (const pool of iterateNodes(graph, 'AveragePool')) {
       const kernel = pool.ints('kernel_shape') ?? [];
       const channels = staticChannelCount(pool.input);
       if (!channels || !canLowerAveragePool(pool) || !int8Region.has(pool)) continue;

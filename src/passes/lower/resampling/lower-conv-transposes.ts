@@ -17,7 +17,7 @@ import { setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { product, Tensor } from '../../../ir/graph/tensor.js';
 import { SLICE_TO_END } from '../../../ir/shapes/layout.js';
-import { inheritNameAndPrecision, liveInt8Nodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { addSlice } from '../builders.js';
 
 /** The geometry of the sub-pixel convolution along one spatial axis. All sizes are in pixels. */
@@ -185,7 +185,7 @@ export const lowerConvTransposes: Rewrite = {
   name: 'lower-conv-transposes',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
-    for (const node of liveInt8Nodes(graph, 'ConvTranspose')) {
+    for (const node of iterateInt8Nodes(graph, 'ConvTranspose')) {
       const axes = planSubpixelAxes(node);
       if (!axes) continue;
       const { affine, end: chainOutput } = composeAffinesAfter(node.output, 1);

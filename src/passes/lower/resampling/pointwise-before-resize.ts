@@ -8,7 +8,7 @@ import { sameChannels, sampleElementCount } from '../../../ir/graph/dims.js';
 import { asConv, isPointwise, type Layer } from '../../../ir/graph/layer.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { isLinearResize } from '../../../ir/operators.js';
-import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** Returns whether the Resize can take the Conv's output unchanged, and would have no more channels to process. */
 function canResizeConvOutput(resize: Node, conv: Layer): boolean {
@@ -23,7 +23,7 @@ export const pointwiseBeforeResize: Rewrite = {
   name: 'pointwise-before-resize',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
-    for (const resize of liveNodes(graph, 'Resize')) {
+    for (const resize of iterateNodes(graph, 'Resize')) {
       const { input, output } = resize;
       const conv = asConv(output.soleConsumer);
       if (!conv || !isPointwise(conv) || !isLinearResize(resize) || !sameChannels(input, output)) continue;

@@ -10,7 +10,7 @@ import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js'
 import { asConv, biasOrZeros, isPointwise, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
-import { inheritNameAndPrecision, liveInt8Nodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 
 /** Returns block-diagonal weights that apply a 1×1 Conv to each of `copies` consecutive sets of input channels. */
 function repeatOnDiagonal({ weight, outputs, groupInputs: inputs }: Layer, copies: number): Tensor {
@@ -34,7 +34,7 @@ export const sinkDepthToSpace: Rewrite = {
   name: 'sink-depth-to-space',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
-    for (const depthToSpace of liveInt8Nodes(graph, 'DepthToSpace')) {
+    for (const depthToSpace of iterateInt8Nodes(graph, 'DepthToSpace')) {
       const conv = asConv(depthToSpace.output.soleConsumer);
       // In DCR mode, the channels of each output pixel are consecutive in the input.
       if (!conv || staysFloat(conv.node) || !isPointwise(conv) || depthToSpace.text('mode', 'DCR') !== 'DCR') continue;

@@ -6,7 +6,7 @@ import { soleVariableInput } from '../../../ir/graph/affine.js';
 import { staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { liveNodes } from '../../rewrite.js';
+import { iterateNodes } from '../../rewrite.js';
 
 /** The permutation between [batch, tokens, heads, head size] and [batch, heads, tokens, head size]. */
 export const SWAP_HEADS_AND_TOKENS = [0, 2, 1, 3];
@@ -16,23 +16,23 @@ export const SWAP_HEADS_AND_TOKENS = [0, 2, 1, 3];
  * changes its meaning between the two. Opset 23 has both operators too, but ONNX Runtime 1.23.0 silently pairs grouped
  * heads wrongly in it, whereas that version refuses to load opset 24.
  */
-export const ATTENTION_OPSET = { from: 21, to: 24 };
+export const ATTENTION_OPSET = { minBeforeFusion: 21, afterFusion: 24 };
 
 /**
  * Yields the nodes of one type if the opset allows the fusions. If the caller edits the graph, the opset is raised at
  * the end.
  */
-export function* attentionFusionCandidates(graph: Graph, op: string): Generator<Node> {
+export function* iterateNodesAndRaiseOpset(graph: Graph, op: string): Generator<Node> {
   const revisionBefore = graph.revision;
-  if (graph.opset >= ATTENTION_OPSET.from) yield* liveNodes(graph, op);
-  if (graph.revision !== revisionBefore) graph.opset = Math.max(graph.opset, ATTENTION_OPSET.to);
+  if (graph.opset >= ATTENTION_OPSET.minBeforeFusion) yield* iterateNodes(graph, op);
+  if (graph.revision !== revisionBefore) graph.opset = Math.max(graph.opset, ATTENTION_OPSET.afterFusion);
 }
 
 /**
  * Returns whether the target, at the oldest runtime version that the user needs, has float32 Attention and
  * RotaryEmbedding.
  */
-export const canFuseAttention = (settings: Settings): boolean =>
+export const supportsAttentionOperators = (settings: Settings): boolean =>
   settings.target.hasAttentionKernels &&
   settings.target.floatType === 'float32' &&
   !explainRuntimeTooOld(settings, 'fused attention');

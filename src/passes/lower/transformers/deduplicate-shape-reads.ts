@@ -8,14 +8,14 @@
  */
 
 import type { Dim, Value } from '../../../ir/graph/node.js';
-import { liveNodes, type Rewrite } from '../../rewrite.js';
+import { iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** Replaces each reading of a size with the first reading of the same size. */
 export const deduplicateShapeReads: Rewrite = {
   name: 'deduplicate-shape-reads',
   apply(graph) {
     const firstReadBySize = new Map<Dim, Value>();
-    for (const gather of liveNodes(graph, 'Gather')) {
+    for (const gather of iterateNodes(graph, 'Gather')) {
       const shape = gather.input.producer;
       const index = gather.inputs[1];
       // A Shape with `start` or `end` gives only some of the axes.

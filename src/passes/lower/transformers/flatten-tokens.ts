@@ -10,7 +10,7 @@ import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js'
 import { normalizeAxis, sameDims, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** Operators that work on each token separately, as long as any `axis` is the last one. */
 const PER_TOKEN_OPS =
@@ -73,7 +73,7 @@ export const flattenTokens: Rewrite = {
   name: 'flatten-tokens',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
-    for (const node of liveNodes(graph)) {
+    for (const node of iterateNodes(graph)) {
       if (node.op === 'Reshape') collapseReshapes(graph, node);
       else if (PER_TOKEN_OPS.test(node.op)) moveBeforeReshape(graph, node);
     }

@@ -8,7 +8,7 @@
 
 import type { Dim, Node } from '../../../ir/graph/node.js';
 import { inferShapes } from '../../../ir/shapes/infer.js';
-import { liveNodes, type Rewrite } from '../../rewrite.js';
+import { iterateNodes, type Rewrite } from '../../rewrite.js';
 import { foldKnownSizes } from '../../simplify/fold-constants.js';
 
 /** Returns an Expand's shape, with undefined where no constant will do. A 1 leaves an axis as it is. */
@@ -52,7 +52,7 @@ export const foldReshapeShapes: Rewrite = {
   apply(graph) {
     inferShapes(graph);
     let foldedCount = 0;
-    for (const node of liveNodes(graph, 'Reshape', 'Expand')) {
+    for (const node of iterateNodes(graph, 'Reshape', 'Expand')) {
       const shape = findConstantShape(node);
       if (!shape) continue;
       node.setInput(1, graph.ints(shape));

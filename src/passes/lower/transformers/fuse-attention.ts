@@ -15,15 +15,15 @@ import { addNaNGuard, LOWEST_FLOAT32, matchSoftmaxNaNGuard } from '../../../ir/g
 import type { Node, Value } from '../../../ir/graph/node.js';
 import type { Rewrite } from '../../rewrite.js';
 import {
-  attentionFusionCandidates,
-  canFuseAttention,
   createSharedShapeReader,
   getHeadShape,
   isTransposeWithPerm,
+  iterateNodesAndRaiseOpset,
   matchRepeatKv,
   mergeHeads,
   SWAP_HEADS_AND_TOKENS,
   splitScalarFactor,
+  supportsAttentionOperators,
 } from './attention-patterns.js';
 
 /** The keys or the values of one attention layer. */
@@ -179,13 +179,13 @@ function replaceWithAttention(graph: Graph, match: AttentionMatch, readTokenCoun
 /** Fuses each attention layer that has a KV cache. */
 export const fuseAttention: Rewrite = {
   name: 'fuse-attention',
-  isEnabled: canFuseAttention,
+  isEnabled: supportsAttentionOperators,
   apply(graph) {
     const readLeadingSizes = createSharedShapeReader(graph);
     const readTokenCount = (tensor: Value): Value => readLeadingSizes(tensor, 1);
     // Layers usually share their mask, which is then adjusted once.
     const adjustedMasks = new Map<Value, Value>();
-    for (const softmax of attentionFusionCandidates(graph, 'Softmax')) {
+    for (const softmax of iterateNodesAndRaiseOpset(graph, 'Softmax')) {
       const match = matchAttention(softmax);
       if (!match) continue;
       const { mask } = match;

@@ -11,12 +11,12 @@ import { normalizeAxis, sameDims, staticAxisSize } from '../../../ir/graph/dims.
 import type { Node, Value } from '../../../ir/graph/node.js';
 import type { Rewrite } from '../../rewrite.js';
 import {
-  attentionFusionCandidates,
-  canFuseAttention,
   createSharedShapeReader,
   getHeadShape,
+  iterateNodesAndRaiseOpset,
   mergeHeads,
   SWAP_HEADS_AND_TOKENS,
+  supportsAttentionOperators,
 } from './attention-patterns.js';
 
 /** Returns x if the node is x[..., from:to] with a step of 1. */
@@ -76,10 +76,10 @@ function matchAngleTable(node: Node | undefined, x: Value, headSize: number): Va
 /** Replaces each matched rotary embedding with the operator. */
 export const fuseRotary: Rewrite = {
   name: 'fuse-rotary',
-  isEnabled: canFuseAttention,
+  isEnabled: supportsAttentionOperators,
   apply(graph) {
     const readLeadingSizes = createSharedShapeReader(graph);
-    for (const concat of attentionFusionCandidates(graph, 'Concat')) {
+    for (const concat of iterateNodesAndRaiseOpset(graph, 'Concat')) {
       const x = matchRotateHalf(concat);
       const [headCount, headSize] = (x && getHeadShape(x)) ?? [];
       const sinProduct = concat.output.soleConsumer;

@@ -9,7 +9,7 @@
 import { staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../../rewrite.js';
 import { isTransposeWithPerm, matchRepeatKv, splitScalarFactor } from './attention-patterns.js';
 
 /** The permutation that turns K into Kᵀ. */
@@ -57,7 +57,7 @@ function stackQueryHeads(graph: Graph, matMul: Node): void {
 export const groupQueries: Rewrite = {
   name: 'group-queries',
   apply(graph) {
-    for (const matMul of liveNodes(graph, 'MatMul')) {
+    for (const matMul of iterateNodes(graph, 'MatMul')) {
       if (matMul.operands.every(({ type }) => type === 'float32')) stackQueryHeads(graph, matMul);
     }
   },

@@ -15,7 +15,7 @@ import { allNumbers, normalizeAxis, staticAxisSize } from '../../../ir/graph/dim
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { dataConsumers } from '../../../ir/operators.js';
-import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** Operators that work on each element separately, after broadcasting. */
 const ELEMENTWISE_OPS = /^(Add|Sub|Mul|Div|Pow|Sqrt|Erf|Tanh|Sigmoid|Relu|Gelu|Neg|Cast|Identity|Where|IsNaN)$/;
@@ -130,7 +130,7 @@ export const pruneUnusedTokens: Rewrite = {
   name: 'prune-unused-tokens',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
-    for (const gather of liveNodes(graph, 'Gather')) {
+    for (const gather of iterateNodes(graph, 'Gather')) {
       const index = gather.inputs[1]?.scalar;
       if ((index === 0 || index === -1) && gather.input.type === 'float32' && gather.input.dims?.length === 3) {
         pruneBeforeGather(graph, gather, index);

@@ -12,7 +12,7 @@ import { asLayer, biasOrZeros } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { isMarkedForScaling, setScaling, staysFloat } from '../../../ir/graph/precision.js';
 import { dataConsumers } from '../../../ir/operators.js';
-import { countingMatches } from '../../pass.js';
+import { iterateAndCountEdits } from '../../pass.js';
 import type { Rewrite } from '../../rewrite.js';
 
 /** Added to each maximum, so that a row of zeros is not divided by zero. */
@@ -36,7 +36,7 @@ export const scalePerToken: Rewrite = {
   name: 'scale-per-token',
   apply(graph) {
     const markedTensors = graph.values().filter((value) => isMarkedForScaling(value, 'rows'));
-    for (const x of countingMatches(graph, markedTensors)) {
+    for (const x of iterateAndCountEdits(graph, markedTensors)) {
       const int8Gemms = dataConsumers(x)
         .filter((node) => node.op === 'Gemm' && !staysFloat(node))
         .flatMap((node) => asLayer(node) ?? []);

@@ -4,13 +4,13 @@
  */
 
 import { addNaNGuard, matchSoftmaxNaNGuard } from '../../../ir/graph/masking.js';
-import { liveNodes, type Rewrite } from '../../rewrite.js';
+import { iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** Moves each guard whose only consumer is a MatMul with the guard on the left. */
 export const sinkNanGuards: Rewrite = {
   name: 'sink-nan-guards',
   apply(graph) {
-    for (const guard of liveNodes(graph, 'Where')) {
+    for (const guard of iterateNodes(graph, 'Where')) {
       const probabilities = matchSoftmaxNaNGuard(guard);
       const matMul = guard.output.soleConsumer;
       if (probabilities?.type !== 'float32' || matMul?.op !== 'MatMul' || matMul.inputs[1] === guard.output) continue;

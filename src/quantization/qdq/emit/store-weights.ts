@@ -27,7 +27,7 @@ import {
   RECURRENT_OPS,
   WEIGHTED_OPS,
 } from '../../../ir/operators.js';
-import { countingMatches, type Pass } from '../../../passes/pass.js';
+import { iterateAndCountEdits, type Pass } from '../../../passes/pass.js';
 import { roundRows } from '../../rounding/round-to-nearest.js';
 import { computeAbsMax } from '../../rounding/scales.js';
 import { findPrecisionCriticalLayers } from '../precision-critical-layers.js';
@@ -252,7 +252,7 @@ function compressConstants(
   const toleratesRounding = (node: Node): boolean =>
     getFloatReason(node) !== 'exact' && (nodesBeforeLastLayer.has(node) || WEIGHTED_OPS.has(node.type) || node.opaque);
 
-  for (const value of countingMatches(graph, values)) {
+  for (const value of iterateAndCountEdits(graph, values)) {
     const tensor = value.constant;
     if (!tensor || !isCompressible(graph, value, tensor)) continue;
     const consumers = [...value.consumers];

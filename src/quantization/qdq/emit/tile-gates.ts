@@ -10,7 +10,7 @@ import { sameChannels, samplePixelCount, staticChannelCount } from '../../../ir/
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../ir/graph/qdq.js';
-import { liveNodes, type Rewrite } from '../../../passes/rewrite.js';
+import { iterateNodes, type Rewrite } from '../../../passes/rewrite.js';
 import { TILE_GATES_DEFAULTS } from './defaults.js';
 import { isBetweenQdqPairs } from './float/float-nodes.js';
 
@@ -38,7 +38,7 @@ export const tileGates: Rewrite = {
   name: 'tile-gates',
   isEnabled: allowsUint8OnlyRewrites,
   apply(graph) {
-    for (const mul of liveNodes(graph, 'Mul')) {
+    for (const mul of iterateNodes(graph, 'Mul')) {
       if (!isBetweenQdqPairs(mul)) continue;
       const gate = mul.operands.find((operand) => countDequantizedPixels(operand) === 1);
       const featureMap = mul.operands.find(

@@ -94,7 +94,7 @@ async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandi
   // shapes.
   const hasFixedShapes = (trial: { feed: Feed }): boolean =>
     fixedGraph.inputs.every(({ name }) => String(trial.feed[name].dims) === String(feed[name].dims));
-  const reference = { ...simplified.reference, trials: simplified.reference.trials.filter(hasFixedShapes) };
+  const reference = { ...simplified.reference, testCases: simplified.reference.testCases.filter(hasFixedShapes) };
 
   // Equalization changes how much each tensor's rounding matters, so the widths are chosen after it.
   const { calibratedGraph: calibrated } = await calibratePart(fixedGraph, {

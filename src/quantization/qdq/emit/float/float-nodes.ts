@@ -6,7 +6,7 @@ import type { Graph } from '../../../../ir/graph/graph.js';
 import type { Node } from '../../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../../ir/graph/qdq.js';
 import { dataInputs, isReluLike } from '../../../../ir/operators.js';
-import { liveNodes } from '../../../../passes/rewrite.js';
+import { iterateNodes } from '../../../../passes/rewrite.js';
 
 /**
  * Returns whether a node has a DQ on every data input and a Q on its output, possibly after a ReLU-like activation. The
@@ -31,7 +31,7 @@ function dequantizesStoredWeight(node: Node): boolean {
  * Yields the nodes of the types `ops` that will run in a float kernel. The caller may edit the graph while it iterates.
  */
 export function* findFloatNodes(graph: Graph, ...ops: string[]): Generator<Node> {
-  for (const node of liveNodes(graph, ...ops)) {
+  for (const node of iterateNodes(graph, ...ops)) {
     if (!isBetweenQdqPairs(node) && !dequantizesStoredWeight(node)) yield node;
   }
 }
