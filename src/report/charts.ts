@@ -100,7 +100,7 @@ export function renderLayerEstimates(layers: readonly LayerEstimate[]): Html {
     const total = sum(values) || 1;
     const largest = values.reduce((a, b) => Math.max(a, b), 0) || 1;
     const formatShare = (value: number): string => formatPercent((100 * value) / total);
-    const bars = layers.map(({ name, integer }, index) => {
+    const bars = layers.map(({ name, isInt8: integer }, index) => {
       const barHeight = (HISTOGRAM_PIXELS.bars * values[index]) / largest;
       const box = html`x="${toX(index + 0.1)}" width="${toX(0.8)}" y="${(baseline - barHeight).toFixed(1)}" height="${barHeight.toFixed(1)}"`;
       return html`<rect class="${integer ? 'integer' : 'float'}" ${box}><title>${name}: ${formatShare(values[index])}</title></rect>`;
@@ -109,7 +109,7 @@ export function renderLayerEstimates(layers: readonly LayerEstimate[]): Html {
     return html`${heading}${bars}<line class="rule" x1="0" x2="100%" y1="${baseline}" y2="${baseline}"/>`;
   };
   const shading = layers.map(
-    ({ integer }, index) =>
+    ({ isInt8: integer }, index) =>
       !integer && html`<rect class="region" x="${toX(index)}" width="${toX(1)}" y="0" height="${height}"/>`,
   );
   const errors = layers.map(({ error }) => error);

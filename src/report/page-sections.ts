@@ -82,7 +82,7 @@ export function renderLayerSensitivity({ estimates, estimatesDecidedPrecisions }
   const rows = estimates
     .toSorted((a, b) => b.error - a.error)
     .slice(0, MAX_LISTED)
-    .map(({ name, integer, error, nanoseconds }) => [
+    .map(({ name, isInt8: integer, error, nanoseconds }) => [
       name,
       integer ? 'INT8' : 'FP32',
       formatPercent((100 * error) / totalError),

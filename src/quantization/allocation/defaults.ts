@@ -34,7 +34,7 @@ export const OUTPUT_WEIGHTING = {
    * Added to a probability's variance p·(1 - p), by which its squared error is divided. Empirical: a smaller value
    * gives more weight to probabilities near 0 and 1.
    */
-  minProbabilityVariance: 1e-4,
+  probabilityVarianceEpsilon: 1e-4,
   /**
    * The weight of errors in probabilities relative to errors in other outputs. Empirical: a larger value protects
    * scores at the expense of outputs such as box coordinates.
@@ -63,7 +63,7 @@ export const ROUNDING_NOISE = {
    * A channel's typical peak, in standard deviations, from which its variance is estimated. Empirical: a higher value
    * predicts less error, and so puts more layers in int8.
    */
-  peakInStandardDeviations: 4,
+  absMaxInStandardDeviations: 4,
 };
 
 /** Corrections to the cost model's kernel times. See `estimates/node-costs.ts`. */
@@ -72,9 +72,9 @@ export const NODE_TIMES = {
    * The float32 values of one output that fit in a core's cache. The cost model is fitted on tensors that do.
    * Empirical: a lower value makes float look slower on large tensors, and so favours int8.
    */
-  cachedFloats: 2 ** 19,
+  maxFloatsInCache: 2 ** 19,
   /** The extra time of each value beyond that, in copies of it. Empirical: a higher value favours int8. */
-  copiesPerUncachedFloat: 2,
+  cacheMissCopyTimeFactor: 2,
   /** How many times as fast a float Add is when it is fused into a Conv. Empirical: a higher value favours float. */
   fusedAddSpeedup: 2,
   /** How many times as fast a native int8 ConvTranspose is as a float one. Empirical: a higher value favours int8. */
@@ -181,7 +181,7 @@ export const ACCURACY_TARGET_SEARCH = {
    * The factor by which each further build aims below the allowed error until one meets it, because clipping error is
    * not predicted. Empirical: a larger factor needs fewer builds and may end on a slower plan.
    */
-  overshoot: 1.1,
+  errorSafetyFactor: 1.1,
 };
 
 /** Which of the layers that stay in float store their weights as int8. See `selection/apply-plan.ts`. */

@@ -124,14 +124,14 @@ export async function analyzeMixedPrecision(
     sensitivities = await analyzeSensitivity(graph, candidateTensorNames, inputs);
   }
 
-  const widths = predictPaddedChannels(graph, settings);
+  const getPaddedChannelCount = predictPaddedChannels(graph, settings);
   const buildProblem = (costs: CostModel): MinCutProblem =>
-    buildMinCutProblem(graph, candidates, sensitivities, { ...target, costs }, { costs, widths });
+    buildMinCutProblem(graph, candidates, sensitivities, { ...target, costs }, { costs, getPaddedChannelCount });
   const problem = buildProblem(target.costs);
   // `defaultCosts` is set only if `costs` was tuned on a device.
   const untunedTime =
     target.defaultCosts && (await predictUntunedPlanTime(buildProblem(target.defaultCosts), problem, job));
   const plans = await computeParetoFront(problem, job);
-  const costModel = { costs: target.costs, widths };
+  const costModel = { costs: target.costs, getPaddedChannelCount };
   return { graph, problem, costModel, validationSet, sensitivities, plans, untunedTime };
 }

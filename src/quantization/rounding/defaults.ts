@@ -22,7 +22,7 @@ export const INT4_SCALE_SEARCH = {
    * negative, so a weight of either sign can use -8. A position beyond the range clips that weight, and gives the
    * others finer steps. More candidates find a slightly better scale, and take longer.
    */
-  peakTargets: [-7.3, -7.7, -8, -8.4, -8.9, -9.6, 7, 7.5],
+  largestWeightTargets: [-7.3, -7.7, -8, -8.4, -8.9, -9.6, 7, 7.5],
 } as const;
 
 /** The estimates of rounding error by which bits are allocated among the layers. */
@@ -31,11 +31,11 @@ export const ROUNDING_ERROR_ESTIMATE = {
    * The number of input rows on which a 4-bit matrix's error is measured (empirical). This gives each output channel's
    * error to within about 20%. More rows take longer.
    */
-  sampledRows: 64,
+  inputVectorCount: 64,
   /**
    * The typical quantized magnitude of an output channel's largest weight under the pair-sum limit, as a fraction of
    * that limit (empirical). The weight that it is paired with takes the rest. Lower predicts more error, and so keeps
    * more layers in float.
    */
-  peakFractionOfPairSum: 0.75,
+  absMaxFractionOfPairSum: 0.75,
 } as const;

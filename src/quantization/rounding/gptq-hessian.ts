@@ -41,7 +41,7 @@ export async function computeGptqFactors(
   taps: number,
   inputTransform?: Affine,
 ): Promise<GptqFactors> {
-  const { sums, products, patchCount, channelsPerBlock: channelsPerBlock } = hessian;
+  const { sums, products, patchCount, channelsPerBlock } = hessian;
   const size = channelsPerBlock * taps;
   const blockStart = block * size;
   const means = sums.subarray(blockStart, blockStart + size).map((sum) => sum / patchCount);
@@ -58,8 +58,8 @@ export async function computeGptqFactors(
   const errorFeedback = new Float32Array(size * size);
   const factorRowsByStep = new Float32Array(size * size);
   await forwardSubstitute(algebra, {
-    rows: size,
-    columns: size,
+    rowCount: size,
+    columnCount: size,
     coefficient: (step, earlierStep) => factorRowsByStep[earlierStep * size + size - 1 - step],
     finalizeRow(step, values, rowStart) {
       const i = size - 1 - step;

@@ -16,8 +16,8 @@ const PANEL_ROWS = 16;
 
 /** The size of the matrix to compute, and the rule for its rows. */
 export interface SubstitutionProblem {
-  rows: number;
-  columns: number;
+  rowCount: number;
+  columnCount: number;
   /** Returns the weight of an earlier row in the sum for `row`. */
   coefficient(row: number, earlierRow: number): number;
   /**
@@ -35,7 +35,7 @@ function addRowsOfPanel(
   values: Float32Array,
   row: number,
   panelStart: number,
-  { columns, coefficient }: SubstitutionProblem,
+  { columnCount: columns, coefficient }: SubstitutionProblem,
 ): void {
   const rowStart = row * columns;
   let k = panelStart;
@@ -53,7 +53,7 @@ function addRowsOfPanel(
 
 /** Computes all the rows in order, and returns the matrix in row-major layout. */
 export async function forwardSubstitute(algebra: LinearAlgebra, problem: SubstitutionProblem): Promise<Float32Array> {
-  const { rows, columns, coefficient, finalizeRow } = problem;
+  const { rowCount: rows, columnCount: columns, coefficient, finalizeRow } = problem;
   const values = new Float32Array(rows * columns);
   for (let panelStart = 0; panelStart < rows; panelStart += PANEL_ROWS) {
     const panelRows = Math.min(PANEL_ROWS, rows - panelStart);

@@ -59,8 +59,8 @@ async function roundTile(
   }
 
   await forwardSubstitute(algebra, {
-    rows: blockSize,
-    columns: outputs,
+    rowCount: blockSize,
+    columnCount: outputs,
     coefficient: (step, earlierStep) => errorFeedback[step * blockSize + earlierStep],
     // On entry, the row of `errors` holds the feedback from the earlier steps. On return, it holds this step's rounding
     // errors.
@@ -93,7 +93,7 @@ interface GptqTask {
   /**
    * The `group` attribute of a Conv, and 1 for other layers. This is unrelated to the group size of group-wise scales.
    */
-  groups: number;
+  convGroupCount: number;
   hessian: Hessian;
   /** The per-channel transform that equalization gave the layer's input after the Hessian was collected. */
   inputTransform?: Affine;
@@ -101,7 +101,7 @@ interface GptqTask {
 
 /** Runs GPTQ on the current thread. Returns the quantized weights, in the layout of the float ones. */
 export async function runGptq(
-  { problem, groups, hessian, inputTransform }: GptqTask,
+  { problem, convGroupCount: groups, hessian, inputTransform }: GptqTask,
   algebra: LinearAlgebra,
 ): Promise<Int8Array> {
   const { outputs, groupInputs, taps } = problem.shape;

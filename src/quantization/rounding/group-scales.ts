@@ -20,7 +20,7 @@ function searchInt4Scale(weights: Float32Array, importance: Float32Array): numbe
 
   let bestScale = 0;
   let bestErrorReduction = 0;
-  for (const peakTarget of INT4_SCALE_SEARCH.peakTargets) {
+  for (const peakTarget of INT4_SCALE_SEARCH.largestWeightTargets) {
     const inverseScale = peakTarget / signedPeak;
     let sumOfProducts = 0;
     let sumOfSquares = 0;

@@ -54,8 +54,8 @@ export const getMaxPositiveValue = (limit: WeightLimit): number => (limit === 'i
  * Returns the quantized magnitude that an output channel's largest weight typically gets, for estimates of rounding
  * error.
  */
-export function getTypicalPeakValue(limit: WeightLimit): number {
+export function getTypicalQuantizedAbsMax(limit: WeightLimit): number {
   return limit === 'pair-sum'
-    ? ROUNDING_ERROR_ESTIMATE.peakFractionOfPairSum * MAX_ADJACENT_WEIGHT_SUM
+    ? ROUNDING_ERROR_ESTIMATE.absMaxFractionOfPairSum * MAX_ADJACENT_WEIGHT_SUM
     : getMaxMagnitude(limit);
 }

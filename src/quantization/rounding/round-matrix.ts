@@ -45,9 +45,9 @@ export interface RoundedMatrix extends WeightFormat {
 /** The mean squared errors that rounding a matrix causes. */
 export interface RoundingResidual {
   /** The error in each output channel of the MatMul, on calibration rows. */
-  byOutput: Float64Array;
+  byOutputChannel: Float64Array;
   /** The error of the weights on each input channel, which is what a lookup in an embedding table sees. */
-  byInput: Float64Array;
+  byInputChannel: Float64Array;
 }
 
 /** The calibration data and the options with which a matrix is rounded. */
@@ -121,16 +121,16 @@ async function measureResidual(
 ): Promise<RoundingResidual> {
   const { weights: weightErrors, scales, groupSize = 1 } = problem;
   const { outputs, groupInputs: inputs } = problem.shape;
-  const residual = { byOutput: new Float64Array(outputs), byInput: new Float64Array(inputs) };
+  const residual = { byOutputChannel: new Float64Array(outputs), byInputChannel: new Float64Array(inputs) };
   for (let o = 0, index = 0, scaleIndex = -1; o < outputs; o++) {
     for (let k = 0; k < inputs; k++, index++) {
       if (k % groupSize === 0) scaleIndex++;
       weightErrors[index] -= quantized[index] * scales[scaleIndex];
-      residual.byInput[k] += (weightErrors[index] * weightErrors[index]) / outputs;
+      residual.byInputChannel[k] += (weightErrors[index] * weightErrors[index]) / outputs;
     }
   }
 
-  const sampledRows = pickEvenly(rows, ROUNDING_ERROR_ESTIMATE.sampledRows).picked;
+  const sampledRows = pickEvenly(rows, ROUNDING_ERROR_ESTIMATE.inputVectorCount).picked;
   const rowCount = sampledRows.length;
   const transposedRows = new Float32Array(inputs * rowCount).map(
     (_, i) => sampledRows[i % rowCount][Math.floor(i / rowCount)],
@@ -140,7 +140,7 @@ async function measureResidual(
     { rows: inputs, columns: rowCount, values: transposedRows },
   );
   for (let i = 0; i < outputErrors.length; i++)
-    residual.byOutput[Math.floor(i / rowCount)] += outputErrors[i] ** 2 / rowCount;
+    residual.byOutputChannel[Math.floor(i / rowCount)] += outputErrors[i] ** 2 / rowCount;
   return residual;
 }
 
@@ -151,7 +151,7 @@ async function measureResidual(
  * so GPTQ must compensate the mean error too, unless the transforms have centered the input.
  */
 function transformHessian(
-  { products, sums, patchCount: rows, channelsPerBlock: channelsPerBlock }: Hessian,
+  { products, sums, patchCount: rows, channelsPerBlock }: Hessian,
   transforms: ActivationTransforms,
 ): Hessian {
   const allFactors = computeInputFactors(transforms, sums.length);
@@ -170,7 +170,7 @@ function transformHessian(
     }
   }
   return {
-    channelsPerBlock: channelsPerBlock,
+    channelsPerBlock,
     patchCount: rows,
     products: transformed,
     sums: new Float64Array(sums.length),
@@ -183,7 +183,7 @@ async function roundWithBestMethod(
   { hessian, transforms, algebra }: MatrixRoundingContext,
 ): Promise<Int8Array> {
   if (!hessian?.patchCount) return roundToNearest(problem);
-  return runGptq({ problem, groups: 1, hessian: transformHessian(hessian, transforms) }, algebra);
+  return runGptq({ problem, convGroupCount: 1, hessian: transformHessian(hessian, transforms) }, algebra);
 }
 
 /**

@@ -82,7 +82,7 @@ export async function roundWeights(
   let quantized: Int8Array;
   if (reused) quantized = reused.quantized;
   else if (layer && hessian && options.useGptq)
-    quantized = await roundWithGptq({ problem, groups: layer.groups, hessian, inputTransform }, algebra);
+    quantized = await roundWithGptq({ problem, convGroupCount: layer.groups, hessian, inputTransform }, algebra);
   else quantized = roundToNearest(problem);
 
   if (layer && hessian && options.correctBias) {

@@ -109,7 +109,12 @@ test('blocked forward substitution equals the row-by-row one', async () => {
   }
   const finalizeRow = (_row, values, index) => addScaled(values, index, 1, start, index, columns);
   const got = await withLinearAlgebra((algebra) =>
-    forwardSubstitute(algebra, { rows, columns, coefficient: (row, k) => coefficients[row * rows + k], finalizeRow }),
+    forwardSubstitute(algebra, {
+      rowCount: rows,
+      columnCount: columns,
+      coefficient: (row, k) => coefficients[row * rows + k],
+      finalizeRow,
+    }),
   );
   expect(Math.max(...got.map((value, index) => Math.abs(value - plain[index])))).toBeLessThan(1e-5);
 });

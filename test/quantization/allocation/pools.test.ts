@@ -20,7 +20,10 @@ test('after a float Conv, a MaxPool is predicted to be far slower in int8 than i
   const graph = await rewritten(afterConv, []);
   const [first, pool, last] = graph.nodes();
   const { cpu } = TARGETS;
-  const problem = buildMinCutProblem(graph, new Set([first, pool, last]), new Map(), cpu, { ...cpu, widths: () => 16 });
+  const problem = buildMinCutProblem(graph, new Set([first, pool, last]), new Map(), cpu, {
+    ...cpu,
+    getPaddedChannelCount: () => 16,
+  });
   const timeWith = (...nodes) =>
     solveWithFixedPrecisions(problem, (variable) => nodes.some((node) => problem.variableFor(node) === variable)).time;
   expect(timeWith(pool, last)).toBeGreaterThan(2 * timeWith(last));

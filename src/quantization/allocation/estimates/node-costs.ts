@@ -134,9 +134,9 @@ function estimateCachedFloatTime(node: Node, costs: CostModel): number {
 /** Predicts a node's time in float, in nanoseconds. */
 export function estimateFloatTime(node: Node, costs: CostModel): number {
   const cachedTime = estimateCachedFloatTime(node, costs);
-  const uncachedFloats = sampleElementCount(node.output) - NODE_TIMES.cachedFloats;
+  const uncachedFloats = sampleElementCount(node.output) - NODE_TIMES.maxFloatsInCache;
   if (cachedTime && uncachedFloats > 0) {
-    return cachedTime + NODE_TIMES.copiesPerUncachedFloat * estimateKernelTime(costs, 'floatCopy', uncachedFloats);
+    return cachedTime + NODE_TIMES.cacheMissCopyTimeFactor * estimateKernelTime(costs, 'floatCopy', uncachedFloats);
   }
   return cachedTime;
 }
@@ -145,7 +145,7 @@ export function estimateFloatTime(node: Node, costs: CostModel): number {
 export interface IntegerCostModel {
   costs: CostModel;
   /** Returns a tensor's channel count after lowering has padded it to suit the integer kernels. */
-  widths: PaddedChannelCounts;
+  getPaddedChannelCount: PaddedChannelCounts;
 }
 
 /**
@@ -153,9 +153,13 @@ export interface IntegerCostModel {
  *
  * @param taps The number of kernel positions. With 1, the Conv scales and offsets each channel.
  */
-export function estimateDepthwiseConvTime(tensor: Value, { costs, widths }: IntegerCostModel, taps = 1): number {
+export function estimateDepthwiseConvTime(
+  tensor: Value,
+  { costs, getPaddedChannelCount }: IntegerCostModel,
+  taps = 1,
+): number {
   const channels = staticChannelCount(tensor) ?? 1;
-  const paddedChannels = widths(tensor);
+  const paddedChannels = getPaddedChannelCount(tensor);
   return estimateIntegerConvTime(costs, {
     inputs: paddedChannels,
     outputs: paddedChannels,
@@ -168,14 +172,14 @@ export function estimateDepthwiseConvTime(tensor: Value, { costs, widths }: Inte
 
 /** Predicts the time of an int8 Conv after its channels have been padded, or its groups merged. */
 function estimateLoweredConvTime(conv: Layer, costModel: IntegerCostModel): number {
-  const { costs, widths } = costModel;
+  const { costs, getPaddedChannelCount } = costModel;
   const { input, output } = conv.node;
   const sizes = getConvSizes(conv);
   if (isDepthwise(conv)) return estimateDepthwiseConvTime(output, costModel, conv.taps);
   if (conv.groups > 1) return findCheapestGrouping(sizes, costs).cost;
   // Separate rewrites widen a first layer's few input channels to the multiple that the kernel needs.
-  const inputs = Math.max(widths(input), FAST_INT8_CONV_CHANNELS.inputMultiple);
-  return estimateIntegerConvTime(costs, { ...sizes, inputs, outputs: widths(output) });
+  const inputs = Math.max(getPaddedChannelCount(input), FAST_INT8_CONV_CHANNELS.inputMultiple);
+  return estimateIntegerConvTime(costs, { ...sizes, inputs, outputs: getPaddedChannelCount(output) });
 }
 
 /** Predicts a node's time in int8 after lowering, in nanoseconds. Conversions to and from float are not included. */

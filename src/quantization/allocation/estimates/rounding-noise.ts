@@ -6,7 +6,7 @@
  * tensor's narrow channels up: 1 gives all channels the same range, and 0 leaves them as they are.
  */
 import { firstInputChannel, type Layer } from '../../../ir/graph/layer.js';
-import { getTypicalPeakValue, type WeightLimit } from '../../rounding/limits.js';
+import { getTypicalQuantizedAbsMax, type WeightLimit } from '../../rounding/limits.js';
 import { MAX_EQUALIZATION_SCALE } from '../../transforms/equalization-scales.js';
 import { ROUNDING_NOISE } from '../defaults.js';
 import type { TensorSensitivity } from '../sensitivity/tensor-sensitivity.js';
@@ -42,7 +42,7 @@ export function predictActivationRoundingError(tensor: TensorSensitivity, equali
   const channelErrors = predictEqualizationScales(tensor, equalizationExponent).map((scale, channel) => {
     const noiseVariance = (step / scale) ** 2 / 12;
     // A channel that is narrower than a step loses its signal, and no more than that.
-    const signalVariance = (widths[channel] / ROUNDING_NOISE.peakInStandardDeviations) ** 2;
+    const signalVariance = (widths[channel] / ROUNDING_NOISE.absMaxInStandardDeviations) ** 2;
     return tensor.sensitivity[channel] * Math.min(noiseVariance, signalVariance);
   });
   return sumArray(channelErrors);
@@ -69,7 +69,7 @@ export function predictWeightRoundingError(
 
   const inputScales = predictEqualizationScales(input, equalizationExponent);
   const inputVariances = inputScales.map((scale, channel) => {
-    const varianceFromPeak = (input.typicalPeak[channel] / ROUNDING_NOISE.peakInStandardDeviations) ** 2;
+    const varianceFromPeak = (input.meanAbsMax[channel] / ROUNDING_NOISE.absMaxInStandardDeviations) ** 2;
     return scale ** 2 * (input.tokens?.meanSquares[channel] ?? varianceFromPeak);
   });
   const groupVariances = Array.from(
@@ -89,7 +89,7 @@ export function predictWeightRoundingError(
       const magnitude = Math.abs(weights[channel * weightsPerOutput + i]) * inverseScales[firstInput * taps + i];
       if (magnitude > absMax) absMax = magnitude;
     }
-    const step = absMax / getTypicalPeakValue(limit);
+    const step = absMax / getTypicalQuantizedAbsMax(limit);
     error += (output.sensitivity[channel] * groupVariances[firstInput / groupInputs] * step ** 2) / 12;
   }
   const { gptqResidualFraction, gptqResidualFractionOnTokens } = ROUNDING_NOISE;

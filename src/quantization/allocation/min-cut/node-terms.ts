@@ -16,7 +16,7 @@ import { NEVER } from './min-cut.js';
 import type { MinCutProblem } from './problem.js';
 
 /** A minimum-cut problem under construction, and the models that predict its errors and times. */
-export interface CutContext {
+export interface MinCutContext {
   problem: MinCutProblem;
   errorModel: ErrorModel;
   target: Target;
@@ -24,7 +24,7 @@ export interface CutContext {
 }
 
 /** Adds a node's kernel time in either precision, and the error that it causes in int8. */
-export function addNodeTerms({ problem, errorModel, target, costModel }: CutContext, node: Node): void {
+export function addNodeTerms({ problem, errorModel, target, costModel }: MinCutContext, node: Node): void {
   const isInteger = problem.variableFor(node);
   problem.addCostUnless(isInteger, { name: 'float kernel', time: estimateFloatTime(node, target.costs) });
   if (isInteger === NEVER) return;
@@ -40,13 +40,13 @@ export function addNodeTerms({ problem, errorModel, target, costModel }: CutCont
     problem.addCostIf(isInteger, {
       name: 'channel imbalance',
       error: inputImbalance + outputImbalance,
-      rescaling: { tensor: activationInput.name, granularity: 'channels', time: convTime },
-      layer: findPrecedingLayerLabel(activationInput),
+      rescaling: { tensorName: activationInput.name, granularity: 'channels', time: convTime },
+      layerLabel: findPrecedingLayerLabel(activationInput),
     });
   }
 
   const weightError = errorModel.predictWeightError(node, target);
   if (!weightError) return;
-  problem.addCostIf(isInteger, { name: 'weight rounding', error: weightError.inIntegerKernel, layer: node.label });
+  problem.addCostIf(isInteger, { name: 'weight rounding', error: weightError.inIntegerKernel, layerLabel: node.label });
   problem.weightOnlyErrors.set(node, weightError.weightOnly);
 }

@@ -49,7 +49,7 @@ export function isTermActive({ when, unless }: CostTerm, assignment: readonly bo
 
 /** Returns whether a plan includes the rescaling that removes a term's error. */
 export function appliesRescaling(plan: PrecisionPlan, { rescaling }: CostTerm): boolean {
-  return rescaling !== undefined && plan.rescaledTensors[rescaling.granularity].has(rescaling.tensor);
+  return rescaling !== undefined && plan.rescaledTensors[rescaling.granularity].has(rescaling.tensorName);
 }
 
 /**
@@ -68,7 +68,7 @@ export function createPrecisionPlan(
   for (const term of terms) {
     if (!isTermActive(term, assignment)) continue;
     if (term.rescaling && shouldRescale(term)) {
-      rescaledTensors[term.rescaling.granularity].add(term.rescaling.tensor);
+      rescaledTensors[term.rescaling.granularity].add(term.rescaling.tensorName);
       time += term.rescaling.time;
     } else {
       time += term.time;

@@ -13,7 +13,7 @@ import { ALWAYS, NEVER, toVariable, type Variable } from './min-cut.js';
  */
 export interface Rescaling {
   /** The tensor's name. */
-  tensor: string;
+  tensorName: string;
   /** `channels` is one constant scale per channel. `rows` is one scale per token, computed at run time. */
   granularity: 'channels' | 'rows';
   /** The time that it takes, in nanoseconds. */
@@ -44,7 +44,7 @@ export interface Cost {
   /** A way to trade this cost's error for time. */
   rescaling?: Rescaling;
   /** The label of the layer that reports attribute the error to. */
-  layer?: string;
+  layerLabel?: string;
 }
 
 /** A cost that applies if `when` is true and `unless` is false. */

@@ -24,7 +24,7 @@ import {
 import { isOnlyReadByConcat, preservesQuantParams } from '../../qdq/integer-region.js';
 import { findPrecedingLayerLabel } from '../estimates/error-model.js';
 import { NEVER, type Variable } from './min-cut.js';
-import type { CutContext } from './node-terms.js';
+import type { MinCutContext } from './node-terms.js';
 import type { Cost, Rescaling } from './problem.js';
 
 const CHANNEL_AXIS = 1;
@@ -71,7 +71,7 @@ function describePerTokenScaling(tensor: Value, costs: CostModel): Rescaling {
   const timesAfterGemms = dataConsumers(tensor)
     .filter(hasTokenRows)
     .map(({ output }) => 2 * timeOn('floatArithmetic', output));
-  return { tensor: tensor.name, granularity: 'rows', time: timeBeforeGemms + sum(timesAfterGemms) };
+  return { tensorName: tensor.name, granularity: 'rows', time: timeBeforeGemms + sum(timesAfterGemms) };
 }
 
 /** The variables that tell whether a tensor is quantized. */
@@ -87,21 +87,26 @@ interface TensorVariables {
  * reported under.
  */
 function addRoundingError(
-  { problem, errorModel, target }: CutContext,
+  { problem, errorModel, target }: MinCutContext,
   tensor: Value,
   { producerIsInteger, anyConsumerIsInteger }: TensorVariables,
   layer?: string,
 ): void {
   const { producer } = tensor;
   const { rounding, perTokenErrorRatio } = errorModel.predictTensorError(tensor);
-  const roundingCost: Cost = { name: 'activation rounding', error: rounding, layer };
+  const roundingCost: Cost = { name: 'activation rounding', error: rounding, layerLabel: layer };
 
   if (perTokenErrorRatio !== undefined && producerIsInteger === NEVER) {
     // A float matrix of tokens is rounded if any consumer reads int8. Per-token scales can remove part of that error.
     const rescaling = describePerTokenScaling(tensor, target.costs);
     const removableError = (1 - perTokenErrorRatio) * rounding;
     problem.addCostIf(anyConsumerIsInteger, { ...roundingCost, error: perTokenErrorRatio * rounding });
-    problem.addCostIf(anyConsumerIsInteger, { name: 'token imbalance', error: removableError, rescaling, layer });
+    problem.addCostIf(anyConsumerIsInteger, {
+      name: 'token imbalance',
+      error: removableError,
+      rescaling,
+      layerLabel: layer,
+    });
   } else if (!producer || addsNoRounding(producer, target)) {
     // A graph input, or the output of a node that only passes values on, is rounded only where float turns into int8.
     problem.addBoundaryCost(anyConsumerIsInteger, producerIsInteger, roundingCost);
@@ -114,7 +119,7 @@ function addRoundingError(
 }
 
 /** Adds the costs of one activation, which depend on the precisions of its producer and its consumers. */
-export function addTensorTerms(context: CutContext, tensor: Value): void {
+export function addTensorTerms(context: MinCutContext, tensor: Value): void {
   const { problem, errorModel, target } = context;
   const { producer } = tensor;
   const consumers = dataConsumers(tensor);
@@ -134,8 +139,8 @@ export function addTensorTerms(context: CutContext, tensor: Value): void {
   const channelImbalance: Cost = {
     name: 'channel imbalance',
     error: errorModel.predictTensorError(tensor).channelImbalance,
-    rescaling: { tensor: tensor.name, granularity: 'channels', time: timeOf('floatArithmetic') },
-    layer,
+    rescaling: { tensorName: tensor.name, granularity: 'channels', time: timeOf('floatArithmetic') },
+    layerLabel: layer,
   };
 
   addRoundingError(context, tensor, { producerIsInteger, anyConsumerIsInteger }, layer);

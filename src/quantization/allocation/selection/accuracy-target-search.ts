@@ -108,7 +108,7 @@ function estimateRequiredError(
   buildCount: number,
 ): number {
   const missedError = plans[missed.planIndex].error;
-  if (!met) return missedError / missed.errorRatio / ACCURACY_TARGET_SEARCH.overshoot ** buildCount;
+  if (!met) return missedError / missed.errorRatio / ACCURACY_TARGET_SEARCH.errorSafetyFactor ** buildCount;
   // Interpolate between the two trials on a log scale. A ratio of 0 or infinity gives no slope, so the midpoint is
   // used.
   const fraction = Math.log(missed.errorRatio) / Math.log(missed.errorRatio / met.errorRatio) || 0.5;

@@ -29,7 +29,7 @@ const MAX_EXPLAINED_LAYERS = 100;
 export interface LayerEstimate {
   name: string;
   /** Whether the plan runs the layer in int8. */
-  integer: boolean;
+  isInt8: boolean;
   /** The error that the layer would contribute if all layers ran in int8. */
   error: number;
   /** The layer's time in the precision that the plan gives it. */
@@ -48,13 +48,13 @@ export function estimateLayers(
   const errorsByLabel = new Map<string | undefined, number>();
   for (const term of problem.terms) {
     if (!isTermActive(term, allInt8) || appliesRescaling(plan, term)) continue;
-    errorsByLabel.set(term.layer, (errorsByLabel.get(term.layer) ?? 0) + term.error);
+    errorsByLabel.set(term.layerLabel, (errorsByLabel.get(term.layerLabel) ?? 0) + term.error);
   }
   const layers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && node.inputs[1]?.constant);
   return layers.map((node) => {
-    const integer = plan.assignment[problem.variableFor(node)];
-    const nanoseconds = integer ? estimateIntegerTime(node, costModel) : estimateFloatTime(node, costModel.costs);
-    return { name: node.label, integer, error: errorsByLabel.get(node.label) ?? 0, nanoseconds };
+    const isInt8 = plan.assignment[problem.variableFor(node)];
+    const nanoseconds = isInt8 ? estimateIntegerTime(node, costModel) : estimateFloatTime(node, costModel.costs);
+    return { name: node.label, isInt8, error: errorsByLabel.get(node.label) ?? 0, nanoseconds };
   });
 }
 

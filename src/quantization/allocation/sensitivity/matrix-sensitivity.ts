@@ -74,9 +74,11 @@ export function predictErrorPerOutputChannel(
   if (!uses) return undefined;
   const products = uses.filter(({ isLookup }) => !isLookup);
   const lookups = uses.filter(({ isLookup }) => isLookup);
-  const productErrors = residual.byOutput.map((noise, row) => noise * sumSensitivities(products, row));
+  const productErrors = residual.byOutputChannel.map((noise, row) => noise * sumSensitivities(products, row));
   const totalProductError = sum([...productErrors]);
-  const totalLookupError = sum([...residual.byInput].map((noise, column) => noise * sumSensitivities(lookups, column)));
+  const totalLookupError = sum(
+    [...residual.byInputChannel].map((noise, column) => noise * sumSensitivities(lookups, column)),
+  );
 
   // How often each row is looked up is unknown. So the lookups' error is spread in proportion to the rows' product
   // errors, or evenly if there are none.

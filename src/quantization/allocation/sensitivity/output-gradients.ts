@@ -88,7 +88,7 @@ function createErrorWeighting(
       const group = findGroup(valueIndex);
       const value = values[valueIndex];
       const variance = groups.isProbabilityGroup[group]
-        ? Math.max(0, value * (1 - value)) + OUTPUT_WEIGHTING.minProbabilityVariance
+        ? Math.max(0, value * (1 - value)) + OUTPUT_WEIGHTING.probabilityVarianceEpsilon
         : 1;
       const relevance = relevances[sampleIndex]?.[valueIndex] ?? 1;
       return signals[group] > 0 ? relevance / (variance * signals[group]) : 0;

@@ -28,7 +28,7 @@ export interface TensorSensitivity {
   /** The maximum over all samples. */
   high: Float64Array;
   /** The largest magnitude on an average sample. */
-  typicalPeak: Float64Array;
+  meanAbsMax: Float64Array;
   /**
    * What white noise of variance 1 in the channel adds to the outputs' squared error, as a fraction of their squared
    * signal.
@@ -69,7 +69,7 @@ function computeChannelRanges(tensor: Value, { low, high }: MinMaxStatistics): O
   return {
     low: Float64Array.from(low.channels, ({ largest }) => clamp(-largest)),
     high: Float64Array.from(high.channels, ({ largest }) => clamp(largest)),
-    typicalPeak: Float64Array.from(high.channels, ({ mean }, channel) =>
+    meanAbsMax: Float64Array.from(high.channels, ({ mean }, channel) =>
       Math.max(clamp(mean), -clamp(-low.channels[channel].mean)),
     ),
   };
