@@ -47,8 +47,8 @@ export interface ReportExample extends WorstSample {
 /** The data that only a report needs, and that takes extra inference runs to collect. */
 export interface ReportDetails extends Pick<ReportSources, 'estimates' | 'estimatesDecidedPrecisions'> {
   /** The measured SQNR after each layer. */
-  layers: LayerError[];
-  worst: ReportExample[];
+  layerErrors: LayerError[];
+  worstSamples: ReportExample[];
 }
 
 /** The two models that are compared. Each is a list of graphs, such as an encoder and a decoder. */
@@ -96,8 +96,8 @@ export async function collectReportDetails(pair: ModelPair, sources: ReportSourc
   const { data, estimates, estimatesDecidedPrecisions } = sources;
   const { feed } = await data.first();
   return {
-    worst: await drawWorstSamples(pair, sources),
-    layers: feedsAllInputs(feed, fp32) ? await measureLayerErrors(fp32, quantized, data) : [],
+    worstSamples: await drawWorstSamples(pair, sources),
+    layerErrors: feedsAllInputs(feed, fp32) ? await measureLayerErrors(fp32, quantized, data) : [],
     estimates,
     estimatesDecidedPrecisions,
   };

@@ -39,7 +39,9 @@ export function renderGenerationPage(
   const outcome = describeOutcome({ speedup, sizeRatio: quantized.bytes / fp32.bytes }, fidelity);
   const failures = checks.filter(({ passed }) => !passed).map((check) => `Failed: ${describeCheck(check)}.`);
   // A model that reads audio or an image has an encoder pass in place of a prompt.
-  const prefillTitle = prefill.tokens ? `Prefill of ${formatCount(prefill.tokens, 'token')}` : 'Encoding one sample';
+  const prefillTitle = prefill.tokenCount
+    ? `Prefill of ${formatCount(prefill.tokenCount, 'token')}`
+    : 'Encoding one sample';
   const charts = [
     renderBarChart('One decode step, on one thread', createLatencyBars(decode), formatMs),
     renderBarChart(prefillTitle, createLatencyBars(prefill), formatMs),

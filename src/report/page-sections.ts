@@ -65,7 +65,7 @@ export function renderSpeedAndSize(fp32Ms: number, models: { label: string; spee
 }
 
 /** Renders the samples on which the two models differ most. */
-export function renderWorstSamples({ worst }: ReportDetails): Html {
+export function renderWorstSamples({ worstSamples: worst }: ReportDetails): Html {
   const imageNote = worst.some(({ input }) => input) ? ' Each image is shown after preprocessing.' : '';
   return renderSection(
     'Worst samples',
@@ -102,7 +102,10 @@ export function renderLayerSensitivity({ estimates, estimatesDecidedPrecisions }
 }
 
 /** Renders the measured SQNR after each layer. Without a sensitivity analysis, it also lists where the SQNR drops most. */
-export function renderAccumulatedError({ layers, estimates }: ReportDetails, floatLayers: readonly FloatLayer[]): Html {
+export function renderAccumulatedError(
+  { layerErrors: layers, estimates }: ReportDetails,
+  floatLayers: readonly FloatLayer[],
+): Html {
   const title = 'Accumulated error';
   if (!layers.length)
     return renderSection(

@@ -19,9 +19,9 @@ export interface InferencePhase {
   /** Runs the phase once. */
   call(): Promise<unknown>;
   /** How many times the phase counts in the model's overall latency. A phase of weight 0 is only reported. */
-  weight: number;
+  latencyWeight: number;
   /** The length of the prompt for a prefill, or of the context for a late decode step. */
-  tokens?: number;
+  tokenCount?: number;
   /** The explanation to show if the phase is slower than in FP32. If absent, a profile finds the cause. */
   slowdownReason?: string;
 }

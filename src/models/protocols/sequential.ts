@@ -83,7 +83,7 @@ export async function createSequentialProtocol(model: Model): Promise<Protocol> 
     selectTimingSample: (data) => data.first(),
     async createPhases(parts, sample) {
       const call = createStatelessCaller(parts);
-      return [{ name: 'call', call: () => call(sample), weight: 1 }];
+      return [{ name: 'call', call: () => call(sample), latencyWeight: 1 }];
     },
     measureSensitivities: (request) =>
       isSingleGraph ? analyzeSingleGraph(request) : analyzeEachPart(protocol, request),

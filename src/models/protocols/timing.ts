@@ -56,10 +56,14 @@ export interface LatencyComparison {
  * Sums the phases of FP32 and a quantized model, each multiplied by its weight. The quantized latency is derived from
  * the speed-up within each round of timing, which is less affected by drift than the ratio of two medians.
  */
-export function computeWeightedLatency(phases: readonly Pick<TimedPhase, 'weight' | 'latencies'>[]): LatencyComparison {
-  const fp32Ms = sum(phases.map(({ weight, latencies: [fp32] }) => weight * fp32.medianMs));
+export function computeWeightedLatency(
+  phases: readonly Pick<TimedPhase, 'latencyWeight' | 'latencies'>[],
+): LatencyComparison {
+  const fp32Ms = sum(phases.map(({ latencyWeight: weight, latencies: [fp32] }) => weight * fp32.medianMs));
   const int8Ms = sum(
-    phases.map(({ weight, latencies: [fp32, quantized] }) => (weight * fp32.medianMs) / quantized.speedup),
+    phases.map(
+      ({ latencyWeight: weight, latencies: [fp32, quantized] }) => (weight * fp32.medianMs) / quantized.speedup,
+    ),
   );
   return { fp32Ms, int8Ms, speedup: fp32Ms / int8Ms };
 }

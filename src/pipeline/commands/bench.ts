@@ -51,7 +51,7 @@ async function loadAndTime(
 
 /** Returns the input shapes that were timed. For a text generator, that is the shape of its prompt. */
 function describeTimedShapes({ sample }: SyntheticCall, prefill: TimedPhase | undefined): Record<string, number[]> {
-  if (prefill) return { prompt: prefill.tokens ? [1, prefill.tokens] : [1] };
+  if (prefill) return { prompt: prefill.tokenCount ? [1, prefill.tokenCount] : [1] };
   return Object.fromEntries(Object.entries(sample.feed).map(([input, { dims }]) => [input, [...dims]]));
 }
 

@@ -134,7 +134,7 @@ async function measureAudioSeconds(
 function summarizeGeneration(graphs: readonly Graph[], phases: readonly TimedPhase[]): QuantizeResult['generation'] {
   const [prompt, longContext] = ['prefill', 'late decode'].map((phaseName) => {
     const phase = phases.find(({ name }) => name === phaseName);
-    return phase && { tokens: phase.tokens ?? 0, ...computeWeightedLatency([{ ...phase, weight: 1 }]) };
+    return phase && { tokens: phase.tokenCount ?? 0, ...computeWeightedLatency([{ ...phase, latencyWeight: 1 }]) };
   });
   if (!prompt) return undefined;
   return {

@@ -220,7 +220,7 @@ export class GenerationProtocol implements Protocol {
       {
         name: 'decode',
         call: () => generator.runDecoder({ ...afterPrefill, tokens: oneToken }),
-        weight: transcriptLength?.typicalTokens(sample) ?? 1,
+        latencyWeight: transcriptLength?.typicalTokens(sample) ?? 1,
         slowdownReason: "its weights fit the CPU's cache in FP32 too, so smaller ones save no time",
       },
       {
@@ -228,8 +228,8 @@ export class GenerationProtocol implements Protocol {
         // The encoder runs inside `preparePrefill`, so its time counts in this phase.
         call: async () =>
           generator.runDecoder({ ...(await generator.preparePrefill(prompt, prefill.tokens)), lastLogitsOnly: true }),
-        weight: transcriptLength ? 1 : 0,
-        tokens: prompt.tokens.length,
+        latencyWeight: transcriptLength ? 1 : 0,
+        tokenCount: prompt.tokens.length,
         slowdownReason: 'its encoder is no faster in INT8 on this CPU',
       },
     ];
@@ -237,7 +237,7 @@ export class GenerationProtocol implements Protocol {
     const decodeLongContext = () => generator.runDecoder(longContextCall);
     const acceptsLongContext = !this.#hasEncoder && (await ignoreRuntimeFailure(decodeLongContext())) !== undefined;
     if (acceptsLongContext)
-      phases.push({ name: 'late decode', call: decodeLongContext, weight: 0, tokens: LONG_CONTEXT_TOKENS });
+      phases.push({ name: 'late decode', call: decodeLongContext, latencyWeight: 0, tokenCount: LONG_CONTEXT_TOKENS });
     return phases;
   }
 
