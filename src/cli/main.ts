@@ -10,7 +10,7 @@ import { addAblateCommand } from './ablate.js';
 import { addBenchCommand } from './bench.js';
 import { addInspectCommand } from './inspect.js';
 import { addQuantizeCommand } from './quantize.js';
-import { EXIT } from './run-command.js';
+import { EXIT_CODES } from './run-command.js';
 import { addTuneCommand } from './tune.js';
 import { addValidateCommand } from './validate.js';
 
@@ -20,7 +20,7 @@ function handleStreamErrors(): void {
     // A reader that closes the pipe early, such as `head`, is not a failure.
     if (error.code === 'EPIPE') return;
     process.stderr.write(`error: Cannot print the result: ${describeError(error)}. Send standard output elsewhere.\n`);
-    process.exitCode = EXIT.cannotWrite;
+    process.exitCode = EXIT_CODES.cannotWrite;
   });
   // A failure of stderr itself cannot be reported anywhere.
   process.stderr.on('error', () => {});
@@ -72,6 +72,6 @@ export async function main(argv: string[]): Promise<void> {
   } catch (error) {
     if (!(error instanceof CommanderError)) throw error;
     // Commander also throws after printing the help or the version, with exit code 0.
-    process.exitCode = error.exitCode === 0 ? 0 : EXIT.usage;
+    process.exitCode = error.exitCode === 0 ? 0 : EXIT_CODES.usage;
   }
 }

@@ -29,7 +29,7 @@ export interface LibraryCall<Name extends CommandName = CommandName> {
 }
 
 /** An error as plain data, which can cross the process boundary. */
-export interface Failure {
+export interface SerializedError {
   /** The code of a `KenosisError`. Absent for any other error, which is a bug. */
   code?: ErrorCode;
   message: string;
@@ -38,10 +38,10 @@ export interface Failure {
 
 /** A message from the worker. A `result` or a `failure` is its last. */
 export type WorkerMessage<Result> =
-  { progress: Progress } | { warning: string } | { log: string } | { result: Result } | { failure: Failure };
+  { progress: Progress } | { warning: string } | { log: string } | { result: Result } | { failure: SerializedError };
 
 /** Converts anything thrown to a `Failure`. A failed allocation is reported as out of memory, and not as a bug. */
-export function toFailure(error: unknown): Failure {
+export function toFailure(error: unknown): SerializedError {
   const isAllocationFailure = OUT_OF_MEMORY_PATTERN.test(describeError(error)) && !(error instanceof KenosisError);
   const reported = isAllocationFailure ? createOutOfMemoryError(error) : error;
   const stack = inspect(reported);

@@ -7,7 +7,7 @@ import { runInChildProcess } from './supervise.js';
 import { Terminal } from './terminal.js';
 
 /** The process's exit codes. Scripts rely on them, and docs/commands.md lists them. */
-export const EXIT = {
+export const EXIT_CODES = {
   checkFailed: 1,
   usage: 2,
   badModel: 3,
@@ -22,18 +22,18 @@ export const EXIT = {
 };
 
 const EXIT_BY_ERROR_CODE: Record<ErrorCode, number> = {
-  'budget-not-met': EXIT.checkFailed,
-  'invalid-option': EXIT.usage,
-  'invalid-model': EXIT.badModel,
-  'unsupported-model': EXIT.badModel,
-  'already-quantized': EXIT.badModel,
-  'nothing-to-quantize': EXIT.badModel,
-  'invalid-data': EXIT.badData,
-  'cannot-write': EXIT.cannotWrite,
-  'verification-failed': EXIT.verificationFailed,
-  'unsupported-system': EXIT.internal,
-  'out-of-memory': EXIT.outOfMemory,
-  aborted: EXIT.interrupted,
+  'budget-not-met': EXIT_CODES.checkFailed,
+  'invalid-option': EXIT_CODES.usage,
+  'invalid-model': EXIT_CODES.badModel,
+  'unsupported-model': EXIT_CODES.badModel,
+  'already-quantized': EXIT_CODES.badModel,
+  'nothing-to-quantize': EXIT_CODES.badModel,
+  'invalid-data': EXIT_CODES.badData,
+  'cannot-write': EXIT_CODES.cannotWrite,
+  'verification-failed': EXIT_CODES.verificationFailed,
+  'unsupported-system': EXIT_CODES.internal,
+  'out-of-memory': EXIT_CODES.outOfMemory,
+  aborted: EXIT_CODES.interrupted,
 };
 
 /** The flags that are not library options. `input` and `shape` become the options `inputs` and `shapes`. */
@@ -72,6 +72,6 @@ export async function runCommand<Name extends CommandName>(
   const { code, message, stack } = outcome.failure;
   terminal.printLabelled('error', 'red', message);
   if (debug) process.stderr.write(`${escapeLines(stack)}\n`);
-  process.exitCode = code ? EXIT_BY_ERROR_CODE[code] : EXIT.internal;
+  process.exitCode = code ? EXIT_BY_ERROR_CODE[code] : EXIT_CODES.internal;
   return undefined;
 }

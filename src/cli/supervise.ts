@@ -13,8 +13,8 @@ import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } f
 import {
   type CommandName,
   type CommandResult,
-  type Failure,
   type LibraryCall,
+  type SerializedError,
   toFailure,
   type WorkerMessage,
 } from './messages.js';
@@ -32,7 +32,7 @@ const STDERR_TAIL_CHARACTERS = 2 ** 16;
  */
 const MALLOC_SETTINGS = { MALLOC_MMAP_THRESHOLD_: String(2 ** 21), MALLOC_TRIM_THRESHOLD_: String(2 ** 25) };
 
-type Outcome<Result> = { result: Result } | { failure: Failure };
+type Outcome<Result> = { result: Result } | { failure: SerializedError };
 
 /**
  * Creates the worker's temporary folder, which this process removes even if the worker is killed.

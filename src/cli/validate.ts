@@ -14,7 +14,7 @@ import {
   SAMPLE_SOURCES_HELP,
 } from './flags.js';
 import { appendValue, parseNumber } from './parse-values.js';
-import { type CliOnlyFlags, EXIT, runCommand } from './run-command.js';
+import { type CliOnlyFlags, EXIT_CODES, runCommand } from './run-command.js';
 
 /** Registers the command on the program. */
 export function addValidateCommand(program: Command): void {
@@ -39,6 +39,6 @@ export function addValidateCommand(program: Command): void {
   addExamples(command, 'model.onnx model.int8.onnx --data ./images --min-agreement 97');
   command.action(async (fp32: string, int8: string, flags: ValidateOptions & CliOnlyFlags) => {
     const result = await runCommand('validate', [fp32, int8], flags, formatValidateSummary);
-    if (result?.passed === false) process.exitCode = EXIT.checkFailed;
+    if (result?.passed === false) process.exitCode = EXIT_CODES.checkFailed;
   });
 }

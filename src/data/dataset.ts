@@ -14,7 +14,7 @@ import type { Value } from '../ir/graph/node.js';
 import { concatRows } from '../ir/graph/rows.js';
 import type { RecurrentState } from '../ir/graph/states.js';
 import type { TensorData } from '../ir/graph/tensor.js';
-import { pickEvenly, pickRuns } from './files/folder.js';
+import { pickConsecutiveSegments, pickEvenly } from './files/folder.js';
 
 /** One example, loaded on demand. */
 export interface DatasetItem {
@@ -106,7 +106,7 @@ export class Dataset {
   }
 
   /** The items, unbatched and with the side inputs included, so that they can be loaded in any order. */
-  get examples(): DatasetItem[] {
+  get itemsWithSideInputs(): DatasetItem[] {
     return this.items.map((item) => ({
       ...item,
       load: async () => ({ ...(await item.load()), ...this.context.sideInputs }),
@@ -120,7 +120,7 @@ export class Dataset {
 
   /** Picks items at even intervals, or in runs of consecutive items if they form a stream. */
   #pick(items: readonly DatasetItem[], count: number): { picked: DatasetItem[]; rest: DatasetItem[] } {
-    return (this.carriedStates.length ? pickRuns : pickEvenly)(items, count);
+    return (this.carriedStates.length ? pickConsecutiveSegments : pickEvenly)(items, count);
   }
 
   /** The number of items, not counting those that have failed to load so far. */
@@ -176,7 +176,7 @@ export class Dataset {
    * evenly over `other`, and repeat if it is smaller.
    */
   pairedWith(other: Dataset): Dataset {
-    const partners = pickEvenly(other.examples, this.items.length).picked;
+    const partners = pickEvenly(other.itemsWithSideInputs, this.items.length).picked;
     const items = this.items.map((item, index) => ({
       ...item,
       load: async () => ({ ...(await item.load()), ...(await partners[index % partners.length].load()) }),
@@ -208,9 +208,9 @@ export class Dataset {
 
   /**
    * Yields the samples in order, skipping damaged files and reporting progress under the name `stage`. If the data set
-   * is only part of that stage, progress starts at `before` and runs up to `total`.
+   * is only part of that stage, progress starts at `progressOffset` and runs up to `total`.
    */
-  async *stream(stage: string, { before = 0, total = this.items.length } = {}): AsyncGenerator<Sample> {
+  async *stream(stage: string, { progressOffset = 0, total = this.items.length } = {}): AsyncGenerator<Sample> {
     const { inputs, sideInputs, job } = this.context;
     const prefetched: Promise<Feed | KenosisError | undefined>[] = [];
     let batchItems: DatasetItem[] = [];
@@ -228,7 +228,7 @@ export class Dataset {
     for (const [index, item] of this.items.entries()) {
       const firstUnrequested = index + prefetched.length;
       prefetched.push(...this.items.slice(firstUnrequested, index + PREFETCHED_ITEMS).map((next) => this.#load(next)));
-      await job.reportProgress(stage, before + index, total);
+      await job.reportProgress(stage, progressOffset + index, total);
       const feed = await prefetched.shift();
       if (feed instanceof KenosisError) throw feed;
       if (!feed) continue;

@@ -11,7 +11,7 @@ export const PADDED_VARIANT_DEFAULTS = {
    * The number of samples that are checked for existing padding. Empirical: more find rarer padding, but take longer to
    * read.
    */
-  inspectedSamples: 16,
+  inspectedSampleCount: 16,
   /**
    * The fewest elements for which an all-ones float input counts as a mask when its name does not say so. Empirical: a
    * lower limit finds smaller masks, but mistakes settings such as scale factors for them.
@@ -25,7 +25,7 @@ export const STREAMING_DEFAULTS = {
    * The number of consecutive samples that are picked together. Empirical: longer runs let the state warm up, but cover
    * fewer parts of the data.
    */
-  runLength: 16,
+  chunksPerSegment: 16,
   /**
    * The number of consecutive chunks to aim for from each audio file. Empirical: more give longer streams, but from
    * fewer files.
@@ -35,7 +35,7 @@ export const STREAMING_DEFAULTS = {
    * The number of samples that are compared to tell whether they hold real states. Empirical: more detect a state that
    * rarely changes, but take longer to read.
    */
-  comparedSamples: 8,
+  comparedSampleCount: 8,
 } as const;
 
 /**

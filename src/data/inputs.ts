@@ -95,5 +95,5 @@ export function createSideInputFeed(graph: Graph, valuesByName: Record<string, n
 }
 
 /** Whether a feed has a tensor for every input of the graph. */
-export const feedsAllInputs = (feed: Feed, { inputs }: Graph): boolean =>
+export const coversAllInputs = (feed: Feed, { inputs }: Graph): boolean =>
   inputs.every(({ name }) => Object.hasOwn(feed, name));

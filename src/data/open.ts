@@ -23,13 +23,13 @@ import { isFloatInput, resolveAudioInput } from './audio/audio-input.js';
 import { loadModelConfigs } from './configs/find.js';
 import { Dataset, type DatasetItem } from './dataset.js';
 import { STREAMING_DEFAULTS } from './defaults.js';
-import { pickEvenly, pickRuns } from './files/folder.js';
+import { pickConsecutiveSegments, pickEvenly } from './files/folder.js';
 import { findFiles, isAudioFile, materializeFiles, type SourceFile, TEXT_REMEDY } from './files/sources.js';
 import { openImageItems } from './images/images.js';
 import { findImageAxes, isImageInput, resolvePreprocessing } from './images/preprocessing.js';
 import { createSideInputFeed, describeInput } from './inputs.js';
 import { createNaNCheck } from './missing-values.js';
-import { findStreamStates, replayAsStream, zeroState } from './stateful-streams.js';
+import { createZeroState, findStreamStates, replayAsStream } from './stateful-streams.js';
 import { readTexts, type TextSamples, takesTokens } from './text/texts.js';
 import { loadTokenizer } from './text/tokenizer.js';
 
@@ -156,7 +156,7 @@ async function readAudio(sourceFiles: readonly SourceFile[], context: ReaderCont
 async function readArrays(sourceFiles: readonly SourceFile[], context: ReaderContext): Promise<ReaderResult> {
   const { graph, sideInputs, limit, scratch, job } = context;
   const states = findStreamStates(graph).filter(({ input }) => !Object.hasOwn(sideInputs, input));
-  const pick = states.length ? pickRuns : pickEvenly;
+  const pick = states.length ? pickConsecutiveSegments : pickEvenly;
   const files = await materializeFiles(pick(sourceFiles, limit).picked, limit, scratch, job);
   const arrayNames = states.length ? await listArrayNames(files[0].path) : [];
   const providedStates = states.filter(({ input }) => arrayNames.includes(input));
@@ -256,7 +256,7 @@ export async function openData(
   const { preprocessing = null, preprocessingFrom = null, tokenizer = null } = result;
 
   // Give each item zero states where it has none, and check it for NaN as it loads.
-  const zeroStates = Object.fromEntries(stateInputs.map((input) => [input.name, zeroState(input)]));
+  const zeroStates = Object.fromEntries(stateInputs.map((input) => [input.name, createZeroState(input)]));
   const sideFeed = createSideInputFeed(graph, sideInputs);
   const checkForNaN = createNaNCheck(graph, sideFeed);
   const items = result.items.map((item) => ({

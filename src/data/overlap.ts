@@ -18,7 +18,7 @@ async function hashSamples(data: Dataset): Promise<string[]> {
 }
 
 /** Whether two data sets contain a sample with identical tensors. */
-export async function sharesSamples(first: Dataset, second: Dataset): Promise<boolean> {
+export async function haveIdenticalSample(first: Dataset, second: Dataset): Promise<boolean> {
   const firstDigests = new Set(await hashSamples(first));
   return (await hashSamples(second)).some((digest) => firstDigests.has(digest));
 }

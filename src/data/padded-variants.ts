@@ -71,13 +71,13 @@ export async function createPaddedVariants(graph: Graph, data: Dataset): Promise
   // A stream's chunks depend on their order, and are never padded.
   if (graph.inputs.length < 2 || data.carriedStates.length) return [];
   let unpadded = graph.inputs.flatMap((input) => [MASK_SIGNAL, LENGTHS_SIGNAL].map((signal) => ({ input, signal })));
-  for await (const { feed } of data.subsample(PADDED_VARIANT_DEFAULTS.inspectedSamples).stream('Reading samples')) {
+  for await (const { feed } of data.subsample(PADDED_VARIANT_DEFAULTS.inspectedSampleCount).stream('Reading samples')) {
     unpadded = unpadded.filter(({ input, signal }) => feed[input.name] && signal.isUnpadded(input, feed));
     if (!unpadded.length) return [];
   }
   // Variants replace their originals, so at least half of the samples are left unpadded.
   const count = Math.min(PADDED_VARIANT_DEFAULTS.unmaskedFractions.length, Math.ceil(data.size / 2));
-  return data.subsample(count).examples.map(({ name, load }, index) => ({
+  return data.subsample(count).itemsWithSideInputs.map(({ name, load }, index) => ({
     name: `${name} (padded)`,
     variantOf: name,
     load,

@@ -20,7 +20,7 @@ import { findStatesByName, type RecurrentState } from '../ir/graph/states.js';
 import { bytesOf, castValues, product, type TensorData } from '../ir/graph/tensor.js';
 import type { DatasetItem } from './dataset.js';
 import { STREAMING_DEFAULTS } from './defaults.js';
-import { pickEvenly, pickRuns } from './files/folder.js';
+import { pickConsecutiveSegments, pickEvenly } from './files/folder.js';
 import { inputType } from './inputs.js';
 
 /** Returns the model's fixed-size recurrent states. KV caches, which belong to text generation, are left out. */
@@ -29,7 +29,7 @@ export function findStreamStates(graph: Graph): RecurrentState[] {
 }
 
 /** Creates the all-zero state that a stream starts from. Dynamic axes get size 1. */
-export function zeroState(input: Value): TensorData {
+export function createZeroState(input: Value): TensorData {
   const type = inputType(input);
   const dims = (input.declared?.dims ?? []).map((size) => (typeof size === 'number' ? size : 1));
   return { type, dims, data: castValues(type, new Float32Array(product(dims))) };
@@ -55,7 +55,7 @@ export function withCarriedStates(runner: Runner, states: readonly RecurrentStat
 /** Whether a state varies between samples, which shows that it was captured in real use and is not a placeholder. */
 async function samplesProvideState(items: readonly DatasetItem[], { input }: RecurrentState): Promise<boolean> {
   const digests = new Set<string>();
-  for (const { load } of pickEvenly(items, STREAMING_DEFAULTS.comparedSamples).picked) {
+  for (const { load } of pickEvenly(items, STREAMING_DEFAULTS.comparedSampleCount).picked) {
     const tensor = (await load().catch(() => undefined))?.[input];
     if (tensor) digests.add(createHash('sha1').update(bytesOf(tensor.data)).digest('hex'));
   }
@@ -81,7 +81,7 @@ export async function replayAsStream(
   for (const state of findStreamStates(graph))
     if (!(await samplesProvideState(chunks, state))) carriedStates.push(state);
   if (!carriedStates.length) return undefined;
-  const pickedChunks = pickRuns(chunks, maxItems).picked;
+  const pickedChunks = pickConsecutiveSegments(chunks, maxItems).picked;
   const replay = async (session: Session): Promise<StatefulStream> => {
     const items: DatasetItem[] = [];
     let states: Feed = {};

@@ -139,7 +139,7 @@ export function resolveRequestedShape(
  * Creates one synthetic feed for each model, for timing them. An image size or side input that one quantized model
  * records in its metadata applies to all the models.
  */
-export function syntheticFeeds(models: readonly { graph: Graph; name: string }[], options: ShapeOptions): Feed[] {
+export function createTimingFeeds(models: readonly { graph: Graph; name: string }[], options: ShapeOptions): Feed[] {
   const records = models.map(({ graph, name }) => readRecord(graph, name));
   const hasInput = (graph: Graph, name: string): boolean => graph.inputs.some((input) => input.name === name);
   checkInputNames(

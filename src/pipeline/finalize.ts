@@ -66,7 +66,7 @@ export function applyInputTypeAndRecord(source: Graph, { isGenerative }: ModelPa
 function mergeCalibSamples({ calibration, extended, evaluation }: SampleSplit): Dataset {
   const otherSets = evaluation.on === 'held-out' ? [extended, evaluation.data] : [extended];
   let merged = calibration;
-  for (const samples of otherSets) merged = merged.with(samples.without(...merged.names).examples);
+  for (const samples of otherSets) merged = merged.with(samples.without(...merged.names).itemsWithSideInputs);
   return merged;
 }
 

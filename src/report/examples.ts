@@ -3,7 +3,7 @@
 import { withSessions } from '../backends/runtime/session.js';
 import type { WorstSample } from '../common/api/measures.js';
 import type { Dataset } from '../data/dataset.js';
-import { feedsAllInputs } from '../data/inputs.js';
+import { coversAllInputs } from '../data/inputs.js';
 import type { OpenedData } from '../data/open.js';
 import { type CallingConvention, toLoadedParts } from '../evaluation/fidelity/baseline.js';
 import { splitIntoExamples } from '../evaluation/fidelity/examples.js';
@@ -97,7 +97,7 @@ export async function collectReportDetails(pair: ModelPair, sources: ReportSourc
   const { feed } = await data.first();
   return {
     worstSamples: await drawWorstSamples(pair, sources),
-    layerErrors: feedsAllInputs(feed, fp32) ? await measureLayerErrors(fp32, quantized, data) : [],
+    layerErrors: coversAllInputs(feed, fp32) ? await measureLayerErrors(fp32, quantized, data) : [],
     estimates,
     estimatesDecidedPrecisions,
   };

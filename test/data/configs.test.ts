@@ -118,7 +118,7 @@ test("a WordLevel tokenizer takes whole words, and RoBERTa's padding and positio
   });
   const tokenizer = await loadTokenizer(pathTo('tokenizer.json'));
   expect(tokenizer.encode('cat cats s', 512).ids).toEqual([3, 2, 4]);
-  expect(tokenizer).toMatchObject({ padTokenId: 1, firstPosition: 2, maxTokens: 512 });
+  expect(tokenizer).toMatchObject({ padTokenId: 1, firstPositionId: 2, maxTokens: 512 });
 });
 
 test('texts that are cut get a warning', async () => {

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { Job } from '../../src/common/job.js';
 import { loadClassNames } from '../../src/data/labels/class-names.js';
-import { labelsFromFile, labelsFromFolders } from '../../src/data/labels/labels.js';
+import { inferLabelsFromFolders, readLabelsFromFile } from '../../src/data/labels/labels.js';
 import { quantize, validate } from '../../src/index.js';
 import { Graph } from '../../src/ir/graph/graph.js';
 import { FASHION, fixture, scratch } from '../support/run.js';
@@ -20,7 +20,7 @@ const CLASSES = Array.from(
   (_, i) => ({ 3: 'n01440764 tench, Tinca tinca', 14: 'n01443537 gold fish' })[i] ?? `c${i}`,
 );
 const read = (contents, classes = undefined) =>
-  labelsFromFile(saved('labels.txt', contents), SAMPLES, classes).map((labels) =>
+  readLabelsFromFile(saved('labels.txt', contents), SAMPLES, classes).map((labels) =>
     SAMPLES.map((sample) => labels.get(sample)),
   );
 
@@ -78,7 +78,7 @@ test("class names come from a model's metadata, as Python prints them", () => {
 test('class folders go by their names, their numbers or their order', () => {
   const job = new Job();
   const read = (names, count, classes = undefined) =>
-    labelsFromFolders(
+    inferLabelsFromFolders(
       names.map((name) => `data/${name}/x.png`),
       { folder: 'data', count, classes, job },
     ).map((labels) => [...labels.values()])[0];

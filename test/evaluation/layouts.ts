@@ -92,7 +92,7 @@ export const LAYOUTS = [
     'poses',
     'keypoints',
     (rng) => ({ y: byColumn(objects(rng, 1).map(({ box, score }) => [...box, score, ...pose(rng, box)])) }),
-    withConfig({ task: 'keypoints', keypoints: [5, 3], classes: classNames(1) }),
+    withConfig({ task: 'keypoints', keypointShape: [5, 3], classes: classNames(1) }),
   ],
   [
     'poses of two classes after an NMS',
@@ -102,7 +102,7 @@ export const LAYOUTS = [
         objects(rng, 2).map(({ box, corners, score, label }) => [...corners, score, label, ...pose(rng, box, 2)]),
       ),
     }),
-    withConfig({ task: 'keypoints', keypoints: [5, 2], classes: classNames(2) }),
+    withConfig({ task: 'keypoints', keypointShape: [5, 2], classes: classNames(2) }),
   ],
   [
     'poses with no metadata',
@@ -165,7 +165,7 @@ export const LAYOUTS = [
     'a transcript',
     'words',
     (rng) => ({ y: byRow(times(40, (step) => (step % 2 ? [...rng.normals(10).with(0, 9)] : peaked(rng, 10)))) }),
-    withConfig({ task: 'words', blank: 0 }),
+    withConfig({ task: 'words', blankTokenId: 0 }),
   ],
   ['a waveform', 'speech', (rng) => ({ y: [[1, 4096], tones(4096, rng.int(1e6))] })],
   [

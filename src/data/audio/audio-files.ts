@@ -28,7 +28,7 @@ async function computeFeatures(clip: Float32Array, spec: AudioInputSpec): Promis
   waveform.set(spec.normalizes ? normalizeWaveform(clip) : clip);
   const values = logMel ? await computeLogMel(waveform, sampleRate, logMel) : waveform;
   const dims = logMel
-    ? [1, logMel.bands, values.length / logMel.bands]
+    ? [1, logMel.bandCount, values.length / logMel.bandCount]
     : (input.declared?.dims ?? [1, 1]).map((_, axis) => (axis === findTimeAxis(input) ? waveform.length : 1));
   return { type, dims, data: castValues(type, values) };
 }

@@ -92,8 +92,8 @@ export function resolveAudioInput(
   if (logMel) {
     const declaredBands = input.declared?.dims?.at(-2);
     const declaredFrames = input.declared?.dims?.at(-1);
-    if (typeof declaredBands === 'number' && declaredBands !== logMel.bands)
-      throw createMismatchError(`a spectrogram of ${logMel.bands} bands`);
+    if (typeof declaredBands === 'number' && declaredBands !== logMel.bandCount)
+      throw createMismatchError(`a spectrogram of ${logMel.bandCount} bands`);
     const windowSamples = typeof declaredFrames === 'number' ? declaredFrames * logMel.hopLength : logMel.windowSamples;
     return { ...features, logMel: { ...logMel, windowSamples }, input, windowSamples, minSamples: 0 };
   }

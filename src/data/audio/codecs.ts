@@ -7,15 +7,15 @@ import { detectFileType } from '../files/file-type.js';
 import { locateWavSamples } from './wav.js';
 
 /** A stretch of decoded audio, with one array for each channel. */
-export interface Chunk {
+export interface AudioChunk {
   channelData: Float32Array[];
   sampleRate: number;
 }
 
 /** A streaming decoder, which takes a file's bytes in order. */
 export interface Decoder {
-  decode(bytes: Uint8Array): Chunk | Promise<Chunk>;
-  flush?(): Chunk | Promise<Chunk>;
+  decode(bytes: Uint8Array): AudioChunk | Promise<AudioChunk>;
+  flush?(): AudioChunk | Promise<AudioChunk>;
   free(): void;
 }
 

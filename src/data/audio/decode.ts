@@ -3,7 +3,7 @@
 import { statSync } from 'node:fs';
 import { readRange } from '../../common/files.js';
 import { allFinite } from '../../common/math.js';
-import { type Chunk, detectCodec } from './codecs.js';
+import { type AudioChunk, detectCodec } from './codecs.js';
 
 /** The number of bytes that are read at a time. No Ogg page is longer, so the last block holds the last page. */
 const READ_BLOCK_BYTES = 2 ** 16;
@@ -28,7 +28,7 @@ function skipId3Tags(path: string): number {
 }
 
 /** Averages the channels of a chunk. */
-function mixToMono({ channelData }: Chunk): Float32Array {
+function mixToMono({ channelData }: AudioChunk): Float32Array {
   const mono = new Float32Array(channelData[0]?.length ?? 0);
   for (const channel of channelData) for (let i = 0; i < mono.length; i++) mono[i] += channel[i] / channelData.length;
   return mono;

@@ -12,7 +12,7 @@ import { computeBandPower, createMelFilterBank, hannWindow, reflectIndex } from 
 /** The parameters of a log-mel spectrogram. */
 export interface LogMelConfig {
   /** The number of mel bands. */
-  bands: number;
+  bandCount: number;
   /** The audio samples in one frame (`n_fft`). */
   fftSize: number;
   /** The audio samples from the start of one frame to the next. */
@@ -68,7 +68,7 @@ function createFourierBasis(fftSize: number, columns: number): Float32Array {
 export async function computeLogMel(
   waveform: Float32Array,
   sampleRate: number,
-  { bands, fftSize, hopLength, windowSamples }: LogMelConfig,
+  { bandCount: bands, fftSize, hopLength, windowSamples }: LogMelConfig,
 ): Promise<Float32Array> {
   // Cut centred frames, mirrored at the window's ends. Frames that lie wholly in the padding need no transform.
   const frameCount = Math.floor(windowSamples / hopLength);

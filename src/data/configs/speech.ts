@@ -28,7 +28,7 @@ export function parseFeatureExtractorConfig(config: JsonObject): ModelConfig {
     return { audioFeatures: { sampleRate, normalizes: normalizes ?? true } };
   if (extractorClass !== 'WhisperFeatureExtractor') return { audioFeatures: extractorClass };
   const logMel = {
-    bands: readPositiveInteger('feature_size', 80),
+    bandCount: readPositiveInteger('feature_size', 80),
     fftSize: readPositiveInteger('n_fft', 400),
     hopLength: readPositiveInteger('hop_length', 160),
     windowSamples: readPositiveInteger('chunk_length', 30) * sampleRate,

@@ -50,8 +50,8 @@ export function pickEvenly<T>(items: readonly T[], count: number): { picked: T[]
  * Splits a list like `pickEvenly`, but picks evenly spaced runs of consecutive items. A streaming model needs
  * consecutive inputs for its state to warm up.
  */
-export function pickRuns<T>(items: readonly T[], count: number): { picked: T[]; rest: T[] } {
-  const { runLength } = STREAMING_DEFAULTS;
+export function pickConsecutiveSegments<T>(items: readonly T[], count: number): { picked: T[]; rest: T[] } {
+  const { chunksPerSegment: runLength } = STREAMING_DEFAULTS;
   const runIndices = Array.from({ length: Math.floor(items.length / runLength) }, (_, run) => run);
   const pickedRuns = new Set(pickEvenly(runIndices, Math.ceil(count / runLength)).picked);
   // The items after the last complete run make up any shortfall.

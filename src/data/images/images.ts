@@ -12,7 +12,7 @@ import type { DatasetItem } from '../dataset.js';
 import type { SampleFile } from '../files/sources.js';
 import { inputType } from '../inputs.js';
 import { decodeImage } from './decode.js';
-import { fitImage, pixelsLike, type RasterImage, scaledSize } from './resize.js';
+import { allocatePixelsLike, computeScaledSize, fitImage, type RasterImage } from './resize.js';
 
 /** The bytes of resized images that are cached in memory. Further images are cached in temporary files. */
 const MEMORY_CACHE_BYTES = 2 ** 24;
@@ -22,7 +22,7 @@ const TOTAL_CACHE_BYTES = 2 ** 30;
 /** Converts RGB to greyscale with the ITU-R BT.601 luma weights, as Pillow does. */
 function toGrey(image: RasterImage): RasterImage {
   const { pixels: rgb } = image;
-  const [pixels, rounding] = pixelsLike(rgb, rgb.length / 3);
+  const [pixels, rounding] = allocatePixelsLike(rgb, rgb.length / 3);
   for (let i = 0; i < pixels.length; i++)
     pixels[i] = 0.299 * rgb[3 * i] + 0.587 * rgb[3 * i + 1] + 0.114 * rgb[3 * i + 2] + rounding;
   return { ...image, channels: 1, pixels };
@@ -90,7 +90,7 @@ export function openImageItems(
     const decodeAndCache = async (): Promise<RasterImage> => {
       const decoded = await decodeImage(
         path,
-        (height, width) => scaledSize(height, width, preprocessing),
+        (height, width) => computeScaledSize(height, width, preprocessing),
         keeps16BitRange,
       );
       const image = fitImage(preprocessing.channels === 1 ? toGrey(decoded) : decoded, preprocessing);

@@ -26,7 +26,7 @@ export interface RasterImage {
  * Allocates `count` pixel values of the same type as `pixels`. Also returns the offset to add before storing a value so
  * that it is rounded: 0.5 for bytes, which truncate, and 0 for floats.
  */
-export function pixelsLike(pixels: RasterImage['pixels'], count: number): [RasterImage['pixels'], number] {
+export function allocatePixelsLike(pixels: RasterImage['pixels'], count: number): [RasterImage['pixels'], number] {
   return pixels instanceof Float32Array ? [new Float32Array(count), 0] : [new Uint8Array(count), 0.5];
 }
 
@@ -85,7 +85,7 @@ function computeFilterTaps(
 function resampleRows({ width, height, channels, pixels }: RasterImage, axisResize: AxisResize): RasterImage {
   const taps = computeFilterTaps(width, axisResize);
 
-  const [result, rounding] = pixelsLike(pixels, axisResize.cropLength * height * channels);
+  const [result, rounding] = allocatePixelsLike(pixels, axisResize.cropLength * height * channels);
   const clampIfBytes = (sum: number): number => (rounding && sum < 0 ? 0 : rounding && sum > 255 ? 255 : sum);
   // A greyscale image takes the same path, with its one channel read three times.
   const [greenOffset, blueOffset] = channels === 3 ? [1, 2] : [0, 0];
@@ -116,7 +116,11 @@ function roundSize(size: number): number {
 }
 
 /** Returns the [height, width] that an image is scaled to, before any cropping or padding. */
-export function scaledSize(height: number, width: number, { size, resize, cropFraction }: Preprocessing): number[] {
+export function computeScaledSize(
+  height: number,
+  width: number,
+  { size, resize, cropFraction }: Preprocessing,
+): number[] {
   if (resize === 'stretch') return size;
   if (resize === 'squash') return size.map((side) => roundSize(side / cropFraction));
   if (resize === 'line') return [size[0], Math.min(size[1], Math.ceil((size[0] * width) / height))];
@@ -135,7 +139,7 @@ export function fitImage(image: RasterImage, preprocessing: Preprocessing): Rast
     const cropLength = Math.min(scaledLength, targetLength);
     return { scaledLength, cropLength, cropStart: Math.floor((scaledLength - cropLength) / 2), filter };
   };
-  const [scaledHeight, scaledWidth] = scaledSize(image.height, image.width, preprocessing);
+  const [scaledHeight, scaledWidth] = computeScaledSize(image.height, image.width, preprocessing);
   const transposed = resampleRows(image, planCentreCrop(scaledWidth, width));
   const scaled = resampleRows(transposed, planCentreCrop(scaledHeight, height));
   if (scaled.height === height && scaled.width === width) return scaled;
@@ -143,7 +147,7 @@ export function fitImage(image: RasterImage, preprocessing: Preprocessing): Rast
   // Paste the scaled image onto a canvas of the padding colour.
   const { channels } = image;
   const { resize, fill = [resize === 'line' ? LINE_GREY : LETTERBOX_GREY] } = preprocessing;
-  const [pixels] = pixelsLike(scaled.pixels, height * width * channels);
+  const [pixels] = allocatePixelsLike(scaled.pixels, height * width * channels);
   for (let i = 0; i < pixels.length; i++) pixels[i] = fill[(i % channels) % fill.length];
   const top = resize === 'corner' ? 0 : (height - scaled.height) >> 1;
   const left = resize === 'corner' || resize === 'line' ? 0 : (width - scaled.width) >> 1;

@@ -124,7 +124,7 @@ function readLabelColumn(
  *
  * @throws KenosisError if the file names none of the samples, or no column holds valid classes.
  */
-export function labelsFromFile(path: string, samples: readonly string[], classes?: readonly string[]): Labels[] {
+export function readLabelsFromFile(path: string, samples: readonly string[], classes?: readonly string[]): Labels[] {
   const findSamples = createSampleLookup(samples);
   const table = findLabelTable(path, findSamples);
   if (!table) {
@@ -185,7 +185,7 @@ function findClassFolders(samples: readonly string[], root: string | undefined):
  * Labels samples by their subfolders, for a model with `count` classes. Returns one labelling for each scheme that
  * covers every subfolder: the model's class names, class indices as names, and sorted order as in torchvision.
  */
-export function labelsFromFolders(
+export function inferLabelsFromFolders(
   samples: readonly string[],
   { folder, count, classes, job }: { folder?: string; count: number; classes?: readonly string[]; job: Job },
 ): Labels[] {

@@ -7,7 +7,7 @@
 export interface Tokens {
   ids: number[];
   /** The token type ids, which say which text of a pair each token belongs to. */
-  types: number[];
+  tokenTypeIds: number[];
   /** Whether tokens were dropped to meet the limit. */
   isTruncated: boolean;
 }
@@ -42,12 +42,17 @@ const indexOfSequence = (sequence: readonly number[], ids: readonly number[], st
  * Tokenizes a text or a pair into at most `maxTokens` tokens, including all special tokens. A pair is truncated from
  * its longer text first, as with the `longest_first` strategy of transformers.
  */
-export function encodeWithin(encoder: Encoder, text: string, second: string | undefined, maxTokens: number): Tokens {
+export function encodeWithTruncation(
+  encoder: Encoder,
+  text: string,
+  second: string | undefined,
+  maxTokens: number,
+): Tokens {
   const firstPrefix = encodePrefix(encoder, text, maxTokens);
   const secondPrefix = second === undefined ? undefined : encodePrefix(encoder, second, maxTokens);
   const firstIds = firstPrefix.ids;
   const secondIds = secondPrefix?.ids ?? [];
-  const { ids, types } = encoder(firstPrefix.text, secondPrefix?.text, true);
+  const { ids, tokenTypeIds: types } = encoder(firstPrefix.text, secondPrefix?.text, true);
   const endOfFirst = Math.max(0, indexOfSequence(firstIds, ids, 0)) + firstIds.length;
 
   // The library drops the second text if the tokenizer has no template for pairs, so it is appended here.
@@ -56,7 +61,7 @@ export function encodeWithin(encoder: Encoder, text: string, second: string | un
     ids.push(...secondIds);
   }
   const excess = ids.length - maxTokens;
-  if (excess <= 0) return { ids, types, isTruncated: false };
+  if (excess <= 0) return { ids, tokenTypeIds: types, isTruncated: false };
 
   // The second text keeps half of the available tokens, or more if the first does not need its half.
   const availableTokens = Math.max(0, firstIds.length + secondIds.length - excess);
@@ -72,5 +77,5 @@ export function encodeWithin(encoder: Encoder, text: string, second: string | un
   ];
   const isKept = (_: number, index: number): boolean =>
     !droppedRanges.some(({ start, end }) => start <= index && index < end);
-  return { ids: ids.filter(isKept), types: types.filter(isKept), isTruncated: true };
+  return { ids: ids.filter(isKept), tokenTypeIds: types.filter(isKept), isTruncated: true };
 }

@@ -3,7 +3,7 @@
 import { describeError, KenosisError } from '../../common/errors.js';
 import { parseJson } from '../../common/json.js';
 import { asJsonObject, type JsonObject } from '../configs/fields.js';
-import type { Records, TextRecord } from './records.js';
+import type { TextRecord, TextRecordSet } from './records.js';
 
 /**
  * Matches JSON Lines, which data libraries also write to files named .json: the first line is a complete value, and
@@ -57,7 +57,7 @@ function extractRows(document: unknown, file: string): unknown[] {
 }
 
 /** Parses a JSON or JSON Lines file. Returns undefined if the file's extension is neither's. */
-export function parseJsonRecords(file: string, lines: readonly string[]): Records | undefined {
+export function parseJsonRecords(file: string, lines: readonly string[]): TextRecordSet | undefined {
   if (!/\.(jsonl?|ndjson)$/i.test(file)) return undefined;
   const text = lines.join('\n');
   const isDocument = /\.json$/i.test(file) && text.trim() !== '' && !JSON_LINES.test(text);

@@ -6,15 +6,15 @@ import { asJsonObject, type JsonObject, readConfigNumber } from '../configs/fiel
 const SIGLIP_POSITIONS = 64;
 
 /** The contents of the files that describe a model's tokenization. */
-export interface PaddingEvidence {
+export interface TokenizerConfigs {
   /** The contents of tokenizer.json. */
-  definition: JsonObject;
+  tokenizerJson: JsonObject;
   /** The contents of tokenizer_config.json. */
-  config: JsonObject;
+  tokenizerConfig: JsonObject;
   /** The contents of config.json. */
-  model: JsonObject;
+  modelConfig: JsonObject;
   /** The most tokens that those files allow, if they give a limit. */
-  limit: number | undefined;
+  maxTokens: number | undefined;
 }
 
 /**
@@ -23,7 +23,7 @@ export interface PaddingEvidence {
  * matters to SigLIP, which pools its last position.
  */
 export function findPaddedLength(
-  { definition, config, model, limit }: PaddingEvidence,
+  { tokenizerJson: definition, tokenizerConfig: config, modelConfig: model, maxTokens: limit }: TokenizerConfigs,
   hasMask: boolean,
 ): number | undefined {
   const fixedLength = readConfigNumber(asJsonObject(asJsonObject(definition.padding).strategy).Fixed);

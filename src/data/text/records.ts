@@ -10,7 +10,7 @@ export interface TextRecord {
 }
 
 /** The rows of one file. */
-export interface Records {
+export interface TextRecordSet {
   rows: TextRecord[];
   /**
    * Whether two unnamed columns of text may be read as a pair. That holds for JSON arrays and tab-separated lines, but

@@ -3,7 +3,7 @@
 import { KenosisError } from '../../common/errors.js';
 import { quantile } from '../../common/math.js';
 import { checkQuotes, DELIMITERS, NO_DELIMITER, parseTable, type Row, type Table } from '../files/table.js';
-import type { Records } from './records.js';
+import type { TextRecordSet } from './records.js';
 
 /** Tells whether a cell is a known name of a text column, such as "sentence". */
 type IsKnownName = (cell: string) => boolean;
@@ -103,7 +103,7 @@ export function parseTableRecords(
   file: string,
   lines: readonly string[],
   isKnownName: IsKnownName,
-): Records | undefined {
+): TextRecordSet | undefined {
   const isNamedAsTable = /\.[ct]sv$/i.test(file);
   if (!isNamedAsTable && !lines.every((line) => !line.trim() || line.trim().includes('\t'))) return undefined;
   const delimiter =

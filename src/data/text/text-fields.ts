@@ -2,7 +2,7 @@
 
 import { KenosisError } from '../../common/errors.js';
 import { parseChatMessages } from './messages.js';
-import type { Records } from './records.js';
+import type { TextRecordSet } from './records.js';
 
 /** Common field names for the two texts of a pair. The first pair that a file has is used. */
 const PAIR_NAMES = [
@@ -80,7 +80,7 @@ function findTextCandidates(columns: readonly Column[]): Column[] {
  * @param requested The names from `--text-field`.
  * @throws KenosisError if no field is clearly the text, or several could be.
  */
-export function chooseTextFields(file: string, records: Records, requested?: readonly string[]): string[] {
+export function chooseTextFields(file: string, records: TextRecordSet, requested?: readonly string[]): string[] {
   const preview = records.rows.slice(0, PREVIEW.records).map(({ fields }) => fields);
   const fieldNames = [...new Set(preview.flatMap(Object.keys))];
   const createFieldError = (problem: string, choices = fieldNames): KenosisError => {

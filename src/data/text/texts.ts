@@ -40,8 +40,10 @@ const fillTokenIds: InputFiller = ({ ids }, position, { padTokenId }) => ids[pos
 /** Recognizes an attention mask, token type ids or position ids by name, since nothing else tells them apart. */
 function findFillerByName(name: string): InputFiller | undefined {
   if (isMaskName(name)) return ({ ids }, position) => Number(position in ids);
-  if (/type|segment/i.test(name)) return ({ types }, position) => types[position] ?? 0;
-  return /position/i.test(name) ? (_, position, { firstPosition }) => firstPosition + Math.max(0, position) : undefined;
+  if (/type|segment/i.test(name)) return ({ tokenTypeIds: types }, position) => types[position] ?? 0;
+  return /position/i.test(name)
+    ? (_, position, { firstPositionId: firstPosition }) => firstPosition + Math.max(0, position)
+    : undefined;
 }
 
 /** Returns a filler for each input, and throws if one has none. The first unrecognized sequence takes the token ids. */

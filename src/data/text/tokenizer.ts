@@ -8,7 +8,7 @@ import { asJsonObject, type JsonObject, readConfigNumber } from '../configs/fiel
 import { findFileNearModel, readConfigFile } from '../configs/find.js';
 import { loadChatTemplate } from './chat-template.js';
 import { TEXT_LENGTH_DEFAULTS } from './defaults.js';
-import { type Encoder, encodeWithin, type Tokens } from './encode.js';
+import { type Encoder, encodeWithTruncation, type Tokens } from './encode.js';
 import type { EntryOptions } from './entries.js';
 import { findPaddedLength } from './padded-length.js';
 
@@ -28,7 +28,7 @@ export interface ModelTokenizer {
   /** Returns the fixed length that texts are padded to, if any, for a graph with or without an attention mask. */
   paddedLength(hasMask: boolean): number | undefined;
   /** The position id of the first token. */
-  firstPosition: number;
+  firstPositionId: number;
   /** Tokenizes a text, or a pair with `second`, into at most `maxTokens` tokens, including the special tokens. */
   encode(text: string, maxTokens: number, second?: string): Tokens;
   /** Renders a conversation with the model's chat template. Undefined if the model has none. */
@@ -108,7 +108,7 @@ export async function loadTokenizer(
         add_special_tokens,
         return_token_type_ids: true,
       });
-      return { ids, types: usesTokenTypes ? token_type_ids : ids.map(() => 0) };
+      return { ids, tokenTypeIds: usesTokenTypes ? token_type_ids : ids.map(() => 0) };
     };
     const template = await loadChatTemplate(dirname(path), { ...specialTokens, ...config });
     // A chat template writes the first special token itself, and encoding would add it a second time.
@@ -123,10 +123,14 @@ export async function loadTokenizer(
       padsLeft: /left/i.test(String(config.padding_side ?? asJsonObject(definition.padding).direction)),
       chat: template && ((messages) => stripFirstSpecialToken(template(messages))),
       maxTokens: configuredLimit ?? TEXT_LENGTH_DEFAULTS.maxTokens,
-      paddedLength: (hasMask) => findPaddedLength({ definition, config, model, limit: configuredLimit }, hasMask),
+      paddedLength: (hasMask) =>
+        findPaddedLength(
+          { tokenizerJson: definition, tokenizerConfig: config, modelConfig: model, maxTokens: configuredLimit },
+          hasMask,
+        ),
       padTokenId,
-      firstPosition,
-      encode: (text, maxTokens, second) => encodeWithin(encoder, text, second, maxTokens),
+      firstPositionId: firstPosition,
+      encode: (text, maxTokens, second) => encodeWithTruncation(encoder, text, second, maxTokens),
       decode: (ids) => (ids.length ? tokenizer.decode([...ids]) : ''),
       decodeWithoutSpecialTokens: (ids) =>
         ids.length ? tokenizer.decode([...ids], { skip_special_tokens: true }) : '',

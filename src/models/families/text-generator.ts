@@ -90,7 +90,7 @@ export const TEXT_GENERATOR: ModelFamily = {
     if (!source.joinIntoPassages || assignGenerationRoles(parts).encoder) return samples;
     const passageTokens = Math.min(GENERATOR_SAMPLES.passageTokens, getMaxPromptTokens(source));
     const emptyDataset = samples.only();
-    return emptyDataset.with(source.joinIntoPassages(samples.examples, passageTokens));
+    return emptyDataset.with(source.joinIntoPassages(samples.itemsWithSideInputs, passageTokens));
   },
   createSyntheticSample: async () => ({
     [TOKENS_INPUT]: {

@@ -10,7 +10,7 @@ import type { ValidateResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import { withScratch } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
-import { checkInputNames, describeInput, feedsAllInputs } from '../../data/inputs.js';
+import { checkInputNames, coversAllInputs, describeInput } from '../../data/inputs.js';
 import { loadClassNames } from '../../data/labels/class-names.js';
 import { dataSourcePaths, type OpenedData } from '../../data/open.js';
 import { computeTop1Accuracy } from '../../evaluation/fidelity/accuracy.js';
@@ -96,7 +96,7 @@ async function compareModels(
   const baseline = createBaseline(identified, protocol, options.task, job, maxCachedValues);
   const { metrics, ranOn } = await compareOnProvider(options.provider, baseline, getGraphs(quantized), data);
   const firstGraph = fp32.parts[0].graph;
-  const unreliableReason = feedsAllInputs(timingSample.feed, firstGraph)
+  const unreliableReason = coversAllInputs(timingSample.feed, firstGraph)
     ? await warnOfConstantInputs(firstGraph, data, job)
     : undefined;
   const fidelity = { ...summarizeFidelity(metrics, unreliableReason, job), ...(ranOn && { ranOn }) };

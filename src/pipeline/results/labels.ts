@@ -4,7 +4,7 @@ import { statSync } from 'node:fs';
 import type { ValidateOptions } from '../../common/api/options.js';
 import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
-import { type Labels, labelsFromFile, labelsFromFolders } from '../../data/labels/labels.js';
+import { inferLabelsFromFolders, type Labels, readLabelsFromFile } from '../../data/labels/labels.js';
 import { dataSourcePaths, type OpenedData } from '../../data/open.js';
 import { findClassScoreOutput } from '../../evaluation/fidelity/accuracy.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
@@ -15,7 +15,7 @@ import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumul
  * @returns One candidate labelling for each column that could hold the labels.
  */
 export function loadLabelFile(data: Dataset, path: string, classNames: string[] | undefined, job: Job): Labels[] {
-  const candidates = labelsFromFile(path, data.names, classNames);
+  const candidates = readLabelsFromFile(path, data.names, classNames);
   const missing = data.names.filter((name) => !candidates[0].has(name));
   if (missing.length)
     job.warn(`${path} has no label for ${missing.length} of ${data.names.length} samples, such as ${missing[0]}.`);
@@ -41,5 +41,5 @@ export function inferFolderLabels(
   if (!isClassifier) return [];
   const isSingleFolder = paths.length === 1 && statSync(paths[0], { throwIfNoEntry: false })?.isDirectory();
   const folder = isSingleFolder ? paths[0] : undefined;
-  return labelsFromFolders(data.all.names, { folder, count: classCount, classes: classNames, job });
+  return inferLabelsFromFolders(data.all.names, { folder, count: classCount, classes: classNames, job });
 }

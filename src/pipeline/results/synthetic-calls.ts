@@ -5,7 +5,7 @@ import type { ShapeOptions } from '../../common/api/options.js';
 import type { Job } from '../../common/job.js';
 import type { Sample } from '../../data/dataset.js';
 import { checkInputNames } from '../../data/inputs.js';
-import { syntheticFeeds } from '../../data/synthetic-inputs.js';
+import { createTimingFeeds } from '../../data/synthetic-inputs.js';
 import { identifyModel } from '../../models/families/families.js';
 import type { Protocol } from '../../models/protocols/protocol.js';
 import { getGraphs, type Model } from '../../models/read-folder.js';
@@ -24,7 +24,7 @@ export interface SyntheticCall {
 function createFeedAtStatedSizes(models: readonly Model[], index: number, options: ShapeOptions): Feed | undefined {
   try {
     const firstGraphs = models.map(({ parts }) => parts[0]);
-    return syntheticFeeds(firstGraphs, options)[index];
+    return createTimingFeeds(firstGraphs, options)[index];
   } catch (error) {
     if (!models[index].folder || options.shapes) throw error;
     return undefined;

@@ -63,7 +63,7 @@ export async function runObservers<T extends Observer[]>(
     let sampleIndex = 0;
     const sizes = datasets.map(({ names }) => names.length);
     for (const [datasetIndex, dataset] of datasets.entries()) {
-      const progress = { before: sum(sizes.slice(0, datasetIndex)), total: sum(sizes) };
+      const progress = { progressOffset: sum(sizes.slice(0, datasetIndex)), total: sum(sizes) };
       for await (const { feed, names } of dataset.stream(stage, progress)) {
         const observerFeeds = observers.map((observer) => observer.createFeed?.(sampleIndex));
         const results = await session.run(Object.assign({}, feed, ...observerFeeds));

@@ -14,7 +14,7 @@ import type { MeasuredOn, SampleOrigin } from '../../common/api/measures.js';
 import { SYNTHETIC } from '../../common/api/measures.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Dataset, DatasetItem } from '../../data/dataset.js';
-import { sharesSamples } from '../../data/overlap.js';
+import { haveIdenticalSample } from '../../data/overlap.js';
 import { SAMPLE_SPLIT_DEFAULTS } from './defaults.js';
 import type { RunContext } from './run-context.js';
 import { type SampleSources, toModelInputs } from './sample-sources.js';
@@ -120,7 +120,8 @@ export async function splitSamples(run: RunContext, overfits: boolean): Promise<
   const isSeparate = evaluation.on === 'held-out' || evaluation.on === 'eval';
   const selectsResult = hasAccuracyTarget || settings.isFallback;
   const mayOverlap = evaluation.on === 'eval' && !sources.isSynthetic;
-  const heldOut = isSeparate && !selectsResult && !(mayOverlap && (await sharesSamples(extended, evaluation.data)));
+  const heldOut =
+    isSeparate && !selectsResult && !(mayOverlap && (await haveIdenticalSample(extended, evaluation.data)));
   return {
     calibration,
     extended,

@@ -10,7 +10,7 @@ import { reportFailureAsModelError } from '../../backends/runtime/session.js';
 import { SYNTHETIC } from '../../common/api/measures.js';
 import { once } from '../../common/once.js';
 import { type Dataset, type DatasetItem, datasetFromFeeds } from '../../data/dataset.js';
-import { feedsAllInputs } from '../../data/inputs.js';
+import { coversAllInputs } from '../../data/inputs.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
 import { tracePartInputs } from '../../models/protocols/trace.js';
@@ -66,7 +66,7 @@ export function createPartInputProvider(
   const graphs = getGraphs(model);
   const findGraphsToTrace = once(async () => {
     const { feed } = await samples.first();
-    return graphs.filter((graph) => !feedsAllInputs(feed, graph));
+    return graphs.filter((graph) => !coversAllInputs(feed, graph));
   });
   const traceCalls = once(() =>
     reportFailureAsModelError(model.name, async () =>

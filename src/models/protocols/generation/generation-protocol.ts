@@ -198,7 +198,7 @@ export class GenerationProtocol implements Protocol {
   /** Returns the sample of median duration for a model that transcribes. Otherwise it joins texts into one prompt of fixed length. */
   async selectTimingSample(data: Dataset): Promise<Sample> {
     if (this.spec.transcriptLength) {
-      const byDuration = data.examples.toSorted((a, b) => (a.seconds ?? 0) - (b.seconds ?? 0));
+      const byDuration = data.itemsWithSideInputs.toSorted((a, b) => (a.seconds ?? 0) - (b.seconds ?? 0));
       return data.only(byDuration[Math.floor(byDuration.length / 2)].name).first();
     }
     const tokens: number[] = [];
