@@ -1,7 +1,7 @@
 // Compares Kenosis with its peers, which are the other quantizers, on a model of one graph.
 
 import { join } from 'node:path';
-import { type Feed, ignoreRuntimeFailure } from '../src/backends/runtime/session.js';
+import { ignoreRuntimeFailure, type NamedTensors } from '../src/backends/runtime/session.js';
 import { DEFAULTS } from '../src/common/api/choices.js';
 import type { Fidelity, Latency, Preprocessing } from '../src/common/api/measures.js';
 import type { AblatedModel } from '../src/common/api/results.js';
@@ -13,7 +13,7 @@ import { findWorstOutput } from '../src/evaluation/fidelity/worst-output.js';
 import { timeModels } from '../src/evaluation/speed/latency.js';
 import { profileKernels } from '../src/evaluation/speed/profile.js';
 import { ablate, inspect, quantize } from '../src/index.js';
-import { concatRows } from '../src/ir/graph/rows.js';
+import { concatAlongFirstAxis } from '../src/ir/graph/concat.js';
 import { readModel } from '../src/ir/onnx/read.js';
 import {
   type Entry,
@@ -68,9 +68,12 @@ function measureFidelity(
 }
 
 /** Times the models on one thread, on two, and at a batch of eight if they take one. The first path is the FP32 model's. */
-async function measureLatencies(paths: string[], feed: Feed): Promise<[Latency[], Latency[], Latency[] | undefined]> {
+async function measureLatencies(
+  paths: string[],
+  feed: NamedTensors,
+): Promise<[Latency[], Latency[], Latency[] | undefined]> {
   const graphs = paths.map((path) => readModel(path).graph);
-  const time = (inputs: Feed, changes: Partial<typeof TIMING>): Promise<Latency[]> =>
+  const time = (inputs: NamedTensors, changes: Partial<typeof TIMING>): Promise<Latency[]> =>
     timeModels(
       graphs,
       graphs.map(() => inputs),
@@ -78,7 +81,7 @@ async function measureLatencies(paths: string[], feed: Feed): Promise<[Latency[]
       new Job(),
     );
   const batchedFeed = Object.fromEntries(
-    Object.entries(feed).map(([name, tensor]) => [name, concatRows(Array(8).fill(tensor))]),
+    Object.entries(feed).map(([name, tensor]) => [name, concatAlongFirstAxis(Array(8).fill(tensor))]),
   );
   return [
     await time(feed, {}),
@@ -91,7 +94,7 @@ async function measureLatencies(paths: string[], feed: Feed): Promise<[Latency[]
 async function compareOnWeb(
   entry: Entry,
   peer: { tool: string; path: string },
-  feed: Feed,
+  feed: NamedTensors,
   output: string,
 ): Promise<PeerComparison['web']> {
   await quantize(entry.model, { ...entry.options, calib: entry.calib, target: 'web', output });

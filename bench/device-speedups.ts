@@ -1,6 +1,6 @@
 // Compares quantizing with a device's cost model, from `kenosis tune`, against quantizing with the default one.
 
-import type { Feed } from '../src/backends/runtime/session.js';
+import type { NamedTensors } from '../src/backends/runtime/session.js';
 import { required } from '../src/common/errors.js';
 import { formatRatio } from '../src/common/format.js';
 import { Job } from '../src/common/job.js';
@@ -26,7 +26,7 @@ export async function measureDeviceSpeedups(
   name: string,
   model: ModelSource,
   options: QuantizeOptions,
-  feed: Feed,
+  feed: NamedTensors,
 ): Promise<DeviceSpeedups> {
   const results = [await quantize(model, options), await quantize(model, { ...options, device: undefined })];
   const predicted = results[0].speed.promised ?? 1;

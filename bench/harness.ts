@@ -5,7 +5,7 @@ import { existsSync, mkdtempSync, readFileSync, rmSync, statSync, writeFileSync 
 import { homedir, tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import type { Feed } from '../src/backends/runtime/session.js';
+import type { NamedTensors } from '../src/backends/runtime/session.js';
 import { toFlagName } from '../src/common/api/check-options.js';
 import type { Preprocessing } from '../src/common/api/measures.js';
 import type { QuantizeOptions } from '../src/common/api/options.js';
@@ -152,7 +152,7 @@ export function runKenosis(entry: Entry, pathOf: (tool: string) => string): (Too
 }
 
 /** Returns the first calibration sample, as inputs for the graph in the file `model`. */
-export function firstFeed({ calib, options }: Entry, model: string): Promise<Feed> {
+export function firstFeed({ calib, options }: Entry, model: string): Promise<NamedTensors> {
   const opening = { options, limit: 1, modelPath: model, job: new Job() };
   return withData(calib, readModel(model).graph, opening, async ({ all }) => (await all.first()).feed);
 }

@@ -2,14 +2,14 @@
 
 import { readFileSync } from 'node:fs';
 import { env, InferenceSession, Tensor } from 'onnxruntime-web';
-import type { Feed } from '../src/backends/runtime/session.js';
+import type { NamedTensors } from '../src/backends/runtime/session.js';
 import { summarizeRounds } from '../src/evaluation/speed/latency.js';
 
 const ROUNDS = 12;
 const WARM_UP = 3;
 
 /** Returns each model's speed-up over the first, in onnxruntime-web's WebAssembly build on one thread. */
-export async function speedupsOnWeb(paths: readonly string[], feed: Feed): Promise<number[]> {
+export async function speedupsOnWeb(paths: readonly string[], feed: NamedTensors): Promise<number[]> {
   env.wasm.numThreads = 1;
   const inputs = Object.fromEntries(
     Object.entries(feed).map(([name, { type, data, dims }]) => [name, new Tensor(type, data, dims)]),

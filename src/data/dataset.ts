@@ -6,12 +6,12 @@
  * have the same value in every sample.
  */
 
-import type { Feed } from '../backends/runtime/session.js';
+import type { NamedTensors } from '../backends/runtime/session.js';
 import { createOutOfMemoryError, describeError, KenosisError, OUT_OF_MEMORY_PATTERN } from '../common/errors.js';
 import type { Job } from '../common/job.js';
 import { sum } from '../common/math.js';
+import { concatAlongFirstAxis } from '../ir/graph/concat.js';
 import type { Value } from '../ir/graph/node.js';
-import { concatRows } from '../ir/graph/rows.js';
 import type { RecurrentState } from '../ir/graph/states.js';
 import type { TensorData } from '../ir/graph/tensor.js';
 import { pickConsecutiveSegments, pickEvenly } from './files/folder.js';
@@ -26,9 +26,9 @@ export interface DatasetItem {
   /** The names of the original items, if this one is a passage that joins several texts. */
   joinedNames?: string[];
   /** Loads the tensors. A KenosisError stops the job. Any other error marks a damaged file, which is skipped. */
-  load(): Promise<Feed>;
+  load(): Promise<NamedTensors>;
   /** Turns the complete feed, with its side inputs, into a synthetic variant such as a padded copy. */
-  augment?(feed: Feed): Feed;
+  augment?(feed: NamedTensors): NamedTensors;
   /** For a synthetic variant, the name of the item that it was made from. */
   variantOf?: string;
 }
@@ -41,7 +41,7 @@ export interface Sample {
   names: string[];
   /** The total duration, if the sample is audio. */
   seconds?: number;
-  feed: Feed;
+  feed: NamedTensors;
 }
 
 type InputSpec = Pick<Value, 'name' | 'declared'>;
@@ -52,7 +52,7 @@ export interface DatasetContext {
   origin: string;
   /** The model inputs that each item provides. */
   inputs: readonly InputSpec[];
-  sideInputs: Feed;
+  sideInputs: NamedTensors;
   /** The recurrent states that pass from each sample to the next. If any, subsets are runs of consecutive items. */
   carriedStates?: readonly RecurrentState[];
   /** The names of the items that have failed to load so far. */
@@ -80,12 +80,15 @@ function requiredBatchSize(input: InputSpec, tensor: TensorData): number {
 }
 
 /** Joins single examples into one feed. If there are too few for a fixed batch, they are repeated. */
-function joinBatch(feeds: Feed[], inputs: readonly InputSpec[]): Feed {
+function joinBatch(feeds: NamedTensors[], inputs: readonly InputSpec[]): NamedTensors {
   const entries = inputs.map((input): [string, TensorData] => {
     const tensor = feeds[0][input.name];
     const batch = requiredBatchSize(input, tensor);
     if (batch === 1) return [input.name, tensor];
-    return [input.name, concatRows(Array.from({ length: batch }, (_, i) => feeds[i % feeds.length][input.name]))];
+    return [
+      input.name,
+      concatAlongFirstAxis(Array.from({ length: batch }, (_, i) => feeds[i % feeds.length][input.name])),
+    ];
   });
   return Object.fromEntries(entries);
 }
@@ -185,7 +188,7 @@ export class Dataset {
   }
 
   /** Returns a data set whose items pass through `transform` as they load. */
-  mapFeeds(transform: (feed: Feed) => Feed): Dataset {
+  mapFeeds(transform: (feed: NamedTensors) => NamedTensors): Dataset {
     const items = this.items.map(({ name, load, augment }) => ({
       name,
       augment,
@@ -212,10 +215,10 @@ export class Dataset {
    */
   async *stream(stage: string, { progressOffset = 0, total = this.items.length } = {}): AsyncGenerator<Sample> {
     const { inputs, sideInputs, job } = this.context;
-    const prefetched: Promise<Feed | KenosisError | undefined>[] = [];
+    const prefetched: Promise<NamedTensors | KenosisError | undefined>[] = [];
     let batchItems: DatasetItem[] = [];
-    let batchFeeds: Feed[] = [];
-    const buildFeed = (): Feed => {
+    let batchFeeds: NamedTensors[] = [];
+    const buildFeed = (): NamedTensors => {
       const feed = { ...joinBatch(batchFeeds, inputs), ...sideInputs };
       return batchItems.find(({ augment }) => augment)?.augment?.(feed) ?? feed;
     };
@@ -246,7 +249,7 @@ export class Dataset {
    * Loads an item. Returns undefined if it is damaged, and returns a fatal error instead of throwing it, because
    * nothing may ever await a prefetched load.
    */
-  async #load({ name, load }: DatasetItem): Promise<Feed | KenosisError | undefined> {
+  async #load({ name, load }: DatasetItem): Promise<NamedTensors | KenosisError | undefined> {
     const { skipped, job } = this.context;
     try {
       return skipped.has(name) ? undefined : await load();
@@ -261,7 +264,7 @@ export class Dataset {
 }
 
 /** Wraps complete feeds that are already in memory as a data set. */
-export function datasetFromFeeds(feeds: readonly Feed[], job: Job): Dataset {
+export function datasetFromFeeds(feeds: readonly NamedTensors[], job: Job): Dataset {
   const items = feeds.map((feed, index) => ({ name: `call ${index}`, load: async () => feed }));
   const inputs = Object.keys(feeds[0] ?? {}).map((name) => ({ name }));
   return new Dataset(items, { origin: 'the calls', inputs, sideInputs: {}, skipped: new Set(), job });

@@ -3,7 +3,7 @@
  * the user sets with `--input NAME=VALUE`.
  */
 
-import type { Feed } from '../backends/runtime/session.js';
+import type { NamedTensors } from '../backends/runtime/session.js';
 import type { ShapeOptions } from '../common/api/options.js';
 import { KenosisError } from '../common/errors.js';
 import type { Graph } from '../ir/graph/graph.js';
@@ -86,7 +86,7 @@ function createSideInputTensor(input: Value, values: number[]): TensorData {
 }
 
 /** Builds the tensors of the side inputs from their values. */
-export function createSideInputFeed(graph: Graph, valuesByName: Record<string, number | number[]> = {}): Feed {
+export function createSideInputFeed(graph: Graph, valuesByName: Record<string, number | number[]> = {}): NamedTensors {
   const entries = Object.entries(valuesByName).map(([name, value]) => [
     name,
     createSideInputTensor(findInput(graph, name, '--input'), [value].flat()),
@@ -95,5 +95,5 @@ export function createSideInputFeed(graph: Graph, valuesByName: Record<string, n
 }
 
 /** Whether a feed has a tensor for every input of the graph. */
-export const coversAllInputs = (feed: Feed, { inputs }: Graph): boolean =>
+export const coversAllInputs = (feed: NamedTensors, { inputs }: Graph): boolean =>
   inputs.every(({ name }) => Object.hasOwn(feed, name));

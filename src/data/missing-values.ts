@@ -1,6 +1,6 @@
 /** Decides whether NaN in a sample is a missing value that the model handles, or a defect in the data. */
 
-import { type Feed, ignoreRuntimeFailure, withSession } from '../backends/runtime/session.js';
+import { ignoreRuntimeFailure, type NamedTensors, withSession } from '../backends/runtime/session.js';
 import { KenosisError } from '../common/errors.js';
 import { allFinite } from '../common/math.js';
 import type { Graph } from '../ir/graph/graph.js';
@@ -14,8 +14,11 @@ const containsNaN = ({ data }: TensorData): boolean =>
  * Returns a function that passes a sample through, and throws if it contains NaN that the model cannot handle. The
  * model handles NaN if it tests for it, and its outputs on the first such sample contain none.
  */
-export function createNaNCheck(graph: Graph, sideInputs: Feed): (name: string, feed: Feed) => Promise<Feed> {
-  let trialRun: Promise<Feed | undefined> | undefined;
+export function createNaNCheck(
+  graph: Graph,
+  sideInputs: NamedTensors,
+): (name: string, feed: NamedTensors) => Promise<NamedTensors> {
+  let trialRun: Promise<NamedTensors | undefined> | undefined;
   return async (name, feed) => {
     const input = Object.keys(feed).find((key) => containsNaN(feed[key]));
     if (input === undefined) return feed;

@@ -5,7 +5,7 @@
  * the ranges of attention scores and pooled features, so calibration also runs on copies that are partly masked.
  */
 
-import type { Feed } from '../backends/runtime/session.js';
+import type { NamedTensors } from '../backends/runtime/session.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Value } from '../ir/graph/node.js';
 import { asFloats, castValues, product, type TensorData } from '../ir/graph/tensor.js';
@@ -17,7 +17,7 @@ import { isMaskName } from './text/texts.js';
 /** A kind of input that tells a model which positions are padding: a mask, or a list of lengths. */
 interface PaddingSignal {
   /** Whether the input is of this kind, and marks no position of this feed as padding. */
-  isUnpadded(input: Value, feed: Feed): boolean;
+  isUnpadded(input: Value, feed: NamedTensors): boolean;
   /** Returns the input with only the leading fraction of each sequence unmasked. */
   pad(tensor: TensorData, unmaskedFraction: number): TensorData;
 }

@@ -1,6 +1,6 @@
 /** Runs a model for which the user gave no samples, by trying synthetic inputs of common sizes. */
 
-import { type Feed, ignoreRuntimeFailure, withSession } from '../backends/runtime/session.js';
+import { ignoreRuntimeFailure, type NamedTensors, withSession } from '../backends/runtime/session.js';
 import type { ShapeOptions } from '../common/api/options.js';
 import type { Graph } from '../ir/graph/graph.js';
 import { generateTrialFeeds } from './synthetic-inputs.js';
@@ -9,7 +9,7 @@ import { generateTrialFeeds } from './synthetic-inputs.js';
 export function runOnSyntheticInputs(
   graph: Graph,
   options: ShapeOptions,
-): Promise<{ feed: Feed; outputs: Feed } | undefined> {
+): Promise<{ feed: NamedTensors; outputs: NamedTensors } | undefined> {
   return withSession(graph, { optimization: 'disabled' }, async (session) => {
     for (const feed of generateTrialFeeds(graph, options)) {
       const outputs = await ignoreRuntimeFailure(session.run(feed));

@@ -7,8 +7,8 @@
 
 import { createHash } from 'node:crypto';
 import {
-  type Feed,
   ignoreRuntimeFailure,
+  type NamedTensors,
   type Runner,
   type Session,
   withSession,
@@ -36,13 +36,13 @@ export function createZeroState(input: Value): TensorData {
 }
 
 /** Maps one call's state outputs to the state inputs of the next call. */
-function nextStateInputs(results: Feed, states: readonly RecurrentState[]): Feed {
+function nextStateInputs(results: NamedTensors, states: readonly RecurrentState[]): NamedTensors {
   return Object.fromEntries(states.map(({ input, output }) => [input, results[output]]));
 }
 
 /** Wraps a runner so that each call after the first gets these states from the previous call's outputs. */
 export function withCarriedStates(runner: Runner, states: readonly RecurrentState[]): Runner {
-  let carried: Feed = {};
+  let carried: NamedTensors = {};
   return {
     async run(feed) {
       const results = await runner.run({ ...feed, ...carried });
@@ -75,7 +75,7 @@ export interface StatefulStream {
 export async function replayAsStream(
   graph: Graph,
   chunks: readonly DatasetItem[],
-  { sideInputs, maxItems, job }: { sideInputs: Feed; maxItems: number; job: Job },
+  { sideInputs, maxItems, job }: { sideInputs: NamedTensors; maxItems: number; job: Job },
 ): Promise<StatefulStream | undefined> {
   const carriedStates: RecurrentState[] = [];
   for (const state of findStreamStates(graph))
@@ -84,7 +84,7 @@ export async function replayAsStream(
   const pickedChunks = pickConsecutiveSegments(chunks, maxItems).picked;
   const replay = async (session: Session): Promise<StatefulStream> => {
     const items: DatasetItem[] = [];
-    let states: Feed = {};
+    let states: NamedTensors = {};
     for (const item of pickedChunks) {
       await job.reportProgress('Computing streaming states', items.length, pickedChunks.length);
       const statesBeforeItem = states;

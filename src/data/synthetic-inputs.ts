@@ -3,7 +3,7 @@
  * the user sets with `--input`, or that a quantized model's metadata records.
  */
 
-import type { Feed } from '../backends/runtime/session.js';
+import type { NamedTensors } from '../backends/runtime/session.js';
 import type { Preprocessing } from '../common/api/measures.js';
 import type { ShapeOptions } from '../common/api/options.js';
 import { KenosisError } from '../common/errors.js';
@@ -11,7 +11,7 @@ import { allNumbers } from '../ir/graph/dims.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Value } from '../ir/graph/node.js';
 import { castValues, product, type TensorData } from '../ir/graph/tensor.js';
-import { readRecord } from '../ir/onnx/record.js';
+import { readKenosisMetadata } from '../ir/onnx/record.js';
 import { TRIAL_SIZE_DEFAULTS } from './defaults.js';
 import { findImageAxes, resolveSize } from './images/preprocessing.js';
 import { checkInputNames, createSideInputFeed, describeInput, fitsShape, inputType } from './inputs.js';
@@ -94,7 +94,7 @@ function findSizeRequiredByWeight({ consumers, declared }: Value, axis: number):
 }
 
 /** Yields synthetic feeds with different sizes for the dynamic axes, to be tried until the model accepts one. */
-export function* generateTrialFeeds(graph: Graph, { size, inputs }: ShapeOptions): Generator<Feed> {
+export function* generateTrialFeeds(graph: Graph, { size, inputs }: ShapeOptions): Generator<NamedTensors> {
   const sideInputs = createSideInputFeed(graph, inputs);
   const { imageSides, otherLengths } = TRIAL_SIZE_DEFAULTS;
   for (const attempt of otherLengths.keys()) {
@@ -139,8 +139,11 @@ export function resolveRequestedShape(
  * Creates one synthetic feed for each model, for timing them. An image size or side input that one quantized model
  * records in its metadata applies to all the models.
  */
-export function createTimingFeeds(models: readonly { graph: Graph; name: string }[], options: ShapeOptions): Feed[] {
-  const records = models.map(({ graph, name }) => readRecord(graph, name));
+export function createTimingFeeds(
+  models: readonly { graph: Graph; name: string }[],
+  options: ShapeOptions,
+): NamedTensors[] {
+  const records = models.map(({ graph, name }) => readKenosisMetadata(graph, name));
   const hasInput = (graph: Graph, name: string): boolean => graph.inputs.some((input) => input.name === name);
   checkInputNames(
     models.map(({ graph }) => graph),

@@ -5,7 +5,7 @@
  * for nodes that the user excluded from quantization.
  */
 
-import { TOKEN_LAYER_DEFAULTS } from './graph/defaults.js';
+import { PER_TOKEN_GEMM_DEFAULTS } from './graph/defaults.js';
 import type { Node, Value } from './graph/node.js';
 
 /** Convolutions and matrix multiplications, whose second input may be a weight. */
@@ -198,7 +198,7 @@ export function dataConsumers(value: Value): Node[] {
  * Whether the node is a Clip that computes min(x, 0). Like a Relu, it commutes with a positive scale, and can keep its
  * input's quantization parameters.
  */
-export function isNegativePart(node: Node | undefined): boolean {
+export function isMinWithZero(node: Node | undefined): boolean {
   const [low, high] = clipBounds(node) ?? [];
   return low === -Infinity && high === 0;
 }
@@ -209,16 +209,16 @@ export function isLayerType(type: string): boolean {
 }
 
 /** Whether the node is a layer of the user's model, and not a Conv that was added for an elementwise operation. */
-export function isLayer({ isStandardDomain, type, isElementwiseConv }: Node): boolean {
-  return isStandardDomain && !isElementwiseConv && isLayerType(type);
+export function isLayer({ isStandardDomain, type, isElementwiseOpAsConv }: Node): boolean {
+  return isStandardDomain && !isElementwiseOpAsConv && isLayerType(type);
 }
 
 /**
  * Whether the node is a Gemm whose input rows are the tokens of a sequence, and not one vector per sample. The answer
  * comes from one sample's shape, so use it only in heuristics.
  */
-export function hasTokenRows(node: Node): boolean {
-  return node.op === 'Gemm' && (node.input.sampleDims?.[0] ?? 1) >= TOKEN_LAYER_DEFAULTS.minRows;
+export function isPerTokenGemm(node: Node): boolean {
+  return node.op === 'Gemm' && (node.input.sampleDims?.[0] ?? 1) >= PER_TOKEN_GEMM_DEFAULTS.minTokenCount;
 }
 
 /**

@@ -7,26 +7,28 @@
  * operators' inputs instead.
  */
 
-import type { Feed } from '../backends/runtime/session.js';
+import type { NamedTensors } from '../backends/runtime/session.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Node, Value } from '../ir/graph/node.js';
 import { DISCONTINUOUS_OPS } from '../ir/operators.js';
 
 /**
  * Returns the name under which a node's decision, or its input at an index, is exposed. The name is the same in the
- * original and the rewritten graph, because `sourceId` identifies the node in the model file.
+ * original and the rewritten graph, because `idInSourceFile` identifies the node in the model file.
  */
-function exposedName({ sourceId }: Node, port: 'result' | number): string {
-  return `<decision ${sourceId} ${port}>`;
+function exposedName({ idInSourceFile }: Node, port: 'result' | number): string {
+  return `<decision ${idInSourceFile} ${port}>`;
 }
 
 /** Returns the discontinuous operators that come from the model file, as opposed to those that a rewrite added. */
 function findDecisionNodes(graph: Graph): Node[] {
-  return graph.nodes().filter((node) => node.isStandardDomain && DISCONTINUOUS_OPS.has(node.type) && node.sourceId);
+  return graph
+    .nodes()
+    .filter((node) => node.isStandardDomain && DISCONTINUOUS_OPS.has(node.type) && node.idInSourceFile);
 }
 
 function exposeAsOutput(graph: Graph, value: Value, name: string): void {
-  const identity = graph.add('Identity', [value]);
+  const identity = graph.addNode('Identity', [value]);
   identity.setOutput(0, graph.define(name));
   graph.addOutput(identity.output);
 }
@@ -52,7 +54,7 @@ export function withDecisionOutputs(source: Graph): Graph {
  * Returns a copy that takes each recorded decision as an input, and outputs the tensors that it would be computed from.
  * `recorded` holds the outputs of one run of a `withDecisionOutputs` graph.
  */
-export function withDecisionInputs(source: Graph, recorded: Feed): Graph {
+export function withDecisionInputs(source: Graph, recorded: NamedTensors): Graph {
   const graph = source.clone();
   for (const node of findDecisionNodes(graph)) {
     const name = exposedName(node, 'result');

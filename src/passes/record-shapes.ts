@@ -2,10 +2,10 @@
  * Fills in each tensor's element type and its shape on one sample (`Value.sampleDims`). Static shape inference gives
  * most of them, and the rest are read from a run on ONNX Runtime.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
-import { type Feed, withSession } from '../backends/runtime/session.js';
+import { type NamedTensors, withSession } from '../backends/runtime/session.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Node, Value } from '../ir/graph/node.js';
 import { toElementType } from '../ir/onnx/tensors.js';
@@ -31,7 +31,7 @@ function findFetchableValues(graph: Graph): Set<Value> {
       for (const value of node.results) unsupported.add(value);
     } else if (node.isStandardDomain && !MAYBE_UNFETCHABLE_OPS.test(node.type)) {
       for (const value of [...node.inputs, ...node.outputs]) {
-        if (value?.consumers.size || value?.pinned) tensors.add(value);
+        if (value?.consumers.size || value?.isVisibleOutsideGraph) tensors.add(value);
       }
     } else if (node.type === 'Identity' && (node.input.type || tensors.has(node.input))) {
       tensors.add(node.output);
@@ -43,7 +43,7 @@ function findFetchableValues(graph: Graph): Set<Value> {
 /**
  * Infers all shapes in place, and runs the sample `feed` for the types and sample shapes that inference cannot derive.
  */
-export async function recordShapes(graph: Graph, feed: Feed): Promise<void> {
+export async function recordShapes(graph: Graph, feed: NamedTensors): Promise<void> {
   for (const input of graph.inputs) input.sampleDims = feed[input.name]?.dims;
   inferShapes(graph);
   const unresolved = [...findFetchableValues(graph)].filter(({ sampleDims, type }) => !sampleDims || !type);

@@ -1,12 +1,12 @@
 /**
  * The numerical check of the rewrites: records a model's outputs on a few inputs, and compares other graphs with them.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import {
-  type Feed,
   ignoreRuntimeFailure,
+  type NamedTensors,
   RuntimeFailure,
   reportFailureAsModelError,
   type Session,
@@ -29,7 +29,7 @@ export interface ReferenceOutputs {
   /**
    * The test inputs with their outputs: a few samples, and then one with other input sizes if the model accepts any.
    */
-  testCases: { feed: Feed; outputs: Feed }[];
+  testCases: { feed: NamedTensors; outputs: NamedTensors }[];
   /** The largest relative L2 error allowed in a float output. */
   tolerance: number;
 }
@@ -96,7 +96,9 @@ export async function findMismatch(
         (name) => outputs[name] && exceedsTolerance(outputs[name], actual[name], tolerance),
       );
       if (mismatched === undefined) continue;
-      return graph.find(mismatched)?.pinned ? `changed the output "${mismatched}"` : 'changed an inner tensor';
+      return graph.find(mismatched)?.isVisibleOutsideGraph
+        ? `changed the output "${mismatched}"`
+        : 'changed an inner tensor';
     }
     return undefined;
   };

@@ -1,6 +1,6 @@
 /** Derives inputs of other shapes from a sample, to test a graph at other sizes of its dynamic axes. */
 
-import type { Feed } from '../backends/runtime/session.js';
+import type { NamedTensors } from '../backends/runtime/session.js';
 import { sum } from '../common/math.js';
 import type { Value } from '../ir/graph/node.js';
 import { ARRAY_TYPES, product, type TensorData } from '../ir/graph/tensor.js';
@@ -57,13 +57,13 @@ const growBatch: SizeChange = (size) => (size === 1 ? 3 : 2 * size);
 /** The most elements in a resized feed, unless the sample has more. A larger one would set the run's peak memory. */
 const MAX_FEED_ELEMENTS = 2 ** 21;
 
-const countElements = (feed: Feed): number => sum(Object.values(feed).map(({ data }) => data.length));
+const countElements = (feed: NamedTensors): number => sum(Object.values(feed).map(({ data }) => data.length));
 
 /**
  * Yields the sample at other sizes of the inputs' dynamic axes. Variants that change both the batch and the other axes
  * come first. The model may reject any of them.
  */
-export function* generateResizedFeeds(inputs: readonly Value[], feed: Feed): Generator<Feed> {
+export function* generateResizedFeeds(inputs: readonly Value[], feed: NamedTensors): Generator<NamedTensors> {
   const variants = [growBatch, keepSize].flatMap((changeBatch) =>
     [...SIZE_CHANGES, keepSize].map((changeSize) => ({ changeBatch, changeSize })),
   );

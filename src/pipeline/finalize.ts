@@ -11,7 +11,7 @@ import { KenosisError } from '../common/errors.js';
 import { isFloatInput } from '../data/audio/audio-input.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../ir/graph/graph.js';
-import { writeRecord } from '../ir/onnx/record.js';
+import { writeKenosisMetadata } from '../ir/onnx/record.js';
 import type { FlattenedPart } from '../quantization/prepare/flatten-branches.js';
 import type { ModelPart, RunContext } from '../quantization/prepare/run-context.js';
 import { getCalibrationData, type SampleSplit } from '../quantization/prepare/samples.js';
@@ -55,7 +55,7 @@ export function applyInputTypeAndRecord(source: Graph, { isGenerative }: ModelPa
   const inputFields = isGenerative
     ? { preprocessing: null, inputs: {} }
     : { preprocessing, inputs: sideInputs, sampleRate: audio?.sampleRate, byteInput };
-  writeRecord(graph, { target: run.options.target ?? DEFAULTS.target, ...inputFields });
+  writeKenosisMetadata(graph, { target: run.options.target ?? DEFAULTS.target, ...inputFields });
   return graph;
 }
 

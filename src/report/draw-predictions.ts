@@ -1,6 +1,6 @@
 /** Converts a model's input and its prediction on one sample to what a report shows: captions, shapes and data URLs. */
 
-import type { Feed } from '../backends/runtime/session.js';
+import type { NamedTensors } from '../backends/runtime/session.js';
 import { formatCount, formatPercent } from '../common/format.js';
 import { encodeWav } from '../data/audio/wav.js';
 import { encodeImageDataUrl } from '../data/images/decode.js';
@@ -71,7 +71,7 @@ export const getClassColour = (label: number): number[] => CLASS_COLOURS[Math.ab
 
 /** Draws a sample's input tensor as an image. Returns undefined unless the samples are images. */
 export async function drawInput(
-  feed: Feed,
+  feed: NamedTensors,
   { preparation, imageInputName }: OpenedData,
 ): Promise<DrawnInput | undefined> {
   if (!preparation.preprocessing || imageInputName === undefined) return undefined;

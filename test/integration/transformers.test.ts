@@ -135,7 +135,7 @@ test('massive activations in a few tokens get per-token scales', async () => {
 function onTokens(make) {
   const net = new Net({ opset: 17 });
   net.graph.inputs.length = 0;
-  net.x.pinned = false;
+  net.x.isVisibleOutsideGraph = false;
   return net.finish(make(net, net.input('ids', [1, 't'], 'int64')));
 }
 const ints = (values) => ({ type: 'int64', dims: [1, values.length], data: BigInt64Array.from(values, BigInt) });

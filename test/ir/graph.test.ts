@@ -7,8 +7,8 @@ const source = model((net, x) => net.conv(net.block(x)));
 
 test.each([
   ['rewiring', (graph) => graph.node('Conv_2').setInput(0, graph.value('x'))],
-  ['setting an attribute', (graph) => graph.node('Conv').set({ group: 2 })],
-  ['dropping an attribute', (graph) => graph.node('Conv').unset('pads')],
+  ['setting an attribute', (graph) => graph.node('Conv').setAttributes({ group: 2 })],
+  ['dropping an attribute', (graph) => graph.node('Conv').removeAttribute('pads')],
   ['a new constant under an old name', (graph) => graph.value('constant').setConstant(Tensor.from('float32', [1]))],
 ])('%s raises the revision, in a clone too', (_, edit) => {
   const graph = graphOf(source).clone();

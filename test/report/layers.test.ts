@@ -85,7 +85,7 @@ test('the layers of a branch that no sample takes are counted, in FP32', async (
   const outer = decodeModel(model((net, x) => net.op('If', isAlwaysTrue(net, x)), { shape }));
   const createBranch = (name, seed) => {
     const make = (net, x) => {
-      for (const initializer of outer.graph.initializer) net.graph.reserved.add(initializer.name);
+      for (const initializer of outer.graph.initializer) net.graph.reservedNames.add(initializer.name);
       return net.block(net.block(x, { from: 32, to: 32 }), { from: 32, to: 32 });
     };
     const GRAPH_ATTRIBUTE = 5;

@@ -33,7 +33,7 @@ export class Net {
   }
 
   input(name, dims, type = 'float32') {
-    const value = Object.assign(this.graph.define(name), { pinned: true, declared: { type, dims } });
+    const value = Object.assign(this.graph.define(name), { isVisibleOutsideGraph: true, declared: { type, dims } });
     this.graph.inputs.push(value);
     return value;
   }
@@ -60,7 +60,7 @@ export class Net {
 
   /** Adds a node. A plain number among the inputs becomes a float32 scalar. */
   op(type, inputs, attributes = {}) {
-    const node = this.graph.add(
+    const node = this.graph.addNode(
       type,
       [inputs].flat().map((input) => (typeof input === 'number' ? this.floats(input) : input)),
       attributes,

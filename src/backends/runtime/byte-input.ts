@@ -8,7 +8,7 @@
 import type { Preprocessing } from '../../common/api/measures.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { asFloats, product, type TensorData } from '../../ir/graph/tensor.js';
-import { readRecord } from '../../ir/onnx/record.js';
+import { readKenosisMetadata } from '../../ir/onnx/record.js';
 
 const MAX_PIXEL_VALUE = 255;
 
@@ -36,7 +36,7 @@ function toPixelBytes(tensor: TensorData, { layout, channels, mean, std }: Prepr
  */
 export function createByteInputAdapter(graph: Graph): (feed: Record<string, TensorData>) => Record<string, TensorData> {
   const hasUint8Input = graph.inputs.some(({ declared }) => declared?.type === 'uint8');
-  const metadata = hasUint8Input ? readRecord(graph, 'The model') : undefined;
+  const metadata = hasUint8Input ? readKenosisMetadata(graph, 'The model') : undefined;
   const { byteInput, preprocessing } = metadata ?? {};
   // Each tensor is converted once, so that repeated runs measure only the model's latency.
   const bytesByFloats = new WeakMap<TensorData, TensorData>();

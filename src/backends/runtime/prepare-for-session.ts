@@ -80,9 +80,9 @@ export function prepareForSession(source: Graph): Graph {
   const graph = source.clone();
   decomposeUnsupportedGelus(graph);
   for (const node of graph.nodes().filter(isUnseededRandom)) {
-    const seed = hashToSeed(node.name || (node.sourceId ?? ''));
+    const seed = hashToSeed(node.name || (node.idInSourceFile ?? ''));
     // Dropout's seed is an integer attribute. The other operators take a float.
-    node.set({ seed: node.type === 'Dropout' ? seed : { float: seed } });
+    node.setAttributes({ seed: node.type === 'Dropout' ? seed : { float: seed } });
   }
   for (const output of graph.outputs.filter((value) => !isNumeric(value))) {
     for (const [index, numericSource] of findNumericSources(output).entries()) {

@@ -13,7 +13,7 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import { bytesOf, elementsFromBytes, type TensorData } from '../../ir/graph/tensor.js';
 import { prepareForSession } from './prepare-for-session.js';
 import { splitIntoSections } from './sections.js';
-import { type Feed, type Runner, withSession } from './session.js';
+import { type NamedTensors, type Runner, withSession } from './session.js';
 
 /** The memory limits of a segmented run. */
 export interface SegmentLimits {
@@ -54,7 +54,7 @@ class PendingTensors {
   }
 
   /** Returns those of the named tensors that are stored here. */
-  get(names: readonly string[]): Feed {
+  get(names: readonly string[]): NamedTensors {
     return Object.fromEntries(
       names.flatMap((name) => {
         const tensor = this.#tensors.get(name);
@@ -84,7 +84,7 @@ export function createSegmentedRunner(
   const graph = prepareForSession(source).clone();
   const segments = splitIntoSections(graph, orderNodes(graph), segmentBytes).filter(({ outputs }) => outputs.length);
   const outputNames = listNames(graph.outputs);
-  const run = async (feed: Feed, folder: string): Promise<Feed> => {
+  const run = async (feed: NamedTensors, folder: string): Promise<NamedTensors> => {
     const pending = new PendingTensors(folder, pendingBytes);
     for (const [index, segment] of segments.entries()) {
       const inputs = { ...feed, ...pending.get(listNames(segment.inputs)) };

@@ -18,7 +18,7 @@ import { trackUsage } from './usage.js';
 import { getOrCreateWeightStore } from './weight-store.js';
 
 /** Tensors by name: the inputs of a run, or its outputs. */
-export type Feed = Record<string, TensorData>;
+export type NamedTensors = Record<string, TensorData>;
 
 export interface SessionOptions {
   /** The execution provider. The default is the CPU. */
@@ -47,7 +47,7 @@ export interface SessionOptions {
 /** A loaded model. */
 export interface Session {
   /** Runs the model. Extra inputs are ignored, and outputs that are not numeric tensors are left out. */
-  run(feed: Feed): Promise<Feed>;
+  run(feed: NamedTensors): Promise<NamedTensors>;
   /** Writes the profile's file, if the session has a `profilePrefix`. */
   endProfiling(): void;
 }
@@ -120,7 +120,11 @@ function toNativeOptions(
 }
 
 /** Wraps a native session. `adaptFeed` converts the inputs before each run. */
-function wrapNativeSession(runtime: Runtime, native: InferenceSession, adaptFeed: (feed: Feed) => Feed): Session {
+function wrapNativeSession(
+  runtime: Runtime,
+  native: InferenceSession,
+  adaptFeed: (feed: NamedTensors) => NamedTensors,
+): Session {
   const outputNames = native.outputMetadata
     .filter((output) => output.isTensor && output.type in ARRAY_TYPES)
     .map(({ name }) => name);
@@ -239,9 +243,9 @@ export class LazySession implements OpenRunner {
   #session?: Promise<OpenRunner>;
 
   /** @param open Opens the real session. It receives the inputs of the first run. */
-  constructor(private readonly open: (feed: Feed) => Promise<OpenRunner>) {}
+  constructor(private readonly open: (feed: NamedTensors) => Promise<OpenRunner>) {}
 
-  async run(feed: Feed): Promise<Feed> {
+  async run(feed: NamedTensors): Promise<NamedTensors> {
     this.#session ??= this.open(feed);
     return (await this.#session).run(feed);
   }
@@ -256,7 +260,7 @@ export class LazySession implements OpenRunner {
 
 /** Creates a `LazySession`, passes it to `work`, and closes it afterwards. */
 export async function withLazySession<T>(
-  open: (feed: Feed) => Promise<OpenRunner>,
+  open: (feed: NamedTensors) => Promise<OpenRunner>,
   work: (session: Runner) => Promise<T>,
 ): Promise<T> {
   const session = new LazySession(open);

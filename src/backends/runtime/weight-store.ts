@@ -52,7 +52,7 @@ export class WeightStore {
       const path = this.#writeFile(folder, 'data', tensor.bytes());
       this.#fileNames.set(tensor, basename(path));
       this.#fileCleanup.register(tensor, path);
-      if (this.outlivesTensors && tensor.computed) tensor.bytes = () => readRange(path, 0, tensor.byteLength);
+      if (this.outlivesTensors && tensor.isComputedOnDemand) tensor.bytes = () => readRange(path, 0, tensor.byteLength);
     }
     return this.#fileNames.get(tensor);
   }

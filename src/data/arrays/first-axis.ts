@@ -4,10 +4,10 @@
  * and on each row alone: independent samples give the same outputs either way.
  */
 
-import { type Feed, ignoreRuntimeFailure, type Session, withSession } from '../../backends/runtime/session.js';
+import { ignoreRuntimeFailure, type NamedTensors, type Session, withSession } from '../../backends/runtime/session.js';
+import { concatAlongFirstAxis } from '../../ir/graph/concat.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
-import { concatRows } from '../../ir/graph/rows.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 import { isRandom } from '../../ir/operators.js';
 import type { DatasetItem } from '../dataset.js';
@@ -23,7 +23,7 @@ const RELATIVE_TOLERANCE = 0.02;
 
 /** Whether the output of a joint run holds about the same values as the outputs of the separate runs. */
 function haveSameValues(jointOutput: TensorData, rowOutputs: readonly TensorData[]): boolean {
-  const rowValues = asFloats(concatRows(rowOutputs));
+  const rowValues = asFloats(concatAlongFirstAxis(rowOutputs));
   const jointValues = asFloats(jointOutput);
   if (rowValues.length !== jointValues.length) return false;
   // The batch of a recurrent model's output is its second axis, so only the values are compared, not their order.
@@ -38,16 +38,20 @@ function haveSameValues(jointOutput: TensorData, rowOutputs: readonly TensorData
 }
 
 /** Whether the model rejects these rows one at a time, or gives different outputs on them than on all together. */
-async function rowsFormOneSample(graph: Graph, rows: readonly DatasetItem[], sideInputs: Feed): Promise<boolean> {
-  const feeds: Feed[] = [];
+async function rowsFormOneSample(
+  graph: Graph,
+  rows: readonly DatasetItem[],
+  sideInputs: NamedTensors,
+): Promise<boolean> {
+  const feeds: NamedTensors[] = [];
   for (const row of rows.slice(0, MAX_TESTED_ROWS)) feeds.push(await row.load());
   const jointFeed = Object.fromEntries(
-    Object.keys(feeds[0]).map((name) => [name, concatRows(feeds.map((feed) => feed[name]))]),
+    Object.keys(feeds[0]).map((name) => [name, concatAlongFirstAxis(feeds.map((feed) => feed[name]))]),
   );
   const outputsDiffer = async (session: Session): Promise<boolean> => {
     const jointOutputs = await ignoreRuntimeFailure(session.run({ ...jointFeed, ...sideInputs }));
     if (!jointOutputs) return false;
-    const separateOutputs: Feed[] = [];
+    const separateOutputs: NamedTensors[] = [];
     for (const feed of feeds) {
       const outputs = await ignoreRuntimeFailure(session.run({ ...feed, ...sideInputs }));
       if (!outputs) return true;
@@ -69,7 +73,7 @@ export async function openArraySamples(
   graph: Graph,
   paths: readonly string[],
   inputs: readonly Value[],
-  sideInputs: Feed,
+  sideInputs: NamedTensors,
 ): Promise<DatasetItem[]> {
   const rowItems = await openArrayItems(paths, inputs);
   if (rowItems.length <= paths.length || inputs.some(({ declared }) => typeof declared?.dims?.[0] === 'number'))

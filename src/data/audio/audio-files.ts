@@ -5,7 +5,7 @@
 
 import { readFile } from 'node:fs/promises';
 import { basename, extname, join } from 'node:path';
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import { describeError, KenosisError } from '../../common/errors.js';
 import { writeScratchFile } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
@@ -93,7 +93,7 @@ export async function openAudioItems(
 ): Promise<{ items: DatasetItem[]; skipped: string[] }> {
   const { input, sampleRate, windowSamples, logMel } = spec;
   const builders = otherInputs.map((other) => ({ name: other.name, build: createAuxiliaryInputBuilder(other, spec) }));
-  const loadWindow = async (path: string): Promise<Feed> => {
+  const loadWindow = async (path: string): Promise<NamedTensors> => {
     const clip = new Float32Array(new Uint8Array(await readFile(path)).buffer);
     const features = await computeFeatures(clip, spec);
     const paddedLength = logMel ? features.dims[2] : features.data.length;

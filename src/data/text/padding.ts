@@ -3,7 +3,7 @@
  * stay the same, but the padding token's activations no longer affect the calibration ranges.
  */
 
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
@@ -37,7 +37,7 @@ function replaceMaskedTokens(tensor: TensorData, mask: Float32Array): TensorData
  * Returns a function that replaces the padding in a feed, and returns the same object if there is none. Returns
  * undefined if the model lacks token ids or an input that could be their mask.
  */
-export function createPaddingReplacer({ inputs }: Graph): ((feed: Feed) => Feed) | undefined {
+export function createPaddingReplacer({ inputs }: Graph): ((feed: NamedTensors) => NamedTensors) | undefined {
   const idInputs = inputs.filter(isGatherIndex);
   const possibleMaskInputs = inputs.filter((input) => !idInputs.includes(input) && input.declared?.dims?.length === 2);
   if (!idInputs.length || !possibleMaskInputs.length) return undefined;

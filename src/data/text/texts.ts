@@ -3,7 +3,7 @@
  * type ids and position ids.
  */
 
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { readTextFile, splitLines } from '../../common/text.js';
@@ -68,7 +68,7 @@ export interface TextSamples {
   /** Packs these items, in order, into passages of up to `length` tokens. A longer item is a passage by itself. */
   joinIntoPassages(lines: readonly DatasetItem[], length: number): DatasetItem[];
   /** Returns the token ids in a feed. */
-  readTokenIds(feed: Feed): number[];
+  readTokenIds(feed: NamedTensors): number[];
   /** Converts token ids back to text. */
   decode(ids: readonly number[]): string;
 }
@@ -94,7 +94,7 @@ export async function readTexts(
   const fixedLength = typeof declaredLength === 'number' ? declaredLength : (paddedLength ?? batchLength);
   const maxTokens = Math.min(fixedLength ?? Infinity, tokenizer.maxTokens);
 
-  const createFeed = (tokens: Tokens): Feed => {
+  const createFeed = (tokens: Tokens): NamedTensors => {
     const length = fixedLength ?? tokens.ids.length;
     const leftPadding = tokenizer.padsLeft ? length - tokens.ids.length : 0;
     const entries = inputs.map((input, index) => {
@@ -107,7 +107,7 @@ export async function readTexts(
     });
     return Object.fromEntries(entries);
   };
-  const loadEntry = (file: string, { text, second }: TextEntry): Feed => {
+  const loadEntry = (file: string, { text, second }: TextEntry): NamedTensors => {
     const tokens = tokenizer.encode(text, maxTokens, second);
     if (tokens.isTruncated)
       job.warn(

@@ -4,7 +4,7 @@
  */
 
 import { openSectionedSession } from '../../backends/runtime/sections.js';
-import type { Feed, Runner, SessionOptions } from '../../backends/runtime/session.js';
+import type { NamedTensors, Runner, SessionOptions } from '../../backends/runtime/session.js';
 import { closeAll, LazySession, openSession, withSessions } from '../../backends/runtime/session.js';
 import type { Dataset, Sample } from '../../data/dataset.js';
 import { withCarriedStates } from '../../data/stateful-streams.js';
@@ -21,7 +21,7 @@ const DEFAULT_MAX_CACHED_VALUES = 2 ** 25;
 const LARGE_INPUT_VALUES = 2 ** 23;
 
 /** Returns whether these inputs are so large that sessions should release their working memory after each run. */
-export const shouldReleaseMemory = (feed: Feed): boolean => countValues(feed) > LARGE_INPUT_VALUES;
+export const shouldReleaseMemory = (feed: NamedTensors): boolean => countValues(feed) > LARGE_INPUT_VALUES;
 
 /** One graph of a model, with the session that runs it. */
 export interface LoadedPart {
@@ -34,11 +34,11 @@ export const toLoadedParts = (graphs: readonly Graph[], runners: readonly Runner
   graphs.map((graph, index) => ({ graph, runner: runners[index] }));
 
 /** Runs a model on a sample and returns its outputs. A candidate also receives FP32's outputs, for teacher forcing. */
-export type ModelCaller = (sample: Sample, referenceOutputs?: Feed) => Promise<Feed>;
+export type ModelCaller = (sample: Sample, referenceOutputs?: NamedTensors) => Promise<NamedTensors>;
 
 /** Receives both models' outputs for each sample, and returns the accumulated metrics at the end. */
 export interface MetricSink {
-  add(sample: Sample, reference: Feed, candidate: Feed): void;
+  add(sample: Sample, reference: NamedTensors, candidate: NamedTensors): void;
   result(): MetricAccumulator;
 }
 
@@ -69,8 +69,8 @@ interface BaselineOptions {
 export class Baseline {
   readonly graphs: readonly Graph[];
   readonly #calling: CallingConvention;
-  readonly #outputsBySampleId = new Map<string, Feed>();
-  readonly #suppressNoise: (feed: Feed) => Feed;
+  readonly #outputsBySampleId = new Map<string, NamedTensors>();
+  readonly #suppressNoise: (feed: NamedTensors) => NamedTensors;
   #freeCacheValues: number;
   #schema?: OutputSchema;
 
@@ -125,7 +125,7 @@ export class Baseline {
   async forEachSample(
     data: Dataset,
     stage: string,
-    visit: (sample: Sample, referenceOutputs: Feed) => unknown,
+    visit: (sample: Sample, referenceOutputs: NamedTensors) => unknown,
     fp32Parts?: readonly LoadedPart[],
   ): Promise<void> {
     await this.#withLazyParts(this.graphs, async (lazyParts) => {
@@ -141,11 +141,11 @@ export class Baseline {
   }
 
   /** Returns FP32's outputs for a sample, if they are in the cache. */
-  getCachedOutputs({ id }: Sample): Feed | undefined {
+  getCachedOutputs({ id }: Sample): NamedTensors | undefined {
     return this.#outputsBySampleId.get(id);
   }
 
-  #cacheOutputs({ id }: Sample, outputs: Feed): void {
+  #cacheOutputs({ id }: Sample, outputs: NamedTensors): void {
     const size = countValues(outputs);
     if (this.#outputsBySampleId.has(id) || size > this.#freeCacheValues) return;
     this.#freeCacheValues -= size;
@@ -174,7 +174,7 @@ export class Baseline {
   ): Promise<MetricAccumulator> {
     const sink = this.#createMetricSink();
     const runCandidate = this.#calling.createCaller(parts, data);
-    const compareSample = async (sample: Sample, reference: Feed): Promise<void> =>
+    const compareSample = async (sample: Sample, reference: NamedTensors): Promise<void> =>
       sink.add(sample, reference, await runCandidate(sample, reference));
     await this.forEachSample(data, stage, compareSample, fp32Parts);
     return sink.result();

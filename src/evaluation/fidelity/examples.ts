@@ -3,7 +3,7 @@
  * batch. An *example* holds the outputs, as floats, for one item of that batch.
  */
 
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import { sum } from '../../common/math.js';
 import type { Sample } from '../../data/dataset.js';
 import { isMaskName } from '../../data/text/texts.js';
@@ -14,13 +14,13 @@ import type { Example, OutputTensor } from '../tasks/task.js';
 const INDEX_TYPES: readonly ElementType[] = ['int32', 'int64', 'uint32', 'uint64', 'bool'];
 
 /** Returns the attention mask among the inputs, if there is one and it marks some padding. */
-export function findPaddingMask(inputs: Feed): TensorData | undefined {
+export function findPaddingMask(inputs: NamedTensors): TensorData | undefined {
   const [, mask] = Object.entries(inputs).find(([name, { dims }]) => isMaskName(name) && dims.length === 2) ?? [];
   return mask && asFloats(mask).includes(0) ? mask : undefined;
 }
 
 /** Converts one run's outputs without splitting the batch. Outputs with a row for each token get the padding mask of `inputs`. */
-export function toExample(outputs: Feed, inputs: Feed = {}): Example {
+export function toExample(outputs: NamedTensors, inputs: NamedTensors = {}): Example {
   const mask = findPaddingMask(inputs);
   const entries = Object.entries(outputs).map(([name, tensor]) => {
     const { dims, type } = tensor;
@@ -39,7 +39,7 @@ function sliceBatch({ dims, values, integer, mask }: OutputTensor, item: number,
 }
 
 /** Splits one run's outputs into an example for each item of the batch. If some output has no batch axis, the run is one example. */
-export function splitIntoExamples({ names, feed }: Omit<Sample, 'id'>, outputs: Feed): Example[] {
+export function splitIntoExamples({ names, feed }: Omit<Sample, 'id'>, outputs: NamedTensors): Example[] {
   const batchSize = Math.max(...Object.values(feed).map(({ dims }) => (dims.length > 1 ? dims[0] : 1)));
   const batch = toExample(outputs, feed);
   const tensors = Object.values(batch);
@@ -53,6 +53,6 @@ export function splitIntoExamples({ names, feed }: Omit<Sample, 'id'>, outputs: 
 }
 
 /** Returns the total number of elements in these tensors. */
-export function countValues(tensors: Feed): number {
+export function countValues(tensors: NamedTensors): number {
   return sum(Object.values(tensors).map(({ data }) => data.length));
 }

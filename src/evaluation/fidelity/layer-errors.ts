@@ -124,6 +124,6 @@ export async function measureLayerErrors(original: Graph, quantized: Graph, data
   );
   return observed.flatMap(({ layer, regression }) => {
     const sqnr = regression.sqnr();
-    return sqnr === undefined ? [] : [{ name: layer.label, sqnr }];
+    return sqnr === undefined ? [] : [{ name: layer.displayName, sqnr }];
   });
 }

@@ -6,7 +6,7 @@
  * says what each output means and is itself inferred from the first examples. So those wait in a queue until the schema exists.
  */
 
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import type { AgreementSummary, Fidelity, OutputFidelity } from '../../common/api/measures.js';
 import { decibels, quantile, sum } from '../../common/math.js';
 import type { Sample } from '../../data/dataset.js';
@@ -77,7 +77,7 @@ export class MetricAccumulator {
   ) {}
 
   /** Adds both models' outputs for one sample. Outputs that the candidate lacks are ignored. */
-  add(sample: Sample, referenceOutputs: Feed, candidateOutputs: Feed): void {
+  add(sample: Sample, referenceOutputs: NamedTensors, candidateOutputs: NamedTensors): void {
     this.samples += sample.names.length;
     const sharedOutputs = Object.fromEntries(
       Object.entries(referenceOutputs).filter(([name]) => candidateOutputs[name]),

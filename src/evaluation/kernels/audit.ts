@@ -46,7 +46,7 @@ export async function auditLayers(graph: Graph): Promise<LayerAudit> {
   const unfused = await findUnfusedLayers(graph, layers);
   const audit: LayerAudit = { integerLayers: [], floatLayers: [], saturatingLayers: [], faults: [] };
   for (const [index, node] of layers.entries()) {
-    const entry = { name: node.label, operator: node.type };
+    const entry = { name: node.displayName, operator: node.type };
     const inputDq = findDequantizeProducer(node.inputs[0]);
     const weightDq = findDequantizeProducer(node.inputs[1]);
     // A layer with group-wise weights needs no Q/DQ pair on its input, because its kernel quantizes the input itself.
@@ -57,7 +57,7 @@ export async function auditLayers(graph: Graph): Promise<LayerAudit> {
       continue;
     }
     audit.integerLayers.push(entry);
-    if (!isGroupWise && canSaturate(node)) audit.saturatingLayers.push(node.label);
+    if (!isGroupWise && canSaturate(node)) audit.saturatingLayers.push(node.displayName);
     if (!inputDq || !weightDq) continue;
     const fault =
       findAxisFault(node, weightDq) ?? (node.type === 'Gemm' ? findBiasFault(node, inputDq, weightDq) : undefined);

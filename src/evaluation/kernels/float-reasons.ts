@@ -18,7 +18,7 @@ function countConsumers(quantize: Node | undefined): number {
   if (quantize?.type !== 'QuantizeLinear') return 1;
   let count = 0;
   for (const { type, output } of quantize.output.consumers)
-    count += type === 'DequantizeLinear' ? output.consumers.size + Number(output.pinned) : 1;
+    count += type === 'DequantizeLinear' ? output.consumers.size + Number(output.isVisibleOutsideGraph) : 1;
   return count;
 }
 
@@ -76,13 +76,14 @@ function findOutputFault(layer: Node, inputDq: Node): string | undefined {
   const quantize = consumers.find(({ type }) => type === 'QuantizeLinear');
   if (!quantize) {
     if (layer.type === 'Conv')
-      return `there is no Q after it${layer.output.pinned ? ': its result is an output of the model' : ''}`;
+      return `there is no Q after it${layer.output.isVisibleOutsideGraph ? ': its result is an output of the model' : ''}`;
     // A Gemm or a MatMul has integer kernels with a float output, so it needs no Q.
     return layer.type === 'MatMul' && next?.type === 'Add'
       ? 'there is no Q after it, so the runtime merges it with its bias Add into a float Gemm'
       : undefined;
   }
-  if (consumers.length > 1 || layer.output.pinned) return 'its float result is read by something else as well as its Q';
+  if (consumers.length > 1 || layer.output.isVisibleOutsideGraph)
+    return 'its float result is read by something else as well as its Q';
   const inputType = readQuantizedType(inputDq);
   const outputType = readQuantizedType(quantize);
   if (outputType !== inputType) return `its input is ${inputType} and its output ${outputType}`;

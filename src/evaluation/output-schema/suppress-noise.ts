@@ -5,7 +5,7 @@
  * that rounds differently changes that shape. So the graph inputs that scale the noise are set to zero for both models.
  */
 
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { asFloats, castValues } from '../../ir/graph/tensor.js';
@@ -44,7 +44,7 @@ function findNoiseScales(noiseSource: Node, graph: Graph): NoiseScale[] {
 }
 
 /** Returns a copy of `feed` in which these scales are zero. */
-function zeroScales(feed: Feed, scales: readonly NoiseScale[]): Feed {
+function zeroScales(feed: NamedTensors, scales: readonly NoiseScale[]): NamedTensors {
   const zeroed = { ...feed };
   for (const { input, index } of scales) {
     const { type, dims } = zeroed[input];
@@ -56,7 +56,7 @@ function zeroScales(feed: Feed, scales: readonly NoiseScale[]): Feed {
 
 export interface NoiseSuppressor {
   /** Returns the model's inputs with every noise scale set to zero. */
-  suppressNoise(feed: Feed): Feed;
+  suppressNoise(feed: NamedTensors): NamedTensors;
   /** The names of the inputs that `suppressNoise` changes. */
   noiseScaleInputs: string[];
   /** Whether some random operator still affects the outputs afterwards. */

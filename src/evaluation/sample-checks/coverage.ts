@@ -3,7 +3,7 @@
  * tensors are usually empty. Calibration and evaluation reveal little about those.
  */
 
-import { type Feed, ignoreRuntimeFailure, withSession } from '../../backends/runtime/session.js';
+import { ignoreRuntimeFailure, type NamedTensors, withSession } from '../../backends/runtime/session.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
@@ -18,9 +18,9 @@ const SAMPLES_TO_COMPARE = 16;
 const haveSameBytes = (a: TensorData, b: TensorData): boolean => Buffer.compare(bytesOf(a.data), bytesOf(b.data)) === 0;
 
 /** Returns the model inputs that are the same in all of the compared samples, with their values. */
-export async function findConstantInputs(graph: Graph, data: Dataset): Promise<Feed> {
+export async function findConstantInputs(graph: Graph, data: Dataset): Promise<NamedTensors> {
   if (graph.inputs.length < 2) return {};
-  let constantInputs: Feed | undefined;
+  let constantInputs: NamedTensors | undefined;
   for await (const { feed } of data.subsample(SAMPLES_TO_COMPARE).stream('Reading samples')) {
     const entries = Object.entries(constantInputs ?? feed);
     constantInputs = Object.fromEntries(entries.filter(([name, tensor]) => haveSameBytes(tensor, feed[name])));
@@ -30,7 +30,7 @@ export async function findConstantInputs(graph: Graph, data: Dataset): Promise<F
 }
 
 /** Maps each value that depends only on constant inputs (and weights) to the names of those inputs. */
-function traceConstantInputs(graph: Graph, constantInputs: Feed): Map<Value, string[]> {
+function traceConstantInputs(graph: Graph, constantInputs: NamedTensors): Map<Value, string[]> {
   const inputsByValue = new Map<Value, string[]>();
   for (const input of graph.inputs) if (constantInputs[input.name]) inputsByValue.set(input, [input.name]);
   for (const node of graph.nodes()) {
@@ -87,7 +87,7 @@ export interface MaskedLayers {
 }
 
 /** Finds the layers that constant inputs cut off from the outputs. An all-zero mask does that to an inpainting model, for example. */
-export async function findMaskedLayers(source: Graph, constantInputs: Feed): Promise<MaskedLayers | undefined> {
+export async function findMaskedLayers(source: Graph, constantInputs: NamedTensors): Promise<MaskedLayers | undefined> {
   if (!Object.keys(constantInputs).length) return undefined;
   const graph = withLiftedConstants(source);
   const inputsByValue = traceConstantInputs(graph, constantInputs);
@@ -113,7 +113,7 @@ export async function findMaskedLayers(source: Graph, constantInputs: Feed): Pro
   if (!layers.length) return undefined;
   return {
     inputs: [...new Set(maskedEdges.flatMap(({ inputs }) => inputs))],
-    layers: layers.map(({ label }) => label),
+    layers: layers.map(({ displayName: label }) => label),
   };
 }
 

@@ -3,7 +3,7 @@
  * deviation of the first Convs' activations, and a classifier's confidence under alternative normalizations.
  */
 
-import { type Feed, withSession } from '../../backends/runtime/session.js';
+import { type NamedTensors, withSession } from '../../backends/runtime/session.js';
 import type { Preprocessing } from '../../common/api/measures.js';
 import { quantile, sum } from '../../common/math.js';
 import type { Dataset } from '../../data/dataset.js';
@@ -29,7 +29,7 @@ const CLASS_COUNT = { min: 10, max: 2 ** 15 };
 function findFirstConvOutputs(graph: Graph): Value[] {
   const layers = graph
     .nodes()
-    .filter((node) => asLayer(node) && !node.isElementwiseConv)
+    .filter((node) => asLayer(node) && !node.isElementwiseOpAsConv)
     .slice(0, LAYERS_TO_MEASURE);
   return layers[0]?.op === 'Conv' ? layers.filter(({ op }) => op === 'Conv').map(({ output }) => output) : [];
 }
@@ -61,7 +61,7 @@ export async function measureFirstConvStds(graph: Graph, data: Dataset): Promise
   const names = findFirstConvOutputs(graph).map(({ name }) => name);
   if (!names.length) return [];
   return withSession(graph.extractOutputs(names), {}, async (session) => {
-    const runs: Feed[] = [];
+    const runs: NamedTensors[] = [];
     for await (const { feed } of data.subsample(SAMPLES_FOR_STD).stream('Checking the preprocessing'))
       runs.push(await session.run(feed));
     return runs.length > 1 ? names.map((name) => computeMedianChannelStd(runs.map((outputs) => outputs[name]))) : [];

@@ -3,7 +3,7 @@
  * model runs a few times. Speed-ups are computed within a round, so that background load slows all models alike.
  */
 
-import { type Feed, type Session, withSessions } from '../../backends/runtime/session.js';
+import { type NamedTensors, type Session, withSessions } from '../../backends/runtime/session.js';
 import type { Latency } from '../../common/api/measures.js';
 import type { QuantizeResult } from '../../common/api/results.js';
 import type { Job } from '../../common/job.js';
@@ -105,7 +105,7 @@ export async function timeCalls(calls: readonly Inference[], options: TimingOpti
 /** Loads the graphs, and times each on the inputs at the same index in `feeds`. */
 export function timeModels(
   graphs: Graph[],
-  feeds: readonly Feed[],
+  feeds: readonly NamedTensors[],
   options: TimingOptions,
   job: Job,
 ): Promise<Latency[]> {

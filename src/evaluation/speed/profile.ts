@@ -2,7 +2,7 @@
 
 import { readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { type Feed, type Session, type SessionOptions, withSession } from '../../backends/runtime/session.js';
+import { type NamedTensors, type Session, type SessionOptions, withSession } from '../../backends/runtime/session.js';
 import type { Profile } from '../../common/api/measures.js';
 import { withScratchFolder } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
@@ -74,7 +74,10 @@ function decodeNodeName(event: TraceEvent): string {
 }
 
 /** Runs a graph once on WebGPU, and returns the nodes that fell back to the CPU. */
-export async function findCpuFallbacks(graph: Graph, feed: Feed): Promise<{ name: string; operator: string }[]> {
+export async function findCpuFallbacks(
+  graph: Graph,
+  feed: NamedTensors,
+): Promise<{ name: string; operator: string }[]> {
   const trace = await recordProfile(encodeNodeNames(graph), { provider: 'webgpu' }, (session) => session.run(feed));
   return parseKernelEvents(trace)
     .filter(({ args }) => args?.provider?.startsWith('CPU') && Number(args.output_size) > MAX_SHAPE_RESULT_BYTES)
@@ -82,7 +85,7 @@ export async function findCpuFallbacks(graph: Graph, feed: Feed): Promise<{ name
 }
 
 /** Runs a graph repeatedly on the CPU, and returns the kernel events of all runs. */
-async function recordKernelEvents(graph: Graph, feed: Feed, job: Job): Promise<TraceEvent[]> {
+async function recordKernelEvents(graph: Graph, feed: NamedTensors, job: Job): Promise<TraceEvent[]> {
   const runRepeatedly = async (session: Session): Promise<void> => {
     const start = performance.now();
     for (let run = 0; run < MAX_RUNS; run++) {
@@ -112,7 +115,7 @@ function computeKernelMedians(events: readonly TraceEvent[]): Profile['layers'] 
 }
 
 /** Profiles a graph on one CPU thread, and returns the time of each kernel and of each operator type. */
-export async function profileKernels(graph: Graph, feed: Feed, job: Job): Promise<Profile> {
+export async function profileKernels(graph: Graph, feed: NamedTensors, job: Job): Promise<Profile> {
   const layers = computeKernelMedians(await recordKernelEvents(graph, feed, job));
   const operators = [...new Set(layers.map(({ operator }) => operator))]
     .map((operator) => {

@@ -141,6 +141,6 @@ export function addAffineAsConv(graph: Graph, x: Value, { scale, shift }: Affine
     .map(() => 1);
   const weight = graph.constant(Tensor.from('float32', scale, [scale.length, 1, ...kernel]), `${nameHint}_weight`);
   const bias = graph.constant(Tensor.from('float32', shift), `${nameHint}_bias`);
-  const node = graph.add('Conv', [x, weight, bias], { group: scale.length, kernel_shape: kernel }, nameHint);
-  return Object.assign(node, { isElementwiseConv: true, name: node.id }).output;
+  const node = graph.addNode('Conv', [x, weight, bias], { group: scale.length, kernel_shape: kernel }, nameHint);
+  return Object.assign(node, { isElementwiseOpAsConv: true, name: node.id }).output;
 }

@@ -12,8 +12,10 @@ export function checkGraph(graph: Graph): void {
       : (value.constant ?? value.defaultTensor) !== undefined || inputs.has(value);
   for (const node of graph.nodes()) {
     for (const value of node.operands) {
-      if (!hasSource(value)) throw new Error(`node "${node.label}" reads "${value.name}", which nothing produces`);
-      if (!value.consumers.has(node)) throw new Error(`"${value.name}" does not list its consumer "${node.label}"`);
+      if (!hasSource(value))
+        throw new Error(`node "${node.displayName}" reads "${value.name}", which nothing produces`);
+      if (!value.consumers.has(node))
+        throw new Error(`"${value.name}" does not list its consumer "${node.displayName}"`);
     }
     for (const value of node.results) {
       if (value.producer !== node || value.constant) throw new Error(`"${value.name}" is produced twice`);

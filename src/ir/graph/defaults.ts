@@ -29,10 +29,10 @@ export const WEIGHT_SIZE_DEFAULTS = {
 } as const;
 
 /** The threshold that tells a layer applied to each token of a sequence from one applied once per sample. */
-export const TOKEN_LAYER_DEFAULTS = {
+export const PER_TOKEN_GEMM_DEFAULTS = {
   /**
    * The fewest input rows of a Gemm whose rows count as tokens. Empirical: a lower limit recognizes shorter sequences,
    * but mistakes small batches for them.
    */
-  minRows: 4,
+  minTokenCount: 4,
 } as const;

@@ -46,7 +46,7 @@ export class Graph {
   constructor(
     public opset: number,
     /** Names that are used inside subgraphs, which new values must avoid. */
-    readonly reserved = new Set<string>(),
+    readonly reservedNames = new Set<string>(),
   ) {}
 
   /** A counter that grows with every edit of the graph, its nodes or its constants. */
@@ -93,7 +93,7 @@ export class Graph {
   createValue(hint: string): Value {
     let name = hint;
     let suffix = this.#lastSuffixByHint.get(hint) ?? 1;
-    while (this.#values.has(name) || this.reserved.has(name)) name = `${hint}_${++suffix}`;
+    while (this.#values.has(name) || this.reservedNames.has(name)) name = `${hint}_${++suffix}`;
     this.#lastSuffixByHint.set(hint, suffix);
     this.#edits.count++;
     return this.define(name);
@@ -122,17 +122,17 @@ export class Graph {
   }
 
   /** Adds a node with one output. The output has no type or shape until shape inference runs again. */
-  add(type: string, inputs: readonly (Value | undefined)[], attributes: Attributes = {}, hint = type): Node {
+  addNode(type: string, inputs: readonly (Value | undefined)[], attributes: Attributes = {}, hint = type): Node {
     const node = this.insert(new Node(type));
     for (const [index, input] of inputs.entries()) node.setInput(index, input);
     node.setOutput(0, this.createValue(hint));
-    node.set(attributes);
+    node.setAttributes(attributes);
     return node;
   }
 
   /** Adds a node as `add` does, and returns its output. */
   op(type: string, inputs: readonly (Value | undefined)[], attributes: Attributes = {}, hint = type): Value {
-    return this.add(type, inputs, attributes, hint).output;
+    return this.addNode(type, inputs, attributes, hint).output;
   }
 
   /** Adds a Slice from `start` up to but excluding `end`, along axis 0 unless another is given. */
@@ -145,7 +145,7 @@ export class Graph {
     const offsetOfPart = (part: number): number => sum(sizes.slice(0, part));
     if (sizes.length > MAX_SPLIT_OUTPUTS)
       return sizes.map((_, part) => this.slice(x, offsetOfPart(part), offsetOfPart(part + 1), axis));
-    const node = this.add('Split', [x, this.ints(sizes)], { axis });
+    const node = this.addNode('Split', [x, this.ints(sizes)], { axis });
     for (let part = 1; part < sizes.length; part++) node.setOutput(part, this.createValue('Split'));
     return node.results;
   }
@@ -153,21 +153,21 @@ export class Graph {
   /** Adds a reduction, passing its axes as an attribute or as an input, whichever the opset requires. */
   reduce(type: 'ReduceMean' | 'ReduceMin' | 'ReduceMax', x: Value, axes: number[], keepdims: number): Node {
     return this.opset < REDUCE_AXES_INPUT_OPSET
-      ? this.add(type, [x], { axes, keepdims })
-      : this.add(type, [x, this.ints(axes)], { keepdims });
+      ? this.addNode(type, [x], { axes, keepdims })
+      : this.addNode(type, [x, this.ints(axes)], { keepdims });
   }
 
   /** Adds a graph input with the given declared type and shape. */
   addInput(name: string, declared: Declaration): Value {
-    const input = Object.assign(this.define(name), { declared, type: declared.type, pinned: true });
+    const input = Object.assign(this.define(name), { declared, type: declared.type, isVisibleOutsideGraph: true });
     this.inputs.push(input);
     return input;
   }
 
   /** Makes a value a graph output, and returns its name. */
   addOutput(value: Value): string {
-    if (!value.pinned || !this.outputs.includes(value)) this.outputs.push(value);
-    value.pinned = true;
+    if (!value.isVisibleOutsideGraph || !this.outputs.includes(value)) this.outputs.push(value);
+    value.isVisibleOutsideGraph = true;
     return value.name;
   }
 
@@ -180,13 +180,13 @@ export class Graph {
   replace(old: Value, replacement: Value): void {
     const oldProducer = old.producer;
     const newProducer = replacement.producer;
-    const keepsOldName = old.pinned || replacement.consumers.size === 0;
-    if (keepsOldName && newProducer && !replacement.pinned) {
+    const keepsOldName = old.isVisibleOutsideGraph || replacement.consumers.size === 0;
+    if (keepsOldName && newProducer && !replacement.isVisibleOutsideGraph) {
       for (const consumer of [...replacement.consumers])
         if (consumer !== oldProducer) consumer.replaceInput(replacement, old);
       oldProducer?.setOutput(oldProducer.outputs.indexOf(old), this.createValue(old.name));
       newProducer.setOutput(newProducer.outputs.indexOf(replacement), old);
-    } else if (old.pinned) {
+    } else if (old.isVisibleOutsideGraph) {
       this.replace(old, this.op('Identity', [replacement]));
     } else {
       for (const consumer of [...old.consumers]) consumer.replaceInput(old, replacement);
@@ -215,7 +215,8 @@ export class Graph {
   removeIfUnused(start: Node): void {
     const pending = [start];
     for (let node = pending.pop(); node; node = pending.pop()) {
-      if (!this.has(node) || node.results.some((value) => value.pinned || value.consumers.size)) continue;
+      if (!this.has(node) || node.results.some((value) => value.isVisibleOutsideGraph || value.consumers.size))
+        continue;
       for (const { producer } of node.operands) if (producer) pending.push(producer);
       this.remove(node);
     }
@@ -233,20 +234,21 @@ export class Graph {
   prune(): void {
     for (const node of this.nodes().reverse()) this.removeIfUnused(node);
     for (const [name, value] of this.#values) {
-      if (!value.producer && !value.pinned && !value.consumers.size) this.#values.delete(name);
+      if (!value.producer && !value.isVisibleOutsideGraph && !value.consumers.size) this.#values.delete(name);
     }
   }
 
   /** Returns a copy whose outputs are the named values, with only the nodes and inputs that they need. */
   extractOutputs(names: readonly string[]): Graph {
     const copy = this.clone();
-    for (const value of copy.values()) value.pinned = value.defaultTensor !== undefined;
+    for (const value of copy.values()) value.isVisibleOutsideGraph = value.defaultTensor !== undefined;
     copy.outputs.length = 0;
     for (const name of names) copy.addOutput(copy.value(name));
     copy.prune();
-    const inputs = copy.inputs.splice(0).filter((input) => input.consumers.size || input.pinned);
+    const inputs = copy.inputs.splice(0).filter((input) => input.consumers.size || input.isVisibleOutsideGraph);
     copy.inputs.push(...inputs);
-    for (const value of [...inputs, ...copy.nodes().flatMap((node) => node.captures)]) value.pinned = true;
+    for (const value of [...inputs, ...copy.nodes().flatMap((node) => node.captures)])
+      value.isVisibleOutsideGraph = true;
     return copy;
   }
 
@@ -267,7 +269,7 @@ export class Graph {
     const copy = this.#copy(new Set(nodes.flatMap((node) => [...node.operands, ...node.results])), nodes);
     for (const value of copy.values()) {
       const { name, producer, constant, defaultTensor, type, dims } = value;
-      value.pinned = defaultTensor !== undefined;
+      value.isVisibleOutsideGraph = defaultTensor !== undefined;
       if (producer || constant || defaultTensor) continue;
       copy.addInput(name, { type, dims: dims?.map((size) => (typeof size === 'number' ? size : null)) });
     }
@@ -277,31 +279,49 @@ export class Graph {
 
   /** Copies these values and nodes into a new graph that has no inputs or outputs yet. */
   #copy(values: Iterable<Value>, nodes: Iterable<Node>): Graph {
-    const copy = new Graph(this.opset, this.reserved);
+    const copy = new Graph(this.opset, this.reservedNames);
     const copyOfValue = (value: Value): Value => copy.define(value.name);
     copy.origin = this.origin;
     copy.hasExactAccumulation = this.hasExactAccumulation;
     copy.history.push(...this.history);
     for (const [key, text] of this.metadata) copy.metadata.set(key, text);
     for (const value of values) {
-      const { constant, declared, dims, sampleDims, scaling, defaultTensor, type, pinned } = value;
-      Object.assign(copyOfValue(value), { constant, declared, dims, sampleDims, scaling, defaultTensor, type, pinned });
+      const { constant, declared, dims, sampleDims, scaling, defaultTensor, type, isVisibleOutsideGraph } = value;
+      Object.assign(copyOfValue(value), {
+        constant,
+        declared,
+        dims,
+        sampleDims,
+        scaling,
+        defaultTensor,
+        type,
+        isVisibleOutsideGraph,
+      });
     }
     for (const node of nodes) {
-      const { name, domain, excluded, precision, isElementwiseConv, isLayoutCopy, splitFromLabel, sourceId, origin } =
-        node;
+      const {
+        name,
+        domain,
+        excluded,
+        precision,
+        isElementwiseOpAsConv,
+        isLayoutCopy,
+        displayNameBeforeSplit,
+        idInSourceFile,
+        origin,
+      } = node;
       const nodeCopy = Object.assign(new Node(node.type, node.captures.map(copyOfValue)), {
         name,
         domain,
         excluded,
         precision,
-        isElementwiseConv,
+        isElementwiseOpAsConv,
         isLayoutCopy,
-        splitFromLabel,
-        sourceId,
+        displayNameBeforeSplit,
+        idInSourceFile,
         origin,
       });
-      for (const [key, attribute] of node.attributes) nodeCopy.set({ [key]: attribute });
+      for (const [key, attribute] of node.attributes) nodeCopy.setAttributes({ [key]: attribute });
       for (const [index, value] of node.inputs.entries()) nodeCopy.setInput(index, value && copyOfValue(value));
       for (const [index, value] of node.outputs.entries()) nodeCopy.setOutput(index, value && copyOfValue(value));
       copy.insert(nodeCopy);

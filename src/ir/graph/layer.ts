@@ -115,7 +115,7 @@ export function isPointwise(layer: Layer): boolean {
 }
 
 /** Whether the layer is a 3×3 Conv with one group and with stride, dilation and padding of 1. */
-export function isPlain3x3({ node, weight, groups }: Layer): boolean {
+export function isDense3x3WithSamePadding({ node, weight, groups }: Layer): boolean {
   const pads = node.text('auto_pad', '').startsWith('SAME') ? [1] : (node.ints('pads') ?? [0]);
   const stridesAndDilations = [...(node.ints('strides') ?? []), ...(node.ints('dilations') ?? [])];
   return String(weight.dims.slice(2)) === '3,3' && [groups, ...stridesAndDilations, ...pads].every((n) => n === 1);
@@ -123,7 +123,7 @@ export function isPlain3x3({ node, weight, groups }: Layer): boolean {
 
 /** Creates a float32 constant that calls `compute` on each use, so its values are not kept in memory. */
 export function createLazyTensor(dims: readonly number[], compute: () => Float32Array): Tensor {
-  return Object.assign(new Tensor('float32', dims, () => bytesOf(compute())), { computed: true });
+  return Object.assign(new Tensor('float32', dims, () => bytesOf(compute())), { isComputedOnDemand: true });
 }
 
 /** Returns a weight with only the listed output channels (axis 0) or input channels (axis 1), in that order. */

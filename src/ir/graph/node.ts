@@ -63,7 +63,7 @@ export class Value {
    * Whether the value is a graph input, a graph output, or read by a subgraph. Something outside the graph then refers
    * to it by name, so it must keep its name and its meaning.
    */
-  pinned = false;
+  isVisibleOutsideGraph = false;
 
   constructor(
     readonly name: string,
@@ -72,7 +72,7 @@ export class Value {
 
   /** The only node that reads this value. Undefined if there are several, or if the value is pinned. */
   get soleConsumer(): Node | undefined {
-    return this.consumers.size === 1 && !this.pinned ? this.consumers.values().next().value : undefined;
+    return this.consumers.size === 1 && !this.isVisibleOutsideGraph ? this.consumers.values().next().value : undefined;
   }
 
   /** Makes this value a constant, with the tensor's type and shape. */
@@ -101,16 +101,16 @@ export class Node {
    * Whether the node is a depthwise Conv that was added to run an elementwise operation, a pooling or a sum in an
    * integer kernel. It does not count as a layer of the user's model.
    */
-  isElementwiseConv = false;
+  isElementwiseOpAsConv = false;
   /**
    * Whether the node is a Slice or Concat that a lowering added to rearrange the elements of one tensor. It changes no
    * value, so a QuantizeLinear may be moved before it.
    */
   isLayoutCopy = false;
   /** The label of the original node, if a lowering split that node into this one and others. */
-  splitFromLabel?: string;
+  displayNameBeforeSplit?: string;
   /** The node's `id` in the original file, which is kept when a rewrite renames its output. */
-  sourceId?: string;
+  idInSourceFile?: string;
   /** The protobuf message that the node was read from. Only `ir/onnx` looks inside. */
   origin?: object;
   readonly #attributes = new Map<string, Attribute>();
@@ -134,7 +134,7 @@ export class Node {
   }
 
   /** Whether the node has an attribute that is not decoded, such as a subgraph. */
-  get opaque(): boolean {
+  get mayHaveSubgraphs(): boolean {
     return [...this.attributes.values()].some((attribute) => 'opaque' in attribute);
   }
 
@@ -149,8 +149,8 @@ export class Node {
   }
 
   /** The name that messages and reports use for the node. */
-  get label(): string {
-    return this.splitFromLabel || this.name || (this.results[0]?.name ?? this.type);
+  get displayName(): string {
+    return this.displayNameBeforeSplit || this.name || (this.results[0]?.name ?? this.type);
   }
 
   get attributes(): ReadonlyMap<string, Attribute> {
@@ -180,7 +180,7 @@ export class Node {
   /** The first input. Throws if it is missing. */
   get input(): Value {
     const value = this.#inputs[0];
-    if (!value) throw new Error(`${this.type} "${this.label}" has no input`);
+    if (!value) throw new Error(`${this.type} "${this.displayName}" has no input`);
     return value;
   }
 
@@ -223,7 +223,7 @@ export class Node {
   }
 
   /** Sets these attributes, and keeps the others. */
-  set(attributes: Attributes): void {
+  setAttributes(attributes: Attributes): void {
     this.edits.count++;
     for (const [name, value] of Object.entries(attributes)) {
       if (typeof value === 'number') this.#attributes.set(name, { int: value });
@@ -233,13 +233,13 @@ export class Node {
   }
 
   /** Removes one attribute. */
-  unset(name: string): void {
+  removeAttribute(name: string): void {
     if (this.#attributes.delete(name)) this.edits.count++;
   }
 
   /** Removes every attribute. */
-  unsetAll(): void {
-    for (const name of this.#attributes.keys()) this.unset(name);
+  clearAttributes(): void {
+    for (const name of this.#attributes.keys()) this.removeAttribute(name);
   }
 
   /** Returns an int or float attribute, or `fallback` if there is none. */

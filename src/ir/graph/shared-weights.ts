@@ -37,7 +37,7 @@ export function isEmbeddingTable(value: Value): boolean {
   return (
     dims.length === 2 &&
     dims[1] >= MIN_QUANTIZED_ROW_ELEMENTS &&
-    !value.pinned &&
+    !value.isVisibleOutsideGraph &&
     [...value.consumers].every(isRowLookup)
   );
 }

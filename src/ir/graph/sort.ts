@@ -23,7 +23,7 @@ export function sortNodes(nodes: Iterable<Node>): Node[] {
       inProgress.add(node);
       for (const { producer } of node.operands.reverse()) {
         if (!producer || sorted.has(producer)) continue;
-        if (inProgress.has(producer)) throw new Error(`the graph has a cycle through node "${producer.label}"`);
+        if (inProgress.has(producer)) throw new Error(`the graph has a cycle through node "${producer.displayName}"`);
         stack.push(producer);
       }
     }

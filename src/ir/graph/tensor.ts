@@ -126,7 +126,7 @@ export function asFloats({ type, data }: Pick<TensorData, 'type' | 'data'>): Flo
  */
 export class Tensor {
   /** Whether `bytes` recomputes the data on each call. Code that has stored the data may redirect `bytes` to it. */
-  computed = false;
+  isComputedOnDemand = false;
 
   constructor(
     /** The element type. It is undefined for strings and for types outside `ARRAY_TYPES`, which are only preserved. */

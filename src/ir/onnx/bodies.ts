@@ -37,9 +37,9 @@ function declareCapture(outer: Graph, name: string): onnx.IValueInfoProto {
  * too.
  */
 export function openBodies(outer: Graph, node: Node): Graph[] {
-  if (!node.opaque) return [];
+  if (!node.mayHaveSubgraphs) return [];
   // Names created in a body must not collide with outer ones.
-  for (const { name } of outer.values()) outer.reserved.add(name);
+  for (const { name } of outer.values()) outer.reservedNames.add(name);
   return listAttributeMessages(node).flatMap(({ g: subgraph }) => {
     if (!subgraph) return [];
     const capturedNames = listFreeNames(subgraph);
@@ -48,7 +48,7 @@ export function openBodies(outer: Graph, node: Node): Graph[] {
       graph: copyMessage(subgraph, { input, valueInfo: [] }),
       opsetImport: [{ domain: '', version: outer.opset }],
     };
-    const body = toGraph(model, NO_EXTERNAL_DATA, outer.reserved);
+    const body = toGraph(model, NO_EXTERNAL_DATA, outer.reservedNames);
     for (const name of capturedNames) {
       const constant = outer.find(name)?.constant;
       if (constant) body.value(name).setConstant(constant);
@@ -60,7 +60,7 @@ export function openBodies(outer: Graph, node: Node): Graph[] {
 /** Converts an edited body back to a message. Constants that it captured stay in the outer graph. */
 function writeBody(body: Graph, outer: Graph, original: onnx.IGraphProto): onnx.IGraphProto {
   body.prune();
-  for (const { name } of body.values()) outer.reserved.add(name);
+  for (const { name } of body.values()) outer.reservedNames.add(name);
   const localInitializers = body
     .values()
     .flatMap(({ name, constant }) =>
@@ -80,14 +80,14 @@ function writeBody(body: Graph, outer: Graph, original: onnx.IGraphProto): onnx.
 }
 
 /**
- * Recomputes the `pinned` flag of these values. A value is pinned, and so must keep its name, if it is a graph input or
+ * Recomputes the `isVisibleOutsideGraph` flag of these values. A value is pinned, and so must keep its name, if it is a graph input or
  * output, is captured by a subgraph, or is an input with a default.
  */
-export function refreshPinned(graph: Graph, values: readonly Value[]): void {
+export function refreshOutsideVisibility(graph: Graph, values: readonly Value[]): void {
   for (const value of values) {
     const isInputOrOutput = graph.outputs.includes(value) || (graph.inputs.includes(value) && !value.constant);
     const isCaptured = [...value.consumers].some(({ captures }) => captures.includes(value));
-    value.pinned = isInputOrOutput || isCaptured || value.defaultTensor !== undefined;
+    value.isVisibleOutsideGraph = isInputOrOutput || isCaptured || value.defaultTensor !== undefined;
   }
 }
 
@@ -105,7 +105,7 @@ export function replaceBodies(outer: Graph, node: Node, bodies: readonly Graph[]
   const proto = copyMessage(writeNode(node), { attribute: attributes });
   outer.remove(node);
   const replacement = outer.insert(readNode(proto, outer, NO_EXTERNAL_DATA));
-  refreshPinned(outer, node.captures);
+  refreshOutsideVisibility(outer, node.captures);
   return replacement;
 }
 

@@ -12,7 +12,7 @@ import { required } from '../../common/errors.js';
 import type { Graph } from '../graph/graph.js';
 import type { Declaration, Node, Value } from '../graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../graph/shared-weights.js';
-import { NO_EXTERNAL_DATA, refreshPinned } from './bodies.js';
+import { NO_EXTERNAL_DATA, refreshOutsideVisibility } from './bodies.js';
 import { copyMessage } from './codec.js';
 import { listDefinedNames, listFreeNames, listNestedGraphs } from './subgraphs.js';
 import { readTensor, writeInlineTensor } from './tensors.js';
@@ -174,10 +174,10 @@ export function flattenIf(source: Graph, ifId: string, shouldInline: readonly bo
     shouldInline[index] ? inlineBranch(graph, getBranch(ifProto, name), `@${name}`) : undefined,
   );
   retainInPlace(graph.inputs, ({ consumers }) => consumers.size > 0);
-  refreshPinned(graph, [...ifNode.operands, ...results]);
+  refreshOutsideVisibility(graph, [...ifNode.operands, ...results]);
   // No node reads these constants now. Pinning keeps them from being pruned before the If is restored.
   for (const value of [ifNode.input, ...keptCaptures.map((name) => graph.value(name))])
-    if (value.constant) value.pinned = true;
+    if (value.constant) value.isVisibleOutsideGraph = true;
 
   const restoreIf = (flatGraph: Graph): Graph => {
     const outerNodes = findUpstreamNodes(flatGraph, outerOutputNames);
@@ -196,9 +196,9 @@ export function flattenIf(source: Graph, ifId: string, shouldInline: readonly bo
       restored[side].splice(0, Infinity, ...originalValues);
     }
     restored.insert(readNode(copyMessage(ifProto, { attribute: attributes }), restored, NO_EXTERNAL_DATA));
-    refreshPinned(restored, restored.values());
+    refreshOutsideVisibility(restored, restored.values());
     // Names that are created later must not collide with those that are now inside the branches.
-    for (const { name } of flatGraph.values()) restored.reserved.add(name);
+    for (const { name } of flatGraph.values()) restored.reservedNames.add(name);
     restored.prune();
     return restored;
   };

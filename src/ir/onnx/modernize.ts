@@ -52,7 +52,8 @@ export function modernize(
   // An input with a default can be overridden, so no pass may treat it as a constant.
   for (const info of inputs ?? []) {
     const value = graph.value(info.name ?? '');
-    if (value.constant) Object.assign(value, { defaultTensor: value.constant, constant: undefined, pinned: true });
+    if (value.constant)
+      Object.assign(value, { defaultTensor: value.constant, constant: undefined, isVisibleOutsideGraph: true });
   }
   return graph;
 }

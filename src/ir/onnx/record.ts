@@ -15,12 +15,12 @@ const METADATA_KEY = 'kenosis';
 const RECORD_FORMAT = 1;
 
 /** Stores the record in a graph's metadata, replacing any earlier one. */
-export function writeRecord(graph: Graph, fields: Omit<ModelRecord, 'format' | 'version'>): void {
+export function writeKenosisMetadata(graph: Graph, fields: Omit<ModelRecord, 'format' | 'version'>): void {
   graph.metadata.set(METADATA_KEY, JSON.stringify({ format: RECORD_FORMAT, version: VERSION, ...fields }));
 }
 
 /** Whether a graph has a record, which means that Kenosis wrote it. */
-export function hasRecord(graph: Graph): boolean {
+export function hasKenosisMetadata(graph: Graph): boolean {
   return graph.metadata.has(METADATA_KEY);
 }
 
@@ -29,7 +29,7 @@ export function hasRecord(graph: Graph): boolean {
  * @param name The model's name in error messages.
  * @throws If the record is damaged, or has a later format.
  */
-export function readRecord(graph: Graph, name: string): ModelRecord | null {
+export function readKenosisMetadata(graph: Graph, name: string): ModelRecord | null {
   const text = graph.metadata.get(METADATA_KEY);
   if (text === undefined) return null;
   let record: ModelRecord;

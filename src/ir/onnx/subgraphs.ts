@@ -53,9 +53,9 @@ export function createNameGenerator(graph: onnx.IGraphProto): (hint: string) => 
  * Lists the label and operator type of each node in a node's subgraphs, at any depth.
  * @param attribute The name of one subgraph attribute to search, such as "then_branch". The default is all of them.
  */
-export function listNestedNodes({ origin }: Node, attribute?: string): { label: string; type: string }[] {
+export function listNestedNodes({ origin }: Node, attribute?: string): { displayName: string; type: string }[] {
   const proto: onnx.INodeProto = origin ?? {};
   const searchedAttributes = proto.attribute?.filter(({ name }) => !attribute || name === attribute);
   const nodes = listNestedGraphs([{ attribute: searchedAttributes }]).flatMap(({ node }) => node ?? []);
-  return nodes.map(({ name, output, opType }) => ({ label: name || output?.[0] || '', type: opType ?? '' }));
+  return nodes.map(({ name, output, opType }) => ({ displayName: name || output?.[0] || '', type: opType ?? '' }));
 }

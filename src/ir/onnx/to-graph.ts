@@ -43,11 +43,13 @@ function readDeclaration(info: onnx.IValueInfoProto): Declaration {
  * Converts a message to a node that is connected to the graph's values. The caller must still insert it into the graph.
  */
 export function readNode(proto: onnx.INodeProto, graph: Graph, external: ExternalData): Node {
-  const captures = listCapturedNames(proto).map((name) => Object.assign(graph.define(name), { pinned: true }));
+  const captures = listCapturedNames(proto).map((name) =>
+    Object.assign(graph.define(name), { isVisibleOutsideGraph: true }),
+  );
   const node = Object.assign(new Node(proto.opType ?? '', captures), {
     name: proto.name ?? '',
     domain: proto.domain ?? '',
-    sourceId: proto.output?.find((name) => name),
+    idInSourceFile: proto.output?.find((name) => name),
     excluded: 'excluded' in proto,
     origin: proto,
   });
@@ -56,7 +58,7 @@ export function readNode(proto: onnx.INodeProto, graph: Graph, external: Externa
   for (const [index, name] of (proto.input ?? []).entries()) node.setInput(index, toValue(name));
   for (const [index, name] of (proto.output ?? []).entries()) node.setOutput(index, toValue(name));
   for (const attribute of proto.attribute ?? []) {
-    node.set({ [attribute.name ?? '']: readAttribute(attribute, external, node.label) });
+    node.setAttributes({ [attribute.name ?? '']: readAttribute(attribute, external, node.displayName) });
   }
   return node;
 }
@@ -81,7 +83,7 @@ export function toGraph(model: onnx.IModelProto, external: ExternalData, reserve
     graph.define(values?.name ?? '').constant = SPARSE_PLACEHOLDER;
   for (const info of proto.valueInfo ?? []) declare(info);
   for (const value of (proto.input ?? []).map(declare)) {
-    if (!value.constant) graph.inputs.push(Object.assign(value, { pinned: true }));
+    if (!value.constant) graph.inputs.push(Object.assign(value, { isVisibleOutsideGraph: true }));
   }
   for (const info of proto.output ?? []) graph.addOutput(declare(info));
   for (const node of proto.node ?? []) graph.insert(readNode(node, graph, external));

@@ -68,7 +68,10 @@ function encode(graph: Graph, writeTensor: (tensor: Tensor, name: string) => Ten
   const values = graph.values();
   // Initializers that the source also listed as inputs are not in `graph.inputs`, but stay listed in the file.
   const originalInputs = (model.graph?.input ?? []).flatMap(({ name }) => graph.find(name ?? '') ?? []);
-  const inputs = new Set([...originalInputs.filter((value) => value.constant || value.pinned), ...graph.inputs]);
+  const inputs = new Set([
+    ...originalInputs.filter((value) => value.constant || value.isVisibleOutsideGraph),
+    ...graph.inputs,
+  ]);
   const inputsAndOutputs = new Set([...inputs, ...graph.outputs]);
   const graphProto = copyMessage(model.graph ?? {}, {
     node: graph.nodes().map(writeNode),

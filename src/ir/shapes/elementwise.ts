@@ -9,12 +9,12 @@ import { allNumbers } from '../graph/dims.js';
 import type { ElementType } from '../graph/tensor.js';
 import { toElementType } from '../onnx/tensors.js';
 import {
+  assignRuleToOperators,
   type InferredDim,
   multiplyDims,
   type RuleContext,
   type ShapeRule,
   type SymbolTable,
-  shareRule,
   type TensorFacts,
   unknownDims,
 } from './rule-context.js';
@@ -111,21 +111,24 @@ const firstOutputLikeInput: ShapeRule = (context) => [{ dims: context.dims() }];
 
 /** The rules of the standard operators in this file, by operator type. */
 export const ELEMENTWISE_RULES: Record<string, ShapeRule> = {
-  ...shareRule(
+  ...assignRuleToOperators(
     `Abs Acos Acosh Asin Asinh Atan Atanh BitwiseNot Celu Clip Cos Cosh CumSum Elu Erf Exp Gelu HardSigmoid HardSwish
     Hardmax LRN LeakyRelu Log LogSoftmax LpNormalization MeanVarianceNormalization Mish Neg Not PRelu Reciprocal Relu
     ReverseSequence RotaryEmbedding Round ScatterElements ScatterND Selu Shrink Sigmoid Sign Sin Sinh Softmax Softplus
     Softsign Sqrt Swish Tan Tanh ThresholdedRelu Trilu`,
     sameShapeAsInput,
   ),
-  ...shareRule(
+  ...assignRuleToOperators(
     'BatchNormalization GroupNormalization InstanceNormalization LayerNormalization RMSNormalization',
     firstOutputLikeInput,
   ),
-  ...shareRule('BitShift BitwiseAnd BitwiseOr BitwiseXor Max Mean Min Mod Pow Sum', createBroadcastRule()),
-  ...shareRule('And Greater GreaterOrEqual Less LessOrEqual Or Xor', createBroadcastRule(undefined, boolType)),
-  ...shareRule('IsInf IsNaN', (context) => ({ dims: context.dims(), type: 'bool' })),
-  ...shareRule('Bernoulli EyeLike RandomNormalLike RandomUniformLike', (context) => ({
+  ...assignRuleToOperators('BitShift BitwiseAnd BitwiseOr BitwiseXor Max Mean Min Mod Pow Sum', createBroadcastRule()),
+  ...assignRuleToOperators(
+    'And Greater GreaterOrEqual Less LessOrEqual Or Xor',
+    createBroadcastRule(undefined, boolType),
+  ),
+  ...assignRuleToOperators('IsInf IsNaN', (context) => ({ dims: context.dims(), type: 'bool' })),
+  ...assignRuleToOperators('Bernoulli EyeLike RandomNormalLike RandomUniformLike', (context) => ({
     dims: context.dims(),
     type: toElementType(context.node.number('dtype', 0)) ?? context.inputs[0].type,
   })),
@@ -157,7 +160,7 @@ export const ELEMENTWISE_RULES: Record<string, ShapeRule> = {
 };
 
 /** The rules of the `com.microsoft` operators that ONNX Runtime's transformer optimizer writes. */
-export const CONTRIB_RULES: Record<string, ShapeRule> = shareRule(
+export const CONTRIB_RULES: Record<string, ShapeRule> = assignRuleToOperators(
   'BiasGelu FastGelu Gelu QuickGelu SkipLayerNormalization SkipSimplifiedLayerNormalization',
   firstOutputLikeInput,
 );

@@ -6,11 +6,11 @@
 import { allNumbers, normalizeAxis } from '../graph/dims.js';
 import { parseEinsum } from '../graph/einsum.js';
 import {
+  assignRuleToOperators,
   type InferredDim,
   multiplyDims,
   type RuleContext,
   type ShapeRule,
-  shareRule,
   unknownDims,
 } from './rule-context.js';
 
@@ -180,8 +180,8 @@ const inferAttention: ShapeRule = (context) => {
 export const LAYER_RULES: Record<string, ShapeRule> = {
   Conv: inferConv,
   ConvTranspose: inferConvTranspose,
-  ...shareRule('AveragePool LpPool MaxPool', inferPool),
-  ...shareRule('GlobalAveragePool GlobalLpPool GlobalMaxPool', (context) => ({
+  ...assignRuleToOperators('AveragePool LpPool MaxPool', inferPool),
+  ...assignRuleToOperators('GlobalAveragePool GlobalLpPool GlobalMaxPool', (context) => ({
     dims: context.dims()?.map((size, axis) => (axis < 2 ? size : 1)),
   })),
   Resize: inferResize,
@@ -205,5 +205,5 @@ export const LAYER_RULES: Record<string, ShapeRule> = {
   },
   Einsum: inferEinsum,
   Attention: inferAttention,
-  ...shareRule('GRU LSTM RNN', inferRecurrent),
+  ...assignRuleToOperators('GRU LSTM RNN', inferRecurrent),
 };

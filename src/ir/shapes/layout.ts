@@ -8,11 +8,11 @@
 import { allNumbers, divideDims, normalizeAxis } from '../graph/dims.js';
 import { Tensor } from '../graph/tensor.js';
 import {
+  assignRuleToOperators,
   type InferredDim,
   multiplyDims,
   type RuleContext,
   type ShapeRule,
-  shareRule,
   type TensorFacts,
   unknownDims,
 } from './rule-context.js';
@@ -259,11 +259,14 @@ export const LAYOUT_RULES: Record<string, ShapeRule> = {
   Range: inferRange,
   DepthToSpace: inferDepthToSpace,
   SpaceToDepth: inferSpaceToDepth,
-  ...shareRule(
+  ...assignRuleToOperators(
     'ReduceL1 ReduceL2 ReduceLogSum ReduceLogSumExp ReduceMax ReduceMean ReduceMin ReduceProd ReduceSum ReduceSumSquare',
     (context) => ({ dims: inferReducedDims(context, context.axes(1, context.dims()?.length ?? 0)) }),
   ),
-  ...shareRule('ArgMax ArgMin', (context) => ({ dims: inferReducedDims(context, [context.axis(0)]), type: 'int64' })),
+  ...assignRuleToOperators('ArgMax ArgMin', (context) => ({
+    dims: inferReducedDims(context, [context.axis(0)]),
+    type: 'int64',
+  })),
   TopK: (context) => {
     const k = context.contents(1)?.[0] ?? null;
     const dims = context.dims()?.with(context.axis(-1), k);

@@ -153,7 +153,7 @@ export class RuleContext {
 }
 
 /** Returns a rule table that gives one rule to each operator in a whitespace-separated list. */
-export function shareRule(operators: string, rule: ShapeRule): Record<string, ShapeRule> {
+export function assignRuleToOperators(operators: string, rule: ShapeRule): Record<string, ShapeRule> {
   const names = operators.trim().split(/\s+/);
   return Object.fromEntries(names.map((operator) => [operator, rule]));
 }

@@ -3,7 +3,7 @@
  * recognize its models, which samples they take, and which *protocol* calls their graphs. A *part* is one such graph.
  */
 
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import type { Choice } from '../../common/api/choices.js';
 import type { DataOptions, DataSource, QuantizationOptions, ShapeOptions } from '../../common/api/options.js';
 import type { Scratch } from '../../common/files.js';
@@ -73,7 +73,7 @@ export interface ModelFamily {
   /** Joins several samples into each input, as when short texts are packed into longer passages. */
   packSamples?(samples: Dataset, source: OpenedData, model: Model): Dataset;
   /** Creates a sample that the model runs on. Its values say nothing about accuracy. */
-  createSyntheticSample(model: Model, options: ShapeOptions): Promise<Feed>;
+  createSyntheticSample(model: Model, options: ShapeOptions): Promise<NamedTensors>;
   /** Creates the protocol that calls the parts. `data` is absent where the only sample is synthetic. */
   createProtocol(model: Model, options: DataOptions, data?: OpenedData): Promise<Protocol>;
 }

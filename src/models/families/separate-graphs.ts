@@ -3,7 +3,7 @@
  * a transducer or a diffusion pipeline. No samples can be run through them, so only their weights are quantized.
  */
 
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import type { ShapeOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
@@ -13,8 +13,8 @@ import type { ModelFamily } from './family.js';
 import { createSyntheticFeedForGraph, openSamplesForGraph } from './single-graph.js';
 
 /** Creates synthetic inputs for each part separately, under names that are prefixed with the part's. */
-export async function createSyntheticFeedForParts(model: Model, options: ShapeOptions): Promise<Feed> {
-  const feed: Feed = {};
+export async function createSyntheticFeedForParts(model: Model, options: ShapeOptions): Promise<NamedTensors> {
+  const feed: NamedTensors = {};
   for (const part of model.parts) {
     const partFeed = await createSyntheticFeedForGraph(part, restrictOptionsToPart(part, options));
     for (const [name, tensor] of Object.entries(partFeed))

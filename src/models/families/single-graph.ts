@@ -1,6 +1,6 @@
 /** The default model family: one graph, which each sample calls once. Other families reuse its functions for one of their graphs. */
 
-import { type Feed, reportFailureAsModelError } from '../../backends/runtime/session.js';
+import { type NamedTensors, reportFailureAsModelError } from '../../backends/runtime/session.js';
 import type { DataSource, ShapeOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Scratch } from '../../common/files.js';
@@ -25,7 +25,10 @@ export function openSamplesForGraph(
  *
  * @throws KenosisError if there are none.
  */
-export async function createSyntheticFeedForGraph({ name, graph }: ModelFile, options: ShapeOptions): Promise<Feed> {
+export async function createSyntheticFeedForGraph(
+  { name, graph }: ModelFile,
+  options: ShapeOptions,
+): Promise<NamedTensors> {
   const run = await reportFailureAsModelError(name, () => runOnSyntheticInputs(graph, options));
   if (run) return run.feed;
   const remedy = 'Pass --size HxW or --input NAME=VALUE, or give one real sample with --calib';

@@ -3,7 +3,7 @@
  * A single graph is the simplest case.
  */
 
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import { datasetFromFeeds } from '../../data/dataset.js';
 import { type LoadedPart, type ModelCaller, SINGLE_CALL } from '../../evaluation/fidelity/baseline.js';
 import { createSchemaFromHeads } from '../../evaluation/output-schema/output-schema.js';
@@ -23,10 +23,10 @@ function createChainedCaller(partNames: readonly string[], parts: readonly Loade
   const isOutputOfSeveralParts = (name: string): boolean =>
     parts.filter(({ graph }) => graph.outputs.some((output) => output.name === name)).length > 1;
   return async ({ feed }) => {
-    const earlierOutputs: Feed = {};
-    const modelOutputs: Feed = {};
+    const earlierOutputs: NamedTensors = {};
+    const modelOutputs: NamedTensors = {};
     for (const [index, { graph, runner }] of parts.entries()) {
-      const inputs: Feed = {};
+      const inputs: NamedTensors = {};
       for (const { name } of graph.inputs) {
         const fromSample = feed[qualifyWithPart(partNames[index], name)] ?? feed[name];
         inputs[name] = fromSample ?? earlierOutputs[name];

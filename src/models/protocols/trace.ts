@@ -3,7 +3,7 @@
  * With those inputs a part can later be run by itself.
  */
 
-import { type Feed, type Runner, withSessions } from '../../backends/runtime/session.js';
+import { type NamedTensors, type Runner, withSessions } from '../../backends/runtime/session.js';
 import type { Dataset } from '../../data/dataset.js';
 import { type LoadedPart, toLoadedParts } from '../../evaluation/fidelity/baseline.js';
 import { countValues } from '../../evaluation/fidelity/examples.js';
@@ -13,7 +13,7 @@ import type { Protocol } from './protocol.js';
 
 /** A list of feeds in memory, which tracks its size. The caller checks `hasRoom` before adding one. */
 export class FeedRecorder {
-  readonly feeds: Feed[] = [];
+  readonly feeds: NamedTensors[] = [];
   #valueCount = 0;
 
   /** Whether the feeds are still under the size limit. */
@@ -21,7 +21,7 @@ export class FeedRecorder {
     return this.#valueCount < TRACING.maxRecordedValues;
   }
 
-  add(feed: Feed): void {
+  add(feed: NamedTensors): void {
     this.feeds.push(feed);
     this.#valueCount += countValues(feed);
   }
@@ -50,7 +50,7 @@ export async function tracePartInputs(
   graphs: readonly Graph[],
   data: Dataset,
   graphsOfInterest = graphs,
-): Promise<Feed[][]> {
+): Promise<NamedTensors[][]> {
   const recorders = graphs.map(() => new FeedRecorder());
   const callsInSample = graphs.map(() => 0);
   await withSessions(graphs, { optimization: 'disabled' }, async (sessions) => {

@@ -48,9 +48,9 @@ export function addDepthwiseFilter(
 ): Value {
   const { channels, taps, kernel } = filter;
   const weights = new Float32Array(channels * taps.length).map((_, index) => taps[index % taps.length]);
-  const conv = graph.add('Conv', [input], { group: channels, kernel_shape: kernel, ...attributes }, nameHint);
+  const conv = graph.addNode('Conv', [input], { group: channels, kernel_shape: kernel, ...attributes }, nameHint);
   setWeights(graph, conv, Tensor.from('float32', weights, [channels, 1, ...kernel]));
-  conv.isElementwiseConv = true;
+  conv.isElementwiseOpAsConv = true;
   conv.name = conv.id;
   return conv.output;
 }

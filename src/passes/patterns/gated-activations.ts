@@ -5,7 +5,7 @@
  * An *elementwise Conv* is a depthwise Conv that a rewrite inserted to run a simple step, such as a per-channel scale
  * and shift, in an int8 kernel.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { soleVariableInput } from '../../ir/graph/affine.js';
@@ -14,7 +14,7 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import {
   clipBounds,
   dataConsumers,
-  isNegativePart,
+  isMinWithZero,
   isReluLike,
   POOLING_OPS,
   SATURATION_INPUT_BY_OP,
@@ -43,7 +43,7 @@ export function matchGatedActivation(mul: Node): GatedActivation | undefined {
     const steps: Node[] = [];
     for (let node = gate.producer; node && steps.length < MAX_GATE_NODES; node = soleVariableInput(node)?.producer) {
       const layer = asLayer(node);
-      const mixesValues = POOLING_OPS.has(node.type) || (layer && (!node.isElementwiseConv || layer.taps > 1));
+      const mixesValues = POOLING_OPS.has(node.type) || (layer && (!node.isElementwiseOpAsConv || layer.taps > 1));
       if (mixesValues) break;
       steps.unshift(node);
       if (soleVariableInput(node) === x) return { input: x, gateNodes: steps };
@@ -78,11 +78,11 @@ export function findGatedTensors(sorted: readonly Node[]): Set<Value> {
   const activationInputs = new Set<Value>();
   const downstream = new Set<Value>();
   for (const node of sorted) {
-    const isSingleNode = node.op === 'HardSwish' || node.op === 'Gelu' || isNegativePart(node);
+    const isSingleNode = node.op === 'HardSwish' || node.op === 'Gelu' || isMinWithZero(node);
     const activationInput = isSingleNode ? node.input : matchGatedActivation(node)?.input;
     if (activationInput) activationInputs.add(activationInput);
     const propagates =
-      (node.isElementwiseConv || !asLayer(node)) && node.operands.some((value) => downstream.has(value));
+      (node.isElementwiseOpAsConv || !asLayer(node)) && node.operands.some((value) => downstream.has(value));
     if (activationInput || propagates) {
       for (const value of node.results) downstream.add(value);
     }
@@ -137,7 +137,7 @@ function findConsumerBounds(consumer: Node, depth: number): [number, number] {
 /** Returns the smallest interval that covers the bounds of all consumers. A graph output is unbounded. */
 function findBoundsOverConsumers(value: Value, depth: number): [number, number] {
   const bounds = dataConsumers(value).map((consumer) => findConsumerBounds(consumer, depth));
-  if (value.pinned || !bounds.length) return UNBOUNDED;
+  if (value.isVisibleOutsideGraph || !bounds.length) return UNBOUNDED;
   return [Math.min(...bounds.map(([low]) => low)), Math.max(...bounds.map(([, high]) => high))];
 }
 
@@ -152,7 +152,7 @@ export function findSaturationBounds(value: Value): SaturationBounds {
     return () => bounds;
   }
   // The two consumers are then the gate's first node and the Mul.
-  const feedsOnlyActivation = consumers.length === 2 && !value.pinned;
+  const feedsOnlyActivation = consumers.length === 2 && !value.isVisibleOutsideGraph;
   const gateBounds = feedsOnlyActivation ? findGateInputBounds(gated) : undefined;
   return gateBounds ?? (() => UNBOUNDED);
 }

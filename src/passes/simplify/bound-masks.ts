@@ -7,7 +7,7 @@
  * -inf gives NaNs, which a guard, Where(IsNaN(p), 0, p), may turn to zeros. So such rows are detected from the mask,
  * and get that result explicitly.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { required } from '../../common/errors.js';
@@ -55,7 +55,7 @@ function chooseLevels(maskValues: ReadonlySet<number>): MaskLevels {
 function feedsOnlySoftmax(value: Value, cache: Map<Value, boolean>): boolean {
   const leadsToSoftmax = (consumer: Node): boolean =>
     consumer.op === 'Softmax' || (isMaskOperator(consumer) && feedsOnlySoftmax(consumer.output, cache));
-  const result = cache.get(value) ?? (!value.pinned && dataConsumers(value).every(leadsToSoftmax));
+  const result = cache.get(value) ?? (!value.isVisibleOutsideGraph && dataConsumers(value).every(leadsToSoftmax));
   cache.set(value, result);
   return result;
 }
@@ -73,7 +73,7 @@ function replaceMaskConstants(graph: Graph, node: Node, levels: MaskLevels): Val
     return Tensor.from('float32', values, tensor.dims);
   };
   if (node.op === 'ConstantOfShape') {
-    node.set({ value: { tensor: withLevels(listFloatConstants(node)[0]) } });
+    node.setAttributes({ value: { tensor: withLevels(listFloatConstants(node)[0]) } });
     return [node.output];
   }
   return node.operands.flatMap((operand) => {

@@ -30,7 +30,7 @@ export const expandResizeAxes: Rewrite = {
         // The scales are computed at run time, and are scattered into a vector of ones.
         resize.setInput(2, graph.op('ScatterElements', [fullScales, graph.ints(axes), scales]));
       }
-      resize.unset('axes');
+      resize.removeAttribute('axes');
     }
   },
 };

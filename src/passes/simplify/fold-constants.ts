@@ -3,7 +3,7 @@
  * weights that sit behind a Cast or a Transpose, so that they can be quantized. The nodes are evaluated on ONNX
  * Runtime.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { withSession } from '../../backends/runtime/session.js';
@@ -21,7 +21,7 @@ import { CONSTANT_FOLDING_DEFAULTS } from './defaults.js';
 
 /** Returns whether a node is deterministic, reads only constants, and gives results that are small enough to store. */
 function isFoldable(node: Node, isConstant: (value: Value) => boolean, graphOutputs: ReadonlySet<Value>): boolean {
-  if (!node.op || isRandom(node) || node.opaque) return false;
+  if (!node.op || isRandom(node) || node.mayHaveSubgraphs) return false;
   if (!node.operands.length || !node.operands.every(isConstant)) return false;
   const maxElements = Math.max(CONSTANT_FOLDING_DEFAULTS.maxGrownElements, sum(node.operands.map(sampleElementCount)));
   return node.results.every(
@@ -33,7 +33,8 @@ function isFoldable(node: Node, isConstant: (value: Value) => boolean, graphOutp
 export function foldKnownSizes(graph: Graph): void {
   for (const [value, elements] of inferShapes(graph)) {
     const { producer, type, dims } = value;
-    if (!producer?.op || value.pinned || !type || !allNumbers(dims) || producer.results.length > 1) continue;
+    if (!producer?.op || value.isVisibleOutsideGraph || !type || !allNumbers(dims) || producer.results.length > 1)
+      continue;
     if (!type.startsWith('float') && !elements.every(Number.isSafeInteger)) continue;
     graph.remove(producer);
     value.setConstant(Tensor.from(type, elements, dims));
@@ -68,7 +69,7 @@ async function foldRepeatedly(graph: Graph, shouldKeep: (node: Node) => boolean)
   for (const castLike of iterateNodes(graph, 'CastLike')) {
     const type = castLike.inputs[1]?.type;
     if (!type) continue;
-    const cast = graph.add('Cast', [castLike.input], { to: DATA_TYPES[type] });
+    const cast = graph.addNode('Cast', [castLike.input], { to: DATA_TYPES[type] });
     graph.replace(castLike.output, inheritNameAndPrecision(cast, castLike));
   }
   for (let round = 0; round < CONSTANT_FOLDING_DEFAULTS.maxRounds; round++) {

@@ -24,8 +24,8 @@ export const foldPads: Rewrite = {
 
       const spatialPads = [...pads.slice(2, rank), ...pads.slice(rank + 2)];
       const convPads = conv.ints('pads');
-      conv.unset('auto_pad');
-      conv.set({ pads: spatialPads.map((size, index) => size + (convPads?.[index] ?? 0)) });
+      conv.removeAttribute('auto_pad');
+      conv.setAttributes({ pads: spatialPads.map((size, index) => size + (convPads?.[index] ?? 0)) });
       conv.setInput(0, pad.input);
       graph.removeIfUnused(pad);
     }

@@ -68,7 +68,7 @@ export const fuseLayerNorm: Rewrite = {
       const { affine, end: chainOutput } = composeAffinesAfter(divide.output, rank - 1);
       const scale = graph.constant(Tensor.from('float32', affine.scale), `${divide.id}_norm`);
       const bias = graph.constant(Tensor.from('float32', affine.shift), `${divide.id}_norm`);
-      const norm = graph.add('LayerNormalization', [match.x, scale, bias], { epsilon: { float: match.epsilon } });
+      const norm = graph.addNode('LayerNormalization', [match.x, scale, bias], { epsilon: { float: match.epsilon } });
       graph.replace(chainOutput, inheritNameAndPrecision(norm, divide));
       graph.opset = Math.max(graph.opset, LAYER_NORM_OPSET);
     }

@@ -28,13 +28,13 @@ export const globalizePools: Rewrite = {
   apply(graph) {
     for (const node of iterateNodes(graph, 'ReduceMean', 'AveragePool')) {
       // The int8 AveragePool kernel rejects the `dilations` attribute, even if it is all ones.
-      if (node.ints('dilations')?.every((dilation) => dilation === 1)) node.unset('dilations');
+      if (node.ints('dilations')?.every((dilation) => dilation === 1)) node.removeAttribute('dilations');
       const { dims = [] } = node.input;
       // At rank 3, a mean that feeds a Sub or an Add is more likely part of a layer normalization than a pool.
       const looksLikeLayerNorm =
         dims.length === 3 && [...node.output.consumers].some(({ type }) => type === 'Sub' || type === 'Add');
       if (!isFeatureMap(node.input) || looksLikeLayerNorm || !averagesWholeMap(node, dims)) continue;
-      const pooled = inheritNameAndPrecision(graph.add('GlobalAveragePool', [node.input]), node);
+      const pooled = inheritNameAndPrecision(graph.addNode('GlobalAveragePool', [node.input]), node);
       graph.replace(node.output, node.number('keepdims', 1) ? pooled : graph.op('Flatten', [pooled]));
     }
   },

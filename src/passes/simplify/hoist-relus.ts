@@ -30,7 +30,7 @@ export const hoistRelus: Rewrite = {
       const canFuse = ['Conv', 'Gemm', 'Add'].includes(chainInput.producer?.op ?? '');
       if (chainInput === relu.input || !firstInChain || !canFuse) continue;
 
-      const hoisted = graph.add(relu.type, [chainInput, ...relu.inputs.slice(1)]);
+      const hoisted = graph.addNode(relu.type, [chainInput, ...relu.inputs.slice(1)]);
       firstInChain.setInput(0, inheritNameAndPrecision(hoisted, relu));
       // With no consumer left, the chain's output takes over the name of the old activation's output, whose values it
       // has.

@@ -47,7 +47,7 @@ function normalizeGemm(graph: Graph, node: Node, weight: Tensor, outputs: number
   const rows = node.number('transA', 0) ? graph.op('Transpose', [node.input], { perm: [1, 0] }) : node.input;
 
   const bias = readPerChannelConstant(addend, node.output, 1)?.map((value) => value * beta);
-  const gemm = graph.add('Gemm', [rows], { transB: 1 }, node.id);
+  const gemm = graph.addNode('Gemm', [rows], { transB: 1 }, node.id);
   const matrix = toOutputMajor(weight, node.number('transB', 0) === 1, new Float64Array(outputs).fill(alpha));
   setWeights(graph, gemm, matrix, bias);
 
@@ -91,7 +91,7 @@ function convertMatMulToGemm(graph: Graph, matMul: Node, weight: Tensor): void {
     ? composeAffinesAfter(matMul.output, rank - 1)
     : { affine: uniformAffine(outputs), end: matMul.output };
   const rows = rank === 2 ? input : flattenToRows(graph, input, inputs);
-  const gemm = graph.add('Gemm', [rows], { transB: 1 }, matMul.id);
+  const gemm = graph.addNode('Gemm', [rows], { transB: 1 }, matMul.id);
   setWeights(graph, gemm, toOutputMajor(weight, false, affine.scale), affine.shift);
 
   const result = inheritNameAndPrecision(gemm, matMul);

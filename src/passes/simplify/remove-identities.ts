@@ -36,7 +36,7 @@ function findPassedThroughInput(node: Node): Value | undefined {
       const trainingMode = node.inputs[2];
       const mask = node.outputs[1];
       const isInference = !trainingMode || trainingMode.scalar === 0;
-      const isMaskUnused = !mask?.consumers.size && !mask?.pinned;
+      const isMaskUnused = !mask?.consumers.size && !mask?.isVisibleOutsideGraph;
       return isInference && isMaskUnused ? node.input : undefined;
     }
     default:
@@ -51,9 +51,10 @@ export const removeIdentities: Rewrite = {
     for (const node of iterateNodes(graph)) {
       const source = findPassedThroughInput(node);
       if (!source) continue;
-      // A `pinned` value, such as a graph input or output, must keep its name. Only a computed, unpinned source can
+      // A `isVisibleOutsideGraph` value, such as a graph input or output, must keep its name. Only a computed, unpinned source can
       // take it.
-      const isNeededForName = node.results.some((value) => value.pinned) && (source.pinned || !source.producer);
+      const isNeededForName =
+        node.results.some((value) => value.isVisibleOutsideGraph) && (source.isVisibleOutsideGraph || !source.producer);
       if (!isNeededForName) graph.replace(node.output, source);
     }
   },

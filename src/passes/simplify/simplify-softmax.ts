@@ -20,7 +20,10 @@ export const simplifySoftmax: Rewrite = {
       if (!input.dims || !sameDims(input, reshape.output)) continue;
       const rowsAreLastAxis = [-1, input.dims.length - 1].includes(flatten.number('axis', 1));
       if (!rowsAreLastAxis) continue;
-      graph.replace(reshape.output, inheritNameAndPrecision(graph.add(softmax.type, [input], { axis: -1 }), softmax));
+      graph.replace(
+        reshape.output,
+        inheritNameAndPrecision(graph.addNode(softmax.type, [input], { axis: -1 }), softmax),
+      );
     }
   },
 };

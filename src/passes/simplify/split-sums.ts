@@ -17,7 +17,7 @@ export const splitSums: Rewrite = {
       const broadcasts = sum.operands.some((term) => sampleElementCount(term) !== sampleElementCount(sum.output));
       if (!lastTerm || broadcasts) continue;
       const partialSum = otherTerms.reduce((total, term) => graph.op('Add', [total, term]), firstTerm);
-      graph.replace(sum.output, inheritNameAndPrecision(graph.add('Add', [partialSum, lastTerm]), sum));
+      graph.replace(sum.output, inheritNameAndPrecision(graph.addNode('Add', [partialSum, lastTerm]), sum));
     }
   },
 };

@@ -5,7 +5,7 @@
  * This stores the transpose E instead, so the lookup is Gather(E) and the output layer reads Transpose(E). One
  * quantized copy of E can then serve both.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { createLazyTensor } from '../../ir/graph/layer.js';
@@ -34,7 +34,14 @@ export const transposeTiedEmbeddings: Rewrite = {
         (consumer) => consumer.op === 'Gather' && consumer.input === output && !consumer.number('axis', 0),
       );
       const swapsAxes = matrix.constant?.dims.length === 2 && transpose.ints('perm')?.[0] !== 0;
-      if (matrix.constant?.type !== 'float32' || matrix.pinned || output.pinned || !swapsAxes || !feedsLookup) continue;
+      if (
+        matrix.constant?.type !== 'float32' ||
+        matrix.isVisibleOutsideGraph ||
+        output.isVisibleOutsideGraph ||
+        !swapsAxes ||
+        !feedsLookup
+      )
+        continue;
       const embeddingTable = graph.constant(transposeMatrix(matrix.constant), matrix.name);
       graph.replace(output, embeddingTable);
       for (const consumer of [...matrix.consumers]) {

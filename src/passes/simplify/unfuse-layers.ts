@@ -54,7 +54,7 @@ export const unfuseLayers: Rewrite = {
       const layerAttributes: Attributes = Object.fromEntries(
         [...fused.attributes].filter(([name]) => !name.startsWith('activation')),
       );
-      const layer = graph.add(standardOp, fused.inputs.slice(0, 3), layerAttributes);
+      const layer = graph.addNode(standardOp, fused.inputs.slice(0, 3), layerAttributes);
       const layerOutput = inheritNameAndPrecision(layer, fused);
       const residual = fused.inputs[3];
       const preActivation = residual ? graph.op('Add', [layerOutput, residual]) : layerOutput;

@@ -2,7 +2,7 @@
  * Converts a float16 model to float32 internally, since the quantizer works on float32 and the CPU computes in it
  * anyway. The graph's inputs and outputs keep their types, with a Cast next to each.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import type { Graph } from '../../ir/graph/graph.js';
@@ -18,7 +18,11 @@ import type { Rewrite } from '../rewrite.js';
  * cannot.
  */
 function canUpcast(node: Node | undefined): node is Node {
-  return node?.isStandardDomain === true && !node.opaque && !/Sequence|Optional|QuantizeLinear|Bitcast/.test(node.type);
+  return (
+    node?.isStandardDomain === true &&
+    !node.mayHaveSubgraphs &&
+    !/Sequence|Optional|QuantizeLinear|Bitcast/.test(node.type)
+  );
 }
 
 const toFloat32 = (tensor: Tensor): Tensor => createLazyTensor(tensor.dims, () => tensor.floats());
@@ -27,9 +31,9 @@ const toFloat32 = (tensor: Tensor): Tensor => createLazyTensor(tensor.dims, () =
 function upcastAttributes(node: Node): void {
   for (const [name, attribute] of node.attributes) {
     const namesFp16 = (name === 'to' || name === 'dtype') && node.number(name, 0) === DATA_TYPES.float16;
-    if (namesFp16) node.set({ [name]: DATA_TYPES.float32 });
+    if (namesFp16) node.setAttributes({ [name]: DATA_TYPES.float32 });
     if ('tensor' in attribute && attribute.tensor.type === 'float16') {
-      node.set({ [name]: { tensor: toFloat32(attribute.tensor) } });
+      node.setAttributes({ [name]: { tensor: toFloat32(attribute.tensor) } });
     }
   }
 }
@@ -55,7 +59,7 @@ export const upcastFp16: Rewrite = {
     for (const node of graph.nodes().filter(canUpcast)) upcastAttributes(node);
     for (const value of iterateAndCountEdits(graph, fp16Values)) {
       const upcastConsumers = [...value.consumers].filter(canUpcast);
-      const isOnlyReadAsFp32 = !value.pinned && upcastConsumers.length === value.consumers.size;
+      const isOnlyReadAsFp32 = !value.isVisibleOutsideGraph && upcastConsumers.length === value.consumers.size;
       if (isOnlyReadAsFp32 && canUpcast(value.producer)) {
         // The type is set here because shape inference keeps the old one after an operator that it has no rule for.
         value.type = 'float32';

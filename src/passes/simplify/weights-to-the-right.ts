@@ -101,7 +101,7 @@ export const weightsToTheRight: Rewrite = {
       // The new MatMul takes the name by which the user knows the layer.
       let matMul = result.producer;
       while (matMul && matMul.op !== 'MatMul') matMul = matMul.input.producer;
-      if (matMul) matMul.name = node.label;
+      if (matMul) matMul.name = node.displayName;
       graph.replace(node.output, node.op === 'Gemm' ? addGemmScalingAndBias(graph, node, result) : result);
     }
     if (graph.revision !== revisionBefore) await foldConstants.apply(graph, settings);

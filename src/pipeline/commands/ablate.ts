@@ -46,7 +46,7 @@ function findFusibleExample({
 }: CalibratedPart): { conv: string; activation: string } | undefined {
   const [firstEntry] = placement.fusibleConvs;
   const [conv, activation] = firstEntry?.map((outputName) => refined.graph.value(outputName).producer) ?? [];
-  return conv && activation && { conv: conv.label, activation: activation.type };
+  return conv && activation && { conv: conv.displayName, activation: activation.type };
 }
 
 /** Returns the paths of the fusion-aware and the naive model, after checking them. Both are undefined with no output folder. */

@@ -3,7 +3,7 @@
  * A folder's *parts* are its graphs, and the *main* one is the last to be called.
  */
 
-import { type Feed, RuntimeFailure, reportFailureAsModelError } from '../../backends/runtime/session.js';
+import { type NamedTensors, RuntimeFailure, reportFailureAsModelError } from '../../backends/runtime/session.js';
 import type { InspectOptions, ModelSource } from '../../common/api/options.js';
 import type { InspectResult, TensorInfo } from '../../common/api/results.js';
 import type { Job } from '../../common/job.js';
@@ -17,7 +17,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import { listScopes } from '../../ir/onnx/bodies.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
-import { readRecord } from '../../ir/onnx/record.js';
+import { readKenosisMetadata } from '../../ir/onnx/record.js';
 import { identifyModel } from '../../models/families/families.js';
 import { tracePartInputs } from '../../models/protocols/trace.js';
 import { getGraphs, type Model, readFileOrFolder } from '../../models/read-folder.js';
@@ -64,7 +64,7 @@ async function inspectOnRuntime(graph: Graph, job: Job): Promise<InspectResult['
  */
 async function inspectFile(
   file: ModelFile,
-  feed: Feed | undefined,
+  feed: NamedTensors | undefined,
   options: InspectOptions,
   job: Job,
 ): Promise<InspectResult> {
@@ -82,7 +82,7 @@ async function inspectFile(
     operators: countOperators(file.graph.nodes()),
     weights: countWeightsByType(lifted),
     layerBits: listLayerBits(lifted),
-    record: readRecord(file.graph, file.name),
+    record: readKenosisMetadata(file.graph, file.name),
     quantized,
     runtime: quantized ? await inspectOnRuntime(lifted, job) : null,
     ...(feed &&
@@ -98,7 +98,7 @@ async function inspectFile(
 }
 
 /** Returns the inputs of each part's last recorded call on a synthetic sample. For a decoder, that is a decode step. */
-async function createPartFeeds(model: Model, options: InspectOptions, job: Job): Promise<(Feed | undefined)[]> {
+async function createPartFeeds(model: Model, options: InspectOptions, job: Job): Promise<(NamedTensors | undefined)[]> {
   const [{ protocol, sample }] = await prepareSyntheticCalls([model], options, job);
   const data = datasetFromFeeds([sample.feed], job);
   const trace = await reportFailureAsModelError(model.name, () => tracePartInputs(protocol, getGraphs(model), data));

@@ -2,7 +2,7 @@
 
 import { cpus } from 'node:os';
 import { getRuntimeVersion } from '../../backends/runtime/load.js';
-import type { Feed, Session } from '../../backends/runtime/session.js';
+import type { NamedTensors, Session } from '../../backends/runtime/session.js';
 import { type Device, serializeDevice } from '../../backends/targets/devices.js';
 import { CHOICES } from '../../common/api/choices.js';
 import type { TuneOptions } from '../../common/api/options.js';
@@ -33,7 +33,7 @@ const MAX_BENCHMARK_MS = 40;
 /** The runs that a benchmark gets however slow it is, since the first one is cold. */
 const MIN_RUNS_PER_BENCHMARK = 2;
 
-async function runRepeatedly(session: Session, feed: Feed): Promise<void> {
+async function runRepeatedly(session: Session, feed: NamedTensors): Promise<void> {
   const start = performance.now();
   for (let run = 0; run < RUNS_PER_BENCHMARK; run++) {
     if (run >= MIN_RUNS_PER_BENCHMARK && performance.now() - start >= MAX_BENCHMARK_MS) break;
@@ -49,7 +49,7 @@ async function profileBenchmarks(floatBlock: number, job: Job): Promise<string[]
   for (const [pass, profiles] of profilesByPass.entries()) {
     for (const [index, benchmark] of benchmarks.entries()) {
       await job.reportProgress('Timing kernels', pass * benchmarks.length + index, PASSES * benchmarks.length);
-      const feed: Feed = { x: { type: 'float32', ...createBenchmarkInput(benchmark) } };
+      const feed: NamedTensors = { x: { type: 'float32', ...createBenchmarkInput(benchmark) } };
       profiles.push(await recordProfile(graphs[index], {}, (session) => runRepeatedly(session, feed)));
     }
   }

@@ -20,7 +20,7 @@ import { auditLayers } from '../../evaluation/kernels/audit.js';
 import { checkProvider } from '../../evaluation/speed/webgpu-adapter.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
-import { hasRecord, readRecord } from '../../ir/onnx/record.js';
+import { hasKenosisMetadata, readKenosisMetadata } from '../../ir/onnx/record.js';
 import { type IdentifiedModel, identifyModel } from '../../models/families/families.js';
 import { withLoadedModels } from '../../models/protocols/timing.js';
 import { getGraphs, listVariantLoaders, type Model, readFileOrFolder } from '../../models/read-folder.js';
@@ -58,7 +58,8 @@ function checkInterfaces(fp32: ModelFile, quantized: ModelFile): void {
 }
 
 /** Whether a graph has quantized nodes, or the record that Kenosis writes into the metadata of its outputs. */
-const isQuantized = ({ graph }: ModelFile): boolean => hasRecord(graph) || findQuantizedNode(graph) !== undefined;
+const isQuantized = ({ graph }: ModelFile): boolean =>
+  hasKenosisMetadata(graph) || findQuantizedNode(graph) !== undefined;
 
 /** Swaps the models, with a warning, if only the first is quantized. */
 function orderModels(first: Model, second: Model, job: Job): [fp32: Model, quantized: Model] {
@@ -192,7 +193,7 @@ function validateModel(
 ): Promise<ValidateResult> {
   const { model: fp32, family } = identified;
   checkInterfaces(fp32.main, quantized.main);
-  const [record] = quantized.parts.flatMap(({ graph, name }) => readRecord(graph, name) ?? []);
+  const [record] = quantized.parts.flatMap(({ graph, name }) => readKenosisMetadata(graph, name) ?? []);
   // Qualcomm's NPU accumulates without saturating, so the CPU that stands in for it must too.
   for (const { graph } of quantized.parts) graph.hasExactAccumulation = record?.target === 'qnn';
   const openOptions = { options, limit: options.samples ?? DEFAULTS.evalSamples, job, record };

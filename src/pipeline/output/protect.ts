@@ -12,7 +12,7 @@ import { fileKindFromName } from '../../data/files/file-kinds.js';
 import { dataSourcePaths } from '../../data/open.js';
 import { listScopes } from '../../ir/onnx/bodies.js';
 import { readModel } from '../../ir/onnx/read.js';
-import { hasRecord } from '../../ir/onnx/record.js';
+import { hasKenosisMetadata } from '../../ir/onnx/record.js';
 import { QUANTIZED_OP_PATTERN } from '../../ir/operators.js';
 import { isOnnxPath, type Model } from '../../models/read-folder.js';
 
@@ -46,7 +46,8 @@ function isFloatModel(path: string): boolean {
     const { graph } = readModel(path);
     const nodes = listScopes(graph).flatMap((scope) => scope.nodes());
     return (
-      !hasRecord(graph) && !nodes.some(({ type }) => QUANTIZED_OP_PATTERN.test(type) || type === 'DequantizeLinear')
+      !hasKenosisMetadata(graph) &&
+      !nodes.some(({ type }) => QUANTIZED_OP_PATTERN.test(type) || type === 'DequantizeLinear')
     );
   } catch {
     return false;
@@ -82,7 +83,7 @@ export function describeProtectedFile(path: string, { modelPaths, dataPaths }: P
 
 function isKenosisModel(path: string): boolean {
   try {
-    return hasRecord(readModel(path).graph);
+    return hasKenosisMetadata(readModel(path).graph);
   } catch {
     return false;
   }

@@ -14,7 +14,7 @@ import { splitIntoExamples } from '../../evaluation/fidelity/examples.js';
 import { inferOutputSchema, type OutputSchema } from '../../evaluation/output-schema/output-schema.js';
 import type { OutputField } from '../../evaluation/tasks/task.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
-import { readRecord } from '../../ir/onnx/record.js';
+import { readKenosisMetadata } from '../../ir/onnx/record.js';
 import { collectModelEvidence } from '../../quantization/prepare/run-context.js';
 
 /** Converts a field, which is an output or some of its columns, to an entry of the result. */
@@ -48,7 +48,7 @@ export async function describeOutputSchema(
   job: Job,
 ): Promise<InspectResult['use']> {
   // A model that Kenosis wrote records its image size and constant inputs in its metadata.
-  const record = readRecord(file.graph, file.name);
+  const record = readKenosisMetadata(file.graph, file.name);
   const evidence = collectModelEvidence(file, options.task, job);
   const size = options.size ?? record?.preprocessing?.size;
   const inputs = { ...record?.inputs, ...options.inputs };

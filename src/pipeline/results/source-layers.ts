@@ -74,7 +74,7 @@ function readScope(graph: Graph, outerValues: ReadonlyMap<string, StaticValue> =
   for (const node of graph.nodes()) {
     for (const [index, body] of openBodies(graph, node).entries())
       scope.children.push({ owner: node, index, scope: readScope(body, staticValues) });
-    const staticResult = node.opaque ? undefined : describeStaticResult(node, staticValues);
+    const staticResult = node.mayHaveSubgraphs ? undefined : describeStaticResult(node, staticValues);
     if (staticResult) {
       for (const { name } of node.results) staticValues.set(name, staticResult);
       continue;
@@ -132,9 +132,9 @@ function matchByName(source: Scope, written: Scope): Map<Node, Node[]> {
   const sourceLayers = [...source.layers.keys()];
   const sourceLayersByWritten = new Map<Node, Node[]>();
   for (const node of written.layers.keys()) {
-    // A node that was edited in place still has its `sourceId`. One that replaced another inherits its label.
-    const [id, label] = [node.sourceId ?? node.id, node.label].map(stripBranchSuffix);
-    const sameLabel = sourceLayers.filter((layer) => layer.label === label);
+    // A node that was edited in place still has its `idInSourceFile`. One that replaced another inherits its label.
+    const [id, label] = [node.idInSourceFile ?? node.id, node.displayName].map(stripBranchSuffix);
+    const sameLabel = sourceLayers.filter((layer) => layer.displayName === label);
     const match = sameLabel.length === 1 ? sameLabel[0] : sourceLayers.find((layer) => layer.id === id);
     sourceLayersByWritten.set(node, match ? [match] : []);
   }
@@ -199,7 +199,7 @@ function explainFloat(
   if (!['w8', 'fp16', 'fp32'].includes(scheme)) return undefined;
   if (layer.excluded) return 'excluded';
   // A node without a name is listed under its output's, which Q/DQ placement may since have extended with "_float".
-  const labels = [layer, ...matches].flatMap(({ label }) => [label, label.replace(/_float(_\d+)?$/, '')]);
+  const labels = [layer, ...matches].flatMap(({ displayName: label }) => [label, label.replace(/_float(_\d+)?$/, '')]);
   const names = new Set(labels.map(stripBranchSuffix));
   const listed = floatLayers.find(({ name }) => names.has(stripBranchSuffix(name)));
   if (listed) return listed.reason;
@@ -213,11 +213,12 @@ function listScopeLayers(source: Scope, written: Scope, decisions: QuantizerDeci
     const matches = matchesByLayer.get(layer) ?? [];
     const scheme = findMainScheme(matches, written);
     const reason = explainFloat(layer, matches, scheme, decisions);
-    return { name: layer.label, operator: layer.type, scheme, ...(reason && { reason }) };
+    return { name: layer.displayName, operator: layer.type, scheme, ...(reason && { reason }) };
   });
   for (const { owner, index, scope } of source.children) {
     const isSameOwner = (other: Node): boolean =>
-      stripBranchSuffix(other.sourceId ?? other.id) === owner.id || (owner.name !== '' && other.name === owner.name);
+      stripBranchSuffix(other.idInSourceFile ?? other.id) === owner.id ||
+      (owner.name !== '' && other.name === owner.name);
     const body = written.children.find((child) => child.index === index && isSameOwner(child.owner));
     layers.push(...listScopeLayers(scope, body?.scope ?? written, decisions));
   }

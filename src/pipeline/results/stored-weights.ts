@@ -33,7 +33,7 @@ function explainUnquantized(consumer: Node | undefined, value: Value): string {
   if (!consumer) return 'it is an output';
   if (consumer.excluded) return 'excluded';
   // The node holds a subgraph, as an If or a Loop does.
-  if (consumer.opaque) return `it is read inside ${consumer.type}`;
+  if (consumer.mayHaveSubgraphs) return `it is read inside ${consumer.type}`;
   if (needsFloatWeights(consumer) && WEIGHTED_OPS.has(consumer.type)) return 'int8 would change the predictions';
   return isLayer(consumer)
     ? `this form of ${consumer.type} has no int8 weights`
@@ -78,7 +78,7 @@ export function countStoredWeights(...graphs: Graph[]): StoredWeights {
     .filter(({ tensor }) => isLargeFloatMatrix(tensor, total))
     .map(({ value, tensor }) => {
       const consumer = findConsumer(value);
-      const name = consumer?.label ?? value.name;
+      const name = consumer?.displayName ?? value.name;
       return { name, type: String(tensor.type), bytes: tensor.byteLength, reason: explainUnquantized(consumer, value) };
     })
     .sort((a, b) => b.bytes - a.bytes);

@@ -1,6 +1,6 @@
 /** Prepares models to be called on synthetic inputs, for `bench` and `inspect`, which take no samples. */
 
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import type { ShapeOptions } from '../../common/api/options.js';
 import type { Job } from '../../common/job.js';
 import type { Sample } from '../../data/dataset.js';
@@ -21,7 +21,11 @@ export interface SyntheticCall {
  * have its dynamic axes stated, since they decide its latency. A folder is expected to run as it is, so unless
  * `--shape` is set, it gets undefined in place of an error.
  */
-function createFeedAtStatedSizes(models: readonly Model[], index: number, options: ShapeOptions): Feed | undefined {
+function createFeedAtStatedSizes(
+  models: readonly Model[],
+  index: number,
+  options: ShapeOptions,
+): NamedTensors | undefined {
   try {
     const firstGraphs = models.map(({ parts }) => parts[0]);
     return createTimingFeeds(firstGraphs, options)[index];

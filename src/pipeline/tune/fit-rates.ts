@@ -5,7 +5,7 @@
  * its multiply-accumulates, and so on. The coefficients are the kernel's *rates*, in nanoseconds per unit.
  */
 
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import { type CostModel, KERNELS, type Kernel, listWorkUnits } from '../../backends/targets/costs.js';
 import { VNNI_COSTS } from '../../backends/targets/vnni-costs.js';
 import { Job } from '../../common/job.js';
@@ -68,7 +68,7 @@ export async function measureProfilerCorrection(): Promise<number> {
   let output: Value = net.input;
   for (let i = 0; i < OVERHEAD_CHAIN_LENGTH; i++) output = net.conv(output, { inputChannels: 16, outputChannels: 16 });
   net.graph.addOutput(output);
-  const feed: Feed = { x: { type: 'float32', dims: [1, 16, 1, 1], data: new Float32Array(16) } };
+  const feed: NamedTensors = { x: { type: 'float32', dims: [1, 16, 1, 1], data: new Float32Array(16) } };
   const timing = { threads: 1, warmup: 3, runs: 40 };
   const [{ p10Ms }] = await timeModels([net.graph], [feed], timing, new Job());
   const profile = await recordProfile(net.graph, {}, (session) =>

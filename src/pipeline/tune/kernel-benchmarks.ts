@@ -172,7 +172,7 @@ const ONNX_FLOAT = 1;
 /** Adds a dynamically quantized MatMul: int8 weights, and an input that is quantized at run time. */
 function addDynamicInt8MatMul(net: NetworkBuilder, { inputs, outputs }: LinearShape): Value {
   const { graph } = net;
-  const quantizer = graph.add('DynamicQuantizeLinear', [net.input]);
+  const quantizer = graph.addNode('DynamicQuantizeLinear', [net.input]);
   for (const index of [1, 2]) quantizer.setOutput(index, graph.createValue('range'));
   const [quantizedInput, inputScale, zeroPoint] = quantizer.results;
   const sums = graph.op('MatMulInteger', [quantizedInput, addRandomInt8Constant(net, [inputs, outputs]), zeroPoint]);

@@ -12,7 +12,7 @@ import type { Affine } from '../../ir/graph/affine.js';
 import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { clipBounds, hasTokenRows, isReluLike } from '../../ir/operators.js';
+import { clipBounds, isPerTokenGemm, isReluLike } from '../../ir/operators.js';
 import { findSaturationBounds } from '../../passes/patterns/gated-activations.js';
 import type { Placement, Range } from '../qdq/qdq-plan.js';
 import { RANGE_MARGIN, SPARSE_TENSORS } from './defaults.js';
@@ -67,7 +67,7 @@ export function listTensorsWithOwnParams(placement: Placement): string[] {
 
 /** Lists the int8 layers whose input rows are the tokens of a transformer. */
 export function listInt8GemmsOverTokens(graph: Graph, placement: Placement): Node[] {
-  return [...placement.integerLayers].map((id) => graph.node(id)).filter(hasTokenRows);
+  return [...placement.integerLayers].map((id) => graph.node(id)).filter(isPerTokenGemm);
 }
 
 /** The statistics of one channel. */
@@ -133,7 +133,7 @@ function fitChannelRanges(
     const remedy = 'Check the preprocessing, or keep the layers that read it in float with --exclude';
     throw new KenosisError(
       'invalid-data',
-      `"${value.producer?.label ?? value.name}" is not finite on any sample. ${remedy}.`,
+      `"${value.producer?.displayName ?? value.name}" is not finite on any sample. ${remedy}.`,
     );
   }
 

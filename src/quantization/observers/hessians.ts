@@ -7,14 +7,14 @@
  */
 
 import { LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import { allFinite, sum } from '../../common/math.js';
+import { concatAlongFirstAxis } from '../../ir/graph/concat.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Layer } from '../../ir/graph/layer.js';
 import type { Value } from '../../ir/graph/node.js';
-import { concatRows } from '../../ir/graph/rows.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
-import { hasTokenRows } from '../../ir/operators.js';
+import { isPerTokenGemm } from '../../ir/operators.js';
 import { HESSIAN_DEFAULTS } from './defaults.js';
 import { addPositionsInput, createPatchPositions, PatchSampler } from './patches.js';
 import type { Observer } from './run-observers.js';
@@ -69,7 +69,7 @@ export function createEmptyHessian(layer: InputShape, readsTokens: boolean, mode
   const channelsPerBlock = chooseBlockChannels(layer, maxBlockSize);
   const patchSize = layer.groupInputs * layer.groups * layer.taps;
   const products = new Float32Array(patchSize * channelsPerBlock * layer.taps);
-  return { channelsPerBlock: channelsPerBlock, patchCount: 0, sums: new Float64Array(patchSize), products };
+  return { channelsPerBlock, patchCount: 0, sums: new Float64Array(patchSize), products };
 }
 
 /** Returns the number of inputs, channels × taps, in one block. */
@@ -93,7 +93,7 @@ function addProductOutputs(graph: Graph, patches: Value, hessian: Hessian): Prod
 }
 
 /** Adds one sample's sums and products to a Hessian, unless the sample is empty or has values that are not finite. */
-function accumulateProducts(hessian: Hessian, results: Feed, outputs: ProductOutputs): void {
+function accumulateProducts(hessian: Hessian, results: NamedTensors, outputs: ProductOutputs): void {
   const sums = asFloats(results[outputs.sums]);
   const products = asFloats(results[outputs.products]);
   const totalProducts = hessian.products;
@@ -125,7 +125,7 @@ interface RowBuffer {
  */
 export async function flushRowsIntoHessian(algebra: LinearAlgebra, { hessian, rows }: RowBuffer): Promise<void> {
   if (!rows.length) return;
-  const batch = concatRows(rows.splice(0));
+  const batch = concatAlongFirstAxis(rows.splice(0));
   const matrix = { rows: batch.dims[0], columns: batch.dims[1], values: asFloats(batch) };
   const { sums, products } = await algebra.accumulateGram(matrix, getBlockSize(hessian), hessian.products);
   if (!allFinite(sums)) return;
@@ -162,7 +162,8 @@ export class HessianObserver implements Observer {
       const { node } = layer;
       const shared = node.op === 'Gemm' ? hessianByGemmInput.get(node.input) : undefined;
       const hessian =
-        shared ?? this.#attach(graph, layer, sampler, createEmptyHessian(layer, hasTokenRows(node), modelWeightCount));
+        shared ??
+        this.#attach(graph, layer, sampler, createEmptyHessian(layer, isPerTokenGemm(node), modelWeightCount));
       if (!hessian) continue;
       this.hessians.set(node.id, hessian);
       if (node.op === 'Gemm') hessianByGemmInput.set(node.input, hessian);
@@ -185,11 +186,11 @@ export class HessianObserver implements Observer {
     return hessian;
   }
 
-  createFeed(sampleIndex: number): Feed {
+  createFeed(sampleIndex: number): NamedTensors {
     return { [this.#positionsInput]: createPatchPositions(sampleIndex) };
   }
 
-  async observe(results: Feed): Promise<void> {
+  async observe(results: NamedTensors): Promise<void> {
     for (const { hessian, outputs } of this.#computedInGraph) accumulateProducts(hessian, results, outputs);
     for (const buffer of this.#buffers) {
       const rows = results[buffer.output];

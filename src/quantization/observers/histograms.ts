@@ -3,7 +3,7 @@
  * advance, so it runs after the min/max observer.
  */
 
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
 import type { Range } from '../qdq/qdq-plan.js';
@@ -48,7 +48,7 @@ export class HistogramObserver implements Observer {
     }
   }
 
-  observe(results: Feed): void {
+  observe(results: NamedTensors): void {
     for (const [output, counts] of this.#countsByOutput) {
       const bins = results[output].data;
       if (bins instanceof Uint16Array) for (let i = 0; i < bins.length; i++) counts[bins[i]]++;

@@ -5,7 +5,7 @@
  * extremes. Their variation between samples shows how much margin a calibration range needs.
  */
 
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import { quantile } from '../../common/math.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
@@ -110,7 +110,7 @@ export class MinMaxObserver implements Observer {
     }
   }
 
-  observe(results: Feed, datasetIndex: number, sampleNames: readonly string[] = []): void {
+  observe(results: NamedTensors, datasetIndex: number, sampleNames: readonly string[] = []): void {
     this.#sampleNames.push(sampleNames);
     const sampleIndex = this.#countsByDataset[datasetIndex] ?? 0;
     this.#countsByDataset[datasetIndex] = sampleIndex + 1;

@@ -6,7 +6,7 @@
  */
 
 import { withSectionedSession } from '../../backends/runtime/sections.js';
-import type { Feed, Runner } from '../../backends/runtime/session.js';
+import type { NamedTensors, Runner } from '../../backends/runtime/session.js';
 import { sum } from '../../common/math.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -15,9 +15,9 @@ import type { Node } from '../../ir/graph/node.js';
 /** A collector of one kind of activation statistics. Its constructor adds the graph outputs that it reads. */
 export interface Observer {
   /** Returns the values of any graph inputs that the observer added. `sampleIndex` counts across all the datasets. */
-  createFeed?(sampleIndex: number): Feed;
+  createFeed?(sampleIndex: number): NamedTensors;
   /** Takes in the results of one run, on the named samples of one dataset. */
-  observe(results: Feed, datasetIndex: number, sampleNames: readonly string[]): void | Promise<void>;
+  observe(results: NamedTensors, datasetIndex: number, sampleNames: readonly string[]): void | Promise<void>;
   /** Completes the statistics after the last run. */
   finish?(): Promise<void>;
 }

@@ -3,7 +3,7 @@
  */
 
 import { totalmem } from 'node:os';
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import type { Settings } from '../../backends/targets/settings.js';
 import { KenosisError } from '../../common/errors.js';
 import { formatBytes } from '../../common/format.js';
@@ -34,7 +34,7 @@ export function getMachineMemory(): number {
 }
 
 /** Estimates the bytes of the graph's largest activation on one sample, by shape inference. */
-function estimateLargestActivationBytes(source: Graph, feed: Feed): number {
+function estimateLargestActivationBytes(source: Graph, feed: NamedTensors): number {
   const graph = withLiftedConstants(source);
   for (const input of graph.inputs) input.sampleDims = feed[input.name]?.dims;
   inferShapes(graph);
@@ -51,7 +51,7 @@ function estimateLargestActivationBytes(source: Graph, feed: Feed): number {
 export function checkMemory(
   name: string,
   graphs: readonly Graph[],
-  feed: Feed,
+  feed: NamedTensors,
   settings: Settings,
   availableBytes = getMachineMemory(),
 ): void {

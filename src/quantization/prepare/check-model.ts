@@ -14,7 +14,7 @@ import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import type { ElementType } from '../../ir/graph/tensor.js';
 import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
-import { hasRecord } from '../../ir/onnx/record.js';
+import { hasKenosisMetadata } from '../../ir/onnx/record.js';
 import { listNestedNodes } from '../../ir/onnx/subgraphs.js';
 import { isLayer, isLayerType, QUANTIZED_OP_PATTERN } from '../../ir/operators.js';
 import type { Model } from '../../models/read-folder.js';
@@ -52,10 +52,10 @@ export function findNestedLayers(graph: Graph): FloatLayer[] {
   return graph.nodes().flatMap((node) =>
     listNestedNodes(node)
       .filter(({ type }) => isLayerType(type))
-      .map(({ label, type }) => ({
+      .map(({ displayName: label, type }) => ({
         name: label,
         operator: type,
-        reason: `it is inside the ${node.type} "${node.label}"`,
+        reason: `it is inside the ${node.type} "${node.displayName}"`,
       })),
   );
 }
@@ -82,10 +82,13 @@ const hasFloatWeights = (graph: Graph): boolean => graph.values().some((value) =
  */
 function checkNotQuantized(name: string, graph: Graph, { precision }: Pick<QuantizationOptions, 'precision'>): void {
   const quantizedNode = findQuantizedNode(graph);
-  if (!quantizedNode && !hasRecord(graph)) return;
-  const isPartlyQuantized = !hasRecord(graph) && hasFloatWeights(excludeQuantizedNodes(withLiftedConstants(graph)));
+  if (!quantizedNode && !hasKenosisMetadata(graph)) return;
+  const isPartlyQuantized =
+    !hasKenosisMetadata(graph) && hasFloatWeights(excludeQuantizedNodes(withLiftedConstants(graph)));
   if (isPartlyQuantized && precision === 'weights') return;
-  const evidence = quantizedNode ? `node "${quantizedNode.label}" is a ${quantizedNode.type}` : 'Kenosis wrote it';
+  const evidence = quantizedNode
+    ? `node "${quantizedNode.displayName}" is a ${quantizedNode.type}`
+    : 'Kenosis wrote it';
   const remedy = isPartlyQuantized
     ? 'Pass the FP32 model, or --precision weights to shrink the weights that are still float'
     : 'Pass the FP32 model, or examine this one with `kenosis inspect`';
@@ -104,7 +107,7 @@ function excludeQuantizedNodes(graph: Graph): Graph {
 /** Returns the reason to copy one graph of a multi-graph model unchanged, or undefined if it should be quantized. */
 export function findReasonToCopy(file: ModelFile): string | undefined {
   const graph = createWorkingGraph(file, {});
-  if (hasRecord(graph) || findQuantizedNode(file.graph)) return 'it is quantized already';
+  if (hasKenosisMetadata(graph) || findQuantizedNode(file.graph)) return 'it is quantized already';
   const isLargeFloatConstant = ({ constant }: Value): boolean =>
     isQuantizableType(constant?.type) && (constant?.size ?? 0) >= LARGE_CONSTANT_ELEMENTS;
   const feedsLayer = ({ consumers }: Value): boolean => [...consumers].some(mayReadWeights);
@@ -118,7 +121,7 @@ export function findReasonToCopy(file: ModelFile): string | undefined {
  */
 function mayReadWeights(node: Node): boolean {
   const isFloatLayer = isLayerType(node.op) && isQuantizableType(node.inputs[1]?.constant?.type ?? 'float32');
-  return isFloatLayer || node.op === 'Gather' || node.opaque || !node.isStandardDomain;
+  return isFloatLayer || node.op === 'Gather' || node.mayHaveSubgraphs || !node.isStandardDomain;
 }
 
 /**

@@ -3,7 +3,7 @@
  * real samples at all. The user is warned, and accuracy results that such samples cannot support are withheld.
  */
 
-import type { Feed } from '../../backends/runtime/session.js';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import type { AgreementSummary, Fidelity } from '../../common/api/measures.js';
 import { formatCount } from '../../common/format.js';
 import type { Job } from '../../common/job.js';
@@ -32,7 +32,7 @@ function isAllZeroSpatialInput(tensor: TensorData): boolean {
  * Whether an input looks like the initial value of a recurrent state: a float tensor of one repeated value, shaped like
  * an output.
  */
-function looksLikeRecurrentState({ type, dims, data }: TensorData, outputs: Feed): boolean {
+function looksLikeRecurrentState({ type, dims, data }: TensorData, outputs: NamedTensors): boolean {
   const isUniform = asFloats({ type, data }).every((value, _, values) => value === values[0]);
   const hasMatchingShape = ({ dims: outputDims }: TensorData): boolean => {
     if (outputDims.length !== dims.length) return false;
@@ -58,7 +58,7 @@ export async function warnOfConstantInputs(
   graph: Graph,
   data: Dataset,
   job: Job,
-  outputs: Feed = {},
+  outputs: NamedTensors = {},
 ): Promise<string | undefined> {
   const constantInputs = await findConstantInputs(graph, data);
   const masked = await findMaskedLayers(graph, constantInputs);

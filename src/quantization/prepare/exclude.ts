@@ -11,7 +11,7 @@ import { listNestedNodes } from '../../ir/onnx/subgraphs.js';
 type Exclusions = Pick<QuantizationOptions, 'exclude' | 'excludeOp'>;
 
 /** The fields that a pattern can match. A node's label is its name, or the name of its first output if it has none. */
-type NodeIdentity = Pick<Node, 'label' | 'type'>;
+type NodeIdentity = Pick<Node, 'displayName' | 'type'>;
 
 /** One pattern from the command line, compiled. */
 interface ExclusionPattern {
@@ -52,7 +52,7 @@ function suggestSimilarNames(pattern: string, names: string[]): string {
 function compilePatterns({ exclude = [], excludeOp = [] }: Exclusions): ExclusionPattern[] {
   const compile = (flag: string, field: keyof NodeIdentity, patterns: readonly string[]): ExclusionPattern[] =>
     patterns.map((pattern) => ({ flag, pattern, field, regExp: globToRegExp(pattern) }));
-  return [...compile('--exclude', 'label', exclude), ...compile('--exclude-op', 'type', excludeOp)];
+  return [...compile('--exclude', 'displayName', exclude), ...compile('--exclude-op', 'type', excludeOp)];
 }
 
 const listSubgraphNodes = (graph: Graph): NodeIdentity[] => graph.nodes().flatMap((node) => listNestedNodes(node));

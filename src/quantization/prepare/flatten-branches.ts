@@ -6,7 +6,12 @@
  * A *call* is one set of inputs to a graph. A *part* is one ONNX graph of the model.
  */
 
-import { type Feed, ignoreRuntimeFailure, openSession, withLazySession } from '../../backends/runtime/session.js';
+import {
+  ignoreRuntimeFailure,
+  type NamedTensors,
+  openSession,
+  withLazySession,
+} from '../../backends/runtime/session.js';
 import type { FloatLayer } from '../../common/api/measures.js';
 import { required } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
@@ -43,7 +48,9 @@ const isWeight = ({ constant }: Value): boolean =>
 /** Lists the weights that a subgraph stores itself, after turning its Constant nodes into initializers. */
 function listLocalWeights(body: Graph): Value[] {
   liftConstants(body);
-  return body.values().filter((value) => isWeight(value) && !value.pinned && !body.inputs.includes(value));
+  return body
+    .values()
+    .filter((value) => isWeight(value) && !value.isVisibleOutsideGraph && !body.inputs.includes(value));
 }
 
 /** Moves the weights that subgraphs store into the outermost graph, where every later step looks for them. */
@@ -70,7 +77,7 @@ function isIfWithLayers(node: Node): boolean {
  * Runs the graph, and records for each call its inputs, the values that the If reads, and the If's results that later
  * nodes read. Returns undefined if one of those is not a tensor, such as a sequence.
  */
-async function recordValuesAroundIf(graph: Graph, ifNode: Node, calls: Dataset): Promise<Feed[] | undefined> {
+async function recordValuesAroundIf(graph: Graph, ifNode: Node, calls: Dataset): Promise<NamedTensors[] | undefined> {
   const computedOperands = ifNode.operands.filter(({ producer }) => producer);
   const consumedResults = ifNode.results.filter(({ consumers }) => consumers.size);
   const outputNames = [...computedOperands, ...consumedResults].map(({ name }) => name);
@@ -95,9 +102,9 @@ async function recordValuesAroundIf(graph: Graph, ifNode: Node, calls: Dataset):
  */
 function createFlattenedCalls(
   flattened: FlattenedIf,
-  calls: readonly Feed[],
-  callsByBranch: readonly Feed[][],
-): Feed[] {
+  calls: readonly NamedTensors[],
+  callsByBranch: readonly NamedTensors[][],
+): NamedTensors[] {
   return calls.map((outerCall, callIndex) => {
     const feed = { ...outerCall };
     for (const [branchIndex, branchCalls] of callsByBranch.entries())
@@ -120,7 +127,8 @@ async function tryFlattenIf(
 
   // The index is 0 for the else branch and 1 for the then branch, as in `BRANCH_ATTRIBUTES`.
   const condition = ifNode.input;
-  const getBranchIndex = (feed: Feed): number => Number(asFloats(feed[condition.name] ?? condition.constant)[0] !== 0);
+  const getBranchIndex = (feed: NamedTensors): number =>
+    Number(asFloats(feed[condition.name] ?? condition.constant)[0] !== 0);
   const callsByBranch = BRANCH_ATTRIBUTES.map((_, index) => calls.filter((feed) => getBranchIndex(feed) === index));
   const minCalls = needsRanges ? minCallsForRanges(calls.length) : 1;
   const shouldFlatten = callsByBranch.map(({ length }) => length >= minCalls);
@@ -137,7 +145,7 @@ async function tryFlattenIf(
     if (shouldFlatten[index]) return [];
     const reason = callsByBranch[index].length ? 'too few samples take its branch' : 'no sample takes its branch';
     const layers = listNestedNodes(ifNode, attribute).filter(({ type }) => isLayerType(type));
-    return layers.map(({ label, type }) => ({ name: label, operator: type, reason }));
+    return layers.map(({ displayName: label, type }) => ({ name: label, operator: type, reason }));
   });
   return {
     graph: flattened.graph,

@@ -4,7 +4,7 @@
  * tensors that then hold a mask's large negative fill value.
  */
 
-import { type Feed, ignoreRuntimeFailure, type Session, withSession } from '../../backends/runtime/session.js';
+import { ignoreRuntimeFailure, type NamedTensors, type Session, withSession } from '../../backends/runtime/session.js';
 import { quantile } from '../../common/math.js';
 import type { Dataset, DatasetItem } from '../../data/dataset.js';
 import { createPaddedVariants } from '../../data/padded-variants.js';
@@ -55,7 +55,7 @@ class MaskFillObserver implements Observer {
     }));
   }
 
-  observe(results: Feed): void {
+  observe(results: NamedTensors): void {
     for (const tensor of this.#tensors) {
       const min = asFloats(results[tensor.minOutput])[0];
       const max = asFloats(results[tensor.maxOutput])[0];

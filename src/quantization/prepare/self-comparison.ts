@@ -5,7 +5,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import type { ElementType } from '../../ir/graph/tensor.js';
 import { listScopes } from '../../ir/onnx/bodies.js';
-import { hasRecord } from '../../ir/onnx/record.js';
+import { hasKenosisMetadata } from '../../ir/onnx/record.js';
 import { getGraphs, type Model } from '../../models/read-folder.js';
 import { findQuantizedNode } from './check-model.js';
 
@@ -20,7 +20,7 @@ function hasReducedPrecision(graph: Graph): boolean {
   const isReducedPrecisionWeight = ({ constant }: Value): boolean =>
     constant !== undefined && REDUCED_PRECISION_TYPES.includes(constant.type) && constant.size >= MIN_WEIGHT_ELEMENTS;
   return (
-    hasRecord(graph) ||
+    hasKenosisMetadata(graph) ||
     listScopes(graph).some((scope) => findQuantizedNode(scope) || scope.values().some(isReducedPrecisionWeight))
   );
 }

@@ -137,7 +137,7 @@ export function completePlacement(
   );
   const keepsInputParams = (node: Node): boolean => preservesQuantParams(node, target, fusedActivations.has(node));
   // The ablation covers the user's Convs only, and not those that a rewrite added in place of an elementwise operator.
-  const fusibleUserConvs = [...draft.fusibleConvs].filter(([conv]) => !conv.isElementwiseConv);
+  const fusibleUserConvs = [...draft.fusibleConvs].filter(([conv]) => !conv.isElementwiseOpAsConv);
   return {
     integerLayers: collectIds(draft.layers),
     weightOnlyLayers: collectIds(sortedNodes.filter(isWeightOnlyLayer)),

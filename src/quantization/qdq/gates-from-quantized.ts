@@ -38,7 +38,7 @@ function matchUniformGate(mul: Node, placement: Placement): UniformGate | undefi
   const conv = asConv(activation.gateNodes[0]);
   const clip = activation.gateNodes[1];
   const bounds = clipBounds(clip);
-  if (!conv?.node.isElementwiseConv || bounds?.[0] !== 0 || !Number.isFinite(bounds[1])) return undefined;
+  if (!conv?.node.isElementwiseOpAsConv || bounds?.[0] !== 0 || !Number.isFinite(bounds[1])) return undefined;
   const hasOtherConsumers = conv.node.output.soleConsumer !== clip || clip.output.soleConsumer !== mul;
   if (!placement.integerLayers.has(conv.node.id) || hasOtherConsumers) return undefined;
 

@@ -14,7 +14,7 @@ import {
   findFollowingActivation,
   fitsIntegerKernel,
   isLinearResize,
-  isNegativePart,
+  isMinWithZero,
   VALUE_PRESERVING_OPS,
 } from '../../ir/operators.js';
 import { isGateSafeToQuantize } from '../../passes/patterns/gated-activations.js';
@@ -40,7 +40,7 @@ export function isQuantizableLayer(node: Node, target: Target): boolean {
 export function runsOnQuantizedValues(node: Node, target: Target, isFused: boolean): boolean {
   if (node.isLayoutCopy) return true;
   // Min(x, 0) clips at the zero point, as a Relu does.
-  const op = isNegativePart(node) ? 'Relu' : node.op;
+  const op = isMinWithZero(node) ? 'Relu' : node.op;
   return target.opsOnQuantizedValues.includes(op) && !isFused;
 }
 
@@ -73,9 +73,9 @@ function findSliceSource({ producer }: Value): Value | undefined {
   return producer && SLICING_OPS.has(producer.op) ? producer.input : undefined;
 }
 
-/** Returns whether every consumer of a tensor passes a test. A `pinned` tensor is also read from outside the graph. */
+/** Returns whether every consumer of a tensor passes a test. A `isVisibleOutsideGraph` tensor is also read from outside the graph. */
 function isOnlyReadBy(value: Value, accepts: (consumer: Node) => boolean): boolean {
-  return !value.pinned && dataConsumers(value).every(accepts);
+  return !value.isVisibleOutsideGraph && dataConsumers(value).every(accepts);
 }
 
 /**
@@ -173,7 +173,10 @@ export function findIntegerRegion(sortedNodes: readonly Node[], layers: Readonly
       VALUE_PRESERVING_OPS.has(node.op) && target.dataMovementOps.includes(node.op) && fitsIntegerKernel(node);
     // If only integer nodes read a rearranged float tensor, it is cheaper to quantize first and rearrange the bytes.
     const canQuantizeFirst =
-      (onlyRearranges || node.isLayoutCopy) && !node.output.pinned && !node.input.constant && allUsesAccept;
+      (onlyRearranges || node.isLayoutCopy) &&
+      !node.output.isVisibleOutsideGraph &&
+      !node.input.constant &&
+      allUsesAccept;
     // A Conv's output is quantized in any case, so a DepthToSpace right after it loses nothing in int8 and is much
     // faster.
     const isPixelShuffleAfterConv = onlyRearranges && node.op === 'DepthToSpace' && followsIntegerConv(node, layers);

@@ -67,7 +67,7 @@ export async function roundWeights(
   if (!minScales.every(Number.isFinite)) {
     throw new KenosisError(
       'invalid-model',
-      `Node "${node.label}" has NaN or infinite weights. Export the model from a sound checkpoint.`,
+      `Node "${node.displayName}" has NaN or infinite weights. Export the model from a sound checkpoint.`,
     );
   }
 

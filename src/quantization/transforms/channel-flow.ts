@@ -11,7 +11,7 @@ import { findGatheredChannels } from '../../ir/graph/channel-order.js';
 import { normalizeAxis, productOfDims, staticAxisSize, staticChannelCount } from '../../ir/graph/dims.js';
 import { asLayer } from '../../ir/graph/layer.js';
 import type { Node } from '../../ir/graph/node.js';
-import { dataConsumers, isNegativePart, isReluLike, padsWithZero } from '../../ir/operators.js';
+import { dataConsumers, isMinWithZero, isReluLike, padsWithZero } from '../../ir/operators.js';
 
 /**
  * The equivalence class of each channel of a tensor. All channels of one class, in any tensor, must get the same scale.
@@ -100,7 +100,7 @@ export function propagateChannels(node: Node, input: ChannelClasses): ChannelFlo
     case 'Relu':
     case 'Clip':
     case 'LeakyRelu': {
-      const commutes = node.op === 'LeakyRelu' || isReluLike(node) || isNegativePart(node);
+      const commutes = node.op === 'LeakyRelu' || isReluLike(node) || isMinWithZero(node);
       return commutes ? flowTo(input, { preservesOffsets: false }) : undefined;
     }
     case 'MaxPool':

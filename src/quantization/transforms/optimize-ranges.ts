@@ -107,7 +107,7 @@ export function createStatisticsRequest(
   const heldOutCount = Math.min(RANGE_SEARCH.maxHeldOutSamples, Math.floor(data.size * RANGE_SEARCH.heldOutFraction));
   const [heldOut, fitting] = data.split(searchesRanges ? heldOutCount : 0);
   const hessianLayers = [...placement.integerLayers, ...placement.weightOnlyLayers].filter(
-    (id) => optimizes && !graph.value(id).producer?.isElementwiseConv,
+    (id) => optimizes && !graph.value(id).producer?.isElementwiseOpAsConv,
   );
   return { channelAxes, hessianLayers, fitting, heldOut };
 }

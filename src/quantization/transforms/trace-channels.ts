@@ -19,12 +19,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer, isPadded } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { isMarkedForScaling, staysFloat } from '../../ir/graph/precision.js';
-import {
-  findNodesBeforeLastLayer,
-  isNegativePart,
-  SATURATION_INPUT_BY_OP,
-  SHAPE_ONLY_OPS,
-} from '../../ir/operators.js';
+import { findNodesBeforeLastLayer, isMinWithZero, SATURATION_INPUT_BY_OP, SHAPE_ONLY_OPS } from '../../ir/operators.js';
 import { matchGatedActivation } from '../../passes/patterns/gated-activations.js';
 import type { Placement } from '../qdq/qdq-plan.js';
 import { type ChannelClasses, findChannelMerge, propagateChannels } from './channel-flow.js';
@@ -339,7 +334,7 @@ export function traceChannels(
     tracer.visit(node);
     // A scaled channel reaches a Clip's upper bound sooner. That is safe only if the Clip's output is calibrated, since
     // its range then limits the scale.
-    if (node.op === 'Clip' && !isNegativePart(node) && !placement.pairs.has(node.id)) tracer.freeze(node.input);
+    if (node.op === 'Clip' && !isMinWithZero(node) && !placement.pairs.has(node.id)) tracer.freeze(node.input);
     // Subgraphs are not traced, so the outer tensors that they read must keep their values.
     for (const value of node.captures) tracer.freeze(value);
   }

@@ -15,7 +15,7 @@ function branching(threshold = 0) {
   const outer = decodeModel(model(choose, { shape }));
   const branch = (name, seed) => {
     const make = (net, x) => {
-      for (const { name: taken } of outer.graph.initializer) net.graph.reserved.add(taken);
+      for (const { name: taken } of outer.graph.initializer) net.graph.reservedNames.add(taken);
       const first = net.block(x, { from: 32, to: 32 });
       first.producer.input.producer.name = `${name} first`;
       return net.block(net.op('Identity', first), { from: 32, to: 32 });

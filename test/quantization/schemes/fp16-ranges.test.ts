@@ -17,7 +17,7 @@ function branching() {
   const outer = decodeModel(model(choose, { shape }));
   const branch = (name, seed) => {
     const make = (net, x) => {
-      for (const { name: taken } of outer.graph.initializer) net.graph.reserved.add(taken);
+      for (const { name: taken } of outer.graph.initializer) net.graph.reservedNames.add(taken);
       return layers(net, x);
     };
     return { name, type: 5, g: { ...decodeModel(model(make, { shape, seed })).graph, input: [] } };

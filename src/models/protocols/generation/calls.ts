@@ -3,7 +3,7 @@
  * A *merged decoder* is Optimum's single graph for both the prefill and the decode steps.
  */
 
-import type { Feed } from '../../../backends/runtime/session.js';
+import type { NamedTensors } from '../../../backends/runtime/session.js';
 import { KenosisError } from '../../../common/errors.js';
 import { describeInput, inputType } from '../../../data/inputs.js';
 import { isMaskName } from '../../../data/text/texts.js';
@@ -92,7 +92,7 @@ function createInputValue(input: Value, call: GenerationCall): TensorData | unde
  *
  * @throws KenosisError `invalid-option` if an input's role is unknown.
  */
-export function buildGenerationFeed({ inputs }: Graph, call: GenerationCall): Feed {
+export function buildGenerationFeed({ inputs }: Graph, call: GenerationCall): NamedTensors {
   const { constantInputs } = call.config;
   const entries = inputs.map((input): [string, TensorData] => {
     const value = Object.hasOwn(constantInputs, input.name)
@@ -106,7 +106,7 @@ export function buildGenerationFeed({ inputs }: Graph, call: GenerationCall): Fe
 }
 
 /** Returns the KV cache after a call. A merged decoder outputs an empty tensor for each entry that it leaves unchanged. */
-export function updateKvCache({ cache }: GenerationCall, outputs: Feed): Map<string, TensorData> {
+export function updateKvCache({ cache }: GenerationCall, outputs: NamedTensors): Map<string, TensorData> {
   const updated = new Map(cache);
   for (const [name, tensor] of Object.entries(outputs)) {
     const cacheKey = kvCacheSuffix(name);

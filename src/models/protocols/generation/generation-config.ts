@@ -1,6 +1,6 @@
 /** Reads the settings of greedy decoding from a model's Hugging Face or ONNX Runtime GenAI configs. */
 
-import type { Feed } from '../../../backends/runtime/session.js';
+import type { NamedTensors } from '../../../backends/runtime/session.js';
 import type { DataOptions } from '../../../common/api/options.js';
 import { describeError, KenosisError } from '../../../common/errors.js';
 import { asJsonObject, type JsonObject, readConfigNumber } from '../../../data/configs/fields.js';
@@ -22,7 +22,7 @@ export interface GenerationConfig {
   /** The number and size of the key/value heads, for a KV cache on which those axes are dynamic. */
   cacheSizes: { heads?: number; headSize?: number };
   /** The inputs that the user fixed with `--input`, by name. */
-  constantInputs: Feed;
+  constantInputs: NamedTensors;
 }
 
 /** The config files, in order of precedence. */

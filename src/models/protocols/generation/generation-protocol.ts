@@ -7,7 +7,7 @@
  */
 
 import { basename } from 'node:path';
-import { type Feed, ignoreRuntimeFailure } from '../../../backends/runtime/session.js';
+import { ignoreRuntimeFailure, type NamedTensors } from '../../../backends/runtime/session.js';
 import type { Continuation } from '../../../common/api/measures.js';
 import type { Dataset, Sample } from '../../../data/dataset.js';
 import type { LoadedPart, MetricSink, ModelCaller } from '../../../evaluation/fidelity/baseline.js';
@@ -120,7 +120,7 @@ export class GenerationProtocol implements Protocol {
   }
 
   /** Returns the generated words as an extra output of word ids, or no outputs if the model does not transcribe. */
-  #createTranscriptOutput({ tokens }: GeneratedSequence): Feed {
+  #createTranscriptOutput({ tokens }: GeneratedSequence): NamedTensors {
     const { transcriptLength, detokenize } = this.spec;
     if (!transcriptLength) return {};
     const wordIds = splitIntoWords(detokenize(tokens)).map((word) => this.#getWordId(word));
@@ -128,7 +128,7 @@ export class GenerationProtocol implements Protocol {
   }
 
   /** Generates freely, as the FP32 model does. The outputs include its tokens, so that another model can be forced to follow them. */
-  async #runAsReference(generator: GreedyGenerator, prompt: Prompt, maxNewTokens: number): Promise<Feed> {
+  async #runAsReference(generator: GreedyGenerator, prompt: Prompt, maxNewTokens: number): Promise<NamedTensors> {
     const sequence = await generator.generate(prompt, maxNewTokens);
     return {
       [this.#logitsName]: sequence.logits,
@@ -143,8 +143,8 @@ export class GenerationProtocol implements Protocol {
     generator: GreedyGenerator,
     prompt: Prompt,
     maxNewTokens: number,
-    reference: Feed,
-  ): Promise<Feed> {
+    reference: NamedTensors,
+  ): Promise<NamedTensors> {
     const prefillTokens = tensorToIds(reference[PREFILL_TOKENS_KEY]);
     const tokens = tensorToIds(reference[GENERATED_TOKENS_KEY]);
     const prefill = await generator.preparePrefill(prompt);

@@ -1,6 +1,6 @@
 /** Greedy decoding with a KV cache, for decoder-only and encoder-decoder models. A *part* is one graph of a model. */
 
-import type { Feed } from '../../../backends/runtime/session.js';
+import type { NamedTensors } from '../../../backends/runtime/session.js';
 import { required } from '../../../common/errors.js';
 import { isMaskName } from '../../../data/text/texts.js';
 import type { LoadedPart } from '../../../evaluation/fidelity/baseline.js';
@@ -17,7 +17,7 @@ export interface Prompt {
   /** The tokens of a text prompt. Empty where `features` is set. */
   tokens: number[];
   /** The inputs of an encoder that reads audio or an image. */
-  features?: Feed;
+  features?: NamedTensors;
 }
 
 /** The result of generating from one prompt. */

@@ -4,7 +4,7 @@
  * over a whole sequence, and the encoder is linked to it by the chain rule.
  */
 
-import type { Feed } from '../../../backends/runtime/session.js';
+import type { NamedTensors } from '../../../backends/runtime/session.js';
 import { meanAndVariance } from '../../../common/math.js';
 import { datasetFromFeeds } from '../../../data/dataset.js';
 import { createSchemaFromHeads, type OutputSchema } from '../../../evaluation/output-schema/output-schema.js';
@@ -24,7 +24,7 @@ export interface FullSequenceCall {
   /** A prefill over the prompt and the generated tokens. */
   call: GenerationCall;
   /** The encoder's inputs, if there is an encoder. */
-  encoderFeed?: Feed;
+  encoderFeed?: NamedTensors;
 }
 
 /**
@@ -52,7 +52,7 @@ function extractPrefillGraph(decoder: Graph): Graph | undefined {
 }
 
 /** Turns the inputs that are empty in `feed`, as a prefill's KV cache is, into constants. The analysis accepts no empty inputs. */
-function freezeEmptyInputs(graph: Graph, feed: Feed): Graph {
+function freezeEmptyInputs(graph: Graph, feed: NamedTensors): Graph {
   for (const input of graph.inputs.filter(({ name }) => !feed[name].data.length)) {
     const empty = graph.constant(Tensor.of(feed[input.name]));
     for (const consumer of [...input.consumers]) consumer.replaceInput(input, empty);
@@ -79,7 +79,11 @@ export async function measureGeneratorSensitivities(
   { graphs, graphsToAnalyze, analyze, job }: SensitivityRequest,
   calls: readonly FullSequenceCall[],
 ): Promise<MatrixSensitivity[]> {
-  const analyzeGraph = (graph: Graph, feeds: readonly Feed[], schema: OutputSchema): ReturnType<MatrixAnalyzer> =>
+  const analyzeGraph = (
+    graph: Graph,
+    feeds: readonly NamedTensors[],
+    schema: OutputSchema,
+  ): ReturnType<MatrixAnalyzer> =>
     analyze(graph, { data: datasetFromFeeds(feeds, job), fp32Nanoseconds: Infinity, schema, job });
   const roles = assignGenerationRoles(graphs.map((graph) => ({ graph })));
   const prefillGraph = extractPrefillGraph(roles.prefill.graph);

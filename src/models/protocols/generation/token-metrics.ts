@@ -1,6 +1,6 @@
 /** The metrics that compare a quantized text generator with FP32: next-token agreement, or the words of a transcript. */
 
-import type { Feed } from '../../../backends/runtime/session.js';
+import type { NamedTensors } from '../../../backends/runtime/session.js';
 import type { MetricSink } from '../../../evaluation/fidelity/baseline.js';
 import { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import { createSchemaFromHeads } from '../../../evaluation/output-schema/output-schema.js';
@@ -30,7 +30,7 @@ export function createNextTokenMetrics(logitsName: string): MetricSink {
   });
   const allPositions = new MetricAccumulator(() => schema);
   const decodeSteps = new MetricAccumulator(() => schema);
-  const takeLastPositions = (outputs: Feed, count: number): Feed => {
+  const takeLastPositions = (outputs: NamedTensors, count: number): NamedTensors => {
     const { dims, data } = outputs[logitsName];
     const [, positions, vocabularySize] = dims;
     const lastLogits = data.subarray((positions - count) * vocabularySize);

@@ -28,7 +28,7 @@ export const decomposeMish: Rewrite = {
       const t = graph.op('Sigmoid', [graph.op('Neg', [x])]);
       const tSquared = graph.op('Mul', [t, t]);
       const gate = graph.op('Div', [graph.op('Sub', [one, tSquared]), graph.op('Add', [one, tSquared])]);
-      graph.replace(node.output, inheritNameAndPrecision(graph.add('Mul', [x, gate]), node));
+      graph.replace(node.output, inheritNameAndPrecision(graph.addNode('Mul', [x, gate]), node));
     }
   },
 };

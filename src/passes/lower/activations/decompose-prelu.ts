@@ -19,7 +19,7 @@ export const decomposePrelu: Rewrite = {
       const slopes = readPerChannelConstant(prelu.inputs[1], x, 1);
       if (!slopes || !isFeatureMap(x)) continue;
       if (slopes.every((slope) => slope === slopes[0])) {
-        const leakyRelu = graph.add('LeakyRelu', [x], { alpha: { float: slopes[0] } });
+        const leakyRelu = graph.addNode('LeakyRelu', [x], { alpha: { float: slopes[0] } });
         graph.replace(prelu.output, inheritNameAndPrecision(leakyRelu, prelu));
         continue;
       }
@@ -27,7 +27,7 @@ export const decomposePrelu: Rewrite = {
       const slopesMinusOne = slopes.map((slope) => slope - 1);
       const factors = addPerChannelConstant(graph, slopesMinusOne, x, 1);
       const correction = graph.op('Mul', [negativePart, factors], {}, `${prelu.id}_change`);
-      graph.replace(prelu.output, inheritNameAndPrecision(graph.add('Add', [x, correction]), prelu));
+      graph.replace(prelu.output, inheritNameAndPrecision(graph.addNode('Add', [x, correction]), prelu));
     }
   },
 };

@@ -48,7 +48,7 @@ export const decomposeSoftmax: Rewrite = {
       const max = graph.reduce('ReduceMax', input, [axis], 1).output;
       const exponentials = graph.op('Exp', [graph.op('Sub', [input, max])]);
       const totals = graph.op('ReduceSum', [exponentials, graph.ints([axis])]);
-      graph.replace(output, inheritNameAndPrecision(graph.add('Div', [exponentials, totals]), softmax));
+      graph.replace(output, inheritNameAndPrecision(graph.addNode('Div', [exponentials, totals]), softmax));
     }
   },
 };

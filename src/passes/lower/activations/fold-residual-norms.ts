@@ -6,7 +6,7 @@
  * and the scale a folds into the weights after the Relu. Only the Relu is left, and it runs directly on the sum's
  * quantized values.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { allowsUint8OnlyRewrites } from '../../../backends/targets/settings.js';
@@ -64,7 +64,7 @@ function isShiftQuantizable(norm: Node, shift: Float64Array): boolean {
 
 /** Returns whether only weighted layers read a tensor, and it is no graph output. */
 function feedsOnlyLayers(tensor: Value): boolean {
-  return !tensor.pinned && [...tensor.consumers].every(asLayer);
+  return !tensor.isVisibleOutsideGraph && [...tensor.consumers].every(asLayer);
 }
 
 /**
@@ -100,7 +100,8 @@ export const foldResidualNorms: Rewrite = {
       const residualSum = norm.input;
       const relu = norm.output.soleConsumer;
       const affine = asAffine(norm, 1);
-      if (!affine?.scale.every((scale) => scale > 0) || relu?.op !== 'Relu' || residualSum.pinned) continue;
+      if (!affine?.scale.every((scale) => scale > 0) || relu?.op !== 'Relu' || residualSum.isVisibleOutsideGraph)
+        continue;
       const branchConv = findBranchConv(residualSum.producer);
       const tensorToScale = findTensorToScale(relu);
       // Every other consumer of the sum must be a residual Add with a Conv that can undo the shift.

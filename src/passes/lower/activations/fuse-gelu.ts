@@ -108,7 +108,7 @@ export const fuseGelu: Rewrite = {
     for (const mul of iterateNodes(graph, 'Mul')) {
       const match = matchGelu(mul);
       if (!match) continue;
-      const gelu = graph.add('Gelu', [match.x], { approximate: match.approximate });
+      const gelu = graph.addNode('Gelu', [match.x], { approximate: match.approximate });
       graph.replace(mul.output, inheritNameAndPrecision(gelu, mul));
     }
   },

@@ -53,7 +53,7 @@ function fuseHardSigmoids(graph: Graph): void {
     const { x, line, clipMax, outerScale } = match;
     const attributes = { alpha: { float: line.slope / clipMax }, beta: { float: line.offset / clipMax } };
     const gate = graph.op('HardSigmoid', [x], attributes, `${mul.id}_gate`);
-    const product = inheritNameAndPrecision(graph.add('Mul', [x, gate]), mul);
+    const product = inheritNameAndPrecision(graph.addNode('Mul', [x, gate]), mul);
     product.dims = mul.output.dims;
 
     // The leftover factor merges with the constant arithmetic after the Mul. Typically that is a division by 6, which
@@ -75,7 +75,7 @@ function fuseIntoHardSwishOps(graph: Graph): void {
     const hasHardSwishConstants =
       Math.abs(6 * gate.number('alpha', 0.2) - 1) < ALPHA_TOLERANCE && gate.number('beta', 0.5) === 0.5;
     if (hasHardSwishConstants && mul?.op === 'Mul' && mul.operands.includes(gate.input)) {
-      graph.replace(mul.output, inheritNameAndPrecision(graph.add('HardSwish', [gate.input]), mul));
+      graph.replace(mul.output, inheritNameAndPrecision(graph.addNode('HardSwish', [gate.input]), mul));
     }
   }
 }

@@ -5,7 +5,7 @@
  * This helps in float too, where a Mul and an Add would force the feature map out of ONNX Runtime's blocked layout
  * (NCHWc) and back.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
@@ -39,7 +39,10 @@ export const fuseRescalings: Rewrite = {
       const { affine, end: rescaled } = composeAffinesAfter(activated, 1);
       if (rescaled === activated || !rescaled.producer || !int8Region.has(rescaled.producer)) continue;
       const consumers = [...rescaled.consumers].map(asConv);
-      if (!rescaled.pinned && consumers.every((conv): conv is Layer => conv !== undefined && !isPadded(conv))) {
+      if (
+        !rescaled.isVisibleOutsideGraph &&
+        consumers.every((conv): conv is Layer => conv !== undefined && !isPadded(conv))
+      ) {
         for (const conv of consumers) absorbAffines(graph, conv, { before: affine });
         graph.replace(rescaled, activated);
       } else if ((staticChannelCount(activated) ?? 1) % FLOAT_DEPTHWISE_CHANNEL_MULTIPLE === 0) {

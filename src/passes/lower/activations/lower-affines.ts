@@ -27,7 +27,7 @@ export const lowerAffines: Rewrite = {
       if (!firstAffine || !input || !int8Region.has(node) || !isFeatureMap(input)) continue;
       const { affine: laterAffines, end: chainOutput } = composeAffinesAfter(node.output, 1);
       const affine = composeAffines(firstAffine, laterAffines);
-      graph.replace(chainOutput, addAffineAsConv(graph, input, affine, `${node.label}_affine`));
+      graph.replace(chainOutput, addAffineAsConv(graph, input, affine, `${node.displayName}_affine`));
     }
   },
 };

@@ -27,8 +27,8 @@ export const lowerGateActivations: Rewrite = {
       const beta = isHardSwish ? HARD_SWISH_BETA : node.number('beta', 0.5);
       const scaled = graph.op('Mul', [node.input, graph.scalar(alpha)]);
       const shifted = graph.op('Add', [scaled, graph.scalar(beta)], {}, `${node.id}_line`);
-      const clip = graph.add('Clip', [shifted, graph.scalar(0), graph.scalar(1)], {}, `${node.id}_gate`);
-      const lastNode = isHardSwish ? graph.add('Mul', [node.input, clip.output]) : clip;
+      const clip = graph.addNode('Clip', [shifted, graph.scalar(0), graph.scalar(1)], {}, `${node.id}_gate`);
+      const lastNode = isHardSwish ? graph.addNode('Mul', [node.input, clip.output]) : clip;
       graph.replace(node.output, inheritNameAndPrecision(lastNode, node));
     }
   },

@@ -19,7 +19,7 @@ import { isFeatureMap, iterateNodes, type Rewrite } from '../../rewrite.js';
 /** Returns whether a node is a depthwise Conv of the original model, as opposed to one that a rewrite added. */
 function isOriginalDepthwiseConv(node: Node | undefined): boolean {
   const conv = asConv(node);
-  return conv !== undefined && isDepthwise(conv) && !conv.node.isElementwiseConv;
+  return conv !== undefined && isDepthwise(conv) && !conv.node.isElementwiseOpAsConv;
 }
 
 /** Adds the Conv to each int8 SiLU whose input is worth equalizing. */
@@ -35,7 +35,7 @@ export const lowerSiluGates: Rewrite = {
       const isNextToDepthwise = [x.producer, ...mul.output.consumers].some(isOriginalDepthwiseConv);
       if (!isWorthScaling(x, isNextToDepthwise)) continue;
       const identity = uniformAffine(staticChannelCount(x) ?? 0);
-      sigmoid.setInput(0, addAffineAsConv(graph, x, identity, `${sigmoid.label}_gate`));
+      sigmoid.setInput(0, addAffineAsConv(graph, x, identity, `${sigmoid.displayName}_gate`));
     }
   },
 };

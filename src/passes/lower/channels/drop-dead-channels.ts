@@ -7,7 +7,7 @@
  *
  * A *dense* Conv has one group. `taps` is the number of spatial positions in a Conv's kernel.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
@@ -53,7 +53,8 @@ function matchChannelChain(producer: Layer): ChannelChain | undefined {
     end = next.output;
   }
   const consumers = [...end.consumers].map(asConv);
-  const feedsOnlyDenseConvs = !end.pinned && consumers.every((conv): conv is Layer => conv?.groups === 1);
+  const feedsOnlyDenseConvs =
+    !end.isVisibleOutsideGraph && consumers.every((conv): conv is Layer => conv?.groups === 1);
   return feedsOnlyDenseConvs ? { producer, perChannelNodes, consumers } : undefined;
 }
 
@@ -216,7 +217,7 @@ export const dropDeadChannels: Rewrite = {
         if (!conv) continue;
         const bias = biasOrZeros(conv).filter((_, channel) => !dead.has(channel));
         setWeights(graph, chainNode, selectWeightChannels(conv.weight, 0, kept), bias);
-        if (isDepthwise(conv)) chainNode.set({ group: kept.length });
+        if (isDepthwise(conv)) chainNode.setAttributes({ group: kept.length });
       }
       const deadValues = constantValues.map((value, channel) => (dead.has(channel) ? value : 0));
       for (const consumer of chain.consumers) {

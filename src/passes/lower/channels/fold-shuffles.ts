@@ -5,7 +5,7 @@
  *
  * A *dense* Conv has one group. A grouped Conv must become dense before its output channels can be permuted.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import {
@@ -70,9 +70,9 @@ export const foldShuffles: Rewrite = {
         const permutedBias = order.map((channel) => bias[channel]);
         const denseWeight = buildBlockDiagonalWeights(producer, 0, 1);
         setWeights(graph, producer.node, selectWeightChannels(denseWeight, 0, order), permutedBias);
-        producer.node.set({ group: 1 });
+        producer.node.setAttributes({ group: 1 });
         graph.replace(output, input);
-      } else if (!output.pinned && consumers.every((conv): conv is Layer => conv?.groups === 1)) {
+      } else if (!output.isVisibleOutsideGraph && consumers.every((conv): conv is Layer => conv?.groups === 1)) {
         const inverseOrder = order.map((_, channel) => order.indexOf(channel));
         for (const { node, weight } of consumers)
           setWeights(graph, node, selectWeightChannels(weight, 1, inverseOrder));

@@ -6,7 +6,7 @@
  * the original. That copies the data once instead of twice, and per-channel equalization scales can pass through a
  * Gather.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
@@ -139,7 +139,7 @@ export const fuseChannelShuffles: Rewrite = {
   apply(graph) {
     // In reverse order, an intermediate tensor has lost its consumers by its turn, and gets no Gather.
     for (const [value, layout] of iterateAndCountEdits(graph, [...findPlaneLayouts(graph)].reverse())) {
-      const isUsed = value.producer && (value.pinned || dataConsumers(value).length);
+      const isUsed = value.producer && (value.isVisibleOutsideGraph || dataConsumers(value).length);
       if (isUsed && layout.isShuffled && hasSourceShape(value, layout)) {
         graph.replace(value, graph.op('Gather', [layout.source, graph.ints(layout.channels)], { axis: 1 }));
       }

@@ -73,9 +73,14 @@ function addDenseParts(graph: Graph, layer: Layer, parts: number): Value[] {
   const partOutputs = layer.outputs / parts;
   const splitSizes = new Array<number>(parts).fill((layer.groups * layer.groupInputs) / parts);
   return graph.split(node.input, splitSizes, 1).map((input, part) => {
-    const conv = graph.add('Conv', [input], { ...Object.fromEntries(node.attributes), group: 1 }, `${node.id}_part`);
+    const conv = graph.addNode(
+      'Conv',
+      [input],
+      { ...Object.fromEntries(node.attributes), group: 1 },
+      `${node.id}_part`,
+    );
     conv.name = conv.id;
-    conv.splitFromLabel = node.label;
+    conv.displayNameBeforeSplit = node.displayName;
     const bias = layer.bias?.floats().subarray(part * partOutputs, (part + 1) * partOutputs);
     setWeights(graph, conv, buildBlockDiagonalWeights(layer, part, parts), bias);
     return conv.output;
@@ -93,7 +98,7 @@ export const mergeGroups: Rewrite = {
       const { parts } = findCheapestGrouping(getConvSizes(layer), target.costs);
       if (parts === 1) {
         setWeights(graph, node, buildBlockDiagonalWeights(layer, 0, 1));
-        node.set({ group: 1 });
+        node.setAttributes({ group: 1 });
       } else if (parts) {
         // A following ReLU moves before the Concat, so that it still fuses into each Conv.
         const relu = findFollowingActivation(node, ['Relu']);

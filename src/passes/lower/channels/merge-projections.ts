@@ -69,7 +69,7 @@ export const mergeProjections: Rewrite = {
       const [first, second] = add.operands.map((operand) => matchProjection(operand, add));
       if (!first || !second || first.node.input === second.node.input || !isWorthMerging(first, second)) continue;
       const input = addConcat(graph, [first.node.input, second.node.input], 1);
-      const merged = graph.add('Conv', [input], { kernel_shape: first.weight.dims.slice(2) }, `${add.id}_merged`);
+      const merged = graph.addNode('Conv', [input], { kernel_shape: first.weight.dims.slice(2) }, `${add.id}_merged`);
       const secondBias = biasOrZeros(second);
       const mergedBias = biasOrZeros(first).map((bias, output) => bias + secondBias[output]);
       setWeights(graph, merged, concatWeights(first, second), mergedBias);

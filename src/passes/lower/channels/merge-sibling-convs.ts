@@ -49,7 +49,12 @@ function isMergeFaster(convs: readonly Layer[], costs: CostModel): boolean {
 /** Adds one Conv with the output channels of all these Convs, in order. `group` is its group count. */
 function addStackedConv(graph: Graph, input: Value, convs: readonly Layer[], group: number): Value {
   const [{ node, weight }] = convs;
-  const stacked = graph.add('Conv', [input], { ...Object.fromEntries(node.attributes), group }, `${node.id}_siblings`);
+  const stacked = graph.addNode(
+    'Conv',
+    [input],
+    { ...Object.fromEntries(node.attributes), group },
+    `${node.id}_siblings`,
+  );
   const weights = createLazyTensor(weight.dims.with(0, countOutputChannels(convs)), () =>
     Float32Array.from(convs.flatMap((conv) => [...conv.weight.floats()])),
   );

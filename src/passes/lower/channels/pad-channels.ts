@@ -6,7 +6,7 @@
  * A *dense* Conv has one group. An *elementwise Conv* is a depthwise Conv that an earlier rewrite added for a simple
  * operation.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
@@ -42,13 +42,13 @@ export function padConvChannels(graph: Graph, layer: Layer, outputs: number, gro
     }
     // An elementwise Conv is padded with its first weight and bias, so that one that is uniform across channels stays
     // so.
-    if (node.isElementwiseConv) result.fill(source[0], layer.outputs * newRowLength);
+    if (node.isElementwiseOpAsConv) result.fill(source[0], layer.outputs * newRowLength);
     return result;
   });
-  const paddedBias = new Float32Array(outputs).fill(node.isElementwiseConv ? biasOrZeros(layer)[0] : 0);
+  const paddedBias = new Float32Array(outputs).fill(node.isElementwiseOpAsConv ? biasOrZeros(layer)[0] : 0);
   paddedBias.set(biasOrZeros(layer));
   setWeights(graph, node, paddedWeight, paddedBias);
-  if (isDepthwise(layer)) node.set({ group: outputs });
+  if (isDepthwise(layer)) node.setAttributes({ group: outputs });
 }
 
 /** Returns whether a node works on each channel separately, and can take any number of channels. */
@@ -79,7 +79,7 @@ function findCoupledTensors(
   let canPad = true;
   // The loop also visits the tensors that it adds.
   for (const tensor of tensors) {
-    canPad &&= !tensor.pinned && tensor.producer !== undefined;
+    canPad &&= !tensor.isVisibleOutsideGraph && tensor.producer !== undefined;
     const neighbours = [...(tensor.producer ? [tensor.producer] : []), ...tensor.consumers];
     for (const node of neighbours) {
       if (visited.has(node)) continue;
@@ -102,7 +102,7 @@ function findCoupledTensors(
  */
 function needsDepthwiseKernel(tensor: Value): boolean {
   const { producer } = tensor;
-  const isTrivial = producer?.isElementwiseConv && samplePixelCount(tensor) === 1;
+  const isTrivial = producer?.isElementwiseOpAsConv && samplePixelCount(tensor) === 1;
   return (asConv(producer)?.groups ?? 1) > 1 && !isTrivial;
 }
 

@@ -14,7 +14,13 @@ import { allowsUint8OnlyRewrites } from '../../../backends/targets/settings.js';
 import { roundUp } from '../../../common/math.js';
 import { staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { asConv, createLazyTensor, isPlain3x3, type Layer, setWeights } from '../../../ir/graph/layer.js';
+import {
+  asConv,
+  createLazyTensor,
+  isDense3x3WithSamePadding,
+  type Layer,
+  setWeights,
+} from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { isReluLike } from '../../../ir/operators.js';
@@ -44,7 +50,12 @@ const PRODUCT_WITH_BIAS = 1;
 function isProfitable(conv: Layer, [height, width]: readonly number[]): boolean {
   const { minEffectiveChannels, minPixels } = WINOGRAD_DEFAULTS;
   const effectiveChannels = (conv.groupInputs * conv.outputs) / (conv.groupInputs + conv.outputs);
-  return isPlain3x3(conv) && effectiveChannels >= minEffectiveChannels && height > 1 && height * width >= minPixels;
+  return (
+    isDense3x3WithSamePadding(conv) &&
+    effectiveChannels >= minEffectiveChannels &&
+    height > 1 &&
+    height * width >= minPixels
+  );
 }
 
 /** Returns 1×3 weights that are a linear combination of the three rows of each 3×3 kernel. */
@@ -75,9 +86,9 @@ function addProducts(graph: Graph, conv: Layer, height: number): Value[] {
     const filter = { channels: conv.groupInputs, taps: signs, kernel: [2, 1] };
     const rowSums = addDepthwiseFilter(graph, node.input, filter, attributes, `${node.id}_inputs`);
 
-    const rowConv = graph.add('Conv', [rowSums], { kernel_shape: [1, 3], pads: [0, 1, 0, 1] }, `${node.id}_part`);
+    const rowConv = graph.addNode('Conv', [rowSums], { kernel_shape: [1, 3], pads: [0, 1, 0, 1] }, `${node.id}_part`);
     rowConv.name = rowConv.id;
-    rowConv.splitFromLabel = node.label;
+    rowConv.displayNameBeforeSplit = node.displayName;
     const bias = index === PRODUCT_WITH_BIAS ? conv.bias?.floats() : undefined;
     setWeights(graph, rowConv, mixKernelRows(conv, kernelRowMix), bias);
     return rowConv.output;

@@ -84,8 +84,8 @@ export const foldFocus: Rewrite = {
       if (dilations.some((dilation) => dilation > 1)) continue;
 
       const { node } = conv;
-      node.unsetAll();
-      node.set({
+      node.clearAttributes();
+      node.setAttributes({
         kernel_shape: kernel.map((size) => 2 * size),
         strides: strides.map((stride) => 2 * stride),
         pads: [...padsBefore, ...padsAfter].map((pad) => 2 * pad),

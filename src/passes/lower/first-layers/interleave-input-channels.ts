@@ -81,8 +81,8 @@ function interleaveConvInput(graph: Graph, conv: Layer, blockChannels: number): 
   if (dilations[axis] > 1 || (axis === 0 && !isWorthCopying(conv, blockChannels))) return;
 
   const stretch = (sizes: number[]): number[] => sizes.with(axis, channels * sizes[axis]);
-  node.unsetAll();
-  node.set({ strides: stretch(strides), dilations, pads: [...stretch(padsBefore), ...stretch(padsAfter)] });
+  node.clearAttributes();
+  node.setAttributes({ strides: stretch(strides), dilations, pads: [...stretch(padsBefore), ...stretch(padsAfter)] });
   node.setInput(0, interleaveImage(graph, node.input, channels, axis));
   setWeights(graph, node, interleaveWeight(conv.weight, axis));
 }

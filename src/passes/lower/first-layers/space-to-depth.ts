@@ -91,8 +91,8 @@ export const spaceToDepth: Rewrite = {
 
       const { node } = conv;
       node.setInput(0, graph.op('SpaceToDepth', [node.input], { blocksize: blockSize }));
-      node.unsetAll();
-      node.set({
+      node.clearAttributes();
+      node.setAttributes({
         kernel_shape: [rows.kernelSize, columns.kernelSize],
         pads: [rows.padBefore, columns.padBefore, rows.padAfter, columns.padAfter],
       });

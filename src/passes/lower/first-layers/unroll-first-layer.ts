@@ -125,8 +125,8 @@ export const unrollFirstLayer: Rewrite = {
       if (!staticShape || !isWorthUnrolling(staticShape.geometry)) continue;
       const { node } = conv;
       node.setInput(0, addIm2col(graph, { conv, staticShape, channelsLast }));
-      node.unsetAll();
-      node.set({ kernel_shape: [1, 1] });
+      node.clearAttributes();
+      node.setAttributes({ kernel_shape: [1, 1] });
       setWeights(graph, node, buildUnrolledWeight(conv));
     }
   },

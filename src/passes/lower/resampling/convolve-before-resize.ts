@@ -16,7 +16,7 @@ import {
   asConv,
   biasOrZeros,
   createLazyTensor,
-  isPlain3x3,
+  isDense3x3WithSamePadding,
   type Layer,
   selectWeightChannels,
   setWeights,
@@ -87,7 +87,7 @@ function addSubpixelConv(graph: Graph, conv: Layer, upsampledMaps: Value[], chan
   const bias = biasOrZeros(conv);
   const halfResolutionMaps = upsampledMaps.map((map) => upsampleToHalfResolution(graph, map));
   const input = addConcat(graph, halfResolutionMaps, 1);
-  const phaseConv = graph.add('Conv', [input], { kernel_shape: [2, 2], pads: [1, 1, 1, 1] }, `${node.id}_corners`);
+  const phaseConv = graph.addNode('Conv', [input], { kernel_shape: [2, 2], pads: [1, 1, 1, 1] }, `${node.id}_corners`);
   const phaseBias = Array.from({ length: PHASES * outputs }, (_, channel) => bias[channel % outputs]);
   setWeights(graph, phaseConv, buildPhaseKernels(selectWeightChannels(conv.weight, 1, channels)), phaseBias);
   // The result has one pixel too many on every side.
@@ -98,9 +98,9 @@ function addSubpixelConv(graph: Graph, conv: Layer, upsampledMaps: Value[], chan
 /** Adds a copy of the 3×3 Conv, without its bias, for the maps that were not upsampled. */
 function addRemainderConv(graph: Graph, { node, weight }: Layer, maps: Value[], channels: number[]): Value {
   const input = addConcat(graph, maps, 1);
-  const remainder = graph.add('Conv', [input], Object.fromEntries(node.attributes), `${node.id}_rest`);
+  const remainder = graph.addNode('Conv', [input], Object.fromEntries(node.attributes), `${node.id}_rest`);
   remainder.name = remainder.id;
-  remainder.splitFromLabel = node.label;
+  remainder.displayNameBeforeSplit = node.displayName;
   setWeights(graph, remainder, selectWeightChannels(weight, 1, channels));
   return remainder.output;
 }
@@ -116,7 +116,13 @@ export const convolveBeforeResize: Rewrite = {
     const int8Region = findInt8ConvRegion(graph, target);
     for (const node of iterateInt8Nodes(graph, 'Conv')) {
       const conv = asConv(node);
-      if (!conv || !int8Region.has(node) || !isPlain3x3(conv) || samplePixelCount(node.input) < minPixels) continue;
+      if (
+        !conv ||
+        !int8Region.has(node) ||
+        !isDense3x3WithSamePadding(conv) ||
+        samplePixelCount(node.input) < minPixels
+      )
+        continue;
       const maps = listConcatenatedMaps(node.input);
       const isChannelUpsampled = maps.flatMap((map) =>
         new Array<boolean>(staticChannelCount(map) ?? 0).fill(isUpsampled(map)),

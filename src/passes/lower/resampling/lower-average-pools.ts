@@ -43,7 +43,7 @@ export const lowerAveragePools: Rewrite = {
       );
       const windowElements = product(kernel);
       const filter = { channels, taps: new Array<number>(windowElements).fill(1 / windowElements), kernel };
-      graph.replace(pool.output, addDepthwiseFilter(graph, pool.input, filter, attributes, `${pool.label}_pool`));
+      graph.replace(pool.output, addDepthwiseFilter(graph, pool.input, filter, attributes, `${pool.displayName}_pool`));
     }
   },
 };

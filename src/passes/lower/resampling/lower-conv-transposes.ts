@@ -156,7 +156,12 @@ function addPhaseConv(graph: Graph, node: Node, axes: readonly SubpixelAxis[], a
 
   const kernelShape = axes.map(({ phaseKernelSize }) => phaseKernelSize);
   const pads = [...axes.map(({ padBefore }) => padBefore), ...axes.map(({ padAfter }) => padAfter)];
-  const conv = graph.add('Conv', [node.input], { group: groups, kernel_shape: kernelShape, pads }, `${node.id}_phases`);
+  const conv = graph.addNode(
+    'Conv',
+    [node.input],
+    { group: groups, kernel_shape: kernelShape, pads },
+    `${node.id}_phases`,
+  );
   setWeights(graph, conv, Tensor.from('float32', weights, [outputs, groupInputs, ...kernelShape]), bias);
   return inheritNameAndPrecision(conv, node);
 }

@@ -30,9 +30,9 @@ export const pointwiseBeforeResize: Rewrite = {
       if (!canResizeConvOutput(resize, conv) || sampleElementCount(input) >= sampleElementCount(output)) continue;
 
       const { inputs, attributes, id } = conv.node;
-      const movedConv = graph.add('Conv', inputs.with(0, input), Object.fromEntries(attributes), `${id}_small`);
+      const movedConv = graph.addNode('Conv', inputs.with(0, input), Object.fromEntries(attributes), `${id}_small`);
       const convolved = inheritNameAndPrecision(movedConv, conv.node);
-      const movedResize = graph.add(
+      const movedResize = graph.addNode(
         'Resize',
         [convolved, ...resize.inputs.slice(1)],
         Object.fromEntries(resize.attributes),

@@ -44,7 +44,7 @@ export const sinkDepthToSpace: Rewrite = {
       const widenedOutputs = outputs * pixelsPerBlock;
       if (widenedOutputs > FAST_INT8_CONV_CHANNELS.outputTileSize) continue;
 
-      const widened = graph.add('Conv', [depthToSpace.input], { kernel_shape: [1, 1] }, `${node.id}_blocks`);
+      const widened = graph.addNode('Conv', [depthToSpace.input], { kernel_shape: [1, 1] }, `${node.id}_blocks`);
       const bias = biasOrZeros(conv);
       const widenedBias = Array.from({ length: widenedOutputs }, (_, channel) => bias[channel % outputs]);
       setWeights(graph, widened, repeatOnDiagonal(conv, pixelsPerBlock), widenedBias);

@@ -4,7 +4,7 @@
  * Each layer of an exported transformer reads the batch size and the sequence length from its input. Once all layers
  * share one reading, the runtime's common-subexpression elimination merges the shape arithmetic that follows.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import type { Dim, Value } from '../../../ir/graph/node.js';
@@ -21,7 +21,7 @@ export const deduplicateShapeReads: Rewrite = {
       // A Shape with `start` or `end` gives only some of the axes.
       const readsOneAxis = shape?.op === 'Shape' && !shape.attributes.size && index?.constant?.dims.length === 0;
       const size = readsOneAxis ? shape.input.dims?.at(index.scalar ?? 0) : undefined;
-      if (size === undefined || gather.output.pinned) continue;
+      if (size === undefined || gather.output.isVisibleOutsideGraph) continue;
       const firstRead = firstReadBySize.get(size);
       if (firstRead) graph.replace(gather.output, firstRead);
       else firstReadBySize.set(size, gather.output);

@@ -63,7 +63,7 @@ function moveBeforeReshape(graph: Graph, node: Node): void {
   // Without `axis`, LayerNormalization uses the last axis at any rank.
   const attributes = Object.fromEntries([...node.attributes].filter(([name]) => name !== 'axis'));
   const inputs = node.inputs.map((input) => input && (findSourceMatrix(input) ?? input));
-  const matrix = inheritNameAndPrecision(graph.add(node.type, inputs, attributes, `${node.id}_rows`), node);
+  const matrix = inheritNameAndPrecision(graph.addNode(node.type, inputs, attributes, `${node.id}_rows`), node);
   matrix.dims = reshape.input.dims;
   graph.replace(output, graph.op('Reshape', [matrix, reshape.inputs[1]], Object.fromEntries(reshape.attributes)));
 }

@@ -57,7 +57,7 @@ export const foldReshapeShapes: Rewrite = {
       if (!shape) continue;
       node.setInput(1, graph.ints(shape));
       // This drops `allowzero`, so that a 0 copies the input's size.
-      node.unsetAll();
+      node.clearAttributes();
       foldedCount++;
     }
     foldKnownSizes(graph);

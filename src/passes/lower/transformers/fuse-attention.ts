@@ -6,7 +6,7 @@
  * mask is kept, so padded batches and any number of new tokens still work. Unless a comment says otherwise, Q, K and V
  * are shaped [batch, heads, tokens, head size].
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { normalizeAxis, staticAxisSize } from '../../../ir/graph/dims.js';
@@ -104,7 +104,7 @@ function matchAttention(softmax: Node): AttentionMatch | undefined {
  */
 function findFirstCacheOfSameShape(graph: Graph, { input: past, output: present }: Node): Value {
   const declaredDims = past.declared?.dims;
-  if (!present.pinned || !declaredDims?.every(Boolean)) return past;
+  if (!present.isVisibleOutsideGraph || !declaredDims?.every(Boolean)) return past;
   const isFusedCache = ({ consumers }: Value): boolean => [...consumers].some(({ op }) => op === 'Attention');
   const hasSameDims = ({ declared }: Value): boolean => String(declared?.dims) === String(declaredDims);
   return graph.inputs.find((input) => isFusedCache(input) && hasSameDims(input)) ?? past;
@@ -154,7 +154,7 @@ function replaceWithAttention(graph: Graph, match: AttentionMatch, readTokenCoun
   const expandedMask =
     mask &&
     graph.op('Expand', [mask, graph.op('Concat', [readTokenCount(mergedQueries), graph.ints([1])], { axis: 0 })]);
-  const attention = graph.add(
+  const attention = graph.addNode(
     'Attention',
     [mergedQueries, newKeys, newValues, expandedMask, keys.concat.input, values.concat.input],
     { scale: { float: scale }, q_num_heads: queryHeads, kv_num_heads: kvHeads },

@@ -46,7 +46,10 @@ function stackQueryHeads(graph: Graph, matMul: Node): void {
   const reshapeToHeads = (tensor: Value, heads: number): Value =>
     graph.op('Reshape', [tensor, graph.ints([0, heads, -1, 0])]);
   const rightOperand = isTransposed ? graph.op('Transpose', [unrepeated], { perm: SWAP_LAST_TWO_AXES }) : unrepeated;
-  const product = inheritNameAndPrecision(graph.add('MatMul', [reshapeToHeads(left.x, kvHeads), rightOperand]), matMul);
+  const product = inheritNameAndPrecision(
+    graph.addNode('MatMul', [reshapeToHeads(left.x, kvHeads), rightOperand]),
+    matMul,
+  );
   const factor = left.factor * right.factor;
   const scaled = factor === 1 ? product : graph.op('Mul', [product, graph.scalar(factor)]);
   graph.replace(matMul.output, reshapeToHeads(scaled, queryHeads));

@@ -3,7 +3,7 @@
  * Examples are the Q, K and V projections, and an MLP's gate and up projections. The shared input is then quantized
  * once, not once each.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { sum } from '../../../common/math.js';
@@ -48,7 +48,7 @@ function findSiblingMatMuls(tensor: Value): Node[] {
     const matrix = weight?.constant;
     const isLargeMatrix =
       matrix?.type === 'float32' && matrix.dims.length === 2 && matrix.size >= LARGE_CONSTANT_ELEMENTS;
-    return op === 'MatMul' && input === tensor && isLargeMatrix && !weight?.pinned;
+    return op === 'MatMul' && input === tensor && isLargeMatrix && !weight?.isVisibleOutsideGraph;
   });
 }
 
@@ -79,7 +79,7 @@ function replaceWithMergedMatMul(graph: Graph, siblings: readonly Node[], merged
   const biasAdds = siblings.flatMap((matMul, index) => matchBiasAdd(matMul, widths[index]) ?? []);
   const allHaveBias = biasAdds.length === siblings.length;
   let merged = inheritNameAndPrecision(
-    graph.add('MatMul', [first.input, mergedWeight], {}, `${first.id}_merged`),
+    graph.addNode('MatMul', [first.input, mergedWeight], {}, `${first.id}_merged`),
     first,
   );
   if (allHaveBias) {

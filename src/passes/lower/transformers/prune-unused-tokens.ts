@@ -7,7 +7,7 @@
  * The *token axis* of a tensor is the one along which only that single index is needed. It is counted from the end, and
  * so is negative, because broadcasting aligns the last axes.
  *
- * A `pinned` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
@@ -79,7 +79,8 @@ function findPrunableTensors(graph: Graph, gather: Node, gatherAxis: number): Ma
     const { output } = node;
     const [axis, ...otherAxes] = dataConsumers(output).flatMap((consumer) => listAxesNeededBy(consumer, output));
     const consumersAgree = axis !== undefined && otherAxes.every((other) => other === axis);
-    if (consumersAgree && !output.pinned && mapTokenAxisToInputs(node, axis)) tokenAxes.set(output, axis);
+    if (consumersAgree && !output.isVisibleOutsideGraph && mapTokenAxisToInputs(node, axis))
+      tokenAxes.set(output, axis);
   }
   return tokenAxes;
 }
@@ -114,7 +115,7 @@ function pruneBeforeGather(graph: Graph, gather: Node, tokenIndex: number): void
       inputs[1] = graph.ints(dims.map((size, axis) => (axis - dims.length > tokenAxis ? Number(size) : 0)));
     }
     const attributes = node.op === 'Reshape' ? {} : Object.fromEntries(node.attributes);
-    const pruned = inheritNameAndPrecision(graph.add(node.type, inputs, attributes, `${node.id}_row`), node);
+    const pruned = inheritNameAndPrecision(graph.addNode(node.type, inputs, attributes, `${node.id}_row`), node);
     prunedByOriginal.set(value, pruned);
     return pruned;
   };

@@ -105,7 +105,7 @@ const MAX_NODES_TO_LAYER = 8;
 export function findPrecedingLayerLabel({ producer }: Value): string | undefined {
   let node = producer;
   for (let distance = 0; node && distance < MAX_NODES_TO_LAYER; distance++) {
-    if (WEIGHTED_OPS.has(node.type)) return node.label;
+    if (WEIGHTED_OPS.has(node.type)) return node.displayName;
     node = node.operands.find((operand) => operand.producer)?.producer;
   }
   return undefined;

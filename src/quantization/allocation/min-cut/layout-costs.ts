@@ -141,7 +141,7 @@ export function addLayoutCosts(problem: MinCutProblem, tensors: readonly Value[]
     // With a single pixel or a single channel, there is nothing to reorder.
     if (samplePixelCount(tensor) < 2 || staticChannelCount(tensor) === 1) continue;
 
-    const isGraphOutput = tensor.pinned && tensor.producer;
+    const isGraphOutput = tensor.isVisibleOutsideGraph && tensor.producer;
     const consumers = [...dataConsumers(tensor), ...(isGraphOutput ? [undefined] : [])];
     for (const { getVariable, conversionKernel } of layouts) {
       const time = estimateKernelTime(costs, conversionKernel, sampleElementCount(tensor));

@@ -47,6 +47,10 @@ export function addNodeTerms({ problem, errorModel, target, costModel }: MinCutC
 
   const weightError = errorModel.predictWeightError(node, target);
   if (!weightError) return;
-  problem.addCostIf(isInteger, { name: 'weight rounding', error: weightError.inIntegerKernel, layerLabel: node.label });
+  problem.addCostIf(isInteger, {
+    name: 'weight rounding',
+    error: weightError.inIntegerKernel,
+    layerLabel: node.displayName,
+  });
   problem.weightOnlyErrors.set(node, weightError.weightOnly);
 }

@@ -17,7 +17,7 @@ import {
   dataConsumers,
   dataInputs,
   findFollowingActivation,
-  hasTokenRows,
+  isPerTokenGemm,
   isReluLike,
   POOLING_OPS,
 } from '../../../ir/operators.js';
@@ -69,7 +69,7 @@ function describePerTokenScaling(tensor: Value, costs: CostModel): Rescaling {
   const timeOn = (kernel: Kernel, value: Value): number => estimateKernelTime(costs, kernel, sampleElementCount(value));
   const timeBeforeGemms = 2 * timeOn('floatGlobalPool', tensor) + timeOn('floatArithmetic', tensor);
   const timesAfterGemms = dataConsumers(tensor)
-    .filter(hasTokenRows)
+    .filter(isPerTokenGemm)
     .map(({ output }) => 2 * timeOn('floatArithmetic', output));
   return { tensorName: tensor.name, granularity: 'rows', time: timeBeforeGemms + sum(timesAfterGemms) };
 }
@@ -131,11 +131,11 @@ export function addTensorTerms(context: MinCutContext, tensor: Value): void {
   const producerIsInteger = producer?.type === 'Gemm' ? NEVER : problem.variableFor(producer);
   if (anyConsumerIsInteger === NEVER && producerIsInteger === NEVER) return;
   // The model's caller reads a graph output in float.
-  const isGraphOutput = tensor.pinned && producer;
+  const isGraphOutput = tensor.isVisibleOutsideGraph && producer;
   const allConsumersAreInteger = isGraphOutput ? NEVER : problem.allOf(consumerVariables);
 
   const timeOf = (kernel: Kernel): number => estimateKernelTime(target.costs, kernel, sampleElementCount(tensor));
-  const layer = findPrecedingLayerLabel(tensor) ?? consumers.find(asLayer)?.label;
+  const layer = findPrecedingLayerLabel(tensor) ?? consumers.find(asLayer)?.displayName;
   const channelImbalance: Cost = {
     name: 'channel imbalance',
     error: errorModel.predictTensorError(tensor).channelImbalance,
@@ -154,7 +154,7 @@ export function addTensorTerms(context: MinCutContext, tensor: Value): void {
   // From int8 to float: a DQ, and the channel imbalance unless every consumer is a layer that can undo the scales.
   const dequantizeTime = timeOf('dequantize') + (consumers.length > 1 ? timeOf('floatCopy') : 0);
   problem.addBoundaryCost(producerIsInteger, allConsumersAreInteger, { name: 'dequantize', time: dequantizeTime });
-  if (tensor.pinned || !consumers.every(asLayer)) {
+  if (tensor.isVisibleOutsideGraph || !consumers.every(asLayer)) {
     problem.addBoundaryCost(producerIsInteger, allConsumersAreInteger, channelImbalance);
   }
 }

@@ -54,7 +54,7 @@ export function estimateLayers(
   return layers.map((node) => {
     const isInt8 = plan.assignment[problem.variableFor(node)];
     const nanoseconds = isInt8 ? estimateIntegerTime(node, costModel) : estimateFloatTime(node, costModel.costs);
-    return { name: node.label, isInt8, error: errorsByLabel.get(node.label) ?? 0, nanoseconds };
+    return { name: node.displayName, isInt8, error: errorsByLabel.get(node.displayName) ?? 0, nanoseconds };
   });
 }
 
@@ -135,7 +135,7 @@ export function logFloatLayers({ graph, problem }: MixedPrecisionAnalysis, plan:
       .join(', ');
     const newError = Math.max(0, plan.error + sum(changes.map(([, change]) => change.error)));
     job.log(
-      `In float: ${node.label}. In int8 it would take ${timeChange} (${breakdown}), and the model would have ${formatSqnr(newError)}`,
+      `In float: ${node.displayName}. In int8 it would take ${timeChange} (${breakdown}), and the model would have ${formatSqnr(newError)}`,
     );
   }
 }

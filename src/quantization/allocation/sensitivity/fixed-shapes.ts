@@ -3,7 +3,7 @@
  *
  * A value's `dims` are its shape for every input that the graph accepts. Its `sampleDims` are its shape on one sample.
  */
-import { type Feed, withSession } from '../../../backends/runtime/session.js';
+import { type NamedTensors, withSession } from '../../../backends/runtime/session.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
@@ -21,7 +21,7 @@ const DATA_DEPENDENT_SHAPE_OPS = new Set(['NonMaxSuppression', 'NonZero', 'Compr
 export function findDataDependentShapeNodes(graph: Graph, includeSubgraphNodes: boolean): Set<Node | undefined> {
   const dependentNodes = new Set<Node | undefined>();
   for (const node of graph.nodes()) {
-    const isDependent = DATA_DEPENDENT_SHAPE_OPS.has(node.type) || (includeSubgraphNodes && node.opaque);
+    const isDependent = DATA_DEPENDENT_SHAPE_OPS.has(node.type) || (includeSubgraphNodes && node.mayHaveSubgraphs);
     if (isDependent || node.operands.some(({ producer }) => dependentNodes.has(producer))) dependentNodes.add(node);
   }
   return dependentNodes;
@@ -31,7 +31,7 @@ export function findDataDependentShapeNodes(graph: Graph, includeSubgraphNodes: 
  * Replaces a text-to-speech model's predicted phoneme durations with their values on one feed, which fixes all later
  * shapes.
  */
-async function freezeDurations(graph: Graph, feed: Feed): Promise<void> {
+async function freezeDurations(graph: Graph, feed: NamedTensors): Promise<void> {
   const names = findDurationRoundings(graph).map(({ id }) => id);
   if (!names.length) return;
   const durations = await withSession(graph.extractOutputs(names), { optimization: 'disabled' }, (session) =>
@@ -45,7 +45,7 @@ async function freezeDurations(graph: Graph, feed: Feed): Promise<void> {
  * Returns a copy of a graph that accepts only the input shapes of `feed`. All its shapes are static, except
  * data-dependent ones.
  */
-export async function fixShapesToFeed(source: Graph, feed: Feed): Promise<Graph> {
+export async function fixShapesToFeed(source: Graph, feed: NamedTensors): Promise<Graph> {
   const graph = source.clone();
   await freezeDurations(graph, feed);
   for (const input of graph.inputs) {

@@ -8,7 +8,7 @@
  * An output may hold several kinds of values in different columns, such as a detector's boxes and scores. Each such
  * *column group* is normalized separately, and all groups count equally.
  */
-import type { Feed } from '../../../backends/runtime/session.js';
+import type { NamedTensors } from '../../../backends/runtime/session.js';
 import { sum } from '../../../common/math.js';
 import { once } from '../../../common/once.js';
 import { type ColumnGroups, createGroupLookup, SINGLE_GROUP } from '../../../evaluation/fidelity/column-groups.js';
@@ -123,7 +123,7 @@ export function createOutputGradientSampler(
   examples: readonly Example[],
   outputNames: readonly string[],
   { canBeProbability, schema }: { canBeProbability: (name: string) => boolean; schema: OutputSchema },
-): (sampleIndex: number) => Feed {
+): (sampleIndex: number) => NamedTensors {
   const taskEvaluators = schema.heads.map(createHeadEvaluator);
   const relevanceBySample = examples.map(
     (example): Record<string, Relevance> =>

@@ -2,7 +2,7 @@
  * Prepares the samples of the sensitivity analysis. Its backward pass has static shapes, so they must all have the same
  * size.
  */
-import type { Feed } from '../../../backends/runtime/session.js';
+import type { NamedTensors } from '../../../backends/runtime/session.js';
 import type { Dataset, Sample } from '../../../data/dataset.js';
 import { countValues } from '../../../evaluation/fidelity/examples.js';
 import type { TensorData } from '../../../ir/graph/tensor.js';
@@ -28,7 +28,7 @@ function cropCentre(tensor: TensorData, fraction: number): TensorData {
  * it.
  */
 function resizeSample(sample: Sample, resize: (tensor: TensorData, inputName: string) => TensorData): Sample {
-  const feed: Feed = Object.fromEntries(
+  const feed: NamedTensors = Object.fromEntries(
     Object.entries(sample.feed).map(([name, tensor]) => [name, resize(tensor, name)]),
   );
   const isUnchanged = Object.keys(feed).every((name) => feed[name].data === sample.feed[name].data);

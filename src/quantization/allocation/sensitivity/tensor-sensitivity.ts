@@ -2,7 +2,7 @@
  * The observer of the sensitivity analysis. It collects each tensor's per-channel range, and the per-channel sum of the
  * squares of the random gradients that are backpropagated to it.
  */
-import type { Feed } from '../../../backends/runtime/session.js';
+import type { NamedTensors } from '../../../backends/runtime/session.js';
 import { required } from '../../../common/errors.js';
 import { staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -124,7 +124,7 @@ export class SensitivityObserver {
   }
 
   /** Accumulates the graph's outputs for one sample. Values that are not finite are ignored. */
-  observe(outputs: Feed): void {
+  observe(outputs: NamedTensors): void {
     this.#minMaxObserver.observe(outputs, 0);
     for (const { outputName, totals } of [...this.#squaredGradients.values(), ...this.#tokenStatistics.values()]) {
       for (const [index, value] of asFloats(outputs[outputName]).entries()) {

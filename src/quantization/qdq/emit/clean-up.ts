@@ -1,7 +1,7 @@
 /**
  * The last pass over a quantized graph, which prepares it to be saved and loaded by ONNX Runtime.
  *
- * A node or a tensor has an `origin` if it was read from the user's file. A `pinned` value is named from outside the
+ * A node or a tensor has an `origin` if it was read from the user's file. A `isVisibleOutsideGraph` value is named from outside the
  * graph, as an input or an output is, and must keep its name.
  */
 import { decomposeUnsupportedGelus } from '../../../ir/graph/gelu.js';
@@ -16,7 +16,8 @@ import { CONSTANT_MERGING_DEFAULTS } from './defaults.js';
 function removeAddedIdentities(graph: Graph): void {
   for (const node of graph.nodes()) {
     const isAddedIdentity = node.op === 'Identity' && !node.origin;
-    if (isAddedIdentity && !(node.output.pinned && node.input.pinned)) graph.replace(node.output, node.input);
+    if (isAddedIdentity && !(node.output.isVisibleOutsideGraph && node.input.isVisibleOutsideGraph))
+      graph.replace(node.output, node.input);
   }
 }
 
@@ -27,7 +28,7 @@ function removeAddedIdentities(graph: Graph): void {
 function declareReshapeRanks(graph: Graph): void {
   const reshapeOutputs = graph
     .nodes()
-    .filter((node) => node.type === 'Reshape' && !node.inputs[1]?.constant && !node.output.pinned)
+    .filter((node) => node.type === 'Reshape' && !node.inputs[1]?.constant && !node.output.isVisibleOutsideGraph)
     .map((node) => node.output);
   if (reshapeOutputs.length) inferShapes(graph);
   for (const output of reshapeOutputs) {
@@ -54,7 +55,7 @@ function mergeEqualConstants(graph: Graph): void {
   for (const value of graph.values()) {
     const { constant } = value;
     if (!constant?.type || constant.origin || constant.byteLength < CONSTANT_MERGING_DEFAULTS.minBytes) continue;
-    if (value.pinned || !value.consumers.size) continue;
+    if (value.isVisibleOutsideGraph || !value.consumers.size) continue;
     const hash = hashTensor(constant);
     const first = firstByHash.get(hash);
     if (first) {

@@ -48,7 +48,9 @@ function addDequantizedConstant(
     graph.constant(Tensor.from('float32', scales, scaleDims), `${name}_scale`),
     graph.constant(zeroPoints, `${name}_zero_point`),
   ];
-  return nameAfterOutput(graph.add('DequantizeLinear', inputs, perChannel ? { axis: 0 } : {}, `${name}_dequantized`));
+  return nameAfterOutput(
+    graph.addNode('DequantizeLinear', inputs, perChannel ? { axis: 0 } : {}, `${name}_dequantized`),
+  );
 }
 
 /**
@@ -97,11 +99,11 @@ function emitPair(
   const scale = graph.constant(Tensor.from('float32', [params.scale], []), `${name}_scale`);
   const zeroPoint = graph.constant(Tensor.from(params.type, [params.zeroPoint], []), `${name}_zero_point`);
   const consumers = [...tensor.consumers];
-  const quantize = graph.add('QuantizeLinear', [undefined, scale, zeroPoint], {}, `${name}_quantized`);
+  const quantize = graph.addNode('QuantizeLinear', [undefined, scale, zeroPoint], {}, `${name}_quantized`);
   const connectPair = (floatInput: Value): Value => {
     quantize.setInput(0, floatInput);
     const quantized = nameAfterOutput(quantize);
-    const dequantize = graph.add('DequantizeLinear', [quantized, scale, zeroPoint], {}, `${name}_dequantized`);
+    const dequantize = graph.addNode('DequantizeLinear', [quantized, scale, zeroPoint], {}, `${name}_dequantized`);
     return Object.assign(nameAfterOutput(dequantize), { dims: tensor.dims, sampleDims: tensor.sampleDims });
   };
 
@@ -139,7 +141,7 @@ function writeBarriers(
   for (const [node, input] of barrierInputs) {
     if (unquantizedTensors.has(input)) continue;
     const barrierOutput =
-      barrierOutputs.get(input) ?? nameAfterOutput(graph.add('Sum', [input], {}, `${input.name}_kept_float`));
+      barrierOutputs.get(input) ?? nameAfterOutput(graph.addNode('Sum', [input], {}, `${input.name}_kept_float`));
     barrierOutputs.set(input, barrierOutput);
     node.replaceInput(input, barrierOutput);
   }

@@ -100,7 +100,7 @@ export function replacePointwiseConvWithGemm(
   // ONNX Runtime keeps quantized feature maps in NHWC, so this Transpose cancels against the one that it inserts.
   const nhwcInput = graph.op('Transpose', [quantizedInput], { perm: NCHW_TO_NHWC });
   const pixelRows = graph.op('DequantizeLinear', [graph.op('Flatten', [nhwcInput], { axis: 3 }), ...inputParams]);
-  const gemm = graph.add('Gemm', [pixelRows, weight, ...optionalBias], { transB: 1 });
+  const gemm = graph.addNode('Gemm', [pixelRows, weight, ...optionalBias], { transB: 1 });
   gemm.name = conv.name;
   let nhwcOutput = graph.op('Reshape', [gemm.output, addNhwcOutputShape(graph, conv, nhwcInput, convWeight.dims[0])]);
   if (activation) {

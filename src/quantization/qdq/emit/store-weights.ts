@@ -215,7 +215,8 @@ function storeAsFp16(graph: Graph, value: Value, tensor: Tensor, allowRounding: 
 export function storeLargeConstantsAsFp16(graph: Graph): Graph {
   const criticalLayers = findPrecisionCriticalLayers(graph);
   // An `opaque` node is one with a subgraph or another attribute that cannot be inspected.
-  const toleratesRounding = (node: Node): boolean => node.opaque || WEIGHTED_OPS.has(node.type) || node.type === 'Add';
+  const toleratesRounding = (node: Node): boolean =>
+    node.mayHaveSubgraphs || WEIGHTED_OPS.has(node.type) || node.type === 'Add';
   for (const value of graph.values()) {
     const tensor = value.constant;
     if (!tensor || !isLargeFloat32(tensor) || graph.outputs.includes(value)) continue;
@@ -250,7 +251,8 @@ function compressConstants(
   // layers.
   const nodesBeforeLastLayer = findNodesBeforeLastLayer(graph.nodes());
   const toleratesRounding = (node: Node): boolean =>
-    getFloatReason(node) !== 'exact' && (nodesBeforeLastLayer.has(node) || WEIGHTED_OPS.has(node.type) || node.opaque);
+    getFloatReason(node) !== 'exact' &&
+    (nodesBeforeLastLayer.has(node) || WEIGHTED_OPS.has(node.type) || node.mayHaveSubgraphs);
 
   for (const value of iterateAndCountEdits(graph, values)) {
     const tensor = value.constant;

@@ -53,7 +53,7 @@ function addBranchMagnitudeOutputs(graph: Graph, ifNode: Node, reportedNames: Re
   });
   if (!namesByOutput.length) return [];
 
-  for (const { name } of branches.flatMap((branch) => branch.values())) graph.reserved.add(name);
+  for (const { name } of branches.flatMap((branch) => branch.values())) graph.reservedNames.add(name);
   const outputs = namesByOutput.map((names) => ({ names, value: graph.createValue('branch_peaks') }));
   for (const { value } of outputs) ifNode.setOutput(ifNode.outputs.length, value);
   replaceBodies(graph, ifNode, branches);

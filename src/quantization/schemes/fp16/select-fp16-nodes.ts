@@ -106,7 +106,8 @@ function dropNodesNotWorthCasting(fp16Nodes: Set<Node>, loadTimeValues: Readonly
     const isFp16 = value.producer !== undefined && fp16Nodes.has(value.producer);
     // A pinned value, such as a graph output, must keep its fp32 type.
     const needsCast =
-      (isFp16 && value.pinned) || dataConsumers(value).some((consumer) => fp16Nodes.has(consumer) !== isFp16);
+      (isFp16 && value.isVisibleOutsideGraph) ||
+      dataConsumers(value).some((consumer) => fp16Nodes.has(consumer) !== isFp16);
     if (needsCast) return sampleElementCount(value) * (FP16_BYTES + FP32_BYTES);
     return sampleElementCount(value) * (isFp16 ? FP16_BYTES : FP32_BYTES);
   };

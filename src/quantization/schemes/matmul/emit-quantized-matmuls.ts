@@ -109,7 +109,7 @@ class MatmulEmitter {
     const blocks = graph.op('Reshape', [value, graph.ints(blockedShape)]);
     // The matrix is orthogonal, so its transpose is its inverse.
     const rotation = inverse ? this.#transpose(hadamard) : hadamard;
-    const rotated = graph.add('MatMul', [blocks, rotation], {}, `${value.name}_rotated`).output;
+    const rotated = graph.addNode('MatMul', [blocks, rotation], {}, `${value.name}_rotated`).output;
     const originalShape = rank ? graph.ints([...leadingDims, inputs]) : graph.op('Shape', [value]);
     return graph.op('Reshape', [rotated, originalShape]);
   }
@@ -136,7 +136,10 @@ class MatmulEmitter {
     const { quantized, scales } = this.#storeSlice(use.matrix, slice);
     const floatScales = this.#castToFloat32(scales, slice.scales.type);
     const weights = this.#transpose(this.#dequantizeRows(quantized, floatScales, use, slice));
-    return inheritNameAndPrecision(this.graph.add('MatMul', [input, weights], {}, `${use.node.id}_product`), use.node);
+    return inheritNameAndPrecision(
+      this.graph.addNode('MatMul', [input, weights], {}, `${use.node.id}_product`),
+      use.node,
+    );
   }
 
   /** Emits the pattern that the runtime fuses into MatMulNBits. */
@@ -147,18 +150,18 @@ class MatmulEmitter {
     const scales = this.#castToFloat32(this.#transpose(stored.scales), slice.scales.type);
     const attributes = { axis: 0, block_size: groupSize };
     const weights = graph.op('DequantizeLinear', [quantized, scales], attributes, `${node.id}_weights`);
-    return inheritNameAndPrecision(graph.add('MatMul', [input, weights], {}, `${node.id}_product`), node);
+    return inheritNameAndPrecision(graph.addNode('MatMul', [input, weights], {}, `${node.id}_product`), node);
   }
 
   /** Emits the pattern that the runtime fuses into DynamicQuantizeMatMul. */
   #emitDynamicProduct(input: Value, { node, matrix }: MatrixUse, slice: QuantizedSlice): Value {
     const { graph } = this;
     const { quantized: quantizedWeights, scales: weightScales } = this.#storeSlice(matrix, slice);
-    const quantizer = graph.add('DynamicQuantizeLinear', [input], {}, `${node.id}_input`);
+    const quantizer = graph.addNode('DynamicQuantizeLinear', [input], {}, `${node.id}_input`);
     for (const index of [1, 2]) quantizer.setOutput(index, graph.createValue(quantizer.id));
     const [quantizedInput, inputScale, inputZeroPoint] = quantizer.results;
     const matmulInputs = [quantizedInput, this.#transpose(quantizedWeights), inputZeroPoint];
-    const sums = inheritNameAndPrecision(graph.add('MatMulInteger', matmulInputs, {}, `${node.id}_sums`), node);
+    const sums = inheritNameAndPrecision(graph.addNode('MatMulInteger', matmulInputs, {}, `${node.id}_sums`), node);
     const floatSums = this.#castToFloat32(sums, 'int32');
     const outputScales = graph.op('Mul', [inputScale, weightScales]);
     return graph.op('Mul', [floatSums, outputScales], {}, `${node.id}_product`);
@@ -192,7 +195,7 @@ class MatmulEmitter {
     if (!norm || !(inputScales || centering) || outliers) return 'none';
     const [gamma, beta] = norm.operands.filter(({ constant }) => String(constant?.dims) === String(channels));
     const canAbsorb = norm.op === 'Mul' ? !beta : norm.op === 'LayerNormalization' && beta && gamma !== beta;
-    if (!gamma || !canAbsorb || input.pinned || dataConsumers(input).length > 1) return 'none';
+    if (!gamma || !canAbsorb || input.isVisibleOutsideGraph || dataConsumers(input).length > 1) return 'none';
 
     const scales = inputScales?.floats();
     const means = centering?.means.floats();

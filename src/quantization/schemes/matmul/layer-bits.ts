@@ -43,7 +43,7 @@ function findGroupWiseWeights({ inputs: [, weights] }: Node): { quantized?: Tens
 function describeWeights(node: Node, weights: Tensor | undefined, groupSize: number | null): LayerBits[] {
   const bits = weights && isInt4Tensor(weights) ? 4 : 8;
   if (weights?.dims.length !== 2 || (bits === 8 && weights.type !== 'int8')) return [];
-  return [{ name: node.label, operator: node.type, bits, blockSize: groupSize }];
+  return [{ name: node.displayName, operator: node.type, bits, blockSize: groupSize }];
 }
 
 /** Returns the entries for one node. An embedding that mixes bit widths has one for each slice. */

@@ -142,7 +142,7 @@ function listFloatLayers(fp32Graphs: readonly Graph[]): FloatLayer[] {
       const quantizedNodes = new Set(findMatrixUses(scope).map(({ node }) => node));
       return scope.nodes().filter((node) => isLayer(node) && node.inputs[1]?.constant && !quantizedNodes.has(node));
     })
-    .map(({ label, type, excluded }) => ({
+    .map(({ displayName: label, type, excluded }) => ({
       name: label,
       operator: type,
       reason: excluded ? 'excluded' : 'too small, or not a matrix',
@@ -199,7 +199,7 @@ export function computeMatrixWeightShare(parts: readonly ModelPart[]): number {
   const isMatrix = ({ constant, consumers }: Value): boolean =>
     Boolean(constant?.type?.startsWith('float')) &&
     (constant?.size ?? 0) >= LARGE_CONSTANT_ELEMENTS &&
-    [...consumers].some((node) => node.opaque || MATRIX_READING_OPS.test(node.op));
+    [...consumers].some((node) => node.mayHaveSubgraphs || MATRIX_READING_OPS.test(node.op));
   const countElements = (values: readonly Value[]): number => sum(values.map(({ constant }) => constant?.size ?? 0));
   return countElements(constants.filter(isMatrix)) / (countElements(constants) || 1);
 }

@@ -5,7 +5,7 @@
  * give a Pareto front of *plans*, each of which assigns a width to every node. A *part* is one ONNX graph of the model.
  */
 
-import type { Feed } from '../../../backends/runtime/session.js';
+import type { NamedTensors } from '../../../backends/runtime/session.js';
 import type { Settings } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
 import type { Dataset } from '../../../data/dataset.js';
@@ -55,7 +55,7 @@ async function observeActivationRanges(graph: Graph, data: Dataset): Promise<Map
  * Returns a copy of the graph that takes only the shapes of `feed`, with all shape arithmetic folded, since an NPU
  * cannot run it.
  */
-async function foldShapeArithmetic(source: Graph, feed: Feed, settings: Settings): Promise<Graph> {
+async function foldShapeArithmetic(source: Graph, feed: NamedTensors, settings: Settings): Promise<Graph> {
   const graph = await fixShapesToFeed(source, feed);
   await runPass(graph, foldConstants, settings);
   await recordShapes(graph, feed);
@@ -73,7 +73,7 @@ function reportLayerWidths({ graph, weights }: CalibratedGraph, nodeTypes: Reado
   const sixteenBit = layerTypes.filter((type) => type === 'uint16').length;
   const floatLayers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && !nodeTypes.has(node.id));
   return {
-    floatLayers: floatLayers.map(({ label, type, excluded }) => ({
+    floatLayers: floatLayers.map(({ displayName: label, type, excluded }) => ({
       name: label,
       operator: type,
       reason: excluded ? 'excluded' : 'on the CPU',
@@ -92,7 +92,7 @@ async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandi
   warnOfCpuFallback(fixedGraph, job);
   // The graph now takes only the shapes of `feed`, so later rewrites can be verified only on trial inputs of those
   // shapes.
-  const hasFixedShapes = (trial: { feed: Feed }): boolean =>
+  const hasFixedShapes = (trial: { feed: NamedTensors }): boolean =>
     fixedGraph.inputs.every(({ name }) => String(trial.feed[name].dims) === String(feed[name].dims));
   const reference = { ...simplified.reference, testCases: simplified.reference.testCases.filter(hasFixedShapes) };
 

@@ -69,7 +69,7 @@ export function warnOfCpuFallback(graph: Graph, job: Job): void {
   const transferredTensors = entryNodes.flatMap(({ operands }) => operands.filter(({ constant }) => !constant));
   const transferredBytes = FLOAT32_BYTES * sum(transferredTensors.map(sampleElementCount));
 
-  const names = entryNodes.slice(0, MAX_NAMED_NODES).map(({ type, label }) => `${type} "${label}"`);
+  const names = entryNodes.slice(0, MAX_NAMED_NODES).map(({ type, displayName: label }) => `${type} "${label}"`);
   const work = `the CPU gets ${formatCount(cpuNodes.size, 'node')} and ${formatBytes(transferredBytes)} of each call`;
   const effect = isBetweenLayers ? 'The model is split into pieces there' : 'The layers stay in one piece';
   job.warn(`The NPU cannot run ${names.join(', ')}, so ${work}. ${effect}. Leave session.disable_cpu_ep_fallback off.`);

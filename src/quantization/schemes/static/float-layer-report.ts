@@ -45,10 +45,10 @@ function groupIntoFloatRegions(layers: readonly Node[]): FloatRegion[] {
     const hasPreviousReason = index > 0 && getFloatReason(layers[index - 1]) === getFloatReason(node);
     const currentRegion = hasPreviousReason ? regions.at(-1) : undefined;
     if (currentRegion) {
-      currentRegion.last = node.label;
+      currentRegion.last = node.displayName;
       currentRegion.layers += 1;
     } else {
-      regions.push({ first: node.label, last: node.label, layers: 1, reason: describeFloatReason(node) });
+      regions.push({ first: node.displayName, last: node.displayName, layers: 1, reason: describeFloatReason(node) });
     }
   }
   return regions;
@@ -68,13 +68,17 @@ export function reportFloatLayers({
     sum(nodes.map((node) => estimateFloatTime(node, settings.target.costs)));
   return {
     floatLayers: [
-      ...floatLayers.map((node) => ({ name: node.label, operator: node.type, reason: describeFloatReason(node) })),
+      ...floatLayers.map((node) => ({
+        name: node.displayName,
+        operator: node.type,
+        reason: describeFloatReason(node),
+      })),
       ...findNestedLayers(refined.graph),
       ...simplified.skippedBranchLayers,
     ],
     floatRegions: groupIntoFloatRegions(layers.filter(({ inputs }) => inputs[1]?.constant)),
     keptForAccuracyTarget: {
-      layers: keptForTarget.map(({ label }) => label),
+      layers: keptForTarget.map(({ displayName: label }) => label),
       cost: sumFloatTime(keptForTarget),
       totalCost: sumFloatTime(layers),
     },
@@ -99,7 +103,7 @@ export async function warnOfUnfusedLayers(
   if (actualFloatCount <= plannedFloatCount || !settings.target.convNeedsOutputPair) return;
 
   // Splitting attention by head adds float MatMuls, so the counts alone prove nothing. The layers are matched by label.
-  const int8Labels = new Set([...placement.integerLayers].map((id) => refined.graph.node(id).label));
+  const int8Labels = new Set([...placement.integerLayers].map((id) => refined.graph.node(id).displayName));
   const unfusedCount = (await auditLayers(model)).floatLayers.filter(({ name }) => int8Labels.has(name)).length;
   if (unfusedCount > 0)
     job.warn(

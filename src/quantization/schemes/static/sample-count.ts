@@ -12,7 +12,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import { asLayer } from '../../../ir/graph/layer.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { asFloats } from '../../../ir/graph/tensor.js';
-import { hasTokenRows } from '../../../ir/operators.js';
+import { isPerTokenGemm } from '../../../ir/operators.js';
 import { estimateFloatTime } from '../../allocation/estimates/node-costs.js';
 import { FINAL_EVALUATION_SAMPLES, type SampleSplit } from '../../prepare/samples.js';
 import { TRANSFORMER_CALIBRATION_DEFAULTS } from './defaults.js';
@@ -21,7 +21,7 @@ import { TRANSFORMER_CALIBRATION_DEFAULTS } from './defaults.js';
 async function countSamplesNeeded(graph: Graph, { calibration }: SampleSplit, costs: CostModel): Promise<number> {
   const { minSamples, minTokens, minTotalNanoseconds } = TRANSFORMER_CALIBRATION_DEFAULTS;
   const layers = graph.nodes().filter((node) => asLayer(node));
-  const tokenLayers = layers.filter(hasTokenRows);
+  const tokenLayers = layers.filter(isPerTokenGemm);
   const sumFloatTime = (nodes: readonly Node[]): number => sum(nodes.map((node) => estimateFloatTime(node, costs)));
   // A model counts as a transformer if layers on tokens take more than half of the time of all layers.
   if (2 * sumFloatTime(tokenLayers) <= sumFloatTime(layers)) return Infinity;
