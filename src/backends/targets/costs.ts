@@ -260,13 +260,20 @@ export function estimateIntegerConvTime(costs: CostModel, conv: ConvSizes): numb
 }
 
 /** Returns the sizes of a Conv layer, at the input size of the sample on which the graph's shapes were recorded. */
-export function getConvSizes({ node, weight, outputs, groups, groupInputs, taps }: Layer): ConvSizes {
+export function getConvSizes({
+  node,
+  weight,
+  outputChannels: outputs,
+  groups,
+  inputChannelsPerGroup,
+  kernelPositions: taps,
+}: Layer): ConvSizes {
   const kernelWidth = weight.dims.at(-1) ?? 1;
   const dilation = node.ints('dilations')?.at(-1) ?? 1;
   const borderColumns = (kernelWidth - 1) * dilation;
   const inputWidth = node.input.sampleDims?.at(-1) || 1;
   return {
-    inputs: groups * groupInputs,
+    inputs: groups * inputChannelsPerGroup,
     outputs,
     groups,
     taps,

@@ -17,13 +17,13 @@ export interface Layer {
   weight: Tensor;
   bias?: Tensor;
   /** The number of output channels. */
-  outputs: number;
+  outputChannels: number;
   /** The number of convolution groups, which is 1 for a Gemm. */
   groups: number;
   /** The number of input channels in each group. */
-  groupInputs: number;
+  inputChannelsPerGroup: number;
   /** The number of spatial positions in the kernel: 9 for a 3×3 Conv, and 1 for a Gemm. */
-  taps: number;
+  kernelPositions: number;
 }
 
 /** Whether the node is a Gemm that computes x·Wᵀ + b, as PyTorch's Linear does. */
@@ -40,9 +40,17 @@ export function asLayer(node: Node | undefined): Layer | undefined {
   const bias = node.inputs[2]?.constant;
   if (!input || input.constant || weight?.type !== 'float32' || weight.dims.length < 2 || !weight.size)
     return undefined;
-  const [outputs, groupInputs, ...kernel] = weight.dims;
+  const [outputs, inputChannelsPerGroup, ...kernel] = weight.dims;
   if (node.inputs[2] && (bias?.dims.length !== 1 || bias.size !== outputs)) return undefined;
-  return { node, weight, bias, outputs, groupInputs, groups: node.number('group', 1), taps: product(kernel) };
+  return {
+    node,
+    weight,
+    bias,
+    outputChannels: outputs,
+    inputChannelsPerGroup,
+    groups: node.number('group', 1),
+    kernelPositions: product(kernel),
+  };
 }
 
 /** Views a node as a `Layer` only if it is a Conv. */
@@ -51,22 +59,25 @@ export function asConv(node: Node | undefined): Layer | undefined {
 }
 
 /** Whether the layer convolves each of several channels by itself, with one output channel for each. */
-export function isDepthwise({ groups, groupInputs, outputs }: Layer): boolean {
-  return groups > 1 && groupInputs === 1 && outputs === groups;
+export function isDepthwise({ groups, inputChannelsPerGroup, outputChannels: outputs }: Layer): boolean {
+  return groups > 1 && inputChannelsPerGroup === 1 && outputs === groups;
 }
 
 /** Returns the first input channel of the group that an output channel belongs to. */
-export function firstInputChannel({ outputs, groups, groupInputs }: Layer, output: number): number {
-  return Math.floor(output / (outputs / groups)) * groupInputs;
+export function firstInputChannel(
+  { outputChannels: outputs, groups, inputChannelsPerGroup }: Layer,
+  output: number,
+): number {
+  return Math.floor(output / (outputs / groups)) * inputChannelsPerGroup;
 }
 
 /** Returns the layer's bias, or zeros if it has none. */
 export function biasOrZeros(layer: Layer): Float32Array {
-  return layer.bias?.floats() ?? new Float32Array(layer.outputs);
+  return layer.bias?.floats() ?? new Float32Array(layer.outputChannels);
 }
 
 /** Whether the layer zero-pads its input. An offset added to the input does not reach the padding. */
-export function isPadded({ node, taps }: Layer): boolean {
+export function isPadded({ node, kernelPositions: taps }: Layer): boolean {
   if (node.text('auto_pad', '').startsWith('SAME')) return taps > 1;
   return node.ints('pads')?.some((pad) => pad !== 0) ?? false;
 }
@@ -79,7 +90,7 @@ export interface ConvGeometry {
   padsBefore: number[];
   padsAfter: number[];
   /** The spatial sizes of the output. */
-  output: number[];
+  outputSizes: number[];
 }
 
 /** Computes a layer's padding and output size for an input with these spatial sizes. */
@@ -88,7 +99,7 @@ export function computeConvGeometry({ node, weight }: Layer, inputSizes: readonl
   const [strides, dilations] = ['strides', 'dilations'].map((name) => node.ints(name) ?? kernel.map(() => 1));
   const autoPad = node.text('auto_pad', 'NOTSET');
   const pads = node.ints('pads');
-  const geometry: ConvGeometry = { kernel, strides, dilations, padsBefore: [], padsAfter: [], output: [] };
+  const geometry: ConvGeometry = { kernel, strides, dilations, padsBefore: [], padsAfter: [], outputSizes: [] };
   kernel.forEach((size, axis) => {
     const dilatedSize = (size - 1) * dilations[axis] + 1;
     let before = pads?.[axis] ?? 0;
@@ -103,7 +114,7 @@ export function computeConvGeometry({ node, weight }: Layer, inputSizes: readonl
     }
     geometry.padsBefore.push(before);
     geometry.padsAfter.push(after);
-    geometry.output.push(Math.floor((inputSizes[axis] + before + after - dilatedSize) / strides[axis]) + 1);
+    geometry.outputSizes.push(Math.floor((inputSizes[axis] + before + after - dilatedSize) / strides[axis]) + 1);
   });
   return geometry;
 }
@@ -111,7 +122,7 @@ export function computeConvGeometry({ node, weight }: Layer, inputSizes: readonl
 /** Whether the layer only mixes the channels of each pixel: a 1×1 kernel with no groups, stride or padding. */
 export function isPointwise(layer: Layer): boolean {
   const unstrided = (layer.node.ints('strides') ?? []).every((stride) => stride === 1);
-  return layer.taps === 1 && layer.groups === 1 && unstrided && !isPadded(layer);
+  return layer.kernelPositions === 1 && layer.groups === 1 && unstrided && !isPadded(layer);
 }
 
 /** Whether the layer is a 3×3 Conv with one group and with stride, dilation and padding of 1. */
@@ -160,7 +171,7 @@ export function absorbAffines(
   layer: Layer,
   { before, after }: { before?: Affine; after?: Affine },
 ): void {
-  const { weight, outputs, groupInputs, taps } = layer;
+  const { weight, outputChannels: outputs, inputChannelsPerGroup, kernelPositions: taps } = layer;
 
   // A shift of the input adds weight · shift to the bias.
   const bias = Float64Array.from(biasOrZeros(layer));
@@ -169,14 +180,14 @@ export function absorbAffines(
     let weightIndex = 0;
     for (let output = 0; output < outputs; output++) {
       const firstInput = firstInputChannel(layer, output);
-      for (let input = firstInput; input < firstInput + groupInputs; input++) {
+      for (let input = firstInput; input < firstInput + inputChannelsPerGroup; input++) {
         for (let tap = 0; tap < taps; tap++) bias[output] += weights[weightIndex++] * before.shift[input];
       }
     }
   }
 
   // Each weight is multiplied by the scales of its input channel and of its output channel.
-  const weightsPerOutput = groupInputs * taps;
+  const weightsPerOutput = inputChannelsPerGroup * taps;
   const inputScalePerTap = new Float64Array(layer.groups * weightsPerOutput).map(
     (_, index) => before?.scale[Math.floor(index / taps)] ?? 1,
   );

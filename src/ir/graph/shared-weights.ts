@@ -45,9 +45,9 @@ export function isEmbeddingTable(value: Value): boolean {
 /** The users of one tied weight. */
 export interface SharedWeight {
   /** The node ids of the layers. */
-  layers: string[];
+  layerIds: string[];
   /** The value names of the embedding tables. */
-  embeddings: string[];
+  embeddingNames: string[];
 }
 
 /** One use of a weight, by a layer or as an embedding table. */
@@ -88,8 +88,8 @@ export function findSharedWeights(graph: Graph): SharedWeight[] {
   return findDuplicateGroups(largeUses, ({ weight, groups }) => `${weight.dims} ${groups}`)
     .flatMap((sameShape) => findDuplicateGroups(sameShape, ({ weight }) => hashTensor(weight)))
     .map((uses) => ({
-      layers: uses.filter(({ isEmbedding }) => !isEmbedding).map(({ name }) => name),
-      embeddings: uses.filter(({ isEmbedding }) => isEmbedding).map(({ name }) => name),
+      layerIds: uses.filter(({ isEmbedding }) => !isEmbedding).map(({ name }) => name),
+      embeddingNames: uses.filter(({ isEmbedding }) => isEmbedding).map(({ name }) => name),
     }))
-    .filter(({ layers }) => layers.length);
+    .filter(({ layerIds }) => layerIds.length);
 }

@@ -43,7 +43,8 @@ export function matchGatedActivation(mul: Node): GatedActivation | undefined {
     const steps: Node[] = [];
     for (let node = gate.producer; node && steps.length < MAX_GATE_NODES; node = soleVariableInput(node)?.producer) {
       const layer = asLayer(node);
-      const mixesValues = POOLING_OPS.has(node.type) || (layer && (!node.isElementwiseOpAsConv || layer.taps > 1));
+      const mixesValues =
+        POOLING_OPS.has(node.type) || (layer && (!node.isElementwiseOpAsConv || layer.kernelPositions > 1));
       if (mixesValues) break;
       steps.unshift(node);
       if (soleVariableInput(node) === x) return { input: x, gateNodes: steps };

@@ -41,17 +41,23 @@ export const HESSIAN_BATCH_ROWS = 512;
 const MIN_BUFFERED_BLOCK_SIZE = 64;
 
 /** The shape of a layer's input: its Conv groups, the input channels of each, and the taps. */
-type InputShape = Pick<Layer, 'groups' | 'groupInputs' | 'taps'>;
+type InputShape = Pick<Layer, 'groups' | 'inputChannelsPerGroup' | 'kernelPositions'>;
 
 /**
  * Returns the largest number of channels that divides a Conv group's inputs, and whose block fits `maxBlockSize` if any
  * can.
  */
-function chooseBlockChannels({ groupInputs, taps }: InputShape, maxBlockSize: number): number {
+function chooseBlockChannels(
+  { inputChannelsPerGroup, kernelPositions: taps }: InputShape,
+  maxBlockSize: number,
+): number {
   // x64 kernels limit the sum of the weights on channels 2k and 2k + 1, so GPTQ must round those two in the same block.
-  const multiple = groupInputs % 2 ? 1 : 2;
-  let channels = Math.max(multiple, Math.min(groupInputs, multiple * Math.floor(maxBlockSize / taps / multiple)));
-  while (groupInputs % channels) channels -= multiple;
+  const multiple = inputChannelsPerGroup % 2 ? 1 : 2;
+  let channels = Math.max(
+    multiple,
+    Math.min(inputChannelsPerGroup, multiple * Math.floor(maxBlockSize / taps / multiple)),
+  );
+  while (inputChannelsPerGroup % channels) channels -= multiple;
   return channels;
 }
 
@@ -67,8 +73,8 @@ export function createEmptyHessian(layer: InputShape, readsTokens: boolean, mode
     readsTokens ? HESSIAN_DEFAULTS.maxTokenBlockSize : HESSIAN_DEFAULTS.maxBlockSize,
   );
   const channelsPerBlock = chooseBlockChannels(layer, maxBlockSize);
-  const patchSize = layer.groupInputs * layer.groups * layer.taps;
-  const products = new Float32Array(patchSize * channelsPerBlock * layer.taps);
+  const patchSize = layer.inputChannelsPerGroup * layer.groups * layer.kernelPositions;
+  const products = new Float32Array(patchSize * channelsPerBlock * layer.kernelPositions);
   return { channelsPerBlock, patchCount: 0, sums: new Float64Array(patchSize), products };
 }
 
@@ -108,7 +114,7 @@ function accumulateProducts(hessian: Hessian, results: NamedTensors, outputs: Pr
  * Adds the nodes that rearrange `patches` from [taps][patches][channels] to one row per patch: [patches][channel and
  * tap].
  */
-function toPatchRows(graph: Graph, patches: Value, { taps }: Layer): Value {
+function toPatchRows(graph: Graph, patches: Value, { kernelPositions: taps }: Layer): Value {
   if (taps === 1) return graph.op('Flatten', [patches], { axis: 2 });
   return graph.op('Flatten', [graph.op('Transpose', [patches], { perm: [1, 2, 0] })], { axis: 1 });
 }
@@ -175,8 +181,8 @@ export class HessianObserver implements Observer {
    * sampled.
    */
   #attach(graph: Graph, layer: Layer, sampler: PatchSampler, hessian: Hessian): Hessian | undefined {
-    if (layer.taps > HESSIAN_DEFAULTS.maxKernelPositions) return undefined;
-    const blockSize = hessian.channelsPerBlock * layer.taps;
+    if (layer.kernelPositions > HESSIAN_DEFAULTS.maxKernelPositions) return undefined;
+    const blockSize = hessian.channelsPerBlock * layer.kernelPositions;
     const totalPatches = Math.max(HESSIAN_DEFAULTS.minPatches, HESSIAN_DEFAULTS.patchesPerInput * blockSize);
     const patches = sampler.sample(layer, totalPatches / this.sampleCount);
     if (!patches) return undefined;

@@ -159,7 +159,7 @@ export async function observeInputRows(
   for (const { matrix } of matrices) isRequested.set(matrix, true);
   const createSample = ({ inputChannels: inputs }: WeightMatrix): RowSample => {
     if (!withHessians) return new RowSample();
-    const inputShape = { groups: 1, groupInputs: inputs, taps: 1 };
+    const inputShape = { groups: 1, inputChannelsPerGroup: inputs, kernelPositions: 1 };
     return new RowSample(createEmptyHessian(inputShape, true, countMatrixWeights(matrices)));
   };
 

@@ -79,7 +79,10 @@ function addTapCoordinates(graph: Graph, layer: Layer, inputSizes: Value, positi
   const offsets = listTapOffsets(kernel, dilations).flatMap((tap) =>
     tap.map((offset, axis) => offset - (padsBefore[axis - 1] ?? 0)),
   );
-  return graph.op('Add', [windowCorners, graph.constant(Tensor.from('int64', offsets, [layer.taps, 1, axisCount]))]);
+  return graph.op('Add', [
+    windowCorners,
+    graph.constant(Tensor.from('int64', offsets, [layer.kernelPositions, 1, axisCount])),
+  ]);
 }
 
 /** The tensors with which patches are gathered. */

@@ -35,11 +35,11 @@ export function computeCorrectedBias(
   inputMeans: Float64Array,
 ): Float64Array {
   const { weights } = problem;
-  const weightsPerOutput = layer.groupInputs * layer.taps;
+  const weightsPerOutput = layer.inputChannelsPerGroup * layer.kernelPositions;
   return Float64Array.from(biasOrZeros(layer), (bias, output) => {
     const weightsStart = output * weightsPerOutput;
     // In a grouped Conv, each output reads only some of the input channels.
-    const meansStart = firstInputChannel(layer, output) * layer.taps;
+    const meansStart = firstInputChannel(layer, output) * layer.kernelPositions;
     const scale = getWeightScale(problem, output);
     let meanError = 0;
     for (let i = 0; i < weightsPerOutput; i++) {

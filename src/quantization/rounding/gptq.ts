@@ -38,7 +38,7 @@ async function roundTile(
 ): Promise<void> {
   const { weights, shape, limit, groupSize } = problem;
   const blockSize = order.length;
-  const weightsPerOutput = shape.groupInputs * shape.taps;
+  const weightsPerOutput = shape.inputChannelsPerGroup * shape.kernelPositions;
   const partnerOffsets = computePartnerOffsets(shape, limit);
   const maxMagnitude = getMaxMagnitude(limit);
   const maxPositive = getMaxPositiveValue(limit);
@@ -104,9 +104,9 @@ export async function runGptq(
   { problem, convGroupCount: groups, hessian, inputTransform }: GptqTask,
   algebra: LinearAlgebra,
 ): Promise<Int8Array> {
-  const { outputs, groupInputs, taps } = problem.shape;
+  const { outputChannels: outputs, inputChannelsPerGroup, kernelPositions: taps } = problem.shape;
   const quantized = new Int8Array(problem.weights.length);
-  const weightsPerOutput = groupInputs * taps;
+  const weightsPerOutput = inputChannelsPerGroup * taps;
   const blockSize = hessian.channelsPerBlock * taps;
   const blockCount = (groups * weightsPerOutput) / blockSize;
   const outputsPerConvGroup = outputs / groups;

@@ -46,7 +46,7 @@ function searchInt4Scale(weights: Float32Array, importance: Float32Array): numbe
  */
 export function computeGroupScales(
   weights: Float32Array,
-  { outputs, groupInputs: inputs }: WeightShape,
+  { outputChannels: outputs, inputChannelsPerGroup: inputs }: WeightShape,
   { bits, groupSize }: { bits: 4 | 8; groupSize: number },
   importance: Float32Array,
 ): Float32Array {

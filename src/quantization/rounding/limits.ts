@@ -38,7 +38,7 @@ export const getDenseLayerLimit = (inputs: number): WeightLimit => (inputs % 2 =
  */
 export function getWeightLimit(layer: Layer | undefined, target: Target): WeightLimit {
   if (!target.hasSaturatingInt16Accumulation || (layer && isDepthwise(layer))) return 'none';
-  return layer ? getDenseLayerLimit(layer.groupInputs) : 'half-range';
+  return layer ? getDenseLayerLimit(layer.inputChannelsPerGroup) : 'half-range';
 }
 
 /** Returns the largest magnitude of a single quantized weight. For int4, only a negative weight can reach it. */

@@ -120,7 +120,7 @@ async function measureResidual(
   algebra: LinearAlgebra,
 ): Promise<RoundingResidual> {
   const { weights: weightErrors, scales, groupSize = 1 } = problem;
-  const { outputs, groupInputs: inputs } = problem.shape;
+  const { outputChannels: outputs, inputChannelsPerGroup: inputs } = problem.shape;
   const residual = { byOutputChannel: new Float64Array(outputs), byInputChannel: new Float64Array(inputs) };
   for (let o = 0, index = 0, scaleIndex = -1; o < outputs; o++) {
     for (let k = 0; k < inputs; k++, index++) {
@@ -209,7 +209,7 @@ export async function roundMatrix(
   const { transforms, heldOut, limit, algebra } = context;
   const weights = transformWeights(matrix, context);
   if (!allFinite(weights)) return undefined;
-  const shape = { outputs, groupInputs: inputs, taps: 1 };
+  const shape = { outputChannels: outputs, inputChannelsPerGroup: inputs, kernelPositions: 1 };
 
   // Per-channel int8, for dynamic quantization.
   if (!groupSize) {

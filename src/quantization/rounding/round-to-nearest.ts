@@ -45,8 +45,11 @@ export function roundWithinLimit(value: number, maxMagnitude: number, partner: n
  * Returns the index distance from each weight of one output channel to its partner. Without the `pair-sum` limit all
  * distances are 0: a weight then reads its own quantized value as its partner's, and that is still 0.
  */
-export function computePartnerOffsets({ groupInputs, taps }: WeightShape, limit: WeightLimit): Int32Array {
-  const offsets = new Int32Array(groupInputs * taps);
+export function computePartnerOffsets(
+  { inputChannelsPerGroup, kernelPositions: taps }: WeightShape,
+  limit: WeightLimit,
+): Int32Array {
+  const offsets = new Int32Array(inputChannelsPerGroup * taps);
   if (limit !== 'pair-sum') return offsets;
   return offsets.map((_, i) => {
     const isOddChannel = Math.floor(i / taps) % 2 === 1;
@@ -57,7 +60,7 @@ export function computePartnerOffsets({ groupInputs, taps }: WeightShape, limit:
 /** Returns the scale of one weight. `input` matters only for group-wise scales. */
 export function getWeightScale({ scales, groupSize, shape }: RoundingProblem, output: number, input = 0): number {
   if (groupSize) {
-    const groupsPerOutput = Math.ceil(shape.groupInputs / groupSize);
+    const groupsPerOutput = Math.ceil(shape.inputChannelsPerGroup / groupSize);
     return scales[output * groupsPerOutput + Math.floor(input / groupSize)];
   }
   return scales[scales.length > 1 ? output : 0];
@@ -74,7 +77,7 @@ export function roundToNearest(problem: RoundingProblem): Int8Array {
   const maxPositive = getMaxPositiveValue(limit);
   const weightsPerOutput = partnerOffsets.length;
   const groupSize = problem.groupSize ?? weightsPerOutput;
-  for (let output = 0, index = 0; output < shape.outputs; output++) {
+  for (let output = 0, index = 0; output < shape.outputChannels; output++) {
     for (let groupStart = 0; groupStart < weightsPerOutput; groupStart += groupSize) {
       const inverseScale = 1 / getWeightScale(problem, output, groupStart);
       const groupEnd = Math.min(groupStart + groupSize, weightsPerOutput);
@@ -95,7 +98,7 @@ export function roundToNearest(problem: RoundingProblem): Int8Array {
  * `width` values.
  */
 export function roundRows(weights: Float32Array, width: number): { quantized: Int8Array; scales: Float32Array } {
-  const shape = { outputs: weights.length / width, groupInputs: width, taps: 1 };
+  const shape = { outputChannels: weights.length / width, inputChannelsPerGroup: width, kernelPositions: 1 };
   const scales = computeWeightScales(weights, shape, { limit: 'none', perTensor: false, biasOverInputScale: () => 0 });
   return { quantized: roundToNearest({ weights, scales, shape, limit: 'none' }), scales };
 }

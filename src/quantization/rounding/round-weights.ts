@@ -55,8 +55,12 @@ export async function roundWeights(
   const layer = asLayer(node);
   const weights = required(node.inputs[1]?.constant, 'weight').floats();
   // A node whose weight layout is unknown is treated as a single output channel.
-  const { outputs = 1, groupInputs = weights.length, taps = 1 } = layer ?? {};
-  const shape = { outputs, groupInputs, taps };
+  const {
+    outputChannels: outputs = 1,
+    inputChannelsPerGroup = weights.length,
+    kernelPositions: taps = 1,
+  } = layer ?? {};
+  const shape = { outputChannels: outputs, inputChannelsPerGroup, kernelPositions: taps };
   const limit = inputScale ? getWeightLimit(layer, target) : 'none';
   const bias = layer && biasOrZeros(layer);
   const minScales = computeWeightScales(weights, shape, {
@@ -86,7 +90,7 @@ export async function roundWeights(
   else quantized = roundToNearest(problem);
 
   if (layer && hessian && options.correctBias) {
-    const inputMeans = computePatchMeans(hessian, layer.taps, inputTransform);
+    const inputMeans = computePatchMeans(hessian, layer.kernelPositions, inputTransform);
     return { quantized, scales, bias: computeCorrectedBias(problem, quantized, layer, inputMeans) };
   }
   return { quantized, scales, bias: bias?.some((value) => value !== 0) ? Float64Array.from(bias) : undefined };

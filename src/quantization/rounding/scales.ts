@@ -3,14 +3,14 @@
 import { MAX_ADJACENT_WEIGHT_SUM } from '../../backends/targets/targets.js';
 import { getMaxMagnitude, type WeightLimit } from './limits.js';
 
-/** The layout of a weight tensor: [outputs][groupInputs][taps]. */
+/** The layout of a weight tensor: [outputs][inputChannelsPerGroup][taps]. */
 export interface WeightShape {
   /** The number of output channels. */
-  outputs: number;
+  outputChannels: number;
   /** The number of input channels that one output reads: all of them, or one group's in a grouped Conv. */
-  groupInputs: number;
+  inputChannelsPerGroup: number;
   /** The number of kernel positions: 9 for a 3×3 Conv, and 1 for a Gemm or a MatMul. */
-  taps: number;
+  kernelPositions: number;
 }
 
 /** The largest magnitude of a quantized bias. It leaves half of the int32 accumulator's range for the products. */
@@ -60,10 +60,10 @@ interface WeightScaleOptions {
  */
 export function computeWeightScales(
   weights: Float32Array,
-  { outputs, groupInputs, taps }: WeightShape,
+  { outputChannels: outputs, inputChannelsPerGroup, kernelPositions: taps }: WeightShape,
   { limit, perTensor, biasOverInputScale }: WeightScaleOptions,
 ): Float32Array {
-  const weightsPerOutput = groupInputs * taps;
+  const weightsPerOutput = inputChannelsPerGroup * taps;
   const scales = new Float32Array(outputs).map((_, output) => {
     const start = output * weightsPerOutput;
     const end = start + weightsPerOutput;

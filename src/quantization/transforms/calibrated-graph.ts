@@ -84,7 +84,7 @@ async function roundAllLayers(
   const weights = new Map<string, LayerWeights>();
   const layerIds = [...placement.integerLayers, ...placement.weightOnlyLayers];
   const sharedWeightByLayer = new Map(
-    placement.sharedWeights.flatMap((shared) => shared.layers.map((id) => [id, shared])),
+    placement.sharedWeights.flatMap((shared) => shared.layerIds.map((id) => [id, shared])),
   );
   const roundLayer = async (id: string, shared?: SharedWeight): Promise<{ id: string; rounded: LayerWeights }> => {
     const node = graph.node(id);
@@ -101,7 +101,7 @@ async function roundAllLayers(
         // GPTQ fits a weight to one layer's inputs, which would harm the other users of a shared weight.
         useGptq: useGptq && !shared,
         correctBias: correctBias && !(shared && hasNoBias(node)),
-        sharedWith: shared?.layers.map((other) => weights.get(other)).find((otherWeights) => otherWeights),
+        sharedWith: shared?.layerIds.map((other) => weights.get(other)).find((otherWeights) => otherWeights),
       },
       algebra,
     );
@@ -123,7 +123,7 @@ async function roundAllLayers(
     weights.set(id, rounded);
     // A tied embedding table needs a scale per row, so it can reuse only per-channel weights.
     const isPerChannel = rounded.scales.length > 1;
-    if (isPerChannel) for (const table of shared.embeddings) weights.set(table, rounded);
+    if (isPerChannel) for (const table of shared.embeddingNames) weights.set(table, rounded);
   }
 
   // A tensor that takes its quantization parameters from another, as a Reshape's output does, takes its range too.

@@ -209,7 +209,7 @@ class ChannelTracer {
   #traceLayer(node: Node): HandledOperands {
     const layer = asLayer(node);
     if (layer) {
-      this.#addSource(node.output, 1, layer.outputs);
+      this.#addSource(node.output, 1, layer.outputChannels);
       // The padding zeros would lack the offset.
       if (isPadded(layer)) this.#map.tensorsWithoutOffsets.add(node.input.name);
       return this.#getChannels(node.input)?.axis === 1 ? [node.input] : [];
@@ -340,7 +340,7 @@ export function traceChannels(
   }
   // Layers that share a weight must all change it alike. If an embedding table shares it too, it must not change at
   // all.
-  for (const { layers, embeddings: tables } of placement.sharedWeights) {
+  for (const { layerIds: layers, embeddingNames: tables } of placement.sharedWeights) {
     const layerNodes = layers.flatMap((id) => graph.value(id).producer ?? []);
     const mayScale = tables.length === 0;
     for (const side of ['input', 'output'] as const) {

@@ -16,7 +16,7 @@ const SIZE = 256;
 async function layerTask(seed) {
   const { normal } = random(seed);
   const weights = new Float32Array(2 * SIZE ** 2).map(() => 0.3 * normal()).subarray(SIZE ** 2);
-  const shape = { outputs: SIZE, groupInputs: SIZE, taps: 1 };
+  const shape = { outputChannels: SIZE, inputChannelsPerGroup: SIZE, kernelPositions: 1 };
   const hessian = createEmptyHessian({ ...shape, groups: 1 }, true, weights.length);
   const data = new Float32Array(SIZE ** 2).map((_, index) => Math.sin(Math.floor(index / SIZE)) + 0.1 * normal());
   await withLinearAlgebra((algebra) =>

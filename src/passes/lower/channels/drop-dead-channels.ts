@@ -59,7 +59,7 @@ function matchChannelChain(producer: Layer): ChannelChain | undefined {
 }
 
 /** Returns the L1 norm of each spatial kernel of a Conv, as a flat [outputs, inputs] matrix. */
-function computeKernelNorms({ weight, taps }: Layer): Float32Array {
+function computeKernelNorms({ weight, kernelPositions: taps }: Layer): Float32Array {
   const weights = weight.floats();
   const norms = new Float32Array(weight.size / taps);
   for (let kernel = 0; kernel < norms.length; kernel++) {
@@ -74,7 +74,7 @@ function computeKernelNorms({ weight, taps }: Layer): Float32Array {
  */
 function estimateAmplitudes(layer: Layer): Float64Array {
   const norms = computeKernelNorms(layer);
-  const { outputs, groupInputs: inputs } = layer;
+  const { outputChannels: outputs, inputChannelsPerGroup: inputs } = layer;
   const largestByInput = new Float32Array(inputs);
   for (let kernel = 0; kernel < norms.length; kernel++) {
     const input = kernel % inputs;
@@ -143,9 +143,9 @@ function estimateContributions(chain: ChannelChain, producerAmplitudes: Float64A
  * non-zero constant makes the output differ at the borders.
  */
 function evaluateOnConstants(layer: Layer, inputValues: Float64Array): Float64Array {
-  const { weight, groupInputs, taps } = layer;
+  const { weight, inputChannelsPerGroup, kernelPositions: taps } = layer;
   const weights = weight.floats();
-  const weightsPerOutput = groupInputs * taps;
+  const weightsPerOutput = inputChannelsPerGroup * taps;
   const hasPadding = isPadded(layer);
   return Float64Array.from(biasOrZeros(layer), (bias, output) => {
     let result = bias;

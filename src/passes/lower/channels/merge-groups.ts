@@ -51,10 +51,10 @@ export function findCheapestGrouping(conv: ConvSizes, costs: CostModel): { parts
  */
 export function buildBlockDiagonalWeights(layer: Layer, part: number, parts: number): Tensor {
   // `taps` is the number of spatial positions in the kernel.
-  const { weight, groups, groupInputs, taps } = layer;
-  const partOutputs = layer.outputs / parts;
-  const partInputs = (groups * groupInputs) / parts;
-  const weightsPerOutput = groupInputs * taps;
+  const { weight, groups, inputChannelsPerGroup, kernelPositions: taps } = layer;
+  const partOutputs = layer.outputChannels / parts;
+  const partInputs = (groups * inputChannelsPerGroup) / parts;
+  const weightsPerOutput = inputChannelsPerGroup * taps;
   return createLazyTensor([partOutputs, partInputs, ...weight.dims.slice(2)], () => {
     const source = weight.floats();
     const result = new Float32Array(partOutputs * partInputs * taps);
@@ -70,8 +70,8 @@ export function buildBlockDiagonalWeights(layer: Layer, part: number, parts: num
 /** Adds the Split and the dense Convs, and returns each Conv's output. */
 function addDenseParts(graph: Graph, layer: Layer, parts: number): Value[] {
   const { node } = layer;
-  const partOutputs = layer.outputs / parts;
-  const splitSizes = new Array<number>(parts).fill((layer.groups * layer.groupInputs) / parts);
+  const partOutputs = layer.outputChannels / parts;
+  const splitSizes = new Array<number>(parts).fill((layer.groups * layer.inputChannelsPerGroup) / parts);
   return graph.split(node.input, splitSizes, 1).map((input, part) => {
     const conv = graph.addNode(
       'Conv',

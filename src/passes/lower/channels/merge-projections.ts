@@ -38,18 +38,18 @@ function computeWeightNorm({ weight }: Layer): number {
 /** Returns whether merging two projections saves time and costs little accuracy. */
 function isWorthMerging(first: Layer, second: Layer): boolean {
   // The new Concat's time grows with the input channels, and the removed Add's with the output channels.
-  if (first.groupInputs + second.groupInputs > first.outputs) return false;
+  if (first.inputChannelsPerGroup + second.inputChannelsPerGroup > first.outputChannels) return false;
   const ratio = computeWeightNorm(first) / computeWeightNorm(second);
   return Math.max(ratio, 1 / ratio) <= MERGE_PROJECTIONS_DEFAULTS.maxWeightNormRatio;
 }
 
 /** Concatenates the weights of two 1×1 Convs along the input channels. */
 function concatWeights(first: Layer, second: Layer): Tensor {
-  const totalInputs = first.groupInputs + second.groupInputs;
+  const totalInputs = first.inputChannelsPerGroup + second.inputChannelsPerGroup;
   return createLazyTensor(first.weight.dims.with(1, totalInputs), () => {
-    const result = new Float32Array(first.outputs * totalInputs);
+    const result = new Float32Array(first.outputChannels * totalInputs);
     let firstInput = 0;
-    for (const { weight, groupInputs: inputs, outputs } of [first, second]) {
+    for (const { weight, inputChannelsPerGroup: inputs, outputChannels: outputs } of [first, second]) {
       const source = weight.floats();
       for (let output = 0; output < outputs; output++) {
         result.set(source.subarray(output * inputs, (output + 1) * inputs), output * totalInputs + firstInput);

@@ -32,7 +32,8 @@ function estimateFloatConvTime(sizes: ConvSizes, costs: CostModel): number {
   return estimateKernelTime(costs, ...selectFloatConvKernel(sizes, costs.floatBlock));
 }
 
-const countOutputChannels = (convs: readonly Layer[]): number => sum(convs.map(({ outputs }) => outputs));
+const countOutputChannels = (convs: readonly Layer[]): number =>
+  sum(convs.map(({ outputChannels: outputs }) => outputs));
 
 /** Returns whether the cost model predicts that, in float, the merged Conv and its Split beat the separate Convs. */
 function isMergeFaster(convs: readonly Layer[], costs: CostModel): boolean {
@@ -68,9 +69,9 @@ function addStackedConv(graph: Graph, input: Value, convs: readonly Layer[], gro
  * geometry.
  */
 function findFollowingDepthwiseConvs(convs: readonly Layer[]): Layer[] | undefined {
-  const following = convs.flatMap(({ node, outputs }) => {
+  const following = convs.flatMap(({ node, outputChannels: outputs }) => {
     const next = asConv(node.output.soleConsumer);
-    return next?.groups === outputs && next.outputs === outputs ? [next] : [];
+    return next?.groups === outputs && next.outputChannels === outputs ? [next] : [];
   });
   const shareGeometry = new Set(following.map(computeGeometryKey)).size === 1;
   return following.length === convs.length && shareGeometry ? following : undefined;
@@ -78,7 +79,7 @@ function findFollowingDepthwiseConvs(convs: readonly Layer[]): Layer[] | undefin
 
 /** Replaces siblings with one Conv and a Split. Depthwise Convs after all of them are merged too, before the Split. */
 function mergeSiblings(graph: Graph, convs: readonly Layer[]): void {
-  const channelCounts = convs.map(({ outputs }) => outputs);
+  const channelCounts = convs.map(({ outputChannels: outputs }) => outputs);
   const depthwiseConvs = findFollowingDepthwiseConvs(convs);
   let merged = addStackedConv(graph, convs[0].node.input, convs, 1);
   if (depthwiseConvs) merged = addStackedConv(graph, merged, depthwiseConvs, sum(channelCounts));
@@ -93,7 +94,7 @@ function findMergeableSets(consumers: Iterable<Node>, blockChannels: number): La
   const convsByGeometry = new Map<string, Layer[]>();
   for (const consumer of consumers) {
     const conv = asConv(consumer);
-    if (conv?.groups !== 1 || conv.outputs % blockChannels === 0) continue;
+    if (conv?.groups !== 1 || conv.outputChannels % blockChannels === 0) continue;
     const key = computeGeometryKey(conv);
     const convs = convsByGeometry.get(key) ?? [];
     convs.push(conv);

@@ -27,22 +27,22 @@ import { PAD_CHANNELS_DEFAULTS } from '../defaults.js';
 const ELEMENTWISE_OPS = new Set(['Relu', 'Clip', 'LeakyRelu', 'Sigmoid', 'HardSigmoid', 'HardSwish', 'Add', 'Mul']);
 
 /**
- * Pads a Conv with zero weights to `outputs` output channels and `groupInputs` inputs per group. A depthwise Conv adds
+ * Pads a Conv with zero weights to `outputs` output channels and `inputChannelsPerGroup` inputs per group. A depthwise Conv adds
  * groups.
  */
-export function padConvChannels(graph: Graph, layer: Layer, outputs: number, groupInputs: number): void {
-  const { node, weight, taps: kernelPositions } = layer;
-  const oldRowLength = layer.groupInputs * kernelPositions;
-  const newRowLength = groupInputs * kernelPositions;
-  const paddedWeight = createLazyTensor([outputs, groupInputs, ...weight.dims.slice(2)], () => {
+export function padConvChannels(graph: Graph, layer: Layer, outputs: number, inputChannelsPerGroup: number): void {
+  const { node, weight, kernelPositions } = layer;
+  const oldRowLength = layer.inputChannelsPerGroup * kernelPositions;
+  const newRowLength = inputChannelsPerGroup * kernelPositions;
+  const paddedWeight = createLazyTensor([outputs, inputChannelsPerGroup, ...weight.dims.slice(2)], () => {
     const source = weight.floats();
     const result = new Float32Array(outputs * newRowLength);
-    for (let output = 0; output < layer.outputs; output++) {
+    for (let output = 0; output < layer.outputChannels; output++) {
       result.set(source.subarray(output * oldRowLength, (output + 1) * oldRowLength), output * newRowLength);
     }
     // An elementwise Conv is padded with its first weight and bias, so that one that is uniform across channels stays
     // so.
-    if (node.isElementwiseOpAsConv) result.fill(source[0], layer.outputs * newRowLength);
+    if (node.isElementwiseOpAsConv) result.fill(source[0], layer.outputChannels * newRowLength);
     return result;
   });
   const paddedBias = new Float32Array(outputs).fill(node.isElementwiseOpAsConv ? biasOrZeros(layer)[0] : 0);
@@ -123,7 +123,7 @@ function* findTensorsToPad(
 ): Generator<{ tensors: Set<Value>; paddedCount: number }> {
   const visited = new Set<Value>();
   for (const node of graph.nodes()) {
-    const channels = asConv(node)?.outputs;
+    const channels = asConv(node)?.outputChannels;
     if (!channels || visited.has(node.output)) continue;
     const { tensors, canPad } = findCoupledTensors(node.output, isPerChannel);
     for (const tensor of tensors) visited.add(tensor);
@@ -160,9 +160,9 @@ export const padChannels: Rewrite = {
       if ([...tensors].every(({ producer }) => staysFloat(producer))) continue;
       for (const tensor of tensors) {
         const producer = asConv(tensor.producer);
-        if (producer) padConvChannels(graph, producer, paddedCount, producer.groupInputs);
+        if (producer) padConvChannels(graph, producer, paddedCount, producer.inputChannelsPerGroup);
         for (const consumer of [...tensor.consumers].map(asConv)) {
-          if (consumer?.groups === 1) padConvChannels(graph, consumer, consumer.outputs, paddedCount);
+          if (consumer?.groups === 1) padConvChannels(graph, consumer, consumer.outputChannels, paddedCount);
         }
       }
     }

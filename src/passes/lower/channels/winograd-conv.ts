@@ -49,7 +49,8 @@ const PRODUCT_WITH_BIAS = 1;
 /** Returns whether a Conv is an ungrouped, size-preserving 3×3 that is large enough to get faster. */
 function isProfitable(conv: Layer, [height, width]: readonly number[]): boolean {
   const { minEffectiveChannels, minPixels } = WINOGRAD_DEFAULTS;
-  const effectiveChannels = (conv.groupInputs * conv.outputs) / (conv.groupInputs + conv.outputs);
+  const effectiveChannels =
+    (conv.inputChannelsPerGroup * conv.outputChannels) / (conv.inputChannelsPerGroup + conv.outputChannels);
   return (
     isDense3x3WithSamePadding(conv) &&
     effectiveChannels >= minEffectiveChannels &&
@@ -59,11 +60,14 @@ function isProfitable(conv: Layer, [height, width]: readonly number[]): boolean 
 }
 
 /** Returns 1×3 weights that are a linear combination of the three rows of each 3×3 kernel. */
-function mixKernelRows({ weight, outputs, groupInputs }: Layer, [top, middle, bottom]: number[]): Tensor {
-  return createLazyTensor([outputs, groupInputs, 1, 3], () => {
+function mixKernelRows(
+  { weight, outputChannels: outputs, inputChannelsPerGroup }: Layer,
+  [top, middle, bottom]: number[],
+): Tensor {
+  return createLazyTensor([outputs, inputChannelsPerGroup, 1, 3], () => {
     const source = weight.floats();
     const result = new Float32Array(weight.size / 3);
-    for (let kernel = 0; kernel < outputs * groupInputs; kernel++) {
+    for (let kernel = 0; kernel < outputs * inputChannelsPerGroup; kernel++) {
       for (let column = 0; column < 3; column++) {
         const topIndex = 9 * kernel + column;
         result[3 * kernel + column] =
@@ -83,7 +87,7 @@ function addProducts(graph: Graph, conv: Layer, height: number): Value[] {
     const padTop = 1 - firstRow;
     const padBottom = Math.max(0, 2 * (tileCount - 1) + secondRow - height);
     const attributes = { strides: [2, 1], dilations: [secondRow - firstRow, 1], pads: [padTop, 0, padBottom, 0] };
-    const filter = { channels: conv.groupInputs, taps: signs, kernel: [2, 1] };
+    const filter = { channels: conv.inputChannelsPerGroup, taps: signs, kernel: [2, 1] };
     const rowSums = addDepthwiseFilter(graph, node.input, filter, attributes, `${node.id}_inputs`);
 
     const rowConv = graph.addNode('Conv', [rowSums], { kernel_shape: [1, 3], pads: [0, 1, 0, 1] }, `${node.id}_part`);
@@ -119,7 +123,7 @@ function interleaveRows(
 function matchBottleneckRelu({ output }: Node): Node | undefined {
   const relu = output.soleConsumer;
   const expansion = isReluLike(relu) ? asConv(relu?.output.soleConsumer) : undefined;
-  return expansion?.taps === 1 && expansion.node.output.soleConsumer?.op === 'Add' ? relu : undefined;
+  return expansion?.kernelPositions === 1 && expansion.node.output.soleConsumer?.op === 'Add' ? relu : undefined;
 }
 
 /** Rewrites each large int8 bottleneck 3×3 Conv whose input has a static height and width. */
@@ -139,11 +143,11 @@ export const winogradConv: Rewrite = {
       // With the products side by side, a 1×4 filter dilated by the width reads the same pixel of each.
       const products = addConcat(graph, addProducts(graph, conv, height), 3);
       const evenAndOdd = OUTPUT_TRANSFORM.map((coefficients) => {
-        const filter = { channels: conv.outputs, taps: coefficients, kernel: [1, 4] };
+        const filter = { channels: conv.outputChannels, taps: coefficients, kernel: [1, 4] };
         const rows = addDepthwiseFilter(graph, products, filter, { dilations: [1, width] }, `${node.id}_row`);
         return graph.op(relu.type, [rows, ...relu.inputs.slice(1)]);
       });
-      graph.replace(relu.output, interleaveRows(graph, evenAndOdd, conv.outputs, spatialDims));
+      graph.replace(relu.output, interleaveRows(graph, evenAndOdd, conv.outputChannels, spatialDims));
     }
   },
 };

@@ -34,10 +34,10 @@ export function findChannelsLastSource({ producer }: Value): Value | undefined {
 export function* findFirstLayers(graph: Graph): Generator<FirstLayer> {
   for (const node of iterateInt8Nodes(graph, 'Conv')) {
     const conv = asConv(node);
-    if (conv?.groups !== 1 || conv.groupInputs >= FAST_INT8_CONV_CHANNELS.inputMultiple) continue;
+    if (conv?.groups !== 1 || conv.inputChannelsPerGroup >= FAST_INT8_CONV_CHANNELS.inputMultiple) continue;
     const outputsSuitFastKernel =
-      conv.outputs >= FAST_INT8_CONV_CHANNELS.outputTileSize &&
-      conv.outputs % FAST_INT8_CONV_CHANNELS.outputMultiple === 0;
+      conv.outputChannels >= FAST_INT8_CONV_CHANNELS.outputTileSize &&
+      conv.outputChannels % FAST_INT8_CONV_CHANNELS.outputMultiple === 0;
     if (!outputsSuitFastKernel) continue;
     const channelsLast = findChannelsLastSource(node.input) !== undefined;
     const spatialDims = staticSpatialDims(node.input);

@@ -64,7 +64,7 @@ function interleaveImage(graph: Graph, image: Value, channels: number, axis: Int
  * Returns whether copying a channels-first image pays: the output must span several channel blocks, and outgrow the
  * cache.
  */
-function isWorthCopying({ node, outputs }: Layer, blockChannels: number): boolean {
+function isWorthCopying({ node, outputChannels: outputs }: Layer, blockChannels: number): boolean {
   return outputs > blockChannels && sampleElementCount(node.output) >= INTERLEAVE_INPUT_DEFAULTS.minOutputElements;
 }
 
@@ -72,7 +72,7 @@ function isWorthCopying({ node, outputs }: Layer, blockChannels: number): boolea
  * Rewrites one Conv, if its geometry allows that and it pays. `blockChannels` is the float kernel's channel block size.
  */
 function interleaveConvInput(graph: Graph, conv: Layer, blockChannels: number): void {
-  const { node, groupInputs: channels } = conv;
+  const { node, inputChannelsPerGroup: channels } = conv;
   const spatialDims = staticSpatialDims(node.input);
   // SAME padding depends on the input's size, so it can be made explicit only if that is static.
   if (!spatialDims && node.text('auto_pad', '').startsWith('SAME')) return;
@@ -98,8 +98,9 @@ export const interleaveInputChannels: Rewrite = {
       const conv = asConv(node);
       if (!staysFloat(node) || conv?.groups !== 1 || conv.weight.dims.length !== 4 || afterLayers.has(node.input))
         continue;
-      const hasColourChannels = conv.groupInputs > 1 && conv.groupInputs < FAST_INT8_CONV_CHANNELS.inputMultiple;
-      const hasSmallKernel = conv.taps <= INTERLEAVE_INPUT_DEFAULTS.maxTaps;
+      const hasColourChannels =
+        conv.inputChannelsPerGroup > 1 && conv.inputChannelsPerGroup < FAST_INT8_CONV_CHANNELS.inputMultiple;
+      const hasSmallKernel = conv.kernelPositions <= INTERLEAVE_INPUT_DEFAULTS.maxTaps;
       if (hasColourChannels && hasSmallKernel) interleaveConvInput(graph, conv, target.costs.floatBlock);
     }
   },

@@ -20,8 +20,8 @@ export const padFirstLayer: Rewrite = {
   apply(graph) {
     const paddedChannels = FAST_INT8_CONV_CHANNELS.inputMultiple;
     for (const { conv, channelsLast } of findFirstLayers(graph)) {
-      const missingChannels = paddedChannels - conv.groupInputs;
-      const hasLargeKernel = conv.taps > PAD_FIRST_LAYER_DEFAULTS.maxTaps;
+      const missingChannels = paddedChannels - conv.inputChannelsPerGroup;
+      const hasLargeKernel = conv.kernelPositions > PAD_FIRST_LAYER_DEFAULTS.maxTaps;
       if (channelsLast || hasLargeKernel || missingChannels > 1) continue;
       const { node } = conv;
       const rank = conv.weight.dims.length;
@@ -29,7 +29,7 @@ export const padFirstLayer: Rewrite = {
       // channels.
       const pads = new Array<number>(2 * rank).fill(0).with(rank + 1, missingChannels);
       node.setInput(0, graph.op('Pad', [node.input, graph.ints(pads)]));
-      padConvChannels(graph, conv, conv.outputs, paddedChannels);
+      padConvChannels(graph, conv, conv.outputChannels, paddedChannels);
     }
   },
 };

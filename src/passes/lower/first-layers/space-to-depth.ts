@@ -74,11 +74,11 @@ export const spaceToDepth: Rewrite = {
     for (const { conv, staticShape, channelsLast } of findFirstLayers(graph)) {
       if (!staticShape || channelsLast) continue;
       const { spatialDims, geometry } = staticShape;
-      const { kernel, strides, dilations, padsBefore, output } = geometry;
+      const { kernel, strides, dilations, padsBefore, outputSizes: output } = geometry;
       const blockSize = strides[0];
       const hasEvenSquareStride = kernel.length === 2 && blockSize % 2 === 0 && strides[1] === blockSize;
       const dividesIntoBlocks = spatialDims.every((size) => size % blockSize === 0);
-      const hasLargeKernel = conv.taps >= SPACE_TO_DEPTH_DEFAULTS.minTaps;
+      const hasLargeKernel = conv.kernelPositions >= SPACE_TO_DEPTH_DEFAULTS.minTaps;
       const isDilated = dilations.some((dilation) => dilation > 1);
       if (!hasEvenSquareStride || !dividesIntoBlocks || !hasLargeKernel || isDilated) continue;
       const [rows, columns] = kernel.map((kernelSize, axis) =>

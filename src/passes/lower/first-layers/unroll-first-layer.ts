@@ -34,7 +34,7 @@ function reshapeAfterBatch(graph: Graph, tensor: Value, dims: number[]): Value {
  * would push the model's plain Transpose down through the Slices, which would then copy single pixels.
  */
 function getChannelsFirstImage(graph: Graph, { conv, staticShape, channelsLast }: Required<FirstLayer>): Value {
-  const { node, groupInputs: channels } = conv;
+  const { node, inputChannelsPerGroup: channels } = conv;
   const { spatialDims } = staticShape;
   const transpose = node.input.producer;
   if (!channelsLast || !transpose) return node.input;
@@ -49,13 +49,13 @@ function getChannelsFirstImage(graph: Graph, { conv, staticShape, channelsLast }
  * words, holds one kernel row of every such window. There is a copy for each kernel row and each start within a word.
  */
 function addIm2col(graph: Graph, layer: Required<FirstLayer>): Value {
-  const channels = layer.conv.groupInputs;
+  const channels = layer.conv.inputChannelsPerGroup;
   const { spatialDims, geometry } = layer.staticShape;
   const { padsBefore, padsAfter } = geometry;
   const imageWidth = spatialDims[1];
   const [kernelRows] = geometry.kernel;
   const [rowStride, columnStride] = geometry.strides;
-  const [outputHeight, outputWidth] = geometry.output;
+  const [outputHeight, outputWidth] = geometry.outputSizes;
   const windowsPerWord = WORD_PIXELS / columnStride;
   const wordsPerRow = Math.ceil(outputWidth / windowsPerWord);
 
@@ -107,7 +107,7 @@ function buildUnrolledWeight({ weight }: Layer): Tensor {
  * Returns whether the kernel's rows nearly fill a word, the stride divides a word, and the output's size makes
  * unrolling pay.
  */
-function isWorthUnrolling({ kernel, strides, dilations, output }: ConvGeometry): boolean {
+function isWorthUnrolling({ kernel, strides, dilations, outputSizes: output }: ConvGeometry): boolean {
   const { minOutputPixels, maxOutputPixels } = UNROLL_FIRST_LAYER_DEFAULTS;
   const fillsWords =
     kernel.length === 2 && kernel[0] <= WORD_PIXELS && [WORD_PIXELS - 1, WORD_PIXELS].includes(kernel[1]);

@@ -83,7 +83,7 @@ function buildPhaseKernels(weight: Tensor): Tensor {
  * input.
  */
 function addSubpixelConv(graph: Graph, conv: Layer, upsampledMaps: Value[], channels: number[]): Value {
-  const { node, outputs } = conv;
+  const { node, outputChannels: outputs } = conv;
   const bias = biasOrZeros(conv);
   const halfResolutionMaps = upsampledMaps.map((map) => upsampleToHalfResolution(graph, map));
   const input = addConcat(graph, halfResolutionMaps, 1);

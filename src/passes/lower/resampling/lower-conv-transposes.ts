@@ -129,7 +129,7 @@ function addPhaseConv(graph: Graph, node: Node, axes: readonly SubpixelAxis[], a
   const source = originalWeight.floats();
   const originalBias = node.inputs[2]?.constant?.floats();
   const groups = node.number('group', 1);
-  const groupInputs = originalWeight.dims[0] / groups;
+  const inputChannelsPerGroup = originalWeight.dims[0] / groups;
   const groupOutputs = originalWeight.dims[1];
   const originalTapCount = product(originalWeight.dims.slice(2));
   const phaseCount = countPhases(axes);
@@ -137,16 +137,16 @@ function addPhaseConv(graph: Graph, node: Node, axes: readonly SubpixelAxis[], a
 
   const outputs = groups * groupOutputs * phaseCount;
   const bias = new Float32Array(outputs);
-  const weights = new Float32Array(outputs * groupInputs * tapsByPhase[0].length);
+  const weights = new Float32Array(outputs * inputChannelsPerGroup * tapsByPhase[0].length);
   let writeIndex = 0;
   for (let output = 0; output < outputs; output++) {
     // The order [phase, channel] (DCR) is the fastest to interleave. With groups it must be [channel, phase] (CRD), so
     // that each group's outputs stay together.
     const channel = groups > 1 ? Math.floor(output / phaseCount) : output % groupOutputs;
     const phase = groups > 1 ? output % phaseCount : Math.floor(output / groupOutputs);
-    const firstInput = Math.floor(channel / groupOutputs) * groupInputs;
+    const firstInput = Math.floor(channel / groupOutputs) * inputChannelsPerGroup;
     bias[output] = (originalBias?.[channel] ?? 0) * affine.scale[channel] + affine.shift[channel];
-    for (let input = firstInput; input < firstInput + groupInputs; input++) {
+    for (let input = firstInput; input < firstInput + inputChannelsPerGroup; input++) {
       const kernelStart = (input * groupOutputs + (channel % groupOutputs)) * originalTapCount;
       for (const tap of tapsByPhase[phase]) {
         weights[writeIndex++] = tap === NO_TAP ? 0 : source[kernelStart + tap] * affine.scale[channel];
@@ -162,7 +162,7 @@ function addPhaseConv(graph: Graph, node: Node, axes: readonly SubpixelAxis[], a
     { group: groups, kernel_shape: kernelShape, pads },
     `${node.id}_phases`,
   );
-  setWeights(graph, conv, Tensor.from('float32', weights, [outputs, groupInputs, ...kernelShape]), bias);
+  setWeights(graph, conv, Tensor.from('float32', weights, [outputs, inputChannelsPerGroup, ...kernelShape]), bias);
   return inheritNameAndPrecision(conv, node);
 }
 

@@ -14,8 +14,8 @@ import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../../rewri
 function canResizeConvOutput(resize: Node, conv: Layer): boolean {
   const [, , scales, sizes] = resize.inputs;
   // Explicit sizes include the channel count, which must then stay the same.
-  if (sizes) return conv.outputs === conv.groupInputs;
-  return conv.outputs <= conv.groupInputs && scales?.constant?.numbers()[1] === 1;
+  if (sizes) return conv.outputChannels === conv.inputChannelsPerGroup;
+  return conv.outputChannels <= conv.inputChannelsPerGroup && scales?.constant?.numbers()[1] === 1;
 }
 
 /** Moves each such 1×1 Conv before its Resize. */

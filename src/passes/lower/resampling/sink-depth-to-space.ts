@@ -13,7 +13,10 @@ import { Tensor } from '../../../ir/graph/tensor.js';
 import { inheritNameAndPrecision, iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 
 /** Returns block-diagonal weights that apply a 1×1 Conv to each of `copies` consecutive sets of input channels. */
-function repeatOnDiagonal({ weight, outputs, groupInputs: inputs }: Layer, copies: number): Tensor {
+function repeatOnDiagonal(
+  { weight, outputChannels: outputs, inputChannelsPerGroup: inputs }: Layer,
+  copies: number,
+): Tensor {
   const rows = outputs * copies;
   const columns = inputs * copies;
   const source = weight.floats();
@@ -38,7 +41,7 @@ export const sinkDepthToSpace: Rewrite = {
       const conv = asConv(depthToSpace.output.soleConsumer);
       // In DCR mode, the channels of each output pixel are consecutive in the input.
       if (!conv || staysFloat(conv.node) || !isPointwise(conv) || depthToSpace.text('mode', 'DCR') !== 'DCR') continue;
-      const { node, outputs } = conv;
+      const { node, outputChannels: outputs } = conv;
       const blocksize = depthToSpace.number('blocksize', 1);
       const pixelsPerBlock = blocksize * blocksize;
       const widenedOutputs = outputs * pixelsPerBlock;

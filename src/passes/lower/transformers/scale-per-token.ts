@@ -47,7 +47,7 @@ export const scalePerToken: Rewrite = {
       // This asks for per-channel equalization of the normalized tensor.
       setScaling(normalized, 'channels');
       for (const layer of int8Gemms) {
-        const { node, outputs } = layer;
+        const { node, outputChannels: outputs } = layer;
         // The bias must not be scaled, so it moves out of the Gemm to after the Mul.
         const bias = { ...uniformAffine(outputs), shift: Float64Array.from(biasOrZeros(layer)) };
         const addRescaleAndBias = (gemmOutput: Value): Value => {

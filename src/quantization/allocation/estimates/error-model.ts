@@ -45,7 +45,7 @@ export class ErrorModel {
   constructor(graph: Graph, sensitivities: SensitivityMap) {
     this.#sensitivities = sensitivities;
     const layersTiedToEmbeddings = new Set(
-      findSharedWeights(graph).flatMap(({ layers, embeddings: tables }) => (tables.length ? layers : [])),
+      findSharedWeights(graph).flatMap(({ layerIds: layers, embeddingNames: tables }) => (tables.length ? layers : [])),
     );
     // A tensor's exponent is the lowest that its consumers allow, so the graph is walked from its end.
     const reversedNodes = graph.nodes().toReversed();

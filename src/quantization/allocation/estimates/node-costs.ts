@@ -175,7 +175,7 @@ function estimateLoweredConvTime(conv: Layer, costModel: IntegerCostModel): numb
   const { costs, getPaddedChannelCount } = costModel;
   const { input, output } = conv.node;
   const sizes = getConvSizes(conv);
-  if (isDepthwise(conv)) return estimateDepthwiseConvTime(output, costModel, conv.taps);
+  if (isDepthwise(conv)) return estimateDepthwiseConvTime(output, costModel, conv.kernelPositions);
   if (conv.groups > 1) return findCheapestGrouping(sizes, costs).cost;
   // Separate rewrites widen a first layer's few input channels to the multiple that the kernel needs.
   const inputs = Math.max(getPaddedChannelCount(input), FAST_INT8_CONV_CHANNELS.inputMultiple);

@@ -63,9 +63,9 @@ export function predictWeightRoundingError(
   limit: WeightLimit,
 ): number {
   // `taps` is the number of kernel positions, such as 9 for a 3×3 Conv.
-  const { outputs, groups, groupInputs, taps } = layer;
+  const { outputChannels: outputs, groups, inputChannelsPerGroup, kernelPositions: taps } = layer;
   const weights = layer.weight.floats();
-  const weightsPerOutput = groupInputs * taps;
+  const weightsPerOutput = inputChannelsPerGroup * taps;
 
   const inputScales = predictEqualizationScales(input, equalizationExponent);
   const inputVariances = inputScales.map((scale, channel) => {
@@ -74,7 +74,8 @@ export function predictWeightRoundingError(
   });
   const groupVariances = Array.from(
     { length: groups },
-    (_, group) => taps * sumArray(inputVariances.subarray(group * groupInputs, (group + 1) * groupInputs)),
+    (_, group) =>
+      taps * sumArray(inputVariances.subarray(group * inputChannelsPerGroup, (group + 1) * inputChannelsPerGroup)),
   );
   // One entry for each input channel and kernel position.
   const inverseScales = new Float64Array(groups * weightsPerOutput).map(
@@ -90,7 +91,7 @@ export function predictWeightRoundingError(
       if (magnitude > absMax) absMax = magnitude;
     }
     const step = absMax / getTypicalQuantizedAbsMax(limit);
-    error += (output.sensitivity[channel] * groupVariances[firstInput / groupInputs] * step ** 2) / 12;
+    error += (output.sensitivity[channel] * groupVariances[firstInput / inputChannelsPerGroup] * step ** 2) / 12;
   }
   const { gptqResidualFraction, gptqResidualFractionOnTokens } = ROUNDING_NOISE;
   const errorAfterGptq = (input.tokens ? gptqResidualFractionOnTokens : gptqResidualFraction) * error;

@@ -93,7 +93,7 @@ export function applyPrecisionPlan(
   const graph = analysis.graph.clone();
   const floatNodes = [...problem.nodeVariables.keys()].filter((node) => !plan.assignment[problem.variableFor(node)]);
   const weightOnlyLayers = selectWeightOnlyLayers(problem, floatNodes, plan, targetContext);
-  const layersSharingWeights = new Set(findSharedWeights(graph).flatMap(({ layers }) => layers));
+  const layersSharingWeights = new Set(findSharedWeights(graph).flatMap(({ layerIds: layers }) => layers));
   for (const node of floatNodes) {
     const reason = explainFloatChoice(problem.variableFor(node), analysis, targetContext);
     // A shared weight stays int8, because a float copy would store it twice. Only the user's accuracy target overrides

@@ -273,16 +273,22 @@ const reductionGradient: GradientRule = (graph, node, gradient, inputIndex) => {
  * Returns the weight of the Conv that backpropagates through a stride-1 Conv. Within each group, its input and output
  * channels are swapped, and its kernel positions (`taps`) are reversed.
  */
-function flipConvWeight({ weight, outputs, groups, groupInputs, taps }: Layer): Tensor {
+function flipConvWeight({
+  weight,
+  outputChannels: outputs,
+  groups,
+  inputChannelsPerGroup,
+  kernelPositions: taps,
+}: Layer): Tensor {
   const groupOutputs = outputs / groups;
-  return createLazyTensor([groups * groupInputs, groupOutputs, ...weight.dims.slice(2)], () => {
+  return createLazyTensor([groups * inputChannelsPerGroup, groupOutputs, ...weight.dims.slice(2)], () => {
     const source = weight.floats();
     const flipped = new Float32Array(weight.size);
     let sourceIndex = 0;
     for (let output = 0; output < outputs; output++) {
       const group = Math.floor(output / groupOutputs);
-      for (let input = 0; input < groupInputs; input++) {
-        const kernelIndex = (group * groupInputs + input) * groupOutputs + (output % groupOutputs);
+      for (let input = 0; input < inputChannelsPerGroup; input++) {
+        const kernelIndex = (group * inputChannelsPerGroup + input) * groupOutputs + (output % groupOutputs);
         const lastTapIndex = (kernelIndex + 1) * taps - 1;
         for (let tap = 0; tap < taps; tap++) flipped[lastTapIndex - tap] = source[sourceIndex++];
       }
@@ -295,7 +301,14 @@ const convGradient: GradientRule = (graph, node, gradient, inputIndex) => {
   const layer = asConv(node);
   if (inputIndex !== 0 || !layer) return undefined;
   const inputSizes = getShape(node.input).slice(2);
-  const { kernel, strides, dilations, padsBefore, padsAfter, output } = computeConvGeometry(layer, inputSizes);
+  const {
+    kernel,
+    strides,
+    dilations,
+    padsBefore,
+    padsAfter,
+    outputSizes: output,
+  } = computeConvGeometry(layer, inputSizes);
   // The distance from the kernel's first position to its last, on each spatial axis.
   const kernelSpans = kernel.map((size, axis) => (size - 1) * dilations[axis]);
   const pads = [...padsBefore, ...padsAfter];

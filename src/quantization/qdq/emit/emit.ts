@@ -172,7 +172,7 @@ function createWritingPasses(graph: Graph, plan: QdqPlan, settings: Settings): P
   const layersWithInt8Weights = findNodes([...placement.integerLayers, ...placement.weightOnlyLayers]);
   const pairedTensors = new Set([...placement.pairs.keys()].map((name) => graph.value(name)));
   const barrierInputs = findNodesNeedingBarrier(graph.nodes(), integerNodes, pairedTensors, target);
-  const layersSharingWeights = new Set(placement.sharedWeights.flatMap(({ layers }) => layers));
+  const layersSharingWeights = new Set(placement.sharedWeights.flatMap(({ layerIds: layers }) => layers));
   const convsFasterAsGemm = [...findNodes(placement.integerLayers).values()].filter(
     (node) =>
       isRewriteEnabled(POINTWISE_TO_GEMM, settings) &&

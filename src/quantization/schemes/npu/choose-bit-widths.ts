@@ -33,7 +33,7 @@ const CONVERSION_BYTES_PER_ELEMENT = 3;
 /** Returns the multiply-accumulates per output element, or 0 for a node that is neither a layer nor a MatMul. */
 function countMacsPerOutput(node: Node): number {
   const layer = asLayer(node);
-  if (layer) return layer.groupInputs * layer.taps;
+  if (layer) return layer.inputChannelsPerGroup * layer.kernelPositions;
   return node.op === 'MatMul' ? (node.input.sampleDims?.at(-1) ?? 0) : 0;
 }
 
