@@ -71,20 +71,20 @@ export type Kernel = (typeof KERNELS)[number];
 /** The measures of work that a kernel's time grows with. One that is absent is 0. */
 export interface KernelWork {
   /** The input positions that the kernel sets up: output pixels × taps for a Conv, and rows × inputs for a Gemm. */
-  windows?: number;
+  inputPositions?: number;
   /** The values that the kernel writes. */
-  values: number;
+  outputValues: number;
   /** The multiply-adds. */
-  products?: number;
+  multiplyAdds?: number;
   /** The weights that the kernel reads. For a kernel that uses im2col, the input values that it copies instead. */
-  weights?: number;
+  weightsOrCopiedValues?: number;
   /**
    * The extra work at the ends of image rows: multiply-adds that reach into the padding, or row segments that im2col
    * copies.
    */
-  borders?: number;
+  rowEndWork?: number;
   /** The multiply-adds of a block of output channels that a float Conv computes alone, and not in a set of four. */
-  leftoverProducts?: number;
+  loneBlockMultiplyAdds?: number;
 }
 
 /**
@@ -107,7 +107,14 @@ export interface CostModel {
 
 /** Lists the amounts of work in the order of `KernelRates`, starting with the one call. */
 export function listWorkUnits(work: KernelWork): number[] {
-  const { windows = 0, values, products = 0, weights = 0, borders = 0, leftoverProducts = 0 } = work;
+  const {
+    inputPositions: windows = 0,
+    outputValues: values,
+    multiplyAdds: products = 0,
+    weightsOrCopiedValues: weights = 0,
+    rowEndWork: borders = 0,
+    loneBlockMultiplyAdds: leftoverProducts = 0,
+  } = work;
   const calls = 1;
   return [calls, windows, values, products, weights, borders, leftoverProducts];
 }
@@ -116,25 +123,25 @@ export function listWorkUnits(work: KernelWork): number[] {
  * Returns a kernel's predicted time, in nanoseconds. A plain number as `work` is the count of values that it writes.
  */
 export function estimateKernelTime({ rates }: CostModel, kernel: Kernel, work: KernelWork | number): number {
-  const units = listWorkUnits(typeof work === 'number' ? { values: work } : work);
+  const units = listWorkUnits(typeof work === 'number' ? { outputValues: work } : work);
   return sum(rates[kernel].map((rate, index) => rate * units[index]));
 }
 
 /** The sizes of a Conv that its time depends on. */
 export interface ConvSizes {
   /** The number of input channels, over all groups. */
-  inputs: number;
+  inputChannels: number;
   /** The number of output channels, over all groups. */
-  outputs: number;
+  outputChannels: number;
   groups: number;
-  taps: number;
+  kernelPositions: number;
   /** The number of output positions, over the whole batch. */
-  pixels: number;
+  outputPixels: number;
   /** Whether the Conv is 2-D. Only those have fast float kernels. */
-  planar: boolean;
-  dilated?: boolean;
+  is2d: boolean;
+  isDilated?: boolean;
   /** The fraction of the output's columns whose windows reach into the padding. */
-  border?: number;
+  paddedColumnFraction?: number;
 }
 
 /** A kernel, and the work that it does for one node. */
@@ -150,7 +157,7 @@ const OUTPUT_BLOCKS_PER_SET = 4;
 /** To be converted to NCHWc, a float tensor needs a multiple of this many channels. */
 const NCHWC_CHANNEL_MULTIPLE = 4;
 
-function isDepthwiseConv({ inputs, outputs, groups }: ConvSizes): boolean {
+function isDepthwiseConv({ inputChannels: inputs, outputChannels: outputs, groups }: ConvSizes): boolean {
   return groups > 1 && inputs === groups && outputs === groups;
 }
 
@@ -159,23 +166,30 @@ function isDepthwiseConv({ inputs, outputs, groups }: ConvSizes): boolean {
  * per group.
  */
 function computeConvWork(
-  { inputs, outputs, groups, taps, pixels, border = 0 }: ConvSizes,
+  {
+    inputChannels: inputs,
+    outputChannels: outputs,
+    groups,
+    kernelPositions: taps,
+    outputPixels: pixels,
+    paddedColumnFraction: border = 0,
+  }: ConvSizes,
   windowPasses = 1,
 ): KernelWork {
   const weights = (outputs * inputs * taps) / groups;
   const products = pixels * weights;
   return {
-    windows: pixels * taps * windowPasses,
-    values: pixels * outputs,
-    products,
-    weights,
-    borders: border * products,
+    inputPositions: pixels * taps * windowPasses,
+    outputValues: pixels * outputs,
+    multiplyAdds: products,
+    weightsOrCopiedValues: weights,
+    rowEndWork: border * products,
   };
 }
 
 /** Predicts the kernel that runs an int8 Conv, and its work. */
 export function selectIntegerConvKernel(conv: ConvSizes): KernelChoice {
-  const { inputs, outputs, groups, taps, pixels } = conv;
+  const { inputChannels: inputs, outputChannels: outputs, groups, kernelPositions: taps, outputPixels: pixels } = conv;
   if (isDepthwiseConv(conv)) {
     if (groups % FAST_INT8_CONV_CHANNELS.depthwiseMultiple !== 0) return ['integerOddDepthwise', computeConvWork(conv)];
     return [taps > 1 ? 'integerDepthwise' : 'integerHelper', computeConvWork(conv)];
@@ -185,45 +199,52 @@ export function selectIntegerConvKernel(conv: ConvSizes): KernelChoice {
   const { outputTileSize: outputBlock } = FAST_INT8_CONV_CHANNELS;
   if (groups > 1) {
     const paddedOutputs = groups * roundUp(outputs / groups, outputBlock);
-    return ['integerGrouped', computeConvWork({ ...conv, outputs: paddedOutputs }, groups)];
+    return ['integerGrouped', computeConvWork({ ...conv, outputChannels: paddedOutputs }, groups)];
   }
-  const work = computeConvWork({ ...conv, outputs: roundUp(outputs, outputBlock) });
+  const work = computeConvWork({ ...conv, outputChannels: roundUp(outputs, outputBlock) });
   const suitsFastKernel =
     inputs % FAST_INT8_CONV_CHANNELS.inputMultiple === 0 &&
     outputs % FAST_INT8_CONV_CHANNELS.outputMultiple === 0 &&
     outputs >= outputBlock;
   if (suitsFastKernel) return [taps > 1 ? 'integerConv' : 'integerPointwise', work];
 
-  const windows = pixels * taps * (conv.dilated ? TAPS_PER_ROW_COPY : 1);
+  const windows = pixels * taps * (conv.isDilated ? TAPS_PER_ROW_COPY : 1);
   const copiedValues = pixels * inputs * taps;
-  return ['integerOddConv', { ...work, windows, weights: copiedValues }];
+  return ['integerOddConv', { ...work, inputPositions: windows, weightsOrCopiedValues: copiedValues }];
 }
 
 /** Returns the work of a float Conv in the NCHWc layout, with `blockSize` channels in a block. */
 function computeNchwcWork(conv: ConvSizes, blockSize: number): KernelWork {
   const work = computeConvWork(conv);
-  const outputBlocks = conv.outputs / conv.groups / blockSize;
+  const outputBlocks = conv.outputChannels / conv.groups / blockSize;
   const hasLoneBlock = outputBlocks % OUTPUT_BLOCKS_PER_SET === 1;
-  return { ...work, leftoverProducts: hasLoneBlock ? Number(work.products) / outputBlocks : 0 };
+  return { ...work, loneBlockMultiplyAdds: hasLoneBlock ? Number(work.multiplyAdds) / outputBlocks : 0 };
 }
 
 /**
  * Returns the work of a float Conv that copies its input with im2col, and then runs a matrix product for each group.
  */
 function computeIm2colWork(conv: ConvSizes): KernelWork {
-  const copiedValues = conv.pixels * conv.inputs * conv.taps;
+  const copiedValues = conv.outputPixels * conv.inputChannels * conv.kernelPositions;
   // The copying goes row by row, and the image is taken to be square.
-  const rowLength = Math.sqrt(conv.pixels || 1);
-  return { ...computeConvWork(conv, conv.groups), weights: copiedValues, borders: copiedValues / rowLength };
+  const rowLength = Math.sqrt(conv.outputPixels || 1);
+  return {
+    ...computeConvWork(conv, conv.groups),
+    weightsOrCopiedValues: copiedValues,
+    rowEndWork: copiedValues / rowLength,
+  };
 }
 
 /** Predicts the kernel that runs a float Conv, and its work. `blockSize` is the cost model's `floatBlock`. */
 export function selectFloatConvKernel(conv: ConvSizes, blockSize: number): KernelChoice {
-  const { inputs, outputs, groups, taps, planar } = conv;
+  const { inputChannels: inputs, outputChannels: outputs, groups, kernelPositions: taps, is2d: planar } = conv;
   const hasSuitableChannels = inputs % NCHWC_CHANNEL_MULTIPLE === 0 || blockSize === 1;
   if (isDepthwiseConv(conv) && planar && hasSuitableChannels) {
     const channels = roundUp(groups, blockSize);
-    return ['floatDepthwise', computeConvWork({ ...conv, inputs: channels, outputs: channels, groups: channels })];
+    return [
+      'floatDepthwise',
+      computeConvWork({ ...conv, inputChannels: channels, outputChannels: channels, groups: channels }),
+    ];
   }
 
   const hasFastKernel = planar && (hasSuitableChannels || inputs < blockSize);
@@ -237,20 +258,28 @@ export function selectFloatConvKernel(conv: ConvSizes, blockSize: number): Kerne
   if (!hasFastKernel) {
     const work = computeIm2colWork(conv);
     // A 1×1 Conv is already a matrix product, and copies nothing.
-    return ['floatOddConv', taps > 1 ? work : { ...work, weights: 0, borders: 0 }];
+    return ['floatOddConv', taps > 1 ? work : { ...work, weightsOrCopiedValues: 0, rowEndWork: 0 }];
   }
 
   const paddedOutputs = roundUp(outputs, blockSize);
   if (inputs < Math.max(blockSize, NCHWC_CHANNEL_MULTIPLE))
-    return ['floatFirstConv', computeConvWork({ ...conv, outputs: paddedOutputs })];
-  const work = computeNchwcWork({ ...conv, inputs: roundUp(inputs, blockSize), outputs: paddedOutputs }, blockSize);
+    return ['floatFirstConv', computeConvWork({ ...conv, outputChannels: paddedOutputs })];
+  const work = computeNchwcWork(
+    { ...conv, inputChannels: roundUp(inputs, blockSize), outputChannels: paddedOutputs },
+    blockSize,
+  );
   return [taps > 1 ? 'floatConv' : 'floatPointwise', work];
 }
 
 /** Returns the work of multiplying a [rows, inputs] matrix by [inputs, outputs] weights. */
 export function computeGemmWork(rows: number, inputs: number, outputs: number): KernelWork {
   const weights = inputs * outputs;
-  return { windows: rows * inputs, values: rows * outputs, products: rows * weights, weights };
+  return {
+    inputPositions: rows * inputs,
+    outputValues: rows * outputs,
+    multiplyAdds: rows * weights,
+    weightsOrCopiedValues: weights,
+  };
 }
 
 /** Returns the predicted time of an int8 Conv, in nanoseconds. */
@@ -273,13 +302,13 @@ export function getConvSizes({
   const borderColumns = (kernelWidth - 1) * dilation;
   const inputWidth = node.input.sampleDims?.at(-1) || 1;
   return {
-    inputs: groups * inputChannelsPerGroup,
-    outputs,
+    inputChannels: groups * inputChannelsPerGroup,
+    outputChannels: outputs,
     groups,
-    taps,
-    pixels: sampleElementCount(node.output) / outputs,
-    planar: weight.dims.length === 4,
-    border: Math.min(1, borderColumns / inputWidth),
-    dilated: taps > 1 && dilation > 1,
+    kernelPositions: taps,
+    outputPixels: sampleElementCount(node.output) / outputs,
+    is2d: weight.dims.length === 4,
+    paddedColumnFraction: Math.min(1, borderColumns / inputWidth),
+    isDilated: taps > 1 && dilation > 1,
   };
 }

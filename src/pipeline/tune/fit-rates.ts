@@ -46,7 +46,7 @@ function fitRates(measurements: Measurement[], profilerCorrection: number): numb
   const rows = measurements
     .filter(({ nanoseconds }) => nanoseconds > 0)
     .map(({ workUnits, nanoseconds }) => workUnits.map((count) => count / nanoseconds));
-  const rates = listWorkUnits({ values: 0 }).map(() => 0);
+  const rates = listWorkUnits({ outputValues: 0 }).map(() => 0);
   const computeResidual = (row: number[]): number => 1 - sum(row.map((entry, unit) => entry * rates[unit]));
   for (let step = 0; step < FIT_STEPS; step++) {
     const unit = step % rates.length;

@@ -70,7 +70,12 @@ export function addInt8Weights(net: NetworkBuilder, dims: number[]): Value {
 function addQuantizedConv(
   net: NetworkBuilder,
   x: Value,
-  { inputs, outputs, groups, taps }: Omit<ConvSizes, 'pixels' | 'planar'>,
+  {
+    inputChannels: inputs,
+    outputChannels: outputs,
+    groups,
+    kernelPositions: taps,
+  }: Omit<ConvSizes, 'outputPixels' | 'is2d'>,
 ): Value {
   const kernelSize = Math.sqrt(taps);
   const attributes = { group: groups, pads: new Array<number>(4).fill(kernelSize >> 1) };
@@ -135,7 +140,15 @@ function* generateConvBenchmarks(floatBlock: number): Generator<KernelBenchmark>
         if (multiplyAccumulates > MAX_CONV_MULTIPLY_ACCUMULATES || pixels * outputs > MAX_CONV_OUTPUT_VALUES) continue;
         // The fraction of output columns whose window reaches into the padding.
         const border = (kernelSize - 1) / side;
-        const sizes: ConvSizes = { inputs, outputs, groups, taps, pixels, planar: true, border };
+        const sizes: ConvSizes = {
+          inputChannels: inputs,
+          outputChannels: outputs,
+          groups,
+          kernelPositions: taps,
+          outputPixels: pixels,
+          is2d: true,
+          paddedColumnFraction: border,
+        };
 
         const [int8Kernel, int8Work] = selectIntegerConvKernel(sizes);
         const int8Net = new NetworkBuilder([1, inputs, side, side]);
@@ -259,7 +272,7 @@ function buildUnary(type: string, attributes: Attributes = {}): OpBuilder {
 /** Puts the nodes between Q/DQ pairs and after a quantized 1×1 depthwise Conv, so that their input has the layout of a real network. */
 function afterQuantizedConv(build: OpBuilder): OpBuilder {
   return (net, x, channels) => {
-    const depthwise = { inputs: channels, outputs: channels, groups: channels, taps: 1 };
+    const depthwise = { inputChannels: channels, outputChannels: channels, groups: channels, kernelPositions: 1 };
     const convOutput = addQuantizedConv(net, addQdqPair(net, x), depthwise);
     return addQdqPair(net, build(net, convOutput, channels));
   };
@@ -364,7 +377,7 @@ function* generateElementwiseBenchmarks(): Generator<KernelBenchmark> {
       const net = new NetworkBuilder([1, channels, side, side]);
       // The Resize doubles both sides, so it writes four values for each that it reads.
       const values = channels * side * side * (kernel === 'floatResize' ? 4 : 1);
-      yield { kernel, work: { values }, operators, net, output: build(net, net.input, channels) };
+      yield { kernel, work: { outputValues: values }, operators, net, output: build(net, net.input, channels) };
     }
   }
 }

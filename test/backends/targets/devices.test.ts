@@ -70,9 +70,16 @@ test('a HardSwish costs less after a Conv where the cost model says that it fuse
 
 test('dilation slows the Conv that copies its windows, and not the fast one', () => {
   const slowdown = (outputs) => {
-    const sizes = { inputs: 12, outputs, groups: 1, taps: 49, pixels: 3136, planar: true };
+    const sizes = {
+      inputChannels: 12,
+      outputChannels: outputs,
+      groups: 1,
+      kernelPositions: 49,
+      outputPixels: 3136,
+      is2d: true,
+    };
     const [plain, dilated] = [false, true].map((isDilated) =>
-      estimateIntegerConvTime(JSON.parse(shipped), { ...sizes, dilated: isDilated }),
+      estimateIntegerConvTime(JSON.parse(shipped), { ...sizes, isDilated }),
     );
     return dilated / plain;
   };

@@ -32,10 +32,10 @@ import { iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
  * Conv is fastest as it is.
  */
 export function findCheapestGrouping(conv: ConvSizes, costs: CostModel): { parts?: number; cost: number } {
-  const { inputs, outputs, groups, pixels } = conv;
+  const { inputChannels: inputs, outputChannels: outputs, groups, outputPixels: pixels } = conv;
   const partCounts = Array.from({ length: groups }, (_, index) => index + 1).filter((parts) => groups % parts === 0);
   const options = partCounts.map((parts) => {
-    const partSizes = { ...conv, inputs: inputs / parts, outputs: outputs / parts, groups: 1 };
+    const partSizes = { ...conv, inputChannels: inputs / parts, outputChannels: outputs / parts, groups: 1 };
     const partTime = estimateIntegerConvTime(costs, partSizes);
     const splitAndConcatTime =
       parts > 1 ? parts * estimateKernelTime(costs, 'integerCopy', (pixels * (inputs + outputs)) / parts) : 0;

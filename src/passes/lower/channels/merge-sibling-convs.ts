@@ -38,7 +38,10 @@ const countOutputChannels = (convs: readonly Layer[]): number =>
 /** Returns whether the cost model predicts that, in float, the merged Conv and its Split beat the separate Convs. */
 function isMergeFaster(convs: readonly Layer[], costs: CostModel): boolean {
   const separateTime = sum(convs.map((conv) => estimateFloatConvTime(getConvSizes(conv), costs)));
-  const mergedTime = estimateFloatConvTime({ ...getConvSizes(convs[0]), outputs: countOutputChannels(convs) }, costs);
+  const mergedTime = estimateFloatConvTime(
+    { ...getConvSizes(convs[0]), outputChannels: countOutputChannels(convs) },
+    costs,
+  );
   const splitTime = estimateKernelTime(
     costs,
     'floatCopy',

@@ -98,7 +98,14 @@ export function computeSubpixelConvSizes(node: Node): ConvSizes | undefined {
   const groups = node.number('group', 1);
   const outputs = groups * groupOutputs * countPhases(axes);
   const taps = product(axes.map(({ phaseKernelSize }) => phaseKernelSize));
-  return { inputs, outputs, groups, taps, pixels: sampleElementCount(node.input) / inputs, planar: axes.length === 2 };
+  return {
+    inputChannels: inputs,
+    outputChannels: outputs,
+    groups,
+    kernelPositions: taps,
+    outputPixels: sampleElementCount(node.input) / inputs,
+    is2d: axes.length === 2,
+  };
 }
 
 /** Returns, for each tap of one phase's kernel, the flat index of the original tap that it takes, or `NO_TAP`. */

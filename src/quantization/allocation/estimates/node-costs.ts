@@ -161,12 +161,12 @@ export function estimateDepthwiseConvTime(
   const channels = staticChannelCount(tensor) ?? 1;
   const paddedChannels = getPaddedChannelCount(tensor);
   return estimateIntegerConvTime(costs, {
-    inputs: paddedChannels,
-    outputs: paddedChannels,
+    inputChannels: paddedChannels,
+    outputChannels: paddedChannels,
     groups: paddedChannels,
-    taps,
-    pixels: sampleElementCount(tensor) / channels,
-    planar: true,
+    kernelPositions: taps,
+    outputPixels: sampleElementCount(tensor) / channels,
+    is2d: true,
   });
 }
 
@@ -179,7 +179,11 @@ function estimateLoweredConvTime(conv: Layer, costModel: IntegerCostModel): numb
   if (conv.groups > 1) return findCheapestGrouping(sizes, costs).cost;
   // Separate rewrites widen a first layer's few input channels to the multiple that the kernel needs.
   const inputs = Math.max(getPaddedChannelCount(input), FAST_INT8_CONV_CHANNELS.inputMultiple);
-  return estimateIntegerConvTime(costs, { ...sizes, inputs, outputs: getPaddedChannelCount(output) });
+  return estimateIntegerConvTime(costs, {
+    ...sizes,
+    inputChannels: inputs,
+    outputChannels: getPaddedChannelCount(output),
+  });
 }
 
 /** Predicts a node's time in int8 after lowering, in nanoseconds. Conversions to and from float are not included. */

@@ -45,8 +45,8 @@ export function isFasterAsGemm(conv: Layer | undefined, costs: CostModel): boole
 
   const timeAsConv =
     estimateIntegerConvTime(costs, sizes) + timeOnOutput('integerTranspose') + timeOnOutput('dequantize');
-  const paddedOutputs = roundUp(sizes.outputs, FAST_INT8_CONV_CHANNELS.outputTileSize);
-  const gemmWork = computeGemmWork(sizes.pixels, sizes.inputs, paddedOutputs);
+  const paddedOutputs = roundUp(sizes.outputChannels, FAST_INT8_CONV_CHANNELS.outputTileSize);
+  const gemmWork = computeGemmWork(sizes.outputPixels, sizes.inputChannels, paddedOutputs);
   const timeAsGemm =
     estimateKernelTime(costs, 'integerGemm', gemmWork) + timeOnOutput('floatTranspose') + timeOnOutput('floatClip');
   return POINTWISE_TO_GEMM_DEFAULTS.minSpeedup * timeAsGemm < timeAsConv;
