@@ -10,10 +10,10 @@ import type { MetricAccumulator } from './metric-accumulator.js';
 /** Finds the first output that is one vector of class scores in every example. `classes` is the length of that vector. */
 export function findClassScoreOutput(
   metrics: MetricAccumulator,
-): { output: string; classes: number; comparisons: OutputComparison[] } | undefined {
-  for (const [output, comparisons] of metrics.outputs) {
-    if (comparisons.every(({ scores }) => scores))
-      return { output, comparisons, classes: comparisons[0].scores?.classes ?? 0 };
+): { output: string; classCount: number; comparisons: OutputComparison[] } | undefined {
+  for (const [output, comparisons] of metrics.comparisonsByOutput) {
+    if (comparisons.every(({ topClasses: scores }) => scores))
+      return { output, comparisons, classCount: comparisons[0].topClasses?.classCount ?? 0 };
   }
   return undefined;
 }
@@ -42,7 +42,7 @@ function scoreLabels(
   offset: number,
   classCount: number,
 ): LabelScore {
-  const labeled = comparisons.flatMap(({ sample, scores }) =>
+  const labeled = comparisons.flatMap(({ sample, topClasses: scores }) =>
     labels.has(sample) ? [{ sample, scores, label: Number(labels.get(sample)) + offset }] : [],
   );
   return {
@@ -103,7 +103,7 @@ export function computeTop1Accuracy(
       'invalid-option',
       '--labels needs an output of class scores, and this model has none. Leave it out.',
     );
-  const { output, classes: classCount, comparisons } = scoreOutput;
+  const { output, classCount, comparisons } = scoreOutput;
   const scores = LABEL_OFFSETS.flatMap((offset) =>
     labelVariants.map((labels) => scoreLabels(comparisons, labels, offset, classCount)),
   );

@@ -113,7 +113,7 @@ export function alignRows(
     name,
     referenceRows: splitIntoRows(reference[name], referenceCount),
     candidateRows: splitIntoRows(candidate[name], candidateCount),
-    isInteger: reference[name].integer,
+    isInteger: reference[name].isInteger,
   }));
   const matches = matchRows(outputs, Math.ceil(COMPARED_FRACTION * referenceCount));
   const leadingRows = [...matches.keys()];

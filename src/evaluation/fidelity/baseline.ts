@@ -160,7 +160,7 @@ export class Baseline {
     await this.forEachSample(data, 'Running FP32', (sample, outputs) => {
       examples.push(...splitIntoExamples(sample, outputs));
       valueCount += countValues(outputs);
-      return valueCount < SCHEMA_INFERENCE_LIMITS.values;
+      return valueCount < SCHEMA_INFERENCE_LIMITS.elementCount;
     });
     return this.#inferSchemaOnce(examples);
   }

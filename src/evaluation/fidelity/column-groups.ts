@@ -25,7 +25,7 @@ export interface ColumnGroups {
   /** For each group, whether it holds probabilities. */
   isProbabilityGroup: boolean[];
   /** Present if the output holds time series, each of which has its own error. */
-  series?: SeriesLayout;
+  timeSeries?: SeriesLayout;
 }
 
 /** The grouping of an output that is measured as a whole. */
@@ -108,7 +108,7 @@ export function findColumnGroups(
   const isAllProbabilities = holdsProbabilities(examples, name);
   const ungrouped = { groupOfColumn: [0], isProbabilityGroup: [isAllProbabilities] };
   const isVector = examples.every((example) => isSingleVector(example[name]));
-  if (tensor.integer || isAllProbabilities || isVector) return ungrouped;
+  if (tensor.isInteger || isAllProbabilities || isVector) return ungrouped;
   const axis = guessFeatureAxis(tensor);
   if (axis === undefined || (tensor.dims.at(axis) ?? 0) > MAX_COLUMNS) return ungrouped;
 

@@ -10,7 +10,7 @@ import { computeSeriesErrors } from './time-series.js';
 /** The top classes of an output that is one vector of class scores. */
 interface TopClasses {
   /** The number of classes. */
-  classes: number;
+  classCount: number;
   referenceTop: number;
   candidateTop: number;
   /** The zero-based rank that the candidate gives to the reference's top class. */
@@ -26,8 +26,8 @@ export interface OutputComparison {
   noise: number[];
   cosine: number;
   /** The relative squared error of each time series, if the output holds time series. */
-  series?: number[];
-  scores?: TopClasses;
+  seriesErrors?: number[];
+  topClasses?: TopClasses;
 }
 
 function compareTopClasses(reference: Float32Array, candidate: Float32Array): TopClasses {
@@ -37,7 +37,7 @@ function compareTopClasses(reference: Float32Array, candidate: Float32Array): To
   const isNotAhead = (score: number, index: number): boolean =>
     score < topScore || (score === topScore && index >= referenceTop);
   const referenceTopRank = candidate.filter((score, index) => !isNotAhead(score, index)).length;
-  return { classes: reference.length, referenceTop, candidateTop: argmax(candidate), referenceTopRank };
+  return { classCount: reference.length, referenceTop, candidateTop: argmax(candidate), referenceTopRank };
 }
 
 /** Compares one output. `groups` says which columns are measured together, and `areClassScores` adds the top classes. */
@@ -72,8 +72,10 @@ export function compareOutput(
     sample,
     signal: [...signal],
     noise: [...noise],
-    series: groups.series && computeSeriesErrors(reference, candidateValues, groups.series),
+    seriesErrors: groups.timeSeries && computeSeriesErrors(reference, candidateValues, groups.timeSeries),
     cosine: sum([...noise]) === 0 ? 1 : dotProduct / Math.sqrt(sum([...signal]) * candidateEnergy) || 0,
   };
-  return areClassScores ? { ...comparison, scores: compareTopClasses(referenceValues, candidateValues) } : comparison;
+  return areClassScores
+    ? { ...comparison, topClasses: compareTopClasses(referenceValues, candidateValues) }
+    : comparison;
 }

@@ -25,17 +25,21 @@ export function toExample(outputs: NamedTensors, inputs: NamedTensors = {}): Exa
   const entries = Object.entries(outputs).map(([name, tensor]) => {
     const { dims, type } = tensor;
     const hasRowPerToken = mask && String(dims.slice(0, 2)) === String(mask.dims);
-    const output = { dims, values: asFloats(tensor), integer: INDEX_TYPES.includes(type) };
-    return [name, hasRowPerToken ? { ...output, mask: asFloats(mask) } : output];
+    const output = { dims, values: asFloats(tensor), isInteger: INDEX_TYPES.includes(type) };
+    return [name, hasRowPerToken ? { ...output, attentionMask: asFloats(mask) } : output];
   });
   return Object.fromEntries(entries);
 }
 
 /** Returns a view of one item of a batched tensor, with a batch size of 1. */
-function sliceBatch({ dims, values, integer, mask }: OutputTensor, item: number, batchSize: number): OutputTensor {
+function sliceBatch(
+  { dims, values, isInteger: integer, attentionMask: mask }: OutputTensor,
+  item: number,
+  batchSize: number,
+): OutputTensor {
   const slice = (data: Float32Array): Float32Array =>
     data.subarray((item * data.length) / batchSize, ((item + 1) * data.length) / batchSize);
-  return { dims: dims.with(0, 1), values: slice(values), integer, mask: mask && slice(mask) };
+  return { dims: dims.with(0, 1), values: slice(values), isInteger: integer, attentionMask: mask && slice(mask) };
 }
 
 /** Splits one run's outputs into an example for each item of the batch. If some output has no batch axis, the run is one example. */

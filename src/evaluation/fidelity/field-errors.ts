@@ -42,7 +42,7 @@ class ErrorSums {
 
 /** Returns the column axis, as a negative number, of a float output that has few columns. */
 function findNarrowAxis(tensor: OutputTensor): number | undefined {
-  const { dims, values, integer } = tensor;
+  const { dims, values, isInteger: integer } = tensor;
   const axis = isSingleVector(tensor) ? dims.indexOf(values.length) - dims.length : guessFeatureAxis(tensor);
   return !integer && axis !== undefined && (dims.at(axis) ?? 0) <= MAX_SEPARATE_COLUMNS ? axis : undefined;
 }
@@ -66,7 +66,7 @@ export class FieldErrorAccumulator {
     const candidateRows = new RowView(candidate, axis);
     // Masked logits hold a large negative fill value such as -1e9. They are skipped, as are values that are not finite.
     const maskValue = findHighestMaskValue(reference.values);
-    this.#isInteger = reference.integer;
+    this.#isInteger = reference.isInteger;
     const columns = this.field.columns ?? [...Array(referenceRows.width).keys()];
     for (const [position, column] of columns.entries()) {
       const slot = this.perColumn ? position : 0;

@@ -22,7 +22,7 @@ import { compareOutput, type OutputComparison } from './compare-output.js';
 import { countValues, splitIntoExamples } from './examples.js';
 
 /** The schema is inferred once this many examples, or this many output elements, have been collected. */
-export const SCHEMA_INFERENCE_LIMITS = { examples: 200, values: 2 ** 22 };
+export const SCHEMA_INFERENCE_LIMITS = { exampleCount: 200, elementCount: 2 ** 22 };
 
 export interface EvaluatedExample {
   /** The name of the input. */
@@ -50,19 +50,22 @@ const NO_TASK: TaskEvidence = { graph: new Graph(0), task: 'none' };
 
 /** Returns the 90th percentile of the relative errors of an output's time series. */
 function computeWorstTenthError(comparisons: readonly OutputComparison[]): number {
-  const errors = comparisons.flatMap(({ series = [] }) => series);
+  const errors = comparisons.flatMap(({ seriesErrors: series = [] }) => series);
   return quantile(errors, 0.9);
 }
 
 /** Returns the percentage of examples whose reference class is in the candidate's top k, or null if the output is not class scores. */
 function computeTopKAgreement(comparisons: readonly OutputComparison[], k: number): number | null {
-  if (!comparisons.every(({ scores }) => scores)) return null;
-  return (100 * comparisons.filter(({ scores }) => scores && scores.referenceTopRank < k).length) / comparisons.length;
+  if (!comparisons.every(({ topClasses: scores }) => scores)) return null;
+  return (
+    (100 * comparisons.filter(({ topClasses: scores }) => scores && scores.referenceTopRank < k).length) /
+    comparisons.length
+  );
 }
 
 export class MetricAccumulator {
   /** The number of named inputs that have been added. */
-  samples = 0;
+  sampleCount = 0;
   readonly #comparisonsByOutput = new Map<string, OutputComparison[]>();
   readonly #evaluated: EvaluatedExample[] = [];
   readonly #integerOutputs = new Set<string>();
@@ -78,7 +81,7 @@ export class MetricAccumulator {
 
   /** Adds both models' outputs for one sample. Outputs that the candidate lacks are ignored. */
   add(sample: Sample, referenceOutputs: NamedTensors, candidateOutputs: NamedTensors): void {
-    this.samples += sample.names.length;
+    this.sampleCount += sample.names.length;
     const sharedOutputs = Object.fromEntries(
       Object.entries(referenceOutputs).filter(([name]) => candidateOutputs[name]),
     );
@@ -89,7 +92,8 @@ export class MetricAccumulator {
     }
     this.#valuesAdded += countValues(sharedOutputs);
     const canInferSchema =
-      this.#queue.length >= SCHEMA_INFERENCE_LIMITS.examples || this.#valuesAdded >= SCHEMA_INFERENCE_LIMITS.values;
+      this.#queue.length >= SCHEMA_INFERENCE_LIMITS.exampleCount ||
+      this.#valuesAdded >= SCHEMA_INFERENCE_LIMITS.elementCount;
     if (this.#setup || canInferSchema) this.#flush();
   }
 
@@ -107,10 +111,10 @@ export class MetricAccumulator {
   #evaluate(pair: ExamplePair, { schema, evaluators, trackedFields }: MetricSetup): void {
     const results = evaluators.map((evaluator) => evaluator.evaluate(pair.reference, pair.candidate));
     // A task may substitute other tensors for its outputs, such as spectrograms for waveforms. They are too large to store.
-    this.#evaluated.push({ sample: pair.sample, results: results.map(({ substitutes: _, ...result }) => result) });
+    this.#evaluated.push({ sample: pair.sample, results: results.map(({ sqnrTensors: _, ...result }) => result) });
 
     let [reference, candidate] = alignRows(pair.reference, pair.candidate, schema.rankedOutputs);
-    for (const { substitutes } of results) {
+    for (const { sqnrTensors: substitutes } of results) {
       if (!substitutes) continue;
       const [referenceSubstitutes, candidateSubstitutes] = substitutes;
       reference = { ...reference, ...referenceSubstitutes };
@@ -134,13 +138,13 @@ export class MetricAccumulator {
     const areClassScores =
       isSingleVector(reference) &&
       candidate.values.length === reference.values.length &&
-      !reference.integer &&
+      !reference.isInteger &&
       !rankedOutputs.includes(name);
     const comparisons = this.#comparisonsByOutput.get(name) ?? [];
     this.#comparisonsByOutput.set(name, comparisons);
     const groups = columnGroups[name] ?? SINGLE_GROUP;
     comparisons.push(compareOutput(sample, reference, candidate.values, groups, areClassScores));
-    if (reference.integer) this.#integerOutputs.add(name);
+    if (reference.isInteger) this.#integerOutputs.add(name);
     if (reference.values.length || candidate.values.length) this.#nonEmptyOutputs.add(name);
   }
 
@@ -155,7 +159,7 @@ export class MetricAccumulator {
   }
 
   /** For each output's name, its comparison on each example. */
-  get outputs(): ReadonlyMap<string, OutputComparison[]> {
+  get comparisonsByOutput(): ReadonlyMap<string, OutputComparison[]> {
     this.#flush();
     return this.#comparisonsByOutput;
   }
@@ -165,10 +169,10 @@ export class MetricAccumulator {
    * unless there are no others. An output of time series has a single entry, whose ratio is the error of its worst tenth.
    */
   groupEnergies(): { output: string; signal: number[]; noise: number[] }[] {
-    const allOutputs = [...this.outputs];
+    const allOutputs = [...this.comparisonsByOutput];
     const floatOutputs = allOutputs.filter(([name]) => !this.#integerOutputs.has(name));
     return (floatOutputs.length ? floatOutputs : allOutputs).flatMap(([output, comparisons]) => {
-      if (comparisons[0].series) return { output, signal: [1], noise: [computeWorstTenthError(comparisons)] };
+      if (comparisons[0].seriesErrors) return { output, signal: [1], noise: [computeWorstTenthError(comparisons)] };
       return comparisons[0].signal.map((_, group) => ({
         output,
         signal: comparisons.map(({ signal }) => signal[group]),
@@ -188,13 +192,13 @@ export class MetricAccumulator {
     const resultsByExample = this.#evaluated.map(({ results }) => results);
     const getWorstSeriesSqnr = (output: string): number => {
       const comparisons = this.#comparisonsByOutput.get(output);
-      return comparisons?.[0].series ? decibels(1, computeWorstTenthError(comparisons)) : Infinity;
+      return comparisons?.[0].seriesErrors ? decibels(1, computeWorstTenthError(comparisons)) : Infinity;
     };
     return summarizeAgreement(schema, resultsByExample, trackedFields, getWorstSeriesSqnr);
   }
 
   #summarizeOutputs(): OutputFidelity[] {
-    return [...this.outputs].map(([name, comparisons]) => {
+    return [...this.comparisonsByOutput].map(([name, comparisons]) => {
       const groupSqnrs = comparisons[0].signal.map((_, group) => {
         const totalSignal = sum(comparisons.map(({ signal }) => signal[group]));
         const totalNoise = sum(comparisons.map(({ noise }) => noise[group]));
@@ -203,7 +207,7 @@ export class MetricAccumulator {
       return {
         name,
         sqnr: Math.min(...groupSqnrs),
-        ...(comparisons[0].series && { worstTenth: decibels(1, computeWorstTenthError(comparisons)) }),
+        ...(comparisons[0].seriesErrors && { worstTenth: decibels(1, computeWorstTenthError(comparisons)) }),
         cosine: sum(comparisons.map(({ cosine }) => cosine)) / comparisons.length,
         worstCosine: comparisons.reduce((worst, { cosine }) => Math.min(worst, cosine), 1),
         top1Agreement: computeTopKAgreement(comparisons, 1),
@@ -216,6 +220,6 @@ export class MetricAccumulator {
 
   /** Returns all metrics, in the form of the public `fidelity` result. */
   summary(): Fidelity {
-    return { samples: this.samples, answers: this.agreementSummary(), outputs: this.#summarizeOutputs() };
+    return { samples: this.sampleCount, answers: this.agreementSummary(), outputs: this.#summarizeOutputs() };
   }
 }

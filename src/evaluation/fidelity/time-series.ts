@@ -27,8 +27,8 @@ function computeVariances(tensor: OutputTensor, axis: number): number[] {
 
 /** Returns a layout if a pooled SQNR would hide errors in this output, given FP32's values for it on a few inputs. */
 export function findSeriesLayout(tensors: readonly OutputTensor[]): SeriesLayout | undefined {
-  const [{ dims, integer }] = tensors;
-  const isFiniteAndUnmasked = ({ values, mask }: OutputTensor): boolean =>
+  const [{ dims, isInteger: integer }] = tensors;
+  const isFiniteAndUnmasked = ({ values, attentionMask: mask }: OutputTensor): boolean =>
     !mask && allFinite(values) && !values.some(mayBeMaskValue);
   if (integer || dims.length > 3 || !tensors.every(isFiniteAndUnmasked)) return undefined;
   const meanSquare =

@@ -22,21 +22,21 @@ function scoreSamples(metrics: MetricAccumulator): SampleScore[] {
   const measuredOutputs = new Set(metrics.groupEnergies().map(({ output }) => output));
   // The results of an image output hold the terms of a PSNR, and not counts of predictions.
   const headCountsPredictions = metrics.schema.heads.map(({ kind }) => kind !== 'images');
-  return [...metrics.outputs]
+  return [...metrics.comparisonsByOutput]
     .filter(([name]) => measuredOutputs.has(name))
     .flatMap(([, comparisons]) => {
       const totalSignals = comparisons[0].signal.map(
         (_, group) => sum(comparisons.map(({ signal }) => signal[group])) || 1,
       );
-      return comparisons.map(({ sample, signal, noise, cosine, scores }, index): SampleScore => {
+      return comparisons.map(({ sample, signal, noise, cosine, topClasses: scores }, index): SampleScore => {
         const results = metrics.evaluatedExamples[index].results.filter((_, head) => headCountsPredictions[head]);
         const sqnr = Math.min(...signal.map((energy, group) => decibels(energy, noise[group])));
         const fp32Class = scores?.referenceTop ?? null;
         const int8Class = scores?.candidateTop ?? null;
         return {
           summary: { sample, sqnr, cosine, fp32Class, int8Class },
-          changedPredictions: sum(results.map(({ agreed, compared }) => compared - agreed)),
-          hasPredictions: results.some(({ compared }) => compared > 0),
+          changedPredictions: sum(results.map(({ agreedCount: agreed, comparedCount: compared }) => compared - agreed)),
+          hasPredictions: results.some(({ comparedCount: compared }) => compared > 0),
           errorContribution: sum(noise.map((energy, group) => energy / totalSignals[group])),
         };
       });

@@ -38,7 +38,7 @@ export interface TaskEvidence {
   /** The value of `--task`. */
   task?: Choice<'task'>;
   /** What the model's metadata and the config files beside it state. Earlier entries take precedence. */
-  stated?: readonly SourcedConfig[];
+  configs?: readonly SourcedConfig[];
   /** Hints from the model's family, such as Segment Anything. */
   hints?: readonly TaskHint[];
 }
@@ -96,7 +96,7 @@ function mergeMetadata(graph: Graph, configs: readonly SourcedConfig[]): OutputM
  * strongest hint first, and then tasks are guessed from shapes and values. An output belongs to the first head that claims it.
  */
 function findHeads(
-  { graph, task, stated: configs = [], hints: familyHints = [] }: TaskEvidence,
+  { graph, task, configs: configs = [], hints: familyHints = [] }: TaskEvidence,
   examples: readonly Example[],
   outputs: readonly string[],
   hasKvCache: boolean,
@@ -104,33 +104,33 @@ function findHeads(
   const metadata = mergeMetadata(graph, configs);
   const heads: TaskHead[] = [];
   const isClaimed = (name: string): boolean => heads.some(({ fields }) => fields.some(({ output }) => output === name));
-  const tryHint = (hint: TaskHint, { hasEvidence }: { hasEvidence: boolean }): void => {
+  const tryHint = (hint: TaskHint, { isTaskKnown }: { isTaskKnown: boolean }): void => {
     const unclaimed = hint.outputs.filter((name) => !isClaimed(name));
     if (!unclaimed.length) return;
-    const facts = { ...metadata, ...hint.facts };
-    const context = { graph, examples: selectOutputs(examples, unclaimed), hasEvidence, facts };
-    heads.push(...findTaskHeads(hint.kind, context, hint.from));
+    const facts = { ...metadata, ...hint.metadata };
+    const context = { graph, examples: selectOutputs(examples, unclaimed), isTaskKnown, metadata: facts };
+    heads.push(...findTaskHeads(hint.task, context, hint.from));
   };
   if (task === 'none' || !outputs.length) return [];
 
   if (task) {
     const eligible = outputs.filter((name) => task === 'embeddings' || !isBackboneOutput(name));
     // If the values of only some outputs are typical of the task, the flag refers to those. Otherwise a matching shape is enough.
-    tryHint({ kind: task, from: '--task', outputs: eligible }, { hasEvidence: false });
+    tryHint({ task, from: '--task', outputs: eligible }, { isTaskKnown: false });
     if (!heads.length)
-      tryHint({ kind: task, from: '--task', outputs: eligible.length ? eligible : outputs }, { hasEvidence: true });
+      tryHint({ task, from: '--task', outputs: eligible.length ? eligible : outputs }, { isTaskKnown: true });
     if (!heads.length) throw createTaskMismatchError(task, examples[0]);
     return heads.map((head) => ({ ...head, guessed: false }));
   }
 
   const [firstExample] = selectOutputs(examples, outputs);
   for (const hint of [...familyHints, ...findTaskHints(graph, configs, firstExample, hasKvCache)])
-    tryHint(hint, { hasEvidence: true });
+    tryHint(hint, { isTaskKnown: true });
 
   const headOutputs = outputs.filter((name) => !isBackboneOutput(name));
   for (const kind of GUESSING_ORDER) {
     if (LAST_RESORT_TASKS.includes(kind) && heads.some((head) => head.kind !== 'embeddings')) continue;
-    tryHint({ kind, from: 'its shape and values', outputs: headOutputs }, { hasEvidence: false });
+    tryHint({ task: kind, from: 'its shape and values', outputs: headOutputs }, { isTaskKnown: false });
   }
   return heads;
 }
@@ -180,7 +180,7 @@ export function inferOutputSchema(evidence: TaskEvidence, examples: readonly Exa
     const mayBeForecast =
       evidence.task !== 'none' && !hasReliableHead(name) && !groups.isProbabilityGroup.includes(true);
     const series = mayBeForecast ? findSeriesLayout(sortedExamples.map((example) => example[name])) : undefined;
-    return series ? { ...SINGLE_GROUP, series } : groups;
+    return series ? { ...SINGLE_GROUP, timeSeries: series } : groups;
   };
   return {
     heads,

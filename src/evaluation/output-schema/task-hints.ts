@@ -14,13 +14,13 @@ import type { TaskName } from '../tasks/tasks.js';
 /** A reason to believe that some outputs hold the predictions of one task. */
 export interface TaskHint {
   /** The task, as `--task` names it. */
-  kind: TaskName;
+  task: TaskName;
   /** The source of the hint, as a phrase that the user reads after the word "from". */
   from: string;
   /** The names of the outputs that may hold the predictions. */
   outputs: readonly string[];
   /** Metadata about those outputs, which overrides that of the config files. */
-  facts?: OutputMetadata;
+  metadata?: OutputMetadata;
 }
 
 /** The output names that exporters use for each task. All outputs that match one pattern are examined together. */
@@ -65,15 +65,15 @@ function findOperatorHints(graph: Graph, example: Example, outputs: readonly str
   const endingIn = (names: readonly string[], activation: OutputActivation): string[] =>
     names.filter((name) => findOutputActivation(graph, name) === activation);
   return [
-    { kind: 'classes', from: 'the Softmax that makes it', outputs: endingIn(vectors, 'Softmax') },
-    { kind: 'labels', from: 'the Sigmoid that makes it', outputs: endingIn(vectors, 'Sigmoid') },
+    { task: 'classes', from: 'the Softmax that makes it', outputs: endingIn(vectors, 'Softmax') },
+    { task: 'labels', from: 'the Sigmoid that makes it', outputs: endingIn(vectors, 'Sigmoid') },
     {
-      kind: 'embeddings',
+      task: 'embeddings',
       from: 'the normalization that makes it',
       outputs: endingIn(vectorsAndSequences, 'normalization').filter((name) => !holdsProbabilities([example], name)),
     },
     {
-      kind: 'embeddings',
+      task: 'embeddings',
       from: 'the layer that reads it',
       outputs: vectors.filter((name) => feedsWeightedLayer(graph, name)),
     },
@@ -87,7 +87,7 @@ function findClassCountHints(
   outputs: readonly string[],
 ): TaskHint[] {
   return configs.map(({ classCount, from }) => ({
-    kind: 'classes',
+    task: 'classes',
     from,
     outputs: outputs.filter((name) => isSingleVector(example[name]) && example[name].values.length === classCount),
   }));
@@ -104,10 +104,10 @@ export function findTaskHints(
   const headOutputs = outputs.filter((name) => !isBackboneOutput(name));
   const tokenLogits = headOutputs.filter((name) => hasKvCache && /logits/i.test(name) && example[name].dims.length > 1);
   return [
-    ...configs.flatMap(({ task, from }) => (task ? [{ kind: task, from, outputs: headOutputs }] : [])),
-    { kind: 'tokens', from: 'its name, and the KV cache beside it', outputs: tokenLogits },
+    ...configs.flatMap(({ task, from }) => (task ? [{ task: task, from, outputs: headOutputs }] : [])),
+    { task: 'tokens', from: 'its name, and the KV cache beside it', outputs: tokenLogits },
     ...OUTPUT_NAME_PATTERNS.map(({ task, pattern }) => ({
-      kind: task,
+      task: task,
       from: 'its name',
       outputs: outputs.filter((name) => pattern.test(name)),
     })),

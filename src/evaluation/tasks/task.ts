@@ -15,9 +15,9 @@ export interface OutputTensor {
   dims: readonly number[];
   values: Float32Array;
   /** Whether the original element type is an integer, which usually means that the values are indices. */
-  integer: boolean;
+  isInteger: boolean;
   /** The attention mask, if the output has a row for each token of a padded text. It is 0 at padding, which is ignored. */
-  mask?: Float32Array;
+  attentionMask?: Float32Array;
 }
 
 /** All of one model's outputs for one input, by name. A batched sample yields several examples. */
@@ -39,25 +39,25 @@ export interface TaskContext {
   /** The reference's first examples, with only the outputs that no other head has claimed. */
   examples: readonly Example[];
   /** Whether a flag, a config, a name or an operator indicates this task. If so, the shapes must fit but the values need not. */
-  hasEvidence: boolean;
+  isTaskKnown: boolean;
   /** What the model's metadata and config files state about its outputs. */
-  facts: OutputMetadata;
+  metadata: OutputMetadata;
 }
 
 /** The result of comparing one head of the two models on one example. */
 export interface ExampleResult {
   /** The number of predictions on which the models agree. */
-  agreed: number;
+  agreedCount: number;
   /** The number of predictions that were compared. */
-  compared: number;
+  comparedCount: number;
   /** Each model's vector, for tasks such as retrieval whose metric spans several examples. */
   vectors?: [reference: Float32Array, candidate: Float32Array];
   /** The classes that the reference predicts, for classification. */
-  classes?: number[];
+  referenceClasses?: number[];
   /** A task-specific distance, such as a KL divergence, summed over the predictions. */
   distance?: number;
   /** Tensors on which SQNR is measured instead of the outputs of the same names, such as spectrograms instead of waveforms. */
-  substitutes?: [reference: Example, candidate: Example];
+  sqnrTensors?: [reference: Example, candidate: Example];
 }
 
 export type Point = readonly [x: number, y: number];
@@ -143,7 +143,7 @@ export const SCORE_TOLERANCE = 0.1;
 
 /** Builds a result from one flag for each prediction, which is true where the models agree. */
 export function countAgreements(agreements: readonly boolean[]): ExampleResult {
-  return { agreed: agreements.filter(Boolean).length, compared: agreements.length };
+  return { agreedCount: agreements.filter(Boolean).length, comparedCount: agreements.length };
 }
 
 /**
@@ -162,6 +162,6 @@ export function matchEachOutput<Layout>(
 }
 
 /** Returns the token positions below `length` that are not padding. */
-export function listUnpaddedPositions({ mask }: OutputTensor, length: number): number[] {
+export function listUnpaddedPositions({ attentionMask: mask }: OutputTensor, length: number): number[] {
   return [...Array(length).keys()].filter((position) => mask?.[position] !== 0);
 }

@@ -72,7 +72,7 @@ export interface TaskHead<Name extends TaskName = TaskName> extends HeadMatch<La
 /** Finds the heads of one task in the outputs. `from` describes the evidence that led to this search. */
 export function findTaskHeads<Name extends TaskName>(kind: Name, context: TaskContext, from: string): TaskHead<Name>[] {
   const matches = TASKS_BY_NAME[kind].findHeads(context);
-  return matches.map((match) => ({ ...match, kind, from, guessed: !context.hasEvidence }));
+  return matches.map((match) => ({ ...match, kind, from, guessed: !context.isTaskKnown }));
 }
 
 /** Creates the object that compares two models' predictions for one head. */
@@ -96,8 +96,8 @@ function computeWilsonInterval(percent: number, count: number): [low: number, hi
 
 /** Combines one head's results on all examples into its agreement, with a confidence interval. */
 export function computeHeadAgreement(head: TaskHead, results: readonly ExampleResult[]): TaskAgreement {
-  const count = sum(results.map(({ compared }) => compared));
-  const agreement = count ? (100 * sum(results.map(({ agreed }) => agreed))) / count : null;
+  const count = sum(results.map(({ comparedCount: compared }) => compared));
+  const agreement = count ? (100 * sum(results.map(({ agreedCount: agreed }) => agreed))) / count : null;
   const metrics = { kind: head.kind, agreement, count, ...createHeadEvaluator(head).aggregate?.(results) };
   if (metrics.agreement === null) return metrics;
   return { ...metrics, interval: computeWilsonInterval(metrics.agreement, metrics.count) };

@@ -69,7 +69,7 @@ export const SEGMENT_ANYTHING: ModelFamily = {
   getTaskHints: ({ main }) => {
     const outputs = main.graph.outputs.map(({ name }) => name).filter((name) => /masks/i.test(name));
     // Each channel is a separate binary mask, and not one class of a segmentation.
-    return [{ kind: 'masks', from: 'how it is run', outputs, facts: { hasIndependentMasks: true } }];
+    return [{ task: 'masks', from: 'how it is run', outputs, metadata: { hasIndependentMasks: true } }];
   },
   async openSamples(source, { parts: [encoder, decoder] }, openOptions, scratch) {
     const images = await openSamplesForGraph(encoder, source, openOptions, scratch);

@@ -31,7 +31,7 @@ function rateSeverity(sqnrDb: number): Defect['severity'] {
 
 /** Finds an output whose error against FP32 is NaN or infinite on some sample. */
 function findNonFiniteOutput(metrics: MetricAccumulator): Defect | undefined {
-  for (const [output, comparisons] of metrics.outputs) {
+  for (const [output, comparisons] of metrics.comparisonsByOutput) {
     const failed = comparisons.find(({ noise }) => !noise.every(Number.isFinite));
     if (failed)
       return {
@@ -68,7 +68,7 @@ export function findDefect(metrics: MetricAccumulator, measuredOn: MeasuredOn): 
       severity: rateSeverity(sqnr),
       description: `Output "${worst.output}" is far from FP32 (${formatDb(sqnr)})`,
     };
-  if (worst && metrics.schema.columnGroups[worst.output]?.series && sqnr < DEFECT_THRESHOLDS.timeSeriesSqnrDb)
+  if (worst && metrics.schema.columnGroups[worst.output]?.timeSeries && sqnr < DEFECT_THRESHOLDS.timeSeriesSqnrDb)
     return {
       severity: rateSeverity(sqnr),
       description: `A tenth of the series in "${worst.output}" have under ${formatDb(sqnr)} about their mean`,

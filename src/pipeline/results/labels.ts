@@ -35,7 +35,7 @@ export function inferFolderLabels(
   job: Job,
 ): Labels[] {
   const paths = dataSourcePaths(options.data);
-  const classCount = findClassScoreOutput(metrics)?.classes;
+  const classCount = findClassScoreOutput(metrics)?.classCount;
   if (!paths || !classCount) return [];
   const isClassifier = metrics.schema.heads.some(({ kind }) => kind === 'classes' || kind === 'labels');
   if (!isClassifier) return [];

@@ -61,7 +61,7 @@ export function collectModelEvidence(
   task: Choice<'task'> | undefined,
   job: Job,
 ): TaskEvidence {
-  return { graph, task, stated: loadModelConfigs(graph, path, job) };
+  return { graph, task, configs: loadModelConfigs(graph, path, job) };
 }
 
 /**

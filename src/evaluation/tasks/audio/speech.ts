@@ -60,7 +60,7 @@ function computeTrend(frames: readonly Float32Array[]): Float32Array {
 
 function subtractTrend(frames: readonly Float32Array[], trend: Float32Array): OutputTensor {
   const values = trend.map((level, i) => frames[Math.floor(i / MEL_BANDS)][i % MEL_BANDS] - level);
-  return { dims: [frames.length, MEL_BANDS], values, integer: false };
+  return { dims: [frames.length, MEL_BANDS], values, isInteger: false };
 }
 
 /** Draws a spectrogram in gray, with time to the right, the lowest band at the bottom, and the peak in white. */
@@ -86,7 +86,7 @@ function compareWaveforms(output: string, reference: Float32Array, candidate: Fl
   return {
     ...countAgreements(distances.map((distance) => distance <= MAX_FRAME_DISTANCE_DB)),
     distance: sum(distances),
-    substitutes: [
+    sqnrTensors: [
       { [output]: subtractTrend(referenceFrames, trend) },
       { [output]: subtractTrend(candidateFrames, trend) },
     ],
@@ -95,17 +95,17 @@ function compareWaveforms(output: string, reference: Float32Array, candidate: Fl
 
 /** Agreement is the fraction of spectrogram frames within `MAX_FRAME_DISTANCE_DB`. The layout's `rate` is the sample rate in Hz. */
 export const speechTask: Task<{ output: string; rate?: number }> = {
-  findHeads: matchEachOutput('wave', ({ hasEvidence, facts, examples }, name, tensor) => {
+  findHeads: matchEachOutput('wave', ({ isTaskKnown: isTaskKnown, metadata: facts, examples }, name, tensor) => {
     // A name is not enough, because a voice activity detector may also call its single score "speech".
     const fillsOneFrame = examples.some((example) => example[name].values.length >= FFT_SIZE);
-    if (tensor.integer || !isSingleVector(tensor) || !fillsOneFrame) return undefined;
-    const isWaveform = hasEvidence || examples.every((example) => looksLikeWaveform(example[name]));
+    if (tensor.isInteger || !isSingleVector(tensor) || !fillsOneFrame) return undefined;
+    const isWaveform = isTaskKnown || examples.every((example) => looksLikeWaveform(example[name]));
     return isWaveform ? { rate: facts.sampleRate } : undefined;
   }),
   createEvaluator: ({ output, rate }) => ({
     evaluate: (reference, candidate) => compareWaveforms(output, reference[output].values, candidate[output].values),
     aggregate(results) {
-      const frameCount = sum(results.map(({ compared }) => compared));
+      const frameCount = sum(results.map(({ comparedCount: compared }) => compared));
       return { spectralDistance: sum(results.map(({ distance = 0 }) => distance)) / (frameCount || 1) };
     },
     visualize(example) {

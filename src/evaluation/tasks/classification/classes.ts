@@ -47,25 +47,25 @@ function hasDistinctTopScore(examples: readonly Example[], name: string): boolea
 
 /** Flags the agreement as uninformative if FP32 always predicts one class, which any constant model would match. */
 function flagConstantPredictions(results: readonly ExampleResult[]): Partial<TaskAgreement> {
-  const predicted = results.flatMap(({ classes = [] }) => classes);
+  const predicted = results.flatMap(({ referenceClasses: classes = [] }) => classes);
   const isConstant = predicted.length > 1 && new Set(predicted).size === 1;
   return isConstant ? { doubt: 'FP32 gives the same class for every sample' } : {};
 }
 
 /** Returns how to decode an output as classes, or undefined if it does not look like a classifier's. */
 function inferDecoding(
-  { examples, hasEvidence }: TaskContext,
+  { examples, isTaskKnown: isTaskKnown }: TaskContext,
   name: string,
   tensor: OutputTensor,
 ): ClassDecoding | undefined {
-  if (tensor.integer) return tensor.dims.length < 3 || hasEvidence ? 'index' : undefined;
+  if (tensor.isInteger) return tensor.dims.length < 3 || isTaskKnown ? 'index' : undefined;
   if (tensor.values.length === 1) {
     // The threshold is 0.5 for a probability, and 0 for a logit.
     if (holdsProbabilities(examples, name)) return 0.5;
-    return hasEvidence ? 0 : undefined;
+    return isTaskKnown ? 0 : undefined;
   }
-  if (isSingleVector(tensor)) return hasEvidence || hasDistinctTopScore(examples, name) ? 'one row' : undefined;
-  return tensor.dims.length === 2 || hasEvidence ? 'rows' : undefined;
+  if (isSingleVector(tensor)) return isTaskKnown || hasDistinctTopScore(examples, name) ? 'one row' : undefined;
+  return tensor.dims.length === 2 || isTaskKnown ? 'rows' : undefined;
 }
 
 function decodeClasses(tensor: OutputTensor, decoding: ClassDecoding): number[] {
@@ -86,7 +86,7 @@ export const classesTask: Task<ClassificationLayout> = {
       const referenceClasses = decodeClasses(reference[output], decoding);
       const candidateClasses = decodeClasses(candidate[output], decoding);
       const agreements = referenceClasses.map((label, i) => label === candidateClasses[i]);
-      return { ...countAgreements(agreements), classes: referenceClasses };
+      return { ...countAgreements(agreements), referenceClasses };
     },
     aggregate: flagConstantPredictions,
     visualize: (example) => ({ classes: decodeClasses(example[output], decoding) }),

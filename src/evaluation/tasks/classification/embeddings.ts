@@ -80,7 +80,7 @@ function computeRetrievalAgreement(results: readonly ExampleResult[]): Partial<T
     all.map((other, i) => (i === query ? -Infinity : dot(all[query], other)));
   const agreeing = embeddings.filter((_, query) => {
     const candidateNeighbor = argmax(computeSimilarities(candidates, query));
-    return results[query].agreed && isTiedWithBest(computeSimilarities(references, query), candidateNeighbor);
+    return results[query].agreedCount && isTiedWithBest(computeSimilarities(references, query), candidateNeighbor);
   });
   return {
     count: embeddings.length,
@@ -101,9 +101,9 @@ export function hasUnitLength(examples: readonly Example[], name: string): boole
 }
 
 export const embeddingsTask: Task<EmbeddingLayout> = {
-  findHeads: matchEachOutput('embedding', ({ examples, hasEvidence }, name, tensor) => {
+  findHeads: matchEachOutput('embedding', ({ examples, isTaskKnown: isTaskKnown }, name, tensor) => {
     const width = findEmbeddingWidth(tensor);
-    const isEmbedding = !tensor.integer && width > 1 && (hasEvidence || hasUnitLength(examples, name));
+    const isEmbedding = !tensor.isInteger && width > 1 && (isTaskKnown || hasUnitLength(examples, name));
     return isEmbedding ? { width } : undefined;
   }),
   createEvaluator: ({ output, width }) => ({

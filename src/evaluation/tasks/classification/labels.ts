@@ -39,10 +39,10 @@ function looksLikeLabels(examples: readonly Example[], name: string): boolean {
 }
 
 export const labelsTask: Task<MultiLabelLayout> = {
-  findHeads: matchEachOutput('label scores', ({ examples, hasEvidence }, name, tensor) => {
-    if (tensor.integer || !isSingleVector(tensor)) return undefined;
+  findHeads: matchEachOutput('label scores', ({ examples, isTaskKnown: isTaskKnown }, name, tensor) => {
+    if (tensor.isInteger || !isSingleVector(tensor)) return undefined;
     const areProbabilities = holdsProbabilities(examples, name);
-    if (hasEvidence) return { logits: !areProbabilities };
+    if (isTaskKnown) return { logits: !areProbabilities };
     return areProbabilities && looksLikeLabels(examples, name) ? { logits: false } : undefined;
   }),
   createEvaluator: ({ output, logits }) => ({

@@ -42,19 +42,19 @@ function computeMatchAgreement(results: readonly ExampleResult[]): Partial<TaskA
 }
 
 export const matchesTask: Task<ImageTextLayout> = {
-  findHeads({ examples: [example], hasEvidence }) {
+  findHeads({ examples: [example], isTaskKnown: isTaskKnown }) {
     const vectorOutputs = Object.keys(example).filter((name) => isSingleVector(example[name]));
     const image = vectorOutputs.find((name) => /image|vision/i.test(name));
     const text = vectorOutputs.find((name) => /text/i.test(name));
-    if (!hasEvidence || !image || !text || example[image].values.length !== example[text].values.length) return [];
+    if (!isTaskKnown || !image || !text || example[image].values.length !== example[text].values.length) return [];
     // The head claims no fields, so that the `embeddings` task still evaluates each of the two outputs.
     return [{ layout: { image, text }, fields: [] }];
   },
   createEvaluator: (layout) => ({
     // The metric needs all examples, so this only records the embeddings.
     evaluate: (reference, candidate) => ({
-      agreed: 0,
-      compared: 0,
+      agreedCount: 0,
+      comparedCount: 0,
       vectors: [concatenateEmbeddings(reference, layout), concatenateEmbeddings(candidate, layout)],
     }),
     aggregate: computeMatchAgreement,

@@ -27,14 +27,14 @@ function computePairwiseAgreement(results: readonly ExampleResult[]): Partial<Ta
 
 export const rankingTask: Task<{ output: string }> = {
   // Any output that is a single float fits. The layout needs nothing but the output's name, which `matchEachOutput` adds.
-  findHeads: matchEachOutput('score', (_context, _name, { integer, values }) =>
+  findHeads: matchEachOutput('score', (_context, _name, { isInteger: integer, values }) =>
     !integer && values.length === 1 ? {} : undefined,
   ),
   createEvaluator: ({ output }) => ({
     // The metric needs all examples, so this only records the scores.
     evaluate: (reference, candidate) => ({
-      agreed: 0,
-      compared: 0,
+      agreedCount: 0,
+      comparedCount: 0,
       vectors: [reference[output].values, candidate[output].values],
     }),
     aggregate: computePairwiseAgreement,

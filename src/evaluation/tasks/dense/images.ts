@@ -43,10 +43,10 @@ export function toDisplayImage(tensor: OutputTensor, low: number, rangeWidth: nu
  * instead of counts: `agreed` is the squared peak times the number of values, and `compared` is the summed squared error.
  */
 export const imagesTask: Task<ImageOutputLayout> = {
-  findHeads: matchEachOutput('image', ({ examples, hasEvidence }, name, tensor) => {
+  findHeads: matchEachOutput('image', ({ examples, isTaskKnown: isTaskKnown }, name, tensor) => {
     const isGrayOrRgb =
       tensor.dims.length === 4 && [1, 3].includes(new RowView(tensor, guessFeatureAxis(tensor)).width);
-    if (!isGrayOrRgb && !hasEvidence) return undefined;
+    if (!isGrayOrRgb && !isTaskKnown) return undefined;
     const columns = computeColumnStats(examples, name);
     const peak = inferPeak(columns);
     // Slightly negative values are overshoot in a range that starts at 0.
@@ -57,14 +57,14 @@ export const imagesTask: Task<ImageOutputLayout> = {
     evaluate(reference, candidate) {
       const { values } = reference[output];
       const squaredError = values.reduce((total, value, i) => total + (value - candidate[output].values[i]) ** 2, 0);
-      return { agreed: peak ** 2 * values.length, compared: squaredError };
+      return { agreedCount: peak ** 2 * values.length, comparedCount: squaredError };
     },
     visualize: (example) => ({ image: toDisplayImage(example[output], low, peak) }),
     aggregate(results) {
-      const peakEnergy = sum(results.map(({ agreed }) => agreed));
-      const squaredError = sum(results.map(({ compared }) => compared));
+      const peakEnergy = sum(results.map(({ agreedCount: agreed }) => agreed));
+      const squaredError = sum(results.map(({ comparedCount: compared }) => compared));
       // An empty output does not count as an image.
-      const count = results.filter(({ agreed }) => agreed > 0).length;
+      const count = results.filter(({ agreedCount: agreed }) => agreed > 0).length;
       return { agreement: null, count, psnr: count ? decibels(peakEnergy, squaredError) : undefined };
     },
   }),

@@ -87,22 +87,22 @@ function compareMaps(reference: OutputTensor, candidate: OutputTensor, channelAx
     }
     if (squaredError <= MAX_RELATIVE_ERROR ** 2 * Math.max(squaredMagnitude, minSquaredMagnitude)) agreed++;
   }
-  return { agreed, compared: referencePixels.count };
+  return { agreedCount: agreed, comparedCount: referencePixels.count };
 }
 
 export const mapsTask: Task<DenseMapLayout> = {
   findHeads: matchEachOutput('map', (context, name, tensor) => {
-    const minRank = context.hasEvidence ? 2 : 3;
-    if (tensor.integer || tensor.dims.length < minRank) return undefined;
+    const minRank = context.isTaskKnown ? 2 : 3;
+    if (tensor.isInteger || tensor.dims.length < minRank) return undefined;
     const axis = tensor.dims.length > 3 ? guessFeatureAxis(tensor) : undefined;
-    if (!context.hasEvidence && !looksLikeMap(context, name, axis)) return undefined;
+    if (!context.isTaskKnown && !looksLikeMap(context, name, axis)) return undefined;
     const [{ low, high }] = computeColumnStats(context.examples, name);
     return { axis, low, high };
   }),
   createEvaluator: ({ output, axis, low, high }) => ({
     evaluate: (reference, candidate) => compareMaps(reference[output], candidate[output], axis),
     // The sample size is the number of maps, because the pixels of one map are not independent.
-    aggregate: (results) => ({ count: results.filter(({ compared }) => compared).length }),
+    aggregate: (results) => ({ count: results.filter(({ comparedCount: compared }) => compared).length }),
     visualize: (example) => ({ image: toDisplayImage(example[output], low, high - low || 1) }),
   }),
 };

@@ -45,11 +45,11 @@ function matchesInputImage({ inputs }: Graph, { dims }: OutputTensor, channelAxi
 
 /** Returns how to decode an output as a mask, or undefined if it does not look like one. */
 function inferDecoding(
-  { graph, examples, hasEvidence, facts }: TaskContext,
+  { graph, examples, isTaskKnown: isTaskKnown, metadata: facts }: TaskContext,
   name: string,
   tensor: OutputTensor,
 ): MaskDecoding | undefined {
-  const { dims, integer } = tensor;
+  const { dims, isInteger: integer } = tensor;
   if (dims.length < 3 || product(dims) < MIN_VALUES) return undefined;
   if (integer) return 'index';
   if (facts.hasIndependentMasks) return { threshold: 0 };
@@ -57,10 +57,10 @@ function inferDecoding(
   // Outputs with the same channels at several resolutions are the pyramid levels of a detection head.
   const isOtherPyramidLevel = (other: OutputTensor): boolean =>
     other.dims.length > 3 && other.dims[1] === dims[1] && String(other.dims) !== String(dims);
-  if (!hasEvidence && Object.values(examples[0]).some(isOtherPyramidLevel)) return undefined;
+  if (!isTaskKnown && Object.values(examples[0]).some(isOtherPyramidLevel)) return undefined;
   const axis = dims.length > 3 ? guessFeatureAxis(tensor) : undefined;
   if (new RowView(tensor, axis).width > MAX_CLASSES) return undefined;
-  if (!hasEvidence && !matchesInputImage(graph, tensor, axis)) return undefined;
+  if (!isTaskKnown && !matchesInputImage(graph, tensor, axis)) return undefined;
 
   const channels = computeColumnStats(examples, name, axis);
   const areProbabilities = channels.every(isProbability);
@@ -70,13 +70,13 @@ function inferDecoding(
     const hasMaskValues = areProbabilities
       ? ['Sigmoid', 'Softmax'].includes(findOutputActivation(graph, name))
       : areLogits && dims.length > 3;
-    return (isTwoDimensional && hasMaskValues) || hasEvidence ? { threshold: areProbabilities ? 0.5 : 0 } : undefined;
+    return (isTwoDimensional && hasMaskValues) || isTaskKnown ? { threshold: areProbabilities ? 0.5 : 0 } : undefined;
   }
   const areSignedScores =
     channels.some(({ low }) => low < 0) && !channels.some(isProbability) && !channels.every(looksLikeHeatMap);
   // Three signed channels could be a normalized RGB image, so they must be clearly logits.
   const isMask = sumToOne(channels) || (channels.length === 3 ? areLogits : areSignedScores);
-  return channels.length && (isMask || hasEvidence) ? { axis } : undefined;
+  return channels.length && (isMask || isTaskKnown) ? { axis } : undefined;
 }
 
 /** Returns the class of each pixel. */
@@ -104,10 +104,10 @@ export const masksTask: Task<SegmentationLayout> = {
         union++;
         if (referenceClasses[pixel] === candidateClasses[pixel]) intersection++;
       }
-      return { agreed: intersection, compared: union };
+      return { agreedCount: intersection, comparedCount: union };
     },
     // The sample size is the number of masks that have a foreground, because the pixels of one mask are not independent.
-    aggregate: (results) => ({ count: results.filter(({ compared }) => compared).length }),
+    aggregate: (results) => ({ count: results.filter(({ comparedCount: compared }) => compared).length }),
     visualize(example) {
       const tensor = example[output];
       const { dims } = tensor;

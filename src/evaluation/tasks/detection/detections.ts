@@ -209,15 +209,15 @@ export function createDetectionEvaluator(layout: DetectionLayout): HeadEvaluator
 
 /** Object detection with upright boxes. */
 export const detectionsTask: Task<DetectionLayout> = {
-  findHeads: ({ examples, facts }) =>
+  findHeads: ({ examples, metadata: facts }) =>
     toDetectionMatches(findBoxLayout(examples, { trailingColumns: 0, classes: facts.classes?.length })),
   createEvaluator: createDetectionEvaluator,
 };
 
 /** Object detection with rotated boxes, whose angle is the last column. It is never guessed, since any number could be an angle. */
 export const orientedTask: Task<DetectionLayout> = {
-  findHeads({ examples, facts, hasEvidence }) {
-    if (!hasEvidence) return [];
+  findHeads({ examples, metadata: facts, isTaskKnown: isTaskKnown }) {
+    if (!isTaskKnown) return [];
     const boxes = findBoxLayout(examples, { trailingColumns: 1, classes: facts.classes?.length, isCenterFormat: true });
     return toDetectionMatches(boxes && { ...boxes, angle: boxes.otherColumns.at(-1) });
   },
@@ -227,7 +227,7 @@ export const orientedTask: Task<DetectionLayout> = {
 /** Instance segmentation: a box and a mask for each object. */
 export const instancesTask: Task<DetectionLayout> = {
   findHeads(context) {
-    const classes = context.facts.classes?.length;
+    const classes = context.metadata.classes?.length;
     return toDetectionMatches(
       findInstanceMaskLayout(context, (trailingColumns, examples) =>
         findBoxLayout(examples, { trailingColumns, classes }),

@@ -185,7 +185,7 @@ function findBoxesInOutput(
   name: string,
   constraints: RowConstraints,
 ): BoxLayout | undefined {
-  const { dims, integer } = examples[0][name];
+  const { dims, isInteger: integer } = examples[0][name];
   const isTable = dims.length >= 2 && dims.slice(0, -2).every((size) => size === 1);
   if (integer || !isTable) return undefined;
   // A wide output of rank 4 is an image or a feature map.

@@ -32,10 +32,10 @@ const DEFAULT_PROTOTYPE_STRIDE = 4;
  * the given number of extra columns.
  */
 export function findInstanceMaskLayout(
-  { examples, facts }: TaskContext,
+  { examples, metadata: facts }: TaskContext,
   findBoxes: (trailingColumns: number, examples: readonly Example[]) => BoxLayout | undefined,
 ): (BoxLayout & { masks: InstanceMaskLayout }) | undefined {
-  for (const [output, { dims, integer }] of Object.entries(examples[0])) {
+  for (const [output, { dims, isInteger: integer }] of Object.entries(examples[0])) {
     if (integer || dims.length !== 4) continue;
     const planeCount = dims[1];
     const otherOutputs = examples.map(({ [output]: _planes, ...others }) => others);

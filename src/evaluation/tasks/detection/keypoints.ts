@@ -57,7 +57,7 @@ const MIN_VISIBLE_PEAK_FRACTION = 0.3;
 const MIN_SIMCC_BINS = 32;
 
 /** Returns the number of keypoints and the values per keypoint: from the config, or from the columns beyond a box and its scores. */
-function inferPoseShape({ examples, facts }: TaskContext): readonly number[] {
+function inferPoseShape({ examples, metadata: facts }: TaskContext): readonly number[] {
   if (facts.keypointShape) return facts.keypointShape;
   const boxes = findBoxLayout(examples, { trailingColumns: 0, classes: facts.classes?.length });
   const spareColumns = boxes?.otherColumns.length ?? 0;
@@ -71,7 +71,7 @@ function findPoseRows(context: TaskContext): DetectionLayout | undefined {
   const [keypointCount, stride] = inferPoseShape(context);
   if (!Number.isInteger(keypointCount)) return undefined;
   const trailingColumns = keypointCount * stride;
-  const boxes = findBoxLayout(context.examples, { trailingColumns, classes: context.facts.classes?.length });
+  const boxes = findBoxLayout(context.examples, { trailingColumns, classes: context.metadata.classes?.length });
   if (!boxes) return undefined;
   const columns = boxes.otherColumns.slice(-trailingColumns);
   const scoreColumns = columns.filter((_, index) => index % stride === SCORE_OFFSET);
@@ -86,7 +86,7 @@ function looksLikePose({ keypoints }: DetectionLayout): boolean {
 }
 
 /** Matches exactly two outputs of shape [1, keypoints, positions]. */
-function findSimccHeads({ examples, hasEvidence }: TaskContext): HeadMatch<KeypointLayout>[] {
+function findSimccHeads({ examples, isTaskKnown: isTaskKnown }: TaskContext): HeadMatch<KeypointLayout>[] {
   const outputs = Object.keys(examples[0]);
   const shapes = outputs.map((name) => examples[0][name].dims);
   const shapesFit =
@@ -94,7 +94,7 @@ function findSimccHeads({ examples, hasEvidence }: TaskContext): HeadMatch<Keypo
     shapes.every((dims) => dims.length === 3 && dims[1] === shapes[0][1] && dims[2] >= MIN_SIMCC_BINS);
   if (!shapesFit) return [];
   // A guess also requires far more positions than keypoints.
-  if (!hasEvidence && shapes.some(([, keypoints, positions]) => positions < 2 * keypoints)) return [];
+  if (!isTaskKnown && shapes.some(([, keypoints, positions]) => positions < 2 * keypoints)) return [];
   const fields = outputs.map((output) => ({ output, role: 'keypoint scores along one axis' }));
   return [{ layout: { format: 'simcc', outputs }, fields }];
 }
@@ -109,7 +109,7 @@ function inferSingleObjectLayout(
   if (tensor.dims.length === 4 && lastSize > 3) return { format: 'heat maps', output, axis: guessFeatureAxis(tensor) };
   const { length } = tensor.values;
   const stride = lastSize === 3 || length % 2 === 1 ? 3 : 2;
-  if (tensor.integer || length < 2 * stride || length % stride !== 0) return undefined;
+  if (tensor.isInteger || length < 2 * stride || length % stride !== 0) return undefined;
   // A third value that is not a probability is taken for a depth.
   const hasScores = stride === 3 && computeColumnStats(examples, output, -1).slice(SCORE_OFFSET).every(isProbability);
   return { format: 'coordinates', output, stride, hasDepth: lastSize === 3 && !hasScores };
@@ -243,10 +243,10 @@ export const keypointsTask: Task<KeypointLayout> = {
     const simccHeads = takesTokens(context.graph.inputs) ? [] : findSimccHeads(context);
     if (simccHeads.length) return simccHeads;
     const rows = findPoseRows(context);
-    if (rows && (context.hasEvidence || looksLikePose(rows)))
+    if (rows && (context.isTaskKnown || looksLikePose(rows)))
       return toDetectionMatches(rows).map(({ fields }) => ({ layout: { format: 'detector rows', rows }, fields }));
     // Heat maps and coordinates are too generic to be guessed.
-    if (!context.hasEvidence) return [];
+    if (!context.isTaskKnown) return [];
     return Object.keys(context.examples[0]).flatMap((output) => {
       const layout = inferSingleObjectLayout(context, output);
       return layout ? [{ layout, fields: [toField(layout)] }] : [];

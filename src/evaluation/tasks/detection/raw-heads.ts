@@ -50,25 +50,28 @@ const isSparseProbability = (column: ColumnStats): boolean =>
   isProbability(column) && column.mean < MAX_MEAN_SCORE && !column.allIntegers;
 
 /** Selects a level's score columns: its probabilities, or else its logits, or else all columns if the task is known. */
-function selectScoreColumns(columns: ColumnStats[], hasEvidence: boolean): ColumnStats[] {
+function selectScoreColumns(columns: ColumnStats[], isTaskKnown: boolean): ColumnStats[] {
   const probabilities = columns.filter(isProbability);
   // Some channels of sparse ReLU features look like scores too, but many other channels come with them.
   const hasFewOtherColumns = columns.length - probabilities.length <= MAX_NON_SCORE_COLUMNS;
   const looksLikeHead = columns.some(isSparseProbability) && hasFewOtherColumns;
-  if (probabilities.length && (hasEvidence || looksLikeHead)) return probabilities;
+  if (probabilities.length && (isTaskKnown || looksLikeHead)) return probabilities;
   const logits = columns.filter(({ mean }) => mean < MAX_MEAN_LOGIT);
-  if (hasEvidence) return logits.length ? logits : columns;
+  if (isTaskKnown) return logits.length ? logits : columns;
   return logits.every(({ high }) => high < MAX_LOGIT) ? logits : [];
 }
 
 /** Splits one level's columns into scores and box regression. Returns undefined if it has no scores. */
-function inferLevel({ examples, hasEvidence }: TaskContext, columns: ColumnStats[]): HeadLevel | undefined {
+function inferLevel(
+  { examples, isTaskKnown: isTaskKnown }: TaskContext,
+  columns: ColumnStats[],
+): HeadLevel | undefined {
   if (!columns.some(isSparseProbability) && columns.every(looksLikeHeatMap)) {
     // The ranges are overridden so that the values are read as probabilities, with no Sigmoid.
     const asProbabilities = columns.map((column) => ({ ...column, low: 0, high: 1 }));
     return { scores: inferScoreLayout(examples, asProbabilities), box: [] };
   }
-  const scores = selectScoreColumns(columns, hasEvidence);
+  const scores = selectScoreColumns(columns, isTaskKnown);
   if (!scores.length) return undefined;
   // The box is in the output that has exactly four other columns, if there is just one such output.
   const others = columns.filter((column) => !scores.includes(column));
@@ -78,11 +81,11 @@ function inferLevel({ examples, hasEvidence }: TaskContext, columns: ColumnStats
 
 /** Groups the outputs by their number of cells, and returns the groups that have scores. */
 function findLevels(context: TaskContext): HeadLevel[] {
-  const { graph, examples, hasEvidence } = context;
-  if (!hasEvidence && takesTokens(graph.inputs)) return [];
+  const { graph, examples, isTaskKnown: isTaskKnown } = context;
+  if (!isTaskKnown && takesTokens(graph.inputs)) return [];
   const columnsByCellCount = new Map<number, ColumnStats[]>();
   for (const [name, tensor] of Object.entries(examples[0])) {
-    if (tensor.integer || tensor.dims.length < 3) continue;
+    if (tensor.isInteger || tensor.dims.length < 3) continue;
     const axis = guessFeatureAxis(tensor);
     const cellCount = new RowView(tensor, axis).count;
     if (cellCount < MIN_CELLS) continue;

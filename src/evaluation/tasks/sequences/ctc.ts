@@ -110,18 +110,18 @@ function haveSimilarRanges(columns: readonly ColumnStats[]): boolean {
 
 /** Returns how to decode an output as CTC, or undefined if it does not fit. Without evidence for the task, its values are tested too. */
 export function findCtcLayout(
-  { graph, examples, hasEvidence, facts }: TaskContext,
+  { graph, examples, isTaskKnown: isTaskKnown, metadata: facts }: TaskContext,
   name: string,
 ): CtcLayout | undefined {
   const tensors = examples.map((example) => example[name]);
-  const { integer, dims } = tensors[0];
+  const { isInteger: integer, dims } = tensors[0];
   if (integer || dims.length < 2) return undefined;
-  if (!hasEvidence && (takesTokens(graph.inputs) || Object.keys(examples[0]).length > 1 || dims.length !== 3))
+  if (!isTaskKnown && (takesTokens(graph.inputs) || Object.keys(examples[0]).length > 1 || dims.length !== 3))
     return undefined;
   const axis = chooseClassAxis(tensors, facts.vocabulary?.length);
   if (axis === undefined) return undefined;
   const { blank, blankFraction, distinctLabels } = guessBlank(tensors, axis);
-  if (hasEvidence) return { axis, blank: facts.blankTokenId ?? blank };
+  if (isTaskKnown) return { axis, blank: facts.blankTokenId ?? blank };
 
   const { count: stepCount, width: classCount } = new RowView(tensors[0], axis);
   if (stepCount < MIN_TIME_STEPS || blankFraction < MIN_BLANK_FRACTION || distinctLabels < MIN_CLASSES)

@@ -42,17 +42,17 @@ function findBestSpan(example: Example, { logitColumns }: SpanLayout): { first: 
 }
 
 /** Finds the start and end logits: two vectors of equal length, or one output of shape [1, tokens, 2]. */
-function findLogitColumns({ graph, examples, hasEvidence }: TaskContext): ColumnStats[] | undefined {
-  const floatOutputs = Object.entries(examples[0]).filter(([, { integer }]) => !integer);
+function findLogitColumns({ graph, examples, isTaskKnown: isTaskKnown }: TaskContext): ColumnStats[] | undefined {
+  const floatOutputs = Object.entries(examples[0]).filter(([, { isInteger: integer }]) => !integer);
   const vectorNames = floatOutputs.filter(([, tensor]) => isSingleVector(tensor)).map(([name]) => name);
   const haveSameLength = (example: Example): boolean =>
     example[vectorNames[0]].values.length === example[vectorNames[1]].values.length;
-  if (vectorNames.length === 2 && examples.every(haveSameLength) && (hasEvidence || takesTokens(graph.inputs))) {
+  if (vectorNames.length === 2 && examples.every(haveSameLength) && (isTaskKnown || takesTokens(graph.inputs))) {
     const startThenEnd = /end/i.test(vectorNames[0]) ? vectorNames.toReversed() : vectorNames;
     return startThenEnd.flatMap((name) => computeColumnStats(examples, name));
   }
   const [stackedName] = floatOutputs.find(([, { dims }]) => dims.length === 3 && dims[2] === 2) ?? [];
-  return hasEvidence && stackedName !== undefined ? computeColumnStats(examples, stackedName, -1) : undefined;
+  return isTaskKnown && stackedName !== undefined ? computeColumnStats(examples, stackedName, -1) : undefined;
 }
 
 export const spansTask: Task<SpanLayout> = {

@@ -20,12 +20,12 @@ const MAX_TAGS = 200;
 
 /** Returns the tag of each token. */
 function decodeTags(tensor: OutputTensor): number[] {
-  const tags = tensor.integer ? tensor.values : new RowView(tensor, -1).argmaxPerRow();
-  return Array.from(tags, (tag, position) => (tensor.mask?.[position] === 0 ? NO_TAG : tag));
+  const tags = tensor.isInteger ? tensor.values : new RowView(tensor, -1).argmaxPerRow();
+  return Array.from(tags, (tag, position) => (tensor.attentionMask?.[position] === 0 ? NO_TAG : tag));
 }
 
 /** Returns the class that the config names "O", or else the tag of a majority of the tokens. */
-function findOutsideTag({ examples, facts }: TaskContext, name: string): number {
+function findOutsideTag({ examples, metadata: facts }: TaskContext, name: string): number {
   const configured = facts.classes?.indexOf('O') ?? -1;
   if (configured >= 0) return configured;
   const tags = examples.flatMap((example) => decodeTags(example[name])).filter((tag) => tag >= 0);
@@ -36,11 +36,11 @@ function findOutsideTag({ examples, facts }: TaskContext, name: string): number 
 }
 
 export const tagsTask: Task<TagLayout> = {
-  findHeads: matchEachOutput('tag scores', (context, name, { dims, integer }) => {
+  findHeads: matchEachOutput('tag scores', (context, name, { dims, isInteger: integer }) => {
     // The shape is [1, tokens] for tag indices, and [1, tokens, tags] for scores.
     const shapeFits = integer ? dims.length === 2 && dims[1] > 1 : dims.length === 3 && dims[2] > 1;
     const isPlausible = takesTokens(context.graph.inputs) && (integer || dims[2] <= MAX_TAGS);
-    if (!shapeFits || !(context.hasEvidence || isPlausible)) return undefined;
+    if (!shapeFits || !(context.isTaskKnown || isPlausible)) return undefined;
     return { outsideTag: findOutsideTag(context, name) };
   }),
   createEvaluator: ({ output, outsideTag }) => ({

@@ -71,15 +71,18 @@ function sampleFisherGradients(tensor: OutputTensor, randomSign: () => number): 
 }
 
 export const tokensTask: Task<{ output: string }> = {
-  findHeads: matchEachOutput('next-token logits', ({ graph, examples, hasEvidence }, name, { integer, dims }) => {
-    const vocabularySize = dims.at(-1) ?? 0;
-    if (integer || vocabularySize < 2 || holdsProbabilities(examples.slice(0, 1), name)) return undefined;
-    const fits =
-      hasEvidence ||
-      (dims.length <= 3 && vocabularySize >= MIN_VOCABULARY_SIZE && hasEmbeddingWithRows(graph, vocabularySize));
-    // The layout needs nothing but the output's name, which `matchEachOutput` adds.
-    return fits ? {} : undefined;
-  }),
+  findHeads: matchEachOutput(
+    'next-token logits',
+    ({ graph, examples, isTaskKnown: isTaskKnown }, name, { isInteger: integer, dims }) => {
+      const vocabularySize = dims.at(-1) ?? 0;
+      if (integer || vocabularySize < 2 || holdsProbabilities(examples.slice(0, 1), name)) return undefined;
+      const fits =
+        isTaskKnown ||
+        (dims.length <= 3 && vocabularySize >= MIN_VOCABULARY_SIZE && hasEmbeddingWithRows(graph, vocabularySize));
+      // The layout needs nothing but the output's name, which `matchEachOutput` adds.
+      return fits ? {} : undefined;
+    },
+  ),
   createEvaluator: ({ output }) => ({
     evaluate(reference, candidate) {
       const candidateRows = splitByPosition(candidate[output]);
@@ -94,7 +97,7 @@ export const tokensTask: Task<{ output: string }> = {
       };
     },
     aggregate(results) {
-      const positionCount = sum(results.map(({ compared }) => compared));
+      const positionCount = sum(results.map(({ comparedCount: compared }) => compared));
       return { divergence: sum(results.map(({ distance = 0 }) => distance)) / (positionCount || 1) };
     },
     visualize: (example) => ({ tokens: splitByPosition(example[output]).map(argmax) }),

@@ -37,7 +37,7 @@ export function splitIntoWords(text: string): string[] {
 }
 
 /** Returns the text of each class. Without a vocabulary, the most frequent class is the space and the others get placeholders. */
-function findSpellings({ examples, facts }: TaskContext, name: string, ctc: CtcLayout): string[] {
+function findSpellings({ examples, metadata: facts }: TaskContext, name: string, ctc: CtcLayout): string[] {
   if (facts.vocabulary) return facts.vocabulary;
   const counts = new Float32Array(examples[0][name].dims.at(ctc.axis) ?? 0);
   for (const example of examples) for (const label of decodeCtc(example[name], ctc)) counts[label]++;
@@ -64,10 +64,10 @@ const takesWaveform = ({ inputs: [input] }: Graph): boolean =>
   input !== undefined && isFloatInput(input) && input.declared?.dims?.length === 2;
 
 export const wordsTask: Task<TranscriptLayout> = {
-  findHeads: matchEachOutput('transcript', (context, name, { integer }) => {
+  findHeads: matchEachOutput('transcript', (context, name, { isInteger: integer }) => {
     // Integers are word ids, which need no decoding.
-    if (integer) return context.hasEvidence ? {} : undefined;
-    const ctc = context.hasEvidence || takesWaveform(context.graph) ? findCtcLayout(context, name) : undefined;
+    if (integer) return context.isTaskKnown ? {} : undefined;
+    const ctc = context.isTaskKnown || takesWaveform(context.graph) ? findCtcLayout(context, name) : undefined;
     return ctc && { ctc: { ...ctc, spellings: findSpellings(context, name, ctc) } };
   }),
   createEvaluator: ({ output, ctc }) => ({
@@ -76,10 +76,10 @@ export const wordsTask: Task<TranscriptLayout> = {
         ctc ? splitIntoWords(decodeTranscript(tensor, ctc)) : [...tensor.values];
       const referenceWords = decodeWords(reference[output]);
       const edits = countWordEdits(referenceWords, decodeWords(candidate[output]));
-      return { agreed: referenceWords.length - edits, compared: referenceWords.length };
+      return { agreedCount: referenceWords.length - edits, comparedCount: referenceWords.length };
     },
     // Insertions can push the WER above 100%, so the agreement is clamped at zero.
-    aggregate: (results) => (sum(results.map(({ agreed }) => agreed)) < 0 ? { agreement: 0 } : {}),
+    aggregate: (results) => (sum(results.map(({ agreedCount: agreed }) => agreed)) < 0 ? { agreement: 0 } : {}),
     visualize: (example) =>
       ctc ? { text: decodeTranscript(example[output], ctc).split(WORD_SEPARATORS).join(' ') } : {},
   }),

@@ -71,7 +71,7 @@ function createErrorWeighting(
   groups: ColumnGroups,
 ): (sampleIndex: number) => ErrorWeights {
   // A forecaster's time series can differ widely in scale, so each is normalized by itself.
-  const { series } = groups;
+  const { timeSeries: series } = groups;
   if (series) {
     const valueCount = sum(outputs.map(({ values }) => values.length));
     return (sampleIndex) => {
