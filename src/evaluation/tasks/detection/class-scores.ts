@@ -10,9 +10,9 @@ import { CONFIDENCE_THRESHOLD, type Example } from '../task.js';
 /** The decoded scores for one image. */
 export interface ClassScores {
   /** The number of rows. */
-  count: number;
+  rowCount: number;
   /** The number of classes. */
-  classes: number;
+  classCount: number;
   scoreAt(row: number, label: number): number;
   /** Returns a cheap upper bound on the scores in a row, which lets most rows be skipped. */
   upperBound?(row: number): number;
@@ -24,9 +24,9 @@ export interface ScoreLayout {
   /** The function that turns the values into probabilities. */
   activation: 'none' | 'sigmoid' | 'softmax';
   /** The index in `columns` of the objectness score, which multiplies the class scores. -1 if there is none. */
-  objectness: number;
+  objectnessIndex: number;
   /** The index in `columns` of each class. A background class is left out. */
-  labels: number[];
+  classColumnIndices: number[];
 }
 
 const NO_OBJECTNESS = -1;
@@ -89,21 +89,31 @@ export function inferScoreLayout(
   const needsSoftmax = areLogits && columns.length > 1 && dominant.mean > 0;
   if (needsSoftmax || sumToOne(columns)) {
     const labels = indices.filter((index) => columns[index] !== dominant);
-    return { columns, activation: needsSoftmax ? 'softmax' : 'none', objectness: NO_OBJECTNESS, labels };
+    return {
+      columns,
+      activation: needsSoftmax ? 'softmax' : 'none',
+      objectnessIndex: NO_OBJECTNESS,
+      classColumnIndices: labels,
+    };
   }
-  if (areLogits) return { columns, activation: 'sigmoid', objectness: NO_OBJECTNESS, labels: indices };
+  if (areLogits) return { columns, activation: 'sigmoid', objectnessIndex: NO_OBJECTNESS, classColumnIndices: indices };
 
   let objectness = guessObjectness(examples, columns);
   // A known number of classes settles whether there is an extra column.
   if (classCount === columns.length) objectness = NO_OBJECTNESS;
   if (classCount === columns.length - 1 && objectness === NO_OBJECTNESS) objectness = 0;
-  return { columns, activation: 'none', objectness, labels: indices.filter((index) => index !== objectness) };
+  return {
+    columns,
+    activation: 'none',
+    objectnessIndex: objectness,
+    classColumnIndices: indices.filter((index) => index !== objectness),
+  };
 }
 
 /** Decodes the scores of one example. */
 export function readClassScores(
   example: Example,
-  { columns, activation, objectness, labels }: ScoreLayout,
+  { columns, activation, objectnessIndex: objectness, classColumnIndices: labels }: ScoreLayout,
 ): ClassScores {
   const table = createColumnReader(example, columns);
   const hasObjectness = objectness !== NO_OBJECTNESS;
@@ -111,8 +121,8 @@ export function readClassScores(
     sum(columns.map((_column, index) => Math.exp(table.at(row, index)))),
   );
   return {
-    count: table.count,
-    classes: labels.length,
+    rowCount: table.count,
+    classCount: labels.length,
     scoreAt(row, label) {
       const value = table.at(row, labels[label]);
       if (activation === 'softmax') return Math.exp(value) / softmaxDenominators[row];
@@ -132,7 +142,7 @@ interface RowPrediction {
 
 export function findTopClass(scores: ClassScores, row: number): RowPrediction {
   const top = { row, label: 0, score: 0 };
-  for (let label = 0; label < scores.classes; label++) {
+  for (let label = 0; label < scores.classCount; label++) {
     const score = scores.scoreAt(row, label);
     if (score > top.score) {
       top.label = label;
@@ -144,7 +154,7 @@ export function findTopClass(scores: ClassScores, row: number): RowPrediction {
 
 /** Returns the rows whose top class reaches the confidence threshold, with the highest score first. */
 export function findConfidentRows(scores: ClassScores): RowPrediction[] {
-  return Array.from({ length: scores.count }, (_, row) => row)
+  return Array.from({ length: scores.rowCount }, (_, row) => row)
     .filter((row) => (scores.upperBound?.(row) ?? 1) >= CONFIDENCE_THRESHOLD)
     .map((row) => findTopClass(scores, row))
     .filter(({ score }) => score >= CONFIDENCE_THRESHOLD)

@@ -26,7 +26,7 @@ export interface DetectionLayout extends BoxLayout {
   /** The column of rotation angles, in radians. */
   angle?: ColumnStats;
   /** The keypoint columns. `stride` is the values per keypoint, and `logits` says whether visibility scores need a Sigmoid. */
-  keypoints?: { columns: ColumnStats[]; stride: number; logits: boolean };
+  keypoints?: { columns: ColumnStats[]; valuesPerKeypoint: number; scoresAreLogits: boolean };
   masks?: InstanceMaskLayout;
 }
 
@@ -53,20 +53,20 @@ interface DetectorRows {
 /** Reads the score of each class. If rows hold one score and a class index, all other classes score 0. */
 function readDetectionScores(example: Example, layout: BoxLayout): ClassScores {
   const scores = readClassScores(example, layout.scores);
-  if (!layout.label) return scores;
-  const labels = createColumnReader(example, [layout.label]);
+  if (!layout.classColumn) return scores;
+  const labels = createColumnReader(example, [layout.classColumn]);
   let classCount = 0;
   for (let row = 0; row < labels.count; row++) classCount = Math.max(classCount, labels.at(row, 0) + 1);
   // The indices are rounded, because another tool may have quantized them along with the rest of the output.
   return {
-    count: scores.count,
-    classes: Math.min(Math.round(classCount), MAX_CLASSES),
+    rowCount: scores.rowCount,
+    classCount: Math.min(Math.round(classCount), MAX_CLASSES),
     scoreAt: (row, label) => (Math.round(labels.at(row, 0)) === label ? scores.scoreAt(row, 0) : 0),
   };
 }
 
 function readDetectorRows(example: Example, layout: DetectionLayout): DetectorRows {
-  const { box, isCenterFormat, angle, keypoints } = layout;
+  const { boxColumns: box, isCenterFormat, angle, keypoints } = layout;
   const geometry = createColumnReader(example, angle ? [...box, angle] : box);
   const keypointValues = createColumnReader(example, keypoints?.columns ?? []);
   const centerToCorners = ([x, y, width, height]: number[]): number[] => [
@@ -85,7 +85,7 @@ function readDetectorRows(example: Example, layout: DetectionLayout): DetectorRo
     },
     readPose(row) {
       if (!keypoints) return [];
-      const { columns, stride, logits } = keypoints;
+      const { columns, valuesPerKeypoint: stride, scoresAreLogits: logits } = keypoints;
       return readKeypoints((index) => keypointValues.at(row, index), columns.length / stride, stride, logits);
     },
   };
@@ -117,7 +117,7 @@ function hasMatchingRow(
   const [left, top, right, bottom] = corners;
   const area = (right - left) * (bottom - top);
   const instance = { example: source.example, row: detection.row };
-  for (let row = 0; row < other.scores.count; row++) {
+  for (let row = 0; row < other.scores.rowCount; row++) {
     const isMatch =
       other.scores.scoreAt(row, label) >= score - SCORE_TOLERANCE &&
       computeIou(detection, other.readGeometry(row)) >= MATCH_IOU_THRESHOLD &&
@@ -134,9 +134,9 @@ function hasMatchingRow(
  * class index and only one score. All other values have weight 1.
  */
 function computeRelevance(example: Example, layout: DetectionLayout): Record<string, Float32Array> {
-  const { box, angle, keypoints, masks, label } = layout;
+  const { boxColumns: box, angle, keypoints, masks, classColumn: label } = layout;
   const scores = readDetectionScores(example, layout);
-  const rowWeights = new Float32Array(scores.count).map(
+  const rowWeights = new Float32Array(scores.rowCount).map(
     (_, row) =>
       Math.min(1, findTopClass(scores, row).score / CONFIDENCE_THRESHOLD) ** DETECTION_DEFAULTS.relevanceExponent,
   );
@@ -159,9 +159,10 @@ function computeRelevance(example: Example, layout: DetectionLayout): Record<str
 /** Turns a layout into the result of `findHeads`: one head with the role of each column, or no head without a layout. */
 export function toDetectionMatches(layout: DetectionLayout | undefined): HeadMatch<DetectionLayout>[] {
   if (!layout) return [];
-  const { box, scores, label, angle, keypoints, masks } = layout;
+  const { boxColumns: box, scores, classColumn: label, angle, keypoints, masks } = layout;
   const keypointColumns = keypoints?.columns ?? [];
-  const isKeypointScore = (index: number): boolean => index % (keypoints?.stride ?? 1) === KEYPOINT_SCORE_OFFSET;
+  const isKeypointScore = (index: number): boolean =>
+    index % (keypoints?.valuesPerKeypoint ?? 1) === KEYPOINT_SCORE_OFFSET;
   const keypointCoordinates = keypointColumns.filter((_, index) => !isKeypointScore(index));
   const keypointScores = keypointColumns.filter((_, index) => isKeypointScore(index));
   const fields = [
@@ -196,7 +197,7 @@ export function createDetectionEvaluator(layout: DetectionLayout): HeadEvaluator
         rows
           .readPose(row)
           .filter(isVisible)
-          .map(({ place }) => place);
+          .map(({ position: place }) => place);
       const boxes = selectDetections(rows).map((detection) => ({
         ...detection,
         points: readVisiblePoints(detection.row),
@@ -210,15 +211,19 @@ export function createDetectionEvaluator(layout: DetectionLayout): HeadEvaluator
 /** Object detection with upright boxes. */
 export const detectionsTask: Task<DetectionLayout> = {
   findHeads: ({ examples, metadata: facts }) =>
-    toDetectionMatches(findBoxLayout(examples, { trailingColumns: 0, classes: facts.classes?.length })),
+    toDetectionMatches(findBoxLayout(examples, { trailingColumnCount: 0, classCount: facts.classes?.length })),
   createEvaluator: createDetectionEvaluator,
 };
 
 /** Object detection with rotated boxes, whose angle is the last column. It is never guessed, since any number could be an angle. */
 export const orientedTask: Task<DetectionLayout> = {
-  findHeads({ examples, metadata: facts, isTaskKnown: isTaskKnown }) {
+  findHeads({ examples, metadata: facts, isTaskKnown }) {
     if (!isTaskKnown) return [];
-    const boxes = findBoxLayout(examples, { trailingColumns: 1, classes: facts.classes?.length, isCenterFormat: true });
+    const boxes = findBoxLayout(examples, {
+      trailingColumnCount: 1,
+      classCount: facts.classes?.length,
+      isCenterFormat: true,
+    });
     return toDetectionMatches(boxes && { ...boxes, angle: boxes.otherColumns.at(-1) });
   },
   createEvaluator: createDetectionEvaluator,
@@ -230,7 +235,7 @@ export const instancesTask: Task<DetectionLayout> = {
     const classes = context.metadata.classes?.length;
     return toDetectionMatches(
       findInstanceMaskLayout(context, (trailingColumns, examples) =>
-        findBoxLayout(examples, { trailingColumns, classes }),
+        findBoxLayout(examples, { trailingColumnCount: trailingColumns, classCount: classes }),
       ),
     );
   },

@@ -20,12 +20,12 @@ import { inferScoreLayout, type ScoreLayout } from './class-scores.js';
 /** Where a detector keeps its boxes, their scores and their classes. */
 export interface BoxLayout {
   /** The four coordinate columns. */
-  box: ColumnStats[];
+  boxColumns: ColumnStats[];
   /** Whether the coordinates are (center x, center y, width, height), and not (left, top, right, bottom). */
   isCenterFormat: boolean;
   scores: ScoreLayout;
   /** The column of class indices, if each row has only one score. */
-  label?: ColumnStats;
+  classColumn?: ColumnStats;
   /** The remaining columns of the output that holds the boxes. */
   otherColumns: ColumnStats[];
 }
@@ -33,9 +33,9 @@ export interface BoxLayout {
 /** What the caller already knows about the rows. */
 export interface RowConstraints {
   /** The number of columns at the end of a row that hold something else, such as keypoints or mask coefficients. */
-  trailingColumns: number;
+  trailingColumnCount: number;
   /** The number of classes, if a config states it. */
-  classes?: number;
+  classCount?: number;
   /** True if the boxes are known to be in center format, as oriented boxes are. */
   isCenterFormat?: boolean;
 }
@@ -147,11 +147,11 @@ function tryBoxAtColumn(
   boxStart: number,
   constraints: RowConstraints,
 ): BoxLayout | undefined {
-  const columns = allColumns.slice(0, allColumns.length - constraints.trailingColumns);
+  const columns = allColumns.slice(0, allColumns.length - constraints.trailingColumnCount);
   const box = columns.slice(boxStart, boxStart + BOX_COLUMNS);
   if (box.length !== BOX_COLUMNS) return undefined;
   // A column of integers is more likely an index than a coordinate, unless a config describes the model.
-  if (box[0].allIntegers && !constraints.classes) return undefined;
+  if (box[0].allIntegers && !constraints.classCount) return undefined;
   const format = inferBoxFormat(examples, box);
   if (!format) return undefined;
 
@@ -162,7 +162,7 @@ function tryBoxAtColumn(
   const looksLikeImage =
     scores.length > MAX_NMS_COLUMNS &&
     scores.every((score) => isProbability(score) && score.mean > MAX_SPARSE_MEAN_SCORE);
-  if (looksLikeImage && !constraints.classes) return undefined;
+  if (looksLikeImage && !constraints.classCount) return undefined;
 
   const singleColumnSiblings = siblings.filter((sibling) => sibling.length === 1).flat();
   const indexColumns = [...columns, ...singleColumnSiblings].filter(
@@ -171,10 +171,10 @@ function tryBoxAtColumn(
   // The class index reaches higher values than a batch index does.
   const label = scores.length === 1 ? indexColumns.toSorted((a, b) => b.high - a.high)[0] : undefined;
   return {
-    box,
+    boxColumns: box,
     isCenterFormat: constraints.isCenterFormat || format === 'center',
-    scores: inferScoreLayout(examples, scores, constraints.classes),
-    label,
+    scores: inferScoreLayout(examples, scores, constraints.classCount),
+    classColumn: label,
     otherColumns: allColumns.filter((column) => ![...box, ...scores, label].includes(column)),
   };
 }
@@ -195,13 +195,13 @@ function findBoxesInOutput(
   const axes = [-1, -2].filter((axis) => sizeOf(axis) <= maxColumns).sort((a, b) => sizeOf(a) - sizeOf(b));
   const layouts = axes.flatMap((axis) => {
     const columns = computeColumnStats(examples, name, axis);
-    const mayBeAfterNms = columns.length - constraints.trailingColumns <= MAX_NMS_COLUMNS;
+    const mayBeAfterNms = columns.length - constraints.trailingColumnCount <= MAX_NMS_COLUMNS;
     const boxStarts = mayBeAfterNms ? BOX_START_COLUMNS : [0];
     return boxStarts.flatMap((boxStart) => tryBoxAtColumn(examples, columns, boxStart, constraints) ?? []);
   });
   // Any four positive columns pass for the center format, so the corner format is preferred along the same axis.
   const cornerLayout = layouts.find(
-    ({ isCenterFormat, box }) => !isCenterFormat && box[0].axis === layouts[0].box[0].axis,
+    ({ isCenterFormat, boxColumns: box }) => !isCenterFormat && box[0].axis === layouts[0].boxColumns[0].axis,
   );
   return cornerLayout ?? layouts.at(0);
 }

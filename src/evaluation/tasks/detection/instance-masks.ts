@@ -17,7 +17,7 @@ export interface InstanceMaskLayout {
   /** The columns that hold each row's weights for the prototype planes. Absent if each row has its own plane. */
   coefficients?: ColumnStats[];
   /** The input image's height and width, in the units of the boxes. */
-  size: readonly number[];
+  imageSize: readonly number[];
 }
 
 /** The intersection over union (IoU) from which two masks agree. */
@@ -43,14 +43,14 @@ export function findInstanceMaskLayout(
     const boxes = boxesWithCoefficients ?? findBoxes(0, otherOutputs);
     if (!boxes) continue;
     const hasPlanePerRow = (example: Example): boolean =>
-      product(example[output].dims.slice(0, 2)) === createColumnReader(example, boxes.box).count;
+      product(example[output].dims.slice(0, 2)) === createColumnReader(example, boxes.boxColumns).count;
     if (!boxesWithCoefficients && !examples.every(hasPlanePerRow)) continue;
 
-    const largestCoordinate = Math.max(boxes.box[0].high, boxes.box[1].high);
+    const largestCoordinate = Math.max(boxes.boxColumns[0].high, boxes.boxColumns[1].high);
     const estimatedSize = dims.slice(2).map((side) => Math.max(largestCoordinate, DEFAULT_PROTOTYPE_STRIDE * side));
     const masks = {
       output,
-      size: hasNormalizedCoordinates(boxes.box) ? [1, 1] : (facts.imageSize ?? estimatedSize),
+      imageSize: hasNormalizedCoordinates(boxes.boxColumns) ? [1, 1] : (facts.imageSize ?? estimatedSize),
       coefficients: boxesWithCoefficients?.otherColumns.slice(-planeCount),
       areProbabilities: !boxesWithCoefficients && holdsProbabilities(examples, output),
     };
@@ -62,7 +62,7 @@ export function findInstanceMaskLayout(
 /** Returns the indices of the pixels that make up a row's mask: its whole plane, or the prototype pixels inside its box. */
 function listMaskPixels(
   { dims }: OutputTensor,
-  { coefficients, size: [imageHeight, imageWidth] }: InstanceMaskLayout,
+  { coefficients, imageSize: [imageHeight, imageWidth] }: InstanceMaskLayout,
   corners: readonly number[],
 ): number[] {
   const [height, width] = dims.slice(2);

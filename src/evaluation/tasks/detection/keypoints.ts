@@ -38,7 +38,7 @@ export interface CoordinatesLayout {
   format: 'coordinates';
   output: string;
   /** The values per keypoint: x, y and perhaps a third. */
-  stride: number;
+  valuesPerKeypoint: number;
   /** Whether the third value is a depth, and not a visibility score. */
   hasDepth: boolean;
 }
@@ -59,7 +59,7 @@ const MIN_SIMCC_BINS = 32;
 /** Returns the number of keypoints and the values per keypoint: from the config, or from the columns beyond a box and its scores. */
 function inferPoseShape({ examples, metadata: facts }: TaskContext): readonly number[] {
   if (facts.keypointShape) return facts.keypointShape;
-  const boxes = findBoxLayout(examples, { trailingColumns: 0, classes: facts.classes?.length });
+  const boxes = findBoxLayout(examples, { trailingColumnCount: 0, classCount: facts.classes?.length });
   const spareColumns = boxes?.otherColumns.length ?? 0;
   if (!spareColumns) return COCO_POSE_SHAPE;
   const stride = spareColumns % 3 === 0 ? 3 : 2;
@@ -71,22 +71,25 @@ function findPoseRows(context: TaskContext): DetectionLayout | undefined {
   const [keypointCount, stride] = inferPoseShape(context);
   if (!Number.isInteger(keypointCount)) return undefined;
   const trailingColumns = keypointCount * stride;
-  const boxes = findBoxLayout(context.examples, { trailingColumns, classes: context.metadata.classes?.length });
+  const boxes = findBoxLayout(context.examples, {
+    trailingColumnCount: trailingColumns,
+    classCount: context.metadata.classes?.length,
+  });
   if (!boxes) return undefined;
   const columns = boxes.otherColumns.slice(-trailingColumns);
   const scoreColumns = columns.filter((_, index) => index % stride === SCORE_OFFSET);
   const logits = stride > 2 && !scoreColumns.every(isProbability);
-  return { ...boxes, keypoints: { columns, stride, logits } };
+  return { ...boxes, keypoints: { columns, valuesPerKeypoint: stride, scoresAreLogits: logits } };
 }
 
 /** Returns whether the keypoint columns repeat the pattern of two coordinates and one probability, at least twice. */
 function looksLikePose({ keypoints }: DetectionLayout): boolean {
-  const columns = keypoints?.stride === 3 ? keypoints.columns : [];
+  const columns = keypoints?.valuesPerKeypoint === 3 ? keypoints.columns : [];
   return columns.length > 3 && columns.every((column, index) => isProbability(column) === (index % 3 === SCORE_OFFSET));
 }
 
 /** Matches exactly two outputs of shape [1, keypoints, positions]. */
-function findSimccHeads({ examples, isTaskKnown: isTaskKnown }: TaskContext): HeadMatch<KeypointLayout>[] {
+function findSimccHeads({ examples, isTaskKnown }: TaskContext): HeadMatch<KeypointLayout>[] {
   const outputs = Object.keys(examples[0]);
   const shapes = outputs.map((name) => examples[0][name].dims);
   const shapesFit =
@@ -112,7 +115,7 @@ function inferSingleObjectLayout(
   if (tensor.isInteger || length < 2 * stride || length % stride !== 0) return undefined;
   // A third value that is not a probability is taken for a depth.
   const hasScores = stride === 3 && computeColumnStats(examples, output, -1).slice(SCORE_OFFSET).every(isProbability);
-  return { format: 'coordinates', output, stride, hasDepth: lastSize === 3 && !hasScores };
+  return { format: 'coordinates', output, valuesPerKeypoint: stride, hasDepth: lastSize === 3 && !hasScores };
 }
 
 /** Scores over positions: over the whole image for heat maps, or along one axis for SimCC. */
@@ -203,10 +206,10 @@ function createPeakEvaluator(layout: HeatMapLayout | SimccLayout): HeadEvaluator
 /** Returns the area of the smallest upright box around the keypoints. */
 function computeBoundingArea(pose: readonly Keypoint[]): number {
   const extent = (coordinates: number[]): number => Math.max(...coordinates) - Math.min(...coordinates);
-  return extent(pose.map(({ place: [x] }) => x)) * extent(pose.map(({ place: [, y] }) => y));
+  return extent(pose.map(({ position: [x] }) => x)) * extent(pose.map(({ position: [, y] }) => y));
 }
 
-function createCoordinatesEvaluator({ output, stride, hasDepth }: CoordinatesLayout): HeadEvaluator {
+function createCoordinatesEvaluator({ output, valuesPerKeypoint: stride, hasDepth }: CoordinatesLayout): HeadEvaluator {
   const readPose = (example: Example): Keypoint[] => {
     const { values } = example[output];
     const pose = readKeypoints((index) => values[index], Math.floor(values.length / stride), stride, false);
@@ -226,7 +229,7 @@ function createCoordinatesEvaluator({ output, stride, hasDepth }: CoordinatesLay
     visualize: (example) => ({
       points: readPose(example)
         .filter(isVisible)
-        .map(({ place }) => place),
+        .map(({ position: place }) => place),
     }),
   };
 }

@@ -5,7 +5,7 @@ import type { Point } from '../task.js';
 
 export interface Keypoint {
   /** The keypoint's coordinates. */
-  place: Point;
+  position: Point;
   /** The probability that the keypoint is visible. */
   score: number;
 }
@@ -31,7 +31,7 @@ export function isPosePreserved(pose: readonly Keypoint[], other: readonly Keypo
   return pose.every((keypoint, i) => {
     if (!isVisible(keypoint)) return true;
     const keepsScore = other[i]?.score >= keypoint.score - VISIBILITY_TOLERANCE;
-    return keepsScore && isWithinTolerance(keypoint.place, other[i].place, objectArea);
+    return keepsScore && isWithinTolerance(keypoint.position, other[i].position, objectArea);
   });
 }
 
@@ -45,6 +45,6 @@ export function readKeypoints(
   return Array.from({ length: count }, (_, keypoint) => {
     const start = keypoint * stride;
     const score = stride > 2 ? readValue(start + stride - 1) : 1;
-    return { place: [readValue(start), readValue(start + 1)], score: scoresAreLogits ? sigmoid(score) : score };
+    return { position: [readValue(start), readValue(start + 1)], score: scoresAreLogits ? sigmoid(score) : score };
   });
 }

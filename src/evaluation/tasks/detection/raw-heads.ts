@@ -21,10 +21,10 @@ import { countAgreements, SCORE_TOLERANCE } from '../task.js';
 import { findConfidentRows, inferScoreLayout, readClassScores, type ScoreLayout } from './class-scores.js';
 
 /** One level of a feature pyramid, or one heat map: the columns of all outputs that have the same number of cells. */
-export interface HeadLevel {
+export interface PyramidLevel {
   scores: ScoreLayout;
   /** The four box regression columns, typically offsets in cells and logarithms of sizes. Empty if they were not found. */
-  box: ColumnStats[];
+  boxColumns: ColumnStats[];
 }
 
 /** A detection score is rarely high, so its mean is below this as a probability. */
@@ -62,26 +62,23 @@ function selectScoreColumns(columns: ColumnStats[], isTaskKnown: boolean): Colum
 }
 
 /** Splits one level's columns into scores and box regression. Returns undefined if it has no scores. */
-function inferLevel(
-  { examples, isTaskKnown: isTaskKnown }: TaskContext,
-  columns: ColumnStats[],
-): HeadLevel | undefined {
+function inferLevel({ examples, isTaskKnown }: TaskContext, columns: ColumnStats[]): PyramidLevel | undefined {
   if (!columns.some(isSparseProbability) && columns.every(looksLikeHeatMap)) {
     // The ranges are overridden so that the values are read as probabilities, with no Sigmoid.
     const asProbabilities = columns.map((column) => ({ ...column, low: 0, high: 1 }));
-    return { scores: inferScoreLayout(examples, asProbabilities), box: [] };
+    return { scores: inferScoreLayout(examples, asProbabilities), boxColumns: [] };
   }
   const scores = selectScoreColumns(columns, isTaskKnown);
   if (!scores.length) return undefined;
   // The box is in the output that has exactly four other columns, if there is just one such output.
   const others = columns.filter((column) => !scores.includes(column));
   const box = others.filter(({ output }) => others.filter((other) => other.output === output).length === BOX_COLUMNS);
-  return { scores: inferScoreLayout(examples, scores), box: box.length === BOX_COLUMNS ? box : [] };
+  return { scores: inferScoreLayout(examples, scores), boxColumns: box.length === BOX_COLUMNS ? box : [] };
 }
 
 /** Groups the outputs by their number of cells, and returns the groups that have scores. */
-function findLevels(context: TaskContext): HeadLevel[] {
-  const { graph, examples, isTaskKnown: isTaskKnown } = context;
+function findLevels(context: TaskContext): PyramidLevel[] {
+  const { graph, examples, isTaskKnown } = context;
   if (!isTaskKnown && takesTokens(graph.inputs)) return [];
   const columnsByCellCount = new Map<number, ColumnStats[]>();
   for (const [name, tensor] of Object.entries(examples[0])) {
@@ -98,7 +95,7 @@ function findLevels(context: TaskContext): HeadLevel[] {
 }
 
 /** Returns, for each confident cell of `source`, whether `other` has about the same score and box in that cell. */
-function matchConfidentCells(source: Example, other: Example, { scores, box }: HeadLevel): boolean[] {
+function matchConfidentCells(source: Example, other: Example, { scores, boxColumns: box }: PyramidLevel): boolean[] {
   const otherScores = readClassScores(other, scores);
   const sourceBoxes = createColumnReader(source, box);
   const otherBoxes = createColumnReader(other, box);
@@ -143,12 +140,12 @@ function findCellCenter(cell: number, gridSizes: readonly number[][]): Point | u
 
 function listConfidentCells(
   example: Example,
-  level: HeadLevel,
+  level: PyramidLevel,
   imageSize?: readonly number[],
 ): NonNullable<Visualization['cells']> {
   const scores = readClassScores(example, level.scores);
   const [column] = level.scores.columns;
-  const gridSizes = inferGridSizes(example[column.output], column, scores.count, imageSize);
+  const gridSizes = inferGridSizes(example[column.output], column, scores.rowCount, imageSize);
   return findConfidentRows(scores).map(({ row, label, score }) => ({
     label,
     score,
@@ -156,12 +153,12 @@ function listConfidentCells(
   }));
 }
 
-export const scoresTask: Task<HeadLevel[]> = {
+export const scoresTask: Task<PyramidLevel[]> = {
   findHeads(context) {
     const levels = findLevels(context);
     const fields = levels.flatMap((level) => [
       ...columnsToFields('scores', level.scores.columns),
-      ...columnsToFields('raw box', level.box),
+      ...columnsToFields('raw box', level.boxColumns),
     ]);
     return levels.length ? [{ layout: levels, fields }] : [];
   },
