@@ -72,7 +72,7 @@ async function fused({ bytes, call }, settings = {}) {
   const [outputs] = await run(bytes, [feed], 'disabled');
   const graph = readModel(bytes).createModernizedGraph();
   const named = Object.fromEntries(graph.outputs.map(({ name }, at) => [name, outputs[name] ?? outputs[at]]));
-  const reference = { name: 'layer', trials: [{ feed, outputs: named }], tolerance: 1e-3 };
+  const reference = { name: 'layer', testCases: [{ feed, outputs: named }], tolerance: 1e-3 };
   const context = { reference, settings: { ...resolveSettings(settings), ...settings.raw }, job: new Job() };
   const result = await applyRewrites(await prepareForRewrites(graph, reference), [fuseRotary, fuseAttention], context);
   expect(context.job.warnings).toEqual([]);
