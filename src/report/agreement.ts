@@ -16,7 +16,7 @@ import {
 import type { InputPreparation } from '../common/api/results.js';
 import { formatCount, formatDb } from '../common/format.js';
 import { findBrokenOutput, hasEnoughPredictions, needsMorePredictions } from '../evaluation/fidelity/error-summary.js';
-import type { BoundViolation } from '../evaluation/fidelity/output-bounds.js';
+import type { SqnrShortfall } from '../evaluation/fidelity/required-sqnr.js';
 import { selectMeasuredOutputs } from '../evaluation/fidelity/worst-output.js';
 import { MAX_FRAME_DISTANCE_DB } from '../evaluation/tasks/audio/speech.js';
 import type { TaskName } from '../evaluation/tasks/tasks.js';
@@ -145,7 +145,7 @@ export function describeOutputSlice({ output, columns }: Pick<UncoveredOutput, '
 }
 
 /** Explains why a minimum agreement failed on an uncovered output. */
-export function describeViolation({ field, sqnr, requiredSqnr }: BoundViolation): string {
+export function describeViolation({ uncoveredOutput: field, sqnr, requiredSqnr }: SqnrShortfall): string {
   return `${describeOutputSlice(field)}, which the agreement does not cover, has ${formatDb(sqnr)} SQNR and needs ${formatDb(requiredSqnr)}`;
 }
 

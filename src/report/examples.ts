@@ -5,8 +5,8 @@ import type { WorstSample } from '../common/api/measures.js';
 import type { Dataset } from '../data/dataset.js';
 import { coversAllInputs } from '../data/inputs.js';
 import type { OpenedData } from '../data/open.js';
-import { type CallingConvention, toLoadedParts } from '../evaluation/fidelity/baseline.js';
-import { splitIntoExamples } from '../evaluation/fidelity/examples.js';
+import { type InferenceProcedure, toLoadedParts } from '../evaluation/fidelity/baseline.js';
+import { splitIntoExamples } from '../evaluation/fidelity/example-outputs.js';
 import { type LayerError, measureLayerErrors } from '../evaluation/fidelity/layer-errors.js';
 import type { MetricAccumulator } from '../evaluation/fidelity/metric-accumulator.js';
 import { findWorstSamples } from '../evaluation/fidelity/worst-samples.js';
@@ -19,7 +19,7 @@ import { type DrawnInput, type DrawnPrediction, drawInput, drawPrediction } from
 /** A finished comparison of two models, from which a report's details are collected. */
 export interface ReportSources {
   /** How the models' graphs are called on a sample. */
-  protocol: CallingConvention;
+  protocol: InferenceProcedure;
   /** The evaluation samples. */
   data: Dataset;
   /** The opened files that `data` came from, which know their preprocessing and tokenizer. */

@@ -49,8 +49,8 @@ test('every task of a single-graph model has a test layout', () =>
 
 describe.each(LAYOUTS)('%s, as %s', (_, kind, make, evidence) => {
   const undamaged = compareModels(make, evidence, () => {});
-  const { heads, unknownFields } = undamaged.schema;
-  const fields = [...heads.flatMap((head) => head.fields), ...unknownFields];
+  const { heads, unknownSlices } = undamaged.schema;
+  const fields = [...heads.flatMap((head) => head.outputSlices), ...unknownSlices];
 
   test('is recognized, as plain data that accounts for every value', () => {
     expect(new Set(heads.map((head) => head.kind))).toEqual(new Set([kind]));

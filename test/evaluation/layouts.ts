@@ -40,7 +40,7 @@ function blob({ uniform }, side, sharpness) {
 }
 
 const classNames = (count) => times(count, (index) => `c${index}`);
-const withConfig = (config) => ({ stated: [{ from: 'a config', ...config }] });
+const withConfig = (config) => ({ configs: [{ from: 'a config', ...config }] });
 
 /**
  * Each entry is [title, expected task, make, evidence]. `make` takes a random generator and returns one sample's outputs, as

@@ -249,7 +249,7 @@ test.each([
   const config = parseModelConfig({ architecture: 'net', ...top, pretrained_cfg: { num_classes: 10, mean: [0.5] } });
   const graph = new Graph(13);
   graph.addOutput(graph.op(last, [graph.addInput('x', { type: 'float32' })], {}, 'y'));
-  const metrics = createMetrics({ graph, stated: [{ ...config, from: 'config.json' }] });
+  const metrics = createMetrics({ graph, configs: [{ ...config, from: 'config.json' }] });
   const outputs = { y: floats([1, 10], times(10, () => 0.1).with(3, 0.9)) };
   metrics.add({ names: ['a'], feed: {} }, outputs, outputs);
   expect(metrics.agreementSummary().each).toMatchObject([expected]);

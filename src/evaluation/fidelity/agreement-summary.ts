@@ -7,8 +7,8 @@ import type { AgreementSummary, TaskAgreement, UncoveredOutput } from '../../com
 import type { OutputSchema } from '../output-schema/output-schema.js';
 import type { ExampleResult } from '../tasks/task.js';
 import { computeHeadAgreement, type TaskHead, type TaskName } from '../tasks/tasks.js';
-import { FieldErrorAccumulator } from './field-errors.js';
-import { BROKEN_SQNR_DB } from './output-bounds.js';
+import { BROKEN_SQNR_DB } from './required-sqnr.js';
+import { SliceErrorAccumulator } from './slice-errors.js';
 
 /** An agreement above this, in percent, looks healthy and so could hide damage. A lower one reveals the damage by itself. */
 const HEALTHY_AGREEMENT_PERCENT = 70;
@@ -20,33 +20,33 @@ const ARGMAX_TASKS: readonly TaskName[] = ['classes', 'masks', 'ranking', 'tags'
 const NO_AGREEMENT_SORT_KEY = 101;
 
 /** A field whose SQNR is accumulated, in case it has to be reported. */
-export interface TrackedField {
+export interface TrackedSlice {
   meaning: UncoveredOutput['meaning'];
-  error: FieldErrorAccumulator;
+  error: SliceErrorAccumulator;
   /** The head that the field belongs to, if any. */
   head?: TaskHead;
 }
 
 /** Lists the fields to track: unknown fields, recurrent states, and the fields of heads whose agreement may not be enough. */
-export function listTrackedFields({ heads, states, unknownFields }: OutputSchema): TrackedField[] {
+export function listTrackedSlices({ heads, states, unknownSlices: unknownFields }: OutputSchema): TrackedSlice[] {
   // A detector that detects nothing has no agreement. If another head has one, only the detector's SQNR can fail the check.
   const needsSqnr = ({ kind }: TaskHead): boolean =>
     !SPARSE_TASKS.includes(kind) || (kind !== 'tokens' && heads.length > 1);
-  const tracked: TrackedField[] = [];
+  const tracked: TrackedSlice[] = [];
   for (const field of unknownFields)
-    tracked.push({ meaning: 'unknown', error: new FieldErrorAccumulator(field, true) });
+    tracked.push({ meaning: 'unknown', error: new SliceErrorAccumulator(field, true) });
   for (const { output } of states)
-    tracked.push({ meaning: 'state', error: new FieldErrorAccumulator({ output, role: 'state' }, false) });
+    tracked.push({ meaning: 'state', error: new SliceErrorAccumulator({ output, role: 'state' }, false) });
   for (const head of heads.filter(needsSqnr)) {
-    for (const field of head.fields)
-      tracked.push({ meaning: 'answer', error: new FieldErrorAccumulator(field, false), head });
+    for (const field of head.outputSlices)
+      tracked.push({ meaning: 'answer', error: new SliceErrorAccumulator(field, false), head });
   }
   return tracked;
 }
 
 /** Returns the entry that reports a field's SQNR, or undefined if its head's agreement covers it well enough. */
 function reportIfUncovered(
-  { meaning, error, head }: TrackedField,
+  { meaning, error, head }: TrackedSlice,
   headAgreement: TaskAgreement | undefined,
   worstSeriesSqnr: number,
   hasSeveralHeads: boolean,
@@ -56,7 +56,7 @@ function reportIfUncovered(
   const sqnr = pooledSqnr && Math.min(pooledSqnr, worstSeriesSqnr);
   const isSparse = head !== undefined && SPARSE_TASKS.includes(head.kind);
   const isBroken = !isSparse && sqnr !== null && sqnr < BROKEN_SQNR_DB;
-  const entry = { output: error.field.output, columns: error.field.columns ?? null, meaning, sqnr };
+  const entry = { output: error.slice.output, columns: error.slice.columns ?? null, meaning, sqnr };
   // No agreement covers the field.
   if (agreement === null) return { ...entry, broken: isBroken };
   // The agreement looks healthy although the values are far off, and it rests on a guessed task or on uninformative samples.
@@ -76,21 +76,21 @@ function reportIfUncovered(
 export function summarizeAgreement(
   { heads }: OutputSchema,
   resultsByExample: readonly ExampleResult[][],
-  trackedFields: readonly TrackedField[],
+  trackedFields: readonly TrackedSlice[],
   getWorstSeriesSqnr: (output: string) => number,
 ): AgreementSummary {
   const agreements = heads.map((head, index) => {
     const headResults = resultsByExample.map((results) => results[index]);
     return computeHeadAgreement(head, headResults);
   });
-  const perHead = heads.map(({ fields, guessed }, index) => ({
+  const perHead = heads.map(({ outputSlices: fields, guessed }, index) => ({
     ...agreements[index],
     outputs: [...new Set(fields.map(({ output }) => output))],
     guessed,
   }));
   const uncovered = trackedFields.flatMap((tracked) => {
     const headAgreement = tracked.head && agreements[heads.indexOf(tracked.head)];
-    const worstSeriesSqnr = getWorstSeriesSqnr(tracked.error.field.output);
+    const worstSeriesSqnr = getWorstSeriesSqnr(tracked.error.slice.output);
     return reportIfUncovered(tracked, headAgreement, worstSeriesSqnr, heads.length > 1) ?? [];
   });
   const worstFirst = (a: TaskAgreement, b: TaskAgreement): number =>

@@ -5,7 +5,7 @@
 
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
-import type { Example, OutputTensor } from '../tasks/task.js';
+import type { ExampleOutputs, OutputTensor } from '../tasks/task.js';
 
 /** The operators whose results depend on selecting or sorting elements by value. */
 const SELECTION_OPS = ['TopK', 'NonMaxSuppression', 'NonZero', 'Compress'];
@@ -73,7 +73,7 @@ function matchRows(outputs: readonly OutputRows[], count: number): number[] {
 }
 
 /** Returns the axis that holds the rows: 1 if the outputs have a leading batch axis of size 1, and otherwise 0. */
-function findRowAxis(reference: Example, candidate: Example, names: readonly string[]): number {
+function findRowAxis(reference: ExampleOutputs, candidate: ExampleOutputs, names: readonly string[]): number {
   const startsWithOne = ({ dims }: OutputTensor): boolean => dims[0] === 1 && dims.length > 1;
   const allStartWithOne = names.every((name) => startsWithOne(reference[name]) && startsWithOne(candidate[name]));
   // A lone output of shape [1, K] is taken for a single row.
@@ -93,13 +93,14 @@ function gatherRows(rows: readonly Float32Array[], indices: readonly number[], w
  * the reference (FP32). Other outputs are unchanged.
  */
 export function alignRows(
-  reference: Example,
-  candidate: Example,
+  reference: ExampleOutputs,
+  candidate: ExampleOutputs,
   rankedOutputs: readonly string[],
-): [reference: Example, candidate: Example] {
+): [reference: ExampleOutputs, candidate: ExampleOutputs] {
   const names = rankedOutputs.filter((name) => reference[name] && candidate[name]);
   const axis = findRowAxis(reference, candidate, names);
-  const countRows = (example: Example): number => Math.max(0, ...names.map((name) => example[name].dims[axis] ?? 0));
+  const countRows = (example: ExampleOutputs): number =>
+    Math.max(0, ...names.map((name) => example[name].dims[axis] ?? 0));
   const referenceCount = countRows(reference);
   const candidateCount = countRows(candidate);
   // A ranked output of another length, such as the number of detections, is not part of the list.

@@ -11,8 +11,8 @@ import { withCarriedStates } from '../../data/stateful-streams.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { inferOutputSchema, type OutputSchema, type TaskEvidence } from '../output-schema/output-schema.js';
 import { createNoiseSuppressor } from '../output-schema/suppress-noise.js';
-import type { Example } from '../tasks/task.js';
-import { countValues, splitIntoExamples } from './examples.js';
+import type { ExampleOutputs } from '../tasks/task.js';
+import { countValues, splitIntoExamples } from './example-outputs.js';
 import { MetricAccumulator, SCHEMA_INFERENCE_LIMITS } from './metric-accumulator.js';
 
 /** The default size of the cache of FP32's outputs, in tensor elements. For samples beyond it, FP32 runs again with each candidate. */
@@ -43,14 +43,14 @@ export interface MetricSink {
 }
 
 /** How a model's parts are run on one sample: for example once, or as a prefill followed by decode steps. */
-export interface CallingConvention {
+export interface InferenceProcedure {
   createCaller(parts: readonly LoadedPart[], data: Dataset): ModelCaller;
   /** Creates custom metrics, if the convention determines what the outputs mean. Without it, their meaning is inferred. */
   createMetricSink?(): MetricSink;
 }
 
 /** The convention of a single graph that runs once per sample. A streaming model receives the states from its previous run. */
-export const SINGLE_CALL: CallingConvention = {
+export const SINGLE_RUN_PROCEDURE: InferenceProcedure = {
   createCaller([{ runner }], { carriedStates }) {
     const statefulRunner = withCarriedStates(runner, carriedStates);
     return ({ feed }) => statefulRunner.run(feed);
@@ -60,7 +60,7 @@ export const SINGLE_CALL: CallingConvention = {
 interface BaselineOptions {
   /** All parts of the FP32 model. The default is the evidence's graph alone. */
   graphs?: readonly Graph[];
-  calling?: CallingConvention;
+  procedure?: InferenceProcedure;
   /** The size of the output cache, in tensor elements. */
   maxCachedValues?: number;
 }
@@ -68,7 +68,7 @@ interface BaselineOptions {
 /** The FP32 model, ready to be compared with others. In its methods, `stage` is the label that the progress display shows. */
 export class Baseline {
   readonly graphs: readonly Graph[];
-  readonly #calling: CallingConvention;
+  readonly #calling: InferenceProcedure;
   readonly #outputsBySampleId = new Map<string, NamedTensors>();
   readonly #suppressNoise: (feed: NamedTensors) => NamedTensors;
   #freeCacheValues: number;
@@ -79,7 +79,7 @@ export class Baseline {
     readonly evidence: TaskEvidence,
     {
       graphs = [evidence.graph],
-      calling = SINGLE_CALL,
+      procedure: calling = SINGLE_RUN_PROCEDURE,
       maxCachedValues = DEFAULT_MAX_CACHED_VALUES,
     }: BaselineOptions = {},
   ) {
@@ -92,7 +92,7 @@ export class Baseline {
   }
 
   /** Infers the schema on the first call, and returns that one afterwards, so that all candidates get the same metric. */
-  #inferSchemaOnce(examples: readonly Example[]): OutputSchema {
+  #inferSchemaOnce(examples: readonly ExampleOutputs[]): OutputSchema {
     this.#schema ??= inferOutputSchema(this.evidence, examples);
     return this.#schema;
   }
@@ -107,7 +107,7 @@ export class Baseline {
   /** Runs `work` with sessions that load on first use, and closes them afterwards. */
   async #withLazyParts<T>(graphs: readonly Graph[], work: (parts: LoadedPart[]) => Promise<T>): Promise<T> {
     // A huge graph loads faster as several consecutive sessions, which suits a graph that runs once per sample.
-    const open = this.#calling.createCaller === SINGLE_CALL.createCaller ? openSectionedSession : openSession;
+    const open = this.#calling.createCaller === SINGLE_RUN_PROCEDURE.createCaller ? openSectionedSession : openSession;
     const sessions = graphs.map(
       (graph) => new LazySession((feed) => open(graph, { releaseMemory: shouldReleaseMemory(feed) })),
     );
@@ -155,7 +155,7 @@ export class Baseline {
   /** Returns what each output means. If no earlier call or comparison has inferred that, it runs FP32 on `data` to do so. */
   async getSchema(data: Dataset): Promise<OutputSchema> {
     if (this.#schema) return this.#schema;
-    const examples: Example[] = [];
+    const examples: ExampleOutputs[] = [];
     let valueCount = 0;
     await this.forEachSample(data, 'Running FP32', (sample, outputs) => {
       examples.push(...splitIntoExamples(sample, outputs));

@@ -8,11 +8,11 @@ import {
   type ColumnStats,
   computeColumnStats,
   guessFeatureAxis,
-  holdsProbabilities,
-  isProbability,
+  isInUnitRange,
+  isOutputInUnitRange,
   isSingleVector,
 } from '../tasks/columns.js';
-import type { Example, OutputField } from '../tasks/task.js';
+import type { ExampleOutputs, OutputSlice } from '../tasks/task.js';
 import { COLUMN_GROUP_DEFAULTS } from './defaults.js';
 import type { SeriesLayout } from './time-series.js';
 
@@ -23,13 +23,13 @@ export interface ColumnGroups {
   /** The index of each column's group. */
   groupOfColumn: number[];
   /** For each group, whether it holds probabilities. */
-  isProbabilityGroup: boolean[];
+  isGroupInUnitRange: boolean[];
   /** Present if the output holds time series, each of which has its own error. */
   timeSeries?: SeriesLayout;
 }
 
 /** The grouping of an output that is measured as a whole. */
-export const SINGLE_GROUP: ColumnGroups = { groupOfColumn: [0], isProbabilityGroup: [false] };
+export const SINGLE_GROUP: ColumnGroups = { groupOfColumn: [0], isGroupInUnitRange: [false] };
 
 /** No detector's row has more columns, so wider outputs are not split. */
 const MAX_COLUMNS = 2048;
@@ -62,17 +62,17 @@ function splitAtProbabilities(columns: readonly ColumnStats[]): ColumnStats[][] 
   const runs: ColumnStats[][] = [];
   for (const column of columns) {
     const currentRun = runs.at(-1);
-    if (currentRun && isProbability(currentRun[0]) === isProbability(column)) currentRun.push(column);
+    if (currentRun && isInUnitRange(currentRun[0]) === isInUnitRange(column)) currentRun.push(column);
     else runs.push([column]);
   }
   const looksLikeDetectorRow =
-    runs.length <= COLUMN_GROUP_DEFAULTS.maxRuns &&
-    runs.every((run) => isProbability(run[0]) || run.length >= BOX_COLUMNS);
+    runs.length <= COLUMN_GROUP_DEFAULTS.maxSegments &&
+    runs.every((run) => isInUnitRange(run[0]) || run.length >= BOX_COLUMNS);
   return looksLikeDetectorRow ? runs : [[...columns]];
 }
 
 /** Makes one group of each field, and one more of the columns that belong to no field. */
-function groupByField(examples: readonly Example[], name: string, fields: readonly OutputField[]): ColumnGroups {
+function groupByField(examples: readonly ExampleOutputs[], name: string, fields: readonly OutputSlice[]): ColumnGroups {
   const { axis } = fields[0];
   const columns = computeColumnStats(examples, name, axis);
   // An SQNR means nothing for a class index, so columns of integers join the first field instead of forming a group.
@@ -85,8 +85,8 @@ function groupByField(examples: readonly Example[], name: string, fields: readon
   return {
     axis,
     groupOfColumn: fieldOfColumn.map((field) => fieldOfGroup.indexOf(field)),
-    isProbabilityGroup: fieldOfGroup.map((field) =>
-      columns.filter((_, column) => fieldOfColumn[column] === field).every(isProbability),
+    isGroupInUnitRange: fieldOfGroup.map((field) =>
+      columns.filter((_, column) => fieldOfColumn[column] === field).every(isInUnitRange),
     ),
   };
 }
@@ -96,17 +96,17 @@ function groupByField(examples: readonly Example[], name: string, fields: readon
  * define the groups if a row holds more than boxes and scores, such as keypoints. Otherwise the value ranges do.
  */
 export function findColumnGroups(
-  examples: readonly Example[],
+  examples: readonly ExampleOutputs[],
   name: string,
-  fields: readonly OutputField[],
+  fields: readonly OutputSlice[],
 ): ColumnGroups {
   const columnFields = fields.filter((field) => field.output === name && field.columns);
   if (columnFields.some(({ role }) => !BOX_AND_SCORE_ROLES.includes(role)))
     return groupByField(examples, name, columnFields);
 
   const tensor = examples[0][name];
-  const isAllProbabilities = holdsProbabilities(examples, name);
-  const ungrouped = { groupOfColumn: [0], isProbabilityGroup: [isAllProbabilities] };
+  const isAllProbabilities = isOutputInUnitRange(examples, name);
+  const ungrouped = { groupOfColumn: [0], isGroupInUnitRange: [isAllProbabilities] };
   const isVector = examples.every((example) => isSingleVector(example[name]));
   if (tensor.isInteger || isAllProbabilities || isVector) return ungrouped;
   const axis = guessFeatureAxis(tensor);
@@ -115,13 +115,13 @@ export function findColumnGroups(
   const runs = splitAtProbabilities(computeColumnStats(examples, name, axis)).flatMap(splitByScale);
   // A run of only integers or of values near zero has no signal to measure, and joins the first group.
   const groups = runs.filter((run) =>
-    run.some((column) => maxMagnitude(column) > COLUMN_GROUP_DEFAULTS.minPeak && !column.allIntegers),
+    run.some((column) => maxMagnitude(column) > COLUMN_GROUP_DEFAULTS.minMagnitude && !column.allIntegers),
   );
   if (groups.length < 2) return ungrouped;
   return {
     axis,
     groupOfColumn: runs.flatMap((run) => run.map(() => Math.max(0, groups.indexOf(run)))),
-    isProbabilityGroup: groups.map((run) => run.every(isProbability)),
+    isGroupInUnitRange: groups.map((run) => run.every(isInUnitRange)),
   };
 }
 

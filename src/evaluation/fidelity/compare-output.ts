@@ -49,8 +49,8 @@ export function compareOutput(
   areClassScores: boolean,
 ): OutputComparison {
   const referenceValues = reference.values;
-  const signal = new Float64Array(groups.isProbabilityGroup.length);
-  const noise = new Float64Array(groups.isProbabilityGroup.length);
+  const signal = new Float64Array(groups.isGroupInUnitRange.length);
+  const noise = new Float64Array(groups.isGroupInUnitRange.length);
   const groupAt = createGroupLookup(groups, reference.dims);
   // Masked logits hold a large negative fill value such as -1e9, which would swamp the signal.
   const maskValue = findHighestMaskValue(referenceValues);

@@ -18,7 +18,7 @@ export const ERROR_SUMMARY_DEFAULTS = {
 } as const;
 
 /** The SQNR that `--min-agreement` requires of outputs that the agreement metric does not cover. */
-export const OUTPUT_BOUND_DEFAULTS = {
+export const REQUIRED_SQNR_DEFAULTS = {
   /**
    * The relative squared error that is allowed, per fraction of predictions that may change. Empirical: a larger value trades
    * fewer false alarms for more missed damage.
@@ -39,12 +39,12 @@ export const COLUMN_GROUP_DEFAULTS = {
    * The magnitude, in the output's units, that a run of columns must exceed to form a group. Empirical: a smaller value protects
    * fainter signals, and lets columns of noise drive decisions.
    */
-  minPeak: 0.05,
+  minMagnitude: 0.05,
   /**
    * The most alternating runs of probabilities and other values that count as the structure of a detector's row. Empirical: a
    * larger value recognizes more formats, and splits sparse ReLU features by mistake.
    */
-  maxRuns: 4,
+  maxSegments: 4,
 } as const;
 
 /** The recognition of outputs that hold many time series. */

@@ -13,13 +13,13 @@ import type { Sample } from '../../data/dataset.js';
 import { Graph } from '../../ir/graph/graph.js';
 import { inferOutputSchema, type OutputSchema, type TaskEvidence } from '../output-schema/output-schema.js';
 import { isSingleVector } from '../tasks/columns.js';
-import type { Example, ExampleResult, HeadEvaluator, OutputTensor } from '../tasks/task.js';
+import type { ExampleOutputs, ExampleResult, HeadEvaluator, OutputTensor } from '../tasks/task.js';
 import { createHeadEvaluator } from '../tasks/tasks.js';
-import { listTrackedFields, summarizeAgreement, type TrackedField } from './agreement-summary.js';
+import { listTrackedSlices, summarizeAgreement, type TrackedSlice } from './agreement-summary.js';
 import { alignRows } from './align-rows.js';
 import { SINGLE_GROUP } from './column-groups.js';
 import { compareOutput, type OutputComparison } from './compare-output.js';
-import { countValues, splitIntoExamples } from './examples.js';
+import { countValues, splitIntoExamples } from './example-outputs.js';
 
 /** The schema is inferred once this many examples, or this many output elements, have been collected. */
 export const SCHEMA_INFERENCE_LIMITS = { exampleCount: 200, elementCount: 2 ** 22 };
@@ -34,15 +34,15 @@ export interface EvaluatedExample {
 /** Both models' outputs for one input. */
 interface ExamplePair {
   sample: string;
-  reference: Example;
-  candidate: Example;
+  reference: ExampleOutputs;
+  candidate: ExampleOutputs;
 }
 
 /** The schema, and what is derived from it. */
 interface MetricSetup {
   schema: OutputSchema;
   evaluators: HeadEvaluator[];
-  trackedFields: TrackedField[];
+  trackedFields: TrackedSlice[];
 }
 
 /** Evidence that selects no task, so that only SQNR and cosine similarity are measured. */
@@ -76,7 +76,8 @@ export class MetricAccumulator {
 
   /** `inferSchema` is called once, with the reference's first examples. */
   constructor(
-    private readonly inferSchema = (examples: readonly Example[]): OutputSchema => inferOutputSchema(NO_TASK, examples),
+    private readonly inferSchema = (examples: readonly ExampleOutputs[]): OutputSchema =>
+      inferOutputSchema(NO_TASK, examples),
   ) {}
 
   /** Adds both models' outputs for one sample. Outputs that the candidate lacks are ignored. */
@@ -102,7 +103,7 @@ export class MetricAccumulator {
     if (!this.#setup) {
       const schema = this.inferSchema(this.#queue.map(({ reference }) => reference));
       const evaluators = schema.heads.map(createHeadEvaluator);
-      this.#setup = { schema, evaluators, trackedFields: listTrackedFields(schema) };
+      this.#setup = { schema, evaluators, trackedFields: listTrackedSlices(schema) };
     }
     for (const pair of this.#queue.splice(0)) this.#evaluate(pair, this.#setup);
     return this.#setup;
@@ -121,7 +122,7 @@ export class MetricAccumulator {
       candidate = { ...candidate, ...candidateSubstitutes };
     }
     for (const { error } of trackedFields) {
-      const { output } = error.field;
+      const { output } = error.slice;
       if (reference[output]) error.add(reference[output], candidate[output]);
     }
     for (const name of Object.keys(reference))

@@ -6,7 +6,7 @@
 import { allFinite, meanAndVariance, quantile, sum } from '../../common/math.js';
 import { mayBeMaskValue } from '../../ir/graph/masking.js';
 import { dot } from '../tasks/classification/embeddings.js';
-import { RowView } from '../tasks/columns.js';
+import { TableView } from '../tasks/columns.js';
 import type { OutputTensor } from '../tasks/task.js';
 import { TIME_SERIES_DEFAULTS } from './defaults.js';
 
@@ -19,10 +19,10 @@ export interface SeriesLayout {
 
 /** Returns the variance of each series along the time axis. */
 function computeVariances(tensor: OutputTensor, axis: number): number[] {
-  const series = new RowView(tensor, axis);
+  const series = new TableView(tensor, axis);
   const readSeries = (row: number): Float32Array =>
-    new Float32Array(series.width).map((_, step) => series.at(row, step));
-  return Array.from({ length: series.count }, (_, row) => meanAndVariance(readSeries(row)).variance);
+    new Float32Array(series.columnCount).map((_, step) => series.at(row, step));
+  return Array.from({ length: series.rowCount }, (_, row) => meanAndVariance(readSeries(row)).variance);
 }
 
 /** Returns a layout if a pooled SQNR would hide errors in this output, given FP32's values for it on a few inputs. */
@@ -52,21 +52,21 @@ export function computeSeriesErrors(
   { axis, minVariance }: SeriesLayout,
 ): number[] {
   const values = reference.values.map((value, i) => (value - (candidateValues[i] ?? 0)) ** 2);
-  const squaredErrors = new RowView({ ...reference, values }, axis);
+  const squaredErrors = new TableView({ ...reference, values }, axis);
   return computeVariances(reference, axis).map((variance, row) => {
     let noise = 0;
-    for (let step = 0; step < squaredErrors.width; step++) noise += squaredErrors.at(row, step);
+    for (let step = 0; step < squaredErrors.columnCount; step++) noise += squaredErrors.at(row, step);
     if (Number.isNaN(noise)) return Infinity;
-    return noise / squaredErrors.width / Math.max(variance, minVariance) || 0;
+    return noise / squaredErrors.columnCount / Math.max(variance, minVariance) || 0;
   });
 }
 
 /** Returns, for each value of the tensor, the reciprocal of its series' variance. */
 export function computeSeriesWeights(tensor: OutputTensor, { axis, minVariance }: SeriesLayout): Float32Array {
-  const series = new RowView(tensor, axis);
+  const series = new TableView(tensor, axis);
   const weights = new Float32Array(tensor.values.length);
   for (const [row, variance] of computeVariances(tensor, axis).entries()) {
-    for (let step = 0; step < series.width; step++)
+    for (let step = 0; step < series.columnCount; step++)
       weights[series.indexOf(row, step)] = 1 / Math.max(variance, minVariance);
   }
   return weights;

@@ -15,7 +15,7 @@ import { findStatesByName, type RecurrentState } from '../../ir/graph/states.js'
 import { findRankedOutputs } from '../fidelity/align-rows.js';
 import { type ColumnGroups, findColumnGroups, SINGLE_GROUP } from '../fidelity/column-groups.js';
 import { findSeriesLayout } from '../fidelity/time-series.js';
-import type { Example, OutputField } from '../tasks/task.js';
+import type { ExampleOutputs, OutputSlice } from '../tasks/task.js';
 import { findTaskHeads, GUESSING_ORDER, type TaskHead, type TaskName } from '../tasks/tasks.js';
 import { findTaskHints, isBackboneOutput, type TaskHint } from './task-hints.js';
 
@@ -25,7 +25,7 @@ export interface OutputSchema {
   /** The outputs that are fed back as inputs of the next call. */
   states: RecurrentState[];
   /** The outputs and columns that belong to no head and are not states. */
-  unknownFields: OutputField[];
+  unknownSlices: OutputSlice[];
   /** For each output, the groups of columns whose errors are measured separately because their scales differ. */
   columnGroups: Record<string, ColumnGroups>;
   /** The outputs whose rows the model selects and sorts, as with TopK or non-maximum suppression. */
@@ -59,11 +59,11 @@ const LAST_RESORT_TASKS: readonly TaskName[] = [
 const FORECAST_LIKE_TASKS: readonly TaskName[] = ['maps', 'classes'];
 
 /** Returns the examples with only the named outputs. */
-function selectOutputs(examples: readonly Example[], names: readonly string[]): Example[] {
+function selectOutputs(examples: readonly ExampleOutputs[], names: readonly string[]): ExampleOutputs[] {
   return examples.map((example) => Object.fromEntries(names.map((name) => [name, example[name]])));
 }
 
-function createTaskMismatchError(task: Choice<'task'>, example: Example): KenosisError {
+function createTaskMismatchError(task: Choice<'task'>, example: ExampleOutputs): KenosisError {
   const shapes = Object.entries(example).map(([name, { dims }]) => `"${name}" [${dims.join(', ')}]`);
   const remedy =
     task === 'detections'
@@ -97,13 +97,14 @@ function mergeMetadata(graph: Graph, configs: readonly SourcedConfig[]): OutputM
  */
 function findHeads(
   { graph, task, configs: configs = [], hints: familyHints = [] }: TaskEvidence,
-  examples: readonly Example[],
+  examples: readonly ExampleOutputs[],
   outputs: readonly string[],
   hasKvCache: boolean,
 ): TaskHead[] {
   const metadata = mergeMetadata(graph, configs);
   const heads: TaskHead[] = [];
-  const isClaimed = (name: string): boolean => heads.some(({ fields }) => fields.some(({ output }) => output === name));
+  const isClaimed = (name: string): boolean =>
+    heads.some(({ outputSlices: fields }) => fields.some(({ output }) => output === name));
   const tryHint = (hint: TaskHint, { isTaskKnown }: { isTaskKnown: boolean }): void => {
     const unclaimed = hint.outputs.filter((name) => !isClaimed(name));
     if (!unclaimed.length) return;
@@ -137,11 +138,11 @@ function findHeads(
 
 /** Returns the outputs, and the columns of outputs, that none of `knownFields` covers. */
 function findUnknownFields(
-  example: Example,
+  example: ExampleOutputs,
   outputs: readonly string[],
-  knownFields: readonly OutputField[],
-): OutputField[] {
-  return outputs.flatMap((output): OutputField[] => {
+  knownFields: readonly OutputSlice[],
+): OutputSlice[] {
+  return outputs.flatMap((output): OutputSlice[] => {
     const fields = knownFields.filter((field) => field.output === output);
     if (!fields.length) return [{ output, role: 'not known' }];
     const { axis } = fields[0];
@@ -158,41 +159,44 @@ function findUnknownFields(
  *
  * @throws KenosisError if `--task` names a task that fits none of the outputs.
  */
-export function inferOutputSchema(evidence: TaskEvidence, examples: readonly Example[]): OutputSchema {
+export function inferOutputSchema(evidence: TaskEvidence, examples: readonly ExampleOutputs[]): OutputSchema {
   const { graph } = evidence;
   const allOutputs = Object.keys(examples[0] ?? {});
   const states = findStatesByName(graph).filter(({ output }) => allOutputs.includes(output));
   const outputs = allOutputs.filter((name) => !states.some(({ output }) => output === name));
   // An empty output reveals nothing about its task, so the example with the fewest empty outputs goes first.
-  const countNonEmpty = (example: Example): number => outputs.filter((name) => example[name].values.length).length;
+  const countNonEmpty = (example: ExampleOutputs): number =>
+    outputs.filter((name) => example[name].values.length).length;
   const sortedExamples = examples.toSorted((a, b) => countNonEmpty(b) - countNonEmpty(a));
   const hasKvCache = states.some(({ isKvCache }) => isKvCache);
   const heads = findHeads(evidence, sortedExamples, outputs, hasKvCache);
-  const knownFields = heads.flatMap((head) => head.fields);
+  const knownFields = heads.flatMap((head) => head.outputSlices);
 
   // An output may hold forecasts unless it belongs to a head that has evidence, or whose task a forecast cannot resemble.
   const reliableHeads = heads.filter(({ kind, guessed }) => !guessed || !FORECAST_LIKE_TASKS.includes(kind));
   const hasReliableHead = (name: string): boolean =>
-    reliableHeads.some(({ fields }) => fields.some(({ output }) => output === name));
+    reliableHeads.some(({ outputSlices: fields }) => fields.some(({ output }) => output === name));
   const groupColumns = (name: string): ColumnGroups => {
     if (!outputs.includes(name)) return SINGLE_GROUP;
     const groups = findColumnGroups(examples, name, knownFields);
     const mayBeForecast =
-      evidence.task !== 'none' && !hasReliableHead(name) && !groups.isProbabilityGroup.includes(true);
+      evidence.task !== 'none' && !hasReliableHead(name) && !groups.isGroupInUnitRange.includes(true);
     const series = mayBeForecast ? findSeriesLayout(sortedExamples.map((example) => example[name])) : undefined;
     return series ? { ...SINGLE_GROUP, timeSeries: series } : groups;
   };
   return {
     heads,
     states,
-    unknownFields: findUnknownFields(sortedExamples[0], outputs, knownFields),
+    unknownSlices: findUnknownFields(sortedExamples[0], outputs, knownFields),
     columnGroups: Object.fromEntries(allOutputs.map((name) => [name, groupColumns(name)])),
     rankedOutputs: findRankedOutputs(graph),
   };
 }
 
 /** Creates a schema from heads that the caller already knows, such as the next-token logits of a text generator. */
-export function createSchemaFromHeads(...knownHeads: Pick<TaskHead, 'kind' | 'layout' | 'fields'>[]): OutputSchema {
+export function createSchemaFromHeads(
+  ...knownHeads: Pick<TaskHead, 'kind' | 'layout' | 'outputSlices'>[]
+): OutputSchema {
   const heads = knownHeads.map((head) => ({ ...head, from: 'how it is run', guessed: false }));
-  return { heads, states: [], unknownFields: [], columnGroups: {}, rankedOutputs: [] };
+  return { heads, states: [], unknownSlices: [], columnGroups: {}, rankedOutputs: [] };
 }

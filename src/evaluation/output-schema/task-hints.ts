@@ -6,9 +6,9 @@
 import type { OutputMetadata, SourcedConfig } from '../../data/configs/fields.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { isLayer } from '../../ir/operators.js';
-import { holdsProbabilities, isSingleVector } from '../tasks/columns.js';
+import { isOutputInUnitRange, isSingleVector } from '../tasks/columns.js';
 import { findOutputActivation, type OutputActivation } from '../tasks/output-activation.js';
-import type { Example, OutputTensor } from '../tasks/task.js';
+import type { ExampleOutputs, OutputTensor } from '../tasks/task.js';
 import type { TaskName } from '../tasks/tasks.js';
 
 /** A reason to believe that some outputs hold the predictions of one task. */
@@ -51,7 +51,7 @@ function feedsWeightedLayer(graph: Graph, output: string): boolean {
  * Returns whether an output of shape [1, N, 1] holds one score for each of a detector's N grid cells. That looks like a
  * vector of N class scores, so it is recognized by a sibling output of shape [1, N, K].
  */
-function isPerCellScore(example: Example, name: string): boolean {
+function isPerCellScore(example: ExampleOutputs, name: string): boolean {
   const { dims } = example[name];
   const hasRowPerCell = (sibling: OutputTensor): boolean =>
     sibling.dims.length === 3 && sibling.dims[1] === dims[1] && sibling.dims[2] > 1;
@@ -59,7 +59,7 @@ function isPerCellScore(example: Example, name: string): boolean {
 }
 
 /** Derives hints from the operators that produce or consume the outputs. */
-function findOperatorHints(graph: Graph, example: Example, outputs: readonly string[]): TaskHint[] {
+function findOperatorHints(graph: Graph, example: ExampleOutputs, outputs: readonly string[]): TaskHint[] {
   const vectors = outputs.filter((name) => isSingleVector(example[name]) && !isPerCellScore(example, name));
   const vectorsAndSequences = outputs.filter((name) => vectors.includes(name) || example[name].dims.length === 3);
   const endingIn = (names: readonly string[], activation: OutputActivation): string[] =>
@@ -70,7 +70,7 @@ function findOperatorHints(graph: Graph, example: Example, outputs: readonly str
     {
       task: 'embeddings',
       from: 'the normalization that makes it',
-      outputs: endingIn(vectorsAndSequences, 'normalization').filter((name) => !holdsProbabilities([example], name)),
+      outputs: endingIn(vectorsAndSequences, 'normalization').filter((name) => !isOutputInUnitRange([example], name)),
     },
     {
       task: 'embeddings',
@@ -83,7 +83,7 @@ function findOperatorHints(graph: Graph, example: Example, outputs: readonly str
 /** Marks as class scores each vector whose length is the number of classes in a config. */
 function findClassCountHints(
   configs: readonly SourcedConfig[],
-  example: Example,
+  example: ExampleOutputs,
   outputs: readonly string[],
 ): TaskHint[] {
   return configs.map(({ classCount, from }) => ({
@@ -97,17 +97,17 @@ function findClassCountHints(
 export function findTaskHints(
   graph: Graph,
   configs: readonly SourcedConfig[],
-  example: Example,
+  example: ExampleOutputs,
   hasKvCache: boolean,
 ): TaskHint[] {
   const outputs = Object.keys(example);
   const headOutputs = outputs.filter((name) => !isBackboneOutput(name));
   const tokenLogits = headOutputs.filter((name) => hasKvCache && /logits/i.test(name) && example[name].dims.length > 1);
   return [
-    ...configs.flatMap(({ task, from }) => (task ? [{ task: task, from, outputs: headOutputs }] : [])),
+    ...configs.flatMap(({ task, from }) => (task ? [{ task, from, outputs: headOutputs }] : [])),
     { task: 'tokens', from: 'its name, and the KV cache beside it', outputs: tokenLogits },
     ...OUTPUT_NAME_PATTERNS.map(({ task, pattern }) => ({
-      task: task,
+      task,
       from: 'its name',
       outputs: outputs.filter((name) => pattern.test(name)),
     })),

@@ -118,8 +118,8 @@ export async function findMaskedLayers(source: Graph, constantInputs: NamedTenso
 }
 
 /** Returns how many of a model's calls must run a conditional region, such as a branch or an expert, for it to be calibrated. */
-export function minCallsForRanges(totalCalls: number): number {
-  return Math.max(1, Math.min(COVERAGE_DEFAULTS.minCalls, totalCalls / COVERAGE_DEFAULTS.oneCallIn));
+export function computeMinCalibrationCalls(totalCalls: number): number {
+  return Math.max(1, Math.min(COVERAGE_DEFAULTS.minCalls, totalCalls / COVERAGE_DEFAULTS.smallSetDivisor));
 }
 
 /** Finds the nodes that read or write a tensor that is empty on so many samples that its range is unknown. */
@@ -145,6 +145,6 @@ export async function findRarelyRunNodes(graph: Graph, data: Dataset): Promise<N
     }
   });
   return tensors
-    .filter(({ nonEmptyCalls }) => nonEmptyCalls < minCallsForRanges(totalCalls))
+    .filter(({ nonEmptyCalls }) => nonEmptyCalls < computeMinCalibrationCalls(totalCalls))
     .flatMap(({ value: { producer, consumers } }) => [...(producer ? [producer] : []), ...consumers]);
 }

@@ -11,5 +11,5 @@ export const COVERAGE_DEFAULTS = {
    * In a small calibration set, it is enough if one of this many calls runs the region. Empirical: a larger value quantizes more
    * regions from few samples, with the same risk of clipping.
    */
-  oneCallIn: 3,
+  smallSetDivisor: 3,
 } as const;

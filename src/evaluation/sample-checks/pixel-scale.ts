@@ -11,9 +11,9 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer } from '../../ir/graph/layer.js';
 import type { Value } from '../../ir/graph/node.js';
 import { asFloats, product, type TensorData } from '../../ir/graph/tensor.js';
-import { toExample } from '../fidelity/examples.js';
+import { toExampleOutputs } from '../fidelity/example-outputs.js';
 import { hasUnitLength } from '../tasks/classification/embeddings.js';
-import { isBatchOfVectors, isProbability } from '../tasks/columns.js';
+import { isBatchOfVectors, isInUnitRange } from '../tasks/columns.js';
 import { findOutputActivation } from '../tasks/output-activation.js';
 
 const SAMPLES_FOR_STD = 6;
@@ -84,7 +84,7 @@ function renormalize(image: TensorData, current: Preprocessing, target: Normaliz
 /** Returns the probability of the top class, from either probabilities or logits. */
 function computeTopProbability(scores: Float32Array): number {
   const top = Math.max(...scores);
-  if (isProbability({ low: Math.min(...scores), high: top })) return top;
+  if (isInUnitRange({ low: Math.min(...scores), high: top })) return top;
   return 1 / scores.reduce((total, logit) => total + Math.exp(logit - top), 0);
 }
 
@@ -104,7 +104,7 @@ export function measureConfidences(
       if (feed[input].type !== 'float32') return undefined;
       for (const [index, normalization] of normalizations.entries()) {
         const image = renormalize(feed[input], preprocessing, normalization);
-        const outputs = toExample(await session.run({ ...feed, [input]: image }));
+        const outputs = toExampleOutputs(await session.run({ ...feed, [input]: image }));
         const [[name, output]] = Object.entries(outputs);
         const classCount = Math.max(...output.dims);
         if (!isBatchOfVectors(output) || classCount < CLASS_COUNT.min || classCount > CLASS_COUNT.max) return undefined;

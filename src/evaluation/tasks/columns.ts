@@ -7,22 +7,22 @@
 
 import { sum } from '../../common/math.js';
 import { product } from '../../ir/graph/tensor.js';
-import type { Example, OutputField, OutputTensor } from './task.js';
+import type { ExampleOutputs, OutputSlice, OutputTensor } from './task.js';
 
 /** A tensor viewed as a table, without copying it. */
-export class RowView {
+export class TableView {
   /** The number of columns. */
-  readonly width: number;
+  readonly columnCount: number;
   /** The number of rows. */
-  readonly count: number;
+  readonly rowCount: number;
   /** The distance in the flat data between adjacent columns of a row. */
   readonly #columnStride: number;
   readonly #values: Float32Array;
 
   /** `axis` holds the columns. Without it, the table has one column, and each value is a row. */
   constructor({ dims, values }: OutputTensor, axis?: number) {
-    this.width = axis === undefined ? 1 : (dims.at(axis) ?? 1);
-    this.count = this.width === 0 ? 0 : values.length / this.width;
+    this.columnCount = axis === undefined ? 1 : (dims.at(axis) ?? 1);
+    this.rowCount = this.columnCount === 0 ? 0 : values.length / this.columnCount;
     this.#columnStride = axis === undefined ? 1 : product(dims.slice(dims.length + axis + 1));
     this.#values = values;
   }
@@ -30,7 +30,7 @@ export class RowView {
   /** Returns a cell's index in the tensor's flat data. */
   indexOf(row: number, column: number): number {
     const innerOffset = row % this.#columnStride;
-    return (row - innerOffset) * this.width + column * this.#columnStride + innerOffset;
+    return (row - innerOffset) * this.columnCount + column * this.#columnStride + innerOffset;
   }
 
   at(row: number, column: number): number {
@@ -41,10 +41,10 @@ export class RowView {
   argmaxPerRow(): Int32Array {
     const values = this.#values;
     const stride = this.#columnStride;
-    return new Int32Array(this.count).map((_, row) => {
+    return new Int32Array(this.rowCount).map((_, row) => {
       const start = this.indexOf(row, 0);
       let best = 0;
-      for (let column = 1; column < this.width; column++)
+      for (let column = 1; column < this.columnCount; column++)
         if (values[start + column * stride] > values[start + best * stride]) best = column;
       return best;
     });
@@ -65,15 +65,15 @@ export interface ColumnStats {
 }
 
 /** Computes the statistics of each column of an output. Returns none if the number of columns varies between examples. */
-export function computeColumnStats(examples: readonly Example[], output: string, axis?: number): ColumnStats[] {
-  const tables = examples.map((example) => new RowView(example[output], axis));
-  const { width } = tables[0];
-  if (tables.some((table) => table.width !== width)) return [];
-  const totalRows = sum(tables.map((table) => table.count)) || 1;
+export function computeColumnStats(examples: readonly ExampleOutputs[], output: string, axis?: number): ColumnStats[] {
+  const tables = examples.map((example) => new TableView(example[output], axis));
+  const { columnCount: width } = tables[0];
+  if (tables.some((table) => table.columnCount !== width)) return [];
+  const totalRows = sum(tables.map((table) => table.rowCount)) || 1;
   return Array.from({ length: width }, (_, index) => {
     const stats = { output, axis, index, low: Infinity, high: -Infinity, mean: 0, allIntegers: true };
     for (const table of tables) {
-      for (let row = 0; row < table.count; row++) {
+      for (let row = 0; row < table.rowCount; row++) {
         const value = table.at(row, index);
         if (!Number.isFinite(value)) continue;
         stats.low = Math.min(stats.low, value);
@@ -92,17 +92,17 @@ const PROBABILITY_TOLERANCE = 1e-4;
 const SOFTMAX_SUM_TOLERANCE = 1e-3;
 
 /** Returns whether a range lies within 0..1. */
-export function isProbability({ low, high }: Pick<ColumnStats, 'low' | 'high'>): boolean {
+export function isInUnitRange({ low, high }: Pick<ColumnStats, 'low' | 'high'>): boolean {
   return low >= -PROBABILITY_TOLERANCE && high <= 1 + PROBABILITY_TOLERANCE;
 }
 
 /** Returns whether every value of an output lies within 0..1. */
-export const holdsProbabilities = (examples: readonly Example[], name: string): boolean =>
-  computeColumnStats(examples, name).every(isProbability);
+export const isOutputInUnitRange = (examples: readonly ExampleOutputs[], name: string): boolean =>
+  computeColumnStats(examples, name).every(isInUnitRange);
 
 /** Returns whether the columns are probabilities that sum to 1 on average, as the results of a Softmax do. */
 export function sumToOne(columns: readonly ColumnStats[]): boolean {
-  if (columns.length < 2 || !columns.every(isProbability)) return false;
+  if (columns.length < 2 || !columns.every(isInUnitRange)) return false;
   return Math.abs(sum(columns.map(({ mean }) => mean)) - 1) < SOFTMAX_SUM_TOLERANCE;
 }
 
@@ -126,21 +126,21 @@ export function guessFeatureAxis({ dims }: OutputTensor): number | undefined {
  * and the `column` of `at` is a position in `columns`.
  */
 export function createColumnReader(
-  example: Example,
+  example: ExampleOutputs,
   columns: readonly ColumnStats[],
-): { count: number; at(row: number, column: number): number } {
-  const tables = columns.map(({ output, axis }) => new RowView(example[output], axis));
+): { rowCount: number; at(row: number, column: number): number } {
+  const tables = columns.map(({ output, axis }) => new TableView(example[output], axis));
   return {
-    count: Math.min(...tables.map(({ count }) => count)),
+    rowCount: Math.min(...tables.map(({ rowCount: count }) => count)),
     at: (row, column) => tables[column].at(row, columns[column].index),
   };
 }
 
 /** Groups columns by their output, and returns one field with this role for each output. */
-export function columnsToFields(
+export function columnsToSlices(
   role: string,
   columns: readonly Pick<ColumnStats, 'output' | 'axis' | 'index'>[],
-): OutputField[] {
+): OutputSlice[] {
   const outputs = [...new Set(columns.map(({ output }) => output))];
   return outputs.map((output) => {
     const outputColumns = columns.filter((column) => column.output === output);

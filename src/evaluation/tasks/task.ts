@@ -21,10 +21,10 @@ export interface OutputTensor {
 }
 
 /** All of one model's outputs for one input, by name. A batched sample yields several examples. */
-export type Example = Record<string, OutputTensor>;
+export type ExampleOutputs = Record<string, OutputTensor>;
 
 /** An output, or some of its columns, with a single role. */
-export interface OutputField {
+export interface OutputSlice {
   output: string;
   /** What the values are, such as "box" or "scores". The user reads this. */
   role: string;
@@ -37,7 +37,7 @@ export interface OutputField {
 export interface TaskContext {
   graph: Graph;
   /** The reference's first examples, with only the outputs that no other head has claimed. */
-  examples: readonly Example[];
+  examples: readonly ExampleOutputs[];
   /** Whether a flag, a config, a name or an operator indicates this task. If so, the shapes must fit but the values need not. */
   isTaskKnown: boolean;
   /** What the model's metadata and config files state about its outputs. */
@@ -57,7 +57,7 @@ export interface ExampleResult {
   /** A task-specific distance, such as a KL divergence, summed over the predictions. */
   distance?: number;
   /** Tensors on which SQNR is measured instead of the outputs of the same names, such as spectrograms instead of waveforms. */
-  sqnrTensors?: [reference: Example, candidate: Example];
+  sqnrTensors?: [reference: ExampleOutputs, candidate: ExampleOutputs];
 }
 
 export type Point = readonly [x: number, y: number];
@@ -108,18 +108,18 @@ export interface Visualization {
 /** The operations on one head, once its place in the outputs is known. */
 export interface HeadEvaluator {
   /** Compares the two models' predictions on one example. */
-  evaluate(reference: Example, candidate: Example): ExampleResult;
+  evaluate(reference: ExampleOutputs, candidate: ExampleOutputs): ExampleResult;
   /** Returns metrics that replace or extend the default, which is the total `agreed` over the total `compared`. */
   aggregate?(results: readonly ExampleResult[]): Partial<TaskAgreement>;
   /** Decodes one model's predictions. `imageSize` is the height and width of the model's input image, if it has one. */
-  visualize?(example: Example, imageSize?: readonly number[]): Visualization;
+  visualize?(example: ExampleOutputs, imageSize?: readonly number[]): Visualization;
   /** Returns a weight from 0 to 1 for each output value, where only some values affect the predictions. For sensitivity analysis. */
-  relevance?(example: Example): Record<string, Float32Array>;
+  relevance?(example: ExampleOutputs): Record<string, Float32Array>;
   /**
    * Returns random output gradients for sensitivity analysis, if the task has a loss other than squared error. The expected
    * square of their dot product with a small output error is that error's loss. `randomSign` returns 1 or -1.
    */
-  outputGradients?(example: Example, randomSign: () => number): Record<string, Float32Array>;
+  outputGradients?(example: ExampleOutputs, randomSign: () => number): Record<string, Float32Array>;
 }
 
 /** A head that a task has found. */
@@ -127,7 +127,7 @@ export interface HeadMatch<Layout> {
   /** Plain data that says how to decode the predictions from the outputs. */
   layout: Layout;
   /** The fields that the head reads. Values that no head lists are evaluated by their SQNR instead. */
-  fields: OutputField[];
+  outputSlices: OutputSlice[];
 }
 
 /** A task. `Layout` is its description of where the predictions lie. */
@@ -157,7 +157,7 @@ export function matchEachOutput<Layout>(
   return (context) =>
     Object.entries(context.examples[0]).flatMap(([output, tensor]) => {
       const layout = inferLayout(context, output, tensor);
-      return layout ? [{ layout: { ...layout, output }, fields: [{ output, role }] }] : [];
+      return layout ? [{ layout: { ...layout, output }, outputSlices: [{ output, role }] }] : [];
     });
 }
 

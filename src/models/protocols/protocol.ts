@@ -7,7 +7,7 @@
 import type { Continuation } from '../../common/api/measures.js';
 import type { Job } from '../../common/job.js';
 import type { Dataset, Sample } from '../../data/dataset.js';
-import type { Baseline, CallingConvention, LoadedPart } from '../../evaluation/fidelity/baseline.js';
+import type { Baseline, InferenceProcedure, LoadedPart } from '../../evaluation/fidelity/baseline.js';
 import type { OutputSchema } from '../../evaluation/output-schema/output-schema.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { WeightMatrix } from '../../passes/patterns/weight-matrices.js';
@@ -72,7 +72,7 @@ export interface SensitivityRequest {
 }
 
 /** The way that a model's parts are called on a sample. The inherited members call it for a comparison with FP32. */
-export interface Protocol extends CallingConvention {
+export interface Protocol extends InferenceProcedure {
   /** Returns a function that makes the calls that calibration needs for one sample. Observers watch the parts, so its result is unused. */
   createCalibrationRunner(parts: readonly LoadedPart[]): (sample: Sample) => Promise<unknown>;
   /** Picks or builds a representative sample to time. */

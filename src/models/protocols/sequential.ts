@@ -5,7 +5,7 @@
 
 import type { NamedTensors } from '../../backends/runtime/session.js';
 import { datasetFromFeeds } from '../../data/dataset.js';
-import { type LoadedPart, type ModelCaller, SINGLE_CALL } from '../../evaluation/fidelity/baseline.js';
+import { type LoadedPart, type ModelCaller, SINGLE_RUN_PROCEDURE } from '../../evaluation/fidelity/baseline.js';
 import { createSchemaFromHeads } from '../../evaluation/output-schema/output-schema.js';
 import { getPartName, type Model } from '../read-folder.js';
 import { SEQUENTIAL } from './defaults.js';
@@ -78,7 +78,7 @@ export async function createSequentialProtocol(model: Model): Promise<Protocol> 
     isSingleGraph ? ({ feed }) => parts[0].runner.run(feed) : createChainedCaller(partNames, parts);
   const protocol: Protocol = {
     // For a comparison, a single graph also has its recurrent states carried from one sample to the next.
-    createCaller: isSingleGraph ? SINGLE_CALL.createCaller : createStatelessCaller,
+    createCaller: isSingleGraph ? SINGLE_RUN_PROCEDURE.createCaller : createStatelessCaller,
     createCalibrationRunner: createStatelessCaller,
     selectTimingSample: (data) => data.first(),
     async createPhases(parts, sample) {

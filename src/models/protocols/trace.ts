@@ -6,7 +6,7 @@
 import { type NamedTensors, type Runner, withSessions } from '../../backends/runtime/session.js';
 import type { Dataset } from '../../data/dataset.js';
 import { type LoadedPart, toLoadedParts } from '../../evaluation/fidelity/baseline.js';
-import { countValues } from '../../evaluation/fidelity/examples.js';
+import { countValues } from '../../evaluation/fidelity/example-outputs.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { TRACING } from './defaults.js';
 import type { Protocol } from './protocol.js';

@@ -5,7 +5,7 @@ import type { ValidateOptions } from '../../common/api/options.js';
 import type { ThresholdCheck } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import { getAgreementOrThrow } from '../../evaluation/fidelity/accuracy.js';
-import { findBoundViolation } from '../../evaluation/fidelity/output-bounds.js';
+import { findSqnrShortfall } from '../../evaluation/fidelity/required-sqnr.js';
 import { selectMeasuredOutputs } from '../../evaluation/fidelity/worst-output.js';
 import { describeViolation, describeWeakEvidence } from '../../report/agreement.js';
 
@@ -15,7 +15,7 @@ import { describeViolation, describeWeakEvidence } from '../../report/agreement.
  */
 function checkAgreement({ answers: agreement }: Fidelity, minimum: number): ThresholdCheck {
   const value = getAgreementOrThrow(agreement);
-  const violation = findBoundViolation(agreement, minimum);
+  const violation = findSqnrShortfall(agreement, minimum);
   const check = { measure: 'agreement', minimum, value, passed: value >= minimum } as const;
   if (violation && check.passed) return { ...check, passed: false, note: describeViolation(violation) };
   const note = check.passed ? describeWeakEvidence(agreement, minimum) : undefined;

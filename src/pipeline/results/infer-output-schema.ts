@@ -10,25 +10,25 @@ import type { InspectResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { runOnSyntheticInputs } from '../../data/run-on-synthetic.js';
-import { splitIntoExamples } from '../../evaluation/fidelity/examples.js';
+import { splitIntoExamples } from '../../evaluation/fidelity/example-outputs.js';
 import { inferOutputSchema, type OutputSchema } from '../../evaluation/output-schema/output-schema.js';
-import type { OutputField } from '../../evaluation/tasks/task.js';
+import type { OutputSlice } from '../../evaluation/tasks/task.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { readKenosisMetadata } from '../../ir/onnx/record.js';
 import { collectModelEvidence } from '../../quantization/prepare/run-context.js';
 
 /** Converts a field, which is an output or some of its columns, to an entry of the result. */
 function toOutputMeaning(
-  { output, columns, role }: OutputField,
+  { output, columns, role }: OutputSlice,
   meaning: OutputMeaning['meaning'],
   evidence: string,
 ): OutputMeaning {
   return { output, columns: columns ?? null, role, meaning, from: evidence, guessed: false };
 }
 
-function listOutputMeanings({ heads, states, unknownFields }: OutputSchema): OutputMeaning[] {
+function listOutputMeanings({ heads, states, unknownSlices: unknownFields }: OutputSchema): OutputMeaning[] {
   return [
-    ...heads.flatMap(({ kind, fields, from, guessed }) =>
+    ...heads.flatMap(({ kind, outputSlices: fields, from, guessed }) =>
       fields.map((field) => ({ ...toOutputMeaning(field, kind, from), guessed })),
     ),
     ...states.map(({ input, output }) =>

@@ -5,7 +5,7 @@ import { DEFAULTS } from '../../common/api/choices.js';
 import type { CalibrationUsage, SourceLayer } from '../../common/api/measures.js';
 import type { QuantizeResult, RunSummary } from '../../common/api/results.js';
 import { sum } from '../../common/math.js';
-import { toExample } from '../../evaluation/fidelity/examples.js';
+import { toExampleOutputs } from '../../evaluation/fidelity/example-outputs.js';
 import { countKernelsInNodes } from '../../evaluation/kernels/kernels.js';
 import { computeRealTimeFactors, MIN_NEUTRAL_SPEEDUP } from '../../evaluation/speed/latency.js';
 import { describeLargestCost, profileKernels } from '../../evaluation/speed/profile.js';
@@ -126,7 +126,7 @@ async function measureAudioSeconds(
   const speechHead = metrics.schema.heads.find(({ kind }) => kind === 'speech');
   if (timedSample.seconds || !speechHead) return timedSample.seconds;
   const outputs = await withSession(model.main.graph, {}, (session) => session.run(timedSample.feed));
-  const { audio } = createHeadEvaluator(speechHead).visualize?.(toExample(outputs)) ?? {};
+  const { audio } = createHeadEvaluator(speechHead).visualize?.(toExampleOutputs(outputs)) ?? {};
   return audio?.isRateKnown ? audio.wave.length / audio.rate : undefined;
 }
 

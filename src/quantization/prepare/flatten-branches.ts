@@ -16,7 +16,7 @@ import type { FloatLayer } from '../../common/api/measures.js';
 import { required } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { type Dataset, datasetFromFeeds } from '../../data/dataset.js';
-import { minCallsForRanges } from '../../evaluation/sample-checks/coverage.js';
+import { computeMinCalibrationCalls } from '../../evaluation/sample-checks/coverage.js';
 import { decomposeUnsupportedGelus } from '../../ir/graph/gelu.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
@@ -130,7 +130,7 @@ async function tryFlattenIf(
   const getBranchIndex = (feed: NamedTensors): number =>
     Number(asFloats(feed[condition.name] ?? condition.constant)[0] !== 0);
   const callsByBranch = BRANCH_ATTRIBUTES.map((_, index) => calls.filter((feed) => getBranchIndex(feed) === index));
-  const minCalls = needsRanges ? minCallsForRanges(calls.length) : 1;
+  const minCalls = needsRanges ? computeMinCalibrationCalls(calls.length) : 1;
   const shouldFlatten = callsByBranch.map(({ length }) => length >= minCalls);
 
   // If only one branch were quantized, a weight that both read would be stored twice.

@@ -14,7 +14,7 @@ import type { Job } from '../../common/job.js';
 import { loadModelConfigs } from '../../data/configs/find.js';
 import { checkInputNames } from '../../data/inputs.js';
 import { dataSourcePaths } from '../../data/open.js';
-import { Baseline, type CallingConvention } from '../../evaluation/fidelity/baseline.js';
+import { Baseline, type InferenceProcedure } from '../../evaluation/fidelity/baseline.js';
 import type { TaskEvidence } from '../../evaluation/output-schema/output-schema.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
@@ -70,13 +70,13 @@ export function collectModelEvidence(
  */
 export function createBaseline(
   { model, family }: IdentifiedModel,
-  calling: CallingConvention,
+  calling: InferenceProcedure,
   task: Choice<'task'> | undefined,
   job: Job,
   maxCachedValues?: number,
 ): Baseline {
   const evidence = { ...collectModelEvidence(model.main, task, job), hints: family.getTaskHints?.(model) };
-  return new Baseline(evidence, { graphs: getGraphs(model), calling, maxCachedValues });
+  return new Baseline(evidence, { graphs: getGraphs(model), procedure: calling, maxCachedValues });
 }
 
 /**

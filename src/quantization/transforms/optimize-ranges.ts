@@ -119,7 +119,7 @@ export function createStatisticsRequest(
 function findWaveformTensors(graph: Graph, { heads }: OutputSchema): Set<string> {
   const audioOutputs = heads
     .filter(({ kind }) => kind === 'speech')
-    .flatMap(({ fields }) => graph.find(fields[0].output) ?? []);
+    .flatMap(({ outputSlices: fields }) => graph.find(fields[0].output) ?? []);
   // Without an audio output, this is Infinity.
   const minLength = Math.min(...audioOutputs.map(sampleElementCount)) / SPEECH_CLIPPING.maxDownsampling;
   const waveforms = graph.values().filter(({ sampleDims }) => (sampleDims?.at(-1) ?? 0) > minLength);

@@ -30,7 +30,7 @@ describe('words', () => {
     ['ABCC|A|B', 50],
     ['C|C|C|C|C|C|C|C|C', 0],
   ])('%s keeps %i per cent of AB|CC|A|B', (got, agreement) => {
-    const metrics = createMetrics({ stated: [{ task: 'words', blankTokenId: 0, vocabulary, from: 'a config' }] });
+    const metrics = createMetrics({ configs: [{ task: 'words', blankTokenId: 0, vocabulary, from: 'a config' }] });
     metrics.add({ id: '1', names: ['a'], feed: {} }, logits('AB|CC|A|B'), logits(got));
     expect(metrics.agreementSummary()).toMatchObject({ kind: 'words', agreement, count: 4 });
   });

@@ -2,10 +2,10 @@
 
 import type { TaskAgreement } from '../../../common/api/measures.js';
 import { meanAndVariance, quantile } from '../../../common/math.js';
-import { argmax, holdsProbabilities, isSingleVector, RowView } from '../columns.js';
+import { argmax, isOutputInUnitRange, isSingleVector, TableView } from '../columns.js';
 import {
   countAgreements,
-  type Example,
+  type ExampleOutputs,
   type ExampleResult,
   matchEachOutput,
   type OutputTensor,
@@ -33,7 +33,7 @@ const MIN_AMBIGUOUS_LENGTH = 64;
 const MIN_EXAMPLES_TO_TEST = 4;
 
 /** Returns whether the top score usually stands out more than the maximum of as many Gaussian values would. */
-function hasDistinctTopScore(examples: readonly Example[], name: string): boolean {
+function hasDistinctTopScore(examples: readonly ExampleOutputs[], name: string): boolean {
   const { length } = examples[0][name].values;
   if (length < MIN_AMBIGUOUS_LENGTH || examples.length < MIN_EXAMPLES_TO_TEST) return true;
   const topZScores = examples.map((example) => {
@@ -54,14 +54,14 @@ function flagConstantPredictions(results: readonly ExampleResult[]): Partial<Tas
 
 /** Returns how to decode an output as classes, or undefined if it does not look like a classifier's. */
 function inferDecoding(
-  { examples, isTaskKnown: isTaskKnown }: TaskContext,
+  { examples, isTaskKnown }: TaskContext,
   name: string,
   tensor: OutputTensor,
 ): ClassDecoding | undefined {
   if (tensor.isInteger) return tensor.dims.length < 3 || isTaskKnown ? 'index' : undefined;
   if (tensor.values.length === 1) {
     // The threshold is 0.5 for a probability, and 0 for a logit.
-    if (holdsProbabilities(examples, name)) return 0.5;
+    if (isOutputInUnitRange(examples, name)) return 0.5;
     return isTaskKnown ? 0 : undefined;
   }
   if (isSingleVector(tensor)) return isTaskKnown || hasDistinctTopScore(examples, name) ? 'one row' : undefined;
@@ -71,7 +71,7 @@ function inferDecoding(
 function decodeClasses(tensor: OutputTensor, decoding: ClassDecoding): number[] {
   if (decoding === 'index') return [...tensor.values];
   if (decoding === 'one row') return [argmax(tensor.values)];
-  if (decoding === 'rows') return [...new RowView(tensor, -1).argmaxPerRow()];
+  if (decoding === 'rows') return [...new TableView(tensor, -1).argmaxPerRow()];
   const threshold = decoding;
   return [Number(tensor.values[0] > threshold)];
 }

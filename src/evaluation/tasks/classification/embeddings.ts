@@ -5,10 +5,10 @@
 
 import type { TaskAgreement } from '../../../common/api/measures.js';
 import { sum } from '../../../common/math.js';
-import { argmax, guessFeatureAxis, holdsProbabilities, isBatchOfVectors, RowView } from '../columns.js';
+import { argmax, guessFeatureAxis, isBatchOfVectors, isOutputInUnitRange, TableView } from '../columns.js';
 import {
   countAgreements,
-  type Example,
+  type ExampleOutputs,
   type ExampleResult,
   listUnpaddedPositions,
   matchEachOutput,
@@ -45,10 +45,10 @@ export function dot(a: Float32Array, b: Float32Array): number {
 function splitIntoVectors(tensor: OutputTensor, width: number): Float32Array[] {
   const channelAxis = findFeatureMapAxis(tensor);
   if (channelAxis !== undefined) {
-    const pixels = new RowView(tensor, channelAxis);
+    const pixels = new TableView(tensor, channelAxis);
     const readPixel = (pixel: number): Float32Array =>
       new Float32Array(width).map((_, channel) => pixels.at(pixel, channel));
-    return Array.from({ length: pixels.count }, (_, pixel) => readPixel(pixel));
+    return Array.from({ length: pixels.rowCount }, (_, pixel) => readPixel(pixel));
   }
   const positions = listUnpaddedPositions(tensor, Math.floor(tensor.values.length / width));
   return positions.map((position) => tensor.values.subarray(position * width, (position + 1) * width));
@@ -91,17 +91,17 @@ function computeRetrievalAgreement(results: readonly ExampleResult[]): Partial<T
 }
 
 /** Returns whether an output's first vector has unit L2 norm in every example. Probabilities, which may be one-hot, do not count. */
-export function hasUnitLength(examples: readonly Example[], name: string): boolean {
+export function hasUnitLength(examples: readonly ExampleOutputs[], name: string): boolean {
   const width = findEmbeddingWidth(examples[0][name]);
-  const isNormalized = (example: Example): boolean => {
+  const isNormalized = (example: ExampleOutputs): boolean => {
     const vector = example[name].values.subarray(0, width);
     return Math.abs(dot(vector, vector) - 1) < UNIT_NORM_TOLERANCE;
   };
-  return examples.every(isNormalized) && !holdsProbabilities(examples, name);
+  return examples.every(isNormalized) && !isOutputInUnitRange(examples, name);
 }
 
 export const embeddingsTask: Task<EmbeddingLayout> = {
-  findHeads: matchEachOutput('embedding', ({ examples, isTaskKnown: isTaskKnown }, name, tensor) => {
+  findHeads: matchEachOutput('embedding', ({ examples, isTaskKnown }, name, tensor) => {
     const width = findEmbeddingWidth(tensor);
     const isEmbedding = !tensor.isInteger && width > 1 && (isTaskKnown || hasUnitLength(examples, name));
     return isEmbedding ? { width } : undefined;

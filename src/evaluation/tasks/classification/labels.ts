@@ -3,8 +3,8 @@
  * agreement is the fraction that both predict.
  */
 
-import { argmax, holdsProbabilities, isSingleVector, sigmoid } from '../columns.js';
-import { countAgreements, type Example, matchEachOutput, type OutputTensor, type Task } from '../task.js';
+import { argmax, isOutputInUnitRange, isSingleVector, sigmoid } from '../columns.js';
+import { countAgreements, type ExampleOutputs, matchEachOutput, type OutputTensor, type Task } from '../task.js';
 
 export interface MultiLabelLayout {
   output: string;
@@ -26,7 +26,7 @@ function toProbabilities({ values }: OutputTensor, areLogits: boolean): Float32A
 }
 
 /** Guesses whether a vector of probabilities holds independent labels: mostly low, sometimes high, and not summing to 1. */
-function looksLikeLabels(examples: readonly Example[], name: string): boolean {
+function looksLikeLabels(examples: readonly ExampleOutputs[], name: string): boolean {
   const vectors = examples.map((example) => example[name].values);
   const medianIndex = vectors[0].length >> 1;
   const isSparse = vectors.every((values) => values.toSorted()[medianIndex] < MAX_MEDIAN_PROBABILITY);
@@ -39,9 +39,9 @@ function looksLikeLabels(examples: readonly Example[], name: string): boolean {
 }
 
 export const labelsTask: Task<MultiLabelLayout> = {
-  findHeads: matchEachOutput('label scores', ({ examples, isTaskKnown: isTaskKnown }, name, tensor) => {
+  findHeads: matchEachOutput('label scores', ({ examples, isTaskKnown }, name, tensor) => {
     if (tensor.isInteger || !isSingleVector(tensor)) return undefined;
-    const areProbabilities = holdsProbabilities(examples, name);
+    const areProbabilities = isOutputInUnitRange(examples, name);
     if (isTaskKnown) return { logits: !areProbabilities };
     return areProbabilities && looksLikeLabels(examples, name) ? { logits: false } : undefined;
   }),

@@ -5,7 +5,7 @@
 
 import type { TaskAgreement } from '../../../common/api/measures.js';
 import { argmax, isSingleVector } from '../columns.js';
-import type { Example, ExampleResult, Task } from '../task.js';
+import type { ExampleOutputs, ExampleResult, Task } from '../task.js';
 import { isTiedWithBest } from '../ties.js';
 import { dot, poolAndNormalize } from './embeddings.js';
 
@@ -16,7 +16,7 @@ export interface ImageTextLayout {
 }
 
 /** Returns one example's normalized image embedding, followed by its normalized text embedding. */
-function concatenateEmbeddings(example: Example, { image, text }: ImageTextLayout): Float32Array {
+function concatenateEmbeddings(example: ExampleOutputs, { image, text }: ImageTextLayout): Float32Array {
   const normalize = (name: string): Float32Array =>
     poolAndNormalize([example[name].values], example[name].values.length);
   return Float32Array.from([...normalize(image), ...normalize(text)]);
@@ -42,13 +42,13 @@ function computeMatchAgreement(results: readonly ExampleResult[]): Partial<TaskA
 }
 
 export const matchesTask: Task<ImageTextLayout> = {
-  findHeads({ examples: [example], isTaskKnown: isTaskKnown }) {
+  findHeads({ examples: [example], isTaskKnown }) {
     const vectorOutputs = Object.keys(example).filter((name) => isSingleVector(example[name]));
     const image = vectorOutputs.find((name) => /image|vision/i.test(name));
     const text = vectorOutputs.find((name) => /text/i.test(name));
     if (!isTaskKnown || !image || !text || example[image].values.length !== example[text].values.length) return [];
     // The head claims no fields, so that the `embeddings` task still evaluates each of the two outputs.
-    return [{ layout: { image, text }, fields: [] }];
+    return [{ layout: { image, text }, outputSlices: [] }];
   },
   createEvaluator: (layout) => ({
     // The metric needs all examples, so this only records the embeddings.

@@ -2,7 +2,7 @@
 
 import { decibels, sum } from '../../../common/math.js';
 import type { RasterImage } from '../../../data/images/resize.js';
-import { type ColumnStats, computeColumnStats, guessFeatureAxis, RowView } from '../columns.js';
+import { type ColumnStats, computeColumnStats, guessFeatureAxis, TableView } from '../columns.js';
 import { matchEachOutput, type OutputTensor, type Task } from '../task.js';
 
 export interface ImageOutputLayout {
@@ -29,13 +29,13 @@ function inferPeak(columns: readonly ColumnStats[]): number {
 /** Converts a tensor's first three channels, or else its first, to an image. `low` maps to 0, and `low + rangeWidth` to 255. */
 export function toDisplayImage(tensor: OutputTensor, low: number, rangeWidth: number): RasterImage {
   const channelAxis = tensor.dims.length > 3 ? guessFeatureAxis(tensor) : undefined;
-  const pixelRows = new RowView(tensor, channelAxis);
-  const channels = pixelRows.width >= 3 ? 3 : 1;
+  const pixelRows = new TableView(tensor, channelAxis);
+  const channels = pixelRows.columnCount >= 3 ? 3 : 1;
   const width = tensor.dims.at(channelAxis === -1 ? -2 : -1) ?? 1;
-  const pixels = new Float32Array(pixelRows.count * channels).map(
+  const pixels = new Float32Array(pixelRows.rowCount * channels).map(
     (_, i) => (255 * (pixelRows.at(Math.floor(i / channels), i % channels) - low)) / rangeWidth,
   );
-  return { width, height: pixelRows.count / width, channels, pixels };
+  return { width, height: pixelRows.rowCount / width, channels, pixels };
 }
 
 /**
@@ -43,9 +43,9 @@ export function toDisplayImage(tensor: OutputTensor, low: number, rangeWidth: nu
  * instead of counts: `agreed` is the squared peak times the number of values, and `compared` is the summed squared error.
  */
 export const imagesTask: Task<ImageOutputLayout> = {
-  findHeads: matchEachOutput('image', ({ examples, isTaskKnown: isTaskKnown }, name, tensor) => {
+  findHeads: matchEachOutput('image', ({ examples, isTaskKnown }, name, tensor) => {
     const isGrayOrRgb =
-      tensor.dims.length === 4 && [1, 3].includes(new RowView(tensor, guessFeatureAxis(tensor)).width);
+      tensor.dims.length === 4 && [1, 3].includes(new TableView(tensor, guessFeatureAxis(tensor)).columnCount);
     if (!isGrayOrRgb && !isTaskKnown) return undefined;
     const columns = computeColumnStats(examples, name);
     const peak = inferPeak(columns);

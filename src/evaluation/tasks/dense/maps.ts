@@ -6,7 +6,7 @@
 import { dotProduct } from '../../../common/math.js';
 import { findImageAxes } from '../../../data/images/preprocessing.js';
 import { takesTokens } from '../../../data/text/texts.js';
-import { computeColumnStats, guessFeatureAxis, holdsProbabilities, RowView } from '../columns.js';
+import { computeColumnStats, guessFeatureAxis, isOutputInUnitRange, TableView } from '../columns.js';
 import { type ExampleResult, matchEachOutput, type OutputTensor, type Task, type TaskContext } from '../task.js';
 import { toDisplayImage } from './images.js';
 
@@ -45,13 +45,13 @@ function isSmooth({ dims, values }: OutputTensor): boolean {
 
 /** Returns whether one of two channels rises as the other falls. A mask's two logits do, and a flow's components do not. */
 function areChannelsAnticorrelated(tensor: OutputTensor, channelAxis: number): boolean {
-  const pixels = new RowView(tensor, channelAxis);
+  const pixels = new TableView(tensor, channelAxis);
   const [first, second] = [0, 1].map((channel) => {
-    const plane = new Float64Array(pixels.count).map((_, pixel) => pixels.at(pixel, channel));
-    const mean = plane.reduce((a, b) => a + b, 0) / pixels.count;
+    const plane = new Float64Array(pixels.rowCount).map((_, pixel) => pixels.at(pixel, channel));
+    const mean = plane.reduce((a, b) => a + b, 0) / pixels.rowCount;
     return plane.map((value) => value - mean);
   });
-  const dot = (a: Float64Array, b: Float64Array): number => dotProduct(a, 0, b, 0, pixels.count);
+  const dot = (a: Float64Array, b: Float64Array): number => dotProduct(a, 0, b, 0, pixels.rowCount);
   return dot(first, second) <= MASK_LOGIT_CORRELATION * Math.sqrt(dot(first, first) * dot(second, second));
 }
 
@@ -61,7 +61,7 @@ function looksLikeMap({ graph, examples }: TaskContext, name: string, channelAxi
   const holdsForMost = (test: (tensor: OutputTensor) => boolean): boolean =>
     2 * tensors.filter(test).length > tensors.length;
   const { dims } = tensors[0];
-  if (dims.filter((size) => size >= MIN_SIDE_PIXELS).length < 2 || holdsProbabilities(examples, name)) return false;
+  if (dims.filter((size) => size >= MIN_SIDE_PIXELS).length < 2 || isOutputInUnitRange(examples, name)) return false;
   if (channelAxis === undefined) return !takesTokens(graph.inputs) && holdsForMost(isSmooth);
   const channels = dims.at(channelAxis);
   if (channels === 2) return !holdsForMost((tensor) => areChannelsAnticorrelated(tensor, channelAxis));
@@ -72,22 +72,22 @@ function looksLikeMap({ graph, examples }: TaskContext, name: string, channelAxi
 
 /** Counts the pixels whose error, as a vector over the channels, is within the tolerance. */
 function compareMaps(reference: OutputTensor, candidate: OutputTensor, channelAxis: number | undefined): ExampleResult {
-  const referencePixels = new RowView(reference, channelAxis);
-  const candidatePixels = new RowView(candidate, channelAxis);
-  const meanSquare = reference.values.reduce((total, value) => total + value * value, 0) / referencePixels.count;
+  const referencePixels = new TableView(reference, channelAxis);
+  const candidatePixels = new TableView(candidate, channelAxis);
+  const meanSquare = reference.values.reduce((total, value) => total + value * value, 0) / referencePixels.rowCount;
   const minSquaredMagnitude = MIN_MAGNITUDE_FRACTION ** 2 * meanSquare;
   let agreed = 0;
-  for (let pixel = 0; pixel < Math.min(referencePixels.count, candidatePixels.count); pixel++) {
+  for (let pixel = 0; pixel < Math.min(referencePixels.rowCount, candidatePixels.rowCount); pixel++) {
     let squaredMagnitude = 0;
     let squaredError = 0;
-    for (let channel = 0; channel < referencePixels.width; channel++) {
+    for (let channel = 0; channel < referencePixels.columnCount; channel++) {
       const expected = referencePixels.at(pixel, channel);
       squaredMagnitude += expected ** 2;
       squaredError += (expected - candidatePixels.at(pixel, channel)) ** 2;
     }
     if (squaredError <= MAX_RELATIVE_ERROR ** 2 * Math.max(squaredMagnitude, minSquaredMagnitude)) agreed++;
   }
-  return { agreedCount: agreed, comparedCount: referencePixels.count };
+  return { agreedCount: agreed, comparedCount: referencePixels.rowCount };
 }
 
 export const mapsTask: Task<DenseMapLayout> = {

@@ -7,7 +7,7 @@ import { findImageAxes } from '../../../data/images/preprocessing.js';
 import { allNumbers } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { product } from '../../../ir/graph/tensor.js';
-import { computeColumnStats, guessFeatureAxis, isProbability, RowView, sumToOne } from '../columns.js';
+import { computeColumnStats, guessFeatureAxis, isInUnitRange, sumToOne, TableView } from '../columns.js';
 import { looksLikeHeatMap } from '../detection/raw-heads.js';
 import { findOutputActivation } from '../output-activation.js';
 import { matchEachOutput, type OutputTensor, type Task, type TaskContext } from '../task.js';
@@ -45,7 +45,7 @@ function matchesInputImage({ inputs }: Graph, { dims }: OutputTensor, channelAxi
 
 /** Returns how to decode an output as a mask, or undefined if it does not look like one. */
 function inferDecoding(
-  { graph, examples, isTaskKnown: isTaskKnown, metadata: facts }: TaskContext,
+  { graph, examples, isTaskKnown, metadata: facts }: TaskContext,
   name: string,
   tensor: OutputTensor,
 ): MaskDecoding | undefined {
@@ -59,11 +59,11 @@ function inferDecoding(
     other.dims.length > 3 && other.dims[1] === dims[1] && String(other.dims) !== String(dims);
   if (!isTaskKnown && Object.values(examples[0]).some(isOtherPyramidLevel)) return undefined;
   const axis = dims.length > 3 ? guessFeatureAxis(tensor) : undefined;
-  if (new RowView(tensor, axis).width > MAX_CLASSES) return undefined;
+  if (new TableView(tensor, axis).columnCount > MAX_CLASSES) return undefined;
   if (!isTaskKnown && !matchesInputImage(graph, tensor, axis)) return undefined;
 
   const channels = computeColumnStats(examples, name, axis);
-  const areProbabilities = channels.every(isProbability);
+  const areProbabilities = channels.every(isInUnitRange);
   const areLogits = channels.some(({ low }) => low < NEGATIVE_LOGIT) && channels.every(({ high }) => high < MAX_LOGIT);
   if (channels.length === 1) {
     const isTwoDimensional = dims.filter((size) => size > MIN_SIDE_PIXELS).length > 1;
@@ -73,7 +73,7 @@ function inferDecoding(
     return (isTwoDimensional && hasMaskValues) || isTaskKnown ? { threshold: areProbabilities ? 0.5 : 0 } : undefined;
   }
   const areSignedScores =
-    channels.some(({ low }) => low < 0) && !channels.some(isProbability) && !channels.every(looksLikeHeatMap);
+    channels.some(({ low }) => low < 0) && !channels.some(isInUnitRange) && !channels.every(looksLikeHeatMap);
   // Three signed channels could be a normalized RGB image, so they must be clearly logits.
   const isMask = sumToOne(channels) || (channels.length === 3 ? areLogits : areSignedScores);
   return channels.length && (isMask || isTaskKnown) ? { axis } : undefined;
@@ -82,7 +82,7 @@ function inferDecoding(
 /** Returns the class of each pixel. */
 function decodeMask(tensor: OutputTensor, decoding: MaskDecoding): Int32Array {
   if (decoding === 'index') return Int32Array.from(tensor.values);
-  if (!('threshold' in decoding)) return new RowView(tensor, decoding.axis).argmaxPerRow();
+  if (!('threshold' in decoding)) return new TableView(tensor, decoding.axis).argmaxPerRow();
   const classes = new Int32Array(tensor.values.length);
   for (let i = 0; i < classes.length; i++) classes[i] = Number(tensor.values[i] > decoding.threshold);
   return classes;

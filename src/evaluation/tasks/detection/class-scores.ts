@@ -4,8 +4,8 @@
  */
 
 import { sum } from '../../../common/math.js';
-import { type ColumnStats, createColumnReader, isProbability, sigmoid, sumToOne } from '../columns.js';
-import { CONFIDENCE_THRESHOLD, type Example } from '../task.js';
+import { type ColumnStats, createColumnReader, isInUnitRange, sigmoid, sumToOne } from '../columns.js';
+import { CONFIDENCE_THRESHOLD, type ExampleOutputs } from '../task.js';
 
 /** The decoded scores for one image. */
 export interface ClassScores {
@@ -44,7 +44,7 @@ const MAX_OBJECTNESS_MEAN = 0.1;
  * that of the other columns.
  */
 function behavesLikeObjectness(
-  examples: readonly Example[],
+  examples: readonly ExampleOutputs[],
   column: ColumnStats,
   others: readonly ColumnStats[],
 ): boolean {
@@ -52,7 +52,7 @@ function behavesLikeObjectness(
   let rowsWithoutClass = 0;
   for (const example of examples) {
     const table = createColumnReader(example, [column, ...others]);
-    for (let row = 0; row < table.count; row++) {
+    for (let row = 0; row < table.rowCount; row++) {
       if (table.at(row, 0) < CONFIDENCE_THRESHOLD) continue;
       confidentRows++;
       if (others.every((_, index) => table.at(row, index + 1) < MIN_CONDITIONAL_SCORE)) rowsWithoutClass++;
@@ -66,7 +66,7 @@ const findHighestMean = (columns: readonly ColumnStats[]): ColumnStats =>
   columns.reduce((a, b) => (b.mean > a.mean ? b : a));
 
 /** Guesses the index of the objectness among columns of probabilities: the first column, or the lower one of two. */
-function guessObjectness(examples: readonly Example[], columns: readonly ColumnStats[]): number {
+function guessObjectness(examples: readonly ExampleOutputs[], columns: readonly ColumnStats[]): number {
   const index = columns.length === 2 && findHighestMean(columns) === columns[0] ? 1 : 0;
   const column = columns[index];
   const others = columns.filter((other) => other !== column);
@@ -78,11 +78,11 @@ function guessObjectness(examples: readonly Example[], columns: readonly ColumnS
 
 /** Infers how to decode score columns from their values. `classCount` is the number of classes, if a config states it. */
 export function inferScoreLayout(
-  examples: readonly Example[],
+  examples: readonly ExampleOutputs[],
   columns: ColumnStats[],
   classCount?: number,
 ): ScoreLayout {
-  const areLogits = !columns.every(isProbability);
+  const areLogits = !columns.every(isInUnitRange);
   const indices = [...columns.keys()];
   const dominant = findHighestMean(columns);
   // Logits for a Sigmoid are all negative on average. A positive one is the background class of a Softmax.
@@ -112,16 +112,16 @@ export function inferScoreLayout(
 
 /** Decodes the scores of one example. */
 export function readClassScores(
-  example: Example,
+  example: ExampleOutputs,
   { columns, activation, objectnessIndex: objectness, classColumnIndices: labels }: ScoreLayout,
 ): ClassScores {
   const table = createColumnReader(example, columns);
   const hasObjectness = objectness !== NO_OBJECTNESS;
-  const softmaxDenominators = new Float64Array(activation === 'softmax' ? table.count : 0).map((_, row) =>
+  const softmaxDenominators = new Float64Array(activation === 'softmax' ? table.rowCount : 0).map((_, row) =>
     sum(columns.map((_column, index) => Math.exp(table.at(row, index)))),
   );
   return {
-    rowCount: table.count,
+    rowCount: table.rowCount,
     classCount: labels.length,
     scoreAt(row, label) {
       const value = table.at(row, labels[label]);

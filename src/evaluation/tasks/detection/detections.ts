@@ -6,9 +6,9 @@
  * that are found, so it falls both with missed detections and with new false ones.
  */
 
-import { type ColumnStats, columnsToFields, createColumnReader, RowView } from '../columns.js';
+import { type ColumnStats, columnsToSlices, createColumnReader, TableView } from '../columns.js';
 import { DETECTION_DEFAULTS } from '../defaults.js';
-import type { Box, Example, HeadEvaluator, HeadMatch, Point, Task } from '../task.js';
+import type { Box, ExampleOutputs, HeadEvaluator, HeadMatch, Point, Task } from '../task.js';
 import { CONFIDENCE_THRESHOLD, countAgreements, SCORE_TOLERANCE } from '../task.js';
 import { type ClassScores, findConfidentRows, findTopClass, readClassScores } from './class-scores.js';
 import { type BoxLayout, findBoxLayout } from './find-boxes.js';
@@ -44,19 +44,19 @@ type Detection = Box & { row: number };
 
 /** Decoded access to one model's rows for one image. */
 interface DetectorRows {
-  example: Example;
+  example: ExampleOutputs;
   scores: ClassScores;
   readGeometry(row: number): BoxGeometry;
   readPose(row: number): Keypoint[];
 }
 
 /** Reads the score of each class. If rows hold one score and a class index, all other classes score 0. */
-function readDetectionScores(example: Example, layout: BoxLayout): ClassScores {
+function readDetectionScores(example: ExampleOutputs, layout: BoxLayout): ClassScores {
   const scores = readClassScores(example, layout.scores);
   if (!layout.classColumn) return scores;
   const labels = createColumnReader(example, [layout.classColumn]);
   let classCount = 0;
-  for (let row = 0; row < labels.count; row++) classCount = Math.max(classCount, labels.at(row, 0) + 1);
+  for (let row = 0; row < labels.rowCount; row++) classCount = Math.max(classCount, labels.at(row, 0) + 1);
   // The indices are rounded, because another tool may have quantized them along with the rest of the output.
   return {
     rowCount: scores.rowCount,
@@ -65,7 +65,7 @@ function readDetectionScores(example: Example, layout: BoxLayout): ClassScores {
   };
 }
 
-function readDetectorRows(example: Example, layout: DetectionLayout): DetectorRows {
+function readDetectorRows(example: ExampleOutputs, layout: DetectionLayout): DetectorRows {
   const { boxColumns: box, isCenterFormat, angle, keypoints } = layout;
   const geometry = createColumnReader(example, angle ? [...box, angle] : box);
   const keypointValues = createColumnReader(example, keypoints?.columns ?? []);
@@ -133,7 +133,7 @@ function hasMatchingRow(
  * keypoints and mask coefficients matter only as far as its score approaches the threshold. So does its score, if it has a
  * class index and only one score. All other values have weight 1.
  */
-function computeRelevance(example: Example, layout: DetectionLayout): Record<string, Float32Array> {
+function computeRelevance(example: ExampleOutputs, layout: DetectionLayout): Record<string, Float32Array> {
   const { boxColumns: box, angle, keypoints, masks, classColumn: label } = layout;
   const scores = readDetectionScores(example, layout);
   const rowWeights = new Float32Array(scores.rowCount).map(
@@ -149,7 +149,7 @@ function computeRelevance(example: Example, layout: DetectionLayout): Record<str
   ];
   const relevance: Record<string, Float32Array> = {};
   for (const { output, axis, index } of weightedColumns) {
-    const rows = new RowView(example[output], axis);
+    const rows = new TableView(example[output], axis);
     relevance[output] ??= new Float32Array(example[output].values.length).fill(1);
     for (const [row, weight] of rowWeights.entries()) relevance[output][rows.indexOf(row, index)] = weight;
   }
@@ -166,16 +166,16 @@ export function toDetectionMatches(layout: DetectionLayout | undefined): HeadMat
   const keypointCoordinates = keypointColumns.filter((_, index) => !isKeypointScore(index));
   const keypointScores = keypointColumns.filter((_, index) => isKeypointScore(index));
   const fields = [
-    ...columnsToFields('box', box),
-    ...columnsToFields('scores', scores.columns),
-    ...columnsToFields('class', label ? [label] : []),
-    ...columnsToFields('angle', angle ? [angle] : []),
-    ...columnsToFields('keypoints', keypointCoordinates),
-    ...columnsToFields('keypoint scores', keypointScores),
-    ...columnsToFields('mask coefficients', masks?.coefficients ?? []),
+    ...columnsToSlices('box', box),
+    ...columnsToSlices('scores', scores.columns),
+    ...columnsToSlices('class', label ? [label] : []),
+    ...columnsToSlices('angle', angle ? [angle] : []),
+    ...columnsToSlices('keypoints', keypointCoordinates),
+    ...columnsToSlices('keypoint scores', keypointScores),
+    ...columnsToSlices('mask coefficients', masks?.coefficients ?? []),
     ...(masks ? [{ output: masks.output, role: masks.coefficients ? 'mask prototypes' : 'masks' }] : []),
   ];
-  return [{ layout, fields }];
+  return [{ layout, outputSlices: fields }];
 }
 
 /** Creates the evaluator that all detector tasks share. */

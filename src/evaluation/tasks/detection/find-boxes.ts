@@ -10,11 +10,11 @@ import {
   type ColumnStats,
   computeColumnStats,
   createColumnReader,
-  isProbability,
-  RowView,
+  isInUnitRange,
   sumToOne,
+  TableView,
 } from '../columns.js';
-import type { Example } from '../task.js';
+import type { ExampleOutputs } from '../task.js';
 import { inferScoreLayout, type ScoreLayout } from './class-scores.js';
 
 /** Where a detector keeps its boxes, their scores and their classes. */
@@ -62,11 +62,11 @@ export function hasNormalizedCoordinates(box: readonly ColumnStats[]): boolean {
 }
 
 /** Returns the boxes of all examples, without the rows of zeros or of -1 that pad a list to a fixed length. */
-function readUnpaddedBoxes(examples: readonly Example[], box: ColumnStats[]): number[][] {
+function readUnpaddedBoxes(examples: readonly ExampleOutputs[], box: ColumnStats[]): number[][] {
   const boxes: number[][] = [];
   for (const example of examples) {
     const table = createColumnReader(example, box);
-    for (let row = 0; row < table.count; row++) {
+    for (let row = 0; row < table.rowCount; row++) {
       const coordinates = [table.at(row, 0), table.at(row, 1), table.at(row, 2), table.at(row, 3)];
       const [first] = coordinates;
       if (first > 0 || coordinates.some((coordinate) => coordinate !== first)) boxes.push(coordinates);
@@ -88,9 +88,9 @@ function isSpreadOverImage(boxes: readonly number[][], box: readonly ColumnStats
 }
 
 /** Returns the format of the boxes in four columns, or undefined if they hold something else, such as undecoded offsets. */
-function inferBoxFormat(examples: readonly Example[], box: ColumnStats[]): 'corners' | 'center' | undefined {
+function inferBoxFormat(examples: readonly ExampleOutputs[], box: ColumnStats[]): 'corners' | 'center' | undefined {
   // A Softmax's results, or a single row for each example, are more likely class scores.
-  if (sumToOne(box) || examples.every((example) => createColumnReader(example, box).count === 1)) return undefined;
+  if (sumToOne(box) || examples.every((example) => createColumnReader(example, box).rowCount === 1)) return undefined;
   const boxes = readUnpaddedBoxes(examples, box);
   if (!isSpreadOverImage(boxes, box)) return undefined;
   const ordered = boxes.filter(([left, top, right, bottom]) => right >= left && bottom >= top);
@@ -98,11 +98,11 @@ function inferBoxFormat(examples: readonly Example[], box: ColumnStats[]): 'corn
   return boxes.every(([, , width, height]) => width >= 0 && height >= 0) ? 'center' : undefined;
 }
 
-const isScoreColumn = (column: ColumnStats): boolean => isProbability(column) && !column.allIntegers;
+const isScoreColumn = (column: ColumnStats): boolean => isInUnitRange(column) && !column.allIntegers;
 
 /** Returns the score columns at the start of `columns`. */
 function takeLeadingScores(columns: readonly ColumnStats[]): ColumnStats[] {
-  const end = columns.findIndex((column) => !isProbability(column));
+  const end = columns.findIndex((column) => !isInUnitRange(column));
   const probabilities = columns.slice(0, end < 0 ? undefined : end);
   // A column of only 0 and 1 is a class index if it follows a single score. Among more, it is a rare class's score.
   if (probabilities.length === 2 && probabilities[1].allIntegers)
@@ -111,14 +111,16 @@ function takeLeadingScores(columns: readonly ColumnStats[]): ColumnStats[] {
 }
 
 /** Returns the columns of each other output that can be viewed as having one row for each box. */
-function findSiblingOutputs(examples: readonly Example[], box: ColumnStats[]): ColumnStats[][] {
+function findSiblingOutputs(examples: readonly ExampleOutputs[], box: ColumnStats[]): ColumnStats[][] {
   const hasRowPerBox = (name: string, axis: number | undefined): boolean =>
-    examples.every((example) => new RowView(example[name], axis).count === createColumnReader(example, box).count);
+    examples.every(
+      (example) => new TableView(example[name], axis).rowCount === createColumnReader(example, box).rowCount,
+    );
   const otherNames = Object.keys(examples[0]).filter((name) => name !== box[0].output);
   return otherNames.flatMap((name) => {
     // An undefined axis views the output as a single column.
     const axes = [undefined, -1, -2].filter((axis) => hasRowPerBox(name, axis));
-    if (!axes.length || new RowView(examples[0][name], axes[0]).width > MAX_COLUMNS) return [];
+    if (!axes.length || new TableView(examples[0][name], axes[0]).columnCount > MAX_COLUMNS) return [];
     return [computeColumnStats(examples, name, axes[0])];
   });
 }
@@ -142,7 +144,7 @@ function findScoreColumns(
 
 /** Returns the layout in which the box starts at `allColumns[boxStart]`, if the values support it. */
 function tryBoxAtColumn(
-  examples: readonly Example[],
+  examples: readonly ExampleOutputs[],
   allColumns: ColumnStats[],
   boxStart: number,
   constraints: RowConstraints,
@@ -161,7 +163,7 @@ function tryBoxAtColumn(
   // The pixel columns of an image in 0..1 can pass for a box and its scores, but are not mostly near zero.
   const looksLikeImage =
     scores.length > MAX_NMS_COLUMNS &&
-    scores.every((score) => isProbability(score) && score.mean > MAX_SPARSE_MEAN_SCORE);
+    scores.every((score) => isInUnitRange(score) && score.mean > MAX_SPARSE_MEAN_SCORE);
   if (looksLikeImage && !constraints.classCount) return undefined;
 
   const singleColumnSiblings = siblings.filter((sibling) => sibling.length === 1).flat();
@@ -181,7 +183,7 @@ function tryBoxAtColumn(
 
 /** Returns the most plausible layout that has its boxes in this output. */
 function findBoxesInOutput(
-  examples: readonly Example[],
+  examples: readonly ExampleOutputs[],
   name: string,
   constraints: RowConstraints,
 ): BoxLayout | undefined {
@@ -207,7 +209,7 @@ function findBoxesInOutput(
 }
 
 /** Finds the boxes of a detector. Returns undefined unless exactly one output holds boxes: several are an undecoded head's pyramid levels. */
-export function findBoxLayout(examples: readonly Example[], constraints: RowConstraints): BoxLayout | undefined {
+export function findBoxLayout(examples: readonly ExampleOutputs[], constraints: RowConstraints): BoxLayout | undefined {
   const layouts = Object.keys(examples[0]).flatMap((name) => findBoxesInOutput(examples, name, constraints) ?? []);
   return layouts.length === 1 ? layouts[0] : undefined;
 }

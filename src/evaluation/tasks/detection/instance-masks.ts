@@ -4,8 +4,15 @@
  */
 
 import { product } from '../../../ir/graph/tensor.js';
-import { type ColumnStats, createColumnReader, holdsProbabilities, sigmoid } from '../columns.js';
-import { type Box, type Example, type Mask, type OutputTensor, SCORE_TOLERANCE, type TaskContext } from '../task.js';
+import { type ColumnStats, createColumnReader, isOutputInUnitRange, sigmoid } from '../columns.js';
+import {
+  type Box,
+  type ExampleOutputs,
+  type Mask,
+  type OutputTensor,
+  SCORE_TOLERANCE,
+  type TaskContext,
+} from '../task.js';
 import { type BoxLayout, hasNormalizedCoordinates } from './find-boxes.js';
 
 /** Where a model keeps its instance masks. */
@@ -33,7 +40,7 @@ const DEFAULT_PROTOTYPE_STRIDE = 4;
  */
 export function findInstanceMaskLayout(
   { examples, metadata: facts }: TaskContext,
-  findBoxes: (trailingColumns: number, examples: readonly Example[]) => BoxLayout | undefined,
+  findBoxes: (trailingColumns: number, examples: readonly ExampleOutputs[]) => BoxLayout | undefined,
 ): (BoxLayout & { masks: InstanceMaskLayout }) | undefined {
   for (const [output, { dims, isInteger: integer }] of Object.entries(examples[0])) {
     if (integer || dims.length !== 4) continue;
@@ -42,8 +49,8 @@ export function findInstanceMaskLayout(
     const boxesWithCoefficients = findBoxes(planeCount, otherOutputs);
     const boxes = boxesWithCoefficients ?? findBoxes(0, otherOutputs);
     if (!boxes) continue;
-    const hasPlanePerRow = (example: Example): boolean =>
-      product(example[output].dims.slice(0, 2)) === createColumnReader(example, boxes.boxColumns).count;
+    const hasPlanePerRow = (example: ExampleOutputs): boolean =>
+      product(example[output].dims.slice(0, 2)) === createColumnReader(example, boxes.boxColumns).rowCount;
     if (!boxesWithCoefficients && !examples.every(hasPlanePerRow)) continue;
 
     const largestCoordinate = Math.max(boxes.boxColumns[0].high, boxes.boxColumns[1].high);
@@ -52,7 +59,7 @@ export function findInstanceMaskLayout(
       output,
       imageSize: hasNormalizedCoordinates(boxes.boxColumns) ? [1, 1] : (facts.imageSize ?? estimatedSize),
       coefficients: boxesWithCoefficients?.otherColumns.slice(-planeCount),
-      areProbabilities: !boxesWithCoefficients && holdsProbabilities(examples, output),
+      areProbabilities: !boxesWithCoefficients && isOutputInUnitRange(examples, output),
     };
     return { ...boxes, masks };
   }
@@ -79,7 +86,7 @@ function listMaskPixels(
 
 /** Returns the probability that each of these pixels belongs to one row's object. */
 function computeMaskProbabilities(
-  example: Example,
+  example: ExampleOutputs,
   layout: InstanceMaskLayout,
   row: number,
   pixels: readonly number[],
@@ -99,7 +106,7 @@ function computeMaskProbabilities(
 
 /** One row of one model's outputs. */
 interface Instance {
-  example: Example;
+  example: ExampleOutputs;
   row: number;
 }
 
@@ -126,7 +133,7 @@ export function isMaskPreserved(
  * each of those may cover only its box, as in Mask R-CNN.
  */
 export function renderInstanceMasks(
-  example: Example,
+  example: ExampleOutputs,
   layout: InstanceMaskLayout,
   objects: readonly (Box & { row: number })[],
 ): Mask | undefined {

@@ -5,8 +5,8 @@
 
 import { sum } from '../../../common/math.js';
 import { takesTokens } from '../../../data/text/texts.js';
-import { argmax, computeColumnStats, guessFeatureAxis, isProbability, RowView } from '../columns.js';
-import type { Example, HeadEvaluator, HeadMatch, OutputField, Point, Task, TaskContext } from '../task.js';
+import { argmax, computeColumnStats, guessFeatureAxis, isInUnitRange, TableView } from '../columns.js';
+import type { ExampleOutputs, HeadEvaluator, HeadMatch, OutputSlice, Point, Task, TaskContext } from '../task.js';
 import { countAgreements } from '../task.js';
 import { isTiedWithBest } from '../ties.js';
 import { createDetectionEvaluator, type DetectionLayout, toDetectionMatches } from './detections.js';
@@ -78,14 +78,14 @@ function findPoseRows(context: TaskContext): DetectionLayout | undefined {
   if (!boxes) return undefined;
   const columns = boxes.otherColumns.slice(-trailingColumns);
   const scoreColumns = columns.filter((_, index) => index % stride === SCORE_OFFSET);
-  const logits = stride > 2 && !scoreColumns.every(isProbability);
+  const logits = stride > 2 && !scoreColumns.every(isInUnitRange);
   return { ...boxes, keypoints: { columns, valuesPerKeypoint: stride, scoresAreLogits: logits } };
 }
 
 /** Returns whether the keypoint columns repeat the pattern of two coordinates and one probability, at least twice. */
 function looksLikePose({ keypoints }: DetectionLayout): boolean {
   const columns = keypoints?.valuesPerKeypoint === 3 ? keypoints.columns : [];
-  return columns.length > 3 && columns.every((column, index) => isProbability(column) === (index % 3 === SCORE_OFFSET));
+  return columns.length > 3 && columns.every((column, index) => isInUnitRange(column) === (index % 3 === SCORE_OFFSET));
 }
 
 /** Matches exactly two outputs of shape [1, keypoints, positions]. */
@@ -99,7 +99,7 @@ function findSimccHeads({ examples, isTaskKnown }: TaskContext): HeadMatch<Keypo
   // A guess also requires far more positions than keypoints.
   if (!isTaskKnown && shapes.some(([, keypoints, positions]) => positions < 2 * keypoints)) return [];
   const fields = outputs.map((output) => ({ output, role: 'keypoint scores along one axis' }));
-  return [{ layout: { format: 'simcc', outputs }, fields }];
+  return [{ layout: { format: 'simcc', outputs }, outputSlices: fields }];
 }
 
 /** Interprets one output as the heat maps or the coordinates of a single object. */
@@ -114,7 +114,7 @@ function inferSingleObjectLayout(
   const stride = lastSize === 3 || length % 2 === 1 ? 3 : 2;
   if (tensor.isInteger || length < 2 * stride || length % stride !== 0) return undefined;
   // A third value that is not a probability is taken for a depth.
-  const hasScores = stride === 3 && computeColumnStats(examples, output, -1).slice(SCORE_OFFSET).every(isProbability);
+  const hasScores = stride === 3 && computeColumnStats(examples, output, -1).slice(SCORE_OFFSET).every(isInUnitRange);
   return { format: 'coordinates', output, valuesPerKeypoint: stride, hasDepth: lastSize === 3 && !hasScores };
 }
 
@@ -127,7 +127,7 @@ interface PositionScores {
 }
 
 /** Returns one entry for heat maps, and two for SimCC: x, and then y. */
-function readPositionScores(example: Example, layout: HeatMapLayout | SimccLayout): PositionScores[] {
+function readPositionScores(example: ExampleOutputs, layout: HeatMapLayout | SimccLayout): PositionScores[] {
   if (layout.format === 'simcc') {
     return layout.outputs.map((name, outputIndex) => {
       const { dims, values } = example[name];
@@ -143,12 +143,12 @@ function readPositionScores(example: Example, layout: HeatMapLayout | SimccLayou
     });
   }
   const tensor = example[layout.output];
-  const pixels = new RowView(tensor, layout.axis);
+  const pixels = new TableView(tensor, layout.axis);
   const width = tensor.dims.at(layout.axis === -1 ? -2 : -1) ?? 1;
-  const height = pixels.count / width;
+  const height = pixels.rowCount / width;
   const readHeatMap = (keypoint: number): Float32Array =>
-    new Float32Array(pixels.count).map((_, pixel) => pixels.at(pixel, keypoint));
-  const scores = Array.from({ length: pixels.width }, (_, keypoint) => readHeatMap(keypoint));
+    new Float32Array(pixels.rowCount).map((_, pixel) => pixels.at(pixel, keypoint));
+  const scores = Array.from({ length: pixels.columnCount }, (_, keypoint) => readHeatMap(keypoint));
   const toPoint = (index: number): Point => [
     ((index % width) + 0.5) / width,
     (Math.floor(index / width) + 0.5) / height,
@@ -210,7 +210,7 @@ function computeBoundingArea(pose: readonly Keypoint[]): number {
 }
 
 function createCoordinatesEvaluator({ output, valuesPerKeypoint: stride, hasDepth }: CoordinatesLayout): HeadEvaluator {
-  const readPose = (example: Example): Keypoint[] => {
+  const readPose = (example: ExampleOutputs): Keypoint[] => {
     const { values } = example[output];
     const pose = readKeypoints((index) => values[index], Math.floor(values.length / stride), stride, false);
     // A depth says nothing about visibility, so every keypoint then counts as visible.
@@ -235,7 +235,7 @@ function createCoordinatesEvaluator({ output, valuesPerKeypoint: stride, hasDept
 }
 
 /** Returns the values that the metric reads. It ignores depths, so those are left to be evaluated by their SQNR. */
-function toField(layout: HeatMapLayout | CoordinatesLayout): OutputField {
+function toField(layout: HeatMapLayout | CoordinatesLayout): OutputSlice {
   const { output } = layout;
   if (layout.format === 'heat maps') return { output, role: 'heat maps' };
   return layout.hasDepth ? { output, role: 'keypoints', axis: -1, columns: [0, 1] } : { output, role: 'keypoints' };
@@ -247,12 +247,15 @@ export const keypointsTask: Task<KeypointLayout> = {
     if (simccHeads.length) return simccHeads;
     const rows = findPoseRows(context);
     if (rows && (context.isTaskKnown || looksLikePose(rows)))
-      return toDetectionMatches(rows).map(({ fields }) => ({ layout: { format: 'detector rows', rows }, fields }));
+      return toDetectionMatches(rows).map(({ outputSlices: fields }) => ({
+        layout: { format: 'detector rows', rows },
+        outputSlices: fields,
+      }));
     // Heat maps and coordinates are too generic to be guessed.
     if (!context.isTaskKnown) return [];
     return Object.keys(context.examples[0]).flatMap((output) => {
       const layout = inferSingleObjectLayout(context, output);
-      return layout ? [{ layout, fields: [toField(layout)] }] : [];
+      return layout ? [{ layout, outputSlices: [toField(layout)] }] : [];
     });
   },
   createEvaluator(layout) {

@@ -9,14 +9,14 @@ import { takesTokens } from '../../../data/text/texts.js';
 import { product } from '../../../ir/graph/tensor.js';
 import {
   type ColumnStats,
-  columnsToFields,
+  columnsToSlices,
   computeColumnStats,
   createColumnReader,
   guessFeatureAxis,
-  isProbability,
-  RowView,
+  isInUnitRange,
+  TableView,
 } from '../columns.js';
-import type { Example, OutputTensor, Point, Task, TaskContext, Visualization } from '../task.js';
+import type { ExampleOutputs, OutputTensor, Point, Task, TaskContext, Visualization } from '../task.js';
 import { countAgreements, SCORE_TOLERANCE } from '../task.js';
 import { findConfidentRows, inferScoreLayout, readClassScores, type ScoreLayout } from './class-scores.js';
 
@@ -47,11 +47,11 @@ export const looksLikeHeatMap = ({ low, high, mean }: ColumnStats): boolean =>
   low > HEAT_MAP_RANGE.low && high < HEAT_MAP_RANGE.high && Math.abs(mean) < MAX_MEAN_SCORE;
 
 const isSparseProbability = (column: ColumnStats): boolean =>
-  isProbability(column) && column.mean < MAX_MEAN_SCORE && !column.allIntegers;
+  isInUnitRange(column) && column.mean < MAX_MEAN_SCORE && !column.allIntegers;
 
 /** Selects a level's score columns: its probabilities, or else its logits, or else all columns if the task is known. */
 function selectScoreColumns(columns: ColumnStats[], isTaskKnown: boolean): ColumnStats[] {
-  const probabilities = columns.filter(isProbability);
+  const probabilities = columns.filter(isInUnitRange);
   // Some channels of sparse ReLU features look like scores too, but many other channels come with them.
   const hasFewOtherColumns = columns.length - probabilities.length <= MAX_NON_SCORE_COLUMNS;
   const looksLikeHead = columns.some(isSparseProbability) && hasFewOtherColumns;
@@ -84,7 +84,7 @@ function findLevels(context: TaskContext): PyramidLevel[] {
   for (const [name, tensor] of Object.entries(examples[0])) {
     if (tensor.isInteger || tensor.dims.length < 3) continue;
     const axis = guessFeatureAxis(tensor);
-    const cellCount = new RowView(tensor, axis).count;
+    const cellCount = new TableView(tensor, axis).rowCount;
     if (cellCount < MIN_CELLS) continue;
     const earlierColumns = columnsByCellCount.get(cellCount) ?? [];
     columnsByCellCount.set(cellCount, [...earlierColumns, ...computeColumnStats(examples, name, axis)]);
@@ -95,7 +95,11 @@ function findLevels(context: TaskContext): PyramidLevel[] {
 }
 
 /** Returns, for each confident cell of `source`, whether `other` has about the same score and box in that cell. */
-function matchConfidentCells(source: Example, other: Example, { scores, boxColumns: box }: PyramidLevel): boolean[] {
+function matchConfidentCells(
+  source: ExampleOutputs,
+  other: ExampleOutputs,
+  { scores, boxColumns: box }: PyramidLevel,
+): boolean[] {
   const otherScores = readClassScores(other, scores);
   const sourceBoxes = createColumnReader(source, box);
   const otherBoxes = createColumnReader(other, box);
@@ -139,7 +143,7 @@ function findCellCenter(cell: number, gridSizes: readonly number[][]): Point | u
 }
 
 function listConfidentCells(
-  example: Example,
+  example: ExampleOutputs,
   level: PyramidLevel,
   imageSize?: readonly number[],
 ): NonNullable<Visualization['cells']> {
@@ -157,10 +161,10 @@ export const scoresTask: Task<PyramidLevel[]> = {
   findHeads(context) {
     const levels = findLevels(context);
     const fields = levels.flatMap((level) => [
-      ...columnsToFields('scores', level.scores.columns),
-      ...columnsToFields('raw box', level.boxColumns),
+      ...columnsToSlices('scores', level.scores.columns),
+      ...columnsToSlices('raw box', level.boxColumns),
     ]);
-    return levels.length ? [{ layout: levels, fields }] : [];
+    return levels.length ? [{ layout: levels, outputSlices: fields }] : [];
   },
   createEvaluator: (levels) => ({
     evaluate: (reference, candidate) =>

@@ -6,7 +6,7 @@
 
 import { meanAndVariance, quantile, sum } from '../../../common/math.js';
 import { takesTokens } from '../../../data/text/texts.js';
-import { type ColumnStats, computeColumnStats, isProbability, RowView } from '../columns.js';
+import { type ColumnStats, computeColumnStats, isInUnitRange, TableView } from '../columns.js';
 import type { OutputTensor, TaskContext } from '../task.js';
 
 export interface CtcLayout {
@@ -36,10 +36,10 @@ const SUM_TOLERANCE = 1e-2;
 /** Returns the class scores of each time step of the first few tensors, assuming that `axis` holds the classes. */
 function listStepScores(tensors: readonly OutputTensor[], axis: number): Float32Array[] {
   return tensors.slice(0, EXAMPLES_FOR_AXIS).flatMap((tensor) => {
-    const steps = new RowView(tensor, axis);
+    const steps = new TableView(tensor, axis);
     const readStep = (step: number): Float32Array =>
-      new Float32Array(steps.width).map((_, label) => steps.at(step, label));
-    return Array.from({ length: steps.count }, (_, step) => readStep(step));
+      new Float32Array(steps.columnCount).map((_, label) => steps.at(step, label));
+    return Array.from({ length: steps.rowCount }, (_, step) => readStep(step));
   });
 }
 
@@ -69,8 +69,8 @@ interface BlankGuess {
 
 /** Guesses the blank: the first or the last class, whichever is the top class more often. */
 function guessBlank(tensors: readonly OutputTensor[], axis: number): BlankGuess {
-  const topLabels = tensors.flatMap((tensor) => [...new RowView(tensor, axis).argmaxPerRow()]);
-  const lastClass = new RowView(tensors[0], axis).width - 1;
+  const topLabels = tensors.flatMap((tensor) => [...new TableView(tensor, axis).argmaxPerRow()]);
+  const lastClass = new TableView(tensors[0], axis).columnCount - 1;
   const frequency = (label: number): number => topLabels.filter((top) => top === label).length / topLabels.length;
   const firstFrequency = frequency(0);
   const lastFrequency = frequency(lastClass);
@@ -110,7 +110,7 @@ function haveSimilarRanges(columns: readonly ColumnStats[]): boolean {
 
 /** Returns how to decode an output as CTC, or undefined if it does not fit. Without evidence for the task, its values are tested too. */
 export function findCtcLayout(
-  { graph, examples, isTaskKnown: isTaskKnown, metadata: facts }: TaskContext,
+  { graph, examples, isTaskKnown, metadata: facts }: TaskContext,
   name: string,
 ): CtcLayout | undefined {
   const tensors = examples.map((example) => example[name]);
@@ -123,7 +123,7 @@ export function findCtcLayout(
   const { blank, blankFraction, distinctLabels } = guessBlank(tensors, axis);
   if (isTaskKnown) return { axis, blank: facts.blankTokenId ?? blank };
 
-  const { count: stepCount, width: classCount } = new RowView(tensors[0], axis);
+  const { rowCount: stepCount, columnCount: classCount } = new TableView(tensors[0], axis);
   if (stepCount < MIN_TIME_STEPS || blankFraction < MIN_BLANK_FRACTION || distinctLabels < MIN_CLASSES)
     return undefined;
   if (axis !== -1) {
@@ -132,15 +132,15 @@ export function findCtcLayout(
   }
   const [overall] = computeColumnStats(examples, name);
   // CTC probabilities sum to 1 at each step, and a detector's class scores do not.
-  if (isProbability(overall))
+  if (isInUnitRange(overall))
     return Math.abs(overall.mean * classCount - 1) > SUM_TOLERANCE ? undefined : { axis, blank };
   // These are not logits if some columns are probabilities, as in a detector's rows, or if their scales differ, as in a forecast.
   const classes = computeColumnStats(examples.slice(0, 1), name, axis);
-  return classes.some(isProbability) || !haveSimilarRanges(classes) ? undefined : { axis, blank };
+  return classes.some(isInUnitRange) || !haveSimilarRanges(classes) ? undefined : { axis, blank };
 }
 
 /** Decodes greedily: takes each step's top class, merges repeats and drops the blanks. */
 export function decodeCtc(tensor: OutputTensor, { axis, blank }: CtcLayout): number[] {
-  const topLabels = [...new RowView(tensor, axis).argmaxPerRow()];
+  const topLabels = [...new TableView(tensor, axis).argmaxPerRow()];
   return topLabels.filter((label, step) => label !== blank && label !== topLabels[step - 1]);
 }

@@ -6,12 +6,12 @@
 import { takesTokens } from '../../../data/text/texts.js';
 import {
   type ColumnStats,
-  columnsToFields,
+  columnsToSlices,
   computeColumnStats,
   createColumnReader,
   isSingleVector,
 } from '../columns.js';
-import { countAgreements, type Example, listUnpaddedPositions, type Task, type TaskContext } from '../task.js';
+import { countAgreements, type ExampleOutputs, listUnpaddedPositions, type Task, type TaskContext } from '../task.js';
 
 export interface SpanLayout {
   /** The column of start logits, and then the column of end logits. */
@@ -24,9 +24,9 @@ const END_COLUMN = 1;
 const MAX_SPAN_TOKENS = 30;
 
 /** Returns the first and last token of the span whose start and end logits have the largest sum. */
-function findBestSpan(example: Example, { logitColumns }: SpanLayout): { first: number; last: number } {
+function findBestSpan(example: ExampleOutputs, { logitColumns }: SpanLayout): { first: number; last: number } {
   const logits = createColumnReader(example, logitColumns);
-  const positions = listUnpaddedPositions(example[logitColumns[START_COLUMN].output], logits.count);
+  const positions = listUnpaddedPositions(example[logitColumns[START_COLUMN].output], logits.rowCount);
   let bestSpan = { first: 0, last: 0 };
   let bestScore = -Infinity;
   for (const [index, first] of positions.entries()) {
@@ -42,10 +42,10 @@ function findBestSpan(example: Example, { logitColumns }: SpanLayout): { first: 
 }
 
 /** Finds the start and end logits: two vectors of equal length, or one output of shape [1, tokens, 2]. */
-function findLogitColumns({ graph, examples, isTaskKnown: isTaskKnown }: TaskContext): ColumnStats[] | undefined {
+function findLogitColumns({ graph, examples, isTaskKnown }: TaskContext): ColumnStats[] | undefined {
   const floatOutputs = Object.entries(examples[0]).filter(([, { isInteger: integer }]) => !integer);
   const vectorNames = floatOutputs.filter(([, tensor]) => isSingleVector(tensor)).map(([name]) => name);
-  const haveSameLength = (example: Example): boolean =>
+  const haveSameLength = (example: ExampleOutputs): boolean =>
     example[vectorNames[0]].values.length === example[vectorNames[1]].values.length;
   if (vectorNames.length === 2 && examples.every(haveSameLength) && (isTaskKnown || takesTokens(graph.inputs))) {
     const startThenEnd = /end/i.test(vectorNames[0]) ? vectorNames.toReversed() : vectorNames;
@@ -60,10 +60,10 @@ export const spansTask: Task<SpanLayout> = {
     const logitColumns = findLogitColumns(context);
     if (!logitColumns) return [];
     const fields = [
-      ...columnsToFields('start logits', [logitColumns[START_COLUMN]]),
-      ...columnsToFields('end logits', [logitColumns[END_COLUMN]]),
+      ...columnsToSlices('start logits', [logitColumns[START_COLUMN]]),
+      ...columnsToSlices('end logits', [logitColumns[END_COLUMN]]),
     ];
-    return [{ layout: { logitColumns }, fields }];
+    return [{ layout: { logitColumns }, outputSlices: fields }];
   },
   createEvaluator: (layout) => ({
     evaluate(reference, candidate) {

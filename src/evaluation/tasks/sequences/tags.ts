@@ -4,7 +4,7 @@
  */
 
 import { takesTokens } from '../../../data/text/texts.js';
-import { RowView } from '../columns.js';
+import { TableView } from '../columns.js';
 import { countAgreements, matchEachOutput, type OutputTensor, type Task, type TaskContext } from '../task.js';
 
 export interface TagLayout {
@@ -20,7 +20,7 @@ const MAX_TAGS = 200;
 
 /** Returns the tag of each token. */
 function decodeTags(tensor: OutputTensor): number[] {
-  const tags = tensor.isInteger ? tensor.values : new RowView(tensor, -1).argmaxPerRow();
+  const tags = tensor.isInteger ? tensor.values : new TableView(tensor, -1).argmaxPerRow();
   return Array.from(tags, (tag, position) => (tensor.attentionMask?.[position] === 0 ? NO_TAG : tag));
 }
 

@@ -4,7 +4,7 @@
  */
 
 import { sum } from '../../../common/math.js';
-import { argmax, holdsProbabilities } from '../columns.js';
+import { argmax, isOutputInUnitRange } from '../columns.js';
 import { TOKEN_DEFAULTS } from '../defaults.js';
 import { hasEmbeddingWithRows } from '../output-activation.js';
 import { countAgreements, listUnpaddedPositions, matchEachOutput, type OutputTensor, type Task } from '../task.js';
@@ -73,9 +73,9 @@ function sampleFisherGradients(tensor: OutputTensor, randomSign: () => number): 
 export const tokensTask: Task<{ output: string }> = {
   findHeads: matchEachOutput(
     'next-token logits',
-    ({ graph, examples, isTaskKnown: isTaskKnown }, name, { isInteger: integer, dims }) => {
+    ({ graph, examples, isTaskKnown }, name, { isInteger: integer, dims }) => {
       const vocabularySize = dims.at(-1) ?? 0;
-      if (integer || vocabularySize < 2 || holdsProbabilities(examples.slice(0, 1), name)) return undefined;
+      if (integer || vocabularySize < 2 || isOutputInUnitRange(examples.slice(0, 1), name)) return undefined;
       const fits =
         isTaskKnown ||
         (dims.length <= 3 && vocabularySize >= MIN_VOCABULARY_SIZE && hasEmbeddingWithRows(graph, vocabularySize));

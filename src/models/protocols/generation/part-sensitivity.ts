@@ -93,7 +93,7 @@ export async function measureGeneratorSensitivities(
   const tokenSchema = createSchemaFromHeads({
     kind: 'tokens',
     layout: { output: decoder.outputs[0].name },
-    fields: [],
+    outputSlices: [],
   });
   const decoderFeeds = calls.map(({ call }) => buildGenerationFeed(decoder, call));
   const decoderAnalysis = await analyzeGraph(decoder, decoderFeeds, tokenSchema);

@@ -26,7 +26,7 @@ export function createNextTokenMetrics(logitsName: string): MetricSink {
   const schema = createSchemaFromHeads({
     kind: 'tokens',
     layout: { output: logitsName },
-    fields: [{ output: logitsName, role: 'next-token logits' }],
+    outputSlices: [{ output: logitsName, role: 'next-token logits' }],
   });
   const allPositions = new MetricAccumulator(() => schema);
   const decodeSteps = new MetricAccumulator(() => schema);
@@ -58,9 +58,9 @@ export function createNextTokenMetrics(logitsName: string): MetricSink {
 
 /** Creates the comparison of the transcripts that two models generate freely, word by word. */
 export function createTranscriptMetrics(logitsName: string): MetricSink {
-  const fields = [TRANSCRIPT_KEY, logitsName].map((output) => ({ output, role: 'transcript' }));
+  const outputSlices = [TRANSCRIPT_KEY, logitsName].map((output) => ({ output, role: 'transcript' }));
   const metrics = new MetricAccumulator(() =>
-    createSchemaFromHeads({ kind: 'words', layout: { output: TRANSCRIPT_KEY }, fields }),
+    createSchemaFromHeads({ kind: 'words', layout: { output: TRANSCRIPT_KEY }, outputSlices }),
   );
   return { add: (sample, reference, actual) => metrics.add(sample, reference, actual), result: () => metrics };
 }

@@ -12,7 +12,7 @@ import { decibels } from '../../../common/math.js';
 import { getAgreementOrThrow } from '../../../evaluation/fidelity/accuracy.js';
 import { estimateErrorFromAgreement, summarizeErrors } from '../../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
-import { findBoundViolation } from '../../../evaluation/fidelity/output-bounds.js';
+import { findSqnrShortfall } from '../../../evaluation/fidelity/required-sqnr.js';
 import { ACCURACY_TARGET_SEARCH } from '../defaults.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 
@@ -63,7 +63,7 @@ function computeErrorRatio(metrics: MetricAccumulator, { minSqnr, minAgreement }
   // Full agreement meets even a target of 100%, where the division would be 0 / 0.
   const agreementRatio = impliedError && impliedError / estimateErrorFromAgreement(minAgreement);
   // An agreement target also sets a minimum SQNR for the outputs that the agreement metric ignores.
-  const violation = findBoundViolation(summary, minAgreement);
+  const violation = findSqnrShortfall(summary, minAgreement);
   const ignoredOutputRatio = violation ? 10 ** ((violation.requiredSqnr - violation.sqnr) / 10) : 0;
   return Math.max(sqnrRatio, ignoredOutputRatio, agreementRatio);
 }
@@ -87,9 +87,9 @@ function createTargetNotMetError(
       ? `${getAgreementOrThrow(metrics.agreementSummary()).toFixed(1)} %`
       : `${decibels(1, summarizeErrors(metrics).errorUpperBound).toFixed(1)} dB`;
   const violation =
-    minAgreement === undefined ? undefined : findBoundViolation(metrics.agreementSummary(), minAgreement);
+    minAgreement === undefined ? undefined : findSqnrShortfall(metrics.agreementSummary(), minAgreement);
   const violationNote = violation
-    ? `, but output "${violation.field.output}" has ${violation.sqnr.toFixed(1)} dB SQNR and needs ${violation.requiredSqnr.toFixed(1)} dB`
+    ? `, but output "${violation.uncoveredOutput.output}" has ${violation.sqnr.toFixed(1)} dB SQNR and needs ${violation.requiredSqnr.toFixed(1)} dB`
     : '';
 
   const problem = `${name} cannot reach ${requirements.join(' and ')} ${limitDescription ?? 'and still be faster than FP32'}`;

@@ -14,7 +14,7 @@ import { once } from '../../../common/once.js';
 import { type ColumnGroups, createGroupLookup, SINGLE_GROUP } from '../../../evaluation/fidelity/column-groups.js';
 import { computeSeriesWeights } from '../../../evaluation/fidelity/time-series.js';
 import type { OutputSchema } from '../../../evaluation/output-schema/output-schema.js';
-import type { Example, OutputTensor } from '../../../evaluation/tasks/task.js';
+import type { ExampleOutputs, OutputTensor } from '../../../evaluation/tasks/task.js';
 import { createHeadEvaluator } from '../../../evaluation/tasks/tasks.js';
 import { findHighestMaskValue } from '../../../ir/graph/masking.js';
 import { OUTPUT_WEIGHTING } from '../defaults.js';
@@ -38,7 +38,7 @@ function computeGroupSignals(
   relevances: readonly Relevance[],
   groups: ColumnGroups,
 ): number[] {
-  const totals = groups.isProbabilityGroup.map(() => ({ count: 0, valueSum: 0, squareSum: 0 }));
+  const totals = groups.isGroupInUnitRange.map(() => ({ count: 0, valueSum: 0, squareSum: 0 }));
   for (const [sampleIndex, { dims, values }] of outputs.entries()) {
     const findGroup = createGroupLookup(groups, dims);
     // Mask values, such as the -1e9 of a forbidden class, are not signal.
@@ -53,7 +53,7 @@ function computeGroupSignals(
     }
   }
   return totals.map(({ count, valueSum, squareSum }, group) =>
-    groups.isProbabilityGroup[group]
+    groups.isGroupInUnitRange[group]
       ? Math.min(valueSum, count - valueSum) / OUTPUT_WEIGHTING.probabilityErrorWeight
       : Math.max(squareSum - valueSum ** 2 / count, OUTPUT_WEIGHTING.minSignalFraction * squareSum),
   );
@@ -87,7 +87,7 @@ function createErrorWeighting(
     return (valueIndex) => {
       const group = findGroup(valueIndex);
       const value = values[valueIndex];
-      const variance = groups.isProbabilityGroup[group]
+      const variance = groups.isGroupInUnitRange[group]
         ? Math.max(0, value * (1 - value)) + OUTPUT_WEIGHTING.probabilityVarianceEpsilon
         : 1;
       const relevance = relevances[sampleIndex]?.[valueIndex] ?? 1;
@@ -120,7 +120,7 @@ function createSignGenerator(): () => number {
  *   since an image has them too.
  */
 export function createOutputGradientSampler(
-  examples: readonly Example[],
+  examples: readonly ExampleOutputs[],
   outputNames: readonly string[],
   { canBeProbability, schema }: { canBeProbability: (name: string) => boolean; schema: OutputSchema },
 ): (sampleIndex: number) => NamedTensors {
@@ -131,16 +131,16 @@ export function createOutputGradientSampler(
   );
   const outputs = outputNames.map((name) => {
     const schemaGroups = schema.columnGroups[name] ?? SINGLE_GROUP;
-    const isProbabilityGroup = schemaGroups.isProbabilityGroup.map(
+    const isGroupInUnitRange = schemaGroups.isGroupInUnitRange.map(
       (inUnitRange) => inUnitRange && canBeProbability(name),
     );
-    const groups = { ...schemaGroups, isProbabilityGroup };
+    const groups = { ...schemaGroups, isGroupInUnitRange: isGroupInUnitRange };
     const tensors = examples.map((example) => example[name]);
     const relevances = relevanceBySample.map((relevanceByOutput) => relevanceByOutput[name]);
     // The weighting is computed on first use, because an output whose task supplies its gradients never needs it.
     return { name, groups, getWeighting: once(() => createErrorWeighting(tensors, relevances, groups)) };
   });
-  const groupCount = sum(outputs.map(({ groups }) => groups.isProbabilityGroup.length));
+  const groupCount = sum(outputs.map(({ groups }) => groups.isGroupInUnitRange.length));
   const randomSign = createSignGenerator();
 
   return (sampleIndex) => {

@@ -4,7 +4,7 @@
  */
 import type { NamedTensors } from '../../../backends/runtime/session.js';
 import type { Dataset, Sample } from '../../../data/dataset.js';
-import { countValues } from '../../../evaluation/fidelity/examples.js';
+import { countValues } from '../../../evaluation/fidelity/example-outputs.js';
 import type { TensorData } from '../../../ir/graph/tensor.js';
 import { tileOrCrop } from '../../../passes/resize-feeds.js';
 import { SENSITIVITY_ANALYSIS } from '../defaults.js';

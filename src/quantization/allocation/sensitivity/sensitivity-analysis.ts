@@ -19,9 +19,9 @@ import type { Job } from '../../../common/job.js';
 import { sum } from '../../../common/math.js';
 import type { Dataset, Sample } from '../../../data/dataset.js';
 import type { Baseline } from '../../../evaluation/fidelity/baseline.js';
-import { toExample } from '../../../evaluation/fidelity/examples.js';
+import { toExampleOutputs } from '../../../evaluation/fidelity/example-outputs.js';
 import type { OutputSchema } from '../../../evaluation/output-schema/output-schema.js';
-import type { Example } from '../../../evaluation/tasks/task.js';
+import type { ExampleOutputs } from '../../../evaluation/tasks/task.js';
 import { sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
@@ -80,15 +80,15 @@ async function computeFloatOutputs(
   model: Graph,
   samples: readonly Sample[],
   { baseline, job }: SensitivityInputs,
-): Promise<Example[]> {
-  const examples: Example[] = [];
+): Promise<ExampleOutputs[]> {
+  const examples: ExampleOutputs[] = [];
   const openSession = (): Promise<OpenRunner> => openSectionedSession(model);
   await withLazySession(openSession, async (session) => {
     for (const sample of samples) {
       // These forward passes are the first half of the progress, and the backward passes are the second.
       await job.reportProgress(PROGRESS_LABEL, examples.length, 2 * samples.length);
       const outputs = baseline?.getCachedOutputs(sample) ?? (await session.run(sample.feed));
-      examples.push(toExample(outputs, sample.feed));
+      examples.push(toExampleOutputs(outputs, sample.feed));
     }
   });
   return examples;

@@ -6,7 +6,7 @@
 import type { CostModel } from '../../../backends/targets/costs.js';
 import type { Settings } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
-import { countValues, findPaddingMask } from '../../../evaluation/fidelity/examples.js';
+import { countValues, findPaddingMask } from '../../../evaluation/fidelity/example-outputs.js';
 import { sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asLayer } from '../../../ir/graph/layer.js';

@@ -5,8 +5,8 @@
 
 import { decibels, sum } from '../../common/math.js';
 import { findHighestMaskValue } from '../../ir/graph/masking.js';
-import { guessFeatureAxis, isSingleVector, RowView } from '../tasks/columns.js';
-import type { OutputField, OutputTensor } from '../tasks/task.js';
+import { guessFeatureAxis, isSingleVector, TableView } from '../tasks/columns.js';
+import type { OutputSlice, OutputTensor } from '../tasks/task.js';
 
 /** In an output with up to this many columns, each may be a different quantity, so each can be measured separately. */
 const MAX_SEPARATE_COLUMNS = 16;
@@ -48,34 +48,34 @@ function findNarrowAxis(tensor: OutputTensor): number | undefined {
 }
 
 /** Accumulates one field's error over examples. */
-export class FieldErrorAccumulator {
+export class SliceErrorAccumulator {
   /** One entry for each column if `perColumn`, and otherwise a single one. */
   readonly #sums: ErrorSums[] = [];
   #isInteger = false;
 
   /** With `perColumn`, the columns that the field lists, or those of a narrow output, are measured separately. */
   constructor(
-    readonly field: OutputField,
+    readonly slice: OutputSlice,
     private readonly perColumn: boolean,
   ) {}
 
   /** Adds one example. Both arguments are the whole output that contains the field. */
   add(reference: OutputTensor, candidate: OutputTensor): void {
-    const axis = this.field.axis ?? (this.perColumn ? findNarrowAxis(reference) : undefined);
-    const referenceRows = new RowView(reference, axis);
-    const candidateRows = new RowView(candidate, axis);
+    const axis = this.slice.axis ?? (this.perColumn ? findNarrowAxis(reference) : undefined);
+    const referenceRows = new TableView(reference, axis);
+    const candidateRows = new TableView(candidate, axis);
     // Masked logits hold a large negative fill value such as -1e9. They are skipped, as are values that are not finite.
     const maskValue = findHighestMaskValue(reference.values);
     this.#isInteger = reference.isInteger;
-    const columns = this.field.columns ?? [...Array(referenceRows.width).keys()];
+    const columns = this.slice.columns ?? [...Array(referenceRows.columnCount).keys()];
     for (const [position, column] of columns.entries()) {
       const slot = this.perColumn ? position : 0;
       this.#sums[slot] ??= new ErrorSums();
       const sums = this.#sums[slot];
-      for (let row = 0; row < referenceRows.count; row++) {
+      for (let row = 0; row < referenceRows.rowCount; row++) {
         const value = referenceRows.at(row, column);
         if (value > maskValue && value < Infinity)
-          sums.add(value, row < candidateRows.count ? candidateRows.at(row, column) : 0);
+          sums.add(value, row < candidateRows.rowCount ? candidateRows.at(row, column) : 0);
       }
     }
   }

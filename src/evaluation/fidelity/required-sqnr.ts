@@ -4,34 +4,36 @@
  */
 
 import type { AgreementSummary, UncoveredOutput } from '../../common/api/measures.js';
-import { OUTPUT_BOUND_DEFAULTS } from './defaults.js';
+import { REQUIRED_SQNR_DEFAULTS } from './defaults.js';
 
 /** The SQNR below which an uncovered output counts as broken, whatever agreement the user asks for. Empirical. */
 export const BROKEN_SQNR_DB = 10;
 
 /** An uncovered output, or some of its columns, whose SQNR is below the bound. Both SQNRs are in dB. */
-export interface BoundViolation {
-  field: UncoveredOutput;
+export interface SqnrShortfall {
+  uncoveredOutput: UncoveredOutput;
   sqnr: number;
   requiredSqnr: number;
 }
 
 /** Returns the SQNR that a minimum agreement requires: 13 dB at 90%, 16 dB at 95% and 23 dB at 99%. */
 function computeRequiredSqnr(minAgreementPercent: number): number {
-  const { errorPerDisagreement, maxSqnrDb } = OUTPUT_BOUND_DEFAULTS;
+  const { errorPerDisagreement, maxSqnrDb } = REQUIRED_SQNR_DEFAULTS;
   const sqnr = -10 * Math.log10(errorPerDisagreement * (1 - minAgreementPercent / 100));
   return Math.min(maxSqnrDb, Math.max(BROKEN_SQNR_DB, sqnr));
 }
 
 /** Finds the uncovered output that is furthest below the bound, if any is. */
-export function findBoundViolation(
+export function findSqnrShortfall(
   { uncounted: uncovered }: AgreementSummary,
   minAgreementPercent: number,
-): BoundViolation | undefined {
+): SqnrShortfall | undefined {
   const requiredSqnr = computeRequiredSqnr(minAgreementPercent);
   return uncovered
     .flatMap((field) =>
-      field.sqnr !== null && field.sqnr < requiredSqnr ? { field, sqnr: field.sqnr, requiredSqnr } : [],
+      field.sqnr !== null && field.sqnr < requiredSqnr
+        ? { uncoveredOutput: field, sqnr: field.sqnr, requiredSqnr }
+        : [],
     )
     .sort((a, b) => a.sqnr - b.sqnr)
     .at(0);

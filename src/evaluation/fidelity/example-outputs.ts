@@ -8,7 +8,7 @@ import { sum } from '../../common/math.js';
 import type { Sample } from '../../data/dataset.js';
 import { isMaskName } from '../../data/text/texts.js';
 import { asFloats, type ElementType, type TensorData } from '../../ir/graph/tensor.js';
-import type { Example, OutputTensor } from '../tasks/task.js';
+import type { ExampleOutputs, OutputTensor } from '../tasks/task.js';
 
 /** The element types of outputs that hold indices or flags. Narrower integers are more likely pixels or quantized values. */
 const INDEX_TYPES: readonly ElementType[] = ['int32', 'int64', 'uint32', 'uint64', 'bool'];
@@ -20,7 +20,7 @@ export function findPaddingMask(inputs: NamedTensors): TensorData | undefined {
 }
 
 /** Converts one run's outputs without splitting the batch. Outputs with a row for each token get the padding mask of `inputs`. */
-export function toExample(outputs: NamedTensors, inputs: NamedTensors = {}): Example {
+export function toExampleOutputs(outputs: NamedTensors, inputs: NamedTensors = {}): ExampleOutputs {
   const mask = findPaddingMask(inputs);
   const entries = Object.entries(outputs).map(([name, tensor]) => {
     const { dims, type } = tensor;
@@ -43,9 +43,9 @@ function sliceBatch(
 }
 
 /** Splits one run's outputs into an example for each item of the batch. If some output has no batch axis, the run is one example. */
-export function splitIntoExamples({ names, feed }: Omit<Sample, 'id'>, outputs: NamedTensors): Example[] {
+export function splitIntoExamples({ names, feed }: Omit<Sample, 'id'>, outputs: NamedTensors): ExampleOutputs[] {
   const batchSize = Math.max(...Object.values(feed).map(({ dims }) => (dims.length > 1 ? dims[0] : 1)));
-  const batch = toExample(outputs, feed);
+  const batch = toExampleOutputs(outputs, feed);
   const tensors = Object.values(batch);
   const isBatched = tensors.some(({ dims }) => dims.length > 1) && tensors.every(({ dims }) => dims[0] === batchSize);
   if (!isBatched || batchSize < 2) return [batch];
