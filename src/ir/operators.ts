@@ -46,7 +46,7 @@ export const SATURATION_INPUT_BY_OP: ReadonlyMap<string, number> = new Map([
   ['Tanh', 4.6],
 ]);
 
-/** For each self-gated activation, the input below which its output is within 0.003 of zero. */
+/** For each activation of the form x · gate(x), the input below which its output is within 0.003 of zero. */
 export const ZERO_OUTPUT_BELOW_INPUT = { HardSwish: -3, Gelu: -3.5, SiLU: -8 };
 
 const RANDOM_OPS: ReadonlySet<string> = new Set([
@@ -177,7 +177,8 @@ export function fitsIntegerKernel(node: Node): boolean {
 
 /**
  * Returns the nodes whose results flow into a weighted layer. The remaining nodes, apart from the last layers
- * themselves, are the model's head. `sortedNodes` must be in topological order.
+ * themselves, are the model's post-processing, such as a final Softmax or box decoding. `sortedNodes` must be in
+ * topological order.
  */
 export function findNodesBeforeLastLayer(sortedNodes: readonly Node[]): Set<Node> {
   const beforeLayer = new Set<Node>();
@@ -208,14 +209,17 @@ export function isLayerType(type: string): boolean {
   return WEIGHTED_OPS.has(type) || RECURRENT_OPS.has(type) || type === 'Einsum';
 }
 
-/** Whether the node is a layer of the user's model, and not a Conv that was added for an elementwise operation. */
+/**
+ * Whether the node is a layer of the user's model, and not a depthwise Conv that Kenosis added in place of another
+ * operation, such as a Mul and an Add.
+ */
 export function isLayer({ isStandardDomain, type, isElementwiseOpAsConv }: Node): boolean {
   return isStandardDomain && !isElementwiseOpAsConv && isLayerType(type);
 }
 
 /**
- * Whether the node is a Gemm whose input rows are the tokens of a sequence, and not one vector per sample. The answer
- * comes from one sample's shape, so use it only in heuristics.
+ * Whether the node is a Gemm whose input matrix has a row for each token of a sequence, as in a transformer, and not
+ * one row per sample. This is guessed from the row count on one sample, so use it only in heuristics.
  */
 export function isPerTokenGemm(node: Node): boolean {
   return node.op === 'Gemm' && (node.input.sampleDims?.[0] ?? 1) >= PER_TOKEN_GEMM_DEFAULTS.minTokenCount;
@@ -251,7 +255,10 @@ export const CONTRIB_WEIGHT_INPUTS: ReadonlyMap<string, readonly number[]> = new
   ['PackedAttention', [1]],
 ]);
 
-/** The most edges between an attention Softmax and its MatMul, which leaves room for a Cast, Dropout or Reshape. */
+/**
+ * The maximum number of graph edges between an attention Softmax and its MatMul, which leaves room for a Cast, Dropout
+ * or Reshape.
+ */
 const MAX_STEPS_FROM_SOFTMAX_TO_MATMUL = 4;
 
 /** Whether the node is, or within `maxSteps` edges leads to, a MatMul whose second input is not a constant. */

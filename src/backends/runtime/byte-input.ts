@@ -34,17 +34,19 @@ function toPixelBytes(tensor: TensorData, { layout, channels, mean, std }: Prepr
  * Returns a function that adapts a run's inputs to this graph. If the metadata that Kenosis wrote into the model names
  * a byte input, a float tensor for that input is converted to bytes. All other inputs pass through unchanged.
  */
-export function createByteInputAdapter(graph: Graph): (feed: Record<string, TensorData>) => Record<string, TensorData> {
+export function createByteInputAdapter(
+  graph: Graph,
+): (runInputs: Record<string, TensorData>) => Record<string, TensorData> {
   const hasUint8Input = graph.inputs.some(({ declared }) => declared?.type === 'uint8');
   const metadata = hasUint8Input ? readKenosisMetadata(graph, 'The model') : undefined;
   const { byteInput, preprocessing } = metadata ?? {};
   // Each tensor is converted once, so that repeated runs measure only the model's latency.
   const bytesByFloats = new WeakMap<TensorData, TensorData>();
-  return (feed) => {
-    const floats = byteInput === undefined ? undefined : feed[byteInput];
-    if (!byteInput || !preprocessing || !floats?.type.startsWith('float')) return feed;
+  return (runInputs) => {
+    const floats = byteInput === undefined ? undefined : runInputs[byteInput];
+    if (!byteInput || !preprocessing || !floats?.type.startsWith('float')) return runInputs;
     const bytes = bytesByFloats.get(floats) ?? toPixelBytes(floats, preprocessing);
     bytesByFloats.set(floats, bytes);
-    return { ...feed, [byteInput]: bytes };
+    return { ...runInputs, [byteInput]: bytes };
   };
 }

@@ -9,7 +9,9 @@ import { closeAll, LazySession, openSession, type SessionOptions } from './sessi
 
 /** A float matrix in row-major layout. */
 export interface DenseMatrix {
+  /** The number of rows. */
   rows: number;
+  /** The number of columns. */
   columns: number;
   values: Float32Array;
 }
@@ -28,8 +30,8 @@ function buildMatMulGraph(): Graph {
 }
 
 /**
- * Builds the graph for `accumulateGram`. Its input `rows` is [rows][blocks][block size], and `total` is [blocks][block
- * size][block size].
+ * Builds the graph for `accumulateGram`. Its input `rows` is the matrix X as [row count][block count][block size], and
+ * `total` is the running total of Xᵀ·X's diagonal blocks, as [block count][block size][block size].
  */
 function buildGramGraph(): Graph {
   const graph = new Graph(OPSET);

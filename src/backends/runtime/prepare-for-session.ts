@@ -48,8 +48,8 @@ function findNumericSources({ producer }: Value): Value[] {
 }
 
 /**
- * Returns whether a graph output is a numeric tensor: it has a numeric element type, or was not declared in the model's
- * file at all.
+ * Returns whether a graph output is a numeric tensor: it has a numeric element type, or Kenosis added it, in which case
+ * it has no declaration from the model's file (`origin`).
  */
 const isNumeric = ({ declared }: Value): boolean => declared?.type !== undefined || declared?.origin === undefined;
 

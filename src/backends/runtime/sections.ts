@@ -1,9 +1,9 @@
 /**
- * Runs a graph as a chain of *sections*: consecutive runs of its nodes, each with its own ONNX Runtime session.
+ * Runs a graph as a chain of *sections*: ranges of consecutive nodes, each with its own ONNX Runtime session.
  *
- * The runtime's load time grows with the square of the node count, so a graph with thousands of added observer nodes
- * loads far faster in sections. Splitting also lets the caller control the order of execution, and with it the peak
- * memory.
+ * The runtime's load time grows with the square of the node count, so a graph with thousands of nodes added to collect
+ * calibration statistics loads far faster in sections. Splitting also lets the caller control the order of execution,
+ * and with it the peak memory.
  */
 
 import { sum } from '../../common/math.js';
@@ -14,9 +14,9 @@ import { inferShapes } from '../../ir/shapes/infer.js';
 import { prepareForSession } from './prepare-for-session.js';
 import { closeAll, type OpenRunner, openSession, openSessions, type Runner, type SessionOptions } from './session.js';
 
-/** The number of nodes up to which the quadratic load time hardly shows. */
+/** The number of nodes in a section. Up to this size, the quadratic part of the load time is negligible. */
 const MAX_SECTION_NODES = 2000;
-/** The section length at which a much larger graph, of over twice `MAX_SECTION_NODES`, loads fastest. */
+/** The number of nodes in a section if the graph has over twice `MAX_SECTION_NODES`. Such graphs load fastest so. */
 const SMALL_SECTION_NODES = 500;
 
 /**
@@ -82,8 +82,8 @@ interface SectionedSessionOptions extends Pick<SessionOptions, 'releaseMemory'> 
 }
 
 /**
- * Opens a graph of any size, like `openSession`, in sections if it is large or has a node order. A layer at the edge of
- * a section may not fuse with its neighbors, so the result must not be used to measure latency.
+ * Opens a graph of any size, like `openSession`, in sections if it is large or `orderNodes` is given. A layer at the
+ * edge of a section may not fuse with its neighbors, so the result must not be used to measure latency.
  */
 export async function openSectionedSession(
   source: Graph,
@@ -96,8 +96,8 @@ export async function openSectionedSession(
   const sessions = await openSessions(sections, { releaseMemory });
   return {
     close: () => closeAll(sessions),
-    async run(feed) {
-      const values = { ...feed };
+    async run(runInputs) {
+      const values = { ...runInputs };
       for (const session of sessions) Object.assign(values, await session.run(values));
       return Object.fromEntries(outputNames.filter((name) => values[name]).map((name) => [name, values[name]]));
     },

@@ -1,8 +1,9 @@
 /**
  * Runs a graph that does not fit in memory, such as the backward pass of a large model.
  *
- * The graph is split into *segments*: consecutive runs of its nodes. Only one is loaded at a time, so every run loads
- * them all again. Tensors that a later segment needs wait in memory, or on disk if there are too many.
+ * The graph is split into *segments*: ranges of consecutive nodes, cut by `splitIntoSections`. Only one is loaded at a
+ * time, so every inference loads them all again. Tensors that a later segment needs wait in memory, or on disk if there
+ * are too many.
  */
 
 import { join } from 'node:path';
@@ -84,10 +85,10 @@ export function createSegmentedRunner(
   const graph = prepareForSession(source).clone();
   const segments = splitIntoSections(graph, orderNodes(graph), segmentBytes).filter(({ outputs }) => outputs.length);
   const outputNames = listNames(graph.outputs);
-  const run = async (feed: NamedTensors, folder: string): Promise<NamedTensors> => {
+  const run = async (runInputs: NamedTensors, folder: string): Promise<NamedTensors> => {
     const pending = new PendingTensors(folder, pendingBytes);
     for (const [index, segment] of segments.entries()) {
-      const inputs = { ...feed, ...pending.get(listNames(segment.inputs)) };
+      const inputs = { ...runInputs, ...pending.get(listNames(segment.inputs)) };
       const results = await withSession(segment, { skipPrepacking: true, releaseMemory: true }, (session) =>
         session.run(inputs),
       );
@@ -97,5 +98,5 @@ export function createSegmentedRunner(
     }
     return pending.get(outputNames);
   };
-  return { run: (feed) => withScratchFolder((folder) => run(feed, folder)) };
+  return { run: (runInputs) => withScratchFolder((folder) => run(runInputs, folder)) };
 }

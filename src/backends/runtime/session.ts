@@ -47,7 +47,7 @@ export interface SessionOptions {
 /** A loaded model. */
 export interface Session {
   /** Runs the model. Extra inputs are ignored, and outputs that are not numeric tensors are left out. */
-  run(feed: NamedTensors): Promise<NamedTensors>;
+  run(runInputs: NamedTensors): Promise<NamedTensors>;
   /** Writes the profile's file, if the session has a `profilePrefix`. */
   endProfiling(): void;
 }
@@ -68,8 +68,8 @@ const SOURCE_LOCATION = /\S+\.(cc|h|cpp):\d+ (.*?\) ?(const )?(\[with .*?\] )?)?
 const MAX_MESSAGE_LENGTH = 400;
 
 /**
- * An error from ONNX Runtime. Only the caller knows whether the model or Kenosis is at fault, so it words the user's
- * message.
+ * An error from ONNX Runtime. Only the caller knows whether the model or Kenosis is at fault, so the caller turns this
+ * into a message for the user.
  */
 export class RuntimeFailure extends Error {
   constructor(cause: unknown) {
@@ -93,8 +93,8 @@ function toNativeOptions(
   { hasExternalData }: { hasExternalData: boolean },
 ): InferenceSession.SessionOptions {
   const { threads = 0, optimization = 'all', optimizedPath, profilePrefix } = options;
-  // This CPU's int8 kernels may saturate where the model's target does not, so such a model runs with its Q/DQ pairs
-  // unfused. The exception is a session that is opened to inspect or profile those kernels.
+  // This CPU's int8 kernels may saturate. A model for hardware that never does (`hasExactAccumulation`) therefore runs
+  // in float between its Q/DQ nodes. The exception is a session that is opened to inspect or profile those kernels.
   const disablesQdqFusion = graph.hasExactAccumulation && !optimizedPath && !profilePrefix;
   return {
     ...(options.provider === 'webgpu' && { executionProviders: ['webgpu'] }),
@@ -119,22 +119,22 @@ function toNativeOptions(
   };
 }
 
-/** Wraps a native session. `adaptFeed` converts the inputs before each run. */
+/** Wraps a native session. `adaptInputs` converts the inputs before each run. */
 function wrapNativeSession(
   runtime: Runtime,
   native: InferenceSession,
-  adaptFeed: (feed: NamedTensors) => NamedTensors,
+  adaptInputs: (runInputs: NamedTensors) => NamedTensors,
 ): Session {
   const outputNames = native.outputMetadata
     .filter((output) => output.isTensor && output.type in ARRAY_TYPES)
     .map(({ name }) => name);
   return {
     endProfiling: () => native.endProfiling(),
-    async run(callerFeed) {
-      const feed = adaptFeed(callerFeed);
+    async run(callerInputs) {
+      const runInputs = adaptInputs(callerInputs);
       const inputs = native.inputNames.map((name) => {
-        if (!feed[name]) throw new RuntimeFailure(`no value was given for the input "${name}"`);
-        return [name, new runtime.Tensor(feed[name].type, feed[name].data, feed[name].dims)];
+        if (!runInputs[name]) throw new RuntimeFailure(`no value was given for the input "${name}"`);
+        return [name, new runtime.Tensor(runInputs[name].type, runInputs[name].data, runInputs[name].dims)];
       });
       if (!outputNames.length)
         throw new RuntimeFailure('none of its outputs is a numeric tensor, or is made from one in the main graph');
@@ -243,11 +243,11 @@ export class LazySession implements OpenRunner {
   #session?: Promise<OpenRunner>;
 
   /** @param open Opens the real session. It receives the inputs of the first run. */
-  constructor(private readonly open: (feed: NamedTensors) => Promise<OpenRunner>) {}
+  constructor(private readonly open: (runInputs: NamedTensors) => Promise<OpenRunner>) {}
 
-  async run(feed: NamedTensors): Promise<NamedTensors> {
-    this.#session ??= this.open(feed);
-    return (await this.#session).run(feed);
+  async run(runInputs: NamedTensors): Promise<NamedTensors> {
+    this.#session ??= this.open(runInputs);
+    return (await this.#session).run(runInputs);
   }
 
   async close(): Promise<void> {
@@ -260,7 +260,7 @@ export class LazySession implements OpenRunner {
 
 /** Creates a `LazySession`, passes it to `work`, and closes it afterwards. */
 export async function withLazySession<T>(
-  open: (feed: NamedTensors) => Promise<OpenRunner>,
+  open: (runInputs: NamedTensors) => Promise<OpenRunner>,
   work: (session: Runner) => Promise<T>,
 ): Promise<T> {
   const session = new LazySession(open);

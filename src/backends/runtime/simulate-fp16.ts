@@ -41,7 +41,7 @@ export function hasFp16LayerOutputs(source: Graph): boolean {
 
 /**
  * Returns a copy of a graph in which every computed float16 tensor is really rounded to float16. Each passes through a
- * Flatten and a Reshape, which the CPU provider does run on float16.
+ * Flatten and a Reshape back. The CPU provider has float16 kernels for those, so it must convert the tensor.
  */
 export function simulateFp16Rounding(source: Graph): Graph {
   const copy = source.clone();

@@ -1,6 +1,6 @@
 /**
- * A pool of worker threads for the steps that spend their time in JavaScript: GPTQ, and the choice of activation
- * transforms.
+ * A pool of worker threads for the steps that spend their time in JavaScript: GPTQ, and the search for each layer's
+ * smoothing scales, rotation and outlier channels.
  *
  * A *task* is an exported async function whose input and result are plain data. A worker finds it by its module's path
  * and its name.
@@ -13,7 +13,7 @@ import { Worker } from 'node:worker_threads';
 import { loadRuntime } from './load.js';
 import { addUsage, type RuntimeUsage } from './usage.js';
 
-/** The most workers that the main thread can keep supplied with tasks. */
+/** The maximum number of workers. The main thread cannot prepare tasks fast enough for more. */
 const MAX_WORKERS = 7;
 
 const WORKER_COUNT = Math.min(MAX_WORKERS, availableParallelism() - 1);
@@ -39,9 +39,11 @@ const YOUNG_GENERATION_MB = 4;
 /** The longest that an exiting process waits for a worker's current task. */
 const EXIT_TIMEOUT_MS = 10_000;
 
-/** A layer with fewer weights is rounded faster than it is sent to a worker. */
+/**
+ * For a layer with fewer weights than this, quantizing them on the main thread is faster than sending them to a worker.
+ */
 const MIN_WEIGHTS_TO_SEND = 2 ** 16;
-/** A layer with more weights would take too much memory to copy. */
+/** For a layer with more weights than this, the worker's copy would take too much memory. */
 const MAX_WEIGHTS_TO_SEND = 2 ** 24;
 
 /** The states of a worker, which it keeps in memory that it shares with the main thread. */
@@ -170,7 +172,7 @@ export async function runOnAnyThread<Input, Result>(
   }
 }
 
-/** Returns whether a layer with these weights should be rounded through `runOnAnyThread`, and not directly. */
+/** Returns whether a layer with these weights should be quantized through `runOnAnyThread`, and not directly. */
 export function isWorthSendingToWorker(weights: Float32Array): boolean {
   return weights.length >= MIN_WEIGHTS_TO_SEND && weights.length <= MAX_WEIGHTS_TO_SEND;
 }

@@ -7,7 +7,10 @@ export const FAST_INT8_CONV_CHANNELS = {
   inputMultiple: 4,
   /** The output channels must be a multiple of this. */
   outputMultiple: 8,
-  /** The kernel computes this many output channels at once, and needs at least that many. */
+  /**
+   * The kernel computes this many output channels at once. A Conv needs at least this many, and a last partial tile
+   * takes as long as a full one.
+   */
   outputTileSize: 16,
   /** The channels of a depthwise Conv must be a multiple of this. */
   depthwiseMultiple: 16,

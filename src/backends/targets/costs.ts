@@ -3,7 +3,8 @@
  *
  * A kernel's time is linear in a few measures of its *work*, such as the values that it writes and its multiply-adds.
  * Each machine has its own *rates*: the nanoseconds per unit of each measure. This file also predicts which kernel the
- * runtime picks for a Conv. A *tap* is one position of a Conv's kernel.
+ * runtime picks for a Conv. A Conv's *window* is the patch of input that one output pixel reads, and its
+ * `kernelPositions` are the number of pixels in that patch: 9 for a 3×3 Conv.
  */
 
 import { roundUp, sum } from '../../common/math.js';
@@ -70,26 +71,35 @@ export type Kernel = (typeof KERNELS)[number];
 
 /** The measures of work that a kernel's time grows with. One that is absent is 0. */
 export interface KernelWork {
-  /** The input positions that the kernel sets up: output pixels × taps for a Conv, and rows × inputs for a Gemm. */
+  /**
+   * The number of input positions that the kernel must address or pack before it multiplies: output pixels × kernel
+   * positions for a Conv, and rows × input channels for a Gemm.
+   */
   inputPositions?: number;
-  /** The values that the kernel writes. */
+  /** The number of values that the kernel writes. */
   outputValues: number;
-  /** The multiply-adds. */
+  /** The number of multiply-adds. */
   multiplyAdds?: number;
-  /** The weights that the kernel reads. For a kernel that uses im2col, the input values that it copies instead. */
+  /**
+   * The number of weights that the kernel reads. For a kernel that uses im2col, the number of input values that it
+   * copies instead.
+   */
   weightsOrCopiedValues?: number;
   /**
    * The extra work at the ends of image rows: multiply-adds that reach into the padding, or row segments that im2col
    * copies.
    */
   rowEndWork?: number;
-  /** The multiply-adds of a block of output channels that a float Conv computes alone, and not in a set of four. */
+  /**
+   * A float Conv in NCHWc computes four blocks of output channels at a time. If exactly one block is left over, it runs
+   * less efficiently, and this is its number of multiply-adds.
+   */
   loneBlockMultiplyAdds?: number;
 }
 
 /**
- * A kernel's rates, in nanoseconds: per call, and then per unit of `windows`, `values`, `products`, `weights`,
- * `borders` and `leftoverProducts`. Missing entries at the end are 0. It is a list because device files store it so.
+ * A kernel's rates, in nanoseconds: per call, and then per unit of each field of `KernelWork`, in the order of their
+ * declaration. Missing entries at the end are 0. It is a list because device files store it so.
  */
 export type KernelRates = readonly number[];
 
@@ -108,15 +118,15 @@ export interface CostModel {
 /** Lists the amounts of work in the order of `KernelRates`, starting with the one call. */
 export function listWorkUnits(work: KernelWork): number[] {
   const {
-    inputPositions: windows = 0,
-    outputValues: values,
-    multiplyAdds: products = 0,
-    weightsOrCopiedValues: weights = 0,
-    rowEndWork: borders = 0,
-    loneBlockMultiplyAdds: leftoverProducts = 0,
+    inputPositions = 0,
+    outputValues,
+    multiplyAdds = 0,
+    weightsOrCopiedValues = 0,
+    rowEndWork = 0,
+    loneBlockMultiplyAdds = 0,
   } = work;
   const calls = 1;
-  return [calls, windows, values, products, weights, borders, leftoverProducts];
+  return [calls, inputPositions, outputValues, multiplyAdds, weightsOrCopiedValues, rowEndWork, loneBlockMultiplyAdds];
 }
 
 /**
@@ -148,17 +158,17 @@ export interface ConvSizes {
 type KernelChoice = [kernel: Kernel, work: KernelWork];
 
 /**
- * The general int8 kernel copies each row of a window at once, and its rate is fitted on rows of this many taps. A
- * dilated window is copied tap by tap, and so takes this many times as many copies.
+ * The kernel width at which the rates of `integerOddConv` were fitted. That kernel needs one copy for each row of a
+ * window, but one for each pixel if the Conv is dilated. So dilation multiplies its `inputPositions` by this.
  */
-const TAPS_PER_ROW_COPY = 3;
+const ASSUMED_KERNEL_WIDTH = 3;
 /** A float Conv in NCHWc computes this many blocks of output channels together. */
 const OUTPUT_BLOCKS_PER_SET = 4;
-/** To be converted to NCHWc, a float tensor needs a multiple of this many channels. */
+/** A float tensor can be converted to NCHWc only if its channel count is a multiple of this. */
 const NCHWC_CHANNEL_MULTIPLE = 4;
 
-function isDepthwiseConv({ inputChannels: inputs, outputChannels: outputs, groups }: ConvSizes): boolean {
-  return groups > 1 && inputs === groups && outputs === groups;
+function isDepthwiseConv({ inputChannels, outputChannels, groups }: ConvSizes): boolean {
+  return groups > 1 && inputChannels === groups && outputChannels === groups;
 }
 
 /**
@@ -166,51 +176,44 @@ function isDepthwiseConv({ inputChannels: inputs, outputChannels: outputs, group
  * per group.
  */
 function computeConvWork(
-  {
-    inputChannels: inputs,
-    outputChannels: outputs,
-    groups,
-    kernelPositions: taps,
-    outputPixels: pixels,
-    paddedColumnFraction: border = 0,
-  }: ConvSizes,
+  { inputChannels, outputChannels, groups, kernelPositions, outputPixels, paddedColumnFraction = 0 }: ConvSizes,
   windowPasses = 1,
 ): KernelWork {
-  const weights = (outputs * inputs * taps) / groups;
-  const products = pixels * weights;
+  const weightCount = (outputChannels * inputChannels * kernelPositions) / groups;
+  const multiplyAdds = outputPixels * weightCount;
   return {
-    inputPositions: pixels * taps * windowPasses,
-    outputValues: pixels * outputs,
-    multiplyAdds: products,
-    weightsOrCopiedValues: weights,
-    rowEndWork: border * products,
+    inputPositions: outputPixels * kernelPositions * windowPasses,
+    outputValues: outputPixels * outputChannels,
+    multiplyAdds,
+    weightsOrCopiedValues: weightCount,
+    rowEndWork: paddedColumnFraction * multiplyAdds,
   };
 }
 
 /** Predicts the kernel that runs an int8 Conv, and its work. */
 export function selectIntegerConvKernel(conv: ConvSizes): KernelChoice {
-  const { inputChannels: inputs, outputChannels: outputs, groups, kernelPositions: taps, outputPixels: pixels } = conv;
+  const { inputChannels, outputChannels, groups, kernelPositions, outputPixels } = conv;
   if (isDepthwiseConv(conv)) {
     if (groups % FAST_INT8_CONV_CHANNELS.depthwiseMultiple !== 0) return ['integerOddDepthwise', computeConvWork(conv)];
-    return [taps > 1 ? 'integerDepthwise' : 'integerHelper', computeConvWork(conv)];
+    return [kernelPositions > 1 ? 'integerDepthwise' : 'integerHelper', computeConvWork(conv)];
   }
 
-  // The other kernels compute whole blocks of output channels, so a partial block costs as much as a full one.
-  const { outputTileSize: outputBlock } = FAST_INT8_CONV_CHANNELS;
+  // The other kernels compute whole tiles of output channels, so a partial tile costs as much as a full one.
+  const { outputTileSize } = FAST_INT8_CONV_CHANNELS;
   if (groups > 1) {
-    const paddedOutputs = groups * roundUp(outputs / groups, outputBlock);
-    return ['integerGrouped', computeConvWork({ ...conv, outputChannels: paddedOutputs }, groups)];
+    const paddedOutputChannels = groups * roundUp(outputChannels / groups, outputTileSize);
+    return ['integerGrouped', computeConvWork({ ...conv, outputChannels: paddedOutputChannels }, groups)];
   }
-  const work = computeConvWork({ ...conv, outputChannels: roundUp(outputs, outputBlock) });
+  const work = computeConvWork({ ...conv, outputChannels: roundUp(outputChannels, outputTileSize) });
   const suitsFastKernel =
-    inputs % FAST_INT8_CONV_CHANNELS.inputMultiple === 0 &&
-    outputs % FAST_INT8_CONV_CHANNELS.outputMultiple === 0 &&
-    outputs >= outputBlock;
-  if (suitsFastKernel) return [taps > 1 ? 'integerConv' : 'integerPointwise', work];
+    inputChannels % FAST_INT8_CONV_CHANNELS.inputMultiple === 0 &&
+    outputChannels % FAST_INT8_CONV_CHANNELS.outputMultiple === 0 &&
+    outputChannels >= outputTileSize;
+  if (suitsFastKernel) return [kernelPositions > 1 ? 'integerConv' : 'integerPointwise', work];
 
-  const windows = pixels * taps * (conv.isDilated ? TAPS_PER_ROW_COPY : 1);
-  const copiedValues = pixels * inputs * taps;
-  return ['integerOddConv', { ...work, inputPositions: windows, weightsOrCopiedValues: copiedValues }];
+  const inputPositions = outputPixels * kernelPositions * (conv.isDilated ? ASSUMED_KERNEL_WIDTH : 1);
+  const copiedValues = outputPixels * inputChannels * kernelPositions;
+  return ['integerOddConv', { ...work, inputPositions, weightsOrCopiedValues: copiedValues }];
 }
 
 /** Returns the work of a float Conv in the NCHWc layout, with `blockSize` channels in a block. */
@@ -237,9 +240,9 @@ function computeIm2colWork(conv: ConvSizes): KernelWork {
 
 /** Predicts the kernel that runs a float Conv, and its work. `blockSize` is the cost model's `floatBlock`. */
 export function selectFloatConvKernel(conv: ConvSizes, blockSize: number): KernelChoice {
-  const { inputChannels: inputs, outputChannels: outputs, groups, kernelPositions: taps, is2d: planar } = conv;
-  const hasSuitableChannels = inputs % NCHWC_CHANNEL_MULTIPLE === 0 || blockSize === 1;
-  if (isDepthwiseConv(conv) && planar && hasSuitableChannels) {
+  const { inputChannels, outputChannels, groups, kernelPositions, is2d } = conv;
+  const hasSuitableChannels = inputChannels % NCHWC_CHANNEL_MULTIPLE === 0 || blockSize === 1;
+  if (isDepthwiseConv(conv) && is2d && hasSuitableChannels) {
     const channels = roundUp(groups, blockSize);
     return [
       'floatDepthwise',
@@ -247,10 +250,10 @@ export function selectFloatConvKernel(conv: ConvSizes, blockSize: number): Kerne
     ];
   }
 
-  const hasFastKernel = planar && (hasSuitableChannels || inputs < blockSize);
+  const hasFastKernel = is2d && (hasSuitableChannels || inputChannels < blockSize);
   if (groups > 1) {
     const groupsFillBlocks =
-      blockSize > 1 && (inputs / groups) % blockSize === 0 && (outputs / groups) % blockSize === 0;
+      blockSize > 1 && (inputChannels / groups) % blockSize === 0 && (outputChannels / groups) % blockSize === 0;
     return hasFastKernel && groupsFillBlocks
       ? ['floatConv', computeNchwcWork(conv, blockSize)]
       : ['floatGrouped', computeIm2colWork(conv)];
@@ -258,27 +261,27 @@ export function selectFloatConvKernel(conv: ConvSizes, blockSize: number): Kerne
   if (!hasFastKernel) {
     const work = computeIm2colWork(conv);
     // A 1×1 Conv is already a matrix product, and copies nothing.
-    return ['floatOddConv', taps > 1 ? work : { ...work, weightsOrCopiedValues: 0, rowEndWork: 0 }];
+    return ['floatOddConv', kernelPositions > 1 ? work : { ...work, weightsOrCopiedValues: 0, rowEndWork: 0 }];
   }
 
-  const paddedOutputs = roundUp(outputs, blockSize);
-  if (inputs < Math.max(blockSize, NCHWC_CHANNEL_MULTIPLE))
-    return ['floatFirstConv', computeConvWork({ ...conv, outputChannels: paddedOutputs })];
+  const paddedOutputChannels = roundUp(outputChannels, blockSize);
+  if (inputChannels < Math.max(blockSize, NCHWC_CHANNEL_MULTIPLE))
+    return ['floatFirstConv', computeConvWork({ ...conv, outputChannels: paddedOutputChannels })];
   const work = computeNchwcWork(
-    { ...conv, inputChannels: roundUp(inputs, blockSize), outputChannels: paddedOutputs },
+    { ...conv, inputChannels: roundUp(inputChannels, blockSize), outputChannels: paddedOutputChannels },
     blockSize,
   );
-  return [taps > 1 ? 'floatConv' : 'floatPointwise', work];
+  return [kernelPositions > 1 ? 'floatConv' : 'floatPointwise', work];
 }
 
-/** Returns the work of multiplying a [rows, inputs] matrix by [inputs, outputs] weights. */
-export function computeGemmWork(rows: number, inputs: number, outputs: number): KernelWork {
-  const weights = inputs * outputs;
+/** Returns the work of multiplying a [rowCount, inputChannels] matrix by [inputChannels, outputChannels] weights. */
+export function computeGemmWork(rowCount: number, inputChannels: number, outputChannels: number): KernelWork {
+  const weightCount = inputChannels * outputChannels;
   return {
-    inputPositions: rows * inputs,
-    outputValues: rows * outputs,
-    multiplyAdds: rows * weights,
-    weightsOrCopiedValues: weights,
+    inputPositions: rowCount * inputChannels,
+    outputValues: rowCount * outputChannels,
+    multiplyAdds: rowCount * weightCount,
+    weightsOrCopiedValues: weightCount,
   };
 }
 
@@ -292,23 +295,23 @@ export function estimateIntegerConvTime(costs: CostModel, conv: ConvSizes): numb
 export function getConvSizes({
   node,
   weight,
-  outputChannels: outputs,
+  outputChannels,
   groups,
   inputChannelsPerGroup,
-  kernelPositions: taps,
+  kernelPositions,
 }: Layer): ConvSizes {
   const kernelWidth = weight.dims.at(-1) ?? 1;
   const dilation = node.ints('dilations')?.at(-1) ?? 1;
-  const borderColumns = (kernelWidth - 1) * dilation;
+  const paddedColumnCount = (kernelWidth - 1) * dilation;
   const inputWidth = node.input.sampleDims?.at(-1) || 1;
   return {
     inputChannels: groups * inputChannelsPerGroup,
-    outputChannels: outputs,
+    outputChannels,
     groups,
-    kernelPositions: taps,
-    outputPixels: sampleElementCount(node.output) / outputs,
+    kernelPositions,
+    outputPixels: sampleElementCount(node.output) / outputChannels,
     is2d: weight.dims.length === 4,
-    paddedColumnFraction: Math.min(1, borderColumns / inputWidth),
-    isDilated: taps > 1 && dilation > 1,
+    paddedColumnFraction: Math.min(1, paddedColumnCount / inputWidth),
+    isDilated: kernelPositions > 1 && dilation > 1,
   };
 }

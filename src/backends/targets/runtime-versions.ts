@@ -110,7 +110,10 @@ export function findNewerRuntimeRequirement(
   return minor > findStrictestRequirement(source, []).minor ? { runtime: `1.${minor}`, because } : null;
 }
 
-/** Returns a sentence for each improvement to a 4-bit model that `--min-runtime` rules out. */
+/**
+ * Returns a sentence for each improvement to a 4-bit model that `--min-runtime` rules out. One is 4-bit embedding
+ * tables. The other keeps 8 bits only in the vocabulary matrix's rows for frequent tokens, and 4 in the rest.
+ */
 export function describeNewerRuntimeBenefits(minRuntime: number): string[] {
   const benefits: { feature: RuntimeFeature; benefit: string }[] = [
     { feature: 'a Cast from 4 bits', benefit: 'embedding tables could be 4-bit too' },

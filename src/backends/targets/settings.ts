@@ -18,7 +18,10 @@ import { TARGETS, type Target } from './targets.js';
 export interface Settings {
   target: Target;
   placement: Exclude<Choice<'placement'>, 'naive'>;
-  /** Whether the extra Q/DQ pairs of the naive placement get calibration ranges too. They affect no other decision. */
+  /**
+   * Whether to add the naive placement's extra Q/DQ pairs on top of `placement`. They get calibration ranges too, but
+   * affect no other decision.
+   */
   naive: boolean;
   precision: Choice<'precision'>;
   task?: Choice<'task'>;
@@ -44,7 +47,7 @@ export interface Settings {
   skippedRewrites: readonly string[];
 }
 
-/** The least accuracy that the quantized model must keep, relative to the FP32 model. */
+/** The minimum accuracy that the quantized model must keep, relative to the FP32 model. */
 export interface AccuracyTarget {
   /** The signal-to-quantization-noise ratio of the outputs, in dB. */
   minSqnr?: number;
@@ -112,15 +115,15 @@ export function resolveSettings(options: QuantizationOptions): Settings {
 /** Returns whether normalizations and Gelu should each be one node, because the target has a kernel for them. */
 export const hasFusedNormAndGelu = ({ target }: Pick<Settings, 'target'>): boolean => target.hasFusedNormAndGelu;
 
-/** Returns whether the *lowerings* run: the graph rewrites that shape a model for ONNX Runtime's integer kernels. */
+/** Returns whether the graph may be rewritten into the operators that ONNX Runtime has fast int8 kernels for. */
 export function allowsInt8KernelRewrites({ target }: Pick<Settings, 'target'>): boolean {
   return target.allowsInt8KernelRewrites;
 }
 
 /**
- * Returns whether the lowerings that need uint8 activations run. Those give a quantized tensor several readers, or
- * operate directly on quantized values. With int8 activations, ONNX Runtime on x64 would then leave the neighboring
- * layers in float.
+ * Returns whether the int8-kernel rewrites that need uint8 activations may run too. Those rewrites give a quantized
+ * tensor several readers, or operate directly on quantized values. With int8 activations, ONNX Runtime on x64 would
+ * then leave the neighboring layers in float.
  */
 export function allowsUint8OnlyRewrites(settings: Pick<Settings, 'target' | 'activationType'>): boolean {
   return allowsInt8KernelRewrites(settings) && settings.activationType === 'uint8';

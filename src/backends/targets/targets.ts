@@ -13,7 +13,7 @@ import { WEB_COSTS } from './web-costs.js';
 
 /** The properties of a runtime that quantization depends on. */
 export interface Target {
-  /** Whether the *lowerings* run: the graph rewrites that shape a model for ONNX Runtime's integer kernels. */
+  /** Whether the graph may be rewritten into the operators that ONNX Runtime has fast int8 kernels for. */
   allowsInt8KernelRewrites: boolean;
   /**
    * Whether the runtime has a single kernel for each normalization and for Gelu, so that they should each be one node.
@@ -41,8 +41,8 @@ export interface Target {
   /** The default of `--precision`. */
   defaultPrecision: Choice<'precision'>;
   /**
-   * The activations that fuse into the kernel before them, so that the Q/DQ pair goes after them. Relu includes Clip(0,
-   * M).
+   * The activations that fuse into the kernel before them, so that the Q/DQ pair goes after them. 'Relu' also stands
+   * for Clip(0, max), as in ReLU6.
    */
   fusedActivations: readonly string[];
   /**
@@ -84,6 +84,7 @@ export interface Target {
   biasType: 'int32' | 'float32';
 }
 
+/** How a runtime handles weights that have a scale for each group of input channels. */
 type GroupWiseSupport =
   /** A MatMul kernel reads them directly. */
   | 'kernel'
@@ -104,7 +105,10 @@ export const PAPER_ACTIVATIONS: readonly string[] = ['Relu', 'LeakyRelu', 'Clip'
 const LAYOUT_OPS = ['Reshape', 'Flatten', 'Transpose', 'Squeeze', 'Unsqueeze'];
 const AVERAGE_POOLS = ['AveragePool', 'GlobalAveragePool'];
 
-/** ONNX Runtime's CPU provider, on any CPU. The weights are limited so that they are safe without VNNI. */
+/**
+ * ONNX Runtime's CPU provider, on any CPU. Quantized weights are limited so that int16 accumulation cannot saturate on
+ * a CPU without VNNI.
+ */
 const cpu: Target = {
   allowsInt8KernelRewrites: true,
   hasFusedNormAndGelu: true,
@@ -207,7 +211,7 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
 };
 
 /**
- * The largest magnitude of the sum of two adjacent quantized weights, on a target with `hasSaturatingInt16Accumulation`. This times
- * the largest uint8 activation, 255, just fits an int16.
+ * The largest magnitude of the sum of two adjacent quantized weights, on a target with
+ * `hasSaturatingInt16Accumulation`. With the largest uint8 activation, 128 × 255 = 32640 just fits an int16.
  */
 export const MAX_ADJACENT_WEIGHT_SUM = 128;

@@ -3,9 +3,12 @@ import type { CostModel } from './costs.js';
 /**
  * The default cost model for CPUs, measured on one thread of an AMD Zen 4, which has VNNI.
  *
- * Each list holds a kernel's nanoseconds per call, per window, per output value, per multiply-add and per weight.
- * costs.ts defines those measures and the kernels. `dynamicGemm` and `blockGemm` were not measured, and repeat
- * `integerGemm`.
+ * Each list holds a kernel's nanoseconds per call, per input position, per output value, per multiply-add and per
+ * weight.
+ * costs.ts defines those measures and the kernels. Among the keys, "Odd" marks the slower kernel for channel
+ * counts that the fast one rejects, `integerHelper` is a 1×1 depthwise Conv, and `floatBlock` is the number of channels
+ * in a block of the NCHWc layout. `dynamicGemm` (dynamic quantization) and `blockGemm` (group-wise weights) were not
+ * measured, and repeat `integerGemm`.
  */
 export const VNNI_COSTS: CostModel = {
   floatBlock: 16,

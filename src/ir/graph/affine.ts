@@ -132,8 +132,8 @@ export function addAffine(graph: Graph, x: Value, { scale, shift }: Affine, axis
 }
 
 /**
- * Adds a 1×1 depthwise Conv that applies the transform to `x`. Unlike a Mul and an Add, such an "elementwise Conv" runs
- * as one integer kernel. `nameHint` is the prefix of the new tensors' names.
+ * Adds a 1×1 depthwise Conv that applies the transform to `x`. Unlike a Mul and an Add, it runs as one integer kernel.
+ * `nameHint` is the prefix of the new tensors' names.
  */
 export function addAffineAsConv(graph: Graph, x: Value, { scale, shift }: Affine, nameHint: string): Value {
   const kernel = required(x.dims, `rank of ${x.name}`)

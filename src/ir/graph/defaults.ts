@@ -1,38 +1,49 @@
 /** Empirical thresholds of the graph queries. Changing one can change the written model. */
 
-/** Thresholds that tell attention-mask values, which are large negative numbers, from real activations. */
+/**
+ * Attention hides a position by adding a large negative "mask value" to its score. These thresholds tell such values
+ * from real activations, so that calibration can leave them out of a tensor's range.
+ */
 export const MASK_DETECTION_DEFAULTS = {
   /**
-   * The highest tensor value that can be a mask value. Models add -1e4 or less to a masked score, and the sum stays
-   * below this. Empirical: a higher threshold catches milder masks, but mistakes more real values for them.
+   * An element can be a mask value only if it is at or below this number. Models add -1e4 or less to a masked score, so
+   * score + mask stays below it. Empirical: a higher threshold catches milder masks, but mistakes more real values for
+   * them.
    */
   threshold: -5e3,
   /**
-   * The factor by which a mask value's magnitude must exceed that of every unmasked value in its tensor. Empirical: a
-   * higher ratio spares more real outliers, but leaves more mask values in calibration ranges.
+   * A tensor's elements at or below `threshold` count as mask values only if each is over this many times as large in
+   * magnitude as all its other elements. Empirical: a higher ratio mistakes fewer real outliers for mask values, but
+   * leaves more mask values in calibration ranges.
    */
   minMagnitudeRatio: 50,
 } as const;
 
-/** The sizes from which a constant is worth quantizing or deduplicating. */
+/** The minimum sizes for storing a constant quantized, or only once, to make the model's file smaller. */
 export const WEIGHT_SIZE_DEFAULTS = {
   /**
-   * The fewest elements of a constant that noticeably affects the file size. Empirical: a lower limit saves a few more
-   * bytes, but adds nodes and rounding error.
+   * Weight-only quantization and the search for tied weights consider only constants with at least this many elements,
+   * and leave smaller ones as they are. Empirical: a lower limit saves a few more bytes, but adds nodes and rounding
+   * error.
    */
   largeConstantElements: 2 ** 12,
   /**
-   * The fewest elements of a row that gets its own quantization scale. Empirical: in shorter rows the scales take back
-   * much of the saved space.
+   * A constant that is stored as int8, such as an embedding table, gets one scale for each row (one embedding vector)
+   * only if a row has at least this many elements. Empirical: a lower limit gives more constants the finer per-row
+   * scales, but each 4-byte scale then uses up much of the space that int8 saves.
    */
   minRowElements: 16,
 } as const;
 
-/** The threshold that tells a layer applied to each token of a sequence from one applied once per sample. */
+/**
+ * The threshold by which `isPerTokenGemm` tells a Gemm that is applied to each token of a sequence, as in a
+ * transformer, from one applied once per sample, as in a classifier. Calibration and the error estimates treat the two
+ * differently.
+ */
 export const PER_TOKEN_GEMM_DEFAULTS = {
   /**
-   * The fewest input rows of a Gemm whose rows count as tokens. Empirical: a lower limit recognizes shorter sequences,
-   * but mistakes small batches for them.
+   * A Gemm counts as per-token if its input matrix has at least this many rows on one sample. Empirical: a lower limit
+   * recognizes shorter sequences, but mistakes a small batch of images for a sequence.
    */
   minTokenCount: 4,
 } as const;

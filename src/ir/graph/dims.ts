@@ -76,7 +76,10 @@ export function sampleElementCount({ sampleDims = [] }: Value): number {
   return product(sampleDims);
 }
 
-/** Returns the number of spatial positions that the value had on one real sample. Use it only for cost estimates. */
+/**
+ * Returns the number of spatial positions (height × width, for NCHW) that the value had on one real sample. Use it only
+ * for cost estimates.
+ */
 export function samplePixelCount({ sampleDims = [] }: Value): number {
   return product(sampleDims.slice(2));
 }

@@ -1,9 +1,9 @@
 /**
  * The mutable in-memory form of an ONNX graph, on which every pass works.
  *
- * A graph holds nodes and the named values (tensors) that connect them. A value is "pinned" if something outside the
- * graph refers to it by name: graph inputs, graph outputs and values that subgraphs read. Methods that create values
- * take a name hint, which gets a numeric suffix if it is taken.
+ * A graph holds nodes and the named values (tensors) that connect them. A value is "visible outside the graph" if it is
+ * a graph input, a graph output, or read by a subgraph, so it must keep its name. Methods that create values take a
+ * name hint, which gets a numeric suffix if it is taken.
  */
 
 import { required } from '../../common/errors.js';
@@ -14,8 +14,8 @@ import { sortNodes } from './sort.js';
 import { type ElementType, Tensor } from './tensor.js';
 
 /**
- * The most outputs of one Split node. WebGPU binds a buffer for each output and one for the input, and many adapters
- * allow only ten.
+ * The maximum number of outputs of a Split node that `split` adds. WebGPU binds a buffer for each output and one for
+ * the input, and many GPUs allow only ten buffers per shader.
  */
 const MAX_SPLIT_OUTPUTS = 9;
 
@@ -28,11 +28,14 @@ export class Graph {
   readonly outputs: Value[] = [];
   /** The model's `metadata_props`. */
   readonly metadata = new Map<string, string>();
-  /** The rest of the file that the graph was read from, kept for writing it back. Only `ir/onnx` looks inside. */
+  /**
+   * The protobuf model that the graph was read from, kept so that fields that this class does not model are written
+   * back. Only `ir/onnx` looks inside.
+   */
   origin?: object;
   /**
-   * Whether the graph targets hardware whose integer accumulation never saturates. Such a graph is evaluated without
-   * the CPU's int8 kernels, some of which do saturate.
+   * Whether the graph targets hardware whose integer accumulation never saturates. Such a graph is evaluated with its
+   * Q/DQ nodes unfused, in float, because some of this CPU's int8 kernels do saturate.
    */
   hasExactAccumulation = false;
   /** The passes that changed this graph or those it was cloned from, in order, each with its number of changes. */
@@ -99,7 +102,7 @@ export class Graph {
     return this.define(name);
   }
 
-  /** Adds a constant (an ONNX initializer). */
+  /** Adds a constant (an ONNX initializer), and returns its value. */
   constant(tensor: Tensor, hint = 'constant'): Value {
     return this.createValue(hint).setConstant(tensor);
   }
@@ -130,7 +133,7 @@ export class Graph {
     return node;
   }
 
-  /** Adds a node as `add` does, and returns its output. */
+  /** Adds a node as `addNode` does, and returns its output. */
   op(type: string, inputs: readonly (Value | undefined)[], attributes: Attributes = {}, hint = type): Value {
     return this.addNode(type, inputs, attributes, hint).output;
   }
@@ -174,8 +177,8 @@ export class Graph {
   /**
    * Makes every consumer of `old` read the equivalent value `replacement`, and removes the nodes that become unused.
    *
-   * If `old` is pinned, or `replacement` has no consumers yet, the producer of `replacement` takes over `old` as its
-   * output where it can, so that the name survives. Use `old` afterwards only in that case.
+   * If `old` is visible outside the graph, or `replacement` has no consumers yet, the producer of `replacement` takes
+   * over `old` as its output where it can, so that the name survives. Use `old` afterwards only in that case.
    */
   replace(old: Value, replacement: Value): void {
     const oldProducer = old.producer;

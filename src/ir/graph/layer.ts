@@ -1,6 +1,6 @@
 /**
  * A uniform view of weighted layers (Conv and Gemm nodes with constant float32 weights), with queries on their geometry
- * and edits of their weights. A "tap" is one spatial position of a convolution kernel.
+ * and edits of their weights.
  */
 
 import type { Affine } from './affine.js';
@@ -10,7 +10,7 @@ import { bytesOf, product, Tensor } from './tensor.js';
 
 /**
  * A Conv, or a Gemm that computes x·Wᵀ + b. In both, the weight is laid out as [output channel][input channel within
- * the group][tap].
+ * the group][kernel position].
  */
 export interface Layer {
   node: Node;
@@ -40,13 +40,13 @@ export function asLayer(node: Node | undefined): Layer | undefined {
   const bias = node.inputs[2]?.constant;
   if (!input || input.constant || weight?.type !== 'float32' || weight.dims.length < 2 || !weight.size)
     return undefined;
-  const [outputs, inputChannelsPerGroup, ...kernel] = weight.dims;
-  if (node.inputs[2] && (bias?.dims.length !== 1 || bias.size !== outputs)) return undefined;
+  const [outputChannels, inputChannelsPerGroup, ...kernel] = weight.dims;
+  if (node.inputs[2] && (bias?.dims.length !== 1 || bias.size !== outputChannels)) return undefined;
   return {
     node,
     weight,
     bias,
-    outputChannels: outputs,
+    outputChannels,
     inputChannelsPerGroup,
     groups: node.number('group', 1),
     kernelPositions: product(kernel),
@@ -59,16 +59,13 @@ export function asConv(node: Node | undefined): Layer | undefined {
 }
 
 /** Whether the layer convolves each of several channels by itself, with one output channel for each. */
-export function isDepthwise({ groups, inputChannelsPerGroup, outputChannels: outputs }: Layer): boolean {
-  return groups > 1 && inputChannelsPerGroup === 1 && outputs === groups;
+export function isDepthwise({ groups, inputChannelsPerGroup, outputChannels }: Layer): boolean {
+  return groups > 1 && inputChannelsPerGroup === 1 && outputChannels === groups;
 }
 
 /** Returns the first input channel of the group that an output channel belongs to. */
-export function firstInputChannel(
-  { outputChannels: outputs, groups, inputChannelsPerGroup }: Layer,
-  output: number,
-): number {
-  return Math.floor(output / (outputs / groups)) * inputChannelsPerGroup;
+export function firstInputChannel({ outputChannels, groups, inputChannelsPerGroup }: Layer, output: number): number {
+  return Math.floor(output / (outputChannels / groups)) * inputChannelsPerGroup;
 }
 
 /** Returns the layer's bias, or zeros if it has none. */
@@ -76,9 +73,12 @@ export function biasOrZeros(layer: Layer): Float32Array {
   return layer.bias?.floats() ?? new Float32Array(layer.outputChannels);
 }
 
-/** Whether the layer zero-pads its input. An offset added to the input does not reach the padding. */
-export function isPadded({ node, kernelPositions: taps }: Layer): boolean {
-  if (node.text('auto_pad', '').startsWith('SAME')) return taps > 1;
+/**
+ * Whether the layer zero-pads its input. If so, an offset added to the input cannot be folded into the bias, because
+ * the padded zeros do not get that offset.
+ */
+export function isPadded({ node, kernelPositions }: Layer): boolean {
+  if (node.text('auto_pad', '').startsWith('SAME')) return kernelPositions > 1;
   return node.ints('pads')?.some((pad) => pad !== 0) ?? false;
 }
 
@@ -171,35 +171,36 @@ export function absorbAffines(
   layer: Layer,
   { before, after }: { before?: Affine; after?: Affine },
 ): void {
-  const { weight, outputChannels: outputs, inputChannelsPerGroup, kernelPositions: taps } = layer;
+  const { weight, outputChannels, inputChannelsPerGroup, kernelPositions } = layer;
 
   // A shift of the input adds weight · shift to the bias.
   const bias = Float64Array.from(biasOrZeros(layer));
   if (before?.shift.some((shift) => shift !== 0)) {
     const weights = weight.floats();
     let weightIndex = 0;
-    for (let output = 0; output < outputs; output++) {
+    for (let output = 0; output < outputChannels; output++) {
       const firstInput = firstInputChannel(layer, output);
       for (let input = firstInput; input < firstInput + inputChannelsPerGroup; input++) {
-        for (let tap = 0; tap < taps; tap++) bias[output] += weights[weightIndex++] * before.shift[input];
+        for (let position = 0; position < kernelPositions; position++)
+          bias[output] += weights[weightIndex++] * before.shift[input];
       }
     }
   }
 
   // Each weight is multiplied by the scales of its input channel and of its output channel.
-  const weightsPerOutput = inputChannelsPerGroup * taps;
-  const inputScalePerTap = new Float64Array(layer.groups * weightsPerOutput).map(
-    (_, index) => before?.scale[Math.floor(index / taps)] ?? 1,
+  const weightsPerOutput = inputChannelsPerGroup * kernelPositions;
+  const inputScaleByChannelAndPosition = new Float64Array(layer.groups * weightsPerOutput).map(
+    (_, index) => before?.scale[Math.floor(index / kernelPositions)] ?? 1,
   );
   const scaledWeight = createLazyTensor(weight.dims, () => {
     const weights = weight.floats();
     const result = new Float32Array(weight.size);
     let weightIndex = 0;
-    for (let output = 0; output < outputs; output++) {
+    for (let output = 0; output < outputChannels; output++) {
       const outputScale = after ? after.scale[output] : 1;
-      const groupStart = firstInputChannel(layer, output) * taps;
+      const groupStart = firstInputChannel(layer, output) * kernelPositions;
       for (let i = 0; i < weightsPerOutput; i++, weightIndex++)
-        result[weightIndex] = weights[weightIndex] * (outputScale * inputScalePerTap[groupStart + i]);
+        result[weightIndex] = weights[weightIndex] * (outputScale * inputScaleByChannelAndPosition[groupStart + i]);
     }
     return result;
   });

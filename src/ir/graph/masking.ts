@@ -17,8 +17,8 @@ export const LOWEST_FLOAT32 = -3.4028234663852886e38;
 export const mayBeMaskValue = (value: number): boolean => value <= MASK_VALUE_THRESHOLD;
 
 /**
- * Returns the highest mask value in a tensor, so that every element up to it is masked. Returns -Infinity unless the
- * candidates lie far below all the other elements.
+ * Returns the highest mask value in a tensor, so that every element up to it is masked. Returns -Infinity unless some
+ * elements are at or below `MASK_VALUE_THRESHOLD`, and those are far larger in magnitude than all the others.
  */
 export function findHighestMaskValue(values: Float32Array): number {
   let highestMask = -Infinity;

@@ -1,8 +1,8 @@
 /**
  * The nodes of a graph, the values (named tensors) that connect them, and node attributes.
  *
- * A "rewrite" is a pass that replaces nodes with equivalent ones. A "lowering" is a rewrite into the operators that the
- * target runtime has fast integer kernels for.
+ * A "rewrite" is a pass that replaces nodes with equivalent ones. A node has three identifiers: `name` is the optional
+ * name in the ONNX file, `id` is unique, and `displayName` is what users see.
  */
 
 import { INT8_PRECISION, type Precision, type Scaling } from './precision.js';
@@ -48,13 +48,19 @@ export class Value {
   producer?: Node;
   readonly consumers = new Set<Node>();
   constant?: Tensor;
-  /** The type and shape that the file declares. Rewrites rely on `dims` instead. */
+  /**
+   * The type and shape that the file declares. The runtime does not enforce most declarations, so rewrites rely on
+   * `dims` instead.
+   */
   declared?: Declaration;
   /** The inferred shape, which holds for every input that the model accepts. Absent if even the rank is unknown. */
   dims?: readonly Dim[];
   /** The shape on one real sample. It may guide a cost estimate, but must never justify a rewrite. */
   sampleDims?: readonly number[];
-  /** Whether to rescale the tensor per channel or per row before quantizing it. Access it through `precision.ts`. */
+  /**
+   * Whether to even out the tensor's range with a scale per channel or per token before quantizing it. Access it
+   * through `precision.ts`.
+   */
   scaling: Scaling = 'undecided';
   /** The initializer of an optional graph input, which is used when the caller does not feed that input. */
   defaultTensor?: Tensor;
@@ -70,7 +76,9 @@ export class Value {
     private readonly edits: EditCounter,
   ) {}
 
-  /** The only node that reads this value. Undefined if there are several, or if the value is pinned. */
+  /**
+   * The only node that reads this value. Undefined if there are several, or if the value is visible outside the graph.
+   */
   get soleConsumer(): Node | undefined {
     return this.consumers.size === 1 && !this.isVisibleOutsideGraph ? this.consumers.values().next().value : undefined;
   }
@@ -98,16 +106,17 @@ export class Node {
   /** Whether the node is to run in int8 or in float. Access it through `precision.ts`. */
   precision: Precision = INT8_PRECISION;
   /**
-   * Whether the node is a depthwise Conv that was added to run an elementwise operation, a pooling or a sum in an
-   * integer kernel. It does not count as a layer of the user's model.
+   * Whether the node is a depthwise Conv that Kenosis added in place of another operation, such as a per-channel Mul
+   * and Add or an average pool, so that it runs in the fast int8 Conv kernel. It does not count as a layer of the
+   * user's model.
    */
   isElementwiseOpAsConv = false;
   /**
-   * Whether the node is a Slice or Concat that a lowering added to rearrange the elements of one tensor. It changes no
+   * Whether the node is a Slice or Concat that a rewrite added to rearrange the elements of one tensor. It changes no
    * value, so a QuantizeLinear may be moved before it.
    */
   isLayoutCopy = false;
-  /** The label of the original node, if a lowering split that node into this one and others. */
+  /** The original node's `displayName`, if a rewrite split that node into this one and others. */
   displayNameBeforeSplit?: string;
   /** The node's `id` in the original file, which is kept when a rewrite renames its output. */
   idInSourceFile?: string;
@@ -133,7 +142,7 @@ export class Node {
     return this.excluded || !this.isStandardDomain ? '' : this.type;
   }
 
-  /** Whether the node has an attribute that is not decoded, such as a subgraph. */
+  /** Whether the node has an attribute of a type that is not decoded. That is usually a subgraph, as in If and Loop. */
   get mayHaveSubgraphs(): boolean {
     return [...this.attributes.values()].some((attribute) => 'opaque' in attribute);
   }

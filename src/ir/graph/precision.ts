@@ -21,11 +21,17 @@ export type FloatReason =
   | 'size'
   /** The node's input was empty on most samples, so its range is unknown. */
   | 'emptyInput'
-  /** The node's results near zero must stay exact. */
+  /**
+   * Rounding errors near zero in the node's output would be amplified downstream, so even its weights stay in float.
+   */
   | 'exact'
-  /** The node predicts phoneme durations in a text-to-speech model. */
+  /**
+   * The node helps predict phoneme durations in a text-to-speech model, where a small error changes the audio's length.
+   */
   | 'durations'
-  /** The node reads or writes attention-mask values. */
+  /**
+   * The node reads or writes an attention mask's huge negative values, which no int8 range can hold beside real ones.
+   */
   | 'masked'
   /** The model detects anomalies, which lie outside any calibrated range. */
   | 'anomalies';
@@ -43,7 +49,7 @@ export type Precision =
 /** The precision that every node starts with. */
 export const INT8_PRECISION: Precision = { kind: 'int8' };
 
-/** The part of `Node` that this file needs. Importing `Node` itself would form a cycle. */
+/** The one member of `Node` that this file needs. Importing `Node` itself would form a cycle. */
 interface HasPrecision {
   precision: Precision;
 }
@@ -74,12 +80,13 @@ export function needsFloatWeights({ precision }: HasPrecision): boolean {
 }
 
 /**
- * The rescaling to apply to a tensor before it is quantized: per channel, per row (token), or none. Rescaling lowers
- * the quantization error but costs time, so sensitivity analysis decides. Until then it is 'undecided'.
+ * How a tensor's range is evened out before it is quantized with one scale: by dividing each channel by its own factor
+ * ('channels', as in equalization), by dividing each token's vector by its own ('rows'), or not at all. Rescaling
+ * lowers the quantization error but costs time, so sensitivity analysis decides. Until then it is 'undecided'.
  */
 export type Scaling = 'undecided' | 'none' | 'channels' | 'rows';
 
-/** The part of `Value` that this file needs. */
+/** The one member of `Value` that this file needs. */
 interface HasScaling {
   scaling: Scaling;
 }

@@ -10,9 +10,9 @@ import { asLayer } from './layer.js';
 import type { Node, Value } from './node.js';
 import type { Tensor } from './tensor.js';
 
-/** The fewest elements of a constant that noticeably affects the file size. */
+/** Constants with fewer elements than this hardly affect the file size, and are not worth quantizing or sharing. */
 export const LARGE_CONSTANT_ELEMENTS: number = WEIGHT_SIZE_DEFAULTS.largeConstantElements;
-/** The fewest elements of a row that is worth its own quantization scale. */
+/** A matrix gets a quantization scale for each row only if its rows have at least this many elements. */
 export const MIN_QUANTIZED_ROW_ELEMENTS: number = WEIGHT_SIZE_DEFAULTS.minRowElements;
 
 const hashCache = new WeakMap<Tensor, string>();
@@ -44,7 +44,7 @@ export function isEmbeddingTable(value: Value): boolean {
 
 /** The users of one tied weight. */
 export interface SharedWeight {
-  /** The node ids of the layers. */
+  /** The `Node.id` of each Conv or Gemm that uses the weight. */
   layerIds: string[];
   /** The value names of the embedding tables. */
   embeddingNames: string[];

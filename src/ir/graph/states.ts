@@ -17,7 +17,7 @@ export interface RecurrentState {
 const KV_CACHE_PREFIX = /^(past_key_values|past|present)(?=[._]|\d|$)/i;
 
 /**
- * Returns the part of a name that a KV cache's input and output share, such as ".0.key" for "past_key_values.0.key" and
+ * Returns the end of a name that a KV cache's input and output share, such as ".0.key" for "past_key_values.0.key" and
  * "present.0.key". Returns undefined if the name is not a KV cache's.
  */
 export function kvCacheSuffix(name: string): string | undefined {

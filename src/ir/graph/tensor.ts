@@ -125,7 +125,10 @@ export function asFloats({ type, data }: Pick<TensorData, 'type' | 'data'>): Flo
  * once for every copy of its graph.
  */
 export class Tensor {
-  /** Whether `bytes` recomputes the data on each call. Code that has stored the data may redirect `bytes` to it. */
+  /**
+   * Whether `bytes` recomputes the data on each call. If so, code that has written the data to a file may replace
+   * `bytes` with a function that reads that file.
+   */
   isComputedOnDemand = false;
 
   constructor(

@@ -11,8 +11,11 @@ import { readTensor, writeInlineTensor } from './tensors.js';
 
 const { AttributeType } = onnxProto.onnx.AttributeProto;
 
-/** Decodes an attribute's value. Subgraphs and other types that the IR does not model become `opaque`. */
-function decodeValue(proto: onnx.IAttributeProto, external: ExternalData, nodeLabel: string): AttributeValue {
+/**
+ * Decodes an attribute's value. Subgraphs and other types that the IR does not model become `{ opaque: true }`, a
+ * placeholder with no contents.
+ */
+function decodeValue(proto: onnx.IAttributeProto, external: ExternalData, nodeName: string): AttributeValue {
   switch (proto.type) {
     case AttributeType.INT:
       return { int: Number(proto.i) };
@@ -25,13 +28,13 @@ function decodeValue(proto: onnx.IAttributeProto, external: ExternalData, nodeLa
     case AttributeType.STRING:
       return { text: Buffer.from(proto.s ?? []).toString() };
     default:
-      return proto.t ? { tensor: readTensor(proto.t, external, nodeLabel) } : { opaque: true };
+      return proto.t ? { tensor: readTensor(proto.t, external, nodeName) } : { opaque: true };
   }
 }
 
-/** Converts a message to an attribute. `nodeLabel` names the node in errors about a tensor attribute. */
-export function readAttribute(proto: onnx.IAttributeProto, external: ExternalData, nodeLabel: string): Attribute {
-  return { ...decodeValue(proto, external, nodeLabel), origin: proto };
+/** Converts a message to an attribute. `nodeName` names the node in errors about a tensor attribute. */
+export function readAttribute(proto: onnx.IAttributeProto, external: ExternalData, nodeName: string): Attribute {
+  return { ...decodeValue(proto, external, nodeName), origin: proto };
 }
 
 /** Converts an attribute to a message. A tensor is always written inline, even if it was read from external data. */

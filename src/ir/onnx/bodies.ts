@@ -24,8 +24,8 @@ export const NO_EXTERNAL_DATA = new ExternalData(undefined);
 const listAttributeMessages = (node: Node): onnx.IAttributeProto[] => writeNode(node).attribute ?? [];
 
 /**
- * Declares a captured value as an input of a body. Only a model input keeps its declared shape, since the runtime
- * enforces no other.
+ * Declares a captured value as an input of a body. The declared shape is kept only for an input of the outer graph,
+ * because the runtime does not check the declared shapes of other values.
  */
 function declareCapture(outer: Graph, name: string): onnx.IValueInfoProto {
   const value = outer.find(name);
@@ -80,8 +80,8 @@ function writeBody(body: Graph, outer: Graph, original: onnx.IGraphProto): onnx.
 }
 
 /**
- * Recomputes the `isVisibleOutsideGraph` flag of these values. A value is pinned, and so must keep its name, if it is a graph input or
- * output, is captured by a subgraph, or is an input with a default.
+ * Recomputes the `isVisibleOutsideGraph` flag of these values. A value is visible outside, and so must keep its name,
+ * if it is a graph input or output, is captured by a subgraph, or is an input with a default.
  */
 export function refreshOutsideVisibility(graph: Graph, values: readonly Value[]): void {
   for (const value of values) {
@@ -136,8 +136,8 @@ export function listScopes(graph: Graph): Graph[] {
 const bodyCache = new WeakMap<Node, Graph[]>();
 
 /**
- * Returns the result of `openBodies` from a cache, so it must not be edited. A merged decoder is queried once for each
- * of hundreds of weights.
+ * Returns the result of `openBodies` from a cache, so it must not be edited. Without the cache, a decoder whose layers
+ * are all inside an If would be converted again for each of its hundreds of weights.
  */
 export function readCachedBodies(outer: Graph, node: Node): Graph[] {
   const bodies = bodyCache.get(node) ?? openBodies(outer, node);

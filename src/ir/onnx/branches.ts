@@ -71,8 +71,8 @@ export function listCapturesByBranch(ifNode: Node): string[][] {
 }
 
 /**
- * Declares a new input like a value. Each branch is fed from different samples, so dynamic dimensions get the branch's
- * suffix.
+ * Returns a declaration with a value's type and shape, for a new graph input. The two branches run on different
+ * samples, so their dynamic sizes may differ, and each dynamic axis's name gets the branch's suffix.
  */
 function declareLike({ type, dims }: Value, suffix: string): Declaration {
   return { type, dims: dims?.map((size) => (typeof size === 'number' ? size : `${size}${suffix}`)) };
@@ -175,7 +175,8 @@ export function flattenIf(source: Graph, ifId: string, shouldInline: readonly bo
   );
   retainInPlace(graph.inputs, ({ consumers }) => consumers.size > 0);
   refreshOutsideVisibility(graph, [...ifNode.operands, ...results]);
-  // No node reads these constants now. Pinning keeps them from being pruned before the If is restored.
+  // No node reads these constants now. Marking them as visible outside keeps them from being pruned before the If is
+  // restored.
   for (const value of [ifNode.input, ...keptCaptures.map((name) => graph.value(name))])
     if (value.constant) value.isVisibleOutsideGraph = true;
 

@@ -20,7 +20,7 @@ interface CallBindings {
   /** Maps a name in the function's body to the call's argument, or to a new unique name. */
   rename(name: string): string;
   /** The name of the calling node, which prefixes the names of the inlined nodes. */
-  label: string;
+  callerName: string;
   /** The call's attributes and the function's defaults, by name. */
   attributes: ReadonlyMap<string, onnx.IAttributeProto>;
 }
@@ -49,7 +49,7 @@ function bindNode(node: NodeProto, bindings: CallBindings): NodeProto {
     const referenced = bindings.attributes.get(attribute.refAttrName);
     return referenced ? copyMessage(referenced, { name: attribute.name }) : [];
   });
-  const name = node.name ? `${bindings.label}/${node.name}` : '';
+  const name = node.name ? `${bindings.callerName}/${node.name}` : '';
   return copyMessage(node, {
     name,
     input: node.input?.map(bindings.rename),
@@ -60,20 +60,21 @@ function bindNode(node: NodeProto, bindings: CallBindings): NodeProto {
 
 /** Returns the nodes that replace one call to a function. */
 function instantiateFunction(call: NodeProto, body: FunctionProto, createName: (hint: string) => string): NodeProto[] {
-  const label = call.name || call.output?.[0] || '';
+  const callerName = call.name || call.output?.[0] || '';
   // An empty name means an omitted optional input or output, and stays empty.
   const names = new Map<string, string>([['', '']]);
-  for (const [index, formal] of (body.input ?? []).entries()) names.set(formal, call.input?.[index] ?? '');
+  for (const [index, parameterName] of (body.input ?? []).entries())
+    names.set(parameterName, call.input?.[index] ?? '');
   // An output that is also an input, or that repeats another output, already has a name, and so needs an Identity.
   const identities: NodeProto[] = [];
-  for (const [index, formal] of (body.output ?? []).entries()) {
-    const actual = call.output?.[index];
-    const source = names.get(formal);
-    if (actual && source) identities.push({ opType: 'Identity', input: [source], output: [actual] });
-    else if (actual) names.set(formal, actual);
+  for (const [index, parameterName] of (body.output ?? []).entries()) {
+    const argumentName = call.output?.[index];
+    const source = names.get(parameterName);
+    if (argumentName && source) identities.push({ opType: 'Identity', input: [source], output: [argumentName] });
+    else if (argumentName) names.set(parameterName, argumentName);
   }
   const rename = (name: string): string => {
-    const boundName = names.get(name) ?? createName(`${label}/${name}`);
+    const boundName = names.get(name) ?? createName(`${callerName}/${name}`);
     names.set(name, boundName);
     return boundName;
   };
@@ -81,7 +82,7 @@ function instantiateFunction(call: NodeProto, body: FunctionProto, createName: (
   const attributes = [...(body.attributeProto ?? []), ...(call.attribute ?? [])];
   const bindings = {
     rename,
-    label,
+    callerName,
     attributes: new Map(attributes.map((attribute) => [attribute.name ?? '', attribute])),
   };
   return [...(body.node ?? []).map((node) => bindNode(node, bindings)), ...identities];

@@ -11,8 +11,8 @@ export const readIrVersion = (graph: Graph): number => Number(getModelMessage(gr
 
 /**
  * Lowers the declared IR version to at most `maxVersion`, in place, which also affects every graph derived from this
- * one. This is safe if the opset is old enough. Exporters declare their latest IR version whatever the model uses, and
- * the element types that a version adds can be used only from the matching opset on.
+ * one. This is safe if the model's opset already existed at `maxVersion`. Exporters declare their latest IR version
+ * whatever the model uses, and the element types that a version adds can be used only from the matching opset on.
  */
 export function limitIrVersion(graph: Graph, maxVersion: number): void {
   if (readIrVersion(graph) > maxVersion) getModelMessage(graph).irVersion = maxVersion;

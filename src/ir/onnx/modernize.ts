@@ -18,8 +18,8 @@ import { toGraph } from './to-graph.js';
 const FIRST_IR_VERSION_WITH_DEFAULTS = 4;
 
 /**
- * Whether most layer weights are also graph inputs, as some exporters write them. Those are not meant as defaults, and
- * must become constants.
+ * Whether most layer weights are also graph inputs, as some exporters write them. Such weights are not meant to be
+ * overridden by the caller, and must become constants.
  */
 function listsWeightsAsInputs(graph: onnx.IGraphProto): boolean {
   const initializerNames = new Set(graph.initializer?.map(({ name }) => name));

@@ -28,13 +28,13 @@ export interface ModelFile {
   path?: string;
   /** The paths of the .onnx file and its external data files. */
   paths: string[];
-  /** The total size of the model and its external data files. */
+  /** The total size in bytes of the model and its external data files. */
   bytes: number;
   /** The graph as the file has it. */
   graph: Graph;
   /**
-   * Creates an equivalent graph with no weight listed as an input, at opset 13 or `laterOpset`, unless its own is
-   * later.
+   * Creates an equivalent graph with its functions inlined and no weight listed as an input. Its opset is raised to at
+   * least 13, or to at least `laterOpset` if that is given.
    */
   createModernizedGraph(laterOpset?: OpsetStage): Graph;
 }

@@ -50,7 +50,8 @@ export function createNameGenerator(graph: onnx.IGraphProto): (hint: string) => 
 }
 
 /**
- * Lists the label and operator type of each node in a node's subgraphs, at any depth.
+ * Lists the operator type and display name of each node in a node's subgraphs, at any depth. A node with no name is
+ * shown under that of its first output.
  * @param attribute The name of one subgraph attribute to search, such as "then_branch". The default is all of them.
  */
 export function listNestedNodes({ origin }: Node, attribute?: string): { displayName: string; type: string }[] {

@@ -109,9 +109,9 @@ export function packInt4Tensor(values: Int8Array, dims: readonly number[]): Tens
  * be cut at a whole byte.
  */
 export function sliceRows(tensor: Tensor, from: number, to: number): Tensor {
-  const width = tensor.dims[1];
-  const dims = [to - from, width];
-  const rowBytes = tensor.type ? tensor.byteLength / tensor.dims[0] : width / 2;
+  const columnCount = tensor.dims[1];
+  const dims = [to - from, columnCount];
+  const rowBytes = tensor.type ? tensor.byteLength / tensor.dims[0] : columnCount / 2;
   const bytes = tensor.bytes().subarray(from * rowBytes, Math.ceil(to * rowBytes));
   return tensor.type ? new Tensor(tensor.type, dims, () => bytes) : createInt4Tensor(bytes, dims);
 }

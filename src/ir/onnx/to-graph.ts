@@ -1,7 +1,7 @@
 /**
  * Converts a decoded ONNX model to the graph IR. Each object keeps the message that it came from as its `origin`, so
- * that fields the IR does not model are written back. A *pinned* value is one that something outside the graph's own
- * nodes refers to by name, so passes must not rename or remove it.
+ * that fields the IR does not model are written back. Graph inputs, graph outputs and values that subgraphs read are
+ * marked `isVisibleOutsideGraph`, so that passes do not rename or remove them.
  */
 
 import type { onnx } from 'onnx-proto';

@@ -42,8 +42,8 @@ export function writeDeclaration({ name, declared }: Value): onnx.IValueInfoProt
 }
 
 /**
- * Returns the IR version that an opset needs. Rewrites raise the opset to at most 18, which needs 8, or to 24, which
- * needs 12.
+ * Returns the IR version that an opset needs. It covers only the opsets that graph rewrites raise a model to: those up
+ * to 18 need IR version 8, and opset 24 needs IR version 12.
  */
 const getIrVersionForOpset = (opset: number): number => (opset < 24 ? 8 : 12);
 

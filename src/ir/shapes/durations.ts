@@ -25,8 +25,8 @@ export function findAncestors(values: readonly Value[]): Set<Node> {
 }
 
 /**
- * Returns the nodes that round a weighted layer's prediction to a count from which a Range, and so a later size,
- * follows.
+ * Returns each Ceil, Floor or Round that lies between a weighted layer and a Range node. The layer predicts durations,
+ * and the Range enumerates the output's frames, so the rounded values decide the output's length.
  */
 export function findDurationRoundings(graph: Graph): Node[] {
   const rangeNodes = graph.nodes().filter(({ type }) => type === 'Range');

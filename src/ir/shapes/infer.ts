@@ -2,8 +2,9 @@
  * Symbolic shape inference. It starts from the declared graph inputs and the constants, and ignores the file's
  * `value_info`, so what it finds holds for every input and can justify a rewrite.
  *
- * A size is a number if it is static, and a string symbol if it is dynamic. The elements of short vectors are tracked
- * too, so that a shape that the graph computes, as in Shape, Gather, Concat, Reshape, is understood.
+ * A size is a number if it is static, and a string symbol if it is dynamic. The elements (`contents`) of short vectors
+ * are tracked too, so that a shape that the graph computes, as in Shape → Gather → Concat → Reshape, is understood. A
+ * tensor's *facts* are what is known of its dims, type and contents.
  */
 
 import { allNumbers } from '../graph/dims.js';
@@ -33,7 +34,8 @@ function findRule(node: Node): ShapeRule | undefined {
 }
 
 /**
- * The longest float constant whose elements are tracked. That covers a Resize's scales, and avoids loading every bias.
+ * The maximum length of a float constant whose elements are tracked. That covers a Resize's scales, and avoids loading
+ * every bias.
  */
 const MAX_TRACKED_FLOATS = 5;
 
@@ -145,8 +147,9 @@ const resolveSampleDims: DimsResolver = (value, inferred) =>
   allNumbers(inferred) ? inferred : (value.sampleDims ?? value.defaultTensor?.dims);
 
 /**
- * Sets every value's `dims` and `type` from the inputs' declarations, and its `sampleDims` from the inputs'
- * `sampleDims`. Returns the elements of the computed scalars and short vectors that are the same for every input.
+ * Sets every value's `dims` and `type`, which hold for any input, from the inputs' declarations. Also sets its
+ * `sampleDims`, its shape on one real sample, from the inputs' `sampleDims`. Returns the elements of the computed
+ * scalars and short vectors that are the same for every input.
  */
 export function inferShapes(graph: Graph): Map<Value, readonly number[]> {
   const sorted = graph.nodes();

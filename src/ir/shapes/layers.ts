@@ -119,10 +119,10 @@ const inferMatMul: ShapeRule = (context) => {
   const right = context.dims(1);
   if (!left || !right) return {};
   // An operand that is a vector contributes no axis.
-  const rows = left.slice(-2, -1);
-  const columns = right.length > 1 ? right.slice(-1) : [];
+  const rowDim = left.slice(-2, -1);
+  const columnDim = right.length > 1 ? right.slice(-1) : [];
   const batchDims = context.broadcast([left.slice(0, -2), right.slice(0, -2)]);
-  return { dims: batchDims?.concat(rows, columns) };
+  return { dims: batchDims?.concat(rowDim, columnDim) };
 };
 
 const inferEinsum: ShapeRule = (context) => {
@@ -148,12 +148,16 @@ const inferRecurrent: ShapeRule = (context) => {
   const { node } = context;
   const isBatchFirst = node.number('layout', 0) === 1;
   const batch = context.dims()?.[isBatchFirst ? 0 : 1] ?? null;
-  const steps = context.dims()?.[isBatchFirst ? 1 : 0] ?? null;
-  const directions = node.text('direction', 'forward') === 'bidirectional' ? 2 : 1;
+  const stepCount = context.dims()?.[isBatchFirst ? 1 : 0] ?? null;
+  const directionCount = node.text('direction', 'forward') === 'bidirectional' ? 2 : 1;
   // Input 2 is the recurrence weight, whose last axis is the hidden size.
-  const hidden = context.dims(2)?.[2] ?? null;
-  const sequence = { dims: isBatchFirst ? [batch, steps, directions, hidden] : [steps, directions, batch, hidden] };
-  const state = { dims: isBatchFirst ? [batch, directions, hidden] : [directions, batch, hidden] };
+  const hiddenSize = context.dims(2)?.[2] ?? null;
+  const sequence = {
+    dims: isBatchFirst
+      ? [batch, stepCount, directionCount, hiddenSize]
+      : [stepCount, directionCount, batch, hiddenSize],
+  };
+  const state = { dims: isBatchFirst ? [batch, directionCount, hiddenSize] : [directionCount, batch, hiddenSize] };
   return [sequence, state, state];
 };
 
@@ -166,13 +170,13 @@ const inferAttention: ShapeRule = (context) => {
   const pastKeys = context.dims(4);
   const pastValues = context.dims(5);
   if (queries?.length !== 3 || !pastKeys || !pastValues) return undefined;
-  const newTokens = context.dims(1)?.[1] ?? null;
-  const totalTokens = context.symbols.add(pastKeys[2], newTokens);
+  const newTokenCount = context.dims(1)?.[1] ?? null;
+  const totalTokenCount = context.symbols.add(pastKeys[2], newTokenCount);
   const outputWidth = multiplyDims([context.node.number('q_num_heads', 0), pastValues[3]]);
   return [
     { dims: queries.with(2, outputWidth) },
-    { dims: pastKeys.with(2, totalTokens) },
-    { dims: pastValues.with(2, totalTokens) },
+    { dims: pastKeys.with(2, totalTokenCount) },
+    { dims: pastValues.with(2, totalTokenCount) },
   ];
 };
 
@@ -191,17 +195,17 @@ export const LAYER_RULES: Record<string, ShapeRule> = {
     return { dims: spatialDims && [batch, channels, ...spatialDims] };
   },
   RoiAlign: (context) => {
-    const regions = context.dims(1)?.[0] ?? null;
+    const regionCount = context.dims(1)?.[0] ?? null;
     const channels = context.dims()?.[1] ?? null;
     return {
-      dims: [regions, channels, context.node.number('output_height', 1), context.node.number('output_width', 1)],
+      dims: [regionCount, channels, context.node.number('output_height', 1), context.node.number('output_width', 1)],
     };
   },
   MatMul: inferMatMul,
   Gemm: (context) => {
-    const rows = context.dims(0)?.[context.node.number('transA', 0)] ?? null;
-    const columns = context.dims(1)?.[1 - context.node.number('transB', 0)] ?? null;
-    return { dims: [rows, columns] };
+    const rowDim = context.dims(0)?.[context.node.number('transA', 0)] ?? null;
+    const columnDim = context.dims(1)?.[1 - context.node.number('transB', 0)] ?? null;
+    return { dims: [rowDim, columnDim] };
   },
   Einsum: inferEinsum,
   Attention: inferAttention,

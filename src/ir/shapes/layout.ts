@@ -147,9 +147,9 @@ const inferGather: ShapeRule = (context) => {
 const inferGatherNd: ShapeRule = (context) => {
   const indexDims = context.dims(1);
   // The last axis of the indices says how many axes of the data each index consumes.
-  const indexedAxes = indexDims?.at(-1);
-  if (!indexDims || typeof indexedAxes !== 'number') return {};
-  const remainingDims = context.dims()?.slice(context.node.number('batch_dims', 0) + indexedAxes);
+  const indexedAxisCount = indexDims?.at(-1);
+  if (!indexDims || typeof indexedAxisCount !== 'number') return {};
+  const remainingDims = context.dims()?.slice(context.node.number('batch_dims', 0) + indexedAxisCount);
   return { dims: remainingDims && [...indexDims.slice(0, -1), ...remainingDims] };
 };
 

@@ -71,7 +71,10 @@ export class SymbolTable {
     return divideDims(a, b) ?? this.symbolFor('/', a, b);
   }
 
-  /** Returns the size that two sizes broadcast to. Beside a number other than 1, a symbol must be 1 or that number. */
+  /**
+   * Returns the size that two sizes broadcast to. A symbol with a number other than 1 gives that number, since
+   * broadcasting would fail unless the symbol were 1 or equal to it.
+   */
   broadcast(a: InferredDim, b: InferredDim): InferredDim {
     if (a === 1 || a === b) return b;
     if (b === 1 || typeof a === 'number') return a;
