@@ -26,7 +26,10 @@ export interface RewriteContext {
   job: Job;
 }
 
-/** Returns a copy in the form that every rewrite expects: Constant nodes as initializers, and all shapes recorded. */
+/**
+ * Returns a copy of the graph in the form that every rewrite expects: Constant nodes turned into initializers, and each
+ * tensor's type and shape filled in.
+ */
 export async function prepareForRewrites(source: Graph, { name, testCases }: ReferenceOutputs): Promise<Graph> {
   const graph = withLiftedConstants(source);
   graph.prune();
@@ -34,7 +37,10 @@ export async function prepareForRewrites(source: Graph, { name, testCases }: Ref
   return graph;
 }
 
-/** Applies one rewrite in place and updates the shapes. Returns a description of the error if the rewrite throws. */
+/**
+ * Applies one rewrite in place and updates the shapes. If the rewrite throws, returns a description of the error,
+ * except that a `KenosisError`, which is meant for the user, is rethrown.
+ */
 async function tryRewrite(
   graph: Graph,
   rewrite: Rewrite,
@@ -53,7 +59,9 @@ async function tryRewrite(
   }
 }
 
-/** Returns a copy with all the rewrites applied and no numerical check, or undefined if one of them throws. */
+/**
+ * Returns a copy of the graph with all the rewrites applied and no numerical check, or undefined if one of them throws.
+ */
 export async function applyUnchecked(
   source: Graph,
   rewrites: readonly Rewrite[],
@@ -72,7 +80,8 @@ export async function applyUnchecked(
 async function applyCheckingEach(source: Graph, rewrites: readonly Rewrite[], context: RewriteContext): Promise<Graph> {
   const { reference, job } = context;
   job.log('The rewrites failed their check together, so each is now checked separately');
-  // A mismatch before any rewrite is attributed to the opset upgrade, which the reference model did not go through.
+  // The reference outputs come from the model at its original opset, and `source` has been upgraded since. So a
+  // mismatch before any rewrite is blamed on that upgrade.
   const initialMismatch = await findMismatch(source, reference, job);
   if (initialMismatch) {
     const message = `${reference.name}: raising the opset ${initialMismatch}. Export it again with opset 13 or later.`;
@@ -82,6 +91,7 @@ async function applyCheckingEach(source: Graph, rewrites: readonly Rewrite[], co
   for (const rewrite of rewrites) {
     const graph = verified.clone();
     const failure = await tryRewrite(graph, rewrite, context);
+    // `history` gains an entry for each pass that changes the graph.
     const isUnchanged = graph.history.length === verified.history.length;
     if (!failure && isUnchanged) continue;
     const problem = failure ?? (await findMismatch(graph, reference, job));

@@ -13,8 +13,9 @@ import type { Node, Value } from '../ir/graph/node.js';
 import { DISCONTINUOUS_OPS } from '../ir/operators.js';
 
 /**
- * Returns the name under which a node's decision, or its input at an index, is exposed. The name is the same in the
- * original and the rewritten graph, because `idInSourceFile` identifies the node in the model file.
+ * Returns the name of the graph input or output that carries a node's decision (if `port` is 'result'), or the node's
+ * input at index `port`. The name is the same in the original and the rewritten graph, because `idInSourceFile`
+ * identifies the node in the model file.
  */
 function exposedName({ idInSourceFile }: Node, port: 'result' | number): string {
   return `<decision ${idInSourceFile} ${port}>`;

@@ -12,8 +12,8 @@ export interface Pass {
   /** The name that the log and messages show. */
   name: string;
   /**
-   * Edits the graph, and may be async. If it returns a number, that is how many matches it rewrote. Otherwise the count
-   * comes from its loops over `countingMatches`.
+   * Edits the graph, and may be async. It may return the number of pattern matches that it rewrote, for the log.
+   * Otherwise that number is counted by the `iterateAndCountEdits` loops that it runs.
    */
   apply(graph: Graph, settings: Settings): unknown;
 }
@@ -21,7 +21,10 @@ export interface Pass {
 /** How many matches the pass that is now running has rewritten in each graph. */
 const matchCounts = new WeakMap<Graph, number>();
 
-/** Yields the items unchanged, and counts a match for each one during whose loop iteration the graph is edited. */
+/**
+ * Yields the items unchanged. Each iteration in which the caller edits the graph counts as one rewritten match in the
+ * log.
+ */
 export function* iterateAndCountEdits<T>(graph: Graph, items: Iterable<T>): Generator<T> {
   for (const item of items) {
     const revisionBefore = graph.revision;

@@ -1,8 +1,6 @@
 /**
  * Fills in each tensor's element type and its shape on one sample (`Value.sampleDims`). Static shape inference gives
  * most of them, and the rest are read from a run on ONNX Runtime.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { type NamedTensors, withSession } from '../backends/runtime/session.js';
@@ -12,7 +10,8 @@ import { toElementType } from '../ir/onnx/tensors.js';
 import { inferShapes } from '../ir/shapes/infer.js';
 
 /**
- * Operators whose inputs and outputs may be sequences, optionals, strings or sub-byte types, which cannot be fetched.
+ * Operators whose inputs and outputs may be sequences, optionals, strings or sub-byte types, which the runtime cannot
+ * return as typed arrays.
  */
 const MAYBE_UNFETCHABLE_OPS = /Sequence|Optional|String|^(If|Loop|Scan|Identity|Constant|Bitcast|QuantizeLinear)$/;
 
@@ -41,7 +40,8 @@ function findFetchableValues(graph: Graph): Set<Value> {
 }
 
 /**
- * Infers all shapes in place, and runs the sample `feed` for the types and sample shapes that inference cannot derive.
+ * Infers all shapes in place. For the types and sample shapes that inference cannot derive, it runs the graph on
+ * `feed`, which holds one sample's input tensors.
  */
 export async function recordShapes(graph: Graph, feed: NamedTensors): Promise<void> {
   for (const input of graph.inputs) input.sampleDims = feed[input.name]?.dims;

@@ -1,7 +1,5 @@
 /**
  * The numerical check of the rewrites: records a model's outputs on a few inputs, and compares other graphs with them.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import {
@@ -27,7 +25,8 @@ export interface ReferenceOutputs {
   /** The model's name, for messages. */
   name: string;
   /**
-   * The test inputs with their outputs: a few samples, and then one with other input sizes if the model accepts any.
+   * The input tensors (`feed`) and the outputs of each test run: a few data samples, and then one sample at other input
+   * sizes if the model accepts any.
    */
   testCases: { feed: NamedTensors; outputs: NamedTensors }[];
   /** The largest relative L2 error allowed in a float output. */
@@ -59,15 +58,16 @@ function exceedsTolerance(expectedTensor: TensorData, actualTensor: TensorData, 
   if (String(expectedTensor.dims) !== String(actualTensor.dims)) return true;
   const expected = asFloats(expectedTensor);
   const actual = asFloats(actualTensor);
-  const highestMask = findHighestMaskValue(expected);
+  // Elements at or below this are taken to be attention-mask values.
+  const highestMaskValue = findHighestMaskValue(expected);
   let signalEnergy = 0;
   let errorEnergy = 0;
   let mismatches = 0;
   for (let i = 0; i < expected.length; i++) {
-    if (expected[i] > highestMask && Number.isFinite(expected[i])) signalEnergy += expected[i] ** 2;
+    if (expected[i] > highestMaskValue && Number.isFinite(expected[i])) signalEnergy += expected[i] ** 2;
     // Object.is makes NaN equal to NaN.
     if (expected[i] === actual[i] || Object.is(expected[i], actual[i])) continue;
-    const isMatchingMask = expected[i] <= highestMask && Math.abs(actual[i] / expected[i] - 1) < tolerance;
+    const isMatchingMask = expected[i] <= highestMaskValue && Math.abs(actual[i] / expected[i] - 1) < tolerance;
     if (isMatchingMask) continue;
     errorEnergy += (expected[i] - actual[i]) ** 2;
     mismatches++;
@@ -87,10 +87,11 @@ export async function findMismatch(
   { testCases, tolerance }: ReferenceOutputs,
   job: Job,
 ): Promise<string | undefined> {
-  const compareTrials = async (session: Session): Promise<string | undefined> => {
+  const compareTestCases = async (session: Session): Promise<string | undefined> => {
     for (const { feed, outputs } of testCases) {
       await job.reportProgress('Checking the rewrites');
-      // The recorded outputs include the results of discontinuous operators, which this graph takes as inputs.
+      // The recorded outputs include the results of discontinuous operators such as TopK. This graph takes those as
+      // inputs, so that a flipped near tie does not count as a mismatch.
       const actual = await session.run({ ...outputs, ...feed });
       const mismatched = Object.keys(actual).find(
         (name) => outputs[name] && exceedsTolerance(outputs[name], actual[name], tolerance),
@@ -106,7 +107,7 @@ export async function findMismatch(
     return await withSession(
       withDecisionInputs(graph, testCases[0].outputs),
       { optimization: 'disabled' },
-      compareTrials,
+      compareTestCases,
     );
   } catch (error) {
     if (!(error instanceof RuntimeFailure)) throw error;
@@ -158,10 +159,10 @@ export function recordQuantizedReference(
   { name, testCases }: ReferenceOutputs,
 ): Promise<ReferenceOutputs> {
   return withSession(withDecisionOutputs(graph), { optimization: 'disabled' }, async (session) => {
-    const quantizedTrials: ReferenceOutputs['testCases'] = [];
+    const quantizedTestCases: ReferenceOutputs['testCases'] = [];
     for (const { feed } of new Set([testCases[0], testCases[testCases.length - 1]])) {
-      quantizedTrials.push({ feed, outputs: await session.run(feed) });
+      quantizedTestCases.push({ feed, outputs: await session.run(feed) });
     }
-    return { name, testCases: quantizedTrials, tolerance: QUANTIZED_TOLERANCE };
+    return { name, testCases: quantizedTestCases, tolerance: QUANTIZED_TOLERANCE };
   });
 }

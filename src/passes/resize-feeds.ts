@@ -1,4 +1,7 @@
-/** Derives inputs of other shapes from a sample, to test a graph at other sizes of its dynamic axes. */
+/**
+ * Derives inputs of other shapes from a sample, to test a graph at other sizes of its dynamic axes. A *feed* is the set
+ * of input tensors for one run, by name.
+ */
 
 import type { NamedTensors } from '../backends/runtime/session.js';
 import { sum } from '../common/math.js';
@@ -6,8 +9,8 @@ import type { Value } from '../ir/graph/node.js';
 import { ARRAY_TYPES, product, type TensorData } from '../ir/graph/tensor.js';
 
 /**
- * Returns a tensor of shape `newDims`, made by repeating or cropping each axis. `starts` gives the first index read on
- * each.
+ * Returns a tensor of shape `newDims`, made by repeating or cropping each axis. `starts` gives the index at which each
+ * axis of the source starts to be read, and defaults to 0.
  */
 export function tileOrCrop(
   { type, dims, data }: TensorData,
@@ -16,7 +19,7 @@ export function tileOrCrop(
 ): TensorData {
   if (String(dims) === String(newDims)) return { type, dims, data };
   const result = new ARRAY_TYPES[type](product(newDims));
-  // The indices are flat, over the axes before `axis`.
+  // `sourceIndex` and `resultIndex` are row-major positions within the axes before `axis`.
   const fill = (axis: number, sourceIndex: number, resultIndex: number): void => {
     if (axis === dims.length) {
       result[resultIndex] = data[sourceIndex];
@@ -43,18 +46,21 @@ const SMALL_AXIS_SIZE = 2 * TYPICAL_STRIDE;
  * The changes to try on the axes other than the batch. Those that give smaller inputs come first, as they run faster.
  */
 const SIZE_CHANGES: SizeChange[] = [
-  // About half, as a multiple of the stride.
+  // Halve the size and round it up to a multiple of the stride, or add 1 to a small size.
   (size) => (size > SMALL_AXIS_SIZE ? TYPICAL_STRIDE * Math.ceil(size / (2 * TYPICAL_STRIDE)) : size + 1),
-  // One stride away.
+  // Subtract one stride, or add one to a small size.
   (size) => (size > SMALL_AXIS_SIZE ? size - TYPICAL_STRIDE : size + TYPICAL_STRIDE),
-  // Exactly half or double.
+  // Halve the size exactly, or double a small or odd size.
   (size) => (size % 2 || size <= SMALL_AXIS_SIZE ? 2 * size : size / 2),
 ];
 
 const keepSize: SizeChange = (size) => size;
 const growBatch: SizeChange = (size) => (size === 1 ? 3 : 2 * size);
 
-/** The most elements in a resized feed, unless the sample has more. A larger one would set the run's peak memory. */
+/**
+ * The most elements in a resized feed, unless the sample has more. Testing a larger one could take more memory than the
+ * quantization itself.
+ */
 const MAX_FEED_ELEMENTS = 2 ** 21;
 
 const countElements = (feed: NamedTensors): number => sum(Object.values(feed).map(({ data }) => data.length));

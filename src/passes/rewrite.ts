@@ -29,8 +29,8 @@ export function isFeatureMap(value: Value): boolean {
 }
 
 /**
- * Gives a replacement node the original's name, by which the user knows the layer, and its assigned precision. Returns
- * the replacement's output.
+ * Gives a replacement node the original's name, by which the user knows the layer, and the precision (int8 or float)
+ * that was chosen for it. Returns the replacement's output.
  */
 export function inheritNameAndPrecision(replacement: Node, original: Node): Value {
   replacement.name = original.name;
@@ -39,7 +39,8 @@ export function inheritNameAndPrecision(replacement: Node, original: Node): Valu
 }
 
 /**
- * Yields what `liveNodes` does, except the nodes assigned to float, which a rewrite for int8 kernels would slow down.
+ * Yields the same nodes as `iterateNodes`, except those assigned to float, which a rewrite for int8 kernels would only
+ * slow down.
  */
 export function* iterateInt8Nodes(graph: Graph, ...ops: string[]): Generator<Node> {
   for (const node of iterateNodes(graph, ...ops)) {

@@ -6,7 +6,7 @@ import type { Attributes, Value } from '../../ir/graph/node.js';
 import { Tensor } from '../../ir/graph/tensor.js';
 
 /**
- * Marks a value's producer as a node that only lays one tensor's values out anew, and returns the value. The tensor can
+ * Marks a value's producer as a node that only rearranges one tensor's elements, and returns the value. The tensor can
  * then be quantized before that node, so that the copy moves bytes instead of floats.
  */
 export function markAsLayoutCopy(value: Value): Value {
@@ -33,24 +33,33 @@ export function addConcat(graph: Graph, tensors: Value[], axis: number): Value {
 }
 
 /**
- * Adds a depthwise Conv that applies one filter to every channel, and returns its output. It is marked as an
- * elementwise Conv, so it does not count as a layer of the user's model.
+ * Adds a depthwise Conv that applies one filter to every channel, and returns its output. It is marked with
+ * `isElementwiseOpAsConv`, so that it does not count as a layer of the user's model.
  *
- * @param filter `kernel` is the filter's spatial shape, and `taps` its coefficients in row-major order.
+ * @param filter The input's channel count, and the filter's spatial shape and its coefficients in row-major order.
  * @param attributes The Conv's strides, dilations and pads.
+ * @param nameHint The name of the output tensor, which gets a suffix if it is taken.
  */
 export function addDepthwiseFilter(
   graph: Graph,
   input: Value,
-  filter: { channels: number; taps: number[]; kernel: number[] },
+  filter: { channelCount: number; coefficients: number[]; kernelShape: number[] },
   attributes: Attributes,
   nameHint: string,
 ): Value {
-  const { channels, taps, kernel } = filter;
-  const weights = new Float32Array(channels * taps.length).map((_, index) => taps[index % taps.length]);
-  const conv = graph.addNode('Conv', [input], { group: channels, kernel_shape: kernel, ...attributes }, nameHint);
-  setWeights(graph, conv, Tensor.from('float32', weights, [channels, 1, ...kernel]));
+  const { channelCount, coefficients, kernelShape } = filter;
+  const weights = new Float32Array(channelCount * coefficients.length).map(
+    (_, index) => coefficients[index % coefficients.length],
+  );
+  const conv = graph.addNode(
+    'Conv',
+    [input],
+    { group: channelCount, kernel_shape: kernelShape, ...attributes },
+    nameHint,
+  );
+  setWeights(graph, conv, Tensor.from('float32', weights, [channelCount, 1, ...kernelShape]));
   conv.isElementwiseOpAsConv = true;
+  // A node's `id` is the name of its output tensor.
   conv.name = conv.id;
   return conv.output;
 }

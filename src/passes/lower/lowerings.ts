@@ -1,6 +1,6 @@
 /**
  * The order of the lowerings: the rewrites that reshape a graph for ONNX Runtime's fastest kernels. They run in two
- * batches, before and after each node is assigned to int8 or to float.
+ * batches, before and after mixed-precision selection assigns each node to int8 or to float.
  */
 
 import type { Rewrite } from '../rewrite.js';
@@ -39,8 +39,8 @@ import { flattenTokens } from './transformers/flatten-tokens.js';
 import { scalePerToken } from './transformers/scale-per-token.js';
 
 /**
- * The lowerings that help in float as well as in int8, in order. They run first, so that precision is assigned by their
- * costs.
+ * The lowerings that help in float as well as in int8, in order. They run before mixed-precision selection, so that it
+ * estimates the run times of the rewritten nodes.
  */
 export const EARLY_LOWERINGS: readonly Rewrite[] = [
   fuseGelu,
@@ -58,8 +58,8 @@ export const EARLY_LOWERINGS: readonly Rewrite[] = [
 ];
 
 /**
- * The lowerings that depend on each node's assigned precision, in order. The general simplifications among them, such
- * as `foldAffinesBack`, clean up after the lowerings before them.
+ * The lowerings that depend on each node's assigned precision, in order. The list also has a few general
+ * simplifications, such as `foldAffinesBack`, which fold the nodes that earlier entries add.
  */
 export const LATE_LOWERINGS: readonly Rewrite[] = [
   scalePerToken,

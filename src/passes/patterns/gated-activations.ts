@@ -4,8 +4,6 @@
  *
  * An *elementwise Conv* is a depthwise Conv that a rewrite inserted to run a simple step, such as a per-channel scale
  * and shift, in an int8 kernel.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { soleVariableInput } from '../../ir/graph/affine.js';
@@ -34,20 +32,24 @@ export interface GatedActivation {
 const MAX_GATE_NODES = 4;
 
 /**
- * Matches a Mul of x with a short chain of nodes on x. A chain through a pool or a real layer, as in
- * squeeze-and-excite, does not match.
+ * Matches a Mul of x with a short chain of nodes on x. A chain through a pool or a weighted layer that mixes channels
+ * or pixels, as in squeeze-and-excite, does not match.
  */
 export function matchGatedActivation(mul: Node): GatedActivation | undefined {
   if (mul.op !== 'Mul') return undefined;
   for (const [x, gate] of [mul.operands, mul.operands.toReversed()]) {
-    const steps: Node[] = [];
-    for (let node = gate.producer; node && steps.length < MAX_GATE_NODES; node = soleVariableInput(node)?.producer) {
+    const gateNodes: Node[] = [];
+    for (
+      let node = gate.producer;
+      node && gateNodes.length < MAX_GATE_NODES;
+      node = soleVariableInput(node)?.producer
+    ) {
       const layer = asLayer(node);
       const mixesValues =
         POOLING_OPS.has(node.type) || (layer && (!node.isElementwiseOpAsConv || layer.kernelPositions > 1));
       if (mixesValues) break;
-      steps.unshift(node);
-      if (soleVariableInput(node) === x) return { input: x, gateNodes: steps };
+      gateNodes.unshift(node);
+      if (soleVariableInput(node) === x) return { input: x, gateNodes };
     }
   }
   return undefined;
@@ -75,10 +77,10 @@ export function matchSiluOrHardSwishInput(node: Node): Value | undefined {
  * Returns the tensors whose useful range is asymmetric because of a gated activation or a Min(x, 0): its input, and
  * every tensor from its output up to the next weighted layer. The nodes must be in topological order.
  */
-export function findGatedTensors(sorted: readonly Node[]): Set<Value> {
+export function findGatedTensors(sortedNodes: readonly Node[]): Set<Value> {
   const activationInputs = new Set<Value>();
   const downstream = new Set<Value>();
-  for (const node of sorted) {
+  for (const node of sortedNodes) {
     const isSingleNode = node.op === 'HardSwish' || node.op === 'Gelu' || isMinWithZero(node);
     const activationInput = isSingleNode ? node.input : matchGatedActivation(node)?.input;
     if (activationInput) activationInputs.add(activationInput);
@@ -92,24 +94,30 @@ export function findGatedTensors(sorted: readonly Node[]): Set<Value> {
 }
 
 /**
- * Gives the [low, high] interval to which a tensor can be clipped harmlessly: for one channel, or by default for all.
+ * Gives the [low, high] interval to which a tensor can be clipped without changing its consumers' outputs. The interval
+ * holds for `channel`, or for all channels if that is omitted.
  */
 export type SaturationBounds = (channel?: number) => [number, number];
 
 const UNBOUNDED: [number, number] = [-Infinity, Infinity];
 
-/** Returns the input of a gate's last node below which x · gate(x) is zero or negligible, if there is one. */
-function findGateCutoff(lastStep: Node | undefined): number | undefined {
-  if (isReluLike(lastStep)) return 0;
-  return lastStep?.op === 'Sigmoid' ? ZERO_OUTPUT_BELOW_INPUT.SiLU : undefined;
+/**
+ * Returns a threshold on the input of a gate's last node, below which x · gate(x) is zero or negligible. Returns
+ * undefined if that node has no such threshold.
+ */
+function findGateCutoff(lastGateNode: Node | undefined): number | undefined {
+  if (isReluLike(lastGateNode)) return 0;
+  return lastGateNode?.op === 'Sigmoid' ? ZERO_OUTPUT_BELOW_INPUT.SiLU : undefined;
 }
 
-/** Returns the bounds on x for a gate that is a ReLU-like node or a Sigmoid, optionally after an elementwise Conv. */
-function findGateInputBounds({ gateNodes: steps }: GatedActivation): SaturationBounds | undefined {
-  const affineConv = asConv(steps[0]);
-  const cutoff = findGateCutoff(steps.at(-1));
-  const hasOtherConsumers = steps.some(({ output }) => !output.soleConsumer);
-  if (cutoff === undefined || steps.length !== (affineConv ? 2 : 1) || hasOtherConsumers) return undefined;
+/**
+ * Returns the bounds on x for a gate that is a Relu, a Clip(0, M) or a Sigmoid, optionally after an elementwise Conv.
+ */
+function findGateInputBounds({ gateNodes }: GatedActivation): SaturationBounds | undefined {
+  const affineConv = asConv(gateNodes[0]);
+  const cutoff = findGateCutoff(gateNodes.at(-1));
+  const hasOtherConsumers = gateNodes.some(({ output }) => !output.soleConsumer);
+  if (cutoff === undefined || gateNodes.length !== (affineConv ? 2 : 1) || hasOtherConsumers) return undefined;
   if (!affineConv) return () => [cutoff, Infinity];
   // Solve slope · x + offset = cutoff in each channel.
   const slopes = affineConv.weight.floats();
@@ -121,7 +129,10 @@ function findGateInputBounds({ gateNodes: steps }: GatedActivation): SaturationB
   ];
 }
 
-/** The most consecutive data-movement operators to look through. Real models have fewer. */
+/**
+ * The most consecutive data-movement operators, such as Reshape and Transpose, to follow in search of a saturating
+ * consumer. Real models have fewer.
+ */
 const MAX_DATA_MOVEMENT_DEPTH = 8;
 
 /** Returns the input interval outside which one consumer's output no longer changes. */

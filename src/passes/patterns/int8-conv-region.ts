@@ -10,14 +10,15 @@ import { asConv } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { staysFloat } from '../../ir/graph/precision.js';
 import { dataInputs, findNodesBeforeLastLayer, fitsIntegerKernel, isLinearResize } from '../../ir/operators.js';
+import { CHANNEL_AXIS } from '../axes.js';
 import { isGateSafeToQuantize } from './gated-activations.js';
 
 /** Operators that have no int8 kernel, but that the `lower-gate-activations` rewrite turns into ones that do. */
-const LOWERED_TO_INT8_OPS = ['HardSwish', 'HardSigmoid'];
+const OPS_REWRITTEN_FOR_INT8 = ['HardSwish', 'HardSigmoid'];
 
 /**
  * Returns the nodes whose inputs and outputs will be quantized: those that a Conv reaches through int8-capable
- * operators, and that have a weighted layer somewhere after them.
+ * operators, and that have a weighted layer, such as a Conv or a Gemm, somewhere after them.
  */
 export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
   const sorted = graph.nodes();
@@ -26,7 +27,7 @@ export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
     ...target.integerKernelOps,
     ...target.dataMovementOps,
     ...target.fusedActivations,
-    ...LOWERED_TO_INT8_OPS,
+    ...OPS_REWRITTEN_FOR_INT8,
   ]);
 
   const reached = new Set<Node>();
@@ -39,7 +40,7 @@ export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
       dataInputs(node).every((input) => isReached(input) || (node.op === 'Mul' && isGateSafeToQuantize(input)));
     const isConv = asConv(node) || (node.op === 'ConvTranspose' && node.inputs[1]?.constant);
     // A per-channel scale and shift is later folded into a Conv or becomes one.
-    const continuesRegion = node.operands.some(isReached) && (asAffine(node, 1) || isLinearResize(node));
+    const continuesRegion = node.operands.some(isReached) && (asAffine(node, CHANNEL_AXIS) || isLinearResize(node));
     if (isConv || staysFloat(node) || runsInInt8 || continuesRegion) reached.add(node);
   }
   // The region continues after a node assigned to float or a linear Resize, but those themselves run in float.

@@ -11,7 +11,7 @@ import type { Tensor } from '../../ir/graph/tensor.js';
 import { listScopes } from '../../ir/onnx/bodies.js';
 import { GROUP_SIZE_DEFAULTS } from './defaults.js';
 
-/** The smallest group size that ONNX Runtime's MatMulNBits accepts. A matrix with fewer inputs is ignored. */
+/** The smallest group size that ONNX Runtime's MatMulNBits accepts. A matrix with fewer input channels is ignored. */
 const MIN_KERNEL_GROUP_SIZE = 16;
 
 /** A constant matrix, with the orientation in which a node reads it. */
@@ -19,7 +19,10 @@ export interface WeightMatrix {
   /** The initializer's name. */
   name: string;
   tensor: Tensor;
-  /** True if the storage order is [outputs, inputs], as in an embedding table, and false if it is [inputs, outputs]. */
+  /**
+   * True if the storage order is [output channels, input channels], as in an embedding table, and false if it is [input
+   * channels, output channels].
+   */
   isOutputMajor: boolean;
   /** The number of input features. For an embedding table, this is the embedding size. */
   inputChannels: number;
@@ -58,10 +61,10 @@ function traceToMatrix(value: Value | undefined, isOutputMajor: boolean): Weight
   const tensor = value?.constant;
   if (!value || tensor?.type !== 'float32' || tensor.dims.length !== 2) return undefined;
   if (tensor.size < LARGE_CONSTANT_ELEMENTS) return undefined;
-  const [inputs, outputs] = isOutputMajor ? tensor.dims.toReversed() : tensor.dims;
-  return inputs < MIN_KERNEL_GROUP_SIZE
+  const [inputChannels, outputChannels] = isOutputMajor ? tensor.dims.toReversed() : tensor.dims;
+  return inputChannels < MIN_KERNEL_GROUP_SIZE
     ? undefined
-    : { name: value.name, tensor, isOutputMajor, inputChannels: inputs, outputChannels: outputs };
+    : { name: value.name, tensor, isOutputMajor, inputChannels, outputChannels };
 }
 
 /** Returns the weight matrix of a MatMul, of a Gather of rows, or of a Gemm without scaling or `transA`. */
@@ -74,8 +77,8 @@ export function findWeightMatrix(node: Node): WeightMatrix | undefined {
 }
 
 /**
- * Returns the nodes of a graph that read a weight matrix. Subgraphs, and lookups in a table stored by columns, are left
- * out.
+ * Returns the nodes of a graph that read a weight matrix. Nodes in subgraphs are left out, and so is a Gather that
+ * reads its table through a Transpose.
  */
 export function findMatrixUses(graph: Graph): MatrixUse[] {
   return graph.nodes().flatMap((node) => {
@@ -140,21 +143,20 @@ export const countMatrixWeights = (matrices: readonly ModelMatrix[]): number =>
   sum(matrices.map(({ matrix }) => matrix.tensor.size));
 
 /** Returns a matrix's storage strides, in elements, along its input axis and its output axis. */
-export function getMatrixStrides({
-  isOutputMajor,
-  inputChannels: inputs,
-  outputChannels: outputs,
-}: Omit<LoadedMatrix, 'values'>): {
+export function getMatrixStrides({ isOutputMajor, inputChannels, outputChannels }: Omit<LoadedMatrix, 'values'>): {
   input: number;
   output: number;
 } {
-  return isOutputMajor ? { input: 1, output: inputs } : { input: outputs, output: 1 };
+  return isOutputMajor ? { input: 1, output: inputChannels } : { input: outputChannels, output: 1 };
 }
 
-/** Returns `maxGroupSize`, halved until it divides the matrix's inputs or reaches the default minimum. */
-export function fitGroupSize({ inputChannels: inputs }: WeightMatrix, maxGroupSize: number): number {
+/**
+ * Returns the group size for a matrix: `maxGroupSize`, halved until it divides the input channel count or is down to
+ * `GROUP_SIZE_DEFAULTS.minFittedSize`.
+ */
+export function fitGroupSize({ inputChannels }: WeightMatrix, maxGroupSize: number): number {
   let groupSize = maxGroupSize;
-  while (inputs % groupSize && groupSize > GROUP_SIZE_DEFAULTS.minFittedSize) groupSize /= 2;
+  while (inputChannels % groupSize && groupSize > GROUP_SIZE_DEFAULTS.minFittedSize) groupSize /= 2;
   return groupSize;
 }
 

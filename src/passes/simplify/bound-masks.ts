@@ -6,8 +6,6 @@
  * decides what FP32 gives: -1e4 leaves the scores' softmax, -1e9 rounds the scores away and gives uniform weights, and
  * -inf gives NaNs, which a guard, Where(IsNaN(p), 0, p), may turn to zeros. So such rows are detected from the mask,
  * and get that result explicitly.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { required } from '../../common/errors.js';
@@ -24,9 +22,15 @@ import { Tensor } from '../../ir/graph/tensor.js';
 import { dataConsumers } from '../../ir/operators.js';
 import { iterateNodes, type Rewrite } from '../rewrite.js';
 
-/** The replacement for the mildest kind of mask. A score this far below the others gets no weight. */
+/**
+ * The constant that replaces the least negative kind of mask in the model. A score this far below the others gets no
+ * weight.
+ */
 const MILDEST_MASK_LEVEL = -100;
-/** Each kind's replacement is this many times the previous kind's, so that it lies below the sum of two of those. */
+/**
+ * The ratio between the replacements of successive kinds of mask (see `MASK_KINDS`). It exceeds 2, so that the sum of
+ * two milder masks cannot be mistaken for the next kind.
+ */
 const MASK_LEVEL_RATIO = 3;
 /**
  * At and below this, neighbouring float32 values are 8 or more apart, so adding the mask rounds ordinary scores away.
@@ -86,7 +90,7 @@ function replaceMaskConstants(graph: Graph, node: Node, levels: MaskLevels): Val
 }
 
 /** Returns the operands of a node in which a mask or scores may arrive. `masked` are those known to contain a mask. */
-function listSignalOperands(node: Node, masked: readonly Value[]): readonly Value[] {
+function listScoreOrMaskOperands(node: Node, masked: readonly Value[]): readonly Value[] {
   if (node.op === 'Where') return node.operands.slice(1);
   return node.op === 'Add' || node.op === 'Sub' ? node.operands : masked;
 }
@@ -100,14 +104,16 @@ function isolateMaskTerms(graph: Graph, maskSources: readonly Value[]): Map<Valu
   const termOrZero = (value: Value): Value => maskTerms.get(value) ?? graph.scalar(0);
   const isFreeOfScores = (value: Value): boolean => maskTerms.get(value) === value || value.scalar === 0;
   const buildOutputTerm = (node: Node, masked: readonly Value[]): Value => {
-    const signals = listSignalOperands(node, masked);
-    if (signals.every(isFreeOfScores)) return node.output;
+    const scoreOrMaskOperands = listScoreOrMaskOperands(node, masked);
+    if (scoreOrMaskOperands.every(isFreeOfScores)) return node.output;
     if (node.op === 'Add' && masked.length === 1) return termOrZero(masked[0]);
     // A mask broadcasts over the scores, but a Reshape or a Slice needs it at their full shape.
     const isElementwise = /^(Where|Add|Sub|Mul|Max|Min|Clip|Cast)$/.test(node.op);
     const toInputTerm = (value: Value): Value =>
       isElementwise ? termOrZero(value) : graph.op('Expand', [termOrZero(value), graph.op('Shape', [value])]);
-    const inputs = node.inputs.map((input) => (input && signals.includes(input) ? toInputTerm(input) : input));
+    const inputs = node.inputs.map((input) =>
+      input && scoreOrMaskOperands.includes(input) ? toInputTerm(input) : input,
+    );
     return graph.op(node.type, inputs, Object.fromEntries(node.attributes));
   };
   for (const node of graph.nodes()) {
@@ -133,6 +139,7 @@ function addRowMax(graph: Graph, mask: Value, softmax: Node): Value {
 /** Bounds the mask constants, and restores FP32's result in fully masked rows. */
 export const boundMasks: Rewrite = {
   name: 'bound-masks',
+  // `qdqCoverage` is 'all' on a target that puts a Q/DQ pair on every tensor.
   isEnabled: ({ target }) => target.qdqCoverage === 'all',
   apply(graph) {
     const feedsSoftmaxCache = new Map<Value, boolean>();
@@ -152,13 +159,15 @@ export const boundMasks: Rewrite = {
       const mask = maskTerms.get(softmax.input);
       if (!mask) continue;
       const rowMax = addRowMax(graph, mask, softmax);
-      // The threshold lies a little above the level, so that quantization error cannot change the outcome.
-      const addIsRowMaskedTo = (level: number): Value =>
+      // This adds a test of whether every key in a row is masked at `level` or below. The threshold lies a little above
+      // the level, so that quantization error cannot change the outcome.
+      const addIsRowFullyMasked = (level: number): Value =>
         graph.op('Less', [rowMax, graph.scalar(level - MILDEST_MASK_LEVEL / 2)]);
+      // In a fully masked row, the Softmax reads the mask without the scores, as it does in effect in FP32.
       if (absorbingLevel)
-        softmax.setInput(0, graph.op('Where', [addIsRowMaskedTo(absorbingLevel), mask, softmax.input]));
+        softmax.setInput(0, graph.op('Where', [addIsRowFullyMasked(absorbingLevel), mask, softmax.input]));
       for (const guard of [...softmax.output.consumers].filter(matchSoftmaxNaNGuard)) {
-        if (infiniteLevel) guard.setInput(0, addIsRowMaskedTo(infiniteLevel));
+        if (infiniteLevel) guard.setInput(0, addIsRowFullyMasked(infiniteLevel));
         else graph.replace(guard.output, softmax.output);
       }
     }

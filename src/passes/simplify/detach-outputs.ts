@@ -1,9 +1,9 @@
 /**
  * Puts an Identity before each float graph output.
  *
- * A graph output must keep its values. The tensor before the Identity need not, so it can take per-channel equalization
- * scales like any other, which are undone on the way to the output. The Identity is removed before the model is
- * written.
+ * A graph output must keep its values. The tensor before the Identity need not, so cross-layer equalization may rescale
+ * its channels like any other tensor's, and undo that just before the output. The Identity is removed before the model
+ * is written.
  */
 
 import { iterateAndCountEdits } from '../pass.js';

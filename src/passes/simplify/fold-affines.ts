@@ -1,10 +1,12 @@
 /**
  * Folds per-channel affine operations, x · scale + shift, into the weights and bias of a neighbouring layer. They are
- * BatchNormalization, and Add, Sub, Mul or Div with a constant. Each fold saves a pass over the tensor and a rounding.
+ * BatchNormalization, and Add, Sub, Mul or Div with a constant. Each fold saves a pass over the tensor, and the
+ * quantization of one intermediate result.
  */
 
 import { asAffine, composeAffinesAfter, soleVariableInput } from '../../ir/graph/affine.js';
 import { absorbAffines, asConv, asLayer, isPadded } from '../../ir/graph/layer.js';
+import { CHANNEL_AXIS } from '../axes.js';
 import { iterateAndCountEdits } from '../pass.js';
 import { findInt8ConvRegion } from '../patterns/int8-conv-region.js';
 import { iterateNodes, type Rewrite } from '../rewrite.js';
@@ -15,7 +17,7 @@ export const foldAffinesBack: Rewrite = {
   apply(graph) {
     for (const node of iterateNodes(graph, 'Conv', 'Gemm')) {
       const layer = asLayer(node);
-      const { affine, end: chainOutput } = composeAffinesAfter(node.output, 1);
+      const { affine, end: chainOutput } = composeAffinesAfter(node.output, CHANNEL_AXIS);
       if (!layer || chainOutput === node.output) continue;
       absorbAffines(graph, layer, { after: affine });
       graph.replace(chainOutput, node.output);
@@ -25,8 +27,8 @@ export const foldAffinesBack: Rewrite = {
 
 /**
  * Folds an affine operation into the Convs after it. A shift cannot fold into a padded Conv, whose padding is not
- * shifted. Operations outside the int8 region, such as an input's normalization, stay: their output is the better
- * tensor to quantize.
+ * shifted. Operations outside the part of the network that is predicted to run in int8, such as an input's
+ * normalization, are not folded, because their output quantizes better than their input.
  */
 export const foldAffinesForward: Rewrite = {
   name: 'fold-affines-forward',
@@ -34,7 +36,7 @@ export const foldAffinesForward: Rewrite = {
     const int8Region = findInt8ConvRegion(graph, target);
     // In reverse order, a chain folds into its Conv one operation at a time.
     for (const node of iterateAndCountEdits(graph, graph.nodes().reverse())) {
-      const affine = asAffine(node, 1);
+      const affine = asAffine(node, CHANNEL_AXIS);
       const input = soleVariableInput(node);
       if (!affine || !input || !int8Region.has(node)) continue;
       const hasShift = affine.shift.some((shift) => shift !== 0);

@@ -2,8 +2,6 @@
  * Constant folding: replaces whatever depends only on constants and static shapes with an initializer. This exposes
  * weights that sit behind a Cast or a Transpose, so that they can be quantized. The nodes are evaluated on ONNX
  * Runtime.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { withSession } from '../../backends/runtime/session.js';
@@ -21,6 +19,7 @@ import { CONSTANT_FOLDING_DEFAULTS } from './defaults.js';
 
 /** Returns whether a node is deterministic, reads only constants, and gives results that are small enough to store. */
 function isFoldable(node: Node, isConstant: (value: Value) => boolean, graphOutputs: ReadonlySet<Value>): boolean {
+  // `op` is empty for a custom operator, and for a node that the user has excluded from quantization.
   if (!node.op || isRandom(node) || node.mayHaveSubgraphs) return false;
   if (!node.operands.length || !node.operands.every(isConstant)) return false;
   const maxElements = Math.max(CONSTANT_FOLDING_DEFAULTS.maxGrownElements, sum(node.operands.map(sampleElementCount)));
@@ -31,6 +30,7 @@ function isFoldable(node: Node, isConstant: (value: Value) => boolean, graphOutp
 
 /** Replaces the shape computations whose results are the same for every input with constants. */
 export function foldKnownSizes(graph: Graph): void {
+  // Shape inference returns the contents of each small tensor that it could evaluate.
   for (const [value, elements] of inferShapes(graph)) {
     const { producer, type, dims } = value;
     if (!producer?.op || value.isVisibleOutsideGraph || !type || !allNumbers(dims) || producer.results.length > 1)

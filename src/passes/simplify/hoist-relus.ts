@@ -1,6 +1,6 @@
 /**
- * Moves a Relu or a Clip(0, M) up past MaxPools and data-movement operators, to directly after a Conv, a Gemm or an
- * Add. There it fuses into that node's int8 kernel and costs nothing.
+ * Moves a Relu or a Clip(0, M) up past MaxPools and data-movement operators (such as Reshape and Transpose), to
+ * directly after a Conv, a Gemm or an Add. There it fuses into that node's int8 kernel and costs nothing.
  */
 
 import type { Node } from '../../ir/graph/node.js';
@@ -12,7 +12,7 @@ function commutesWithRelu(node: Node | undefined): node is Node {
   if (node === undefined || node.op === 'Pad') return false;
   // A MaxPool's optional second output, the indices, could change.
   if (node.op === 'MaxPool') return node.results.length === 1;
-  // `isLayoutCopy` marks a Slice that an earlier rewrite added.
+  // `isLayoutCopy` marks a Slice that an earlier rewrite added to rearrange or crop a feature map.
   return VALUE_PRESERVING_OPS.has(node.op) || (node.op === 'Slice' && node.isLayoutCopy);
 }
 
@@ -32,8 +32,8 @@ export const hoistRelus: Rewrite = {
 
       const hoisted = graph.addNode(relu.type, [chainInput, ...relu.inputs.slice(1)]);
       firstInChain.setInput(0, inheritNameAndPrecision(hoisted, relu));
-      // With no consumer left, the chain's output takes over the name of the old activation's output, whose values it
-      // has.
+      // The chain's output now holds the activated values, so it replaces the old activation's output. Disconnecting
+      // the old activation first lets it take over that tensor's name too.
       const chainOutput = relu.input;
       relu.setInput(0, undefined);
       graph.replace(relu.output, chainOutput);

@@ -9,6 +9,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer, createLazyTensor, setWeights } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
+import { CHANNEL_AXIS } from '../axes.js';
 import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../rewrite.js';
 
 /** How many input channels are transposed at a time, to stay in cache. The result does not depend on this. */
@@ -16,19 +17,23 @@ const TRANSPOSE_TILE = 32;
 /** The first opset in which Reshape has `allowzero`. */
 const ALLOWZERO_OPSET = 14;
 
-/** Returns a weight laid out as [outputs, inputs], with each output's row multiplied by its scale. */
+/**
+ * Returns a weight laid out as [output channels, input channels], with each output channel's row multiplied by its
+ * scale.
+ */
 function toOutputMajor(weight: Tensor, isOutputMajor: boolean, outputScales: Float64Array): Tensor {
-  const [outputs, inputs] = isOutputMajor ? weight.dims : weight.dims.toReversed();
-  const outputStride = isOutputMajor ? inputs : 1;
-  const inputStride = isOutputMajor ? 1 : outputs;
-  return createLazyTensor([outputs, inputs], () => {
+  const [outputChannels, inputChannels] = isOutputMajor ? weight.dims : weight.dims.toReversed();
+  const outputStride = isOutputMajor ? inputChannels : 1;
+  const inputStride = isOutputMajor ? 1 : outputChannels;
+  return createLazyTensor([outputChannels, inputChannels], () => {
     const source = weight.floats();
     const result = new Float32Array(weight.size);
-    for (let tileStart = 0; tileStart < inputs; tileStart += TRANSPOSE_TILE) {
-      const tileEnd = Math.min(inputs, tileStart + TRANSPOSE_TILE);
-      for (let output = 0; output < outputs; output++) {
+    for (let tileStart = 0; tileStart < inputChannels; tileStart += TRANSPOSE_TILE) {
+      const tileEnd = Math.min(inputChannels, tileStart + TRANSPOSE_TILE);
+      for (let output = 0; output < outputChannels; output++) {
         for (let input = tileStart; input < tileEnd; input++) {
-          result[output * inputs + input] = source[output * outputStride + input * inputStride] * outputScales[output];
+          result[output * inputChannels + input] =
+            source[output * outputStride + input * inputStride] * outputScales[output];
         }
       }
     }
@@ -37,18 +42,18 @@ function toOutputMajor(weight: Tensor, isOutputMajor: boolean, outputScales: Flo
 }
 
 /**
- * Replaces a Gemm, alpha · A · B + beta · C, with the normal form. A C that is no per-channel constant is added
- * afterwards.
+ * Replaces a Gemm, alpha · A · B + beta · C, with the normal form. If C is not a per-channel constant, a separate Add
+ * applies it.
  */
-function normalizeGemm(graph: Graph, node: Node, weight: Tensor, outputs: number): void {
+function normalizeGemm(graph: Graph, node: Node, weight: Tensor, outputChannels: number): void {
   const addend = node.inputs[2];
   const alpha = node.number('alpha', 1);
   const beta = node.number('beta', 1);
-  const rows = node.number('transA', 0) ? graph.op('Transpose', [node.input], { perm: [1, 0] }) : node.input;
+  const inputMatrix = node.number('transA', 0) ? graph.op('Transpose', [node.input], { perm: [1, 0] }) : node.input;
 
-  const bias = readPerChannelConstant(addend, node.output, 1)?.map((value) => value * beta);
-  const gemm = graph.addNode('Gemm', [rows], { transB: 1 }, node.id);
-  const matrix = toOutputMajor(weight, node.number('transB', 0) === 1, new Float64Array(outputs).fill(alpha));
+  const bias = readPerChannelConstant(addend, node.output, CHANNEL_AXIS)?.map((value) => value * beta);
+  const gemm = graph.addNode('Gemm', [inputMatrix], { transB: 1 }, node.id);
+  const matrix = toOutputMajor(weight, node.number('transB', 0) === 1, new Float64Array(outputChannels).fill(alpha));
   setWeights(graph, gemm, matrix, bias);
 
   const result = inheritNameAndPrecision(gemm, node);
@@ -56,12 +61,12 @@ function normalizeGemm(graph: Graph, node: Node, weight: Tensor, outputs: number
   graph.replace(node.output, separateAddend ? graph.op('Add', [result, separateAddend]) : result);
 }
 
-/** Reshapes a Gemm's [rows, outputs] result so that it has the leading axes of the original MatMul's input. */
-function restoreLeadingAxes(graph: Graph, gemmOutput: Value, matMulInput: Value, outputs: number): Value {
+/** Reshapes a Gemm's [rows, output channels] result so that it has the leading axes of the original MatMul's input. */
+function restoreLeadingAxes(graph: Graph, gemmOutput: Value, matMulInput: Value, outputChannels: number): Value {
   // A constant shape works if at most one axis is dynamic and none is empty.
   const sizes = matMulInput.dims?.slice(0, -1).map((size) => (typeof size === 'number' ? size : -1));
   if (sizes && !sizes.includes(0) && sizes.indexOf(-1) === sizes.lastIndexOf(-1)) {
-    return graph.op('Reshape', [gemmOutput, graph.ints([...sizes, outputs])]);
+    return graph.op('Reshape', [gemmOutput, graph.ints([...sizes, outputChannels])]);
   }
   // Without `allowzero`, a 0 in a shape means "copy this axis", so an empty axis must be written as -1.
   const hasAllowZero = graph.opset >= ALLOWZERO_OPSET;
@@ -70,32 +75,35 @@ function restoreLeadingAxes(graph: Graph, gemmOutput: Value, matMulInput: Value,
     const isEmpty = graph.op('Equal', [leadingSizes, graph.ints([0])]);
     leadingSizes = graph.op('Where', [isEmpty, graph.ints([-1]), leadingSizes]);
   }
-  const shape = graph.op('Concat', [leadingSizes, graph.ints([outputs])], { axis: 0 });
+  const shape = graph.op('Concat', [leadingSizes, graph.ints([outputChannels])], { axis: 0 });
   return graph.op('Reshape', [gemmOutput, shape], hasAllowZero ? { allowzero: 1 } : {});
 }
 
-/** Returns the input as [rows, width]. Layers on one tensor share the Reshape, and so later one QuantizeLinear. */
-function flattenToRows(graph: Graph, input: Value, width: number): Value {
+/**
+ * Returns the input as a [rows, input channels] matrix. Layers that read the same tensor share the Reshape, so that
+ * they can later share one QuantizeLinear too.
+ */
+function flattenToRows(graph: Graph, input: Value, inputChannels: number): Value {
   const existing = [...input.consumers].find(
-    (node) => node.op === 'Reshape' && String(node.inputs[1]?.constant?.numbers()) === `-1,${width}`,
+    (node) => node.op === 'Reshape' && String(node.inputs[1]?.constant?.numbers()) === `-1,${inputChannels}`,
   );
-  return existing?.output ?? graph.op('Reshape', [input, graph.ints([-1, width])]);
+  return existing?.output ?? graph.op('Reshape', [input, graph.ints([-1, inputChannels])]);
 }
 
 /** Replaces a MatMul, and any per-channel scale and bias after it, with a Gemm in normal form. */
 function convertMatMulToGemm(graph: Graph, matMul: Node, weight: Tensor): void {
   const { input } = matMul;
-  const [inputs, outputs] = weight.dims;
+  const [inputChannels, outputChannels] = weight.dims;
   const rank = matMul.output.dims?.length;
   const { affine, end: chainOutput } = rank
     ? composeAffinesAfter(matMul.output, rank - 1)
-    : { affine: uniformAffine(outputs), end: matMul.output };
-  const rows = rank === 2 ? input : flattenToRows(graph, input, inputs);
-  const gemm = graph.addNode('Gemm', [rows], { transB: 1 }, matMul.id);
+    : { affine: uniformAffine(outputChannels), end: matMul.output };
+  const inputMatrix = rank === 2 ? input : flattenToRows(graph, input, inputChannels);
+  const gemm = graph.addNode('Gemm', [inputMatrix], { transB: 1 }, matMul.id);
   setWeights(graph, gemm, toOutputMajor(weight, false, affine.scale), affine.shift);
 
   const result = inheritNameAndPrecision(gemm, matMul);
-  graph.replace(chainOutput, rows === input ? result : restoreLeadingAxes(graph, result, input, outputs));
+  graph.replace(chainOutput, inputMatrix === input ? result : restoreLeadingAxes(graph, result, input, outputChannels));
 }
 
 /** Brings each product of an activation and a constant float32 matrix into the normal form. */

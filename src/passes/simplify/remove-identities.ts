@@ -44,15 +44,15 @@ function findPassedThroughInput(node: Node): Value | undefined {
   }
 }
 
-/** Removes each no-op node, unless a graph output needs it for its name. */
+/** Removes each no-op node, unless its output is a graph output whose name no other tensor can take. */
 export const removeIdentities: Rewrite = {
   name: 'remove-identities',
   apply(graph) {
     for (const node of iterateNodes(graph)) {
       const source = findPassedThroughInput(node);
       if (!source) continue;
-      // A `isVisibleOutsideGraph` value, such as a graph input or output, must keep its name. Only a computed, unpinned source can
-      // take it.
+      // A graph output, or a tensor that a subgraph reads, must keep its name. If the node produces one, the source has
+      // to take that name over, which only an internal, computed tensor can do.
       const isNeededForName =
         node.results.some((value) => value.isVisibleOutsideGraph) && (source.isVisibleOutsideGraph || !source.producer);
       if (!isNeededForName) graph.replace(node.output, source);

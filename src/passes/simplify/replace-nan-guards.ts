@@ -10,6 +10,7 @@ import { iterateNodes, type Rewrite } from '../rewrite.js';
 /** Replaces each guard's condition with ReduceMax(scores) < the lowest finite float32. */
 export const replaceNanGuards: Rewrite = {
   name: 'replace-nan-guards',
+  // These are the GPU-style targets, which compute in fp16 or get no Q/DQ pairs.
   isEnabled: ({ target }) => target.floatType === 'float16' || target.qdqCoverage === 'none',
   apply(graph) {
     for (const guard of iterateNodes(graph, 'Where')) {

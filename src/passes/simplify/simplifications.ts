@@ -33,7 +33,7 @@ export const SIMPLIFICATIONS: readonly Rewrite[] = [
 ];
 
 /**
- * The simplifications that start by turning MatMuls into Gemms, in order. They run after every rewrite that matches a
- * MatMul.
+ * The simplifications that turn MatMuls into Gemms or must follow that step, in order. They run after every rewrite
+ * that matches a MatMul.
  */
 export const GEMM_SIMPLIFICATIONS: readonly Rewrite[] = [normalizeGemms, globalizePools, foldAffinesBack];

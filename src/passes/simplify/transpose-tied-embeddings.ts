@@ -1,11 +1,9 @@
 /**
- * Stores a tied embedding table with one row per token.
+ * Stores a tied embedding table (one that is also the output layer's weight) with one row per token.
  *
  * Some exports store the output layer's [hidden, vocabulary] matrix W and look tokens up with Gather(Transpose(W)).
  * This stores the transpose E instead, so the lookup is Gather(E) and the output layer reads Transpose(E). One
  * quantized copy of E can then serve both.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { createLazyTensor } from '../../ir/graph/layer.js';
@@ -13,12 +11,13 @@ import type { Tensor } from '../../ir/graph/tensor.js';
 import { iterateNodes, type Rewrite } from '../rewrite.js';
 
 function transposeMatrix(matrix: Tensor): Tensor {
-  const [rows, columns] = matrix.dims;
-  return createLazyTensor([columns, rows], () => {
+  const [rowCount, columnCount] = matrix.dims;
+  return createLazyTensor([columnCount, rowCount], () => {
     const source = matrix.floats();
     const result = new Float32Array(matrix.size);
-    for (let row = 0; row < rows; row++) {
-      for (let column = 0; column < columns; column++) result[column * rows + row] = source[row * columns + column];
+    for (let row = 0; row < rowCount; row++) {
+      for (let column = 0; column < columnCount; column++)
+        result[column * rowCount + row] = source[row * columnCount + column];
     }
     return result;
   });

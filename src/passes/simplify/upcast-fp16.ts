@@ -1,8 +1,6 @@
 /**
  * Converts a float16 model to float32 internally, since the quantizer works on float32 and the CPU computes in it
  * anyway. The graph's inputs and outputs keep their types, with a Cast next to each.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import type { Graph } from '../../ir/graph/graph.js';
@@ -39,8 +37,8 @@ function upcastAttributes(node: Node): void {
 }
 
 /**
- * Returns a float32 version of a value that must itself stay float16, for its producer, a consumer or the model's
- * interface.
+ * Returns a float32 version of a value that must itself stay float16, either because it is a graph input or output, or
+ * because its producer or a consumer cannot switch to float32.
  */
 function addFloat32Version(graph: Graph, value: Value): Value {
   if (value.constant) return graph.constant(toFloat32(value.constant), value.name);

@@ -2,7 +2,7 @@
  * Rewrites an Einsum with a constant weight, and a MatMul or a Gemm whose weight is the left operand, as MatMul(x,
  * weight) between Transposes and Reshapes. Quantized kernels expect the weight as the right operand of a plain product.
  *
- * All three cases are first described as an einsum equation, in which each axis has a label.
+ * All three cases are first described as an einsum equation, such as "mk,kn->mn", in which each axis has a *label*.
  */
 
 import { staticAxisSize } from '../../ir/graph/dims.js';
@@ -44,8 +44,8 @@ function addContractionAsMatMul(graph: Graph, x: Value, weight: Value, equation:
   const orderedWeight = reorderAxes(graph, weight, weightLabels, [...contracted, ...weightOnly]);
   const matrix = graph.op('Reshape', [orderedWeight, graph.ints([contractedSize, -1])]);
   const orderedX = reorderAxes(graph, x, xLabels, [...xOnly, ...contracted]);
-  const rows = contracted.length > 1 ? reshapeTrailingAxes(orderedX, [contractedSize]) : orderedX;
-  const flatResult = graph.op('MatMul', [rows, matrix]);
+  const flattenedX = contracted.length > 1 ? reshapeTrailingAxes(orderedX, [contractedSize]) : orderedX;
+  const flatResult = graph.op('MatMul', [flattenedX, matrix]);
   const result = weightOnly.length > 1 ? reshapeTrailingAxes(flatResult, weightOnly.map(weightSize)) : flatResult;
   return reorderAxes(graph, result, productLabels, equation.output);
 }

@@ -20,8 +20,8 @@ interface SoftmaxMatch {
 }
 
 /**
- * Matches a Softmax together with a Transpose before it and the inverse after it, as old exporters write, or else
- * alone.
+ * Describes a Softmax. If it sits between a Transpose and that Transpose's inverse, as old exporters write it, the
+ * match includes both.
  */
 function matchSoftmax(softmax: Node): SoftmaxMatch {
   const axis = normalizeAxis(softmax.number('axis', -1), softmax.input.dims?.length ?? 0);
@@ -36,7 +36,10 @@ function matchSoftmax(softmax: Node): SoftmaxMatch {
   return { input: softmax.input, output: softmax.output, axis };
 }
 
-/** Decomposes each float32 Softmax that has many elements after its axis. */
+/**
+ * Decomposes each float32 Softmax whose channel planes are large. A plane is all the elements on the axes after the
+ * Softmax's axis.
+ */
 export const decomposeSoftmax: Rewrite = {
   name: 'decompose-softmax',
   isEnabled: allowsInt8KernelRewrites,

@@ -1,12 +1,10 @@
 /**
  * Removes the BatchNormalization between a residual sum and its Relu in a pre-activation network, such as ResNet v2.
  *
- * No Conv precedes such a norm, so ordinary BatchNorm folding does not apply. But for a > 0, Relu(a·x + b) = a·Relu(x +
- * b/a). So the Conv that feeds the sum adds b/a through its bias, the Conv that feeds the next sum subtracts it again,
- * and the scale a folds into the weights after the Relu. Only the Relu is left, and it runs directly on the sum's
- * quantized values.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * No Conv precedes such a norm, so ordinary BatchNorm folding does not apply. But for a > 0,
+ * Relu(a·x + b) = a·Relu(x + b/a). So the Conv that feeds the sum adds b/a through its bias, the Conv that feeds the
+ * next sum subtracts it again, and the scale a folds into the weights after the Relu. Of the norm and the Relu, only
+ * the Relu is left, and it runs directly on the sum's quantized values.
  */
 
 import { allowsUint8OnlyRewrites } from '../../../backends/targets/settings.js';
@@ -16,12 +14,13 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import { absorbAffines, asConv, asLayer, biasOrZeros, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { VALUE_PRESERVING_OPS } from '../../../ir/operators.js';
+import { CHANNEL_AXIS } from '../../axes.js';
 import { iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { FOLD_RESIDUAL_NORMS_DEFAULTS } from '../defaults.js';
 
 /**
- * Returns a Conv whose output goes only into this Add, so that its bias can shift the sum. `excluded` is an operand to
- * skip.
+ * Returns a Conv whose output goes only into this Add, so that changing its bias shifts the sum. The operand `excluded`
+ * is not considered.
  */
 function findBranchConv(add: Node | undefined, excluded?: Value): Layer | undefined {
   if (add?.op !== 'Add' || add.inputs[0] === add.inputs[1]) return undefined;
@@ -44,6 +43,7 @@ function shiftBias(graph: Graph, conv: Layer, shift: Float64Array, sign: 1 | -1)
  */
 function isShiftQuantizable(norm: Node, shift: Float64Array): boolean {
   const { rangeStdDevs, maxRangeGrowth, maxNoiseGrowth } = FOLD_RESIDUAL_NORMS_DEFAULTS;
+  // A BatchNormalization's inputs 3 and 4 are its running mean and variance.
   const mean = norm.inputs[3]?.constant?.floats() ?? new Float32Array();
   const variance = norm.inputs[4]?.constant?.floats() ?? new Float32Array();
   // An exporter that folds the statistics into the scale leaves a variance of 1 everywhere, which carries no
@@ -57,12 +57,13 @@ function isShiftQuantizable(norm: Node, shift: Float64Array): boolean {
     const shiftedAbsMax = spread + Math.abs(mean[channel] + shift[channel]);
     absMaxBefore = Math.max(absMaxBefore, spread + Math.abs(mean[channel]));
     absMaxAfter = Math.max(absMaxAfter, shiftedAbsMax);
+    // Rounding-noise power grows with the square of a channel's range.
     meanNoiseGrowth += (shiftedAbsMax / spread) ** 2 / shift.length;
   }
   return absMaxAfter <= maxRangeGrowth * absMaxBefore && meanNoiseGrowth <= maxNoiseGrowth;
 }
 
-/** Returns whether only weighted layers read a tensor, and it is no graph output. */
+/** Returns whether a tensor is read only by weighted layers (Convs and Gemms), and is not a graph output. */
 function feedsOnlyLayers(tensor: Value): boolean {
   return !tensor.isVisibleOutsideGraph && [...tensor.consumers].every(asLayer);
 }
@@ -87,11 +88,18 @@ function applyScale(graph: Graph, tensor: Value, scale: Float64Array): void {
     const layers = [...tensor.consumers].flatMap((node) => asLayer(node) ?? []);
     for (const layer of layers) absorbAffines(graph, layer, { before: affine });
   } else {
-    graph.insertAfterProducer(tensor, (unscaled) => addAffine(graph, unscaled, affine, 1), `${tensor.name}_unscaled`);
+    graph.insertAfterProducer(
+      tensor,
+      (unscaled) => addAffine(graph, unscaled, affine, CHANNEL_AXIS),
+      `${tensor.name}_unscaled`,
+    );
   }
 }
 
-/** Folds each int8 BatchNormalization that has positive scales and sits between a residual sum and a Relu. */
+/**
+ * Folds each BatchNormalization that is assigned to int8, has positive scales, and sits between a residual sum and a
+ * Relu.
+ */
 export const foldResidualNorms: Rewrite = {
   name: 'fold-residual-norms',
   isEnabled: allowsUint8OnlyRewrites,
@@ -99,7 +107,7 @@ export const foldResidualNorms: Rewrite = {
     for (const norm of iterateInt8Nodes(graph, 'BatchNormalization')) {
       const residualSum = norm.input;
       const relu = norm.output.soleConsumer;
-      const affine = asAffine(norm, 1);
+      const affine = asAffine(norm, CHANNEL_AXIS);
       if (!affine?.scale.every((scale) => scale > 0) || relu?.op !== 'Relu' || residualSum.isVisibleOutsideGraph)
         continue;
       const branchConv = findBranchConv(residualSum.producer);

@@ -45,8 +45,8 @@ const GELU_FORMS = [
 ];
 
 /**
- * The inputs to compare at. They outnumber the constants of any candidate, so that a different function cannot fit them
- * all.
+ * The values of x at which a candidate subgraph is compared with the formula. There are more of them than a candidate
+ * has constants, so that a different function cannot match at all of them.
  */
 const TEST_POINTS = [-4, -2.9, -2.1, -1.4, -0.8, -0.3, 0.2, 0.6, 1.1, 1.7, 2.6, 3.8];
 /** The absolute difference allowed at each point, which covers constants that the exporter rounded. */

@@ -11,11 +11,12 @@ import { addAffine, asAffine, composeAffinesAfter } from '../../../ir/graph/affi
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { clipBounds } from '../../../ir/operators.js';
+import { CHANNEL_AXIS } from '../../axes.js';
 import { matchGatedActivation } from '../../patterns/gated-activations.js';
 import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** The function slope · x + offset. */
-interface Line {
+interface ScalarAffine {
   slope: number;
   offset: number;
 }
@@ -26,32 +27,38 @@ const UNIT_SCALE_TOLERANCE = 1e-6;
 const ALPHA_TOLERANCE = 1e-5;
 
 /** Matches an Add, a Sub, a Mul or a Div with a scalar constant. */
-function matchScalarAffine(node: Node | undefined): Line | undefined {
+function matchScalarAffine(node: Node | undefined): ScalarAffine | undefined {
   if (!node?.operands.every(({ constant }) => !constant || constant.size === 1)) return undefined;
-  const affine = asAffine(node, 1);
+  const affine = asAffine(node, CHANNEL_AXIS);
   return affine && { slope: affine.scale[0], offset: affine.shift[0] };
 }
 
-/** Matches a Mul that computes x · Clip(line(x), 0, clipMax) · outerScale. The last factor is optional. */
-function matchClippedGate(mul: Node): { x: Value; line: Line; clipMax: number; outerScale: number } | undefined {
+/** Matches a Mul that computes x · Clip(innerAffine(x), 0, clipMax) · outerScale. The last factor is optional. */
+function matchClippedGate(
+  mul: Node,
+): { x: Value; innerAffine: ScalarAffine; clipMax: number; outerScale: number } | undefined {
   const gated = matchGatedActivation(mul);
   if (!gated) return undefined;
   const [beforeClip, clip, afterClip, ...extraSteps] = gated.gateNodes;
   const [clipMin, clipMax = Infinity] = clipBounds(clip) ?? [];
-  const line = matchScalarAffine(beforeClip);
-  const outerLine = afterClip ? matchScalarAffine(afterClip) : { slope: 1, offset: 0 };
-  if (!line || clipMin !== 0 || clipMax === Infinity || outerLine?.offset !== 0 || extraSteps.length) return undefined;
+  const innerAffine = matchScalarAffine(beforeClip);
+  const outerAffine = afterClip ? matchScalarAffine(afterClip) : { slope: 1, offset: 0 };
+  if (!innerAffine || clipMin !== 0 || clipMax === Infinity || outerAffine?.offset !== 0 || extraSteps.length)
+    return undefined;
   if (!gated.gateNodes.every(({ output }) => output.soleConsumer)) return undefined;
-  return { x: gated.input, line, clipMax, outerScale: outerLine.slope };
+  return { x: gated.input, innerAffine, clipMax, outerScale: outerAffine.slope };
 }
 
-/** Rewrites each clipped gate with a HardSigmoid, using Clip(y, 0, m) = m · Clip(y / m, 0, 1). */
+/**
+ * Replaces the Clip in each x · Clip(slope · x + offset, 0, m) with a HardSigmoid, using Clip(y, 0,
+ * m) = m · Clip(y / m, 0, 1).
+ */
 function fuseHardSigmoids(graph: Graph): void {
   for (const mul of iterateNodes(graph, 'Mul')) {
     const match = matchClippedGate(mul);
     if (!match) continue;
-    const { x, line, clipMax, outerScale } = match;
-    const attributes = { alpha: { float: line.slope / clipMax }, beta: { float: line.offset / clipMax } };
+    const { x, innerAffine, clipMax, outerScale } = match;
+    const attributes = { alpha: { float: innerAffine.slope / clipMax }, beta: { float: innerAffine.offset / clipMax } };
     const gate = graph.op('HardSigmoid', [x], attributes, `${mul.id}_gate`);
     const product = inheritNameAndPrecision(graph.addNode('Mul', [x, gate]), mul);
     product.dims = mul.output.dims;
@@ -59,12 +66,12 @@ function fuseHardSigmoids(graph: Graph): void {
     // The leftover factor merges with the constant arithmetic after the Mul. Typically that is a division by 6, which
     // cancels it.
     const leftoverFactor = clipMax * outerScale;
-    const { affine, end: chainOutput } = composeAffinesAfter(mul.output, 1);
+    const { affine, end: chainOutput } = composeAffinesAfter(mul.output, CHANNEL_AXIS);
     const scale = affine.scale.map((channelScale) => {
       const combined = channelScale * leftoverFactor;
       return Math.abs(combined - 1) < UNIT_SCALE_TOLERANCE ? 1 : combined;
     });
-    graph.replace(chainOutput, addAffine(graph, product, { scale, shift: affine.shift }, 1));
+    graph.replace(chainOutput, addAffine(graph, product, { scale, shift: affine.shift }, CHANNEL_AXIS));
   }
 }
 
@@ -80,13 +87,14 @@ function fuseIntoHardSwishOps(graph: Graph): void {
   }
 }
 
-/** Fuses each decomposed HardSwish as far as the target benefits. */
+/** Rewrites each decomposed HardSwish as x · HardSigmoid(x), or as one HardSwish node for an NPU. */
 export const fuseHardSwish: Rewrite = {
   name: 'fuse-hard-swish',
   isEnabled: hasFusedNormAndGelu,
   apply(graph, { target }) {
     fuseHardSigmoids(graph);
-    // An NPU quantizes every tensor, so its single HardSwish kernel also avoids rounding the gate.
+    // `qdqCoverage` is 'all' on an NPU, which quantizes every tensor. One HardSwish node saves quantizing the
+    // HardSigmoid's output there.
     if (target.qdqCoverage === 'all') fuseIntoHardSwishOps(graph);
   },
 };

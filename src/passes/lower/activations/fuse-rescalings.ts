@@ -4,8 +4,6 @@
  * They fold into the weights of the next Convs if none of those is padded, and otherwise become one 1×1 depthwise Conv.
  * This helps in float too, where a Mul and an Add would force the feature map out of ONNX Runtime's blocked layout
  * (NCHWc) and back.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
@@ -14,6 +12,7 @@ import { staticChannelCount } from '../../../ir/graph/dims.js';
 import { absorbAffines, asConv, isPadded, type Layer } from '../../../ir/graph/layer.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { isReluLike } from '../../../ir/operators.js';
+import { CHANNEL_AXIS } from '../../axes.js';
 import { matchGatedActivation } from '../../patterns/gated-activations.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { iterateNodes, type Rewrite } from '../../rewrite.js';
@@ -21,13 +20,16 @@ import { iterateNodes, type Rewrite } from '../../rewrite.js';
 /** The runtime's fast float depthwise kernel needs a channel count that is a multiple of this. */
 const FLOAT_DEPTHWISE_CHANNEL_MULTIPLE = 4;
 
-/** Returns whether a node ends a ReLU-like or a gated activation whose input is a Conv's output. */
+/** Returns whether a node ends a Relu, a Clip(0, M) or an x · gate(x) such as SiLU, whose input is a Conv's output. */
 function isActivationOfConv(node: Node): boolean {
   const input = isReluLike(node) || node.op === 'HardSwish' ? node.input : matchGatedActivation(node)?.input;
   return asConv(input?.producer) !== undefined;
 }
 
-/** Folds or fuses the scale and shift after each Conv's activation, within the region that can run in int8. */
+/**
+ * Folds or fuses the scale and shift after each Conv's activation, within the part of the network that is predicted to
+ * run in int8.
+ */
 export const fuseRescalings: Rewrite = {
   name: 'fuse-rescalings',
   isEnabled: allowsInt8KernelRewrites,
@@ -36,7 +38,7 @@ export const fuseRescalings: Rewrite = {
     for (const activation of iterateNodes(graph, 'Relu', 'Clip', 'HardSwish', 'Mul')) {
       if (!isActivationOfConv(activation)) continue;
       const activated = activation.output;
-      const { affine, end: rescaled } = composeAffinesAfter(activated, 1);
+      const { affine, end: rescaled } = composeAffinesAfter(activated, CHANNEL_AXIS);
       if (rescaled === activated || !rescaled.producer || !int8Region.has(rescaled.producer)) continue;
       const consumers = [...rescaled.consumers].map(asConv);
       if (

@@ -12,20 +12,24 @@ import {
   composeAffinesAfter,
   soleVariableInput,
 } from '../../../ir/graph/affine.js';
+import { CHANNEL_AXIS } from '../../axes.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { isFeatureMap, iterateNodes, type Rewrite } from '../../rewrite.js';
 
-/** Lowers each affine chain on a feature map within the region that will run in int8. */
+/**
+ * Replaces each affine chain on a feature map with a depthwise Conv, within the part of the network that is predicted
+ * to run in int8.
+ */
 export const lowerAffines: Rewrite = {
   name: 'lower-affines',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph, { target }) {
     const int8Region = findInt8ConvRegion(graph, target);
     for (const node of iterateNodes(graph)) {
-      const firstAffine = asAffine(node, 1);
+      const firstAffine = asAffine(node, CHANNEL_AXIS);
       const input = soleVariableInput(node);
       if (!firstAffine || !input || !int8Region.has(node) || !isFeatureMap(input)) continue;
-      const { affine: laterAffines, end: chainOutput } = composeAffinesAfter(node.output, 1);
+      const { affine: laterAffines, end: chainOutput } = composeAffinesAfter(node.output, CHANNEL_AXIS);
       const affine = composeAffines(firstAffine, laterAffines);
       graph.replace(chainOutput, addAffineAsConv(graph, input, affine, `${node.displayName}_affine`));
     }

@@ -14,7 +14,7 @@ import { inheritNameAndPrecision, isFeatureMap, iterateNodes, type Rewrite } fro
 const HARD_SWISH_ALPHA = 1 / 6;
 const HARD_SWISH_BETA = 0.5;
 
-/** Decomposes each HardSigmoid and HardSwish within the region that will run in int8. */
+/** Decomposes each HardSigmoid and HardSwish within the part of the network that is predicted to run in int8. */
 export const lowerGateActivations: Rewrite = {
   name: 'lower-gate-activations',
   isEnabled: allowsInt8KernelRewrites,
@@ -26,6 +26,7 @@ export const lowerGateActivations: Rewrite = {
       const alpha = isHardSwish ? HARD_SWISH_ALPHA : node.number('alpha', 0.2);
       const beta = isHardSwish ? HARD_SWISH_BETA : node.number('beta', 0.5);
       const scaled = graph.op('Mul', [node.input, graph.scalar(alpha)]);
+      // The last argument names the new tensor: `_line` is alpha · x + beta, and `_gate` is that clipped to [0, 1].
       const shifted = graph.op('Add', [scaled, graph.scalar(beta)], {}, `${node.id}_line`);
       const clip = graph.addNode('Clip', [shifted, graph.scalar(0), graph.scalar(1)], {}, `${node.id}_gate`);
       const lastNode = isHardSwish ? graph.addNode('Mul', [node.input, clip.output]) : clip;

@@ -3,8 +3,8 @@
  *
  * Cross-layer equalization can then scale each channel of x, and undo that in the new Conv so that the Sigmoid still
  * sees the original values. The Conv costs a pass over the feature map, so it is added only where the sensitivity
- * analysis finds that worthwhile. Without that analysis, it is added next to depthwise layers, whose channels tend to
- * differ most in range.
+ * analysis, which estimates each tensor's effect on the output error, has marked x for scaling. If that analysis has
+ * not run, it is added next to depthwise layers, whose channels tend to differ most in range.
  */
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
@@ -33,6 +33,7 @@ export const lowerSiluGates: Rewrite = {
       const mul = sigmoid.output.soleConsumer;
       if (mul?.op !== 'Mul' || !int8Region.has(mul) || !mul.inputs.includes(x) || !isFeatureMap(x)) continue;
       const isNextToDepthwise = [x.producer, ...mul.output.consumers].some(isOriginalDepthwiseConv);
+      // The second argument is the result for a tensor that the sensitivity analysis has not decided on.
       if (!isWorthScaling(x, isNextToDepthwise)) continue;
       const identity = uniformAffine(staticChannelCount(x) ?? 0);
       sigmoid.setInput(0, addAffineAsConv(graph, x, identity, `${sigmoid.displayName}_gate`));

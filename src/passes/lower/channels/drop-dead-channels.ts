@@ -5,9 +5,8 @@
  * moves into the biases of the Convs that consume it, so both get narrower and faster. Only the weights decide: a
  * channel that is merely quiet on the calibration samples stays.
  *
- * A *dense* Conv has one group. `taps` is the number of spatial positions in a Conv's kernel.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A *dense* Conv has one group. A channel's *amplitude* is how much its values vary, in arbitrary units, as estimated
+ * from the weights. Its *contribution* to a consumer is its amplitude times the L1 norm of the weights that read it.
  */
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
@@ -24,6 +23,7 @@ import {
 } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { clipBounds } from '../../../ir/operators.js';
+import { WEIGHT_INPUT_AXIS, WEIGHT_OUTPUT_AXIS } from '../../axes.js';
 import { iterateNodes, type Rewrite } from '../../rewrite.js';
 import { DROP_DEAD_CHANNELS_DEFAULTS } from '../defaults.js';
 
@@ -58,47 +58,50 @@ function matchChannelChain(producer: Layer): ChannelChain | undefined {
   return feedsOnlyDenseConvs ? { producer, perChannelNodes, consumers } : undefined;
 }
 
-/** Returns the L1 norm of each spatial kernel of a Conv, as a flat [outputs, inputs] matrix. */
-function computeKernelNorms({ weight, kernelPositions: taps }: Layer): Float32Array {
+/** Returns the L1 norm of each spatial kernel of a Conv, as a flat [output channels, input channels] matrix. */
+function computeKernelNorms({ weight, kernelPositions }: Layer): Float32Array {
   const weights = weight.floats();
-  const norms = new Float32Array(weight.size / taps);
+  const norms = new Float32Array(weight.size / kernelPositions);
   for (let kernel = 0; kernel < norms.length; kernel++) {
-    for (let tap = 0; tap < taps; tap++) norms[kernel] += Math.abs(weights[kernel * taps + tap]);
+    for (let position = 0; position < kernelPositions; position++)
+      norms[kernel] += Math.abs(weights[kernel * kernelPositions + position]);
   }
   return norms;
 }
 
 /**
- * Estimates from the weights how much each output channel of a Conv varies. Each input channel's kernels are divided by
- * the largest of them, because small weights may be paired with a large input.
+ * Returns the amplitude of each output channel of a Conv: the sum of its kernels' L1 norms. Each norm is first divided
+ * by the largest norm on the same input channel, because small weights may be paired with a large input.
  */
 function estimateAmplitudes(layer: Layer): Float64Array {
   const norms = computeKernelNorms(layer);
-  const { outputChannels: outputs, inputChannelsPerGroup: inputs } = layer;
-  const largestByInput = new Float32Array(inputs);
+  const { outputChannels, inputChannelsPerGroup: inputChannels } = layer;
+  const largestByInput = new Float32Array(inputChannels);
   for (let kernel = 0; kernel < norms.length; kernel++) {
-    const input = kernel % inputs;
+    const input = kernel % inputChannels;
     largestByInput[input] = Math.max(largestByInput[input], norms[kernel]);
   }
-  const amplitudes = new Float64Array(outputs);
+  const amplitudes = new Float64Array(outputChannels);
   for (let kernel = 0; kernel < norms.length; kernel++) {
-    amplitudes[Math.floor(kernel / inputs)] += norms[kernel] / (largestByInput[kernel % inputs] || 1);
+    amplitudes[Math.floor(kernel / inputChannels)] += norms[kernel] / (largestByInput[kernel % inputChannels] || 1);
   }
   return amplitudes;
 }
 
 /**
- * Caps the amplitudes so that no channel contributes more to a consumer than a normal one does. A channel that never
- * activates can be followed by huge weights, from a BatchNormalization that saw no variance, and would dwarf the rest.
+ * Caps the amplitudes so that no channel contributes more to a consumer than a typical live channel, which is the one
+ * at `liveChannelQuantile`. A channel that never activates can be followed by huge weights, from a BatchNormalization
+ * that saw no variance, and would dwarf the rest.
  */
 function capAmplitudes(amplitudes: Float64Array, consumerNorms: Float32Array): Float64Array {
-  const channels = amplitudes.length;
-  const contributions = new Float64Array(channels);
+  const channelCount = amplitudes.length;
+  const contributions = new Float64Array(channelCount);
   for (let kernel = 0; kernel < consumerNorms.length; kernel++) {
-    const channel = kernel % channels;
+    const channel = kernel % channelCount;
     contributions[channel] += consumerNorms[kernel] * amplitudes[channel];
   }
-  const cap = contributions.toSorted()[Math.floor(DROP_DEAD_CHANNELS_DEFAULTS.liveChannelQuantile * (channels - 1))];
+  const cap =
+    contributions.toSorted()[Math.floor(DROP_DEAD_CHANNELS_DEFAULTS.liveChannelQuantile * (channelCount - 1))];
   return amplitudes.map((amplitude, channel) =>
     contributions[channel] > cap ? (amplitude * cap) / contributions[channel] : amplitude,
   );
@@ -107,10 +110,10 @@ function capAmplitudes(amplitudes: Float64Array, consumerNorms: Float32Array): F
 /** Returns, for each output channel, false if its bias is so negative that a Relu after it may never let it through. */
 function findLikelyActiveChannels(layer: Layer): boolean[] {
   const biases = biasOrZeros(layer);
-  const depthsBelowZero = biases.map((bias) => Math.max(0, -bias));
-  const medianDepth = depthsBelowZero.toSorted()[Math.floor((biases.length - 1) / 2)];
-  const maxDepth = DROP_DEAD_CHANNELS_DEFAULTS.inactiveBiasRatio * Math.max(medianDepth, ...biases);
-  return Array.from(depthsBelowZero, (depth) => depth <= maxDepth);
+  const negativeBiasMagnitudes = biases.map((bias) => Math.max(0, -bias));
+  const medianMagnitude = negativeBiasMagnitudes.toSorted()[Math.floor((biases.length - 1) / 2)];
+  const maxMagnitude = DROP_DEAD_CHANNELS_DEFAULTS.inactiveBiasRatio * Math.max(medianMagnitude, ...biases);
+  return Array.from(negativeBiasMagnitudes, (magnitude) => magnitude <= maxMagnitude);
 }
 
 /** Estimates the largest fraction that each channel contributes to any output channel of any consumer. */
@@ -119,18 +122,18 @@ function estimateContributions(chain: ChannelChain, producerAmplitudes: Float64A
   const amplitudes = producerAmplitudes.map((amplitude, channel) =>
     depthwiseNorms.reduce((scaled, norms) => scaled * norms[channel], amplitude),
   );
-  const channels = amplitudes.length;
+  const channelCount = amplitudes.length;
   // A channel that may never activate is left out of the totals, where it would make the live ones look negligible.
   const isActive = findLikelyActiveChannels(chain.producer);
-  const fractions = new Float64Array(channels);
+  const fractions = new Float64Array(channelCount);
   for (const norms of chain.consumers.map(computeKernelNorms)) {
     const capped = capAmplitudes(amplitudes, norms);
-    for (let rowStart = 0; rowStart < norms.length; rowStart += channels) {
+    for (let rowStart = 0; rowStart < norms.length; rowStart += channelCount) {
       let total = Number.MIN_VALUE;
-      for (let channel = 0; channel < channels; channel++) {
+      for (let channel = 0; channel < channelCount; channel++) {
         if (isActive[channel]) total += capped[channel] * norms[rowStart + channel];
       }
-      for (let channel = 0; channel < channels; channel++) {
+      for (let channel = 0; channel < channelCount; channel++) {
         fractions[channel] = Math.max(fractions[channel], (amplitudes[channel] * norms[rowStart + channel]) / total);
       }
     }
@@ -143,14 +146,14 @@ function estimateContributions(chain: ChannelChain, producerAmplitudes: Float64A
  * non-zero constant makes the output differ at the borders.
  */
 function evaluateOnConstants(layer: Layer, inputValues: Float64Array): Float64Array {
-  const { weight, inputChannelsPerGroup, kernelPositions: taps } = layer;
+  const { weight, inputChannelsPerGroup, kernelPositions } = layer;
   const weights = weight.floats();
-  const weightsPerOutput = inputChannelsPerGroup * taps;
+  const weightsPerOutput = inputChannelsPerGroup * kernelPositions;
   const hasPadding = isPadded(layer);
   return Float64Array.from(biasOrZeros(layer), (bias, output) => {
     let result = bias;
     for (let i = 0; i < weightsPerOutput; i++) {
-      const value = inputValues[firstInputChannel(layer, output) + Math.floor(i / taps)];
+      const value = inputValues[firstInputChannel(layer, output) + Math.floor(i / kernelPositions)];
       result += hasPadding && value !== 0 ? Number.NaN : weights[output * weightsPerOutput + i] * value;
     }
     return result;
@@ -179,7 +182,8 @@ function chooseDeadChannels(chain: ChannelChain, constantValues: Float64Array): 
   const hasPaddedConsumer = chain.consumers.some(isPadded);
   const canFoldIntoBias = (channel: number): boolean =>
     hasPaddedConsumer ? constantValues[channel] === 0 : Number.isFinite(constantValues[channel]);
-  // A non-zero contribution is only an estimate, so the channel's weights must be tiny as well.
+  // A non-zero contribution is only an estimate, so such a channel counts as dead only if its amplitude is tiny as
+  // well.
   const hasVanished = (channel: number): boolean =>
     contributions[channel] === 0 || amplitudes[channel] <= maxRelativeMagnitude * largestAmplitude;
   const candidates = [...contributions.keys()]
@@ -192,10 +196,10 @@ function chooseDeadChannels(chain: ChannelChain, constantValues: Float64Array): 
     totalContribution += contributions[channel];
     if (totalContribution <= maxTotalContribution) droppable.push(channel);
   }
-  const channels = contributions.length;
+  const channelCount = contributions.length;
   const multiple = FAST_INT8_CONV_CHANNELS.depthwiseMultiple;
-  const keptCount = Math.max(1, Math.ceil((channels - droppable.length) / multiple)) * multiple;
-  return new Set(droppable.slice(0, Math.max(0, channels - keptCount)));
+  const keptCount = Math.max(1, Math.ceil((channelCount - droppable.length) / multiple)) * multiple;
+  return new Set(droppable.slice(0, Math.max(0, channelCount - keptCount)));
 }
 
 /** Removes the dead channels of each dense Conv whose output reaches only other dense Convs. */
@@ -216,13 +220,13 @@ export const dropDeadChannels: Rewrite = {
         const conv = asConv(chainNode);
         if (!conv) continue;
         const bias = biasOrZeros(conv).filter((_, channel) => !dead.has(channel));
-        setWeights(graph, chainNode, selectWeightChannels(conv.weight, 0, kept), bias);
+        setWeights(graph, chainNode, selectWeightChannels(conv.weight, WEIGHT_OUTPUT_AXIS, kept), bias);
         if (isDepthwise(conv)) chainNode.setAttributes({ group: kept.length });
       }
       const deadValues = constantValues.map((value, channel) => (dead.has(channel) ? value : 0));
       for (const consumer of chain.consumers) {
         const bias = evaluateOnConstants(consumer, deadValues);
-        setWeights(graph, consumer.node, selectWeightChannels(consumer.weight, 1, kept), bias);
+        setWeights(graph, consumer.node, selectWeightChannels(consumer.weight, WEIGHT_INPUT_AXIS, kept), bias);
       }
     }
   },

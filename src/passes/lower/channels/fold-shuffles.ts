@@ -4,8 +4,6 @@
  * feature map.
  *
  * A *dense* Conv has one group. A grouped Conv must become dense before its output channels can be permuted.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import {
@@ -28,12 +26,13 @@ import {
 } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { isReluLike } from '../../../ir/operators.js';
+import { WEIGHT_INPUT_AXIS, WEIGHT_OUTPUT_AXIS } from '../../axes.js';
 import { iterateNodes, type Rewrite } from '../../rewrite.js';
 import { buildBlockDiagonalWeights } from './merge-groups.js';
 
 /**
- * Returns the non-depthwise Conv that produces a tensor, directly or through a ReLU-like node, along an unbranched
- * path.
+ * Returns the non-depthwise Conv that produces a tensor, directly or through a Relu or a Clip(0, M), along an
+ * unbranched path.
  */
 function findProducingConv(tensor: Value): Layer | undefined {
   const convOutput = isReluLike(tensor.producer) ? tensor.producer?.input : tensor;
@@ -68,14 +67,15 @@ export const foldShuffles: Rewrite = {
       if (producer && isDenseNoSlower(producer, target.costs)) {
         const bias = biasOrZeros(producer);
         const permutedBias = order.map((channel) => bias[channel]);
+        // Part 0 of 1 is the whole Conv, with all its groups in one dense weight.
         const denseWeight = buildBlockDiagonalWeights(producer, 0, 1);
-        setWeights(graph, producer.node, selectWeightChannels(denseWeight, 0, order), permutedBias);
+        setWeights(graph, producer.node, selectWeightChannels(denseWeight, WEIGHT_OUTPUT_AXIS, order), permutedBias);
         producer.node.setAttributes({ group: 1 });
         graph.replace(output, input);
       } else if (!output.isVisibleOutsideGraph && consumers.every((conv): conv is Layer => conv?.groups === 1)) {
         const inverseOrder = order.map((_, channel) => order.indexOf(channel));
         for (const { node, weight } of consumers)
-          setWeights(graph, node, selectWeightChannels(weight, 1, inverseOrder));
+          setWeights(graph, node, selectWeightChannels(weight, WEIGHT_INPUT_AXIS, inverseOrder));
         graph.replace(output, input);
       }
     }

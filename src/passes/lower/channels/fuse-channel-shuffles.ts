@@ -5,8 +5,6 @@
  * *plane* (all pixels of one channel) through those nodes, and replaces each resulting feature map with one Gather from
  * the original. That copies the data once instead of twice, and per-channel equalization scales can pass through a
  * Gather.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
@@ -29,7 +27,10 @@ import { isFeatureMap, type Rewrite } from '../../rewrite.js';
 interface PlaneLayout {
   /** The feature map that the planes come from. */
   source: Value;
-  /** The sizes of the tensor's leading axes, which index planes. A batch other than 1 stays first, and counts as 1. */
+  /**
+   * The sizes of the tensor's leading axes, which index planes. If the batch size is dynamic or above 1, the batch must
+   * be the first axis, and its size is given as 1 here.
+   */
   planeDims: number[];
   /** The source channel of each plane, in row-major order. */
   channels: number[];
@@ -137,7 +138,8 @@ export const fuseChannelShuffles: Rewrite = {
   name: 'fuse-channel-shuffles',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
-    // In reverse order, an intermediate tensor has lost its consumers by its turn, and gets no Gather.
+    // In reverse order, the later tensors are replaced first. An intermediate tensor then has no consumers left when it
+    // is visited, and gets no Gather.
     for (const [value, layout] of iterateAndCountEdits(graph, [...findPlaneLayouts(graph)].reverse())) {
       const isUsed = value.producer && (value.isVisibleOutsideGraph || dataConsumers(value).length);
       if (isUsed && layout.isShuffled && hasSourceShape(value, layout)) {

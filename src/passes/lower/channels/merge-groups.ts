@@ -25,21 +25,32 @@ import {
 import type { Value } from '../../../ir/graph/node.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { findFollowingActivation } from '../../../ir/operators.js';
+import { CHANNEL_AXIS } from '../../axes.js';
 import { iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 
 /**
- * Returns the number of dense parts with the lowest predicted time, and that time as `cost`. `parts` is absent if the
- * Conv is fastest as it is.
+ * Returns the number of dense parts with the lowest predicted time, and that time as `cost`. `partCount` is absent if
+ * the Conv is fastest as it is.
  */
-export function findCheapestGrouping(conv: ConvSizes, costs: CostModel): { parts?: number; cost: number } {
-  const { inputChannels: inputs, outputChannels: outputs, groups, outputPixels: pixels } = conv;
-  const partCounts = Array.from({ length: groups }, (_, index) => index + 1).filter((parts) => groups % parts === 0);
-  const options = partCounts.map((parts) => {
-    const partSizes = { ...conv, inputChannels: inputs / parts, outputChannels: outputs / parts, groups: 1 };
+export function findCheapestGrouping(conv: ConvSizes, costs: CostModel): { partCount?: number; cost: number } {
+  const { inputChannels, outputChannels, groups, outputPixels } = conv;
+  const partCounts = Array.from({ length: groups }, (_, index) => index + 1).filter(
+    (partCount) => groups % partCount === 0,
+  );
+  const options = partCounts.map((partCount) => {
+    const partSizes = {
+      ...conv,
+      inputChannels: inputChannels / partCount,
+      outputChannels: outputChannels / partCount,
+      groups: 1,
+    };
     const partTime = estimateIntegerConvTime(costs, partSizes);
     const splitAndConcatTime =
-      parts > 1 ? parts * estimateKernelTime(costs, 'integerCopy', (pixels * (inputs + outputs)) / parts) : 0;
-    return { parts, cost: parts * partTime + splitAndConcatTime };
+      partCount > 1
+        ? partCount *
+          estimateKernelTime(costs, 'integerCopy', (outputPixels * (inputChannels + outputChannels)) / partCount)
+        : 0;
+    return { partCount, cost: partCount * partTime + splitAndConcatTime };
   });
   const cheapest = options.reduce((best, option) => (option.cost < best.cost ? option : best));
   const unchangedTime = estimateIntegerConvTime(costs, conv);
@@ -47,20 +58,20 @@ export function findCheapestGrouping(conv: ConvSizes, costs: CostModel): { parts
 }
 
 /**
- * Returns the block-diagonal weights of the dense Conv with index `part`, when a grouped Conv is divided into `parts`.
+ * Returns the block-diagonal weights of the dense Conv with index `partIndex`, when a grouped Conv is divided into
+ * `partCount` of them.
  */
-export function buildBlockDiagonalWeights(layer: Layer, part: number, parts: number): Tensor {
-  // `taps` is the number of spatial positions in the kernel.
-  const { weight, groups, inputChannelsPerGroup, kernelPositions: taps } = layer;
-  const partOutputs = layer.outputChannels / parts;
-  const partInputs = (groups * inputChannelsPerGroup) / parts;
-  const weightsPerOutput = inputChannelsPerGroup * taps;
-  return createLazyTensor([partOutputs, partInputs, ...weight.dims.slice(2)], () => {
+export function buildBlockDiagonalWeights(layer: Layer, partIndex: number, partCount: number): Tensor {
+  const { weight, groups, inputChannelsPerGroup, kernelPositions } = layer;
+  const partOutputChannels = layer.outputChannels / partCount;
+  const partInputChannels = (groups * inputChannelsPerGroup) / partCount;
+  const weightsPerOutput = inputChannelsPerGroup * kernelPositions;
+  return createLazyTensor([partOutputChannels, partInputChannels, ...weight.dims.slice(2)], () => {
     const source = weight.floats();
-    const result = new Float32Array(partOutputs * partInputs * taps);
-    for (let output = 0; output < partOutputs; output++) {
-      const sourceStart = (part * partOutputs + output) * weightsPerOutput;
-      const resultStart = (output * partInputs + firstInputChannel(layer, output)) * taps;
+    const result = new Float32Array(partOutputChannels * partInputChannels * kernelPositions);
+    for (let output = 0; output < partOutputChannels; output++) {
+      const sourceStart = (partIndex * partOutputChannels + output) * weightsPerOutput;
+      const resultStart = (output * partInputChannels + firstInputChannel(layer, output)) * kernelPositions;
       result.set(source.subarray(sourceStart, sourceStart + weightsPerOutput), resultStart);
     }
     return result;
@@ -68,11 +79,11 @@ export function buildBlockDiagonalWeights(layer: Layer, part: number, parts: num
 }
 
 /** Adds the Split and the dense Convs, and returns each Conv's output. */
-function addDenseParts(graph: Graph, layer: Layer, parts: number): Value[] {
+function addDenseParts(graph: Graph, layer: Layer, partCount: number): Value[] {
   const { node } = layer;
-  const partOutputs = layer.outputChannels / parts;
-  const splitSizes = new Array<number>(parts).fill((layer.groups * layer.inputChannelsPerGroup) / parts);
-  return graph.split(node.input, splitSizes, 1).map((input, part) => {
+  const partOutputChannels = layer.outputChannels / partCount;
+  const splitSizes = new Array<number>(partCount).fill((layer.groups * layer.inputChannelsPerGroup) / partCount);
+  return graph.split(node.input, splitSizes, CHANNEL_AXIS).map((input, partIndex) => {
     const conv = graph.addNode(
       'Conv',
       [input],
@@ -81,8 +92,8 @@ function addDenseParts(graph: Graph, layer: Layer, parts: number): Value[] {
     );
     conv.name = conv.id;
     conv.displayNameBeforeSplit = node.displayName;
-    const bias = layer.bias?.floats().subarray(part * partOutputs, (part + 1) * partOutputs);
-    setWeights(graph, conv, buildBlockDiagonalWeights(layer, part, parts), bias);
+    const bias = layer.bias?.floats().subarray(partIndex * partOutputChannels, (partIndex + 1) * partOutputChannels);
+    setWeights(graph, conv, buildBlockDiagonalWeights(layer, partIndex, partCount), bias);
     return conv.output;
   });
 }
@@ -95,17 +106,17 @@ export const mergeGroups: Rewrite = {
     for (const node of iterateInt8Nodes(graph, 'Conv')) {
       const layer = asConv(node);
       if (!layer || layer.groups === 1 || isDepthwise(layer)) continue;
-      const { parts } = findCheapestGrouping(getConvSizes(layer), target.costs);
-      if (parts === 1) {
+      const { partCount } = findCheapestGrouping(getConvSizes(layer), target.costs);
+      if (partCount === 1) {
         setWeights(graph, node, buildBlockDiagonalWeights(layer, 0, 1));
         node.setAttributes({ group: 1 });
-      } else if (parts) {
+      } else if (partCount) {
         // A following ReLU moves before the Concat, so that it still fuses into each Conv.
         const relu = findFollowingActivation(node, ['Relu']);
-        const partOutputs = addDenseParts(graph, layer, parts).map((output) =>
+        const partResults = addDenseParts(graph, layer, partCount).map((output) =>
           relu ? graph.op(relu.type, [output, ...relu.inputs.slice(1)]) : output,
         );
-        graph.replace((relu ?? node).output, graph.op('Concat', partOutputs, { axis: 1 }));
+        graph.replace((relu ?? node).output, graph.op('Concat', partResults, { axis: 1 }));
       }
     }
   },

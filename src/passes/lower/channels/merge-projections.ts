@@ -14,11 +14,14 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { isReluLike } from '../../../ir/operators.js';
+import { CHANNEL_AXIS } from '../../axes.js';
 import { inheritNameAndPrecision, iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { addConcat } from '../builders.js';
 import { MERGE_PROJECTIONS_DEFAULTS } from '../defaults.js';
 
-/** Returns whether a tensor comes from a ReLU-like node, directly or through a MaxPool, and so is non-negative. */
+/**
+ * Returns whether a tensor comes from a Relu or a Clip(0, M), directly or through a MaxPool, and so is non-negative.
+ */
 function comesFromRelu({ producer }: Value): boolean {
   return isReluLike(producer?.op === 'MaxPool' ? producer.input.producer : producer);
 }
@@ -45,22 +48,25 @@ function isWorthMerging(first: Layer, second: Layer): boolean {
 
 /** Concatenates the weights of two 1×1 Convs along the input channels. */
 function concatWeights(first: Layer, second: Layer): Tensor {
-  const totalInputs = first.inputChannelsPerGroup + second.inputChannelsPerGroup;
-  return createLazyTensor(first.weight.dims.with(1, totalInputs), () => {
-    const result = new Float32Array(first.outputChannels * totalInputs);
-    let firstInput = 0;
-    for (const { weight, inputChannelsPerGroup: inputs, outputChannels: outputs } of [first, second]) {
+  const totalInputChannels = first.inputChannelsPerGroup + second.inputChannelsPerGroup;
+  return createLazyTensor(first.weight.dims.with(1, totalInputChannels), () => {
+    const result = new Float32Array(first.outputChannels * totalInputChannels);
+    let inputChannelOffset = 0;
+    for (const { weight, inputChannelsPerGroup: inputChannels, outputChannels } of [first, second]) {
       const source = weight.floats();
-      for (let output = 0; output < outputs; output++) {
-        result.set(source.subarray(output * inputs, (output + 1) * inputs), output * totalInputs + firstInput);
+      for (let output = 0; output < outputChannels; output++) {
+        result.set(
+          source.subarray(output * inputChannels, (output + 1) * inputChannels),
+          output * totalInputChannels + inputChannelOffset,
+        );
       }
-      firstInput += inputs;
+      inputChannelOffset += inputChannels;
     }
     return result;
   });
 }
 
-/** Merges the two projections before each int8 Add that qualifies. */
+/** Merges the two projections before each int8 Add, if that saves time and their weights are of similar magnitude. */
 export const mergeProjections: Rewrite = {
   name: 'merge-projections',
   isEnabled: allowsInt8KernelRewrites,
@@ -68,7 +74,7 @@ export const mergeProjections: Rewrite = {
     for (const add of iterateInt8Nodes(graph, 'Add')) {
       const [first, second] = add.operands.map((operand) => matchProjection(operand, add));
       if (!first || !second || first.node.input === second.node.input || !isWorthMerging(first, second)) continue;
-      const input = addConcat(graph, [first.node.input, second.node.input], 1);
+      const input = addConcat(graph, [first.node.input, second.node.input], CHANNEL_AXIS);
       const merged = graph.addNode('Conv', [input], { kernel_shape: first.weight.dims.slice(2) }, `${add.id}_merged`);
       const secondBias = biasOrZeros(second);
       const mergedBias = biasOrZeros(first).map((bias, output) => bias + secondBias[output]);

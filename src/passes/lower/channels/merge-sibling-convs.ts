@@ -1,8 +1,8 @@
 /**
  * Merges sibling Convs, which read the same tensor, into one Conv and a Split.
  *
- * A detector's heads are such Convs, with a few output channels each. The runtime's kernels compute whole blocks of
- * output channels, so one Conv for all of them costs little more than each did alone.
+ * An object detector's output layers are such Convs, with a few output channels each. The runtime's kernels compute the
+ * output channels in tiles of a fixed size, so one Conv for all of them costs little more than each did alone.
  */
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
@@ -19,6 +19,7 @@ import { sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, biasOrZeros, createLazyTensor, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
+import { CHANNEL_AXIS } from '../../axes.js';
 import { iterateAndCountEdits } from '../../pass.js';
 import { inheritNameAndPrecision, type Rewrite } from '../../rewrite.js';
 
@@ -32,8 +33,7 @@ function estimateFloatConvTime(sizes: ConvSizes, costs: CostModel): number {
   return estimateKernelTime(costs, ...selectFloatConvKernel(sizes, costs.floatBlock));
 }
 
-const countOutputChannels = (convs: readonly Layer[]): number =>
-  sum(convs.map(({ outputChannels: outputs }) => outputs));
+const countOutputChannels = (convs: readonly Layer[]): number => sum(convs.map(({ outputChannels }) => outputChannels));
 
 /** Returns whether the cost model predicts that, in float, the merged Conv and its Split beat the separate Convs. */
 function isMergeFaster(convs: readonly Layer[], costs: CostModel): boolean {
@@ -72,9 +72,9 @@ function addStackedConv(graph: Graph, input: Value, convs: readonly Layer[], gro
  * geometry.
  */
 function findFollowingDepthwiseConvs(convs: readonly Layer[]): Layer[] | undefined {
-  const following = convs.flatMap(({ node, outputChannels: outputs }) => {
+  const following = convs.flatMap(({ node, outputChannels }) => {
     const next = asConv(node.output.soleConsumer);
-    return next?.groups === outputs && next.outputChannels === outputs ? [next] : [];
+    return next?.groups === outputChannels && next.outputChannels === outputChannels ? [next] : [];
   });
   const shareGeometry = new Set(following.map(computeGeometryKey)).size === 1;
   return following.length === convs.length && shareGeometry ? following : undefined;
@@ -82,22 +82,23 @@ function findFollowingDepthwiseConvs(convs: readonly Layer[]): Layer[] | undefin
 
 /** Replaces siblings with one Conv and a Split. Depthwise Convs after all of them are merged too, before the Split. */
 function mergeSiblings(graph: Graph, convs: readonly Layer[]): void {
-  const channelCounts = convs.map(({ outputChannels: outputs }) => outputs);
+  const channelCounts = convs.map(({ outputChannels }) => outputChannels);
   const depthwiseConvs = findFollowingDepthwiseConvs(convs);
   let merged = addStackedConv(graph, convs[0].node.input, convs, 1);
   if (depthwiseConvs) merged = addStackedConv(graph, merged, depthwiseConvs, sum(channelCounts));
-  const splitOutputs = graph.split(merged, channelCounts, 1);
+  const splitOutputs = graph.split(merged, channelCounts, CHANNEL_AXIS);
   for (const [index, { node }] of (depthwiseConvs ?? convs).entries()) graph.replace(node.output, splitOutputs[index]);
 }
 
 /**
- * Returns sets of two or more ungrouped Convs with the same geometry, whose output channels do not fill whole blocks.
+ * Returns sets of two or more ungrouped Convs with the same geometry, whose output channels are not a multiple of
+ * `outputTileSize`, the number that the kernel computes at once.
  */
-function findMergeableSets(consumers: Iterable<Node>, blockChannels: number): Layer[][] {
+function findMergeableSets(consumers: Iterable<Node>, outputTileSize: number): Layer[][] {
   const convsByGeometry = new Map<string, Layer[]>();
   for (const consumer of consumers) {
     const conv = asConv(consumer);
-    if (conv?.groups !== 1 || conv.outputChannels % blockChannels === 0) continue;
+    if (conv?.groups !== 1 || conv.outputChannels % outputTileSize === 0) continue;
     const key = computeGeometryKey(conv);
     const convs = convsByGeometry.get(key) ?? [];
     convs.push(conv);
@@ -110,7 +111,8 @@ function findMergeableSets(consumers: Iterable<Node>, blockChannels: number): La
 export const mergeSiblingConvs: Rewrite = {
   name: 'merge-sibling-convs',
   // Merged outputs, such as scores and boxes, share their quantization parameters. Only the sensitivity analysis, which
-  // runs under these settings, can tell when that is harmful and keep the merged Conv in float.
+  // estimates each layer's effect on the output error and runs only at this precision and effort, can tell when that is
+  // harmful and keep the merged Conv in float.
   isEnabled: (settings) =>
     allowsInt8KernelRewrites(settings) && settings.precision === 'auto' && settings.effort === 'default',
   apply(graph, { target: { costs } }) {

@@ -3,10 +3,8 @@
  * added: the producing Conv gets extra output channels, and the consuming Convs ignore them through zero weights.
  *
  * Tensors that are linked by per-channel operators, such as a residual Add, are *coupled* and must be padded together.
- * A *dense* Conv has one group. An *elementwise Conv* is a depthwise Conv that an earlier rewrite added for a simple
- * operation.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A *dense* Conv has one group. An *elementwise Conv* is a depthwise Conv that an earlier rewrite added to run an
+ * elementwise operation, a pool or a sum in an int8 kernel.
  */
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
@@ -20,6 +18,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import { dataInputs, POOLING_OPS } from '../../../ir/operators.js';
 import { isRewriteEnabled } from '../../apply.js';
+import { CHANNEL_AXIS } from '../../axes.js';
 import { iterateAndCountEdits } from '../../pass.js';
 import type { Rewrite } from '../../rewrite.js';
 import { PAD_CHANNELS_DEFAULTS } from '../defaults.js';
@@ -27,28 +26,36 @@ import { PAD_CHANNELS_DEFAULTS } from '../defaults.js';
 const ELEMENTWISE_OPS = new Set(['Relu', 'Clip', 'LeakyRelu', 'Sigmoid', 'HardSigmoid', 'HardSwish', 'Add', 'Mul']);
 
 /**
- * Pads a Conv with zero weights to `outputs` output channels and `inputChannelsPerGroup` inputs per group. A depthwise Conv adds
- * groups.
+ * Pads a Conv with zero weights, so that it has `outputChannels` and `inputChannelsPerGroup`. A depthwise Conv gets a
+ * new group for each new channel.
  */
-export function padConvChannels(graph: Graph, layer: Layer, outputs: number, inputChannelsPerGroup: number): void {
+export function padConvChannels(
+  graph: Graph,
+  layer: Layer,
+  outputChannels: number,
+  inputChannelsPerGroup: number,
+): void {
   const { node, weight, kernelPositions } = layer;
-  const oldRowLength = layer.inputChannelsPerGroup * kernelPositions;
-  const newRowLength = inputChannelsPerGroup * kernelPositions;
-  const paddedWeight = createLazyTensor([outputs, inputChannelsPerGroup, ...weight.dims.slice(2)], () => {
+  const oldWeightsPerOutput = layer.inputChannelsPerGroup * kernelPositions;
+  const newWeightsPerOutput = inputChannelsPerGroup * kernelPositions;
+  const paddedWeight = createLazyTensor([outputChannels, inputChannelsPerGroup, ...weight.dims.slice(2)], () => {
     const source = weight.floats();
-    const result = new Float32Array(outputs * newRowLength);
+    const result = new Float32Array(outputChannels * newWeightsPerOutput);
     for (let output = 0; output < layer.outputChannels; output++) {
-      result.set(source.subarray(output * oldRowLength, (output + 1) * oldRowLength), output * newRowLength);
+      result.set(
+        source.subarray(output * oldWeightsPerOutput, (output + 1) * oldWeightsPerOutput),
+        output * newWeightsPerOutput,
+      );
     }
-    // An elementwise Conv is padded with its first weight and bias, so that one that is uniform across channels stays
-    // so.
-    if (node.isElementwiseOpAsConv) result.fill(source[0], layer.outputChannels * newRowLength);
+    // An elementwise Conv's new channels repeat its first weight and bias. If all its channels were equal, they still
+    // are.
+    if (node.isElementwiseOpAsConv) result.fill(source[0], layer.outputChannels * newWeightsPerOutput);
     return result;
   });
-  const paddedBias = new Float32Array(outputs).fill(node.isElementwiseOpAsConv ? biasOrZeros(layer)[0] : 0);
+  const paddedBias = new Float32Array(outputChannels).fill(node.isElementwiseOpAsConv ? biasOrZeros(layer)[0] : 0);
   paddedBias.set(biasOrZeros(layer));
   setWeights(graph, node, paddedWeight, paddedBias);
-  if (isDepthwise(layer)) node.setAttributes({ group: outputs });
+  if (isDepthwise(layer)) node.setAttributes({ group: outputChannels });
 }
 
 /** Returns whether a node works on each channel separately, and can take any number of channels. */
@@ -97,8 +104,8 @@ function findCoupledTensors(
 }
 
 /**
- * Returns whether a depthwise Conv that is worth padding for produces a tensor. An elementwise Conv on one pixel is
- * not.
+ * Returns whether a tensor is the output of a depthwise Conv, and so should have a channel count that suits the fast
+ * depthwise kernel. An elementwise Conv on a single pixel is too cheap for that to matter.
  */
 function needsDepthwiseKernel(tensor: Value): boolean {
   const { producer } = tensor;
@@ -109,11 +116,11 @@ function needsDepthwiseKernel(tensor: Value): boolean {
 /**
  * Returns the next channel count that suits the fastest kernels, or the same count if padding would add too much work.
  */
-function choosePaddedCount(channels: number, isDepthwiseNeeded: boolean): number {
+function choosePaddedCount(channelCount: number, isDepthwiseNeeded: boolean): number {
   const padded = isDepthwiseNeeded
-    ? roundUp(channels, FAST_INT8_CONV_CHANNELS.depthwiseMultiple)
-    : Math.max(FAST_INT8_CONV_CHANNELS.outputTileSize, roundUp(channels, FAST_INT8_CONV_CHANNELS.outputMultiple));
-  return padded > PAD_CHANNELS_DEFAULTS.maxGrowth * channels ? channels : padded;
+    ? roundUp(channelCount, FAST_INT8_CONV_CHANNELS.depthwiseMultiple)
+    : Math.max(FAST_INT8_CONV_CHANNELS.outputTileSize, roundUp(channelCount, FAST_INT8_CONV_CHANNELS.outputMultiple));
+  return padded > PAD_CHANNELS_DEFAULTS.maxGrowth * channelCount ? channelCount : padded;
 }
 
 /** Yields each set of coupled tensors that should be padded, with its new channel count. */
@@ -123,12 +130,12 @@ function* findTensorsToPad(
 ): Generator<{ tensors: Set<Value>; paddedCount: number }> {
   const visited = new Set<Value>();
   for (const node of graph.nodes()) {
-    const channels = asConv(node)?.outputChannels;
-    if (!channels || visited.has(node.output)) continue;
+    const channelCount = asConv(node)?.outputChannels;
+    if (!channelCount || visited.has(node.output)) continue;
     const { tensors, canPad } = findCoupledTensors(node.output, isPerChannel);
     for (const tensor of tensors) visited.add(tensor);
-    const paddedCount = choosePaddedCount(channels, [...tensors].some(needsDepthwiseKernel));
-    if (canPad && paddedCount !== channels) yield { tensors, paddedCount };
+    const paddedCount = choosePaddedCount(channelCount, [...tensors].some(needsDepthwiseKernel));
+    if (canPad && paddedCount !== channelCount) yield { tensors, paddedCount };
   }
 }
 
@@ -143,7 +150,8 @@ export function predictPaddedChannels(graph: Graph, settings: Settings): PaddedC
   if (isRewriteEnabled(padChannels, settings)) {
     // By the time that padding runs, a per-channel scale and shift has become an elementwise Conv or part of some
     // weights.
-    const willBePerChannel = (node: Node): boolean => isPerChannelNode(node) || asAffine(node, 1) !== undefined;
+    const willBePerChannel = (node: Node): boolean =>
+      isPerChannelNode(node) || asAffine(node, CHANNEL_AXIS) !== undefined;
     for (const { tensors, paddedCount } of findTensorsToPad(graph, willBePerChannel)) {
       for (const tensor of tensors) paddedCounts.set(tensor, paddedCount);
     }

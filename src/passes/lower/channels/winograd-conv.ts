@@ -2,9 +2,9 @@
  * Winograd's minimal filtering algorithm F(2, 3) (Lavin and Gray, "Fast Algorithms for Convolutional Neural Networks",
  * 2016), applied along the height of the wide 3×3 Conv in a ResNet bottleneck.
  *
- * Two output rows take four row convolutions instead of six. The input transform forms four signed sums of input rows,
- * four 1×3 Convs with transformed weights multiply them, and the output transform sums those products into the two
- * rows.
+ * A *tile* is two output rows, which depend on four input rows. It takes four row convolutions instead of six. The
+ * input transform forms four signed sums of input rows, four 1×3 Convs with transformed weights multiply them, and the
+ * output transform sums those products into the two rows.
  *
  * Both transforms are depthwise Convs, because the runtime has no int8 Sub and a chain of Adds would round at each
  * step.
@@ -48,12 +48,12 @@ const PRODUCT_WITH_BIAS = 1;
 
 /** Returns whether a Conv is an ungrouped, size-preserving 3×3 that is large enough to get faster. */
 function isProfitable(conv: Layer, [height, width]: readonly number[]): boolean {
-  const { minEffectiveChannels, minPixels } = WINOGRAD_DEFAULTS;
-  const effectiveChannels =
+  const { minChannelProductOverSum, minPixels } = WINOGRAD_DEFAULTS;
+  const channelProductOverSum =
     (conv.inputChannelsPerGroup * conv.outputChannels) / (conv.inputChannelsPerGroup + conv.outputChannels);
   return (
     isDense3x3WithSamePadding(conv) &&
-    effectiveChannels >= minEffectiveChannels &&
+    channelProductOverSum >= minChannelProductOverSum &&
     height > 1 &&
     height * width >= minPixels
   );
@@ -61,13 +61,13 @@ function isProfitable(conv: Layer, [height, width]: readonly number[]): boolean 
 
 /** Returns 1×3 weights that are a linear combination of the three rows of each 3×3 kernel. */
 function mixKernelRows(
-  { weight, outputChannels: outputs, inputChannelsPerGroup }: Layer,
+  { weight, outputChannels, inputChannelsPerGroup }: Layer,
   [top, middle, bottom]: number[],
 ): Tensor {
-  return createLazyTensor([outputs, inputChannelsPerGroup, 1, 3], () => {
+  return createLazyTensor([outputChannels, inputChannelsPerGroup, 1, 3], () => {
     const source = weight.floats();
     const result = new Float32Array(weight.size / 3);
-    for (let kernel = 0; kernel < outputs * inputChannelsPerGroup; kernel++) {
+    for (let kernel = 0; kernel < outputChannels * inputChannelsPerGroup; kernel++) {
       for (let column = 0; column < 3; column++) {
         const topIndex = 9 * kernel + column;
         result[3 * kernel + column] =
@@ -87,7 +87,7 @@ function addProducts(graph: Graph, conv: Layer, height: number): Value[] {
     const padTop = 1 - firstRow;
     const padBottom = Math.max(0, 2 * (tileCount - 1) + secondRow - height);
     const attributes = { strides: [2, 1], dilations: [secondRow - firstRow, 1], pads: [padTop, 0, padBottom, 0] };
-    const filter = { channels: conv.inputChannelsPerGroup, taps: signs, kernel: [2, 1] };
+    const filter = { channelCount: conv.inputChannelsPerGroup, coefficients: signs, kernelShape: [2, 1] };
     const rowSums = addDepthwiseFilter(graph, node.input, filter, attributes, `${node.id}_inputs`);
 
     const rowConv = graph.addNode('Conv', [rowSums], { kernel_shape: [1, 3], pads: [0, 1, 0, 1] }, `${node.id}_part`);
@@ -106,19 +106,19 @@ function addProducts(graph: Graph, conv: Layer, height: number): Value[] {
 function interleaveRows(
   graph: Graph,
   evenAndOdd: Value[],
-  channels: number,
+  channelCount: number,
   [height, width]: readonly number[],
 ): Value {
   const channelsLast = graph.op('Transpose', [addConcat(graph, evenAndOdd, 3)], { perm: [0, 2, 3, 1] });
-  const interleaved = graph.op('Reshape', [channelsLast, graph.ints([0, roundUp(height, 2), width, channels])]);
+  const interleaved = graph.op('Reshape', [channelsLast, graph.ints([0, roundUp(height, 2), width, channelCount])]);
   const cropped = height % 2 ? addSlice(graph, interleaved, [1], [0], [height]) : interleaved;
   return graph.op('Transpose', [cropped], { perm: [0, 3, 1, 2] });
 }
 
 /**
- * Returns the ReLU-like node after a Conv in the middle of a bottleneck: Conv, ReLU, 1×1 Conv, Add. Winograd's extra
- * roundings cost a layer 3 to 5 dB of SQNR, which is harmless only there, where the 1×1 Conv averages the noise and the
- * residual dominates.
+ * Returns the Relu or Clip(0, M) after a Conv in the middle of a bottleneck: Conv, ReLU, 1×1 Conv, Add. Winograd's
+ * extra roundings cost a layer 3 to 5 dB of SQNR, which is harmless only there, where the 1×1 Conv averages the noise
+ * and the residual dominates.
  */
 function matchBottleneckRelu({ output }: Node): Node | undefined {
   const relu = output.soleConsumer;
@@ -129,8 +129,9 @@ function matchBottleneckRelu({ output }: Node): Node | undefined {
 /** Rewrites each large int8 bottleneck 3×3 Conv whose input has a static height and width. */
 export const winogradConv: Rewrite = {
   name: 'winograd-conv',
-  // The extra roundings work against an accuracy target. `hasSaturatingInt16Accumulation` means that the CPU may lack VNNI: with
-  // VNNI, multiplications are so cheap that the transforms cost more than they save.
+  // Quantizing the transformed rows and the products adds error, so this is off if the user has set an accuracy target.
+  // Saturating int16 accumulation means that the CPU may be an x64 without VNNI. With VNNI, multiplications are so
+  // cheap that the transforms cost more than they save.
   isEnabled: (settings) =>
     allowsUint8OnlyRewrites(settings) && !settings.accuracyTarget && settings.target.hasSaturatingInt16Accumulation,
   apply(graph) {
@@ -143,7 +144,7 @@ export const winogradConv: Rewrite = {
       // With the products side by side, a 1×4 filter dilated by the width reads the same pixel of each.
       const products = addConcat(graph, addProducts(graph, conv, height), 3);
       const evenAndOdd = OUTPUT_TRANSFORM.map((coefficients) => {
-        const filter = { channels: conv.outputChannels, taps: coefficients, kernel: [1, 4] };
+        const filter = { channelCount: conv.outputChannels, coefficients, kernelShape: [1, 4] };
         const rows = addDepthwiseFilter(graph, products, filter, { dilations: [1, width] }, `${node.id}_row`);
         return graph.op(relu.type, [rows, ...relu.inputs.slice(1)]);
       });

@@ -35,6 +35,7 @@ export function* findFirstLayers(graph: Graph): Generator<FirstLayer> {
   for (const node of iterateInt8Nodes(graph, 'Conv')) {
     const conv = asConv(node);
     if (conv?.groups !== 1 || conv.inputChannelsPerGroup >= FAST_INT8_CONV_CHANNELS.inputMultiple) continue;
+    // The fast kernel also needs at least one full tile of output channels, and a count that is a suitable multiple.
     const outputsSuitFastKernel =
       conv.outputChannels >= FAST_INT8_CONV_CHANNELS.outputTileSize &&
       conv.outputChannels % FAST_INT8_CONV_CHANNELS.outputMultiple === 0;

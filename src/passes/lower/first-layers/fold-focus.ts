@@ -26,7 +26,8 @@ function traceSubsampling(tensor: Value): Subsampling {
   const subsampling = { source: tensor, offsets: [0, 0], steps: [1, 1] };
   for (let slice = tensor.producer; slice?.op === 'Slice'; slice = slice.input.producer) {
     const [starts, ends, axes, steps] = [1, 2, 3, 4].map((index) => slice.inputs[index]?.constant?.numbers());
-    // Each axis must be spatial, not subsampled by a later Slice, and taken from a non-negative start to its end.
+    // Each axis must be spatial, not already subsampled by a Slice further down the chain, and taken from a
+    // non-negative start to its end.
     const subsamplesNewAxis = (axis: number, index: number): boolean =>
       subsampling.steps[axis - 2] === 1 &&
       Number(ends?.[index]) >= (staticAxisSize(slice.input, axis) ?? SLICE_TO_END) &&
@@ -43,24 +44,24 @@ function traceSubsampling(tensor: Value): Subsampling {
 
 /** Returns the weights of the equivalent Conv on the image. `slices` describes the Concat's inputs, in order. */
 function buildDoubledKernel(conv: Layer, slices: readonly Subsampling[], imageChannels: number): Tensor {
-  const [outputs, inputs, oldRows, oldColumns] = conv.weight.dims;
-  const rows = 2 * oldRows;
-  const columns = 2 * oldColumns;
+  const [outputChannels, inputChannels, oldKernelHeight, oldKernelWidth] = conv.weight.dims;
+  const kernelHeight = 2 * oldKernelHeight;
+  const kernelWidth = 2 * oldKernelWidth;
   const source = conv.weight.floats();
-  const result = new Float32Array(outputs * imageChannels * rows * columns);
+  const result = new Float32Array(outputChannels * imageChannels * kernelHeight * kernelWidth);
   let readIndex = 0;
-  for (let output = 0; output < outputs; output++) {
-    for (let input = 0; input < inputs; input++) {
+  for (let output = 0; output < outputChannels; output++) {
+    for (let input = 0; input < inputChannels; input++) {
       const [rowOffset, columnOffset] = slices[Math.floor(input / imageChannels)].offsets;
-      const kernelStart = (output * imageChannels + (input % imageChannels)) * rows * columns;
-      for (let row = 0; row < oldRows; row++) {
-        for (let column = 0; column < oldColumns; column++) {
-          result[kernelStart + (2 * row + rowOffset) * columns + 2 * column + columnOffset] += source[readIndex++];
+      const kernelStart = (output * imageChannels + (input % imageChannels)) * kernelHeight * kernelWidth;
+      for (let row = 0; row < oldKernelHeight; row++) {
+        for (let column = 0; column < oldKernelWidth; column++) {
+          result[kernelStart + (2 * row + rowOffset) * kernelWidth + 2 * column + columnOffset] += source[readIndex++];
         }
       }
     }
   }
-  return Tensor.from('float32', result, [outputs, imageChannels, rows, columns]);
+  return Tensor.from('float32', result, [outputChannels, imageChannels, kernelHeight, kernelWidth]);
 }
 
 /** Folds each Focus layer on an image whose height and width are static and even. */

@@ -2,10 +2,10 @@
  * Rewrites a float Conv on an image's two or three colour channels as a Conv on one channel in which the colours are
  * interleaved.
  *
- * ONNX Runtime's float kernel for so few channels passes over its whole output once per input channel, and so now
- * passes once. A channels-last image already is such a plane, [height, width × channels], so it also needs no
- * Transpose. A channels-first image is copied to [height × channels, width]. The kernel, the stride and the padding
- * grow by the same factor on that axis.
+ * ONNX Runtime's float kernel for so few channels passes over its whole output once per input channel, so after this
+ * rewrite it passes over it only once. A channels-last image already has the interleaved layout, [height,
+ * width × channels], so it also needs no Transpose. A channels-first image is copied to [height × channels, width]. The
+ * kernel, the stride and the padding are multiplied by the channel count on the interleaved axis.
  */
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
@@ -26,68 +26,71 @@ type InterleaveAxis = 0 | 1;
 
 /** Returns the weights for the interleaved image: one input channel, and a kernel that is longer along `axis`. */
 function interleaveWeight(weight: Tensor, axis: InterleaveAxis): Tensor {
-  const [outputs, channels, ...kernel] = weight.dims;
+  const [outputChannels, channelCount, ...kernel] = weight.dims;
   const kernelElements = kernel[0] * kernel[1];
   // This many consecutive weights come from one channel, before the next channel takes its turn.
   const runLength = axis === 0 ? kernel[1] : 1;
-  return createLazyTensor([outputs, 1, ...kernel.with(axis, channels * kernel[axis])], () => {
+  return createLazyTensor([outputChannels, 1, ...kernel.with(axis, channelCount * kernel[axis])], () => {
     const source = weight.floats();
     return source.map((_, index) => {
-      const indexInFilter = index % (channels * kernelElements);
+      const indexInFilter = index % (channelCount * kernelElements);
       const filterStart = index - indexInFilter;
       const run = Math.floor(indexInFilter / runLength);
-      const channel = run % channels;
-      const indexInKernel = Math.floor(run / channels) * runLength + (indexInFilter % runLength);
+      const channel = run % channelCount;
+      const indexInKernel = Math.floor(run / channelCount) * runLength + (indexInFilter % runLength);
       return source[filterStart + channel * kernelElements + indexInKernel];
     });
   });
 }
 
 /** Adds the nodes that turn an NCHW image into a single channel, with the colours interleaved along `axis`. */
-function interleaveImage(graph: Graph, image: Value, channels: number, axis: InterleaveAxis): Value {
+function interleaveImage(graph: Graph, image: Value, channelCount: number, axis: InterleaveAxis): Value {
   const reordered = findChannelsLastSource(image) ?? graph.op('Transpose', [image], { perm: [0, 2, 1, 3] });
   const spatialDims = staticSpatialDims(image);
   if (spatialDims) {
-    const planeDims = spatialDims.with(axis, channels * spatialDims[axis]);
+    const planeDims = spatialDims.with(axis, channelCount * spatialDims[axis]);
     return graph.op('Reshape', [reordered, graph.ints([-1, 1, ...planeDims])]);
   }
   // At dynamic sizes, the image's shape is multiplied by the channel count on `axis`, and divided by it on the channel
   // axis.
   const stretchedShape = graph.op('Mul', [
     graph.op('Shape', [image]),
-    graph.ints([1, 1, 1, 1].with(axis + 2, channels)),
+    graph.ints([1, 1, 1, 1].with(axis + 2, channelCount)),
   ]);
-  return graph.op('Reshape', [reordered, graph.op('Div', [stretchedShape, graph.ints([1, channels, 1, 1])])]);
+  return graph.op('Reshape', [reordered, graph.op('Div', [stretchedShape, graph.ints([1, channelCount, 1, 1])])]);
 }
 
 /**
- * Returns whether copying a channels-first image pays: the output must span several channel blocks, and outgrow the
- * cache.
+ * Returns whether interleaving is worth the copy that a channels-first image needs. The Conv's output must have more
+ * channels than one block of the runtime's NCHWc layout, and be too large for the cache.
  */
-function isWorthCopying({ node, outputChannels: outputs }: Layer, blockChannels: number): boolean {
-  return outputs > blockChannels && sampleElementCount(node.output) >= INTERLEAVE_INPUT_DEFAULTS.minOutputElements;
+function isWorthCopying({ node, outputChannels }: Layer, channelsPerBlock: number): boolean {
+  return (
+    outputChannels > channelsPerBlock && sampleElementCount(node.output) >= INTERLEAVE_INPUT_DEFAULTS.minOutputElements
+  );
 }
 
 /**
- * Rewrites one Conv, if its geometry allows that and it pays. `blockChannels` is the float kernel's channel block size.
+ * Rewrites one Conv, if its geometry allows that and it would be faster. `channelsPerBlock` is the block size of the
+ * runtime's NCHWc layout.
  */
-function interleaveConvInput(graph: Graph, conv: Layer, blockChannels: number): void {
-  const { node, inputChannelsPerGroup: channels } = conv;
+function interleaveConvInput(graph: Graph, conv: Layer, channelsPerBlock: number): void {
+  const { node, inputChannelsPerGroup: channelCount } = conv;
   const spatialDims = staticSpatialDims(node.input);
   // SAME padding depends on the input's size, so it can be made explicit only if that is static.
   if (!spatialDims && node.text('auto_pad', '').startsWith('SAME')) return;
   const { strides, dilations, padsBefore, padsAfter } = computeConvGeometry(conv, spatialDims ?? []);
   const axis = findChannelsLastSource(node.input) ? 1 : 0;
-  if (dilations[axis] > 1 || (axis === 0 && !isWorthCopying(conv, blockChannels))) return;
+  if (dilations[axis] > 1 || (axis === 0 && !isWorthCopying(conv, channelsPerBlock))) return;
 
-  const stretch = (sizes: number[]): number[] => sizes.with(axis, channels * sizes[axis]);
+  const stretch = (sizes: number[]): number[] => sizes.with(axis, channelCount * sizes[axis]);
   node.clearAttributes();
   node.setAttributes({ strides: stretch(strides), dilations, pads: [...stretch(padsBefore), ...stretch(padsAfter)] });
-  node.setInput(0, interleaveImage(graph, node.input, channels, axis));
+  node.setInput(0, interleaveImage(graph, node.input, channelCount, axis));
   setWeights(graph, node, interleaveWeight(conv.weight, axis));
 }
 
-/** Rewrites each small 2-D Conv that stays in float and has no weighted layer before it. */
+/** Rewrites each 2-D Conv with a small kernel that is assigned to float and has no weighted layer before it. */
 export const interleaveInputChannels: Rewrite = {
   name: 'interleave-input-channels',
   // A `floatBlock` of 1 means that the target has no channel-blocked (NCHWc) float kernels.
@@ -100,7 +103,7 @@ export const interleaveInputChannels: Rewrite = {
         continue;
       const hasColourChannels =
         conv.inputChannelsPerGroup > 1 && conv.inputChannelsPerGroup < FAST_INT8_CONV_CHANNELS.inputMultiple;
-      const hasSmallKernel = conv.kernelPositions <= INTERLEAVE_INPUT_DEFAULTS.maxTaps;
+      const hasSmallKernel = conv.kernelPositions <= INTERLEAVE_INPUT_DEFAULTS.maxKernelPositions;
       if (hasColourChannels && hasSmallKernel) interleaveConvInput(graph, conv, target.costs.floatBlock);
     }
   },

@@ -11,8 +11,8 @@ import { PAD_FIRST_LAYER_DEFAULTS } from '../defaults.js';
 import { findFirstLayers } from './first-layer.js';
 
 /**
- * Pads each first layer with a small kernel. A channels-last image is left alone: padding its last axis costs more than
- * it saves.
+ * Pads each int8 Conv that has three input channels and a small kernel. A channels-last image is left alone: padding
+ * its last axis costs more than it saves.
  */
 export const padFirstLayer: Rewrite = {
   name: 'pad-first-layer',
@@ -21,7 +21,7 @@ export const padFirstLayer: Rewrite = {
     const paddedChannels = FAST_INT8_CONV_CHANNELS.inputMultiple;
     for (const { conv, channelsLast } of findFirstLayers(graph)) {
       const missingChannels = paddedChannels - conv.inputChannelsPerGroup;
-      const hasLargeKernel = conv.kernelPositions > PAD_FIRST_LAYER_DEFAULTS.maxTaps;
+      const hasLargeKernel = conv.kernelPositions > PAD_FIRST_LAYER_DEFAULTS.maxKernelPositions;
       if (channelsLast || hasLargeKernel || missingChannels > 1) continue;
       const { node } = conv;
       const rank = conv.weight.dims.length;

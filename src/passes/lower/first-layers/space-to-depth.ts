@@ -44,29 +44,34 @@ function planBlockedAxis(
 /**
  * Returns the new Conv's weights. SpaceToDepth orders its output channels as [row in block, column in block, channel].
  */
-function buildBlockedWeight(conv: Layer, rows: BlockedAxis, columns: BlockedAxis, blockSize: number): Tensor {
-  const [outputs, channels, originalRows, originalColumns] = conv.weight.dims;
-  const blockedChannels = channels * blockSize * blockSize;
+function buildBlockedWeight(conv: Layer, rowAxis: BlockedAxis, columnAxis: BlockedAxis, blockSize: number): Tensor {
+  const [outputChannels, channelCount, originalHeight, originalWidth] = conv.weight.dims;
+  const blockedChannelCount = channelCount * blockSize * blockSize;
   const source = conv.weight.floats();
-  const result = new Float32Array(outputs * blockedChannels * rows.kernelSize * columns.kernelSize);
+  const result = new Float32Array(outputChannels * blockedChannelCount * rowAxis.kernelSize * columnAxis.kernelSize);
   let readIndex = 0;
-  for (let output = 0; output < outputs; output++) {
-    for (let channel = 0; channel < channels; channel++) {
-      for (let originalRow = 0; originalRow < originalRows; originalRow++) {
-        const [row, rowInBlock] = rows.locate(originalRow);
-        for (let originalColumn = 0; originalColumn < originalColumns; originalColumn++) {
-          const [column, columnInBlock] = columns.locate(originalColumn);
-          const blockedChannel = (rowInBlock * blockSize + columnInBlock) * channels + channel;
-          const kernel = output * blockedChannels + blockedChannel;
-          result[(kernel * rows.kernelSize + row) * columns.kernelSize + column] = source[readIndex++];
+  for (let output = 0; output < outputChannels; output++) {
+    for (let channel = 0; channel < channelCount; channel++) {
+      for (let originalRow = 0; originalRow < originalHeight; originalRow++) {
+        const [row, rowInBlock] = rowAxis.locate(originalRow);
+        for (let originalColumn = 0; originalColumn < originalWidth; originalColumn++) {
+          const [column, columnInBlock] = columnAxis.locate(originalColumn);
+          const blockedChannel = (rowInBlock * blockSize + columnInBlock) * channelCount + channel;
+          const kernel = output * blockedChannelCount + blockedChannel;
+          result[(kernel * rowAxis.kernelSize + row) * columnAxis.kernelSize + column] = source[readIndex++];
         }
       }
     }
   }
-  return Tensor.from('float32', result, [outputs, blockedChannels, rows.kernelSize, columns.kernelSize]);
+  return Tensor.from('float32', result, [
+    outputChannels,
+    blockedChannelCount,
+    rowAxis.kernelSize,
+    columnAxis.kernelSize,
+  ]);
 }
 
-/** Rewrites each channels-first first layer whose even stride divides its static input size. */
+/** Rewrites each int8 Conv on a channels-first image, if its stride is even and divides the static height and width. */
 export const spaceToDepth: Rewrite = {
   name: 'space-to-depth',
   isEnabled: allowsInt8KernelRewrites,
@@ -74,29 +79,29 @@ export const spaceToDepth: Rewrite = {
     for (const { conv, staticShape, channelsLast } of findFirstLayers(graph)) {
       if (!staticShape || channelsLast) continue;
       const { spatialDims, geometry } = staticShape;
-      const { kernel, strides, dilations, padsBefore, outputSizes: output } = geometry;
+      const { kernel, strides, dilations, padsBefore, outputSizes } = geometry;
       const blockSize = strides[0];
       const hasEvenSquareStride = kernel.length === 2 && blockSize % 2 === 0 && strides[1] === blockSize;
       const dividesIntoBlocks = spatialDims.every((size) => size % blockSize === 0);
-      const hasLargeKernel = conv.kernelPositions >= SPACE_TO_DEPTH_DEFAULTS.minTaps;
+      const hasLargeKernel = conv.kernelPositions >= SPACE_TO_DEPTH_DEFAULTS.minKernelPositions;
       const isDilated = dilations.some((dilation) => dilation > 1);
       if (!hasEvenSquareStride || !dividesIntoBlocks || !hasLargeKernel || isDilated) continue;
-      const [rows, columns] = kernel.map((kernelSize, axis) =>
+      const [rowAxis, columnAxis] = kernel.map((kernelSize, axis) =>
         planBlockedAxis(
-          { inputSize: spatialDims[axis], kernelSize, padBefore: padsBefore[axis], outputSize: output[axis] },
+          { inputSize: spatialDims[axis], kernelSize, padBefore: padsBefore[axis], outputSize: outputSizes[axis] },
           blockSize,
         ),
       );
-      if (rows.padAfter < 0 || columns.padAfter < 0) continue;
+      if (rowAxis.padAfter < 0 || columnAxis.padAfter < 0) continue;
 
       const { node } = conv;
       node.setInput(0, graph.op('SpaceToDepth', [node.input], { blocksize: blockSize }));
       node.clearAttributes();
       node.setAttributes({
-        kernel_shape: [rows.kernelSize, columns.kernelSize],
-        pads: [rows.padBefore, columns.padBefore, rows.padAfter, columns.padAfter],
+        kernel_shape: [rowAxis.kernelSize, columnAxis.kernelSize],
+        pads: [rowAxis.padBefore, columnAxis.padBefore, rowAxis.padAfter, columnAxis.padAfter],
       });
-      setWeights(graph, node, buildBlockedWeight(conv, rows, columns, blockSize));
+      setWeights(graph, node, buildBlockedWeight(conv, rowAxis, columnAxis, blockSize));
     }
   },
 };

@@ -30,16 +30,17 @@ function reshapeAfterBatch(graph: Graph, tensor: Value, dims: number[]): Value {
 }
 
 /**
- * Returns the layer's input in NCHW layout. A channels-last image is transposed anew between two Reshapes: the runtime
- * would push the model's plain Transpose down through the Slices, which would then copy single pixels.
+ * Returns the layer's input in NCHW layout. For a channels-last image, the model's Transpose is replaced by Reshape,
+ * Transpose, Reshape. The runtime's optimizer would move a plain Transpose past the im2col's Slices, which would then
+ * slowly copy single pixels.
  */
 function getChannelsFirstImage(graph: Graph, { conv, staticShape, channelsLast }: Required<FirstLayer>): Value {
-  const { node, inputChannelsPerGroup: channels } = conv;
+  const { node, inputChannelsPerGroup: channelCount } = conv;
   const { spatialDims } = staticShape;
   const transpose = node.input.producer;
   if (!channelsLast || !transpose) return node.input;
-  const pixels = reshapeAfterBatch(graph, transpose.input, [product(spatialDims), channels]);
-  return reshapeAfterBatch(graph, graph.op('Transpose', [pixels], { perm: [0, 2, 1] }), [channels, ...spatialDims]);
+  const pixels = reshapeAfterBatch(graph, transpose.input, [product(spatialDims), channelCount]);
+  return reshapeAfterBatch(graph, graph.op('Transpose', [pixels], { perm: [0, 2, 1] }), [channelCount, ...spatialDims]);
 }
 
 /**
@@ -49,11 +50,11 @@ function getChannelsFirstImage(graph: Graph, { conv, staticShape, channelsLast }
  * words, holds one kernel row of every such window. There is a copy for each kernel row and each start within a word.
  */
 function addIm2col(graph: Graph, layer: Required<FirstLayer>): Value {
-  const channels = layer.conv.inputChannelsPerGroup;
+  const channelCount = layer.conv.inputChannelsPerGroup;
   const { spatialDims, geometry } = layer.staticShape;
   const { padsBefore, padsAfter } = geometry;
   const imageWidth = spatialDims[1];
-  const [kernelRows] = geometry.kernel;
+  const [kernelHeight] = geometry.kernel;
   const [rowStride, columnStride] = geometry.strides;
   const [outputHeight, outputWidth] = geometry.outputSizes;
   const windowsPerWord = WORD_PIXELS / columnStride;
@@ -63,9 +64,9 @@ function addIm2col(graph: Graph, layer: Required<FirstLayer>): Value {
   const padRight = Math.max(0, lastCopyEnd - padsBefore[1] - imageWidth);
   const pads = [0, 0, ...padsBefore, 0, 0, padsAfter[0], padRight];
   const padded = graph.op('Pad', [getChannelsFirstImage(graph, layer), graph.ints(pads)]);
-  const copies = Array.from({ length: windowsPerWord * kernelRows }, (_, index) => {
-    const top = index % kernelRows;
-    const left = Math.floor(index / kernelRows) * columnStride;
+  const copies = Array.from({ length: windowsPerWord * kernelHeight }, (_, index) => {
+    const top = index % kernelHeight;
+    const left = Math.floor(index / kernelHeight) * columnStride;
     const ends = [top + (outputHeight - 1) * rowStride + 1, left + wordsPerRow * WORD_PIXELS];
     return addSlice(graph, padded, [2, 3], [top, left], ends, [rowStride, 1]);
   });
@@ -74,13 +75,17 @@ function addIm2col(graph: Graph, layer: Required<FirstLayer>): Value {
   // in order.
   const concatenated = markAsLayoutCopy(graph.op('Concat', copies, { axis: 1 }));
   const byCopy = reshapeAfterBatch(graph, concatenated, [
-    copies.length * channels,
+    copies.length * channelCount,
     outputHeight * wordsPerRow,
     WORD_PIXELS,
   ]);
   const byWord = graph.op('Transpose', [byCopy], { perm: [0, 2, 1, 3] });
   const windowsPerRow = wordsPerRow * windowsPerWord;
-  let windows = reshapeAfterBatch(graph, byWord, [outputHeight, windowsPerRow, kernelRows * channels * WORD_PIXELS]);
+  let windows = reshapeAfterBatch(graph, byWord, [
+    outputHeight,
+    windowsPerRow,
+    kernelHeight * channelCount * WORD_PIXELS,
+  ]);
   if (windowsPerRow > outputWidth) windows = addSlice(graph, windows, [2], [0], [outputWidth]);
   // The runtime keeps int8 feature maps channels-last, so this Transpose cancels against the one that it inserts.
   return graph.op('Transpose', [windows], { perm: [0, 3, 1, 2] });
@@ -88,35 +93,37 @@ function addIm2col(graph: Graph, layer: Required<FirstLayer>): Value {
 
 /** Returns the 1×1 Conv's weights, with the input channels in the order that `addIm2col` produces. */
 function buildUnrolledWeight({ weight }: Layer): Tensor {
-  const [outputs, channels, rows, columns] = weight.dims;
+  const [outputChannels, channelCount, kernelHeight, kernelWidth] = weight.dims;
   const source = weight.floats();
-  const result = new Float32Array(outputs * rows * channels * WORD_PIXELS);
-  for (let output = 0; output < outputs; output++) {
-    for (let channel = 0; channel < channels; channel++) {
-      for (let row = 0; row < rows; row++) {
-        const sourceStart = ((output * channels + channel) * rows + row) * columns;
-        const wordStart = ((output * rows + row) * channels + channel) * WORD_PIXELS;
-        result.set(source.subarray(sourceStart, sourceStart + columns), wordStart);
+  const result = new Float32Array(outputChannels * kernelHeight * channelCount * WORD_PIXELS);
+  for (let output = 0; output < outputChannels; output++) {
+    for (let channel = 0; channel < channelCount; channel++) {
+      for (let row = 0; row < kernelHeight; row++) {
+        const sourceStart = ((output * channelCount + channel) * kernelHeight + row) * kernelWidth;
+        const wordStart = ((output * kernelHeight + row) * channelCount + channel) * WORD_PIXELS;
+        result.set(source.subarray(sourceStart, sourceStart + kernelWidth), wordStart);
       }
     }
   }
-  return Tensor.from('float32', result, [outputs, rows * channels * WORD_PIXELS, 1, 1]);
+  return Tensor.from('float32', result, [outputChannels, kernelHeight * channelCount * WORD_PIXELS, 1, 1]);
 }
 
 /**
- * Returns whether the kernel's rows nearly fill a word, the stride divides a word, and the output's size makes
- * unrolling pay.
+ * Returns whether the kernel's rows nearly fill a word, the stride divides a word, and the output's pixel count is in
+ * the range where the im2col saves time.
  */
-function isWorthUnrolling({ kernel, strides, dilations, outputSizes: output }: ConvGeometry): boolean {
+function isWorthUnrolling({ kernel, strides, dilations, outputSizes }: ConvGeometry): boolean {
   const { minOutputPixels, maxOutputPixels } = UNROLL_FIRST_LAYER_DEFAULTS;
   const fillsWords =
     kernel.length === 2 && kernel[0] <= WORD_PIXELS && [WORD_PIXELS - 1, WORD_PIXELS].includes(kernel[1]);
   const alignsWithWords = WORD_PIXELS % strides[1] === 0 && dilations.every((dilation) => dilation === 1);
-  const outputPixels = product(output);
+  const outputPixels = product(outputSizes);
   return fillsWords && alignsWithWords && outputPixels >= minOutputPixels && outputPixels <= maxOutputPixels;
 }
 
-/** Unrolls each suitable first layer whose input has a static height and width. */
+/**
+ * Rewrites each suitable int8 Conv on an image of static height and width. To *unroll* a Conv is to give it an im2col.
+ */
 export const unrollFirstLayer: Rewrite = {
   name: 'unroll-first-layer',
   isEnabled: allowsUint8OnlyRewrites,

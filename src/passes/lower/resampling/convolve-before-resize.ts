@@ -24,21 +24,25 @@ import {
 import type { Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { nearestUpsampleFactors } from '../../../ir/operators.js';
+import { CHANNEL_AXIS, WEIGHT_INPUT_AXIS } from '../../axes.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { inheritNameAndPrecision, iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { addConcat, addSlice } from '../builders.js';
 import { CONVOLVE_BEFORE_RESIZE_DEFAULTS } from '../defaults.js';
 
 /** The number of output positions in a 2×2 block. */
-const PHASES = 4;
+const PHASE_COUNT = 4;
 
 /** Returns whether a tensor comes from a nearest-neighbour Resize by even factors. */
 function isUpsampled({ producer }: Value): boolean {
   return nearestUpsampleFactors(producer)?.every((factor) => factor % 2 === 0) ?? false;
 }
 
-/** Returns the inputs of the channel Concat that produces a tensor for one consumer, or else just the tensor. */
-function listConcatenatedMaps(tensor: Value): Value[] {
+/**
+ * Returns the feature maps that a tensor is concatenated from along the channels. Returns just the tensor if it comes
+ * from no such Concat, or has several consumers.
+ */
+function listConcatenatedFeatureMaps(tensor: Value): Value[] {
   const { producer } = tensor;
   const isChannelConcat = producer?.op === 'Concat' && [1, -3].includes(producer.number('axis', 0));
   if (!isChannelConcat || !tensor.soleConsumer) return [tensor];
@@ -54,19 +58,19 @@ function upsampleToHalfResolution(graph: Graph, { producer }: Value): Value {
   return graph.op('Resize', inputs, Object.fromEntries(resize.attributes));
 }
 
-/** Returns a 2×2 kernel for each phase of each 3×3 kernel, shaped [phases × outputs, inputs, 2, 2]. */
+/** Returns a 2×2 kernel for each phase of each 3×3 kernel, shaped [phases × output channels, input channels, 2, 2]. */
 function buildPhaseKernels(weight: Tensor): Tensor {
-  const [outputs, inputs] = weight.dims;
-  const kernelCount = outputs * inputs;
-  return createLazyTensor([PHASES * outputs, inputs, 2, 2], () => {
+  const [outputChannels, inputChannels] = weight.dims;
+  const kernelCount = outputChannels * inputChannels;
+  return createLazyTensor([PHASE_COUNT * outputChannels, inputChannels, 2, 2], () => {
     const source = weight.floats();
-    const result = new Float32Array(PHASES * kernelCount * 4);
-    for (let phase = 0; phase < PHASES; phase++) {
+    const result = new Float32Array(PHASE_COUNT * kernelCount * 4);
+    for (let phase = 0; phase < PHASE_COUNT; phase++) {
       const phaseRow = Math.floor(phase / 2);
       const phaseColumn = phase % 2;
       for (let position = 0; position < 9; position++) {
-        // The blocks start one pixel before the map, so on each axis, kernel element k of phase p falls on pixel (p +
-        // k) / 2.
+        // On each axis, element k of the 3×3 kernel falls on element floor((phase + k) / 2) of the 2×2 kernel. This
+        // holds because the 2×2 output blocks start one pixel before the output's top left corner.
         const row = Math.floor((phaseRow + Math.floor(position / 3)) / 2);
         const column = Math.floor((phaseColumn + (position % 3)) / 2);
         for (let kernel = 0; kernel < kernelCount; kernel++) {
@@ -79,37 +83,47 @@ function buildPhaseKernels(weight: Tensor): Tensor {
 }
 
 /**
- * Adds the sub-pixel convolution of the upsampled maps, with the bias. `channels` are their indices in the Conv's
- * input.
+ * Adds the sub-pixel convolution of the upsampled feature maps, with the Conv's bias. `channelIndices` are their
+ * channels' positions in the Conv's input.
  */
-function addSubpixelConv(graph: Graph, conv: Layer, upsampledMaps: Value[], channels: number[]): Value {
-  const { node, outputChannels: outputs } = conv;
+function addSubpixelConv(graph: Graph, conv: Layer, upsampledMaps: Value[], channelIndices: number[]): Value {
+  const { node, outputChannels } = conv;
   const bias = biasOrZeros(conv);
   const halfResolutionMaps = upsampledMaps.map((map) => upsampleToHalfResolution(graph, map));
-  const input = addConcat(graph, halfResolutionMaps, 1);
+  const input = addConcat(graph, halfResolutionMaps, CHANNEL_AXIS);
+  // The output is named `_corners` because each of its pixels lies on a corner where four input pixels meet.
   const phaseConv = graph.addNode('Conv', [input], { kernel_shape: [2, 2], pads: [1, 1, 1, 1] }, `${node.id}_corners`);
-  const phaseBias = Array.from({ length: PHASES * outputs }, (_, channel) => bias[channel % outputs]);
-  setWeights(graph, phaseConv, buildPhaseKernels(selectWeightChannels(conv.weight, 1, channels)), phaseBias);
+  const phaseBias = Array.from(
+    { length: PHASE_COUNT * outputChannels },
+    (_, channel) => bias[channel % outputChannels],
+  );
+  setWeights(
+    graph,
+    phaseConv,
+    buildPhaseKernels(selectWeightChannels(conv.weight, WEIGHT_INPUT_AXIS, channelIndices)),
+    phaseBias,
+  );
   // The result has one pixel too many on every side.
   const withBorder = graph.op('DepthToSpace', [inheritNameAndPrecision(phaseConv, node)], { blocksize: 2 });
   return addSlice(graph, withBorder, [2, 3], [1, 1], [-1, -1]);
 }
 
 /** Adds a copy of the 3×3 Conv, without its bias, for the maps that were not upsampled. */
-function addRemainderConv(graph: Graph, { node, weight }: Layer, maps: Value[], channels: number[]): Value {
-  const input = addConcat(graph, maps, 1);
+function addRemainderConv(graph: Graph, { node, weight }: Layer, maps: Value[], channelIndices: number[]): Value {
+  const input = addConcat(graph, maps, CHANNEL_AXIS);
   const remainder = graph.addNode('Conv', [input], Object.fromEntries(node.attributes), `${node.id}_rest`);
   remainder.name = remainder.id;
   remainder.displayNameBeforeSplit = node.displayName;
-  setWeights(graph, remainder, selectWeightChannels(weight, 1, channels));
+  setWeights(graph, remainder, selectWeightChannels(weight, WEIGHT_INPUT_AXIS, channelIndices));
   return remainder.output;
 }
 
 /** Rewrites each large enough int8 3×3 Conv that reads upsampled channels. */
 export const convolveBeforeResize: Rewrite = {
   name: 'convolve-before-resize',
-  // This rounds partial results. Under an accuracy target, that error would have to be offset by keeping layers in
-  // float.
+  // If the input is a Concat, the outputs of the two new Convs are each quantized to 8 bits before they are added,
+  // which adds error. So the rewrite is off if the user has set an accuracy target, which would then need more layers
+  // in float.
   isEnabled: (settings) => allowsUint8OnlyRewrites(settings) && !settings.accuracyTarget,
   apply(graph, { target }) {
     const { minPixels, minUpsampledChannels } = CONVOLVE_BEFORE_RESIZE_DEFAULTS;
@@ -123,7 +137,7 @@ export const convolveBeforeResize: Rewrite = {
         samplePixelCount(node.input) < minPixels
       )
         continue;
-      const maps = listConcatenatedMaps(node.input);
+      const maps = listConcatenatedFeatureMaps(node.input);
       const isChannelUpsampled = maps.flatMap((map) =>
         new Array<boolean>(staticChannelCount(map) ?? 0).fill(isUpsampled(map)),
       );

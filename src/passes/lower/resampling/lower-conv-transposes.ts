@@ -17,6 +17,7 @@ import { setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { product, Tensor } from '../../../ir/graph/tensor.js';
 import { SLICE_TO_END } from '../../../ir/shapes/layout.js';
+import { CHANNEL_AXIS } from '../../axes.js';
 import { inheritNameAndPrecision, iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { addSlice } from '../builders.js';
 
@@ -74,7 +75,7 @@ const fitsDepthToSpace = (axes: readonly SubpixelAxis[]): boolean =>
 
 const countPhases = (axes: readonly SubpixelAxis[]): number => product(axes.map(({ stride }) => stride));
 
-/** Returns the geometry of each axis if the node is a 1-D or 2-D ConvTranspose that can be lowered. */
+/** Returns the geometry of each axis if the node is a 1-D or 2-D ConvTranspose that can be rewritten. */
 function planSubpixelAxes(node: Node): SubpixelAxis[] | undefined {
   const weight = node.op === 'ConvTranspose' ? node.inputs[1]?.constant : undefined;
   if (weight?.type !== 'float32' || ![3, 4].includes(weight.dims.length)) return undefined;
@@ -89,21 +90,21 @@ function planSubpixelAxes(node: Node): SubpixelAxis[] | undefined {
 
 /**
  * Returns the sizes of the Conv that a ConvTranspose would become, for the cost model, or undefined if it cannot be
- * lowered.
+ * rewritten.
  */
 export function computeSubpixelConvSizes(node: Node): ConvSizes | undefined {
   const axes = planSubpixelAxes(node);
   if (!axes) return undefined;
-  const [inputs, groupOutputs] = node.inputs[1]?.constant?.dims ?? [];
+  const [inputChannels, outputChannelsPerGroup] = node.inputs[1]?.constant?.dims ?? [];
   const groups = node.number('group', 1);
-  const outputs = groups * groupOutputs * countPhases(axes);
-  const taps = product(axes.map(({ phaseKernelSize }) => phaseKernelSize));
+  const outputChannels = groups * outputChannelsPerGroup * countPhases(axes);
+  const kernelPositions = product(axes.map(({ phaseKernelSize }) => phaseKernelSize));
   return {
-    inputChannels: inputs,
-    outputChannels: outputs,
+    inputChannels,
+    outputChannels,
     groups,
-    kernelPositions: taps,
-    outputPixels: sampleElementCount(node.input) / inputs,
+    kernelPositions,
+    outputPixels: sampleElementCount(node.input) / inputChannels,
     is2d: axes.length === 2,
   };
 }
@@ -131,30 +132,30 @@ function mapPhaseTaps(axes: readonly SubpixelAxis[], phase: number): number[] {
 
 /** Adds the Conv that computes all phases, with the per-channel scale and shift `affine` folded into it. */
 function addPhaseConv(graph: Graph, node: Node, axes: readonly SubpixelAxis[], affine: Affine): Value {
-  // A ConvTranspose's weight is laid out as [inputs, outputs per group, ...kernel].
+  // A ConvTranspose's weight is laid out as [input channels, output channels per group, ...kernel].
   const originalWeight = required(node.inputs[1]?.constant, 'weight');
   const source = originalWeight.floats();
   const originalBias = node.inputs[2]?.constant?.floats();
   const groups = node.number('group', 1);
   const inputChannelsPerGroup = originalWeight.dims[0] / groups;
-  const groupOutputs = originalWeight.dims[1];
+  const outputChannelsPerGroup = originalWeight.dims[1];
   const originalTapCount = product(originalWeight.dims.slice(2));
   const phaseCount = countPhases(axes);
   const tapsByPhase = Array.from({ length: phaseCount }, (_, phase) => mapPhaseTaps(axes, phase));
 
-  const outputs = groups * groupOutputs * phaseCount;
-  const bias = new Float32Array(outputs);
-  const weights = new Float32Array(outputs * inputChannelsPerGroup * tapsByPhase[0].length);
+  const outputChannels = groups * outputChannelsPerGroup * phaseCount;
+  const bias = new Float32Array(outputChannels);
+  const weights = new Float32Array(outputChannels * inputChannelsPerGroup * tapsByPhase[0].length);
   let writeIndex = 0;
-  for (let output = 0; output < outputs; output++) {
-    // The order [phase, channel] (DCR) is the fastest to interleave. With groups it must be [channel, phase] (CRD), so
-    // that each group's outputs stay together.
-    const channel = groups > 1 ? Math.floor(output / phaseCount) : output % groupOutputs;
-    const phase = groups > 1 ? output % phaseCount : Math.floor(output / groupOutputs);
-    const firstInput = Math.floor(channel / groupOutputs) * inputChannelsPerGroup;
+  for (let output = 0; output < outputChannels; output++) {
+    // Output channels in the order [phase, channel], DepthToSpace's DCR mode, are the fastest to interleave. With
+    // groups the order must be [channel, phase], its CRD mode, so that each group's outputs stay together.
+    const channel = groups > 1 ? Math.floor(output / phaseCount) : output % outputChannelsPerGroup;
+    const phase = groups > 1 ? output % phaseCount : Math.floor(output / outputChannelsPerGroup);
+    const firstInput = Math.floor(channel / outputChannelsPerGroup) * inputChannelsPerGroup;
     bias[output] = (originalBias?.[channel] ?? 0) * affine.scale[channel] + affine.shift[channel];
     for (let input = firstInput; input < firstInput + inputChannelsPerGroup; input++) {
-      const kernelStart = (input * groupOutputs + (channel % groupOutputs)) * originalTapCount;
+      const kernelStart = (input * outputChannelsPerGroup + (channel % outputChannelsPerGroup)) * originalTapCount;
       for (const tap of tapsByPhase[phase]) {
         weights[writeIndex++] = tap === NO_TAP ? 0 : source[kernelStart + tap] * affine.scale[channel];
       }
@@ -169,30 +170,39 @@ function addPhaseConv(graph: Graph, node: Node, axes: readonly SubpixelAxis[], a
     { group: groups, kernel_shape: kernelShape, pads },
     `${node.id}_phases`,
   );
-  setWeights(graph, conv, Tensor.from('float32', weights, [outputs, inputChannelsPerGroup, ...kernelShape]), bias);
+  setWeights(
+    graph,
+    conv,
+    Tensor.from('float32', weights, [outputChannels, inputChannelsPerGroup, ...kernelShape]),
+    bias,
+  );
   return inheritNameAndPrecision(conv, node);
 }
 
 /**
- * Does a DepthToSpace's work for one axis or for unequal strides, with Reshapes in channels-last layout. The runtime
- * keeps int8 feature maps channels-last, so the outer Transposes cancel against those that it inserts.
+ * Interleaves the phases where DepthToSpace cannot, which is in 1-D or with unequal strides. It uses Reshapes in
+ * channels-last layout. The runtime keeps int8 feature maps channels-last, so the outer Transposes cancel against those
+ * that it inserts.
  */
-function interleavePhases(graph: Graph, phases: Value, strides: readonly number[], channels: number): Value {
+function interleavePhases(graph: Graph, phaseOutputs: Value, strides: readonly number[], channelCount: number): Value {
   const toChannelsLast = [0, ...strides.map((_, axis) => axis + 2), 1];
   const toChannelsFirst = [0, strides.length + 1, ...strides.map((_, axis) => axis + 1)];
-  let channelsLast = graph.op('Transpose', [phases], { perm: toChannelsLast });
+  let channelsLast = graph.op('Transpose', [phaseOutputs], { perm: toChannelsLast });
   // The output's shape is [batch, ...each spatial size times its stride, channels].
   const scaledShape = graph.op('Mul', [graph.op('Shape', [channelsLast]), graph.ints([1, ...strides, 0])]);
-  const outputShape = graph.op('Add', [scaledShape, graph.ints([0, ...strides.map(() => 0), channels])]);
+  const outputShape = graph.op('Add', [scaledShape, graph.ints([0, ...strides.map(() => 0), channelCount])]);
   if (strides.length > 1 && strides[0] > 1) {
     // [batch, row, column, row phase, rest] becomes [batch, row, row phase, column, rest].
-    const byRowPhase = graph.op('Reshape', [channelsLast, graph.ints([0, 0, 0, strides[0], strides[1] * channels])]);
+    const byRowPhase = graph.op('Reshape', [
+      channelsLast,
+      graph.ints([0, 0, 0, strides[0], strides[1] * channelCount]),
+    ]);
     channelsLast = graph.op('Transpose', [byRowPhase], { perm: [0, 1, 3, 2, 4] });
   }
   return graph.op('Transpose', [graph.op('Reshape', [channelsLast, outputShape])], { perm: toChannelsFirst });
 }
 
-/** Lowers each int8 ConvTranspose, and folds in any BatchNormalization or constant arithmetic after it. */
+/** Rewrites each int8 ConvTranspose, and folds in any BatchNormalization or constant arithmetic after it. */
 export const lowerConvTransposes: Rewrite = {
   name: 'lower-conv-transposes',
   isEnabled: allowsInt8KernelRewrites,
@@ -200,7 +210,7 @@ export const lowerConvTransposes: Rewrite = {
     for (const node of iterateInt8Nodes(graph, 'ConvTranspose')) {
       const axes = planSubpixelAxes(node);
       if (!axes) continue;
-      const { affine, end: chainOutput } = composeAffinesAfter(node.output, 1);
+      const { affine, end: chainOutput } = composeAffinesAfter(node.output, CHANNEL_AXIS);
       let result = addPhaseConv(graph, node, axes, affine);
       if (countPhases(axes) > 1) {
         const strides = axes.map(({ stride }) => stride);

@@ -18,7 +18,7 @@ function canResizeConvOutput(resize: Node, conv: Layer): boolean {
   return conv.outputChannels <= conv.inputChannelsPerGroup && scales?.constant?.numbers()[1] === 1;
 }
 
-/** Moves each such 1×1 Conv before its Resize. */
+/** Moves each 1×1 Conv before the linear upsampling that feeds it, unless the Conv increases the channel count. */
 export const pointwiseBeforeResize: Rewrite = {
   name: 'pointwise-before-resize',
   isEnabled: allowsInt8KernelRewrites,
@@ -30,6 +30,7 @@ export const pointwiseBeforeResize: Rewrite = {
       if (!canResizeConvOutput(resize, conv) || sampleElementCount(input) >= sampleElementCount(output)) continue;
 
       const { inputs, attributes, id } = conv.node;
+      // The output is named `_small` because it has the size from before the Resize.
       const movedConv = graph.addNode('Conv', inputs.with(0, input), Object.fromEntries(attributes), `${id}_small`);
       const convolved = inheritNameAndPrecision(movedConv, conv.node);
       const movedResize = graph.addNode(

@@ -1,8 +1,9 @@
 /**
  * Swaps a DepthToSpace with the narrow 1×1 Conv after it, as at the end of a segmentation model.
  *
- * The Conv has too few output channels for the fast int8 kernel. Before the DepthToSpace, it computes all pixels of a
- * block at once with block-diagonal weights, and so has more. The DepthToSpace then has far less data to move.
+ * The Conv has too few output channels for the fast int8 kernel. Moved before the DepthToSpace, it uses block-diagonal
+ * weights to compute all blocksize² pixels of an output block at once, and so has blocksize² times as many. The
+ * DepthToSpace then has far less data to move.
  */
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
@@ -12,26 +13,26 @@ import { staysFloat } from '../../../ir/graph/precision.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { inheritNameAndPrecision, iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 
-/** Returns block-diagonal weights that apply a 1×1 Conv to each of `copies` consecutive sets of input channels. */
+/** Returns block-diagonal weights that apply a 1×1 Conv to each of `copyCount` consecutive sets of input channels. */
 function repeatOnDiagonal(
-  { weight, outputChannels: outputs, inputChannelsPerGroup: inputs }: Layer,
-  copies: number,
+  { weight, outputChannels, inputChannelsPerGroup: inputChannels }: Layer,
+  copyCount: number,
 ): Tensor {
-  const rows = outputs * copies;
-  const columns = inputs * copies;
+  const rowCount = outputChannels * copyCount;
+  const columnCount = inputChannels * copyCount;
   const source = weight.floats();
-  const result = new Float32Array(rows * columns);
-  for (let row = 0; row < rows; row++) {
-    const sourceStart = (row % outputs) * inputs;
-    const firstColumn = Math.floor(row / outputs) * inputs;
-    result.set(source.subarray(sourceStart, sourceStart + inputs), row * columns + firstColumn);
+  const result = new Float32Array(rowCount * columnCount);
+  for (let row = 0; row < rowCount; row++) {
+    const sourceStart = (row % outputChannels) * inputChannels;
+    const firstColumn = Math.floor(row / outputChannels) * inputChannels;
+    result.set(source.subarray(sourceStart, sourceStart + inputChannels), row * columnCount + firstColumn);
   }
-  return Tensor.from('float32', result, [rows, columns, 1, 1]);
+  return Tensor.from('float32', result, [rowCount, columnCount, 1, 1]);
 }
 
 /**
- * Moves each int8 1×1 Conv before its DepthToSpace, if the widened Conv fits in one block of the kernel's output
- * channels.
+ * Moves each int8 1×1 Conv before its DepthToSpace, if it then has no more output channels than the int8 kernel
+ * computes at once.
  */
 export const sinkDepthToSpace: Rewrite = {
   name: 'sink-depth-to-space',
@@ -41,15 +42,15 @@ export const sinkDepthToSpace: Rewrite = {
       const conv = asConv(depthToSpace.output.soleConsumer);
       // In DCR mode, the channels of each output pixel are consecutive in the input.
       if (!conv || staysFloat(conv.node) || !isPointwise(conv) || depthToSpace.text('mode', 'DCR') !== 'DCR') continue;
-      const { node, outputChannels: outputs } = conv;
+      const { node, outputChannels } = conv;
       const blocksize = depthToSpace.number('blocksize', 1);
       const pixelsPerBlock = blocksize * blocksize;
-      const widenedOutputs = outputs * pixelsPerBlock;
-      if (widenedOutputs > FAST_INT8_CONV_CHANNELS.outputTileSize) continue;
+      const widenedOutputChannels = outputChannels * pixelsPerBlock;
+      if (widenedOutputChannels > FAST_INT8_CONV_CHANNELS.outputTileSize) continue;
 
       const widened = graph.addNode('Conv', [depthToSpace.input], { kernel_shape: [1, 1] }, `${node.id}_blocks`);
       const bias = biasOrZeros(conv);
-      const widenedBias = Array.from({ length: widenedOutputs }, (_, channel) => bias[channel % outputs]);
+      const widenedBias = Array.from({ length: widenedOutputChannels }, (_, channel) => bias[channel % outputChannels]);
       setWeights(graph, widened, repeatOnDiagonal(conv, pixelsPerBlock), widenedBias);
       graph.replace(node.output, graph.op('DepthToSpace', [inheritNameAndPrecision(widened, node)], { blocksize }));
     }

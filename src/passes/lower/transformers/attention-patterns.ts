@@ -12,15 +12,16 @@ import { iterateNodes } from '../../rewrite.js';
 export const SWAP_HEADS_AND_TOKENS = [0, 2, 1, 3];
 
 /**
- * A graph needs opset `from` or later to get Attention or RotaryEmbedding, and is then raised to `to`. No operator
- * changes its meaning between the two. Opset 23 has both operators too, but ONNX Runtime 1.23.0 silently pairs grouped
- * heads wrongly in it, whereas that version refuses to load opset 24.
+ * A graph needs opset `minBeforeFusion` or later to get Attention or RotaryEmbedding, and is then raised to
+ * `afterFusion`. No operator changes its meaning between the two. Opset 23 has both operators too, but ONNX Runtime
+ * 1.23.0 then matches query heads to the wrong KV heads in grouped-query attention, without any error. At opset 24,
+ * that version refuses to load the model instead.
  */
 export const ATTENTION_OPSET = { minBeforeFusion: 21, afterFusion: 24 };
 
 /**
- * Yields the nodes of one type if the opset allows the fusions. If the caller edits the graph, the opset is raised at
- * the end.
+ * Yields the nodes of one operator type, or none if the graph's opset is too old for the fusions. If the caller edits
+ * the graph while iterating, the opset is raised to `ATTENTION_OPSET.afterFusion` at the end.
  */
 export function* iterateNodesAndRaiseOpset(graph: Graph, op: string): Generator<Node> {
   const revisionBefore = graph.revision;
@@ -86,12 +87,12 @@ export function getHeadShape(tensor: Value): [count: number, size: number] | und
  */
 export function mergeHeads(graph: Graph, tensor: Value): Value {
   const [batch, headCount, tokens, headSize] = tensor.dims ?? [];
-  const width = Number(headCount) * Number(headSize);
-  const mergedDims = [batch, tokens, width];
+  const hiddenSize = Number(headCount) * Number(headSize);
+  const mergedDims = [batch, tokens, hiddenSize];
   const tokenMajor = isTransposeWithPerm(tensor.producer, SWAP_HEADS_AND_TOKENS) ? tensor.producer.input : undefined;
   const beforeSplit = tokenMajor?.producer?.op === 'Reshape' ? tokenMajor.producer.input : undefined;
   if (beforeSplit && String(beforeSplit.dims) === String(mergedDims)) return beforeSplit;
-  const shape = graph.ints([0, 0, width]);
+  const shape = graph.ints([0, 0, hiddenSize]);
   const merged = graph.op('Reshape', [
     tokenMajor ?? graph.op('Transpose', [tensor], { perm: SWAP_HEADS_AND_TOKENS }),
     shape,
@@ -101,9 +102,9 @@ export function mergeHeads(graph: Graph, tensor: Value): Value {
 }
 
 /**
- * Returns a function that adds a Shape node for a [batch, tokens, ...] tensor: [batch, tokens] if `start` is 0, and
- * [tokens] if it is 1. Tensors with provably equal sizes are all read from the first of them, so the runtime can merge
- * those nodes.
+ * Returns a function that adds a Shape node to read the leading sizes of a [batch, tokens, ...] tensor. The node gives
+ * [batch, tokens] if `start` is 0, and [tokens] if it is 1. If an earlier call's tensor provably has the same sizes,
+ * the node reads that tensor instead, so that the runtime can merge the duplicate nodes.
  */
 export function createSharedShapeReader(graph: Graph): (tensor: Value, start: number) => Value {
   const firstTensorBySizes = new Map<string, Value>();

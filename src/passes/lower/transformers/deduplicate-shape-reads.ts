@@ -3,8 +3,6 @@
  *
  * Each layer of an exported transformer reads the batch size and the sequence length from its input. Once all layers
  * share one reading, the runtime's common-subexpression elimination merges the shape arithmetic that follows.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import type { Dim, Value } from '../../../ir/graph/node.js';

@@ -1,9 +1,9 @@
 /**
  * Keeps a transformer's activations as [batch × tokens, features] matrices from one Gemm to the next.
  *
- * Turning a MatMul into a Gemm puts a Reshape to a matrix before it, and a Reshape back to [batch, tokens, features]
- * after it. This moves the second Reshape down past the per-token operators until it meets the next Gemm's Reshape,
- * where the two cancel.
+ * The earlier `normalize-gemms` rewrite turns each MatMul into a Gemm. It puts a Reshape to a matrix before the Gemm,
+ * and a Reshape back to [batch, tokens, features] after it. This rewrite moves the second Reshape down past the
+ * per-token operators until it meets the next Gemm's Reshape, where the two cancel.
  */
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
@@ -24,11 +24,13 @@ function copiesNoInputSize(reshape: Node): boolean {
 /** Returns the matrix that a value is reshaped from, if that Reshape only splits the rows into several leading axes. */
 function findSourceMatrix(value: Value): Value | undefined {
   const reshape = value.producer;
-  const width = staticAxisSize(value, -1);
-  if (reshape?.op !== 'Reshape' || !width || Number(value.dims?.length) < 3 || !copiesNoInputSize(reshape)) {
+  const featureCount = staticAxisSize(value, -1);
+  if (reshape?.op !== 'Reshape' || !featureCount || Number(value.dims?.length) < 3 || !copiesNoInputSize(reshape)) {
     return undefined;
   }
-  return reshape.input.dims?.length === 2 && staticAxisSize(reshape.input, 1) === width ? reshape.input : undefined;
+  return reshape.input.dims?.length === 2 && staticAxisSize(reshape.input, 1) === featureCount
+    ? reshape.input
+    : undefined;
 }
 
 /** Rewrites Reshape(Reshape(x)) as one Reshape, or as x itself if the second Reshape restores the matrix x. */

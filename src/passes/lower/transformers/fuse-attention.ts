@@ -5,8 +5,6 @@
  * The operator also appends to the cache, and handles grouped-query attention without copying the KV heads. The model's
  * mask is kept, so padded batches and any number of new tokens still work. Unless a comment says otherwise, Q, K and V
  * are shaped [batch, heads, tokens, head size].
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
  */
 
 import { normalizeAxis, staticAxisSize } from '../../../ir/graph/dims.js';
@@ -99,8 +97,10 @@ function matchAttention(softmax: Node): AttentionMatch | undefined {
 }
 
 /**
- * Returns the first already fused cache input with the same shape as this Concat's, so that all layers share one Shape
- * node. Caches that declare the same dims, and whose updated versions are graph outputs, always have equal lengths.
+ * Returns the tensor from which to read the shape of the past cache that this Concat extends. If possible, that is the
+ * first cache input of an already fused layer with the same declared dims, so that the runtime can merge all layers'
+ * Shape nodes. Caches that declare the same dims, and whose updated versions are graph outputs, always have equal
+ * lengths.
  */
 function findFirstCacheOfSameShape(graph: Graph, { input: past, output: present }: Node): Value {
   const declaredDims = past.declared?.dims;

@@ -25,9 +25,9 @@ function matchLastAxisSlice(node: Node | undefined, from: number, to: number): V
   // A bound that is not a single constant becomes NaN, which matches nothing.
   const [start, end, axis, step = 1] = node.inputs.slice(1).map((value) => value && (value.scalar ?? Number.NaN));
   const rank = node.input.dims?.length ?? 0;
-  const width = staticAxisSize(node.input, -1) ?? 0;
+  const axisSize = staticAxisSize(node.input, -1) ?? 0;
   const isLastAxis = axis !== undefined && normalizeAxis(axis, rank) === rank - 1;
-  return isLastAxis && step === 1 && start === from && Math.min(end ?? 0, width) === to ? node.input : undefined;
+  return isLastAxis && step === 1 && start === from && Math.min(end ?? 0, axisSize) === to ? node.input : undefined;
 }
 
 /** Returns x if the Concat computes rotate_half(x). */
@@ -40,28 +40,34 @@ function matchRotateHalf({ operands, output }: Node): Value | undefined {
   return matchLastAxisSlice(negation.input.producer, half, 2 * half) === x ? x : undefined;
 }
 
-/** Returns whether a node's output rows are its input's rows, selected or mapped elementwise. */
+/**
+ * Returns whether a node only selects whole rows of a table, or applies one function to every element. Elements of a
+ * row that were equal then stay equal.
+ */
 function preservesRowStructure(node: Node): boolean {
   const selectsRows =
     node.op === 'Gather' ? !node.number('axis', 0) : node.op === 'Slice' && node.inputs[3]?.scalar === 0;
   return selectsRows ? node.input.dims?.length === 2 : /^(Sin|Cos|Cast|Unsqueeze)$/.test(node.op);
 }
 
-/** Returns whether a table's last axis has `width` elements, of which the second half provably repeats the first. */
-function repeatsFirstHalf(table: Value, width: number): boolean {
-  if (staticAxisSize(table, -1) !== width) return false;
-  const half = width / 2;
+/**
+ * Returns whether a cos or sin table's last axis has `headSize` elements, of which the second half provably repeats the
+ * first.
+ */
+function repeatsFirstHalf(table: Value, headSize: number): boolean {
+  if (staticAxisSize(table, -1) !== headSize) return false;
+  const half = headSize / 2;
   if (table.constant) {
-    return table.constant.floats().every((value, index, all) => index % width < half || value === all[index - half]);
+    return table.constant.floats().every((value, index, all) => index % headSize < half || value === all[index - half]);
   }
   const node = table.producer;
   if (!node) return false;
   if (node.op === 'Concat') {
     return node.inputs.length === 2 && node.input === node.inputs[1] && staticAxisSize(node.input, -1) === half;
   }
-  if (preservesRowStructure(node)) return repeatsFirstHalf(node.input, width);
+  if (preservesRowStructure(node)) return repeatsFirstHalf(node.input, headSize);
   const broadcastsOrRepeats = (factor: Value): boolean =>
-    (staticAxisSize(factor, -1) ?? factor.constant?.size) === 1 || repeatsFirstHalf(factor, width);
+    (staticAxisSize(factor, -1) ?? factor.constant?.size) === 1 || repeatsFirstHalf(factor, headSize);
   return node.op === 'Mul' && node.operands.every(broadcastsOrRepeats);
 }
 

@@ -42,7 +42,7 @@ function stackQueryHeads(graph: Graph, matMul: Node): void {
   if (!unrepeated || !kvHeads || !queryHeads) return;
   if (left.x.dims?.length !== 4 || staticAxisSize(left.x, 1) !== queryHeads) return;
 
-  // The token axis absorbs the change in the number of heads.
+  // The -1 makes the token axis grow or shrink by the factor by which the head count changes.
   const reshapeToHeads = (tensor: Value, heads: number): Value =>
     graph.op('Reshape', [tensor, graph.ints([0, heads, -1, 0])]);
   const rightOperand = isTransposed ? graph.op('Transpose', [unrepeated], { perm: SWAP_LAST_TWO_AXES }) : unrepeated;

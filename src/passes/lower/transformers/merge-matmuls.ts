@@ -1,9 +1,7 @@
 /**
  * Merges sibling MatMuls, which multiply one tensor by different constant matrices, into one MatMul and a Split.
  * Examples are the Q, K and V projections, and an MLP's gate and up projections. The shared input is then quantized
- * once, not once each.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * once, not once per MatMul.
  */
 
 import { sum } from '../../../common/math.js';
@@ -16,27 +14,29 @@ import { iterateAndCountEdits } from '../../pass.js';
 import { inheritNameAndPrecision, type Rewrite } from '../../rewrite.js';
 
 /** Matches the Add of a constant bias vector that is a MatMul's only consumer. */
-function matchBiasAdd(matMul: Node, outputs: number): { bias: Tensor; output: Value } | undefined {
+function matchBiasAdd(matMul: Node, outputChannels: number): { bias: Tensor; output: Value } | undefined {
   const add = matMul.output.soleConsumer;
   if (add?.op !== 'Add') return undefined;
   const bias = add.operands.find(({ constant }) => constant)?.constant;
-  return bias?.type === 'float32' && String(bias.dims) === String(outputs) ? { bias, output: add.output } : undefined;
+  return bias?.type === 'float32' && String(bias.dims) === String(outputChannels)
+    ? { bias, output: add.output }
+    : undefined;
 }
 
 /** Concatenates matrices with equal row counts along their columns. */
 function concatColumns(matrices: readonly Tensor[]): Tensor {
-  const [rows] = matrices[0].dims;
-  const totalColumns = sum(matrices.map(({ dims }) => dims[1]));
-  return createLazyTensor([rows, totalColumns], () => {
-    const result = new Float32Array(rows * totalColumns);
+  const [rowCount] = matrices[0].dims;
+  const totalColumnCount = sum(matrices.map(({ dims }) => dims[1]));
+  return createLazyTensor([rowCount, totalColumnCount], () => {
+    const result = new Float32Array(rowCount * totalColumnCount);
     let firstColumn = 0;
     for (const matrix of matrices) {
       const values = matrix.floats();
-      const columns = matrix.dims[1];
-      for (let row = 0; row < rows; row++) {
-        result.set(values.subarray(row * columns, (row + 1) * columns), row * totalColumns + firstColumn);
+      const columnCount = matrix.dims[1];
+      for (let row = 0; row < rowCount; row++) {
+        result.set(values.subarray(row * columnCount, (row + 1) * columnCount), row * totalColumnCount + firstColumn);
       }
-      firstColumn += columns;
+      firstColumn += columnCount;
     }
     return result;
   });
@@ -75,8 +75,8 @@ function areWeightsAlwaysUsedTogether(siblings: readonly Node[]): boolean {
  */
 function replaceWithMergedMatMul(graph: Graph, siblings: readonly Node[], mergedWeight: Value): void {
   const [first] = siblings;
-  const widths = siblings.map(({ inputs }) => inputs[1]?.constant?.dims[1] ?? 0);
-  const biasAdds = siblings.flatMap((matMul, index) => matchBiasAdd(matMul, widths[index]) ?? []);
+  const outputChannelCounts = siblings.map(({ inputs }) => inputs[1]?.constant?.dims[1] ?? 0);
+  const biasAdds = siblings.flatMap((matMul, index) => matchBiasAdd(matMul, outputChannelCounts[index]) ?? []);
   const allHaveBias = biasAdds.length === siblings.length;
   let merged = inheritNameAndPrecision(
     graph.addNode('MatMul', [first.input, mergedWeight], {}, `${first.id}_merged`),
@@ -86,8 +86,8 @@ function replaceWithMergedMatMul(graph: Graph, siblings: readonly Node[], merged
     const mergedBias = biasAdds.flatMap(({ bias }) => bias.numbers());
     merged = graph.op('Add', [merged, graph.constant(Tensor.from('float32', mergedBias))]);
   }
-  for (const [index, part] of graph.split(merged, widths, -1).entries()) {
-    graph.replace(allHaveBias ? biasAdds[index].output : siblings[index].output, part);
+  for (const [index, splitOutput] of graph.split(merged, outputChannelCounts, -1).entries()) {
+    graph.replace(allHaveBias ? biasAdds[index].output : siblings[index].output, splitOutput);
   }
 }
 

@@ -4,10 +4,8 @@
  * A classifier takes the first token (such as [CLS]) or the last with a Gather. This moves that selection up the graph,
  * past every node that works on each token separately, so those nodes process one token instead of the whole sequence.
  *
- * The *token axis* of a tensor is the one along which only that single index is needed. It is counted from the end, and
- * so is negative, because broadcasting aligns the last axes.
- *
- * A `isVisibleOutsideGraph` value is a graph input or output, or is read by a subgraph, so it must keep its name and its contents.
+ * A tensor's *token axis* is the one that indexes the tokens, and so the one on which only a single index is needed. It
+ * is counted from the end, and so is negative, because broadcasting aligns the last axes.
  */
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
@@ -85,7 +83,10 @@ function findPrunableTensors(graph: Graph, gather: Node, gatherAxis: number): Ma
   return tokenAxes;
 }
 
-/** Rebuilds the nodes before a Gather for one token, if a weighted MatMul is among them. `tokenIndex` is 0 or -1. */
+/**
+ * Rebuilds the nodes before a Gather for one token, if a MatMul with constant weights is among them. `tokenIndex` is 0
+ * for the first token, or -1 for the last.
+ */
 function pruneBeforeGather(graph: Graph, gather: Node, tokenIndex: number): void {
   const rank = gather.input.dims?.length ?? 0;
   const gatherAxis = normalizeAxis(gather.number('axis', 0), rank) - rank;
@@ -110,11 +111,12 @@ function pruneBeforeGather(graph: Graph, gather: Node, tokenIndex: number): void
       return input && inputAxis !== undefined ? buildSingleToken(input, inputAxis) : input;
     });
     if (node.op === 'Reshape') {
-      // A 0 copies the input's size, on every axis up to the token axis.
+      // The new shape has a 0, which copies the input's size, on the token axis and on every axis before it.
       const dims = value.dims ?? [];
       inputs[1] = graph.ints(dims.map((size, axis) => (axis - dims.length > tokenAxis ? Number(size) : 0)));
     }
     const attributes = node.op === 'Reshape' ? {} : Object.fromEntries(node.attributes);
+    // The output is named `_row` because it holds only the selected token's row.
     const pruned = inheritNameAndPrecision(graph.addNode(node.type, inputs, attributes, `${node.id}_row`), node);
     prunedByOriginal.set(value, pruned);
     return pruned;

@@ -2,8 +2,9 @@
  * Per-token activation scaling for static quantization: Gemm(x) + bias becomes Gemm(x / m) · m + bias, where m is each
  * token's largest absolute value, computed at run time.
  *
- * A few tokens with massive activations then no longer set the quantization range for all. The extra nodes take time,
- * so this applies only to the [tokens, features] tensors that the precision assignment has marked for scaling by rows.
+ * A few tokens with massive activations (outliers far above all other values) then no longer set the quantization range
+ * for all. The extra nodes take time, so this applies only to the [tokens, features] tensors for which mixed-precision
+ * selection has found it worthwhile, and set the scaling to 'rows'.
  */
 
 import { addAffine, uniformAffine } from '../../../ir/graph/affine.js';
@@ -12,17 +13,21 @@ import { asLayer, biasOrZeros } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { isMarkedForScaling, setScaling, staysFloat } from '../../../ir/graph/precision.js';
 import { dataConsumers } from '../../../ir/operators.js';
+import { CHANNEL_AXIS } from '../../axes.js';
 import { iterateAndCountEdits } from '../../pass.js';
 import type { Rewrite } from '../../rewrite.js';
 
 /** Added to each maximum, so that a row of zeros is not divided by zero. */
 const ABS_MAX_EPSILON = 1e-12;
-/** About twice the magnitude of GELU's minimum, -0.17. Added to the maximum, it bounds the negative side too. */
+/**
+ * The amount that is added to the maximum of a GELU's output, so that the sum also bounds its negative values. It is
+ * about twice the magnitude of GELU's minimum, -0.17.
+ */
 const GELU_MARGIN = 0.35;
 
 /**
- * Adds nodes that compute a positive upper bound on |x| along an axis. After a GELU, it is looser but needs one
- * reduction.
+ * Adds nodes that compute a positive upper bound on |x| along an axis. If x comes from a GELU, the bound is
+ * max(x) + `GELU_MARGIN`, which is looser but needs no ReduceMin.
  */
 export function addAbsMax(graph: Graph, x: Value, axis: number): Value {
   const max = graph.reduce('ReduceMax', x, [axis], 1).output;
@@ -43,17 +48,18 @@ export const scalePerToken: Rewrite = {
       setScaling(x, 'none');
       if (!int8Gemms.length) continue;
       const tokenScales = addAbsMax(graph, x, 1);
+      // `_levelled` in a tensor's name means that each token's row is divided by its scale.
       const normalized = graph.op('Div', [x, tokenScales], {}, `${x.name}_levelled`);
-      // This asks for per-channel equalization of the normalized tensor.
+      // This mark makes a later pass equalize the per-channel ranges of the normalized tensor.
       setScaling(normalized, 'channels');
       for (const layer of int8Gemms) {
-        const { node, outputChannels: outputs } = layer;
+        const { node, outputChannels } = layer;
         // The bias must not be scaled, so it moves out of the Gemm to after the Mul.
-        const bias = { ...uniformAffine(outputs), shift: Float64Array.from(biasOrZeros(layer)) };
+        const bias = { ...uniformAffine(outputChannels), shift: Float64Array.from(biasOrZeros(layer)) };
         const addRescaleAndBias = (gemmOutput: Value): Value => {
           const rescaled = graph.op('Mul', [gemmOutput, tokenScales]);
           rescaled.dims = gemmOutput.dims;
-          return addAffine(graph, rescaled, bias, 1);
+          return addAffine(graph, rescaled, bias, CHANNEL_AXIS);
         };
         node.setInput(0, normalized);
         node.dropInputsFrom(2);
