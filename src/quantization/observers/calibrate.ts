@@ -1,8 +1,8 @@
 /**
  * Calibration for static quantization: runs the float model on the calibration set, with observers attached.
  *
- * One pass collects the min/max of each tensor and the Hessian of each layer. Padded text and the histogram methods
- * each take one more.
+ * One pass collects the min/max of each tensor and the Hessian of each layer. Text with padding takes one more pass,
+ * and so do the calibration methods that need histograms.
  */
 
 import type { Dataset } from '../../data/dataset.js';
@@ -22,13 +22,16 @@ export interface StatisticsRequest {
    * for per-tensor ones.
    */
   channelAxes: ReadonlyMap<string, number | undefined>;
-  /** The ids of the layers whose Hessians are needed. */
+  /** The node ids of the layers for which GPTQ needs a Hessian. */
   hessianLayers: readonly string[];
-  /** The calibration samples to which trial ranges are fitted. */
+  /**
+   * Most of the calibration samples. The later search for the best range settings (margin, clipping and equalization)
+   * derives the ranges of each trial from these.
+   */
   fitting: Dataset;
   /**
-   * The remaining calibration samples, on which trial ranges are evaluated. They may be empty, and count toward the
-   * final statistics.
+   * The remaining calibration samples, possibly none, on which that search evaluates each trial. They are observed too,
+   * so the final ranges cover both sets.
    */
   heldOut: Dataset;
 }
@@ -39,10 +42,14 @@ export interface CalibrationStatistics {
   minMax: MinMaxByTensor;
   /** The min/max statistics without the held-out samples. They are absent if none were held out. */
   minMaxWithoutHeldOut?: MinMaxByTensor;
+  /** The held-out samples of the request. */
   heldOut: Dataset;
-  /** The Hessian of each requested layer, by id. */
+  /** The Hessian of each requested layer, by node id. */
   hessians: ReadonlyMap<string, Hessian>;
-  /** The names of the samples, starting with the one whose activations are the most unusually large. */
+  /**
+   * The names of the samples, by descending outlier score. The score measures how far a sample's largest activations
+   * exceed the median sample's, so the first samples are those that clipping would harm most.
+   */
   samplesByOutlierScore: readonly string[];
 }
 
@@ -98,7 +105,7 @@ export async function calibrate(
     ],
     'Calibrating',
   );
-  // The first of the two datasets is `fitting`.
+  // `getStatistics(1)` covers only the first dataset, which is `fitting`.
   const minMaxWithoutHeldOut = fitting.size && heldOut.size ? applyCap(minMaxObserver.getStatistics(1)) : undefined;
   return {
     minMax: applyCap(minMaxObserver.getStatistics()),

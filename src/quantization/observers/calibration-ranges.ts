@@ -4,7 +4,7 @@
  *
  * A *peak* is a channel's maximum, or its negated minimum, on one sample. A range covers the largest peak plus a
  * *margin* for unseen data, counted in standard deviations of the peak. A *placement* lists the Q/DQ pairs of a graph,
- * by tensor name.
+ * by tensor name, and the layers that run in int8.
  */
 
 import { KenosisError, required } from '../../common/errors.js';
@@ -37,11 +37,11 @@ export interface ChannelRanges {
 /** The options for deriving ranges from peaks. With none set, the ranges are the plain minimum and maximum. */
 export interface RangeFitOptions {
   /**
-   * The weight of clipping error against rounding error, by which each tensor's margin is chosen. Without it, there is
-   * no margin.
+   * Each tensor gets the margin that minimizes rounding error + `clippingCost` × clipping error. If this is absent,
+   * there is no margin.
    */
   clippingCost?: number;
-  /** The smallest margin, in standard deviations of a channel's peak. */
+  /** The smallest margin, in standard deviations of a channel's peak. It applies only if `clippingCost` is set. */
   minMargin?: number;
   /** Peaks beyond this multiple of the tensor's median peak are clipped. */
   clipFactor?: number;
@@ -65,7 +65,7 @@ export function listTensorsWithOwnParams(placement: Placement): string[] {
   return [...placement.pairs].filter(([name, pair]) => pair.paramsSource === name).map(([name]) => name);
 }
 
-/** Lists the int8 layers whose input rows are the tokens of a transformer. */
+/** Lists the int8 Gemms whose input has one row per token of a sequence, as in a transformer. */
 export function listInt8GemmsOverTokens(graph: Graph, placement: Placement): Node[] {
   return [...placement.integerLayers].map((id) => graph.node(id)).filter(isPerTokenGemm);
 }
@@ -76,7 +76,10 @@ interface Channel {
   low: ChannelPeaks;
   /** The maximum on each sample. */
   high: ChannelPeaks;
-  /** Clamps a value to the interval that matters: what the producer can output, and the readers can tell apart. */
+  /**
+   * Clamps a value to the interval that matters: what the tensor's producer can output, and where its consumers do not
+   * saturate.
+   */
   clamp: (value: number) => number;
 }
 
@@ -92,7 +95,8 @@ function chooseMargin(channels: readonly Channel[], valuesPerChannel: number, cl
       const clampNegated = (negated: number): number => -clamp(-negated);
       const clippingError =
         high.leaveOneOutClippingError(margin, clamp) + low.leaveOneOutClippingError(margin, clampNegated);
-      // Rounding adds step² / 12 to every value. Clipping hit one value among all those of all the samples.
+      // Rounding adds step² / 12 to every value. The clipping error is that of a single value, the largest peak, so it
+      // is averaged over all the values observed.
       const observedValues = high.values.length * valuesPerChannel;
       cost += step ** 2 / 12 + (clippingCost * clippingError) / observedValues;
     }
@@ -101,7 +105,7 @@ function chooseMargin(channels: readonly Channel[], valuesPerChannel: number, cl
   return RANGE_MARGIN.candidates[costs.indexOf(Math.min(...costs))];
 }
 
-/** Raises all but the few largest of the channels' bounds to one shared bound. */
+/** Raises every channel's bound to at least the k-th largest, where k = ⌈channel count / `channelsPerOutlier`⌉. */
 function raiseToSharedBound(bounds: Float64Array): Float64Array {
   const outlierCount = Math.ceil(bounds.length / SPARSE_TENSORS.channelsPerOutlier);
   const sharedBound = bounds.toSorted()[bounds.length - outlierCount];
@@ -111,11 +115,11 @@ function raiseToSharedBound(bounds: Float64Array): Float64Array {
 /** The role of a quantized tensor in its graph. */
 interface TensorRole {
   /**
-   * Whether only `--placement naive`, a baseline for comparisons, quantizes it. Its range then ignores where its
-   * readers saturate.
+   * Whether the tensor has a Q/DQ pair only under `--placement naive`, the unoptimized placement that is used for
+   * comparisons. Its range is then not narrowed to where its consumers saturate.
    */
   isNaivePair: boolean;
-  /** Whether it holds the tokens that a transformer's layer reads. */
+  /** Whether the tensor is the input of an int8 Gemm, and has one row per token. */
   holdsTokens: boolean;
 }
 
@@ -140,35 +144,35 @@ function fitChannelRanges(
   const clip = clipBounds(value.producer);
   const [producerMin, producerMax] = clip ?? (value.producer?.op === 'Sigmoid' ? [0, 1] : [-Infinity, Infinity]);
   const signed = producerMin < 0 && lowPeaks.some(({ largest }) => largest > 0);
-  // Beyond these bounds every reader's output is constant, as a HardSwish's is below -3.
+  // Beyond these bounds every consumer's output is constant, as a HardSwish's is below -3.
   const getSaturationBounds = findSaturationBounds(value);
   const isPerChannel = highPeaks.length > 1;
   const channels = highPeaks.map((high, c): Channel => {
-    const [readerMin, readerMax] = isNaivePair
+    const [consumerMin, consumerMax] = isNaivePair
       ? [-Infinity, Infinity]
       : getSaturationBounds(isPerChannel ? c : undefined);
-    // If even the maximum is typically negative, as in the logits of a sparse heat map, the signal lies in the reader's
-    // lower tail. The lower bound then moves down by as much.
-    const extendedReaderMin = readerMin < 0 ? readerMin + Math.min(0, minMax.high.median) : readerMin;
-    const min = Math.max(producerMin, extendedReaderMin, signed ? -Infinity : 0);
-    const max = Math.min(producerMax, readerMax);
+    // If even the maximum is typically negative, as in the logits of a sparse heat map, the signal lies where the
+    // consumer is nearly saturated. The lower bound then moves down by the median maximum's distance from zero.
+    const extendedConsumerMin = consumerMin < 0 ? consumerMin + Math.min(0, minMax.high.median) : consumerMin;
+    const min = Math.max(producerMin, extendedConsumerMin, signed ? -Infinity : 0);
+    const max = Math.min(producerMax, consumerMax);
     return { low: lowPeaks[c], high, clamp: (x) => Math.max(min, Math.min(max, x)) };
   });
 
   const valuesPerChannel = Math.max(1, sampleElementCount(value) / channels.length);
   const bestMargin = clippingCost ? chooseMargin(channels, valuesPerChannel, clippingCost) : 0;
-  // A token tensor that needs a very wide margin is sparse, as a GELU's output is. A channel's own peaks then say
-  // little, since any channel may be large on the next input. So most channels share one range, in place of that
-  // margin.
+  // A tensor of tokens that needs a very wide margin is sparse, as a GELU's output is. A channel's own peaks then say
+  // little, since any channel may be large on the next input. So most channels share one range, and get only
+  // `minMargin`.
   const isSparse =
     holdsTokens && bestMargin > SPARSE_TENSORS.marginThreshold && channels.length > SPARSE_TENSORS.channelsPerOutlier;
   const margin = clippingCost ? Math.max(minMargin, isSparse ? 0 : bestMargin) : 0;
 
-  // After a ReLU, a channel that was never positive in calibration still gets some room.
-  const reservesReluRoom = clippingCost && clip && producerMin === 0;
+  // After a ReLU, a channel that was never positive in calibration still gets an upper bound above zero.
+  const hasMinUpperBound = clippingCost && clip && producerMin === 0;
   const highs = Float64Array.from(channels, ({ high, clamp }) => {
     const limit = high.limitWithMargin(margin);
-    return clamp(reservesReluRoom ? Math.max(limit, RANGE_MARGIN.minReluUpperBound * high.standardDeviation) : limit);
+    return clamp(hasMinUpperBound ? Math.max(limit, RANGE_MARGIN.minReluUpperBound * high.standardDeviation) : limit);
   });
   const negatedLows = Float64Array.from(channels, ({ low, clamp }) => -clamp(-low.limitWithMargin(margin)));
   return {

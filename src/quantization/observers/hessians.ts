@@ -1,9 +1,9 @@
 /**
  * The observer that collects each layer's Hessian, Σ x·xᵀ over its inputs x, for GPTQ, and Σ x for bias correction.
  *
- * Each x is a *patch*: the vector of inputs behind one output value, with every input channel at every *tap* (kernel
- * position). For a Gemm, that is one row of its input. Only the diagonal blocks of the Hessian are kept, which bounds
- * memory and GPTQ's time.
+ * Each x is a *patch*: the vector of input values from which one output position is computed, with every input channel
+ * at every *tap* (kernel position). For a Gemm, that is one row of its input. Only the diagonal blocks of the Hessian
+ * are kept, which bounds memory and GPTQ's time. A block's *size* is its number of rows: input channels × taps.
  */
 
 import { LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
@@ -35,8 +35,9 @@ export interface Hessian {
 export const HESSIAN_BATCH_ROWS = 512;
 
 /**
- * The block size, in inputs, from which patches are buffered. A narrower block's products are computed inside the
- * observed graph, on each sample. A wider block's products would be far larger than the patches themselves.
+ * With blocks of at least this size, patches are buffered and multiplied in batches. A narrower block's products are
+ * computed inside the observed graph, on each sample. A wider block's products would be far larger than the patches
+ * themselves.
  */
 const MIN_BUFFERED_BLOCK_SIZE = 64;
 
@@ -44,18 +45,16 @@ const MIN_BUFFERED_BLOCK_SIZE = 64;
 type InputShape = Pick<Layer, 'groups' | 'inputChannelsPerGroup' | 'kernelPositions'>;
 
 /**
- * Returns the largest number of channels that divides a Conv group's inputs, and whose block fits `maxBlockSize` if any
- * can.
+ * Returns the largest divisor of a Conv group's input channel count that gives a block of at most `maxBlockSize`. The
+ * divisor is even if the count is. If none fits, returns the smallest, 1 or 2.
  */
-function chooseBlockChannels(
-  { inputChannelsPerGroup, kernelPositions: taps }: InputShape,
-  maxBlockSize: number,
-): number {
-  // x64 kernels limit the sum of the weights on channels 2k and 2k + 1, so GPTQ must round those two in the same block.
+function chooseChannelsPerBlock({ inputChannelsPerGroup, kernelPositions }: InputShape, maxBlockSize: number): number {
+  // x64 kernels without VNNI add the products of channels 2k and 2k + 1 in an int16 that can saturate. GPTQ limits
+  // those two weights jointly, so they must be in the same block.
   const multiple = inputChannelsPerGroup % 2 ? 1 : 2;
   let channels = Math.max(
     multiple,
-    Math.min(inputChannelsPerGroup, multiple * Math.floor(maxBlockSize / taps / multiple)),
+    Math.min(inputChannelsPerGroup, multiple * Math.floor(maxBlockSize / kernelPositions / multiple)),
   );
   while (inputChannelsPerGroup % channels) channels -= multiple;
   return channels;
@@ -72,7 +71,7 @@ export function createEmptyHessian(layer: InputShape, readsTokens: boolean, mode
     HESSIAN_DEFAULTS.maxRoundingWork / modelWeightCount,
     readsTokens ? HESSIAN_DEFAULTS.maxTokenBlockSize : HESSIAN_DEFAULTS.maxBlockSize,
   );
-  const channelsPerBlock = chooseBlockChannels(layer, maxBlockSize);
+  const channelsPerBlock = chooseChannelsPerBlock(layer, maxBlockSize);
   const patchSize = layer.inputChannelsPerGroup * layer.groups * layer.kernelPositions;
   const products = new Float32Array(patchSize * channelsPerBlock * layer.kernelPositions);
   return { channelsPerBlock, patchCount: 0, sums: new Float64Array(patchSize), products };
@@ -114,8 +113,8 @@ function accumulateProducts(hessian: Hessian, results: NamedTensors, outputs: Pr
  * Adds the nodes that rearrange `patches` from [taps][patches][channels] to one row per patch: [patches][channel and
  * tap].
  */
-function toPatchRows(graph: Graph, patches: Value, { kernelPositions: taps }: Layer): Value {
-  if (taps === 1) return graph.op('Flatten', [patches], { axis: 2 });
+function toPatchRows(graph: Graph, patches: Value, { kernelPositions }: Layer): Value {
+  if (kernelPositions === 1) return graph.op('Flatten', [patches], { axis: 2 });
   return graph.op('Flatten', [graph.op('Transpose', [patches], { perm: [1, 2, 0] })], { axis: 1 });
 }
 

@@ -25,15 +25,17 @@ import { INPUT_ROWS } from './defaults.js';
 import { createEmptyHessian, flushRowsIntoHessian, HESSIAN_BATCH_ROWS, type Hessian } from './hessians.js';
 
 /** The statistics of one stream of input rows, whose length is not known in advance. */
-class RowSample {
+class InputRowStatistics {
   /**
-   * Evenly spaced rows of the stream. Given enough input, there are between one and two times `INPUT_ROWS.keptRowCount`.
+   * Evenly spaced rows of the stream. Given enough input, there are between one and two times
+   * `INPUT_ROWS.keptRowCount`.
    */
   rows: Float32Array[] = [];
   /** Rows that were left out of the Hessian, on which GPTQ's error can be measured. */
   readonly heldOut: Float32Array[] = [];
   /**
-   * The row with the largest norm. Such rows are rare, but set the activation scale for all the rows of their batch.
+   * The row with the largest norm. It is kept separately since `rows` would probably miss it, and per-tensor dynamic
+   * quantization takes the scale for a whole batch from its largest value.
    */
   largestRow?: Float32Array;
 
@@ -41,28 +43,29 @@ class RowSample {
   #rowCount = 0;
   /** The distance in the stream between the entries of `rows`. It doubles whenever `rows` is full. */
   #keepInterval = 1;
+  /** The number of rows so far that were either queued for the Hessian or held out. */
   #hessianCandidateCount = 0;
   readonly #pendingHessianRows: Float32Array[] = [];
 
   /** @param hessian An empty Hessian to fill, if one is needed. It sums far more rows than `rows` keeps. */
   constructor(readonly hessian?: Hessian) {}
 
-  /** Takes in the rows of one run: a row-major matrix with `width` columns. */
-  add(values: Float32Array, width: number): void {
-    if (this.hessian) this.#queueForHessian(values, width);
-    for (let start = 0; start < values.length; start += width) {
-      const squaredNorm = computeSquaredNorm(values.subarray(start, start + width));
+  /** Takes in the rows of one run: a row-major matrix with `channelCount` columns. */
+  add(values: Float32Array, channelCount: number): void {
+    if (this.hessian) this.#queueForHessian(values, channelCount);
+    for (let start = 0; start < values.length; start += channelCount) {
+      const squaredNorm = computeSquaredNorm(values.subarray(start, start + channelCount));
       if (squaredNorm > this.#largestSquaredNorm && squaredNorm < Infinity) {
-        this.largestRow = values.slice(start, start + width);
+        this.largestRow = values.slice(start, start + channelCount);
         this.#largestSquaredNorm = squaredNorm;
       }
-      if (this.#rowCount++ % this.#keepInterval === 0) this.#keep(values.slice(start, start + width));
+      if (this.#rowCount++ % this.#keepInterval === 0) this.#keep(values.slice(start, start + channelCount));
     }
   }
 
-  /** Adds the pending rows to the Hessian, if there are at least `minRows` of them. */
-  async flush(algebra: LinearAlgebra, minRows: number): Promise<void> {
-    if (!this.hessian || this.#pendingHessianRows.length < minRows) return;
+  /** Adds the pending rows to the Hessian, if there are at least `minRowCount` of them. */
+  async flush(algebra: LinearAlgebra, minRowCount: number): Promise<void> {
+    if (!this.hessian || this.#pendingHessianRows.length < minRowCount) return;
     const rows = capMassiveActivations(this.#pendingHessianRows.splice(0)).map((data) => ({
       type: 'float32' as const,
       dims: [1, data.length],
@@ -72,10 +75,10 @@ class RowSample {
   }
 
   /** Queues at most `HESSIAN_BATCH_ROWS` evenly spaced rows of one run for the Hessian, and holds a few of them out. */
-  #queueForHessian(values: Float32Array, width: number): void {
-    const stride = width * Math.ceil(values.length / width / HESSIAN_BATCH_ROWS);
+  #queueForHessian(values: Float32Array, channelCount: number): void {
+    const stride = channelCount * Math.ceil(values.length / channelCount / HESSIAN_BATCH_ROWS);
     for (let start = 0; start < values.length; start += stride) {
-      const row = values.slice(start, start + width);
+      const row = values.slice(start, start + channelCount);
       this.#hessianCandidateCount++;
       const isHeldOut =
         this.#hessianCandidateCount % INPUT_ROWS.heldOutInterval === 0 &&
@@ -95,13 +98,18 @@ class RowSample {
   }
 }
 
-/** An input of one or more MatMuls, flattened to [rows][inputs], with the weight matrices that it is multiplied by. */
+/**
+ * An input of one or more MatMuls, flattened to [tokens][input channels], with the weight matrices that it is
+ * multiplied by.
+ */
 interface MatrixInput {
   rows: Value;
   matrices: WeightMatrix[];
 }
 
-/** Adds a tensor that is as wide as a matrix input, and has no rows. */
+/**
+ * Adds an empty tensor of shape [0, input channels], which a branch outputs in place of another branch's matrix input.
+ */
 function addEmptyRows(graph: Graph, { matrices }: MatrixInput): Value {
   return graph.op('Identity', [graph.constant(Tensor.from('float32', [], [0, matrices[0].inputChannels]))]);
 }
@@ -138,7 +146,7 @@ function exposeMatrixInputs(graph: Graph): MatrixInput[] {
  * The sampled input rows of each weight matrix. There are none for a matrix in a Loop or a Scan, or in a branch that
  * never ran.
  */
-export type InputRowsByMatrix = MatrixMap<RowSample>;
+export type InputRowsByMatrix = MatrixMap<InputRowStatistics>;
 
 /** The matrices to observe, and the way to run the model. */
 export interface InputRowRequest {
@@ -154,13 +162,13 @@ export async function observeInputRows(
   graphs: readonly Graph[],
   { matrices, withHessians, runModel }: InputRowRequest,
 ): Promise<InputRowsByMatrix> {
-  const samplesByMatrix: InputRowsByMatrix = new MatrixMap();
+  const statisticsByMatrix: InputRowsByMatrix = new MatrixMap();
   const isRequested = new MatrixMap<boolean>();
   for (const { matrix } of matrices) isRequested.set(matrix, true);
-  const createSample = ({ inputChannels: inputs }: WeightMatrix): RowSample => {
-    if (!withHessians) return new RowSample();
-    const inputShape = { groups: 1, inputChannelsPerGroup: inputs, kernelPositions: 1 };
-    return new RowSample(createEmptyHessian(inputShape, true, countMatrixWeights(matrices)));
+  const createStatistics = ({ inputChannels }: WeightMatrix): InputRowStatistics => {
+    if (!withHessians) return new InputRowStatistics();
+    const inputShape = { groups: 1, inputChannelsPerGroup: inputChannels, kernelPositions: 1 };
+    return new InputRowStatistics(createEmptyHessian(inputShape, true, countMatrixWeights(matrices)));
   };
 
   const observedGraphs = graphs.map((graph) => graph.clone());
@@ -168,13 +176,15 @@ export async function observeInputRows(
     exposeMatrixInputs(graph)
       .filter((input) => isRequested.get(input.matrices[0]))
       .map((input) => {
-        // Matrices with the same input share one sample, unless a matrix already has one from another place that uses
-        // it.
-        const getSharedSample = once(() => createSample(input.matrices[0]));
-        const samples = new Set(
-          input.matrices.map((matrix) => samplesByMatrix.get(matrix) ?? samplesByMatrix.set(matrix, getSharedSample())),
+        // Matrices with the same input share their statistics, unless a matrix already has some from another node that
+        // uses it.
+        const getSharedStatistics = once(() => createStatistics(input.matrices[0]));
+        const statisticsToUpdate = new Set(
+          input.matrices.map(
+            (matrix) => statisticsByMatrix.get(matrix) ?? statisticsByMatrix.set(matrix, getSharedStatistics()),
+          ),
         );
-        return { name: graph.addOutput(input.rows), width: input.matrices[0].inputChannels, samples };
+        return { name: graph.addOutput(input.rows), channelCount: input.matrices[0].inputChannels, statisticsToUpdate };
       }),
   );
 
@@ -183,10 +193,10 @@ export async function observeInputRows(
     const createObservingRunner = (session: Runner, graphIndex: number): Runner => ({
       async run(feed) {
         const results = await session.run(feed);
-        for (const { name, width, samples } of outputsByGraph[graphIndex]) {
-          for (const sample of samples) {
-            sample.add(asFloats(results[name]), width);
-            await sample.flush(algebra, HESSIAN_BATCH_ROWS);
+        for (const { name, channelCount, statisticsToUpdate } of outputsByGraph[graphIndex]) {
+          for (const statistics of statisticsToUpdate) {
+            statistics.add(asFloats(results[name]), channelCount);
+            await statistics.flush(algebra, HESSIAN_BATCH_ROWS);
           }
         }
         for (const { name } of outputsByGraph[graphIndex]) delete results[name];
@@ -194,7 +204,8 @@ export async function observeInputRows(
       },
     });
     await withSessions(observedGraphs, {}, (sessions) => runModel(sessions.map(createObservingRunner)));
-    for (const sample of outputsByGraph.flat().flatMap(({ samples }) => [...samples])) await sample.flush(algebra, 1);
+    for (const statistics of outputsByGraph.flat().flatMap(({ statisticsToUpdate }) => [...statisticsToUpdate]))
+      await statistics.flush(algebra, 1);
   });
-  return samplesByMatrix;
+  return statisticsByMatrix;
 }

@@ -25,7 +25,10 @@ export interface MinMaxStatistics {
 /** The min/max statistics by tensor name. */
 export type MinMaxByTensor = ReadonlyMap<string, MinMaxStatistics>;
 
-/** The recorded peaks on each side, as [sample][channel]. */
+/**
+ * The recorded maxima (`high`) and negated minima (`low`), as [row][channel]. A *row* holds the peaks of one sample, or
+ * of several as `getRowIndex` describes.
+ */
 type PeakRows = Record<keyof MinMaxStatistics, Float32Array[]>;
 
 /** The observer's state for one tensor. */
@@ -41,8 +44,8 @@ interface ObservedTensor {
 
 /**
  * Returns the row in which a sample's peaks are recorded. To bound memory, only evenly spaced samples of a large
- * dataset get a row each. The others share two rows that keep their maxima: two, because the margin depends on a
- * channel's two largest peaks.
+ * dataset get a row each. The others share two rows that keep each channel's running maximum: two, because the margin
+ * depends on a channel's two largest peaks.
  */
 function getRowIndex(sampleIndex: number, datasetSize: number): number {
   const stride = Math.ceil(datasetSize / MIN_MAX.maxStoredSamples);
@@ -51,8 +54,8 @@ function getRowIndex(sampleIndex: number, datasetSize: number): number {
 }
 
 /**
- * Raises one row of peaks to `sign · values`, skipping values that are not finite. Returns the largest of those, or 0
- * if none is positive.
+ * Sets each peak in a row to max(peak, sign · value), skipping values that are not finite. Returns the largest finite
+ * sign · value, or 0 if none is positive.
  */
 function recordPeaks(rows: Float32Array[], rowIndex: number, values: Float32Array, sign: 1 | -1): number {
   rows[rowIndex] ??= new Float32Array(values.length).fill(-Infinity);
@@ -90,7 +93,7 @@ export class MinMaxObserver implements Observer {
   readonly #tensors = new Map<string, ObservedTensor>();
   /** The names of the samples in each run so far. A run on a batch has several. */
   readonly #sampleNames: (readonly string[])[] = [];
-  readonly #countsByDataset: number[] = [];
+  readonly #sampleCountByDataset: number[] = [];
 
   /**
    * @param channelAxes The tensors to observe, by name. Each has its channel axis, or undefined for per-tensor
@@ -112,8 +115,8 @@ export class MinMaxObserver implements Observer {
 
   observe(results: NamedTensors, datasetIndex: number, sampleNames: readonly string[] = []): void {
     this.#sampleNames.push(sampleNames);
-    const sampleIndex = this.#countsByDataset[datasetIndex] ?? 0;
-    this.#countsByDataset[datasetIndex] = sampleIndex + 1;
+    const sampleIndex = this.#sampleCountByDataset[datasetIndex] ?? 0;
+    this.#sampleCountByDataset[datasetIndex] = sampleIndex + 1;
     const rowIndex = getRowIndex(sampleIndex, this.datasetSizes[datasetIndex]);
     for (const { minOutput, maxOutput, rowsByDataset, absMaxBySample } of this.#tensors.values()) {
       rowsByDataset[datasetIndex] ??= { high: [], low: [] };
@@ -125,17 +128,19 @@ export class MinMaxObserver implements Observer {
   }
 
   /**
-   * Returns the names of the samples, starting with the one whose magnitudes exceed the median sample's the most, over
-   * all tensors.
+   * Returns the names of the samples by descending outlier score. The score is Σ max(0, absMax / median − 1)² over all
+   * tensors, where absMax is a tensor's largest magnitude on the sample, and median is that of absMax over all samples.
    */
   rankSamplesByOutlierScore(): string[] {
-    const rarity = new Float64Array(this.#sampleNames.length);
+    const outlierScores = new Float64Array(this.#sampleNames.length);
     for (const { absMaxBySample } of this.#tensors.values()) {
       const median = quantile(absMaxBySample, 0.5);
       for (const [sample, absMax] of absMaxBySample.entries())
-        if (median > 0 && absMax > median) rarity[sample] += (absMax / median - 1) ** 2;
+        if (median > 0 && absMax > median) outlierScores[sample] += (absMax / median - 1) ** 2;
     }
-    return [...rarity.keys()].sort((a, b) => rarity[b] - rarity[a]).flatMap((sample) => this.#sampleNames[sample]);
+    return [...outlierScores.keys()]
+      .sort((a, b) => outlierScores[b] - outlierScores[a])
+      .flatMap((sample) => this.#sampleNames[sample]);
   }
 
   /** Returns each tensor's statistics over the first `datasetCount` datasets. By default it covers all. */

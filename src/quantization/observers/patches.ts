@@ -1,9 +1,9 @@
 /**
  * Adds nodes to a graph that sample *patches* of a layer's input, for GPTQ's Hessian.
  *
- * A patch is the vector of inputs behind one output value, like one column of im2col: every input channel at every
- * *tap* (kernel position). For a Gemm it is one row. Only a few patches of each sample are gathered, at quasi-random
- * positions.
+ * A patch is the vector of input values from which one output position is computed, like one column of im2col: every
+ * input channel at every *tap* (kernel position). For a Gemm it is one row. Only a few patches of each sample are
+ * gathered, at quasi-random positions.
  */
 
 import type { Graph } from '../../ir/graph/graph.js';
@@ -25,8 +25,8 @@ const SEQUENCE_STEPS = [Math.SQRT2, (1 + Math.sqrt(5)) / 2, Math.sqrt(3), Math.s
 const MAX_FRACTION = 0.9999;
 
 /**
- * Returns the positions of one sample's patches, as [patch][axis]. Each is a fraction of its axis, so it suits every
- * layer.
+ * Returns the positions of one sample's patches, as [patch][axis]. Each coordinate is a fraction of its axis's length,
+ * 0 to 1, so the same positions serve layers of any size.
  */
 export function createPatchPositions(sampleIndex: number): TensorData {
   const data = new Float32Array(maxPatchesPerSample * MAX_AXES).map((_, i) => {
@@ -136,7 +136,7 @@ export class PatchSampler {
     const { input } = layer.node;
     const spatialAxes = layer.weight.dims.slice(2).map((_, axis) => axis + 2);
     if (!input.sampleDims || spatialAxes.length >= MAX_AXES) return undefined;
-    // A Gemm with few rows, such as the tokens of a short text, has all of them taken, with no gathering.
+    // If the most patches are wanted and a Gemm has no more rows than that, as on a short text, all its rows are taken.
     if (!spatialAxes.length && input.sampleDims[0] <= count && count === maxPatchesPerSample)
       return graph.op('Unsqueeze', [input, graph.ints([0])]);
 

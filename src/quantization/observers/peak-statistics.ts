@@ -8,7 +8,6 @@
 /** The summary of some peaks. */
 interface PeakSummary {
   mean: number;
-  /** The standard deviation. */
   standardDeviation: number;
   largest: number;
 }
@@ -54,14 +53,14 @@ export class ChannelPeaks {
     this.#withoutLargest = summarize(values, 1);
   }
 
-  /** Returns the end of the channel's range: the largest peak plus `margin` standard deviations. */
+  /** Returns this side's bound of the channel's range: the largest peak plus `margin` standard deviations. */
   limitWithMargin(margin: number): number {
     return addMargin(this, margin);
   }
 
   /**
-   * Estimates the squared clipping error on an unseen sample. It fits the limit to all peaks but the largest, and
-   * returns the square of how far the largest exceeds it.
+   * Estimates the squared clipping error on an unseen sample. It computes `limitWithMargin` without the largest peak,
+   * and returns the square of how far the largest exceeds that limit.
    *
    * @param clamp Clamps a value to the interval outside which differences do not matter.
    */
@@ -103,7 +102,7 @@ export function summarizePeaks(peaksBySample: readonly Float32Array[]): TensorPe
   return { channels, median: tensorPeaks[Math.floor(sampleCount / 2)], largest: tensorPeaks[sampleCount - 1] };
 }
 
-/** Returns a tensor's statistics with every peak limited to `cap`. */
+/** Returns a tensor's statistics with every peak replaced by min(peak, `cap`). */
 export function limitPeaksToValue({ channels, median, largest }: TensorPeaks, cap: number): TensorPeaks {
   return {
     channels: channels.map((peaks) =>
@@ -114,7 +113,10 @@ export function limitPeaksToValue({ channels, median, largest }: TensorPeaks, ca
   };
 }
 
-/** Returns each channel's peaks, limited to `clipFactor` times the tensor's median peak if that is positive. */
+/**
+ * Returns each channel's peaks, limited to `clipFactor` times the tensor's median peak. If that median is not positive,
+ * they are unchanged.
+ */
 export function limitPeaksToMedianMultiple(peaks: TensorPeaks, clipFactor = Infinity): ChannelPeaks[] {
   return limitPeaksToValue(peaks, peaks.median > 0 ? peaks.median * clipFactor : Infinity).channels;
 }

@@ -14,7 +14,10 @@ type RangeMethod = (histogram: Histogram, mode: QuantizationMode) => Range;
 
 /** The number of quantization steps that cover any range: 256, and one spare for rounding at its upper end. */
 const MAX_STEPS = 257;
-/** The least count that the quantized distribution has in an occupied cell. It keeps the KL divergence finite. */
+/**
+ * The entropy method's lower bound on the quantized distribution's count in a non-empty cell (a subdivision of a step).
+ * It keeps the KL divergence finite.
+ */
 const MIN_CELL_COUNT = 0.5;
 
 const getBinValue = ({ low, high }: Histogram, bin: number): number => low + ((high - low) * bin) / HISTOGRAM_BINS;
@@ -86,16 +89,16 @@ const findMseRange: RangeMethod = (histogram, mode) => {
     const roundingError = computeStepSize(range, mode) ** 2 / 12;
     let error = 0;
     for (let i = 0; i < values.length; i++) {
-      const overshoot = Math.max(values[i] - range.high, range.low - values[i], 0);
-      error += counts[i] * (roundingError + overshoot * overshoot);
+      const clippedAmount = Math.max(values[i] - range.high, range.low - values[i], 0);
+      error += counts[i] * (roundingError + clippedAmount * clippedAmount);
     }
     return error;
   });
 };
 
 /**
- * Returns the range with the least KL divergence. The two distributions are compared on *cells*, several to each
- * quantization step.
+ * Returns the range with the least KL divergence. The two distributions are compared on *cells*, which are equal
+ * subdivisions of a quantization step.
  */
 const findEntropyRange: RangeMethod = (histogram, mode) => {
   const { entropyCellsPerStep: cellsPerStep, maxEntropyTail } = HISTOGRAM_METHODS;

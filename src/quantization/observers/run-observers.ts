@@ -16,7 +16,7 @@ import type { Node } from '../../ir/graph/node.js';
 export interface Observer {
   /** Returns the values of any graph inputs that the observer added. `sampleIndex` counts across all the datasets. */
   createFeed?(sampleIndex: number): NamedTensors;
-  /** Takes in the results of one run, on the named samples of one dataset. */
+  /** Accumulates the graph's outputs from one run. `sampleNames` names the samples in that run's batch. */
   observe(results: NamedTensors, datasetIndex: number, sampleNames: readonly string[]): void | Promise<void>;
   /** Completes the statistics after the last run. */
   finish?(): Promise<void>;
@@ -24,7 +24,7 @@ export interface Observer {
 
 /**
  * Returns the nodes of `graph` in an order that runs each added node as soon as its inputs exist. Activation tensors
- * can then be freed early. The nodes that `originalGraph` has too keep their order.
+ * can then be freed early. The original nodes, which are those also in `originalGraph`, keep their order.
  */
 export function orderObserverNodesEarly(graph: Graph, originalGraph: Graph): Node[] {
   const ranks = new Map<Node | undefined, number>();

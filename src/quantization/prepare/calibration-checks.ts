@@ -21,17 +21,19 @@ import type { Graph } from '../../ir/graph/graph.js';
 const MIN_CALIBRATION_SAMPLES = 16;
 
 /**
- * The standard deviation of the first Convs' outputs in a trained model whose input is normalized correctly. Empirical.
- * A wrong normalization is normally off by a factor of 50 to 255, so the bounds can be wide.
+ * The expected standard deviation (std) of the first two Convs' outputs in a trained model whose input is normalized
+ * correctly. A std outside these bounds starts a search for a better normalization. Empirical. A wrong normalization is
+ * normally off by a factor of 50 to 255, so the bounds can be wide.
  */
 const FIRST_CONV_STD = {
-  /** The lower bound for the larger of the first two Convs. */
+  /** The lower bound for the larger of the two stds. */
   min: 0.06,
   /**
    * The lower bound if there is only one Conv, as in a ViT. A normalization follows it, so it can have almost any
    * scale.
    */
   minForSingleConv: 0.005,
+  /** The most common std. Unless the model is a classifier, suggestions are ranked by how near they come to this. */
   typical: 0.6,
   /** The upper bound for the first Conv. */
   max: 6,
@@ -53,12 +55,12 @@ const COMMON_NORMALIZATIONS: Normalization[] = [
 ];
 
 /** Returns the command-line flags for a normalization, with no more values than the model has channels. */
-function formatNormalizationFlags(normalization: Normalization, channels: number): string {
+function formatNormalizationFlags(normalization: Normalization, channelCount: number): string {
   const formatValues = (values: Normalization['mean']): string => {
-    const channelValues = values.length > channels ? broadcastToChannels(values, channels) : values;
+    const channelValues = values.length > channelCount ? broadcastToChannels(values, channelCount) : values;
     return channelValues.map((value) => Number(value.toPrecision(6))).join(',');
   };
-  const bgrFlag = normalization === PRESETS.caffe && channels > 1 ? ' --bgr' : '';
+  const bgrFlag = normalization === PRESETS.caffe && channelCount > 1 ? ' --bgr' : '';
   return `--mean ${formatValues(normalization.mean)} --std ${formatValues(normalization.std)}${bgrFlag}`;
 }
 
@@ -95,8 +97,9 @@ async function checkActivationScale(
     (normalization) => predictStd(normalization) > FIRST_CONV_STD.min && predictStd(normalization) < FIRST_CONV_STD.max,
   );
 
-  // Some classifiers were trained on raw pixels and really have large activations. Their confidence is low under any
-  // other normalization, so a classifier's suggestions are ranked and filtered by confidence.
+  // Some classifiers were trained on raw pixels and really have large activations. Their confidence (mean top-1
+  // probability) is low under any other normalization, so a classifier's suggestions are ranked and filtered by
+  // confidence.
   const confidences = plausible.length
     ? await measureConfidences(graph, { data, input, preprocessing }, plausible)
     : undefined;

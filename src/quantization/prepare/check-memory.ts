@@ -17,8 +17,9 @@ import { withLiftedConstants } from '../../passes/lift-constants.js';
 
 /**
  * A lower bound on peak memory, as a multiple of the model's weight bytes, for each `--effort` and for `--precision
- * weights`. Empirical. The final evaluation loads both FP32 and the result, and the runtime expands weight-only int8 to
- * float. The default effort also holds calibration statistics and a candidate model.
+ * weights`. Empirical. The evaluation at the end of a run loads both the FP32 model and the quantized one, and the
+ * runtime expands weight-only int8 to float. The default effort also holds calibration statistics and a candidate
+ * model.
  */
 const WEIGHT_MEMORY_FACTOR = { default: 1.8, fast: 1.5, weights: 2.2 };
 /**
@@ -45,7 +46,8 @@ function estimateLargestActivationBytes(source: Graph, feed: NamedTensors): numb
 /**
  * Checks that quantizing these graphs can fit in memory.
  *
- * @param feed One sample for the first graph.
+ * @param name The model's name, for the error message.
+ * @param feed The first graph's input tensors for one sample.
  * @throws If it cannot. The message names a flag that would make it fit, if there is one.
  */
 export function checkMemory(

@@ -1,7 +1,7 @@
 /**
  * Rejects models that cannot be quantized, because they are already quantized or have no suitable weights, and creates
- * the working copy of a graph that quantization starts from. The *record* is the metadata entry that Kenosis adds to
- * each model that it writes.
+ * the working copy of a graph that quantization starts from. A model's `parts` are its ONNX files, such as an encoder
+ * and a decoder. A *layer* is a Conv, a MatMul or a similar node.
  */
 
 import type { Settings } from '../../backends/targets/settings.js';
@@ -52,8 +52,8 @@ export function findNestedLayers(graph: Graph): FloatLayer[] {
   return graph.nodes().flatMap((node) =>
     listNestedNodes(node)
       .filter(({ type }) => isLayerType(type))
-      .map(({ displayName: label, type }) => ({
-        name: label,
+      .map(({ displayName, type }) => ({
+        name: displayName,
         operator: type,
         reason: `it is inside the ${node.type} "${node.displayName}"`,
       })),
@@ -126,7 +126,8 @@ function mayReadWeights(node: Node): boolean {
 
 /**
  * Runs the checks that need no samples.
- * @throws If an exclusion pattern matches nothing, or the model is already quantized, or no node may have weights.
+ * @throws If an exclusion pattern matches nothing, or the model is already quantized, or it has no node that could read
+ * quantizable weights.
  */
 export function checkModel({ parts, main }: Model, options: QuantizationOptions): void {
   const graphs = parts.map((file) => file.createModernizedGraph());
@@ -138,11 +139,11 @@ export function checkModel({ parts, main }: Model, options: QuantizationOptions)
 }
 
 /**
- * Checks a simplified graph. One with no layer that can run in int8 passes if it has large weights to store as int8.
+ * Checks that a graph, after its float rewrites, has a layer that can run in int8 or a large weight to store as int8.
  * @throws If it has neither.
  */
 export function checkHasWeightsToQuantize(name: string, graph: Graph, { target }: Settings): void {
-  // A ConvTranspose counts if it can be lowered to a sub-pixel Conv.
+  // A ConvTranspose counts if it can be rewritten as a sub-pixel Conv (a Conv and a pixel shuffle), which runs in int8.
   const hasLayer = graph.nodes().some((node) => isQuantizableLayer(node, target) || computeSubpixelConvSizes(node));
   if (!hasLayer && !hasFloatWeights(graph)) throw createNothingToQuantizeError(name, graph);
 }

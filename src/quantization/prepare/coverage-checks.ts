@@ -16,8 +16,8 @@ import { setPrecision } from '../../ir/graph/precision.js';
 import { asFloats, product, type TensorData } from '../../ir/graph/tensor.js';
 
 /**
- * The fewest elements in a spatial input, such as a mask. A smaller input is a setting, such as a threshold, and may
- * well be constant.
+ * The fewest elements in a spatial input, such as a mask. A smaller input is taken to be a parameter, such as a
+ * threshold, and may well be constant.
  */
 const MIN_SPATIAL_ELEMENTS = 64;
 
@@ -52,7 +52,8 @@ function looksLikeRecurrentState({ type, dims, data }: TensorData, outputs: Name
  * Warns about inputs that have the same value in every sample, where real use would vary them.
  *
  * @param outputs The graph's outputs on one sample, which help to recognize recurrent states.
- * @returns The reason why no accuracy result can be trusted, if such an input hides some layers from the outputs.
+ * @returns The reason why no accuracy result can be trusted, if such an input, like an all-zero mask, keeps the results
+ * of some layers from affecting any output. Otherwise undefined.
  */
 export async function warnOfConstantInputs(
   graph: Graph,
@@ -68,8 +69,8 @@ export async function warnOfConstantInputs(
     const names = inputs.map((name) => `"${name}"`).join(' and ');
     const problem = `${names} is the same in every sample, and keeps ${formatCount(layers.length, 'layer')} from reaching any output`;
     job.warn(`Input ${problem}, such as "${layers[0]}". Their accuracy was not measured. ${remedy}.`);
-    // A text-to-speech model is always evaluated with its noise scales at zero, so those inputs do not invalidate the
-    // result.
+    // A text-to-speech model is always evaluated with the inputs that scale its random noise set to zero. That those
+    // are constant does not invalidate the result.
     const { noiseScaleInputs } = createNoiseSuppressor(graph);
     if (!inputs.every((name) => noiseScaleInputs.includes(name))) return `input ${problem}`;
   }
@@ -93,7 +94,7 @@ export async function keepRarelyRunNodesInFloat(graph: Graph, data: Dataset): Pr
 }
 
 /**
- * Returns the fidelity summary for the user, and warns about outputs that were always empty.
+ * Returns the summary of how closely the quantized model matches FP32, and warns about outputs that were always empty.
  * @param unreliableReason The reason why the samples cannot support a result. If it is set, all results are marked as
  * not measured.
  */
@@ -117,6 +118,7 @@ export function summarizeFidelity(
     uncounted: [],
   };
   const outputs = fidelity.outputs.map((output) => ({ ...output, measured: false }));
+  // In the public JSON, `answers` is the agreement with FP32's predictions, and `unearned` says why none is reported.
   return { ...fidelity, answers: noAgreement, outputs, unearned: unreliableReason };
 }
 

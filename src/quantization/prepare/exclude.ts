@@ -10,7 +10,10 @@ import { listNestedNodes } from '../../ir/onnx/subgraphs.js';
 
 type Exclusions = Pick<QuantizationOptions, 'exclude' | 'excludeOp'>;
 
-/** The fields that a pattern can match. A node's label is its name, or the name of its first output if it has none. */
+/**
+ * The fields that a pattern can match. A node's `displayName` is its name, or the name of its first output if it has
+ * none.
+ */
 type NodeIdentity = Pick<Node, 'displayName' | 'type'>;
 
 /** One pattern from the command line, compiled. */

@@ -3,7 +3,8 @@
  * its branches, each with its own graph inputs and outputs, so that one run executes both. The If is restored
  * afterwards.
  *
- * A *call* is one set of inputs to a graph. A *part* is one ONNX graph of the model.
+ * A *call* is one set of inputs to a graph. A *part* is one ONNX graph of the model. An If's *captures* are the values
+ * of the enclosing graph that its branches read. A *scope* is a graph or one of its subgraphs.
  */
 
 import {
@@ -97,8 +98,9 @@ async function recordValuesAroundIf(graph: Graph, ifNode: Node, calls: Dataset):
 }
 
 /**
- * Creates the calls for a flattened graph. Each branch must see only the inputs on which it really runs, so each call
- * combines one of the original calls with one that took each branch. The calls of a branch are repeated as needed.
+ * Creates the calls for a flattened graph. Each branch must see only inputs on which it really runs. So each new call
+ * takes the outer graph's inputs from one original call, and each branch's inputs from a call that took that branch,
+ * cycling through those calls.
  */
 function createFlattenedCalls(
   flattened: FlattenedIf,
@@ -145,7 +147,7 @@ async function tryFlattenIf(
     if (shouldFlatten[index]) return [];
     const reason = callsByBranch[index].length ? 'too few samples take its branch' : 'no sample takes its branch';
     const layers = listNestedNodes(ifNode, attribute).filter(({ type }) => isLayerType(type));
-    return layers.map(({ displayName: label, type }) => ({ name: label, operator: type, reason }));
+    return layers.map(({ displayName, type }) => ({ name: displayName, operator: type, reason }));
   });
   return {
     graph: flattened.graph,
@@ -153,7 +155,8 @@ async function tryFlattenIf(
     calls: datasetFromFeeds(createFlattenedCalls(flattened, calls, callsByBranch), job),
     skippedBranchLayers: [...part.skippedBranchLayers, ...skippedLayers],
     restoreBranches(derivedGraph) {
-      // A Gelu that the opset lacks is normally decomposed when a session opens, but that does not reach into branches.
+      // Before opset 20, a Gelu must be decomposed into basic operators. That is normally done as a session opens, but
+      // only in the outermost graph, so it is done here, before the nodes return to their branches.
       const copy = derivedGraph.clone();
       decomposeUnsupportedGelus(copy);
       return part.restoreBranches(flattened.restoreIf(copy));

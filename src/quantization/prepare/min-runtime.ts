@@ -11,7 +11,7 @@ import type { Model } from '../../models/read-folder.js';
 
 /**
  * Lowers the IR version of each graph that will be quantized, in place, to one that ONNX Runtime 1.`minorVersion`
- * loads.
+ * loads. Those graphs are the model's `parts`. Its `skippedGraphs` are files that are copied unchanged.
  * @throws If a graph's opset is too new for that runtime, or if a graph that is copied unchanged has too new an IR
  * version.
  */

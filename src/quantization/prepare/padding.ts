@@ -20,7 +20,7 @@ export async function createRunnablePaddedVariants(graph: Graph, data: Dataset):
   const variants = await createPaddedVariants(graph, data);
   if (!variants.length) return [];
   const runAll = async (session: Session): Promise<DatasetItem[]> => {
-    // `only()` with no names is an empty dataset, so this streams the variants alone.
+    // `only()` with no names is an empty dataset, and `with` appends the variants to it.
     for await (const { feed } of data.only().with(variants).stream('Trying padded samples')) await session.run(feed);
     return variants;
   };
@@ -39,7 +39,7 @@ interface ObservedTensor {
   magnitudes: number[];
 }
 
-/** Finds the tensors whose minimum, on a few samples, is far below the values that they typically hold. */
+/** Finds the tensors whose minimum, on at least one sample, is far below the values that they typically hold. */
 class MaskFillObserver implements Observer {
   readonly #tensors: ObservedTensor[];
 

@@ -1,6 +1,7 @@
 /**
- * Sets up one run of `quantize` or `ablate`: identifies the model's family, checks the model, opens the samples, and
- * creates the FP32 baseline. A *part* is one ONNX graph of the model, such as its encoder or its decoder.
+ * Sets up one run of the `quantize` or `ablate` command: identifies the model's family (a kind of model with its own
+ * way of being run, such as a text generator), checks the model, opens the samples, and creates the FP32 baseline. A
+ * *part* is one ONNX graph of the model, such as its encoder or its decoder.
  */
 
 import { RuntimeFailure } from '../../backends/runtime/session.js';
@@ -55,7 +56,10 @@ export interface RunContext extends IdentifiedModel {
   job: Job;
 }
 
-/** Collects the evidence for a model's task that needs no inference: its graph, its config files, and `--task`. */
+/**
+ * Collects what can be known of a model's task (such as classification or detection) without running it: its graph, its
+ * config files, and `--task`.
+ */
 export function collectModelEvidence(
   { graph, path }: ModelFile,
   task: Choice<'task'> | undefined,
@@ -70,13 +74,13 @@ export function collectModelEvidence(
  */
 export function createBaseline(
   { model, family }: IdentifiedModel,
-  calling: InferenceProcedure,
+  procedure: InferenceProcedure,
   task: Choice<'task'> | undefined,
   job: Job,
   maxCachedValues?: number,
 ): Baseline {
   const evidence = { ...collectModelEvidence(model.main, task, job), hints: family.getTaskHints?.(model) };
-  return new Baseline(evidence, { graphs: getGraphs(model), procedure: calling, maxCachedValues });
+  return new Baseline(evidence, { graphs: getGraphs(model), procedure, maxCachedValues });
 }
 
 /**

@@ -1,4 +1,7 @@
-/** Opens the samples of `--calib` and `--eval`, and substitutes one synthetic sample if there is no `--calib`. */
+/**
+ * Opens the samples of `--calib` and `--eval`, and substitutes one synthetic sample if there is no `--calib`. A model's
+ * *family* is its kind, such as a text generator, and decides how files become input tensors.
+ */
 
 import { DEFAULTS } from '../../common/api/choices.js';
 import type { DataSource, QuantizationOptions } from '../../common/api/options.js';
@@ -18,7 +21,8 @@ export interface SampleSources {
   /** Whether `calib` holds only the synthetic sample. */
   isSynthetic: boolean;
   /**
-   * The source whose preprocessing is reported and recorded: `--calib`, or else `--eval`. Absent if neither was passed.
+   * The source whose preprocessing is shown in the summary and stored in the output model's metadata: `--calib`, or
+   * else `--eval`. Absent if neither was passed.
    */
   userData?: OpenedData;
 }
@@ -60,7 +64,7 @@ export async function openSampleSources(
 }
 
 /**
- * Returns the samples as the model is called on them. For most families they are unchanged, but some pack several into
+ * Converts samples to the model's inputs. For most families they are unchanged, but some combine several samples into
  * one input.
  */
 export function toModelInputs({ model, family }: IdentifiedModel, data: Dataset, source: OpenedData): Dataset {

@@ -1,6 +1,7 @@
 /**
- * Splits the user's samples into a calibration set and an evaluation set, and keeps the two apart where there are
- * enough.
+ * Splits the user's samples into a calibration set and an evaluation set, and keeps the two disjoint if there are
+ * enough samples. An *accuracy target* is a minimum accuracy that the user requires. A model's *family* is its kind,
+ * such as a text generator, and its `parts` are its ONNX graphs.
  */
 
 import {
@@ -23,8 +24,8 @@ import { type SampleSources, toModelInputs } from './sample-sources.js';
 export interface SampleSplit {
   calibration: Dataset;
   /**
-   * A calibration set that may be larger, for a scheme that benefits from more data. It has no held-out evaluation
-   * samples.
+   * A larger calibration set, which 4-bit GPTQ uses. It differs from `calibration` only if the model's family limits
+   * its sample counts. It has no held-out evaluation samples.
    */
   extended: Dataset;
   /** Long texts made by joining short calibration texts, so that calibration also covers late token positions. */
@@ -38,8 +39,8 @@ export interface SampleSplit {
 }
 
 /**
- * The most samples that the final evaluation uses at each `--effort`, unless the user passed `--eval` or an accuracy
- * target.
+ * The most samples on which the finished model is compared with FP32 at each `--effort`, unless the user passed
+ * `--eval` or an accuracy target.
  */
 export const FINAL_EVALUATION_SAMPLES = { default: 50, fast: 8 };
 
@@ -107,7 +108,8 @@ export async function splitSamples(run: RunContext, overfits: boolean): Promise<
       'An accuracy target is evaluated on samples that calibration did not use. Give more, or pass --eval.',
     );
   if (familyEvaluationLimits && evaluation.on !== 'eval') {
-    // A large evaluation set gives half of its samples back, for the extended set.
+    // A large evaluation set is cut to half its size, or to the family's limit if that is less, so that more samples
+    // remain for the extended set.
     const keptCount = Math.max(familyCalibrationCount, Math.floor(evaluation.data.size / 2));
     evaluation.data = evaluation.data.subsample(Math.min(familyEvaluationLimits[settings.effort], keptCount));
   }
@@ -116,7 +118,9 @@ export async function splitSamples(run: RunContext, overfits: boolean): Promise<
   const notHeldOut = evaluation.on === 'held-out' ? all.without(...evaluation.data.names) : all;
   const extended = familyEvaluationLimits ? notHeldOut.subsample(options.samples ?? DEFAULTS.samples) : calibration;
 
-  // A separate set is no longer held out if it selects the result, or if `--eval` repeats samples of `--calib`.
+  // A separate set does not count as held out if the written model is chosen by its accuracy on that set, as under an
+  // accuracy target or when retrying after an unusable result (`isFallback`). Nor does it if `--eval` repeats samples
+  // of `--calib`.
   const isSeparate = evaluation.on === 'held-out' || evaluation.on === 'eval';
   const selectsResult = hasAccuracyTarget || settings.isFallback;
   const mayOverlap = evaluation.on === 'eval' && !sources.isSynthetic;

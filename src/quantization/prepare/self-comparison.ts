@@ -1,4 +1,7 @@
-/** Keeps `validate` from passing a model by comparing it with itself. */
+/**
+ * Checks for the `validate` command, which compares a quantized model with its FP32 original. They detect that the user
+ * passed the same model twice, or one that is not quantized, which would trivially match.
+ */
 
 import { isDeepStrictEqual } from 'node:util';
 import type { Graph } from '../../ir/graph/graph.js';

@@ -1,6 +1,7 @@
 /**
- * The first step of every quantization scheme. For each part it finds the inputs, flattens the If branches, applies the
- * scheme's float rewrites while verifying them numerically, and checks the samples.
+ * The first step of every quantization scheme. For each part it finds the inputs, flattens the If branches (inlines
+ * them, so that their layers can be quantized), applies the scheme's float rewrites while verifying them numerically,
+ * and checks the samples.
  *
  * A *part* is one ONNX graph of the model. A *call* is one set of inputs to a part. A single graph is called on the
  * samples themselves, whereas a decoder is called on tensors that are recorded while the whole model runs.
@@ -34,7 +35,10 @@ export interface SimplifiedPart extends FlattenedPart {
   reference: ReferenceOutputs;
   /** Whether `graph` is called on the samples themselves, and not on recorded tensors. */
   readsSamples: boolean;
-  /** Copies of some calls with padding added, for a part whose padding mask no sample uses. `calls` includes them. */
+  /**
+   * Copies of some calls that are marked as partly padding, if the part has a mask input but no sample is padded.
+   * `calls` includes them.
+   */
   paddedVariants: DatasetItem[];
   /** The reason why accuracy measured on the samples cannot be trusted, if there is one. */
   unreliableReason?: string;
@@ -55,7 +59,7 @@ export interface SimplifyOptions {
 }
 
 /**
- * Returns a function that gives the calls of any part. A part whose inputs are all in the samples gets `samples`
+ * Returns a function that gives the calls of any part. A part for which the samples supply every input gets `samples`
  * itself. Any other gets the calls recorded while the model runs on `samplesToTrace`, which happens at most once.
  */
 export function createPartInputProvider(

@@ -23,7 +23,7 @@ async function findLargestDims(samples: Dataset): Promise<Map<string, number[]>>
 }
 
 /**
- * Declares a fixed shape for each input, in place: the one that `--shape` requests, or else the largest among the
+ * Declares a static shape for each input, in place: the one that `--shape` requests, or else the largest among the
  * samples.
  * @throws If `--shape` names no input, or contradicts a dimension that is already fixed.
  */

@@ -1,16 +1,20 @@
 /** Tuning values of the quantization schemes in this folder. Changing one changes the models that are written. */
 
-/** Dynamic int8 quantization. */
+/**
+ * Dynamic int8 quantization as a *fallback*: it may replace static quantization in a transformer for which that is
+ * predicted to be inaccurate.
+ */
 export const DYNAMIC_INT8_DEFAULTS = {
   /**
    * The share of a graph's weights, 0 to 1, that must be in MatMul matrices for dynamic quantization to be tried as a
-   * fallback from static quantization. Empirical. A lower share tries it on more models, but leaves their Convs in
-   * float.
+   * fallback from static quantization. Empirical. A lower share also tries it on models with more Convs, which dynamic
+   * quantization leaves in float.
    */
   minMatrixShareForFallback: 0.9,
   /**
-   * The cost of per-token scaling, in elementwise passes over the layer's input. Empirical. A higher cost makes the
-   * fallback look slower, so static quantization is kept more often.
+   * The estimated time of dividing each token by its largest magnitude before a layer and scaling the output back, as a
+   * multiple of the time of one elementwise operator on the layer's input. Empirical. A higher cost makes the fallback
+   * look slower, so static quantization is kept more often.
    */
   perTokenScalingPasses: 3,
 } as const;
@@ -18,43 +22,52 @@ export const DYNAMIC_INT8_DEFAULTS = {
 /** Group-wise int8 weights. */
 export const INT8_GROUP_WISE_DEFAULTS = {
   /**
-   * The weights that share one scale, by the target's `groupWiseSupport`. Empirical. Smaller groups are more accurate
-   * and store more scales. A kernel quantizes its input in the same groups, so it needs small ones. Weights that are
-   * dequantized at load time do not.
+   * The number of consecutive weights that share one scale. Empirical. Smaller groups are more accurate and store more
+   * scales. The key says how the target runtime handles group-wise weights:
+   *
+   * - `kernel`: a MatMul kernel reads them, and quantizes its input in the same groups, so those must be small.
+   * - `untested`: unknown, so they are written as for a kernel.
+   * - `dequantized`: they become float when the model loads. The input stays float, so larger groups suffice.
    */
   groupSize: { kernel: 32, untested: 32, dequantized: 128 },
 } as const;
 
-/** Group-wise int4 weights, and the promotion of the most sensitive ones to 8 bits. */
+/**
+ * Group-wise int4 weights, and *promotion*: storing in 8 bits the matrices that harm the outputs most in 4. A matrix's
+ * *error per byte* is the output error predicted for its 4-bit rounding, divided by the bytes that promotion adds.
+ */
 export const INT4_DEFAULTS = {
   /**
    * The share of a graph's weights, 0 to 1, that must be in MatMul matrices for int4 to be used. Empirical. A lower
-   * share admits more models, but their Convs are not quantized.
+   * share also admits models with more Convs, which the int4 scheme leaves in float.
    */
   minMatrixShare: 0.5,
   /**
-   * The weights that share one scale in a promoted matrix, on a target without dynamic quantization. Empirical. It
-   * trades bytes of scales against an error that is negligible beside that of the 4-bit matrices.
+   * The number of weights that share one scale in a promoted matrix, on a target without dynamic quantization. (Other
+   * targets use per-channel scales.) Empirical. Smaller groups store more scales, and gain little, since the 4-bit
+   * matrices cause nearly all the error.
    */
   promotedGroupSize: 64,
   /**
-   * By default, promotion stops at this share of all weights, 0 to 1. Empirical: in small language models, a third of
-   * the weights causes about three quarters of the error. A higher share trades file size for accuracy.
+   * Without an accuracy target or a size limit, promotion stops once it covers this share of the weights, 0 to 1.
+   * Empirical: in small language models, a third of the weights causes about three quarters of the error. A higher
+   * share trades file size for accuracy.
    */
   maxPromotedShare: 1 / 3,
   /**
-   * By default, a matrix is promoted only if its error per byte is above this multiple of the model's mean. Empirical.
-   * A lower multiple trades file size for accuracy.
+   * Without an accuracy target or a size limit, a matrix is promoted only if its error per byte is above this multiple
+   * of the model's mean. Empirical. A lower multiple trades file size for accuracy.
    */
   minRelativeErrorToPromote: 0.5,
   /**
-   * The assumed error per byte of an embedding whose sensitivity was not measured, as a multiple of the mean.
+   * The assumed error per byte of an embedding whose sensitivity was not measured, as a multiple of the model's mean.
    * Empirical. A higher multiple promotes such embeddings before other layers.
    */
   unmeasuredEmbeddingErrorFactor: 4,
   /**
    * The slicing of a large matrix along its output channels, so that each slice can be promoted separately. All are
-   * empirical. More slices spend the bytes more precisely, and add a MatMul for each change of bit width.
+   * empirical. More slices promote fewer insensitive channels along with the sensitive ones, but each run of slices
+   * with one bit width needs its own MatMul.
    */
   slicing: {
     /** A matrix is sliced only if it holds more than this share of all weights, 0 to 1. */

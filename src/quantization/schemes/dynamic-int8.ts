@@ -94,18 +94,20 @@ export const DYNAMIC_INT8: Scheme = {
   async createCandidateSets(parts, samples, run) {
     const { target, effort } = run.settings;
     const hasDecoder = parts.some(({ isGenerative }) => isGenerative);
-    // Fusing attention raises the opset further, which is safe only from opset 21 on.
+    // Attention fusion needs a graph of opset 21 (`GROUP_WISE_OPSET`) or later, which it then raises to 24.
     const mayFuseAttention = hasDecoder && supportsAttentionOperators(run.settings);
     const prepared = await prepareMatmuls(parts, samples, run, {
       mergeProjections: true,
       opset: mayFuseAttention ? GROUP_WISE_OPSET : undefined,
     });
-    // No activation range is calibrated, so one long text covers the late token positions well enough.
+    // `longTexts` are calibration texts joined together, to reach late token positions. No activation range is
+    // calibrated, so one of them is enough.
     const observedSamples = { ...samples, longTexts: samples.longTexts.slice(0, 1) };
     const withHessians = effort === 'default';
     const context = await observeMatmulInputs(prepared, observedSamples, run, withHessians);
     const build = async (): Promise<QuantizedParts> => {
       run.job.enterStep('refine');
+      // The time that a transform costs depends on whether layers run on one token ('decode') or on many ('encode').
       const costProfile = hasDecoder ? 'decode' : 'encode';
       const weights = await quantizeMatrices(prepared.matrices, { bits: 8 }, { ...context, costProfile });
       const graphs = prepared.graphs.map((graph) =>

@@ -8,7 +8,10 @@ import { simplifyParts } from '../prepare/simplify-parts.js';
 import { ATTENTION_REWRITES, MATMUL_SCHEME_REWRITES } from './rewrite-order.js';
 import { createSingleCandidate, type QuantizedParts, type Scheme, STATIC_QDQ_OPTIONS } from './scheme.js';
 
-/** The number of samples that are traced through a multi-graph model, to get inputs on which to verify the rewrites. */
+/**
+ * The number of samples on which a multi-graph model is run to record each graph's inputs. The rewrites are verified on
+ * those inputs.
+ */
 const TRACED_SAMPLES = 2;
 
 /** The fp16 scheme. It has a single candidate, which covers all the given graphs (parts) of the model. */

@@ -53,22 +53,23 @@ import type { CandidateSet, QuantizedParts, Scheme } from './scheme.js';
 const INT8_TO_INT4_ERROR_RATIO = 4 ** -4;
 
 /**
- * The option to promote some output channels of a matrix to 8 bits: the `bytes` that it costs, and the 4-bit `error`
+ * A possible promotion of some output channels of a matrix to 8 bits: the `bytes` that it costs, and the 4-bit `error`
  * that it removes.
  */
 type SlicePromotion = Promotion & OutputSlice & ModelMatrix;
 
 /**
  * Splits a matrix into the slices of output channels that can be promoted separately. Only a very large matrix gets
- * more than one. It is normally a vocabulary, whose tokens differ widely in sensitivity.
+ * more than one. That is normally a token embedding or an LM head, whose output channels are tokens that differ widely
+ * in sensitivity.
  */
-function splitIntoSlices({ tensor, outputChannels: outputs }: WeightMatrix, totalWeights: number): OutputSlice[] {
+function splitIntoSlices({ tensor, outputChannels }: WeightMatrix, totalWeights: number): OutputSlice[] {
   const { minWeightShare, minOutputChannels, maxSlices, channelMultiple } = INT4_DEFAULTS.slicing;
-  const isLarge = tensor.size > minWeightShare * totalWeights && outputs >= minOutputChannels;
-  const sliceLength = roundUp(outputs / (isLarge ? maxSlices : 1), channelMultiple);
-  return Array.from({ length: Math.ceil(outputs / sliceLength) }, (_, index) => ({
+  const isLarge = tensor.size > minWeightShare * totalWeights && outputChannels >= minOutputChannels;
+  const sliceLength = roundUp(outputChannels / (isLarge ? maxSlices : 1), channelMultiple);
+  return Array.from({ length: Math.ceil(outputChannels / sliceLength) }, (_, index) => ({
     from: index * sliceLength,
-    to: Math.min(outputs, (index + 1) * sliceLength),
+    to: Math.min(outputChannels, (index + 1) * sliceLength),
   }));
 }
 
@@ -104,6 +105,7 @@ function listPromotions(
   const totalWeights = allowSlicing ? countMatrixWeights(matrices) : Infinity;
   const slices = matrices.flatMap((modelMatrix) => {
     const { matrix } = modelMatrix;
+    // The residual is the matrix's 4-bit rounding error.
     const residual = int4Weights.get(matrix)?.slices[0].residual;
     const channelErrors = residual && predictErrorPerOutputChannel(residual, sensitivitiesByMatrix.get(matrix));
     return splitIntoSlices(matrix, totalWeights).map(({ from, to }) => ({
@@ -168,10 +170,10 @@ async function createInt4CandidateSet(
 ): Promise<CandidateSet> {
   const { model, protocol, baseline, sources, settings, job } = run;
   const { target } = settings;
-  // GPTQ benefits from every sample that is not needed for evaluation.
+  // GPTQ benefits from more data, so it calibrates on `extended`, a larger set that still omits the held-out samples.
   const samples = { ...split, calibration: split.extended };
-  // Separate Q, K and V projections can each have their own bit width, but a decoder benefits more from one merged
-  // MatMul.
+  // Left separate, the Q, K and V projections can each have their own bit width. In a generative model, the speed of
+  // one merged MatMul matters more.
   const mergeProjections = parts.some(({ isGenerative }) => isGenerative);
   const prepared = await prepareMatmuls(parts, samples, run, {
     opset: GROUP_WISE_OPSET,
@@ -201,7 +203,8 @@ async function createInt4CandidateSet(
   job.enterStep('refine');
   const int4Weights = await quantizeMatrices(matrices, INT4_GROUPWISE, context);
 
-  // A promoted slice is group-wise int8, which an older runtime runs slowly. Only whole matrices are promoted for it.
+  // A promoted slice is group-wise int8, which an older runtime runs slowly. For such a runtime, only whole matrices
+  // are promoted.
   const supportsGroupWiseInt8 = explainRuntimeTooOld(settings, 'group-wise 8-bit weights') === undefined;
   const promotions = listPromotions(matrices, int4Weights, sensitivities, supportsGroupWiseInt8);
   // An int4 embedding is read through a Cast. If the runtime lacks that Cast, every embedding must have 8 bits.
@@ -255,8 +258,8 @@ async function createInt4CandidateSet(
 }
 
 /**
- * Returns the reason why these parts cannot have 4-bit weights, if there is one. Its "they" and "them" are those
- * weights.
+ * Returns the reason why these parts cannot have 4-bit weights, if there is one. The text continues a message that
+ * names 4-bit weights, so it refers to them as "they" and "them".
  */
 function findUnsupportedReason(parts: readonly ModelPart[], { settings }: RunContext): string | undefined {
   const { groupWiseSupport } = settings.target;
@@ -270,7 +273,10 @@ function findUnsupportedReason(parts: readonly ModelPart[], { settings }: RunCon
   return `they apply only to the matrices of MatMul, Gemm and Gather, which hold ${formatPercent(100 * matrixShare)} of its weights, and to no Conv. Leave --precision out for 8 bits, or pass --precision weights`;
 }
 
-/** The int4 scheme including the parts that 4 bits are known to harm. It is the last resort for a size limit. */
+/**
+ * The variant of the int4 scheme that also covers parts whose input is mostly padding, which 4 bits harm. It is the
+ * last resort for a size limit.
+ */
 export const INT4_GROUP_WISE_ALL_PARTS: Scheme = {
   name: '4-bit weights',
   appliesTo: (part, run) => ['auto', 'int4'].includes(run.settings.precision) && !isExemptFromInt4(part, run),
@@ -283,8 +289,8 @@ export const INT4_GROUP_WISE_ALL_PARTS: Scheme = {
 };
 
 /**
- * The default int4 scheme. It skips a part whose input is mostly padding, since GPTQ would fit the padding and not the
- * signal.
+ * The default int4 scheme. It skips a part whose input is mostly padding, such as Whisper's encoder, since GPTQ would
+ * fit the padding and not the signal.
  */
 export const INT4_GROUP_WISE: Scheme = {
   ...INT4_GROUP_WISE_ALL_PARTS,

@@ -1,6 +1,6 @@
 /**
- * Group-wise int8 weights, for generative models on a target that lacks dynamic quantization, or that have no real
- * samples.
+ * Group-wise int8 weights, for generative models that cannot use dynamic quantization, because the target lacks it or
+ * the user gave no calibration samples.
  *
  * Each group of consecutive input channels has its own weight scale. The runtime's kernel quantizes the activations at
  * run time in the same groups, so no activation range is calibrated. A target without that kernel dequantizes the

@@ -36,7 +36,8 @@ import { POINTWISE_TO_GEMM } from '../qdq/emit/pointwise-to-gemm.js';
 import { insertEqualizationScales } from '../transforms/insert-equalization-scales.js';
 
 /**
- * The rewrites that static quantization applies first. They pay in float too, so allocation should see their result.
+ * The rewrites that static quantization applies first. They help whether or not a node runs in int8, so they precede
+ * allocation, which then estimates costs on the rewritten graph.
  */
 export const REWRITES_BEFORE_ALLOCATION: readonly Rewrite[] = [
   ...SIMPLIFICATIONS,
@@ -57,8 +58,8 @@ export const RUNTIME_EQUIVALENT_REWRITES: readonly Rewrite[] = [...SIMPLIFICATIO
 export const REWRITES_AFTER_ALLOCATION: readonly Rewrite[] = [...LATE_LOWERINGS, insertEqualizationScales];
 
 /**
- * The rewrites that the dynamic, group-wise and fp16 schemes apply first. None copies a matrix, so a weight that
- * several layers share is still stored once.
+ * The rewrites that the *MatMul schemes* (dynamic int8, group-wise int8 and int4) and the fp16 scheme apply first. None
+ * copies a matrix, so a weight that several layers share is still stored once.
  */
 export const MATMUL_SCHEME_REWRITES: readonly Rewrite[] = [
   upcastFp16,

@@ -1,9 +1,9 @@
 /**
  * The interface that every quantization scheme implements, such as static QDQ, dynamic int8 or group-wise int4.
  *
- * A `Scheme` prepares some parts of a model and returns a `CandidateSet`. The pipeline's search picks a `Candidate`
- * from that set and builds it into `QuantizedParts`. A *part* is one ONNX graph of a model, such as its encoder or its
- * decoder.
+ * A `Scheme` prepares some parts of a model and returns a `CandidateSet`. The pipeline picks the `Candidate` from that
+ * set that meets the user's *accuracy target* (a minimum SQNR or agreement with FP32), if there is one, and builds it
+ * into `QuantizedParts`. A *part* is one ONNX graph of a model, such as its encoder or its decoder.
  */
 
 import type { Settings } from '../../backends/targets/settings.js';
@@ -16,7 +16,10 @@ import type { ModelPart, RunContext } from '../prepare/run-context.js';
 import type { SampleSplit } from '../prepare/samples.js';
 import type { CalibratedPart } from './static/quantize-part.js';
 
-/** The lines of the summary that say which layers a scheme left in float, and why. */
+/**
+ * The fields of the run's summary that say which layers a scheme left in float and why, and on an NPU how many have
+ * 8-bit and 16-bit activations.
+ */
 export interface LayerReport extends Pick<RunSummary, 'floatLayers' | 'floatRegions' | 'layerWidths'> {
   /** The layers that stay in float to meet an accuracy target. */
   keptForAccuracyTarget?: {
@@ -54,8 +57,8 @@ export interface QuantizedParts {
    */
   checkKernels(graph: Graph, kernels: readonly Node[]): Promise<void>;
   /**
-   * The Q/DQ placement and its calibration, which `ablate` and the HTML report read. Only static and weight-only
-   * quantization set it.
+   * The Q/DQ placement and its calibration, which the `ablate` command and the HTML report read. Only static and
+   * weight-only quantization set it.
    */
   calibratedPart?: CalibratedPart;
 }
@@ -70,7 +73,10 @@ export interface Candidate {
 /** The candidates that one scheme can build for some parts. The search picks one that meets the user's limits. */
 export interface CandidateSet {
   parts: readonly ModelPart[];
-  /** The sample split that the scheme used. It can differ from the split that was passed in. */
+  /**
+   * The calibration and evaluation sets that the scheme used. A scheme may calibrate on more or fewer samples than the
+   * split that was passed in has.
+   */
   samples: SampleSplit;
   /** The reason why accuracy measured on these samples cannot be trusted, if there is one. */
   unreliableReason?: string;
@@ -85,7 +91,7 @@ export interface CandidateSet {
   predictDefault?(): Promise<{ time: number; error: number; measureError(graphs: Graph[]): Promise<number> }>;
   /**
    * A phrase for the most accurate candidate, which ends the message for a missed accuracy target, as in "cannot reach
-   * 60 dB even in 8 bits". Absent if the list ends where quantization stops being faster than FP32.
+   * 60 dB even in 8 bits". Absent for static quantization, whose candidates end where they stop being faster than FP32.
    */
   limitDescription?: string;
 }
@@ -107,7 +113,8 @@ export interface Scheme {
   /** Lists the options that have no effect on this scheme, so that the user can be warned. */
   ignoredOptions(settings: Settings): (keyof QuantizeOptions)[];
   /**
-   * Returns one set for all the parts if the scheme quantizes shared weights jointly, and otherwise one set per part.
+   * Returns one candidate set for all the parts if the scheme quantizes shared weights jointly, and otherwise one set
+   * per part.
    */
   createCandidateSets(parts: readonly ModelPart[], samples: SampleSplit, run: RunContext): Promise<CandidateSet[]>;
 }

@@ -3,8 +3,9 @@
  * Fusion in ONNX via Graph Reordering" (Coomler, DOI 10.5281/zenodo.20657989).
  *
  * Activation ranges are calibrated once, and Q/DQ pairs are placed so that the runtime fuses each layer into an int8
- * kernel. Mixed precision is chosen by minimum cuts, which give a Pareto front of *plans*. A plan says which nodes run
- * in int8. The other layers compute in float, from int8 or float weights. A *part* is one ONNX graph of the model.
+ * kernel. The choice between int8 and float for each node is solved as a minimum-cut problem, for several trade-offs
+ * between time and error. That gives a Pareto front of *plans*. A plan says which nodes run in int8. The other layers
+ * compute in float, from int8 or float weights. A *part* is one ONNX graph of the model.
  */
 
 import { required } from '../../common/errors.js';
@@ -46,7 +47,8 @@ async function estimateSourceTime(
   if (!source) return undefined;
   // With no int8 candidates and no sensitivities, the problem holds only the float times.
   const problem = buildMinCutProblem(source, new Set(), new Map(), settings.target, costModel);
-  return createUniformPlan(problem, false).time;
+  const isInt8 = false;
+  return createUniformPlan(problem, isInt8).time;
 }
 
 /**
@@ -93,8 +95,8 @@ async function createStaticCandidates(inputs: CalibrationInputs): Promise<PartCa
       if (isAllInt8) return toQuantizedParts(await calibratePart(simplified.graph, inputs));
       const analysis = await getAnalysis();
       const evaluate = async ({ calibratedPart }: QuantizedParts): Promise<MetricAccumulator> => {
-        const { calibratedGraph: refined, placement } = required(calibratedPart, 'calibrated part');
-        const quantizedGraph = await buildQuantizedGraph(refined, placement, settings);
+        const { calibratedGraph, placement } = required(calibratedPart, 'calibrated part');
+        const quantizedGraph = await buildQuantizedGraph(calibratedGraph, placement, settings);
         return baseline.evaluateCandidate([quantizedGraph], analysis.validationSet, 'Validating the plan');
       };
       const build = (plan: PrecisionPlan): Promise<QuantizedParts> =>
@@ -105,23 +107,29 @@ async function createStaticCandidates(inputs: CalibrationInputs): Promise<PartCa
       const analysis = await getAnalysis();
       const defaultPlan = isAllInt8 ? createUniformPlan(analysis.problem, true) : selectPlan(analysis).plan;
       const minSqnrDb = settings.accuracyTarget?.minSqnr ?? 0;
-      const targetContext = { defaultPlan, allowedError: 10 ** (-minSqnrDb / 10), isFallback: settings.isFallback };
+      // A user's minimum SQNR in dB becomes a limit on noise power / signal power.
+      const accuracyTargetContext = {
+        defaultPlan,
+        allowedError: 10 ** (-minSqnrDb / 10),
+        isFallback: settings.isFallback,
+      };
       return listPlansStartingAt(analysis.plans, defaultPlan).map((plan) => ({
         error: plan.error,
-        build: () => buildMarkedGraph(applyPrecisionPlan(analysis, plan, targetContext), { analysis, plan }, inputs),
+        build: () =>
+          buildMarkedGraph(applyPrecisionPlan(analysis, plan, accuracyTargetContext), { analysis, plan }, inputs),
       }));
     },
   };
 }
 
 /**
- * The static scheme. It needs real samples, and skips generative parts, whose activation ranges vary too much between
- * tokens.
+ * The static scheme. It needs the user's calibration samples, and a target that fuses Q/DQ pairs around layers. It
+ * skips generative parts, whose activation ranges vary too much between tokens.
  */
 export const STATIC_QDQ: Scheme = {
   name: 'static quantization',
   appliesTo({ isGenerative, isMostlyPadding }, { sources, settings: { precision, target } }) {
-    // The int4 scheme skips a part whose input is mostly padding, so that part gets int8.
+    // The int4 scheme skips a part whose input is mostly padding, such as Whisper's encoder, so that part gets int8.
     const isAllowed =
       precision === 'auto' || precision === 'int8' || (precision === 'int4' && Boolean(isMostlyPadding));
     return isAllowed && target.qdqCoverage === 'layers' && !isGenerative && !sources.isSynthetic;

@@ -16,6 +16,7 @@ import { calibratePart } from './static/quantize-part.js';
 /** Returns the reason that the summary gives for the layers computing in float. */
 function getWeightOnlyReason({ precision, target, accuracyTarget, isFallback }: Settings): FloatReason {
   if (target.qdqCoverage === 'none') return 'target';
+  // `isFallback` means that this run is a retry, after the user's settings gave an unusably inaccurate model.
   if (isFallback) return 'accuracy';
   if (precision === 'weights') return 'requested';
   return accuracyTarget ? 'accuracyTarget' : 'size';
@@ -27,7 +28,8 @@ export const WEIGHT_ONLY: Scheme = {
   appliesTo(part, run) {
     const { precision, target } = run.settings;
     const targetLacksQdq = target.qdqCoverage === 'none';
-    // Under int4, this scheme covers the parts that must keep 8 bits and do not get static quantization.
+    // Under int4, two kinds of part keep 8 bits: one that is mostly Convs, and one whose input is mostly padding, such
+    // as Whisper's encoder. The second kind gets static quantization instead, if the target supports Q/DQ pairs.
     if (precision === 'int4') return isExemptFromInt4(part, run) || (targetLacksQdq && Boolean(part.isMostlyPadding));
     if (precision === 'weights') return true;
     // For a generative part, group-wise int8 is as small and is faster.

@@ -95,15 +95,15 @@ test("Hessians are of a layer's patches, padding included", async () => {
     feeds,
     (observed) => new HessianObserver(observed, [asLayer(observed.nodes()[0])], 1),
   );
-  const [{ sums, products, rows }] = hessians.values();
+  const [{ sums, products, patchCount }] = hessians.values();
   // A corner tap is inside the map at 9 of 16 positions, an edge tap at 12, and the centre always.
   for (const [tap, share] of [
     [0, 9 / 16],
     [1, 12 / 16],
     [4, 1],
   ]) {
-    expect(sums[9 + tap] / rows).toBeCloseTo(3 * share, 1);
-    expect(products[4 * 18 + 9 + tap] / rows).toBeCloseTo(3 * share, 1);
+    expect(sums[9 + tap] / patchCount).toBeCloseTo(3 * share, 1);
+    expect(products[4 * 18 + 9 + tap] / patchCount).toBeCloseTo(3 * share, 1);
   }
 });
 

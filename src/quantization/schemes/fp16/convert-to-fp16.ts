@@ -1,7 +1,7 @@
 /**
  * Converts a graph to mixed fp16 and fp32 arithmetic, with Casts at the boundaries. Its inputs and outputs keep their
- * types. A *part* is one ONNX graph of the model. Its If branches are flattened into it for the conversion, and
- * restored afterwards.
+ * types. A *part* is one ONNX graph of the model. Its If branches are *flattened* (inlined into the main graph) for the
+ * conversion, and restored afterwards.
  */
 
 import { required } from '../../../common/errors.js';
@@ -43,8 +43,8 @@ function convertNodes(graph: Graph, fp16Nodes: ReadonlySet<Node>): void {
     const isGroupWiseDq = producer?.type === 'DequantizeLinear' && producer.number('block_size', 0);
     const groupScales = isGroupWiseDq ? producer.inputs[1] : undefined;
     if (!producer || !groupScales) return addCast(value, 'float16');
-    // A group-wise DQ fuses only with a MatMul that reads it directly. Its output has its scales' type, so those are
-    // cast instead.
+    // A group-wise DQ fuses only with a MatMul that reads it directly. A DQ's output has the type of its scales, so the
+    // scales are cast to fp16 in place of the output.
     producer.setInput(1, addCast(groupScales, 'float16'));
     return value;
   };

@@ -1,9 +1,12 @@
-/** Tuning values of the fp16 conversion. Each trades the number of nodes that run in fp16 against numerical safety. */
+/**
+ * Tuning values of the fp16 conversion. A node that exceeds one of the limits stays in fp32, so looser limits convert
+ * more nodes, at more risk of overflow or lost precision.
+ */
 
 export const FP16_DEFAULTS = {
   /**
-   * The largest absolute value of a tensor that is converted. Empirical. It is a quarter of fp16's maximum of 65,504,
-   * which leaves a margin for other samples and for partial sums.
+   * A node stays in fp32 if a tensor that it reads or writes was observed to exceed this absolute value. Empirical. It
+   * is a quarter of fp16's maximum of 65,504, which leaves a margin for other samples and for partial sums.
    */
   maxMagnitude: 16000,
   /**
@@ -17,15 +20,15 @@ export const FP16_DEFAULTS = {
    */
   minActivationMagnitude: 2 ** -9,
   /**
-   * The largest number of terms in a sum that is converted. A longer fp16 accumulation loses its small terms.
-   * Empirical.
+   * An average pool, ReduceMean or ReduceSum stays in fp32 if it adds up more than this many elements for each output.
+   * A longer fp16 accumulation loses its small terms. Empirical.
    */
   maxSumTerms: 256,
   /** How many nodes upstream of a precision-sensitive operator, such as Log or Sqrt, also stay in fp32. Empirical. */
   fp32DepthBeforeSensitiveOps: 3,
   /**
-   * The number of input sets that are run to find which If branches are taken. Empirical. More find rarer branches,
-   * which otherwise compute in fp32, and take more memory.
+   * The number of times that a graph is run, on different inputs, to find which If branches are taken. A branch that is
+   * never taken stays in fp32. Empirical. More runs find rarer branches, and take more memory.
    */
   branchDiscoveryCalls: 32,
 } as const;

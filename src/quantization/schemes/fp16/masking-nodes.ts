@@ -9,7 +9,8 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { dataConsumers } from '../../../ir/operators.js';
 
 /**
- * The operators, besides those of `isMaskOperator`, whose output can contain the fill value of a mask that they read.
+ * The operators, besides those from which exporters build masks (`isMaskOperator`), whose output can contain the fill
+ * value of a mask that they read.
  */
 const MASK_FORWARDING_OPS =
   /^(Neg|Sum|Identity|Flatten|Transpose|Squeeze|Concat|Split|Gather|Tile|Pad|ReduceMax|ReduceMin)$/;

@@ -3,7 +3,9 @@
  * underflow.
  *
  * Each *part* (one ONNX graph of the model) gets extra outputs that compute ReduceMax(Abs(x)), also inside its If
- * branches. The samples are streamed through the whole model, so no inputs are kept in memory.
+ * branches. The samples are streamed through the whole model, so no inputs are kept in memory. A part arrives
+ * *flattened*, with its If branches inlined, and `restoreBranches` puts them back. In the names of generated tensors,
+ * "peaks" means these largest magnitudes.
  */
 
 import { openSectionedSession } from '../../../backends/runtime/sections.js';
@@ -38,8 +40,8 @@ function addBranchMagnitudeOutputs(graph: Graph, ifNode: Node, reportedNames: Re
     const innerOutputs = addMagnitudeNodes(observedBranch, reportedNames);
     const names = innerOutputs.flatMap((output) => output.names);
     if (!names.length) return [];
-    // The runtime runs the last-created of these first. Creating them in reverse lets it free each tensor as early as
-    // possible.
+    // ONNX Runtime runs these Reshapes in the reverse of their order in the graph. Creating them in reverse lets it
+    // free each tensor as early as possible.
     const vectors = innerOutputs
       .toReversed()
       .map(({ value }) => observedBranch.op('Reshape', [value, observedBranch.ints([-1])]));
@@ -139,8 +141,8 @@ export async function observeMaxMagnitudes(
   const runners = parts.map((part, index) => createObservingRunner(part, magnitudesByPart[index]));
   const graphs = runners.map(({ graph }) => graph);
   try {
-    // A calibration runner may skip samples once it has seen enough. Any sample could overflow, so each gets a new
-    // runner.
+    // The function that `createCalibrationRunner` returns may skip samples once it has seen enough. Any sample could
+    // overflow fp16, so a new one is created for each.
     for await (const sample of samples.stream('Measuring ranges'))
       await protocol.createCalibrationRunner(toLoadedParts(graphs, runners))(sample);
   } finally {

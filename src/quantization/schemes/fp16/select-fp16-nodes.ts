@@ -1,7 +1,7 @@
 /**
  * Selects the nodes that can safely compute in fp16. A node qualifies if its operator is on the allow list, it works on
- * the network's features, and its tensors fit fp16's range. It is dropped again if its Casts would cost more than it
- * saves.
+ * the network's features (and not on masks, positions or shapes), and its tensors fit fp16's range. It is dropped again
+ * if its Casts would cost more than it saves.
  */
 
 import { sum } from '../../../common/math.js';
@@ -104,7 +104,7 @@ function dropNodesNotWorthCasting(fp16Nodes: Set<Node>, loadTimeValues: Readonly
   const countBytesWritten = (value: Value): number => {
     if (loadTimeValues.has(value)) return 0;
     const isFp16 = value.producer !== undefined && fp16Nodes.has(value.producer);
-    // A pinned value, such as a graph output, must keep its fp32 type.
+    // A value that is visible outside the graph, such as a graph output, must keep its fp32 type.
     const needsCast =
       (isFp16 && value.isVisibleOutsideGraph) ||
       dataConsumers(value).some((consumer) => fp16Nodes.has(consumer) !== isFp16);
@@ -129,8 +129,8 @@ function dropNodesNotWorthCasting(fp16Nodes: Set<Node>, loadTimeValues: Readonly
  * Returns the nodes that should compute in fp16.
  *
  * @param maxMagnitudes The largest absolute value that was observed in each tensor, by name.
- * @param options `isSynthetic` says that those come from one synthetic sample. `hasBranches` says that the graph was
- * flattened from one with If nodes.
+ * @param options `isSynthetic` says that those come from one synthetic sample. `hasBranches` says that the graph holds
+ * the inlined branches of If nodes, which will be restored later.
  */
 export function selectFp16Nodes(
   graph: Graph,

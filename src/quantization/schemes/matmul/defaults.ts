@@ -2,8 +2,9 @@
 
 export const MATMUL_DEFAULTS = {
   /**
-   * The weights that share one scale in an embedding that is only looked up, when the layers have per-channel scales.
-   * No kernel constrains such a matrix. Empirical. Smaller groups are more accurate and store more scales.
+   * The number of weights that share one scale in an embedding table that only Gather reads, when the model's MatMuls
+   * have per-channel scales. No MatMul kernel reads such a table, so it can still be group-wise. Empirical. Smaller
+   * groups are more accurate and store more scales.
    */
   embeddingGroupSize: 64,
 } as const;

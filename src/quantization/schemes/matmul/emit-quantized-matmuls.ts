@@ -6,7 +6,17 @@
  * - Group-wise weights become a blocked DequantizeLinear and a MatMul, which fuse into MatMulNBits.
  * - On a target with no group-wise kernel, they become a Cast and a Mul, which are folded into float weights.
  *
- * The layer's activation transforms, such as smoothing and rotation, are written around that product.
+ * The layer's activation transforms, such as smoothing and rotation, are written around that product. A *slice* is a
+ * run of a matrix's output channels that have one bit width.
+ *
+ * Some suffixes in the names of generated tensors and nodes need explaining:
+ *
+ * - `gains`: the smoothing scales of the input channels.
+ * - `loud_channels`, `loud_weights`: the outlier channels, which bypass quantization, and their float weights.
+ * - `whole`: the sum of the quantized product and the outlier channels' product.
+ * - `stretch_N`: the product with the Nth slice.
+ * - `spread`: the group scales, repeated for each channel of their group.
+ * - `restored`: dequantized weights. `bytes`: int4 values cast to int8.
  */
 
 import type { Target } from '../../../backends/targets/targets.js';
@@ -80,8 +90,8 @@ class MatmulEmitter {
 
   /**
    * Transposes a stored matrix, as from [outputs][inputs] to the [inputs][outputs] that MatMul reads. The runtime folds
-   * this at load time. Its fusions need groups along the first axis and, in a subgraph, constants that belong to that
-   * subgraph. The folded Transpose provides both.
+   * this at load time. To fuse a quantized MatMul, it needs the weight groups to lie along axis 0, and the weights to
+   * be a constant of the MatMul's own subgraph. The result of the folded Transpose meets both conditions.
    */
   #transpose(stored: Value): Value {
     return this.graph.op('Transpose', [stored], { perm: [1, 0] }, `${stored.name}_transposed`);
@@ -93,24 +103,20 @@ class MatmulEmitter {
 
   /**
    * Multiplies each block of `blockSize` channels by a Hadamard matrix, or by its inverse.
-   * @param options `rank` is the rank of `value`, or 0 if that is unknown. Knowing it saves a Shape node.
+   * @param options `inverse` selects the inverse. `rank` is the rank of `value`, or 0 if that is unknown. Knowing it
+   * saves a Shape node.
    */
-  #rotate(
-    value: Value,
-    { inputChannels: inputs }: WeightMatrix,
-    blockSize: number,
-    { inverse = false, rank = 0 },
-  ): Value {
+  #rotate(value: Value, { inputChannels }: WeightMatrix, blockSize: number, { inverse = false, rank = 0 }): Value {
     const { graph } = this;
     // A zero in a Reshape's shape keeps that dimension as it is.
     const leadingDims = Array<number>(Math.max(0, rank - 1)).fill(0);
     const hadamard = this.#store(getHadamardMatrix(blockSize), 'hadamard');
-    const blockedShape = rank ? [...leadingDims, inputs / blockSize, blockSize] : [-1, blockSize];
+    const blockedShape = rank ? [...leadingDims, inputChannels / blockSize, blockSize] : [-1, blockSize];
     const blocks = graph.op('Reshape', [value, graph.ints(blockedShape)]);
     // The matrix is orthogonal, so its transpose is its inverse.
     const rotation = inverse ? this.#transpose(hadamard) : hadamard;
     const rotated = graph.addNode('MatMul', [blocks, rotation], {}, `${value.name}_rotated`).output;
-    const originalShape = rank ? graph.ints([...leadingDims, inputs]) : graph.op('Shape', [value]);
+    const originalShape = rank ? graph.ints([...leadingDims, inputChannels]) : graph.op('Shape', [value]);
     return graph.op('Reshape', [rotated, originalShape]);
   }
 

@@ -1,6 +1,6 @@
 /**
- * Reads the bit width and group size of each layer back from a quantized model, for `inspect` and the summary. It
- * recognizes the patterns that `emit-quantized-matmuls.ts` writes.
+ * Reads the bit width and group size (`blockSize`, as ONNX calls it) of each layer back from a quantized model, for the
+ * `inspect` command and the summary. It recognizes the patterns that `emit-quantized-matmuls.ts` writes.
  */
 
 import type { LayerBits } from '../../../common/api/measures.js';

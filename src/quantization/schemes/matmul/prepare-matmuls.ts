@@ -32,7 +32,10 @@ import { ATTENTION_REWRITES, MATMUL_SCHEME_REWRITES } from '../rewrite-order.js'
 import { type CandidateSet, type QuantizedParts, STATIC_QDQ_OPTIONS } from '../scheme.js';
 import type { MatrixQuantizationContext } from './quantize-matrices.js';
 
-/** The number of samples that are traced through a multi-graph model, to get inputs on which to verify the rewrites. */
+/**
+ * The number of samples on which a multi-graph model is run to record each graph's inputs. The rewrites are verified on
+ * those inputs.
+ */
 const TRACED_SAMPLES = 2;
 /** The operators that read a weight matrix, either directly or on its way to a MatMul. */
 const MATRIX_READING_OPS = /^(MatMul|Gemm|Einsum|Gather|Slice|Split|Transpose|Identity|Cast)$/;
@@ -54,8 +57,8 @@ export interface PreparedMatmuls extends Pick<CandidateSet, 'unreliableReason'> 
 
 interface PrepareOptions extends Pick<SimplifyOptions, 'opset'> {
   /**
-   * Whether to merge MatMuls that read the same input, such as Q, K and V. They then share their transforms and bit
-   * width.
+   * Whether to merge MatMuls that read the same input, such as Q, K and V. They then share their activation transforms
+   * and bit width.
    */
   mergeProjections?: boolean;
   /** Whether to also return the graphs with unfused attention, which sensitivity analysis needs. */
@@ -142,8 +145,8 @@ function listFloatLayers(fp32Graphs: readonly Graph[]): FloatLayer[] {
       const quantizedNodes = new Set(findMatrixUses(scope).map(({ node }) => node));
       return scope.nodes().filter((node) => isLayer(node) && node.inputs[1]?.constant && !quantizedNodes.has(node));
     })
-    .map(({ displayName: label, type, excluded }) => ({
-      name: label,
+    .map(({ displayName, type, excluded }) => ({
+      name: displayName,
       operator: type,
       reason: excluded ? 'excluded' : 'too small, or not a matrix',
     }));
@@ -164,7 +167,7 @@ function warnOfUnfusedDequantization(kernels: readonly Node[], job: Job): void {
 }
 
 /**
- * Wraps the quantized graphs of a MatMul scheme in the interface that the search uses for the result of every scheme.
+ * Wraps the quantized graphs of a MatMul scheme as `QuantizedParts`, the result type that all schemes share.
  */
 export function toQuantizedMatmulParts(
   prepared: PreparedMatmuls,
@@ -176,15 +179,16 @@ export function toQuantizedMatmulParts(
     emitGraphs: async () => quantizedGraphs,
     reportLayers: () => ({ floatLayers: listFloatLayers(prepared.graphs), floatRegions: [] }),
     async checkKernels(_, kernels) {
-      // The kernels are the CPU provider's, which say nothing about a GPU. Only a GPU target has no Q/DQ pairs.
+      // `kernels` come from ONNX Runtime's CPU provider, so the check is skipped for the GPU target, which is the only
+      // one with a `qdqCoverage` of 'none'.
       if (target.qdqCoverage !== 'none') warnOfUnfusedDequantization(kernels, job);
     },
   };
 }
 
 /**
- * Lists the options that have no effect on a MatMul scheme. An untested target gets the same graph as a CPU, so
- * `target` is among them there.
+ * Lists the options that have no effect on a MatMul scheme. They include `target` if that runtime has not been tested
+ * with group-wise weights, since it then gets the same graph as a CPU.
  */
 export function listOptionsIgnoredByMatmulSchemes({ target }: Settings): (keyof QuantizeOptions)[] {
   return [...STATIC_QDQ_OPTIONS, 'perTensor', ...(target.groupWiseSupport === 'untested' ? ['target' as const] : [])];
@@ -205,8 +209,8 @@ export function computeMatrixWeightShare(parts: readonly ModelPart[]): number {
 }
 
 /**
- * Whether a part keeps 8 bits under int4. That holds for one that is mostly Convs, such as a VAE, beside parts that are
- * mostly matrices.
+ * Whether a part keeps 8 bits under int4. That holds for a non-generative part whose weights are mostly not matrices,
+ * such as a VAE's Convs, if another part's weights mostly are.
  */
 export function isExemptFromInt4(part: ModelPart, { parts }: RunContext): boolean {
   const isMostlyMatrices = (candidate: ModelPart): boolean =>

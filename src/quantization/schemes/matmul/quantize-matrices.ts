@@ -33,7 +33,7 @@ import { MATMUL_DEFAULTS } from './defaults.js';
 
 /** A run of consecutive output channels of a matrix, all rounded to one bit width. */
 export type QuantizedSlice = Omit<RoundedMatrix, 'quantized' | 'scales'> & {
-  /** The int4 or int8 values, shaped [outputs][inputs]. */
+  /** The int4 or int8 values, shaped [output channels][input channels]. */
   quantized: Tensor;
   /** One scale for each output channel, or for each group in it. */
   scales: Tensor;
@@ -53,8 +53,8 @@ export interface QuantizedWeight {
   /** The factor for each input channel: its smoothing scale, or zero for an outlier channel. */
   inputScales?: Tensor;
   /**
-   * Outlier decomposition: the input channels that bypass quantization, and their float weights, shaped
-   * [channels][outputs].
+   * Outlier decomposition: the input channels that bypass quantization, and their float weights, shaped [outlier
+   * channels][output channels].
    */
   outliers?: { channels: Tensor; weights: Tensor };
 }
@@ -62,7 +62,7 @@ export interface QuantizedWeight {
 /** The quantized weight of each matrix. It is undefined for one that could not be quantized, and stays in float. */
 export type QuantizedWeightMap = MatrixMap<QuantizedWeight | undefined>;
 
-/** The inputs that all matrices of a model share. */
+/** The statistics and settings with which all matrices of a model are quantized. */
 export interface MatrixQuantizationContext extends TransformConstraints {
   /**
    * Sampled input rows and Hessians for each matrix. Without them there are no transforms, and weights are rounded to
@@ -82,9 +82,9 @@ export interface OutputSlice {
 /** Converts a rounded matrix to tensors, as one slice that covers all its output channels. */
 function toQuantizedSlice(
   { quantized: data, scales, ...rest }: RoundedMatrix,
-  { outputChannels: outputs, inputChannels: inputs }: WeightMatrix,
+  { outputChannels, inputChannels }: WeightMatrix,
 ): QuantizedSlice {
-  const dims = [outputs, inputs];
+  const dims = [outputChannels, inputChannels];
   const quantized = rest.bits === 4 ? packInt4Tensor(data, dims) : Tensor.of({ type: 'int8', dims, data });
   return { ...rest, quantized, scales: Tensor.of(scales) };
 }
@@ -92,29 +92,29 @@ function toQuantizedSlice(
 /** Multiplies a row vector by a matrix. The weights are read in storage order, which is faster. */
 function multiplyRowByMatrix(
   row: Float32Array,
-  { values, isOutputMajor, inputChannels: inputs, outputChannels: outputs }: LoadedMatrix,
+  { values, isOutputMajor, inputChannels, outputChannels }: LoadedMatrix,
 ): Tensor {
-  const totals = new Float64Array(outputs);
+  const totals = new Float64Array(outputChannels);
   let index = 0;
   if (isOutputMajor) {
-    for (let output = 0; output < outputs; output++)
-      for (let input = 0; input < inputs; input++) totals[output] += values[index++] * row[input];
+    for (let output = 0; output < outputChannels; output++)
+      for (let input = 0; input < inputChannels; input++) totals[output] += values[index++] * row[input];
   } else {
-    for (let input = 0; input < inputs; input++)
-      for (let output = 0; output < outputs; output++) totals[output] += values[index++] * row[input];
+    for (let input = 0; input < inputChannels; input++)
+      for (let output = 0; output < outputChannels; output++) totals[output] += values[index++] * row[input];
   }
   return Tensor.from('float32', totals);
 }
 
-/** Returns the float weights of some input channels, shaped [channels][outputs]. */
+/** Returns the float weights of some input channels, shaped [selected channels][output channels]. */
 function selectInputChannelWeights(channels: readonly number[], matrix: LoadedMatrix): Tensor {
   const strides = getMatrixStrides(matrix);
-  const { outputChannels: outputs, values } = matrix;
-  const selected = new Float32Array(channels.length * outputs);
+  const { outputChannels, values } = matrix;
+  const selected = new Float32Array(channels.length * outputChannels);
   for (const [row, channel] of channels.entries())
-    for (let output = 0; output < outputs; output++)
-      selected[row * outputs + output] = values[channel * strides.input + output * strides.output];
-  return Tensor.from('float32', selected, [channels.length, outputs]);
+    for (let output = 0; output < outputChannels; output++)
+      selected[row * outputChannels + output] = values[channel * strides.input + output * strides.output];
+  return Tensor.from('float32', selected, [channels.length, outputChannels]);
 }
 
 function describeTransforms({
@@ -142,7 +142,8 @@ async function quantizeMatrix(
   algebra: LinearAlgebra,
 ): Promise<QuantizedWeight | undefined> {
   const { rows = [], heldOut = [], hessian, largestRow } = inputStatistics?.get(matrix) ?? {};
-  // A matrix that no layer multiplies by is only looked up, so it can be group-wise even where layers are per-channel.
+  // A matrix that no layer multiplies by is an embedding table that only Gather reads, so it can be group-wise even
+  // where layers are per-channel.
   const maxGroupSize = requestedFormat.groupSize ?? (isLayer ? undefined : MATMUL_DEFAULTS.embeddingGroupSize);
   const format = { bits: requestedFormat.bits, groupSize: maxGroupSize && fitGroupSize(matrix, maxGroupSize) };
   // On x64 without VNNI, the weights must be limited so that the kernel's int16 sums of two products cannot saturate.
@@ -199,10 +200,10 @@ export async function promoteSlicesToInt8(
   // Adjacent promoted slices are merged, so the matrix is cut only where the bit width changes.
   const isPromoted = (channel: number): boolean =>
     promotedSlices.some(({ from, to }) => from <= channel && channel < to);
-  const widthChanges = promotedSlices
+  const bitWidthChanges = promotedSlices
     .flatMap(({ from, to }) => [from, to])
     .filter((channel) => isPromoted(channel) !== isPromoted(channel - 1));
-  const boundaries = [...new Set([0, ...widthChanges, matrix.outputChannels])].sort((a, b) => a - b);
+  const boundaries = [...new Set([0, ...bitWidthChanges, matrix.outputChannels])].sort((a, b) => a - b);
   const slices = boundaries.slice(1).map((to, index) => {
     const from = boundaries[index];
     const { bits, groupSize, quantized, scales } = isPromoted(from) && int8Matrix ? int8Matrix : int4Matrix;

@@ -2,8 +2,8 @@
  * States the choice between 8-bit and 16-bit activations on an NPU as a minimum-cut problem.
  *
  * Each node has a Boolean variable, which is true for 8 bits and false for 16. The costs are the nodes' times, the
- * conversions where neighbours differ in width, and the rounding error of each 8-bit tensor. No NPU has been timed, so
- * time is measured in bytes moved.
+ * conversions where neighbours differ in width, and the rounding error of each 8-bit tensor. There is no measured cost
+ * model for an NPU, so the unit of time is one byte read from or written to memory.
  */
 
 import type { Target } from '../../../backends/targets/targets.js';
@@ -75,10 +75,14 @@ function addNodeCosts(problem: MinCutProblem, node: Node): void {
   const eightBitTime = estimateEightBitTime(node);
   problem.addCostIf(isEightBit, { name: 'integer kernel', time: weightBytes + eightBitTime });
   problem.addCostUnless(isEightBit, { name: 'integer kernel', time: weightBytes + 2 * eightBitTime });
+  // `NEVER` is always false, so the implication forbids 8 bits.
   if (readsNonScalarConstant(node)) problem.addImplication(isEightBit, NEVER);
 }
 
-/** Adds the error of rounding an activation to 8 bits, and the time of converting it between widths. */
+/**
+ * Adds the error of rounding an activation to 8 bits, and the time of converting it between widths. `addBoundaryCost(a,
+ * b, cost)` charges the cost when a is true (8 bits) and b is false (16 bits).
+ */
 function addActivationCosts(problem: MinCutProblem, value: Value, errorModel: ErrorModel, target: Target): void {
   const { producer } = value;
   const consumerVariables = dataConsumers(value).flatMap((consumer) => problem.nodeVariables.get(consumer) ?? []);
@@ -91,8 +95,8 @@ function addActivationCosts(problem: MinCutProblem, value: Value, errorModel: Er
   const isFromDataMovement =
     producerVariable !== undefined && target.dataMovementOps.includes(producer?.op ?? '') && !producer?.input.constant;
   if (isFromDataMovement) {
-    // An 8-bit data-movement operator passes on values that are already rounded. Only a 16-bit one before an 8-bit
-    // consumer adds error.
+    // An 8-bit data-movement operator, such as a Reshape, passes on values that are already rounded. Only a 16-bit one
+    // before an 8-bit consumer adds error.
     problem.addBoundaryCost(problem.anyOf(consumerVariables), producerVariable, roundingCost);
   } else {
     const neighbourVariables =
@@ -102,13 +106,12 @@ function addActivationCosts(problem: MinCutProblem, value: Value, errorModel: Er
 
   if (producerVariable === undefined) return;
   const conversionCost = { name: 'quantize', time: CONVERSION_BYTES_PER_ELEMENT * sampleElementCount(value) } as const;
-  // A boundary cost is paid when its first variable is true and its second is false: here from 8 to 16 bits, then from
-  // 16 to 8.
+  // The first cost is for an 8-bit producer with some 16-bit consumer, and the second for the reverse.
   problem.addBoundaryCost(producerVariable, problem.allOf(consumerVariables), conversionCost);
   problem.addBoundaryCost(problem.anyOf(consumerVariables), producerVariable, conversionCost);
 }
 
-/** Builds the minimum-cut problem for an equalized graph. */
+/** Builds the minimum-cut problem for a graph to which cross-layer equalization has been applied. */
 export function buildBitWidthProblem(graph: Graph, sensitivities: SensitivityMap, target: Target): MinCutProblem {
   const problem = new MinCutProblem();
   const nodes = findNodesToQuantize(graph);

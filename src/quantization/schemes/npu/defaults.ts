@@ -1,19 +1,23 @@
-/** Tuning values of the NPU scheme. Changing one changes the models that are written. */
+/**
+ * Tuning values of NPU quantization, which chooses 8-bit or 16-bit activations for each node by their estimated time
+ * and error. Changing one changes the models that are written.
+ */
 
 export const NPU_DEFAULTS = {
   /**
    * The 8-bit multiply-accumulates that an NPU does in the time that it moves one byte. An empirical estimate, not
-   * timed on a device. A higher value makes 16 bits look cheaper in compute-heavy layers.
+   * timed on a device. It converts a layer's arithmetic into the unit of the time estimates, bytes moved. A higher
+   * value makes 16 bits look cheaper in compute-heavy layers.
    */
   macsPerByteMoved: 64,
   /**
-   * The factor by which a 16-bit tensor's observed range is widened. Empirical. It trades resolution, of which 16 bits
-   * have enough, against clipping inputs that are larger than any calibration sample.
+   * The factor by which a 16-bit tensor's observed range is widened. Empirical. A higher factor clips fewer values
+   * beyond those seen in calibration, and gives a larger quantization step. A factor of 2 costs one of the 16 bits.
    */
   uint16RangeMargin: 2,
   /**
-   * The number of calibration samples on which the chosen bit widths are validated. Empirical. More samples measure the
-   * error more reliably, and take longer.
+   * The number of calibration samples on which the quantized model is compared with FP32, to check that the chosen bit
+   * widths are accurate enough. Empirical. More samples measure the error more reliably, and take longer.
    */
   validationSamples: 16,
 } as const;

@@ -86,8 +86,9 @@ function quantizeNormalizationWeights(graph: Graph, node: Node, inputParams: Qua
 }
 
 /**
- * Adjusts each weight scale, by at most 1 part in 2,048, so that the layer's requantization factor is exact in fp16.
- * The NPU applies that factor in fp16 after adding the zero point, so an inexact one would shift the whole channel.
+ * Adjusts each weight scale, by at most 1 part in 2,048, so that the layer's requantization factor, input scale ×
+ * weight scale / output scale, is exact in fp16. The NPU applies that factor in fp16 after adding the zero point, so an
+ * inexact one would shift the whole channel.
  */
 function alignScalesToFp16(weights: LayerWeights, input: QuantParams, output: QuantParams): LayerWeights {
   const scales = weights.scales.map((scale) => {
@@ -98,7 +99,7 @@ function alignScalesToFp16(weights: LayerWeights, input: QuantParams, output: Qu
   return { ...weights, scales };
 }
 
-/** Returns a function that gives the quantization parameters of any tensor, by name, at either width. */
+/** Returns a function that gives the quantization parameters of any tensor, by name, as uint8 or uint16. */
 function createParamsLookup(
   { graph, ranges, weights }: CalibratedGraph,
   observedRanges: ReadonlyMap<string, Range>,
@@ -131,8 +132,8 @@ function createParamsLookup(
     if (source.constant) return computeParamsForRange(computeConstantRange(source.constant), type);
     const { low, high } = required(observedRanges.get(source.name), `range of ${source.name}`);
     const clipMax = clipBounds(source.producer)?.[1];
-    // An 8-bit tensor uses its optimized range where calibration produced one. A 16-bit tensor widens its min/max
-    // instead.
+    // An 8-bit tensor uses its calibrated range, which may be clipped, if it has one. A 16-bit tensor uses its observed
+    // min/max times a safety factor, which grows further if a consumer's bias needs a larger scale.
     if (type === 'uint8') return computeParamsForRange(ranges.get(source.name) ?? { low, high }, type, clipMax);
     const marginForBias = ((minScales.get(source) ?? 0) * maxQuantizedValue(type)) / (high - low || 1);
     const margin = Math.max(NPU_DEFAULTS.uint16RangeMargin, marginForBias);

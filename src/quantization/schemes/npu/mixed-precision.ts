@@ -1,8 +1,10 @@
 /**
  * Static quantization for an NPU: int8 weights, and activations in a mix of 8 and 16 bits (W8A8 and W8A16).
  *
- * An NPU needs fixed shapes and a Q/DQ pair on every tensor. The graph is calibrated as for a CPU. Minimum cuts then
- * give a Pareto front of *plans*, each of which assigns a width to every node. A *part* is one ONNX graph of the model.
+ * An NPU needs fixed shapes and a Q/DQ pair on every tensor. The graph is calibrated as for a CPU. The choice of bit
+ * widths is then solved as a minimum-cut problem, for several trade-offs between time and error. That gives a Pareto
+ * front of *plans*, fastest first, each of which assigns 8 or 16 bits to every node. A *part* is one ONNX graph of the
+ * model.
  */
 
 import type { NamedTensors } from '../../../backends/runtime/session.js';
@@ -73,8 +75,8 @@ function reportLayerWidths({ graph, weights }: CalibratedGraph, nodeTypes: Reado
   const sixteenBit = layerTypes.filter((type) => type === 'uint16').length;
   const floatLayers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && !nodeTypes.has(node.id));
   return {
-    floatLayers: floatLayers.map(({ displayName: label, type, excluded }) => ({
-      name: label,
+    floatLayers: floatLayers.map(({ displayName, type, excluded }) => ({
+      name: displayName,
       operator: type,
       reason: excluded ? 'excluded' : 'on the CPU',
     })),
@@ -90,10 +92,10 @@ async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandi
   const { feed } = await calibration.first();
   const fixedGraph = await foldShapeArithmetic(simplified.graph, feed, settings);
   warnOfCpuFallback(fixedGraph, job);
-  // The graph now takes only the shapes of `feed`, so later rewrites can be verified only on trial inputs of those
+  // The graph now takes only the shapes of `feed`, so later rewrites can be verified only on test cases of those
   // shapes.
-  const hasFixedShapes = (trial: { feed: NamedTensors }): boolean =>
-    fixedGraph.inputs.every(({ name }) => String(trial.feed[name].dims) === String(feed[name].dims));
+  const hasFixedShapes = (testCase: { feed: NamedTensors }): boolean =>
+    fixedGraph.inputs.every(({ name }) => String(testCase.feed[name].dims) === String(feed[name].dims));
   const reference = { ...simplified.reference, testCases: simplified.reference.testCases.filter(hasFixedShapes) };
 
   // Equalization changes how much each tensor's rounding matters, so the widths are chosen after it.

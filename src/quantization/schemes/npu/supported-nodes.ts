@@ -34,7 +34,8 @@ const MAX_NAMED_NODES = 3;
  * data.
  */
 export function findUnsupportedNodes(graph: Graph): Set<Node> {
-  const dynamicShapeNodes = findDataDependentShapeNodes(graph, false);
+  const includeSubgraphNodes = false;
+  const dynamicShapeNodes = findDataDependentShapeNodes(graph, includeSubgraphNodes);
   const exceedsMaxRank = ({ results }: Node): boolean =>
     results.some(({ sampleDims = [] }) => sampleDims.length > MAX_RANK);
   const isUnsupported = (node: Node): boolean =>
@@ -69,7 +70,7 @@ export function warnOfCpuFallback(graph: Graph, job: Job): void {
   const transferredTensors = entryNodes.flatMap(({ operands }) => operands.filter(({ constant }) => !constant));
   const transferredBytes = FLOAT32_BYTES * sum(transferredTensors.map(sampleElementCount));
 
-  const names = entryNodes.slice(0, MAX_NAMED_NODES).map(({ type, displayName: label }) => `${type} "${label}"`);
+  const names = entryNodes.slice(0, MAX_NAMED_NODES).map(({ type, displayName }) => `${type} "${displayName}"`);
   const work = `the CPU gets ${formatCount(cpuNodes.size, 'node')} and ${formatBytes(transferredBytes)} of each call`;
   const effect = isBetweenLayers ? 'The model is split into pieces there' : 'The layers stay in one piece';
   job.warn(`The NPU cannot run ${names.join(', ')}, so ${work}. ${effect}. Leave session.disable_cpu_ep_fallback off.`);
@@ -81,7 +82,7 @@ export function warnOfCpuFallback(graph: Graph, job: Job): void {
  * fp16.
  */
 function findOutputAssemblyNodes(graph: Graph): Set<Node> {
-  // The tail holds the nodes that compute nothing, and are followed only by others like them.
+  // The tail holds the nodes that only copy or rearrange values, and are followed only by others like them.
   const tail = new Set<Node>();
   for (const node of graph.nodes().toReversed()) {
     const computesNothing = ['Concat', 'Identity'].includes(node.op) || VALUE_PRESERVING_OPS.has(node.op);

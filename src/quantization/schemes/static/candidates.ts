@@ -28,7 +28,7 @@ export type PartCandidates = Pick<
   'buildDefault' | 'listCandidates' | 'limitDescription' | 'predictDefault'
 >;
 
-/** Wraps a calibrated part in the interface that the search uses for the result of every scheme. */
+/** Wraps a calibrated part as `QuantizedParts`, the result type that all schemes share. */
 export function toQuantizedParts(calibratedPart: CalibratedPart): QuantizedParts {
   return {
     calibratedPart,
@@ -47,7 +47,9 @@ async function markRequiredFloatNodes(
   { options, settings }: RunContext,
 ): Promise<void> {
   await keepRarelyRunNodesInFloat(graph, calibration);
-  // An NPU quantizes every tensor, so a rewrite has already bounded its mask fill values instead.
+  // `paddedVariants` are copies of samples with padding, which reveal the tensors that hold a mask's large negative
+  // fill value. An NPU (`qdqCoverage` 'all') cannot keep those in float, so a rewrite has made the fill values small
+  // there.
   if (paddedVariants.length && settings.target.qdqCoverage === 'layers') {
     // Masked tensors are recognized by comparing padded samples with a majority of unpadded ones.
     const mixedSamples = readsSamples ? calibration.subsample(2 * paddedVariants.length).with(paddedVariants) : calls;
@@ -96,7 +98,8 @@ export async function createCandidateSetPerPart(
     const calibration = readsSamples ? samples.calibration : calls;
     await markRequiredFloatNodes(simplified, calibration, needsRanges, run);
 
-    // The task metric applies only to the whole model's outputs. Any other graph is compared numerically.
+    // The task's metric, such as top-1 agreement, applies only to the whole model's outputs. Any other graph is
+    // compared numerically.
     const baseline = isWholeModel ? run.baseline : new Baseline({ graph, task: 'none' });
     const augmentedCalibration = readsSamples
       ? calibration.with(samples.longTexts).withVariants(paddedVariants)

@@ -1,16 +1,20 @@
 /** Tuning values of static calibration. Changing one changes the models that are written. */
 
 /**
- * How many calibration samples a transformer uses. Raising any of these trades calibration time for steadier ranges.
+ * How many calibration samples a transformer uses by default: the fewest that meet all three minimums, or all of them
+ * if there are not that many. Raising a minimum gives more reliable ranges, and makes calibration slower.
  */
 export const TRANSFORMER_CALIBRATION_DEFAULTS = {
-  /** The number of non-padding tokens after which a layer's statistics have converged. Empirical. */
+  /**
+   * The samples must hold this many non-padding tokens in total, by which a layer's statistics have converged.
+   * Empirical.
+   */
   minTokens: 2048,
   /** The smallest number of samples, however long each is. Empirical. */
   minSamples: 32,
   /**
-   * Samples are added until their estimated FP32 time reaches this many nanoseconds, so a fast model uses all.
-   * Empirical.
+   * The estimated time of running the FP32 model on the samples must reach this many nanoseconds. A fast model
+   * therefore uses all its samples, since that costs little. Empirical.
    */
   minTotalNanoseconds: 5e8,
 } as const;

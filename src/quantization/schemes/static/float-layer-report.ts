@@ -55,13 +55,8 @@ function groupIntoFloatRegions(layers: readonly Node[]): FloatRegion[] {
 }
 
 /** Lists the layers of a calibrated graph that compute in float, including those inside control flow. */
-export function reportFloatLayers({
-  calibratedGraph: refined,
-  placement,
-  simplified,
-  settings,
-}: CalibratedPart): LayerReport {
-  const layers = refined.graph.nodes().filter(isLayer);
+export function reportFloatLayers({ calibratedGraph, placement, simplified, settings }: CalibratedPart): LayerReport {
+  const layers = calibratedGraph.graph.nodes().filter(isLayer);
   const floatLayers = layers.filter(({ id }) => !placement.integerLayers.has(id));
   const keptForTarget = layers.filter((node) => getFloatReason(node) === 'accuracyTarget');
   const sumFloatTime = (nodes: readonly Node[]): number =>
@@ -73,12 +68,12 @@ export function reportFloatLayers({
         operator: node.type,
         reason: describeFloatReason(node),
       })),
-      ...findNestedLayers(refined.graph),
+      ...findNestedLayers(calibratedGraph.graph),
       ...simplified.skippedBranchLayers,
     ],
     floatRegions: groupIntoFloatRegions(layers.filter(({ inputs }) => inputs[1]?.constant)),
     keptForAccuracyTarget: {
-      layers: keptForTarget.map(({ displayName: label }) => label),
+      layers: keptForTarget.map(({ displayName }) => displayName),
       cost: sumFloatTime(keptForTarget),
       totalCost: sumFloatTime(layers),
     },
@@ -87,24 +82,25 @@ export function reportFloatLayers({
 
 /**
  * Warns if ONNX Runtime fails to fuse some quantized layers into int8 kernels, and so runs them in float.
- * @param kernels The kernels that the runtime uses for `model`.
+ * @param kernels The number of kernels of each kind that the runtime uses for `model`.
  */
 export async function warnOfUnfusedLayers(
   model: Graph,
   kernels: KernelCounts,
-  { placement, calibratedGraph: refined, settings, job }: CalibratedPart,
+  { placement, calibratedGraph, settings, job }: CalibratedPart,
 ): Promise<void> {
   const isPlannedInFloat = (node: Node): boolean =>
     node.isStandardDomain && WEIGHTED_OPS.has(node.type) && !placement.integerLayers.has(node.id);
-  const plannedFloatCount = refined.graph.nodes().filter(isPlannedInFloat).length;
+  const plannedFloatCount = calibratedGraph.graph.nodes().filter(isPlannedInFloat).length;
   const actualFloatCount = kernels.floatConvs + kernels.floatMatMuls + (kernels.operators.ConvTranspose ?? 0);
-  // The kernels are ONNX Runtime's, which says nothing about a target that fuses a Conv without a Q/DQ pair on its
-  // output.
+  // ONNX Runtime fuses a Conv only if its output has a Q/DQ pair. A graph for a runtime that needs no such pair lacks
+  // them, so ONNX Runtime's kernel counts do not apply to it.
   if (actualFloatCount <= plannedFloatCount || !settings.target.convNeedsOutputPair) return;
 
-  // Splitting attention by head adds float MatMuls, so the counts alone prove nothing. The layers are matched by label.
-  const int8Labels = new Set([...placement.integerLayers].map((id) => refined.graph.node(id).displayName));
-  const unfusedCount = (await auditLayers(model)).floatLayers.filter(({ name }) => int8Labels.has(name)).length;
+  // A later rewrite may split an attention MatMul into one per head, which also raises the float count. So the layers
+  // that were meant to be int8 are looked up by name among the float ones.
+  const int8LayerNames = new Set([...placement.integerLayers].map((id) => calibratedGraph.graph.node(id).displayName));
+  const unfusedCount = (await auditLayers(model)).floatLayers.filter(({ name }) => int8LayerNames.has(name)).length;
   if (unfusedCount > 0)
     job.warn(
       `ONNX Runtime leaves ${unfusedCount} of the quantized layers in float. \`kenosis inspect\` on the result says why.`,

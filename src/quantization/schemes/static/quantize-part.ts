@@ -1,7 +1,7 @@
 /**
  * The steps of static quantization that follow the choice of precision, for one *part* (one ONNX graph of the model):
- * lower the graph for the target, place the Q/DQ pairs, calibrate, optimize the ranges and weights, and emit the
- * result.
+ * rewrite the graph to suit the target's kernels, place the Q/DQ pairs, calibrate, optimize the ranges and weights, and
+ * emit the result.
  */
 
 import type { Settings } from '../../../backends/targets/settings.js';
@@ -26,14 +26,15 @@ import { REWRITES_AFTER_ALLOCATION } from '../rewrite-order.js';
 
 /** Everything that is needed to calibrate one part. */
 export interface CalibrationInputs {
+  /** The part after its float rewrites, with its If branches inlined (flattened). */
   simplified: SimplifiedPart;
   /** The part's inputs on the calibration samples. Each node's precision is chosen on these. */
   calibration: Dataset;
   /** The set on which ranges are measured: `calibration`, plus any longer texts and padded copies made from it. */
   augmentedCalibration: Dataset;
   /**
-   * The FP32 reference. It uses the task metric if the part is the whole model, and otherwise compares outputs
-   * numerically.
+   * The FP32 reference. It uses the task's metric, such as top-1 agreement, if the part is the whole model, and
+   * otherwise compares outputs numerically.
    */
   baseline: Baseline;
   settings: Settings;
@@ -43,8 +44,8 @@ export interface CalibrationInputs {
 /** A part with its ranges and rounded weights, from which the quantized graph can be emitted. */
 export interface CalibratedPart extends CalibrationInputs {
   /**
-   * The Pareto front of mixed-precision plans, and the plan chosen from it. Absent if all layers were given one
-   * precision.
+   * The Pareto front of mixed-precision plans, each of which says which nodes run in int8, and the plan chosen from it.
+   * Absent if all layers were given one precision.
    */
   allocation?: { analysis: MixedPrecisionAnalysis; plan: PrecisionPlan };
   /** Where the Q/DQ pairs go. */
@@ -78,14 +79,14 @@ export async function calibratePart(markedGraph: Graph, inputs: CalibrationInput
   const unpaddedData = await createUnpaddedData(simplified.graph, calibration, augmentedCalibration);
   const statistics = await calibrate(graph, request, unpaddedData);
   job.enterStep('refine');
-  const refined = await optimizeRangesAndWeights(graph, placement, statistics, {
+  const calibratedGraph = await optimizeRangesAndWeights(graph, placement, statistics, {
     data: augmentedCalibration,
     options: settings,
     reference,
     baseline,
     job,
   });
-  return { ...inputs, placement, calibratedGraph: refined };
+  return { ...inputs, placement, calibratedGraph };
 }
 
 /**
@@ -93,20 +94,21 @@ export async function calibratePart(markedGraph: Graph, inputs: CalibrationInput
  *
  * @param final Whether the graph will be written. One that is only evaluated skips the rewrites that affect speed
  * alone.
- * @param naive Whether to add a Q/DQ pair between each Conv and its activation, which is the baseline for ablations.
+ * @param naive Whether to add a Q/DQ pair between each Conv and its activation, as `--placement naive` does. That
+ * prevents their fusion, and so shows what fusion-aware placement gains.
  */
 export async function emitPart(
   calibratedPart: CalibratedPart,
   final: boolean,
   naive = final && calibratedPart.settings.naive,
 ): Promise<Graph> {
-  const { calibratedGraph: refined, placement, simplified, allocation, job } = calibratedPart;
+  const { calibratedGraph, placement, simplified, allocation, job } = calibratedPart;
   const settings = { ...calibratedPart.settings, naive };
   if (allocation && final) logFloatLayers(allocation.analysis, allocation.plan, job);
   const emittedPlacement = naive ? addNaivePairs(placement) : placement;
   const rewriteContext = final ? { reference: simplified.reference, settings, job } : undefined;
   const emitSettings = final ? settings : calibratedPart.settings;
-  const flatGraph = await buildQuantizedGraph(refined, emittedPlacement, emitSettings, rewriteContext);
+  const flatGraph = await buildQuantizedGraph(calibratedGraph, emittedPlacement, emitSettings, rewriteContext);
   const graph = simplified.restoreBranches(flatGraph);
   // An If branch that was not flattened was not quantized, so its weights are still float.
   await runPass(graph, createSubgraphWeightCompressionPass(flatGraph), settings, rewriteContext?.job);
@@ -117,8 +119,8 @@ export async function emitPart(
  * Estimates each layer's share of the error and of the latency, for the HTML report. Runs the sensitivity analysis if
  * quantization did not need one.
  *
- * @returns The estimates, and `estimatesDecidedPrecisions`, which is true if the layers' precisions were chosen from these same
- * estimates.
+ * @returns The estimates, and `estimatesDecidedPrecisions`, which is true if the layers' precisions were chosen from
+ * these same estimates.
  */
 export async function estimateLayerShares(
   calibratedPart: CalibratedPart,

@@ -21,10 +21,11 @@ import { TRANSFORMER_CALIBRATION_DEFAULTS } from './defaults.js';
 async function countSamplesNeeded(graph: Graph, { calibration }: SampleSplit, costs: CostModel): Promise<number> {
   const { minSamples, minTokens, minTotalNanoseconds } = TRANSFORMER_CALIBRATION_DEFAULTS;
   const layers = graph.nodes().filter((node) => asLayer(node));
-  const tokenLayers = layers.filter(isPerTokenGemm);
+  const perTokenGemms = layers.filter(isPerTokenGemm);
   const sumFloatTime = (nodes: readonly Node[]): number => sum(nodes.map((node) => estimateFloatTime(node, costs)));
-  // A model counts as a transformer if layers on tokens take more than half of the time of all layers.
-  if (2 * sumFloatTime(tokenLayers) <= sumFloatTime(layers)) return Infinity;
+  // A model counts as a transformer if the Gemms whose input rows are tokens take more than half of the time of all
+  // layers.
+  if (2 * sumFloatTime(perTokenGemms) <= sumFloatTime(layers)) return Infinity;
 
   const elementCounts: number[] = [];
   const unpaddedShares: number[] = [];
@@ -37,7 +38,7 @@ async function countSamplesNeeded(graph: Graph, { calibration }: SampleSplit, co
   // The graph's shapes were recorded on one sample. This ratio scales its token count and time to those of a mean
   // sample.
   const meanSizeRatio = sum(elementCounts) / elementCounts.length / sum(graph.inputs.map(sampleElementCount));
-  const recordedTokens = Math.min(...tokenLayers.map(({ input }) => input.sampleDims?.[0] ?? 1));
+  const recordedTokens = Math.min(...perTokenGemms.map(({ input }) => input.sampleDims?.[0] ?? 1));
   const meanUnpaddedShare = sum(unpaddedShares) / unpaddedShares.length;
   const realTokensPerSample = meanUnpaddedShare * meanSizeRatio * recordedTokens;
   const nanosecondsPerSample = meanSizeRatio * sumFloatTime(layers);
@@ -58,7 +59,8 @@ export async function limitCalibrationSamples(
   const [calibration, leftOver] = samples.calibration.split(neededCount);
   const evaluatesOnLeftOver =
     samples.evaluation.on === 'calibration' && leftOver.size >= FINAL_EVALUATION_SAMPLES.default;
-  // The long texts were joined from the whole calibration set, so they leak the left-over samples into calibration.
+  // `longTexts` are extra calibration inputs, joined from the texts of the uncut calibration set. They leak the
+  // left-over samples into calibration.
   const heldOut = !samples.longTexts.length;
   return {
     ...samples,
