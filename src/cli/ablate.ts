@@ -1,4 +1,9 @@
-/** The `kenosis ablate` command: its flags, and its call to the library. */
+/**
+ * The `kenosis ablate` command: its flags, and its call to the library.
+ *
+ * The command is an ablation of Q/DQ placement. It builds one model whose Q/DQ pairs let the runtime fuse a Conv with
+ * its activation ("fusion-aware"), and one with a pair between the two ("naive"), and compares them.
+ */
 
 import { dirname } from 'node:path';
 import type { Command } from 'commander';

@@ -27,7 +27,10 @@ export const HELP_GROUPS = {
 export const SAMPLE_SOURCES_HELP =
   'a folder, archive, list or glob of images, audio files or arrays, or lines of text; repeatable';
 
-/** Creates a flag that takes one of a fixed list of names. The library validates the name, so commander only lists them. */
+/**
+ * Creates a flag that takes one of a fixed list of values. Commander only shows the list in `--help`: the function in
+ * `src/index.ts` that the command calls is what rejects other values.
+ */
 export function createChoiceFlag(
   name: keyof typeof CHOICES,
   description: string,
@@ -38,7 +41,7 @@ export function createChoiceFlag(
   return new Option(`${toFlagName(name)} <name>`, `${description}: ${values.join(', ')}${defaultNote}`);
 }
 
-/** Creates `--task`. */
+/** Creates `--task`, which says what the outputs mean (class scores, boxes, masks…) and so selects the metric. */
 export const createTaskFlag = (): Option => createChoiceFlag('task', "the model's task, if it is detected wrongly");
 
 /** Creates `--provider`. */
@@ -96,7 +99,10 @@ export function addPreprocessingFlags(command: Command): void {
     .addOption(createFixedInputFlag());
 }
 
-/** Choices that `ablate` does not list: it always builds the naive model itself, and needs per-layer Q/DQ pairs to place. */
+/**
+ * The flag values that `ablate --help` does not list. That command compares a chosen Q/DQ placement with the 'naive'
+ * one. So 'naive' cannot be the chosen one, and precisions and targets without per-layer Q/DQ pairs do not apply.
+ */
 const CHOICES_HIDDEN_FROM_ABLATE = {
   precision: ['int4', 'fp16'],
   target: ['webgpu', 'qnn'],

@@ -45,7 +45,7 @@ function repeatSampleFlags(argv: readonly string[]): string[] {
   });
 }
 
-/** Formats one of commander's usage errors as a single line that ends with a hint. */
+/** Formats a usage error from the `commander` argument parser as a single line that ends with a hint. */
 function formatUsageError(message: string): string {
   const hasStraySamples = /too many arguments for '(quantize|ablate)'/.test(message);
   const hint = hasStraySamples ? 'samples go after --calib; see --help' : 'see --help';

@@ -10,6 +10,7 @@ import {
 } from '../common/errors.js';
 import type { Progress } from '../common/job.js';
 
+/** The package's public API, which has one function for each command. */
 type Library = typeof import('../index.js');
 
 /** The name of a command, which is also the name of the library's function. */
@@ -40,7 +41,9 @@ export interface SerializedError {
 export type WorkerMessage<Result> =
   { progress: Progress } | { warning: string } | { log: string } | { result: Result } | { failure: SerializedError };
 
-/** Converts anything thrown to a `Failure`. A failed allocation is reported as out of memory, and not as a bug. */
+/**
+ * Converts anything thrown to a `SerializedError`. A failed memory allocation is reported as out of memory, and not as a bug.
+ */
 export function toFailure(error: unknown): SerializedError {
   const isAllocationFailure = OUT_OF_MEMORY_PATTERN.test(describeError(error)) && !(error instanceof KenosisError);
   const reported = isAllocationFailure ? createOutOfMemoryError(error) : error;

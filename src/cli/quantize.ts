@@ -19,7 +19,10 @@ import { type CliOnlyFlags, runCommand } from './run-command.js';
 /** Matches a path inside the Hugging Face cache (`models--OWNER--NAME/snapshots/…`), and captures NAME. */
 const HUB_CACHE_PATH = /models--(?:[^\\/]*--)?([^\\/]+)(?:[\\/]snapshots|$)/;
 
-/** Returns the output path for a run without `-o`: beside the model, with the precision as a suffix. */
+/**
+ * Returns the output path for a run without `-o`: beside the model, with the precision as a suffix. Under `--dtypes`,
+ * which writes several precisions in the Hugging Face Hub's folder layout, the suffix is "hub".
+ */
 function getDefaultOutputPath(model: string, { precision, dtypes }: QuantizeOptions): string {
   const precisionSuffix = precision === 'int4' || precision === 'fp16' ? precision : 'int8';
   const suffix = dtypes ? 'hub' : precisionSuffix;
@@ -33,7 +36,7 @@ function getDefaultOutputPath(model: string, { precision, dtypes }: QuantizeOpti
   return `${path.replace(/\.onnx$/i, '')}.${suffix}.onnx`;
 }
 
-/** Adds the flags that `ablate` lacks, each under its heading in `--help`. */
+/** Adds the flags that no other command shares, each under its heading in `--help`. */
 function addQuantizeOnlyFlags(command: Command): void {
   command
     .optionsGroup(HELP_GROUPS.accuracy)

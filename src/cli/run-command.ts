@@ -8,11 +8,13 @@ import { Terminal } from './terminal.js';
 
 /** The process's exit codes. Scripts rely on them, and docs/commands.md lists them. */
 export const EXIT_CODES = {
+  /** An accuracy target, a size limit or a threshold of `validate` was not met. */
   checkFailed: 1,
   usage: 2,
   badModel: 3,
   badData: 4,
   cannotWrite: 5,
+  /** One of Kenosis's own checks on a model that it produced has failed. */
   verificationFailed: 6,
   outOfMemory: 7,
   /** Any failure that is not the user's fault. It is EX_SOFTWARE in sysexits.h. */
@@ -36,7 +38,10 @@ const EXIT_BY_ERROR_CODE: Record<ErrorCode, number> = {
   aborted: EXIT_CODES.interrupted,
 };
 
-/** The flags that are not library options. `input` and `shape` become the options `inputs` and `shapes`. */
+/**
+ * The flags that have no library option of the same name. The first three control printing. `input` and `shape` are
+ * passed on as the options `inputs` and `shapes`.
+ */
 export interface CliOnlyFlags {
   json?: boolean;
   verbose?: boolean;

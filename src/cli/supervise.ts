@@ -21,14 +21,14 @@ import {
 import type { Terminal } from './terminal.js';
 
 /** How long an interrupted worker may take to stop before it is killed. */
-const GRACE_MS = 1000;
+const STOP_GRACE_PERIOD_MS = 1000;
 const INTERRUPT_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 /** How much of the end of the worker's stderr is kept, to explain a crash. */
 const STDERR_TAIL_CHARACTERS = 2 ** 16;
 
 /**
- * Environment variables, in bytes, that make glibc return freed memory to the system. By default it keeps freed blocks of
- * up to 32 MB, and with them the weights of every closed session.
+ * Environment variables that lower glibc's malloc thresholds (in bytes), so that freed memory returns to the system. By
+ * default glibc keeps freed blocks of up to 32 MB, and with them the weights of every closed ONNX Runtime session.
  */
 const MALLOC_SETTINGS = { MALLOC_MMAP_THRESHOLD_: String(2 ** 21), MALLOC_TRIM_THRESHOLD_: String(2 ** 25) };
 
@@ -63,6 +63,7 @@ export function runInChildProcess<Name extends CommandName>(
   const worker = fork(new URL('./worker.js', import.meta.url), { env, stdio: ['inherit', 'ignore', 'pipe', 'ipc'] });
   let outcome: Outcome<CommandResult<Name>> | undefined;
   let stderr = '';
+  // The label of the worker's latest progress report.
   let stage = '';
   let isInterrupted = false;
 
@@ -73,7 +74,7 @@ export function runInChildProcess<Name extends CommandName>(
   const interrupt = (): void => {
     isInterrupted = true;
     if (worker.connected) worker.kill('SIGTERM');
-    setTimeout(killUnlessWriting, GRACE_MS).unref();
+    setTimeout(killUnlessWriting, STOP_GRACE_PERIOD_MS).unref();
   };
   for (const signal of INTERRUPT_SIGNALS) process.on(signal, interrupt);
   worker.stderr?.on('data', (text) => {

@@ -1,4 +1,9 @@
-/** Prints progress, warnings and errors on stderr: as a live progress bar on a TTY, and as plain lines elsewhere. */
+/**
+ * Prints progress, warnings and errors on stderr: as a live progress bar on a TTY, and as plain lines elsewhere.
+ *
+ * Progress has two levels. A "step" is one of a command's few numbered phases. A "stage" is the loop that is running
+ * within it, such as one pass over the samples, and has `done` of `total` items finished.
+ */
 
 import { escapeControlCharacters } from '../common/format.js';
 import type { Progress } from '../common/job.js';
@@ -6,8 +11,8 @@ import type { Progress } from '../common/job.js';
 const ANSI_COLOURS = { red: 31, yellow: 33 };
 /** The ANSI sequence that returns to the start of the line and erases it. */
 const ERASE_LINE = '\r\x1b[K';
-const BAR_CHARACTERS = 12;
-const DEFAULT_COLUMNS = 80;
+const BAR_WIDTH_CHARACTERS = 12;
+const DEFAULT_TERMINAL_COLUMNS = 80;
 const MIN_REDRAW_INTERVAL_MS = 80;
 /** Without a TTY, a run prints no progress until it has taken this long, so that short runs keep logs clean. */
 const QUIET_PERIOD_MS = 10_000;
@@ -27,8 +32,8 @@ export function formatProgressLine(progress: Progress, msPerItem: number): strin
   const { stage, done, total, stepName = stage } = progress;
   const title = stage === stepName ? formatStep(progress) : `${formatStep(progress)} – ${stage}`;
   if (total <= 1) return title;
-  const filled = Math.round((BAR_CHARACTERS * done) / total);
-  const bar = '█'.repeat(filled) + '░'.repeat(BAR_CHARACTERS - filled);
+  const filled = Math.round((BAR_WIDTH_CHARACTERS * done) / total);
+  const bar = '█'.repeat(filled) + '░'.repeat(BAR_WIDTH_CHARACTERS - filled);
   return `${title} ${bar} ${done}/${total}${formatTimeLeft(msPerItem * (total - done))}`;
 }
 
@@ -43,6 +48,7 @@ export class Terminal {
   #stageStart = { timeMs: 0, stage: '', done: 0 };
 
   readonly #quietTimer?: NodeJS.Timeout;
+  /** Whether step lines are suppressed. It turns false after `QUIET_PERIOD_MS`, if they are printed at all. */
   #isQuiet = true;
   #lastStepLine?: string;
 
@@ -76,7 +82,7 @@ export class Terminal {
     if (!this.#isTty || isTooSoon) return;
     this.#lastDraw = { timeMs, stage };
     const msPerItem = (timeMs - this.#stageStart.timeMs) / (done - this.#stageStart.done);
-    const columns = process.stderr.columns || DEFAULT_COLUMNS;
+    const columns = process.stderr.columns || DEFAULT_TERMINAL_COLUMNS;
     process.stderr.write(ERASE_LINE + formatProgressLine(progress, msPerItem).slice(0, columns - 1));
   }
 

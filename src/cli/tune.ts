@@ -1,4 +1,9 @@
-/** The `kenosis tune` command: its flags, and its call to the library. */
+/**
+ * The `kenosis tune` command: its flags, and its call to the library.
+ *
+ * The command times ONNX Runtime's kernels on this machine, and writes a cost model: the file from which `quantize`
+ * predicts whether a layer is faster in INT8.
+ */
 
 import type { Command } from 'commander';
 import type { TuneOptions } from '../common/api/options.js';

@@ -1,4 +1,7 @@
-/** The child process that `supervise.ts` starts. It makes one library call, and sends the progress and outcome to its parent. */
+/**
+ * The child process that `supervise.ts` starts. It calls one function of the public API, and sends the progress and
+ * outcome to its parent.
+ */
 
 import type { JobOptions } from '../common/job.js';
 import { ablate, bench, inspect, quantize, tune, validate } from '../index.js';

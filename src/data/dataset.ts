@@ -3,7 +3,8 @@
  *
  * An "item" is one example, such as an image or a line of text. A "feed" maps input names to tensors. A "sample" is the
  * feed of one model run: one item, or several if the model has a fixed batch size. "Side inputs" are model inputs that
- * have the same value in every sample.
+ * have the same value in every sample. A "streaming model" takes consecutive chunks of a signal, and carries a
+ * recurrent state between runs.
  */
 
 import type { NamedTensors } from '../backends/runtime/session.js';
@@ -23,7 +24,7 @@ export interface DatasetItem {
   text?: string;
   /** The duration, if the example is audio. */
   seconds?: number;
-  /** The names of the original items, if this one is a passage that joins several texts. */
+  /** The names of the original items, if this one was made by concatenating several texts. */
   joinedNames?: string[];
   /** Loads the tensors. A KenosisError stops the job. Any other error marks a damaged file, which is skipped. */
   load(): Promise<NamedTensors>;
@@ -48,15 +49,16 @@ type InputSpec = Pick<Value, 'name' | 'declared'>;
 
 /** What a data set and all its subsets share. */
 export interface DatasetContext {
-  /** The name of the data's source, for messages. */
+  /** The paths that the data came from, or a description, for messages. */
   origin: string;
   /** The model inputs that each item provides. */
   inputs: readonly InputSpec[];
   sideInputs: NamedTensors;
-  /** The recurrent states that pass from each sample to the next. If any, subsets are runs of consecutive items. */
+  /** The recurrent states that pass from each sample to the next. Set only for a streaming model. */
   carriedStates?: readonly RecurrentState[];
   /** The names of the items that have failed to load so far. */
   skipped: Set<string>;
+  /** Receives progress and warnings, and signals cancellation. */
   job: Job;
 }
 
@@ -73,7 +75,10 @@ function getItemId(item: DatasetItem): number {
   return id;
 }
 
-/** Returns the number of single-example tensors like this one that fill the input's fixed batch, or else 1. */
+/**
+ * Returns how many items make one sample: the input's fixed batch size if it has one and `tensor` is a batch of one,
+ * and otherwise 1.
+ */
 function requiredBatchSize(input: InputSpec, tensor: TensorData): number {
   const declaredBatch = input.declared?.dims?.[0];
   return typeof declaredBatch === 'number' && tensor.dims[0] === 1 ? declaredBatch : 1;
@@ -83,11 +88,11 @@ function requiredBatchSize(input: InputSpec, tensor: TensorData): number {
 function joinBatch(feeds: NamedTensors[], inputs: readonly InputSpec[]): NamedTensors {
   const entries = inputs.map((input): [string, TensorData] => {
     const tensor = feeds[0][input.name];
-    const batch = requiredBatchSize(input, tensor);
-    if (batch === 1) return [input.name, tensor];
+    const batchSize = requiredBatchSize(input, tensor);
+    if (batchSize === 1) return [input.name, tensor];
     return [
       input.name,
-      concatAlongFirstAxis(Array.from({ length: batch }, (_, i) => feeds[i % feeds.length][input.name])),
+      concatAlongFirstAxis(Array.from({ length: batchSize }, (_, i) => feeds[i % feeds.length][input.name])),
     ];
   });
   return Object.fromEntries(entries);
@@ -121,7 +126,7 @@ export class Dataset {
     return this.context.carriedStates ?? [];
   }
 
-  /** Picks items at even intervals, or in runs of consecutive items if they form a stream. */
+  /** Picks items at even intervals, or, for a streaming model, evenly spaced segments of consecutive items. */
   #pick(items: readonly DatasetItem[], count: number): { picked: DatasetItem[]; rest: DatasetItem[] } {
     return (this.carriedStates.length ? pickConsecutiveSegments : pickEvenly)(items, count);
   }
@@ -166,8 +171,8 @@ export class Dataset {
 
   /**
    * Returns the data set with synthetic variants in place of the items that they were made from, unless that would
-   * leave no original. Calibration estimates a range's margin from how much the samples differ, so keeping both an
-   * item and its near copy would make ranges too narrow.
+   * leave no original. Calibration widens each activation range by a margin that grows with how much the samples'
+   * extremes differ. An item beside its near copy would shrink that margin.
    */
   withVariants(variants: readonly DatasetItem[]): Dataset {
     const others = this.without(...variants.flatMap(({ variantOf }) => variantOf ?? []));
@@ -197,7 +202,9 @@ export class Dataset {
     return new Dataset(items, this.context);
   }
 
-  /** Reports the start of a stage at once, since loading a session before the first sample can take a while. */
+  /**
+   * Reports zero progress under the label `stage`. Call it before opening a runtime session, which can take a while.
+   */
   announceStage(stage: string): Promise<void> {
     return this.context.job.reportProgress(stage, 0, this.items.length);
   }
@@ -210,8 +217,8 @@ export class Dataset {
   }
 
   /**
-   * Yields the samples in order, skipping damaged files and reporting progress under the name `stage`. If the data set
-   * is only part of that stage, progress starts at `progressOffset` and runs up to `total`.
+   * Yields the samples in order, skipping damaged files and reporting progress under the label `stage`. If several data
+   * sets share one progress bar, `progressOffset` is the number of items in the earlier ones, and `total` in all.
    */
   async *stream(stage: string, { progressOffset = 0, total = this.items.length } = {}): AsyncGenerator<Sample> {
     const { inputs, sideInputs, job } = this.context;
@@ -246,8 +253,8 @@ export class Dataset {
   }
 
   /**
-   * Loads an item. Returns undefined if it is damaged, and returns a fatal error instead of throwing it, because
-   * nothing may ever await a prefetched load.
+   * Loads an item, or returns undefined if it is damaged. A fatal error is returned and not thrown: a prefetched load
+   * may never be awaited, and would then be an unhandled rejection.
    */
   async #load({ name, load }: DatasetItem): Promise<NamedTensors | KenosisError | undefined> {
     const { skipped, job } = this.context;

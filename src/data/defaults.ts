@@ -1,50 +1,58 @@
 /** Empirical settings for preparing calibration samples. Changing one can change the written model. */
 
-/** Settings for the padded copies of samples that calibration adds. See `padded-variants.ts`. */
+/**
+ * Settings for calibrating a model that takes an attention mask or sequence lengths. If the user's samples have no
+ * padding, calibration swaps some for copies whose tails are masked, as in a padded batch. See `padded-variants.ts`.
+ */
 export const PADDED_VARIANT_DEFAULTS = {
   /**
-   * The fraction of each sequence that stays unmasked, with one padded copy for each entry. Empirical: more entries
-   * cover more amounts of padding, but lengthen calibration.
+   * The leading fraction of the sequence that stays unmasked in each copy: the first copy keeps 75%, and so on. The
+   * list's length is the most copies that are made. Empirical: more entries cover more amounts of padding, but leave
+   * fewer unpadded samples.
    */
   unmaskedFractions: [0.75, 0.5, 0.25, 0.1, 0.9, 0.6, 0.35, 0.2],
   /**
-   * The number of samples that are checked for existing padding. Empirical: more find rarer padding, but take longer to
-   * read.
+   * The number of samples that are checked for existing padding. An input that has padding in any of them is left
+   * alone. Empirical: checking more finds rarer padding, but takes longer.
    */
   inspectedSampleCount: 16,
   /**
-   * The fewest elements for which an all-ones float input counts as a mask when its name does not say so. Empirical: a
-   * lower limit finds smaller masks, but mistakes settings such as scale factors for them.
+   * A float input that is all ones, and has no "mask" in its name, is treated as a mask only if it has at least this
+   * many elements. Empirical: a lower limit finds shorter masks, but mistakes inputs such as scale factors for them.
    */
   minUnnamedMaskElements: 8,
 } as const;
 
-/** Settings for streaming models, which carry a state from each chunk of input to the next. */
+/**
+ * Settings for streaming models, which take one short chunk of a signal per run, and carry a recurrent state to the
+ * next run.
+ */
 export const STREAMING_DEFAULTS = {
   /**
-   * The number of consecutive samples that are picked together. Empirical: longer runs let the state warm up, but cover
-   * fewer parts of the data.
+   * A subset of a stream is made of evenly spaced segments, each of this many consecutive chunks. Empirical: longer
+   * segments give the state more time to settle, but cover fewer parts of the data.
    */
   chunksPerSegment: 16,
   /**
-   * The number of consecutive chunks to aim for from each audio file. Empirical: more give longer streams, but from
-   * fewer files.
+   * The number of audio files that are opened is the number of chunks needed, divided by this. Empirical: a higher
+   * value gives longer streams, but from fewer files.
    */
   chunksPerAudioFile: 64,
   /**
-   * The number of samples that are compared to tell whether they hold real states. Empirical: more detect a state that
-   * rarely changes, but take longer to read.
+   * The number of the user's samples whose state inputs are compared. If they differ, they are used as given. If not,
+   * they are placeholders, and the FP32 model is run to compute real states. Empirical: comparing more detects a state
+   * that rarely changes, but takes longer.
    */
   comparedSampleCount: 8,
 } as const;
 
 /**
- * The sizes to try for dynamic axes when a model has to run on synthetic inputs. Empirical: they are ordered from the
- * most widely accepted, and each one that fails costs a run.
+ * The sizes to try for dynamic axes when a model has to run on synthetic inputs. They are tried in order until the
+ * model runs without an error. Empirical: the sizes that most models accept come first.
  */
 export const TRIAL_SIZE_DEFAULTS = {
   /** The height and width of an image input, in pixels. */
   imageSides: [224, 256, 640],
-  /** The length of any other dynamic axis, in elements. */
+  /** The length of each dynamic axis of any other input, in elements. A dynamic batch axis always gets 1. */
   otherLengths: [16, 1, 256, 16000],
 } as const;

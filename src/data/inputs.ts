@@ -1,6 +1,7 @@
 /**
  * Describes, checks and fills a model's inputs. "Side inputs" are those that have the same value in every sample, which
- * the user sets with `--input NAME=VALUE`.
+ * the user sets with `--input NAME=VALUE`. A "feed" holds the input tensors of one model run. An input's `declared`
+ * type and shape are those in the ONNX file, where a dimension that is not a number is dynamic.
  */
 
 import type { NamedTensors } from '../backends/runtime/session.js';
@@ -25,7 +26,10 @@ export function inputType(input: Value): ElementType {
   throw new KenosisError('unsupported-model', `Input ${describeInput(input)} cannot be fed. ${remedy}.`);
 }
 
-/** Returns the graph input with this name. If there is none, it throws an error that blames `flag`. */
+/**
+ * Returns the graph input with this name. If there is none, it throws an error that cites `flag`, the command-line flag
+ * that gave the name.
+ */
 export function findInput(graph: Graph, name: string, flag: string): Value {
   const input = graph.inputs.find((value) => value.name === name);
   if (input) return input;

@@ -11,8 +11,11 @@ const containsNaN = ({ data }: TensorData): boolean =>
   data instanceof Float32Array && !allFinite(data) && data.some(Number.isNaN);
 
 /**
- * Returns a function that passes a sample through, and throws if it contains NaN that the model cannot handle. The
- * model handles NaN if it tests for it, and its outputs on the first such sample contain none.
+ * Returns a function that checks a sample's input tensors (`feed`) and returns them unchanged. It throws if they
+ * contain NaN, unless the model treats NaN as a missing value: the graph tests for NaN, and its outputs have none on
+ * the first sample that does.
+ *
+ * @param sideInputs The model's remaining inputs, which are the same for every sample.
  */
 export function createNaNCheck(
   graph: Graph,
@@ -25,12 +28,12 @@ export function createNaNCheck(
     trialRun ??= ignoreRuntimeFailure(
       withSession(graph, { optimization: 'disabled' }, (session) => session.run({ ...sideInputs, ...feed })),
     );
-    const results = await trialRun;
+    const outputs = await trialRun;
     // A Relu or a MaxPool can swallow NaN by chance, so the model must also test for it, with IsNaN or x == x.
     const modelTestsForNaN = listScopes(graph)
       .flatMap((scope) => scope.nodes())
       .some(({ type, inputs: [a, b] }) => type === 'IsNaN' || (type === 'Equal' && a === b));
-    if (results && modelTestsForNaN && !Object.values(results).some(containsNaN)) return feed;
+    if (outputs && modelTestsForNaN && !Object.values(outputs).some(containsNaN)) return feed;
     const problem = `${name} holds NaN for input "${input}", which the model does not treat as a missing value`;
     throw new KenosisError('invalid-data', `${problem}. Remove or fix that sample.`);
   };

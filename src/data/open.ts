@@ -2,8 +2,9 @@
  * The entry point of the data layer: turns the user's samples (paths, globs, archives or an iterable) into a `Dataset`
  * for a model, choosing the reader for images, audio, text or NumPy arrays.
  *
- * "Side inputs" are model inputs that have the same value in every sample. "States" are the inputs of a streaming model
- * that its own outputs feed. A model's "record" is the metadata that an earlier quantization stored in it.
+ * "Side inputs" are model inputs that have the same value in every sample. An "item" is one example, such as an image.
+ * A "streaming model" takes consecutive chunks of a signal, and its "states" are the inputs that its own outputs from
+ * the previous chunk feed. A model's "record" is the metadata that an earlier quantization stored in it.
  */
 
 import { DEFAULTS } from '../common/api/choices.js';
@@ -43,7 +44,7 @@ type TextOperations = Partial<Omit<TextSamples, 'items'>>;
 export interface OpenedData extends TextOperations {
   /** All the samples that were opened. */
   all: Dataset;
-  /** How the samples are turned into tensors, for the summary and the record. */
+  /** How the samples are turned into tensors, which is printed and stored in the quantized model's metadata. */
   preparation: InputPreparation;
   /** The input that takes the images, if the samples are images. */
   imageInputName?: string;
@@ -80,16 +81,19 @@ interface ReaderResult
 /** Everything that a reader of files needs. */
 interface ReaderContext extends OpenDataOptions {
   graph: Graph;
+  /** Creates temporary folders, which last as long as the data is in use. */
   scratch: Scratch;
   sideInputs: SideInputValues;
   /** The inputs that the samples must provide, which excludes side inputs and states. */
   inputs: Value[];
 }
 
-/** Raises a limit on examples so that some remain for evaluation after calibration has taken its share. */
+/** Adds the default calibration set's size to a limit on examples, so that some are left over for evaluation. */
 const addEvaluationReserve = (limit: number): number => limit + DEFAULTS.samples;
 
-/** Opens image files. Any other input of the model must be one whose value the model's config implies. */
+/**
+ * Opens image files. Throws if the model has another input for which neither `--input` nor its config gives a value.
+ */
 async function readImages(sourceFiles: readonly SourceFile[], context: ReaderContext): Promise<ReaderResult> {
   const { graph, inputs, options, record, limit, scratch, job } = context;
   const input = inputs.find(isImageInput) ?? inputs[0];
@@ -247,7 +251,9 @@ export async function openData(
   let result: ReaderResult;
   if (isTensorIterable(source)) {
     const folder = await scratch.createFolder();
-    result = { items: await spoolItems(source, sampleInputs, { limit, optionalInputs: stateInputs, folder, job }) };
+    result = {
+      items: await spoolItems(source, sampleInputs, { maxSamples: limit, optionalInputs: stateInputs, folder, job }),
+    };
   } else {
     const readerContext = { ...openOptions, graph, scratch, sideInputs: requestedSideInputs, inputs: sampleInputs };
     result = await readFiles(paths, sourceFiles, readerContext);
@@ -264,7 +270,7 @@ export async function openData(
     load: async () => checkForNaN(item.name, { ...zeroStates, ...(await item.load()) }),
   }));
 
-  // For a streaming model, compute real states. A state that was given as a side input then varies too.
+  // For a streaming model, compute real states. These also replace a constant that `--input` gave for a state.
   const maxItems = addEvaluationReserve(limit);
   const stream = await replayAsStream(graph, items, { sideInputs: sideFeed, maxItems, job });
   const isCarried = (name: string): boolean => stream?.carriedStates.some(({ input }) => input === name) ?? false;
@@ -288,7 +294,7 @@ export async function openData(
       ...(textsFrom && { textsFrom }),
     },
     imageInputName,
-    files: sourceFiles.map(({ name, inArchive: packed }) => packed?.archive ?? name),
+    files: sourceFiles.map(({ name, inArchive }) => inArchive?.archive ?? name),
     maxTokens: result.maxTokens,
     joinIntoLongTexts: result.joinIntoLongTexts,
     joinIntoPassages: result.joinIntoPassages,

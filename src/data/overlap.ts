@@ -5,7 +5,8 @@ import { bytesOf } from '../ir/graph/tensor.js';
 import type { Dataset } from './dataset.js';
 
 /**
- * Hashes each sample's tensors. Names would not do: a copied file has a new name, and different files may share one.
+ * Hashes each sample's input tensors. File names cannot identify a sample: a copied file has a new name, and different
+ * files may share one.
  */
 async function hashSamples(data: Dataset): Promise<string[]> {
   const digests: string[] = [];

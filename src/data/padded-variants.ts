@@ -2,7 +2,8 @@
  * Padded variants of calibration samples.
  *
  * Samples that were saved one at a time have a mask of all ones, while a batch in production is padded. Masking changes
- * the ranges of attention scores and pooled features, so calibration also runs on copies that are partly masked.
+ * the ranges of attention scores and pooled features, so calibration also runs on copies that are partly masked. A
+ * "feed" holds the input tensors of one model run.
  */
 
 import type { NamedTensors } from '../backends/runtime/session.js';
@@ -15,7 +16,7 @@ import { isGatherIndex } from './text/padding.js';
 import { isMaskName } from './text/texts.js';
 
 /** A kind of input that tells a model which positions are padding: a mask, or a list of lengths. */
-interface PaddingSignal {
+interface PaddingInputKind {
   /** Whether the input is of this kind, and marks no position of this feed as padding. */
   isUnpadded(input: Value, feed: NamedTensors): boolean;
   /** Returns the input with only the leading fraction of each sequence unmasked. */
@@ -27,10 +28,11 @@ const unmaskedLength = (length: number, unmaskedFraction: number): number =>
   Math.max(1, Math.floor(unmaskedFraction * length));
 
 /** A mask, which is all ones without padding, or all zeros in PyTorch's `key_padding_mask` convention. */
-const MASK_SIGNAL: PaddingSignal = {
+const MASK_INPUT: PaddingInputKind = {
   isUnpadded(input, feed) {
     const tensor = feed[input.name];
     const hasMaskName = isMaskName(input.name);
+    // A mask covers at least two positions, and an input that indexes a Gather holds ids.
     if (product(tensor.dims.slice(1)) < 2 || isGatherIndex(input)) return false;
     const values = asFloats(tensor);
     if (values.every((value) => value === 1))
@@ -48,7 +50,7 @@ const MASK_SIGNAL: PaddingSignal = {
 };
 
 /** One length for each sequence, from which the model builds its mask. */
-const LENGTHS_SIGNAL: PaddingSignal = {
+const LENGTHS_INPUT: PaddingInputKind = {
   isUnpadded(input, feed) {
     const tensor = feed[input.name];
     if (tensor.dims.length !== 1 || !tensor.type.startsWith('int') || isGatherIndex(input)) return false;
@@ -68,12 +70,12 @@ const LENGTHS_SIGNAL: PaddingSignal = {
 
 /** Returns padded copies of a few samples, or none if the model has no mask or the samples already have padding. */
 export async function createPaddedVariants(graph: Graph, data: Dataset): Promise<DatasetItem[]> {
-  // A stream's chunks depend on their order, and are never padded.
+  // A mask needs a second input to apply to. A model with recurrent states takes consecutive, unpadded chunks.
   if (graph.inputs.length < 2 || data.carriedStates.length) return [];
-  let unpadded = graph.inputs.flatMap((input) => [MASK_SIGNAL, LENGTHS_SIGNAL].map((signal) => ({ input, signal })));
+  let unpaddedInputs = graph.inputs.flatMap((input) => [MASK_INPUT, LENGTHS_INPUT].map((kind) => ({ input, kind })));
   for await (const { feed } of data.subsample(PADDED_VARIANT_DEFAULTS.inspectedSampleCount).stream('Reading samples')) {
-    unpadded = unpadded.filter(({ input, signal }) => feed[input.name] && signal.isUnpadded(input, feed));
-    if (!unpadded.length) return [];
+    unpaddedInputs = unpaddedInputs.filter(({ input, kind }) => feed[input.name] && kind.isUnpadded(input, feed));
+    if (!unpaddedInputs.length) return [];
   }
   // Variants replace their originals, so at least half of the samples are left unpadded.
   const count = Math.min(PADDED_VARIANT_DEFAULTS.unmaskedFractions.length, Math.ceil(data.size / 2));
@@ -82,9 +84,9 @@ export async function createPaddedVariants(graph: Graph, data: Dataset): Promise
     variantOf: name,
     load,
     augment(feed) {
-      const padded = unpadded.map(({ input, signal }) => [
+      const padded = unpaddedInputs.map(({ input, kind }) => [
         input.name,
-        signal.pad(feed[input.name], PADDED_VARIANT_DEFAULTS.unmaskedFractions[index]),
+        kind.pad(feed[input.name], PADDED_VARIANT_DEFAULTS.unmaskedFractions[index]),
       ]);
       return { ...feed, ...Object.fromEntries(padded) };
     },

@@ -5,7 +5,10 @@ import type { ShapeOptions } from '../common/api/options.js';
 import type { Graph } from '../ir/graph/graph.js';
 import { generateTrialFeeds } from './synthetic-inputs.js';
 
-/** Returns the first synthetic feed that the model accepts, with its outputs, or undefined if it accepts none. */
+/**
+ * Returns the first set of synthetic input tensors (`feed`) on which the model runs without an error, with its outputs.
+ * Returns undefined if every set fails.
+ */
 export function runOnSyntheticInputs(
   graph: Graph,
   options: ShapeOptions,

@@ -2,7 +2,8 @@
  * Calibration data for streaming models, such as a voice activity detector.
  *
  * A streaming model takes one chunk of input at a time, and its state outputs are fed back on the next call. Zero
- * states would give unrealistic ranges, so the FP32 model is run along the chunks to produce real ones.
+ * states would give unrealistic ranges, so the FP32 model is run along the chunks to produce real ones. Each chunk is
+ * one sample of the data set. "Side inputs" are those with the same value in every call.
  */
 
 import { createHash } from 'node:crypto';
@@ -36,8 +37,8 @@ export function createZeroState(input: Value): TensorData {
 }
 
 /** Maps one call's state outputs to the state inputs of the next call. */
-function nextStateInputs(results: NamedTensors, states: readonly RecurrentState[]): NamedTensors {
-  return Object.fromEntries(states.map(({ input, output }) => [input, results[output]]));
+function nextStateInputs(outputs: NamedTensors, states: readonly RecurrentState[]): NamedTensors {
+  return Object.fromEntries(states.map(({ input, output }) => [input, outputs[output]]));
 }
 
 /** Wraps a runner so that each call after the first gets these states from the previous call's outputs. */
@@ -45,9 +46,9 @@ export function withCarriedStates(runner: Runner, states: readonly RecurrentStat
   let carried: NamedTensors = {};
   return {
     async run(feed) {
-      const results = await runner.run({ ...feed, ...carried });
-      carried = nextStateInputs(results, states);
-      return results;
+      const outputs = await runner.run({ ...feed, ...carried });
+      carried = nextStateInputs(outputs, states);
+      return outputs;
     },
   };
 }
@@ -91,8 +92,8 @@ export async function replayAsStream(
       items.push({ ...item, load: async () => ({ ...sideInputs, ...(await item.load()), ...statesBeforeItem }) });
       // A damaged file is reported when the data is streamed.
       const feed = await items[items.length - 1].load().catch(() => undefined);
-      const results = feed && (await session.run(feed));
-      if (results) states = nextStateInputs(results, carriedStates);
+      const outputs = feed && (await session.run(feed));
+      if (outputs) states = nextStateInputs(outputs, carriedStates);
     }
     return { items, carriedStates };
   };

@@ -1,6 +1,8 @@
 /**
  * Synthetic inputs, for running or timing a model when the user gives no samples. "Side inputs" are those whose values
- * the user sets with `--input`, or that a quantized model's metadata records.
+ * the user sets with `--input`, or that a quantized model's metadata records. A "feed" holds the input tensors of one
+ * model run. An input's `declared` shape is the one in the ONNX file, where a dimension that is not a number is
+ * dynamic.
  */
 
 import type { NamedTensors } from '../backends/runtime/session.js';
@@ -77,9 +79,9 @@ function createSyntheticTensor(input: Value, dims: number[]): TensorData {
   }
   const type = inputType(input);
   const minimum = Number(type.startsWith('int') && !isGatherIndex(input));
-  const span = type === 'uint8' ? 256 : Number(type.startsWith('float'));
+  const valueRange = type === 'uint8' ? 256 : Number(type.startsWith('float'));
   // The fractional parts of multiples of an irrational number are spread evenly over [0, 1).
-  const values = new Float32Array(product(dims)).map((_, i) => minimum + ((i * Math.SQRT2 + 0.5) % 1) * span);
+  const values = new Float32Array(product(dims)).map((_, i) => minimum + ((i * Math.SQRT2 + 0.5) % 1) * valueRange);
   return { type, dims, data: castValues(type, values) };
 }
 

@@ -77,10 +77,10 @@ test("class names come from a model's metadata, as Python prints them", () => {
 
 test('class folders go by their names, their numbers or their order', () => {
   const job = new Job();
-  const read = (names, count, classes = undefined) =>
+  const read = (names, classCount, classNames = undefined) =>
     inferLabelsFromFolders(
       names.map((name) => `data/${name}/x.png`),
-      { folder: 'data', count, classes, job },
+      { folder: 'data', classCount, classNames, job },
     ).map((labels) => [...labels.values()])[0];
   expect(read(['dog', 'cat'], 2)).toEqual([1, 0]);
   expect(read(['10', '2'], 20)).toEqual([10, 2]);

@@ -133,7 +133,7 @@ export const LAYOUTS = [
       ),
       output1: prototypes(rng),
     }),
-    withConfig({ task: 'instances', size: [640, 640], classes: classNames(4) }),
+    withConfig({ task: 'instances', imageSize: [640, 640], classes: classNames(4) }),
   ],
   [
     'rotated boxes',

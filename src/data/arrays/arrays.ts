@@ -1,6 +1,10 @@
 /**
  * Reads samples from NumPy .npy and .npz files. An array may hold one sample or a stack of them, with or without a
  * batch axis, so its shape is matched against the model's input to tell which.
+ *
+ * A "sample" here is one data set item. A "stack" is an array whose first axis enumerates samples. A `Value` is a graph
+ * input, and its `declared` type and shape are those in the ONNX file, where a dimension that is not a number is
+ * dynamic.
  */
 
 import { statSync } from 'node:fs';
@@ -19,12 +23,15 @@ import { convertTensor, describeInput, fitsShape, inputType } from '../inputs.js
 import { type NpyArray, openNpy } from './npy.js';
 import { openNpz } from './npz.js';
 
-/** A sanity limit. Empty samples take no space, so a small file could claim to hold any number of them. */
+/**
+ * The most samples that a file may claim for each byte of its size. A sample with a zero-length axis takes no space, so
+ * a tiny file could otherwise claim billions of them.
+ */
 const MAX_SAMPLES_PER_FILE_BYTE = 1000;
 
 /** One way to divide an array into samples: their number, and the shape of each. */
 interface SampleLayout {
-  count: number;
+  sampleCount: number;
   dims: number[];
 }
 
@@ -63,7 +70,8 @@ function createMismatchError(name: string, array: Pick<TensorData, 'type' | 'dim
 
 /**
  * How to read an array's first axis when the model's first axis is dynamic: as a 'stack' of samples, or as part of one
- * 'sample'. If 'unsure', it is a stack only at rank 4 or more, since at a lower rank it may be time.
+ * 'sample'. If 'unsure', the array is a stack only if its rank is 4 or more, since at a lower rank the first axis may
+ * be time.
  */
 type FirstAxisMeaning = 'stack' | 'sample' | 'unsure';
 
@@ -77,27 +85,28 @@ function listSampleLayouts(dims: readonly number[], input: Value, firstAxis: Fir
 
   // An extra leading axis stacks complete inputs.
   if (firstSize && input.declared?.dims && fitsShape(input, innerDims))
-    layouts.push({ count: firstSize, dims: innerDims });
+    layouts.push({ sampleCount: firstSize, dims: innerDims });
 
-  // Examples are concatenated along the batch axis.
+  // The first axis is the batch axis. Each sample takes one batch of it, or one entry if batches do not divide it.
   if (innerDims.length && fitsShape(input, [batchSize, ...innerDims])) {
     const isStack = hasFixedBatch || (firstAxis !== 'sample' && (dims.length >= 4 || firstAxis === 'stack'));
-    const rowsPerSample = firstSize % batchSize ? 1 : batchSize;
-    if (isStack && firstSize) layouts.push({ count: firstSize / rowsPerSample, dims: [rowsPerSample, ...innerDims] });
+    const sampleBatchSize = firstSize % batchSize ? 1 : batchSize;
+    if (isStack && firstSize)
+      layouts.push({ sampleCount: firstSize / sampleBatchSize, dims: [sampleBatchSize, ...innerDims] });
   }
 
   // The array is exactly one input.
-  if (fitsShape(input, dims)) layouts.push({ count: 1, dims: [...dims] });
+  if (fitsShape(input, dims)) layouts.push({ sampleCount: 1, dims: [...dims] });
 
-  // The array is one example without its batch axis. The data set joins such examples into a fixed batch.
-  if (!layouts.length && fitsShape(input, [batchSize, ...dims])) layouts.push({ count: 1, dims: [1, ...dims] });
+  // The array is one sample without its batch axis. If the model fixes a batch size, `Dataset` batches such samples.
+  if (!layouts.length && fitsShape(input, [batchSize, ...dims])) layouts.push({ sampleCount: 1, dims: [1, ...dims] });
 
   // The array is a vector with one number for each sample.
-  if (dims.length === 1 && firstSize && fitsShape(input, [1])) layouts.push({ count: firstSize, dims: [1] });
+  if (dims.length === 1 && firstSize && fitsShape(input, [1])) layouts.push({ sampleCount: firstSize, dims: [1] });
   return layouts;
 }
 
-/** Converts a tensor to the input's element type, and throws if that is unsafe. */
+/** Converts a tensor to the input's element type. Throws if that mixes floats and integers, or changes an integer. */
 function convertToInputType(name: string, tensor: TensorData, input: Value): TensorData {
   const converted = convertTensor(tensor, inputType(input));
   if (!converted) throw createMismatchError(name, tensor, input);
@@ -106,7 +115,7 @@ function convertToInputType(name: string, tensor: TensorData, input: Value): Ten
 
 /** Converts a tensor that holds exactly one sample to the input's type and rank, and throws if it does not fit. */
 export function conformSample(name: string, tensor: TensorData, input: Value): TensorData {
-  const layout = listSampleLayouts(tensor.dims, input, 'sample').find(({ count }) => count === 1);
+  const layout = listSampleLayouts(tensor.dims, input, 'sample').find(({ sampleCount }) => sampleCount === 1);
   if (!layout || product(tensor.dims) !== tensor.data.length) throw createMismatchError(name, tensor, input);
   return convertToInputType(name, { ...tensor, dims: layout.dims }, input);
 }
@@ -152,23 +161,24 @@ function chooseSampleShapes(
   arrays: readonly NpyArray[],
   inputs: readonly Value[],
   firstAxis: FirstAxisMeaning,
-): { count: number; shapes: number[][] } {
+): { sampleCount: number; shapes: number[][] } {
   const layoutsByInput = arrays.map((array, index) => {
     const layouts = listSampleLayouts(array.dims, inputs[index], firstAxis);
     const mixesFloatAndInteger = array.type.startsWith('float') !== inputType(inputs[index]).startsWith('float');
     if (!layouts.length || mixesFloatAndInteger) throw createMismatchError(path, array, inputs[index]);
     return layouts;
   });
-  const suitsEveryInput = (count: number): boolean =>
-    layoutsByInput.every((layouts) => layouts.some((layout) => layout.count === count));
-  const count = layoutsByInput[0].map((layout) => layout.count).find(suitsEveryInput);
-  if (count === undefined) {
-    const counts = inputs.map(({ name }, index) => `${layoutsByInput[index][0].count} for "${name}"`).join(', ');
+  const suitsEveryInput = (sampleCount: number): boolean =>
+    layoutsByInput.every((layouts) => layouts.some((layout) => layout.sampleCount === sampleCount));
+  const sampleCount = layoutsByInput[0].map((layout) => layout.sampleCount).find(suitsEveryInput);
+  if (sampleCount === undefined) {
+    const counts = inputs.map(({ name }, index) => `${layoutsByInput[index][0].sampleCount} for "${name}"`).join(', ');
     throw new KenosisError('invalid-data', `${path} stacks unequal numbers of samples: ${counts}. Make them equal.`);
   }
-  if (count > statSync(path).size * MAX_SAMPLES_PER_FILE_BYTE) throw createMismatchError(path, arrays[0], inputs[0]);
-  const chosen = layoutsByInput.map((layouts) => layouts.find((layout) => layout.count === count));
-  return { count, shapes: chosen.map((layout) => required(layout, 'sample layout').dims) };
+  if (sampleCount > statSync(path).size * MAX_SAMPLES_PER_FILE_BYTE)
+    throw createMismatchError(path, arrays[0], inputs[0]);
+  const chosen = layoutsByInput.map((layouts) => layouts.find((layout) => layout.sampleCount === sampleCount));
+  return { sampleCount, shapes: chosen.map((layout) => required(layout, 'sample layout').dims) };
 }
 
 /** Creates a lazily loaded item for each sample in these files. The items of a stack are named "PATH[index]". */
@@ -180,9 +190,9 @@ export async function openArrayItems(
   const openArrays = createCachedOpener(inputs);
   const items: DatasetItem[] = [];
   for (const path of paths) {
-    const { count, shapes } = chooseSampleShapes(path, await openArrays(path), inputs, firstAxis);
-    for (let sampleIndex = 0; sampleIndex < count; sampleIndex++) {
-      const name = count > 1 ? `${path}[${sampleIndex}]` : path;
+    const { sampleCount, shapes } = chooseSampleShapes(path, await openArrays(path), inputs, firstAxis);
+    for (let sampleIndex = 0; sampleIndex < sampleCount; sampleIndex++) {
+      const name = sampleCount > 1 ? `${path}[${sampleIndex}]` : path;
       const readInput = (array: NpyArray, inputIndex: number): [string, TensorData] => {
         const input = inputs[inputIndex];
         const dims = shapes[inputIndex];

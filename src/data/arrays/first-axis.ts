@@ -2,6 +2,9 @@
  * Decides whether the first axis of a NumPy array stacks independent samples or belongs to one sample, as the frames of
  * a video do. The shapes cannot tell if the model's first axis is dynamic. So the model is run on several rows together
  * and on each row alone: independent samples give the same outputs either way.
+ *
+ * A "row" is one slice of an array along its first axis. A "feed" holds the input tensors of one model run. "Side
+ * inputs" are the model inputs that have the same value in every run.
  */
 
 import { ignoreRuntimeFailure, type NamedTensors, type Session, withSession } from '../../backends/runtime/session.js';
@@ -13,11 +16,14 @@ import { isRandom } from '../../ir/operators.js';
 import type { DatasetItem } from '../dataset.js';
 import { openArrayItems } from './arrays.js';
 
-/** The most rows that are run together. Twelve suits models that take rows in groups of 2, 3, 4 or 6. */
+/**
+ * The most rows that are run together. Twelve is divisible by 2, 3, 4 and 6, in case the model reshapes its first axis
+ * into groups of such a size.
+ */
 const MAX_TESTED_ROWS = 12;
 /**
- * The allowed difference, as a fraction of the largest output. Empirical: fp16 rounding stays below it, and a model
- * that mixes its rows differs by far more.
+ * The largest difference between a joint run and separate runs that counts as equal, as a fraction of the output's
+ * largest magnitude. Empirical: fp16 rounding stays below it, and a model that mixes its rows differs by far more.
  */
 const RELATIVE_TOLERANCE = 0.02;
 
@@ -61,6 +67,7 @@ async function rowsFormOneSample(
     const rowOutputs = (name: string): TensorData[] => separateOutputs.map((outputs) => outputs[name]);
     return floatOutputNames.some((name) => !haveSameValues(jointOutputs[name], rowOutputs(name)));
   };
+  // A model with random operators gives different outputs on every run, so the comparison would show nothing.
   if (graph.nodes().some(isRandom)) return false;
   return (await ignoreRuntimeFailure(withSession(graph, {}, outputsDiffer))) ?? false;
 }
@@ -80,10 +87,10 @@ export async function openArraySamples(
     return rowItems;
   const fileItems = await openArrayItems(paths, inputs, 'sample');
   if (fileItems.length === rowItems.length) return rowItems;
-  const rows = paths
+  const rowsOfOneFile = paths
     .map((path) => rowItems.filter(({ name }) => name.startsWith(`${path}[`)))
     .find(({ length }) => length > 1);
-  // A long stack in one file is a data set, even where the model pools over its batch.
-  const mayBeOneSample = rows && (paths.length > 1 || rows.length <= MAX_TESTED_ROWS);
-  return mayBeOneSample && (await rowsFormOneSample(graph, rows, sideInputs)) ? fileItems : rowItems;
+  // A single file with many rows is always read as many samples, even if the model mixes its rows.
+  const mayBeOneSample = rowsOfOneFile && (paths.length > 1 || rowsOfOneFile.length <= MAX_TESTED_ROWS);
+  return mayBeOneSample && (await rowsFormOneSample(graph, rowsOfOneFile, sideInputs)) ? fileItems : rowItems;
 }

@@ -1,6 +1,7 @@
 /**
  * Reads samples that a library caller passes as an iterable of tensors. An iterable may be consumable only once, and
- * calibration needs several passes, so the samples are spooled to temporary files.
+ * calibration needs several passes, so the samples are spooled to temporary files. The public type `Inputs` is one such
+ * sample: a tensor for each input name.
  */
 
 import { readFile, writeFile } from 'node:fs/promises';
@@ -16,10 +17,12 @@ import type { DatasetItem } from '../dataset.js';
 import { describeInput } from '../inputs.js';
 import { conformSample } from './arrays.js';
 
-/** The element types that are recognized from a typed array's class. A Uint16Array is uint16 by default. */
+/**
+ * The element types that a typed array's class identifies. float16 is left out, as it shares Uint16Array with uint16.
+ */
 const TYPES_EXCEPT_FP16 = (Object.keys(ARRAY_TYPES) as ElementType[]).filter((type) => type !== 'float16');
 
-/** Returns a feed entry for one input of a sample, converted to the input's type and rank. */
+/** Returns an input's name and its tensor in `sample`, converted to the input's type and rank. */
 function extractInputTensor(name: string, sample: Inputs, input: Value): [string, TensorData] {
   const tensor = sample?.[input.name];
   // onnxruntime-node passes float16 as raw bits in a Uint16Array.
@@ -56,17 +59,22 @@ async function* iterateUntilAborted(
 }
 
 /**
- * Writes the first `limit` samples of an iterable into `folder`, and returns items that load them again. Each sample
+ * Writes the first `maxSamples` samples of an iterable into `folder`, and returns items that load them again. Each sample
  * must provide all `inputs`, and may provide `optionalInputs`.
  */
 export async function spoolItems(
   source: AsyncIterable<Inputs> | Iterable<Inputs>,
   inputs: readonly Value[],
-  { limit, optionalInputs, folder, job }: { limit: number; optionalInputs: readonly Value[]; folder: string; job: Job },
+  {
+    maxSamples,
+    optionalInputs,
+    folder,
+    job,
+  }: { maxSamples: number; optionalInputs: readonly Value[]; folder: string; job: Job },
 ): Promise<DatasetItem[]> {
   const items: DatasetItem[] = [];
   for await (const sample of iterateUntilAborted(source, job)) {
-    await job.reportProgress('Reading samples', items.length, limit);
+    await job.reportProgress('Reading samples', items.length, maxSamples);
     const name = `sample ${items.length}`;
     const path = join(folder, String(items.length));
     const presentInputs = [...inputs, ...optionalInputs.filter((input) => sample?.[input.name])];
@@ -75,7 +83,7 @@ export async function spoolItems(
       throw createScratchError(error);
     });
     items.push({ name, load: async () => deserialize(await readFile(path)) });
-    if (items.length >= limit) break;
+    if (items.length >= maxSamples) break;
   }
   if (!items.length) throw new KenosisError('invalid-data', 'The iterable gave no samples. Yield at least one.');
   return items;

@@ -1,6 +1,9 @@
 /**
  * Turns audio files into data set items: each file is decoded, resampled and cut into windows, and each window becomes
  * one model input.
+ *
+ * A "window" is a fixed-length stretch of a file, and a "clip" is the waveform in it, which is shorter at the file's
+ * end. Lengths in "samples" count points of the waveform.
  */
 
 import { readFile } from 'node:fs/promises';
@@ -75,7 +78,7 @@ export interface AudioItemOptions {
   spec: AudioInputSpec;
   /** The model's inputs besides the audio, such as a mask, which are derived from each window. */
   otherInputs: readonly Value[];
-  /** The number of windows that are needed from all the files together. */
+  /** The number of windows to aim for from all the files together. Each readable file gives at least one regardless. */
   maxWindows: number;
   /** A temporary folder for the decoded windows, so that each file is decoded once and none stays in memory. */
   folder: string;
@@ -83,7 +86,8 @@ export interface AudioItemOptions {
 }
 
 /**
- * Creates an item for each of the first windows of each file, and lists the damaged files that were skipped.
+ * Cuts windows from the start of each file, and creates an item for each window. Also returns the names of the damaged
+ * files that were skipped.
  *
  * @throws KenosisError if no file can be read.
  */

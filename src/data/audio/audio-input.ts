@@ -1,6 +1,8 @@
 /**
  * Works out how a model takes audio: its sample rate, its features (waveform or log-mel spectrogram) and its window
  * length. The evidence is the input's shape, the model's config files and `--sample-rate`.
+ *
+ * A "window" is the stretch of audio that one model run takes. Lengths in "samples" count points of the waveform.
  */
 
 import { KenosisError } from '../../common/errors.js';
@@ -12,6 +14,7 @@ import type { AudioFeatureConfig } from './log-mel.js';
 
 /** Everything needed to turn audio into a model's input. */
 export interface AudioInputSpec extends AudioFeatureConfig {
+  /** The model input that takes the audio. */
   input: Value;
   /** The most audio samples in one model run. */
   windowSamples: number;

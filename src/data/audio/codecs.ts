@@ -25,10 +25,10 @@ export interface Codec {
   /** Finds the byte range to decode, and a header to give the decoder first. If absent, the whole file is decoded. */
   locate?: typeof locateWavSamples;
   /**
-   * Whether the file ends earlier than its headers say. `head` and `tail` are its first and last bytes, `bytes` is its
-   * size, and `frames` is the number of samples per channel that were decoded.
+   * Whether the file ends earlier than its headers say. `head` and `tail` are its first and last bytes, `fileBytes` is
+   * its size, and `decodedFrames` is the number of samples per channel that were decoded.
    */
-  isTruncated(file: { head: Buffer; tail: Buffer; bytes: number; frames: number }): boolean;
+  isTruncated(file: { head: Buffer; tail: Buffer; fileBytes: number; decodedFrames: number }): boolean;
 }
 
 async function whenReady(decoder: Decoder & { ready: Promise<void> }): Promise<Decoder> {
@@ -39,22 +39,23 @@ async function whenReady(decoder: Decoder & { ready: Promise<void> }): Promise<D
 const wav: Codec = {
   open: async () => (await import('@audio/decode-wav')).decoder(),
   locate: locateWavSamples,
+  // A short WAV file is caught earlier, when the range from `locate` ends beyond the file.
   isTruncated: () => false,
 };
 
-/** Byte offsets in a FLAC file, whose first metadata block is STREAMINFO. */
+/** The byte offset in a FLAC file of the largest block size, in frames. It is in the leading STREAMINFO block. */
 const FLAC_MAX_BLOCK_SIZE_OFFSET = 10;
-/** The total number of frames is the low 36 bits of the five bytes from here. */
+/** The total number of frames (samples per channel) is the low 36 bits of the five bytes from here. */
 const FLAC_TOTAL_FRAMES_OFFSET = 21;
 const FLAC_TOTAL_FRAMES_BYTES = 5;
 
 const flac: Codec = {
   open: async () => whenReady(new (await import('@wasm-audio-decoders/flac')).FLACDecoder()),
-  isTruncated({ head, frames }) {
+  isTruncated({ head, decodedFrames }) {
     if (head.length < FLAC_TOTAL_FRAMES_OFFSET + FLAC_TOTAL_FRAMES_BYTES) return true;
     const declaredFrames = head.readUIntBE(FLAC_TOTAL_FRAMES_OFFSET, FLAC_TOTAL_FRAMES_BYTES) % 2 ** 36;
     // The decoder drops the last block of some complete files, so one block may be missing.
-    return frames + head.readUInt16BE(FLAC_MAX_BLOCK_SIZE_OFFSET) < declaredFrames;
+    return decodedFrames + head.readUInt16BE(FLAC_MAX_BLOCK_SIZE_OFFSET) < declaredFrames;
   },
 };
 
@@ -71,7 +72,7 @@ const XING_TAG = {
 const mp3: Codec = {
   open: async () => whenReady(new (await import('mpg123-decoder')).MPEGDecoder()),
   // A file that does not declare its size counts as complete wherever it ends.
-  isTruncated({ head, bytes }) {
+  isTruncated({ head, fileBytes }) {
     const tagStart = head
       .subarray(0, XING_TAG.searchBytes)
       .toString('latin1')
@@ -80,7 +81,7 @@ const mp3: Codec = {
     if (tagStart < 0 || sizeOffset + 4 > head.length) return false;
     const declaresSize =
       (head[tagStart + XING_TAG.flagsOffset] & XING_TAG.hasCountAndSize) === XING_TAG.hasCountAndSize;
-    return declaresSize && head.readUInt32BE(sizeOffset) > bytes;
+    return declaresSize && head.readUInt32BE(sizeOffset) > fileBytes;
   },
 };
 

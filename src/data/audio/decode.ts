@@ -35,8 +35,8 @@ function mixToMono({ channelData }: AudioChunk): Float32Array {
 }
 
 /** Yields a file's audio as mono chunks at its native sample rate. Throws if the file is truncated. */
-async function* decodeMonoChunks(path: string): AsyncGenerator<{ wave: Float32Array; rate: number }> {
-  const bytes = statSync(path).size;
+async function* decodeMonoChunks(path: string): AsyncGenerator<{ waveform: Float32Array; rate: number }> {
+  const fileBytes = statSync(path).size;
   const start = skipId3Tags(path);
   const readBlock = (offset: number): Buffer => Buffer.from(readRange(path, offset, READ_BLOCK_BYTES));
   const head = readBlock(start);
@@ -45,10 +45,10 @@ async function* decodeMonoChunks(path: string): AsyncGenerator<{ wave: Float32Ar
     throw new Error(
       `it is not a WAV, FLAC, MP3, Vorbis or Opus file. If it is audio, convert it: ${FFMPEG_CONVERSION_COMMAND}`,
     );
-  const { header, from = start, to = bytes } = codec.locate?.(path, start, bytes) ?? {};
-  if (to > bytes) throw new Error('it is cut short');
+  const { header, from = start, to = fileBytes } = codec.locate?.(path, start, fileBytes) ?? {};
+  if (to > fileBytes) throw new Error('it is cut short');
   const decoder = await codec.open();
-  let frames = 0;
+  let decodedFrames = 0;
   try {
     if (header) await decoder.decode(header);
     // One extra iteration after the last block flushes the decoder.
@@ -58,21 +58,21 @@ async function* decodeMonoChunks(path: string): AsyncGenerator<{ wave: Float32Ar
         ? decoder.decode(readRange(path, offset, Math.min(READ_BLOCK_BYTES, to - offset)))
         : decoder.flush?.());
       if (!chunk?.channelData[0]?.length) continue;
-      frames += chunk.channelData[0].length;
-      yield { wave: mixToMono(chunk), rate: chunk.sampleRate };
+      decodedFrames += chunk.channelData[0].length;
+      yield { waveform: mixToMono(chunk), rate: chunk.sampleRate };
     }
   } finally {
     decoder.free();
   }
-  if (codec.isTruncated({ head, tail: readBlock(Math.max(0, bytes - READ_BLOCK_BYTES)), bytes, frames }))
+  if (codec.isTruncated({ head, tail: readBlock(Math.max(0, fileBytes - READ_BLOCK_BYTES)), fileBytes, decodedFrames }))
     throw new Error('it is cut short');
-  if (!frames) throw new Error('it holds no audio');
+  if (!decodedFrames) throw new Error('it holds no audio');
 }
 
 /** The part of libsamplerate's converter that is used here. */
 interface Resampler {
   /** Resamples the next chunk of a stream. */
-  full(wave: Float32Array): Float32Array;
+  full(waveform: Float32Array): Float32Array;
   destroy(): void;
 }
 
@@ -83,7 +83,10 @@ async function createResampler(sourceRate: number, targetRate: number): Promise<
   return create(1, sourceRate, targetRate, { converterType: ConverterType.SRC_SINC_MEDIUM_QUALITY });
 }
 
-/** The samples of silence that push out the end of the audio, which the resampler holds back until more follows. */
+/**
+ * The number of zeros that are fed to the resampler after the audio. Its filter delays its output, so the last samples
+ * come out only once more input follows.
+ */
 const RESAMPLER_FLUSH_SAMPLES = 4096;
 
 /** Yields a file's audio as mono chunks at `targetRate` Hz. Throws if the file is damaged. */
@@ -91,11 +94,11 @@ export async function* decodeWaveform(path: string, targetRate: number): AsyncGe
   let resampler: Resampler | undefined;
   let heldBackSamples = 0;
   try {
-    for await (const { wave, rate: sourceRate } of decodeMonoChunks(path)) {
-      if (!allFinite(wave)) throw new Error('it holds NaN or infinity');
+    for await (const { waveform, rate: sourceRate } of decodeMonoChunks(path)) {
+      if (!allFinite(waveform)) throw new Error('it holds NaN or infinity');
       if (sourceRate !== targetRate) resampler ??= await createResampler(sourceRate, targetRate);
-      const converted = resampler?.full(wave) ?? wave;
-      heldBackSamples += (wave.length * targetRate) / sourceRate - converted.length;
+      const converted = resampler?.full(waveform) ?? waveform;
+      heldBackSamples += (waveform.length * targetRate) / sourceRate - converted.length;
       yield converted;
     }
     if (resampler)

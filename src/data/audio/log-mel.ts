@@ -13,11 +13,11 @@ import { computeBandPower, createMelFilterBank, hannWindow, reflectIndex } from 
 export interface LogMelConfig {
   /** The number of mel bands. */
   bandCount: number;
-  /** The audio samples in one frame (`n_fft`). */
+  /** The number of audio samples in one frame (`n_fft`). */
   fftSize: number;
-  /** The audio samples from the start of one frame to the next. */
+  /** The number of audio samples from the start of one frame to the next. */
   hopLength: number;
-  /** The audio samples that one spectrogram covers. */
+  /** The number of audio samples that one spectrogram covers. */
   windowSamples: number;
 }
 
@@ -36,7 +36,7 @@ const WHISPER = {
   maxFrequencyHz: 8000,
   /** The floor on a band's power before the logarithm. */
   minPower: 1e-10,
-  /** The range that is kept below a clip's peak, in powers of ten. */
+  /** Band powers are raised to at least the spectrogram's largest power divided by 10 to this exponent (80 dB). */
   dynamicRangeDecades: 8,
 };
 
@@ -53,11 +53,11 @@ export function normalizeWaveform(waveform: Float32Array): Float32Array {
  * Creates the matrix of a Hann-windowed discrete Fourier transform, with a row for each audio sample, and a cosine and
  * a sine column for each frequency bin. A matrix product replaces an FFT, as the size is not a power of two.
  */
-function createFourierBasis(fftSize: number, columns: number): Float32Array {
+function createFourierBasis(fftSize: number, columnCount: number): Float32Array {
   const window = hannWindow(fftSize);
-  return new Float32Array(fftSize * columns).map((_, index) => {
-    const sample = Math.floor(index / columns);
-    const column = index % columns;
+  return new Float32Array(fftSize * columnCount).map((_, index) => {
+    const sample = Math.floor(index / columnCount);
+    const column = index % columnCount;
     const bin = column >> 1;
     const angle = (2 * Math.PI * sample * bin) / fftSize;
     return window[sample] * (column % 2 ? Math.sin(angle) : Math.cos(angle));
@@ -68,13 +68,13 @@ function createFourierBasis(fftSize: number, columns: number): Float32Array {
 export async function computeLogMel(
   waveform: Float32Array,
   sampleRate: number,
-  { bandCount: bands, fftSize, hopLength, windowSamples }: LogMelConfig,
+  { bandCount, fftSize, hopLength, windowSamples }: LogMelConfig,
 ): Promise<Float32Array> {
   // Cut centred frames, mirrored at the window's ends. Frames that lie wholly in the padding need no transform.
   const frameCount = Math.floor(windowSamples / hopLength);
-  const audibleFrames = Math.min(frameCount, Math.ceil((waveform.length + fftSize) / hopLength));
-  const frames = new Float32Array(audibleFrames * fftSize);
-  for (let frame = 0; frame < audibleFrames; frame++) {
+  const audibleFrameCount = Math.min(frameCount, Math.ceil((waveform.length + fftSize) / hopLength));
+  const frames = new Float32Array(audibleFrameCount * fftSize);
+  for (let frame = 0; frame < audibleFrameCount; frame++) {
     const frameStart = frame * hopLength - (fftSize >> 1);
     for (let i = 0; i < fftSize; i++)
       frames[frame * fftSize + i] = waveform[reflectIndex(frameStart + i, windowSamples)] ?? 0;
@@ -84,18 +84,18 @@ export async function computeLogMel(
   const columns = 2 * binCount;
   const basis = { rows: fftSize, columns, values: createFourierBasis(fftSize, columns) };
   const spectra = await withLinearAlgebra((algebra) =>
-    algebra.multiply({ rows: audibleFrames, columns: fftSize, values: frames }, basis),
+    algebra.multiply({ rows: audibleFrameCount, columns: fftSize, values: frames }, basis),
   );
 
   const filters = createMelFilterBank('slaney', {
-    bandCount: bands,
+    bandCount,
     fftSize,
     sampleRate,
     maxFrequencyHz: WHISPER.maxFrequencyHz,
   });
-  const logPowers = new Float32Array(bands * frameCount).fill(Math.log10(WHISPER.minPower));
+  const logPowers = new Float32Array(bandCount * frameCount).fill(Math.log10(WHISPER.minPower));
   for (const [band, filter] of filters.entries()) {
-    for (let frame = 0; frame < audibleFrames; frame++) {
+    for (let frame = 0; frame < audibleFrameCount; frame++) {
       const power = computeBandPower(filter, spectra.subarray(frame * columns));
       logPowers[band * frameCount + frame] = Math.log10(Math.max(power, WHISPER.minPower));
     }

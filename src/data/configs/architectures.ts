@@ -2,34 +2,53 @@
 
 import { type JsonObject, type ModelConfig, readConfigNumber } from './fields.js';
 
-/** The `--task` value for each pattern of class names. The first match wins. */
-const TASK_BY_CLASS_NAME: [RegExp, NonNullable<ModelConfig['task']>][] = [
+/**
+ * The `--task` value for each pattern of transformers class names, such as "BertForMaskedLM". The first match wins. A
+ * task says what the outputs mean, and so selects the metric that compares them with FP32's.
+ */
+const TASK_BY_ARCHITECTURE: [RegExp, NonNullable<ModelConfig['task']>][] = [
+  // Logits over the vocabulary at each position.
   [/(ForCausalLM|LMHeadModel|ForMaskedLM|ForConditionalGeneration|MarianMTModel)$/, 'tokens'],
+  // One class for each token or audio frame.
   [/For(Token|AudioFrame)Classification$/, 'tags'],
+  // Logits for the start and the end of an answer.
   [/ForQuestionAnswering(Simple)?$/, 'spans'],
+  // Speech recognition with connectionist temporal classification (CTC).
   [/ForCTC$/, 'words'],
+  // A synthesized waveform.
   [/^(VitsModel|SpeechT5HifiGan)$/, 'speech'],
+  // Boxes with classes and scores.
   [/ForObjectDetection$/, 'detections'],
+  // One class for each pixel.
   [/ForSemanticSegmentation$/, 'masks'],
+  // One continuous value for each pixel.
   [/ForDepthEstimation$/, 'maps'],
+  // The positions of a body's joints.
   [/ForPoseEstimation$/, 'keypoints'],
+  // An output image.
   [/ForImageSuperResolution$/, 'images'],
+  // One class for the whole input.
   [/(Classification(WithTeacher)?|ForMultipleChoice)$/, 'classes'],
 ];
 
 /**
  * Returns the task that a `config.json` implies, with the blank id of a CTC model or the sample rate of a speech
- * synthesizer. `classes` are the label names in the same file.
+ * synthesizer. `classNames` are those in the same file's `id2label`.
  */
-export function readTaskFromArchitecture(file: JsonObject, classes: readonly string[] | undefined): ModelConfig {
-  const className = String([file.architectures].flat()[0]);
-  const task = TASK_BY_CLASS_NAME.find(([pattern]) => pattern.test(className))?.[1];
-  if (task === 'words') return { task, blankTokenId: readConfigNumber(file.pad_token_id) };
-  if (task === 'speech') return { task, sampleRate: readConfigNumber(file.sampling_rate) };
+export function readTaskFromArchitecture(
+  configJson: JsonObject,
+  classNames: readonly string[] | undefined,
+): ModelConfig {
+  const architecture = String([configJson.architectures].flat()[0]);
+  const task = TASK_BY_ARCHITECTURE.find(([pattern]) => pattern.test(architecture))?.[1];
+  if (task === 'words') return { task, blankTokenId: readConfigNumber(configJson.pad_token_id) };
+  if (task === 'speech') return { task, sampleRate: readConfigNumber(configJson.sampling_rate) };
   if (task !== 'classes') return { task };
-  if (file.problem_type === 'multi_label_classification') return { task: 'labels' };
-  // transformers treats a single label as a regression, which is how rerankers score their inputs.
-  const labelCount = classes?.length ?? readConfigNumber(file.num_labels);
+  // The task 'labels' is multi-label classification: each class has an independent score.
+  if (configJson.problem_type === 'multi_label_classification') return { task: 'labels' };
+  // A classifier with one label outputs a single score, as a reranker does. The task 'ranking' compares its order.
+  const labelCount = classNames?.length ?? readConfigNumber(configJson.num_labels);
   if (labelCount === 1) return { task: 'ranking' };
-  return file.problem_type === 'regression' ? {} : { task };
+  // A regression with several outputs matches no task.
+  return configJson.problem_type === 'regression' ? {} : { task };
 }

@@ -8,15 +8,18 @@ import type { AudioFeatureConfig } from '../audio/log-mel.js';
 export interface OutputMetadata {
   /** The class names, by index. */
   classes?: string[];
-  /** The number of classes of a classifier. An export without its head has no output of this width. */
+  /**
+   * The number of classes that a classifier was trained on. An output is taken for class scores if it has this length.
+   * A model that was exported without its classification layer has no such output.
+   */
   classCount?: number;
-  /** The shape of one pose: [number of keypoints, numbers per keypoint]. */
+  /** The shape of one pose: [keypoint count, values per keypoint], where the values are x, y and perhaps visibility. */
   keypointShape?: readonly number[];
-  /** The id of the blank token of a CTC head. */
+  /** The id of the blank token, for a model trained with connectionist temporal classification (CTC). */
   blankTokenId?: number;
   /** The image height and width that box coordinates refer to. */
   imageSize?: readonly number[];
-  /** The text of each label of a CTC head. */
+  /** The text of each token of a CTC model, by id. */
   vocabulary?: string[];
   /** Whether each output channel holds the logits of a separate binary mask, and not of one class among several. */
   hasIndependentMasks?: boolean;
@@ -26,13 +29,15 @@ export interface OutputMetadata {
 
 /** The settings that one config file, or the model's metadata, provides. */
 export interface ModelConfig extends OutputMetadata {
+  /** What the outputs mean, as a value of `--task`, such as 'classes' or 'detections'. */
   task?: Exclude<Choice<'task'>, 'none'>;
+  /** How an image is resized and normalized. */
   preprocessing?: Omit<PreprocessingOptions, 'preset'>;
   /** How audio becomes the model's input, or the class name of a feature extractor that is not supported. */
   audioFeatures?: AudioFeatureConfig | string;
   /**
-   * Returns the constant values that the model's library feeds to inputs other than the image, by input name, for an
-   * image of this [height, width].
+   * Returns constants, by name, for the model's inputs other than the image, such as `pixel_mask`. They are what its
+   * own framework (transformers or Paddle) would pass for an image of this [height, width].
    */
   getDefaultSideInputs?(size: readonly number[]): Record<string, number[]>;
 }
@@ -57,7 +62,10 @@ export function asJsonObject(value: unknown): JsonObject {
   return typeof value === 'object' && value !== null ? Object.fromEntries(Object.entries(value)) : {};
 }
 
-/** Reads a number, which may be quoted. Any other string is an error, so that a typo never selects a default. */
+/**
+ * Reads a number, which may be quoted. Throws for a string that is not a number, so that a typo never selects a
+ * default. Returns undefined for any other type.
+ */
 export function readConfigNumber(value: unknown): number | undefined {
   if (typeof value !== 'string') return typeof value === 'number' ? value : undefined;
   if (value.trim() === '' || Number.isNaN(Number(value))) throw new Error(`it has "${value}" where a number belongs`);
@@ -70,7 +78,7 @@ export function readConfigNumbers(value: unknown): number[] | undefined {
   return numbers.length && numbers.every((entry) => entry !== undefined) ? numbers : undefined;
 }
 
-/** Reads true, false, 1 or 0, which may be quoted. Returns undefined if the field is missing, and otherwise throws. */
+/** Reads true, false, 1 or 0, which may be quoted. Returns undefined for a missing value, and throws for any other. */
 export function readConfigBoolean(value: unknown): boolean | undefined {
   if (value === undefined || value === null) return undefined;
   if (!/^(true|false|0|1)$/i.test(String(value))) throw new Error(`it has "${value}" where true or false belongs`);
@@ -83,7 +91,10 @@ export function readConfigSize(value: unknown): [number, number] | undefined {
   return sides && [sides[0], sides[sides.length - 1]];
 }
 
-/** Reads names by index from a list, or from a map whose keys are indices. A missing index is named by its number. */
+/**
+ * Reads names by index from a list, or from a map whose keys are indices. A gap in the indices gets its number as its
+ * name. Returns undefined for any other value.
+ */
 export function readIndexedNames(value: unknown): string[] | undefined {
   const entries = Object.entries(asJsonObject(value));
   if (!entries.length || !entries.every(([key]) => /^\d{1,6}$/.test(key))) return undefined;
@@ -101,8 +112,8 @@ export function toUnitNormalization(
   mean: readonly number[],
   std: readonly number[],
 ): { mean: number[]; std: number[] } {
-  const toUnitScale = (value: number): number => Number((value / (255 * scale)).toPrecision(8));
-  return { mean: mean.map(toUnitScale), std: std.map(toUnitScale) };
+  const rescale = (value: number): number => Number((value / (255 * scale)).toPrecision(8));
+  return { mean: mean.map(rescale), std: std.map(rescale) };
 }
 
 /** Returns the colour, in 0..255, that normalizes to zero. Padding with it matches zero-padding after normalization. */

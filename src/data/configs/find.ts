@@ -1,4 +1,7 @@
-/** Finds and loads the config files near a model, from which its preprocessing, task and class names are read. */
+/**
+ * Finds and loads the config files near a model, from which its preprocessing, class names and task (what its outputs
+ * mean) are read. Each config's `from` names its origin in messages.
+ */
 
 import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
@@ -66,8 +69,9 @@ export function loadModelConfigs(graph: Graph, modelPath: string | undefined, jo
   return readers.flatMap(({ from, read }) => {
     try {
       const config = read();
+      // A config's values must pass the same checks as the flags that they stand for.
       checkOptions(config.preprocessing);
-      // The task 'words' is speech recognition with a CTC head, whose labels are in a separate file.
+      // The task 'words' is speech recognition with a CTC head, whose token texts are in vocab.json.
       const vocabularyPath = config.task === 'words' ? findFileNearModel(modelPath, 'vocab.json') : undefined;
       return [
         {

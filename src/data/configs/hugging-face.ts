@@ -3,7 +3,8 @@
  *
  * The resize modes are those of `--resize`. 'stretch' resizes to the exact size. 'crop' keeps the aspect ratio and
  * crops the centre. 'squash' stretches to a larger size and crops the centre. 'letterbox' keeps the aspect ratio and
- * pads all sides, and 'corner' pads only the bottom and the right.
+ * pads all sides, and 'corner' pads only the bottom and the right. `cropFraction` is the fraction of the resized side
+ * that a crop keeps, and `fill` is the padding colour.
  */
 
 import { readTaskFromArchitecture } from './architectures.js';
@@ -25,19 +26,22 @@ import { parseFeatureExtractorConfig } from './speech.js';
 
 type ResizeSettings = Pick<NonNullable<ModelConfig['preprocessing']>, 'size' | 'resize' | 'cropFraction'>;
 
-/** The image processor classes that have each default behaviour in transformers 4.57. Configs omit their defaults. */
-const PROCESSOR_CLASSES = {
+/**
+ * Patterns for the names of the image processor classes that have each behaviour by default in transformers 4.57. They
+ * are needed because a config file may omit a setting that has its default value.
+ */
+const PROCESSOR_CLASS_PATTERNS = {
   /** A plain number as `size` means the shorter side, and not both sides. */
-  shortSide:
+  sizeIsShortSide:
     /^(CLIP|ChineseCLIP|Bit|ConvNext|MobileNetV|MobileViT|Levit|PoolFormer|ViTHybrid|.*Detr|Yolos|Mask2?Former)/i,
   /** The image is centre-cropped. */
-  crops: /^(CLIP|ChineseCLIP|Bit|DeiT|Beit|MobileNetV|MobileViT|Levit|PoolFormer|ViTHybrid)/i,
+  cropsCentre: /^(CLIP|ChineseCLIP|Bit|DeiT|Beit|MobileNetV|MobileViT|Levit|PoolFormer|ViTHybrid)/i,
   /** Resizing is bicubic instead of bilinear. */
-  bicubic: /^(CLIP|ChineseCLIP|Bit|DeiT|Beit|Siglip|DPT|Levit|PoolFormer|Blip|OwlViT)/i,
+  resizesBicubic: /^(CLIP|ChineseCLIP|Bit|DeiT|Beit|Siglip|DPT|Levit|PoolFormer|Blip|OwlViT)/i,
   /** ImageNet's mean and std apply instead of 0.5. */
-  imagenet: /^(Segformer|.*Detr|Yolos|Levit|PoolFormer|Sam|Mask2?Former|Nougat|VitPose)/i,
+  normalizesAsImageNet: /^(Segformer|.*Detr|Yolos|Levit|PoolFormer|Sam|Mask2?Former|Nougat|VitPose)/i,
   /** CLIP's mean and std apply instead of 0.5. */
-  clip: /^(CLIP|ChineseCLIP|Bit|Blip|Owl|ViTHybrid)/i,
+  normalizesAsClip: /^(CLIP|ChineseCLIP|Bit|Blip|Owl|ViTHybrid)/i,
   /** No mean or std applies. */
   unnormalized: /^(MobileViT|RTDetr|Swin2SR|GLPN)/i,
   /** The image keeps its aspect ratio, and is padded at the bottom and the right. */
@@ -61,11 +65,11 @@ function readHeightAndWidth(value: unknown): [number, number] | undefined {
 function readResizeSettings(config: JsonObject, processorClass: string): ResizeSettings {
   const { shortest_edge, longest_edge, max_height } = asJsonObject(config.size);
   const cropSize =
-    (readConfigBoolean(config.do_center_crop) ?? PROCESSOR_CLASSES.crops.test(processorClass))
+    (readConfigBoolean(config.do_center_crop) ?? PROCESSOR_CLASS_PATTERNS.cropsCentre.test(processorClass))
       ? readHeightAndWidth(config.crop_size)
       : undefined;
   const plainShortSide =
-    PROCESSOR_CLASSES.shortSide.test(processorClass) || 'crop_pct' in config
+    PROCESSOR_CLASS_PATTERNS.sizeIsShortSide.test(processorClass) || 'crop_pct' in config
       ? readConfigNumber(config.size)
       : undefined;
   const shortSide = readConfigNumber(shortest_edge) ?? plainShortSide;
@@ -75,6 +79,7 @@ function readResizeSettings(config: JsonObject, processorClass: string): ResizeS
     const isConvNext = /^ConvNext/i.test(processorClass);
     if (isConvNext && shortSide >= CONVNEXT_MIN_STRETCHED_SIDE)
       return { size: [shortSide, shortSide], resize: 'stretch' };
+    // ConvNext and LeViT default to ImageNet's standard crop: 224 pixels out of 256.
     const keptFraction =
       readConfigNumber(config.crop_pct) ?? (isConvNext || /^Levit/i.test(processorClass) ? 224 / 256 : 1);
     const size = cropSize ?? [shortSide, shortSide];
@@ -83,9 +88,9 @@ function readResizeSettings(config: JsonObject, processorClass: string): ResizeS
   const size = readHeightAndWidth(config.size) ?? readConfigSize(longest_edge);
   // Donut's older files have a list with the width first.
   const isWidthFirst = Array.isArray(config.size) && /^Donut/i.test(processorClass);
-  if (PROCESSOR_CLASSES.padsAround.test(processorClass))
+  if (PROCESSOR_CLASS_PATTERNS.padsAround.test(processorClass))
     return { size: size && isWidthFirst ? [size[1], size[0]] : size, resize: 'letterbox' };
-  if (longest_edge || max_height || PROCESSOR_CLASSES.padsCorner.test(processorClass))
+  if (longest_edge || max_height || PROCESSOR_CLASS_PATTERNS.padsCorner.test(processorClass))
     return { size: readHeightAndWidth(config.pad_size) ?? size, resize: 'corner' };
   const cropsAfterResize = cropSize && size && cropSize[0] < size[0];
   return cropsAfterResize
@@ -97,9 +102,12 @@ function readResizeSettings(config: JsonObject, processorClass: string): ResizeS
 function readNormalization(config: JsonObject, processorClass: string): { mean: number[]; std: number[] } {
   const scale =
     readConfigBoolean(config.do_rescale) === false ? 1 : (readConfigNumber(config.rescale_factor) ?? 1 / 255);
-  let defaults = PROCESSOR_CLASSES.imagenet.test(processorClass) ? IMAGENET_NORMALIZATION : { mean: [0.5], std: [0.5] };
-  if (PROCESSOR_CLASSES.clip.test(processorClass)) defaults = CLIP_NORMALIZATION;
-  const normalizes = readConfigBoolean(config.do_normalize) ?? !PROCESSOR_CLASSES.unnormalized.test(processorClass);
+  let defaults = PROCESSOR_CLASS_PATTERNS.normalizesAsImageNet.test(processorClass)
+    ? IMAGENET_NORMALIZATION
+    : { mean: [0.5], std: [0.5] };
+  if (PROCESSOR_CLASS_PATTERNS.normalizesAsClip.test(processorClass)) defaults = CLIP_NORMALIZATION;
+  const normalizes =
+    readConfigBoolean(config.do_normalize) ?? !PROCESSOR_CLASS_PATTERNS.unnormalized.test(processorClass);
   const std = readConfigNumbers(config.image_std) ?? defaults.std;
   const mean = normalizes ? (readConfigNumbers(config.image_mean) ?? defaults.mean) : [0];
   // EfficientNet's processor may subtract 1 first, and divide by the std a second time.
@@ -132,7 +140,7 @@ export function parseProcessorConfig(file: JsonObject): ModelConfig {
   if (!['size', 'image_mean', 'image_processor_type', 'do_resize'].some((key) => key in config)) return {};
   const isBicubic =
     config.resample === undefined
-      ? PROCESSOR_CLASSES.bicubic.test(processorClass)
+      ? PROCESSOR_CLASS_PATTERNS.resizesBicubic.test(processorClass)
       : String(config.resample) === String(PILLOW_BICUBIC) || config.resample === 'bicubic';
   const resizeSettings = readResizeSettings(config, processorClass);
   const normalization = readNormalization(config, processorClass);
@@ -146,18 +154,20 @@ export function parseProcessorConfig(file: JsonObject): ModelConfig {
         readConfigBoolean(config.do_flip_channel_order ?? config.do_flip_channels) ??
         /^MobileViT/i.test(processorClass),
     },
+    // DETR-style models also take a mask of the valid pixels. A single 1 is repeated to fill it.
     getDefaultSideInputs: () => ({ pixel_mask: [1] }),
   };
 }
 
+/** The resize mode for each value of timm's `crop_mode`. Any other value means 'crop'. */
 const RESIZE_BY_TIMM_CROP_MODE = new Map<unknown, ResizeSettings['resize']>([
   ['squash', 'squash'],
   ['border', 'letterbox'],
 ]);
 
 /**
- * Reads a `config.json`. That of transformers gives the classes and the task. That of timm also gives the
- * preprocessing, under `pretrained_cfg` or, in older files, at the top level.
+ * Reads a `config.json`. That of transformers gives the class names and the task (what the outputs mean). That of timm
+ * also gives the preprocessing, under `pretrained_cfg` or, in older files, at the top level.
  */
 export function parseModelConfig(file: JsonObject): ModelConfig {
   const classes = readIndexedNames(file.id2label) ?? readIndexedNames(file.label_names ?? file.labels);
@@ -181,6 +191,7 @@ export function parseModelConfig(file: JsonObject): ModelConfig {
   };
 }
 
+/** The resize mode for each value of OpenCLIP's `resize_mode`. Any other value means 'crop'. */
 const RESIZE_BY_OPEN_CLIP_MODE = new Map<unknown, ResizeSettings['resize']>([
   ['squash', 'stretch'],
   ['longest', 'letterbox'],

@@ -3,7 +3,8 @@
  * These list the preprocessing as named steps.
  *
  * The resize modes are those of `--resize`. 'stretch' resizes to the exact size, 'crop' keeps the aspect ratio and
- * crops the centre, and 'squash' stretches and then crops. 'corner' and 'line' keep the aspect ratio and pad.
+ * crops the centre, and 'squash' stretches and then crops. 'corner' keeps the aspect ratio and pads the bottom and the
+ * right. 'line' scales a line of text to the target height and pads the right.
  */
 
 import { roundUp } from '../../common/math.js';
@@ -42,7 +43,8 @@ function readSteps(file: JsonObject): Map<string, JsonObject> {
 }
 
 /**
- * Reads the factor on pixel values. Paddle evaluates strings such as "1./255.", of which only quotients are read here.
+ * Reads the factor by which 0..255 pixels are multiplied before normalization. Paddle allows a Python expression here,
+ * but only a number or a quotient such as "1./255." is supported.
  */
 function readPixelScale(value: unknown): number {
   if (typeof value !== 'string') return readConfigNumber(value) ?? 1 / 255;
@@ -118,6 +120,7 @@ export function parsePaddleConfig(file: JsonObject): ModelConfig {
       ...readNormalization(steps),
       bgr: steps.get('DecodeImage')?.img_mode === 'BGR',
     },
+    // Paddle's detectors also take the resize factor and the image's size, to map their boxes to the original image.
     getDefaultSideInputs: (size) => ({ scale_factor: [1, 1], im_shape: [...size] }),
     // An OCR model's labels are the CTC blank, then the characters, then a space.
     classes: characters

@@ -1,5 +1,6 @@
 /**
- * Reads the config files of speech models: transformers' audio feature extractors, Piper voices and CTC vocabularies.
+ * Reads the config files of speech models: transformers' audio feature extractors, voices of the Piper text-to-speech
+ * engine, and the vocabularies of recognizers trained with CTC (connectionist temporal classification).
  */
 
 import {
@@ -36,13 +37,15 @@ export function parseFeatureExtractorConfig(config: JsonObject): ModelConfig {
   return { audioFeatures: { sampleRate, normalizes: normalizes ?? false, logMel } };
 }
 
-/** Reads the `NAME.onnx.json` of a Piper text-to-speech voice. */
+/**
+ * Reads the `NAME.onnx.json` of a Piper voice. The task 'speech' means that the model outputs a synthesized waveform.
+ */
 export function parsePiperVoiceConfig(file: JsonObject): ModelConfig {
   const sampleRate = readConfigNumber(asJsonObject(file.audio).sample_rate);
   return sampleRate && 'phoneme_id_map' in file ? { task: 'speech', sampleRate } : {};
 }
 
-/** Reads a `vocab.json`, which maps tokens to ids, as the list of a CTC head's labels. */
+/** Reads a `vocab.json`, which maps tokens to ids, as a list of token texts indexed by id. */
 export function readCtcVocabulary(file: JsonObject): string[] | undefined {
   const entries = Object.entries(file).filter(([, id]) => Number.isInteger(id));
   return readIndexedNames(Object.fromEntries(entries.map(([token, id]) => [id, token])));

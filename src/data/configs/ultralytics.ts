@@ -1,4 +1,9 @@
-/** Reads the task, class names and image preprocessing that Ultralytics and YOLOv5 export as ONNX metadata. */
+/**
+ * Reads the task, class names and image preprocessing that Ultralytics and YOLOv5 export as ONNX metadata.
+ *
+ * The resize mode 'crop' keeps the aspect ratio and crops the centre, 'letterbox' keeps it and pads, and 'stretch'
+ * ignores it. A mean of 0 and a std of 1 leave the pixels in 0..1.
+ */
 
 import { parse } from 'yaml';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -22,7 +27,10 @@ function parsePythonLiteral(text: string | undefined): unknown {
   }
 }
 
-/** The `--task` value for each of Ultralytics' task names. */
+/**
+ * The `--task` value for each of Ultralytics' task names. 'classes' is classification, 'instances' is instance
+ * segmentation, and 'oriented' is detection with rotated boxes.
+ */
 const TASK_BY_ULTRALYTICS_NAME = new Map<string | undefined, ModelConfig['task']>([
   ['classify', 'classes'],
   ['detect', 'detections'],
@@ -56,8 +64,8 @@ export function parseOnnxMetadata(graph: Graph): ModelConfig {
     keypointShape: readConfigNumbers(parsePythonLiteral(metadata.get('kpt_shape'))),
     imageSize: size,
   };
-  const author = `${metadata.get('author')} ${metadata.get('description')}`;
-  if (!/ultralytics/i.test(author) && !(size && metadata.has('stride')))
+  const authorAndDescription = `${metadata.get('author')} ${metadata.get('description')}`;
+  if (!/ultralytics/i.test(authorAndDescription) && !(size && metadata.has('stride')))
     return metadata.has('stride') && config.classes ? addYolov5Preprocessing(graph, config) : config;
 
   const isRtDetr = /rt-?detr/i.test(`${metadata.get('head')} ${metadata.get('description')}`);

@@ -18,7 +18,10 @@ const KIND_BY_EXTENSION: [RegExp, FileKind][] = [
   [/^\.(m4[ab]|aac|wma|aif[fc]?|amr|caf|sph|au|web[am]|mka|mp4|3gp|ac3|ape|wv)$/, 'unsupported audio'],
   [/^\.(hei[cf]s?|hif|jxl|jp2|j2k|dng|cr[23]|nef|arw|orf|raf|rw2|psd|exr|dcm|p[bgp]m|tga)$/, 'unsupported images'],
 ];
-/** Extensions of annotations and other files whose contents are not inspected, as one may lie beside every image. */
+/**
+ * Extensions of files that never hold images, such as annotations. They are skipped unread, since a data set may have
+ * one for every image.
+ */
 const NON_SAMPLE_EXTENSION = /^\.(json|xml|csv|tsv|ya?ml|md|db|ini|onnx)$/;
 
 /** Classifies a file by its extension alone. */

@@ -7,7 +7,10 @@ import type { Job } from '../../common/job.js';
 import { STREAMING_DEFAULTS } from '../defaults.js';
 import { isHidden } from './file-kinds.js';
 
-/** Returns the type of an entry's target. A broken link counts as a file, so that it is reported if it is picked. */
+/**
+ * Returns the type of an entry's target. A broken link counts as a file, so that the user gets a warning if it is later
+ * opened as a sample.
+ */
 function resolveLink(entry: Dirent, path: string): Pick<Dirent, 'isFile' | 'isDirectory'> {
   try {
     return entry.isSymbolicLink() ? statSync(path) : entry;
@@ -47,17 +50,17 @@ export function pickEvenly<T>(items: readonly T[], count: number): { picked: T[]
 }
 
 /**
- * Splits a list like `pickEvenly`, but picks evenly spaced runs of consecutive items. A streaming model needs
- * consecutive inputs for its state to warm up.
+ * Splits a list like `pickEvenly`, but picks evenly spaced segments of consecutive items. A streaming model, which
+ * carries a recurrent state from each input chunk to the next, needs its chunks in sequence.
  */
 export function pickConsecutiveSegments<T>(items: readonly T[], count: number): { picked: T[]; rest: T[] } {
-  const { chunksPerSegment: runLength } = STREAMING_DEFAULTS;
-  const runIndices = Array.from({ length: Math.floor(items.length / runLength) }, (_, run) => run);
-  const pickedRuns = new Set(pickEvenly(runIndices, Math.ceil(count / runLength)).picked);
-  // The items after the last complete run make up any shortfall.
-  const remainderStart = runIndices.length * runLength;
+  const { chunksPerSegment } = STREAMING_DEFAULTS;
+  const segmentIndices = Array.from({ length: Math.floor(items.length / chunksPerSegment) }, (_, segment) => segment);
+  const pickedSegments = new Set(pickEvenly(segmentIndices, Math.ceil(count / chunksPerSegment)).picked);
+  // The items after the last complete segment are used if the picked segments hold fewer than `count`.
+  const remainderStart = segmentIndices.length * chunksPerSegment;
   const picked = items
-    .filter((_, index) => index >= remainderStart || pickedRuns.has(Math.floor(index / runLength)))
+    .filter((_, index) => index >= remainderStart || pickedSegments.has(Math.floor(index / chunksPerSegment)))
     .slice(0, count);
   const pickedSet = new Set(picked);
   return { picked, rest: items.filter((item) => !pickedSet.has(item)) };

@@ -17,7 +17,7 @@ const MAX_CELL_CHARACTERS = 4096;
 /** The number of leading lines that decide whether a file is a list of paths, and how it is delimited. */
 const PREVIEW_LINES = 1000;
 
-/** Unquotes whole lines, and blanks comments and empty rows. */
+/** Removes quotes that enclose a whole line, and replaces comments and rows of empty cells with empty lines. */
 const cleanLines = (lines: readonly string[]): string[] =>
   unquoteLines(lines).map((line) => (/^([\s,;|"]*|\s*#.*)$/.test(line) ? '' : line));
 
@@ -28,7 +28,10 @@ function extractPaths({ rows }: Table): string[] {
   return rows.flatMap(({ cells }) => cells.flatMap(matchPath).slice(0, 1));
 }
 
-/** Returns each delimiter under which about half or more of the leading lines hold a path, with those paths. */
+/**
+ * Parses the first lines with each possible delimiter. Returns the delimiters that find a path in at least half of
+ * those lines, allowing for a header, with the paths that each finds.
+ */
 function previewByDelimiter(lines: readonly string[]): { delimiter: string; paths: string[] }[] {
   const preview = cleanLines(lines.slice(0, PREVIEW_LINES)).filter(Boolean);
   return DELIMITERS.map((delimiter) => ({ delimiter, paths: extractPaths(parseTable(preview, delimiter)) })).filter(

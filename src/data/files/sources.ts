@@ -58,12 +58,12 @@ async function listArchiveFiles(archive: string, job: Job): Promise<SourceFile[]
 }
 
 /** Returns the sample files at one path: a folder, a sample, an archive, a text file or a list of paths. */
-async function resolvePath(path: string, takesText: boolean, job: Job): Promise<SourceFile[]> {
+async function resolvePath(path: string, modelTakesText: boolean, job: Job): Promise<SourceFile[]> {
   if (statSync(path).isDirectory()) return classifyFiles(walkFolder(path, job));
   const kind = await detectFileKind(path);
   if (kind && kind !== 'texts') return [{ name: path, kind }];
   if (await isArchive(path)) return listArchiveFiles(path, job);
-  if (takesText && !isPathList(path)) return [{ name: path, kind: 'texts', isNamedByUser: true }];
+  if (modelTakesText && !isPathList(path)) return [{ name: path, kind: 'texts', isNamedByUser: true }];
   return /^(\.(txt|csv|tsv|lst|list))?$/i.test(extname(path)) ? classifyFiles(readPathList(path)) : [];
 }
 
@@ -81,16 +81,17 @@ function expandGlob(pattern: string): string[] {
 }
 
 /** Returns the sample files of one source, which is a path or a glob. */
-async function resolveSource(source: string, takesText: boolean, job: Job): Promise<SourceFile[]> {
+async function resolveSource(source: string, modelTakesText: boolean, job: Job): Promise<SourceFile[]> {
   // A backslash is Windows' separator, unless it escapes a bracket.
   const pattern = source.replace(sep === '/' ? /\\(?![[\](){}])/g : /\\/g, '/');
-  if (existsSync(source) || !isDynamicPattern(pattern)) return resolvePath(source, takesText, job);
+  if (existsSync(source) || !isDynamicPattern(pattern)) return resolvePath(source, modelTakesText, job);
   const matches = expandGlob(pattern);
   // Text files that match along with images, arrays or audio are annotations, and not lists of paths.
   const hasSamples = matches.some((path) => ['images', 'arrays', 'audio'].includes(fileKindFromName(path) ?? ''));
   const files: SourceFile[] = [];
   for (const path of matches)
-    if (!hasSamples || fileKindFromName(path) !== 'texts') files.push(...(await resolvePath(path, takesText, job)));
+    if (!hasSamples || fileKindFromName(path) !== 'texts')
+      files.push(...(await resolvePath(path, modelTakesText, job)));
   return files;
 }
 
@@ -108,19 +109,19 @@ function reportUnsupportedImages(source: string, files: readonly SourceFile[], j
 
 /**
  * Returns the sample files of all sources, without duplicates and in a deterministic order. Archives are only listed.
- * Text files count only if the model `takesText`.
+ * Text files count only if `modelTakesText`.
  *
  * @throws KenosisError if a source cannot be read or holds no samples.
  */
-export async function findFiles(sources: readonly string[], takesText: boolean, job: Job): Promise<SourceFile[]> {
+export async function findFiles(sources: readonly string[], modelTakesText: boolean, job: Job): Promise<SourceFile[]> {
   const filesByPath = new Map<string, SourceFile>();
-  const remedy = takesText ? TEXT_REMEDY : NON_TEXT_REMEDY;
+  const remedy = modelTakesText ? TEXT_REMEDY : NON_TEXT_REMEDY;
   for (const source of sources) {
-    const sourceFiles = await resolveSource(source, takesText, job).catch((error: unknown) => {
+    const sourceFiles = await resolveSource(source, modelTakesText, job).catch((error: unknown) => {
       if (error instanceof KenosisError) throw error;
       throw new KenosisError('invalid-data', `Cannot read ${source}: ${describeError(error)}. ${remedy}.`, error);
     });
-    const usable = sourceFiles.filter(({ kind }) => takesText || kind !== 'texts');
+    const usable = sourceFiles.filter(({ kind }) => modelTakesText || kind !== 'texts');
     if (!usable.length) throw new KenosisError('invalid-data', `There are no samples in ${source}. ${remedy}.`);
     for (const file of usable) filesByPath.set(resolve(file.name), file);
   }
@@ -139,14 +140,14 @@ export async function materializeFiles(
   scratch: Scratch,
   job: Job,
 ): Promise<SampleFile[]> {
-  const picked = files.some(({ inArchive: packed }) => packed) ? pickEvenly(files, maxFiles).picked : files;
+  const picked = files.some(({ inArchive }) => inArchive) ? pickEvenly(files, maxFiles).picked : files;
   const pathsByArchive = new Map<string, Map<number, string>>();
-  for (const archive of new Set(picked.flatMap(({ inArchive: packed }) => packed?.archive ?? []))) {
-    const memberIndices = picked.flatMap(({ inArchive: packed }) => (packed?.archive === archive ? packed.index : []));
+  for (const archive of new Set(picked.flatMap(({ inArchive }) => inArchive?.archive ?? []))) {
+    const memberIndices = picked.flatMap(({ inArchive }) => (inArchive?.archive === archive ? inArchive.index : []));
     pathsByArchive.set(archive, await unpack(archive, new Set(memberIndices), await scratch.createFolder(), job));
   }
-  return picked.map(({ name, inArchive: packed }) => ({
+  return picked.map(({ name, inArchive }) => ({
     name,
-    path: packed ? required(pathsByArchive.get(packed.archive)?.get(packed.index), name) : name,
+    path: inArchive ? required(pathsByArchive.get(inArchive.archive)?.get(inArchive.index), name) : name,
   }));
 }

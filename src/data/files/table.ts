@@ -50,7 +50,8 @@ export function parseTable(lines: readonly string[], delimiter: string): Table {
     },
     on_record(record, { lines: lastLine }) {
       const cells = record.map((cell) => (isTabSeparated ? unquote(cell.trim()) : cell).trim());
-      // A stray quotation mark can pair with one that opens a cell of a later row.
+      // The parser can close a stray quotation mark with one from a later row, and so merge rows without an error. A
+      // record that spans lines and has an odd number of quotation marks reveals that.
       const quoteCount =
         lastLine > line
           ? lines

@@ -14,10 +14,10 @@ import type { RasterImage } from './resize.js';
 const MAX_PIXELS = 2 ** 28;
 const MAX_UINT16 = 65535;
 /**
- * The multiple of the needed size to which sharp first shrinks a very large image, before the slower resize that
- * matches Pillow. Empirical: a higher factor is closer to Pillow, but slower.
+ * A very large image is resized in two steps: quickly by sharp, to this many times the needed size, and then by the
+ * slower resampler that matches Pillow. Empirical: a higher factor is closer to Pillow, but slower.
  */
-const OVERSAMPLING = 3;
+const PRE_SHRINK_SIZE_FACTOR = 3;
 
 /** The formats that sharp may decode. It also reads others, such as SVG, which are not samples. */
 const SUPPORTED_SHARP_TYPES = ['jpg', 'png', 'apng', 'webp', 'tif', 'gif', 'avif'];
@@ -83,8 +83,8 @@ async function decodeSixteenBits(image: Sharp, whiteLevel: number): Promise<Rast
     .toColourspace('rgb16')
     .raw({ depth: 'ushort' })
     .toBuffer({ resolveWithObject: true });
-  const samples = new Uint16Array(new Uint8Array(data).buffer);
-  const pixels = new Float32Array(samples).map((sample) => (sample * whiteLevel) / MAX_UINT16);
+  const levels = new Uint16Array(new Uint8Array(data).buffer);
+  const pixels = new Float32Array(levels).map((level) => (level * whiteLevel) / MAX_UINT16);
   return { width: info.width, height: info.height, channels: info.channels, pixels };
 }
 
@@ -100,12 +100,15 @@ export async function decodeImage(
   keeps16BitRange = false,
 ): Promise<RasterImage> {
   let image = await openImage(path);
-  const { autoOrient: upright, space, hasAlpha, depth, channels } = await image.metadata();
-  if (upright.width * upright.height > MAX_PIXELS) throw createTooLargeError(upright.width, upright.height);
+  const { autoOrient: uprightSize, space, hasAlpha, depth, channels } = await image.metadata();
+  if (uprightSize.width * uprightSize.height > MAX_PIXELS)
+    throw createTooLargeError(uprightSize.width, uprightSize.height);
   if (depth !== 'uchar' && depth !== 'ushort') return decodeAsFloats(image, channels < 3);
-  const [height, width] = getScaledSize(upright.height, upright.width).map((size) => size * OVERSAMPLING);
+  const [height, width] = getScaledSize(uprightSize.height, uprightSize.width).map(
+    (size) => size * PRE_SHRINK_SIZE_FACTOR,
+  );
   // An image with alpha is not shrunk, because sharp would premultiply its colours.
-  if (!hasAlpha && upright.height > 2 * height && upright.width > 2 * width) {
+  if (!hasAlpha && uprightSize.height > 2 * height && uprightSize.width > 2 * width) {
     image = image.resize(width, height, { fit: 'fill' });
   }
   if (depth === 'ushort' && space !== 'cmyk') return decodeSixteenBits(image, keeps16BitRange ? MAX_UINT16 : 255);

@@ -14,21 +14,27 @@ import { inputType } from '../inputs.js';
 import { decodeImage } from './decode.js';
 import { allocatePixelsLike, computeScaledSize, fitImage, type RasterImage } from './resize.js';
 
-/** The bytes of resized images that are cached in memory. Further images are cached in temporary files. */
+/** The most bytes of resized images that are cached in memory. Further images are cached in temporary files. */
 const MEMORY_CACHE_BYTES = 2 ** 24;
-/** The bytes of resized images that are cached at all. Further images are decoded again on each use. */
+/**
+ * The most bytes of resized images that are cached in memory and files together. Further images are decoded again on
+ * each use.
+ */
 const TOTAL_CACHE_BYTES = 2 ** 30;
 
 /** Converts RGB to greyscale with the ITU-R BT.601 luma weights, as Pillow does. */
 function toGrey(image: RasterImage): RasterImage {
   const { pixels: rgb } = image;
-  const [pixels, rounding] = allocatePixelsLike(rgb, rgb.length / 3);
+  const [pixels, roundingOffset] = allocatePixelsLike(rgb, rgb.length / 3);
   for (let i = 0; i < pixels.length; i++)
-    pixels[i] = 0.299 * rgb[3 * i] + 0.587 * rgb[3 * i + 1] + 0.114 * rgb[3 * i + 2] + rounding;
+    pixels[i] = 0.299 * rgb[3 * i] + 0.587 * rgb[3 * i + 1] + 0.114 * rgb[3 * i + 2] + roundingOffset;
   return { ...image, channels: 1, pixels };
 }
 
-/** Rounds raw pixels for an integer input. Bicubic resizing overshoots, which must not wrap around. */
+/**
+ * Rounds raw pixels for an integer input. Bicubic resizing can leave the type's range, so values are clamped before the
+ * cast could wrap them.
+ */
 function roundAndClampPixels(levels: Float32Array, type: ElementType): Float32Array {
   const max = type === 'uint8' ? 255 : 65535;
   return levels.map((level) => Math.min(max, Math.max(0, Math.round(level))));

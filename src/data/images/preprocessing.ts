@@ -1,6 +1,7 @@
 /**
  * Resolves how images are resized and normalized for a model, from the flags, the presets, the model's config files and
- * the shape of its input. Means and standard deviations apply to pixels in 0..1.
+ * the shape of its input. Means and standard deviations apply to pixels in 0..1. An input's `declared` shape is the one
+ * in the ONNX file, where a dimension that is not a number is dynamic.
  */
 
 import { type Choice, DEFAULTS } from '../../common/api/choices.js';
@@ -21,13 +22,14 @@ interface PreprocessingSource {
   preprocessing?: ModelConfig['preprocessing'];
 }
 
-/** The descriptions that the summary gives for settings that did not come from a file. */
+/** How the printed summary names a setting's origin, if that is not a config file. */
 export const PREPROCESSING_ORIGINS = {
   flags: 'flags',
   input: "the model's input",
   default: `the default, --preset ${DEFAULTS.preset}`,
 };
 
+/** ImageNet's standard evaluation resize: scale the short side to 256, and keep the central 224 (87.5%). */
 const CENTRE_CROP = { resize: 'crop', cropFraction: 0.875, filter: 'bilinear', bgr: false } as const;
 
 /** The settings for each value of `--preset`. */
@@ -44,7 +46,7 @@ export const PRESETS: Record<Choice<'preset'>, Preset> = {
 const RAW_PIXELS = { mean: [0], std: [1 / 255] };
 
 /** Operators that keep the channel count, with which a model may prepare its pixels before its first Conv. */
-const PIXELWISE_OPS = /^(Cast|Identity|Add|Sub|Mul|Div|Pad|Resize)$/;
+const CHANNEL_PRESERVING_OPS = /^(Cast|Identity|Add|Sub|Mul|Div|Pad|Resize)$/;
 /** The most nodes that are followed from an input in search of that Conv. */
 const MAX_STEPS_TO_FIRST_CONV = 6;
 
@@ -54,18 +56,18 @@ function findFirstConvChannels(x: Value, maxSteps: number): number | undefined {
     const weight = node.type === 'Conv' ? node.inputs[1] : undefined;
     const channels =
       weight?.constant?.dims[1] ??
-      (PIXELWISE_OPS.test(node.type) ? findFirstConvChannels(node.output, maxSteps - 1) : undefined);
+      (CHANNEL_PRESERVING_OPS.test(node.type) ? findFirstConvChannels(node.output, maxSteps - 1) : undefined);
     if (channels) return channels;
   }
   return undefined;
 }
 
 /**
- * Returns the layout of an input that takes images of 1 or 3 channels, or undefined for any other input. `heightAxis` is
- * the height axis, which the width follows. It counts from the end, because the batch axis is optional.
+ * Returns the layout of an input that takes images of 1 or 3 channels, or undefined for any other input. `heightAxis`
+ * is the height axis, which the width follows. It counts from the end, because the batch axis is optional.
  *
- * @param recordedChannels The channel count in a quantized model's metadata. Its first layer may have been rewritten,
- * and then no longer shows the count.
+ * @param recordedChannels The channel count that Kenosis stored in a quantized model's metadata. It takes precedence
+ * over the first Conv's, since quantization may have rewritten that Conv with another channel count.
  */
 export function findImageAxes(
   input: Value,

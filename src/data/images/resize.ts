@@ -9,6 +9,8 @@
  * - 'letterbox': keep the aspect ratio, and pad evenly on opposite sides.
  * - 'corner': keep the aspect ratio, and pad at the bottom and the right.
  * - 'line': resize a line of text to the target height, and pad at the right.
+ *
+ * `cropFraction` is the fraction of the resized side that a crop keeps, and `fill` is the padding colour.
  */
 
 import type { Choice } from '../../common/api/choices.js';
@@ -32,9 +34,11 @@ export function allocatePixelsLike(pixels: RasterImage['pixels'], count: number)
 
 /** The resizing of one axis, followed by a crop. */
 interface AxisResize {
+  /** The axis's length after resizing and before cropping, in pixels. */
   scaledLength: number;
   /** The first pixel of the scaled axis that is kept. */
   cropStart: number;
+  /** The number of pixels that are kept. */
   cropLength: number;
   filter: Choice<'filter'>;
 }
@@ -58,44 +62,46 @@ const FILTERS = {
 /**
  * Computes, for each output pixel along an axis, the first source pixel that contributes and the weights from there.
  */
-function computeFilterTaps(
+function computeFilterWindows(
   sourceLength: number,
   { scaledLength, cropStart, cropLength, filter }: AxisResize,
-): { first: number; weights: Float32Array }[] {
+): { firstSource: number; weights: Float32Array }[] {
   const sourcePixelsPerOutput = sourceLength / scaledLength;
   // When the image shrinks, the filter widens by the same factor, which prevents aliasing.
   const filterScale = Math.max(1, sourcePixelsPerOutput);
   const { support, weightAt } = FILTERS[filter];
   return Array.from({ length: cropLength }, (_, i) => {
     const centre = (cropStart + i + 0.5) * sourcePixelsPerOutput;
-    const first = Math.max(0, Math.floor(centre - support * filterScale + 0.5));
+    const firstSource = Math.max(0, Math.floor(centre - support * filterScale + 0.5));
     const end = Math.min(sourceLength, Math.floor(centre + support * filterScale + 0.5));
-    const weights = new Float32Array(end - first);
+    const weights = new Float32Array(end - firstSource);
     let total = 0;
     for (let k = 0; k < weights.length; k++) {
-      weights[k] = weightAt(Math.abs(first + k + 0.5 - centre) / filterScale);
+      weights[k] = weightAt(Math.abs(firstSource + k + 0.5 - centre) / filterScale);
       total += weights[k];
     }
     for (let k = 0; k < weights.length; k++) weights[k] /= total;
-    return { first, weights };
+    return { firstSource, weights };
   });
 }
 
 /** Resamples the rows and writes them as columns, so that two calls resize both axes. */
 function resampleRows({ width, height, channels, pixels }: RasterImage, axisResize: AxisResize): RasterImage {
-  const taps = computeFilterTaps(width, axisResize);
+  const filterWindows = computeFilterWindows(width, axisResize);
 
-  const [result, rounding] = allocatePixelsLike(pixels, axisResize.cropLength * height * channels);
-  const clampIfBytes = (sum: number): number => (rounding && sum < 0 ? 0 : rounding && sum > 255 ? 255 : sum);
+  const [result, roundingOffset] = allocatePixelsLike(pixels, axisResize.cropLength * height * channels);
+  // The offset is non-zero only for byte pixels, which would wrap around. Float pixels are not clamped.
+  const clampIfBytes = (sum: number): number =>
+    roundingOffset && sum < 0 ? 0 : roundingOffset && sum > 255 ? 255 : sum;
   // A greyscale image takes the same path, with its one channel read three times.
   const [greenOffset, blueOffset] = channels === 3 ? [1, 2] : [0, 0];
   for (let y = 0; y < height; y++) {
-    for (let x = 0; x < taps.length; x++) {
-      const { first, weights } = taps[x];
-      let r = rounding;
-      let g = rounding;
-      let b = rounding;
-      for (let k = 0, source = (y * width + first) * channels; k < weights.length; k++, source += channels) {
+    for (let x = 0; x < filterWindows.length; x++) {
+      const { firstSource, weights } = filterWindows[x];
+      let r = roundingOffset;
+      let g = roundingOffset;
+      let b = roundingOffset;
+      for (let k = 0, source = (y * width + firstSource) * channels; k < weights.length; k++, source += channels) {
         const weight = weights[k];
         r += weight * pixels[source];
         g += weight * pixels[source + greenOffset];

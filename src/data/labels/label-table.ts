@@ -1,4 +1,7 @@
-/** Splits a label file into rows and cells. Its delimiter is unknown, so every plausible parse is produced. */
+/**
+ * Splits a label file into rows and cells. Its delimiter is unknown, so every plausible parse is produced. A label file
+ * gives the ground-truth class of each sample file, as in "cat.jpg 281".
+ */
 
 import { readLines } from '../../common/text.js';
 import { SAMPLE_EXTENSION } from '../files/file-kinds.js';
@@ -24,16 +27,19 @@ function splitNameAndClass(text: string): string[] {
 function parseWithDelimiter(lines: readonly string[], delimiter: string): Table {
   const table = parseTable(lines, delimiter);
   // Repeated spaces only align columns, and so do tabs if their number varies by row. Empty cells are then dropped.
-  const widths = new Set(table.rows.map(({ cells }) => cells.length).filter((width) => width > 1));
-  const isAlignment = delimiter === ' ' || (delimiter === '\t' && widths.size > 1);
+  const cellCounts = new Set(table.rows.map(({ cells }) => cells.length).filter((count) => count > 1));
+  const delimiterOnlyAligns = delimiter === ' ' || (delimiter === '\t' && cellCounts.size > 1);
   const rows = table.rows.map(({ line, cells }) => ({
     line,
-    cells: (isAlignment ? cells.filter(Boolean) : cells).map((cell) => cell.replace(/^'(.*)'$/, '$1')),
+    cells: (delimiterOnlyAligns ? cells.filter(Boolean) : cells).map((cell) => cell.replace(/^'(.*)'$/, '$1')),
   }));
   return { ...table, rows };
 }
 
-/** Yields the file's rows under each way of splitting them, the strictest first. The caller picks by content. */
+/**
+ * Yields one table for each delimiter that occurs in the file, and lastly one that splits each line into just a file
+ * name and a class. The caller keeps the table whose cells name the most sample files.
+ */
 export function* parseLabelTables(path: string): Generator<Table> {
   const lines = unquoteLines(
     readLines(path).map((line) => (COMMENT.test(line) ? '' : line.slice(0, MAX_LINE_CHARACTERS))),

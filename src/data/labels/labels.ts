@@ -2,7 +2,8 @@
  * Reads the ground-truth class of each sample, from a label file or from the names of class folders.
  *
  * The input can be ambiguous, as when several columns hold numbers. So each reader returns every plausible labelling,
- * and the caller chooses by the FP32 model's accuracy.
+ * and the caller chooses the one on which the FP32 model is most accurate. A sample is identified by its file's path,
+ * and its "label" is its class index.
  */
 
 import { basename, relative, sep } from 'node:path';
@@ -12,7 +13,10 @@ import { checkQuotes, type Row, type Table } from '../files/table.js';
 import { createClassLookup } from './class-names.js';
 import { parseLabelTables } from './label-table.js';
 
-/** The class index of each labelled sample, by sample name. The indices may be offset from the model's. */
+/**
+ * The class index of each labelled sample, by sample name. The indices may be shifted from the model's, as when only
+ * one of them counts a background class.
+ */
 export type Labels = ReadonlyMap<string, number>;
 
 const normalizePath = (name: string): string =>
@@ -50,6 +54,7 @@ const CLASS_INDEX = /^\+?(\d+)([.,]0+)?$/;
 const LABEL_HEADER =
   /^(true|gt|ground.?truth)?.?(label|class|target|category|y|prediction.?string)s?.?(id|idx|index|name)?$/i;
 
+/** A parsed label file. */
 interface LabelTable extends Table {
   /** The index of the column that names the samples. */
   nameColumn: number;
@@ -86,13 +91,13 @@ function readLabelColumn(
   { matchedRows, nameColumn }: LabelTable,
   column: number,
   findSamples: SampleLookup,
-  classes?: readonly string[],
+  classNames?: readonly string[],
 ): Labels {
-  const findClass = createClassLookup(classes ?? []);
+  const findClass = createClassLookup(classNames ?? []);
   const labelledRows = matchedRows.filter(({ cells }) => cells[column]);
   const isNumeric = labelledRows.every(({ cells }) => CLASS_INDEX.test(cells[column]));
   // Class names can be numbers too, such as ages or digits.
-  const holdsNames = !isNumeric || labelledRows.every(({ cells }) => classes?.includes(cells[column]));
+  const holdsNames = !isNumeric || labelledRows.every(({ cells }) => classNames?.includes(cells[column]));
   const labels = new Map<string, { label: number; matchedSegments: number }>();
   for (const { line, cells } of labelledRows) {
     const sampleName = cells[nameColumn];
@@ -101,7 +106,7 @@ function readLabelColumn(
     const createRowError = (problem: string): KenosisError =>
       new KenosisError('invalid-data', `${path}: line ${line} gives "${sampleName}" ${problem}.`);
     if (Number.isNaN(label)) {
-      const remedy = classes
+      const remedy = classNames
         ? "the name of just one of the model's classes. Fix it, or pass --classes FILE"
         : 'a name that the model knows. Give indices, or pass --classes FILE with one name a line';
       throw createRowError(`the class "${cell.slice(0, 80)}", which is neither an index nor ${remedy}`);
@@ -124,7 +129,7 @@ function readLabelColumn(
  *
  * @throws KenosisError if the file names none of the samples, or no column holds valid classes.
  */
-export function readLabelsFromFile(path: string, samples: readonly string[], classes?: readonly string[]): Labels[] {
+export function readLabelsFromFile(path: string, samples: readonly string[], classNames?: readonly string[]): Labels[] {
   const findSamples = createSampleLookup(samples);
   const table = findLabelTable(path, findSamples);
   if (!table) {
@@ -149,14 +154,14 @@ export function readLabelsFromFile(path: string, samples: readonly string[], cla
   const errors: unknown[] = [];
   const validColumns = columns.flatMap((column) => {
     try {
-      return [{ column, labels: readLabelColumn(path, table, column, findSamples, classes) }];
+      return [{ column, labels: readLabelColumn(path, table, column, findSamples, classNames) }];
     } catch (error) {
       errors.push(error);
       return [];
     }
   });
-  // Without a header, distinct numbers before the file names are row numbers. They must not hide another column's
-  // error.
+  // Without a header, a column of distinct numbers before the file names is probably the row number. If it is the only
+  // valid column, the error in another column is thrown, since that one likely holds the classes.
   const isRowNumbers = (column: number, labels: Labels): boolean =>
     errors.length > 0 && new Set(labels.values()).size === labels.size && column < nameColumn;
   if (validColumns.some(({ column, labels }) => header || !isRowNumbers(column, labels)))
@@ -182,26 +187,32 @@ function findClassFolders(samples: readonly string[], root: string | undefined):
 }
 
 /**
- * Labels samples by their subfolders, for a model with `count` classes. Returns one labelling for each scheme that
- * covers every subfolder: the model's class names, class indices as names, and sorted order as in torchvision.
+ * Labels samples by their subfolders, for a model with `classCount` classes. A subfolder's name may be a class name or
+ * a class index, or its sorted position may be the index, as in torchvision. Returns one labelling for each of these
+ * readings that covers every subfolder.
  */
 export function inferLabelsFromFolders(
   samples: readonly string[],
-  { folder, count, classes, job }: { folder?: string; count: number; classes?: readonly string[]; job: Job },
+  {
+    folder,
+    classCount,
+    classNames,
+    job,
+  }: { folder?: string; classCount: number; classNames?: readonly string[]; job: Job },
 ): Labels[] {
   const folders = findClassFolders(samples, folder);
   const names = [...new Set(folders)].sort();
   if (!names.every((name) => name !== undefined)) return [];
   const byNumber = (name: string): number | undefined =>
-    /^\d+$/.test(name) && Number(name) <= count ? Number(name) : undefined;
+    /^\d+$/.test(name) && Number(name) <= classCount ? Number(name) : undefined;
   // The model may have one more class, for the background.
-  const coversAllClasses = names.length === count || (names.length === count - 1 && names.length > 1);
+  const coversAllClasses = names.length === classCount || (names.length === classCount - 1 && names.length > 1);
   const bySortedOrder = (name: string): number | undefined => (coversAllClasses ? names.indexOf(name) : undefined);
-  const lookups = [createClassLookup(classes ?? []), byNumber, bySortedOrder].filter((findClass) =>
+  const lookups = [createClassLookup(classNames ?? []), byNumber, bySortedOrder].filter((findClass) =>
     names.every((name) => findClass(name) !== undefined),
   );
   if (!lookups.length && names.length > 1) {
-    const problem = `The ${names.length} subfolders, such as "${names[0]}", are not known as any of the model's ${count} classes, so there is no accuracy`;
+    const problem = `The ${names.length} subfolders, such as "${names[0]}", are not known as any of the model's ${classCount} classes, so there is no accuracy`;
     job.warn(`${problem}. If they are classes, pass --classes FILE or --labels FILE.`);
   }
   return lookups.map(

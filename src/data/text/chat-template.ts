@@ -25,6 +25,7 @@ export async function loadChatTemplate(folder: string, config: JsonObject): Prom
   if (!source) return undefined;
   const { Template } = await import('@huggingface/jinja');
   const template = once(() => new Template(source));
+  // Templates refer to variables such as `bos_token`. The config holds each as a string or as { content }.
   const specialTokens = Object.entries(config)
     .filter(([key]) => key.endsWith('_token'))
     .map(([key, token]) => [key, asJsonObject(token).content ?? token]);

@@ -3,23 +3,27 @@
 /** Sequence lengths for models that do not dictate one. */
 export const TEXT_LENGTH_DEFAULTS = {
   /**
-   * The most tokens of a text if no config gives a limit. Empirical: most encoders have this many positions. A higher
-   * limit cuts fewer texts, but may exceed the model's position embeddings.
+   * Texts are truncated to this many tokens if none of the model's config files gives a limit. Empirical: most encoders
+   * have this many positions. A higher limit cuts fewer texts, but may exceed the model's position embeddings.
    */
   maxTokens: 512,
   /**
-   * The length of every text, in tokens, if the model fixes a batch size above 1 but no length. Empirical: a greater
-   * length cuts fewer texts, but adds padding and time.
+   * Every text is padded or truncated to this many tokens if the model fixes a batch size above 1 but no length.
+   * Empirical: a greater length cuts fewer texts, but adds padding and time.
    */
   fixedBatchTokens: 64,
   /**
-   * The characters of a text that are kept in memory for each token that the model reads. Empirical: more guard against
-   * unusually long tokens, but take more memory.
+   * Each sample keeps a copy of its text, for reports and for joining into longer texts. The copy is cut to this many
+   * characters times the model's token limit. Empirical: a higher value is safer if tokens are unusually long, but
+   * takes more memory.
    */
   keptCharactersPerToken: 32,
 } as const;
 
-/** Settings for the long texts that are joined from short ones, so that calibration covers late positions. */
+/**
+ * Settings for the long texts that are joined from short ones, so that calibration also sees the activations at high
+ * token positions. Their lengths are `maxTokens`, half of that, a quarter, and so on.
+ */
 export const LONG_TEXT_DEFAULTS = {
   /**
    * The length of the longest joined text, in tokens. Empirical: longer texts cover later positions, but attention's
@@ -27,10 +31,10 @@ export const LONG_TEXT_DEFAULTS = {
    */
   maxTokens: 512,
   /**
-   * The multiple of the longest real text's length up to which no joined text is added. Empirical: a lower factor
-   * covers lengths more closely, but adds samples.
+   * A joined text is added only if its length exceeds the longest of the user's texts by more than this factor.
+   * Empirical: a lower factor leaves a smaller gap in the lengths covered, but adds samples.
    */
   coveredLengthFactor: 1.5,
-  /** The number of texts of each length. Empirical: more give steadier ranges, but lengthen calibration. */
+  /** The number of joined texts of each length. Empirical: more give steadier ranges, but lengthen calibration. */
   textsPerLength: 2,
 } as const;

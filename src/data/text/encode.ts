@@ -12,7 +12,7 @@ export interface Tokens {
   isTruncated: boolean;
 }
 
-/** A tokenizer that does not truncate. `second` is the second text of a pair. */
+/** A function that tokenizes without truncating. `second` is the second text of a pair. */
 export type Encoder = (
   text: string,
   second: string | undefined,
@@ -52,30 +52,30 @@ export function encodeWithTruncation(
   const secondPrefix = second === undefined ? undefined : encodePrefix(encoder, second, maxTokens);
   const firstIds = firstPrefix.ids;
   const secondIds = secondPrefix?.ids ?? [];
-  const { ids, tokenTypeIds: types } = encoder(firstPrefix.text, secondPrefix?.text, true);
+  const { ids, tokenTypeIds } = encoder(firstPrefix.text, secondPrefix?.text, true);
   const endOfFirst = Math.max(0, indexOfSequence(firstIds, ids, 0)) + firstIds.length;
 
-  // The library drops the second text if the tokenizer has no template for pairs, so it is appended here.
+  // @huggingface/tokenizers drops the second text if the tokenizer has no template for pairs, so it is appended here.
   if (secondIds.length && indexOfSequence(secondIds, ids, endOfFirst) < 0) {
-    types.push(...ids.slice(types.length).map(() => 0), ...secondIds.map(() => 1));
+    tokenTypeIds.push(...ids.slice(tokenTypeIds.length).map(() => 0), ...secondIds.map(() => 1));
     ids.push(...secondIds);
   }
-  const excess = ids.length - maxTokens;
-  if (excess <= 0) return { ids, tokenTypeIds: types, isTruncated: false };
+  const excessTokens = ids.length - maxTokens;
+  if (excessTokens <= 0) return { ids, tokenTypeIds, isTruncated: false };
 
   // The second text keeps half of the available tokens, or more if the first does not need its half.
-  const availableTokens = Math.max(0, firstIds.length + secondIds.length - excess);
-  const keptOfSecond = Math.min(
+  const availableTokens = Math.max(0, firstIds.length + secondIds.length - excessTokens);
+  const tokensKeptOfSecond = Math.min(
     secondIds.length,
     Math.max(Math.floor(availableTokens / 2), availableTokens - firstIds.length),
   );
-  const keptOfFirst = availableTokens - keptOfSecond;
+  const tokensKeptOfFirst = availableTokens - tokensKeptOfSecond;
   const endOfSecond = indexOfSequence(secondIds, ids, endOfFirst) + secondIds.length;
   const droppedRanges = [
-    { start: endOfFirst - (firstIds.length - keptOfFirst), end: endOfFirst },
-    { start: endOfSecond - (secondIds.length - keptOfSecond), end: endOfSecond },
+    { start: endOfFirst - (firstIds.length - tokensKeptOfFirst), end: endOfFirst },
+    { start: endOfSecond - (secondIds.length - tokensKeptOfSecond), end: endOfSecond },
   ];
   const isKept = (_: number, index: number): boolean =>
     !droppedRanges.some(({ start, end }) => start <= index && index < end);
-  return { ids: ids.filter(isKept), tokenTypeIds: types.filter(isKept), isTruncated: true };
+  return { ids: ids.filter(isKept), tokenTypeIds: tokenTypeIds.filter(isKept), isTruncated: true };
 }

@@ -22,7 +22,10 @@ export interface EntryOptions {
   chat?(messages: readonly ChatMessage[]): string;
 }
 
-/** Returns a file's samples, and a `description` for the summary that says which part of the file they came from. */
+/**
+ * Returns a file's samples, and a `description` for the user of where in the file they were found, such as 'each line'
+ * or 'column 2'.
+ */
 export function parseTextEntries(
   file: string,
   lines: readonly string[],

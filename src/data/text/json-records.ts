@@ -1,4 +1,7 @@
-/** Parses JSON and JSON Lines files of texts into flat records, among whose fields the text is chosen later. */
+/**
+ * Parses JSON and JSON Lines files of texts into flat records, which map field names to values. `text-fields.ts` then
+ * decides which field holds the text.
+ */
 
 import { describeError, KenosisError } from '../../common/errors.js';
 import { parseJson } from '../../common/json.js';
@@ -67,5 +70,6 @@ export function parseJsonRecords(file: string, lines: readonly string[]): TextRe
     : lines.flatMap((line, lineIndex) =>
         line.trim() ? toRecord(parseOrThrow(line, `Line ${lineIndex + 1} of ${file}`), lineIndex) : [],
       );
+  // An array of two strings is a text pair, such as a question and its passage.
   return { rows, mayHoldPairs: true };
 }

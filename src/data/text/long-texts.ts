@@ -1,6 +1,6 @@
 /**
- * Builds long calibration texts by joining short ones. Activations at late positions can reach values that short texts
- * never produce, and would otherwise be clipped.
+ * Builds long calibration texts by joining short ones. Activations at high token positions can reach values that short
+ * texts never produce, and would otherwise be clipped.
  */
 
 import { LONG_TEXT_DEFAULTS } from './defaults.js';
@@ -16,8 +16,8 @@ function joinLines(lines: readonly string[], tokenCounts: readonly number[], sta
 }
 
 /**
- * Builds texts of `maxTokens` tokens, then of half as many, and so on, down to the lengths that the lines already
- * cover. The caller must truncate each text to its `length`, which is in tokens.
+ * Builds texts of `maxTokens` tokens, then of half as many, and so on, stopping near the length of the longest of
+ * `lines`, which are the user's texts. The caller must truncate each text to its `length`, which is in tokens.
  */
 export function buildLongTexts(
   lines: readonly string[],

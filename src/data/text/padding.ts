@@ -1,6 +1,7 @@
 /**
  * Replaces the padding tokens of a sample with real tokens, while leaving them masked. The outputs at real positions
- * stay the same, but the padding token's activations no longer affect the calibration ranges.
+ * stay the same, but the padding token's activations no longer affect the calibration ranges. A "feed" holds the input
+ * tensors of one model run.
  */
 
 import type { NamedTensors } from '../../backends/runtime/session.js';
@@ -34,8 +35,8 @@ function replaceMaskedTokens(tensor: TensorData, mask: Float32Array): TensorData
 }
 
 /**
- * Returns a function that replaces the padding in a feed, and returns the same object if there is none. Returns
- * undefined if the model lacks token ids or an input that could be their mask.
+ * Returns a function that replaces the padding in a feed, or returns the feed itself if it has no padding. Returns
+ * undefined instead of a function if the model lacks token ids or an input that could be their mask.
  */
 export function createPaddingReplacer({ inputs }: Graph): ((feed: NamedTensors) => NamedTensors) | undefined {
   const idInputs = inputs.filter(isGatherIndex);

@@ -13,8 +13,8 @@ export interface TextRecord {
 export interface TextRecordSet {
   rows: TextRecord[];
   /**
-   * Whether two unnamed columns of text may be read as a pair. That holds for JSON arrays and tab-separated lines, but
-   * not for CSV, where a comma may just be part of one text.
+   * Whether two unnamed columns of text may be read as a text pair, such as a question and its passage. That holds for
+   * JSON arrays and tab-separated lines, but not for CSV, where a comma may just be part of one text.
    */
   mayHoldPairs: boolean;
 }

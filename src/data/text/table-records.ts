@@ -1,4 +1,7 @@
-/** Parses CSV and TSV files of texts into records, detecting the delimiter and whether there is a header. */
+/**
+ * Parses CSV and TSV files of texts into records, detecting the delimiter and whether there is a header. A record maps
+ * each column's name, or else its number, to one row's cell.
+ */
 
 import { KenosisError } from '../../common/errors.js';
 import { quantile } from '../../common/math.js';
@@ -27,13 +30,13 @@ const medianCellCount = (rows: readonly Row[]): number =>
 
 /** Returns the fraction of rows that have the median number of cells, or 0 if the table has only one column. */
 function regularRowFraction({ rows }: Table): number {
-  const width = rows.length && medianCellCount(rows);
-  return width > 1 ? rows.filter(({ cells }) => cells.length === width).length / rows.length : 0;
+  const columnCount = rows.length && medianCellCount(rows);
+  return columnCount > 1 ? rows.filter(({ cells }) => cells.length === columnCount).length / rows.length : 0;
 }
 
 const countFilledCells = ({ cells }: Row): number => cells.filter(Boolean).length;
 const isSameRow = (a: Row, b: Row): boolean => String(a.cells) === String(b.cells);
-const looksLikeNames = ({ cells }: Row): boolean => cells.every((cell) => COLUMN_NAME.test(cell));
+const looksLikeColumnNames = ({ cells }: Row): boolean => cells.every((cell) => COLUMN_NAME.test(cell));
 
 /** Returns the index of the header row, or -1 if there is none. */
 function findHeader(rows: readonly Row[], isKnownName: IsKnownName): number {
@@ -61,12 +64,13 @@ function findHeader(rows: readonly Row[], isKnownName: IsKnownName): number {
   if (candidateIndex < 0) return -1;
   const candidate = rows[candidateIndex];
   const laterRows = rows.slice(candidateIndex + 1);
-  const laterRowsLookLikeData = 2 * laterRows.filter(looksLikeNames).length < laterRows.length;
-  return laterRowsLookLikeData && looksLikeNames(candidate) && !recursAsData(candidate) ? candidateIndex : -1;
+  const laterRowsLookLikeData = 2 * laterRows.filter(looksLikeColumnNames).length < laterRows.length;
+  return laterRowsLookLikeData && looksLikeColumnNames(candidate) && !recursAsData(candidate) ? candidateIndex : -1;
 }
 
 /**
- * Returns the delimiter that yields a header, or else regular rows. In a one-column file, commas belong to the text.
+ * Returns the delimiter under which the file has a header, or else under which nearly all rows have the same number of
+ * cells. A one-column file with a header gets `NO_DELIMITER`, since its commas belong to the text.
  */
 function chooseDelimiter(lines: readonly string[], isKnownName: IsKnownName): string | undefined {
   const preview = lines.slice(0, PREVIEW_LINES);
@@ -83,18 +87,18 @@ function chooseDelimiter(lines: readonly string[], isKnownName: IsKnownName): st
 }
 
 /** Throws if a row's cells may have shifted into the wrong columns, because of a stray delimiter or line break. */
-function checkWidths(file: string, rows: readonly Row[], width: number, delimiter: string): void {
+function checkCellCounts(file: string, rows: readonly Row[], columnCount: number, delimiter: string): void {
   const isTabSeparated = delimiter === '\t';
   const endsInsideQuotes = ({ cells }: Row): boolean =>
-    cells.length < width && /^"[^"]*(""[^"]*)*$/.test(cells[cells.length - 1]);
+    cells.length < columnCount && /^"[^"]*(""[^"]*)*$/.test(cells[cells.length - 1]);
   const row = rows.find(
-    (candidate) => candidate.cells.slice(width).some(Boolean) || (isTabSeparated && endsInsideQuotes(candidate)),
+    (candidate) => candidate.cells.slice(columnCount).some(Boolean) || (isTabSeparated && endsInsideQuotes(candidate)),
   );
   if (!row) return;
   const remedy = isTabSeparated
     ? 'A tab-separated cell cannot hold a tab or a line break, so save the file as CSV or JSONL'
     : `Put quotes around each cell that holds a "${delimiter}"`;
-  const problem = `Line ${row.line} of ${file} has ${row.cells.length} cell(s), and the table has ${width} columns`;
+  const problem = `Line ${row.line} of ${file} has ${row.cells.length} cell(s), and the table has ${columnCount} columns`;
   throw new KenosisError('invalid-data', `${problem}. ${remedy}.`);
 }
 
@@ -115,7 +119,7 @@ export function parseTableRecords(
   const headerIndex = findHeader(table.rows, isKnownName);
   const header: Row | undefined = table.rows[headerIndex];
   const rows = table.rows.slice(headerIndex + 1).filter((row) => !header || !isSameRow(row, header));
-  checkWidths(file, rows, header?.cells.length ?? medianCellCount(rows), delimiter);
+  checkCellCounts(file, rows, header?.cells.length ?? medianCellCount(rows), delimiter);
   // A column is identified by its number if it has no name, or repeats an earlier column's name.
   const names = header?.cells.map((name, column) => (header.cells.indexOf(name) === column ? name : '')) ?? [];
   return {

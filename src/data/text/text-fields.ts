@@ -1,4 +1,7 @@
-/** Chooses which field of a JSON or tabular file holds the text, by common field names and then by content. */
+/**
+ * Chooses which field of a JSON or tabular file holds the text, by common field names and then by content. A "pair" is
+ * two texts that the model reads together, such as a question and its passage.
+ */
 
 import { KenosisError } from '../../common/errors.js';
 import { parseChatMessages } from './messages.js';
@@ -17,9 +20,9 @@ const PAIR_NAMES = [
   ),
 ];
 /** Field names that often hold the text, but may also hold a category or a rating. */
-const LIKELY_NAMES = ['sentence', 'content', 'prompt', 'body', 'review'];
+const LIKELY_TEXT_NAMES = ['sentence', 'content', 'prompt', 'body', 'review'];
 /** All the field names that suggest a text, which also help to recognize a table's header. */
-export const KNOWN_TEXT_FIELD_NAMES = [...PAIR_NAMES.flat(), ...LIKELY_NAMES];
+export const KNOWN_TEXT_FIELD_NAMES = [...PAIR_NAMES.flat(), ...LIKELY_TEXT_NAMES];
 
 /** Matches the names of fields that describe a text and do not hold one. */
 const METADATA_NAME = /(^|[_.])(id|idx|label|labels|score|answer|answers|title|url|source|lang|language)$/i;
@@ -27,8 +30,8 @@ const METADATA_NAME = /(^|[_.])(id|idx|label|labels|score|answer|answers|title|u
 const PROSE = /\p{L}\S*\s+\S*\p{L}|[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Thai}]/u;
 /** Matches a single word. */
 const WORD = /^[\p{L}\p{M}'’-]+$/u;
-/** How much of a file is inspected: the number of records, and the characters of each value. */
-const PREVIEW = { records: 200, characters: 1000 };
+/** How much of a file is inspected to choose the field. */
+const PREVIEW_LIMITS = { recordCount: 200, charactersPerValue: 1000 };
 /** The most field names that an error message lists. */
 const MAX_LISTED_FIELDS = 20;
 
@@ -45,6 +48,7 @@ const isDate = (value: string): boolean =>
 const isProse = ({ values }: Column): boolean => values.some((value) => PROSE.test(value)) && !values.every(isDate);
 /** Whether a column's values repeat, on average at least twice each, as labels do. */
 const isCategorical = ({ values }: Column): boolean => 2 * new Set(values).size <= values.length;
+/** Whether a column has no header. Such columns are named by their number, from 1. */
 const isUnnamed = ({ name }: Column): boolean => /^\d+$/.test(name);
 const columnNames = (columns: readonly Column[]): string[] => columns.map(({ name }) => name);
 
@@ -59,7 +63,7 @@ function findTextCandidates(columns: readonly Column[]): Column[] {
   const eligible = columns.filter(({ name }) => !METADATA_NAME.test(name));
   const prose = eligible.filter(isProse);
   const singleWordColumns = eligible.filter(({ values }) => values.every((value) => WORD.test(value)));
-  const likelyNames = LIKELY_NAMES.flatMap((name) => findFieldsNamed(name, columnNames(eligible)));
+  const likelyNames = LIKELY_TEXT_NAMES.flatMap((name) => findFieldsNamed(name, columnNames(eligible)));
   if (!prose.length) {
     if (likelyNames.length) return eligible.filter(({ name }) => likelyNames.includes(name));
     return columns.length === 1 && isUnnamed(columns[0]) ? [...columns] : singleWordColumns;
@@ -81,7 +85,7 @@ function findTextCandidates(columns: readonly Column[]): Column[] {
  * @throws KenosisError if no field is clearly the text, or several could be.
  */
 export function chooseTextFields(file: string, records: TextRecordSet, requested?: readonly string[]): string[] {
-  const preview = records.rows.slice(0, PREVIEW.records).map(({ fields }) => fields);
+  const preview = records.rows.slice(0, PREVIEW_LIMITS.recordCount).map(({ fields }) => fields);
   const fieldNames = [...new Set(preview.flatMap(Object.keys))];
   const createFieldError = (problem: string, choices = fieldNames): KenosisError => {
     const listed = choices.slice(0, MAX_LISTED_FIELDS).join(', ');
@@ -101,7 +105,7 @@ export function chooseTextFields(file: string, records: TextRecordSet, requested
   if (conversations.length) return conversations;
 
   const previewText = (value: unknown): string | [] =>
-    typeof value === 'string' && value.trim() ? value.slice(0, PREVIEW.characters) : [];
+    typeof value === 'string' && value.trim() ? value.slice(0, PREVIEW_LIMITS.charactersPerValue) : [];
   const columns = fieldNames
     .map((name) => ({ name, values: preview.flatMap((fields) => previewText(fields[name])) }))
     .filter(({ values }) => values.length);

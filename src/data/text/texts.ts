@@ -1,6 +1,6 @@
 /**
  * Turns text files into data set items: each text is tokenized, and fills the model's token ids, attention mask, token
- * type ids and position ids.
+ * type ids and position ids. A "feed" holds those tensors for one model run.
  */
 
 import type { NamedTensors } from '../../backends/runtime/session.js';
@@ -40,13 +40,16 @@ const fillTokenIds: InputFiller = ({ ids }, position, { padTokenId }) => ids[pos
 /** Recognizes an attention mask, token type ids or position ids by name, since nothing else tells them apart. */
 function findFillerByName(name: string): InputFiller | undefined {
   if (isMaskName(name)) return ({ ids }, position) => Number(position in ids);
-  if (/type|segment/i.test(name)) return ({ tokenTypeIds: types }, position) => types[position] ?? 0;
+  if (/type|segment/i.test(name)) return ({ tokenTypeIds }, position) => tokenTypeIds[position] ?? 0;
   return /position/i.test(name)
-    ? (_, position, { firstPositionId: firstPosition }) => firstPosition + Math.max(0, position)
+    ? (_, position, { firstPositionId }) => firstPositionId + Math.max(0, position)
     : undefined;
 }
 
-/** Returns a filler for each input, and throws if one has none. The first unrecognized sequence takes the token ids. */
+/**
+ * Returns a filler for each input, and throws if one has none. The token ids go to the first integer sequence input
+ * whose name does not mark it as a mask, type ids or position ids.
+ */
 function assignFillers(inputs: readonly Value[]): InputFiller[] {
   const namedFillers = inputs.map(({ name }) => findFillerByName(name));
   const tokenIdsIndex = inputs.findIndex((input, index) => !namedFillers[index] && isIntegerSequence(input));
@@ -65,7 +68,7 @@ export interface TextSamples {
   maxTokens: number;
   /** Creates additional samples of up to the model's maximum length, by joining these texts. */
   joinIntoLongTexts(lines: readonly string[]): DatasetItem[];
-  /** Packs these items, in order, into passages of up to `length` tokens. A longer item is a passage by itself. */
+  /** Concatenates consecutive items into "passages" of up to `length` tokens. A longer item is a passage by itself. */
   joinIntoPassages(lines: readonly DatasetItem[], length: number): DatasetItem[];
   /** Returns the token ids in a feed. */
   readTokenIds(feed: NamedTensors): number[];
@@ -75,7 +78,8 @@ export interface TextSamples {
 
 /**
  * Creates an item for each text in the files. A text keeps its natural length unless the model or the tokenizer fixes
- * one. `textsFrom` says, for the summary, which part of the files was read.
+ * one. `textsFrom` tells the user which field or column was read. If the texts `arePrompts` for a language model to
+ * continue, the tokenizer's fixed padding is not applied.
  */
 export async function readTexts(
   files: readonly SampleFile[],
@@ -88,10 +92,10 @@ export async function readTexts(
   const { name: idsName, declared } = inputs[fillers.indexOf(fillTokenIds)];
   const declaredLength = declared?.dims?.at(-1);
   // The texts of a fixed batch must have one length.
-  const batchLength =
+  const fixedBatchTextLength =
     declared?.dims?.length === 2 && Number(declared.dims[0]) > 1 ? TEXT_LENGTH_DEFAULTS.fixedBatchTokens : undefined;
   const paddedLength = arePrompts ? undefined : tokenizer.paddedLength(inputs.some(({ name }) => isMaskName(name)));
-  const fixedLength = typeof declaredLength === 'number' ? declaredLength : (paddedLength ?? batchLength);
+  const fixedLength = typeof declaredLength === 'number' ? declaredLength : (paddedLength ?? fixedBatchTextLength);
   const maxTokens = Math.min(fixedLength ?? Infinity, tokenizer.maxTokens);
 
   const createFeed = (tokens: Tokens): NamedTensors => {
@@ -118,7 +122,7 @@ export async function readTexts(
   const contents = files.map(({ name, path }) => {
     const { text, encoding } = readTextFile(path);
     const { entries, description } = parseTextEntries(name, splitLines(text), { textField, chat: tokenizer.chat });
-    // Windows-1252 is an inference from the bytes, so the summary states it.
+    // A Windows code page is only guessed from the bytes, so the user is told about it.
     return {
       name,
       entries,

@@ -12,7 +12,10 @@ import { type Encoder, encodeWithTruncation, type Tokens } from './encode.js';
 import type { EntryOptions } from './entries.js';
 import { findPaddedLength } from './padded-length.js';
 
-/** A length from which there is in effect no limit. transformers writes a huge number for a tokenizer that has none. */
+/**
+ * A configured length of this many tokens or more is treated as no limit. transformers writes a huge number for a
+ * tokenizer that has none.
+ */
 const UNLIMITED_LENGTH = 1e6;
 /** Matches the model types whose position ids start at the padding token's id plus one. */
 const MODELS_WITH_POSITION_OFFSET = /roberta|camembert|mpnet|longformer/;
@@ -24,6 +27,7 @@ export interface ModelTokenizer {
   /** The most tokens that the model takes. */
   maxTokens: number;
   padTokenId: number;
+  /** Whether padding goes before a text's tokens, and not after them. */
   padsLeft: boolean;
   /** Returns the fixed length that texts are padded to, if any, for a graph with or without an attention mask. */
   paddedLength(hasMask: boolean): number | undefined;
@@ -33,8 +37,9 @@ export interface ModelTokenizer {
   encode(text: string, maxTokens: number, second?: string): Tokens;
   /** Renders a conversation with the model's chat template. Undefined if the model has none. */
   chat: EntryOptions['chat'];
+  /** Converts token ids back to text, including special tokens such as [CLS]. */
   decode(ids: readonly number[]): string;
-
+  /** Converts token ids back to text, leaving out special tokens. */
   decodeWithoutSpecialTokens(ids: readonly number[]): string;
 }
 
@@ -51,12 +56,15 @@ function resolveTokenizerPath(requestedPath: string | undefined, modelPath: stri
   );
 }
 
-/** Rewrites a WordLevel tokenizer, which the library lacks, as an equivalent WordPiece that never splits a word. */
-function convertWordLevelToWordPiece(definition: JsonObject): JsonObject {
-  const model = asJsonObject(definition.model);
-  if (model.type !== 'WordLevel') return definition;
+/**
+ * Rewrites a WordLevel tokenizer, which @huggingface/tokenizers lacks, as an equivalent WordPiece that never splits a
+ * word.
+ */
+function convertWordLevelToWordPiece(tokenizerJson: JsonObject): JsonObject {
+  const model = asJsonObject(tokenizerJson.model);
+  if (model.type !== 'WordLevel') return tokenizerJson;
   return {
-    ...definition,
+    ...tokenizerJson,
     model: { ...model, type: 'WordPiece', continuing_subword_prefix: '\0', max_input_chars_per_word: UNLIMITED_LENGTH },
   };
 }
@@ -72,7 +80,7 @@ export async function loadTokenizer(
 ): Promise<ModelTokenizer> {
   const path = resolveTokenizerPath(requestedPath, modelPath);
   const { Tokenizer } = await import('@huggingface/tokenizers');
-  // The config.json near the model is preferred. For the other files, those beside the tokenizer are.
+  // config.json is looked for near the model first. The other files are looked for beside the tokenizer first.
   const readCompanionFile = (name: string): JsonObject => {
     const candidates = [join(dirname(path), name), findFileNearModel(modelPath, name)];
     const existingPath = (name === 'config.json' ? candidates.reverse() : candidates).find(
@@ -81,27 +89,30 @@ export async function loadTokenizer(
     return existingPath ? asJsonObject(readConfigFile(existingPath)) : {};
   };
   try {
-    const definition = convertWordLevelToWordPiece(asJsonObject(readJson(path)));
-    const [config, specialTokens, model] = ['tokenizer_config.json', 'special_tokens_map.json', 'config.json'].map(
-      readCompanionFile,
-    );
-    const tokenizer = new Tokenizer(definition, config);
+    const tokenizerJson = convertWordLevelToWordPiece(asJsonObject(readJson(path)));
+    const [tokenizerConfig, specialTokens, modelConfig] = [
+      'tokenizer_config.json',
+      'special_tokens_map.json',
+      'config.json',
+    ].map(readCompanionFile);
+    const tokenizer = new Tokenizer(tokenizerJson, tokenizerConfig);
 
     const findTokenId = (token: unknown): number | undefined =>
       token ? tokenizer.token_to_id(String(asJsonObject(token).content ?? token)) : undefined;
     const configuredPadId =
-      readConfigNumber(asJsonObject(definition.padding).pad_id) ??
-      findTokenId(config.pad_token ?? specialTokens.pad_token) ??
-      readConfigNumber(model.pad_token_id);
+      readConfigNumber(asJsonObject(tokenizerJson.padding).pad_id) ??
+      findTokenId(tokenizerConfig.pad_token ?? specialTokens.pad_token) ??
+      readConfigNumber(modelConfig.pad_token_id);
     const padTokenId = configuredPadId ?? findTokenId('<pad>') ?? findTokenId('[PAD]') ?? 0;
-    const firstPosition = MODELS_WITH_POSITION_OFFSET.test(String(model.model_type)) ? padTokenId + 1 : 0;
-    const textModel = { ...model, ...asJsonObject(model.text_config) };
+    const firstPositionId = MODELS_WITH_POSITION_OFFSET.test(String(modelConfig.model_type)) ? padTokenId + 1 : 0;
+    const textModelConfig = { ...modelConfig, ...asJsonObject(modelConfig.text_config) };
     const usablePositions =
-      (readConfigNumber(textModel.max_position_embeddings ?? textModel.n_positions) ?? Infinity) - firstPosition;
-    const limit = Math.min(readConfigNumber(config.model_max_length) ?? Infinity, usablePositions);
+      (readConfigNumber(textModelConfig.max_position_embeddings ?? textModelConfig.n_positions) ?? Infinity) -
+      firstPositionId;
+    const limit = Math.min(readConfigNumber(tokenizerConfig.model_max_length) ?? Infinity, usablePositions);
     const configuredLimit = limit < UNLIMITED_LENGTH ? limit : undefined;
     // RoBERTa models have a single token type, although the library returns two for a pair.
-    const usesTokenTypes = !/RobertaProcessing/.test(JSON.stringify(definition.post_processor));
+    const usesTokenTypes = !/RobertaProcessing/.test(JSON.stringify(tokenizerJson.post_processor));
     const encoder: Encoder = (text, text_pair, add_special_tokens) => {
       const { ids, token_type_ids = [] } = tokenizer.encode(text, {
         text_pair,
@@ -110,7 +121,7 @@ export async function loadTokenizer(
       });
       return { ids, tokenTypeIds: usesTokenTypes ? token_type_ids : ids.map(() => 0) };
     };
-    const template = await loadChatTemplate(dirname(path), { ...specialTokens, ...config });
+    const template = await loadChatTemplate(dirname(path), { ...specialTokens, ...tokenizerConfig });
     // A chat template writes the first special token itself, and encoding would add it a second time.
     const firstSpecialToken = encoder('', undefined, true)
       .ids.slice(0, 1)
@@ -120,16 +131,13 @@ export async function loadTokenizer(
       text.startsWith(firstSpecialToken) ? text.slice(firstSpecialToken.length) : text;
     return {
       path,
-      padsLeft: /left/i.test(String(config.padding_side ?? asJsonObject(definition.padding).direction)),
+      padsLeft: /left/i.test(String(tokenizerConfig.padding_side ?? asJsonObject(tokenizerJson.padding).direction)),
       chat: template && ((messages) => stripFirstSpecialToken(template(messages))),
       maxTokens: configuredLimit ?? TEXT_LENGTH_DEFAULTS.maxTokens,
       paddedLength: (hasMask) =>
-        findPaddedLength(
-          { tokenizerJson: definition, tokenizerConfig: config, modelConfig: model, maxTokens: configuredLimit },
-          hasMask,
-        ),
+        findPaddedLength({ tokenizerJson, tokenizerConfig, modelConfig, maxTokens: configuredLimit }, hasMask),
       padTokenId,
-      firstPositionId: firstPosition,
+      firstPositionId,
       encode: (text, maxTokens, second) => encodeWithTruncation(encoder, text, second, maxTokens),
       decode: (ids) => (ids.length ? tokenizer.decode([...ids]) : ''),
       decodeWithoutSpecialTokens: (ids) =>

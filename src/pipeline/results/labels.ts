@@ -12,7 +12,7 @@ import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumul
 /**
  * Reads the file of `--labels`, and warns about the samples that it lacks.
  *
- * @returns One candidate labelling for each column that could hold the labels.
+ * @returns One candidate labelling, that is a class for each sample name, for each column that could hold the labels.
  */
 export function loadLabelFile(data: Dataset, path: string, classNames: string[] | undefined, job: Job): Labels[] {
   const candidates = readLabelsFromFile(path, data.names, classNames);
@@ -37,9 +37,10 @@ export function inferFolderLabels(
   const paths = dataSourcePaths(options.data);
   const classCount = findClassScoreOutput(metrics)?.classCount;
   if (!paths || !classCount) return [];
+  // The model has a single-label (`classes`) or a multi-label (`labels`) classification output.
   const isClassifier = metrics.schema.heads.some(({ kind }) => kind === 'classes' || kind === 'labels');
   if (!isClassifier) return [];
   const isSingleFolder = paths.length === 1 && statSync(paths[0], { throwIfNoEntry: false })?.isDirectory();
   const folder = isSingleFolder ? paths[0] : undefined;
-  return inferLabelsFromFolders(data.all.names, { folder, count: classCount, classes: classNames, job });
+  return inferLabelsFromFolders(data.all.names, { folder, classCount, classNames, job });
 }
