@@ -21,7 +21,7 @@ interface FileWithReason {
 
 /** The files of a model folder, by what happens to them. All paths are relative to the folder. */
 export interface FolderContents {
-  /** The graphs that are quantized, in the order of `Model.parts`. */
+  /** The graphs that are quantized, in the order in which they are called. */
   graphs: string[];
   /** The files that are copied unchanged. */
   copied: string[];
@@ -51,9 +51,10 @@ export function classifyFolderContents(folder: string, { parts, skippedGraphs, s
     // An external data file is treated like its graph.
     const graphPath = path.replace(EXTERNAL_DATA_SUFFIX, '');
     if (isOnnxPath(graphPath)) {
-      const isReplaced = isRedundantGraph(graphPath, files) || quantizedFiles.includes(graphPath);
+      // A redundant graph is another precision or an unmerged form of a graph in the same folder.
+      const hasQuantizedEquivalent = isRedundantGraph(graphPath, files) || quantizedFiles.includes(graphPath);
       const wasSkipped = skippedGraphs?.has(join(folder, graphPath));
-      return isReplaced && !wasSkipped ? 'clients load the quantized graphs instead' : undefined;
+      return hasQuantizedEquivalent && !wasSkipped ? 'clients load the quantized graphs instead' : undefined;
     }
     const isForeignWeights = NON_ONNX_WEIGHT_FILE.test(path) && !SENTENCE_TRANSFORMERS_MODULE.test(path);
     return isForeignWeights ? "another framework's weights" : undefined;

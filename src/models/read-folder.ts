@@ -35,8 +35,8 @@ export interface Model {
 }
 
 /**
- * The sets of file names that clients load together, in order of preference.
- * A merged decoder does the work of both `decoder_model` and `decoder_with_past_model`.
+ * The known *layouts*: the sets of file names that clients load together, in order of preference. A merged decoder does
+ * the work of both `decoder_model` and `decoder_with_past_model`.
  */
 const KNOWN_LAYOUTS: readonly string[][] = [
   ['encoder_model.onnx', 'decoder_model_merged.onnx'],
@@ -108,14 +108,17 @@ export const isOnnxPath = (path: string): boolean => /\.onnx$/i.test(path);
 
 /** Moves the parts that read another part's output, matched by name, after those that do not. */
 function sortByCallOrder(parts: readonly ModelFile[]): ModelFile[] {
-  const feeds = (producer: ModelFile, consumer: ModelFile): boolean =>
+  const suppliesInputTo = (producer: ModelFile, consumer: ModelFile): boolean =>
     producer.graph !== consumer.graph &&
     producer.graph.outputs.some(({ name }) => consumer.graph.inputs.some((input) => input.name === name));
-  const readsAnotherPart = (part: ModelFile): boolean => parts.some((other) => feeds(other, part));
+  const readsAnotherPart = (part: ModelFile): boolean => parts.some((other) => suppliesInputTo(other, part));
   return parts.toSorted((a, b) => Number(readsAnotherPart(a)) - Number(readsAnotherPart(b)));
 }
 
-/** Reads the graphs of a known layout. Without one, or if `readsAllGraphs` is set and there are more, it reads all that are not redundant. */
+/**
+ * Reads the graphs of the first known layout that the folder matches. It reads all the non-redundant graphs instead if
+ * no layout matches, or if `readsAllGraphs` is set and they outnumber the layout's.
+ */
 function readParts(folder: string, readsAllGraphs: boolean): ModelFile[] {
   const files = listFilesRecursively(folder);
   const readGraphs = (paths: readonly string[]): ModelFile[] => paths.map((path) => readModel(join(folder, path)));

@@ -6,16 +6,19 @@ import { isFolder } from '../common/files.js';
 import { fileIdentity, isWithin } from '../common/paths.js';
 import { listFilesRecursively } from './read-folder.js';
 
-/** The names of tokenizer and config files. They are text, so they pass for samples when a model's folder is searched. */
+/**
+ * The names of tokenizer and config files. They can be mistaken for text samples if the samples are searched for in a
+ * model's folder, but must still be published.
+ */
 const CONFIG_OR_TOKENIZER_FILE =
   /^((\w+_)?config|tokenizer|vocab|merges|(added_)?tokens|special_tokens_map|modules)\.(json|txt)$/i;
 
 /**
  * Finds the user's calibration and evaluation data inside a model's folder, so that it is not published with the model.
- * Files are matched by identity, which sees through links in either direction.
+ * Files are matched by device and inode, so a link and its target count as the same file.
  *
  * @param sources The files, folders and globs that the user named.
- * @param sampleFiles The files that those resolved to, including the entries of path lists.
+ * @param sampleFiles The files that those resolved to, including those named inside a text file that lists paths.
  * @returns Paths relative to `modelFolder`.
  */
 export function findSampleFiles(
@@ -25,7 +28,8 @@ export function findSampleFiles(
 ): Set<string> {
   const holdsModel = (source: string): boolean => isWithin(realpathSync(modelFolder), realpathSync(source));
   const folders = sources.filter(isFolder);
-  // A folder of samples is private as a whole: labels and annotations lie beside the samples.
+  // Every file in a folder of samples is kept private, since labels and annotations lie beside the samples. A folder
+  // that contains the model is the exception.
   const sampleFolderFiles = folders.flatMap((folder) =>
     holdsModel(folder) ? [] : listFilesRecursively(folder).map((path) => join(folder, path)),
   );

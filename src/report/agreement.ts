@@ -1,8 +1,12 @@
 /**
- * Words how well a quantized model's predictions agree with FP32's.
+ * Describes in text how well a quantized model's predictions agree with FP32's.
  *
- * A *head* is a set of outputs that one task metric reads, such as a detector's boxes and scores. A model may have several.
- * An output that belongs to no head is *uncovered*, and is described by its SQNR instead.
+ * A *head* is a set of outputs that one task metric reads, such as a detector's boxes and scores. A model may have
+ * several. An output that belongs to no head is *uncovered*, and is described by its SQNR instead. It is *broken* if
+ * that SQNR is so low that the model is unusable. The *headline* is the one sentence that sums all this up.
+ *
+ * The results use the names of the public JSON. `answers` is the agreement, `each` lists its heads, `uncounted` lists
+ * the uncovered outputs, and `doubt` is a reason why a figure is weak evidence.
  */
 
 import {
@@ -29,30 +33,32 @@ const MIN_COUNT_FOR_DECIMALS = 200;
 /** The tasks whose percentage is an average over pixels or pairs, and so is fine-grained even on few samples. */
 const FINE_GRAINED_TASKS: readonly TaskName[] = ['ranking', 'masks', 'maps'];
 
-/** What each task's `count` counts. */
+/** The noun for one compared prediction, for each `--task` value. A head's `count` is a number of these. */
 const COUNT_UNITS: Record<TaskName, string> = {
-  classes: 'prediction',
-  labels: 'label',
-  ranking: 'sample',
+  classes: 'prediction', // Single-label classification.
+  labels: 'label', // Multi-label classification.
+  ranking: 'sample', // One score per sample, as from a reranker.
   embeddings: 'embedding',
   detections: 'detection',
-  oriented: 'oriented detection',
-  instances: 'instance',
+  oriented: 'oriented detection', // Detection with rotated boxes.
+  instances: 'instance', // Instance segmentation.
   keypoints: 'pose',
-  scores: 'confident score',
+  scores: 'confident score', // A detector's raw score grid, before boxes are decoded.
   masks: 'mask',
-  maps: 'map',
-  images: 'sample',
-  text: 'line',
-  tokens: 'position',
-  tags: 'tagged token',
-  spans: 'prediction',
-  words: 'word',
-  speech: 'frame',
-  matches: 'image',
+  maps: 'map', // One value per pixel, such as depth.
+  images: 'sample', // Image-to-image models.
+  text: 'line', // CTC text recognition.
+  tokens: 'position', // Next-token prediction.
+  tags: 'tagged token', // Token classification, such as named entities.
+  spans: 'prediction', // Extractive question answering.
+  words: 'word', // Transcription.
+  speech: 'frame', // Speech synthesis.
+  matches: 'image', // Image-text matching, as in CLIP.
 };
 
-/** The units of which a model usually gives one per sample, so that the count of samples says the same. */
+/**
+ * The units of which a model usually predicts one per sample. Their count is not shown if it equals the sample count.
+ */
 const PER_SAMPLE_UNITS = ['prediction', 'sample', 'image', 'embedding', 'mask', 'map'];
 
 /** The samples that a figure was measured on. */
@@ -122,10 +128,16 @@ export function describeAgreement(figures: TaskAgreement, samples?: EvaluationSa
   const metric = describeMetric(task, formatAgreement(agreement, task, count), figures);
   const unit = COUNT_UNITS[task];
   const repeatsSampleCount = PER_SAMPLE_UNITS.includes(unit) && count === samples?.count;
-  const basis = [!repeatsSampleCount && formatCount(count, unit), samples?.description].filter(Boolean).join(' in ');
-  if (!hasEnoughPredictions(figures)) return `${metric} (${basis}: too few to be reliable)`;
-  if (caveat) return `${metric} (${basis}), but ${caveat}, so this is weak evidence`;
-  return appendDetails(metric, basis, interval && `95% CI ${Math.floor(interval[0])}–${Math.ceil(interval[1])}%`);
+  const sampleSizeText = [!repeatsSampleCount && formatCount(count, unit), samples?.description]
+    .filter(Boolean)
+    .join(' in ');
+  if (!hasEnoughPredictions(figures)) return `${metric} (${sampleSizeText}: too few to be reliable)`;
+  if (caveat) return `${metric} (${sampleSizeText}), but ${caveat}, so this is weak evidence`;
+  return appendDetails(
+    metric,
+    sampleSizeText,
+    interval && `95% CI ${Math.floor(interval[0])}–${Math.ceil(interval[1])}%`,
+  );
 }
 
 /** Describes ascending column indices as ranges, as in "columns 4 to 7, 9". Of many ranges it gives only the ends. */
@@ -144,7 +156,7 @@ export function describeOutputSlice({ output, columns }: Pick<UncoveredOutput, '
   return columns ? `"${output}" (${describeColumns(columns)})` : `"${output}"`;
 }
 
-/** Explains why a minimum agreement failed on an uncovered output. */
+/** Explains that a model failed `--min-agreement` because an uncovered output's SQNR is too low. */
 export function describeViolation({ uncoveredOutput: field, sqnr, requiredSqnr }: SqnrShortfall): string {
   return `${describeOutputSlice(field)}, which the agreement does not cover, has ${formatDb(sqnr)} SQNR and needs ${formatDb(requiredSqnr)}`;
 }
@@ -171,8 +183,8 @@ function describeUncovered(outputs: readonly UncoveredOutput[]): string {
 }
 
 /**
- * Describes the worst head's agreement, and any output that is broken or uncovered, so that the line is true by itself.
- * Returns undefined if the model has no head and nothing is broken.
+ * Describes the worst head's agreement, and any output that is broken or uncovered, so that a reader who sees only this
+ * line is not misled. Returns undefined if the model has no head and nothing is broken.
  */
 export function describeHeadline(fidelity: Fidelity, samples?: EvaluationSamples): string | undefined {
   const unreliableReason = getUnreliableReason(fidelity);
@@ -199,6 +211,7 @@ export function describeHeadlineWithSamples(
       : { count: fidelity.samples, description: describeSamples(fidelity, preparation) };
   const headline = describeHeadline(fidelity, samples);
   if (headline) return headline;
+  // An output of many time series also has `worstTenth`, the SQNR of the worst tenth of those series.
   const sqnrs = selectMeasuredOutputs(fidelity.outputs).map(({ sqnr, worstTenth = sqnr }) =>
     Math.min(sqnr, worstTenth),
   );
@@ -206,11 +219,14 @@ export function describeHeadlineWithSamples(
   return appendDetails(error, samples?.description);
 }
 
-/** Names a head by its first output. Only the image-text match of a two-tower model, such as CLIP, has no output of its own. */
+/**
+ * Names a head by its first output. The only head without one is the image-text match of a model such as CLIP, which
+ * combines the image encoder and the text encoder, its two *towers*.
+ */
 const describeHead = ({ outputs: [name] }: { outputs: string[] }): string => (name ? `"${name}"` : 'both towers');
 
 /**
- * Returns the lines of the Agreement field: the headline, the other heads, and advice.
+ * Returns the lines that the terminal summary labels "Agreement": the headline, the other heads, and advice.
  *
  * @param samplesFlag The flag through which the user can give more evaluation samples.
  */

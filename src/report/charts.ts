@@ -48,11 +48,11 @@ export function renderSqnrPlot(layers: readonly LayerError[], floatLayerNames: R
   const ticks: Html[] = [];
   for (let db = minDb; db <= maxDb; db += TICK_STEP_DB)
     ticks.push(
-      html`<line class="rule" x1="0" x2="100%" y1="${toY(db)}" y2="${toY(db)}"/>`,
+      html`<line class="gridline" x1="0" x2="100%" y1="${toY(db)}" y2="${toY(db)}"/>`,
       html`<text x="-8" y="${toY(db)}" dy="4" text-anchor="end">${db} dB</text>`,
     );
   const segments = sqnrs.slice(1).map((next, index) => {
-    return html`<line class="trend" x1="${toX(index)}" y1="${toY(sqnrs[index])}" x2="${toX(index + 1)}" y2="${toY(next)}"/>`;
+    return html`<line class="sqnr-line" x1="${toX(index)}" y1="${toY(sqnrs[index])}" x2="${toX(index + 1)}" y2="${toY(next)}"/>`;
   });
   const points = layers.map(({ name, sqnr }, index) => {
     const precision = floatLayerNames.has(name) ? 'float' : 'integer';
@@ -63,59 +63,62 @@ export function renderSqnrPlot(layers: readonly LayerError[], floatLayerNames: R
 ${ticks}${segments}${points}${renderLayerAxis(height - 8)}</svg></div>`;
 }
 
-/** Draws one Conv and its activation under fusion-aware and naive Q/DQ placement, side by side. */
+/**
+ * Draws one Conv and its activation under two Q/DQ placements, side by side. Naive placement puts a Q/DQ pair between
+ * them. Fusion-aware placement does not, so they run as one kernel.
+ */
 export function renderPlacementDiagram({ conv, activation }: { conv: string; activation: string }): Html {
-  const renderFlow = (title: string, nodes: { text: string; style?: 'fused' | 'extra' }[]): Html => {
+  const renderNodeChain = (title: string, nodes: { text: string; style?: 'fused' | 'added-qdq' }[]): Html => {
     const boxes = nodes.map(
       ({ text, style }, index) => html`${index > 0 && html`<span>↓</span>`}<div class="${style}">${text}</div>`,
     );
-    return html`<div><h3 style="text-align:center">${title}</h3><div class="flow">${boxes}</div></div>`;
+    return html`<div><h3 style="text-align:center">${title}</h3><div class="node-chain">${boxes}</div></div>`;
   };
-  const fusionAware = renderFlow('Fusion-aware', [
+  const fusionAware = renderNodeChain('Fusion-aware', [
     { text: 'DQ' },
     { text: `Conv: ${conv}`, style: 'fused' },
     { text: activation, style: 'fused' },
     { text: 'Q' },
   ]);
-  const naive = renderFlow('Naive', [
+  const naive = renderNodeChain('Naive', [
     { text: 'DQ' },
     { text: `Conv: ${conv}` },
-    { text: 'Q', style: 'extra' },
-    { text: 'DQ', style: 'extra' },
+    { text: 'Q', style: 'added-qdq' },
+    { text: 'DQ', style: 'added-qdq' },
     { text: activation },
     { text: 'Q' },
   ]);
   return html`<div class="columns" role="img" aria-label="One Conv and its activation under both placements">${fusionAware}${naive}</div>`;
 }
 
-/** The height of each histogram in the per-layer chart, and of the space above it for its title, in pixels. */
-const HISTOGRAM_PIXELS = { bars: 64, title: 28 };
+/** The heights, in pixels, within each of the two per-layer bar charts: the tallest bar, and the title above it. */
+const LAYER_BARS_PIXELS = { maxBarHeight: 64, titleHeight: 28 };
 
 /** Draws each layer's share of the predicted error and of the time, in network order. Float layers are shaded. */
 export function renderLayerEstimates(layers: readonly LayerEstimate[]): Html {
-  const rowHeight = HISTOGRAM_PIXELS.bars + HISTOGRAM_PIXELS.title;
+  const rowHeight = LAYER_BARS_PIXELS.maxBarHeight + LAYER_BARS_PIXELS.titleHeight;
   const height = 2 * rowHeight;
   const toX = (layerCount: number): string => `${((100 * layerCount) / layers.length).toFixed(3)}%`;
-  const renderHistogram = (title: string, baseline: number, values: number[]): Html => {
+  const renderLayerBars = (title: string, baselineY: number, values: number[]): Html => {
     const total = sum(values) || 1;
     const largest = values.reduce((a, b) => Math.max(a, b), 0) || 1;
     const formatShare = (value: number): string => formatPercent((100 * value) / total);
     const bars = layers.map(({ name, isInt8: integer }, index) => {
-      const barHeight = (HISTOGRAM_PIXELS.bars * values[index]) / largest;
-      const box = html`x="${toX(index + 0.1)}" width="${toX(0.8)}" y="${(baseline - barHeight).toFixed(1)}" height="${barHeight.toFixed(1)}"`;
+      const barHeight = (LAYER_BARS_PIXELS.maxBarHeight * values[index]) / largest;
+      const box = html`x="${toX(index + 0.1)}" width="${toX(0.8)}" y="${(baselineY - barHeight).toFixed(1)}" height="${barHeight.toFixed(1)}"`;
       return html`<rect class="${integer ? 'integer' : 'float'}" ${box}><title>${name}: ${formatShare(values[index])}</title></rect>`;
     });
-    const heading = html`<text x="0" y="${baseline - HISTOGRAM_PIXELS.bars - 6}">${title}, up to ${formatShare(largest)}</text>`;
-    return html`${heading}${bars}<line class="rule" x1="0" x2="100%" y1="${baseline}" y2="${baseline}"/>`;
+    const heading = html`<text x="0" y="${baselineY - LAYER_BARS_PIXELS.maxBarHeight - 6}">${title}, up to ${formatShare(largest)}</text>`;
+    return html`${heading}${bars}<line class="gridline" x1="0" x2="100%" y1="${baselineY}" y2="${baselineY}"/>`;
   };
   const shading = layers.map(
     ({ isInt8: integer }, index) =>
-      !integer && html`<rect class="region" x="${toX(index)}" width="${toX(1)}" y="0" height="${height}"/>`,
+      !integer && html`<rect class="float-shading" x="${toX(index)}" width="${toX(1)}" y="0" height="${height}"/>`,
   );
   const errors = layers.map(({ error }) => error);
   const times = layers.map(({ nanoseconds }) => nanoseconds);
-  return html`<p class="note"><i class="key integer"></i> INT8 <i class="key float"></i> FP32</p>
+  return html`<p class="note"><i class="legend-swatch integer"></i> INT8 <i class="legend-swatch float"></i> FP32</p>
 <svg height="${height + 20}" role="img" aria-label="Each layer's error and time">${shading}
-${renderHistogram('Share of the error', rowHeight, errors)}${renderHistogram('Share of the time', height, times)}
+${renderLayerBars('Share of the error', rowHeight, errors)}${renderLayerBars('Share of the time', height, times)}
 ${renderLayerAxis(height + 16)}</svg>`;
 }

@@ -27,7 +27,10 @@ import { createField, joinParagraphs, renderFields, renderTable } from './termin
 
 const MAX_WORST_SAMPLES = 5;
 
-/** Lists the graphs of each variant in a folder. If there are several, each also gets its agreement. */
+/**
+ * Lists the graphs of each *variant* in a folder: each precision in which it holds the model, such as q4 or fp16. If
+ * there are several, each also gets its agreement with FP32.
+ */
 function describeVariants({ variants = [] }: ValidateResult): string[] {
   return variants.map(({ graphs, fidelity, passed }) => {
     const names = graphs.join(', ');
@@ -55,7 +58,8 @@ export function formatValidateSummary(result: ValidateResult): string {
     accuracy &&
     `FP32 ${formatPercent(accuracy.fp32)}, INT8 ${formatPercent(accuracy.int8)} (top-1, on ${formatCount(accuracy.samples, 'labelled sample')})`;
   const checkLines = checks.map((check) => `${check.passed ? 'Passed' : 'FAILED'}: ${describeCheck(check)}`);
-  // A file that differs from the source's is a failure only if the user set a minimum.
+  // A mismatch is a tokenizer or config file that is missing from the quantized folder or differs from the source's. It
+  // counts as a failure only if the user set a minimum, such as `--min-agreement`.
   const mismatchLines = checks.length ? mismatches.map((mismatch) => `FAILED: ${mismatch}`) : [];
   return joinParagraphs(
     renderFields([
@@ -73,7 +77,10 @@ export function formatValidateSummary(result: ValidateResult): string {
   );
 }
 
-/** Formats the result of `ablate` for the terminal. */
+/**
+ * Formats the result of `ablate`, which compares two Q/DQ placements. The naive one puts a pair between each Conv and
+ * its activation, and the fusion-aware one does not.
+ */
 export function formatAblateSummary(result: AblateResult): string {
   const { fusionAware, naive } = result;
   const fields = renderFields([
@@ -119,7 +126,7 @@ export function formatBenchSummary({ runtime, threads, warmup, runs, models }: B
   return joinParagraphs(renderTable([header, ...rows]), escapeControlCharacters(conditions.join(', ')));
 }
 
-/** Formats the result of `tune` for the terminal. */
+/** Formats the result of `tune`, which measures this machine's kernels and writes a file for `--device`. */
 export function formatTuneSummary({ path, cpu, runtime, saturates, storageTypes }: TuneResult): string {
   return renderFields([
     ['Wrote', path ?? ''],

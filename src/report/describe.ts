@@ -1,4 +1,6 @@
-/** Words the parts of a result that the terminal summaries and the HTML reports share, other than agreement. */
+/**
+ * Describes in text the parts of a result that the terminal summaries and the HTML reports share, other than agreement.
+ */
 
 import {
   type CalibrationUsage,
@@ -39,6 +41,7 @@ export function describeShapes(shapes: Record<string, number[]>): string {
 
 const formatNumbers = (values: number[]): string => values.map((value) => Number(value.toPrecision(4))).join(',');
 
+/** Whether the resize mode crops the centre. `crop` keeps the aspect ratio before doing so, and `squash` does not. */
 const usesCropFraction = ({ resize }: Preprocessing): boolean => resize === 'crop' || resize === 'squash';
 
 function describeResize(preprocessing: Preprocessing): string {
@@ -87,7 +90,8 @@ export function describePreparation(preparation: InputPreparation): string[] {
 
 /**
  * Counts the evaluation samples, as in "50 held-out images". Samples that influenced the model in any way are called
- * calibration samples. `validate` cannot know which those were, so its samples get neither word.
+ * "calibration" samples, and the others "held-out". `on` says where the samples came from. It is absent for `validate`,
+ * which cannot know how the model was calibrated, and so uses neither word.
  */
 export function describeSamples(
   { samples, on, heldOut }: Pick<Fidelity, 'samples'> & Partial<SampleOrigin>,
@@ -104,6 +108,7 @@ export function describeSkipped(skipped: readonly string[]): string {
   return skipped.length ? `, ${formatCount(skipped.length, 'damaged file')} skipped` : '';
 }
 
+/** The explanation for each reason why calibration used fewer samples than were available. */
 const CALIBRATION_LIMITS: Record<NonNullable<CalibrationUsage['limitedBy']>, string> = {
   'samples-option': 'the --samples limit',
   'default-limit': 'the default limit for this model, which --samples changes',
@@ -119,7 +124,10 @@ export function describeCalibration({ samples, available = samples, limitedBy, s
   return `${count}${limitedBy ? ` (${CALIBRATION_LIMITS[limitedBy]})` : ''}${describeSkipped(skipped)}`;
 }
 
-/** The phrase that follows a count of layers, for each scheme. Summaries list the schemes in this order. */
+/**
+ * The phrase that follows a count of layers, for each scheme. Summaries list the schemes in this order. `w8` is
+ * weight-only quantization: the layer stores INT8 weights, but computes in float.
+ */
 const SCHEME_PHRASES: Record<LayerScheme, string> = {
   'w8a8-static': 'in INT8',
   'w8a16-static': 'in INT8 with 16-bit activations',
@@ -168,7 +176,10 @@ export function describeKernels({ integerConvs, floatConvs, integerMatMuls, floa
   return `${shares.join(' and ') || 'no layer'} in INT8 on ONNX Runtime`;
 }
 
-/** Returns the suffix that gives the SQNR of an output's worst series, which is empty unless the overall figure hides them. */
+/**
+ * For an output that holds many time series, returns the suffix that gives the SQNR of the worst tenth of them, each
+ * with its mean subtracted. It is empty unless those are much worse than the overall SQNR suggests.
+ */
 export function describeWorstTenth({ worstTenth }: OutputFidelity): string {
   return worstTenth === undefined ? '' : ` (${formatDb(worstTenth)} on the worst tenth of its series, mean-centred)`;
 }
@@ -187,5 +198,7 @@ const EXECUTION_NOTES: Record<NonNullable<Fidelity['ranOn']>, string> = {
 /** Says how the quantized model was run, or returns undefined if it ran unchanged on the CPU. */
 export const describeExecution = ({ ranOn }: Fidelity): string | undefined => ranOn && EXECUTION_NOTES[ranOn];
 
-/** Returns why the figures of a comparison are unreliable, if they are. */
+/**
+ * Returns why the figures of a comparison are unreliable, if they are. The public JSON calls this reason `unearned`.
+ */
 export const getUnreliableReason = (fidelity: Fidelity): string | undefined => fidelity.unearned;

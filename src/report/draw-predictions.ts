@@ -1,4 +1,7 @@
-/** Converts a model's input and its prediction on one sample to what a report shows: captions, shapes and data URLs. */
+/**
+ * Converts a model's input and its prediction on one sample to what a report shows: captions, shapes and data URLs.
+ * Throughout, a `label` is a numeric class id.
+ */
 
 import type { NamedTensors } from '../backends/runtime/session.js';
 import { formatCount, formatPercent } from '../common/format.js';
@@ -11,7 +14,7 @@ import type { Box, Mask, Point, Visualization } from '../evaluation/tasks/task.j
 /** A dot on the input image. Its position is a fraction of the width and height, and its class selects its colour. */
 interface Dot {
   position: Point;
-  label: number;
+  classId: number;
 }
 
 /** One model's prediction on one sample, ready for a page. */
@@ -19,7 +22,7 @@ export interface DrawnPrediction {
   caption: string;
   /** Detections, each with its class name. */
   boxes?: (Box & { name: string })[];
-  /** Keypoints, and the confident cells of a detector's raw output. */
+  /** Keypoints, and the centers of the grid cells that have a high score in a detector's undecoded output. */
   dots?: Dot[];
   /** A translucent mask to lay over the input. */
   overlayUrl?: string;
@@ -63,7 +66,10 @@ const CLASS_COLOURS = [
 ];
 /** A mask's alpha, from 0 to 255. */
 const MASK_ALPHA = 150;
-/** Coordinates that are all below this are normalized to 0..1, with room for overshoot. Otherwise they are in pixels. */
+/**
+ * Coordinates that are all below this are normalized to 0..1, and may exceed 1 where a box extends past the image.
+ * Otherwise they are in pixels.
+ */
 export const MAX_NORMALIZED_COORDINATE = 2;
 
 /** Returns the RGB colour of a class id. */
@@ -124,6 +130,7 @@ function describeTokenSpans(spans: NonNullable<Visualization['tokenSpans']>, con
 /** Writes a prediction's caption. Returns undefined for one that has only a mask or an image. */
 function describePrediction(prediction: Visualization, context: PredictionContext): string | undefined {
   const { boxes, cells, text, audio, characters, tokenSpans, tokens, classes, points, value } = prediction;
+  // `cells` are the high-scoring grid cells of a detector whose output is not yet decoded into boxes.
   const scored = boxes ?? cells;
   if (scored) {
     if (!scored.length) return 'nothing';
@@ -154,11 +161,11 @@ export function normalizePoints(
 
 function listDots({ boxes = [], cells = [], points = [] }: Visualization, { imageSize }: PredictionContext): Dot[] {
   const toDots = (keypoints: readonly Point[], label: number): Dot[] =>
-    normalizePoints(keypoints, imageSize).map((position) => ({ position, label }));
+    normalizePoints(keypoints, imageSize).map((position) => ({ position, classId: label }));
   return [
     ...toDots(points, 0),
     ...boxes.slice(0, MAX_BOXES).flatMap((box) => toDots(box.points ?? [], box.label)),
-    ...cells.flatMap(({ place, label }) => (place ? [{ position: place, label }] : [])),
+    ...cells.flatMap(({ place, label }) => (place ? [{ position: place, classId: label }] : [])),
   ].slice(0, MAX_DOTS);
 }
 

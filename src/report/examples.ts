@@ -30,7 +30,7 @@ export interface ReportSources {
   classes?: readonly string[];
   /** Each layer's predicted error and time. Known only for a model that Kenosis has just quantized. */
   estimates?: LayerEstimate[];
-  /** Whether mixed-precision selection used those estimates, as opposed to their being computed for the report. */
+  /** Whether each layer's precision was chosen from `estimates`. If not, they were computed only for the report. */
   estimatesDecidedPrecisions?: boolean;
 }
 
@@ -60,7 +60,8 @@ function drawWorstSamples(pair: ModelPair, sources: ReportSources): Promise<Repo
   return withSessions(pair.flat(), {}, async (sessions) => {
     const models = pair.map((graphs, index) => toLoadedParts(graphs, sessions.slice(index * graphs.length)));
     const imageSize = source.preparation.preprocessing?.size;
-    // A speech synthesizer's own random noise would otherwise hide the quantization error.
+    // A speech synthesizer adds random noise, which would hide the quantization error. So the inputs that scale that
+    // noise are set to zero.
     const { suppressNoise } = createNoiseSuppressor(fp32Graphs[0]);
     const examples: ReportExample[] = [];
     for (const worstSample of findWorstSamples(metrics)) {
@@ -75,8 +76,10 @@ function drawWorstSamples(pair: ModelPair, sources: ReportSources): Promise<Repo
       const predictions: DrawnPrediction[] = [];
       for (const model of models) {
         const callModel = protocol.createCaller(model, dataset);
+        // The outputs can cover a batch, of which the first entry is drawn.
         const [outputs] = splitIntoExamples(sample, await callModel({ ...sample, feed: suppressNoise(sample.feed) }));
-        // The task heads' visualizations are merged into one. They are reversed so that the first head wins any overlap.
+        // A *head* is a set of outputs that serves one task. The heads' visualizations are merged into one object, in
+        // reverse order, so that the first head's member is kept where two have the same one.
         const visualizations = metrics.schema.heads
           .toReversed()
           .flatMap((head) => createHeadEvaluator(head).visualize?.(outputs, imageSize) ?? []);
@@ -90,7 +93,10 @@ function drawWorstSamples(pair: ModelPair, sources: ReportSources): Promise<Repo
   });
 }
 
-/** Collects a report's details. Layers are compared only in a model's first graph, and only if the samples feed it directly. */
+/**
+ * Collects a report's details. The error after each layer is measured only in a model's first graph, and only if the
+ * samples hold all of its inputs, which a text generator's do not.
+ */
 export async function collectReportDetails(pair: ModelPair, sources: ReportSources): Promise<ReportDetails> {
   const [[fp32], [quantized]] = pair;
   const { data, estimates, estimatesDecidedPrecisions } = sources;

@@ -1,4 +1,7 @@
-/** Renders a report's gallery: one card for each of the worst samples, with both models' predictions side by side. */
+/**
+ * Renders a report's gallery: one card for each of the samples on which the quantized model differs most from FP32,
+ * with both models' predictions side by side.
+ */
 
 import { basename } from 'node:path';
 import { formatDb } from '../common/format.js';
@@ -17,26 +20,26 @@ type NamedBox = NonNullable<DrawnPrediction['boxes']>[number];
 
 /** The labels of a card's two predictions, in order. */
 const MODEL_LABELS = ['FP32', 'INT8'];
-/** Wider images, such as lines of text, are stacked, since two would not fit side by side. */
+/** Above this ratio of width to height, as in a line of text, the two models' images are shown one above the other. */
 const MAX_SIDE_BY_SIDE_ASPECT_RATIO = 2.5;
 const MAX_TEXT_CHARACTERS = 300;
 /** A dot's radius as a fraction of the image's width. */
 const DOT_RADIUS_FRACTION = 1 / 70;
 
-const toCssColour = (label: number): string => `rgb(${getClassColour(label).join(' ')})`;
+const toCssColour = (classId: number): string => `rgb(${getClassColour(classId).join(' ')})`;
 
 /** Renders an axis-aligned box over the input image, clipped to its edges. */
 function renderBox({ height, width }: DrawnInput, { corners, label, name }: NamedBox): Html {
   const isNormalized = corners.every((coordinate) => coordinate < MAX_NORMALIZED_COORDINATE);
-  const extents = isNormalized ? [1, 1, 1, 1] : [width, height, width, height];
+  const fullSizes = isNormalized ? [1, 1, 1, 1] : [width, height, width, height];
   const [left, top, right, bottom] = corners.map((coordinate, index) =>
-    Math.max(0, Math.min(100, (100 * coordinate) / extents[index])),
+    Math.max(0, Math.min(100, (100 * coordinate) / fullSizes[index])),
   );
   const position = `left:${left.toFixed(1)}%;top:${top.toFixed(1)}%;width:${(right - left).toFixed(1)}%;height:${(bottom - top).toFixed(1)}%`;
-  return html`<div class="box" style="${position};--colour:${toCssColour(label)}"><span>${name}</span></div>`;
+  return html`<div class="detection-box" style="${position};--colour:${toCssColour(label)}"><span>${name}</span></div>`;
 }
 
-/** Renders dots and rotated boxes as an SVG over the input image. */
+/** Renders dots, such as keypoints, and rotated boxes (those with an `outline`) as an SVG over the input image. */
 function renderShapes({ height, width }: DrawnInput, { boxes = [], dots = [] }: Partial<DrawnPrediction>): Content {
   const toPixels = ([x, y]: Point): string[] => [(x * width).toFixed(1), (y * height).toFixed(1)];
   const polygons = boxes.flatMap(({ outline, label }) => {
@@ -44,9 +47,9 @@ function renderShapes({ height, width }: DrawnInput, { boxes = [], dots = [] }: 
     const points = normalizePoints(outline, [height, width]).map(toPixels).join(' ');
     return html`<polygon points="${points}" stroke="${toCssColour(label)}"/>`;
   });
-  const circles = dots.map(({ position, label }) => {
+  const circles = dots.map(({ position, classId }) => {
     const [x, y] = toPixels(position);
-    return html`<circle cx="${x}" cy="${y}" r="${(width * DOT_RADIUS_FRACTION).toFixed(1)}" fill="${toCssColour(label)}"/>`;
+    return html`<circle cx="${x}" cy="${y}" r="${(width * DOT_RADIUS_FRACTION).toFixed(1)}" fill="${toCssColour(classId)}"/>`;
   });
   if (!polygons.length && !circles.length) return undefined;
   return html`<svg class="overlay" viewBox="0 0 ${width} ${height}">${polygons}${circles}</svg>`;
@@ -61,30 +64,35 @@ function renderImage(input: DrawnInput | undefined, prediction: Partial<DrawnPre
     boxes.filter(({ outline }) => !outline).map((box) => renderBox(input, box)),
     renderShapes(input, prediction),
   ];
-  return url && html`<div class="scene"><img src="${url}" alt="">${overlays}</div>`;
+  return url && html`<div class="annotated-image"><img src="${url}" alt="">${overlays}</div>`;
 }
 
 function truncate(text: string): string {
   return text.length > MAX_TEXT_CHARACTERS ? `${text.slice(0, MAX_TEXT_CHARACTERS)}…` : text;
 }
 
-/** Renders one sample. Predictions that are drawn get an image each. Those that are only text share the input image. */
+/**
+ * Renders one sample. If the predictions have boxes, dots, masks or images, each model gets its own image. If they are
+ * only captions, the input image is shown once.
+ */
 function renderCard({ sample, sqnr, input, text, predictions }: ReportExample): Html {
-  const isDrawn = predictions.some(({ boxes, dots, overlayUrl, imageUrl }) => boxes ?? dots ?? overlayUrl ?? imageUrl);
+  const hasGraphics = predictions.some(
+    ({ boxes, dots, overlayUrl, imageUrl }) => boxes ?? dots ?? overlayUrl ?? imageUrl,
+  );
   const [fp32, quantized] = predictions;
-  const hasChangedCaption = !isDrawn && fp32?.caption !== quantized?.caption;
-  const sides = predictions.map((prediction, index) => {
-    const isFlagged = hasChangedCaption && prediction === quantized;
-    const caption = html`<p class="${isFlagged && 'bad'}"><b>${MODEL_LABELS[index]}</b> ${prediction.caption}</p>`;
+  const hasChangedCaption = !hasGraphics && fp32?.caption !== quantized?.caption;
+  const predictionViews = predictions.map((prediction, index) => {
+    const isChanged = hasChangedCaption && prediction === quantized;
+    const caption = html`<p class="${isChanged && 'bad'}"><b>${MODEL_LABELS[index]}</b> ${prediction.caption}</p>`;
     const player = prediction.audioUrl && html`<audio controls src="${prediction.audioUrl}"></audio>`;
-    return html`<div>${isDrawn && renderImage(input, prediction)}${caption}${player}</div>`;
+    return html`<div>${hasGraphics && renderImage(input, prediction)}${caption}${player}</div>`;
   });
-  const body = isDrawn ? sides : [renderImage(input), html`<div>${sides}</div>`];
+  const body = hasGraphics ? predictionViews : [renderImage(input), html`<div>${predictionViews}</div>`];
   const isStacked = input
     ? input.width > MAX_SIDE_BY_SIDE_ASPECT_RATIO * input.height
-    : !isDrawn || predictions.some(({ audioUrl }) => audioUrl);
+    : !hasGraphics || predictions.some(({ audioUrl }) => audioUrl);
   const title = html`<figcaption>${basename(sample)}, ${formatDb(sqnr)}</figcaption>`;
-  return html`<figure>${title}${text && html`<p>${truncate(text)}</p>`}<div class="sides${isStacked && ' stacked'}">${body}</div></figure>`;
+  return html`<figure>${title}${text && html`<p>${truncate(text)}</p>`}<div class="comparison${isStacked && ' stacked'}">${body}</div></figure>`;
 }
 
 /** Renders the cards of these samples in a grid. */

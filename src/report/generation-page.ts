@@ -22,12 +22,18 @@ function createBars(fp32Value: number, quantizedValue: number): Bar[] {
   ];
 }
 
-/** The quantized model's latency is derived from its speed-up, so that the bars show exactly that ratio. */
+/**
+ * Returns the bars for one kind of call. The quantized time is FP32's divided by the measured speed-up, so that the
+ * bars show exactly that ratio.
+ */
 function createLatencyBars({ latencies: [fp32, quantized] }: TimedPhase): Bar[] {
   return createBars(fp32.medianMs, fp32.medianMs / quantized.speedup);
 }
 
-/** Renders the report. Its headline has the speed-up of one decode step. */
+/**
+ * Renders the report. Its headline has the speed-up of one decode step. `continuations` are the texts that both models
+ * generated from the same prompts.
+ */
 export function renderGenerationPage(
   { fidelity, warnings, checks = [] }: { fidelity: Fidelity; warnings: string[]; checks?: ThresholdCheck[] },
   fp32: ModelFileInfo,

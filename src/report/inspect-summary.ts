@@ -10,7 +10,10 @@ import { createField, type Field, joinParagraphs, renderFields, renderTable } fr
 
 /** How many layers a list or the profile shows. */
 const MAX_LISTED_LAYERS = 10;
-/** A longer name of a dynamic axis is shown as "?". Some exporters name an axis by the whole formula for its size. */
+/**
+ * A dynamic axis whose name is longer than this is shown as "?". Some exporters name an axis by the whole formula for
+ * its size.
+ */
 const MAX_DIM_CHARACTERS = 32;
 
 function describeTensor({ name, type, shape }: TensorInfo): string {
@@ -24,11 +27,13 @@ function describeOperatorCounts(counts: Record<string, number>): string {
     .join(', ');
 }
 
+/** Names the model's *family* (its kind, such as text generator), the evidence for it, and the role of each graph. */
 function describeFamily({ family, from, parts }: ModelSpec): string[] {
   const roles = parts.length > 1 ? parts.map(({ path, role }) => `${path}: ${role}`) : [];
   return [`${family} (from: ${from})`, ...roles];
 }
 
+/** Says what one output holds (`role`), which `--task` it serves (`meaning`), and how that is known (`from`). */
 function describeOutputMeaning(output: OutputMeaning): string {
   const { meaning, role, from, guessed } = output;
   if (meaning === 'unknown') return `${describeOutputSlice(output)}: not known`;
@@ -36,7 +41,7 @@ function describeOutputMeaning(output: OutputMeaning): string {
   return `${describeOutputSlice(output)}: ${role}, for --task ${meaning} (${evidence})`;
 }
 
-/** Says what each output holds, and which outputs are recurrent state. */
+/** Says what each output holds, and which outputs are recurrent state. The public JSON calls this schema `use`. */
 function describeOutputSchema(schema: InspectResult['use']): string[] {
   if (!schema) return ['not known, since the model does not run on synthetic inputs'];
   const lines = schema.outputs.filter(({ meaning }) => meaning !== 'state').map(describeOutputMeaning);

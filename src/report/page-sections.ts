@@ -37,12 +37,15 @@ export function describeOutcome(
   return `Agreement: ${describeHeadlineWithSamples(fidelity, preparation)}. ${speed}, at ${size}.`;
 }
 
-/** Renders the lines of the terminal's Agreement field after its first, which the headline already has. */
+/**
+ * Renders the notes on agreement with FP32 that the terminal prints below the main figure. The page's headline already
+ * has that figure. `samplesFlag` is the flag through which the user can give more samples.
+ */
 export function renderAgreementNotes(fidelity: Fidelity, samplesFlag: string): Content {
   return describeAgreementLines(fidelity, samplesFlag).slice(1).map(renderNote);
 }
 
-/** Renders warnings. Any path in them loses its folders. */
+/** Renders warnings. Paths in them are shortened to file names, for privacy. */
 export function renderWarnings(warnings: readonly string[]): Content {
   const shown = warnings.slice(0, MAX_LISTED);
   if (warnings.length > MAX_LISTED) shown.push(`And ${warnings.length - MAX_LISTED} more warnings.`);
@@ -65,12 +68,12 @@ export function renderSpeedAndSize(fp32Ms: number, models: { label: string; spee
 }
 
 /** Renders the samples on which the two models differ most. */
-export function renderWorstSamples({ worstSamples: worst }: ReportDetails): Html {
-  const imageNote = worst.some(({ input }) => input) ? ' Each image is shown after preprocessing.' : '';
+export function renderWorstSamples({ worstSamples }: ReportDetails): Html {
+  const imageNote = worstSamples.some(({ input }) => input) ? ' Each image is shown after preprocessing.' : '';
   return renderSection(
     'Worst samples',
     renderNote(`Changed predictions come first, then the largest numerical errors.${imageNote}`),
-    renderGallery(worst),
+    renderGallery(worstSamples),
   );
 }
 
@@ -88,13 +91,13 @@ export function renderLayerSensitivity({ estimates, estimatesDecidedPrecisions }
       formatPercent((100 * error) / totalError),
       formatPercent((100 * nanoseconds) / totalTime),
     ]);
-  const role = estimatesDecidedPrecisions
+  const influenceNote = estimatesDecidedPrecisions
     ? "They decided each layer's precision."
     : "They were computed for this page, and did not affect any layer's precision.";
   return renderSection(
     'Layer sensitivity',
     renderNote(
-      `Estimates for each layer: its share of the output error if all layers ran in INT8, and its share of the time as written. ${role}`,
+      `Estimates for each layer: its share of the output error if all layers ran in INT8, and its share of the time as written. ${influenceNote}`,
     ),
     renderLayerEstimates(estimates),
     renderHtmlTable([['Most sensitive layers', 'Runs in', 'Error', 'Time'], ...rows]),
@@ -103,19 +106,19 @@ export function renderLayerSensitivity({ estimates, estimatesDecidedPrecisions }
 
 /** Renders the measured SQNR after each layer. Without a sensitivity analysis, it also lists where the SQNR drops most. */
 export function renderAccumulatedError(
-  { layerErrors: layers, estimates }: ReportDetails,
+  { layerErrors, estimates }: ReportDetails,
   floatLayers: readonly FloatLayer[],
 ): Html {
   const title = 'Accumulated error';
-  if (!layers.length)
+  if (!layerErrors.length)
     return renderSection(
       title,
       renderNote('The two models share no intermediate tensor names, so the error cannot be followed through them.'),
     );
   const floatLayerNames = new Set(floatLayers.map(({ name }) => name));
-  const drops = layers
+  const drops = layerErrors
     .slice(1)
-    .map(({ name, sqnr }, previous) => ({ name, sqnr, drop: layers[previous].sqnr - sqnr }))
+    .map(({ name, sqnr }, previousIndex) => ({ name, sqnr, drop: layerErrors[previousIndex].sqnr - sqnr }))
     .filter(({ name, drop }) => drop > 0 && !floatLayerNames.has(name))
     .sort((a, b) => b.drop - a.drop)
     .slice(0, MAX_LISTED)
@@ -128,7 +131,7 @@ export function renderAccumulatedError(
     renderNote(
       `Measured SQNR of each layer's output, including all the error before it. Higher is better, and float layers are amber.${caveat}`,
     ),
-    renderSqnrPlot(layers, floatLayerNames),
+    renderSqnrPlot(layerErrors, floatLayerNames),
     !estimates && drops.length > 0 && renderHtmlTable([['Largest drops in INT8', 'Drop', 'SQNR'], ...drops]),
   );
 }

@@ -25,6 +25,7 @@ import { createAblationTables, createFidelityTable, describeAblation, describeCh
 
 /** Renders the per-layer sections and the footer, with which the reports of `quantize` and `ablate` end. */
 function renderLayerSections(summary: RunSummary, details: ReportDetails): Content {
+  // A layer of the user's model has a `reason` only if it stayed in float.
   const sourceLayersInFloat = summary.layers.flatMap(({ name, operator, reason }) =>
     reason ? { name, operator, reason } : [],
   );
@@ -40,13 +41,15 @@ function renderLayerSections(summary: RunSummary, details: ReportDetails): Conte
 export function renderQuantizePage(result: QuantizeResult, details: ReportDetails): Uint8Array {
   const { source, output, speed, fidelity } = result;
   const outcome = describeOutcome({ speedup: speed.speedup, sizeRatio: output.bytes / source.bytes }, fidelity, result);
+  // `answers` is the agreement with FP32. A broken output lies outside that metric, and has an unusably low SQNR.
   const isBad = speed.speedup < MIN_NEUTRAL_SPEEDUP || findBrokenOutput(fidelity.answers) !== undefined;
   const slowdown = speed.slowerBecause ? [`Largest cause of the slowdown: ${speed.slowerBecause}.`] : [];
   return renderPage(`Kenosis: ${getModelName(source)} quantized`, [
     renderHeadline(outcome, isBad),
     renderAgreementNotes(fidelity, '--eval'),
     renderWarnings([...result.warnings, ...slowdown]),
-    // This is not `renderNote`, which would take a layer's name for a path.
+    // `renderNote` shortens paths to file names, and would cut a layer name such as /conv1/Conv, so it is not used
+    // here.
     result.layers.length > 0 && html`<p class="note">Layers: ${describeLayers(result).join('; ')}.</p>`,
     renderNote(`Calibration: ${describeCalibration(result.calibration)}.`),
     speed.noisy && renderNote('The timing was too noisy to trust.'),
@@ -64,7 +67,10 @@ export function renderQuantizePage(result: QuantizeResult, details: ReportDetail
   ]);
 }
 
-/** Renders the report of `ablate`. `example` names one fusible Conv and its activation, to draw. */
+/**
+ * Renders the report of `ablate`, which compares two Q/DQ placements. The naive one puts a pair between each Conv and
+ * its activation, and the fusion-aware one does not. `example` names one such Conv and activation, to draw.
+ */
 export function renderAblatePage(
   result: AblateResult,
   details: ReportDetails,

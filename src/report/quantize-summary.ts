@@ -1,4 +1,9 @@
-/** Formats the summary that `kenosis quantize` prints. */
+/**
+ * Formats the summary that `kenosis quantize` prints. A *field* is a label with its lines of text, such as "Speed".
+ *
+ * The result uses the names of the public JSON. `fidelity.answers` is the agreement of the predictions with FP32's,
+ * `budget` is the user's accuracy target, and `int8Ms` is the quantized model's latency in any precision.
+ */
 
 import { type Fidelity, type StoredWeights, SYNTHETIC } from '../common/api/measures.js';
 import type { QuantizeResult, RunSummary } from '../common/api/results.js';
@@ -23,9 +28,9 @@ import {
 import { formatVariantsTable } from './tables.js';
 import { createField, type Field, joinParagraphs, renderFields } from './terminal-layout.js';
 
-/** An output counts as smaller only below this fraction of the source's size. */
+/** The written model is called smaller only if its size is below this fraction of the source's. */
 const MAX_SMALLER_SIZE_RATIO = 0.95;
-/** Below this agreement, the summary suggests it as an accuracy target. */
+/** If the agreement is below this percentage, the summary suggests passing this value to `--min-agreement`. */
 const SUGGESTED_AGREEMENT_PERCENT = 95;
 
 /** The Speed field of the targets whose speed the CPU cannot show. */
@@ -39,7 +44,7 @@ const UNMEASURED_SPEED_LINES: Partial<Record<QuantizeResult['target'], string[]>
 
 const hasIntegerKernels = ({ kernels }: QuantizeResult): boolean => kernels.integerConvs + kernels.integerMatMuls > 0;
 
-/** Says what meeting the accuracy target cost, or returns undefined if there was none. */
+/** Says what meeting the accuracy target cost, or returns undefined if the user set no target. */
 function describeAccuracyTarget({ budget: accuracyTarget }: RunSummary, fidelity: Fidelity): string | undefined {
   if (!accuracyTarget) return undefined;
   const { layersInFloat, workInFloat, minAgreement } = accuracyTarget;
@@ -81,6 +86,7 @@ function createFolderFields({ folder }: QuantizeResult): Field[] {
   ];
 }
 
+/** Lists the large constants that are still stored in float, with one line for each reason. */
 function describeLargeFloats(largeFloats: StoredWeights['largeFloats']): string[] {
   return groupBy(largeFloats, ({ reason }) => reason).map(([reason, group]) => {
     const size = formatBytes(sum(group.map(({ bytes }) => bytes)));
@@ -104,7 +110,10 @@ function createWeightsField({ weights, precision, meanBits, generation }: Quanti
   );
 }
 
-/** Describes the error of each output, except those that hold indices. Unreliable figures take only one line. */
+/**
+ * Describes the error of each output, except those that hold indices. If the comparison is unreliable, as on a
+ * synthetic sample, only the first output is described.
+ */
 function describeOutputErrors(fidelity: Fidelity): string[] {
   const { outputs } = fidelity;
   if (getUnreliableReason(fidelity)) return outputs.slice(0, 1).map(describeOutputError);
@@ -168,7 +177,10 @@ function suggestAccuracyTarget(result: QuantizeResult): string | undefined {
   return `To raise it, pass --min-agreement ${SUGGESTED_AGREEMENT_PERCENT}`;
 }
 
-/** Formats the summary of a run with `--dtypes`, which is a table of the variants. */
+/**
+ * Formats the summary of a run with `--dtypes`, which writes the model in several precisions, or *variants*. It has a
+ * table of them.
+ */
 function formatVariantsSummary(result: QuantizeResult): string {
   // One line speaks for all the variants, so it says "held-out" only if that is true of each.
   const notHeldOut = result.variants?.find(({ leftOut, fidelity }) => !leftOut && fidelity?.heldOut === false);

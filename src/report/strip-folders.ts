@@ -2,7 +2,10 @@
 
 import { existsSync } from 'node:fs';
 
-/** Matches the first character of each word that may be a path. Node names can look like paths, but are in double quotes. */
+/**
+ * Matches the first character of each word that may be a path. A word that starts with a double quote is skipped,
+ * because messages quote node names, which can look like paths.
+ */
 const PATH_START = /(?<=^|[\s'(=])[^\s"]/g;
 /** Matches a path separator that is followed by a name. */
 const SEPARATOR = /[\\/](?=\S)/g;

@@ -54,7 +54,10 @@ export function createFloatLayerTable(layers: readonly FloatLayer[]): Table {
   ];
 }
 
-/** Creates the two tables that compare FP32 with both Q/DQ placements. */
+/**
+ * Creates the two tables of `ablate`, which compare FP32 with two Q/DQ placements. The naive one puts a pair between
+ * each Conv and its activation, and the fusion-aware one does not.
+ */
 export function createAblationTables({ fp32, fusionAware, naive }: AblateResult): [speed: Table, fidelity: Table] {
   const formatSpeed = ({ latency: { speedup } }: AblatedModel): string[] => {
     // The speed-up is measured more reliably than the time, so the time is derived from it.
@@ -83,7 +86,10 @@ export function createAblationTables({ fp32, fusionAware, naive }: AblateResult)
   ];
 }
 
-/** States the ablation's conclusion: how much slower naive placement is, or why the two models are the same. */
+/**
+ * States the ablation's conclusion: how much slower naive placement is, or why the two models are the same.
+ * `fusiblePairs` is the number of Convs that can fuse with their activation.
+ */
 export function describeAblation({ fusiblePairs, fusionAware, naive, precision }: AblateResult): string {
   const hasIntegerKernels = fusionAware.kernels.integerConvs + fusionAware.kernels.integerMatMuls > 0;
   if (!fusiblePairs && precision !== 'int8' && !hasIntegerKernels)
@@ -106,14 +112,20 @@ export function describeCheck({ measure, minimum, value, note }: ThresholdCheck)
   return `${CHECK_VALUE_FORMATS[measure](value)} ${comparison} the minimum of ${minimum}${note ? `, but ${note}` : ''}`;
 }
 
-/** Describes one variant of a model by its agreement, or by its lowest SQNR if it has no task metric. */
+/**
+ * Describes one *variant* of a model (one of the precisions in which it is written, such as q4) by its agreement, or by
+ * its lowest SQNR if it has no task metric.
+ */
 export function describeVariantAgreement(fidelity: Fidelity): string {
   return describeHeadline(fidelity) ?? `${formatDb(findWorstOutput(fidelity.outputs)?.sqnr ?? 0)} SQNR`;
 }
 
 const escapeMarkdown = (text: string): string => escapeControlCharacters(text).replace(/[|<[\\`]/g, '\\$&');
 
-/** Formats the variants of a `--dtypes` run as a Markdown table, for both the terminal and the model card. */
+/**
+ * Formats the variants of a `--dtypes` run as a Markdown table, for both the terminal and the model card. For a variant
+ * that was not written, `leftOut` is the reason.
+ */
 export function formatVariantsTable({ source, variants = [] }: QuantizeResult): string {
   const rows = variants.map(({ dtype, bytes, fidelity, leftOut }) =>
     leftOut || !bytes || !fidelity

@@ -1,4 +1,7 @@
-/** Lays out terminal summaries: labelled fields, aligned tables and paragraphs. All text is escaped here. */
+/**
+ * Lays out terminal summaries: labelled fields, aligned tables and paragraphs. Control characters in fields and tables
+ * are escaped here, since names from a model file could hold terminal commands.
+ */
 
 import { escapeControlCharacters } from '../common/format.js';
 import { isNumericColumn, type Table } from './tables.js';
@@ -9,6 +12,7 @@ export type Field = [label: string, text: string];
 /** The values that stand for "nothing to show", so that a caller can write `condition && text`. */
 type Absent = false | 0 | null | undefined;
 
+/** The width of the column of labels. */
 const LABEL_CHARACTERS = 15;
 
 /** Creates a field from the lines that are present, with the label beside the first. Without lines there is no field. */

@@ -18,7 +18,10 @@ import { openSamplesForGraph } from './single-graph.js';
 
 const isTokenInput = (input: Value): boolean => takesTokens([input]);
 
-/** Returns a copy of the first part that has matching inputs, with only those inputs, so that samples of one kind can fill it. */
+/**
+ * Returns a copy of the first part that has matching inputs, with only those inputs, so that images alone, or texts
+ * alone, can be opened as its samples.
+ */
 function isolateInputs({ parts }: Model, matches: (input: Value) => boolean): ModelFile {
   const part = required(
     parts.find(({ graph }) => graph.inputs.some(matches)),
@@ -48,9 +51,10 @@ export const DUAL_ENCODER: ModelFamily = {
     takesText: true,
     // A text file counts only if the user named it, and not if it merely lies in a folder of images.
     accepts: (files) =>
-      files.some(isImageFile) && files.some(({ kind, isNamedByUser: named }) => kind === 'texts' && named),
+      files.some(isImageFile) && files.some(({ kind, isNamedByUser }) => kind === 'texts' && isNamedByUser),
   },
-  // With no samples, a dual encoder in one graph is treated as any other single graph.
+  // With no samples, a dual encoder in one graph is left to the single-graph family, which creates one synthetic
+  // sample.
   supportsSyntheticSample: ({ parts }) => parts.length > 1,
   describeParts: ({ parts }) =>
     parts.map(({ graph: { inputs } }) => {
@@ -71,6 +75,7 @@ export const DUAL_ENCODER: ModelFamily = {
     };
     const images = await openForEncoder(isolateInputs(model, isImageInput), imagePaths);
     const texts = await openForEncoder(isolateInputs(model, isTokenInput), textPaths);
+    // `preparation` records how files became tensors, and `all` is the dataset of all the samples.
     const { tokenizer, textsFrom } = texts.preparation;
     const preparation = { ...images.preparation, tokenizer, textsFrom };
     const files = [images, texts].flatMap((data) => data.files ?? []);

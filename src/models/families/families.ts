@@ -1,4 +1,7 @@
-/** Identifies a model's *family*: the kind of model that it is, which decides the samples that it takes and how it is called. */
+/**
+ * Identifies a model's *family*: the kind of model that it is, which decides the samples that it takes and how it is
+ * called. A *part* is one graph of a model.
+ */
 
 import type { DataSource, ShapeOptions } from '../../common/api/options.js';
 import type { ModelSpec } from '../../common/api/results.js';
@@ -37,7 +40,10 @@ export interface IdentifiedModel {
   spec: ModelSpec;
 }
 
-/** Whether a family can use these samples. One with requirements accepts only files, and not ready-made tensors. */
+/**
+ * Whether a family can use these samples. A family with `sampleRequirements` accepts only files, and not tensors passed
+ * through the API.
+ */
 async function acceptsSamples({ sampleRequirements }: ModelFamily, source: DataSource, job: Job): Promise<boolean> {
   if (!sampleRequirements) return true;
   const paths = dataSourcePaths(source);

@@ -27,10 +27,12 @@ export interface SampleCounts {
 export interface PartSpec {
   /** The part's job, in words for the user, such as "encoder". */
   role: string;
-  /** Whether the part belongs to a text generator, whose activation ranges vary too much between tokens to calibrate. */
+  /**
+   * Whether the part's activation ranges vary too much between tokens for static quantization, as in a text decoder.
+   */
   isGenerative?: boolean;
   /**
-   * Whether most of the part's input is padding, as in Whisper's 30-second window. 4-bit rounding would be fitted to the
+   * Whether most of the part's input is padding, as in Whisper's 30-second window. GPTQ would fit 4-bit weights to the
    * padding and damage the real frames, so such a part keeps 8 bits where it can.
    */
   isMostlyPadding?: boolean;
@@ -46,7 +48,7 @@ export interface ModelFamily {
   sampleRequirements?: {
     /** The text that completes "can be run together only on …" in an error. Absent if no samples would do. */
     description?: string;
-    /** Whether a text file is read as samples. */
+    /** Whether the search for sample files includes text files. */
     takesText: boolean;
     /** Whether these files are the right kind. */
     accepts(files: readonly SourceFile[]): boolean;
@@ -65,12 +67,15 @@ export interface ModelFamily {
   ): Promise<Model>;
   /** Describes each part, in the order of `model.parts`. */
   describeParts(model: Model): PartSpec[];
-  /** Returns the tasks of the model's outputs, where its configs, names and shapes would not show them. */
+  /**
+   * Says what the outputs mean, such as masks, for a family whose configs, output names and shapes do not show that.
+   */
   getTaskHints?(model: Model): TaskHint[];
+  /** Returns the sizes of the calibration and evaluation sets. If absent, the general defaults apply. */
   getSampleCounts?(model: Model): SampleCounts;
   /** Opens the user's samples as inputs for the model. `scratch` provides temporary folders. */
   openSamples(source: DataSource, model: Model, openOptions: OpenDataOptions, scratch: Scratch): Promise<OpenedData>;
-  /** Joins several samples into each input, as when short texts are packed into longer passages. */
+  /** Returns a dataset in which several samples are joined into one, as short texts are into a passage. */
   packSamples?(samples: Dataset, source: OpenedData, model: Model): Dataset;
   /** Creates a sample that the model runs on. Its values say nothing about accuracy. */
   createSyntheticSample(model: Model, options: ShapeOptions): Promise<NamedTensors>;

@@ -21,7 +21,8 @@ export const IMAGE_TO_TEXT: ModelFamily = {
     takesText: false,
     accepts: (files) => files.some(isImageFile),
   },
-  // The encoder runs once on an input of fixed size, so it is not marked as generative, and can be quantized statically.
+  // The first graph, the encoder, runs once on an input of fixed size. So it loses the `isGenerative` flag, which would
+  // rule out static quantization.
   describeParts: (model) => describeGeneratorParts(model).with(0, { role: 'encoder' }),
   createProtocol: createTranscriptionProtocolFactory({
     maxTokens: () => IMAGE_TRANSCRIPT.maxTokens,

@@ -74,6 +74,7 @@ export const SEGMENT_ANYTHING: ModelFamily = {
   async openSamples(source, { parts: [encoder, decoder] }, openOptions, scratch) {
     const images = await openSamplesForGraph(encoder, source, openOptions, scratch);
     const { size } = required(images.preparation.preprocessing ?? undefined, 'preprocessing');
+    // The decoder's inputs that do not come from the encoder make up the prompt.
     const promptInputs = decoder.graph.inputs.filter(
       ({ name }) => !encoder.graph.outputs.some((output) => output.name === name),
     );

@@ -12,7 +12,7 @@ import { createModel, getPartName, type Model } from '../read-folder.js';
 import type { ModelFamily } from './family.js';
 import { createSyntheticFeedForGraph, openSamplesForGraph } from './single-graph.js';
 
-/** Creates synthetic inputs for each part separately, under names that are prefixed with the part's. */
+/** Creates synthetic inputs for each part separately. Each is keyed as `<part name>/<input name>`. */
 export async function createSyntheticFeedForParts(model: Model, options: ShapeOptions): Promise<NamedTensors> {
   const feed: NamedTensors = {};
   for (const part of model.parts) {
@@ -34,7 +34,10 @@ export function restrictOptionsToPart<Options extends ShapeOptions>(
   return { ...options, inputs: Object.fromEntries(partInputs) };
 }
 
-/** Tries a part on synthetic inputs. If it does not run, the result could not be checked, and that reason is returned. */
+/**
+ * Returns the reason to skip a part that does not run on synthetic inputs, since its quantized version could not be
+ * checked. Returns undefined if it runs.
+ */
 async function findSyntheticRunFailure(part: ModelFile, options: ShapeOptions): Promise<string | undefined> {
   try {
     await createSyntheticFeedForGraph(part, restrictOptionsToPart(part, options));

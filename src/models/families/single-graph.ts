@@ -23,7 +23,7 @@ export function openSamplesForGraph(
 /**
  * Returns synthetic inputs on which a graph has been shown to run.
  *
- * @throws KenosisError if there are none.
+ * @throws KenosisError if the graph runs on none of the synthetic inputs that are tried.
  */
 export async function createSyntheticFeedForGraph(
   { name, graph }: ModelFile,

@@ -20,7 +20,10 @@ import {
   getGeneratorSampleCounts,
 } from './text-generator.js';
 
-/** Returns the `createProtocol` of a family whose decoder transcribes the audio or image that its encoder reads. */
+/**
+ * Returns the `createProtocol` of a family whose decoder transcribes the audio or image that its encoder reads. A
+ * *protocol* is the object that calls a model's graphs for calibration, evaluation and timing.
+ */
 export function createTranscriptionProtocolFactory(transcriptLength: TranscriptLength): ModelFamily['createProtocol'] {
   return async (model, options, data) => {
     const tokenizer = data && (await loadTokenizer(options.tokenizer, model.main.path));
@@ -51,7 +54,8 @@ export const SPEECH_TO_TEXT: ModelFamily = {
     accepts: (files) => files.some(isAudioFile),
   },
   supportsSyntheticSample: canRunGeneration,
-  // The encoder runs once for each sample, so it is not marked as generative. Short audio is padded to its window.
+  // The first graph, the encoder, runs once for each sample. So it loses the `isGenerative` flag, which would rule out
+  // static quantization. Its input has a fixed duration, to which shorter audio is padded.
   describeParts: (model) => describeGeneratorParts(model).with(0, { role: 'encoder', isMostlyPadding: true }),
   getSampleCounts: getGeneratorSampleCounts,
   openSamples: (source, { parts: [encoder] }, openOptions, scratch) =>

@@ -27,7 +27,10 @@ export function findFeatureEncoder({ parts }: Model): ModelFile | undefined {
   return encoder?.graph.inputs.some(isFloatInput) ? encoder : undefined;
 }
 
-/** Describes each part as the encoder, or as a decoder with the phases that it runs. All are marked as generative. */
+/**
+ * Describes each part as the encoder, or as a decoder for the prefill, the decode steps or both. All get
+ * `isGenerative`, which says that their activations vary too much between tokens for static quantization.
+ */
 export function describeGeneratorParts({ parts }: Model): PartSpec[] {
   const { encoder, prefill, decode } = assignGenerationRoles(parts);
   return parts.map((part) => {
@@ -44,8 +47,9 @@ export function getGeneratorSampleCounts({ parts }: Model): SampleCounts {
 }
 
 /**
- * Whether a model can generate with no samples: every part has a role, and the decoder's inputs can be built from
- * tokens. `--shape` rules it out, since it asks for one call at exactly those shapes.
+ * Whether a model can generate with no samples: every part is the encoder, the prefill decoder or the decode-step
+ * decoder, and the decoder's inputs can be built from tokens. `--shape` rules it out, since it asks for one call at
+ * exactly those shapes.
  */
 export function canRunGeneration(model: Model, options: ShapeOptions): boolean {
   const { encoder, prefill, decode } = assignGenerationRoles(model.parts);
@@ -57,7 +61,10 @@ export function canRunGeneration(model: Model, options: ShapeOptions): boolean {
   );
 }
 
-/** The positions of the context that are kept free for generation. The report's examples are twice as long as an evaluation's. */
+/**
+ * The number of positions of the context window that are kept free for generated tokens. The longest generation is that
+ * of the HTML report's example texts, which is twice as long as an evaluation's.
+ */
 const RESERVED_TOKENS = 2 * EVALUATION_NEW_TOKENS;
 
 /** Returns the longest prompt that leaves room to generate within the model's context. */
@@ -78,19 +85,20 @@ export const TEXT_GENERATOR: ModelFamily = {
   describeParts: describeGeneratorParts,
   getSampleCounts: getGeneratorSampleCounts,
   openSamples(source, { main }, openOptions, scratch) {
-    // The texts are opened for a stand-in graph that takes only token ids. The protocol builds the real inputs from those.
+    // The texts are opened for a stand-in graph that takes only token ids. `GenerationProtocol` later builds the real
+    // inputs, such as masks and the KV cache, from those ids.
     const standIn = new Graph(main.graph.opset);
     standIn.addInput(TOKENS_INPUT, { type: 'int64', dims: [1, null] });
     const options = { tokenizer: openOptions.options.tokenizer, textField: openOptions.options.textField };
     const promptOptions = { ...openOptions, options, record: null, modelPath: main.path, arePrompts: true };
     return openData(source, standIn, promptOptions, scratch);
   },
-  packSamples(samples, source, { parts }) {
+  packSamples(samples, openedData, { parts }) {
     // Only a decoder-only model reads joined texts. An encoder reads each text alone.
-    if (!source.joinIntoPassages || assignGenerationRoles(parts).encoder) return samples;
-    const passageTokens = Math.min(GENERATOR_SAMPLES.passageTokens, getMaxPromptTokens(source));
+    if (!openedData.joinIntoPassages || assignGenerationRoles(parts).encoder) return samples;
+    const passageTokens = Math.min(GENERATOR_SAMPLES.passageTokens, getMaxPromptTokens(openedData));
     const emptyDataset = samples.only();
-    return emptyDataset.with(source.joinIntoPassages(samples.itemsWithSideInputs, passageTokens));
+    return emptyDataset.with(openedData.joinIntoPassages(samples.itemsWithSideInputs, passageTokens));
   },
   createSyntheticSample: async () => ({
     [TOKENS_INPUT]: {

@@ -1,10 +1,13 @@
 /** The empirical constants of the protocols, which call a model's graphs. Changing one can change the written model. */
 
-/** The recording of the inputs that each graph receives. See trace.ts. */
+/**
+ * Tracing: running the whole model on the samples and saving the inputs that each of its graphs receives, so that a
+ * graph can later be calibrated or analyzed by itself. See trace.ts.
+ */
 export const TRACING = {
   /**
-   * The number of tensor values after which one graph's recording stops. Empirical. A higher limit keeps more calls,
-   * and uses more memory: with a KV cache, each call is large.
+   * The number of saved tensor elements after which no more of one graph's calls are saved. Empirical. A higher limit
+   * keeps more calls, and uses more memory: with a KV cache, each call is large.
    */
   maxRecordedValues: 2 ** 26,
 };
@@ -12,8 +15,9 @@ export const TRACING = {
 /** The models whose graphs are each called once. See sequential.ts. */
 export const SEQUENTIAL = {
   /**
-   * The number of samples from which the meaning of the outputs is inferred, before a sensitivity analysis.
-   * Empirical. More samples make the inference surer and slower.
+   * The number of samples whose FP32 outputs are examined to infer the *output schema*: what each output holds, such as
+   * class scores or boxes. The sensitivity analysis weights errors by it. Empirical. More samples make a wrong guess
+   * less likely, and take longer.
    */
   schemaInferenceSamples: 8,
 };

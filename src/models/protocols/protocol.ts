@@ -12,45 +12,56 @@ import type { OutputSchema } from '../../evaluation/output-schema/output-schema.
 import type { Graph } from '../../ir/graph/graph.js';
 import type { WeightMatrix } from '../../passes/patterns/weight-matrices.js';
 
-/** One kind of call that is timed separately. Most models have the single phase `call`. */
+/** A *phase*: one kind of call that is timed separately. A model that generates no text has only one, named `call`. */
 export interface InferencePhase {
   /** `late decode` is a decode step on a long KV cache. */
   name: 'call' | 'prefill' | 'decode' | 'late decode';
   /** Runs the phase once. */
   call(): Promise<unknown>;
-  /** How many times the phase counts in the model's overall latency. A phase of weight 0 is only reported. */
+  /** The factor of this phase's time in the model's overall latency. With 0, its time is reported but not counted. */
   latencyWeight: number;
-  /** The length of the prompt for a prefill, or of the context for a late decode step. */
+  /** The number of tokens in the prompt for a prefill, or in the KV cache for a late decode step. */
   tokenCount?: number;
-  /** The explanation to show if the phase is slower than in FP32. If absent, a profile finds the cause. */
+  /**
+   * The explanation to show if the phase is slower than in FP32. If absent, the model is profiled to find the cause.
+   */
   slowdownReason?: string;
 }
 
-/** How much an error in one use of a weight matrix matters to the model's predictions. */
+/**
+ * How much an error in the result of one node that reads a weight matrix matters to the model's predictions. A matrix
+ * that several nodes read, such as a tied embedding, has one of these for each.
+ */
 export interface MatrixSensitivity {
   matrix: WeightMatrix;
-  /** Whether the use is an embedding lookup, and not a matrix product. */
+  /** Whether the node is an embedding lookup, and not a matrix product. */
   isLookup: boolean;
-  /** For each channel of the use's result, the output error that white noise of variance 1 in that channel causes. */
+  /**
+   * For each channel of the node's result, the error at the model's outputs that white noise of variance 1 in that
+   * channel causes.
+   */
   perChannel: Float64Array;
 }
 
 /** The inputs of the sensitivity analysis of one graph. */
 interface MatrixAnalysisInputs {
-  /** The feeds to run the graph on. */
+  /** The samples, each of which holds a tensor for every input of this graph. */
   data: Dataset;
-  /** The predicted FP32 time of one sample, which limits how many are analyzed. Infinity asks for the fewest. */
+  /**
+   * The predicted FP32 time of one sample. A slower graph is analyzed on fewer samples, so Infinity selects the minimum
+   * number.
+   */
   fp32Nanoseconds: number;
   /** What the graph's outputs mean, which decides how their errors are weighted. */
   schema: OutputSchema;
-  /** The FP32 model, where the graph is the whole of it. */
+  /** The FP32 model, whose cached outputs save a forward pass. Set only if the model consists of this one graph. */
   baseline?: Baseline;
   job: Job;
 }
 
 /**
- * Measures the sensitivity of each use of a weight matrix in one graph. `inputSensitivity` is the output error that
- * white noise of variance 1 in all of the graph's float inputs causes.
+ * Measures a `MatrixSensitivity` for each node of one graph that reads a weight matrix. `inputSensitivity` is the
+ * output error that white noise of variance 1 in all of the graph's float inputs causes.
  */
 export type MatrixAnalyzer = (
   graph: Graph,
@@ -61,19 +72,26 @@ export type MatrixAnalyzer = (
 export interface SensitivityRequest {
   /** The graph of each part. */
   graphs: readonly Graph[];
-  /** The graphs whose sensitivities are needed. The others are only run to feed them. */
+  /** The graphs whose sensitivities are needed. The others are run only to produce these graphs' inputs. */
   graphsToAnalyze: readonly Graph[];
   /** The calibration samples. */
   data: Dataset;
   /** The FP32 model. */
   baseline: Baseline;
+  /** The analysis of a single graph, which the protocol applies to each graph that needs it. */
   analyze: MatrixAnalyzer;
   job: Job;
 }
 
-/** The way that a model's parts are called on a sample. The inherited members call it for a comparison with FP32. */
+/**
+ * The way that a model's parts are called on a sample. It inherits `createCaller` and `createMetricSink`, which run the
+ * model and score its outputs when it is compared with FP32.
+ */
 export interface Protocol extends InferenceProcedure {
-  /** Returns a function that makes the calls that calibration needs for one sample. Observers watch the parts, so its result is unused. */
+  /**
+   * Returns a function that runs the model on one calibration sample. The function's result is ignored, because the
+   * caller collects its statistics inside the sessions of `parts`.
+   */
   createCalibrationRunner(parts: readonly LoadedPart[]): (sample: Sample) => Promise<unknown>;
   /** Picks or builds a representative sample to time. */
   selectTimingSample(data: Dataset): Promise<Sample>;

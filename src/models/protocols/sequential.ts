@@ -1,6 +1,6 @@
 /**
- * The protocol of models that do not generate text: each sample calls each graph, or *part*, once and in order.
- * A single graph is the simplest case.
+ * The *protocol*, or way of calling a model, for models that do not generate text: each sample calls each graph, or
+ * *part*, once and in order. A single graph is the simplest case.
  */
 
 import type { NamedTensors } from '../../backends/runtime/session.js';
@@ -30,6 +30,7 @@ function createChainedCaller(partNames: readonly string[], parts: readonly Loade
       for (const { name } of graph.inputs) {
         const fromSample = feed[qualifyWithPart(partNames[index], name)] ?? feed[name];
         inputs[name] = fromSample ?? earlierOutputs[name];
+        // The input came from an earlier part, so that part's output is only an intermediate result.
         if (!fromSample) delete modelOutputs[name];
       }
       for (const [name, tensor] of Object.entries(await runner.run(inputs))) {
@@ -41,7 +42,10 @@ function createChainedCaller(partNames: readonly string[], parts: readonly Loade
   };
 }
 
-/** Analyzes each part separately, on the inputs that it really receives, by the plain numerical error of its outputs. */
+/**
+ * Measures the sensitivities of each part separately, on the inputs that it receives within the whole model. The error
+ * is the plain numerical error of that part's outputs.
+ */
 async function analyzeEachPart(
   protocol: Protocol,
   { graphs, graphsToAnalyze, data, analyze, job }: SensitivityRequest,
@@ -62,7 +66,10 @@ async function analyzeEachPart(
   return sensitivities;
 }
 
-/** Analyzes a single graph, with its errors weighted by what its outputs mean. */
+/**
+ * Measures the sensitivities of a single graph. Its output errors are weighted by the *schema*, which says what each
+ * output holds, such as class scores.
+ */
 async function analyzeSingleGraph(request: SensitivityRequest): Promise<MatrixSensitivity[]> {
   const { graphs, data, baseline, analyze, job } = request;
   const schema = await baseline.getSchema(data.subsample(SEQUENTIAL.schemaInferenceSamples));
@@ -77,7 +84,8 @@ export async function createSequentialProtocol(model: Model): Promise<Protocol> 
   const createStatelessCaller = (parts: readonly LoadedPart[]): ModelCaller =>
     isSingleGraph ? ({ feed }) => parts[0].runner.run(feed) : createChainedCaller(partNames, parts);
   const protocol: Protocol = {
-    // For a comparison, a single graph also has its recurrent states carried from one sample to the next.
+    // `createCaller` serves comparisons with FP32. There, a single graph with recurrent state gets the state that it
+    // output for the previous sample.
     createCaller: isSingleGraph ? SINGLE_RUN_PROCEDURE.createCaller : createStatelessCaller,
     createCalibrationRunner: createStatelessCaller,
     selectTimingSample: (data) => data.first(),

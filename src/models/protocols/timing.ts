@@ -53,16 +53,17 @@ export interface LatencyComparison {
 }
 
 /**
- * Sums the phases of FP32 and a quantized model, each multiplied by its weight. The quantized latency is derived from
- * the speed-up within each round of timing, which is less affected by drift than the ratio of two medians.
+ * Returns Σ latencyWeight × time over the phases, for FP32 and for a quantized model. A phase's quantized time is taken
+ * as FP32's time divided by the speed-up. The speed-up comes from back-to-back runs of the two models, so a change in
+ * the machine's load affects it less than it does the quantized model's own median.
  */
 export function computeWeightedLatency(
   phases: readonly Pick<TimedPhase, 'latencyWeight' | 'latencies'>[],
 ): LatencyComparison {
-  const fp32Ms = sum(phases.map(({ latencyWeight: weight, latencies: [fp32] }) => weight * fp32.medianMs));
+  const fp32Ms = sum(phases.map(({ latencyWeight, latencies: [fp32] }) => latencyWeight * fp32.medianMs));
   const int8Ms = sum(
     phases.map(
-      ({ latencyWeight: weight, latencies: [fp32, quantized] }) => (weight * fp32.medianMs) / quantized.speedup,
+      ({ latencyWeight, latencies: [fp32, quantized] }) => (latencyWeight * fp32.medianMs) / quantized.speedup,
     ),
   );
   return { fp32Ms, int8Ms, speedup: fp32Ms / int8Ms };

@@ -1,6 +1,7 @@
 /**
  * Runs a model on samples in order to observe it, and records the inputs that each of its graphs, or *parts*, receives.
- * With those inputs a part can later be run by itself.
+ * With those inputs a part can later be run by itself. A *feed* is the input tensors of one call, and the *protocol*
+ * knows in which order to call the parts.
  */
 
 import { type NamedTensors, type Runner, withSessions } from '../../backends/runtime/session.js';
@@ -27,7 +28,10 @@ export class FeedRecorder {
   }
 }
 
-/** Calls a model on every sample and discards the outputs. The parts' runners collect the statistics. */
+/**
+ * Calls a model on every sample and discards the outputs. Statistics are collected as a side effect, by the `runner`
+ * that executes each part.
+ */
 export async function runCalibrationPass(
   protocol: Protocol,
   parts: readonly LoadedPart[],
@@ -43,7 +47,8 @@ const isPowerOfTwo = (count: number): boolean => (count & (count - 1)) === 0;
  * Returns, for each part, the inputs that it receives on these samples. Where one sample calls a part many times, as in
  * decoding, only its calls 1, 2, 4, 8 and so on are recorded.
  *
- * @param graphsOfInterest The model stops being called once the recordings of all these graphs are full.
+ * @param graphsOfInterest The model stops being called once each of these graphs has reached the size limit for its
+ * recorded inputs.
  */
 export async function tracePartInputs(
   protocol: Protocol,

@@ -25,7 +25,8 @@ export type ChannelTransforms = Map<string, Affine & { axis: number }>;
 /**
  * Builds the transform `scale · (x - offset)` of each tensor.
  *
- * @param scalesByClass The scale of each class of tied channels in `channelMap`.
+ * @param channelMap The *class* of each channel of each tensor. A class is a set of channels that must share one scale.
+ * @param scalesByClass The scale of each class.
  * @param offsets The per-channel offsets, by tensor name.
  */
 export function createChannelTransforms(
@@ -76,14 +77,15 @@ function foldIntoWeights(graph: Graph, transforms: ChannelTransforms): void {
 }
 
 /**
- * Merges each chain of float per-channel Muls and Adds with the transforms on both sides of it. A chain that cancels
- * out is removed.
+ * Merges each of the graph's chains of float per-channel Muls and Adds with its input's inverse transform and its
+ * output's transform. A chain that cancels out is removed.
  */
 function foldIntoFloatAffines(graph: Graph, channelMap: ChannelMap, transforms: ChannelTransforms): void {
   for (const { input, output, axis, affine } of channelMap.floatAffines) {
     const steps = [getInverseTransform(transforms, input), affine, transforms.get(output)].filter(
       (step) => step !== undefined,
     );
+    // Neither side is equalized, so a chain that does something stays as it is.
     if (steps.length === 1 && !isIdentityAffine(affine)) continue;
     const x = graph.value(input);
     const merged = steps.reduce(composeAffines);
@@ -106,6 +108,7 @@ function insertInverseTransforms(graph: Graph, channelMap: ChannelMap, transform
     const axis = channelMap.tensors.get(tensor)?.axis ?? 0;
     const restored = restoredByTensor.get(tensor) ?? addAffine(graph, value, inverse, axis);
     restoredByTensor.set(tensor, restored);
+    // `reader` names a node by its first output.
     graph.value(reader).producer?.replaceInput(value, restored);
   }
 }

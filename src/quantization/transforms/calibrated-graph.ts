@@ -2,8 +2,8 @@
  * The last two steps of static quantization: rounding the weights of an equalized float graph, and emitting the QDQ
  * graph.
  *
- * A *placement* says which layers run in int8 and where the Q/DQ pairs go. It identifies a node by the name of its
- * first output.
+ * A *placement* says which layers run in int8 and where the Q/DQ pairs go. It identifies a node by an *id*, which is
+ * the name of its first output.
  */
 
 import { type LinearAlgebra, withLinearAlgebra } from '../../backends/runtime/linear-algebra.js';
@@ -32,14 +32,15 @@ export interface CalibratedGraph {
   channelTransforms: ChannelTransforms;
   /** The calibration range of every tensor that has a Q/DQ pair. */
   ranges: Map<string, Range>;
-  /** The quantized weights of each layer, and of each embedding table that is tied to a layer. */
+  /** The quantized weights of each layer, by id, and of each embedding table that shares a layer's weight, by name. */
   weights: Map<string, LayerWeights>;
 }
 
 /**
  * Computes the quantization parameters for a placement, and emits the QDQ graph.
  *
- * @param finalContext Passed only for the final model, which also gets the rewrites that change nothing but its speed.
+ * @param finalContext If it is passed, the rewrites that only speed the model up are applied too. Trial models, which
+ * are built only to measure accuracy, leave it out.
  */
 export function buildQuantizedGraph(
   { graph, ranges, weights }: CalibratedGraph,
@@ -48,6 +49,7 @@ export function buildQuantizedGraph(
   finalContext?: RewriteContext,
 ): Promise<Graph> {
   const quantParams = chooseQuantParams(graph, placement, ranges, options);
+  // Where possible, a HardSwish's HardSigmoid factor, its *gate*, is computed directly from the quantized input.
   const derivedGates = deriveGatesFromInputs(graph, placement, quantParams);
   return emitQdqGraph(graph, { placement, quantParams, derivedGates, weights }, options, finalContext);
 }
@@ -61,7 +63,7 @@ interface GraphRoundingOptions {
   correctBias: boolean;
   useGptq: boolean;
   job: Job;
-  /** The progress label, for a trial build. */
+  /** The label that the progress display shows. */
   stage?: string;
 }
 
@@ -100,7 +102,9 @@ async function roundAllLayers(
         hessian: hessians.get(id),
         // GPTQ fits a weight to one layer's inputs, which would harm the other users of a shared weight.
         useGptq: useGptq && !shared,
+        // A layer that shares its weight is not given a bias that it did not have.
         correctBias: correctBias && !(shared && hasNoBias(node)),
+        // The result of an earlier layer with the same weight, if one has been rounded.
         sharedWith: shared?.layerIds.map((other) => weights.get(other)).find((otherWeights) => otherWeights),
       },
       algebra,

@@ -49,7 +49,8 @@ function propagateThroughReshape(node: Node, { axis, classes }: ChannelClasses):
       (productOfDims(outputDims.slice(0, index)) === outerSize || productOfDims(outputDims.slice(index)) === innerSize),
   );
   if (outputAxis < 0) return undefined;
-  // Flattening a feature map repeats each channel once per pixel. That is followed only into a weighted layer.
+  // Flattening a feature map turns each channel into one entry per pixel. That is supported only if a weighted layer
+  // reads the result.
   const outputChannels = Number(outputDims[outputAxis]);
   const repeats = outputChannels / classes.length;
   if (repeats > 1 && !asLayer(dataConsumers(node.output)[0])) return undefined;
@@ -153,8 +154,7 @@ export function propagateChannels(node: Node, input: ChannelClasses): ChannelFlo
 
 /** The effect of a pixel shuffle, in which several input channels become the pixels of one output channel. */
 interface ChannelMerge {
-  /** The number of output channels. */
-  count: number;
+  outputChannelCount: number;
   /** Returns the output channel that an input channel joins. */
   getOutputChannel(inputChannel: number): number;
 }
@@ -169,10 +169,10 @@ export function findChannelMerge(node: Node, { axis, classes }: ChannelClasses):
   // In CRD mode, consecutive input channels merge. Otherwise, those that are `count` apart do.
   if (node.op === 'DepthToSpace' && node.text('mode', 'DCR') === 'CRD') {
     if (axis !== 1) return undefined;
-    return { count, getOutputChannel: (channel) => Math.floor((channel * count) / classes.length) };
+    return { outputChannelCount: count, getOutputChannel: (channel) => Math.floor((channel * count) / classes.length) };
   }
   const isChannelsLastReshape = node.op === 'Reshape' && axis === outputDims.length - 1;
   return isChannelsLastReshape || (node.op === 'DepthToSpace' && axis === 1)
-    ? { count, getOutputChannel: (channel) => channel % count }
+    ? { outputChannelCount: count, getOutputChannel: (channel) => channel % count }
     : undefined;
 }

@@ -4,7 +4,8 @@
  * one sample.
  *
  * Each of these can also hurt. So a trial model is built for each candidate, and its outputs are compared with the FP32
- * model's.
+ * model's. The error is measured for each *output group*: one output, or those of its columns that hold one kind of
+ * value, such as box coordinates.
  */
 
 import type { Job } from '../../common/job.js';
@@ -47,15 +48,16 @@ export interface RangeConfigSearch {
   minMax: MinMaxByTensor;
   /** The min/max statistics of `data` without `heldOut`. */
   minMaxWithoutHeldOut: MinMaxByTensor;
-  /** The names of the samples, starting with the one whose peaks are the most unusual. */
+  /** The names of the samples, starting with the one whose peaks exceed the median sample's by the most. */
   samplesByOutlierScore: readonly string[];
   /**
-   * Whether most layers are matrix products over tokens, with per-channel weight scales. In such a model equalization
-   * nearly always helps, clipping hardly does, and trials are slow, so most trials are skipped.
+   * Whether to skip the clipping trials, and also the other trials unless the ranges clip the held-out samples
+   * noticeably. It is set for a transformer with per-channel weights, where equalization nearly always helps, clipping
+   * hardly does, and trials are slow.
    */
-  isTransformer: boolean;
+  skipsMostTrials: boolean;
   /** In a speech synthesis model, the tensors that run at nearly the audio's sample rate. Empty for other models. */
-  waveforms: ReadonlySet<string>;
+  waveformTensors: ReadonlySet<string>;
   /** The plain per-channel min/max of each quantized tensor over all of `data`. */
   observedRanges: ReadonlyMap<string, ChannelRanges>;
   /** Equalizes a copy of the float graph, and computes its ranges. */
@@ -64,18 +66,16 @@ export interface RangeConfigSearch {
   buildTrial(equalized: EqualizedGraph, stage: string): Promise<Graph>;
 }
 
-/** Returns the noise-to-signal ratio at the model's outputs, averaged over the groups of outputs. */
+/** Returns the noise-to-signal ratio at the model's outputs, averaged over the output groups. */
 const getMeanError = (metrics: MetricAccumulator): number => summarizeErrors(metrics).meanError;
 
-/** Returns each sample's contribution to the noise-to-signal ratio, summed over the groups of outputs. */
+/** Returns each sample's contribution to the noise-to-signal ratio, summed over the output groups. */
 function computeErrorsBySample(metrics: MetricAccumulator): number[] {
   const groups = metrics.groupEnergies().map(({ signal, noise }) => ({ noise, totalSignal: sum(signal) || 1 }));
   return groups[0].noise.map((_, sample) => sum(groups.map(({ noise, totalSignal }) => noise[sample] / totalSignal)));
 }
 
-/**
- * Returns the noise-to-signal ratio, averaged over the groups of outputs, with example i counted `weights[i]` times.
- */
+/** Returns the noise-to-signal ratio, averaged over the output groups, with sample i counted `weights[i]` times. */
 function computeWeightedError(metrics: MetricAccumulator, weights: readonly number[]): number {
   const weightedSum = (energies: readonly number[]): number => sum(energies.map((energy, i) => energy * weights[i]));
   const groups = metrics.groupEnergies();
@@ -88,13 +88,13 @@ function computeWeightedError(metrics: MetricAccumulator, weights: readonly numb
  */
 export function winsClearly(candidate: MetricAccumulator, currentBest: MetricAccumulator): boolean {
   const bestErrors = computeErrorsBySample(currentBest);
-  const savings = computeErrorsBySample(candidate).map((error, i) => bestErrors[i] - error);
-  const totalSaving = sum(savings);
-  const meanSaving = totalSaving / savings.length;
-  const standardErrorOfTotal = Math.sqrt(sum(savings.map((saving) => (saving - meanSaving) ** 2)));
+  const errorReductions = computeErrorsBySample(candidate).map((error, i) => bestErrors[i] - error);
+  const totalReduction = sum(errorReductions);
+  const meanReduction = totalReduction / errorReductions.length;
+  const standardErrorOfTotal = Math.sqrt(sum(errorReductions.map((reduction) => (reduction - meanReduction) ** 2)));
   return (
     getMeanError(candidate) < getMeanError(currentBest) / RANGE_SEARCH.decisiveErrorFactor ||
-    totalSaving > RANGE_SEARCH.decisiveStandardErrors * standardErrorOfTotal
+    totalReduction > RANGE_SEARCH.decisiveStandardErrors * standardErrorOfTotal
   );
 }
 
@@ -114,16 +114,16 @@ function logTrial(job: Job, label: string, error: number): void {
 }
 
 /**
- * Chooses between `preferred`, the same with a wide margin, and plain min/max. Equalization hurts when a channel that
- * was small in calibration is large on new data, so the candidates are fitted without the held-out samples and
- * evaluated on them.
+ * Chooses between `preferred`, `preferred` with a wide range margin, and plain min/max without equalization.
+ * Equalization hurts when a channel that was small in calibration is large on new data, so the candidates are fitted
+ * without the held-out samples and evaluated on them.
  */
 async function chooseEqualizationAndMargin(search: RangeConfigSearch, preferred: RangeConfig): Promise<RangeConfig> {
   const { equalize, minMaxWithoutHeldOut, observedRanges, heldOut, steps, job } = search;
   const preferredGraph = await equalize(preferred, minMaxWithoutHeldOut);
   const skipsTrials =
-    search.isTransformer &&
-    computeClippingRatio(preferredGraph, observedRanges, heldOut.size) < RANGE_SEARCH.minClippingRatio;
+    search.skipsMostTrials &&
+    computeClippingRatio(preferredGraph, observedRanges, heldOut.size) < RANGE_SEARCH.minClippingRatioForTrials;
   if (skipsTrials) return preferred;
 
   const candidates: { label: string; config: RangeConfig }[] = [{ label: 'equalized ranges', config: preferred }];
@@ -142,19 +142,21 @@ async function chooseEqualizationAndMargin(search: RangeConfigSearch, preferred:
 }
 
 /**
- * Tries configs that clip more and more, until the error stops falling. Clipping hurts on rare samples, so it is
- * evaluated on the rarest ones, and on a few typical ones that are weighted to represent all the rest.
+ * Tries `configs` in order, each clipping more than the last, until the error stops falling. Clipping hurts the samples
+ * with the highest peaks, so it is evaluated on those, and on a few typical ones that are weighted to represent all the
+ * rest.
  */
 async function chooseClipping(search: RangeConfigSearch, configs: readonly RangeConfig[]): Promise<RangeConfig> {
   const { equalize, minMax, data, samplesByOutlierScore, job } = search;
-  const rare = samplesByOutlierScore.slice(0, PEAK_CLIPPING.rareSamples);
-  const typical = data.without(...rare).subsample(PEAK_CLIPPING.typicalSamples);
-  const getWeight = (sample: string): number => (rare.includes(sample) ? 1 : (data.size - rare.length) / typical.size);
+  const outliers = samplesByOutlierScore.slice(0, PEAK_CLIPPING.outlierSampleCount);
+  const typical = data.without(...outliers).subsample(PEAK_CLIPPING.typicalSampleCount);
+  const getWeight = (sample: string): number =>
+    outliers.includes(sample) ? 1 : (data.size - outliers.length) / typical.size;
   let best = { config: configs[0], error: Infinity };
   for (const config of configs) {
     const label = config.clipFactor ? `clipping at ${config.clipFactor} times the median peak` : 'no clipping';
     const equalized = await equalize(config, minMax);
-    const metrics = await evaluateTrial(search, label, equalized, data.only(...rare, ...typical.names));
+    const metrics = await evaluateTrial(search, label, equalized, data.only(...outliers, ...typical.names));
     const weights = metrics.evaluatedExamples.map(({ sample }) => getWeight(sample));
     const error = computeWeightedError(metrics, weights);
     logTrial(job, label, error);
@@ -171,7 +173,7 @@ function hasRarePeaks({ high, low }: MinMaxStatistics): boolean {
 
 /** Returns the range config that the trial models show to be best. */
 export async function chooseRangeConfig(search: RangeConfigSearch): Promise<RangeConfig> {
-  const { steps, minMax, data, waveforms } = search;
+  const { steps, minMax, data, waveformTensors } = search;
   const equalization = {
     equalizationScales: steps.includes('equalization-scales'),
     equalizationOffsets: steps.includes('equalization-offsets'),
@@ -179,14 +181,14 @@ export async function chooseRangeConfig(search: RangeConfigSearch): Promise<Rang
   const mayClip = steps.includes('clipping');
 
   // A speech synthesis model always has its waveforms clipped, and only the amount is searched.
-  if (mayClip && waveforms.size) {
+  if (mayClip && waveformTensors.size) {
     const configs = SPEECH_CLIPPING.clipFactors.map((clipFactor) => ({
       ...equalization,
       clipFactor,
-      clippedTensors: waveforms,
+      clippedTensors: waveformTensors,
     }));
     return chooseClipping(
-      { ...search, data: data.subsample(SPEECH_CLIPPING.samples), samplesByOutlierScore: [] },
+      { ...search, data: data.subsample(SPEECH_CLIPPING.sampleCount), samplesByOutlierScore: [] },
       configs,
     );
   }
@@ -195,6 +197,6 @@ export async function chooseRangeConfig(search: RangeConfigSearch): Promise<Rang
     ...equalization,
     clippingCost: steps.includes('range-margin') ? RANGE_SEARCH.clippingCost : undefined,
   });
-  const triesClipping = mayClip && !search.isTransformer && [...minMax.values()].some(hasRarePeaks);
+  const triesClipping = mayClip && !search.skipsMostTrials && [...minMax.values()].some(hasRarePeaks);
   return triesClipping ? chooseClipping(search, [config, { ...config, clipFactor: PEAK_CLIPPING.clipFactor }]) : config;
 }

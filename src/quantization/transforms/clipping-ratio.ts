@@ -13,8 +13,8 @@ import type { EqualizedGraph } from './cross-layer-equalization.js';
 const INT8_STEPS = 255;
 
 /**
- * Returns the squared error of clipping each channel's most extreme value, over that of rounding all the values of one
- * sample.
+ * Returns, for one tensor, Σ (distance of a channel's most extreme value beyond the range)² over the channels, divided
+ * by the squared rounding error of all the values of one sample.
  */
 function computeTensorRatio(
   { graph, ranges, channelTransforms }: EqualizedGraph,
@@ -31,10 +31,10 @@ function computeTensorRatio(
     const shift = transform?.shift[c] ?? 0;
     // Dividing by the equalization scale gives both errors in the channel's original units.
     const step = (range.high - range.low) / INT8_STEPS / scale;
-    const overshoot = Math.max(0, high[c] * scale + shift - range.high, range.low - low[c] * scale - shift);
+    const distanceBeyondRange = Math.max(0, high[c] * scale + shift - range.high, range.low - low[c] * scale - shift);
     // Uniform rounding noise has the variance step² / 12.
     roundingError += (valuesPerChannel * step ** 2) / 12;
-    clippingError += (overshoot / scale) ** 2;
+    clippingError += (distanceBeyondRange / scale) ** 2;
   }
   return clippingError / roundingError || 0;
 }
@@ -51,5 +51,6 @@ export function computeClippingRatio(
   heldOutCount: number,
 ): number {
   const ratios = [...observedRanges].map(([name, observed]) => computeTensorRatio(equalized, name, observed));
+  // An extreme value is clipped once among the held-out samples, while all of those samples are rounded.
   return sum(ratios) / (ratios.length || 1) / heldOutCount;
 }

@@ -15,8 +15,8 @@ import { EQUALIZATION } from './defaults.js';
 import type { ChannelMap } from './trace-channels.js';
 
 /**
- * Returns, for each channel, the fraction of its rounding noise that would remain if it were scaled to fill the
- * tensor's range.
+ * Returns each channel's *noise ratio*: the fraction of its rounding noise that would remain if it were scaled to fill
+ * the tensor's range.
  */
 function computeNoiseRatios(ranges: ChannelRanges): Float64Array {
   const { low, high } = computeTensorRange(ranges);
@@ -25,8 +25,8 @@ function computeNoiseRatios(ranges: ChannelRanges): Float64Array {
 }
 
 /**
- * Returns the names of the tensors that should stay unequalized, because their inverse transform costs more than
- * equalization gains.
+ * Returns the names of the tensors that should stay unequalized, because equalizing them removes too little rounding
+ * noise to be worth the time of their inverse transform.
  */
 export function findCostlyInverseTransforms(
   graph: Graph,
@@ -35,8 +35,8 @@ export function findCostlyInverseTransforms(
 ): Set<string> {
   const getClasses = (name: string): Int32Array => channelMap.tensors.get(name)?.classes ?? new Int32Array();
 
-  // The restored tensor may be a slice of the quantized one, as when a detector splits scores from boxes. So noise
-  // ratios are looked up by class, in one map for each quantized tensor.
+  // The tensor that gets an inverse transform may be only a slice of a quantized tensor, as when a detector splits
+  // scores from boxes. So noise ratios are looked up by class, in one map for each quantized tensor.
   const noiseRatioMaps: Map<number, number>[] = [];
   // The classes of the tensors that the sensitivity analysis marked as worth scaling.
   const markedClasses = new Set<number>();

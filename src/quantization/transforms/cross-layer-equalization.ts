@@ -55,7 +55,7 @@ export interface EqualizationInputs {
   graph: Graph;
   /** The positions of the Q/DQ pairs. */
   placement: Placement;
-  /** The channels that are tied to each other across the graph. */
+  /** The *class* of each channel of each tensor. A class is a set of channels that must share one scale. */
   channelMap: ChannelMap;
   options: Settings;
 }
@@ -82,9 +82,9 @@ export async function equalizeChannels(
 
   const computeEqualizedRange = (name: string, perChannel: ChannelRanges): Range => {
     const range = computeTensorRange(perChannel, channelTransforms.get(name));
-    // `--placement naive`, a baseline for comparisons, also quantizes the input of each ReLU. The scales ignore the
-    // negative values there and inflate them, which would be unfair to that baseline. So it keeps the unequalized lower
-    // bound.
+    // `--placement naive`, a baseline for comparisons, also quantizes the input of each ReLU. The scales are chosen for
+    // the positive values only, so they can enlarge the negative ones greatly, and the range would widen to the
+    // baseline's disadvantage. Such a tensor therefore keeps its unequalized lower bound.
     const isNaiveReluInput = placement.pairs.get(name)?.naive && isReluLike(graph.value(name).soleConsumer);
     return isNaiveReluInput ? { ...range, low: computeTensorRange(perChannel).low } : range;
   };

@@ -1,10 +1,17 @@
 /**
  * Empirical constants of cross-layer equalization and of the search for calibration ranges, for static quantization.
- * Changing any of them changes the written model. A *peak* is the largest magnitude that a tensor or a channel reaches
- * on one sample.
+ * Changing any of them can change the written model.
+ *
+ * A *peak* is the largest magnitude that a tensor or a channel reaches on one sample. A *trial* is a quickly built
+ * quantized model, whose outputs are compared with FP32's.
  */
 
-/** Cross-layer equalization. A *noise ratio* is the rounding noise with equalization over the noise without it. */
+/**
+ * Cross-layer equalization, which multiplies a tensor's small channels by scales above 1 before it is quantized. A
+ * *noise ratio* is the tensor's rounding noise with those scales, divided by its noise without them. In three places
+ * the scales slow the model down, so they are kept only up to a maximum noise ratio. Raising such a maximum gives a
+ * more accurate and slower model.
+ */
 export const EQUALIZATION = {
   /**
    * The largest equalization scale (a factor; empirical). A higher limit gives small channels more resolution, but a
@@ -13,86 +20,102 @@ export const EQUALIZATION = {
    */
   maxScale: 1024,
   /**
-   * The highest noise ratio at which a HardSwish's input is equalized (empirical). Trades accuracy against speed:
-   * per-channel scales turn the HardSwish's gate from a cheap Clip into a depthwise Conv.
+   * The highest noise ratio at which the input x of a HardSwish, x · HardSigmoid(x), is equalized (empirical).
+   * Per-channel scales turn the HardSigmoid, its *gate*, from a cheap Clip into a depthwise Conv.
    */
   maxNoiseRatioForGate: 1 / 3,
   /**
-   * The highest noise ratio at which a float Mul is kept only to apply the scales (empirical). Trades accuracy against
-   * speed.
+   * The highest noise ratio at which a tensor gets an extra float Mul to apply its scales, where no preceding layer can
+   * take them into its weights (empirical).
    */
   maxNoiseRatioForMul: 0.6,
   /**
-   * The highest noise ratio at which a feature map is equalized although a float Mul and Add must then undo it
-   * (empirical). Trades accuracy against the time of those two nodes.
+   * The highest noise ratio at which a feature map gets an extra float Mul and Add to undo its scales, where no
+   * following layer can take them into its weights (empirical).
    */
   maxNoiseRatioForInverseTransform: 0.1,
   /**
-   * An asymmetric tensor's zero point is tried at the multiples of 1 / this within its range (a count; empirical). More
-   * steps fit the channels slightly better, and take longer.
+   * The number of equal intervals into which an asymmetric tensor's range is cut when its scales are chosen. Each
+   * boundary between two of them is tried as the zero point (empirical). More intervals fit the channels slightly
+   * better, and take longer.
    */
-  zeroPointSteps: 16,
+  zeroPointIntervals: 16,
 } as const;
 
-/** The search among range configs: ways to derive calibration ranges and equalization from the min/max statistics. */
+/**
+ * The search for the best *range config*. It builds a trial for each of three: equalized ranges with a margin beyond
+ * the observed peaks, the same with a wider margin, and plain min/max ranges. Each is fitted to most of the calibration
+ * samples, and evaluated on the rest, which are *held out*.
+ */
 export const RANGE_SEARCH = {
   /**
-   * The fewest calibration samples for which the search runs (empirical). With fewer, the variation of a channel's peak
-   * cannot be estimated, and too few samples are left to hold out.
+   * The fewest calibration samples for which the search runs (empirical). With fewer, plain min/max ranges are used,
+   * since the variation of a channel's peak cannot be estimated, and too few samples are left to hold out.
    */
   minSamples: 8,
   /**
-   * The fraction of the samples that is held out to compare configs (empirical). Trades a sure comparison against good
-   * statistics.
+   * The fraction of the calibration samples that is held out (empirical). Higher compares the configs more reliably,
+   * but leaves fewer samples to fit their ranges to.
    */
   heldOutFraction: 1 / 4,
-  /** The most samples that are held out (empirical). Trades a sure comparison against quantization time. */
+  /**
+   * The most samples that are held out (empirical). More compare the configs more reliably, and slow each trial down.
+   */
   maxHeldOutSamples: 32,
   /**
-   * The weight of squared clipping error against squared rounding error (a factor; empirical). Higher gives wider
-   * ranges. It is above 1 because clipping errors all have one sign and hit the largest activations, so the next layer
-   * does not average them out.
+   * A tensor's range margin is chosen to minimize `clippingCost` × squared clipping error + squared rounding error
+   * (empirical). Higher gives wider ranges. It is above 1 because clipping errors all have one sign and hit the largest
+   * activations, so the next layer does not average them out.
    */
   clippingCost: 4,
   /**
-   * The minimum range margin of the "wide margin" config, in standard deviations of a channel's per-sample peak
-   * (empirical). Trades resolution for safety on data whose peaks vary more than the samples show.
+   * The smallest margin in the config with the wider margin, in standard deviations of a channel's peak across the
+   * samples (empirical). Higher clips less on new data, and rounds more coarsely.
    */
   wideMargin: 2,
   /**
-   * A transformer skips the search if its clipping error is below this fraction of its rounding error (empirical).
-   * Trades accuracy against the time of slow trial builds. A CNN never skips it, because the mean over its tensors can
-   * hide a single badly clipped one.
+   * A transformer takes the first config without any trial if, on the held-out samples, its estimated clipping error is
+   * below this fraction of its rounding error (empirical). Higher skips the slow trials more often, and may miss a
+   * better config. A CNN always runs them, because this mean over all tensors can hide one that is badly clipped.
    */
-  minClippingRatio: 0.02,
+  minClippingRatioForTrials: 0.02,
   /**
-   * A config replaces the best so far if it divides the error by more than this (a factor; empirical). Lower follows
-   * the held-out samples more readily, and their noise too.
+   * A config replaces the best so far if its output error is smaller by more than this factor (empirical). Lower
+   * switches configs more readily, sometimes on a difference that is only chance.
    */
   decisiveErrorFactor: 2,
-  /** A config also wins if it saves more than this many standard errors (empirical), with the same trade-off. */
+  /**
+   * A config also replaces the best so far if it lowers the total output error by more than this many standard errors
+   * of that difference (empirical). Lower switches configs more readily, sometimes by chance.
+   */
   decisiveStandardErrors: 2,
 } as const;
 
-/** Clipping of rare peaks. It gives typical samples more resolution, and costs accuracy on the rare ones. */
+/**
+ * Clipping of the high peaks that only a few samples reach. It gives typical samples more resolution, and costs
+ * accuracy on those few. One trial with it and one without decide whether it is used.
+ */
 export const PEAK_CLIPPING = {
   /**
-   * The limit that is tried, as a multiple of the tensor's median peak (empirical). Lower gives more resolution, and
-   * clips more samples.
+   * The limit to which peaks are clipped, as a multiple of the tensor's median peak (empirical). Lower gives more
+   * resolution, and clips more samples.
    */
   clipFactor: 1.5,
   /**
    * Clipping is tried only if some tensor's largest peak exceeds this multiple of its median peak (empirical). Lower
-   * costs more trial builds.
+   * tries it on more models, which takes time.
    */
   rarePeakFactor: 3,
   /**
-   * The number of the rarest samples on which clipping is evaluated (empirical). Trades a sure comparison against
-   * quantization time.
+   * The number of samples with the highest peaks on which the two trials are evaluated (empirical). More compare them
+   * more reliably, and take longer.
    */
-  rareSamples: 8,
-  /** The number of other samples, which represent all the rest (empirical), with the same trade-off. */
-  typicalSamples: 16,
+  outlierSampleCount: 8,
+  /**
+   * The number of other samples on which the two trials are evaluated, weighted to represent all the rest (empirical).
+   * More compare them more reliably, and take longer.
+   */
+  typicalSampleCount: 16,
 } as const;
 
 /**
@@ -101,14 +124,15 @@ export const PEAK_CLIPPING = {
  */
 export const SPEECH_CLIPPING = {
   /**
-   * The limits that are tried in turn, as multiples of the tensor's median peak (empirical). Lower gives more
-   * resolution, and clips more.
+   * The clipping limits that are tried in turn until the output error stops falling, as multiples of the tensor's
+   * median peak (empirical). Lower gives more resolution, and clips more.
    */
   clipFactors: [0.8, 0.55, 0.4, 0.28],
   /**
-   * The number of samples on which they are evaluated (empirical). Trades a sure comparison against quantization time.
+   * The number of samples on which each limit is evaluated (empirical). More compare the limits more reliably, and take
+   * longer.
    */
-  samples: 6,
+  sampleCount: 6,
   /**
    * A tensor counts as a waveform, and may be clipped, if its time axis is downsampled from the output audio by less
    * than this factor (empirical). Higher also clips the vocoder's earlier tensors, which hold features per frame and

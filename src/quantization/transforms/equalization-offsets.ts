@@ -3,6 +3,9 @@
  *
  * A signed channel that is not centered on zero wastes part of a symmetric quantization range. Subtracting its midpoint
  * in the producer's bias, and adding it back in the readers' biases, costs nothing at run time.
+ *
+ * The *channel map* comes from trace-channels.ts. It gives each tensor's channel axis, and says which tensors can be
+ * offset. Its `transformSources` are those whose producer can apply an offset itself, as a layer does in its bias.
  */
 
 import { isIdentityAffine } from '../../ir/graph/affine.js';
@@ -29,7 +32,8 @@ function propagateOffsets(node: Node, channelMap: ChannelMap, offsets: OffsetsBy
   const inputChannels = channelMap.tensors.get(node.input.name);
   const inputOffsets = offsets.get(node.input.name);
   if (!inputChannels || !inputOffsets) return undefined;
-  // Propagating the channel indices in place of class ids shows which input channel each output channel comes from.
+  // `propagateChannels` carries one number per channel through a node. Giving it the channel indices shows which input
+  // channel each output channel comes from.
   const channelIndices = inputChannels.classes.map((_, c) => c);
   const flow = propagateChannels(node, { axis: inputChannels.axis, classes: channelIndices });
   return flow?.outputs.map(({ classes }) => Float64Array.from(classes, (c) => inputOffsets[c]));
@@ -56,7 +60,8 @@ export function chooseEqualizationOffsets(
       if (ranges?.signed && canTakeOffsets(node.output)) offsets.set(node.id, ranges.centre);
       continue;
     }
-    // An Add's operand that is not quantized itself can take whichever offsets center the sum.
+    // If only this Add reads an operand, and the operand is not quantized itself, it can take whichever offsets center
+    // the sum.
     const freeOperand =
       node.op === 'Add' &&
       node.operands.find(

@@ -49,13 +49,13 @@ interface TensorSpans {
 const findMax = (values: Float64Array): number => values.reduce((a, b) => Math.max(a, b), 0);
 
 /**
- * Returns the spans under asymmetric quantization. All channels share a zero point, so it takes the one with the least
- * total noise.
+ * Returns the spans under asymmetric quantization. All channels share a zero point, so several positions of it are
+ * tried, and the one with the smallest sum of squared spans is taken.
  */
 function computeAsymmetricSpans(low: Float64Array, high: Float64Array): Float64Array {
-  const { zeroPointSteps } = EQUALIZATION;
-  const candidates = Array.from({ length: zeroPointSteps - 1 }, (_, i) => {
-    const fractionBelowZero = (i + 1) / zeroPointSteps;
+  const { zeroPointIntervals } = EQUALIZATION;
+  const candidates = Array.from({ length: zeroPointIntervals - 1 }, (_, i) => {
+    const fractionBelowZero = (i + 1) / zeroPointIntervals;
     const spans = high.map((top, c) => Math.max(0, top / (1 - fractionBelowZero), -low[c] / fractionBelowZero));
     return { spans, noise: spans.reduce((sum, span) => sum + span * span, 0) };
   });
@@ -93,13 +93,15 @@ function findConnectedTensors(tensors: TensorSpans[]): TensorSpans[][] {
 function collectConstraints(inputs: ScaleInputs): { tensors: TensorSpans[]; maxScales: Float64Array } {
   const { graph, placement, channelMap, channelRanges, offsets, options } = inputs;
   const maxScales = new Float64Array(channelMap.classCount).fill(EQUALIZATION.maxScale);
+  // A frozen class reaches a node that could not undo a scale.
   for (const id of channelMap.frozenClasses) maxScales[id] = 1;
   const tensors: TensorSpans[] = [];
   for (const [name, ranges] of channelRanges) {
     const value = graph.value(name);
     const classes = channelMap.tensors.get(name)?.classes;
     const pair = placement.pairs.get(name);
-    // The extra pairs of `--placement naive`, a baseline for comparisons, must not affect the scales.
+    // `--placement naive`, a baseline for comparisons, adds Q/DQ pairs before activations. Those must not affect the
+    // scales.
     if (!classes || !pair || pair.naive) continue;
     const subtractOffset = (bound: number, c: number): number => bound - (offsets.get(name)?.[c] ?? 0);
     const low = ranges.low.map(subtractOffset);
@@ -160,7 +162,10 @@ function computeFullScales(inputs: ScaleInputs): Float64Array {
   return scales;
 }
 
-/** Finds the outputs of the unfused Relus that follow an Add, as on the residual stream of a pre-activation ResNet. */
+/**
+ * Finds the outputs of the Relus that follow an Add and run directly on quantized values, as on the residual stream of
+ * a pre-activation ResNet.
+ */
 function findPreActivationRelus({ graph, placement }: ScaleInputs): string[] {
   return [...placement.directIntegerNodes].filter((id) => {
     const node = graph.value(id).producer;
@@ -189,9 +194,10 @@ export function chooseEqualizationScales(inputs: ScaleInputs): Float64Array {
   for (const name of findPreActivationRelus(inputs)) for (const id of getClasses(name)) squareRootClasses.delete(id);
   const scales = computeFullScales(inputs).map((scale, id) => (squareRootClasses.has(id) ? Math.sqrt(scale) : scale));
 
-  // In two places the scales cost time in the model: before a HardSwish's gate, and in a Mul that exists only to apply
-  // them. The sensitivity analysis decides whether they stay. Where it has not, they must cut the rounding noise to
-  // `maxNoiseRatio`.
+  // In two places the scales slow the model down: at the input of a HardSwish, whose HardSigmoid (its *gate*) then
+  // needs a depthwise Conv, and in a Mul by ones that exists only to apply them. They stay if the sensitivity analysis
+  // chose to scale that tensor. Where it made no choice, they stay if they cut the rounding noise to at most the
+  // fraction `maxNoiseRatio`.
   const resetUnlessWorthwhile = (value: Value, maxNoiseRatio: number): void => {
     const classes = getClasses(value.name);
     const noiseRatio = classes.reduce((sum, id) => sum + scales[id] ** -2, 0) / classes.length;

@@ -39,16 +39,19 @@ export const insertEqualizationScales: Rewrite = {
         (node) => integerNodes.has(node.id) && !VALUE_PRESERVING_OPS.has(node.type) && dataInputs(node).includes(value),
       );
       const channels = staticChannelCount(value) ?? 0;
-      // This guess applies only where the sensitivity analysis made no decision. The channels of an input image seldom
-      // differ in range, and a Mul at its full resolution is slow.
+      // `isLikelyUneven` guesses whether the channels differ in range, and counts only where the sensitivity analysis
+      // has not decided whether to scale the tensor. It is false for an input image, whose channels seldom differ, and
+      // on which a Mul is slow.
       const isLikelyUneven = valuesAfterLayers.has(value) || integerReaders.some(({ type }) => type === 'Gemm');
       const isWanted = isWorthScaling(value, isLikelyUneven);
       if (!integerReaders.length || channels < 2 || !isWanted || !isComputedInFloat(value)) continue;
+      // A class is a set of channels that share one scale. A frozen class must keep the scale 1.
       const classes = channelMap.tensors.get(value.name)?.classes;
       const isAlreadyScalable = classes?.some((id) => !channelMap.frozenClasses.has(id));
       if (isAlreadyScalable) continue;
       const ones = addPerChannelConstant(graph, new Float32Array(channels).fill(1), value, 1);
       const scaled = graph.op('Mul', [value, ones], {}, `${value.name}_scaled`);
+      // The new tensor inherits the sensitivity analysis's decision.
       copyScaling(scaled, value);
       for (const reader of integerReaders) reader.replaceInput(value, scaled);
     }

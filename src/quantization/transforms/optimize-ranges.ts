@@ -1,10 +1,14 @@
 /**
- * The accuracy stage of static quantization. From calibration statistics and a *placement* (the positions of the Q/DQ
- * pairs), it chooses a range config, applies cross-layer equalization, fixes the calibration ranges and rounds the
- * weights.
+ * The accuracy stage of static quantization. It applies cross-layer equalization, fixes the calibration ranges and
+ * rounds the weights.
  *
- * A *range config* is one way to derive ranges and equalization from the statistics. *Lowerings* are the graph rewrites
- * for ONNX Runtime's integer kernels. Only a target that uses them gets extra float nodes to undo equalization.
+ * A *placement* says which layers run in int8 and where the Q/DQ pairs go. It identifies a layer by an *id*, which is
+ * the name of its first output. A *range config* says whether to equalize, how much margin to add to the ranges and
+ * whether to clip them. The *search* picks one by building and evaluating trial models.
+ *
+ * Equalization multiplies a tensor's channels by scales, which the next layer normally undoes in its weights. Where
+ * there is no such layer, an *inverse transform* (a float Mul and Add) undoes them. Those nodes are added only if the
+ * target allows rewrites for ONNX Runtime's int8 kernels.
  */
 
 import { allowsInt8KernelRewrites, type Settings } from '../../backends/targets/settings.js';
@@ -41,7 +45,7 @@ import {
 import { RANGE_SEARCH, SPEECH_CLIPPING } from './defaults.js';
 import { traceChannels } from './trace-channels.js';
 
-/** The user's settings, with a switch for each optimization step. */
+/** The user's settings, and optionally the list of optimization steps to run. */
 export interface OptimizationOptions extends Settings {
   /** The steps to run, by default all. Only benchmarks and tests set this, to measure what each step contributes. */
   steps?: readonly OptimizationStep[];
@@ -95,32 +99,38 @@ export function createStatisticsRequest(
   data: Dataset,
   options: OptimizationOptions,
 ): StatisticsRequest {
-  const optimizes = listEnabledSteps(options).length > 0;
-  const searchesRanges = optimizes && placement.integerLayers.size > 0 && data.size >= RANGE_SEARCH.minSamples;
+  const hasEnabledSteps = listEnabledSteps(options).length > 0;
+  const searchesRanges = hasEnabledSteps && placement.integerLayers.size > 0 && data.size >= RANGE_SEARCH.minSamples;
 
-  // Only the search needs per-channel statistics. Without it, per-tensor ones are enough.
-  const { tensors } = traceChannels(graph, placement, () => allowsInt8KernelRewrites(options));
+  // Only the search needs per-channel statistics. An undefined axis asks for per-tensor ones.
+  const { tensors: channelsByTensor } = traceChannels(graph, placement, () => allowsInt8KernelRewrites(options));
   const channelAxes = new Map<string, number | undefined>();
   for (const name of listTensorsWithOwnParams(options.naive ? addNaivePairs(placement) : placement))
-    channelAxes.set(findObservedTensor(graph.value(name)).name, searchesRanges ? tensors.get(name)?.axis : undefined);
+    channelAxes.set(
+      findObservedTensor(graph.value(name)).name,
+      searchesRanges ? channelsByTensor.get(name)?.axis : undefined,
+    );
 
   const heldOutCount = Math.min(RANGE_SEARCH.maxHeldOutSamples, Math.floor(data.size * RANGE_SEARCH.heldOutFraction));
+  // Trial ranges are fitted to the samples in `fitting`, and evaluated on those in `heldOut`.
   const [heldOut, fitting] = data.split(searchesRanges ? heldOutCount : 0);
+  // GPTQ and bias correction need each layer's Hessian. A Conv that only emulates an elementwise operation or a pooling
+  // gets neither.
   const hessianLayers = [...placement.integerLayers, ...placement.weightOnlyLayers].filter(
-    (id) => optimizes && !graph.value(id).producer?.isElementwiseOpAsConv,
+    (id) => hasEnabledSteps && !graph.value(id).producer?.isElementwiseOpAsConv,
   );
   return { channelAxes, hessianLayers, fitting, heldOut };
 }
 
 /**
  * Finds the tensors of a speech synthesis model whose last axis runs at nearly the audio's sample rate. Other models
- * have none.
+ * have none. Each of the schema's `heads` lists the outputs that serve one task.
  */
 function findWaveformTensors(graph: Graph, { heads }: OutputSchema): Set<string> {
   const audioOutputs = heads
     .filter(({ kind }) => kind === 'speech')
     .flatMap(({ outputSlices: fields }) => graph.find(fields[0].output) ?? []);
-  // Without an audio output, this is Infinity.
+  // Without an audio output this is Infinity, so no tensor qualifies.
   const minLength = Math.min(...audioOutputs.map(sampleElementCount)) / SPEECH_CLIPPING.maxDownsampling;
   const waveforms = graph.values().filter(({ sampleDims }) => (sampleDims?.at(-1) ?? 0) > minLength);
   return new Set(waveforms.map(({ name }) => name));
@@ -155,24 +165,28 @@ export async function optimizeRangesAndWeights(
 ): Promise<CalibratedGraph> {
   const steps = listEnabledSteps(options);
 
-  // Trace the channels twice: first with every possible inverse transform, then without those that cost more than they
-  // gain.
+  // Find which channels can be scaled, twice: first allowing every inverse transform, and then only those that remove
+  // enough rounding noise to be worth their inference time.
   const fullChannelMap = traceChannels(graph, placement, () => allowsInt8KernelRewrites(options));
   const observedRanges = computeChannelRanges(graph, placement, minMax, {});
-  const costly = minMaxWithoutHeldOut ? findCostlyInverseTransforms(graph, fullChannelMap, observedRanges) : new Set();
+  // `minMaxWithoutHeldOut` exists only if the search runs. Without the search, nothing is equalized.
+  const tensorsTooCostlyToRestore = minMaxWithoutHeldOut
+    ? findCostlyInverseTransforms(graph, fullChannelMap, observedRanges)
+    : new Set();
   const channelMap = traceChannels(
     graph,
     placement,
-    (tensor) => allowsInt8KernelRewrites(options) && !costly.has(tensor),
+    (tensor) => allowsInt8KernelRewrites(options) && !tensorsTooCostlyToRestore.has(tensor),
   );
-  const inputs = { graph, placement, channelMap, options };
-  const rounding = { placement, hessians, options, job, correctBias: steps.includes('bias-correction') };
+  const equalizationInputs = { graph, placement, channelMap, options };
+  const roundingOptions = { placement, hessians, options, job, correctBias: steps.includes('bias-correction') };
 
-  const buildTrial = async (equalized: EqualizedGraph, stage: string): Promise<Graph> => {
-    const calibrated = await roundLayers(equalized, { ...rounding, useGptq: false, stage });
+  const buildTrial = async (equalized: EqualizedGraph, progressLabel: string): Promise<Graph> => {
+    const calibrated = await roundLayers(equalized, { ...roundingOptions, useGptq: false, stage: progressLabel });
     return buildQuantizedGraph(calibrated, placement, options);
   };
-  const hasMostlyTokenLayers = 2 * listInt8GemmsOverTokens(graph, placement).length > placement.integerLayers.size;
+  // The model counts as a transformer if most of its int8 layers multiply a sequence of tokens by a weight matrix.
+  const isTransformer = 2 * listInt8GemmsOverTokens(graph, placement).length > placement.integerLayers.size;
   const config = minMaxWithoutHeldOut
     ? await chooseRangeConfig({
         baseline,
@@ -185,19 +199,20 @@ export async function optimizeRangesAndWeights(
         minMaxWithoutHeldOut,
         observedRanges,
         samplesByOutlierScore,
-        isTransformer: !options.perTensor && hasMostlyTokenLayers,
-        waveforms: findWaveformTensors(graph, await baseline.getSchema(heldOut)),
-        equalize: (candidate, statistics) => equalizeChannels(inputs, statistics, candidate),
+        skipsMostTrials: !options.perTensor && isTransformer,
+        waveformTensors: findWaveformTensors(graph, await baseline.getSchema(heldOut)),
+        equalize: (candidate, statistics) => equalizeChannels(equalizationInputs, statistics, candidate),
         buildTrial,
       })
     : {};
 
-  // `--placement naive` has more Q/DQ pairs. They need ranges too, but take no part in the choices above.
-  const fullPlacement = options.naive ? addNaivePairs(placement) : placement;
-  const equalized = await equalizeAndVerify({ ...inputs, placement: fullPlacement }, minMax, config, {
+  // `--placement naive`, a baseline for comparisons, adds a Q/DQ pair between each Conv and its activation. Those pairs
+  // need ranges too, but take no part in the choices above.
+  const finalPlacement = options.naive ? addNaivePairs(placement) : placement;
+  const equalized = await equalizeAndVerify({ ...equalizationInputs, placement: finalPlacement }, minMax, config, {
     reference,
     job,
   });
-  const ranges = await computeRangesByMethod(equalized, fullPlacement, data, options);
-  return roundLayers({ ...equalized, ranges }, { ...rounding, useGptq: steps.includes('gptq') });
+  const ranges = await computeRangesByMethod(equalized, finalPlacement, data, options);
+  return roundLayers({ ...equalized, ranges }, { ...roundingOptions, useGptq: steps.includes('gptq') });
 }

@@ -52,10 +52,15 @@ export interface ChannelMap {
   frozenClasses: Set<number>;
   /** The tensors that must not be offset, because they reach a node that cannot undo an offset. */
   tensorsWithoutOffsets: Set<string>;
-  /** The tensors whose producer can apply any channel transform. */
+  /**
+   * The tensors whose producer can apply any channel transform: a weighted layer, a LayerNormalization or a
+   * `FloatAffine`.
+   */
   transformSources: Set<string>;
   floatAffines: FloatAffine[];
-  /** The places where a float Mul and Add must undo a tensor's transform for one of the nodes that read it. */
+  /**
+   * The *inverse transforms*: each is a float Mul and Add that undo the transform of `tensor` for the node `reader`.
+   */
   inverseTransforms: { tensor: string; reader: string }[];
 }
 
@@ -84,8 +89,10 @@ class ChannelTracer {
   readonly #absorbedNodes = new Set<Node>();
 
   constructor(
-    /** The nodes that lead to some weighted layer. The others are the model's *head*. */
-    private readonly bodyNodes: ReadonlySet<Node>,
+    /**
+     * The nodes from which some weighted layer can be reached. The others, after the last layer, are post-processing.
+     */
+    private readonly nodesBeforeLastLayer: ReadonlySet<Node>,
     private readonly placement: Placement,
     private readonly allowsInverseTransform: (tensor: string) => boolean,
   ) {}
@@ -137,20 +144,23 @@ class ChannelTracer {
   }
 
   /**
-   * Returns whether float nodes may undo a tensor's transform just before `reader`. They may in the head, except before
-   * a saturating or gated activation, and before a float node if the sensitivity analysis found the tensor worth
-   * scaling.
+   * Returns whether a float Mul and Add may undo a tensor's transform just before `reader`. That is allowed in two
+   * cases:
+   * - `reader` comes after the last layer, is not a Sigmoid, a Tanh or an `x · gate(x)`, and was not excluded by the
+   *   user.
+   * - `reader` runs in float, and the sensitivity analysis chose per-channel scaling for the tensor.
+   * It is never allowed before a weighted layer, or before a node whose subgraphs read outer tensors.
    */
   #canInsertInverseTransform(value: Value, reader: Node): boolean {
-    const isPlainHeadNode =
-      !this.bodyNodes.has(reader) &&
+    const isPlainPostProcessing =
+      !this.nodesBeforeLastLayer.has(reader) &&
       !SATURATION_INPUT_BY_OP.has(reader.type) &&
       !matchGatedActivation(reader) &&
       !reader.excluded;
-    const isRequested = isMarkedForScaling(value, 'channels') && !this.placement.integerNodes.has(reader.id);
+    const isChosenBySensitivity = isMarkedForScaling(value, 'channels') && !this.placement.integerNodes.has(reader.id);
     return (
       this.allowsInverseTransform(value.name) &&
-      (isPlainHeadNode || isRequested) &&
+      (isPlainPostProcessing || isChosenBySensitivity) &&
       !asLayer(reader) &&
       !reader.captures.length
     );
@@ -281,7 +291,8 @@ class ChannelTracer {
     const { operands } = node;
     const operandChannels = operands.map((value) => this.#getChannels(value));
     const hasUntracedOperand = operandChannels.includes(undefined);
-    if (!staticAxisSize(node.output, axis) || (hasUntracedOperand && !this.bodyNodes.has(node))) return undefined;
+    if (!staticAxisSize(node.output, axis) || (hasUntracedOperand && !this.nodesBeforeLastLayer.has(node)))
+      return undefined;
     const classes = operands.flatMap((value, index) => {
       const traced = operandChannels[index];
       if (traced) return [...traced.classes];
@@ -301,7 +312,7 @@ class ChannelTracer {
     if (merge) {
       // In a pixel shuffle, the input channels that form one output channel must share a scale.
       const unassigned = -1;
-      const classes = new Int32Array(merge.count).fill(unassigned);
+      const classes = new Int32Array(merge.outputChannelCount).fill(unassigned);
       for (const [c, id] of input.classes.entries()) {
         const outputChannel = merge.getOutputChannel(c);
         if (classes[outputChannel] === unassigned) classes[outputChannel] = id;
@@ -340,9 +351,9 @@ export function traceChannels(
   }
   // Layers that share a weight must all change it alike. If an embedding table shares it too, it must not change at
   // all.
-  for (const { layerIds: layers, embeddingNames: tables } of placement.sharedWeights) {
-    const layerNodes = layers.flatMap((id) => graph.value(id).producer ?? []);
-    const mayScale = tables.length === 0;
+  for (const { layerIds, embeddingNames } of placement.sharedWeights) {
+    const layerNodes = layerIds.flatMap((id) => graph.value(id).producer ?? []);
+    const mayScale = embeddingNames.length === 0;
     for (const side of ['input', 'output'] as const) {
       const values = layerNodes.map((node) => node[side]);
       tracer.tieScales(values, mayScale);

@@ -20,7 +20,10 @@ export interface GenerationCall {
   tokens: readonly number[];
   /** The number of earlier tokens, which the KV cache holds. */
   pastLength: number;
-  /** The KV cache, keyed by the suffix that an input and its output share, as `kvCacheSuffix` finds it. */
+  /**
+   * The KV cache, keyed by the suffix that a cache input's name shares with its output's, as in `past_key_values.0.key`
+   * and `present.0.key`.
+   */
   cache: ReadonlyMap<string, TensorData>;
   /** The encoder's result, as [1][positions][channels]. */
   encoderOutput?: TensorData;
@@ -28,6 +31,7 @@ export interface GenerationCall {
   encoderMask?: TensorData;
   /** Whether to ask for the last position's logits only, where the model has a `logits_to_keep` input. */
   lastLogitsOnly?: boolean;
+  /** The inputs that the user fixed with `--input`, and the number and size of the KV cache's attention heads. */
   config: Pick<GenerationConfig, 'constantInputs' | 'cacheSizes'>;
 }
 
@@ -37,12 +41,12 @@ export interface GenerationCall {
  *
  * @throws KenosisError `unsupported-model` if several axes are dynamic and the config does not give their sizes.
  */
-function createEmptyCache(input: Value, { heads, headSize }: GenerationConfig['cacheSizes']): TensorData {
+function createEmptyCache(input: Value, { headCount, headSize }: GenerationConfig['cacheSizes']): TensorData {
   const type = inputType(input);
   const declaredDims = input.declared?.dims ?? [];
   // The standard layout is [batch][heads][sequence][head size].
   const hasStandardLayout = declaredDims.length === 4 && typeof declaredDims[2] !== 'number';
-  const dynamicAxisSizes = hasStandardLayout ? [1, heads, 0, headSize] : [1];
+  const dynamicAxisSizes = hasStandardLayout ? [1, headCount, 0, headSize] : [1];
   const dims = declaredDims.map((size, axis) => (typeof size === 'number' ? size : (dynamicAxisSizes[axis] ?? 0)));
   if (dims.length && dims.filter((size) => size === 0).length <= 1)
     return { type, dims, data: castValues(type, new Float32Array(product(dims))) };
@@ -128,7 +132,10 @@ export function canFeedDecoder(graph: Graph, config: GenerationConfig, hasEncode
   }
 }
 
-/** Returns the call with its KV cache tiled to `pastLength` tokens, for timing. Its outputs are meaningless. */
+/**
+ * Returns the call with its KV cache tiled to `pastLength` tokens, for timing. The tiled cache is not a real one, so
+ * the call's outputs are meaningless.
+ */
 export function extendKvCache(
   call: Omit<GenerationCall, 'tokens'>,
   pastLength: number,

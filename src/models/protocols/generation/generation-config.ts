@@ -13,14 +13,17 @@ import type { Model } from '../../read-folder.js';
 export interface GenerationConfig {
   /** The first token of an encoder-decoder's decoder. It also stands in for an empty prompt. */
   startToken: number;
-  /** The tokens that follow `startToken`. For a list, the model picks the likeliest, as Whisper does to detect the language. */
+  /**
+   * The tokens that must follow `startToken`. An entry that is itself a list holds alternatives, of which the model
+   * picks the likeliest, as Whisper does to detect the language.
+   */
   forcedTokens: readonly (number | readonly number[])[];
-  /** The tokens that are never generated, and those that are not generated as the first. */
+  /** The tokens that may not be generated: at any position (`always`), or as the first new token (`first`). */
   suppressedTokens: { always: readonly number[]; first: readonly number[] };
   /** The tokens that end a text. */
   eosTokens: readonly number[];
   /** The number and size of the key/value heads, for a KV cache on which those axes are dynamic. */
-  cacheSizes: { heads?: number; headSize?: number };
+  cacheSizes: { headCount?: number; headSize?: number };
   /** The inputs that the user fixed with `--input`, by name. */
   constantInputs: NamedTensors;
 }
@@ -28,7 +31,10 @@ export interface GenerationConfig {
 /** The config files, in order of precedence. */
 const CONFIG_FILES = ['generation_config.json', 'config.json', 'genai_config.json'];
 
-/** Reads each config near a graph, followed by the sections in which a multi-component model nests its decoder's config. */
+/**
+ * Reads each config file that belongs to a graph. Returns each file's top level, followed by the sections in which a
+ * multi-component model nests its decoder's config.
+ */
 function readConfigSections({ path: modelPath }: ModelFile): JsonObject[] {
   return CONFIG_FILES.flatMap((name) => {
     const path = findFileNearModel(modelPath, name);
@@ -105,10 +111,10 @@ function readForcedTokens(lookup: ConfigLookup): GenerationConfig['forcedTokens'
 function readCacheSizes(lookup: ConfigLookup): GenerationConfig['cacheSizes'] {
   const readFirst = (...keys: string[]): number | undefined => keys.flatMap((key) => toNumbers(lookup(key)))[0];
   const hiddenSize = readFirst('hidden_size', 'n_embd', 'd_model');
-  const queryHeads = readFirst('num_attention_heads', 'n_head');
+  const queryHeadCount = readFirst('num_attention_heads', 'n_head');
   return {
-    heads: readFirst('num_key_value_heads') ?? queryHeads,
-    headSize: readFirst('head_dim', 'head_size') ?? (hiddenSize && queryHeads && hiddenSize / queryHeads),
+    headCount: readFirst('num_key_value_heads') ?? queryHeadCount,
+    headSize: readFirst('head_dim', 'head_size') ?? (hiddenSize && queryHeadCount && hiddenSize / queryHeadCount),
   };
 }
 

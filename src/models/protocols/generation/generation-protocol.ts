@@ -1,9 +1,11 @@
 /**
- * The protocol of models that generate text: how their graphs, or *parts*, are called for calibration, evaluation and timing.
+ * The protocol of models that generate text: how their graphs, or *parts*, are called for calibration, evaluation and
+ * timing.
  *
- * Generation is greedy. It runs the encoder if there is one, then a prefill, and then one decode step per token.
- * A text-to-text model is compared with FP32 by its next-token predictions under teacher forcing. A model that
- * *transcribes* audio or an image is compared by the words that it generates freely.
+ * Generation is greedy. It runs the encoder if there is one, then a prefill, and then one decode step per token. A
+ * text-to-text model is compared with FP32 by its next-token predictions under teacher forcing. A model that
+ * *transcribes* audio or an image is compared by the words that it generates *freely*, that is, from its own earlier
+ * tokens.
  */
 
 import { basename } from 'node:path';
@@ -47,11 +49,14 @@ export const TIMED_PROMPT_TOKENS = 64;
 /** The length of the KV cache on which a decode step is timed again, if the model accepts that many positions. */
 const LONG_CONTEXT_TOKENS = 960;
 
-/** The tokens that a decoder-only model generates in calibration. The second one takes a decode step, so both phases run. */
+/**
+ * The number of tokens that a decoder-only model generates from each calibration text. The prefill gives the first and
+ * a decode step the second, so both kinds of call are calibrated.
+ */
 const DECODER_ONLY_CALIBRATION_TOKENS = 2;
 
-/** The number of generated examples in the report, and the new tokens in each. */
-const REPORT_EXAMPLES = { samples: 6, newTokens: 24 };
+/** The number of generated examples in the HTML report, and the number of new tokens in each. */
+const REPORT_EXAMPLES = { sampleCount: 6, newTokens: 24 };
 
 /** The expected length of a transcript, for a model that transcribes. */
 export interface TranscriptLength {
@@ -127,7 +132,10 @@ export class GenerationProtocol implements Protocol {
     return { [TRANSCRIPT_KEY]: idsToTensor(wordIds) };
   }
 
-  /** Generates freely, as the FP32 model does. The outputs include its tokens, so that another model can be forced to follow them. */
+  /**
+   * Runs the FP32 model, which chooses its own tokens. The outputs include those tokens, so that a quantized model can
+   * be forced to follow them.
+   */
   async #runAsReference(generator: GreedyGenerator, prompt: Prompt, maxNewTokens: number): Promise<NamedTensors> {
     const sequence = await generator.generate(prompt, maxNewTokens);
     return {
@@ -148,13 +156,13 @@ export class GenerationProtocol implements Protocol {
     const prefillTokens = tensorToIds(reference[PREFILL_TOKENS_KEY]);
     const tokens = tensorToIds(reference[GENERATED_TOKENS_KEY]);
     const prefill = await generator.preparePrefill(prompt);
-    const free = this.spec.transcriptLength && (await generator.generateFrom(prefill, maxNewTokens));
+    const freeRun = this.spec.transcriptLength && (await generator.generateFrom(prefill, maxNewTokens));
     // A free run that took the reference's tokens already has the teacher-forced logits.
-    const forced =
-      free && isSameIds(free.prefillTokens, prefillTokens) && isSameIds(free.tokens, tokens)
-        ? free
+    const forcedRun =
+      freeRun && isSameIds(freeRun.prefillTokens, prefillTokens) && isSameIds(freeRun.tokens, tokens)
+        ? freeRun
         : await generator.generateFrom({ ...prefill, tokens: prefillTokens }, tokens.length, tokens);
-    return { [this.#logitsName]: forced.logits, ...(free && this.#createTranscriptOutput(free)) };
+    return { [this.#logitsName]: forcedRun.logits, ...(freeRun && this.#createTranscriptOutput(freeRun)) };
   }
 
   createCaller(parts: readonly LoadedPart[]): ModelCaller {
@@ -189,7 +197,7 @@ export class GenerationProtocol implements Protocol {
     const generator = this.#createGenerator(parts);
     let totalTokens = 0;
     return async (sample) => {
-      // A decoder-only model reads a whole text in one prefill, which is fast, so it has no limit.
+      // A decoder-only model reads a whole text in one prefill, which is fast, so its total of tokens is not limited.
       if (this.#hasEncoder && totalTokens >= DECODER_CALIBRATION.maxTotalTokens) return;
       totalTokens += (await this.#generateFullSequence(generator, sample)).tokens.length;
     };
@@ -207,14 +215,17 @@ export class GenerationProtocol implements Protocol {
     return { id: 'timed', names: [], feed: { [TOKENS_INPUT]: idsToTensor(tokens.slice(0, TIMED_PROMPT_TOKENS)) } };
   }
 
-  /** Weights the phases so that the overall latency is that of one decode step, or of a whole transcript. */
+  /**
+   * Prepares the kinds of call that are timed, or *phases*. Their `latencyWeight`s make the overall latency that of a
+   * whole transcript for a model that transcribes, and otherwise that of one decode step.
+   */
   async createPhases(parts: readonly LoadedPart[], sample: Sample): Promise<InferencePhase[]> {
     const { transcriptLength } = this.spec;
     const generator = this.#createGenerator(parts);
     const prompt = this.#createPrompt(sample);
     const prefill = await generator.preparePrefill(prompt);
     const { next: afterPrefill } = await generator.runDecoder(prefill);
-    // Any token takes the same time, so the decode steps read the prompt's first.
+    // A decode step takes the same time on any token, so the prompt's first token is used.
     const oneToken = prefill.tokens.slice(0, 1);
     const phases: InferencePhase[] = [
       {
@@ -246,11 +257,12 @@ export class GenerationProtocol implements Protocol {
     const encoder = assignGenerationRoles(this.spec.model.parts).encoder?.graph;
     const calls: FullSequenceCall[] = [];
     await withLoadedModels([graphs], { skipPrepacking: true }, async ([parts]) => {
-      for await (const sample of data.subsample(GENERATOR_SENSITIVITY.samples).stream('Analyzing sensitivity')) {
+      for await (const sample of data.subsample(GENERATOR_SENSITIVITY.sampleCount).stream('Analyzing sensitivity')) {
         const { tokens, features } = this.#createPrompt(sample);
         const call = await this.#generateFullSequence(this.#createGenerator(parts), sample);
         calls.push({
           call: { ...call, tokens: call.tokens.slice(0, GENERATOR_SENSITIVITY.maxTokens) },
+          // An encoder reads either the audio or image features, or inputs that are built from the prompt's tokens.
           encoderFeed:
             encoder && (features ?? buildGenerationFeed(encoder, { ...call, tokens, encoderOutput: undefined })),
         });
@@ -265,7 +277,7 @@ export class GenerationProtocol implements Protocol {
   ): Promise<Continuation[]> {
     const { detokenize } = this.spec;
     const continuations: Continuation[] = [];
-    for await (const sample of data.subsample(REPORT_EXAMPLES.samples).stream('Generating')) {
+    for await (const sample of data.subsample(REPORT_EXAMPLES.sampleCount).stream('Generating')) {
       const fullPrompt = this.#createPrompt(sample);
       // After a complete text, a decoder-only model has little left to say, so it gets the first half.
       const firstHalf = fullPrompt.tokens.slice(0, Math.ceil(fullPrompt.tokens.length / 2));

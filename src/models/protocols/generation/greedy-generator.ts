@@ -79,9 +79,11 @@ export class GreedyGenerator {
   }
 
   /**
-   * Runs the encoder, if there is one, and returns the decoder's first call, ready to run.
+   * Runs the encoder, if there is one, and returns the state from which the inputs of the decoder's first call are
+   * built.
    *
-   * @param decoderTokens For an encoder-decoder, the tokens to start from in place of the config's start and forced tokens.
+   * @param decoderTokens For an encoder-decoder, the tokens to start from in place of the config's start and forced
+   * tokens.
    */
   async preparePrefill(prompt: Prompt, decoderTokens?: readonly number[]): Promise<GenerationCall> {
     const { config } = this;
@@ -95,6 +97,7 @@ export class GreedyGenerator {
     if (decoderTokens) return { ...call, tokens: [...decoderTokens], encoderOutput };
     const tokens = [config.startToken];
     for (const forced of config.forcedTokens) {
+      // An entry is a token, or a list of alternatives for the model to choose from, such as Whisper's languages.
       if (typeof forced === 'number') tokens.push(forced);
       else tokens.push(await this.#pickLikeliest(forced, { ...call, tokens, encoderOutput }));
     }
@@ -115,7 +118,10 @@ export class GreedyGenerator {
     return argmax(scores);
   }
 
-  /** Runs a prefill or a decode step. `next` is the following call, which lacks only its token. */
+  /**
+   * Runs a prefill or a decode step. `next` is the state for the following call, with the updated KV cache, to which
+   * the caller adds the next token.
+   */
   async runDecoder(call: GenerationCall): Promise<{ logits: TensorData; next: Omit<GenerationCall, 'tokens'> }> {
     const { graph, runner } = call.pastLength ? this.#roles.decode : this.#roles.prefill;
     const outputs = await runner.run(buildGenerationFeed(graph, call));

@@ -1,7 +1,7 @@
 /**
  * The sensitivity analysis of a text generator: how much an error in each weight matrix changes the next-token
- * distribution. The analysis backpropagates through one graph at a time, so the decoder is analyzed on a single prefill
- * over a whole sequence, and the encoder is linked to it by the chain rule.
+ * distribution. The analysis backpropagates through one graph (one *part* of the model) at a time, so the decoder is
+ * analyzed on a single prefill over a whole sequence, and the encoder is linked to it by the chain rule.
  */
 
 import type { NamedTensors } from '../../../backends/runtime/session.js';
@@ -28,9 +28,9 @@ export interface FullSequenceCall {
 }
 
 /**
- * Extracts the graph that computes a prefill's logits. A merged decoder chooses between its prefill and its decode step
- * with an If, which has no gradient rule, so the branch that reads no KV cache is taken out of it.
- * Returns undefined if there is no such branch.
+ * Extracts the graph that computes a prefill's logits. Optimum's merged decoder chooses between its prefill and its
+ * decode step with an If, through which the analysis cannot backpropagate, so the branch that reads no KV cache is
+ * taken out of it. Returns undefined if there is no such branch.
  */
 function extractPrefillGraph(decoder: Graph): Graph | undefined {
   const logitsName = findLogitsName(decoder);
@@ -90,6 +90,7 @@ export async function measureGeneratorSensitivities(
   if (!prefillGraph || !calls.length) return [];
 
   const decoder = freezeEmptyInputs(prefillGraph, buildGenerationFeed(prefillGraph, calls[0].call));
+  // This schema tells the analysis that the output holds next-token logits, so that it weights their errors as such.
   const tokenSchema = createSchemaFromHeads({
     kind: 'tokens',
     layout: { output: decoder.outputs[0].name },
@@ -104,18 +105,18 @@ export async function measureGeneratorSensitivities(
   const encoder = graphsToAnalyze.find((graph) => graph === roles.encoder?.graph);
   const { encoderOutput } = calls[0].call;
   if (!encoder || !encoderOutput) return sensitivities;
-  // With no task in its schema, the encoder's error is measured relative to its output's energy.
+  // The encoder gets an empty schema, so its error is the noise energy of its output divided by the signal energy.
   const encoderAnalysis = await analyzeGraph(
     encoder.extractOutputs([encoder.outputs[0].name]),
     calls.flatMap(({ encoderFeed }) => (encoderFeed ? [encoderFeed] : [])),
     createSchemaFromHeads(),
   );
-  // The output's variance turns that relative error into a noise variance, which the decoder's input sensitivity turns
-  // into an error in the next token.
-  const encoderWeight = decoderAnalysis.inputSensitivity * meanAndVariance(asFloats(encoderOutput)).variance;
+  // By the chain rule, the next-token error is that ratio × the variance of the encoder's output × the decoder's
+  // sensitivity to noise in its input.
+  const encoderToTokenFactor = decoderAnalysis.inputSensitivity * meanAndVariance(asFloats(encoderOutput)).variance;
   const encoderSensitivities = encoderAnalysis.matrixSensitivities.map((sensitivity) => ({
     ...sensitivity,
-    perChannel: sensitivity.perChannel.map((value) => encoderWeight * value),
+    perChannel: sensitivity.perChannel.map((value) => encoderToTokenFactor * value),
   }));
   return [...sensitivities, ...encoderSensitivities];
 }

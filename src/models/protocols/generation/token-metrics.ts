@@ -1,4 +1,8 @@
-/** The metrics that compare a quantized text generator with FP32: next-token agreement, or the words of a transcript. */
+/**
+ * The metrics that compare a quantized text generator with FP32: next-token agreement, or the words of a transcript. A
+ * *schema* tells the metric accumulator which outputs to compare, and by which task's metric: 'tokens' is agreement on
+ * the next token, and 'words' is 1 − the word error rate.
+ */
 
 import type { NamedTensors } from '../../../backends/runtime/session.js';
 import type { MetricSink } from '../../../evaluation/fidelity/baseline.js';
@@ -37,15 +41,15 @@ export function createNextTokenMetrics(logitsName: string): MetricSink {
     return { [logitsName]: { type: 'float32', dims: dims.with(1, count), data: lastLogits } };
   };
   return {
-    add(sample, reference, actual) {
-      allPositions.add(sample, reference, actual);
+    add(sample, reference, candidate) {
+      allPositions.add(sample, reference, candidate);
       // The prefill predicts the first token, and each later one takes a decode step.
       const stepCount = reference[GENERATED_TOKENS_KEY].data.length - 1;
       if (stepCount)
-        decodeSteps.add(sample, takeLastPositions(reference, stepCount), takeLastPositions(actual, stepCount));
+        decodeSteps.add(sample, takeLastPositions(reference, stepCount), takeLastPositions(candidate, stepCount));
     },
-    // Most positions belong to the prefill, and would hide a fault in the decode steps. So those are reported by
-    // themselves where they are significantly worse.
+    // Most positions belong to the prefill, and would hide a fault in the decode steps. So where the decode steps agree
+    // significantly less with FP32, only their metrics are returned.
     result() {
       const overall = getAgreementFraction(allPositions);
       const inDecodeSteps = getAgreementFraction(decodeSteps);
@@ -62,5 +66,5 @@ export function createTranscriptMetrics(logitsName: string): MetricSink {
   const metrics = new MetricAccumulator(() =>
     createSchemaFromHeads({ kind: 'words', layout: { output: TRANSCRIPT_KEY }, outputSlices }),
   );
-  return { add: (sample, reference, actual) => metrics.add(sample, reference, actual), result: () => metrics };
+  return { add: (sample, reference, candidate) => metrics.add(sample, reference, candidate), result: () => metrics };
 }

@@ -30,8 +30,8 @@ export interface ActivationTransforms {
 export interface WeightFormat {
   bits: 4 | 8;
   /**
-   * The group size: the number of consecutive inputs that share a weight scale. Without it, the weights have
-   * per-channel scales and the layer uses dynamic quantization.
+   * The number of consecutive input channels that share a weight scale. If it is absent, the weights have one scale per
+   * output channel, and the layer uses dynamic int8 quantization.
    */
   groupSize?: number;
 }
@@ -39,13 +39,14 @@ export interface WeightFormat {
 /** The facts about a model that limit the choice of transforms. */
 export interface TransformConstraints {
   /**
-   * Whether a token of all zeros, as padding may be, must stay exactly zero. That rules out centering, which would
-   * leave it a small error that an RMSNorm then amplifies.
+   * Whether a token of all zeros, as padding may be, must stay exactly zero. That rules out centering (subtracting
+   * `means`), which would leave it a small rounding error that an RMSNorm then amplifies.
    */
   keepsZeros?: boolean;
   /**
-   * The way in which a dynamically quantized layer runs, which sets the transforms' run-time costs: on one token at a
-   * time, on many tokens at once, or (by default) as an int8 layer in a 4-bit model.
+   * How a dynamically quantized layer runs, which sets the transforms' run-time costs. `decode` is one token at a time,
+   * and `encode` is many tokens at once. `promoted`, the default, is a layer that gets 8 bits in a model whose other
+   * layers have 4.
    */
   costProfile?: 'decode' | 'encode' | 'promoted';
 }

@@ -19,7 +19,7 @@ import {
   transformRow,
   type WeightFormat,
 } from './activation-transforms.js';
-import { ENCODE_REFERENCE_WIDTH, NOISE_ESTIMATE, TRANSFORM_COSTS, type TransformCosts } from './defaults.js';
+import { ENCODE_REFERENCE_CHANNELS, NOISE_ESTIMATE, TRANSFORM_COSTS, type TransformCosts } from './defaults.js';
 import { ROTATION_SIZES } from './hadamard-rotation.js';
 import { findOutlierChannels } from './outlier-decomposition.js';
 import { capMassiveActivations, computeChannelMeans, computeChannelRms, computeSquaredNorm } from './row-statistics.js';
@@ -32,7 +32,10 @@ interface LayerProperties extends WeightFormat, TransformConstraints {
    * accurate.
    */
   isEmbedding: boolean;
-  /** The number of channels that the rotation's block size must divide. By default, the number of inputs. */
+  /**
+   * The size, in channels, of the blocks of GPTQ's block-diagonal Hessian. A rotation must not mix two blocks, so its
+   * size must divide this. By default, it is the number of input channels.
+   */
   hessianBlockChannels?: number;
 }
 
@@ -48,7 +51,7 @@ interface LayerSample {
 /** Returns the weights of evenly spaced output channels. */
 function sampleWeightRows(matrix: LoadedMatrix): Float32Array[] {
   const strides = getMatrixStrides(matrix);
-  const count = Math.min(NOISE_ESTIMATE.sampledOutputs, matrix.outputChannels);
+  const count = Math.min(NOISE_ESTIMATE.sampledOutputChannels, matrix.outputChannels);
   return Array.from({ length: count }, (_, i) => {
     const start = Math.floor((i * matrix.outputChannels) / count) * strides.output;
     return new Float32Array(matrix.inputChannels).map((_, k) => matrix.values[start + k * strides.input]);
@@ -73,11 +76,11 @@ interface GroupStatistics {
 }
 
 function computeGroupStatistics(rows: readonly Float32Array[], groupSize: number): GroupStatistics[] {
-  const channels = rows[0].length;
+  const channelCount = rows[0].length;
   const meanOverRows = (measure: (row: Float32Array) => number): number => sum(rows.map(measure)) / rows.length;
-  return Array.from({ length: Math.ceil(channels / groupSize) }, (_, group) => {
+  return Array.from({ length: Math.ceil(channelCount / groupSize) }, (_, group) => {
     const start = group * groupSize;
-    const end = Math.min(channels, (group + 1) * groupSize);
+    const end = Math.min(channelCount, (group + 1) * groupSize);
     return {
       squaredAbsMax: meanOverRows((row) => computeAbsMax(row, start, end) ** 2),
       squaredNorm: meanOverRows((row) => computeSquaredNorm(row, start, end)),
@@ -94,18 +97,18 @@ function estimateNoise(
   transforms: ActivationTransforms,
   { bits, groupSize }: WeightFormat,
 ): number {
-  const channels = inputRows[0].length;
-  const weightFactors = computeWeightFactors(transforms, channels, isEmbedding);
+  const channelCount = inputRows[0].length;
+  const weightFactors = computeWeightFactors(transforms, channelCount, isEmbedding);
   const transformedInputs = applyActivationTransforms(inputRows, transforms);
   const transformedWeights = weightRows.map((row) => transformRow(row, weightFactors, transforms.rotationSize));
-  const inputGroups = computeGroupStatistics(transformedInputs, groupSize ?? channels);
-  const weightGroups = computeGroupStatistics(transformedWeights, groupSize ?? channels);
+  const inputGroups = computeGroupStatistics(transformedInputs, groupSize ?? channelCount);
+  const weightGroups = computeGroupStatistics(transformedWeights, groupSize ?? channelCount);
 
   // Without groups or per-token scaling, all the rows share the scale of the largest.
   const allInputs = [...transformedInputs, ...applyActivationTransforms(extremeRows, transforms)];
-  const squaredAbsMaxByRow = allInputs.map((row) => computeAbsMax(row, 0, channels) ** 2);
+  const squaredAbsMaxByRow = allInputs.map((row) => computeAbsMax(row, 0, channelCount) ** 2);
   const perTensorSquaredAbsMax = groupSize || transforms.perToken ? undefined : Math.max(...squaredAbsMaxByRow);
-  // The input has 8 bits. Each bit that the weights have less multiplies their noise by 4.
+  // The input has 8 bits. For each bit fewer that the weights have, their noise is 4 times as large.
   const weightNoiseFactor = 4 ** (8 - (groupSize ? bits : NOISE_ESTIMATE.perChannelWeightBits));
 
   const noiseByGroup = inputGroups.map((input, group) => {
@@ -117,7 +120,7 @@ function estimateNoise(
   return sum(noiseByGroup);
 }
 
-/** Returns the run-time cost of the transforms, in the units of `costs`. */
+/** Returns the run-time cost of the transforms, in the arbitrary cost units of `costs`. */
 function computeRuntimeCost(
   { means, smoothingScales, outlierChannels, rotationSize, perToken }: ActivationTransforms,
   costs: TransformCosts,
@@ -162,14 +165,16 @@ export function chooseActivationTransforms(
   const { isEmbedding, groupSize, costProfile = 'promoted', hessianBlockChannels = matrix.inputChannels } = layer;
   const profile = groupSize ? 'groupWise' : costProfile;
   const costs = TRANSFORM_COSTS[profile];
+  // The `encode` costs are for a layer of a reference size. A smaller layer is faster, so the same transform adds
+  // relatively more to its time.
   const narrowLayerFactor =
     profile === 'encode'
-      ? Math.max(1, ENCODE_REFERENCE_WIDTH / Math.min(matrix.inputChannels, matrix.outputChannels))
+      ? Math.max(1, ENCODE_REFERENCE_CHANNELS / Math.min(matrix.inputChannels, matrix.outputChannels))
       : 1;
 
   const cappedRows = capMassiveActivations(calibrationRows);
   const sample: LayerSample = {
-    inputRows: pickEvenly(cappedRows, NOISE_ESTIMATE.sampledRows).picked,
+    inputRows: pickEvenly(cappedRows, NOISE_ESTIMATE.sampledTokens).picked,
     extremeRows: findExtremeRows(calibrationRows, computeChannelRms(cappedRows)),
     weightRows: sampleWeightRows(matrix),
     isEmbedding,
@@ -177,7 +182,8 @@ export function chooseActivationTransforms(
   const pickBest = (candidates: readonly ActivationTransforms[]): ActivationTransforms => {
     const losses = candidates.map((transforms) => {
       const cost = narrowLayerFactor * computeRuntimeCost(transforms, costs);
-      // Transforms of this cost break even if they leave this fraction of the noise.
+      // Each unit of cost must remove a fixed fraction of the noise. So these transforms are just worth their cost if
+      // they leave this fraction of it.
       const breakEvenFraction = (1 - costs.requiredNoiseReduction) ** cost;
       return estimateNoise(sample, transforms, layer) / breakEvenFraction;
     });

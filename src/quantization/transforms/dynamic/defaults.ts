@@ -6,14 +6,15 @@
 /** SmoothQuant. A smoothing scale multiplies one input channel, and is given relative to the median channel's scale. */
 export const SMOOTHQUANT = {
   /**
-   * The largest smoothing scale, and with group-wise weights the reciprocal of the smallest (a factor; empirical). A
+   * The largest smoothing scale (a factor; empirical). With group-wise weights, the smallest is 1 / `maxScale`. A
    * higher limit smooths more, but risks amplifying a channel that was small only on the calibration samples.
    */
   maxScale: 16,
   /**
-   * The smallest smoothing scale with per-channel weights (a factor; empirical). A lower limit shrinks activation
-   * outliers further, but enlarges that input's weights, and so coarsens every output channel that has a large weight
-   * on it. Those outputs are few, so the sampled error estimate misses them.
+   * The smallest smoothing scale where the weights have one scale per output channel (a factor; empirical). A lower
+   * limit shrinks activation outliers further, but enlarges the weights that multiply them, which coarsens the rounding
+   * of any output channel where such a weight becomes the largest. `NOISE_ESTIMATE` samples too few output channels to
+   * notice those, so this limit protects them.
    */
   minScalePerChannel: 0.4,
 } as const;
@@ -32,7 +33,7 @@ export const OUTLIER_DECOMPOSITION = {
   maxFraction: 1 / 48,
 } as const;
 
-/** Hadamard rotation. */
+/** Hadamard rotation, which mixes each block of consecutive input channels to spread an outlier over them. */
 export const HADAMARD_ROTATION = {
   /**
    * The block sizes that are tried, in channels: ascending powers of two, up to 64 (empirical). A larger block spreads
@@ -44,30 +45,29 @@ export const HADAMARD_ROTATION = {
 /** Massive activations: rare tokens, such as a decoder's first, whose norm can be a thousand times the others'. */
 export const MASSIVE_ACTIVATIONS = {
   /**
-   * The cap on a token's norm in the statistics, as a multiple of the median norm (empirical). Higher fits those few
-   * tokens better, at the expense of all the others.
+   * Before the statistics that choose the transforms are computed, each token is scaled down to at most this multiple
+   * of the median norm (empirical). Higher fits the transforms better to those few tokens, and worse to all the others.
    */
   maxNormFactor: 3,
 } as const;
 
 /** The estimate of a layer's quantization noise, by which its transforms are chosen. */
 export const NOISE_ESTIMATE = {
+  /** The number of output channels whose weights enter the estimate (empirical). More are more accurate, and slower. */
+  sampledOutputChannels: 48,
+  /** The number of calibration tokens that enter the estimate (empirical). More are more accurate, and slower. */
+  sampledTokens: 48,
   /**
-   * The number of output channels whose weights are sampled (empirical). Trades the estimate's accuracy against
-   * quantization time.
-   */
-  sampledOutputs: 48,
-  /** The number of input rows (tokens) that are sampled (empirical), with the same trade-off. */
-  sampledRows: 48,
-  /**
-   * The effective width of per-channel int8 weights, in bits (empirical). The limit that keeps x64 kernels from
-   * saturating costs about half a bit. Lower favors transforms that spare the weights over those that spare the
-   * activations.
+   * The number of bits that the estimate assumes for per-channel int8 weights (empirical). It is under 8 because their
+   * range is reduced, so that the 16-bit sums in x64 kernels cannot saturate. Lower favors the transforms that reduce
+   * the weights' rounding noise over those that reduce the activations'.
    */
   perChannelWeightBits: 7.5,
 } as const;
 
-/** The run-time cost of each transform, in arbitrary *cost units*, and the accuracy that a unit must buy. */
+/**
+ * The run-time cost of each transform, in arbitrary *cost units*, and the reduction in noise that justifies one unit.
+ */
 export interface TransformCosts {
   /** The cost of subtracting the channel means. */
   centering: number;
@@ -82,13 +82,15 @@ export interface TransformCosts {
   /** The further cost of a rotation for each channel of its block size. */
   rotationPerChannel: number;
   /**
-   * The fraction of the layer's noise that each cost unit must remove. Higher gives a faster and less accurate model.
+   * Transforms that cost c units are used only if they leave less than (1 − `requiredNoiseReduction`)^c of the layer's
+   * quantization noise. Higher gives a faster and less accurate model.
    */
   requiredNoiseReduction: number;
 }
 
 /**
- * On few tokens a layer mostly waits for its weights, so a transform costs about one unit for each node that it adds.
+ * The costs for a layer that runs on few tokens. A transform's arithmetic is negligible there, so it costs about one
+ * unit for each node that it adds.
  */
 const NODE_OVERHEAD_COSTS = {
   centering: 1,
@@ -106,15 +108,16 @@ const NODE_OVERHEAD_COSTS = {
 export const TRANSFORM_COSTS = {
   /** Dynamic int8 in a decoder, which runs one token at a time. */
   decode: { ...NODE_OVERHEAD_COSTS, requiredNoiseReduction: 0.06 },
-  /** Group-wise weights. Their kernel is slower, so it has less time to spare. */
+  /** Group-wise weights. Their kernel is already slower than the int8 one, so a transform must remove more noise. */
   groupWise: { ...NODE_OVERHEAD_COSTS, requiredNoiseReduction: 0.3 },
   /**
-   * A layer of a 4-bit model that was promoted to int8. A transform's bytes and time compete with promoting another
-   * layer.
+   * A layer that gets int8 weights in a model whose other layers have 4 bits. The size and time of a transform could
+   * instead be spent on giving another layer 8 bits.
    */
   promoted: { ...NODE_OVERHEAD_COSTS, requiredNoiseReduction: 0.15 },
   /**
-   * Dynamic int8 in an encoder. On many tokens, the cost lies in each pass over them and in the rotation's arithmetic.
+   * Dynamic int8 in an encoder, which runs many tokens at once. A transform's cost is then set by how often it reads
+   * and writes the whole input, and by the rotation's arithmetic.
    */
   encode: {
     centering: 1.2,
@@ -128,7 +131,8 @@ export const TRANSFORM_COSTS = {
 } satisfies Record<string, TransformCosts>;
 
 /**
- * The layer width, in channels, for which the `encode` costs hold (empirical). Beside a narrower layer, the same passes
- * are a larger share of the time, so their costs are scaled up. Higher gives narrow layers fewer transforms.
+ * The layer size for which the `encode` costs hold, as min(input channels, output channels) (empirical). For a layer
+ * with fewer channels, the costs are multiplied by this number over its own, since the same transform is a larger share
+ * of its time. Higher gives small layers fewer transforms.
  */
-export const ENCODE_REFERENCE_WIDTH = 768;
+export const ENCODE_REFERENCE_CHANNELS = 768;

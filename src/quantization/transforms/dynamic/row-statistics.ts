@@ -11,8 +11,8 @@ export function computeSquaredNorm(row: Float32Array, start = 0, end = row.lengt
 }
 
 /**
- * Returns the rows with those of a far larger norm than the median scaled down. Such *massive activations*, as on a
- * decoder's first token, would otherwise dominate every statistic.
+ * Returns the rows, each scaled down if its norm exceeds a fixed multiple of the median norm. Such *massive
+ * activations*, as on a decoder's first token, would otherwise dominate every statistic.
  */
 export function capMassiveActivations(rows: readonly Float32Array[]): Float32Array[] {
   const norms = rows.map((row) => Math.sqrt(computeSquaredNorm(row)));
