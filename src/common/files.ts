@@ -31,7 +31,7 @@ export function createScratchError(error: unknown): KenosisError {
   return new KenosisError('cannot-write', message, error);
 }
 
-/** Writes a file of any size inside a scratch folder. */
+/** Writes a file of any size. `path` must be in a scratch folder, since a failure is reported as one of TMPDIR. */
 export function writeScratchFile(path: string, bytes: Uint8Array): void {
   try {
     writeFileSync(path, bytes.subarray(0, MAX_TRANSFER_BYTES));
@@ -87,6 +87,7 @@ export function isFolder(path: string): boolean {
   }
 }
 
+/** The size of each chunk that `readFileChunks` yields: 64 MiB. */
 const CHUNK_BYTES = 2 ** 26;
 
 /** Reads a file of any size lazily, one chunk at a time. */

@@ -36,14 +36,14 @@ export interface JobOptions {
   signal?: AbortSignal;
 }
 
-/** The steps in order. Each `id` is a key of the result's `seconds`, and each `name` is what progress shows. */
+/** The steps in order. Each `id` is a public key of the result's `seconds`, and each `name` is what progress shows. */
 const STEPS = [
-  { id: 'prepare', name: 'Preparing' },
-  { id: 'choose', name: 'Planning' },
-  { id: 'calibrate', name: 'Calibrating' },
-  { id: 'refine', name: 'Quantizing' },
-  { id: 'check', name: 'Evaluating' },
-  { id: 'write', name: 'Writing' },
+  { id: 'prepare', name: 'Preparing' }, // Opens the samples, checks the model, and applies the float rewrites.
+  { id: 'choose', name: 'Planning' }, // Chooses each layer's precision.
+  { id: 'calibrate', name: 'Calibrating' }, // Collects the activations' statistics.
+  { id: 'refine', name: 'Quantizing' }, // Optimizes the ranges and the weights: equalization, clipping and rounding.
+  { id: 'check', name: 'Evaluating' }, // Compares the result with FP32, and times it.
+  { id: 'write', name: 'Writing' }, // Writes the output files.
 ] as const;
 
 /** The id of a step. */
@@ -59,6 +59,7 @@ const MAX_BLOCKING_MS = 20;
 export class Job {
   /** The distinct warnings so far, in order. */
   readonly warnings: string[] = [];
+  /** When `reportProgress` last yielded to the event loop, by `performance.now()`. */
   #lastYieldMs = 0;
   /** The furthest step that was entered, as progress shows it. */
   #shownStep?: Required<Pick<Progress, 'step' | 'steps' | 'stepName'>>;
@@ -107,8 +108,8 @@ export class Job {
   }
 
   /**
-   * Starts a step. A search or a fallback may return to an earlier step. Its time then counts toward that step, but
-   * progress stays at the furthest one, so that the user never sees it go backwards.
+   * Starts a step. A run that quantizes more than once, as to meet an accuracy target, re-enters earlier steps. The time
+   * then counts toward the earlier step, but progress stays at the furthest one, so that it never goes backwards.
    */
   enterStep(step: JobStep): void {
     if (step === this.#timedStep?.step) return;

@@ -9,5 +9,5 @@ export const parseJson = (text: string): unknown => JSON.parse(text);
 /** Reads a file as strict JSON. */
 export const readJson = (path: string): unknown => parseJson(readText(path));
 
-/** Reads a config as JSON5, because Python writes NaN and Infinity into configs. It is too slow for tokenizers and data sets. */
+/** Reads a config as JSON5, because Python writes NaN and Infinity into configs. JSON5 is too slow for tokenizers and data sets. */
 export const readJsonConfig = (path: string): unknown => JSON5.parse(readText(path));

@@ -6,7 +6,7 @@ export const sum = (values: readonly number[]): number => values.reduce((a, b) =
 /** The magnitude to which decibels are clamped, so that a result is always finite and fits in JSON. */
 const MAX_DECIBELS = 99;
 
-/** Returns the ratio of two energies in dB, within ±99. Zero noise gives +99, and NaN gives -99. */
+/** Returns the ratio of two energies in dB, within ±99. Zero noise gives +99, and a ratio that is NaN gives -99. */
 export function decibels(signal: number, noise: number): number {
   const ratio = noise === 0 ? MAX_DECIBELS : 10 * Math.log10(signal / noise);
   return Number.isNaN(ratio) ? -MAX_DECIBELS : Math.max(-MAX_DECIBELS, Math.min(MAX_DECIBELS, ratio));

@@ -43,18 +43,20 @@ interface FilterBankOptions {
 
 /** Creates filters that are evenly spaced in mels. Slaney's are normalized to equal area, and HTK's have a peak of 1. */
 export function createMelFilterBank(scale: keyof typeof MEL_SCALES, options: FilterBankOptions): MelBand[] {
-  const { bandCount: bands, fftSize: size, sampleRate: rate, maxFrequencyHz: top } = options;
+  const { bandCount, fftSize, sampleRate, maxFrequencyHz } = options;
   const { toMels, toHertz } = MEL_SCALES[scale];
-  const binFrequencies = Array.from({ length: Math.floor(size / 2) + 1 }, (_, bin) => (bin * rate) / size);
-  return Array.from({ length: bands }, (_, band) => {
-    const [low, centre, high] = [0, 1, 2].map((edge) => toHertz((toMels(top) * (band + edge)) / (bands + 1)));
+  const binFrequencies = Array.from({ length: Math.floor(fftSize / 2) + 1 }, (_, bin) => (bin * sampleRate) / fftSize);
+  return Array.from({ length: bandCount }, (_, band) => {
+    const [low, centre, high] = [0, 1, 2].map((edge) =>
+      toHertz((toMels(maxFrequencyHz) * (band + edge)) / (bandCount + 1)),
+    );
     const peak = scale === 'slaney' ? 2 / (high - low) : 1;
-    const covered = binFrequencies.filter((frequency) => frequency > low && frequency < high);
+    const coveredFrequencies = binFrequencies.filter((frequency) => frequency > low && frequency < high);
     const computeWeight = (frequency: number): number =>
       peak * Math.min((frequency - low) / (centre - low), (high - frequency) / (high - centre));
     return {
-      firstBin: Math.max(0, binFrequencies.indexOf(covered[0])),
-      weights: Float32Array.from(covered, computeWeight),
+      firstBin: Math.max(0, binFrequencies.indexOf(coveredFrequencies[0])),
+      weights: Float32Array.from(coveredFrequencies, computeWeight),
     };
   });
 }
@@ -70,11 +72,11 @@ export function computeBandPower({ firstBin, weights }: MelBand, spectrum: Array
 }
 
 /** Returns the periodic Hann window, as `torch.hann_window` does by default. */
-export function hannWindow(size: number): Float32Array {
-  return new Float32Array(size).map((_, i) => 0.5 - 0.5 * Math.cos((2 * Math.PI * i) / size));
+export function hannWindow(length: number): Float32Array {
+  return new Float32Array(length).map((_, i) => 0.5 - 0.5 * Math.cos((2 * Math.PI * i) / length));
 }
 
-/** Maps an index outside a signal of this length back into it, as reflection padding does. One that is still outside is clamped. */
+/** Maps an index outside a signal of this length back into it, as reflection padding does. An index beyond one reflection is clamped. */
 export function reflectIndex(index: number, length: number): number {
   const reflected = index < length ? Math.abs(index) : 2 * (length - 1) - index;
   return Math.max(0, Math.min(length - 1, reflected));

@@ -1,4 +1,4 @@
-/** Compares paths by where they lie, and by which file they refer to. */
+/** Tests whether a path is inside a folder, and whether two paths refer to the same file. */
 
 import { statSync } from 'node:fs';
 import { isAbsolute, relative, sep } from 'node:path';

@@ -72,7 +72,7 @@ function readOwner(folder: string): Owner | undefined {
   }
 }
 
-/** Whether this path is a temporary folder of a Kenosis run, live or dead. */
+/** Whether this path is a temporary folder of a Kenosis process, whether or not that is still running. */
 export function isTemporaryFolder(path: string): boolean {
   return readOwner(path) !== undefined;
 }

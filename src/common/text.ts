@@ -11,11 +11,11 @@ const MAX_BYTES = 2 ** 28;
 
 const UNICODE_ENCODINGS = ['utf-8', 'utf-16', 'utf-16-le', 'utf-16-be', 'utf-32', 'utf-32-le', 'utf-32-be'];
 /**
- * Legacy encodings that the detector confuses with each other on short files. It is told about them so that such a file
- * is refused, and not misread as Windows-1252.
+ * Legacy encodings that are not read, because the detector confuses them with each other on short files. They are still
+ * among its candidates, so that such a file is refused, and not misread as Windows-1252.
  */
-const OTHER_CODE_PAGES = ['cp932', 'euc-jp', 'gb18030', 'big5', 'cp949', 'cp1251'];
-const CANDIDATE_ENCODINGS = ['ascii', ...UNICODE_ENCODINGS, 'cp1252', ...OTHER_CODE_PAGES];
+const REFUSED_ENCODINGS = ['cp932', 'euc-jp', 'gb18030', 'big5', 'cp949', 'cp1251'];
+const CANDIDATE_ENCODINGS = ['ascii', ...UNICODE_ENCODINGS, 'cp1252', ...REFUSED_ENCODINGS];
 /** The encodings that are read, as the detector reports them. */
 const SUPPORTED_ENCODING = /^(ascii|utf-|windows-1252)/i;
 
@@ -28,7 +28,7 @@ export interface TextFile {
 
 function decode(bytes: Buffer): TextFile {
   const detected = chardet.detect(bytes, { includeEncodings: CANDIDATE_ENCODINGS, maxBytes: MAX_BYTES }).encoding;
-  // The detector also names no encoding for text that starts like a binary format, as "BMW" does.
+  // The detector finds no encoding for binary files, but also for text that starts like one, as "BMW" starts like a BMP image.
   if (!detected && !isUtf8(bytes)) throw new Error('it is not text, or its encoding is unknown');
   const encoding = detected ?? 'utf-8';
   if (!SUPPORTED_ENCODING.test(encoding)) throw new Error(`it is not UTF-8, and may be ${encoding}`);

@@ -1,6 +1,9 @@
 /** The empirical constants of the pipeline's top-level decisions. Changing one can change the written model. */
 
-/** When dynamic quantization replaces static quantization. See dynamic-fallback.ts. */
+/**
+ * When dynamic quantization replaces static quantization (dynamic-fallback.ts). Before a model is quantized statically,
+ * its output error is predicted. If that is high, it is quantized dynamically, and the better trade-off is kept.
+ */
 export const DYNAMIC_FALLBACK = {
   /**
    * The predicted SQNR of static quantization, in dB, below which dynamic quantization is built and compared too.
@@ -8,17 +11,18 @@ export const DYNAMIC_FALLBACK = {
    */
   minStaticSqnrDb: 27,
   /**
-   * The factor by which a predicted error is scaled before it is compared with a measured one, because predictions
-   * ignore clipping. Empirical. A higher value favours dynamic quantization's accuracy over static quantization's speed.
+   * The factor by which static quantization's predicted squared error is multiplied before it is compared with dynamic
+   * quantization's measured one, because the prediction ignores clipping. Empirical. A higher value chooses dynamic
+   * quantization more often, which is more accurate and slower.
    */
   predictedErrorCorrection: 1.5,
 };
 
-/** How a model that fails its evaluation is quantized again. See fallback.ts. */
+/** How a model is quantized again if the final comparison with FP32 shows that it is broken (fallback.ts). */
 export const BROKEN_MODEL_RETRY = {
   /**
-   * The accuracy target of the retry, as an SQNR in dB. It is well above every threshold in results/defaults.ts.
-   * Empirical. A higher value gives a more accurate and slower model.
+   * The retry keeps layers in float until every output reaches this SQNR, in dB. It must be above the SQNRs at which a
+   * model counts as broken (results/defaults.ts). Empirical. A higher value gives a more accurate and slower model.
    */
   targetSqnrDb: 25,
 };
@@ -26,8 +30,9 @@ export const BROKEN_MODEL_RETRY = {
 /** The conversion to FP16 arithmetic. See finalize.ts. */
 export const FP16_CONVERSION = {
   /**
-   * The number of samples whose calls are recorded, to find which If branches the model takes. Empirical. More samples
-   * find rarer branches, but each makes many calls, and their inputs are all kept in memory.
+   * The number of calibration samples on which the model is run before the conversion, to find which branches of its
+   * If nodes are taken. Empirical. More samples find rarer branches, but take more memory: one sample can call a graph
+   * many times, as in text generation, and the inputs of those calls are kept.
    */
   tracedSamples: 16,
 };

@@ -1,7 +1,9 @@
 /**
  * Replaces static quantization with dynamic quantization where static quantization is predicted to be inaccurate.
  *
- * A *part* is one graph of a model. A *candidate set* holds the plans that one scheme can build for some parts.
+ * A *part* is one graph of a model. A *scheme* is a kind of quantization, and an *assignment* gives one to each part.
+ * A *plan* is a choice of precision for each layer. A *candidate set* holds the plans that one scheme can build for some
+ * parts, and its *default* plan is the one that is used without an accuracy target.
  * Errors are noise-to-signal energy ratios at the model's outputs.
  */
 
@@ -14,7 +16,7 @@ import { SCHEMES } from '../quantization/schemes/schemes.js';
 import { DYNAMIC_FALLBACK } from './defaults.js';
 import type { SchemeAssignment } from './scheme-assignments.js';
 
-/** The predicted error from which on the fallback scheme is built and compared. */
+/** If static quantization's predicted error is at least this, the *fallback* scheme (dynamic quantization) is built and compared. */
 const MAX_STATIC_ERROR = 10 ** (-DYNAMIC_FALLBACK.minStaticSqnrDb / 10);
 
 /** The latency of a plan as a fraction of FP32's, and its error. */
@@ -27,7 +29,7 @@ function formatTimeAndError({ time, error }: TimeAndError): string {
   return `${formatDb(decibels(1, error))} in ${time.toFixed(2)} of FP32's time`;
 }
 
-/** Combines latency and error into the loss that the choice of precision minimizes. Lower is better. */
+/** Returns log(time) plus penalties that grow with the error, as mixed-precision selection weighs them. Lower is better. */
 function computeLoss(plan: TimeAndError): number {
   return computePlanLoss(plan) + computeSqnrPenalty(plan.error);
 }
@@ -41,6 +43,7 @@ async function findBetterFallback(
   run: RunContext,
 ): Promise<{ scheme: Scheme; candidateSet: CandidateSet } | undefined> {
   const { parts, samples, predictDefault } = current;
+  // Only static quantization predicts its error.
   if (!predictDefault) return undefined;
   const scheme = SCHEMES.find((other) => parts.every((part) => other.isFallbackFor?.(part, run)));
   if (!scheme) return undefined;
@@ -49,9 +52,10 @@ async function findBetterFallback(
 
   const [candidateSet] = await scheme.createCandidateSets(parts, samples, run);
   const fallback = await candidateSet.buildDefault();
+  const includesSpeedRewrites = false;
   const measured: TimeAndError = {
     time: fallback.relativeTime ?? 1,
-    error: await predicted.measureError(await fallback.emitGraphs(false)),
+    error: await predicted.measureError(await fallback.emitGraphs(includesSpeedRewrites)),
   };
   run.job.log(
     `Static quantization is predicted to give ${formatTimeAndError(predicted)}, and ${scheme.name} gives ${formatTimeAndError(measured)}`,

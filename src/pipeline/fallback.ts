@@ -1,8 +1,8 @@
 /**
  * Keeps a broken model from being written, by quantizing again with successively safer settings.
  *
- * A model is *broken* if its comparison with FP32 shows a defect, as results/defects.ts defines it. A *plan* is the
- * choice of precision for each layer.
+ * A model is *broken* if its comparison with FP32 shows a *defect* (results/defects.ts). In rising severity, that is
+ * `poor` accuracy, `useless` predictions, or `non-finite` outputs. A *plan* is the choice of precision for each layer.
  */
 
 import type { Settings } from '../backends/targets/settings.js';
@@ -15,7 +15,7 @@ import { type Defect, findDefect } from './results/defects.js';
 import type { FidelityEvaluation } from './results/evaluate.js';
 import { type QuantizedModel, searchQuantizedModel } from './search.js';
 
-/** The error codes that rule out one fallback only, so that the next one is still tried. */
+/** The errors after which the next fallback is still tried. `budget-not-met` is a missed accuracy target or size limit. */
 const RECOVERABLE_ERROR_CODES = ['budget-not-met', 'invalid-data', 'unsupported-model'];
 
 /** One retry with safer settings. */
@@ -35,6 +35,7 @@ export interface EvaluatedModel<Evaluation> {
 
 /** Lists the fallbacks for these settings, from the fastest to the safest. */
 function listFallbacks({ effort, target }: Settings): Fallback[] {
+  // This one overrides nothing, because `quantizeWithFallback` raises the effort of every retry to `default`.
   const fullEffort: Fallback = { description: 'the plan of --effort default', settings: {} };
   const accuracyTarget: Fallback = {
     description: `a slower plan that reaches ${BROKEN_MODEL_RETRY.targetSqnrDb} dB`,
@@ -67,7 +68,7 @@ function suggestRemedy({ severity }: Defect, { settings }: RunContext): string {
   return 'Calibrate with --precision auto, which keeps the most sensitive layers in more bits';
 }
 
-/** Reports the defect of a model that the user explicitly asked for: as a warning, or as an error for NaN. */
+/** Reports a defect that no fallback will mend. Throws if the outputs hold NaN or infinity, and otherwise warns. */
 export function reportDefect(defect: Defect | undefined, run: RunContext): void {
   if (!defect) return;
   const message = `${defect.description}. ${suggestRemedy(defect, run)}.`;
@@ -125,16 +126,16 @@ export async function quantizeWithFallback<Evaluation extends FidelityEvaluation
       isFallback: true,
       ...settings,
     };
-    const candidate = await searchFallback({ ...run, settings: safer });
-    if (!candidate) continue;
+    const saferModel = await searchFallback({ ...run, settings: safer });
+    if (!saferModel) continue;
     // The fallback's accuracy target is not the user's, so the summary does not show it.
     const saferRun = { ...run, settings: { ...safer, accuracyTarget: undefined } };
-    const saferEvaluation = await evaluate(candidate, saferRun);
-    const defect = findDefect(saferEvaluation.metrics, candidate.samples.evaluation.on);
+    const saferEvaluation = await evaluate(saferModel, saferRun);
+    const defect = findDefect(saferEvaluation.metrics, saferModel.samples.evaluation.on);
     if (!defect || isExcusedBySizeLimit(defect, run)) {
       run.job.warn(`Fell back to ${description}, because the first plan was broken. ${firstDefect.description}.`);
       reportDefect(defect, saferRun);
-      return { quantized: candidate, evaluation: saferEvaluation, run: saferRun };
+      return { quantized: saferModel, evaluation: saferEvaluation, run: saferRun };
     }
     lastDefect = defect;
   }

@@ -46,22 +46,26 @@ export function findUint8Input({ model, sources, options, job }: RunContext): st
  * The record of a part that generates text holds no preprocessing.
  */
 export function applyInputTypeAndRecord(source: Graph, { isGenerative }: ModelPart, run: RunContext): Graph {
+  // Side inputs are the model's inputs that have a fixed value, and do not come from the samples.
   const { preparation, sideInputs } = run.sources.userData ?? run.sources.calib;
   const { preprocessing, sound: audio } = preparation;
-  const byteInput = source.inputs.find(({ name }) => name === findUint8Input(run))?.name;
-  const isStillFloat = byteInput !== undefined && isFloatInput(source.value(byteInput));
+  const uint8InputName = source.inputs.find(({ name }) => name === findUint8Input(run))?.name;
+  const isStillFloat = uint8InputName !== undefined && isFloatInput(source.value(uint8InputName));
   const graph =
-    isStillFloat && preprocessing ? convertInputToUint8(source, byteInput, preprocessing, run.settings.target) : source;
+    isStillFloat && preprocessing
+      ? convertInputToUint8(source, uint8InputName, preprocessing, run.settings.target)
+      : source;
   const inputFields = isGenerative
     ? { preprocessing: null, inputs: {} }
-    : { preprocessing, inputs: sideInputs, sampleRate: audio?.sampleRate, byteInput };
+    : { preprocessing, inputs: sideInputs, sampleRate: audio?.sampleRate, byteInput: uint8InputName };
   writeKenosisMetadata(graph, { target: run.options.target ?? DEFAULTS.target, ...inputFields });
   return graph;
 }
 
 /**
- * Returns every `--calib` sample that the run reads, once each. The ranges for FP16 are observed on all of them,
- * because a single sample may hold the value that overflows.
+ * Returns the union of the sets that were drawn from `--calib`: the calibration set, its `extended` version with more
+ * samples, and any held-out evaluation set. The ranges for FP16 are observed on all of them, because a single sample
+ * may hold the value that overflows.
  */
 function mergeCalibSamples({ calibration, extended, evaluation }: SampleSplit): Dataset {
   const otherSets = evaluation.on === 'held-out' ? [extended, evaluation.data] : [extended];
@@ -73,6 +77,7 @@ function mergeCalibSamples({ calibration, extended, evaluation }: SampleSplit): 
 /** Converts each part to FP16 arithmetic. The observed magnitudes decide which nodes must stay in FP32. */
 async function convertToFp16(graphs: readonly Graph[], samples: SampleSplit, run: RunContext): Promise<Graph[]> {
   const { parts, protocol, sources, job } = run;
+  // A few samples are run first, to find which If branches are taken. Those are then inlined, or *flattened*.
   const tracedSamples = samples.calibration.subsample(FP16_CONVERSION.tracedSamples);
   const tracedData = getCalibrationData({ ...samples, calibration: tracedSamples }, run);
   const getPartInputs = createPartInputProvider(getCalibrationData(samples, run), tracedData, run);

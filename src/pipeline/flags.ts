@@ -46,12 +46,14 @@ const NEEDS_REAL_OR_SYNTHETIC_IMAGES: Requirement = {
   ...NEEDS_IMAGES,
   isMet: (context) => !context.preparation || NEEDS_IMAGES.isMet(context),
 };
+/** The requirement of `--tokenizer`: the samples are texts, or the model generates text. */
 const NEEDS_TEXT: Requirement = {
   isMet: ({ preparation, protocol }) =>
     Boolean(preparation && (preparation.tokenizer ?? protocol.generateContinuations)),
   unmetReason: 'no text is read or written',
 };
 const NEEDS_TEXT_FIELDS: Requirement = {
+  // `textsFrom` is the description of the texts' origin that the result shows. It names a field or a column if one was read.
   isMet: ({ preparation }) => /field|column/.test(preparation?.textsFrom ?? ''),
   unmetReason: 'the samples have no fields',
 };
@@ -59,7 +61,10 @@ const NEEDS_AUDIO: Requirement = {
   isMet: ({ preparation }) => Boolean(preparation?.sound),
   unmetReason: 'the samples are not audio',
 };
-/** The requirement of the flags that describe the task. A protocol that brings a metric, as generation does, fixes the task. */
+/**
+ * The requirement of `--task`, `--classes` and `--labels`. They have no effect if the way that the model is called
+ * already defines its metric (`createMetricSink`), as for text generation.
+ */
 const NEEDS_INFERRED_TASK: Requirement = {
   isMet: ({ protocol }) => !protocol.createMetricSink,
   unmetReason: "this model's task follows from how it is called",
@@ -91,7 +96,7 @@ interface OptionScope {
   requirement?: Requirement;
 }
 
-/** The scope of each option. A quantization scheme may ignore further ones: see `Scheme.ignoredOptions`. */
+/** The scope of each option. An option in scope may still be ignored by a quantization scheme: see `Scheme.ignoredOptions`. */
 const OPTION_SCOPES: Record<OptionName, OptionScope> = {
   onProgress: { commands: ALL_COMMANDS },
   onWarning: { commands: ALL_COMMANDS },

@@ -1,6 +1,7 @@
 /**
  * Lists the ways to assign a quantization scheme to each part of a model. A *part* is one graph, such as an encoder.
- * `SCHEMES` is ordered from the fastest to the smallest, and the assignments follow that order.
+ * `SCHEMES` starts with the schemes that give the fastest models and ends with those that give the smallest,
+ * and the assignments follow that order.
  */
 
 import { KenosisError } from '../common/errors.js';
@@ -16,15 +17,16 @@ export type SchemeAssignment = { scheme: Scheme; parts: ModelPart[] }[];
 
 /**
  * Assigns `preferred` to every part that it applies to, and to each other part the first scheme that applies.
- * Returns undefined if no part gets `preferred`, or if some part would get no scheme, or one later in `SCHEMES`.
+ * Returns undefined if no part gets `preferred`, if some part gets no scheme, or if some part's scheme comes after
+ * `preferred` in `SCHEMES`. That last assignment is listed when the later scheme is the preferred one.
  */
 function assignPreferring(preferred: Scheme, run: RunContext): SchemeAssignment | undefined {
   const schemeByPart = run.parts.map((part) => [preferred, ...SCHEMES].find((scheme) => scheme.appliesTo(part, run)));
   const usedSchemes = [...new Set(schemeByPart)].filter((scheme) => scheme !== undefined);
-  const coversAllParts = schemeByPart.every(
+  const hasOnlyPreferredOrEarlier = schemeByPart.every(
     (scheme) => scheme && SCHEMES.indexOf(scheme) <= SCHEMES.indexOf(preferred),
   );
-  if (!coversAllParts || !usedSchemes.includes(preferred)) return undefined;
+  if (!hasOnlyPreferredOrEarlier || !usedSchemes.includes(preferred)) return undefined;
   return usedSchemes.map((scheme) => ({
     scheme,
     parts: run.parts.filter((_, index) => schemeByPart[index] === scheme),

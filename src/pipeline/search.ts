@@ -4,7 +4,8 @@
  * - A *part* is one graph of a model, and the *main* part is the last.
  * - An *assignment* says which quantization scheme each part gets.
  * - A *candidate* is one plan, that is one choice of precision for each layer, which a scheme can build for some parts.
- *   A *candidate set* holds all the candidates for those parts.
+ *   A *candidate set* holds all the candidates for those parts. Its *default* is the one used without an accuracy target.
+ * - A candidate's *error* is its predicted squared error at the outputs, divided by the squared signal.
  */
 
 import type { AccuracyTarget } from '../backends/targets/settings.js';
@@ -57,7 +58,8 @@ async function createModelCandidates(assignment: SchemeAssignment, run: RunConte
   const candidateSets: CandidateSet[] = [];
   for (const { scheme, parts } of assignment)
     candidateSets.push(...(await scheme.createCandidateSets(parts, initialSplit, run)));
-  // A scheme may change the split, so the one that the last candidate set used is reported.
+  // A scheme may change how the samples are split into calibration and evaluation sets, so
+  // the one that the last candidate set used is reported.
   const { samples } = candidateSets[candidateSets.length - 1];
   const unreliableReason =
     samples.evaluation.on === SYNTHETIC
@@ -69,17 +71,17 @@ async function createModelCandidates(assignment: SchemeAssignment, run: RunConte
 /**
  * Emits the graphs of the built candidates, in the order of the model's parts.
  *
- * @param isFinal Whether to apply the rewrites that only improve speed, which a trial evaluation does not need.
+ * @param includesSpeedRewrites Whether to apply the rewrites that only improve speed, which a trial evaluation does not need.
  */
 async function emitModelGraphs(
   candidateSets: readonly CandidateSet[],
   quantizedParts: readonly QuantizedParts[],
-  isFinal: boolean,
+  includesSpeedRewrites: boolean,
   run: RunContext,
 ): Promise<Graph[]> {
   const graphs = getGraphs(run.model);
   for (const [setIndex, { parts }] of candidateSets.entries()) {
-    const emitted = await quantizedParts[setIndex].emitGraphs(isFinal);
+    const emitted = await quantizedParts[setIndex].emitGraphs(includesSpeedRewrites);
     for (const [indexInSet, graph] of emitted.entries()) graphs[run.parts.indexOf(parts[indexInSet])] = graph;
   }
   return graphs;
@@ -91,6 +93,7 @@ export async function finalizeModel(
   quantizedParts: QuantizedParts[],
   run: RunContext,
 ): Promise<QuantizedModel> {
+  // `check` is the step that progress shows as Evaluating.
   run.job.enterStep('check');
   const graphs = await emitModelGraphs(candidates.candidateSets, quantizedParts, true, run);
   return { ...candidates, quantizedParts, graphs: await finalizeGraphs(graphs, candidates.samples, run) };
@@ -99,8 +102,8 @@ export async function finalizeModel(
 /**
  * Merges the candidate lists of several sets into one list of combinations, from the fastest to the most accurate.
  *
- * Each input list starts with its default and falls in predicted error. A combination has one candidate from each set,
- * chosen so that all sets reduce their default's error by the same factor, as far as their lists reach.
+ * Each input list starts with its default, and the errors decrease from there. A combination has one candidate from each set,
+ * chosen so that all sets reduce their default's error by at least the same factor. A set that cannot gives its last.
  */
 function combineCandidates(candidatesBySet: readonly Candidate[][]): Candidate[][] {
   const relativeError = (candidates: readonly Candidate[], { error }: Candidate): number =>
@@ -140,7 +143,7 @@ async function buildForAccuracyTarget(
   for (const candidateSet of candidateSets) candidatesBySet.push(await candidateSet.listCandidates());
 
   // An SQNR target must also hold on the calibration set, which shows rare errors that a few held-out samples miss.
-  // That is a fair test, because calibrated ranges barely overfit.
+  // That set is only used if no scheme overfits it. Calibrated ranges barely do.
   const checksCalibrationSet = accuracyTarget.minSqnr !== undefined && !hasOverfittingScheme(assignment);
   const datasets = [getEvaluationData(samples, run)];
   if (checksCalibrationSet) datasets.push(toModelInputs(run, samples.calibration, run.sources.calib));
@@ -170,7 +173,8 @@ async function buildForAccuracyTarget(
 }
 
 /**
- * Fits a model to `maxBytes` by changing how many bytes its main part spends on weights that are promoted to more bits.
+ * Fits a model to `maxBytes` by changing how many weights of its main part are *promoted*, that is stored in more
+ * bits than the scheme's least for the sake of accuracy. `promotedBytes` is what that costs.
  * The result can still be too large.
  *
  * @param mayGrow Whether a model that already fits first spends the bytes that are left on accuracy.

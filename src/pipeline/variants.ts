@@ -21,7 +21,10 @@ import { finalizeModel, type QuantizedModel, searchQuantizedModel } from './sear
 
 type Dtype = Choice<'dtype'>;
 
-/** The file suffix and options of each transformers.js dtype. `q8` is its default on WebAssembly, and the others run on WebGPU. */
+/**
+ * The file suffix and options of each transformers.js dtype. `q8` is INT8 for WebAssembly, and the others are for WebGPU.
+ * `q4` and `q4f16` both have 4-bit weights, and differ only in computing in FP32 or in FP16.
+ */
 const VARIANTS: Record<Dtype, { suffix: string } & Pick<QuantizeOptions, 'target' | 'precision'>> = {
   q8: { suffix: '_quantized', target: 'web', precision: 'auto' },
   fp16: { suffix: '_fp16', target: 'webgpu', precision: 'fp16' },
@@ -34,7 +37,7 @@ const VARIANTS: Record<Dtype, { suffix: string } & Pick<QuantizeOptions, 'target
  * The card is published, so it cannot quote the errors' messages, which may name the user's files.
  */
 const MODEL_CARD_REASONS: Partial<Record<ErrorCode, string>> = {
-  'unsupported-model': 'The model cannot be pendingOutput in this form.',
+  'unsupported-model': 'The model cannot be stored in this form.',
   'verification-failed': 'It failed the comparison with FP32.',
   'budget-not-met': 'It misses the accuracy target.',
 };
@@ -79,7 +82,8 @@ export async function quantizeVariants(
     const computesInFp16 = dtype.endsWith('16');
     const run = computesInFp16 ? variantRun : fp32Run;
     const buildVariant = async (): Promise<QuantizedModel> => {
-      // FP16 arithmetic is only applied when a model is finalized, so q4 and q4f16 share one search.
+      // The search chooses each layer's precision and quantizes it. `finalizeModel` converts the result to FP16
+      // arithmetic afterwards, so q4 and q4f16 share one search.
       const { precision } = run.settings;
       const search = searchesByPrecision.get(precision) ?? searchQuantizedModel(fp32Run);
       searchesByPrecision.set(precision, search);
@@ -87,7 +91,8 @@ export async function quantizeVariants(
       return computesInFp16 ? finalizeModel(searched, searched.quantizedParts, run) : searched;
     };
     try {
-      // Only the first usable variant is timed and summarized. The table needs just the fidelity of the others.
+      // Only the first usable variant is timed and summarized. The others need only their fidelity (closeness
+      // to FP32), for the table that compares the variants.
       const fullyEvaluated = firstResult ? undefined : await quantizeWithFallback(run, evaluateModel, buildVariant);
       const evaluated = fullyEvaluated ?? (await quantizeWithFallback(run, evaluateFidelity, buildVariant));
       const { quantized, evaluation } = evaluated;
@@ -96,6 +101,7 @@ export async function quantizeVariants(
       // This call is only a check: it throws if the variant needs a newer runtime than --min-runtime.
       if (!fullResult) summarizeWeightStorage(quantized.graphs, run.model.main.graph, run.settings);
       const defect = findDefect(evaluation.metrics, fidelity.on);
+      // `leftOut` is the public field that says why a variant is not written.
       const leftOut = defect?.severity === 'useless' ? `It is broken. ${defect.description}.` : undefined;
       variants.push({ dtype, bytes: output.bytes, fidelity, leftOut });
       if (leftOut) continue;

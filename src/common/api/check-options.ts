@@ -10,6 +10,7 @@ type Rule = [isValid: Predicate, expected: string];
 
 const isNumber = (value: unknown): value is number => typeof value === 'number' && Number.isFinite(value);
 const isNonEmptyString: Predicate = (value) => typeof value === 'string' && value !== '';
+/** Whether a value can name samples: a path or a glob, or an iterable such as a list of paths or of tensors. */
 const isDataSource: Predicate = (value) =>
   isNonEmptyString(value) || (value instanceof Object && (Symbol.asyncIterator in value || Symbol.iterator in value));
 
@@ -50,7 +51,7 @@ export function parseSizeLimit(size: unknown, sourceBytes: number): number {
   return Math.floor(Number(amount) * bytesPerUnit);
 }
 
-/** A smaller `--max-size` is taken to be a number whose unit was forgotten. */
+/** The least `--max-size`. A smaller one is refused, since it is probably a number whose unit was forgotten. */
 const MIN_SIZE_LIMIT_BYTES = 1000;
 /** Stands in for the model's size when a percentage is validated, since no model has been read yet. */
 const NOMINAL_SOURCE_BYTES = 1e9;
@@ -62,6 +63,7 @@ const PATH: Rule = [isNonEmptyString, 'a path'];
 const COUNT: Rule = [isIntegerIn(1), 'a whole number, 1 or more'];
 const BOOLEAN: Rule = [(value) => typeof value === 'boolean', 'true or false'];
 
+/** The rules of the options that take one of a fixed list of names. */
 const CHOICE_RULES = Object.fromEntries(
   Object.entries(CHOICES).map(([name, values]): [string, Rule] => [
     name,
@@ -69,7 +71,7 @@ const CHOICE_RULES = Object.fromEntries(
   ]),
 );
 
-/** The rule of each option, by the option's name. */
+/** The rule of each option, by the option's name. options.ts says what each option does. */
 const RULES: Record<string, Rule> = {
   ...CHOICE_RULES,
   calib: [

@@ -2,40 +2,63 @@
 
 /** The values of each option that takes one of a fixed list of names. `options.ts` says what each option does. */
 export const CHOICES = {
+  /** `cpu`, `cpu-vnni` (a CPU with VNNI), `web` (WebAssembly) and `webgpu` are ONNX Runtime. `qnn` is Qualcomm's NPU. */
   target: ['cpu', 'cpu-vnni', 'web', 'openvino', 'tensorrt', 'webgpu', 'qnn'],
+  /** `auto` mixes INT8 and float layers, and `weights` is weight-only INT8. */
   precision: ['auto', 'int8', 'weights', 'int4', 'fp16'],
+  /** What a model predicts, which selects the metric of its agreement with FP32. docs/agreement.md defines each metric. */
   task: [
-    'classes',
-    'detections',
-    'scores',
-    'masks',
-    'text',
-    'embeddings',
-    'images',
-    'labels',
-    'ranking',
-    'keypoints',
-    'instances',
-    'oriented',
-    'maps',
-    'tokens',
-    'tags',
-    'spans',
-    'words',
-    'speech',
-    'matches',
-    'none',
+    'classes', // Single-label classification.
+    'detections', // Object detection: boxes with scores.
+    'scores', // A raw detection head or a heat map, compared cell by cell.
+    'masks', // Semantic segmentation.
+    'text', // Text recognition with CTC decoding, as in OCR.
+    'embeddings', // Feature vectors.
+    'images', // Image-to-image, as in super-resolution.
+    'labels', // Multi-label classification.
+    'ranking', // One score for each sample, as from a reranker.
+    'keypoints', // Pose estimation.
+    'instances', // Instance segmentation.
+    'oriented', // Detection with rotated boxes.
+    'maps', // Dense regression: depth, disparity or optical flow.
+    'tokens', // Logits over a vocabulary, as from a language model.
+    'tags', // Token classification, as in named-entity recognition.
+    'spans', // Extractive question answering: start and end logits.
+    'words', // Speech recognition.
+    'speech', // Speech synthesis.
+    'matches', // Image-text matching, as in CLIP.
+    'none', // No agreement metric: only SQNR and cosine similarity are measured.
   ],
+  /** `fast` uses plain min/max ranges, and skips the sensitivity analysis. */
   effort: ['default', 'fast'],
+  /** The calibration method that chooses activation ranges. */
   method: ['auto', 'minmax', 'percentile', 'entropy', 'mse'],
+  /**
+   * Where Q/DQ pairs go. `fusion-aware` leaves none between a Conv and an activation that the target fuses, and `naive`
+   * has one there. `paper` follows "Fusion-Aware QDQ Placement" (Coomler) literally, whatever the target fuses.
+   */
   placement: ['fusion-aware', 'paper', 'naive'],
+  /** The storage type of signed activations. */
   activationType: ['uint8', 'int8'],
+  /** Whether signed activations are quantized symmetrically. `auto` decides for each tensor. */
   activations: ['auto', 'symmetric', 'asymmetric'],
+  /** ONNX Runtime's execution provider. */
   provider: ['cpu', 'webgpu'],
+  /** transformers.js's names for a model's variants: INT8, FP16, and 4-bit weights with FP32 or FP16 arithmetic. */
   dtype: ['q8', 'fp16', 'q4', 'q4f16'],
+  /** The element type of the written model's image input. */
   inputType: ['float32', 'uint8'],
+  /**
+   * How an image is fitted to the input's size.
+   * - `crop` scales the short side and keeps the centre. `squash` scales each side separately and keeps the centre.
+   * - `stretch` scales each side to the size.
+   * - `letterbox` scales the long side and pads around the image. `corner` pads only on the right and at the bottom.
+   * - `line` scales a line of text to the height, and pads it on the right or squeezes it.
+   */
   resize: ['crop', 'stretch', 'letterbox', 'squash', 'line', 'corner'],
+  /** The image resampling filter. */
   filter: ['bilinear', 'bicubic'],
+  /** A model family's standard image preprocessing. */
   preset: ['imagenet', 'inception', 'efficientnet-lite', 'caffe', 'yolo', 'clip'],
 } as const;
 

@@ -1,6 +1,7 @@
 /**
  * The measurements that the results of several commands share. These are public JSON fields, so their names are stable.
  * A string that is described as "prose" is meant for people, and its wording may change between releases.
+ * A field named `int8` describes the quantized model, whatever its precision. choices.ts explains the task names.
  */
 
 import type { Choice } from './choices.js';
@@ -25,14 +26,15 @@ export interface ModelRecord {
   format: number;
   /** The version of Kenosis. */
   version: string;
+  /** The `--target` for which the model was quantized. */
   target: string;
   /** The image preprocessing of the calibration samples. Null unless they were images. */
   preprocessing: Preprocessing | null;
-  /** The fixed values of the inputs that the samples did not fill. */
+  /** The fixed values, by name, of the model's inputs for which the samples gave no tensor. */
   inputs: NonNullable<DataOptions['inputs']>;
   /** The sample rate in Hz. Present only if the samples were audio. */
   sampleRate?: number;
-  /** The input that takes raw NHWC uint8 pixels, if any. `preprocessing` then describes the source model's input. */
+  /** The name of the input that takes raw NHWC uint8 pixels, if any. `preprocessing` then describes the source model's input. */
   byteInput?: string;
 }
 
@@ -52,9 +54,15 @@ export interface SampleOrigin {
 /** The numerical error of one output, against the FP32 model's. */
 export interface OutputFidelity {
   name: string;
-  /** 10·log10(signal / error) over all samples, within ±99 dB. If the output mixes kinds of value, as boxes and scores, the lowest. */
+  /**
+   * 10·log10(signal energy / error energy) over all samples, within ±99 dB. If the output's columns hold different
+   * quantities, such as boxes and scores, each group of columns has its own SQNR, and this is the lowest.
+   */
   sqnr: number;
-  /** The SQNR of the worst tenth of an output's series, each mean-centred. Present only if `sqnr` would hide them. */
+  /**
+   * Present only if the output holds time series, such as forecasts: the SQNR in dB that the worst 10% of the series
+   * fall below, with each series' mean removed. In `sqnr`, the series with the largest values would dominate.
+   */
   worstTenth?: number;
   /** The mean cosine similarity over the samples. */
   cosine: number;
@@ -64,7 +72,7 @@ export interface OutputFidelity {
   top1Agreement: number | null;
   /** The percentage of samples whose FP32 top class is among the quantized model's top five. */
   top5Agreement: number | null;
-  /** Whether the output holds integers such as class ids. Its SQNR then counts only if no other output has one. */
+  /** Whether the output holds integers such as class ids. Checks then ignore its SQNR, unless all measured outputs are such. */
   indices: boolean;
   /** False if the figures above are meaningless, as when the output was empty on every sample. */
   measured: boolean;
@@ -74,7 +82,7 @@ export interface OutputFidelity {
 export interface TaskAgreement {
   /** The task. */
   kind: Choice<'task'>;
-  /** The agreement as a percentage. Null for the tasks `images` and `none`, and if there were no predictions. */
+  /** The agreement as a percentage. Null if there were no predictions, and for `images` (image-to-image) and `none`. */
   agreement: number | null;
   /** How many predictions were compared: samples, tokens, or the detections or scores of both models. */
   count: number;
@@ -84,20 +92,24 @@ export interface TaskAgreement {
   doubt?: string;
   /** For `embeddings`: the mean cosine similarity. */
   cosine?: number;
-  /** For `images`: the PSNR in dB. */
+  /** For `images` (image-to-image): the PSNR in dB. */
   psnr?: number;
-  /** For `tokens`: the mean KL divergence from FP32's distribution, in nats. */
+  /** For `tokens` (language models): the mean KL divergence from FP32's distribution, in nats. */
   divergence?: number;
-  /** For `speech`: the mean distance in dB between the time-aligned mel spectrograms. */
+  /** For `speech` (synthesis): the mean distance in dB between the time-aligned mel spectrograms. */
   spectralDistance?: number;
 }
 
 /** An output, or some columns of one, that no task metric covers. It is checked by its SQNR instead. */
 export interface UncoveredOutput {
   output: string;
-  /** The columns. Null for the whole output. */
+  /** The indices of those columns. Null for the whole output. */
   columns: number[] | null;
-  /** `state` is fed back as an input. `answer` is a prediction whose task has no agreement, or is too uncertain a guess. */
+  /**
+   * - `unknown`: nothing shows what it holds.
+   * - `state`: it is fed back as an input of the next call.
+   * - `answer`: it holds predictions, but their task has no agreement metric, or was guessed with too little certainty.
+   */
   meaning: 'unknown' | 'state' | 'answer';
   /** The SQNR in dB of its worst column, relative to how much its values vary. Null if it was always empty. */
   sqnr: number | null;
@@ -105,7 +117,10 @@ export interface UncoveredOutput {
   broken: boolean;
 }
 
-/** The agreement of a whole model, which may have several task heads. The inherited fields are those of the worst head. */
+/**
+ * The agreement of a whole model. A model may have several *heads*, each being the outputs that hold one task's
+ * predictions. The inherited fields are those of the head that agrees least.
+ */
 export interface AgreementSummary extends TaskAgreement {
   /** Every head, the worst first. `guessed` means that its task was inferred from shapes and values alone. */
   each: (TaskAgreement & { outputs: string[]; guessed: boolean })[];
@@ -116,7 +131,7 @@ export interface AgreementSummary extends TaskAgreement {
 /** What one output, or some columns of one, is taken to hold. */
 export interface OutputMeaning {
   output: string;
-  /** The columns. Null for the whole output. */
+  /** The indices of those columns. Null for the whole output. */
   columns: number[] | null;
   /** The task that it belongs to, or `state` if it is fed back as an input. */
   meaning: Exclude<Choice<'task'>, 'none'> | 'state' | 'unknown';
@@ -147,7 +162,7 @@ export interface Accuracy {
   output: string;
   /** How many samples had a label. */
   samples: number;
-  /** What was added to each label to make it the model's class id: -1, 0 or 1. */
+  /** What was added to each label to make it the model's class id: -1, 0 or 1, as when the model has a background class. */
   labelOffset: number;
   /** The FP32 model's accuracy, as a percentage. */
   fp32: number;
@@ -155,7 +170,7 @@ export interface Accuracy {
   int8: number;
 }
 
-/** A sample on which the two models differ most. */
+/** One of the samples on which the FP32 and the quantized model differ most. */
 export interface WorstSample {
   /** The sample's name, usually its path. */
   sample: string;
@@ -209,13 +224,13 @@ export interface SourceLayer {
 export interface CalibrationUsage {
   /** How many samples calibrated the model. It is 0 without `calib`. */
   samples: number;
-  /** How many samples `calib` holds. Absent if it reaches the sample limit, since reading may then stop early. */
+  /** How many samples `calib` holds. Absent if that is at least the `samples` option, since the rest may not have been read. */
   available?: number;
   /**
    * Why no more were used. Absent if all were.
    * - `samples-option`, `default-limit`: the limit that `samples` sets, or its default for this model.
    * - `held-out`: the others were kept for evaluation.
-   * - `converged`: a transformer's per-token statistics needed no more.
+   * - `converged`: the model is a transformer, and these samples held enough tokens for its statistics.
    */
   limitedBy?: 'samples-option' | 'default-limit' | 'held-out' | 'converged';
   /** The paths of the damaged files that were skipped. */
@@ -247,7 +262,7 @@ export interface StoredWeights {
   int8: number;
   float16: number;
   float32: number;
-  /** The rest, such as int32 biases and int64 shapes. */
+  /** The values of any other type, such as int32 biases and int64 shapes. */
   other: number;
   /** The large constants that are still stored as floats. `reason` is prose. */
   largeFloats: { name: string; type: string; bytes: number; reason: string }[];
@@ -286,7 +301,7 @@ export interface Latency {
   noisy: boolean;
 }
 
-/** The median time of each kernel on one thread. Both lists have the slowest first. */
+/** The median time of each kernel on one thread, by operator type and by layer. Both lists have the slowest first. */
 export interface Profile {
   totalMs: number;
   /** The percentage of the time that is spent outside integer Conv and MatMul kernels. */

@@ -25,7 +25,7 @@ export interface PreprocessingOptions {
   preset?: Choice<'preset'>;
   /** The height and width. Needed only if the model's are dynamic. */
   size?: [number, number];
-  /** How an image is fitted to `size`. docs/preprocessing.md describes each mode. */
+  /** How an image is fitted to `size`, such as by a centre crop or by letterboxing. choices.ts describes each mode. */
   resize?: Choice<'resize'>;
   /** The fraction of the short side that a centre crop keeps. */
   cropFraction?: number;
@@ -43,7 +43,7 @@ export interface PreprocessingOptions {
 
 /** How sample files of any modality become input tensors. */
 export interface DataOptions extends PreprocessingOptions {
-  /** Fixed values, by name, for the inputs that the samples do not fill. The flag is `--input`. */
+  /** Fixed values, by name, for the model's inputs for which the samples give no tensor. The flag is `--input`. */
   inputs?: Record<string, number | number[]>;
   /** The path of a `tokenizer.json`, for text samples. The default is the one beside the model. */
   tokenizer?: string;
@@ -75,7 +75,7 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
   samples?: number;
   /** The runtime to optimize for. The default is `cpu`, which is ONNX Runtime's CPU provider. */
   target?: Choice<'target'>;
-  /** The CPU's cost model: the path of a file from `tune`, or the name of a built-in one. */
+  /** The cost model that predicts kernel times on the target CPU: the path of a file from `tune`, or the name of a built-in one. */
   device?: string;
   /** `fast` uses plain min/max ranges, and chooses each layer's precision without a sensitivity analysis. */
   effort?: Choice<'effort'>;
@@ -83,7 +83,7 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
   method?: Choice<'method'>;
   /** Where Q/DQ pairs go. The default, `fusion-aware`, leaves none between a Conv and an activation that the target fuses. */
   placement?: Choice<'placement'>;
-  /** The storage type of signed activations. The default is `uint8`, which fuses best on x64. */
+  /** The storage type of signed activations. The default is `uint8`, with which the most layers get integer kernels on x64. */
   activationType?: Choice<'activationType'>;
   /** Whether signed activations are quantized symmetrically. The default, `auto`, decides for each tensor. */
   activations?: Choice<'activations'>;
@@ -100,7 +100,7 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
    * - `auto`, the default of `quantize`: INT8 for each layer where the speed is worth the error.
    * - `int8`: INT8 for every layer that has a kernel.
    * - `weights`: weight-only INT8.
-   * - `int4`: group-wise 4-bit weights, with 8 bits for the most sensitive.
+   * - `int4`: group-wise 4-bit weights, with 8 bits for the most sensitive layers.
    * - `fp16`: FP16 weights and arithmetic, for a GPU.
    */
   precision?: Choice<'precision'>;
@@ -122,7 +122,7 @@ export interface QuantizeOptions extends QuantizationOptions {
   maxSize?: number | string;
   /** For an NPU, which needs static shapes: whole shapes by input name. The default is the samples' shapes. */
   shapes?: ShapeOptions['shapes'];
-  /** Writes the Hugging Face Hub's layout for transformers.js: the FP32 model, with these variants beside it. */
+  /** Writes the Hugging Face Hub's layout for transformers.js: the FP32 model, and one quantized copy for each dtype. */
   dtypes?: Choice<'dtype'>[];
   /** `uint8` makes the model take raw NHWC pixels, and normalize them itself. */
   inputType?: Choice<'inputType'>;

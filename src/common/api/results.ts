@@ -2,6 +2,7 @@
  * The results of the library's functions, which the commands print under `--json`. Field names are stable.
  * A string that is described as "prose" is meant for people, and its wording may change between releases.
  * A field named `int8` describes the quantized model, whatever its precision.
+ * *Fidelity* is the closeness of the quantized model's outputs to the FP32 model's.
  */
 
 import type { JobStep } from '../job.js';
@@ -38,7 +39,10 @@ export interface InputPreparation {
   tokenizer: string | null;
   /** For text: which fields were read, and whether a chat template was applied. Prose. */
   textsFrom?: string;
-  /** For audio: the features that the model takes. `from` is the config file or the flag that gave the sample rate. */
+  /**
+   * For audio: the features that the model takes. `wave` is the raw waveform, and `windowSeconds` the most audio in one
+   * call. `from` is the config file or the flag that gave the sample rate.
+   */
   sound?: { sampleRate: number; features: 'wave' | 'normalized wave' | 'log-mel'; windowSeconds: number; from: string };
 }
 
@@ -59,11 +63,17 @@ export interface RunSummary extends InputPreparation {
   layerWidths?: { eightBit: number; sixteenBit: number };
   /** For an NPU: the static shape that each input was given. */
   fixedShapes?: Record<string, number[]>;
-  /** The accuracy target and its cost, or null without one. `workInFloat` is a percentage of the layers' estimated FP32 time. */
+  /**
+   * The accuracy target, or null without one. `layersInFloat` names the layers that stay in float to meet it, and
+   * `workInFloat` is their estimated FP32 time, as a percentage of that of all layers.
+   */
   budget: { minSqnr: number | null; minAgreement: number | null; layersInFloat: string[]; workInFloat: number } | null;
   /** The graph rewrites that changed the model, and at how many places each did. */
   rewrites: { name: string; count: number }[];
-  /** The time that each step took. */
+  /**
+   * The time that each step took: `prepare` (opening samples and float rewrites), `choose` (choosing each layer's
+   * precision), `calibrate`, `refine` (optimizing ranges and rounding weights), `check` (evaluation) and `write`.
+   */
   seconds: Record<JobStep, number>;
   warnings: string[];
 }
@@ -80,8 +90,9 @@ export interface QuantizeResult extends RunSummary {
   /** For group-wise or dynamic quantization: the mean bits per weight, including scales and all other constants. */
   meanBits?: number;
   /**
-   * The oldest ONNX Runtime that runs the result as planned, and the feature that needs it. Null if any runtime that loads
-   * the source will do. `later` lists, as prose, the benefits of newer runtimes that `minRuntime` gave up.
+   * The oldest ONNX Runtime version that runs the result with the intended kernels, and in `because` the feature that
+   * needs it. Null if any version that loads the source will do. `later` lists, as prose, what the model would gain
+   * if the `minRuntime` option were raised.
    */
   needs: { runtime: string; because: string; later?: string[] } | null;
   kernels: KernelCounts;
@@ -113,13 +124,19 @@ export interface QuantizeResult extends RunSummary {
     /** Example generations. Empty unless a report was requested. */
     continuations: Continuation[];
   };
-  /** With `dtypes`: each variant, with the reason if it was `leftOut`. The other fields describe the first one written. */
+  /**
+   * With the `dtypes` option: one entry for each dtype. `leftOut` is set if that variant was not written, and says why.
+   * The result's other fields describe the first variant that was written.
+   */
   variants?: { dtype: Choice<'dtype'>; bytes?: number; fidelity?: Fidelity & SampleOrigin; leftOut?: string }[];
   /** The quantized model's bytes. Present only if no `output` was given. */
   model?: Uint8Array;
 }
 
-/** One of the three models that `ablate` compares. */
+/**
+ * One of the three models that `ablate` compares: FP32, a *naive* quantization with a Q/DQ pair between each Conv and
+ * its activation, and a *fusion-aware* one without those pairs.
+ */
 export interface AblatedModel {
   path: string | null;
   bytes: number;
@@ -145,7 +162,7 @@ export interface AblateResult extends RunSummary {
   naive: AblatedVariant;
 }
 
-/** The outcome of one minimum that was given to `validate`. */
+/** The outcome of one of `validate`'s *minimums*: the options `minCosine`, `minSqnr` and `minAgreement`. */
 export interface ThresholdCheck {
   measure: 'cosine' | 'sqnr' | 'agreement';
   minimum: number;
@@ -169,9 +186,9 @@ export interface ValidateResult extends InputPreparation {
   worst: WorstSample[];
   /** One entry for each minimum that was given. */
   checks: ThresholdCheck[];
-  /** For folders: the tokenizer and config files that are missing or differ from the source's. Any of them fails a minimum. */
+  /** For folders: the tokenizer and config files that are missing or differ from the source's. If there are any and a minimum was given, `passed` is false. */
   mismatches?: string[];
-  /** For a folder: each quantized variant in it. The other fields describe the worst. */
+  /** For a folder: each quantized version of the model in it, such as `_q4`. The result's other fields describe the worst. */
   variants?: ({ graphs: string[]; bytes: number } & Pick<ValidateResult, 'fidelity' | 'checks' | 'passed'>)[];
   /** Whether every minimum was met. True if none was given. */
   passed: boolean;
@@ -209,7 +226,7 @@ export interface InspectResult {
   use: { outputs: OutputMeaning[]; states: { input: string; output: string }[] } | null;
   /** The count of each operator type. */
   operators: Record<string, number>;
-  /** The stored constants, by element type. */
+  /** For each element type: how many constant tensors have it, and their total elements and bytes. */
   weights: Record<string, { tensors: number; values: number; bytes: number }>;
   /** Each matrix's bit width. Empty unless the model uses group-wise or dynamic quantization. */
   layerBits: LayerBits[];
@@ -224,7 +241,7 @@ export interface InspectResult {
   onCpu?: { name: string; operator: string }[];
   /** The family of the whole model. Absent from the entries of `otherParts`. */
   spec?: ModelSpec;
-  /** For a folder: its other graphs. The remaining fields describe the main graph. */
+  /** For a folder: its other graphs. The remaining fields describe the main graph, which is the last to be called. */
   otherParts?: InspectResult[];
   warnings: string[];
 }
@@ -234,7 +251,9 @@ export interface BenchResult {
   /** The version of ONNX Runtime. */
   runtime: string;
   threads: number;
+  /** How many untimed runs each model had. */
   warmup: number;
+  /** How many timed runs each model had. */
   runs: number;
   /** Each model's latency, in the order given. For a model that generates text, it is that of one decode step. */
   models: ({
@@ -268,7 +287,16 @@ export interface TuneResult {
   floatBlock: number;
   /** Whether the FP32 Conv kernel fuses a following HardSwish. */
   fusesHardSwish: boolean;
-  /** For each kernel, its time in nanoseconds per call, per window, per value, per multiply-add and per weight. */
+  /**
+   * For each kernel, the seven coefficients of a linear model of its time. In order, they are the nanoseconds per:
+   * 1. call
+   * 2. input position that it sets up (output pixels × kernel positions for a Conv)
+   * 3. output value
+   * 4. multiply-add
+   * 5. weight that it reads, or input value that its im2col copies
+   * 6. unit of extra work at the ends of image rows, such as a multiply-add that reaches into the padding
+   * 7. multiply-add in a block of output channels that a float Conv computes alone, and not in a set of four blocks
+   */
   rates: Record<string, readonly number[]>;
   warnings: string[];
 }

@@ -42,10 +42,11 @@ import { searchQuantizedModel } from '../search.js';
 /** Returns the name of the first fusible Conv and the type of its activation, for the report's diagram. */
 function findFusibleExample({
   placement,
-  calibratedGraph: refined,
+  calibratedGraph,
 }: CalibratedPart): { conv: string; activation: string } | undefined {
+  // Each entry maps the name of a Conv's output to that of its activation's output.
   const [firstEntry] = placement.fusibleConvs;
-  const [conv, activation] = firstEntry?.map((outputName) => refined.graph.value(outputName).producer) ?? [];
+  const [conv, activation] = firstEntry?.map((outputName) => calibratedGraph.graph.value(outputName).producer) ?? [];
   return conv && activation && { conv: conv.displayName, activation: activation.type };
 }
 
@@ -76,11 +77,12 @@ async function runAblation(run: RunContext): Promise<AblateResult> {
     );
 
   // The run's settings make the search emit the naive graph. The fusion-aware one is emitted from the same calibration.
+  // `ablate` takes a single graph, so `parts` and `quantizedParts` have one entry each.
   const naive = await searchQuantizedModel(run);
   const calibratedPart = required(naive.quantizedParts[0].calibratedPart, 'static calibration');
-  const isFinal = true;
+  const includesSpeedRewrites = true;
   const addsNaivePairs = false;
-  const fusionAwareGraph = await emitPart(calibratedPart, isFinal, addsNaivePairs);
+  const fusionAwareGraph = await emitPart(calibratedPart, includesSpeedRewrites, addsNaivePairs);
   const fusionAware = { ...naive, graphs: [applyInputTypeAndRecord(fusionAwareGraph, parts[0], run)] };
 
   // `graphs`, `paths`, `metrics` and `latencies` each hold the fusion-aware variant and then the naive one.
@@ -88,19 +90,20 @@ async function runAblation(run: RunContext): Promise<AblateResult> {
   const { calibration, evaluation } = fusionAware.samples;
   const metrics: MetricAccumulator[] = [];
   for (const graph of graphs) metrics.push(await baseline.compareModel([graph], evaluation.data));
-  const { feed } = await calibration.first();
-  const [fp32Latency, ...latencies] = await timeModels([file.graph, ...graphs], [feed, feed, feed], DEFAULTS, job);
+  const { feed: timingInputs } = await calibration.first();
+  const inputsByModel = [timingInputs, timingInputs, timingInputs];
+  const [fp32Latency, ...latencies] = await timeModels([file.graph, ...graphs], inputsByModel, DEFAULTS, job);
   const summary = summarizeRun(fusionAware, run);
   reportDefect(findDefect(metrics[0], evaluation.on), run);
 
   const files: OutputFile[] = [];
-  const packageVariant = async (index: number): Promise<AblatedVariant> => {
+  const encodeAndDescribeVariant = async (index: number): Promise<AblatedVariant> => {
     const graph = graphs[index];
-    const packaged = encodeAsFilesOrBytes(graph, paths[index], options.externalData);
-    files.push(...packaged.files);
+    const encoded = encodeAsFilesOrBytes(graph, paths[index], options.externalData);
+    files.push(...encoded.files);
     return {
       path: paths[index] ?? null,
-      bytes: packaged.bytes,
+      bytes: encoded.bytes,
       nodes: graph.nodes().length,
       latency: latencies[index],
       kernels: await countKernels(graph),
@@ -109,14 +112,14 @@ async function runAblation(run: RunContext): Promise<AblateResult> {
         heldOut: evaluation.heldOut,
         ...summarizeFidelity(metrics[index], fusionAware.unreliableReason, job),
       },
-      ...(packaged.model && { model: packaged.model }),
+      ...(encoded.model && { model: encoded.model }),
     };
   };
   const result: AblateResult = {
     fusiblePairs: calibratedPart.placement.fusibleConvs.size,
     fp32: { path: file.paths[0] ?? null, bytes: file.bytes, nodes: file.graph.nodes().length, latency: fp32Latency },
-    fusionAware: await packageVariant(0),
-    naive: await packageVariant(1),
+    fusionAware: await encodeAndDescribeVariant(0),
+    naive: await encodeAndDescribeVariant(1),
     ...summary,
   };
   if (options.report) {
@@ -155,6 +158,7 @@ export async function ablate(source: ModelSource, userOptions: AblateOptions): P
       'invalid-option',
       '4-bit quantization has no Q/DQ pairs to place. Leave --precision out, or use quantize.',
     );
+  // Only targets that put Q/DQ pairs around layers, and not on all tensors or on none, leave a choice of placement.
   if (options.precision === 'fp16' || TARGETS[options.target ?? DEFAULTS.target].qdqCoverage !== 'layers')
     throw new KenosisError(
       'invalid-option',

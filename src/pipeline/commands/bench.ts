@@ -19,6 +19,8 @@ import { prepareSyntheticCalls, type SyntheticCall } from '../results/synthetic-
 /**
  * Loads all the models, and times each phase of their inference. Most models have one phase. A text generator has a
  * decode step, a prefill, and possibly a decode step on a long context, in that order.
+ *
+ * @param calls For each model, its synthetic sample and the protocol, which defines how its graphs are called on one.
  */
 async function loadAndTime(
   models: readonly Model[],
@@ -37,7 +39,7 @@ async function loadAndTime(
         allSessions.push(...sessions);
         const phases = await protocol.createPhases(toLoadedParts(getGraphs(model), sessions), sample);
         phasesByModel.push(phases);
-        // One call here lets a failure be reported under this model's name.
+        // Each model runs once before the timing, so that a failure is reported under this model's name.
         await phases[0].call();
       });
     }

@@ -1,6 +1,6 @@
 /**
  * The `inspect` command: describes a model's interface, weights and kernels without any samples.
- * A folder's *parts* are its graphs, and the *main* one is the last to be called.
+ * A folder's *parts* are its graphs, and the *main* one is the last to be called. A *feed* is one call's input tensors.
  */
 
 import { type NamedTensors, RuntimeFailure, reportFailureAsModelError } from '../../backends/runtime/session.js';
@@ -60,7 +60,8 @@ async function inspectOnRuntime(graph: Graph, job: Job): Promise<InspectResult['
 /**
  * Inspects one graph.
  *
- * @param feed The inputs for profiling, and for finding the nodes that WebGPU leaves to the CPU. Only those need any.
+ * @param feed The inputs for profiling, and for finding the nodes that WebGPU leaves to the CPU.
+ *   It is undefined if neither was asked for.
  */
 async function inspectFile(
   file: ModelFile,
@@ -70,8 +71,9 @@ async function inspectFile(
 ): Promise<InspectResult> {
   job.throwIfAborted();
   // Constant nodes become initializers, so that they count as weights.
-  const lifted = withLiftedConstants(file.graph);
-  const quantized = listScopes(lifted).some(findQuantizedNode);
+  const graphWithInitializers = withLiftedConstants(file.graph);
+  // The scopes are the graph itself and the bodies of its If, Loop and Scan nodes.
+  const quantized = listScopes(graphWithInitializers).some(findQuantizedNode);
   return {
     path: file.paths[0] ?? null,
     bytes: file.bytes,
@@ -80,11 +82,11 @@ async function inspectFile(
     outputs: file.graph.outputs.map(toTensorInfo),
     use: await describeOutputSchema(file, options, job),
     operators: countOperators(file.graph.nodes()),
-    weights: countWeightsByType(lifted),
-    layerBits: listLayerBits(lifted),
+    weights: countWeightsByType(graphWithInitializers),
+    layerBits: listLayerBits(graphWithInitializers),
     record: readKenosisMetadata(file.graph, file.name),
     quantized,
-    runtime: quantized ? await inspectOnRuntime(lifted, job) : null,
+    runtime: quantized ? await inspectOnRuntime(graphWithInitializers, job) : null,
     ...(feed &&
       options.provider === 'webgpu' && {
         onCpu: await reportFailureAsModelError(file.name, () => findCpuFallbacks(file.graph, feed)),
@@ -97,12 +99,14 @@ async function inspectFile(
   };
 }
 
-/** Returns the inputs of each part's last recorded call on a synthetic sample. For a decoder, that is a decode step. */
+/** Runs the model on a synthetic sample, and returns the inputs of each part's last call. For a decoder, that is a decode step. */
 async function createPartFeeds(model: Model, options: InspectOptions, job: Job): Promise<(NamedTensors | undefined)[]> {
   const [{ protocol, sample }] = await prepareSyntheticCalls([model], options, job);
   const data = datasetFromFeeds([sample.feed], job);
-  const trace = await reportFailureAsModelError(model.name, () => tracePartInputs(protocol, getGraphs(model), data));
-  return trace.map((calls) => calls.at(-1));
+  const feedsByPart = await reportFailureAsModelError(model.name, () =>
+    tracePartInputs(protocol, getGraphs(model), data),
+  );
+  return feedsByPart.map((feeds) => feeds.at(-1));
 }
 
 /**
@@ -132,7 +136,7 @@ export async function inspect(source: ModelSource, options: InspectOptions = {})
   const result = { ...(await inspectFile(model.main, feeds.at(-1), options, job)), spec };
   if (!model.folder) return result;
   const otherParts: InspectResult[] = [];
-  // The other options describe the main graph's inputs and outputs, so they do not apply here.
+  // Options such as `size` and `task` describe the main graph's inputs and outputs, so the other parts do not get them.
   const partOptions = { profile: options.profile, provider: options.provider };
   for (const [index, file] of model.parts.slice(0, -1).entries())
     otherParts.push(await inspectFile(file, feeds[index], partOptions, job));

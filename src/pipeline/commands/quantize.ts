@@ -1,4 +1,7 @@
-/** The `quantize` command. Every model takes the same steps: read, search, evaluate, verify, summarize and write. */
+/**
+ * The `quantize` command. Every model takes the same steps: read it, choose each layer's precision and quantize, compare
+ * the result with FP32, and write it. An *accuracy target* is the option `minSqnr` or `minAgreement`.
+ */
 
 import { describeUsage } from '../../backends/runtime/usage.js';
 import { parseMinorVersion } from '../../backends/targets/runtime-versions.js';
@@ -24,7 +27,7 @@ import { quantizeVariants } from '../variants.js';
 /** A quantized model that is ready to be written. */
 interface QuantizeOutcome {
   result: QuantizeResult;
-  /** The model's files. */
+  /** The model's files, encoded but not yet written. */
   pendingOutput: PendingOutput;
   /** The HTML report, if one was asked for. */
   reportPage?: Uint8Array;
@@ -46,7 +49,7 @@ async function renderReport(
   return renderGenerationPage(result, result.source, result.output, evaluation.phases, continuations);
 }
 
-/** Produces one quantized model, as opposed to the several variants of `--dtypes`. */
+/** Produces one quantized model, as opposed to `--dtypes`, which produces one *variant* for each dtype that it lists. */
 async function quantizeSingleVariant(run: RunContext): Promise<QuantizeOutcome> {
   const evaluated = await quantizeWithFallback(run, evaluateModel);
   const { result, pendingOutput } = await buildQuantizeResult(evaluated);
@@ -61,7 +64,7 @@ async function quantizeAndWrite(run: RunContext): Promise<QuantizeResult> {
     protocol,
     hasCalibrationData: !sources.isSynthetic,
     targetsCpu: isCpuTarget(options),
-    // Only an NPU needs a Q/DQ pair on all tensors, and it also needs fixed shapes.
+    // A target with Q/DQ pairs on all tensors is an NPU, which needs fixed shapes.
     needsFixedShapes: run.settings.target.qdqCoverage === 'all',
   };
   warnAboutIneffectiveFlags(options, flagContext, job);
@@ -78,8 +81,8 @@ async function quantizeAndWrite(run: RunContext): Promise<QuantizeResult> {
 }
 
 /**
- * Resolves the options into settings. A synthetic sample only shows that a model runs. So with no calibration data the
- * effort is `fast`, which skips data-driven rounding, and with no real samples at all no task metric is computed.
+ * Resolves the options into settings. Without `calib`, the model runs on one synthetic sample, whose statistics mean
+ * nothing. The effort is then `fast`, which skips data-driven rounding. Without `eval` either, no task metric is computed.
  */
 function resolveQuantizeSettings(options: QuantizeOptions, model: Model): Settings {
   const settings = resolveSettings(options);
@@ -139,7 +142,8 @@ export async function quantize(source: ModelSource, userOptions: QuantizeOptions
       `--precision weights has no layers to trade for an accuracy target. ${remedy}.`,
     );
   }
-  // With no samples, the graphs need not run together, so every graph of a folder is quantized.
+  // Samples need a known set of graphs that run together, such as an encoder and a decoder. Without samples, every
+  // graph of a folder is read and quantized.
   const model = readFileOrFolder(source, { readsAllGraphs: !options.calib && !options.eval });
   checkOutputOptions(model, options);
   // This call is only a check, so that an unusable --classes file fails before minutes of work.

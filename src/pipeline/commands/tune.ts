@@ -24,13 +24,16 @@ import { createBenchmarkInput, generateKernelBenchmarks, RUNS_PER_BENCHMARK } fr
 /** How many times the whole set of benchmarks is timed. Each benchmark's fastest pass counts. */
 const PASSES = 4;
 
-/** The machine counts as noisy unless three benchmarks in four have a second-best time within this factor of their best. Empirical. */
+/**
+ * The machine counts as noisy if the timing *spread* exceeds this. The spread is the 75th percentile, over the
+ * benchmarks, of the time in the second-fastest pass divided by that in the fastest. Empirical.
+ */
 const MAX_TIMING_SPREAD = 1.15;
 
 /** The time after which a benchmark stops repeating in one pass, so that a slow machine also finishes soon. */
 const MAX_BENCHMARK_MS = 40;
 
-/** The runs that a benchmark gets however slow it is, since the first one is cold. */
+/** The fewest runs of a benchmark in one pass, however slow it is. The first run has cold caches, so one is not enough. */
 const MIN_RUNS_PER_BENCHMARK = 2;
 
 async function runRepeatedly(session: Session, feed: NamedTensors): Promise<void> {
@@ -41,7 +44,11 @@ async function runRepeatedly(session: Session, feed: NamedTensors): Promise<void
   }
 }
 
-/** Runs every benchmark in each pass. Returns the JSON of ONNX Runtime's profiler, as [pass][benchmark]. */
+/**
+ * Runs every benchmark in each pass. Returns the JSON of ONNX Runtime's profiler, as [pass][benchmark].
+ *
+ * @param floatBlock The number of channels in a block of the NCHWc layout that the runtime's float Convs use.
+ */
 async function profileBenchmarks(floatBlock: number, job: Job): Promise<string[][]> {
   const benchmarks = [...generateKernelBenchmarks(floatBlock)];
   const graphs = benchmarks.map(({ net, output }) => readModel(net.finish(output)).graph);
@@ -78,6 +85,7 @@ export async function tune(options: TuneOptions = {}): Promise<TuneResult> {
   const storageTypes: Device['storageTypes'] = [];
   for (const type of CHOICES.activationType) if (await detectConvFusion(type)) storageTypes.push(type);
   const profilesByPass = await profileBenchmarks(floatBlock, job);
+  // A kernel's rates are its nanoseconds per call, per multiply-add, and so on.
   const { rates, spread } = fitKernelRates(profilesByPass, floatBlock, await measureProfilerCorrection());
   const noisy = spread > MAX_TIMING_SPREAD;
   if (noisy)

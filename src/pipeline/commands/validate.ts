@@ -1,6 +1,8 @@
 /**
  * The `validate` command: compares any quantized model with its FP32 source on the user's samples.
  * A model is a file or a folder. Its *parts* are its graphs, and the *main* one is the last to be called.
+ * Its *protocol* defines how the parts are called on a sample, such as a prefill followed by decode steps.
+ * A *threshold* is one of the options `minCosine`, `minSqnr` and `minAgreement`.
  */
 
 import { reportFailureAsModelError } from '../../backends/runtime/session.js';
@@ -57,7 +59,7 @@ function checkInterfaces(fp32: ModelFile, quantized: ModelFile): void {
   }
 }
 
-/** Whether a graph has quantized nodes, or the record that Kenosis writes into the metadata of its outputs. */
+/** Whether a graph has quantized nodes, or the metadata entry that Kenosis adds to each model that it writes. */
 const isQuantized = ({ graph }: ModelFile): boolean =>
   hasKenosisMetadata(graph) || findQuantizedNode(graph) !== undefined;
 
@@ -87,7 +89,7 @@ async function compareModels(
   const samples = source.all.subsample(options.samples ?? DEFAULTS.evalSamples);
   const data = toModelInputs(identified, samples, source);
   const classNames = loadClassNames(fp32.main, options.classes, job);
-  // A protocol that brings a metric, as text generation does, has no classes to label.
+  // A protocol with its own metric (`createMetricSink`), such as text generation, predicts no classes, so labels are ignored.
   const fileLabels =
     options.labels && !protocol.createMetricSink ? loadLabelFile(data, options.labels, classNames, job) : undefined;
   const timingSample = await protocol.selectTimingSample(samples);
@@ -97,6 +99,7 @@ async function compareModels(
   const baseline = createBaseline(identified, protocol, options.task, job, maxCachedValues);
   const { metrics, ranOn } = await compareOnProvider(options.provider, baseline, getGraphs(quantized), data);
   const firstGraph = fp32.parts[0].graph;
+  // Inputs that never vary can make the comparison unreliable. That is checked only if the sample holds all of the graph's inputs.
   const unreliableReason = coversAllInputs(timingSample.feed, firstGraph)
     ? await warnOfConstantInputs(firstGraph, data, job)
     : undefined;
@@ -125,6 +128,7 @@ async function compareModels(
   if (!options.report) return result;
 
   const graphsByModel: [Graph[], Graph[]] = [getGraphs(fp32), getGraphs(quantized)];
+  // A phase is one kind of call, such as a prefill or a decode step. Most models have one.
   const phases = await withLoadedModels(graphsByModel, { threads: 1 }, (models) =>
     timeModelsOnSample(protocol, models, timingSample, job),
   );
@@ -160,7 +164,10 @@ function listQuantizedVariants(fp32: Model, folder: Model): (() => Model)[] {
   );
 }
 
-/** Warns if a file is compared with itself, which is useful to measure accuracy on labels. With a threshold, that is an error. */
+/**
+ * Handles a model that is compared with itself. With a threshold that is an error, since it would always pass.
+ * Otherwise it is only a warning, since it is a way to measure one model's accuracy on labels.
+ */
 function checkDistinct(
   fp32: Model,
   quantized: Model,
@@ -194,7 +201,8 @@ function validateModel(
   const { model: fp32, family } = identified;
   checkInterfaces(fp32.main, quantized.main);
   const [record] = quantized.parts.flatMap(({ graph, name }) => readKenosisMetadata(graph, name) ?? []);
-  // Qualcomm's NPU accumulates without saturating, so the CPU that stands in for it must too.
+  // Qualcomm's NPU (`qnn`) sums integer products exactly, whereas x64 kernels may saturate in int16.
+  // A model that was written for it is therefore run with exact sums here too.
   for (const { graph } of quantized.parts) graph.hasExactAccumulation = record?.target === 'qnn';
   const openOptions = { options, limit: options.samples ?? DEFAULTS.evalSamples, job, record };
   return withScratch(async (scratch) => {
@@ -213,7 +221,7 @@ async function validateFolder(
   job: Job,
 ): Promise<ValidateResult> {
   const loaders = listQuantizedVariants(identified.model, folder);
-  // Among several variants the worst is only known at the end, so it is then run again for the report.
+  // Among several variants the worst is only known at the end, so that one is validated a second time to write the report.
   const defersReport = loaders.length > 1;
   const validated: { load: () => Model; graphs: string[]; result: ValidateResult }[] = [];
   for (const load of loaders) {

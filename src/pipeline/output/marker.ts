@@ -47,6 +47,6 @@ export function readMarker(folder: string): FileDigests {
 export function isEdited(folder: string, path: string, digests: FileDigests): boolean {
   const digest = digests.get(path);
   if (digest) return hashFile(join(folder, path)) !== digest;
-  // The marker is written last, so a file that is newer than it was edited.
+  // Format 1 has no digests. The marker is written last, so a file with a later modification time has been edited.
   return statSync(join(folder, path)).mtimeMs > statSync(join(folder, MARKER_FILE)).mtimeMs;
 }

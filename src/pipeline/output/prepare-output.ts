@@ -3,6 +3,7 @@
  * Hub's layout for `--dtypes`. Nothing reaches the disk until `PendingOutput.write` is called.
  *
  * A *part* is one graph of a model. A *data file* holds a graph's weights as ONNX external data.
+ * A *variant* is the whole model in one of the precisions that `--dtypes` lists.
  */
 
 import { existsSync } from 'node:fs';
@@ -34,8 +35,8 @@ import { checkFolderWritable, writeFolder } from './write-folder.js';
 export interface PendingOutput {
   /** The fields of the command's result that describe the source and the output files. */
   resultFields: Pick<QuantizeResult, 'source' | 'output' | 'folder' | 'model'>;
-  /** Writes the files. `report` is the HTML report, if one was asked for. */
-  write(report: Uint8Array | undefined, job: Job): Promise<void>;
+  /** Writes the model's files, and the HTML report if one was asked for. */
+  write(reportHtml: Uint8Array | undefined, job: Job): Promise<void>;
 }
 
 /** The Markdown file that compares the variants of `--dtypes`, for pasting into a model card. */
@@ -94,7 +95,7 @@ function copyFolderFile(
   return { path, chunks: updatedConfig ? [updatedConfig] : readFileChunks(join(folder, path)) };
 }
 
-/** Throws if a new data file would take the name of one that a copied graph still reads. */
+/** Throws if a quantized graph's data file would take the name of one that is copied for a graph that was not quantized. */
 function assertDistinctPaths(files: readonly OutputFile[], { name }: Model): void {
   const paths = files.map(({ path }) => path);
   const duplicate = paths.find((path, index) => paths.indexOf(path) !== index);
@@ -104,8 +105,8 @@ function assertDistinctPaths(files: readonly OutputFile[], { name }: Model): voi
 }
 
 /** Returns the report as a file to write, or no file if none was asked for. */
-function listReportFiles(path: string | undefined, page: Uint8Array | undefined): OutputFile[] {
-  return path && page ? [{ path, chunks: [page] }] : [];
+function listReportFiles(path: string | undefined, reportHtml: Uint8Array | undefined): OutputFile[] {
+  return path && reportHtml ? [{ path, chunks: [reportHtml] }] : [];
 }
 
 /** Lays out a single graph. Without an output path, its bytes are returned in the result instead. */
@@ -118,8 +119,11 @@ function prepareFileOutput(source: Model, graph: Graph, options: QuantizeOptions
       output: { path: output ?? null, bytes },
       ...(model && { model }),
     },
-    write: (page, job) =>
-      writeFilesAtomically([...files, ...copyPiperConfig(source.main, output), ...listReportFiles(report, page)], job),
+    write: (reportHtml, job) =>
+      writeFilesAtomically(
+        [...files, ...copyPiperConfig(source.main, output), ...listReportFiles(report, reportHtml)],
+        job,
+      ),
   };
 }
 
@@ -133,6 +137,7 @@ export function prepareOutput(source: Model, graphs: readonly Graph[], options: 
   const { output, report, externalData } = options;
   if (!folder || !output) return prepareFileOutput(source, graphs[0], options);
 
+  // This sorts the folder's files into the graphs that were quantized, the files to copy, and those to leave out.
   const contents = classifyFolderContents(folder, source);
   const encodedGraphs = contents.graphs.map((path, index) =>
     encodeModelFiles(graphs[index], path, externalData, getHubDataPath(path)),
@@ -151,9 +156,9 @@ export function prepareOutput(source: Model, graphs: readonly Graph[], options: 
       output: { path: output, bytes: sum(encodedGraphs.map(({ bytes }) => bytes)) },
       folder: { graphs: contents.graphs, unquantized: contents.unquantized, leftOut: contents.leftOut },
     },
-    async write(page, job) {
+    async write(reportHtml, job) {
       await writeFolder(output, files, job);
-      await writeFilesAtomically(listReportFiles(report, page), job);
+      await writeFilesAtomically(listReportFiles(report, reportHtml), job);
     },
   };
 }

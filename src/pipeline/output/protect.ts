@@ -1,6 +1,6 @@
 /**
  * Keeps an output from overwriting the user's files: the source model, the samples, and the configs near them.
- * A graph that Kenosis wrote is recognized by its *record*, an entry in its metadata.
+ * A graph that Kenosis wrote is recognized by an entry in its metadata.
  */
 
 import { existsSync } from 'node:fs';
@@ -54,7 +54,10 @@ function isFloatModel(path: string): boolean {
   }
 }
 
-/** The extensions that Kenosis writes. Samples are recognized by content, so any other file in a sample folder may be one. */
+/**
+ * The extensions of the files that Kenosis writes. Samples are recognized by their content, so a file in a sample folder
+ * with any other extension may be a sample, and is protected.
+ */
 const OUTPUT_EXTENSION = /\.(onnx(\.data|\.json)?|html?)$/i;
 
 const CONFIG_EXTENSION = /\.(json|ya?ml|jinja)$/i;
@@ -73,6 +76,7 @@ function isNearModel(path: string, modelPaths: readonly string[]): boolean {
 export function describeProtectedFile(path: string, { modelPaths, dataPaths }: ProtectedPaths): string | undefined {
   if (modelPaths.some((modelPath) => isSameFile(path, modelPath))) return 'the source model or its data';
   if (dataPaths.some((dataPath) => isSameFile(path, dataPath))) return 'a file that this command reads';
+  // `fileKindFromName` recognizes the extensions of sample files, such as images and audio.
   const mayBeSample =
     fileKindFromName(path) || (!OUTPUT_EXTENSION.test(path) && dataPaths.some((folder) => isWithin(path, folder)));
   if (dataPaths.length > 0 && mayBeSample) return 'a file of samples';
@@ -90,9 +94,10 @@ function isKenosisModel(path: string): boolean {
 }
 
 /**
- * Guards a path that Kenosis chose and the user did not: whatever is there must be an earlier result of Kenosis.
+ * Throws if the model or one of its sidecars exists, unless Kenosis wrote that model. This guards an output path that
+ * the user did not choose explicitly.
  *
- * @param sidecars Files that are written with the model, such as its external data. They belong to whoever wrote the model.
+ * @param sidecars Files that are written with the model, such as its external data. They may be replaced if the model may.
  */
 export function assertAbsentOrWrittenByKenosis(modelPath: string, sidecars: readonly string[]): void {
   const existing = [modelPath, ...sidecars].find((path) => existsSync(path));

@@ -22,7 +22,8 @@ function tryReadJsonObject(path: string): JsonObject | undefined {
  *
  * @param graphsWithDataFile The paths of the written graphs that have an external data file.
  * @param isSingleVariant Whether the folder holds one model under the unsuffixed file names. transformers.js picks a
- *   file's suffix by `dtype`, and `fp32` means no suffix. A folder with several variants sets no `dtype`.
+ *   file's suffix by `dtype`, and `fp32` means no suffix. A folder with several *variants*, that is copies of the
+ *   model in different precisions, sets no `dtype`.
  */
 export function updateTransformersJsConfig(
   path: string,
@@ -32,11 +33,12 @@ export function updateTransformersJsConfig(
   const config = tryReadJsonObject(path);
   if (!config) return undefined;
   const oldSection = asJsonObject(config[SECTION_KEY]);
+  // transformers.js needs the number of external data files of each graph, by its file name.
   const dataFileCounts = Object.fromEntries(graphsWithDataFile.map((graph) => [basename(graph), 1]));
   // A key that is set to undefined is removed from the JSON.
   const overrides = {
     dtype: isSingleVariant ? 'fp32' : undefined,
-    // Every variant has a float32 KV cache, which is the default.
+    // All the variants that Kenosis writes keep a float32 KV cache. That is transformers.js's default, so the key is removed.
     ...(!isSingleVariant && { kv_cache_dtype: undefined }),
     use_external_data_format: graphsWithDataFile.length ? dataFileCounts : false,
   };

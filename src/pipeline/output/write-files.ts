@@ -36,7 +36,8 @@ export function resolveDestination(path: string): string {
 }
 
 /**
- * Checks that each path can be written, is distinct and is not protected, so that a mistake fails before minutes of work.
+ * Checks that each path can be written, is distinct, and is not one of the user's inputs (`protectedPaths`), so that a
+ * mistake fails before minutes of work.
  * Undefined entries are skipped. It also removes the temporary folders that killed runs left beside the paths.
  */
 export function checkWritable(paths: readonly (string | undefined)[], protectedPaths: ProtectedPaths): void {
@@ -145,7 +146,7 @@ function removeEmptyFolders(innermost: string, outermost: string): void {
   }
 }
 
-/** Runs `work` with the folder in existence. Any folders that this creates are removed afterwards if they are still empty. */
+/** Creates the folder and its missing parents, and runs `work`. The created folders are removed afterwards if they are still empty. */
 export async function withOutputFolder(folder: string | undefined, work: () => void | Promise<void>): Promise<void> {
   let outermostCreated: string | undefined;
   try {

@@ -1,6 +1,6 @@
 /**
- * Writes a model folder safely. An existing folder is replaced only if its marker file (see marker.ts) shows that
- * Kenosis wrote everything in it, and that nothing has been edited since.
+ * Writes a model folder safely. An existing folder is replaced only if Kenosis wrote everything in it, and nothing has
+ * been edited since. The *marker* file in each written folder shows that: it lists the files with their digests (marker.ts).
  */
 
 import {
@@ -152,7 +152,7 @@ export async function writeFolder(output: string, files: readonly OutputFile[], 
     if (existsSync(destination)) replaceContents(destination, staged);
     else renameSync(staged, destination);
   } catch (error) {
-    // A write error names a temporary path, so its cause is reported again under the output's path.
+    // A `cannot-write` error would name the staging folder, so it is unwrapped and rebuilt with the output's path.
     const cause = error instanceof KenosisError && error.code === 'cannot-write' ? error.cause : error;
     throw cause instanceof KenosisError ? cause : createWriteError(output, cause);
   } finally {

@@ -10,14 +10,15 @@ import { selectMeasuredOutputs } from '../../evaluation/fidelity/worst-output.js
 import { describeViolation, describeWeakEvidence } from '../../report/agreement.js';
 
 /**
- * Checks the share of predictions that agree with FP32's. Agreement can miss some outputs, so the check also fails if
- * one of those is too far from FP32 numerically. A pass gets a note if it rests on weak evidence, such as few predictions.
+ * Checks the share of predictions that agree with FP32's. The agreement metric may not cover every output, so the check
+ * also fails if an uncovered output's SQNR is below a bound that follows from `minimum`.
+ * A pass gets a note if it rests on weak evidence, such as few predictions.
  */
 function checkAgreement({ answers: agreement }: Fidelity, minimum: number): ThresholdCheck {
   const value = getAgreementOrThrow(agreement);
-  const violation = findSqnrShortfall(agreement, minimum);
+  const sqnrShortfall = findSqnrShortfall(agreement, minimum);
   const check = { measure: 'agreement', minimum, value, passed: value >= minimum } as const;
-  if (violation && check.passed) return { ...check, passed: false, note: describeViolation(violation) };
+  if (sqnrShortfall && check.passed) return { ...check, passed: false, note: describeViolation(sqnrShortfall) };
   const note = check.passed ? describeWeakEvidence(agreement, minimum) : undefined;
   return note ? { ...check, note } : check;
 }
@@ -39,7 +40,7 @@ export function runAccuracyChecks(
 ): ThresholdCheck[] {
   const outputs = selectMeasuredOutputs(fidelity.outputs);
   if (!outputs.length && (minCosine ?? minSqnr ?? minAgreement) !== undefined) {
-    // This JSON field says why the samples are not representative.
+    // This public JSON field says why the comparison is unreliable, as when the samples are synthetic.
     const cause = fidelity.unearned ?? 'every output is empty on them';
     throw new KenosisError(
       'invalid-data',
@@ -52,7 +53,7 @@ export function runAccuracyChecks(
     checks.push(checkWorstOutput('cosine', cosines, minCosine));
   }
   if (minSqnr !== undefined) {
-    // `worstTenth` is the SQNR of the worst 10% of an output's series. It is set where the pooled SQNR would hide them.
+    // An output that holds time series has `worstTenth`: the SQNR that its worst 10% of series fall below.
     const sqnrs = outputs.map(({ worstTenth, sqnr }) => worstTenth ?? sqnr);
     checks.push(checkWorstOutput('sqnr', sqnrs, minSqnr));
   }

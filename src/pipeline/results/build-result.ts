@@ -16,7 +16,7 @@ import { assertAccuracyTargetMet, checkKernels } from './verify.js';
 /**
  * Encodes a model, checks it against the accuracy target, and summarizes its fidelity.
  *
- * @returns The result's `fidelity` and `output` fields, and the files to write as `pendingOutput`.
+ * @returns The result's `fidelity` and `output` fields, and the files to write.
  * @throws KenosisError `budget-not-met` if the finished model misses the accuracy target.
  */
 export function verifyAndPrepareOutput(
@@ -32,10 +32,12 @@ export function verifyAndPrepareOutput(
     );
   const pendingOutput = prepareOutput(model, quantized.graphs, options);
   const { output } = pendingOutput.resultFields;
-  // The search has met the accuracy target, but fitting a size limit and converting to FP16 both come after it.
+  // The layers' precisions were chosen to meet the accuracy target. Shrinking the model to a size limit and converting
+  // it to FP16 happen later and lose accuracy, so after either the target is checked again.
   if (settings.accuracyTarget && (settings.maxBytes !== undefined || computesInFp16))
     assertAccuracyTargetMet(metrics, output.bytes, run);
   const fidelity = {
+    // `on` says where the evaluation samples came from, and `ranOn` on which execution provider they ran.
     on: quantized.samples.evaluation.on,
     heldOut: quantized.samples.evaluation.heldOut,
     ...summarizeFidelity(metrics, quantized.unreliableReason, job),
@@ -44,7 +46,10 @@ export function verifyAndPrepareOutput(
   return { pendingOutput, fidelity, output };
 }
 
-/** Checks an evaluated model's kernels and accuracy target. Returns its result, and the files to write as `pendingOutput`. */
+/**
+ * Checks that an evaluated model meets the accuracy target, and that the runtime fuses it into the intended kernels.
+ * Returns the command's result, and the files to write.
+ */
 export async function buildQuantizeResult({
   quantized,
   evaluation,
@@ -53,10 +58,10 @@ export async function buildQuantizeResult({
   warnAboutFlagsIgnoredBySchemes(quantized.assignment, run);
   const { pendingOutput, fidelity } = verifyAndPrepareOutput(quantized, evaluation, run);
   await checkKernels(quantized, evaluation.optimizedNodesByPart, run);
-  const byteInput = findUint8Input(run);
+  const uint8InputName = findUint8Input(run);
   const result: QuantizeResult = {
     ...pendingOutput.resultFields,
-    ...(byteInput && { byteInput }),
+    ...(uint8InputName && { byteInput: uint8InputName }),
     ...summarizeWeightStorage(quantized.graphs, run.model.main.graph, run.settings),
     fidelity,
     ...(await summarizeSpeed(quantized, evaluation, run)),

@@ -1,6 +1,6 @@
 /**
- * Compares a finished model with FP32 (the baseline) on an execution provider that shows its true rounding errors.
- * ONNX Runtime's CPU provider computes most FP16 operators in FP32, so there the FP16 rounding is simulated.
+ * Compares a quantized model with FP32 (the baseline), in a way that includes any FP16 rounding errors.
+ * ONNX Runtime's CPU provider computes most FP16 operators in FP32, so there that rounding is simulated. On WebGPU it is real.
  */
 
 import { ignoreRuntimeFailure } from '../../backends/runtime/session.js';

@@ -40,7 +40,7 @@ const COMPARED_FILES: Record<string, ValueExtractor> = {
 function readComparedValues(folder: string, fileName: string): unknown {
   const path = join(folder, fileName);
   try {
-    // A tokenizer is too large for the lenient parser that configs need.
+    // Configs are read as JSON5, since they may hold NaN. That parser is too slow for a tokenizer.
     const contents = fileName === 'tokenizer.json' ? readJson(path) : readConfigFile(path);
     return COMPARED_FILES[fileName](asJsonObject(contents));
   } catch {
@@ -48,7 +48,7 @@ function readComparedValues(folder: string, fileName: string): unknown {
   }
 }
 
-/** Describes each config of the source folder that is missing or different in the quantized folder. Single files have none. */
+/** Describes each config of the source folder that is missing or different in the quantized folder. The list is empty unless both models are folders. */
 export function findConfigMismatches(source: Model, quantized: Model): string[] {
   const sourceFolder = source.folder;
   const quantizedFolder = quantized.folder;

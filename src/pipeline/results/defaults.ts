@@ -1,26 +1,30 @@
-/** The empirical constants of the final evaluation. Changing one can change the written model. */
+/** The empirical constants of the final comparison with FP32. Changing one can change the written model. */
 
 /**
- * The thresholds below which a quantized model has a defect, which triggers a fallback to safer settings. See defects.ts.
- * Higher thresholds reject more inaccurate models, and also give more usable ones a slower plan.
+ * The thresholds below which the final comparison calls a quantized model *defective* (defects.ts). A defective model is
+ * quantized again with more layers in float, or gets a warning if the user chose the precision. A defect is either *poor*,
+ * which `--max-size` accepts for the sake of a small file, or *useless*, which it does not.
+ *
+ * *Agreement* is the share of predictions, such as top-1 classes, that equal FP32's. All values are empirical. Higher
+ * ones catch more inaccurate models, and also make more usable ones slower.
  */
 export const DEFECT_THRESHOLDS = {
-  /** The agreement with FP32, in per cent, below which a model is clearly worse than FP32. Empirical. */
+  /** A model whose agreement is below this percentage is defective. */
   poorAgreementPercent: 80,
-  /** The agreement with FP32, in per cent, below which a model is useless. Empirical. */
+  /** A model whose agreement is below this percentage is useless, and not merely poor. */
   uselessAgreementPercent: 50,
-  /** The worst output's least SQNR, in dB, where the task has no agreement metric. Empirical. */
+  /** Where agreement cannot be measured, a model is defective if any output's SQNR is below this, in dB. */
   poorSqnrDb: 10,
-  /** The SQNR, in dB, below which a defective output makes the model useless. Empirical. */
+  /** A model that is defective because of an output's SQNR is useless, and not merely poor, if that is below this, in dB. */
   uselessSqnrDb: 3,
   /**
-   * The worst output's least SQNR, in dB, where agreement is good. Agreement may be measured on another output, and so
-   * cannot show that this one is pure noise. Empirical.
+   * Even with good agreement, a model is defective if any output's SQNR is below this, in dB. Agreement may be measured
+   * on one output while another is pure noise.
    */
   pureNoiseSqnrDb: 1,
   /**
-   * The least SQNR of time series, in dB, with each series' mean removed. A forecast's error against the truth is often
-   * no larger than this. Empirical.
+   * A forecasting model is defective if a tenth of its output series have an SQNR below this, in dB, with each series'
+   * mean removed. It is higher than `poorSqnrDb`, because noise at this level is often as large as the forecast's own error.
    */
   timeSeriesSqnrDb: 20,
 };

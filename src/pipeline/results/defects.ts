@@ -16,7 +16,7 @@ import { DEFECT_THRESHOLDS } from './defaults.js';
 export interface Defect {
   /**
    * - `poor`: clearly worse than FP32, as a user may accept for the sake of a small file.
-   * - `useless`: little of FP32's predictions is left.
+   * - `useless`: most predictions differ from FP32's, or an output is mostly noise.
    * - `non-finite`: NaN or infinity. Such a model is never written.
    */
   severity: 'poor' | 'useless' | 'non-finite';
@@ -50,10 +50,11 @@ function findNonFiniteOutput(metrics: MetricAccumulator): Defect | undefined {
 export function findDefect(metrics: MetricAccumulator, measuredOn: MeasuredOn): Defect | undefined {
   const nonFinite = findNonFiniteOutput(metrics);
   if (nonFinite) return nonFinite;
-  // Predictions on a synthetic sample mean nothing.
+  // If the outputs are recognized as predictions (the schema has task heads), their values on a synthetic sample mean nothing.
   if (measuredOn === SYNTHETIC && metrics.schema.heads.length) return undefined;
 
   // `broken` is an output, or some of its columns, that agreement does not cover and that is far from FP32.
+  // `worst` is the output with the largest error, as a ratio of noise to signal energy.
   const { agreement, worst, broken } = summarizeErrors(metrics);
   const sqnr = decibels(1, worst?.error ?? 0);
   if (agreement !== undefined && agreement < DEFECT_THRESHOLDS.poorAgreementPercent)

@@ -1,7 +1,7 @@
 /**
  * The final evaluation of `quantize`: how close the finished model is to FP32 (its *fidelity*), how fast it is, and
  * which kernels ONNX Runtime runs for it. A *part* is one graph of a model, and a *phase* is one kind of call to the
- * model, such as a prefill or a decode step.
+ * model, such as a prefill or a decode step. The model's *protocol* defines its phases, and the *baseline* is the FP32 model.
  */
 
 import { closeAll, type OpenSession, openSession } from '../../backends/runtime/session.js';
@@ -76,7 +76,7 @@ function selectInitialSamples({ samples }: QuantizedModel, run: RunContext): Dat
   return evaluationData.subsample(FINAL_EVALUATION_SAMPLES[run.options.effort ?? DEFAULTS.effort]);
 }
 
-/** Times the model against FP32 and lists its kernels. If the comparison is short, it runs on the same sessions and fills `metrics`. */
+/** Times the model against FP32 and lists its kernels. If comparing the outputs is quick, that is also done, and returned as `metrics`. */
 async function evaluateOnRuntime(
   quantized: QuantizedModel,
   run: RunContext,
@@ -99,28 +99,29 @@ async function evaluateOnRuntime(
     const fp32Parts: LoadedPart[] = [];
     for (const graph of baseline.graphs) fp32Parts.push(await load(graph));
     const quantizedParts: LoadedPart[] = [];
-    const kernels: Node[][] = [];
+    const optimizedNodesByPart: Node[][] = [];
     for (const graph of graphs) {
       // The runtime saves its optimized graph while it loads, so one load gives both the session and the kernels.
       const loadAndSave = async (optimizedPath: string): Promise<void> => {
         quantizedParts.push(await load(graph, optimizedPath));
       };
-      kernels.push(await readOptimizedNodes(loadAndSave, listAllNodes));
+      optimizedNodesByPart.push(await readOptimizedNodes(loadAndSave, listAllNodes));
     }
     const loadingMs = performance.now() - loadStart;
     const phases = await timeModelsOnSample(protocol, [fp32Parts, quantizedParts], timedSample, job);
 
     const data = selectInitialSamples(quantized, run);
-    // With several phases, a sample takes many calls, so the comparison is never short.
+    // With several phases, a sample takes many calls, so the comparison is never quick.
     const msPerSample = phases.length > 1 ? Infinity : sum(phases[0].latencies.map(({ medianMs }) => medianMs));
-    const isShort = data.size * msPerSample <= MAX_COMPARISON_TO_LOAD_TIME_RATIO * loadingMs;
-    // These sessions do not reproduce FP16 rounding, nor the exact integer sums of a target other than this CPU.
+    const isQuick = data.size * msPerSample <= MAX_COMPARISON_TO_LOAD_TIME_RATIO * loadingMs;
+    // These sessions cannot stand in for a target that rounds to FP16, or for an NPU, whose integer sums never saturate
+    // as an x64 CPU's may.
     const matchesTargetArithmetic = !computesInFp16(run) && !graphs.some((graph) => graph.hasExactAccumulation);
     const metrics =
-      matchesTargetArithmetic && isShort
+      matchesTargetArithmetic && isQuick
         ? await baseline.compareLoaded(quantizedParts, data, 'Comparing', fp32Parts)
         : undefined;
-    return { timedSample, optimizedNodesByPart: kernels, phases, metrics };
+    return { timedSample, optimizedNodesByPart, phases, metrics };
   } finally {
     await closeAll(sessions);
   }

@@ -17,7 +17,7 @@ import type { ModelFile } from '../../ir/onnx/read.js';
 import { readKenosisMetadata } from '../../ir/onnx/record.js';
 import { collectModelEvidence } from '../../quantization/prepare/run-context.js';
 
-/** Converts a field, which is an output or some of its columns, to an entry of the result. */
+/** Converts a slice, which is an output or some of its columns, to an entry of the result. */
 function toOutputMeaning(
   { output, columns, role }: OutputSlice,
   meaning: OutputMeaning['meaning'],
@@ -26,21 +26,21 @@ function toOutputMeaning(
   return { output, columns: columns ?? null, role, meaning, from: evidence, guessed: false };
 }
 
-function listOutputMeanings({ heads, states, unknownSlices: unknownFields }: OutputSchema): OutputMeaning[] {
+function listOutputMeanings({ heads, states, unknownSlices }: OutputSchema): OutputMeaning[] {
   return [
-    ...heads.flatMap(({ kind, outputSlices: fields, from, guessed }) =>
-      fields.map((field) => ({ ...toOutputMeaning(field, kind, from), guessed })),
+    ...heads.flatMap(({ kind, outputSlices, from, guessed }) =>
+      outputSlices.map((slice) => ({ ...toOutputMeaning(slice, kind, from), guessed })),
     ),
     ...states.map(({ input, output }) =>
       toOutputMeaning({ output, role: `the next call's "${input}"` }, 'state', 'its name'),
     ),
-    ...unknownFields.map((field) => toOutputMeaning(field, 'unknown', 'no evidence')),
+    ...unknownSlices.map((slice) => toOutputMeaning(slice, 'unknown', 'no evidence')),
   ];
 }
 
 /**
  * Infers the output schema from one run on synthetic inputs, or returns null if the model does not run on those.
- * Real samples may lead to another schema, where this one is only guessed from shapes and values.
+ * Where a head's task is only guessed from shapes and values, `quantize` may infer another from real samples.
  */
 export async function describeOutputSchema(
   file: ModelFile,
@@ -57,6 +57,7 @@ export async function describeOutputSchema(
     if (!(error instanceof KenosisError) || error.code === 'aborted') throw error;
   });
   if (!run) return null;
+  // An example is one item of the batch. The first is enough to infer the schema from.
   const examples = splitIntoExamples({ names: [''], feed: run.feed }, run.outputs);
   const schema = inferOutputSchema(evidence, examples.slice(0, 1));
   return { outputs: listOutputMeanings(schema), states: schema.states.map(({ input, output }) => ({ input, output })) };

@@ -19,6 +19,7 @@ export async function collectExamplesForReport(
   { data, metrics }: Pick<ModelEvaluation, 'data' | 'metrics'>,
   { model, protocol, sources, options, job }: RunContext,
 ): Promise<ReportDetails> {
+  // This is the Q/DQ placement and calibration of the model's first graph. Dynamic and group-wise quantization have none.
   const { calibratedPart } = quantizedParts[0];
   return collectReportDetails([getGraphs(model), graphs], {
     protocol,
@@ -33,6 +34,7 @@ export async function collectExamplesForReport(
 /**
  * Generates text with both models from the same prompts. Returns undefined for a model that generates no text.
  *
+ * @param protocol Defines how the model's graphs are called. Only a text generator's has `generateContinuations`.
  * @param graphsByModel The graphs of the FP32 model, and then those of the quantized one.
  */
 export async function generateContinuations(

@@ -4,6 +4,9 @@
  * Rewrites add, split and merge layers, so the written graph's nodes are not the user's. Each source layer is therefore
  * matched with the written layers that do its work, and its scheme is read off those. Most match by name. The others, which
  * were merged or have no name, match by position: both graphs lead from them to the same tensor or the same next layer.
+ *
+ * A node's `id` is the name of its first output. Its `displayName` is its name, or its `id` if it has none.
+ * A *scheme* says how a layer is stored and computed: `w8a16-static` has 8-bit weights and calibrated 16-bit activations.
  */
 
 import type { FloatLayer, LayerScheme, SourceLayer } from '../../common/api/measures.js';
@@ -18,12 +21,13 @@ import { CONTRIB_WEIGHT_INPUTS, isContribOp, isLayer } from '../../ir/operators.
 
 /** A value that depends on no input of the model, and so may be a weight. */
 interface StaticValue {
-  /** The stored constant that it is computed from. */
+  /** The initializer that it is computed from. */
   stored: Tensor;
+  /** Whether the value is float16, after any Cast. */
   isFloat16: boolean;
   /** Whether a DequantizeLinear computes it. */
   isDequantized: boolean;
-  /** Whether it is restored with one scale for each group of weights. */
+  /** Whether it is dequantized with one scale for each group of weights. */
   isGroupWise: boolean;
 }
 
@@ -32,7 +36,7 @@ interface Scope {
   graph: Graph;
   /** The scope's layers in execution order, with the weight of each. */
   layers: Map<Node, StaticValue>;
-  /** The bodies of its control-flow nodes, in order. */
+  /** The bodies of its control-flow nodes, in order. `index` tells apart the bodies of one `owner`, such as an If's two. */
   children: { owner: Node; index: number; scope: Scope }[];
 }
 
@@ -40,7 +44,7 @@ function describeConstant(stored: Tensor): StaticValue {
   return { stored, isFloat16: stored.type === 'float16', isDequantized: false, isGroupWise: false };
 }
 
-/** Describes a node's result, or returns undefined if it depends on an input. The data is always in the first operand. */
+/** Describes a node's result, or returns undefined if it depends on an input. A weight is taken to come from the first operand. */
 function describeStaticResult(node: Node, staticValues: ReadonlyMap<string, StaticValue>): StaticValue | undefined {
   const attribute = node.type === 'Constant' ? node.attributes.get('value') : undefined;
   if (attribute && 'tensor' in attribute) return describeConstant(attribute.tensor);
@@ -103,7 +107,12 @@ const stripBranchSuffix = (name: string): string => name.replace(/@(then|else)_b
 /** A place that both graphs have: a tensor's name, or a layer of the source graph. */
 type Landmark = string | Node;
 
-/** Walks forward from a layer, and returns the first landmark on each path. `toSourceLayers` gives a node's landmarks. */
+/**
+ * Walks forward from a layer, and returns the first landmark on each path.
+ *
+ * @param sharedNames The tensor names that both graphs have.
+ * @param toSourceLayers Returns the source layers that a node stands for, or undefined if it is not a layer.
+ */
 function findNextLandmarks(
   layer: Node,
   sharedNames: ReadonlySet<string>,
@@ -127,15 +136,15 @@ function findNextLandmarks(
   return landmarks;
 }
 
-/** Maps each written layer to the source layers that it is known to be by name. */
+/** Maps each written layer to a list of the source layer with the same name or id. The list is empty if there is none. */
 function matchByName(source: Scope, written: Scope): Map<Node, Node[]> {
   const sourceLayers = [...source.layers.keys()];
   const sourceLayersByWritten = new Map<Node, Node[]>();
   for (const node of written.layers.keys()) {
-    // A node that was edited in place still has its `idInSourceFile`. One that replaced another inherits its label.
-    const [id, label] = [node.idInSourceFile ?? node.id, node.displayName].map(stripBranchSuffix);
-    const sameLabel = sourceLayers.filter((layer) => layer.displayName === label);
-    const match = sameLabel.length === 1 ? sameLabel[0] : sourceLayers.find((layer) => layer.id === id);
+    // A node that was edited in place still has its `idInSourceFile`. One that replaced another inherits its display name.
+    const [id, displayName] = [node.idInSourceFile ?? node.id, node.displayName].map(stripBranchSuffix);
+    const sameName = sourceLayers.filter((layer) => layer.displayName === displayName);
+    const match = sameName.length === 1 ? sameName[0] : sourceLayers.find((layer) => layer.id === id);
     sourceLayersByWritten.set(node, match ? [match] : []);
   }
   return sourceLayersByWritten;
@@ -149,6 +158,7 @@ function matchLayers(source: Scope, written: Scope): Map<Node, Node[]> {
     .flatMap(({ results }) => results.map(({ name }) => stripBranchSuffix(name)));
   const sharedNames = new Set(writtenNames.filter((name) => source.graph.find(name)));
   const writtenLayers = [...written.layers.keys()];
+  // The MatMuls that the quantizer adds to rotate activations stand for no source layer.
   const candidates = writtenLayers.filter((node) => !isRotationMatMul(node));
   const candidatesWithoutMatch = candidates.filter((node) => !sourceLayersByWritten.get(node)?.length);
   const matches = new Map<Node, Node[]>();
@@ -161,7 +171,8 @@ function matchLayers(source: Scope, written: Scope): Map<Node, Node[]> {
       return [...writtenLandmarks].some((landmark) => landmarks.has(landmark));
     };
     const byName = writtenLayers.filter((node) => sourceLayersByWritten.get(node)?.includes(layer));
-    // A split layer has further parts under new names. A merged one is part of a node that has its sibling's name.
+    // A layer that matched by name may have been split, and its other pieces are among the unmatched nodes. One that did
+    // not may have been merged into a node that bears another layer's name, so all nodes are searched.
     const byPosition = (byName.length ? candidatesWithoutMatch : candidates).filter(leadsToSamePlace);
     for (const node of byPosition) sourceLayersByWritten.get(node)?.push(layer);
     matches.set(layer, [...byName, ...byPosition]);
@@ -199,8 +210,11 @@ function explainFloat(
   if (!['w8', 'fp16', 'fp32'].includes(scheme)) return undefined;
   if (layer.excluded) return 'excluded';
   // A node without a name is listed under its output's, which Q/DQ placement may since have extended with "_float".
-  const labels = [layer, ...matches].flatMap(({ displayName: label }) => [label, label.replace(/_float(_\d+)?$/, '')]);
-  const names = new Set(labels.map(stripBranchSuffix));
+  const displayNames = [layer, ...matches].flatMap(({ displayName }) => [
+    displayName,
+    displayName.replace(/_float(_\d+)?$/, ''),
+  ]);
+  const names = new Set(displayNames.map(stripBranchSuffix));
   const listed = floatLayers.find(({ name }) => names.has(stripBranchSuffix(name)));
   if (listed) return listed.reason;
   if (!usesFp16) return 'no INT8 kernel in this form';

@@ -34,6 +34,7 @@ function explainUnquantized(consumer: Node | undefined, value: Value): string {
   if (consumer.excluded) return 'excluded';
   // The node holds a subgraph, as an If or a Loop does.
   if (consumer.mayHaveSubgraphs) return `it is read inside ${consumer.type}`;
+  // The quantizer decided that this layer must keep float weights.
   if (needsFloatWeights(consumer) && WEIGHTED_OPS.has(consumer.type)) return 'int8 would change the predictions';
   return isLayer(consumer)
     ? `this form of ${consumer.type} has no int8 weights`
@@ -95,10 +96,10 @@ function listRuntimeFeatures(node: Node, { opset }: Graph): RuntimeFeature[] {
 }
 
 /**
- * Returns the fields of a result that tell how the weights are stored, and which runtime the model `needs`.
+ * Returns the fields of a result that tell how the weights are stored, and in `needs` the oldest ONNX Runtime that suits them.
  *
- * @param source The FP32 graph. A runtime version is reported only if it is newer than the one that this needs.
- * @throws KenosisError `invalid-option` if the model needs a newer runtime than `minRuntime`, a minor version of ONNX Runtime 1.
+ * @param source The FP32 graph. A runtime version is reported only if the quantized model needs a newer one than it does.
+ * @throws KenosisError `invalid-option` if the model needs a newer runtime than `minRuntime`, which is 21 for version 1.21.
  */
 export function summarizeWeightStorage(
   graphs: readonly Graph[],
@@ -114,11 +115,12 @@ export function summarizeWeightStorage(
     const problem = `The result would need ONNX Runtime ${needs.runtime}, for ${needs.because}`;
     throw new KenosisError('invalid-option', `${problem}. Raise --min-runtime.`);
   }
+  // `later` tells the user what a higher --min-runtime would improve in a 4-bit model.
   const forgoneBenefits = weights.int4 ? describeNewerRuntimeBenefits(minRuntime) : [];
   if (needs && forgoneBenefits.length) needs.later = forgoneBenefits;
   if (!groupWiseLayers.length) return { weights, needs };
   const meanBits = (8 * sum(graphs.map(countWeightBytes))) / (weights.int4 + weights.int8);
-  // Group-wise quantization adds large float constants itself, for its scales and outlier channels, so none is listed.
-  // The result's `floatLayers` names the layers that it left unquantized.
+  // Group-wise quantization adds large float constants itself, for its scales and outlier channels, so `largeFloats` is emptied.
+  // The result's `floatLayers` still names the layers that were left unquantized.
   return { weights: { ...weights, largeFloats: [] }, meanBits, needs };
 }

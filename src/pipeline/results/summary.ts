@@ -1,4 +1,9 @@
-/** Builds the result fields that describe a run: its samples, layers, accuracy target and speed. */
+/**
+ * Builds the result fields that describe a run: its samples, layers, accuracy target and speed.
+ *
+ * A *part* is one graph of a model, and a *candidate set* covers the parts that were quantized together. A *phase* is one
+ * kind of call to the model, such as a prefill or a decode step.
+ */
 
 import { withSession } from '../../backends/runtime/session.js';
 import { DEFAULTS } from '../../common/api/choices.js';
@@ -30,7 +35,7 @@ function findCalibrationLimit(
   if (hasConverged) return 'converged';
   const heldOutCount = evaluation.on === 'held-out' ? evaluation.data.size : 0;
   const unusedCount = sources.calib.all.size - calibration.size - heldOutCount;
-  // Some model families have a default below the general one, which shows only as unused samples.
+  // Some model families have a lower default limit than `DEFAULTS.samples`. Unused samples show that one was reached.
   if (unusedCount > 0 || calibration.size >= (options.samples ?? DEFAULTS.samples))
     return options.samples === undefined ? 'default-limit' : 'samples-option';
   return heldOutCount > 0 ? 'held-out' : undefined;
@@ -51,7 +56,7 @@ function summarizeCalibration(samples: SampleSplit, run: RunContext): Calibratio
   };
 }
 
-/** Lists the source layers of every graph of the model. `reports` has one entry for each of its candidate sets. */
+/** Lists the FP32 model's weighted layers, each with how it was quantized. `reports` has one entry for each candidate set. */
 function summarizeLayers(
   { candidateSets, graphs }: QuantizedModel,
   reports: readonly LayerReport[],
@@ -70,29 +75,31 @@ function summarizeNpu(
   graphs: readonly Graph[],
   reports: readonly LayerReport[],
 ): Pick<RunSummary, 'layerWidths' | 'fixedShapes'> {
-  const widths = reports.flatMap(({ layerWidths }) => layerWidths ?? []);
-  if (!widths.length) return {};
+  // `layerWidths` counts the layers with 8-bit and with 16-bit activations.
+  const layerCountsByBits = reports.flatMap(({ layerWidths }) => layerWidths ?? []);
+  if (!layerCountsByBits.length) return {};
   const inputs = graphs.flatMap((graph) => graph.inputs);
   return {
     layerWidths: {
-      eightBit: sum(widths.map(({ eightBit }) => eightBit)),
-      sixteenBit: sum(widths.map(({ sixteenBit }) => sixteenBit)),
+      eightBit: sum(layerCountsByBits.map(({ eightBit }) => eightBit)),
+      sixteenBit: sum(layerCountsByBits.map(({ sixteenBit }) => sixteenBit)),
     },
     fixedShapes: Object.fromEntries(inputs.map(({ name, sampleDims = [] }) => [name, [...sampleDims]])),
   };
 }
 
+/** Returns the accuracy target, and the layers that stay in float to meet it, with their share of the estimated FP32 time. */
 function summarizeAccuracyTarget(reports: readonly LayerReport[], { settings }: RunContext): RunSummary['budget'] {
   const { accuracyTarget } = settings;
   if (!accuracyTarget) return null;
   const keptInFloat = reports.flatMap(({ keptForAccuracyTarget }) => keptForAccuracyTarget ?? []);
-  const floatCost = sum(keptInFloat.map(({ cost }) => cost));
-  const allLayersCost = sum(keptInFloat.map(({ totalCost }) => totalCost));
+  const floatLayersTime = sum(keptInFloat.map(({ cost }) => cost));
+  const allLayersTime = sum(keptInFloat.map(({ totalCost }) => totalCost));
   return {
     minSqnr: accuracyTarget.minSqnr ?? null,
     minAgreement: accuracyTarget.minAgreement ?? null,
     layersInFloat: keptInFloat.flatMap(({ layers }) => layers),
-    workInFloat: (100 * floatCost) / (allLayersCost || 1),
+    workInFloat: (100 * floatLayersTime) / (allLayersTime || 1),
   };
 }
 
@@ -123,6 +130,7 @@ async function measureAudioSeconds(
   { timedSample, metrics }: ModelEvaluation,
   { model }: RunContext,
 ): Promise<number | undefined> {
+  // A sample of input audio states its duration. A speech synthesizer is run, to measure the length of its output.
   const speechHead = metrics.schema.heads.find(({ kind }) => kind === 'speech');
   if (timedSample.seconds || !speechHead) return timedSample.seconds;
   const outputs = await withSession(model.main.graph, {}, (session) => session.run(timedSample.feed));
@@ -132,6 +140,7 @@ async function measureAudioSeconds(
 
 /** Returns the prefill and long-context timings of a model that generates text, or undefined for any other. */
 function summarizeGeneration(graphs: readonly Graph[], phases: readonly TimedPhase[]): QuantizeResult['generation'] {
+  // `late decode` is a decode step after a long context. Each phase is reported for one call, hence the weight of 1.
   const [prompt, longContext] = ['prefill', 'late decode'].map((phaseName) => {
     const phase = phases.find(({ name }) => name === phaseName);
     return phase && { tokens: phase.tokenCount ?? 0, ...computeWeightedLatency([{ ...phase, latencyWeight: 1 }]) };
@@ -153,6 +162,7 @@ export async function summarizeSpeed(
 ): Promise<Pick<QuantizeResult, 'kernels' | 'speed' | 'realTime' | 'generation'>> {
   const { phases, timedSample } = evaluation;
   const kernels = countKernelsInNodes(evaluation.optimizedNodesByPart.flat());
+  // This is the latency of a whole inference: the sum of the phases' times, each multiplied by its weight.
   const latency = computeWeightedLatency(phases);
   const slowestPhase = phases.reduce((slowest, phase) =>
     computeWeightedLatency([phase]).int8Ms > computeWeightedLatency([slowest]).int8Ms ? phase : slowest,
@@ -171,6 +181,7 @@ export async function summarizeSpeed(
       ...latency,
       noisy: quantizedLatency.noisy,
       slowerBecause: isSlower ? await explainSlowdown() : null,
+      // `promised` is the public name of the predicted speed-up.
       ...(predictedRelativeTime && { promised: 1 / predictedRelativeTime }),
     },
     ...(realTime && { realTime }),

@@ -10,16 +10,16 @@ import { identifyModel } from '../../models/families/families.js';
 import type { Protocol } from '../../models/protocols/protocol.js';
 import { getGraphs, type Model } from '../../models/read-folder.js';
 
-/** One synthetic sample, and the protocol that calls a model's graphs on it. */
+/** One synthetic sample, and the protocol, which defines how a model's graphs are called on a sample. */
 export interface SyntheticCall {
   protocol: Protocol;
   sample: Sample;
 }
 
 /**
- * Creates the inputs of `models[index]` at the sizes that the flags or the models' metadata state. A single file must
- * have its dynamic axes stated, since they decide its latency. A folder is expected to run as it is, so unless
- * `--shape` is set, it gets undefined in place of an error.
+ * Creates the inputs of `models[index]` at the sizes that the flags or the models' metadata state. If that fails, as for a
+ * dynamic axis with no stated size, it throws for a single file. For a folder without `--shape` it returns undefined,
+ * and the caller uses the typical sizes of the model's family.
  */
 function createFeedAtStatedSizes(
   models: readonly Model[],

@@ -10,8 +10,8 @@ import type { QuantizedModel } from '../search.js';
 import { runAccuracyChecks } from './accuracy-checks.js';
 
 /**
- * Throws if the finished model misses the accuracy target. That can happen because a size limit takes priority in the
- * search, and because the conversion to FP16 comes after it.
+ * Throws if the finished model misses the accuracy target. The layers' precisions are chosen to meet it, but shrinking
+ * the model to a size limit and converting it to FP16 both happen later, and lose accuracy.
  *
  * @param bytes The size of the model, for the message.
  */
@@ -22,7 +22,7 @@ export function assertAccuracyTargetMet(
 ): void {
   const failed = runAccuracyChecks(metrics.summary(), options).find(({ passed }) => !passed);
   if (!failed) return;
-  const unit = failed.measure === 'sqnr' ? 'dB' : 'points';
+  const unit = failed.measure === 'sqnr' ? 'dB' : 'points'; // Percentage points of agreement.
   const shortfall = `${Math.max(0, failed.minimum - failed.value).toFixed(1)} ${unit} short`;
   if (options.maxSize === undefined)
     throw new KenosisError(
@@ -38,17 +38,18 @@ export function assertAccuracyTargetMet(
 /**
  * Has each quantization scheme check that the runtime runs its graphs as planned, and report where it does not.
  *
- * @param kernels For each graph of the model, the nodes that remain after the runtime's optimizations.
+ * @param optimizedNodesByPart For each graph of the model, the nodes that remain after the runtime's optimizations.
  */
 export async function checkKernels(
   { candidateSets, quantizedParts, graphs }: QuantizedModel,
-  kernels: readonly Node[][],
+  optimizedNodesByPart: readonly Node[][],
   run: RunContext,
 ): Promise<void> {
+  // A candidate set covers the graphs (`parts`) that were quantized together, and `quantizedParts` holds its result.
   for (const [setIndex, { parts }] of candidateSets.entries()) {
     for (const part of parts) {
       const partIndex = run.parts.indexOf(part);
-      await quantizedParts[setIndex].checkKernels(graphs[partIndex], kernels[partIndex]);
+      await quantizedParts[setIndex].checkKernels(graphs[partIndex], optimizedNodesByPart[partIndex]);
     }
   }
 }

@@ -1,4 +1,4 @@
-/** Detects how ONNX Runtime behaves on this CPU, by loading or running tiny models. `tune` stores the results in the device file. */
+/** Detects how ONNX Runtime behaves on this CPU, by loading or running tiny models. `tune` stores the results with its cost model. */
 
 import { withSession } from '../../backends/runtime/session.js';
 import type { Choice } from '../../common/api/choices.js';
@@ -11,7 +11,7 @@ import { NetworkBuilder } from './network-builder.js';
 
 /**
  * Detects the channel block size of the runtime's NCHWc float Convs, or 1 if it does not use that layout.
- * The runtime pads a Conv's output channels to a whole block, so a Conv with 4 outputs ends up with exactly one block.
+ * The runtime pads a Conv's output channels to a whole block, so a Conv with 4 output channels ends up with exactly one block.
  */
 export async function detectFloatChannelBlock(): Promise<number> {
   const net = new NetworkBuilder([1, 64, 8, 8]);
@@ -27,14 +27,20 @@ export async function detectFloatChannelBlock(): Promise<number> {
  * It multiplies the largest uint8 inputs by the largest int8 weights, and checks the sum.
  */
 export async function detectInt16Saturation(): Promise<boolean> {
-  const width = 64;
+  const matrixSize = 64;
   const opset = 13;
   const graph = new Graph(opset);
-  const weights = graph.constant(Tensor.from('int8', new Int8Array(width * width).fill(127), [width, width]));
+  const weights = graph.constant(
+    Tensor.from('int8', new Int8Array(matrixSize * matrixSize).fill(127), [matrixSize, matrixSize]),
+  );
   const outputName = graph.addOutput(graph.op('MatMulInteger', [graph.addInput('x', { type: 'uint8' }), weights]));
-  const x: TensorData = { type: 'uint8', dims: [width, width], data: new Uint8Array(width * width).fill(255) };
+  const x: TensorData = {
+    type: 'uint8',
+    dims: [matrixSize, matrixSize],
+    data: new Uint8Array(matrixSize * matrixSize).fill(255),
+  };
   const outputs = await withSession(graph, {}, (session) => session.run({ x }));
-  return outputs[outputName].data[0] !== width * 255 * 127;
+  return outputs[outputName].data[0] !== matrixSize * 255 * 127;
 }
 
 /** Detects whether all Convs still fuse into integer kernels when an activation of this type has two consumers. */

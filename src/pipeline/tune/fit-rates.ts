@@ -16,7 +16,7 @@ import type { Value } from '../../ir/graph/node.js';
 import { generateKernelBenchmarks } from './kernel-benchmarks.js';
 import { NetworkBuilder } from './network-builder.js';
 
-/** The shortest time that counts towards the noise estimate. The profiler counts whole microseconds, which is too coarse below this. */
+/** Benchmarks faster than this are left out of the noise estimate, since the profiler's whole microseconds are too coarse for them. */
 const MIN_NOISE_CHECK_NS = 50_000;
 
 /** The number of coordinate-descent steps in one fit. Each step updates one rate. */
@@ -42,10 +42,11 @@ function sumFastestNodeTimes(profile: string, operators: RegExp): number {
 
 /** Fits one kernel's rates by non-negative least squares on the relative error, with cyclic coordinate descent. */
 function fitRates(measurements: Measurement[], profilerCorrection: number): number[] {
-  // Each row is divided by its measured time, so a perfect fit has row · rates = 1.
+  // Each row is one benchmark's work units divided by its measured time, so a perfect fit has row · rates = 1.
   const rows = measurements
     .filter(({ nanoseconds }) => nanoseconds > 0)
     .map(({ workUnits, nanoseconds }) => workUnits.map((count) => count / nanoseconds));
+  // There is one rate for each kind of work unit, and all start at 0.
   const rates = listWorkUnits({ outputValues: 0 }).map(() => 0);
   const computeResidual = (row: number[]): number => 1 - sum(row.map((entry, unit) => entry * rates[unit]));
   for (let step = 0; step < FIT_STEPS; step++) {
@@ -80,8 +81,9 @@ export async function measureProfilerCorrection(): Promise<number> {
 /**
  * Fits the rates of every kernel.
  *
- * @param profilesByPass For each of at least two passes, one profile for each benchmark of `generateKernelBenchmarks`.
- * @param floatBlock The channel block size of the runtime's float Convs.
+ * @param profilesByPass For each of at least two passes over all benchmarks, the profiler's JSON
+ *   for each benchmark of `generateKernelBenchmarks`.
+ * @param floatBlock The number of channels in a block of the NCHWc layout that the runtime's float Convs use.
  * @param profilerCorrection The result of `measureProfilerCorrection`.
  * @returns The rates, and as `spread` the timing noise: the 75th percentile of each benchmark's second-best time over its best.
  */
@@ -102,8 +104,8 @@ export function fitKernelRates(
   const selectMeasurements = (kernel: Kernel): Measurement[] =>
     measurements.filter((measurement) => measurement.kernel === kernel);
   for (const kernel of KERNELS) rates[kernel] = fitRates(selectMeasurements(kernel), profilerCorrection);
-  const slowdowns = measurements
+  const secondBestRatios = measurements
     .filter(({ nanoseconds }) => nanoseconds > MIN_NOISE_CHECK_NS)
     .map(({ nanoseconds, secondBestNanoseconds }) => secondBestNanoseconds / nanoseconds);
-  return { rates, spread: quantile(slowdowns, 0.75) };
+  return { rates, spread: quantile(secondBestRatios, 0.75) };
 }

@@ -19,15 +19,15 @@ import { createUniformNoise, NetworkBuilder } from './network-builder.js';
 export interface KernelBenchmark {
   /** The entry of the cost model that this benchmark measures. */
   kernel: Kernel;
-  /** How much work the kernel does, in the cost model's units. */
+  /** How much work the kernel does: its output values, multiply-adds, and so on. */
   work: KernelWork;
-  /** The pattern of the operators whose time counts, after the runtime's fusions. The other nodes only set them up. */
+  /** The pattern of the operators whose time counts, after the runtime's fusions. The other nodes only prepare their inputs. */
   operators: RegExp;
   net: NetworkBuilder;
   output: Value;
 }
 
-/** The most times that each benchmark runs in one pass. */
+/** The most times that each benchmark runs in a row. `tune` makes several such passes over all benchmarks. */
 export const RUNS_PER_BENCHMARK = 7;
 
 // The scales and the amplitude are arbitrary, since a kernel's time does not depend on its values.
@@ -66,55 +66,50 @@ export function addInt8Weights(net: NetworkBuilder, dims: number[]): Value {
   return graph.op('DequantizeLinear', [addRandomInt8Constant(net, dims), scales, zeroPoints], { axis: 0 });
 }
 
-/** Adds a Conv with int8 weights and a Q/DQ pair on its output. `taps` is the number of positions in its square kernel. */
+/** Adds a Conv with int8 weights and a Q/DQ pair on its output. `kernelPositions` is its square kernel's height × width. */
 function addQuantizedConv(
   net: NetworkBuilder,
   x: Value,
-  {
-    inputChannels: inputs,
-    outputChannels: outputs,
-    groups,
-    kernelPositions: taps,
-  }: Omit<ConvSizes, 'outputPixels' | 'is2d'>,
+  { inputChannels, outputChannels, groups, kernelPositions }: Omit<ConvSizes, 'outputPixels' | 'is2d'>,
 ): Value {
-  const kernelSize = Math.sqrt(taps);
+  const kernelSize = Math.sqrt(kernelPositions);
   const attributes = { group: groups, pads: new Array<number>(4).fill(kernelSize >> 1) };
-  const weights = addInt8Weights(net, [outputs, inputs / groups, kernelSize, kernelSize]);
+  const weights = addInt8Weights(net, [outputChannels, inputChannels / groups, kernelSize, kernelSize]);
   return addQdqPair(net, net.graph.op('Conv', [x, weights], attributes));
 }
 
 const DEPTHWISE_CHANNELS = [2, 10, 16, 24, 32, 58, 64, 144, 512];
 
 /** The channel counts of the Conv benchmarks. Some are deliberately not multiples of a vector width, to reach the slow kernels. */
-const CONV_CHANNELS: { inputs: number; outputs: number; groups?: number }[] = [
-  { inputs: 3, outputs: 16 },
-  { inputs: 3, outputs: 32 },
-  { inputs: 1, outputs: 16 },
-  { inputs: 4, outputs: 32 },
-  { inputs: 12, outputs: 16 },
-  { inputs: 16, outputs: 16 },
-  { inputs: 16, outputs: 64 },
-  { inputs: 64, outputs: 16 },
-  { inputs: 32, outputs: 32 },
-  { inputs: 64, outputs: 64 },
-  { inputs: 24, outputs: 96 },
-  { inputs: 128, outputs: 128 },
-  { inputs: 512, outputs: 128 },
-  { inputs: 256, outputs: 256 },
-  { inputs: 18, outputs: 24 },
-  { inputs: 58, outputs: 58 },
-  { inputs: 64, outputs: 4 },
-  { inputs: 16, outputs: 2 },
-  { inputs: 122, outputs: 64 },
-  { inputs: 128, outputs: 128, groups: 32 },
-  { inputs: 64, outputs: 64, groups: 32 },
-  { inputs: 128, outputs: 128, groups: 16 },
-  { inputs: 48, outputs: 24, groups: 2 },
-  { inputs: 96, outputs: 96, groups: 4 },
-  { inputs: 192, outputs: 192, groups: 2 },
-  { inputs: 256, outputs: 256, groups: 2 },
-  { inputs: 40, outputs: 40 },
-  ...DEPTHWISE_CHANNELS.map((channels) => ({ inputs: channels, outputs: channels, groups: channels })),
+const CONV_CHANNELS: { inputChannels: number; outputChannels: number; groups?: number }[] = [
+  { inputChannels: 3, outputChannels: 16 },
+  { inputChannels: 3, outputChannels: 32 },
+  { inputChannels: 1, outputChannels: 16 },
+  { inputChannels: 4, outputChannels: 32 },
+  { inputChannels: 12, outputChannels: 16 },
+  { inputChannels: 16, outputChannels: 16 },
+  { inputChannels: 16, outputChannels: 64 },
+  { inputChannels: 64, outputChannels: 16 },
+  { inputChannels: 32, outputChannels: 32 },
+  { inputChannels: 64, outputChannels: 64 },
+  { inputChannels: 24, outputChannels: 96 },
+  { inputChannels: 128, outputChannels: 128 },
+  { inputChannels: 512, outputChannels: 128 },
+  { inputChannels: 256, outputChannels: 256 },
+  { inputChannels: 18, outputChannels: 24 },
+  { inputChannels: 58, outputChannels: 58 },
+  { inputChannels: 64, outputChannels: 4 },
+  { inputChannels: 16, outputChannels: 2 },
+  { inputChannels: 122, outputChannels: 64 },
+  { inputChannels: 128, outputChannels: 128, groups: 32 },
+  { inputChannels: 64, outputChannels: 64, groups: 32 },
+  { inputChannels: 128, outputChannels: 128, groups: 16 },
+  { inputChannels: 48, outputChannels: 24, groups: 2 },
+  { inputChannels: 96, outputChannels: 96, groups: 4 },
+  { inputChannels: 192, outputChannels: 192, groups: 2 },
+  { inputChannels: 256, outputChannels: 256, groups: 2 },
+  { inputChannels: 40, outputChannels: 40 },
+  ...DEPTHWISE_CHANNELS.map((channels) => ({ inputChannels: channels, outputChannels: channels, groups: channels })),
 ];
 
 /** The side of each square feature map, in pixels, with the kernel sizes that are timed on it. */
@@ -131,33 +126,37 @@ const MAX_CONV_OUTPUT_VALUES = 2 ** 21;
 
 /** Yields an int8 and an FP32 benchmark for each Conv shape. */
 function* generateConvBenchmarks(floatBlock: number): Generator<KernelBenchmark> {
-  for (const { inputs, outputs, groups = 1 } of CONV_CHANNELS) {
+  for (const { inputChannels, outputChannels, groups = 1 } of CONV_CHANNELS) {
     for (const { side, kernelSizes } of CONV_FEATURE_MAPS) {
       for (const kernelSize of kernelSizes) {
-        const taps = kernelSize * kernelSize;
-        const pixels = side * side;
-        const multiplyAccumulates = (pixels * inputs * outputs * taps) / groups;
-        if (multiplyAccumulates > MAX_CONV_MULTIPLY_ACCUMULATES || pixels * outputs > MAX_CONV_OUTPUT_VALUES) continue;
+        const kernelPositions = kernelSize * kernelSize;
+        const outputPixels = side * side;
+        const multiplyAccumulates = (outputPixels * inputChannels * outputChannels * kernelPositions) / groups;
+        if (
+          multiplyAccumulates > MAX_CONV_MULTIPLY_ACCUMULATES ||
+          outputPixels * outputChannels > MAX_CONV_OUTPUT_VALUES
+        )
+          continue;
         // The fraction of output columns whose window reaches into the padding.
-        const border = (kernelSize - 1) / side;
+        const paddedColumnFraction = (kernelSize - 1) / side;
         const sizes: ConvSizes = {
-          inputChannels: inputs,
-          outputChannels: outputs,
+          inputChannels,
+          outputChannels,
           groups,
-          kernelPositions: taps,
-          outputPixels: pixels,
+          kernelPositions,
+          outputPixels,
           is2d: true,
-          paddedColumnFraction: border,
+          paddedColumnFraction,
         };
 
         const [int8Kernel, int8Work] = selectIntegerConvKernel(sizes);
-        const int8Net = new NetworkBuilder([1, inputs, side, side]);
+        const int8Net = new NetworkBuilder([1, inputChannels, side, side]);
         const int8Output = addQuantizedConv(int8Net, addQdqPair(int8Net, int8Net.input), sizes);
         yield { kernel: int8Kernel, work: int8Work, operators: /^QLinearConv$/, net: int8Net, output: int8Output };
 
         const [floatKernel, floatWork] = selectFloatConvKernel(sizes, floatBlock);
-        const floatNet = new NetworkBuilder([1, inputs, side, side]);
-        const shape = { inputChannels: inputs, outputChannels: outputs, groups, kernelSize };
+        const floatNet = new NetworkBuilder([1, inputChannels, side, side]);
+        const shape = { inputChannels, outputChannels, groups, kernelSize };
         const floatOutput = floatNet.convRelu(floatNet.input, shape);
         yield { kernel: floatKernel, work: floatWork, operators: /Conv$/, net: floatNet, output: floatOutput };
       }
@@ -167,29 +166,36 @@ function* generateConvBenchmarks(floatBlock: number): Generator<KernelBenchmark>
 
 /** The feature counts of a linear layer. */
 interface LinearShape {
-  inputs: number;
-  outputs: number;
+  inputFeatures: number;
+  outputFeatures: number;
 }
 
-function addStaticInt8Gemm(net: NetworkBuilder, { inputs, outputs }: LinearShape): Value {
-  return net.graph.op('Gemm', [addQdqPair(net, net.input), addInt8Weights(net, [outputs, inputs])], { transB: 1 });
+function addStaticInt8Gemm(net: NetworkBuilder, { inputFeatures, outputFeatures }: LinearShape): Value {
+  return net.graph.op('Gemm', [addQdqPair(net, net.input), addInt8Weights(net, [outputFeatures, inputFeatures])], {
+    transB: 1,
+  });
 }
 
-function addFloatGemm(net: NetworkBuilder, { inputs, outputs }: LinearShape): Value {
-  return net.graph.op('Gemm', [net.input, net.weights([outputs, inputs])], { transB: 1 });
+function addFloatGemm(net: NetworkBuilder, { inputFeatures, outputFeatures }: LinearShape): Value {
+  return net.graph.op('Gemm', [net.input, net.weights([outputFeatures, inputFeatures])], { transB: 1 });
 }
 
 /** The code of FLOAT in ONNX's `TensorProto.DataType`. */
 const ONNX_FLOAT = 1;
 
 /** Adds a dynamically quantized MatMul: int8 weights, and an input that is quantized at run time. */
-function addDynamicInt8MatMul(net: NetworkBuilder, { inputs, outputs }: LinearShape): Value {
+function addDynamicInt8MatMul(net: NetworkBuilder, { inputFeatures, outputFeatures }: LinearShape): Value {
   const { graph } = net;
   const quantizer = graph.addNode('DynamicQuantizeLinear', [net.input]);
+  // Outputs 1 and 2 are the scale and the zero point. 'range' is only the prefix of their generated names.
   for (const index of [1, 2]) quantizer.setOutput(index, graph.createValue('range'));
   const [quantizedInput, inputScale, zeroPoint] = quantizer.results;
-  const sums = graph.op('MatMulInteger', [quantizedInput, addRandomInt8Constant(net, [inputs, outputs]), zeroPoint]);
-  const scales = graph.op('Mul', [inputScale, net.weights([outputs])]);
+  const sums = graph.op('MatMulInteger', [
+    quantizedInput,
+    addRandomInt8Constant(net, [inputFeatures, outputFeatures]),
+    zeroPoint,
+  ]);
+  const scales = graph.op('Mul', [inputScale, net.weights([outputFeatures])]);
   return graph.op('Mul', [graph.op('Cast', [sums], { to: ONNX_FLOAT }), scales]);
 }
 
@@ -197,9 +203,9 @@ function addDynamicInt8MatMul(net: NetworkBuilder, { inputs, outputs }: LinearSh
 const GROUP_SIZE = 32;
 
 /** Adds a MatMul with group-wise int8 weights. */
-function addGroupWiseMatMul(net: NetworkBuilder, { inputs, outputs }: LinearShape): Value {
-  const quantizedWeights = addRandomInt8Constant(net, [inputs, outputs]);
-  const scales = net.weights([inputs / GROUP_SIZE, outputs]);
+function addGroupWiseMatMul(net: NetworkBuilder, { inputFeatures, outputFeatures }: LinearShape): Value {
+  const quantizedWeights = addRandomInt8Constant(net, [inputFeatures, outputFeatures]);
+  const scales = net.weights([inputFeatures / GROUP_SIZE, outputFeatures]);
   const weights = net.graph.op('DequantizeLinear', [quantizedWeights, scales], { axis: 0, block_size: GROUP_SIZE });
   return net.graph.op('MatMul', [net.input, weights]);
 }
@@ -215,6 +221,7 @@ const LINEAR_TEMPLATES: BenchmarkTemplate<(net: NetworkBuilder, shape: LinearSha
   { kernel: 'integerGemm', operators: /^QGemm$/, build: addStaticInt8Gemm },
   { kernel: 'floatGemm', operators: /^Gemm$/, build: addFloatGemm },
   { kernel: 'dynamicGemm', operators: ALL_OPERATORS, build: addDynamicInt8MatMul },
+  // `blockGemm` is the cost model's name for a MatMul with group-wise weights.
   { kernel: 'blockGemm', operators: ALL_OPERATORS, build: addGroupWiseMatMul },
 ];
 
@@ -222,20 +229,20 @@ const LINEAR_TEMPLATES: BenchmarkTemplate<(net: NetworkBuilder, shape: LinearSha
 const LINEAR_ROW_COUNTS = [1, 16, 64, 400];
 
 const LINEAR_SHAPES: LinearShape[] = [
-  { inputs: 32, outputs: 32 },
-  { inputs: 64, outputs: 256 },
-  { inputs: 256, outputs: 64 },
-  { inputs: 384, outputs: 384 },
-  { inputs: 1280, outputs: 1000 },
-  { inputs: 384, outputs: 1536 },
+  { inputFeatures: 32, outputFeatures: 32 },
+  { inputFeatures: 64, outputFeatures: 256 },
+  { inputFeatures: 256, outputFeatures: 64 },
+  { inputFeatures: 384, outputFeatures: 384 },
+  { inputFeatures: 1280, outputFeatures: 1000 },
+  { inputFeatures: 384, outputFeatures: 1536 },
 ];
 
 function* generateLinearBenchmarks(): Generator<KernelBenchmark> {
-  for (const rows of LINEAR_ROW_COUNTS) {
+  for (const rowCount of LINEAR_ROW_COUNTS) {
     for (const shape of LINEAR_SHAPES) {
       for (const { kernel, operators, build } of LINEAR_TEMPLATES) {
-        const net = new NetworkBuilder([rows, shape.inputs]);
-        const work = computeGemmWork(rows, shape.inputs, shape.outputs);
+        const net = new NetworkBuilder([rowCount, shape.inputFeatures]);
+        const work = computeGemmWork(rowCount, shape.inputFeatures, shape.outputFeatures);
         yield { kernel, work, operators, net, output: build(net, shape) };
       }
     }
@@ -244,20 +251,20 @@ function* generateLinearBenchmarks(): Generator<KernelBenchmark> {
 
 /** The channel counts of each ConvTranspose, the side of its square input in pixels, and its kernel size. */
 const CONV_TRANSPOSE_SHAPES = [
-  { inputs: 16, outputs: 1, side: 128, kernelSize: 2 },
-  { inputs: 24, outputs: 24, side: 64, kernelSize: 2 },
-  { inputs: 64, outputs: 32, side: 32, kernelSize: 4 },
-  { inputs: 128, outputs: 128, side: 16, kernelSize: 4 },
-  { inputs: 32, outputs: 16, side: 64, kernelSize: 3 },
-  { inputs: 256, outputs: 64, side: 8, kernelSize: 2 },
+  { inputChannels: 16, outputChannels: 1, side: 128, kernelSize: 2 },
+  { inputChannels: 24, outputChannels: 24, side: 64, kernelSize: 2 },
+  { inputChannels: 64, outputChannels: 32, side: 32, kernelSize: 4 },
+  { inputChannels: 128, outputChannels: 128, side: 16, kernelSize: 4 },
+  { inputChannels: 32, outputChannels: 16, side: 64, kernelSize: 3 },
+  { inputChannels: 256, outputChannels: 64, side: 8, kernelSize: 2 },
 ];
 
 function* generateConvTransposeBenchmarks(): Generator<KernelBenchmark> {
-  for (const { inputs, outputs, side, kernelSize } of CONV_TRANSPOSE_SHAPES) {
-    const net = new NetworkBuilder([1, inputs, side, side]);
-    const weights = net.weights([inputs, outputs, kernelSize, kernelSize]);
+  for (const { inputChannels, outputChannels, side, kernelSize } of CONV_TRANSPOSE_SHAPES) {
+    const net = new NetworkBuilder([1, inputChannels, side, side]);
+    const weights = net.weights([inputChannels, outputChannels, kernelSize, kernelSize]);
     const output = net.graph.op('ConvTranspose', [net.input, weights], { strides: [2, 2] });
-    const work = computeGemmWork(side * side, inputs, outputs * kernelSize * kernelSize);
+    const work = computeGemmWork(side * side, inputChannels, outputChannels * kernelSize * kernelSize);
     yield { kernel: 'floatConvTranspose', work, operators: /^ConvTranspose$/, net, output };
   }
 }
@@ -269,7 +276,7 @@ function buildUnary(type: string, attributes: Attributes = {}): OpBuilder {
   return (net, x) => net.graph.op(type, [x], attributes);
 }
 
-/** Puts the nodes between Q/DQ pairs and after a quantized 1×1 depthwise Conv, so that their input has the layout of a real network. */
+/** Puts the nodes between Q/DQ pairs and after a quantized 1×1 depthwise Conv, so that their input is NHWC, as in a real int8 network. */
 function afterQuantizedConv(build: OpBuilder): OpBuilder {
   return (net, x, channels) => {
     const depthwise = { inputChannels: channels, outputChannels: channels, groups: channels, kernelPositions: 1 };
@@ -298,6 +305,7 @@ const ELEMENTWISE_TEMPLATES: BenchmarkTemplate<OpBuilder>[] = [
     operators: /^QLinearMul$/,
     build: afterQuantizedConv(({ graph }, x) => graph.op('Mul', [x, x])),
   },
+  // An integer Sigmoid is a table lookup.
   { kernel: 'integerLookup', operators: /^QLinearSigmoid$/, build: afterQuantizedConv(buildUnary('Sigmoid')) },
   {
     kernel: 'integerClip',
@@ -305,6 +313,7 @@ const ELEMENTWISE_TEMPLATES: BenchmarkTemplate<OpBuilder>[] = [
     build: onQuantizedValues(({ graph }, x) => graph.op('Clip', [x, graph.scalar(9, 'uint8')])),
   },
   {
+    // A Split into one piece only copies its input.
     kernel: 'integerCopy',
     operators: /^Split$/,
     build: afterQuantizedConv(({ graph }, x, channels) => graph.op('Split', [x, graph.ints([channels])], { axis: 1 })),
@@ -343,8 +352,10 @@ const ELEMENTWISE_TEMPLATES: BenchmarkTemplate<OpBuilder>[] = [
     operators: /^(QuickGelu|Sigmoid|Mul)$/,
     build: ({ graph }, x) => graph.op('Mul', [x, graph.op('Sigmoid', [x])]),
   },
+  // A Sum of one input only copies it.
   { kernel: 'floatCopy', operators: /^Sum$/, build: buildUnary('Sum') },
   { kernel: 'floatTranspose', operators: /^Transpose$/, build: buildUnary('Transpose', NCHW_TO_NHWC) },
+  // The runtime converts the Conv's output from NCHWc back to NCHW, with a ReorderOutput node.
   { kernel: 'floatReorder', operators: /^ReorderOutput$/, build: afterFloatConv((_, x) => x) },
   { kernel: 'floatPool', operators: /MaxPool$/, build: afterFloatConv(buildUnary('MaxPool', POOL_3X3)) },
   { kernel: 'floatGlobalPool', operators: /AveragePool$/, build: afterFloatConv(buildUnary('GlobalAveragePool')) },
@@ -376,8 +387,8 @@ function* generateElementwiseBenchmarks(): Generator<KernelBenchmark> {
     for (const { channels, side } of ELEMENTWISE_SHAPES) {
       const net = new NetworkBuilder([1, channels, side, side]);
       // The Resize doubles both sides, so it writes four values for each that it reads.
-      const values = channels * side * side * (kernel === 'floatResize' ? 4 : 1);
-      yield { kernel, work: { outputValues: values }, operators, net, output: build(net, net.input, channels) };
+      const outputValues = channels * side * side * (kernel === 'floatResize' ? 4 : 1);
+      yield { kernel, work: { outputValues }, operators, net, output: build(net, net.input, channels) };
     }
   }
 }
@@ -385,7 +396,7 @@ function* generateElementwiseBenchmarks(): Generator<KernelBenchmark> {
 /**
  * Yields every benchmark, always in the same order.
  *
- * @param floatBlock The channel block size of the runtime's float Convs, which decides the kernel that each one runs.
+ * @param floatBlock The number of channels in a block of the runtime's NCHWc layout, which decides the kernel of each float Conv.
  */
 export function* generateKernelBenchmarks(floatBlock: number): Generator<KernelBenchmark> {
   yield* generateConvBenchmarks(floatBlock);

@@ -32,8 +32,8 @@ interface ConvShape {
 }
 
 const OPSET = 21;
-/** The initialization gain of a Conv's bias. */
-const BIAS_GAIN = 0.1;
+/** The standard deviation of a Conv's random bias. */
+const BIAS_STANDARD_DEVIATION = 0.1;
 
 /** A graph under construction, with one float input named `x`. */
 export class NetworkBuilder {
@@ -59,7 +59,7 @@ export class NetworkBuilder {
   ): Value {
     const attributes = { group: groups, pads: new Array<number>(4).fill(kernelSize >> 1), strides: [stride, stride] };
     const weights = this.weights([outputChannels, inputChannels / groups, kernelSize, kernelSize], gain);
-    const bias = this.weights([outputChannels], BIAS_GAIN);
+    const bias = this.weights([outputChannels], BIAS_STANDARD_DEVIATION);
     return this.graph.op('Conv', [x, weights, bias], attributes);
   }
 
