@@ -1,37 +1,48 @@
 /**
  * The empirical constants of mixed-precision allocation. Each can change the written model.
  *
- * A *plan* says which nodes run in int8 and which in float. A *relative error* is the squared error at the model's
- * outputs divided by their squared signal, so 0.01 is an SQNR of 20 dB.
+ * A *plan* says which nodes run in int8 and which in float. Its time is predicted by a *cost model* of the target's
+ * kernels. Its *error* is the squared error at the model's outputs divided by their squared signal, so 0.01 is an SQNR
+ * of 20 dB. To *build* a plan is to quantize the model as the plan says, so that its real error can be measured.
  */
 
-/** How much data the sensitivity analysis uses. See `sensitivity/sensitivity-analysis.ts`. */
+/**
+ * How much data the sensitivity analysis uses. It backpropagates from the outputs on a few calibration samples, to
+ * measure how much noise in each tensor changes them. See `sensitivity/sensitivity-analysis.ts`.
+ */
 export const SENSITIVITY_ANALYSIS = {
-  /** The fewest samples. Empirical: errors are heavy-tailed, so fewer samples save time but miss sensitive layers. */
+  /**
+   * The fewest samples to analyze. Empirical: a few samples cause most of the error, so fewer samples save time but
+   * miss sensitive layers.
+   */
   minSamples: 8,
-  /** The most samples. Empirical: more give steadier estimates and take longer. */
+  /** The most samples to analyze. Empirical: more give steadier estimates and take longer. */
   maxSamples: 32,
   /**
-   * The predicted FP32 inference time over all samples, in nanoseconds, that sets their number between those limits.
-   * Empirical: a slow model gets fewer samples, and its larger tensors average out more noise on each.
+   * The sample count is this time, in nanoseconds, divided by the predicted time of one FP32 inference, and clamped to
+   * `minSamples`..`maxSamples`. Empirical: a higher limit gives slow models steadier estimates, and takes longer.
    */
   fp32TimeLimitNanoseconds: 8e8,
   /**
-   * The most activation values in one forward pass, above which the samples are cropped. The backward pass keeps all
-   * activations in memory. Empirical: a higher limit sees more of each sample, and takes more memory and time.
+   * If one forward pass produces more activation values than this, the samples are cropped until it produces about this
+   * many. The backward pass keeps all activations in memory. Empirical: a higher limit sees more of each sample, and
+   * takes more memory and time.
    */
   maxUncroppedActivations: 2 ** 26,
   /**
-   * The multiple, in elements, to which a cropped axis is rounded. Many networks accept only multiples of their total
-   * stride. Empirical: a larger value suits more networks, and crops more coarsely.
+   * The length of a cropped axis is rounded down to a multiple of this many elements. Many networks accept only
+   * multiples of their total stride. Empirical: a larger value suits more networks, and crops more coarsely.
    */
   cropMultiple: 64,
 };
 
-/** How errors in different output values are weighted against each other. See `sensitivity/output-gradients.ts`. */
+/**
+ * How the sensitivity analysis weights the errors in different output values against each other. See
+ * `sensitivity/output-gradients.ts`.
+ */
 export const OUTPUT_WEIGHTING = {
   /**
-   * Added to a probability's variance p·(1 - p), by which its squared error is divided. Empirical: a smaller value
+   * The ε in the weight 1 / (p·(1 - p) + ε) that the squared error of a probability p gets. Empirical: a smaller value
    * gives more weight to probabilities near 0 and 1.
    */
   probabilityVarianceEpsilon: 1e-4,
@@ -41,27 +52,28 @@ export const OUTPUT_WEIGHTING = {
    */
   probabilityErrorWeight: 1 / 8,
   /**
-   * The least signal that an output is credited with, as a fraction of its sum of squares. Empirical: a smaller value
-   * gives more weight to outputs that are almost constant.
+   * The squared error of an output x that is not a probability is divided by max(Σ(x - mean)², minSignalFraction ·
+   * Σx²). Empirical: a smaller value gives more weight to outputs that are almost constant.
    */
   minSignalFraction: 1e-4,
 };
 
-/** The model that predicts quantization noise. See `estimates/rounding-noise.ts`. */
+/** The formulas that predict the rounding error of each activation and weight. See `estimates/rounding-noise.ts`. */
 export const ROUNDING_NOISE = {
   /**
-   * The fraction of round-to-nearest's weight error that remains after GPTQ. Empirical: a higher value keeps more
-   * layers in float.
+   * The output error that a layer's weights cause when rounded with GPTQ, as a fraction of the error when rounded to
+   * nearest. Empirical: a higher value keeps more layers in float.
    */
   gptqResidualFraction: 0.5,
   /**
-   * That fraction for a layer that reads a sequence of tokens. Their variance lies mostly along a few directions, which
-   * GPTQ exploits. Empirical: a higher value keeps more transformer layers in float.
+   * Replaces `gptqResidualFraction` for a layer whose input is a sequence of tokens. The tokens' variance lies mostly
+   * along a few directions, which GPTQ exploits. Empirical: a higher value keeps more transformer layers in float.
    */
   gptqResidualFractionOnTokens: 0.03,
   /**
-   * A channel's typical peak, in standard deviations, from which its variance is estimated. Empirical: a higher value
-   * predicts less error, and so puts more layers in int8.
+   * The assumed ratio of a channel's largest magnitude to its standard deviation. Only ranges are measured, so
+   * variances are estimated with this ratio. Empirical: a higher value predicts less error, and so puts more layers in
+   * int8.
    */
   absMaxInStandardDeviations: 4,
 };
@@ -69,26 +81,37 @@ export const ROUNDING_NOISE = {
 /** Corrections to the cost model's kernel times. See `estimates/node-costs.ts`. */
 export const NODE_TIMES = {
   /**
-   * The float32 values of one output that fit in a core's cache. The cost model is fitted on tensors that do.
-   * Empirical: a lower value makes float look slower on large tensors, and so favours int8.
+   * The number of float32 values that fit in a CPU core's cache. The cost model's times hold for node outputs up to
+   * this size, and larger ones get a penalty. Empirical: a lower value makes float look slower on large tensors, and so
+   * favours int8.
    */
   maxFloatsInCache: 2 ** 19,
-  /** The extra time of each value beyond that, in copies of it. Empirical: a higher value favours int8. */
+  /**
+   * The penalty of a float output that exceeds `maxFloatsInCache` is this factor times the time to copy the excess
+   * values. Empirical: a higher value favours int8.
+   */
   cacheMissCopyTimeFactor: 2,
-  /** How many times as fast a float Add is when it is fused into a Conv. Empirical: a higher value favours float. */
+  /**
+   * The time of a float Add is divided by this if the runtime fuses it into the Conv before it. Empirical: a higher
+   * value favours float.
+   */
   fusedAddSpeedup: 2,
-  /** How many times as fast a native int8 ConvTranspose is as a float one. Empirical: a higher value favours int8. */
+  /**
+   * The time of an int8 ConvTranspose kernel is that of the float kernel divided by this. Empirical: a higher value
+   * favours int8.
+   */
   integerConvTransposeSpeedup: 2,
 };
 
 /**
- * The sweep of error weights that traces the Pareto front. See `min-cut/pareto-front.ts`. At exponent e, removing all
- * of the fastest plan's error is worth 2^e times that plan's time.
+ * The sweep that finds the Pareto front of time against error. See `min-cut/pareto-front.ts`. For each exponent e, it
+ * finds the plan with the least time + weight · error, where weight = 2^e · (fastest plan's time) / min(1, fastest
+ * plan's error).
  */
 export const PARETO_SWEEP = {
   /**
-   * The first exponent, at which halving the error is worth 0.1% of the time. Empirical: a lower one finds few more
-   * plans.
+   * The first exponent. At -9, a plan may be 0.1% slower if that halves the error. Empirical: a lower one takes longer,
+   * and only adds plans that are almost as fast as the fastest.
    */
   firstExponent: -9,
   /** The last exponent. Empirical: a higher one finds plans that are more accurate but almost all in float. */
@@ -99,7 +122,10 @@ export const PARETO_SWEEP = {
 
 /**
  * How one plan is selected from the Pareto front. See `selection/select-plan.ts`. The selection minimizes
- * loss = ln(time) + rootErrorWeight · √error + errorWeight · error, so a loss of 0.01 equals 1% of the time.
+ * loss = ln(time) + rootErrorWeight · √error + errorWeight · error, so being 1% slower adds about 0.01 to the loss.
+ *
+ * A *refinement* step then compares the winner with slightly slower, more accurate plans, and picks the one with the
+ * least ln(time) - lossPerDecibel · SQNR.
  */
 export const PLAN_SELECTION = {
   /**
@@ -109,8 +135,8 @@ export const PLAN_SELECTION = {
    */
   minReliableSpeedup: 1.15,
   /**
-   * That speed-up when the cost model was tuned on the target device, and so is more accurate. Empirical, with the same
-   * trade.
+   * Replaces `minReliableSpeedup` if the cost model was tuned on the target device, and so is more accurate. Empirical:
+   * a lower value quantizes more models and risks slowing some down.
    */
   minReliableSpeedupWhenTuned: 1.07,
   /**
@@ -120,8 +146,8 @@ export const PLAN_SELECTION = {
   minSpeedup: 1.04,
   /**
    * The loss per unit of √error. The fraction of predictions that change grows about as √error. Empirical: a higher
-   * value gives up more speed for accuracy. With both weights, a 20 dB error is worth 18% of the time, and a 30 dB
-   * error 5%.
+   * value gives up more speed for accuracy. Together with `errorWeight`, an SQNR of 20 dB adds as much loss as being
+   * 18% slower, and 30 dB as much as being 5% slower.
    */
   rootErrorWeight: 1.5,
   /**
@@ -129,23 +155,27 @@ export const PLAN_SELECTION = {
    */
   errorWeight: 2,
   /**
-   * The loss that one dB of SQNR is worth in the final refinement. Empirical: a higher value gives up more speed for
-   * SQNR.
+   * The loss that one more dB of SQNR removes in the refinement step. At 0.01, each dB justifies a 1% slowdown.
+   * Empirical: a higher value gives up more speed for SQNR.
    */
   lossPerDecibel: 0.01,
   /**
-   * The SQNR, in dB, above which more is worth nothing. Empirical: a higher value gives up speed for ever smaller
-   * errors.
+   * The refinement step counts any higher SQNR as this many dB. Empirical: a higher value gives up speed for ever
+   * smaller errors.
    */
   maxUsefulSqnrDb: 45,
   /**
-   * The most that the final refinement may slow the model down, as a ratio of times. Empirical: predictions of very
-   * small errors are the least reliable, so a higher value spends time on accuracy that may not appear.
+   * The refinement step considers only plans that take at most this many times as long as the winner. Empirical:
+   * predictions of very small errors are the least reliable, so a higher value spends time on accuracy that may not
+   * appear.
    */
   maxRefinementSlowdown: 1.05,
 };
 
-/** Checking the selected plan on real samples. See `selection/validate-plan.ts`. */
+/**
+ * Building the selected plan, measuring its error on samples, and selecting again if that error is higher than
+ * predicted. See `selection/validate-plan.ts`.
+ */
 export const PLAN_VALIDATION = {
   /**
    * The fewest validation samples. Empirical: fewer save time, but may hide an error of several times the predicted
@@ -155,8 +185,8 @@ export const PLAN_VALIDATION = {
   /** The most validation samples. Empirical: more measure the error more precisely and take longer. */
   maxSamples: 32,
   /**
-   * The predicted FP32 inference time over all samples, in nanoseconds, that sets their number between those limits.
-   * Empirical: a higher limit validates slow models more precisely and takes longer.
+   * The sample count is this time, in nanoseconds, divided by the predicted time of one FP32 inference, and clamped to
+   * `minSamples`..`maxSamples`. Empirical: a higher limit validates slow models more precisely and takes longer.
    */
   fp32TimeLimitNanoseconds: 1.5e9,
   /**
@@ -164,8 +194,8 @@ export const PLAN_VALIDATION = {
    */
   maxBuilds: 3,
   /**
-   * The least predicted drop in loss that justifies another build. 0.02 equals 2% of the inference time. Empirical: a
-   * lower value spends more builds on smaller improvements.
+   * The least predicted drop in loss that justifies another build. The loss is that of `PLAN_SELECTION`, in which 0.02
+   * equals a 2% speed-up. Empirical: a lower value spends more builds on smaller improvements.
    */
   minLossImprovement: 0.02,
 };
@@ -173,13 +203,14 @@ export const PLAN_VALIDATION = {
 /** The search for the fastest plan that meets an accuracy target. See `selection/accuracy-target-search.ts`. */
 export const ACCURACY_TARGET_SEARCH = {
   /**
-   * The most plans that the interpolation search builds. Empirical: each build repeats calibration and rounding, and
-   * may find a faster plan.
+   * The number of builds after which the search stops. If none met the target, it also builds the most accurate plan.
+   * Empirical: each build repeats calibration and rounding, and may find a faster plan.
    */
   maxBuilds: 6,
   /**
-   * The factor by which each further build aims below the allowed error until one meets it, because clipping error is
-   * not predicted. Empirical: a larger factor needs fewer builds and may end on a slower plan.
+   * After n builds have all missed the target, the next one aims at the allowed error divided by this factor to the
+   * power n. The margin covers clipping error, which is not predicted. Empirical: a larger factor needs fewer builds
+   * and may end on a slower plan.
    */
   errorSafetyFactor: 1.1,
 };
@@ -187,18 +218,19 @@ export const ACCURACY_TARGET_SEARCH = {
 /** Which of the layers that stay in float store their weights as int8. See `selection/apply-plan.ts`. */
 export const FLOAT_LAYER_WEIGHTS = {
   /**
-   * The error that those weights may add, as a fraction of the plan's error. Empirical: a higher value trades accuracy
-   * for size.
+   * The total error that the int8 weights of float layers may add, as a fraction of the plan's error. The other float
+   * layers keep float weights. Empirical: a higher value trades accuracy for size.
    */
   maxErrorFraction: 0.028,
   /**
-   * The relative error that they may add even if the plan has almost none. Empirical: a higher value trades accuracy
-   * for size.
+   * The total error that those weights may add in any case, even if `maxErrorFraction` allows less. Empirical: a higher
+   * value trades accuracy for size.
    */
   minErrorAllowance: 5.7e-5,
   /**
-   * The fraction of a text-to-speech model's weights that may stay in float16 because they predict phoneme durations.
-   * Empirical: a higher value trades size for exact timing. This one keeps the file under 35% of FP32's size.
+   * In a text-to-speech model, the layers that predict phoneme durations keep float16 weights, up to this fraction of
+   * all the model's weights. The rest are stored as int8. Empirical: a higher value trades size for exact timing. This
+   * value keeps the file under 35% of FP32's size.
    */
   maxDurationWeightFraction: 0.3,
 };

@@ -46,7 +46,10 @@ export interface MixedPrecisionAnalysis extends ParetoFront {
   graph: Graph;
   problem: MinCutProblem;
   costModel: IntegerCostModel;
-  /** The samples on which a selected plan is validated. The output schema was inferred from them too. */
+  /**
+   * The samples on which a selected plan is validated. What the model's outputs mean (class scores, boxes and so on)
+   * was inferred from the same samples.
+   */
   validationSet: Dataset;
   /** Empty if no sensitivity analysis ran. Every plan then has a predicted error of 0, and only time decides. */
   sensitivities: SensitivityMap;
@@ -68,8 +71,8 @@ function findInt8Candidates(graph: Graph, settings: Settings): Set<Node> {
     if (willBeLowered && computeSubpixelConvSizes(node)) return true;
     // An activation that is fused into a Conv.
     if (isReluLike(node) && node.input.soleConsumer && asConv(node.input.producer)) return true;
-    // A QuantizeLinear can go on either side of a Reshape or the like, so its cost is counted at the layer that
-    // follows.
+    // A Reshape or the like is not a candidate. A QuantizeLinear can go on either side of it, so that cost is counted
+    // at the layer that follows.
     return integerNodes.has(node.id) && !VALUE_PRESERVING_OPS.has(node.type);
   };
   return new Set(graph.nodes().filter((node) => node.results.length && isCandidate(node)));
@@ -83,7 +86,7 @@ function chooseValidationSampleCount(fp32Nanoseconds: number): number {
 
 /**
  * Returns the time, under a device's tuned cost model, of the plan that the default cost model would select. The two
- * problems are built from the same nodes, so they number the nodes' variables alike.
+ * problems are built from the same nodes, so a node has the same variable index in both.
  */
 async function predictUntunedPlanTime(
   untunedProblem: MinCutProblem,
@@ -98,8 +101,9 @@ async function predictUntunedPlanTime(
 /**
  * Computes the Pareto front of mixed-precision plans for a graph. The graph is not changed.
  *
- * @param graph A float graph, simplified but not yet lowered.
+ * @param graph A float graph, simplified but not yet rewritten for the integer kernels.
  * @param data The calibration samples.
+ * @param context.baseline The FP32 model, with its cached outputs.
  */
 export async function analyzeMixedPrecision(
   graph: Graph,

@@ -1,9 +1,10 @@
 /**
  * Recognizes the outputs of anomaly detectors.
  *
- * Such a model is trained and calibrated on normal data, and exists to react to inputs unlike it. Static ranges would
- * clip exactly those inputs. Its score is a distance from normal data: Euclidean (PatchCore), Mahalanobis (PaDiM),
- * a reconstruction or distillation error (autoencoders, EfficientAD), or a squared norm (normalizing flows).
+ * Such a model is trained and calibrated on normal data, and exists to react to inputs unlike it. Quantization ranges
+ * from that calibration would clip exactly those inputs. Its score is a distance from normal data: Euclidean
+ * (PatchCore), Mahalanobis (PaDiM), a reconstruction or distillation error (autoencoders, EfficientAD), or a squared
+ * norm (normalizing flows).
  */
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
@@ -61,7 +62,8 @@ function findGrowingOperands(node: Node): Value[] {
 
 /** Returns whether an output is computed from a distance or a norm, with no learned layer in between. */
 function isDistance(output: Value): boolean {
-  // The search walks back from the output. `isAggregated` says that a reduction or a pool lies between the two.
+  // The search walks back from the output. `isAggregated` says that a reduction or a pool lies between the value and
+  // the output.
   const pending = [{ value: output, isAggregated: false }];
   const visitedAggregated = new Set<Node>();
   const visitedElementwise = new Set<Node>();

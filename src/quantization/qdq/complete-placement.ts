@@ -1,7 +1,8 @@
 /**
- * Completes the Q/DQ placement that the paper's two phases (`fusion-aware-placement.ts`) start.
+ * Completes the placement of QuantizeLinear/DequantizeLinear (Q/DQ) pairs that `fusion-aware-placement.ts` starts.
  *
- * Those phases cover the weighted layers and their activations. This file adds the Q/DQ pairs of the operators between
+ * That file covers the weighted layers and their activation functions. A Conv is *fusible* if it needs no pair before
+ * its activation function, because the two run as one kernel. This file adds the Q/DQ pairs of the operators between
  * the layers, such as Add, Concat, pooling and Reshape. It then describes the result by tensor names, as a `Placement`.
  */
 import type { Target } from '../../backends/targets/targets.js';
@@ -63,7 +64,8 @@ function placePairsBetweenLayers(draft: PlacementDraft, fusedActivations: Readon
   for (const node of integerNodes) {
     if (layers.has(node)) continue;
 
-    // A float consumer asks for no pair, but without a Q after it the node would not get an integer kernel.
+    // The runtime gives a node an integer kernel only if a Q follows it. So its outputs get a pair even if their
+    // consumer stays in float.
     if (needsOutputPairs && node.results.some((result) => dataConsumers(result).some(staysFloat))) {
       for (const result of node.results) pairedTensors.add(result);
     }
@@ -94,6 +96,7 @@ function describePairs(
   for (const tensor of [...graph.inputs, ...sortedNodes.flatMap((node) => node.results)]) {
     if (!pairedTensors.has(tensor)) continue;
     const { name, producer } = tensor;
+    // An integer producer leaves no float version of the tensor.
     const replacesFloat = producer !== undefined && integerNodes.has(producer);
     const inheritedPair = replacesFloat && keepsInputParams(producer) ? pairs.get(producer.input.name) : undefined;
     const prefersAsymmetric = gatedTensors.has(tensor) || dataConsumers(tensor).some(isIntegerGemm);
@@ -136,7 +139,8 @@ export function completePlacement(
     runsOnQuantizedValues(node, target, fusedActivations.has(node)),
   );
   const keepsInputParams = (node: Node): boolean => preservesQuantParams(node, target, fusedActivations.has(node));
-  // The ablation covers the user's Convs only, and not those that a rewrite added in place of an elementwise operator.
+  // `fusibleConvs` serves the comparison with naive placement (`addNaivePairs`). That covers the user's Convs only, and
+  // not those that a rewrite added in place of an elementwise operator.
   const fusibleUserConvs = [...draft.fusibleConvs].filter(([conv]) => !conv.isElementwiseOpAsConv);
   return {
     integerLayers: collectIds(draft.layers),

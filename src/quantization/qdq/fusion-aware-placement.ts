@@ -11,7 +11,7 @@
  *     fusion-aware    Q → DQ → Conv →          Relu → Q → DQ
  *
  * Relu and LeakyRelu commute exactly. Clip(0, M) and HardSwish do not, and rely on the remaining pair being calibrated
- * on their output. Sigmoid, Tanh and GELU are never crossed.
+ * on their output. The pair before a Sigmoid, a Tanh or a GELU is never left out.
  *
  * This file holds the paper's two phases, which take linear time. What goes beyond the paper is in
  * `complete-placement.ts` and `integer-region.ts`.
@@ -31,8 +31,8 @@ import type { Placement } from './qdq-plan.js';
  * calibration statistics are needed.
  *
  * @param graph A float graph. Nodes that mixed-precision allocation marked as float stay in float.
- * @param settings `placement: 'paper'` follows the paper on any target. Otherwise only the activations that the target
- *   fuses are crossed, because a Conv before any other would be left with no integer kernel.
+ * @param settings `placement: 'paper'` follows the paper on any target. Otherwise the pair is left out only before the
+ *   activations that the target fuses, because a Conv before any other would get no integer kernel.
  */
 export function placeQdqPairs(graph: Graph, { target, placement }: Pick<Settings, 'target' | 'placement'>): Placement {
   const followsPaper = placement === 'paper';

@@ -2,7 +2,7 @@
  * Computes the gate of a HardSwish from its quantized input, with no arithmetic.
  *
  * HardSwish is x · Clip(slope · x + offset, 0, ceiling), and the second factor is its *gate*. An earlier rewrite
- * computes slope · x + offset with an elementwise Conv (a 1×1 depthwise Conv). If all channels have the same slope and
+ * computes slope · x + offset with a 1×1 depthwise Conv. If all channels have the same slope and
  * offset, a change of scale and zero point does the same. The gate is then x's quantized values, clipped and
  * dequantized with other parameters, and the Conv is not needed.
  */
@@ -30,7 +30,10 @@ export interface UniformGate {
   ceiling: number;
 }
 
-/** Matches x · Clip(elementwise Conv(x)) in int8, where no other node reads the Conv or the Clip. */
+/**
+ * Matches x · Clip(Conv(x)) in int8, where the Conv computes slope · x + offset and no other node reads the Conv or the
+ * Clip.
+ */
 function matchUniformGate(mul: Node, placement: Placement): UniformGate | undefined {
   const activation = placement.integerNodes.has(mul.results[0]?.name) ? matchGatedActivation(mul) : undefined;
   if (activation?.gateNodes.length !== 2) return undefined;

@@ -3,6 +3,9 @@
  *
  * A *data-movement operator*, such as Reshape or MaxPool, only moves or selects values. A *layout copy* is a Slice or a
  * Concat that a rewrite added to rearrange one tensor. Both keep the scale and zero point of their input.
+ *
+ * Q and DQ are QuantizeLinear and DequantizeLinear. `staysFloat` is true for the nodes that mixed-precision allocation
+ * chose to leave in float.
  */
 import type { Target } from '../../backends/targets/targets.js';
 import { asLayer } from '../../ir/graph/layer.js';
@@ -73,7 +76,7 @@ function findSliceSource({ producer }: Value): Value | undefined {
   return producer && SLICING_OPS.has(producer.op) ? producer.input : undefined;
 }
 
-/** Returns whether every consumer of a tensor passes a test. A `isVisibleOutsideGraph` tensor is also read from outside the graph. */
+/** Returns whether a tensor is read only inside the graph, and only by consumers that pass a test. */
 function isOnlyReadBy(value: Value, accepts: (consumer: Node) => boolean): boolean {
   return !value.isVisibleOutsideGraph && dataConsumers(value).every(accepts);
 }
@@ -93,7 +96,7 @@ function findNodesRoutingIntoLayers(sortedNodes: readonly Node[], layers: Readon
   return routingNodes;
 }
 
-/** The forward pass: returns the layers, and the nodes that quantized values can reach from them. */
+/** Walks the graph forward, and returns the layers and the nodes that quantized values can reach from them. */
 function findReachableNodes(sortedNodes: readonly Node[], layers: ReadonlySet<Node>, target: Target): Set<Node> {
   const layerInputs = new Set([...layers].map((layer) => layer.input));
   const slicedIntoLayers = new Set([...layerInputs].flatMap((input) => findSliceSource(input) ?? []));
@@ -102,8 +105,8 @@ function findReachableNodes(sortedNodes: readonly Node[], layers: ReadonlySet<No
   const reachableNodes = new Set<Node>();
 
   // In a ShuffleNet block, one slice of a tensor goes through layers, and another bypasses them into a Concat. The
-  // bypass resembles the layers' input, so it can be quantized. Any other float input might swamp the range of the
-  // Concat.
+  // bypass has about the same range as the layers' input, so it can be quantized. Any other float input might swamp the
+  // range of the Concat.
   const isBypassSlice = (input: Value, node: Node): boolean => {
     const source = findSliceSource(input);
     return node.op === 'Concat' && routingNodes.has(node) && source !== undefined && slicedIntoLayers.has(source);
@@ -112,7 +115,8 @@ function findReachableNodes(sortedNodes: readonly Node[], layers: ReadonlySet<No
     reachableTensors.has(input) ||
     layerInputs.has(input) ||
     isBypassSlice(input, node) ||
-    // A gate, such as the Sigmoid of a squeeze-and-excite block, has a range that calibration can rely on.
+    // A Mul's float factor may be quantized if its range is predictable, like the Sigmoid of a squeeze-and-excite
+    // block.
     (node.op === 'Mul' && isGateSafeToQuantize(input));
   const canJoinRegion = (node: Node): boolean => {
     const isSupported = target.integerKernelOps.includes(node.op) || target.dataMovementOps.includes(node.op);
@@ -152,7 +156,7 @@ function findReachableNodes(sortedNodes: readonly Node[], layers: ReadonlySet<No
 export function findIntegerRegion(sortedNodes: readonly Node[], layers: ReadonlySet<Node>, target: Target): Set<Node> {
   const reachableNodes = findReachableNodes(sortedNodes, layers, target);
 
-  // The backward pass keeps the nodes whose consumers have a use for a quantized output.
+  // Walking the graph backward, keep the nodes that have a consumer that accepts a quantized input.
   const integerNodes = new Set(layers);
   for (const node of sortedNodes.toReversed()) {
     if (staysFloat(node)) continue;

@@ -61,6 +61,7 @@ function findSourceTensors(value: Value): Value[] {
  *    counts as much as the strongest.
  */
 export function findPrecisionCriticalLayers(graph: Graph): Set<Node> {
+  // The tensors whose values near zero must stay accurate.
   const criticalTensors = new Set<Value>();
   const spectraBeforeLog = new Set<Value>();
   const criticalLayers = new Set<Node>();

@@ -17,11 +17,14 @@ export interface QdqPair {
   /** Whether an integer kernel produces the tensor. No float version then exists, so every consumer reads the DQ. */
   replacesFloat: boolean;
   /**
-   * Whether asymmetric quantization is the default here: on either side of a HardSwish, SiLU or GELU, and before a
-   * Gemm.
+   * Whether a signed tensor is quantized asymmetrically unless the user says otherwise. This is true on either side of
+   * a HardSwish, SiLU or GELU, and before a Gemm.
    */
   prefersAsymmetric: boolean;
-  /** Whether only the ablation's naive placement has this pair, which lies between a Conv and its activation. */
+  /**
+   * Whether this pair lies between a Conv and its activation function. Only the naive placement has such pairs. It is
+   * built to measure what leaving them out saves.
+   */
   naive: boolean;
 }
 
@@ -39,7 +42,7 @@ export interface Placement {
   directIntegerNodes: Set<string>;
   /** The Q/DQ pair of each quantized tensor. */
   pairs: Map<string, QdqPair>;
-  /** The activation that follows each fusible Conv: a Conv that needs no pair before its activation. */
+  /** Maps the id of each Conv that needs no pair before its activation function to the id of that activation. */
   fusibleConvs: Map<string, string>;
 }
 
@@ -65,7 +68,10 @@ export interface LayerWeights {
   bias?: Float64Array;
 }
 
-/** A HardSwish's gate (the factor that multiplies its input), computed by clipping the input's quantized values. */
+/**
+ * A HardSwish is x · Clip(x / 6 + 0.5, 0, 1), and the second factor is its *gate*. A derived gate is computed by
+ * clipping x's quantized values, and dequantizing them with another scale and zero point.
+ */
 export interface DerivedGate {
   /** The name of the HardSwish's input. */
   source: string;

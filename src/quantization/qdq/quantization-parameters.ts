@@ -10,7 +10,10 @@ import { CONCAT_PARAMS_SHARING } from './defaults.js';
 import { isOnlyReadByConcat } from './integer-region.js';
 import type { Placement, QdqPair, QuantParams, Range } from './qdq-plan.js';
 
-/** The settings that quantization parameters depend on. */
+/**
+ * The settings that quantization parameters depend on. `activations` is the user's choice of symmetric or asymmetric
+ * ranges.
+ */
 export type QuantParamsOptions = Pick<Settings, 'target' | 'activations' | 'activationType'>;
 
 /**
@@ -51,7 +54,7 @@ export function computeStepSize({ low, high }: Range, mode: QuantizationMode): n
 }
 
 /**
- * Returns the largest quantized value of a type, counted from its lowest. That is 255 for int8 as well as for uint8.
+ * Returns the number of steps between a type's lowest and highest value. That is 255 for int8 as well as for uint8.
  */
 export function maxQuantizedValue(type: QuantParams['type']): number {
   return type === 'uint16' ? UINT16_MAX : UINT8_MAX;
@@ -146,8 +149,8 @@ export function chooseQuantParams(
   const getParams = (name: string): QuantParams =>
     required(paramsBySource.get(getSource(name)), `quantization parameters of ${name}`);
 
-  // The last Concat goes first, so that its parameters spread through nested ones. A source adopts parameters only
-  // once.
+  // The inputs of an int8 Concat adopt its parameters where they can, which saves requantizing them. The last Concat
+  // goes first, so that its parameters spread through nested ones. A source adopts parameters only once.
   const adoptingSources = new Set<string>();
   for (const concat of graph.nodes().reverse()) {
     if (concat.op !== 'Concat' || !placement.integerNodes.has(concat.id) || !placement.pairs.has(concat.id)) continue;

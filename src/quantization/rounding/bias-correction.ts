@@ -11,18 +11,20 @@ import type { Hessian } from '../observers/hessians.js';
 import { getWeightScale, type RoundingProblem } from './round-to-nearest.js';
 
 /**
- * Returns E[x]: the mean input at each input channel and tap (kernel position), as [channel][tap].
+ * Returns E[x]: the mean input at each input channel and kernel position, as [channel][position]. The Hessian holds the
+ * sum of `patchCount` *patches*, each being the inputs behind one output value.
  *
- * @param inputTransform The per-channel transform that equalization gave the input after the statistics were collected.
+ * @param inputTransform The per-channel scale and shift that cross-layer equalization applied to the input after the
+ *   statistics were collected.
  */
 export function computePatchMeans(
-  { sums, patchCount: rows }: Hessian,
-  taps: number,
+  { sums, patchCount }: Hessian,
+  kernelPositions: number,
   inputTransform?: Affine,
 ): Float64Array {
   return sums.map((sum, i) => {
-    const channel = Math.floor(i / taps);
-    const mean = sum / rows;
+    const channel = Math.floor(i / kernelPositions);
+    const mean = sum / patchCount;
     return inputTransform ? mean * inputTransform.scale[channel] + inputTransform.shift[channel] : mean;
   });
 }

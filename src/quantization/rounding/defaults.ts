@@ -8,8 +8,9 @@ export const GPTQ = {
    */
   damping: 0.01,
   /**
-   * The magnitude of an error-feedback coefficient at which the factorization counts as failed, and the block is
-   * rounded to nearest (a factor; empirical). Higher keeps GPTQ on more ill-conditioned blocks, where it may amplify
+   * GPTQ multiplies each rounding error by coefficients from the Hessian's Cholesky factor, and adds it to the later
+   * weights. If any coefficient reaches this magnitude, the factorization counts as failed, and the weights that it
+   * covers are rounded to nearest (empirical). Higher keeps GPTQ on more ill-conditioned Hessians, where it may amplify
    * errors.
    */
   maxErrorFeedback: 1e3,
@@ -18,9 +19,10 @@ export const GPTQ = {
 /** The search for the scale of each group of 4-bit weights. */
 export const INT4_SCALE_SEARCH = {
   /**
-   * The positions on the int4 axis, -8 to 7, at which the group's largest weight is tried (empirical). A scale may be
-   * negative, so a weight of either sign can use -8. A position beyond the range clips that weight, and gives the
-   * others finer steps. More candidates find a slightly better scale, and take longer.
+   * For each target t, the search rounds the group with scale = w / t, where w is its weight of largest magnitude, and
+   * keeps the best result (empirical). A scale may be negative, so w can map to -8 whatever its sign. A target outside
+   * int4's range of -8 to 7 clips that weight, and gives the others finer steps. More candidates find a slightly better
+   * scale, and take longer.
    */
   largestWeightTargets: [-7.3, -7.7, -8, -8.4, -8.9, -9.6, 7, 7.5],
 } as const;
@@ -28,14 +30,14 @@ export const INT4_SCALE_SEARCH = {
 /** The estimates of rounding error by which bits are allocated among the layers. */
 export const ROUNDING_ERROR_ESTIMATE = {
   /**
-   * The number of input rows on which a 4-bit matrix's error is measured (empirical). This gives each output channel's
-   * error to within about 20%. More rows take longer.
+   * The number of calibration input vectors (tokens) on which a 4-bit matrix's output error is measured (empirical).
+   * This gives each output channel's error to within about 20%. More are more precise, and take longer.
    */
   inputVectorCount: 64,
   /**
-   * The typical quantized magnitude of an output channel's largest weight under the pair-sum limit, as a fraction of
-   * that limit (empirical). The weight that it is paired with takes the rest. Lower predicts more error, and so keeps
-   * more layers in float.
+   * On x64 CPUs without VNNI, the sum of two adjacent int8 weights is limited, so that the kernel does not overflow
+   * (see `limits.ts`). The step size is then predicted by assuming that an output channel's largest weight is quantized
+   * to this fraction of that limit (empirical). Lower predicts more error, and so keeps more layers in float.
    */
   absMaxFractionOfPairSum: 0.75,
 } as const;

@@ -4,7 +4,8 @@
  *
  * The GPTQ paper takes the Cholesky factor of the inverse Hessian. This uses an equivalent form that factors the
  * Hessian itself, and needs no inverse. A *patch* is the vector of inputs behind one output value: every input channel
- * at every *tap* (kernel position).
+ * at every kernel position. The Hessian holds Σx (`sums`) and Σx·xᵀ (`products`) over the patches x. The latter is
+ * block-diagonal: only the inputs within one *block* of consecutive channels are correlated.
  */
 
 import type { LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
@@ -31,44 +32,44 @@ export interface GptqFactors {
  * Factors the covariance of one block of a layer's inputs, so that rounding in `order` leaves the least error in the
  * layer's output.
  *
- * @param block The index of a diagonal block of the Hessian.
+ * @param blockIndex The index of a diagonal block of the Hessian.
  * @param inputTransform The per-channel scales that equalization gave the input after the Hessian was collected.
  */
 export async function computeGptqFactors(
   algebra: LinearAlgebra,
   hessian: Hessian,
-  block: number,
-  taps: number,
+  blockIndex: number,
+  kernelPositions: number,
   inputTransform?: Affine,
 ): Promise<GptqFactors> {
   const { sums, products, patchCount, channelsPerBlock } = hessian;
-  const size = channelsPerBlock * taps;
-  const blockStart = block * size;
-  const means = sums.subarray(blockStart, blockStart + size).map((sum) => sum / patchCount);
-  const inputScales = means.map((_, i) => inputTransform?.scale[Math.floor((blockStart + i) / taps)] ?? 1);
+  const blockSize = channelsPerBlock * kernelPositions;
+  const blockStart = blockIndex * blockSize;
+  const means = sums.subarray(blockStart, blockStart + blockSize).map((sum) => sum / patchCount);
+  const inputScales = means.map((_, i) => inputTransform?.scale[Math.floor((blockStart + i) / kernelPositions)] ?? 1);
   const covariance = (i: number, j: number): number =>
-    (products[(blockStart + i) * size + j] / patchCount - means[i] * means[j]) * inputScales[i] * inputScales[j];
+    (products[(blockStart + i) * blockSize + j] / patchCount - means[i] * means[j]) * inputScales[i] * inputScales[j];
   const variances = means.map((_, i) => Math.max(0, covariance(i, i)));
   const order = Int32Array.from(variances.keys()).sort((a, b) => variances[b] - variances[a] || a - b);
-  const damping = (GPTQ.damping * variances.reduce((a, b) => a + b)) / size + MIN_DAMPING;
+  const damping = (GPTQ.damping * variances.reduce((a, b) => a + b)) / blockSize + MIN_DAMPING;
   // With few patches the off-diagonal entries are mostly sampling noise, so they are shrunk toward zero by this factor.
-  const shrinkage = patchCount / (patchCount + size);
+  const shrinkage = patchCount / (patchCount + blockSize);
 
-  // Factor H = Lᵀ L, with L lower triangular, from the last row up: step s computes row size - 1 - s of L.
-  const errorFeedback = new Float32Array(size * size);
-  const factorRowsByStep = new Float32Array(size * size);
+  // Factor H = Lᵀ L, with L lower triangular, from the last row up: step s computes row blockSize - 1 - s of L.
+  const errorFeedback = new Float32Array(blockSize * blockSize);
+  const factorRowsByStep = new Float32Array(blockSize * blockSize);
   await forwardSubstitute(algebra, {
-    rowCount: size,
-    columnCount: size,
-    coefficient: (step, earlierStep) => factorRowsByStep[earlierStep * size + size - 1 - step],
+    rowCount: blockSize,
+    columnCount: blockSize,
+    coefficient: (step, earlierStep) => factorRowsByStep[earlierStep * blockSize + blockSize - 1 - step],
     finalizeRow(step, values, rowStart) {
-      const i = size - 1 - step;
+      const i = blockSize - 1 - step;
       const pivot = Math.sqrt(Math.max(variances[order[i]] + damping - values[rowStart + i], damping));
       for (let j = 0; j < i; j++) {
         values[rowStart + j] = (shrinkage * covariance(order[i], order[j]) - values[rowStart + j]) / pivot;
-        errorFeedback[i * size + j] = values[rowStart + j] / pivot;
+        errorFeedback[i * blockSize + j] = values[rowStart + j] / pivot;
       }
-      values.fill(0, rowStart + i, rowStart + size);
+      values.fill(0, rowStart + i, rowStart + blockSize);
       factorRowsByStep.set(values.subarray(rowStart, rowStart + i), rowStart);
     },
   });

@@ -28,48 +28,51 @@ export interface SubstitutionProblem {
 }
 
 /**
- * Adds the weighted earlier rows of the same panel to a row. This is the hot loop: four rows at a time save three in
- * four stores.
+ * Adds the weighted earlier rows of the same panel to a row. This is the hot loop, so it adds four rows at once, which
+ * writes to memory a quarter as often.
  */
 function addRowsOfPanel(
   values: Float32Array,
   row: number,
   panelStart: number,
-  { columnCount: columns, coefficient }: SubstitutionProblem,
+  { columnCount, coefficient }: SubstitutionProblem,
 ): void {
-  const rowStart = row * columns;
+  const rowStart = row * columnCount;
   let k = panelStart;
   for (; k + 3 < row; k += 4) {
     const a = coefficient(row, k);
     const b = coefficient(row, k + 1);
     const c = coefficient(row, k + 2);
     const d = coefficient(row, k + 3);
-    for (let i = 0, from = k * columns; i < columns; i++, from++)
+    for (let i = 0, from = k * columnCount; i < columnCount; i++, from++)
       values[rowStart + i] +=
-        a * values[from] + b * values[from + columns] + c * values[from + 2 * columns] + d * values[from + 3 * columns];
+        a * values[from] +
+        b * values[from + columnCount] +
+        c * values[from + 2 * columnCount] +
+        d * values[from + 3 * columnCount];
   }
-  for (; k < row; k++) addScaled(values, rowStart, coefficient(row, k), values, k * columns, columns);
+  for (; k < row; k++) addScaled(values, rowStart, coefficient(row, k), values, k * columnCount, columnCount);
 }
 
 /** Computes all the rows in order, and returns the matrix in row-major layout. */
 export async function forwardSubstitute(algebra: LinearAlgebra, problem: SubstitutionProblem): Promise<Float32Array> {
-  const { rowCount: rows, columnCount: columns, coefficient, finalizeRow } = problem;
-  const values = new Float32Array(rows * columns);
-  for (let panelStart = 0; panelStart < rows; panelStart += PANEL_ROWS) {
-    const panelRows = Math.min(PANEL_ROWS, rows - panelStart);
+  const { rowCount, columnCount, coefficient, finalizeRow } = problem;
+  const values = new Float32Array(rowCount * columnCount);
+  for (let panelStart = 0; panelStart < rowCount; panelStart += PANEL_ROWS) {
+    const panelRowCount = Math.min(PANEL_ROWS, rowCount - panelStart);
     if (panelStart > 0) {
-      const coefficients = new Float32Array(panelRows * panelStart);
-      for (let row = 0; row < panelRows; row++)
+      const coefficients = new Float32Array(panelRowCount * panelStart);
+      for (let row = 0; row < panelRowCount; row++)
         for (let k = 0; k < panelStart; k++) coefficients[row * panelStart + k] = coefficient(panelStart + row, k);
       const sumsOfEarlierPanels = await algebra.multiply(
-        { rows: panelRows, columns: panelStart, values: coefficients },
-        { rows: panelStart, columns, values: values.subarray(0, panelStart * columns) },
+        { rows: panelRowCount, columns: panelStart, values: coefficients },
+        { rows: panelStart, columns: columnCount, values: values.subarray(0, panelStart * columnCount) },
       );
-      values.set(sumsOfEarlierPanels, panelStart * columns);
+      values.set(sumsOfEarlierPanels, panelStart * columnCount);
     }
-    for (let row = panelStart; row < panelStart + panelRows; row++) {
+    for (let row = panelStart; row < panelStart + panelRowCount; row++) {
       addRowsOfPanel(values, row, panelStart, problem);
-      finalizeRow(row, values, row * columns);
+      finalizeRow(row, values, row * columnCount);
     }
   }
   return values;

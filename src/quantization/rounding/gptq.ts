@@ -15,15 +15,18 @@ import { forwardSubstitute } from './gptq-substitution.js';
 import { getMaxMagnitude, getMaxPositiveValue } from './limits.js';
 import { computePartnerOffsets, getWeightScale, type RoundingProblem, roundWithinLimit } from './round-to-nearest.js';
 
-/** The approximate number of weights in a tile. Smaller tiles spend most of their time on calls into ONNX Runtime. */
+/**
+ * The approximate number of weights in a `Tile`, the unit that is rounded at once. Smaller tiles spend most of their
+ * time on calls into ONNX Runtime.
+ */
 const WEIGHTS_PER_TILE = 2 ** 20;
-/** The fewest output channels in a full tile, however wide its block. */
+/** The fewest output channels in a full tile, however many inputs its block has. */
 const MIN_OUTPUTS_PER_TILE = 256;
 
 /** The weights that are rounded together: those of some consecutive output channels, on one block of inputs. */
 interface Tile {
   firstOutput: number;
-  outputs: number;
+  outputCount: number;
   /** The index of the block's first weight among the weights of one output channel. */
   blockStart: number;
 }
@@ -33,7 +36,7 @@ async function roundTile(
   algebra: LinearAlgebra,
   problem: RoundingProblem,
   { order, errorFeedback }: GptqFactors,
-  { firstOutput, outputs, blockStart }: Tile,
+  { firstOutput, outputCount, blockStart }: Tile,
   quantized: Int8Array,
 ): Promise<void> {
   const { weights, shape, limit, groupSize } = problem;
@@ -44,31 +47,32 @@ async function roundTile(
   const maxPositive = getMaxPositiveValue(limit);
 
   // One input is rounded for all outputs at once, so these three arrays are transposed, to [input][output].
-  const tileWeights = new Float32Array(blockSize * outputs);
-  const tileQuantized = new Int8Array(blockSize * outputs);
-  const tileScales = new Float32Array(blockSize * outputs).fill(1);
+  const tileWeights = new Float32Array(blockSize * outputCount);
+  const tileQuantized = new Int8Array(blockSize * outputCount);
+  const tileScales = new Float32Array(blockSize * outputCount).fill(1);
   // With one scale per output, the weights are divided by it now, and `tileScales` stays 1. Group-wise scales vary
   // within the block, so there the weights and errors keep their original units.
-  for (let o = 0; o < outputs; o++) {
+  for (let o = 0; o < outputCount; o++) {
     const inverseScale = groupSize ? 1 : 1 / getWeightScale(problem, firstOutput + o);
     const weightsStart = (firstOutput + o) * weightsPerOutput + blockStart;
-    for (let i = 0; i < blockSize; i++) tileWeights[i * outputs + o] = weights[weightsStart + i] * inverseScale;
+    for (let i = 0; i < blockSize; i++) tileWeights[i * outputCount + o] = weights[weightsStart + i] * inverseScale;
     if (groupSize)
       for (let i = 0; i < blockSize; i++)
-        tileScales[i * outputs + o] = getWeightScale(problem, firstOutput + o, blockStart + i);
+        tileScales[i * outputCount + o] = getWeightScale(problem, firstOutput + o, blockStart + i);
   }
 
   await forwardSubstitute(algebra, {
     rowCount: blockSize,
-    columnCount: outputs,
+    columnCount: outputCount,
     coefficient: (step, earlierStep) => errorFeedback[step * blockSize + earlierStep],
     // On entry, the row of `errors` holds the feedback from the earlier steps. On return, it holds this step's rounding
     // errors.
     finalizeRow(step, errors, rowStart) {
-      const inputStart = order[step] * outputs;
-      // The partner is the weight whose product the integer kernel adds to this one's, which limits their sum.
-      const partnerStart = inputStart + partnerOffsets[blockStart + order[step]] * outputs;
-      for (let o = 0; o < outputs; o++) {
+      const inputStart = order[step] * outputCount;
+      // Some x64 kernels add the products of two adjacent weights in an int16, so the sum of this weight and that
+      // *partner* is limited. See `limits.ts`.
+      const partnerStart = inputStart + partnerOffsets[blockStart + order[step]] * outputCount;
+      for (let o = 0; o < outputCount; o++) {
         const scale = tileScales[inputStart + o];
         const compensated = (tileWeights[inputStart + o] + errors[rowStart + o]) / scale;
         const value = Math.min(
@@ -81,9 +85,9 @@ async function roundTile(
     },
   });
 
-  for (let o = 0; o < outputs; o++) {
+  for (let o = 0; o < outputCount; o++) {
     const weightsStart = (firstOutput + o) * weightsPerOutput + blockStart;
-    for (let i = 0; i < blockSize; i++) quantized[weightsStart + i] = tileQuantized[i * outputs + o];
+    for (let i = 0; i < blockSize; i++) quantized[weightsStart + i] = tileQuantized[i * outputCount + o];
   }
 }
 
@@ -95,30 +99,33 @@ interface GptqTask {
    */
   convGroupCount: number;
   hessian: Hessian;
-  /** The per-channel transform that equalization gave the layer's input after the Hessian was collected. */
+  /**
+   * The per-channel scale and shift that cross-layer equalization applied to the layer's input after the Hessian was
+   * collected.
+   */
   inputTransform?: Affine;
 }
 
 /** Runs GPTQ on the current thread. Returns the quantized weights, in the layout of the float ones. */
 export async function runGptq(
-  { problem, convGroupCount: groups, hessian, inputTransform }: GptqTask,
+  { problem, convGroupCount, hessian, inputTransform }: GptqTask,
   algebra: LinearAlgebra,
 ): Promise<Int8Array> {
-  const { outputChannels: outputs, inputChannelsPerGroup, kernelPositions: taps } = problem.shape;
+  const { outputChannels, inputChannelsPerGroup, kernelPositions } = problem.shape;
   const quantized = new Int8Array(problem.weights.length);
-  const weightsPerOutput = inputChannelsPerGroup * taps;
-  const blockSize = hessian.channelsPerBlock * taps;
-  const blockCount = (groups * weightsPerOutput) / blockSize;
-  const outputsPerConvGroup = outputs / groups;
+  const weightsPerOutput = inputChannelsPerGroup * kernelPositions;
+  const blockSize = hessian.channelsPerBlock * kernelPositions;
+  const blockCount = (convGroupCount * weightsPerOutput) / blockSize;
+  const outputsPerConvGroup = outputChannels / convGroupCount;
   const outputsPerTile = Math.max(MIN_OUTPUTS_PER_TILE, Math.floor(WEIGHTS_PER_TILE / blockSize));
-  for (let block = 0; block < blockCount; block++) {
-    const factors = await computeGptqFactors(algebra, hessian, block, taps, inputTransform);
+  for (let blockIndex = 0; blockIndex < blockCount; blockIndex++) {
+    const factors = await computeGptqFactors(algebra, hessian, blockIndex, kernelPositions, inputTransform);
     // In a grouped Conv, only the outputs of one group read this block of inputs.
-    const convGroup = Math.floor((block * blockSize) / weightsPerOutput);
-    const blockStart = (block * blockSize) % weightsPerOutput;
+    const convGroup = Math.floor((blockIndex * blockSize) / weightsPerOutput);
+    const blockStart = (blockIndex * blockSize) % weightsPerOutput;
     const endOutput = (convGroup + 1) * outputsPerConvGroup;
     for (let firstOutput = convGroup * outputsPerConvGroup; firstOutput < endOutput; firstOutput += outputsPerTile) {
-      const tile = { firstOutput, outputs: Math.min(outputsPerTile, endOutput - firstOutput), blockStart };
+      const tile = { firstOutput, outputCount: Math.min(outputsPerTile, endOutput - firstOutput), blockStart };
       await roundTile(algebra, problem, factors, tile, quantized);
     }
   }

@@ -10,21 +10,23 @@ import { roundWithinLimit } from './round-to-nearest.js';
 import { computeAbsMax, type WeightShape } from './scales.js';
 
 /**
- * Returns the int4 scale with the least squared error, each weight's counted by its `importance`. The scale may be
- * negative.
+ * Returns the int4 scale with the least Σ importance · (weight - dequantized weight)². Each candidate maps the weight
+ * of largest magnitude to a value near an end of the int4 range. The scale may be negative.
  */
 function searchInt4Scale(weights: Float32Array, importance: Float32Array): number {
-  let signedPeak = 0;
-  for (let i = 0; i < weights.length; i++) if (Math.abs(weights[i]) > Math.abs(signedPeak)) signedPeak = weights[i];
-  if (signedPeak === 0) return 0;
+  let largestWeight = 0;
+  for (let i = 0; i < weights.length; i++)
+    if (Math.abs(weights[i]) > Math.abs(largestWeight)) largestWeight = weights[i];
+  if (largestWeight === 0) return 0;
 
   let bestScale = 0;
   let bestErrorReduction = 0;
-  for (const peakTarget of INT4_SCALE_SEARCH.largestWeightTargets) {
-    const inverseScale = peakTarget / signedPeak;
+  for (const largestWeightTarget of INT4_SCALE_SEARCH.largestWeightTargets) {
+    const inverseScale = largestWeightTarget / largestWeight;
     let sumOfProducts = 0;
     let sumOfSquares = 0;
     for (let i = 0; i < weights.length; i++) {
+      // Round and clamp to -8..7. The last argument turns off a limit that only int8 kernels need.
       const quantized = Math.min(INT4_MAX, roundWithinLimit(weights[i] * inverseScale, -INT4_MIN, 0));
       sumOfProducts += importance[i] * quantized * weights[i];
       sumOfSquares += importance[i] * quantized * quantized;
@@ -46,18 +48,18 @@ function searchInt4Scale(weights: Float32Array, importance: Float32Array): numbe
  */
 export function computeGroupScales(
   weights: Float32Array,
-  { outputChannels: outputs, inputChannelsPerGroup: inputs }: WeightShape,
+  { outputChannels, inputChannelsPerGroup: inputChannels }: WeightShape,
   { bits, groupSize }: { bits: 4 | 8; groupSize: number },
   importance: Float32Array,
 ): Float32Array {
-  const groupsPerOutput = Math.ceil(inputs / groupSize);
+  const groupsPerOutput = Math.ceil(inputChannels / groupSize);
   const importanceByGroup = Array.from({ length: groupsPerOutput }, (_, group) =>
     importance.subarray(group * groupSize, (group + 1) * groupSize),
   );
-  return new Float32Array(outputs * groupsPerOutput).map((_, index) => {
+  return new Float32Array(outputChannels * groupsPerOutput).map((_, index) => {
     const output = Math.floor(index / groupsPerOutput);
     const group = index % groupsPerOutput;
-    const start = output * inputs + group * groupSize;
+    const start = output * inputChannels + group * groupSize;
     const end = start + importanceByGroup[group].length;
     return bits === 8
       ? computeAbsMax(weights, start, end) / INT8_MAX

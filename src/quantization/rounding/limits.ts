@@ -3,7 +3,7 @@
  *
  * On x64 CPUs without VNNI, the int8 kernels add the products of input channels 2k and 2k + 1 in a saturating int16, so
  * full-range weights give wrong results. The usual remedy, 7-bit weights (`reduce_range`), costs a whole bit. Limiting
- * only the sum of each such pair of weights costs about half as much.
+ * only the sum of each such pair of weights costs about half a bit.
  */
 
 import { MAX_ADJACENT_WEIGHT_SUM, type Target } from '../../backends/targets/targets.js';
@@ -19,18 +19,19 @@ export const INT4_MAX = 7;
 export type WeightLimit =
   /** The full symmetric int8 range. */
   | 'none'
-  /** Int8, where the weights on input channels 2k and 2k + 1 sum to at most `MAX_WEIGHT_PAIR_SUM` in magnitude. */
+  /** Int8, where the weights on input channels 2k and 2k + 1 sum to at most `MAX_ADJACENT_WEIGHT_SUM` in magnitude. */
   | 'pair-sum'
-  /** Half of `MAX_WEIGHT_PAIR_SUM` for each weight, which is safe whichever weights the kernel pairs. */
+  /** Half of `MAX_ADJACENT_WEIGHT_SUM` for each weight, which is safe whichever weights the kernel pairs. */
   | 'half-range'
   /** The full int4 range. */
   | 'int4';
 
 /**
- * Returns the limit that keeps a dense layer from saturating. With an odd number of inputs, the pairing depends on the
- * kernel.
+ * Returns the limit that keeps a dense layer from saturating. With an odd number of input channels, kernels differ in
+ * which weights they pair.
  */
-export const getDenseLayerLimit = (inputs: number): WeightLimit => (inputs % 2 === 0 ? 'pair-sum' : 'half-range');
+export const getDenseLayerLimit = (inputChannels: number): WeightLimit =>
+  inputChannels % 2 === 0 ? 'pair-sum' : 'half-range';
 
 /**
  * Returns the limit for a layer that runs on the target's integer kernels. Depthwise kernels do not saturate. Pass

@@ -4,7 +4,8 @@
  *
  * It chooses the layer's activation transforms (such as SmoothQuant and Hadamard rotation), folds their inverse into
  * the weights, computes the scales, and rounds with GPTQ or to nearest. A *row* is one input vector of the MatMul: one
- * token.
+ * token. The *Hessian* holds Σx (`sums`) and Σx·xᵀ (`products`) over `patchCount` rows x, the latter only within blocks
+ * of consecutive channels.
  */
 
 import { type LinearAlgebra, withSharedOrSingleThreadAlgebra } from '../../backends/runtime/linear-algebra.js';
@@ -38,7 +39,7 @@ export interface RoundedMatrix extends WeightFormat {
   quantized: Int8Array;
   /** The scales: [outputs] if they are per-channel, and [outputs][groups] if they are group-wise. */
   scales: TensorData;
-  /** The rounding error. It is measured only for 4 bits, to decide which layers are promoted to 8. */
+  /** The rounding error. It is measured only for 4 bits, to decide which layers get 8 bits instead. */
   residual?: RoundingResidual;
 }
 
@@ -81,16 +82,16 @@ const TRANSPOSE_TILE_INPUTS = 32;
 
 /** Returns the weights as [outputs][inputs], with the inverse of the activation transforms folded in. */
 function transformWeights(matrix: LoadedMatrix, { transforms, isEmbedding }: MatrixRoundingContext): Float32Array {
-  const { inputChannels: inputs, outputChannels: outputs, values } = matrix;
-  const factors = computeWeightFactors(transforms, inputs, isEmbedding);
+  const { inputChannels, outputChannels, values } = matrix;
+  const factors = computeWeightFactors(transforms, inputChannels, isEmbedding);
   const strides = getMatrixStrides(matrix);
   const weights = new Float32Array(values.length);
-  const tileInputs = matrix.isOutputMajor ? inputs : TRANSPOSE_TILE_INPUTS;
-  for (let start = 0; start < inputs; start += tileInputs) {
-    const end = Math.min(inputs, start + tileInputs);
-    for (let o = 0; o < outputs; o++) {
+  const tileInputChannels = matrix.isOutputMajor ? inputChannels : TRANSPOSE_TILE_INPUTS;
+  for (let start = 0; start < inputChannels; start += tileInputChannels) {
+    const end = Math.min(inputChannels, start + tileInputChannels);
+    for (let o = 0; o < outputChannels; o++) {
       for (let k = start; k < end; k++)
-        weights[o * inputs + k] = values[o * strides.output + k * strides.input] * factors[k];
+        weights[o * inputChannels + k] = values[o * strides.output + k * strides.input] * factors[k];
     }
   }
   return transforms.rotationSize ? applyHadamardRotation(weights, transforms.rotationSize) : weights;
@@ -120,24 +121,27 @@ async function measureResidual(
   algebra: LinearAlgebra,
 ): Promise<RoundingResidual> {
   const { weights: weightErrors, scales, groupSize = 1 } = problem;
-  const { outputChannels: outputs, inputChannelsPerGroup: inputs } = problem.shape;
-  const residual = { byOutputChannel: new Float64Array(outputs), byInputChannel: new Float64Array(inputs) };
-  for (let o = 0, index = 0, scaleIndex = -1; o < outputs; o++) {
-    for (let k = 0; k < inputs; k++, index++) {
+  const { outputChannels, inputChannelsPerGroup: inputChannels } = problem.shape;
+  const residual = {
+    byOutputChannel: new Float64Array(outputChannels),
+    byInputChannel: new Float64Array(inputChannels),
+  };
+  for (let o = 0, index = 0, scaleIndex = -1; o < outputChannels; o++) {
+    for (let k = 0; k < inputChannels; k++, index++) {
       if (k % groupSize === 0) scaleIndex++;
       weightErrors[index] -= quantized[index] * scales[scaleIndex];
-      residual.byInputChannel[k] += (weightErrors[index] * weightErrors[index]) / outputs;
+      residual.byInputChannel[k] += (weightErrors[index] * weightErrors[index]) / outputChannels;
     }
   }
 
   const sampledRows = pickEvenly(rows, ROUNDING_ERROR_ESTIMATE.inputVectorCount).picked;
   const rowCount = sampledRows.length;
-  const transposedRows = new Float32Array(inputs * rowCount).map(
+  const transposedRows = new Float32Array(inputChannels * rowCount).map(
     (_, i) => sampledRows[i % rowCount][Math.floor(i / rowCount)],
   );
   const outputErrors = await algebra.multiply(
-    { rows: outputs, columns: inputs, values: weightErrors },
-    { rows: inputs, columns: rowCount, values: transposedRows },
+    { rows: outputChannels, columns: inputChannels, values: weightErrors },
+    { rows: inputChannels, columns: rowCount, values: transposedRows },
   );
   for (let i = 0; i < outputErrors.length; i++)
     residual.byOutputChannel[Math.floor(i / rowCount)] += outputErrors[i] ** 2 / rowCount;
@@ -148,10 +152,11 @@ async function measureResidual(
  * Returns the Hessian of the transformed input: T·H·Tᵀ for each diagonal block H, where T scales and rotates a row.
  *
  * The result's `sums` are zero, so that GPTQ does not subtract the input's mean. These layers get no bias correction,
- * so GPTQ must compensate the mean error too, unless the transforms have centered the input.
+ * so GPTQ must compensate the mean error too. If the transforms subtract the input's mean, it is removed from
+ * `products` here.
  */
 function transformHessian(
-  { products, sums, patchCount: rows, channelsPerBlock }: Hessian,
+  { products, sums, patchCount, channelsPerBlock }: Hessian,
   transforms: ActivationTransforms,
 ): Hessian {
   const allFactors = computeInputFactors(transforms, sums.length);
@@ -161,7 +166,8 @@ function transformHessian(
     // Transform the block's rows, and then the columns of the result.
     const transformedRows = Array.from({ length: channelsPerBlock }, (_, i) => {
       const row = products.subarray((start + i) * channelsPerBlock, (start + i + 1) * channelsPerBlock);
-      const productsOfMeans = transforms.means && row.map((_product, j) => (sums[start + i] * sums[start + j]) / rows);
+      const productsOfMeans =
+        transforms.means && row.map((_product, j) => (sums[start + i] * sums[start + j]) / patchCount);
       return transformRow(row, factors, transforms.rotationSize, productsOfMeans);
     });
     for (let j = 0; j < channelsPerBlock; j++) {
@@ -171,7 +177,7 @@ function transformHessian(
   }
   return {
     channelsPerBlock,
-    patchCount: rows,
+    patchCount,
     products: transformed,
     sums: new Float64Array(sums.length),
   };
@@ -188,10 +194,11 @@ async function roundWithBestMethod(
 
 /**
  * Returns the weight of each input channel's error in the search for 4-bit scales: 1, plus the channel's mean square
- * relative to the median channel's. The 1 is there because lookups in an embedding table need every channel.
+ * relative to the median channel's. The 1 keeps quiet channels from being ignored, because an embedding lookup in the
+ * same matrix reads all channels alike.
  */
-function computeInputImportance(rows: readonly Float32Array[], inputs: number): Float32Array {
-  const channelRms = rows.length ? computeChannelRms(rows) : new Float32Array(inputs);
+function computeInputImportance(rows: readonly Float32Array[], inputChannels: number): Float32Array {
+  const channelRms = rows.length ? computeChannelRms(rows) : new Float32Array(inputChannels);
   const medianRms = quantile([...channelRms], 0.5) || 1;
   return channelRms.map((rms) => (rms / medianRms) ** 2 + 1);
 }
@@ -204,20 +211,22 @@ export async function roundMatrix(
   format: WeightFormat,
   context: MatrixRoundingContext,
 ): Promise<RoundedMatrix | undefined> {
-  const { inputChannels: inputs, outputChannels: outputs } = matrix;
+  const { inputChannels, outputChannels } = matrix;
   const { bits, groupSize } = format;
   const { transforms, heldOut, limit, algebra } = context;
   const weights = transformWeights(matrix, context);
   if (!allFinite(weights)) return undefined;
-  const shape = { outputChannels: outputs, inputChannelsPerGroup: inputs, kernelPositions: 1 };
+  const shape = { outputChannels, inputChannelsPerGroup: inputChannels, kernelPositions: 1 };
 
   // Per-channel int8, for dynamic quantization.
   if (!groupSize) {
     const scales = computeWeightScales(weights, shape, { limit, perTensor: false, biasOverInputScale: () => 0 });
     const quantized = await roundWithBestMethod({ weights, scales, shape, limit }, context);
-    return { bits, quantized, scales: { type: 'float32', dims: [outputs], data: scales } };
+    return { bits, quantized, scales: { type: 'float32', dims: [outputChannels], data: scales } };
   }
 
+  // Returns the rows as the quantized MatMul will see them. Rows of extreme norm are scaled down first, so that they do
+  // not dominate the statistics.
   const toKernelInputs = (rows: readonly Float32Array[]): Float32Array[] =>
     applyActivationTransforms(capMassiveActivations(rows), transforms);
   const inputRows = bits === 4 ? toKernelInputs(context.rows) : [];
@@ -225,9 +234,9 @@ export async function roundMatrix(
     weights,
     shape,
     { bits, groupSize },
-    computeInputImportance(inputRows, inputs),
+    computeInputImportance(inputRows, inputChannels),
   );
-  const scales = toStoredScales(exactScales, [outputs, Math.ceil(inputs / groupSize)]);
+  const scales = toStoredScales(exactScales, [outputChannels, Math.ceil(inputChannels / groupSize)]);
   const problem: RoundingProblem = {
     weights,
     scales: asFloats(scales),
@@ -252,7 +261,10 @@ export async function roundMatrix(
 interface MatrixTask extends Omit<MatrixRoundingContext, 'transforms' | 'algebra'>, TransformConstraints {
   matrix: LoadedMatrix;
   format: WeightFormat;
-  /** The input row with the largest norm. Such a row sets the activation scale for all the rows of its batch. */
+  /**
+   * The input row with the largest norm. Dynamic quantization takes its activation scale from the largest value, so
+   * such a row coarsens all the rows that run with it.
+   */
   largestRow?: Float32Array;
 }
 

@@ -3,7 +3,7 @@
  *
  * On x64 CPUs without VNNI, the kernel adds the products of input channels 2k and 2k + 1 in a saturating int16. Those
  * two weights are each other's *partner*, and under the `pair-sum` limit their sum must stay within
- * ±`MAX_WEIGHT_PAIR_SUM`.
+ * ±`MAX_ADJACENT_WEIGHT_SUM`.
  */
 
 import { MAX_ADJACENT_WEIGHT_SUM } from '../../backends/targets/targets.js';
@@ -43,17 +43,18 @@ export function roundWithinLimit(value: number, maxMagnitude: number, partner: n
 
 /**
  * Returns the index distance from each weight of one output channel to its partner. Without the `pair-sum` limit all
- * distances are 0: a weight then reads its own quantized value as its partner's, and that is still 0.
+ * distances are 0. Each weight is then its own partner, and since it is not rounded yet, the partner's value is 0 and
+ * restricts nothing.
  */
 export function computePartnerOffsets(
-  { inputChannelsPerGroup, kernelPositions: taps }: WeightShape,
+  { inputChannelsPerGroup, kernelPositions }: WeightShape,
   limit: WeightLimit,
 ): Int32Array {
-  const offsets = new Int32Array(inputChannelsPerGroup * taps);
+  const offsets = new Int32Array(inputChannelsPerGroup * kernelPositions);
   if (limit !== 'pair-sum') return offsets;
   return offsets.map((_, i) => {
-    const isOddChannel = Math.floor(i / taps) % 2 === 1;
-    return isOddChannel ? -taps : taps;
+    const isOddChannel = Math.floor(i / kernelPositions) % 2 === 1;
+    return isOddChannel ? -kernelPositions : kernelPositions;
   });
 }
 
@@ -95,10 +96,10 @@ export function roundToNearest(problem: RoundingProblem): Int8Array {
 
 /**
  * Quantizes a constant that no integer kernel reads, such as an embedding table, to int8 with a scale for each row of
- * `width` values.
+ * `rowLength` values.
  */
-export function roundRows(weights: Float32Array, width: number): { quantized: Int8Array; scales: Float32Array } {
-  const shape = { outputChannels: weights.length / width, inputChannelsPerGroup: width, kernelPositions: 1 };
+export function roundRows(weights: Float32Array, rowLength: number): { quantized: Int8Array; scales: Float32Array } {
+  const shape = { outputChannels: weights.length / rowLength, inputChannelsPerGroup: rowLength, kernelPositions: 1 };
   const scales = computeWeightScales(weights, shape, { limit: 'none', perTensor: false, biasOverInputScale: () => 0 });
   return { quantized: roundToNearest({ weights, scales, shape, limit: 'none' }), scales };
 }

@@ -30,7 +30,10 @@ export interface RoundingOptions {
   hessian?: Hessian;
   /** Whether to apply bias correction. */
   correctBias: boolean;
-  /** The per-channel transform that equalization gave the layer's input after the Hessian was collected. */
+  /**
+   * The per-channel scale and shift that cross-layer equalization applied to the layer's input after the Hessian was
+   * collected.
+   */
   inputTransform?: Affine;
   /** Whether to round with GPTQ, and not to nearest. */
   useGptq: boolean;
@@ -54,13 +57,11 @@ export async function roundWeights(
   const { target, inputScale, inputTransform, sharedWith } = options;
   const layer = asLayer(node);
   const weights = required(node.inputs[1]?.constant, 'weight').floats();
-  // A node whose weight layout is unknown is treated as a single output channel.
-  const {
-    outputChannels: outputs = 1,
-    inputChannelsPerGroup = weights.length,
-    kernelPositions: taps = 1,
-  } = layer ?? {};
-  const shape = { outputChannels: outputs, inputChannelsPerGroup, kernelPositions: taps };
+  // A node other than a Conv or a Gemm, such as a ConvTranspose, has no `layer`, and is treated as a single output
+  // channel.
+  const { outputChannels = 1, inputChannelsPerGroup = weights.length, kernelPositions = 1 } = layer ?? {};
+  const shape = { outputChannels, inputChannelsPerGroup, kernelPositions };
+  // Only integer kernels restrict the weights' values, to avoid overflow on x64 CPUs without VNNI.
   const limit = inputScale ? getWeightLimit(layer, target) : 'none';
   const bias = layer && biasOrZeros(layer);
   const minScales = computeWeightScales(weights, shape, {
@@ -75,7 +76,7 @@ export async function roundWeights(
     );
   }
 
-  // An int8 layer cannot reuse scales that are finer than it needs, because its int32 bias could overflow.
+  // An int8 layer cannot reuse scales below its `minScales`, because its int32 bias could overflow.
   const canReuse =
     sharedWith && (!inputScale || minScales.every((scale, output) => scale <= sharedWith.scales[output]));
   const reused = canReuse ? sharedWith : undefined;

@@ -3,7 +3,7 @@
 import { MAX_ADJACENT_WEIGHT_SUM } from '../../backends/targets/targets.js';
 import { getMaxMagnitude, type WeightLimit } from './limits.js';
 
-/** The layout of a weight tensor: [outputs][inputChannelsPerGroup][taps]. */
+/** The layout of a weight tensor: [outputChannels][inputChannelsPerGroup][kernelPositions]. */
 export interface WeightShape {
   /** The number of output channels. */
   outputChannels: number;
@@ -32,14 +32,14 @@ export function computeAbsMax(values: Float32Array, start: number, end: number):
 }
 
 /**
- * Returns the largest magnitude of the sum of two weights on input channels 2k and 2k + 1, at the same tap. Without
- * VNNI, x64 kernels add those two products in a saturating int16.
+ * Returns the largest magnitude of the sum of two weights on input channels 2k and 2k + 1, at the same kernel position.
+ * Without VNNI, x64 kernels add those two products in a saturating int16.
  */
-function computePairSumAbsMax(weights: Float32Array, start: number, end: number, taps: number): number {
+function computePairSumAbsMax(weights: Float32Array, start: number, end: number, kernelPositions: number): number {
   let absMax = 0;
-  for (let tapStart = start; tapStart < start + taps; tapStart++) {
-    for (let i = tapStart; i < end; i += 2 * taps) {
-      const magnitude = Math.abs(weights[i] + weights[i + taps]);
+  for (let positionStart = start; positionStart < start + kernelPositions; positionStart++) {
+    for (let i = positionStart; i < end; i += 2 * kernelPositions) {
+      const magnitude = Math.abs(weights[i] + weights[i + kernelPositions]);
       if (magnitude > absMax) absMax = magnitude;
     }
   }
@@ -47,7 +47,7 @@ function computePairSumAbsMax(weights: Float32Array, start: number, end: number,
 }
 
 interface WeightScaleOptions {
-  /** The values that the quantized weights may take. */
+  /** The values that the quantized weights may take. 'pair-sum' also limits the sum of two adjacent weights. */
   limit: WeightLimit;
   perTensor: boolean;
   /** Returns an output channel's |bias| / input scale, or 0 if the bias is not quantized. */
@@ -55,21 +55,21 @@ interface WeightScaleOptions {
 }
 
 /**
- * Returns the smallest scales at which neither the weights nor the int32 bias overflow: one per output channel, or one
- * in all.
+ * Returns the smallest scales at which neither the weights nor the int32 bias overflow: one per output channel, or a
+ * single one if `perTensor` is set.
  */
 export function computeWeightScales(
   weights: Float32Array,
-  { outputChannels: outputs, inputChannelsPerGroup, kernelPositions: taps }: WeightShape,
+  { outputChannels, inputChannelsPerGroup, kernelPositions }: WeightShape,
   { limit, perTensor, biasOverInputScale }: WeightScaleOptions,
 ): Float32Array {
-  const weightsPerOutput = inputChannelsPerGroup * taps;
-  const scales = new Float32Array(outputs).map((_, output) => {
+  const weightsPerOutput = inputChannelsPerGroup * kernelPositions;
+  const scales = new Float32Array(outputChannels).map((_, output) => {
     const start = output * weightsPerOutput;
     const end = start + weightsPerOutput;
     const scaleForWeights = computeAbsMax(weights, start, end) / getMaxMagnitude(limit);
     const scaleForPairs =
-      limit === 'pair-sum' ? computePairSumAbsMax(weights, start, end, taps) / MAX_ADJACENT_WEIGHT_SUM : 0;
+      limit === 'pair-sum' ? computePairSumAbsMax(weights, start, end, kernelPositions) / MAX_ADJACENT_WEIGHT_SUM : 0;
     const scaleForBias = biasOverInputScale(output) / MAX_QUANTIZED_BIAS;
     return Math.max(scaleForWeights, scaleForPairs, scaleForBias, MIN_SCALE);
   });

@@ -22,7 +22,7 @@ async function layerTask(seed) {
   await withLinearAlgebra((algebra) =>
     flushRowsIntoHessian(algebra, { hessian, rows: [{ type: 'float32', dims: [SIZE, SIZE], data }] }),
   );
-  return { problem: { weights, scales: Float32Array.of(0.02), shape, limit: 'none' }, groups: 1, hessian };
+  return { problem: { weights, scales: Float32Array.of(0.02), shape, limit: 'none' }, convGroupCount: 1, hessian };
 }
 
 test('layers get the same quantized weights, and count the same runs, on whichever thread they are rounded', async () => {

@@ -45,7 +45,7 @@ export class ErrorModel {
   constructor(graph: Graph, sensitivities: SensitivityMap) {
     this.#sensitivities = sensitivities;
     const layersTiedToEmbeddings = new Set(
-      findSharedWeights(graph).flatMap(({ layerIds: layers, embeddingNames: tables }) => (tables.length ? layers : [])),
+      findSharedWeights(graph).flatMap(({ layerIds, embeddingNames }) => (embeddingNames.length ? layerIds : [])),
     );
     // A tensor's exponent is the lowest that its consumers allow, so the graph is walked from its end.
     const reversedNodes = graph.nodes().toReversed();
@@ -65,7 +65,8 @@ export class ErrorModel {
     if (!layer) return Math.min(1, ...consumer.results.map((result) => this.#equalizationExponents.get(result) ?? 1));
     // A weight that is also an embedding table cannot absorb the inverse scales.
     if (layersTiedToEmbeddings.has(consumer.id)) return 0;
-    // The inverse scales cost a dense layer's weights resolution, so the imbalance is split evenly, as in SmoothQuant.
+    // The layer's weights absorb the inverse scales. That is free for a depthwise Conv, but makes other layers' weights
+    // harder to quantize, so those take only half of the scaling, as in SmoothQuant.
     return isDepthwise(layer) ? 1 : 0.5;
   }
 
@@ -100,7 +101,8 @@ export class ErrorModel {
 const MAX_NODES_TO_LAYER = 8;
 
 /**
- * Returns the label of the nearest weighted layer before a tensor. Reports attribute the tensor's error to that layer.
+ * Returns the display name of the nearest weighted layer before a tensor. Reports attribute the tensor's error to that
+ * layer.
  */
 export function findPrecedingLayerLabel({ producer }: Value): string | undefined {
   let node = producer;

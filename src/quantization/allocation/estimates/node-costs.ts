@@ -36,7 +36,7 @@ const FLOAT_CONV_ACTIVATIONS = new Set(['Relu', 'Clip', 'LeakyRelu', 'Sigmoid', 
 /** The cost model's pooling times are for a 3×3 window. */
 const REFERENCE_POOL_WINDOW = 9;
 
-/** Returns the table entries of operators that each take as long as one run of `kernel`. */
+/** Returns one `[operator, [kernel]]` map entry for each operator, which says that it takes as long as that kernel. */
 function timedAs(kernel: Kernel, operators: readonly string[]): [string, Kernel[]][] {
   return operators.map((operator) => [operator, [kernel]]);
 }
@@ -91,8 +91,8 @@ function countProcessedValues(node: Node): number {
 function computeMatMulWork(node: Node): KernelWork {
   const inputFeatures = node.input.sampleDims?.at(-1) ?? 1;
   const outputFeatures = node.output.sampleDims?.at(-1) ?? 1;
-  const rows = sampleElementCount(node.output) / (outputFeatures || 1);
-  return computeGemmWork(rows, inputFeatures, outputFeatures);
+  const rowCount = sampleElementCount(node.output) / (outputFeatures || 1);
+  return computeGemmWork(rowCount, inputFeatures, outputFeatures);
 }
 
 /** Returns whether a float Add is fused into the Conv before it, as a residual or a bias. */
@@ -103,7 +103,7 @@ function isAddFusedIntoConv(node: Node): boolean {
 }
 
 /** Predicts a node's float time on the assumption that its output fits in the cache. */
-function estimateCachedFloatTime(node: Node, costs: CostModel): number {
+function estimateInCacheFloatTime(node: Node, costs: CostModel): number {
   const conv = asConv(node);
   if (conv) return estimateKernelTime(costs, ...selectFloatConvKernel(getConvSizes(conv), costs.floatBlock));
   if (node.type === 'Gemm' || node.type === 'MatMul') {
@@ -133,12 +133,13 @@ function estimateCachedFloatTime(node: Node, costs: CostModel): number {
 
 /** Predicts a node's time in float, in nanoseconds. */
 export function estimateFloatTime(node: Node, costs: CostModel): number {
-  const cachedTime = estimateCachedFloatTime(node, costs);
-  const uncachedFloats = sampleElementCount(node.output) - NODE_TIMES.maxFloatsInCache;
-  if (cachedTime && uncachedFloats > 0) {
-    return cachedTime + NODE_TIMES.cacheMissCopyTimeFactor * estimateKernelTime(costs, 'floatCopy', uncachedFloats);
+  const inCacheTime = estimateInCacheFloatTime(node, costs);
+  // Each output value that does not fit in the CPU cache adds a penalty for the trip to main memory.
+  const floatsBeyondCache = sampleElementCount(node.output) - NODE_TIMES.maxFloatsInCache;
+  if (inCacheTime && floatsBeyondCache > 0) {
+    return inCacheTime + NODE_TIMES.cacheMissCopyTimeFactor * estimateKernelTime(costs, 'floatCopy', floatsBeyondCache);
   }
-  return cachedTime;
+  return inCacheTime;
 }
 
 /** What is needed to predict the time of an int8 node. */
@@ -151,12 +152,12 @@ export interface IntegerCostModel {
 /**
  * Predicts the time of an int8 depthwise Conv whose output has the shape of `tensor`, in nanoseconds.
  *
- * @param taps The number of kernel positions. With 1, the Conv scales and offsets each channel.
+ * @param kernelPositions The size of the kernel, such as 9 for 3×3. With 1, the Conv scales and offsets each channel.
  */
 export function estimateDepthwiseConvTime(
   tensor: Value,
   { costs, getPaddedChannelCount }: IntegerCostModel,
-  taps = 1,
+  kernelPositions = 1,
 ): number {
   const channels = staticChannelCount(tensor) ?? 1;
   const paddedChannels = getPaddedChannelCount(tensor);
@@ -164,24 +165,27 @@ export function estimateDepthwiseConvTime(
     inputChannels: paddedChannels,
     outputChannels: paddedChannels,
     groups: paddedChannels,
-    kernelPositions: taps,
+    kernelPositions,
     outputPixels: sampleElementCount(tensor) / channels,
     is2d: true,
   });
 }
 
-/** Predicts the time of an int8 Conv after its channels have been padded, or its groups merged. */
+/**
+ * Predicts the time of an int8 Conv after lowering has padded its channels, or merged its small groups into fewer,
+ * larger ones.
+ */
 function estimateLoweredConvTime(conv: Layer, costModel: IntegerCostModel): number {
   const { costs, getPaddedChannelCount } = costModel;
   const { input, output } = conv.node;
   const sizes = getConvSizes(conv);
   if (isDepthwise(conv)) return estimateDepthwiseConvTime(output, costModel, conv.kernelPositions);
   if (conv.groups > 1) return findCheapestGrouping(sizes, costs).cost;
-  // Separate rewrites widen a first layer's few input channels to the multiple that the kernel needs.
-  const inputs = Math.max(getPaddedChannelCount(input), FAST_INT8_CONV_CHANNELS.inputMultiple);
+  // Lowering also widens the few input channels of a first layer, such as RGB, to the multiple that the kernel needs.
+  const inputChannels = Math.max(getPaddedChannelCount(input), FAST_INT8_CONV_CHANNELS.inputMultiple);
   return estimateIntegerConvTime(costs, {
     ...sizes,
-    inputChannels: inputs,
+    inputChannels,
     outputChannels: getPaddedChannelCount(output),
   });
 }

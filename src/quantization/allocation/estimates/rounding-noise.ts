@@ -1,9 +1,9 @@
 /**
  * The uniform-noise model of quantization: rounding with a step of Δ adds independent noise of variance Δ² / 12.
  *
- * That variance times a channel's sensitivity is what the channel adds to the outputs' *relative error*, their squared
- * error divided by their squared signal. An *equalization exponent* says how far cross-layer equalization will scale a
- * tensor's narrow channels up: 1 gives all channels the same range, and 0 leaves them as they are.
+ * That variance times a channel's measured *sensitivity* is what the channel adds to the outputs' *relative error*,
+ * their squared error divided by their squared signal. An *equalization exponent* says how far cross-layer equalization
+ * will scale a tensor's narrow channels up: 1 gives all channels the same range, and 0 leaves them as they are.
  */
 import { firstInputChannel, type Layer } from '../../../ir/graph/layer.js';
 import { getTypicalQuantizedAbsMax, type WeightLimit } from '../../rounding/limits.js';
@@ -20,29 +20,30 @@ const maxOrZero = (values: Float64Array): number => values.reduce((a, b) => Math
 const sumArray = (values: Float64Array): number => values.reduce((a, b) => a + b, 0);
 
 /** Returns the width of each channel's range, extended to include zero. */
-function computeChannelWidths({ low, high }: TensorSensitivity): Float64Array {
+function computeRangeWidths({ low, high }: TensorSensitivity): Float64Array {
   return high.map((channelHigh, channel) => Math.max(0, channelHigh) - Math.min(0, low[channel]));
 }
 
 /** Returns the factor by which equalization is expected to multiply each channel. */
 function predictEqualizationScales(tensor: TensorSensitivity, equalizationExponent: number): Float64Array {
-  const widths = computeChannelWidths(tensor);
-  const widest = maxOrZero(widths);
-  return widths.map((width) =>
-    width > 0 ? Math.min(MAX_EQUALIZATION_SCALE, widest / width) ** equalizationExponent : 1,
+  const rangeWidths = computeRangeWidths(tensor);
+  const widest = maxOrZero(rangeWidths);
+  return rangeWidths.map((rangeWidth) =>
+    rangeWidth > 0 ? Math.min(MAX_EQUALIZATION_SCALE, widest / rangeWidth) ** equalizationExponent : 1,
   );
 }
 
 /** Predicts the relative error that per-tensor 8-bit quantization of an activation adds. */
 export function predictActivationRoundingError(tensor: TensorSensitivity, equalizationExponent: number): number {
-  const widths = computeChannelWidths(tensor);
-  const tensorWidth = maxOrZero(tensor.high) + maxOrZero(tensor.low.map((low) => -low));
-  // Equalization also aligns the channels, so the range then only has to hold the widest one.
-  const step = (equalizationExponent ? maxOrZero(widths) : tensorWidth) / STEPS_IN_RANGE;
+  const rangeWidths = computeRangeWidths(tensor);
+  const tensorRangeWidth = maxOrZero(tensor.high) + maxOrZero(tensor.low.map((low) => -low));
+  // Equalization also shifts the channels' ranges so that they overlap. The tensor's range is then only as wide as its
+  // widest channel's.
+  const step = (equalizationExponent ? maxOrZero(rangeWidths) : tensorRangeWidth) / STEPS_IN_RANGE;
   const channelErrors = predictEqualizationScales(tensor, equalizationExponent).map((scale, channel) => {
     const noiseVariance = (step / scale) ** 2 / 12;
-    // A channel that is narrower than a step loses its signal, and no more than that.
-    const signalVariance = (widths[channel] / ROUNDING_NOISE.absMaxInStandardDeviations) ** 2;
+    // A channel whose range is narrower than a step is rounded to a constant, so its error is at most its variance.
+    const signalVariance = (rangeWidths[channel] / ROUNDING_NOISE.absMaxInStandardDeviations) ** 2;
     return tensor.sensitivity[channel] * Math.min(noiseVariance, signalVariance);
   });
   return sumArray(channelErrors);
@@ -52,7 +53,8 @@ export function predictActivationRoundingError(tensor: TensorSensitivity, equali
  * Predicts the relative error that per-channel int8 quantization of a layer's weights adds, after GPTQ. The noise in an
  * output channel is the noise of one weight times the total variance of the inputs that the channel reads.
  *
- * @param equalizationExponent The exponent of the layer's input, whose scales the weights must undo.
+ * @param equalizationExponent The equalization exponent of the layer's input. The weights are divided by the resulting
+ *   scales.
  * @param limit The restriction that the target's kernel puts on the range of quantized weights.
  */
 export function predictWeightRoundingError(
@@ -62,32 +64,33 @@ export function predictWeightRoundingError(
   equalizationExponent: number,
   limit: WeightLimit,
 ): number {
-  // `taps` is the number of kernel positions, such as 9 for a 3×3 Conv.
-  const { outputChannels: outputs, groups, inputChannelsPerGroup, kernelPositions: taps } = layer;
+  const { outputChannels, groups, inputChannelsPerGroup, kernelPositions } = layer;
   const weights = layer.weight.floats();
-  const weightsPerOutput = inputChannelsPerGroup * taps;
+  const weightsPerOutput = inputChannelsPerGroup * kernelPositions;
 
   const inputScales = predictEqualizationScales(input, equalizationExponent);
   const inputVariances = inputScales.map((scale, channel) => {
-    const varianceFromPeak = (input.meanAbsMax[channel] / ROUNDING_NOISE.absMaxInStandardDeviations) ** 2;
-    return scale ** 2 * (input.tokens?.meanSquares[channel] ?? varianceFromPeak);
+    const varianceFromAbsMax = (input.meanAbsMax[channel] / ROUNDING_NOISE.absMaxInStandardDeviations) ** 2;
+    return scale ** 2 * (input.tokens?.meanSquares[channel] ?? varianceFromAbsMax);
   });
   const groupVariances = Array.from(
     { length: groups },
     (_, group) =>
-      taps * sumArray(inputVariances.subarray(group * inputChannelsPerGroup, (group + 1) * inputChannelsPerGroup)),
+      kernelPositions *
+      sumArray(inputVariances.subarray(group * inputChannelsPerGroup, (group + 1) * inputChannelsPerGroup)),
   );
   // One entry for each input channel and kernel position.
   const inverseScales = new Float64Array(groups * weightsPerOutput).map(
-    (_, index) => 1 / inputScales[Math.floor(index / taps)],
+    (_, index) => 1 / inputScales[Math.floor(index / kernelPositions)],
   );
 
   let error = 0;
-  for (let channel = 0; channel < outputs; channel++) {
+  for (let channel = 0; channel < outputChannels; channel++) {
     const firstInput = firstInputChannel(layer, channel);
     let absMax = 0;
     for (let i = 0; i < weightsPerOutput; i++) {
-      const magnitude = Math.abs(weights[channel * weightsPerOutput + i]) * inverseScales[firstInput * taps + i];
+      const magnitude =
+        Math.abs(weights[channel * weightsPerOutput + i]) * inverseScales[firstInput * kernelPositions + i];
       if (magnitude > absMax) absMax = magnitude;
     }
     const step = absMax / getTypicalQuantizedAbsMax(limit);

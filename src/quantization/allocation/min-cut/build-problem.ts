@@ -28,11 +28,14 @@ function findFusedPredecessors(node: Node): Node[] {
   const producer = node.inputs[0]?.producer;
   const isFusible =
     isBetweenAffineOps(node.inputs[0]) || isReluLike(node) || (node.op === 'LeakyRelu' && producer?.op === 'Conv');
-  // An int8 Gemm can output floats, so its activation is free to have either precision.
+  // An int8 Gemm can output floats, so the activation function after it may run in either precision.
   return producer && isFusible && node.input.soleConsumer && producer.op !== 'Gemm' ? [producer] : [];
 }
 
-/** Gives each candidate a variable. Fused nodes share one, which is why the graph is walked from its end. */
+/**
+ * Gives each int8 candidate a variable. The last node of a fused unit passes its variable on to the earlier ones, so
+ * the graph is walked from its end.
+ */
 function addNodeVariables(problem: MinCutProblem, sortedNodes: readonly Node[], candidates: ReadonlySet<Node>): void {
   for (const node of sortedNodes.toReversed()) {
     if (!candidates.has(node)) continue;

@@ -5,6 +5,9 @@
  * copies a tensor wherever that passes between plain NCHW and one of those layouts. A Conv's layout follows from its
  * precision. An operator that works in several layouts gets extra variables, and the cut picks the cheapest layout for
  * it.
+ *
+ * `problem.variableFor(node)` is true if the node runs in int8. `addBoundaryCost(a, b, cost)` charges the cost if a is
+ * true and b is false. `ALWAYS` and `NEVER` are the constants true and false.
  */
 import {
   type CostModel,
@@ -34,13 +37,13 @@ const NCHW_TO_NHWC = '0,2,3,1';
 const NHWC_TO_NCHW = '0,3,1,2';
 
 /** Whether a node writes or reads the tensor in question. */
-type Role = 'producer' | 'consumer';
+type TensorAccess = 'producer' | 'consumer';
 
 /**
- * Returns the variable that tells in which layout a node writes or reads a tensor. No node stands for the model's
- * caller.
+ * Returns the variable that tells in which layout a node writes or reads a tensor. Pass undefined for the model's
+ * caller, which supplies the inputs and reads the outputs.
  */
-type LayoutVariableLookup = (node: Node | undefined, role: Role) => Variable;
+type LayoutVariableLookup = (node: Node | undefined, access: TensorAccess) => Variable;
 
 /** Returns a function that gives each node one new variable, on first use. */
 function createVariableCache(problem: MinCutProblem): (node: Node) => Variable {
@@ -52,13 +55,13 @@ function createVariableCache(problem: MinCutProblem): (node: Node) => Variable {
   };
 }
 
-/** Returns the lookup of the variables that are true for NHWC. */
+/** Returns a lookup whose variables are true if the node uses NHWC. */
 function createNhwcLookup(problem: MinCutProblem): LayoutVariableLookup {
   const getLayoutVariable = createVariableCache(problem);
-  return (node, role) => {
+  return (node, access) => {
     if (!node) return NEVER;
     // A Transpose to or from NHWC in the model cancels against the one that the runtime inserts.
-    const cancellingPerm = role === 'consumer' ? NCHW_TO_NHWC : NHWC_TO_NCHW;
+    const cancellingPerm = access === 'consumer' ? NCHW_TO_NHWC : NHWC_TO_NCHW;
     if (node.type === 'Transpose' && String(node.ints('perm')) === cancellingPerm) return ALWAYS;
     if (TRANSPOSE_TRANSPARENT_OPS.test(node.type)) return getLayoutVariable(node);
     return NHWC_WHEN_INTEGER_OPS.test(node.type) ? problem.variableFor(node) : NEVER;
@@ -66,11 +69,11 @@ function createNhwcLookup(problem: MinCutProblem): LayoutVariableLookup {
 }
 
 /** Returns whether a Conv, if it runs in float, reads or writes NCHWc. */
-function usesNchwcInFloat(conv: Layer, costs: CostModel, role: Role): boolean {
+function usesNchwcInFloat(conv: Layer, costs: CostModel, access: TensorAccess): boolean {
   const [kernel] = selectFloatConvKernel(getConvSizes(conv), costs.floatBlock);
   // The kernel for few input channels, as in a first layer, reads NCHW and writes NCHWc.
-  if (kernel === 'floatFirstConv') return role === 'producer';
-  // These are the generic kernels, for channel counts that do not suit the blocks.
+  if (kernel === 'floatFirstConv') return access === 'producer';
+  // These two kernels work in plain NCHW. They run Convs whose channel counts do not fit NCHWc's blocks.
   return kernel !== 'floatOddConv' && kernel !== 'floatGrouped';
 }
 
@@ -94,15 +97,15 @@ function canRunInNchwc(node: Node, costs: CostModel): boolean {
 }
 
 /**
- * Returns the lookup of the variables that are true for any layout *except* NCHWc. They are negated because a minimum
- * cut can express "int8 implies true", but not "int8 implies false".
+ * Returns a lookup whose variables are true if the node does *not* use NCHWc. An int8 node never uses it, and a minimum
+ * cut can express "a implies b" but not "a implies not b", so the variables have this negative sense.
  */
 function createNonNchwcLookup(problem: MinCutProblem, costs: CostModel): LayoutVariableLookup {
   const getLayoutVariable = createVariableCache(problem);
   const constrainedNodes = new Set<Node>();
-  return (node, role) => {
+  return (node, access) => {
     const conv = asConv(node);
-    if (conv) return usesNchwcInFloat(conv, costs, role) ? problem.variableFor(node) : ALWAYS;
+    if (conv) return usesNchwcInFloat(conv, costs, access) ? problem.variableFor(node) : ALWAYS;
     if (!node || !canRunInNchwc(node, costs)) return ALWAYS;
     // An int8 node never runs in NCHWc.
     if (!constrainedNodes.has(node)) problem.addImplication(problem.variableFor(node), getLayoutVariable(node));
@@ -112,8 +115,8 @@ function createNonNchwcLookup(problem: MinCutProblem, costs: CostModel): LayoutV
 }
 
 /**
- * Adds the penalty of an int8 MaxPool that follows a float node. Its fast kernel needs an NHWC input from an int8 node,
- * and the other kernel is about as slow as an int8 AveragePool.
+ * Adds the penalty of an int8 MaxPool that follows a float node. The fast MaxPool kernel needs an NHWC input from an
+ * int8 node. Otherwise a fallback kernel runs, which is about as slow as an int8 AveragePool.
  */
 function addSlowMaxPoolCost(problem: MinCutProblem, pool: Node, costs: CostModel): void {
   let layoutSource = pool.input.producer;

@@ -25,13 +25,15 @@ export interface MinCutContext {
 
 /** Adds a node's kernel time in either precision, and the error that it causes in int8. */
 export function addNodeTerms({ problem, errorModel, target, costModel }: MinCutContext, node: Node): void {
+  // The boolean variable that is true if the node runs in int8. It is the constant `NEVER` if the node cannot.
   const isInteger = problem.variableFor(node);
   problem.addCostUnless(isInteger, { name: 'float kernel', time: estimateFloatTime(node, target.costs) });
   if (isInteger === NEVER) return;
   problem.addCostIf(isInteger, { name: 'integer kernel', time: estimateIntegerTime(node, costModel) });
 
-  // Channels can be equalized across x · sigmoid(x) only if a depthwise Conv undoes the scales before the sigmoid. So
-  // an int8 SiLU or HardSwish costs either the time of that Conv or the error of unequalized channels on both sides.
+  // Equalization scales a tensor's channels to similar ranges, and the *channel imbalance* is the extra error without
+  // it. In x · sigmoid(x), x can be equalized only if a depthwise Conv undoes the scales before the sigmoid. So an int8
+  // SiLU or HardSwish costs either the time of that Conv, or the channel imbalance of its input and output.
   const activationInput = matchSiluOrHardSwishInput(node);
   if (activationInput) {
     const inputImbalance = errorModel.predictTensorError(activationInput).channelImbalance;

@@ -1,6 +1,10 @@
 /**
  * Traces the Pareto front of time against error for mixed-precision plans, by the weighted-sum method.
  *
+ * A *problem* has boolean variables, and cost *terms* that each add time or error if one variable (`when`) is true and
+ * another (`unless`) is false. Some terms offer a *rescaling*: scaling a tensor at run time, which removes the term's
+ * error but takes time.
+ *
  * For a fixed weight, the plan with the least time + weight · error is a minimum cut. Sweeping the weight upward yields
  * plans from the fastest to the most accurate, none of which is beaten by another in both time and error.
  */
@@ -12,7 +16,8 @@ import type { CostTerm, MinCutProblem } from './problem.js';
 /** A choice of int8 or float for every node, with its predicted time and error. */
 export interface PrecisionPlan {
   /**
-   * The value of each variable of the problem. A node's variable is true if it runs in int8. The others are auxiliary.
+   * The value of each variable of the problem. A node's variable is true if it runs in int8. The other variables are
+   * auxiliary: they stand for memory layouts, and for ANDs and ORs of other variables.
    */
   assignment: readonly boolean[];
   /** The names of the tensors that are rescaled at run time before being quantized: per channel, or per row (token). */
@@ -79,8 +84,8 @@ export function createPrecisionPlan(
 }
 
 /**
- * Returns the fastest plan in which the nodes' variables have the values that `isInteger` returns. Only auxiliary ones
- * are solved for.
+ * Returns the fastest plan in which the nodes' variables have the values that `isInteger` returns. Only the auxiliary
+ * variables are solved for.
  */
 export function solveWithFixedPrecisions(
   problem: MinCutProblem,

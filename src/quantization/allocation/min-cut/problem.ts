@@ -23,8 +23,8 @@ export interface Rescaling {
 /** One source of time or of error. */
 export interface Cost {
   /**
-   * The kind of cost, for the log. An imbalance is the extra error of using one scale for channels or tokens of unlike
-   * ranges.
+   * The kind of cost, for the log. A 'constraint' is an infinite cost that forbids an assignment. An imbalance is the
+   * extra error of using one scale for channels or tokens of unlike ranges.
    */
   name:
     | 'float kernel'
@@ -43,7 +43,7 @@ export interface Cost {
   error?: number;
   /** A way to trade this cost's error for time. */
   rescaling?: Rescaling;
-  /** The label of the layer that reports attribute the error to. */
+  /** The name of the layer under which the report and the log list this error. */
   layerLabel?: string;
 }
 
@@ -56,8 +56,8 @@ export interface CostTerm extends Cost {
 }
 
 /**
- * A set of boolean variables and cost terms. A node's variable is true for the lower precision, which is int8 against
- * float on a CPU.
+ * A set of boolean variables and cost terms. A node's variable is true for the lower of two precisions. On a CPU those
+ * are int8 and float, and on an NPU they are 8-bit and 16-bit integers.
  */
 export class MinCutProblem {
   /** The number of variables. The first two are `NEVER` and `ALWAYS`. */
@@ -66,8 +66,8 @@ export class MinCutProblem {
   readonly nodeVariables = new Map<Node, Variable>();
   readonly terms: CostTerm[] = [];
   /**
-   * The error of storing each layer's weights as int8 while it runs in float. This is used after the cut, and is no
-   * term of it.
+   * The error of storing each layer's weights as int8 while it runs in float. These errors do not affect the cut. They
+   * decide afterwards which float layers get int8 weights.
    */
   readonly weightOnlyErrors = new Map<Node, number>();
 

@@ -4,7 +4,11 @@
  * precision.
  *
  * Equalization scales a tensor's channels to similar ranges. That is free if a neighbouring layer's weights can absorb
- * the scales. Otherwise a plan either spends time on a Mul, or accepts the *channel imbalance* error.
+ * the scales. Otherwise a plan either spends time on a Mul, or accepts the *channel imbalance*: the extra error of one
+ * scale for channels of unlike ranges.
+ *
+ * `problem.variableFor(node)` is a boolean variable that is true if the node runs in int8, and `NEVER` is the constant
+ * false. `addBoundaryCost(a, b, cost)` charges the cost if a is true and b is false.
  */
 import { type CostModel, estimateKernelTime, type Kernel } from '../../../backends/targets/costs.js';
 import type { Target } from '../../../backends/targets/targets.js';
@@ -62,8 +66,8 @@ function canFoldScalesIntoProducer({ producer }: Value, target: Target): boolean
 }
 
 /**
- * Describes per-token scaling of a Gemm input. It takes two reductions and a Div first, and a Mul and an Add after each
- * Gemm.
+ * Returns the option of quantizing a Gemm input with one scale per token (row), and the time that this takes: two
+ * reductions and a Div to normalize the tokens, and a Mul and an Add after each Gemm to undo that.
  */
 function describePerTokenScaling(tensor: Value, costs: CostModel): Rescaling {
   const timeOn = (kernel: Kernel, value: Value): number => estimateKernelTime(costs, kernel, sampleElementCount(value));
@@ -83,18 +87,18 @@ interface TensorVariables {
 }
 
 /**
- * Adds a tensor's rounding error, which counts once however many nodes read it. `layer` is the label that it is
- * reported under.
+ * Adds a tensor's rounding error, which counts once however many nodes read it. `layerLabel` names the layer under
+ * which reports list it.
  */
 function addRoundingError(
   { problem, errorModel, target }: MinCutContext,
   tensor: Value,
   { producerIsInteger, anyConsumerIsInteger }: TensorVariables,
-  layer?: string,
+  layerLabel?: string,
 ): void {
   const { producer } = tensor;
   const { rounding, perTokenErrorRatio } = errorModel.predictTensorError(tensor);
-  const roundingCost: Cost = { name: 'activation rounding', error: rounding, layerLabel: layer };
+  const roundingCost: Cost = { name: 'activation rounding', error: rounding, layerLabel };
 
   if (perTokenErrorRatio !== undefined && producerIsInteger === NEVER) {
     // A float matrix of tokens is rounded if any consumer reads int8. Per-token scales can remove part of that error.
@@ -105,7 +109,7 @@ function addRoundingError(
       name: 'token imbalance',
       error: removableError,
       rescaling,
-      layerLabel: layer,
+      layerLabel,
     });
   } else if (!producer || addsNoRounding(producer, target)) {
     // A graph input, or the output of a node that only passes values on, is rounded only where float turns into int8.
@@ -135,15 +139,15 @@ export function addTensorTerms(context: MinCutContext, tensor: Value): void {
   const allConsumersAreInteger = isGraphOutput ? NEVER : problem.allOf(consumerVariables);
 
   const timeOf = (kernel: Kernel): number => estimateKernelTime(target.costs, kernel, sampleElementCount(tensor));
-  const layer = findPrecedingLayerLabel(tensor) ?? consumers.find(asLayer)?.displayName;
+  const layerLabel = findPrecedingLayerLabel(tensor) ?? consumers.find(asLayer)?.displayName;
   const channelImbalance: Cost = {
     name: 'channel imbalance',
     error: errorModel.predictTensorError(tensor).channelImbalance,
     rescaling: { tensorName: tensor.name, granularity: 'channels', time: timeOf('floatArithmetic') },
-    layerLabel: layer,
+    layerLabel,
   };
 
-  addRoundingError(context, tensor, { producerIsInteger, anyConsumerIsInteger }, layer);
+  addRoundingError(context, tensor, { producerIsInteger, anyConsumerIsInteger }, layerLabel);
 
   // From float to int8: a Q, and the channel imbalance unless the producer can apply the equalization scales.
   problem.addBoundaryCost(anyConsumerIsInteger, producerIsInteger, { name: 'quantize', time: timeOf('quantize') });

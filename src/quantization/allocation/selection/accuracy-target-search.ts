@@ -1,9 +1,9 @@
 /**
  * Finds the fastest quantization plan that meets an accuracy target (`--min-sqnr` or `--min-agreement`).
  *
- * The plans come in order of falling predicted error. Building and evaluating one is slow, so this is an interpolation
- * search: each measurement shows how far the predictions are off, and thereby which plan to try next. An *error* here
- * is the outputs' squared error divided by their squared signal.
+ * A *plan* says which nodes get which precision. The plans come in order of falling predicted error. Building and
+ * evaluating one is slow, so this is an interpolation search: each measurement shows how far the predictions are off,
+ * and thereby which plan to try next. An *error* here is the outputs' squared error divided by their squared signal.
  */
 import type { AccuracyTarget } from '../../../backends/targets/settings.js';
 import { KenosisError } from '../../../common/errors.js';
@@ -59,12 +59,15 @@ function computeErrorRatio(metrics: MetricAccumulator, { minSqnr, minAgreement }
   if (minAgreement === undefined) return sqnrRatio;
 
   const summary = metrics.agreementSummary();
+  // Agreement is the percentage of predictions that match FP32's. It is converted to the error that typically causes
+  // it.
   const impliedError = estimateErrorFromAgreement(getAgreementOrThrow(summary));
   // Full agreement meets even a target of 100%, where the division would be 0 / 0.
   const agreementRatio = impliedError && impliedError / estimateErrorFromAgreement(minAgreement);
-  // An agreement target also sets a minimum SQNR for the outputs that the agreement metric ignores.
-  const violation = findSqnrShortfall(summary, minAgreement);
-  const ignoredOutputRatio = violation ? 10 ** ((violation.requiredSqnr - violation.sqnr) / 10) : 0;
+  // An agreement target also sets a minimum SQNR for the outputs that the agreement metric ignores. A shortfall is one
+  // such output below that minimum.
+  const shortfall = findSqnrShortfall(summary, minAgreement);
+  const ignoredOutputRatio = shortfall ? 10 ** ((shortfall.requiredSqnr - shortfall.sqnr) / 10) : 0;
   return Math.max(sqnrRatio, ignoredOutputRatio, agreementRatio);
 }
 
@@ -86,17 +89,17 @@ function createTargetNotMetError(
     minSqnr === undefined
       ? `${getAgreementOrThrow(metrics.agreementSummary()).toFixed(1)} %`
       : `${decibels(1, summarizeErrors(metrics).errorUpperBound).toFixed(1)} dB`;
-  const violation =
+  const shortfall =
     minAgreement === undefined ? undefined : findSqnrShortfall(metrics.agreementSummary(), minAgreement);
-  const violationNote = violation
-    ? `, but output "${violation.uncoveredOutput.output}" has ${violation.sqnr.toFixed(1)} dB SQNR and needs ${violation.requiredSqnr.toFixed(1)} dB`
+  const shortfallNote = shortfall
+    ? `, but output "${shortfall.uncoveredOutput.output}" has ${shortfall.sqnr.toFixed(1)} dB SQNR and needs ${shortfall.requiredSqnr.toFixed(1)} dB`
     : '';
 
   const problem = `${name} cannot reach ${requirements.join(' and ')} ${limitDescription ?? 'and still be faster than FP32'}`;
   const bestPlan = limitDescription ? 'the most accurate plan' : 'the most accurate plan with a speed-up';
   return new KenosisError(
     'budget-not-met',
-    `${problem}: ${bestPlan} reaches ${reached}${violationNote}. Lower the accuracy target, or keep the FP32 model.`,
+    `${problem}: ${bestPlan} reaches ${reached}${shortfallNote}. Lower the accuracy target, or keep the FP32 model.`,
   );
 }
 
@@ -123,8 +126,8 @@ function chooseNextPlan(
 ): number | undefined {
   const lastUntried = (met?.planIndex ?? plans.length) - 1;
   if (!missed || missed.planIndex >= lastUntried) return undefined;
-  // At the limit, the search keeps the plan that met the target. If there is none, it makes a last try with the most
-  // accurate.
+  // After `maxBuilds` builds, the search keeps the plan that met the target. If there is none, it makes a last try with
+  // the most accurate plan.
   if (buildCount >= ACCURACY_TARGET_SEARCH.maxBuilds) return met ? undefined : lastUntried;
 
   const requiredError = estimateRequiredError(plans, missed, met, buildCount);

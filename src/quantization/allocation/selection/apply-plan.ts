@@ -1,8 +1,10 @@
 /**
  * Marks on a graph which nodes stay in float, why they do, and whether their weights are still stored as int8.
  *
- * Later steps read these marks. Every unmarked node runs in int8 if the target has a kernel for it. The reason `exact`
- * marks a precision-critical layer, such as a filter bank before a logarithm, whose weights must stay float32.
+ * A *plan* gives each node a boolean variable, which is true for int8, and predicts the total *error*: the outputs'
+ * squared error divided by their squared signal. Later steps read only the marks. Every unmarked node runs in int8 if
+ * the target has a kernel for it. The reason `exact` marks a precision-critical layer, such as a filter bank before a
+ * logarithm, whose weights must stay float32.
  */
 import { sum } from '../../../common/math.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -36,8 +38,8 @@ export interface AccuracyTargetContext {
 }
 
 /**
- * Returns the float layers that store their weights as int8. Those with the least error per weight go first, up to a
- * total error.
+ * Returns the float layers that store their weights as int8. Layers are taken in order of least error per weight, until
+ * their total error reaches a small allowance.
  */
 function selectWeightOnlyLayers(
   { weightOnlyErrors }: MinCutProblem,
@@ -93,11 +95,11 @@ export function applyPrecisionPlan(
   const graph = analysis.graph.clone();
   const floatNodes = [...problem.nodeVariables.keys()].filter((node) => !plan.assignment[problem.variableFor(node)]);
   const weightOnlyLayers = selectWeightOnlyLayers(problem, floatNodes, plan, targetContext);
-  const layersSharingWeights = new Set(findSharedWeights(graph).flatMap(({ layerIds: layers }) => layers));
+  const layersSharingWeights = new Set(findSharedWeights(graph).flatMap(({ layerIds }) => layerIds));
   for (const node of floatNodes) {
     const reason = explainFloatChoice(problem.variableFor(node), analysis, targetContext);
-    // A shared weight stays int8, because a float copy would store it twice. Only the user's accuracy target overrides
-    // that.
+    // A shared weight stays int8, because a float copy would store it twice. The exception is a layer that is in float
+    // to meet the user's accuracy target.
     const keepsSharedWeight = layersSharingWeights.has(node.id) && reason !== 'accuracyTarget';
     const int8Weights = weightOnlyLayers.has(node) || keepsSharedWeight;
     setPrecision(graph.node(node.id), { kind: 'float', reason, int8Weights });
@@ -110,8 +112,8 @@ export function applyPrecisionPlan(
 }
 
 /**
- * Returns the layers that keep float weights but could give them up to meet a size limit. Each counts as a promotion
- * from int8 to float16, which adds one byte per weight.
+ * Returns the layers that keep float weights but could store them as int8 to meet a size limit. Each is described as a
+ * `Promotion` from int8 to float16: the `bytes` that this adds, one per weight, and the `error` that it removes.
  */
 export function findOptionalFloatWeights(
   markedGraph: Graph,
@@ -125,8 +127,8 @@ export function findOptionalFloatWeights(
 }
 
 /**
- * Returns a copy of a marked graph whose optional float weights add at most `maxExtraBytes` over int8. The most useful
- * ones stay.
+ * Returns a copy of a marked graph whose optional float weights add at most `maxExtraBytes` over int8. The layers that
+ * remove the most error per byte keep their float weights.
  */
 export function limitFloatWeights(markedGraph: Graph, problem: MinCutProblem, maxExtraBytes: number): Graph {
   const graph = markedGraph.clone();

@@ -2,7 +2,8 @@
  * Explains a mixed-precision plan, which says which nodes run in int8, for the `--verbose` log and the HTML report.
  *
  * An *error* here is the outputs' squared error divided by their squared signal. A plan's *loss* is the combination of
- * time and error that `select-plan.ts` minimizes.
+ * time and error that `select-plan.ts` minimizes. A plan's `assignment` has a boolean for each node's variable, which
+ * is true for int8. A *term* is one cost in time or error, which is *active* under some assignments.
  */
 import type { Job } from '../../../common/job.js';
 import { decibels, sum } from '../../../common/math.js';
@@ -22,7 +23,7 @@ import type { Cost, MinCutProblem } from '../min-cut/problem.js';
 import type { MixedPrecisionAnalysis } from '../mixed-precision-analysis.js';
 import { computePlanLoss, getAllFloatPlan } from './select-plan.js';
 
-/** The most float layers that the log explains. Each takes two minimum cuts. */
+/** The most float layers that the log explains. Each explanation solves the allocation problem twice, which is slow. */
 const MAX_EXPLAINED_LAYERS = 100;
 
 /** The predictions for one weighted layer. */
@@ -97,7 +98,7 @@ interface CostChange {
   error: number;
 }
 
-/** Returns how each kind of cost would change if the nodes of one more variable ran in int8. */
+/** Returns how each kind of cost would change if the float nodes that share `switchedVariable` ran in int8. */
 function computeCostChanges(
   problem: MinCutProblem,
   plan: PrecisionPlan,

@@ -36,9 +36,9 @@ function sumRemovedError(promotions: readonly Promotion[]): number {
 }
 
 /**
- * Returns promotions that fit within `maxBytes` and remove as much error as a greedy search finds. A second search
- * starts from the first promotion that did not fit, since one large promotion can be worth more than all the small
- * ones.
+ * Returns promotions that fit within `maxBytes` and remove as much error as a greedy search finds. A second greedy
+ * search begins by taking the best promotion that the first one skipped, since one large promotion can be worth more
+ * than all the small ones.
  */
 export function selectPromotions<T extends Promotion>(promotions: readonly T[], maxBytes: number): T[] {
   const sorted = sortByErrorPerByte(promotions);

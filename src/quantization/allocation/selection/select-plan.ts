@@ -2,8 +2,8 @@
  * Selects one mixed-precision plan from the Pareto front of predicted time against predicted error.
  *
  * An *error* is the outputs' squared error divided by their squared signal. The selection minimizes a *loss*, which is
- * ln(time) plus a penalty for the error, so a loss of 0.01 equals 1% of the time. Nothing is timed, so the same model,
- * samples and cost model always give the same plan.
+ * ln(time) plus a penalty for the error, so being 1% slower adds about 0.01. Times come from a cost model of the
+ * target's kernels and are never measured, so the same model, samples and cost model always give the same plan.
  */
 import { decibels } from '../../../common/math.js';
 import { PLAN_SELECTION } from '../defaults.js';
@@ -30,7 +30,10 @@ export interface PlanSelection {
 /** Converts an error into a term of the loss. */
 type ErrorPenalty = (error: number) => number;
 
-/** Returns the default penalty, which follows the fraction of the model's predictions that an error changes. */
+/**
+ * Returns the default penalty. Its main term is √error, because the fraction of a model's predictions that change grows
+ * about as fast as that.
+ */
 function computePredictionPenalty(error: number): number {
   return PLAN_SELECTION.rootErrorWeight * Math.sqrt(error) + PLAN_SELECTION.errorWeight * error;
 }

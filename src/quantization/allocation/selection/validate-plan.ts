@@ -1,8 +1,9 @@
 /**
  * Checks a selected mixed-precision plan against measurements, and selects again if its error was underestimated.
  *
- * Predicted errors come from a linear model that ignores clipping, so the built model can be much worse. An *error*
- * here is the outputs' squared error divided by their squared signal. A plan's *loss* combines its time and its error.
+ * A *plan* says which nodes run in int8. Predicted errors come from a linear model that ignores clipping, so the built
+ * model can be much worse. An *error* here is the outputs' squared error divided by their squared signal. A plan's
+ * *loss* combines its time and its error.
  */
 import type { Job } from '../../../common/job.js';
 import { estimateErrorFromAgreement, summarizeErrors } from '../../../evaluation/fidelity/error-summary.js';
@@ -26,7 +27,8 @@ export interface PlanValidation<Model> extends ParetoFront {
  */
 function computeMeasuredError(metrics: MetricAccumulator): number {
   const { meanError, agreement, broken: brokenOutput } = summarizeErrors(metrics);
-  // Agreement is no evidence if an output that it does not cover is far off.
+  // `agreement` is the percentage of predictions that match FP32's. It is ignored if there is a `brokenOutput`: an
+  // output that the predictions do not depend on, and whose values are far off.
   if (agreement === undefined || brokenOutput) return meanError;
   return Math.min(meanError, estimateErrorFromAgreement(agreement));
 }

@@ -89,12 +89,13 @@ export function addBackwardPass(
     return gradients.get(value);
   };
 
-  // All stand-ins together count as much as one output. Their scale is set at the end, once their number is known.
+  // Each stand-in gradient is scaled by 1 / √(number of stand-ins), so that together they count as much as one output.
+  // That constant is set at the end, once the number is known.
   const tensorsWithStandIns = new Set<Value>();
   const standInScale = graph.createValue('stand_in_scale');
 
-  // The values that affect a relevant output. That excludes float outputs with no gradient, and uses of a tensor's
-  // shape only.
+  // A value is *live* if its elements, and not only its shape, affect a graph output. A float output for which the
+  // caller passed no gradient, such as a KV cache, does not count.
   const liveValues = new Set(graph.outputs.filter((output) => outputGradients.has(output) || !hasGradient(output)));
   for (const node of sortedNodes.toReversed()) {
     if (!node.results.some((result) => liveValues.has(result))) continue;

@@ -2,6 +2,7 @@
  * Specializes a graph to the input sizes of one sample, for steps that need static shapes, such as the backward pass.
  *
  * A value's `dims` are its shape for every input that the graph accepts. Its `sampleDims` are its shape on one sample.
+ * A *feed* is the input tensors of one sample, by name.
  */
 import { type NamedTensors, withSession } from '../../../backends/runtime/session.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -52,8 +53,8 @@ export async function fixShapesToFeed(source: Graph, feed: NamedTensors): Promis
     input.sampleDims = feed[input.name].dims;
     input.declared = { type: input.declared?.type, dims: [...input.sampleDims] };
   }
-  // The outputs' declared shapes may no longer hold. A non-tensor output, such as a sequence, keeps its original
-  // declaration.
+  // The outputs' declared shapes may no longer hold. A non-tensor output, such as a sequence, keeps its declaration
+  // from the file, which is its `origin`.
   for (const output of graph.outputs) {
     output.declared = { type: output.declared?.type, origin: output.type ? undefined : output.declared?.origin };
   }

@@ -20,7 +20,10 @@ import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
  */
 export type GradientRule = (graph: Graph, node: Node, gradient: Value, inputIndex: number) => Value | undefined;
 
-/** A rule for a broadcasting operator whose result still has the shape of the node's output. */
+/**
+ * A rule for a broadcasting operator. The gradient that it returns has the shape of the node's output, and is not yet
+ * summed down to the input's shape.
+ */
 type ElementwiseRule = (graph: Graph, node: Node, gradient: Value, inputIndex: number) => Value;
 
 /** The step of a finite difference. */
@@ -32,6 +35,7 @@ const MAX_EXACT_FLOAT32_INTEGER = 2 ** 24;
 /** The first opset in which ScatterElements can add up the updates to one position. */
 const SCATTER_REDUCTION_OPSET = 16;
 
+/** Returns a value's shape on the analyzed samples, which all have the same size. */
 const getShape = (value: Value | undefined): readonly number[] => value?.sampleDims ?? [];
 
 /** Adds a Reshape of `value` to the shape of `like`. */
@@ -271,26 +275,22 @@ const reductionGradient: GradientRule = (graph, node, gradient, inputIndex) => {
 
 /**
  * Returns the weight of the Conv that backpropagates through a stride-1 Conv. Within each group, its input and output
- * channels are swapped, and its kernel positions (`taps`) are reversed.
+ * channels are swapped, and its kernel positions are reversed.
  */
-function flipConvWeight({
-  weight,
-  outputChannels: outputs,
-  groups,
-  inputChannelsPerGroup,
-  kernelPositions: taps,
-}: Layer): Tensor {
-  const groupOutputs = outputs / groups;
-  return createLazyTensor([groups * inputChannelsPerGroup, groupOutputs, ...weight.dims.slice(2)], () => {
+function flipConvWeight({ weight, outputChannels, groups, inputChannelsPerGroup, kernelPositions }: Layer): Tensor {
+  const outputChannelsPerGroup = outputChannels / groups;
+  return createLazyTensor([groups * inputChannelsPerGroup, outputChannelsPerGroup, ...weight.dims.slice(2)], () => {
     const source = weight.floats();
     const flipped = new Float32Array(weight.size);
     let sourceIndex = 0;
-    for (let output = 0; output < outputs; output++) {
-      const group = Math.floor(output / groupOutputs);
+    for (let output = 0; output < outputChannels; output++) {
+      const group = Math.floor(output / outputChannelsPerGroup);
       for (let input = 0; input < inputChannelsPerGroup; input++) {
-        const kernelIndex = (group * inputChannelsPerGroup + input) * groupOutputs + (output % groupOutputs);
-        const lastTapIndex = (kernelIndex + 1) * taps - 1;
-        for (let tap = 0; tap < taps; tap++) flipped[lastTapIndex - tap] = source[sourceIndex++];
+        const kernelIndex =
+          (group * inputChannelsPerGroup + input) * outputChannelsPerGroup + (output % outputChannelsPerGroup);
+        const lastPositionIndex = (kernelIndex + 1) * kernelPositions - 1;
+        for (let position = 0; position < kernelPositions; position++)
+          flipped[lastPositionIndex - position] = source[sourceIndex++];
       }
     }
     return flipped;
@@ -301,14 +301,7 @@ const convGradient: GradientRule = (graph, node, gradient, inputIndex) => {
   const layer = asConv(node);
   if (inputIndex !== 0 || !layer) return undefined;
   const inputSizes = getShape(node.input).slice(2);
-  const {
-    kernel,
-    strides,
-    dilations,
-    padsBefore,
-    padsAfter,
-    outputSizes: output,
-  } = computeConvGeometry(layer, inputSizes);
+  const { kernel, strides, dilations, padsBefore, padsAfter, outputSizes } = computeConvGeometry(layer, inputSizes);
   // The distance from the kernel's first position to its last, on each spatial axis.
   const kernelSpans = kernel.map((size, axis) => (size - 1) * dilations[axis]);
   const pads = [...padsBefore, ...padsAfter];
@@ -324,7 +317,7 @@ const convGradient: GradientRule = (graph, node, gradient, inputIndex) => {
   // The trailing pixels of the padded input that no window reached.
   const outputPadding = inputSizes.map((size, axis) => {
     const paddedSize = size + padsBefore[axis] + padsAfter[axis];
-    return paddedSize - (output[axis] - 1) * strides[axis] - kernelSpans[axis] - 1;
+    return paddedSize - (outputSizes[axis] - 1) * strides[axis] - kernelSpans[axis] - 1;
   });
   const attributes = { ...commonAttributes, strides, pads, output_padding: outputPadding };
   return graph.op('ConvTranspose', [gradient, node.inputs[1]], attributes);
@@ -386,7 +379,7 @@ const batchNormalizationGradient: GradientRule = (graph, node, gradient, inputIn
   return affine && graph.op('Mul', [gradient, addPerChannelConstant(graph, affine.scale, node.input, channelAxis)]);
 };
 
-/** How a normalization operator lays out its work. */
+/** The axes that a normalization operator reduces, and the shape of its scale. */
 interface NormalizationLayout {
   /** The axes over which the mean and the variance are taken. */
   axes: number[];
@@ -430,22 +423,22 @@ const instanceNormalizationGradient = createNormalizationRule((_node, rank) => {
   return { axes: spatialAxes, scaleShape: [-1, ...spatialAxes.map(() => 1)] };
 });
 
-/** Returns the table entries of operators that share one rule. */
-function shareRule(rule: GradientRule, operators: readonly string[]): [string, GradientRule][] {
+/** Returns one `[operator, rule]` map entry for each operator. */
+function assignRuleToOperators(rule: GradientRule, operators: readonly string[]): [string, GradientRule][] {
   return operators.map((operator) => [operator, rule]);
 }
 
 /** The gradient rule of each supported operator. Split, which has several outputs, is handled in `backward-pass.ts`. */
 export const GRADIENT_RULES = new Map<string, GradientRule>([
-  ...shareRule(addGradient, ['Add', 'Sum']),
+  ...assignRuleToOperators(addGradient, ['Add', 'Sum']),
   ['Sub', subGradient],
   ['Mul', mulGradient],
   ['Div', divGradient],
   ['Where', whereGradient],
-  ...shareRule(selectionGradient, ['Max', 'Min', 'Clip']),
+  ...assignRuleToOperators(selectionGradient, ['Max', 'Min', 'Clip']),
   ['Relu', reluGradient],
   ['Sigmoid', sigmoidGradient],
-  ...shareRule(fixedStepGradient, [
+  ...assignRuleToOperators(fixedStepGradient, [
     'Abs',
     'Celu',
     'Cos',
@@ -465,12 +458,12 @@ export const GRADIENT_RULES = new Map<string, GradientRule>([
     'Softsign',
     'Tanh',
   ]),
-  ...shareRule(relativeStepGradient, ['Log', 'Pow', 'Reciprocal', 'Sqrt']),
-  ...shareRule(reshapeGradient, ['Cast', 'Identity', 'Reshape', 'Flatten', 'Squeeze', 'Unsqueeze']),
+  ...assignRuleToOperators(relativeStepGradient, ['Log', 'Pow', 'Reciprocal', 'Sqrt']),
+  ...assignRuleToOperators(reshapeGradient, ['Cast', 'Identity', 'Reshape', 'Flatten', 'Squeeze', 'Unsqueeze']),
   ['Transpose', transposeGradient],
   ['Concat', concatGradient],
   ['Expand', expandGradient],
-  ...shareRule(indexingGradient, [
+  ...assignRuleToOperators(indexingGradient, [
     'Slice',
     'Gather',
     'GatherElements',
@@ -482,9 +475,9 @@ export const GRADIENT_RULES = new Map<string, GradientRule>([
   ]),
   ['TopK', topKGradient],
   ['MaxPool', maxPoolGradient],
-  ...shareRule(resamplingGradient, ['AveragePool', 'Resize']),
+  ...assignRuleToOperators(resamplingGradient, ['AveragePool', 'Resize']),
   ['GridSample', gridSampleGradient],
-  ...shareRule(reductionGradient, [
+  ...assignRuleToOperators(reductionGradient, [
     'GlobalAveragePool',
     'GlobalMaxPool',
     'ReduceL2',

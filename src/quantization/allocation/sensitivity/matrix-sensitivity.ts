@@ -15,7 +15,7 @@ import { analyzeSensitivity, type SensitivityInputs } from './sensitivity-analys
 
 /**
  * Reshapes a node's output to [rows, features] and back, and returns the name of the 2-D tensor. The analysis takes
- * axis 1 as the channels, whereas a product has its features on the last axis.
+ * axis 1 as the channels, whereas a MatMul's output has its features on the last axis.
  */
 function exposeAsMatrix(graph: Graph, output: Value): string {
   let matrixName = '';
@@ -31,8 +31,8 @@ function exposeAsMatrix(graph: Graph, output: Value): string {
 /**
  * Measures the per-channel sensitivity at the output of each use of a weight matrix.
  *
- * @returns The `uses` that the analysis reached, and `inputSensitivity`, the total sensitivity of the graph's float
- *   inputs.
+ * @returns `matrixSensitivities`, with one entry for each use that a gradient reached, and `inputSensitivity`, the
+ *   total sensitivity of the graph's float inputs.
  */
 export async function analyzeMatrixSensitivity(
   source: Graph,
@@ -63,8 +63,8 @@ function sumSensitivities(uses: readonly MatrixSensitivity[], channel: number): 
 /**
  * Predicts what the rounding of each output channel (row) of a matrix adds to the error of the model's outputs.
  *
- * @param residual The mean squared rounding error: `byOutput` for each output of a product, and `byInput` for each
- *   column of a row that is looked up.
+ * @param residual The mean squared rounding error: `byOutputChannel` in each output channel of a MatMul or Gemm, and
+ *   `byInputChannel` in each column of the rows that an embedding lookup returns.
  * @returns Undefined if the analysis reached no use of the matrix.
  */
 export function predictErrorPerOutputChannel(
@@ -72,18 +72,18 @@ export function predictErrorPerOutputChannel(
   uses: readonly MatrixSensitivity[] | undefined,
 ): Float64Array | undefined {
   if (!uses) return undefined;
-  const products = uses.filter(({ isLookup }) => !isLookup);
+  const matMuls = uses.filter(({ isLookup }) => !isLookup);
   const lookups = uses.filter(({ isLookup }) => isLookup);
-  const productErrors = residual.byOutputChannel.map((noise, row) => noise * sumSensitivities(products, row));
-  const totalProductError = sum([...productErrors]);
+  const matMulErrors = residual.byOutputChannel.map((noise, row) => noise * sumSensitivities(matMuls, row));
+  const totalMatMulError = sum([...matMulErrors]);
   const totalLookupError = sum(
     [...residual.byInputChannel].map((noise, column) => noise * sumSensitivities(lookups, column)),
   );
 
-  // How often each row is looked up is unknown. So the lookups' error is spread in proportion to the rows' product
+  // How often each row is looked up is unknown. So the lookups' error is spread in proportion to the rows' MatMul
   // errors, or evenly if there are none.
-  return productErrors.map((error) => {
-    const lookupFraction = totalProductError ? error / totalProductError : 1 / productErrors.length;
+  return matMulErrors.map((error) => {
+    const lookupFraction = totalMatMulError ? error / totalMatMulError : 1 / matMulErrors.length;
     return error + totalLookupError * lookupFraction;
   });
 }

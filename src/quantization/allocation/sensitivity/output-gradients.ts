@@ -6,7 +6,8 @@
  * *relative* error.
  *
  * An output may hold several kinds of values in different columns, such as a detector's boxes and scores. Each such
- * *column group* is normalized separately, and all groups count equally.
+ * *column group* is normalized separately, and all groups count equally. The *output schema* lists those groups, and
+ * the model's *heads*: the tasks, such as classification or detection, that its outputs were recognized to perform.
  */
 import type { NamedTensors } from '../../../backends/runtime/session.js';
 import { sum } from '../../../common/math.js';
@@ -23,15 +24,22 @@ import { OUTPUT_WEIGHTING } from '../defaults.js';
 type ErrorWeights = (valueIndex: number) => number;
 
 /**
- * How much each value of an output matters to the task, such as a box by how near it is to a detection. Undefined means
- * 1 for all.
+ * A weight from 0 to 1 for each value of an output, which says how much that value affects the predictions. For
+ * example, a detector's box coordinates get a weight near 0 if the box's score is far below the confidence threshold.
+ * Undefined means that every weight is 1.
  */
 type Relevance = Float32Array | undefined;
 
 /**
- * Returns each column group's signal energy over all samples. For probabilities, that follows the mass of the rarer
- * outcome. For other values it is their squared deviation from their mean, so that a constant offset does not count as
- * signal.
+ * Returns each column group's signal energy over all samples, by which its squared errors are divided:
+ * - For probabilities p, it is min(Σp, Σ(1 - p)) / `probabilityErrorWeight`.
+ * - For other values x, it is Σ(x - mean)², so that a constant offset does not count as signal, but at least
+ *   `minSignalFraction` · Σx².
+ *
+ * All sums are weighted by relevance.
+ *
+ * @param outputs The FP32 values of one output, on each sample.
+ * @param groups The output's column groups. Those with `isGroupInUnitRange` set are treated as probabilities.
  */
 function computeGroupSignals(
   outputs: readonly OutputTensor[],
@@ -70,12 +78,12 @@ function createErrorWeighting(
   relevances: readonly Relevance[],
   groups: ColumnGroups,
 ): (sampleIndex: number) => ErrorWeights {
-  // A forecaster's time series can differ widely in scale, so each is normalized by itself.
-  const { timeSeries: series } = groups;
-  if (series) {
+  // A forecaster's time series can differ widely in scale, so each series is weighted by its own signal.
+  const { timeSeries } = groups;
+  if (timeSeries) {
     const valueCount = sum(outputs.map(({ values }) => values.length));
     return (sampleIndex) => {
-      const weights = computeSeriesWeights(outputs[sampleIndex], series);
+      const weights = computeSeriesWeights(outputs[sampleIndex], timeSeries);
       return (valueIndex) => weights[valueIndex] / valueCount;
     };
   }
@@ -115,44 +123,46 @@ function createSignGenerator(): () => number {
  * Returns a function that draws the gradients of the named outputs for one sample, by output name. Summed over all
  * samples, the squared gradients at a tensor are what noise of variance 1 there adds to the outputs' relative error.
  *
- * @param examples The FP32 outputs of each sample.
+ * @param outputsBySample The FP32 outputs of each sample.
  * @param canBeProbability Says whether the graph computes an output as a probability. Values in 0..1 do not prove that,
  *   since an image has them too.
  */
 export function createOutputGradientSampler(
-  examples: readonly ExampleOutputs[],
+  outputsBySample: readonly ExampleOutputs[],
   outputNames: readonly string[],
   { canBeProbability, schema }: { canBeProbability: (name: string) => boolean; schema: OutputSchema },
 ): (sampleIndex: number) => NamedTensors {
-  const taskEvaluators = schema.heads.map(createHeadEvaluator);
-  const relevanceBySample = examples.map(
-    (example): Record<string, Relevance> =>
-      Object.assign({}, ...taskEvaluators.map((evaluator) => evaluator.relevance?.(example))),
+  const headEvaluators = schema.heads.map(createHeadEvaluator);
+  const relevanceBySample = outputsBySample.map(
+    (sampleOutputs): Record<string, Relevance> =>
+      Object.assign({}, ...headEvaluators.map((evaluator) => evaluator.relevance?.(sampleOutputs))),
   );
   const outputs = outputNames.map((name) => {
     const schemaGroups = schema.columnGroups[name] ?? SINGLE_GROUP;
+    // From here on, only the groups that are probabilities keep this flag.
     const isGroupInUnitRange = schemaGroups.isGroupInUnitRange.map(
       (inUnitRange) => inUnitRange && canBeProbability(name),
     );
-    const groups = { ...schemaGroups, isGroupInUnitRange: isGroupInUnitRange };
-    const tensors = examples.map((example) => example[name]);
+    const groups = { ...schemaGroups, isGroupInUnitRange };
+    const tensors = outputsBySample.map((sampleOutputs) => sampleOutputs[name]);
     const relevances = relevanceBySample.map((relevanceByOutput) => relevanceByOutput[name]);
-    // The weighting is computed on first use, because an output whose task supplies its gradients never needs it.
+    // The weighting is computed on first use, because an output whose head supplies its gradients never needs it.
     return { name, groups, getWeighting: once(() => createErrorWeighting(tensors, relevances, groups)) };
   });
   const groupCount = sum(outputs.map(({ groups }) => groups.isGroupInUnitRange.length));
   const randomSign = createSignGenerator();
 
   return (sampleIndex) => {
-    const example = examples[sampleIndex];
-    // A task may supply gradients that match its metric, as next-token prediction does for the KL divergence.
-    const taskGradients: Record<string, Float32Array | undefined> = Object.assign(
+    const sampleOutputs = outputsBySample[sampleIndex];
+    // A head whose loss is not a squared error may supply its own random gradients. Next-token prediction does so for
+    // the KL divergence.
+    const headGradients: Record<string, Float32Array | undefined> = Object.assign(
       {},
-      ...taskEvaluators.map(({ outputGradients }) => outputGradients?.(example, randomSign)),
+      ...headEvaluators.map(({ outputGradients }) => outputGradients?.(sampleOutputs, randomSign)),
     );
     const entries = outputs.map(({ name, getWeighting }) => {
-      const { dims, values } = example[name];
-      let data = taskGradients[name]?.map((gradient) => gradient / Math.sqrt(examples.length * groupCount));
+      const { dims, values } = sampleOutputs[name];
+      let data = headGradients[name]?.map((gradient) => gradient / Math.sqrt(outputsBySample.length * groupCount));
       if (!data) {
         const getWeight = getWeighting()(sampleIndex);
         data = values.map((_, valueIndex) => randomSign() * Math.sqrt(getWeight(valueIndex) / groupCount));

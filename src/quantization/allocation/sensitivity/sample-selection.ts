@@ -1,6 +1,6 @@
 /**
  * Prepares the samples of the sensitivity analysis. Its backward pass has static shapes, so they must all have the same
- * size.
+ * size. A sample's `feed` is its input tensors, by name.
  */
 import type { NamedTensors } from '../../../backends/runtime/session.js';
 import type { Dataset, Sample } from '../../../data/dataset.js';

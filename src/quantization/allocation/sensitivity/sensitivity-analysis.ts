@@ -41,7 +41,8 @@ const PROGRESS_LABEL = 'Analyzing sensitivity';
 
 /**
  * The largest model that is analyzed in one session. The backward pass keeps every activation in memory, and every
- * weight twice. A larger model runs one segment of its graph at a time, which is slower.
+ * weight twice. A larger model is cut into consecutive segments, which are loaded and run one at a time. That is
+ * slower.
  */
 const SINGLE_SESSION_LIMITS = { activationValues: 2 ** 28, weightBytes: 2 ** 30 };
 
@@ -53,7 +54,10 @@ export interface SensitivityInputs {
   fp32Nanoseconds: number;
   /** What the outputs mean, which determines how much an error in each output value counts. */
   schema: OutputSchema;
-  /** The FP32 model, whose cached outputs save a forward pass. */
+  /**
+   * The original FP32 model, whose cached outputs save a forward pass. Set it only if the analyzed graph computes the
+   * same outputs.
+   */
   baseline?: Baseline;
   job: Job;
 }
@@ -81,17 +85,18 @@ async function computeFloatOutputs(
   samples: readonly Sample[],
   { baseline, job }: SensitivityInputs,
 ): Promise<ExampleOutputs[]> {
-  const examples: ExampleOutputs[] = [];
+  const outputsBySample: ExampleOutputs[] = [];
+  // A sectioned session runs a large graph as a chain of smaller ONNX Runtime sessions, which load faster.
   const openSession = (): Promise<OpenRunner> => openSectionedSession(model);
   await withLazySession(openSession, async (session) => {
     for (const sample of samples) {
       // These forward passes are the first half of the progress, and the backward passes are the second.
-      await job.reportProgress(PROGRESS_LABEL, examples.length, 2 * samples.length);
+      await job.reportProgress(PROGRESS_LABEL, outputsBySample.length, 2 * samples.length);
       const outputs = baseline?.getCachedOutputs(sample) ?? (await session.run(sample.feed));
-      examples.push(toExampleOutputs(outputs, sample.feed));
+      outputsBySample.push(toExampleOutputs(outputs, sample.feed));
     }
   });
-  return examples;
+  return outputsBySample;
 }
 
 /** A model that has been extended to compute gradient statistics. */
@@ -113,17 +118,19 @@ function instrumentGraph(
   schema: OutputSchema,
 ): InstrumentedGraph {
   const graph = model.clone();
+  // `findObservedTensor` is the tensor itself, except that a ReLU's output is measured at the ReLU's input.
   const tensors = [...tensorNames]
     .flatMap((name) => graph.find(name) ?? [])
     .filter((tensor) => hasGradient(tensor) && hasGradient(findObservedTensor(tensor)));
 
-  // A KV cache output gets no gradient. It matters only through attention, which the same call already computes from
-  // it.
+  // A KV cache output gets no gradient. An error in the keys and values already reaches the other outputs through
+  // attention, so it would be counted twice.
   const isKvCacheOutput = ({ name }: Value): boolean =>
     schema.states.some(({ output, isKvCache }) => isKvCache && output === name);
   const gradientInputs = new Map<Value, Value>();
   for (const output of graph.outputs) {
     if (!hasGradient(output) || isKvCacheOutput(output)) continue;
+    // The input that seeds the backward pass with this output's gradient. `createValue` makes its name unique.
     const { name } = graph.createValue('seed');
     gradientInputs.set(output, graph.addInput(name, { type: 'float32', dims: [...(output.sampleDims ?? [])] }));
   }
@@ -151,7 +158,7 @@ async function measureSensitivities(
   inputs: SensitivityInputs,
 ): Promise<SensitivityMap> {
   const { schema, job } = inputs;
-  const examples = await computeFloatOutputs(model, samples, inputs);
+  const outputsBySample = await computeFloatOutputs(model, samples, inputs);
   const { graph, unobservedGraph, gradientInputNames, observer } = instrumentGraph(
     model,
     tensorNames,
@@ -160,7 +167,7 @@ async function measureSensitivities(
   );
   if (observer.isEmpty) return new Map();
 
-  const sampleOutputGradients = createOutputGradientSampler(examples, [...gradientInputNames.keys()], {
+  const sampleOutputGradients = createOutputGradientSampler(outputsBySample, [...gradientInputNames.keys()], {
     canBeProbability: (name) => endsInProbabilities(model, name),
     schema,
   });
@@ -175,7 +182,7 @@ async function measureSensitivities(
     }
   };
 
-  // Reducing each tensor as early as possible lets the runtime free it sooner.
+  // Computing each tensor's statistics as early as possible lets the runtime free it sooner.
   const orderNodes = (observedGraph: Graph): Node[] => orderObserverNodesEarly(observedGraph, unobservedGraph);
   const fitsInOneSession =
     countActivationValues(model) <= SINGLE_SESSION_LIMITS.activationValues &&

@@ -27,14 +27,17 @@ export interface TensorSensitivity {
   low: Float64Array;
   /** The maximum over all samples. */
   high: Float64Array;
-  /** The largest magnitude on an average sample. */
+  /**
+   * The typical largest magnitude: the larger of the per-sample maximum and the negated per-sample minimum, each
+   * averaged over the samples.
+   */
   meanAbsMax: Float64Array;
   /**
    * What white noise of variance 1 in the channel adds to the outputs' squared error, as a fraction of their squared
    * signal.
    */
   sensitivity: Float64Array;
-  /** Set only for a matrix with one row per token. */
+  /** The statistics for per-token quantization. Set only for a matrix with one row per token. */
   tokens?: TokenStatistics;
 }
 
@@ -125,7 +128,8 @@ export class SensitivityObserver {
 
   /** Accumulates the graph's outputs for one sample. Values that are not finite are ignored. */
   observe(outputs: NamedTensors): void {
-    this.#minMaxObserver.observe(outputs, 0);
+    const datasetIndex = 0;
+    this.#minMaxObserver.observe(outputs, datasetIndex);
     for (const { outputName, totals } of [...this.#squaredGradients.values(), ...this.#tokenStatistics.values()]) {
       for (const [index, value] of asFloats(outputs[outputName]).entries()) {
         if (Number.isFinite(value)) totals[index] += value;

@@ -2,7 +2,9 @@
  * Measures how much a transformer activation of shape [tokens, channels] would benefit from per-token quantization
  * scales.
  *
- * A few tokens can have massive activations, which leave all other tokens only a few steps of a per-tensor range.
+ * A few tokens can have massive activations, which leave all other tokens only a few quantization steps of a per-tensor
+ * range. The *peak* of a token or a channel is its largest magnitude. A value's *sensitivity* is the square of the
+ * gradient that is backpropagated to it from the model's outputs.
  */
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
@@ -13,7 +15,8 @@ const TOKEN_AXIS = 0;
 const CHANNEL_AXIS = 1;
 
 /**
- * The number of values before the mean squares in the observer's output: the per-token error and the per-tensor error.
+ * The output of `addTokenObserver` starts with this many values, the per-token error and the per-tensor error. The
+ * channels' mean squares follow them.
  */
 export const TOKEN_ERROR_COUNT = 2;
 

@@ -1,8 +1,8 @@
 /**
  * The last pass over a quantized graph, which prepares it to be saved and loaded by ONNX Runtime.
  *
- * A node or a tensor has an `origin` if it was read from the user's file. A `isVisibleOutsideGraph` value is named from outside the
- * graph, as an input or an output is, and must keep its name.
+ * A node or a tensor has an `origin` if it was read from the user's file. A value that is visible outside the graph,
+ * such as an input or an output, must keep its name.
  */
 import { decomposeUnsupportedGelus } from '../../../ir/graph/gelu.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -12,7 +12,10 @@ import { inferShapes } from '../../../ir/shapes/infer.js';
 import type { Pass } from '../../../passes/pass.js';
 import { CONSTANT_MERGING_DEFAULTS } from './defaults.js';
 
-/** Removes the Identity nodes that earlier passes added as placeholders, unless one connects two pinned values. */
+/**
+ * Removes the Identity nodes that earlier passes added as placeholders, unless one connects two values whose names must
+ * both be kept.
+ */
 function removeAddedIdentities(graph: Graph): void {
   for (const node of graph.nodes()) {
     const isAddedIdentity = node.op === 'Identity' && !node.origin;
@@ -49,7 +52,7 @@ function deduplicateNodeNames(graph: Graph): void {
   }
 }
 
-/** Makes the consumers of equal added constants, such as the int8 copies of a shared weight, read a single one. */
+/** Merges the equal constants that quantization added, such as the int8 copies of a shared weight, into one. */
 function mergeEqualConstants(graph: Graph): void {
   const firstByHash = new Map<string, Value>();
   for (const value of graph.values()) {

@@ -24,7 +24,7 @@ import { isFasterAsGemm, POINTWISE_TO_GEMM, replacePointwiseConvWithGemm } from 
 import { createWeightCompressionPass, storeWeightOnlyLayer } from './store-weights.js';
 import { tileGates } from './tile-gates.js';
 
-/** Names a new node after its output, and returns that output. */
+/** Names a new node after its output, and returns that output. A node's `id` is the name of its first output. */
 function nameAfterOutput(node: Node): Value {
   node.name = node.id;
   return node.output;
@@ -126,8 +126,9 @@ function emitPair(
 }
 
 /**
- * Inserts a fusion barrier before each node that needs one, and returns how many were inserted. A barrier is a Sum of
- * one input, which is the cheapest node that ONNX Runtime neither removes nor fuses across.
+ * Inserts a fusion barrier before each node that needs one, and returns how many were inserted. A barrier keeps ONNX
+ * Runtime from quantizing a float node that lies between a DQ and a Q. It is a Sum of one input, which is the cheapest
+ * node that ONNX Runtime neither removes nor fuses across.
  *
  * @param barrierInputs Each node that needs a barrier, and the input that it needs it on.
  * @param unquantizedTensors Tensors whose pair an earlier pass removed, and which therefore need no barrier after all.
@@ -172,7 +173,7 @@ function createWritingPasses(graph: Graph, plan: QdqPlan, settings: Settings): P
   const layersWithInt8Weights = findNodes([...placement.integerLayers, ...placement.weightOnlyLayers]);
   const pairedTensors = new Set([...placement.pairs.keys()].map((name) => graph.value(name)));
   const barrierInputs = findNodesNeedingBarrier(graph.nodes(), integerNodes, pairedTensors, target);
-  const layersSharingWeights = new Set(placement.sharedWeights.flatMap(({ layerIds: layers }) => layers));
+  const layersSharingWeights = new Set(placement.sharedWeights.flatMap(({ layerIds }) => layerIds));
   const convsFasterAsGemm = [...findNodes(placement.integerLayers).values()].filter(
     (node) =>
       isRewriteEnabled(POINTWISE_TO_GEMM, settings) &&
@@ -195,10 +196,11 @@ function createWritingPasses(graph: Graph, plan: QdqPlan, settings: Settings): P
     createPassOver('write-pairs', placement.pairs, ([name, pair]) => {
       quantizeNodes.set(name, emitPair(graph, graph.value(name), pair, getParams(name), integerNodes));
     }),
+    // DQ → operator → Q becomes the operator on the quantized values, for operators that only move or clip values.
     createPassOver('move-onto-quantized', directIntegerNodes, ([id, node]) => {
       moveOntoQuantizedValues(graph, node, required(node.input.producer, 'DQ'), getQuantizeNode(id));
     }),
-    // A HardSwish's gate becomes a Clip of its quantized input. See `gates-from-quantized.ts`.
+    // In a HardSwish, x · gate(x), the gate becomes a Clip of x's quantized values. See `gates-from-quantized.ts`.
     createPassOver('derive-gates', plan.derivedGates, ([name, { source, low, high }]) => {
       const bounds = [low, high].map((bound) => graph.scalar(bound, 'uint8'));
       graph.replace(getQuantizeNode(name).output, graph.op('Clip', [getQuantizeNode(source).output, ...bounds]));
@@ -221,8 +223,8 @@ export const POST_QUANTIZATION_REWRITES: readonly Rewrite[] = [resizeInNchwc, sp
  * Returns a copy of a float graph with the plan written into it. Each tensor's name stays on the value that its
  * consumers read.
  *
- * @param finalContext Passed for the model that is saved, and omitted for trial builds. Only the saved model is logged,
- *   and gets the rewrites that change nothing but its speed.
+ * @param finalContext Passed for the model that is saved, and omitted for models that are only built to measure their
+ *   accuracy. Only the saved model is logged, and gets the rewrites that change nothing but its speed.
  */
 export async function emitQdqGraph(
   source: Graph,

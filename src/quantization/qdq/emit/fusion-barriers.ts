@@ -29,7 +29,10 @@ function findTensorsReachingQuantize(sortedNodes: readonly Node[], pairedTensors
   return tensors;
 }
 
-/** Returns whether ONNX Runtime would quantize a float node that it found between a DQ and a Q. */
+/**
+ * Returns whether ONNX Runtime would quantize a float node that it found between a DQ and a Q. An `excluded` node is
+ * one that the user asked to leave in float.
+ */
 function isImplicitlyFused(node: Node, target: Target): boolean {
   const mustStayFloat = node.excluded || staysFloat(node);
   return (
@@ -43,7 +46,10 @@ function isActivationAfterIntegerGemm(node: Node, integerNodes: ReadonlySet<Node
   return ['Relu', 'Clip'].includes(node.type) && producer?.op === 'Gemm' && integerNodes.has(producer);
 }
 
-/** Returns each float node that needs a barrier, with the input that the barrier goes on. */
+/**
+ * Returns each float node that needs a barrier, with the input that the barrier goes on. `pairedTensors` are the
+ * tensors that get a Q and a DQ.
+ */
 export function findNodesNeedingBarrier(
   sortedNodes: readonly Node[],
   integerNodes: ReadonlySet<Node>,

@@ -23,7 +23,7 @@ type QuantizedOpWriter = (
 const NCHW_TO_NHWC = [0, 2, 3, 1];
 const NHWC_TO_NCHW = [0, 3, 1, 2];
 
-/** Returns the name hint for the quantized values (the integer codes) of a node's output. */
+/** Returns the name for a node's quantized output. The suffix `_codes` means quantized integer values. */
 const getOutputNameHint = (node: Node): string => `${node.id}_codes`;
 
 /**
@@ -70,8 +70,8 @@ const writeResize: QuantizedOpWriter = (graph, node, quantized) => {
 };
 
 /**
- * Writes a DepthToSpace as a Transpose of contiguous runs. ONNX Runtime's DepthToSpace needs NCHW, and moves single
- * values.
+ * Writes a DepthToSpace as a Transpose that moves `blockSize` whole pixels at a time. ONNX Runtime's DepthToSpace needs
+ * NCHW, and moves single values.
  */
 const writeDepthToSpace: QuantizedOpWriter = (graph, node, quantized) => {
   const blockSize = node.number('blocksize', 1);
@@ -89,10 +89,9 @@ const writeRelu: QuantizedOpWriter = (graph, node, quantized, zeroPoint) =>
   graph.op('Clip', [quantized, zeroPoint], {}, getOutputNameHint(node));
 
 /**
- * Writes Min(x, 0) as a Clip whose upper bound is the zero point. Placement selects no other kind of Clip for this
- * pass.
+ * Writes Min(x, 0) as a Clip whose upper bound is the zero point. This file is never called for any other kind of Clip.
  */
-const writeNegativePart: QuantizedOpWriter = (graph, node, quantized, zeroPoint) =>
+const writeMinWithZero: QuantizedOpWriter = (graph, node, quantized, zeroPoint) =>
   graph.op('Clip', [quantized, undefined, zeroPoint], {}, getOutputNameHint(node));
 
 /** Writes the operator unchanged, on the inputs of its DQs. All of those must have the same scale and zero point. */
@@ -107,7 +106,7 @@ const WRITERS_BY_OP: Record<string, QuantizedOpWriter> = {
   Slice: writeUnchanged,
   Concat: writeUnchanged,
   Relu: writeRelu,
-  Clip: writeNegativePart,
+  Clip: writeMinWithZero,
   Pad: writePad,
   Resize: writeResize,
   DepthToSpace: writeDepthToSpace,

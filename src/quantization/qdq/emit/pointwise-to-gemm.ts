@@ -45,8 +45,8 @@ export function isFasterAsGemm(conv: Layer | undefined, costs: CostModel): boole
 
   const timeAsConv =
     estimateIntegerConvTime(costs, sizes) + timeOnOutput('integerTranspose') + timeOnOutput('dequantize');
-  const paddedOutputs = roundUp(sizes.outputChannels, FAST_INT8_CONV_CHANNELS.outputTileSize);
-  const gemmWork = computeGemmWork(sizes.outputPixels, sizes.inputChannels, paddedOutputs);
+  const paddedOutputChannels = roundUp(sizes.outputChannels, FAST_INT8_CONV_CHANNELS.outputTileSize);
+  const gemmWork = computeGemmWork(sizes.outputPixels, sizes.inputChannels, paddedOutputChannels);
   const timeAsGemm =
     estimateKernelTime(costs, 'integerGemm', gemmWork) + timeOnOutput('floatTranspose') + timeOnOutput('floatClip');
   return POINTWISE_TO_GEMM_DEFAULTS.minSpeedup * timeAsGemm < timeAsConv;
@@ -73,8 +73,8 @@ function addNhwcOutputShape(graph: Graph, conv: Node, nhwcInput: Value, outputCh
 /**
  * Replaces DQ → 1×1 Conv → optional ReLU-like activation → Q → DQ with a Gemm that has one row per pixel.
  *
- * @returns The float output, which is no longer quantized. Undefined if the pattern does not match or no float region
- *   starts there, in which case the graph is unchanged.
+ * @returns The float output, which is no longer quantized. Undefined if the pattern does not match, if an int8 node
+ *   reads the output, or if no consumer was marked to stay in float. In those cases the graph is unchanged.
  */
 export function replacePointwiseConvWithGemm(
   graph: Graph,
@@ -104,8 +104,8 @@ export function replacePointwiseConvWithGemm(
   gemm.name = conv.name;
   let nhwcOutput = graph.op('Reshape', [gemm.output, addNhwcOutputShape(graph, conv, nhwcInput, convWeight.dims[0])]);
   if (activation) {
-    // After equalization has rescaled the channels, the top of the quantized range stands in for the activation's upper
-    // bound.
+    // The removed Q also clipped at the top of its range. The Clip keeps that limit, because it stands in for the
+    // activation's upper bound once cross-layer equalization has rescaled the channels.
     const { scale, zeroPoint } = getQuantParams(output.name);
     const upperBound = Math.min(clipBounds(activation)?.[1] ?? Infinity, scale * (UINT8_MAX - zeroPoint));
     nhwcOutput = graph.op('Clip', [nhwcOutput, graph.scalar(0), graph.scalar(upperBound)]);

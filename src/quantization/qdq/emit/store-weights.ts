@@ -4,7 +4,8 @@
  * before use.
  *
  * An int8 constant has one scale per *row*. A row is one position along the leading axes, up to and including
- * `rowAxis`.
+ * `rowAxis`. A *precision-critical* layer, whose float reason is 'exact', is one such as a filter bank before a
+ * logarithm, which must keep float32 weights.
  */
 import type { Target } from '../../../backends/targets/targets.js';
 import { required } from '../../../common/errors.js';
@@ -83,7 +84,8 @@ function toQuantizedRows({ quantized, scales }: LayerWeights, dims: Tensor['dims
 }
 
 /**
- * The results of `quantizeRows`. Every trial build of a model stores the same constants, so each is rounded only once.
+ * The results of `quantizeRows`. A model is quantized several times while its settings are chosen, and this cache
+ * rounds each constant only once.
  */
 const quantizedRowsCache = new WeakMap<Tensor, QuantizedRows | undefined>();
 
@@ -196,8 +198,8 @@ function replaceConstantWithComputed(value: Value, replacement: Value): void {
 /**
  * Stores a constant as float16 behind a Cast, if its magnitudes suit that type.
  *
- * @param allowRounding True for weights and features, for which float16 is far finer than int8. If false, the constant
- *   is converted only if float16 holds every value exactly.
+ * @param allowRounding True if the constant is a weight or feeds a layer, where float16's error is negligible beside
+ *   int8's. If false, the constant is converted only if float16 holds every value exactly.
  */
 function storeAsFp16(graph: Graph, value: Value, tensor: Tensor, allowRounding: boolean): void {
   const floats = tensor.floats();
@@ -214,7 +216,7 @@ function storeAsFp16(graph: Graph, value: Value, tensor: Tensor, allowRounding: 
  */
 export function storeLargeConstantsAsFp16(graph: Graph): Graph {
   const criticalLayers = findPrecisionCriticalLayers(graph);
-  // An `opaque` node is one with a subgraph or another attribute that cannot be inspected.
+  // A large constant that a subgraph reads is assumed to be a weight.
   const toleratesRounding = (node: Node): boolean =>
     node.mayHaveSubgraphs || WEIGHTED_OPS.has(node.type) || node.type === 'Add';
   for (const value of graph.values()) {

@@ -38,8 +38,8 @@ function quantizesBackToBytes(node: Node, preprocessing: Preprocessing): boolean
 }
 
 /**
- * Adds the nodes that turn uint8 pixels into normalized float32 values. `width` is the image's width, in pixels if it
- * is fixed.
+ * Adds the nodes that turn uint8 pixels into normalized float32 values. `width` is the image's width: a number of
+ * pixels if it is fixed, and otherwise a symbolic name or null.
  */
 function addNormalization(
   graph: Graph,
@@ -92,7 +92,8 @@ export function convertInputToUint8(
     declared: { type: 'uint8', dims: [batch, height, width, preprocessing.channels] },
   });
 
-  // An NPU has a Q/DQ pair on every tensor, and no per-channel DequantizeLinear for activations.
+  // Only NPU targets quantize all tensors. They have no per-channel DequantizeLinear for activations, so they normalize
+  // in NHWC with a Cast and a Mul.
   const isNpu = target.qdqCoverage === 'all';
   const addNormalizedInput = (perm: readonly number[]): Value => {
     let normalized: Value;

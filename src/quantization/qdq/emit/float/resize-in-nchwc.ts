@@ -55,6 +55,7 @@ export const resizeInNchwc: Rewrite = {
     for (const resize of findFloatNodes(graph, 'Resize')) {
       if (!benefitsFromNchwc(resize)) continue;
       const identity = uniformAffine(staticChannelCount(resize.input) ?? 0);
+      // The Conv's output is named `_blocks` because its channels are in NCHWc blocks.
       resize.setInput(0, addAffineAsConv(graph, resize.input, identity, `${resize.id}_blocks`));
     }
   },
