@@ -91,7 +91,7 @@ function addActivationCosts(problem: MinCutProblem, value: Value, errorModel: Er
   // The graph is already equalized, so the error from any remaining imbalance between channels counts in full.
   const { rounding, channelImbalance } = errorModel.predictTensorError(value);
   const error = rounding + channelImbalance;
-  const roundingCost = { name: 'activation rounding', error, layer: findPrecedingLayerLabel(value) } as const;
+  const roundingCost = { name: 'activation rounding', error, layerLabel: findPrecedingLayerLabel(value) } as const;
   const isFromDataMovement =
     producerVariable !== undefined && target.dataMovementOps.includes(producer?.op ?? '') && !producer?.input.constant;
   if (isFromDataMovement) {
