@@ -7,12 +7,14 @@ import type { Labels } from '../../data/labels/labels.js';
 import type { OutputComparison } from './compare-output.js';
 import type { MetricAccumulator } from './metric-accumulator.js';
 
-/** Finds the first output that is one vector of class scores in every example. `classes` is the length of that vector. */
+/**
+ * Finds the first output that is one vector of class scores for every input. `classCount` is the length of that vector.
+ */
 export function findClassScoreOutput(
   metrics: MetricAccumulator,
 ): { output: string; classCount: number; comparisons: OutputComparison[] } | undefined {
   for (const [output, comparisons] of metrics.comparisonsByOutput) {
-    if (comparisons.every(({ topClasses: scores }) => scores))
+    if (comparisons.every(({ topClasses }) => topClasses))
       return { output, comparisons, classCount: comparisons[0].topClasses?.classCount ?? 0 };
   }
   return undefined;
@@ -20,43 +22,49 @@ export function findClassScoreOutput(
 
 /** What may have to be added to a label to get the model's class. Labels may start at 1, or the model's class 0 may be background. */
 const LABEL_OFFSETS = [0, -1, 1];
-/** An offset is applied only if FP32 then gets at least `factor` times as many labels right, plus `extra`. */
+/**
+ * An offset is applied only if FP32 then gets at least `factor` × n + `extra` labels right, where n is its count
+ * without one.
+ */
 const REQUIRED_OFFSET_IMPROVEMENT = { factor: 2, extra: 2 };
 /** The fewest labels for a warning about low accuracy. With fewer, getting none right may be chance. */
 const MIN_LABELS_FOR_WARNING = 10;
 
 /** The accuracy under one interpretation of the labels. */
-interface LabelScore {
+interface LabelAccuracy {
+  /** The number that is added to each label to get the model's class index. */
   offset: number;
-  /** The number of examples that have a label. */
-  samples: number;
+  /** The number of inputs that have a label. */
+  labeledCount: number;
   fp32Correct: number;
   quantizedCorrect: number;
   /** The first label that is not one of the model's classes, if any. */
   outOfRange?: { sample: string; label: number };
 }
 
-function scoreLabels(
+function countCorrectPredictions(
   comparisons: readonly OutputComparison[],
   labels: Labels,
   offset: number,
   classCount: number,
-): LabelScore {
-  const labeled = comparisons.flatMap(({ sample, topClasses: scores }) =>
-    labels.has(sample) ? [{ sample, scores, label: Number(labels.get(sample)) + offset }] : [],
+): LabelAccuracy {
+  const labeled = comparisons.flatMap(({ sample, topClasses }) =>
+    labels.has(sample) ? [{ sample, topClasses, label: Number(labels.get(sample)) + offset }] : [],
   );
   return {
     offset,
-    samples: labeled.length,
-    fp32Correct: labeled.filter(({ scores, label }) => scores?.referenceTop === label).length,
-    quantizedCorrect: labeled.filter(({ scores, label }) => scores?.candidateTop === label).length,
+    labeledCount: labeled.length,
+    fp32Correct: labeled.filter(({ topClasses, label }) => topClasses?.referenceTop === label).length,
+    quantizedCorrect: labeled.filter(({ topClasses, label }) => topClasses?.candidateTop === label).length,
     outOfRange: labeled.find(({ label }) => label < 0 || label >= classCount),
   };
 }
 
 /** Chooses the interpretation under which FP32 is most accurate. One with an offset must be clearly better than any without. */
-function chooseInterpretation(scores: readonly LabelScore[]): LabelScore | undefined {
-  const bestFirst = scores.filter(({ outOfRange }) => !outOfRange).sort((a, b) => b.fp32Correct - a.fp32Correct);
+function chooseInterpretation(interpretations: readonly LabelAccuracy[]): LabelAccuracy | undefined {
+  const bestFirst = interpretations
+    .filter(({ outOfRange }) => !outOfRange)
+    .sort((a, b) => b.fp32Correct - a.fp32Correct);
   const withoutOffset = bestFirst.find(({ offset }) => offset === 0);
   const { factor, extra } = REQUIRED_OFFSET_IMPROVEMENT;
   const required = factor * (withoutOffset?.fp32Correct ?? 0) + extra;
@@ -65,21 +73,21 @@ function chooseInterpretation(scores: readonly LabelScore[]): LabelScore | undef
 
 /** Warns if the labels needed an offset, or if FP32 does little better than chance on them. */
 function warnOfLabelProblems(
-  { offset, samples, fp32Correct }: LabelScore,
+  { offset, labeledCount, fp32Correct }: LabelAccuracy,
   classCount: number,
   labelSource: string,
   job: Job,
 ): void {
-  const isNearChance = fp32Correct <= Math.min(samples / 2, (2 * samples) / classCount + 1);
+  const isNearChance = fp32Correct <= Math.min(labeledCount / 2, (2 * labeledCount) / classCount + 1);
   if (offset) {
     const cause =
       offset < 0 ? 'count from 1, and the model from 0' : "lack the model's first class, likely a background";
     job.warn(
       `The labels of ${labelSource} are off by one: FP32's predictions show that they ${cause}. Accuracy is corrected for that.`,
     );
-  } else if (samples >= MIN_LABELS_FOR_WARNING && isNearChance) {
+  } else if (labeledCount >= MIN_LABELS_FOR_WARNING && isNearChance) {
     job.warn(
-      `FP32 itself gets only ${fp32Correct} of ${samples} labels of ${labelSource} right. They may number the classes differently (see --classes), or the preprocessing may be wrong.`,
+      `FP32 itself gets only ${fp32Correct} of ${labeledCount} labels of ${labelSource} right. They may number the classes differently (see --classes), or the preprocessing may be wrong.`,
     );
   }
 }
@@ -104,33 +112,34 @@ export function computeTop1Accuracy(
       '--labels needs an output of class scores, and this model has none. Leave it out.',
     );
   const { output, classCount, comparisons } = scoreOutput;
-  const scores = LABEL_OFFSETS.flatMap((offset) =>
-    labelVariants.map((labels) => scoreLabels(comparisons, labels, offset, classCount)),
+  const interpretations = LABEL_OFFSETS.flatMap((offset) =>
+    labelVariants.map((labels) => countCorrectPredictions(comparisons, labels, offset, classCount)),
   );
-  const best = chooseInterpretation(scores);
+  const best = chooseInterpretation(interpretations);
   if (!best) {
-    const { outOfRange } = scores[0];
+    const { outOfRange } = interpretations[0];
     const problem = `${labelSource} gives ${outOfRange?.sample} the class ${outOfRange?.label}, and the model has ${classCount} classes`;
     throw new KenosisError('invalid-data', `${problem}. Count the classes from 0.`);
   }
   warnOfLabelProblems(best, classCount, labelSource, job);
-  const { offset, samples, fp32Correct, quantizedCorrect } = best;
+  const { offset, labeledCount, fp32Correct, quantizedCorrect } = best;
   return {
     output,
-    samples,
+    samples: labeledCount,
     labelOffset: offset,
-    fp32: (100 * fp32Correct) / samples,
-    int8: (100 * quantizedCorrect) / samples,
+    fp32: (100 * fp32Correct) / labeledCount,
+    int8: (100 * quantizedCorrect) / labeledCount,
   };
 }
 
 /**
- * Returns the agreement in percent, to be checked against `--min-agreement`.
+ * Returns the percentage of predictions that match FP32's, to be checked against `--min-agreement`.
  *
  * @throws KenosisError if the model's task has no agreement metric, or the samples produced no predictions.
  */
 export function getAgreementOrThrow({ kind, agreement }: AgreementSummary): number {
   if (agreement !== null) return agreement;
+  // `kind` is the model's task. 'none' means that it is unknown, and an image output has no discrete predictions.
   const problem =
     kind === 'none' || kind === 'images'
       ? "this model's outputs have none. Name its task with --task"

@@ -1,6 +1,8 @@
 /**
- * Matches the rows of two models' outputs where the model itself selects and sorts them, as a detector with TopK or non-maximum
- * suppression (NMS) does. A tiny change in a score reorders such rows, which an elementwise SQNR would count as a huge error.
+ * Matches the rows of two models' outputs where the model itself selects and sorts them, as a detector with TopK or
+ * non-maximum suppression (NMS) does. A tiny change in a score reorders such rows, which an elementwise SQNR would
+ * count as a huge error. A *row* is one entry of the list, such as a detection, and a *ranked* output is one that
+ * depends on the selection.
  */
 
 import type { Graph } from '../../ir/graph/graph.js';
@@ -9,7 +11,10 @@ import type { ExampleOutputs, OutputTensor } from '../tasks/task.js';
 
 /** The operators whose results depend on selecting or sorting elements by value. */
 const SELECTION_OPS = ['TopK', 'NonMaxSuppression', 'NonZero', 'Compress'];
-/** The leading fraction of the rows that is compared. Rows near the end of a ranking come and go with any small change. */
+/**
+ * The leading fraction of the rows that is compared. Rows near the end of a ranking enter or leave the list with any
+ * small change.
+ */
 const COMPARED_FRACTION = 0.8;
 /** Outputs with more rows are not aligned, because matching takes quadratic time. */
 const MAX_ROWS = 3000;
@@ -35,15 +40,15 @@ interface OutputRows {
 }
 
 function splitIntoRows({ values }: OutputTensor, rowCount: number): Float32Array[] {
-  const width = values.length / rowCount;
-  return Array.from({ length: rowCount }, (_, row) => values.subarray(row * width, (row + 1) * width));
+  const columnCount = values.length / rowCount;
+  return Array.from({ length: rowCount }, (_, row) => values.subarray(row * columnCount, (row + 1) * columnCount));
 }
 
 /**
- * Greedily matches each of the first `count` reference rows to the nearest unmatched candidate row, or to -1 if none is left.
- * The distance sums each column's difference, relative to the column's largest magnitude and capped at 1.
+ * Greedily matches each of the first `matchCount` reference rows to the nearest unmatched candidate row, or to -1 if
+ * none is left. The distance sums each column's difference, relative to the column's largest magnitude and capped at 1.
  */
-function matchRows(outputs: readonly OutputRows[], count: number): number[] {
+function matchRows(outputs: readonly OutputRows[], matchCount: number): number[] {
   const columns = outputs
     .filter(({ referenceRows }) => referenceRows[0].length <= MAX_MATCHED_COLUMNS)
     .flatMap(({ referenceRows, candidateRows, isInteger }) =>
@@ -55,7 +60,7 @@ function matchRows(outputs: readonly OutputRows[], count: number): number[] {
       }),
     );
   const unmatched = new Set(outputs[0].candidateRows.keys());
-  return Array.from({ length: count }, (_, referenceRow) => {
+  return Array.from({ length: matchCount }, (_, referenceRow) => {
     let nearestRow = -1;
     let nearestDistance = Infinity;
     for (const candidateRow of unmatched) {
@@ -81,10 +86,10 @@ function findRowAxis(reference: ExampleOutputs, candidate: ExampleOutputs, names
 }
 
 /** Concatenates the rows at these indices. A missing row becomes zeros. */
-function gatherRows(rows: readonly Float32Array[], indices: readonly number[], width: number): Float32Array {
-  const values = new Float32Array(indices.length * width);
+function gatherRows(rows: readonly Float32Array[], indices: readonly number[], columnCount: number): Float32Array {
+  const values = new Float32Array(indices.length * columnCount);
   for (const [position, index] of indices.entries())
-    values.set(rows[index]?.subarray(0, width) ?? [], position * width);
+    values.set(rows[index]?.subarray(0, columnCount) ?? [], position * columnCount);
   return values;
 }
 
@@ -121,10 +126,10 @@ export function alignRows(
   const alignedReference = { ...reference };
   const alignedCandidate = { ...candidate };
   for (const { name, referenceRows, candidateRows } of outputs) {
-    const width = referenceRows[0].length;
+    const columnCount = referenceRows[0].length;
     const dims = reference[name].dims.with(axis, matches.length);
-    alignedReference[name] = { ...reference[name], dims, values: gatherRows(referenceRows, leadingRows, width) };
-    alignedCandidate[name] = { ...candidate[name], dims, values: gatherRows(candidateRows, matches, width) };
+    alignedReference[name] = { ...reference[name], dims, values: gatherRows(referenceRows, leadingRows, columnCount) };
+    alignedCandidate[name] = { ...candidate[name], dims, values: gatherRows(candidateRows, matches, columnCount) };
   }
   return [alignedReference, alignedCandidate];
 }

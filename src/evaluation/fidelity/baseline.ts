@@ -16,12 +16,15 @@ import { countValues, splitIntoExamples } from './example-outputs.js';
 import { MetricAccumulator, SCHEMA_INFERENCE_LIMITS } from './metric-accumulator.js';
 
 /** The default size of the cache of FP32's outputs, in tensor elements. For samples beyond it, FP32 runs again with each candidate. */
-const DEFAULT_MAX_CACHED_VALUES = 2 ** 25;
-/** The number of input elements above which a session's working memory is too large to hold twice. */
-const LARGE_INPUT_VALUES = 2 ** 23;
+const DEFAULT_MAX_CACHED_ELEMENTS = 2 ** 25;
+/**
+ * Above this many input elements, the FP32 and the candidate session should not both keep their working memory between
+ * runs.
+ */
+const LARGE_INPUT_ELEMENTS = 2 ** 23;
 
 /** Returns whether these inputs are so large that sessions should release their working memory after each run. */
-export const shouldReleaseMemory = (feed: NamedTensors): boolean => countValues(feed) > LARGE_INPUT_VALUES;
+export const shouldReleaseMemory = (feed: NamedTensors): boolean => countValues(feed) > LARGE_INPUT_ELEMENTS;
 
 /** One graph of a model, with the session that runs it. */
 export interface LoadedPart {
@@ -45,11 +48,16 @@ export interface MetricSink {
 /** How a model's parts are run on one sample: for example once, or as a prefill followed by decode steps. */
 export interface InferenceProcedure {
   createCaller(parts: readonly LoadedPart[], data: Dataset): ModelCaller;
-  /** Creates custom metrics, if the convention determines what the outputs mean. Without it, their meaning is inferred. */
+  /**
+   * Creates custom metrics, if the procedure determines what the outputs mean. Without it, their meaning is inferred.
+   */
   createMetricSink?(): MetricSink;
 }
 
-/** The convention of a single graph that runs once per sample. A streaming model receives the states from its previous run. */
+/**
+ * The procedure for a single graph that runs once per sample. A streaming model receives the states from its previous
+ * run.
+ */
 export const SINGLE_RUN_PROCEDURE: InferenceProcedure = {
   createCaller([{ runner }], { carriedStates }) {
     const statefulRunner = withCarriedStates(runner, carriedStates);
@@ -58,7 +66,7 @@ export const SINGLE_RUN_PROCEDURE: InferenceProcedure = {
 };
 
 interface BaselineOptions {
-  /** All parts of the FP32 model. The default is the evidence's graph alone. */
+  /** All parts of the FP32 model. The default is the main graph, `evidence.graph`, alone. */
   graphs?: readonly Graph[];
   procedure?: InferenceProcedure;
   /** The size of the output cache, in tensor elements. */
@@ -68,10 +76,11 @@ interface BaselineOptions {
 /** The FP32 model, ready to be compared with others. In its methods, `stage` is the label that the progress display shows. */
 export class Baseline {
   readonly graphs: readonly Graph[];
-  readonly #calling: InferenceProcedure;
+  readonly #procedure: InferenceProcedure;
   readonly #outputsBySampleId = new Map<string, NamedTensors>();
+  /** Zeroes the inputs that scale a speech model's random noise, so that both models are deterministic. */
   readonly #suppressNoise: (feed: NamedTensors) => NamedTensors;
-  #freeCacheValues: number;
+  #freeCacheElements: number;
   #schema?: OutputSchema;
 
   /** `evidence` holds the main graph, and what is known about its task. */
@@ -79,16 +88,17 @@ export class Baseline {
     readonly evidence: TaskEvidence,
     {
       graphs = [evidence.graph],
-      procedure: calling = SINGLE_RUN_PROCEDURE,
-      maxCachedValues = DEFAULT_MAX_CACHED_VALUES,
+      procedure = SINGLE_RUN_PROCEDURE,
+      maxCachedValues = DEFAULT_MAX_CACHED_ELEMENTS,
     }: BaselineOptions = {},
   ) {
     const { suppressNoise, isStillRandom } = createNoiseSuppressor(evidence.graph);
     this.graphs = graphs;
-    this.#calling = calling;
+    this.#procedure = procedure;
     this.#suppressNoise = suppressNoise;
-    // A session's random numbers depend on how often it has run. Both models must then run in step, so nothing is cached.
-    this.#freeCacheValues = isStillRandom ? 0 : maxCachedValues;
+    // If random operators still affect the outputs, their values depend on how often a session has run. Both models
+    // must then run equally often, so nothing is cached.
+    this.#freeCacheElements = isStillRandom ? 0 : maxCachedValues;
   }
 
   /** Infers the schema on the first call, and returns that one afterwards, so that all candidates get the same metric. */
@@ -98,7 +108,7 @@ export class Baseline {
   }
 
   #createMetricSink(): MetricSink {
-    const customSink = this.#calling.createMetricSink?.();
+    const customSink = this.#procedure.createMetricSink?.();
     if (customSink) return customSink;
     const metrics = new MetricAccumulator((examples) => this.#inferSchemaOnce(examples));
     return { add: (sample, reference, candidate) => metrics.add(sample, reference, candidate), result: () => metrics };
@@ -106,8 +116,10 @@ export class Baseline {
 
   /** Runs `work` with sessions that load on first use, and closes them afterwards. */
   async #withLazyParts<T>(graphs: readonly Graph[], work: (parts: LoadedPart[]) => Promise<T>): Promise<T> {
-    // A huge graph loads faster as several consecutive sessions, which suits a graph that runs once per sample.
-    const open = this.#calling.createCaller === SINGLE_RUN_PROCEDURE.createCaller ? openSectionedSession : openSession;
+    // A huge graph loads faster if it is cut into consecutive sections with a session each. That is done only for a
+    // graph that runs once per sample.
+    const open =
+      this.#procedure.createCaller === SINGLE_RUN_PROCEDURE.createCaller ? openSectionedSession : openSession;
     const sessions = graphs.map(
       (graph) => new LazySession((feed) => open(graph, { releaseMemory: shouldReleaseMemory(feed) })),
     );
@@ -129,7 +141,7 @@ export class Baseline {
     fp32Parts?: readonly LoadedPart[],
   ): Promise<void> {
     await this.#withLazyParts(this.graphs, async (lazyParts) => {
-      const runFp32 = this.#calling.createCaller(fp32Parts ?? lazyParts, data);
+      const runFp32 = this.#procedure.createCaller(fp32Parts ?? lazyParts, data);
       for await (const original of data.stream(stage)) {
         const sample = { ...original, feed: this.#suppressNoise(original.feed) };
         const outputs = this.#outputsBySampleId.get(sample.id) ?? (await runFp32(sample));
@@ -147,8 +159,8 @@ export class Baseline {
 
   #cacheOutputs({ id }: Sample, outputs: NamedTensors): void {
     const size = countValues(outputs);
-    if (this.#outputsBySampleId.has(id) || size > this.#freeCacheValues) return;
-    this.#freeCacheValues -= size;
+    if (this.#outputsBySampleId.has(id) || size > this.#freeCacheElements) return;
+    this.#freeCacheElements -= size;
     this.#outputsBySampleId.set(id, outputs);
   }
 
@@ -173,7 +185,7 @@ export class Baseline {
     fp32Parts?: readonly LoadedPart[],
   ): Promise<MetricAccumulator> {
     const sink = this.#createMetricSink();
-    const runCandidate = this.#calling.createCaller(parts, data);
+    const runCandidate = this.#procedure.createCaller(parts, data);
     const compareSample = async (sample: Sample, reference: NamedTensors): Promise<void> =>
       sink.add(sample, reference, await runCandidate(sample, reference));
     await this.forEachSample(data, stage, compareSample, fp32Parts);

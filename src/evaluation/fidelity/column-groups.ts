@@ -1,6 +1,9 @@
 /**
- * Splits an output into groups of columns whose SQNR is measured separately. In a detector's row, for example, box coordinates
- * in the hundreds would otherwise hide any error in the scores beside them, which lie in 0..1.
+ * Splits an output into groups of columns whose SQNR is measured separately. In a detector's row, for example, box
+ * coordinates in the hundreds would otherwise hide any error in the scores beside them, which lie in 0..1.
+ *
+ * A *segment* is a range of adjacent columns. A *slice* is a set of columns whose role, such as "box" or "keypoints",
+ * is already known.
  */
 
 import { product } from '../../ir/graph/tensor.js';
@@ -22,7 +25,7 @@ export interface ColumnGroups {
   axis?: number;
   /** The index of each column's group. */
   groupOfColumn: number[];
-  /** For each group, whether it holds probabilities. */
+  /** For each group, whether all its values lie within 0..1, as probabilities do. */
   isGroupInUnitRange: boolean[];
   /** Present if the output holds time series, each of which has its own error. */
   timeSeries?: SeriesLayout;
@@ -33,8 +36,8 @@ export const SINGLE_GROUP: ColumnGroups = { groupOfColumn: [0], isGroupInUnitRan
 
 /** No detector's row has more columns, so wider outputs are not split. */
 const MAX_COLUMNS = 2048;
-const BOX_COLUMNS = 4;
-/** The roles of fields that their value ranges alone can tell apart. */
+const BOX_COLUMN_COUNT = 4;
+/** The roles whose columns can be grouped by their value ranges alone. A "raw box" is an undecoded box regression. */
 const BOX_AND_SCORE_ROLES = ['box', 'raw box', 'scores', 'class'];
 
 const maxMagnitude = ({ low, high }: ColumnStats): number => Math.max(-low, high);
@@ -57,71 +60,79 @@ function splitByScale(columns: readonly ColumnStats[]): (readonly ColumnStats[])
   return [columns];
 }
 
-/** Splits columns into runs of probabilities and runs of other values, if the result looks like a detector's row. */
-function splitAtProbabilities(columns: readonly ColumnStats[]): ColumnStats[][] {
-  const runs: ColumnStats[][] = [];
+/**
+ * Splits columns into segments that lie within 0..1 and segments that do not, if the result looks like a detector's
+ * row.
+ */
+function splitAtUnitRange(columns: readonly ColumnStats[]): ColumnStats[][] {
+  const segments: ColumnStats[][] = [];
   for (const column of columns) {
-    const currentRun = runs.at(-1);
-    if (currentRun && isInUnitRange(currentRun[0]) === isInUnitRange(column)) currentRun.push(column);
-    else runs.push([column]);
+    const currentSegment = segments.at(-1);
+    if (currentSegment && isInUnitRange(currentSegment[0]) === isInUnitRange(column)) currentSegment.push(column);
+    else segments.push([column]);
   }
   const looksLikeDetectorRow =
-    runs.length <= COLUMN_GROUP_DEFAULTS.maxSegments &&
-    runs.every((run) => isInUnitRange(run[0]) || run.length >= BOX_COLUMNS);
-  return looksLikeDetectorRow ? runs : [[...columns]];
+    segments.length <= COLUMN_GROUP_DEFAULTS.maxSegments &&
+    segments.every((segment) => isInUnitRange(segment[0]) || segment.length >= BOX_COLUMN_COUNT);
+  return looksLikeDetectorRow ? segments : [[...columns]];
 }
 
-/** Makes one group of each field, and one more of the columns that belong to no field. */
-function groupByField(examples: readonly ExampleOutputs[], name: string, fields: readonly OutputSlice[]): ColumnGroups {
-  const { axis } = fields[0];
+/** Makes one group of each slice, and one more of the columns that belong to no slice. */
+function groupBySlice(
+  examples: readonly ExampleOutputs[],
+  name: string,
+  outputSlices: readonly OutputSlice[],
+): ColumnGroups {
+  const { axis } = outputSlices[0];
   const columns = computeColumnStats(examples, name, axis);
-  // An SQNR means nothing for a class index, so columns of integers join the first field instead of forming a group.
-  const measuredFields = fields.filter(({ role }) => role !== 'class');
-  const fieldOfColumn = columns.map(({ index, allIntegers }) => {
-    const fieldIndex = measuredFields.findIndex((field) => field.columns?.includes(index));
-    return fieldIndex === -1 && allIntegers ? 0 : fieldIndex;
+  // An SQNR means nothing for a class index, so columns of integers join the first slice instead of forming a group.
+  const measuredSlices = outputSlices.filter(({ role }) => role !== 'class');
+  const sliceOfColumn = columns.map(({ index, allIntegers }) => {
+    const sliceIndex = measuredSlices.findIndex((slice) => slice.columns?.includes(index));
+    return sliceIndex === -1 && allIntegers ? 0 : sliceIndex;
   });
-  const fieldOfGroup = [...new Set(fieldOfColumn)];
+  const sliceOfGroup = [...new Set(sliceOfColumn)];
   return {
     axis,
-    groupOfColumn: fieldOfColumn.map((field) => fieldOfGroup.indexOf(field)),
-    isGroupInUnitRange: fieldOfGroup.map((field) =>
-      columns.filter((_, column) => fieldOfColumn[column] === field).every(isInUnitRange),
+    groupOfColumn: sliceOfColumn.map((slice) => sliceOfGroup.indexOf(slice)),
+    isGroupInUnitRange: sliceOfGroup.map((slice) =>
+      columns.filter((_, column) => sliceOfColumn[column] === slice).every(isInUnitRange),
     ),
   };
 }
 
 /**
- * Groups the columns of one output, given FP32's outputs on a few examples. `fields` are the known roles of columns. They
- * define the groups if a row holds more than boxes and scores, such as keypoints. Otherwise the value ranges do.
+ * Groups the columns of one output, given FP32's outputs on a few inputs. `outputSlices` give the known roles of
+ * columns. They define the groups if a row holds more than boxes and scores, such as keypoints. Otherwise the value
+ * ranges do.
  */
 export function findColumnGroups(
   examples: readonly ExampleOutputs[],
   name: string,
-  fields: readonly OutputSlice[],
+  outputSlices: readonly OutputSlice[],
 ): ColumnGroups {
-  const columnFields = fields.filter((field) => field.output === name && field.columns);
-  if (columnFields.some(({ role }) => !BOX_AND_SCORE_ROLES.includes(role)))
-    return groupByField(examples, name, columnFields);
+  const columnSlices = outputSlices.filter((slice) => slice.output === name && slice.columns);
+  if (columnSlices.some(({ role }) => !BOX_AND_SCORE_ROLES.includes(role)))
+    return groupBySlice(examples, name, columnSlices);
 
   const tensor = examples[0][name];
-  const isAllProbabilities = isOutputInUnitRange(examples, name);
-  const ungrouped = { groupOfColumn: [0], isGroupInUnitRange: [isAllProbabilities] };
+  const isAllInUnitRange = isOutputInUnitRange(examples, name);
+  const ungrouped = { groupOfColumn: [0], isGroupInUnitRange: [isAllInUnitRange] };
   const isVector = examples.every((example) => isSingleVector(example[name]));
-  if (tensor.isInteger || isAllProbabilities || isVector) return ungrouped;
+  if (tensor.isInteger || isAllInUnitRange || isVector) return ungrouped;
   const axis = guessFeatureAxis(tensor);
   if (axis === undefined || (tensor.dims.at(axis) ?? 0) > MAX_COLUMNS) return ungrouped;
 
-  const runs = splitAtProbabilities(computeColumnStats(examples, name, axis)).flatMap(splitByScale);
-  // A run of only integers or of values near zero has no signal to measure, and joins the first group.
-  const groups = runs.filter((run) =>
-    run.some((column) => maxMagnitude(column) > COLUMN_GROUP_DEFAULTS.minMagnitude && !column.allIntegers),
+  const segments = splitAtUnitRange(computeColumnStats(examples, name, axis)).flatMap(splitByScale);
+  // A segment of only integers or of values near zero has no signal to measure, and joins the first group.
+  const groups = segments.filter((segment) =>
+    segment.some((column) => maxMagnitude(column) > COLUMN_GROUP_DEFAULTS.minMagnitude && !column.allIntegers),
   );
   if (groups.length < 2) return ungrouped;
   return {
     axis,
-    groupOfColumn: runs.flatMap((run) => run.map(() => Math.max(0, groups.indexOf(run)))),
-    isGroupInUnitRange: groups.map((run) => run.every(isInUnitRange)),
+    groupOfColumn: segments.flatMap((segment) => segment.map(() => Math.max(0, groups.indexOf(segment)))),
+    isGroupInUnitRange: groups.map((segment) => segment.every(isInUnitRange)),
   };
 }
 

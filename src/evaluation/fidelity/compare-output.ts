@@ -1,4 +1,8 @@
-/** Compares one output of a candidate model with the reference's (FP32's) on one input: signal, noise, cosine and top class. */
+/**
+ * Compares one output of a candidate model with the reference's (FP32's) on one input: signal, noise, cosine and top
+ * class. Signal and noise are summed separately for each *group* of columns that has a scale of its own, such as a
+ * detector's box coordinates and its scores.
+ */
 
 import { sum } from '../../common/math.js';
 import { findHighestMaskValue } from '../../ir/graph/masking.js';
@@ -24,9 +28,11 @@ export interface OutputComparison {
   signal: number[];
   /** The sum of squared errors, for each group of columns. */
   noise: number[];
+  /** The cosine similarity of the two models' values. */
   cosine: number;
   /** The relative squared error of each time series, if the output holds time series. */
   seriesErrors?: number[];
+  /** Present if the output is one vector of class scores. */
   topClasses?: TopClasses;
 }
 
@@ -52,15 +58,16 @@ export function compareOutput(
   const signal = new Float64Array(groups.isGroupInUnitRange.length);
   const noise = new Float64Array(groups.isGroupInUnitRange.length);
   const groupAt = createGroupLookup(groups, reference.dims);
-  // Masked logits hold a large negative fill value such as -1e9, which would swamp the signal.
-  const maskValue = findHighestMaskValue(referenceValues);
+  // Masked logits hold a large negative fill value such as -1e9, which would swamp the signal. Values up to this
+  // threshold are such fills.
+  const maskThreshold = findHighestMaskValue(referenceValues);
   let candidateEnergy = 0;
   let dotProduct = 0;
   // The lengths can differ, as with lists of detections. The shorter one is then padded with zeros.
   for (let i = 0; i < Math.max(referenceValues.length, candidateValues.length); i++) {
     const expected = i < referenceValues.length ? referenceValues[i] : 0;
     const actual = i < candidateValues.length ? candidateValues[i] : 0;
-    const isMaskedInBoth = expected <= maskValue && actual <= maskValue / 2;
+    const isMaskedInBoth = expected <= maskThreshold && actual <= maskThreshold / 2;
     if (!Number.isFinite(expected) || isMaskedInBoth) continue;
     const group = groupAt(i);
     signal[group] += expected * expected;

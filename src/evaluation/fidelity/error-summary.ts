@@ -1,6 +1,7 @@
 /**
- * Reduces a comparison with FP32 to the few numbers by which searches accept or reject a candidate. An *error* here is a
- * relative squared error, noise over signal, so 0.001 is an SQNR of 30 dB.
+ * Reduces a comparison with FP32 to the few numbers by which searches accept or reject a candidate. An *error* here is
+ * a relative squared error, noise over signal, so 0.001 is an SQNR of 30 dB. *Agreement* is the percentage of
+ * predictions, such as top-1 classes, that match FP32's.
  */
 
 import type { AgreementSummary, TaskAgreement, UncoveredOutput } from '../../common/api/measures.js';
@@ -13,7 +14,10 @@ export function hasEnoughPredictions({ count }: Pick<AgreementSummary, 'count'>)
   return count >= ERROR_SUMMARY_DEFAULTS.minPredictions;
 }
 
-/** Returns whether the task has an agreement metric, but too few predictions so far to trust it. */
+/**
+ * Returns whether the task has an agreement metric, but too few predictions so far to trust it. `kind` is the task: an
+ * unknown one ('none') and image generation have no such metric.
+ */
 export function needsMorePredictions(agreement: TaskAgreement): boolean {
   return agreement.kind !== 'none' && agreement.kind !== 'images' && !hasEnoughPredictions(agreement);
 }
@@ -28,11 +32,14 @@ export interface ErrorSummary {
   errorUpperBound: number;
   /** The agreement with FP32 in percent. Absent if there are too few predictions. */
   agreement?: number;
-  /** The result of `findBrokenOutput`. */
+  /** An output that no agreement metric covers, and whose SQNR is so low that it is unusable, if there is one. */
   broken?: UncoveredOutput;
 }
 
-/** Among the outputs that no agreement metric covers, returns the one with the lowest SQNR that is marked as broken. */
+/**
+ * Among the outputs that no agreement metric covers, returns the worst one whose SQNR is so low that it is marked as
+ * `broken`.
+ */
 export function findBrokenOutput({ uncounted: uncovered }: AgreementSummary): UncoveredOutput | undefined {
   return uncovered.filter(({ broken }) => broken).sort((a, b) => (a.sqnr ?? 0) - (b.sqnr ?? 0))[0];
 }
@@ -40,9 +47,11 @@ export function findBrokenOutput({ uncounted: uncovered }: AgreementSummary): Un
 /** Returns noise over signal. Going through `decibels` keeps the result finite and positive. */
 const toRelativeError = (signal: number, noise: number): number => 10 ** (-decibels(signal, noise) / 10);
 
+/** Summarizes the errors that have been accumulated for one candidate. */
 export function summarizeErrors(metrics: MetricAccumulator): ErrorSummary {
   const groups = metrics.groupEnergies().map(({ output, signal, noise }) => {
-    // The standard error of the total noise, from each example's residual around the pooled ratio.
+    // `signal` and `noise` hold one energy for each input. The standard error of the total noise is √Σ(noise - ratio ×
+    // signal)², where the ratio is Σnoise / Σsignal.
     const pooledRatio = sum(noise) / (sum(signal) || 1);
     const standardError = Math.sqrt(sum(noise.map((energy, i) => (energy - pooledRatio * signal[i]) ** 2)));
     const margin = ERROR_SUMMARY_DEFAULTS.marginStandardErrors * standardError;

@@ -1,6 +1,6 @@
 /**
- * Converts the tensors that a session returns into the form that metrics read. A *sample* is the input of one run, and may be a
- * batch. An *example* holds the outputs, as floats, for one item of that batch.
+ * Converts the tensors that a session returns into the form that metrics read. A *sample* is the input of one run, and
+ * may be a batch. An *example* is one item of that batch, and `ExampleOutputs` holds its outputs as floats.
  */
 
 import type { NamedTensors } from '../../backends/runtime/session.js';
@@ -33,23 +33,32 @@ export function toExampleOutputs(outputs: NamedTensors, inputs: NamedTensors = {
 
 /** Returns a view of one item of a batched tensor, with a batch size of 1. */
 function sliceBatch(
-  { dims, values, isInteger: integer, attentionMask: mask }: OutputTensor,
+  { dims, values, isInteger, attentionMask }: OutputTensor,
   item: number,
   batchSize: number,
 ): OutputTensor {
   const slice = (data: Float32Array): Float32Array =>
     data.subarray((item * data.length) / batchSize, ((item + 1) * data.length) / batchSize);
-  return { dims: dims.with(0, 1), values: slice(values), isInteger: integer, attentionMask: mask && slice(mask) };
+  return {
+    dims: dims.with(0, 1),
+    values: slice(values),
+    isInteger,
+    attentionMask: attentionMask && slice(attentionMask),
+  };
 }
 
-/** Splits one run's outputs into an example for each item of the batch. If some output has no batch axis, the run is one example. */
+/**
+ * Splits one run's outputs by item of the batch. `feed` holds the run's input tensors. If some output has no batch
+ * axis, the run is one example.
+ */
 export function splitIntoExamples({ names, feed }: Omit<Sample, 'id'>, outputs: NamedTensors): ExampleOutputs[] {
   const batchSize = Math.max(...Object.values(feed).map(({ dims }) => (dims.length > 1 ? dims[0] : 1)));
   const batch = toExampleOutputs(outputs, feed);
   const tensors = Object.values(batch);
   const isBatched = tensors.some(({ dims }) => dims.length > 1) && tensors.every(({ dims }) => dims[0] === batchSize);
   if (!isBatched || batchSize < 2) return [batch];
-  // A single name stands for the whole batch. With several names, any further items are repeats that fill the batch up.
+  // `names` are the names of the sample's inputs, such as file names. A single name stands for the whole batch. With
+  // several names, any further items are repeats that pad the batch to its size.
   const itemCount = names.length > 1 ? names.length : batchSize;
   return Array.from({ length: itemCount }, (_, item) =>
     Object.fromEntries(Object.entries(batch).map(([name, tensor]) => [name, sliceBatch(tensor, item, batchSize)])),

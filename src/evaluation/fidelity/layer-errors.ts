@@ -19,7 +19,10 @@ const MAX_SAMPLES = 8;
 const TRAILING_OPS =
   /^(BatchNormalization|Relu|Clip|LeakyRelu|HardSwish|Add|Mul|Identity|QuantizeLinear|DequantizeLinear)$/;
 
-/** Returns the tensors that can stand for a layer's output: its own, and those of the trailing operators after it. The last is first. */
+/**
+ * Returns the tensors that can stand for a layer's output: its own, and those of the trailing operators after it. They
+ * are in reverse graph order.
+ */
 function listOutputChain(layer: Node): Value[] {
   const isComputed = ({ producer }: Value): boolean => Boolean(producer?.operands.some(({ constant }) => !constant));
   const chain = [layer.output];
@@ -42,8 +45,9 @@ interface RegressionSums {
 }
 
 /**
- * Fits a straight line in each channel, and counts only the residual as error. Equalization deliberately scales and shifts the
- * channels of intermediate tensors, so a direct comparison would report errors that later layers undo.
+ * Fits a straight line in each channel, and counts only the residual as error. Cross-layer equalization deliberately
+ * scales and shifts the channels of intermediate tensors, so a direct comparison would report errors that later layers
+ * undo.
  */
 class PerChannelRegression {
   readonly #channels: RegressionSums[] = [];
@@ -52,20 +56,23 @@ class PerChannelRegression {
     const axis = channelsLast ? reference.dims.length - 1 : 1;
     const outerSize = product(reference.dims.slice(0, axis));
     const innerSize = product(reference.dims.slice(axis + 1));
-    const referenceChannels = reference.dims[axis];
-    const quantizedChannels = quantized.dims[axis];
+    const referenceChannelCount = reference.dims[axis];
+    const quantizedChannelCount = quantized.dims[axis];
     // The quantized tensor may have extra channels of padding. With any other difference in shape, it cannot be compared.
-    if (quantized.data.length !== outerSize * quantizedChannels * innerSize || quantizedChannels < referenceChannels)
+    if (
+      quantized.data.length !== outerSize * quantizedChannelCount * innerSize ||
+      quantizedChannelCount < referenceChannelCount
+    )
       return;
     const referenceValues = asFloats(reference);
     const quantizedValues = asFloats(quantized);
-    for (let channel = 0; channel < referenceChannels; channel++) {
+    for (let channel = 0; channel < referenceChannelCount; channel++) {
       this.#channels[channel] ??= { count: 0, x: 0, y: 0, xx: 0, yy: 0, xy: 0 };
       const sums = this.#channels[channel];
       for (let outer = 0; outer < outerSize; outer++) {
         for (let inner = 0; inner < innerSize; inner++) {
-          const y = referenceValues[(outer * referenceChannels + channel) * innerSize + inner];
-          const x = quantizedValues[(outer * quantizedChannels + channel) * innerSize + inner];
+          const y = referenceValues[(outer * referenceChannelCount + channel) * innerSize + inner];
+          const x = quantizedValues[(outer * quantizedChannelCount + channel) * innerSize + inner];
           sums.count++;
           sums.x += x;
           sums.y += y;

@@ -1,9 +1,10 @@
 /**
- * Accumulates the comparison of a candidate model with the reference (FP32) over a dataset: each task's agreement, and each
- * output's SQNR and cosine similarity.
+ * Accumulates the comparison of a candidate model with the reference (FP32) over a dataset: each task's agreement (the
+ * percentage of matching predictions), and each output's SQNR and cosine similarity.
  *
- * A *sample* is the input of one run, and an *example* is one item of its batch. The metrics depend on the output schema, which
- * says what each output means and is itself inferred from the first examples. So those wait in a queue until the schema exists.
+ * A *sample* is the input of one run, and an *example* is one item of its batch. The metrics depend on the output
+ * schema, which says what each output means and is itself inferred from the first examples. So those wait in a queue
+ * until the schema exists. The schema's *heads* are the model's sets of predictions, such as class scores.
  */
 
 import type { NamedTensors } from '../../backends/runtime/session.js';
@@ -42,7 +43,8 @@ interface ExamplePair {
 interface MetricSetup {
   schema: OutputSchema;
   evaluators: HeadEvaluator[];
-  trackedFields: TrackedSlice[];
+  /** The outputs and columns whose SQNR is reported if no agreement covers them. */
+  trackedSlices: TrackedSlice[];
 }
 
 /** Evidence that selects no task, so that only SQNR and cosine similarity are measured. */
@@ -50,28 +52,29 @@ const NO_TASK: TaskEvidence = { graph: new Graph(0), task: 'none' };
 
 /** Returns the 90th percentile of the relative errors of an output's time series. */
 function computeWorstTenthError(comparisons: readonly OutputComparison[]): number {
-  const errors = comparisons.flatMap(({ seriesErrors: series = [] }) => series);
+  const errors = comparisons.flatMap(({ seriesErrors = [] }) => seriesErrors);
   return quantile(errors, 0.9);
 }
 
 /** Returns the percentage of examples whose reference class is in the candidate's top k, or null if the output is not class scores. */
 function computeTopKAgreement(comparisons: readonly OutputComparison[], k: number): number | null {
-  if (!comparisons.every(({ topClasses: scores }) => scores)) return null;
+  if (!comparisons.every(({ topClasses }) => topClasses)) return null;
   return (
-    (100 * comparisons.filter(({ topClasses: scores }) => scores && scores.referenceTopRank < k).length) /
+    (100 * comparisons.filter(({ topClasses }) => topClasses && topClasses.referenceTopRank < k).length) /
     comparisons.length
   );
 }
 
+/** Collects both models' outputs sample by sample, and computes the metrics from them. */
 export class MetricAccumulator {
-  /** The number of named inputs that have been added. */
+  /** The number of inputs that have been added, counted by their names. */
   sampleCount = 0;
   readonly #comparisonsByOutput = new Map<string, OutputComparison[]>();
   readonly #evaluated: EvaluatedExample[] = [];
   readonly #integerOutputs = new Set<string>();
   readonly #nonEmptyOutputs = new Set<string>();
   readonly #queue: ExamplePair[] = [];
-  #valuesAdded = 0;
+  #addedElementCount = 0;
   #setup?: MetricSetup;
 
   /** `inferSchema` is called once, with the reference's first examples. */
@@ -91,10 +94,10 @@ export class MetricAccumulator {
       const candidate = candidates[item] ?? candidates[0];
       this.#queue.push({ sample: sample.names[item] ?? sample.names[0], reference, candidate });
     }
-    this.#valuesAdded += countValues(sharedOutputs);
+    this.#addedElementCount += countValues(sharedOutputs);
     const canInferSchema =
       this.#queue.length >= SCHEMA_INFERENCE_LIMITS.exampleCount ||
-      this.#valuesAdded >= SCHEMA_INFERENCE_LIMITS.elementCount;
+      this.#addedElementCount >= SCHEMA_INFERENCE_LIMITS.elementCount;
     if (this.#setup || canInferSchema) this.#flush();
   }
 
@@ -103,27 +106,27 @@ export class MetricAccumulator {
     if (!this.#setup) {
       const schema = this.inferSchema(this.#queue.map(({ reference }) => reference));
       const evaluators = schema.heads.map(createHeadEvaluator);
-      this.#setup = { schema, evaluators, trackedFields: listTrackedSlices(schema) };
+      this.#setup = { schema, evaluators, trackedSlices: listTrackedSlices(schema) };
     }
     for (const pair of this.#queue.splice(0)) this.#evaluate(pair, this.#setup);
     return this.#setup;
   }
 
-  #evaluate(pair: ExamplePair, { schema, evaluators, trackedFields }: MetricSetup): void {
+  #evaluate(pair: ExamplePair, { schema, evaluators, trackedSlices }: MetricSetup): void {
     const results = evaluators.map((evaluator) => evaluator.evaluate(pair.reference, pair.candidate));
     // A task may substitute other tensors for its outputs, such as spectrograms for waveforms. They are too large to store.
     this.#evaluated.push({ sample: pair.sample, results: results.map(({ sqnrTensors: _, ...result }) => result) });
 
     let [reference, candidate] = alignRows(pair.reference, pair.candidate, schema.rankedOutputs);
-    for (const { sqnrTensors: substitutes } of results) {
-      if (!substitutes) continue;
-      const [referenceSubstitutes, candidateSubstitutes] = substitutes;
+    for (const { sqnrTensors } of results) {
+      if (!sqnrTensors) continue;
+      const [referenceSubstitutes, candidateSubstitutes] = sqnrTensors;
       reference = { ...reference, ...referenceSubstitutes };
       candidate = { ...candidate, ...candidateSubstitutes };
     }
-    for (const { error } of trackedFields) {
-      const { output } = error.slice;
-      if (reference[output]) error.add(reference[output], candidate[output]);
+    for (const { accumulator } of trackedSlices) {
+      const { output } = accumulator.slice;
+      if (reference[output]) accumulator.add(reference[output], candidate[output]);
     }
     for (const name of Object.keys(reference))
       this.#addComparison(pair.sample, name, reference[name], candidate[name], schema);
@@ -166,8 +169,9 @@ export class MetricAccumulator {
   }
 
   /**
-   * Returns the signal and noise energy on each example, for each group of columns of each output. Integer outputs are left out
-   * unless there are no others. An output of time series has a single entry, whose ratio is the error of its worst tenth.
+   * Returns the signal and noise energy on each example, for each output or for each separately measured group of its
+   * columns (such as boxes and scores). Integer outputs are left out unless there are no others. An output of time
+   * series has a single entry, whose noise / signal is the 90th percentile of its series' relative errors.
    */
   groupEnergies(): { output: string; signal: number[]; noise: number[] }[] {
     const allOutputs = [...this.comparisonsByOutput];
@@ -189,13 +193,13 @@ export class MetricAccumulator {
 
   /** Returns each task head's agreement, and the SQNR of the outputs that no agreement covers. */
   agreementSummary(): AgreementSummary {
-    const { schema, trackedFields } = this.#flush();
+    const { schema, trackedSlices } = this.#flush();
     const resultsByExample = this.#evaluated.map(({ results }) => results);
     const getWorstSeriesSqnr = (output: string): number => {
       const comparisons = this.#comparisonsByOutput.get(output);
       return comparisons?.[0].seriesErrors ? decibels(1, computeWorstTenthError(comparisons)) : Infinity;
     };
-    return summarizeAgreement(schema, resultsByExample, trackedFields, getWorstSeriesSqnr);
+    return summarizeAgreement(schema, resultsByExample, trackedSlices, getWorstSeriesSqnr);
   }
 
   #summarizeOutputs(): OutputFidelity[] {
@@ -219,7 +223,7 @@ export class MetricAccumulator {
     });
   }
 
-  /** Returns all metrics, in the form of the public `fidelity` result. */
+  /** Returns all metrics, in the form of the public `fidelity` result, which calls the agreement `answers`. */
   summary(): Fidelity {
     return { samples: this.sampleCount, answers: this.agreementSummary(), outputs: this.#summarizeOutputs() };
   }

@@ -1,6 +1,7 @@
 /**
- * The SQNR that `--min-agreement` requires of the outputs and columns that no agreement metric covers. Without this bound, a
- * detector whose boxes are in a separate, unrecognized output would pass on its scores alone.
+ * The minimum SQNR that `--min-agreement` requires of *uncovered* outputs. Agreement is the percentage of predictions
+ * that match FP32's, and an output (or some of its columns) is uncovered if no such metric reads it. Without this
+ * minimum, a detector whose boxes are in a separate, unrecognized output would pass on its scores alone.
  */
 
 import type { AgreementSummary, UncoveredOutput } from '../../common/api/measures.js';
@@ -9,7 +10,7 @@ import { REQUIRED_SQNR_DEFAULTS } from './defaults.js';
 /** The SQNR below which an uncovered output counts as broken, whatever agreement the user asks for. Empirical. */
 export const BROKEN_SQNR_DB = 10;
 
-/** An uncovered output, or some of its columns, whose SQNR is below the bound. Both SQNRs are in dB. */
+/** An uncovered output, or some of its columns, whose SQNR is below the required one. Both SQNRs are in dB. */
 export interface SqnrShortfall {
   uncoveredOutput: UncoveredOutput;
   sqnr: number;
@@ -23,16 +24,16 @@ function computeRequiredSqnr(minAgreementPercent: number): number {
   return Math.min(maxSqnrDb, Math.max(BROKEN_SQNR_DB, sqnr));
 }
 
-/** Finds the uncovered output that is furthest below the bound, if any is. */
+/** Finds the uncovered output that is furthest below the required SQNR, if any is. */
 export function findSqnrShortfall(
   { uncounted: uncovered }: AgreementSummary,
   minAgreementPercent: number,
 ): SqnrShortfall | undefined {
   const requiredSqnr = computeRequiredSqnr(minAgreementPercent);
   return uncovered
-    .flatMap((field) =>
-      field.sqnr !== null && field.sqnr < requiredSqnr
-        ? { uncoveredOutput: field, sqnr: field.sqnr, requiredSqnr }
+    .flatMap((uncoveredOutput) =>
+      uncoveredOutput.sqnr !== null && uncoveredOutput.sqnr < requiredSqnr
+        ? { uncoveredOutput, sqnr: uncoveredOutput.sqnr, requiredSqnr }
         : [],
     )
     .sort((a, b) => a.sqnr - b.sqnr)

@@ -13,7 +13,10 @@ import { TIME_SERIES_DEFAULTS } from './defaults.js';
 export interface SeriesLayout {
   /** The time axis, as a negative number. */
   axis: number;
-  /** The floor on a series' variance, which keeps a nearly constant series from dominating. It is the 10th percentile. */
+  /**
+   * The floor on a series' variance, which keeps a nearly constant series from dominating. It is the 10th percentile of
+   * the variances of FP32's series.
+   */
   minVariance: number;
 }
 
@@ -25,12 +28,15 @@ function computeVariances(tensor: OutputTensor, axis: number): number[] {
   return Array.from({ length: series.rowCount }, (_, row) => meanAndVariance(readSeries(row)).variance);
 }
 
-/** Returns a layout if a pooled SQNR would hide errors in this output, given FP32's values for it on a few inputs. */
+/**
+ * Returns a layout if some series in this output vary so little, relative to its mean square, that one SQNR over all
+ * values would hide their errors. `tensors` are FP32's values of the output on a few inputs.
+ */
 export function findSeriesLayout(tensors: readonly OutputTensor[]): SeriesLayout | undefined {
-  const [{ dims, isInteger: integer }] = tensors;
-  const isFiniteAndUnmasked = ({ values, attentionMask: mask }: OutputTensor): boolean =>
-    !mask && allFinite(values) && !values.some(mayBeMaskValue);
-  if (integer || dims.length > 3 || !tensors.every(isFiniteAndUnmasked)) return undefined;
+  const [{ dims, isInteger }] = tensors;
+  const isFiniteAndUnmasked = ({ values, attentionMask }: OutputTensor): boolean =>
+    !attentionMask && allFinite(values) && !values.some(mayBeMaskValue);
+  if (isInteger || dims.length > 3 || !tensors.every(isFiniteAndUnmasked)) return undefined;
   const meanSquare =
     sum(tensors.map(({ values }) => dot(values, values))) / sum(tensors.map(({ values }) => values.length));
   // Time may be either of the last two axes, but not the batch axis.

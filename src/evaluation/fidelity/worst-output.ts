@@ -2,7 +2,10 @@
 
 import type { OutputFidelity } from '../../common/api/measures.js';
 
-/** Returns the outputs that were measured. Outputs of integer indices are left out unless there are no others. */
+/**
+ * Returns the outputs that were `measured`, which means not empty on every sample. Outputs of integer `indices` are
+ * left out unless there are no others.
+ */
 export function selectMeasuredOutputs(outputs: readonly OutputFidelity[]): readonly OutputFidelity[] {
   const measuredOutputs = outputs.filter(({ measured }) => measured);
   const floatOutputs = measuredOutputs.filter(({ indices }) => !indices);

@@ -7,20 +7,24 @@ import type { MetricAccumulator } from './metric-accumulator.js';
 /** How badly one output did on one input. */
 interface SampleScore {
   summary: WorstSample;
-  changedPredictions: number;
+  changedPredictionCount: number;
   hasPredictions: boolean;
-  /** The input's noise divided by the output's signal over all inputs, summed over the output's groups of columns. */
+  /**
+   * The input's noise divided by the output's signal over all inputs, summed over the output's groups of columns (such
+   * as boxes and scores) that are measured separately.
+   */
   errorContribution: number;
 }
 
 /** Sorts inputs with more changed predictions first, and then those that have any prediction. */
 const compareByPredictions = (a: SampleScore, b: SampleScore): number =>
-  b.changedPredictions - a.changedPredictions || Number(b.hasPredictions) - Number(a.hasPredictions);
+  b.changedPredictionCount - a.changedPredictionCount || Number(b.hasPredictions) - Number(a.hasPredictions);
 
 /** Scores each input once for each output that counts toward the model's error. */
 function scoreSamples(metrics: MetricAccumulator): SampleScore[] {
   const measuredOutputs = new Set(metrics.groupEnergies().map(({ output }) => output));
-  // The results of an image output hold the terms of a PSNR, and not counts of predictions.
+  // A head is one set of the model's predictions. The results of an image head hold the terms of a PSNR, and not counts
+  // of predictions.
   const headCountsPredictions = metrics.schema.heads.map(({ kind }) => kind !== 'images');
   return [...metrics.comparisonsByOutput]
     .filter(([name]) => measuredOutputs.has(name))
@@ -28,31 +32,32 @@ function scoreSamples(metrics: MetricAccumulator): SampleScore[] {
       const totalSignals = comparisons[0].signal.map(
         (_, group) => sum(comparisons.map(({ signal }) => signal[group])) || 1,
       );
-      return comparisons.map(({ sample, signal, noise, cosine, topClasses: scores }, index): SampleScore => {
+      return comparisons.map(({ sample, signal, noise, cosine, topClasses }, index): SampleScore => {
         const results = metrics.evaluatedExamples[index].results.filter((_, head) => headCountsPredictions[head]);
         const sqnr = Math.min(...signal.map((energy, group) => decibels(energy, noise[group])));
-        const fp32Class = scores?.referenceTop ?? null;
-        const int8Class = scores?.candidateTop ?? null;
+        const fp32Class = topClasses?.referenceTop ?? null;
+        const int8Class = topClasses?.candidateTop ?? null;
         return {
           summary: { sample, sqnr, cosine, fp32Class, int8Class },
-          changedPredictions: sum(results.map(({ agreedCount: agreed, comparedCount: compared }) => compared - agreed)),
-          hasPredictions: results.some(({ comparedCount: compared }) => compared > 0),
+          changedPredictionCount: sum(results.map(({ agreedCount, comparedCount }) => comparedCount - agreedCount)),
+          hasPredictions: results.some(({ comparedCount }) => comparedCount > 0),
           errorContribution: sum(noise.map((energy, group) => energy / totalSignals[group])),
         };
       });
     });
 }
 
-/** Returns up to `count` inputs, ordered by their changed predictions and then from the lowest SQNR up. */
-export function findWorstSamples(metrics: MetricAccumulator, count = 8): WorstSample[] {
-  // Selection goes by the contribution to the total error, because an input with almost no signal has a low SQNR harmlessly.
+/** Returns up to `maxCount` inputs, ordered by their changed predictions and then from the lowest SQNR up. */
+export function findWorstSamples(metrics: MetricAccumulator, maxCount = 8): WorstSample[] {
+  // Ties are ranked by the contribution to the total error, and not by SQNR: an input with almost no signal has a low
+  // SQNR although its error is harmless.
   const ranked = scoreSamples(metrics).sort(
     (a, b) => compareByPredictions(a, b) || b.errorContribution - a.errorContribution,
   );
   const worstByName = new Map<string, SampleScore>();
   for (const score of ranked) {
     const name = score.summary.sample;
-    if (worstByName.size < count && !worstByName.has(name)) worstByName.set(name, score);
+    if (worstByName.size < maxCount && !worstByName.has(name)) worstByName.set(name, score);
   }
   return [...worstByName.values()]
     .sort((a, b) => compareByPredictions(a, b) || a.summary.sqnr - b.summary.sqnr)

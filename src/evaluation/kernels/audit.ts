@@ -17,6 +17,10 @@ import {
 } from './kernels.js';
 import { canSaturate } from './saturation.js';
 
+/**
+ * Returns whether a node is a Conv, Gemm or MatMul of the model, and not an activation rotation that the quantizer
+ * added.
+ */
 function isWeightedLayer(node: Node): boolean {
   const isFloatOperator = node.isStandardDomain && WEIGHTED_OPS.has(node.type);
   const isIntegerOperator = INTEGER_CONV.test(node.type) || INTEGER_MATMUL.test(node.type);
@@ -40,7 +44,10 @@ async function findUnfusedLayers(graph: Graph, layers: readonly Node[]): Promise
   return new Set(kernels.filter(isFloatKernel).map(({ name }) => Number(/<layer (\d+)>/.exec(name)?.[1])));
 }
 
-/** Sorts the layers into integer and float ones, and lists the integer ones that can saturate or have wrong scales. */
+/**
+ * Sorts the layers into integer and float ones. It also lists the integer layers whose int16 partial sums can saturate
+ * on x64 CPUs without VNNI, and as `faults` those whose scales are wrong.
+ */
 export async function auditLayers(graph: Graph): Promise<LayerAudit> {
   const layers = graph.nodes().filter(isWeightedLayer);
   const unfused = await findUnfusedLayers(graph, layers);

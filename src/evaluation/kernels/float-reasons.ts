@@ -14,7 +14,7 @@ const BIAS_SCALE_TOLERANCE = 0.01;
 const MAX_FOLDING_DEPTH = 4;
 
 /** Counts the consumers of a Q's result, looking through DQs. A graph output counts as one. Returns 1 for any other node. */
-function countConsumers(quantize: Node | undefined): number {
+function countQuantizedConsumers(quantize: Node | undefined): number {
   if (quantize?.type !== 'QuantizeLinear') return 1;
   let count = 0;
   for (const { type, output } of quantize.output.consumers)
@@ -87,7 +87,7 @@ function findOutputFault(layer: Node, inputDq: Node): string | undefined {
   const inputType = readQuantizedType(inputDq);
   const outputType = readQuantizedType(quantize);
   if (outputType !== inputType) return `its input is ${inputType} and its output ${outputType}`;
-  const consumerCount = countConsumers(quantize);
+  const consumerCount = countQuantizedConsumers(quantize);
   return outputType === 'int8' && consumerCount > 1
     ? `its output is int8 with ${consumerCount} consumers, which x64 cannot fuse: use uint8`
     : undefined;
@@ -95,7 +95,7 @@ function findOutputFault(layer: Node, inputDq: Node): string | undefined {
 
 /** Describes the fault if a layer's input is int8 and has other consumers. On x64, the runtime fuses shared tensors only as uint8. */
 function findSharedInputFault(inputDq: Node): string | undefined {
-  const consumerCount = countConsumers(inputDq.input.producer);
+  const consumerCount = countQuantizedConsumers(inputDq.input.producer);
   return readQuantizedType(inputDq) === 'int8' && consumerCount > 1
     ? `its input is int8 with ${consumerCount} consumers, which x64 cannot fuse: use uint8`
     : undefined;

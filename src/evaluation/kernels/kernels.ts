@@ -18,7 +18,10 @@ export const FLOAT_MATMUL = /^((Fused)?(Gemm|MatMul)|MatMulNBits)$/;
 
 /** The `accuracy_level` at which MatMulNBits quantizes its input to int8, instead of dequantizing its weights. */
 const INT8_ACCURACY_LEVEL = 4;
-/** The largest matrix side that is taken for a rotation. */
+/**
+ * A square constant with more rows than this is taken for a layer's weights, and not for a rotation that the quantizer
+ * added.
+ */
 const MAX_ROTATION_SIZE = 64;
 
 /** Returns whether a node is a MatMulNBits that multiplies in int8. */
@@ -30,9 +33,9 @@ export const isInt8MatMulNBits = (node: Node): boolean =>
  * two Reshapes. The quantizer adds those, so they do not count as layers of the model.
  */
 export function isRotationMatMul({ type, inputs: [activations, matrix], results }: Node): boolean {
-  const [rows, columns] = matrix?.constant?.dims ?? [];
+  const [rowCount, columnCount] = matrix?.constant?.dims ?? [];
   const isBetweenReshapes = activations?.producer?.type === 'Reshape' && results[0]?.soleConsumer?.type === 'Reshape';
-  return type === 'MatMul' && isBetweenReshapes && rows === columns && rows <= MAX_ROTATION_SIZE;
+  return type === 'MatMul' && isBetweenReshapes && rowCount === columnCount && rowCount <= MAX_ROTATION_SIZE;
 }
 
 /** Counts the nodes of each operator type, with the most frequent type first. */
@@ -81,13 +84,13 @@ export async function countKernels(graph: Graph): Promise<KernelCounts> {
 /** Counts the integer and float kernels among the nodes of a graph that is already optimized. */
 export function countKernelsInNodes(nodes: readonly Node[]): KernelCounts {
   const countMatching = (pattern: RegExp): number => nodes.filter(({ type }) => pattern.test(type)).length;
-  const int8MatMulNBits = nodes.filter(isInt8MatMulNBits).length;
-  const rotations = nodes.filter(isRotationMatMul).length;
+  const int8MatMulNBitsCount = nodes.filter(isInt8MatMulNBits).length;
+  const rotationCount = nodes.filter(isRotationMatMul).length;
   return {
     integerConvs: countMatching(INTEGER_CONV),
     floatConvs: countMatching(FLOAT_CONV),
-    integerMatMuls: countMatching(INTEGER_MATMUL) + int8MatMulNBits,
-    floatMatMuls: countMatching(FLOAT_MATMUL) - int8MatMulNBits - rotations,
+    integerMatMuls: countMatching(INTEGER_MATMUL) + int8MatMulNBitsCount,
+    floatMatMuls: countMatching(FLOAT_MATMUL) - int8MatMulNBitsCount - rotationCount,
     operators: countOperators(nodes),
   };
 }

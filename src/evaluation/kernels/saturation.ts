@@ -64,7 +64,10 @@ function readInt8Weights(node: Node): Int8Weights | undefined {
   return quantizeWeights(floatWeights, dequantize);
 }
 
-/** Returns whether any pair of one dot product can overflow. `weightAt` lists its `length` weights in the kernel's order. */
+/**
+ * Returns whether any two adjacent weights of one dot product can overflow. `weightAt` lists the dot product's `length`
+ * weights in the kernel's order.
+ */
 function hasOverflowingPair(length: number, weightAt: (position: number) => number): boolean {
   for (let position = 0; position + 1 < length; position += 2) {
     if (Math.abs(weightAt(position) + weightAt(position + 1)) > MAX_ADJACENT_WEIGHT_SUM) return true;
@@ -73,10 +76,10 @@ function hasOverflowingPair(length: number, weightAt: (position: number) => numb
 }
 
 /** Checks Conv weights of shape [output channels, input channels per group, ...kernel size]. */
-function canConvSaturate({ dims, values }: Int8Weights, groups: number): boolean {
+function canConvSaturate({ dims, values }: Int8Weights, groupCount: number): boolean {
   const [outputChannels, inputChannels, ...kernelDims] = dims;
   // Depthwise kernels widen their operands before multiplying, so they cannot saturate.
-  const isDepthwise = inputChannels === 1 && outputChannels === groups && groups > 1;
+  const isDepthwise = inputChannels === 1 && outputChannels === groupCount && groupCount > 1;
   if (isDepthwise) return false;
 
   const kernelSize = product(kernelDims);
@@ -93,17 +96,20 @@ function canConvSaturate({ dims, values }: Int8Weights, groups: number): boolean
   return false;
 }
 
-/** Checks MatMul or Gemm weights of shape [...batch, inputs, outputs], or [outputs, inputs] if transposed. */
+/**
+ * Checks MatMul or Gemm weights of shape [...batch, input channels, output channels], or [output channels, input
+ * channels] if transposed.
+ */
 function canMatMulSaturate({ dims, values }: Int8Weights, isTransposed: boolean): boolean {
   const inputAxis = isTransposed ? 1 : dims.length - 2;
-  const inputCount = dims[inputAxis];
+  const inputChannels = dims[inputAxis];
   const outerSize = product(dims.slice(0, inputAxis));
   const innerSize = product(dims.slice(inputAxis + 1));
   // Each combination of the other axes is one dot product along the input axis.
   for (let outer = 0; outer < outerSize; outer++) {
     for (let inner = 0; inner < innerSize; inner++) {
-      const weightAt = (input: number): number => values[(outer * inputCount + input) * innerSize + inner];
-      if (hasOverflowingPair(inputCount, weightAt)) return true;
+      const weightAt = (input: number): number => values[(outer * inputChannels + input) * innerSize + inner];
+      if (hasOverflowingPair(inputChannels, weightAt)) return true;
     }
   }
   return false;

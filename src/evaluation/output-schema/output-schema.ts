@@ -1,8 +1,9 @@
 /**
  * Infers a model's output schema: which task each output serves, and so which metric compares it with FP32's.
  *
- * A *head* is one set of predictions, such as a detector's boxes and scores, with its place in the outputs. A *field* is an
- * output, or some columns of one, with a single role. An *example* holds all of a model's outputs for one input.
+ * A *head* is one set of predictions, such as a detector's boxes and scores, with its place in the outputs. Its `kind`
+ * is its task. A *slice* is an output, or some columns of one, with a single role. An *example* is one input item, such
+ * as an image, and is represented by the model's outputs for it.
  */
 
 import type { Choice } from '../../common/api/choices.js';
@@ -39,23 +40,23 @@ export interface TaskEvidence {
   task?: Choice<'task'>;
   /** What the model's metadata and the config files beside it state. Earlier entries take precedence. */
   configs?: readonly SourcedConfig[];
-  /** Hints from the model's family, such as Segment Anything. */
+  /** Hints that follow from a recognized architecture, such as Segment Anything. They are tried first. */
   hints?: readonly TaskHint[];
 }
 
 /** Tasks that fit almost any values of the right shape. They are guessed only while no head but embeddings has been found. */
 const LAST_RESORT_TASKS: readonly TaskName[] = [
-  'maps',
-  'spans',
-  'tags',
-  'words',
-  'text',
-  'scores',
-  'classes',
-  'ranking',
+  'maps', // Dense regression, such as depth.
+  'spans', // Extractive question answering.
+  'tags', // Token classification.
+  'words', // Speech recognition.
+  'text', // OCR.
+  'scores', // A detection head whose boxes are not decoded.
+  'classes', // Single-label classification.
+  'ranking', // One score per input, as from a reranker.
 ];
 
-/** Tasks for which a time-series forecast can be mistaken. */
+/** The tasks for which a time-series forecast can be mistaken: dense regression and classification. */
 const FORECAST_LIKE_TASKS: readonly TaskName[] = ['maps', 'classes'];
 
 /** Returns the examples with only the named outputs. */
@@ -96,30 +97,34 @@ function mergeMetadata(graph: Graph, configs: readonly SourcedConfig[]): OutputM
  * strongest hint first, and then tasks are guessed from shapes and values. An output belongs to the first head that claims it.
  */
 function findHeads(
-  { graph, task, configs: configs = [], hints: familyHints = [] }: TaskEvidence,
+  { graph, task, configs = [], hints: familyHints = [] }: TaskEvidence,
   examples: readonly ExampleOutputs[],
   outputs: readonly string[],
   hasKvCache: boolean,
 ): TaskHead[] {
-  const metadata = mergeMetadata(graph, configs);
+  const configMetadata = mergeMetadata(graph, configs);
   const heads: TaskHead[] = [];
   const isClaimed = (name: string): boolean =>
-    heads.some(({ outputSlices: fields }) => fields.some(({ output }) => output === name));
+    heads.some(({ outputSlices }) => outputSlices.some(({ output }) => output === name));
   const tryHint = (hint: TaskHint, { isTaskKnown }: { isTaskKnown: boolean }): void => {
     const unclaimed = hint.outputs.filter((name) => !isClaimed(name));
     if (!unclaimed.length) return;
-    const facts = { ...metadata, ...hint.metadata };
-    const context = { graph, examples: selectOutputs(examples, unclaimed), isTaskKnown, metadata: facts };
+    const metadata = { ...configMetadata, ...hint.metadata };
+    const context = { graph, examples: selectOutputs(examples, unclaimed), isTaskKnown, metadata };
     heads.push(...findTaskHeads(hint.task, context, hint.from));
   };
   if (task === 'none' || !outputs.length) return [];
 
   if (task) {
-    const eligible = outputs.filter((name) => task === 'embeddings' || !isBackboneOutput(name));
-    // If the values of only some outputs are typical of the task, the flag refers to those. Otherwise a matching shape is enough.
-    tryHint({ task, from: '--task', outputs: eligible }, { isTaskKnown: false });
+    const eligibleOutputs = outputs.filter((name) => task === 'embeddings' || !isBackboneOutput(name));
+    // The first try takes only the outputs whose values are typical of the task. If there are none, `isTaskKnown` makes
+    // the second try accept any output of the right shape.
+    tryHint({ task, from: '--task', outputs: eligibleOutputs }, { isTaskKnown: false });
     if (!heads.length)
-      tryHint({ task, from: '--task', outputs: eligible.length ? eligible : outputs }, { isTaskKnown: true });
+      tryHint(
+        { task, from: '--task', outputs: eligibleOutputs.length ? eligibleOutputs : outputs },
+        { isTaskKnown: true },
+      );
     if (!heads.length) throw createTaskMismatchError(task, examples[0]);
     return heads.map((head) => ({ ...head, guessed: false }));
   }
@@ -136,18 +141,18 @@ function findHeads(
   return heads;
 }
 
-/** Returns the outputs, and the columns of outputs, that none of `knownFields` covers. */
-function findUnknownFields(
+/** Returns the outputs, and the columns of outputs, that none of `knownSlices` covers. */
+function findUnknownSlices(
   example: ExampleOutputs,
   outputs: readonly string[],
-  knownFields: readonly OutputSlice[],
+  knownSlices: readonly OutputSlice[],
 ): OutputSlice[] {
   return outputs.flatMap((output): OutputSlice[] => {
-    const fields = knownFields.filter((field) => field.output === output);
-    if (!fields.length) return [{ output, role: 'not known' }];
-    const { axis } = fields[0];
+    const outputSlices = knownSlices.filter((slice) => slice.output === output);
+    if (!outputSlices.length) return [{ output, role: 'not known' }];
+    const { axis } = outputSlices[0];
     if (axis === undefined) return [];
-    const covered = new Set(fields.flatMap(({ columns = [] }) => columns));
+    const covered = new Set(outputSlices.flatMap(({ columns = [] }) => columns));
     const allColumns = [...Array(example[output].dims.at(axis)).keys()];
     const columns = allColumns.filter((column) => !covered.has(column));
     return columns.length ? [{ output, role: 'not known', axis, columns }] : [];
@@ -170,24 +175,25 @@ export function inferOutputSchema(evidence: TaskEvidence, examples: readonly Exa
   const sortedExamples = examples.toSorted((a, b) => countNonEmpty(b) - countNonEmpty(a));
   const hasKvCache = states.some(({ isKvCache }) => isKvCache);
   const heads = findHeads(evidence, sortedExamples, outputs, hasKvCache);
-  const knownFields = heads.flatMap((head) => head.outputSlices);
+  const knownSlices = heads.flatMap((head) => head.outputSlices);
 
-  // An output may hold forecasts unless it belongs to a head that has evidence, or whose task a forecast cannot resemble.
+  // An output may hold forecasts unless its head rules that out: the head was not guessed, or its task is one that a
+  // forecast cannot resemble.
   const reliableHeads = heads.filter(({ kind, guessed }) => !guessed || !FORECAST_LIKE_TASKS.includes(kind));
   const hasReliableHead = (name: string): boolean =>
-    reliableHeads.some(({ outputSlices: fields }) => fields.some(({ output }) => output === name));
+    reliableHeads.some(({ outputSlices }) => outputSlices.some(({ output }) => output === name));
   const groupColumns = (name: string): ColumnGroups => {
     if (!outputs.includes(name)) return SINGLE_GROUP;
-    const groups = findColumnGroups(examples, name, knownFields);
+    const groups = findColumnGroups(examples, name, knownSlices);
     const mayBeForecast =
       evidence.task !== 'none' && !hasReliableHead(name) && !groups.isGroupInUnitRange.includes(true);
-    const series = mayBeForecast ? findSeriesLayout(sortedExamples.map((example) => example[name])) : undefined;
-    return series ? { ...SINGLE_GROUP, timeSeries: series } : groups;
+    const timeSeries = mayBeForecast ? findSeriesLayout(sortedExamples.map((example) => example[name])) : undefined;
+    return timeSeries ? { ...SINGLE_GROUP, timeSeries } : groups;
   };
   return {
     heads,
     states,
-    unknownSlices: findUnknownFields(sortedExamples[0], outputs, knownFields),
+    unknownSlices: findUnknownSlices(sortedExamples[0], outputs, knownSlices),
     columnGroups: Object.fromEntries(allOutputs.map((name) => [name, groupColumns(name)])),
     rankedOutputs: findRankedOutputs(graph),
   };

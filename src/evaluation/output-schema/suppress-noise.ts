@@ -43,9 +43,9 @@ function findNoiseScales(noiseSource: Node, graph: Graph): NoiseScale[] {
   });
 }
 
-/** Returns a copy of `feed` in which these scales are zero. */
-function zeroScales(feed: NamedTensors, scales: readonly NoiseScale[]): NamedTensors {
-  const zeroed = { ...feed };
+/** Returns a copy of the model's input tensors in which these scales are zero. */
+function zeroScales(inputs: NamedTensors, scales: readonly NoiseScale[]): NamedTensors {
+  const zeroed = { ...inputs };
   for (const { input, index } of scales) {
     const { type, dims } = zeroed[input];
     const values = asFloats(zeroed[input]).map((value, i) => (index === undefined || i === index ? 0 : value));
@@ -56,24 +56,28 @@ function zeroScales(feed: NamedTensors, scales: readonly NoiseScale[]): NamedTen
 
 export interface NoiseSuppressor {
   /** Returns the model's inputs with every noise scale set to zero. */
-  suppressNoise(feed: NamedTensors): NamedTensors;
+  suppressNoise(inputs: NamedTensors): NamedTensors;
   /** The names of the inputs that `suppressNoise` changes. */
   noiseScaleInputs: string[];
   /** Whether some random operator still affects the outputs afterwards. */
   isStillRandom: boolean;
 }
 
-/** Finds the inputs that scale a model's noise. A model that predicts no durations keeps its noise, since its shape is stable. */
+/**
+ * Finds the inputs that scale a model's noise. A model that predicts no phoneme durations keeps its noise: the noise
+ * then has the same shape in both versions, so a fixed seed is enough.
+ */
 export function createNoiseSuppressor(source: Graph): NoiseSuppressor {
   if (!source.nodes().some(isRandom))
-    return { suppressNoise: (feed) => feed, noiseScaleInputs: [], isStillRandom: false };
+    return { suppressNoise: (inputs) => inputs, noiseScaleInputs: [], isStillRandom: false };
+  // Constant nodes become initializers, so that a Gather's index can be read.
   const graph = withLiftedConstants(source);
   const predictsDurations = findDurationRoundings(graph).length > 0;
   const randomNodes = graph.nodes().filter(isRandom);
   const scalesByNode = randomNodes.map((node) => (predictsDurations ? findNoiseScales(node, graph) : []));
   const allScales = scalesByNode.flat();
   return {
-    suppressNoise: (feed) => zeroScales(feed, allScales),
+    suppressNoise: (inputs) => zeroScales(inputs, allScales),
     noiseScaleInputs: allScales.map(({ input }) => input),
     isStillRandom: scalesByNode.some((scales) => scales.length === 0),
   };

@@ -1,6 +1,11 @@
 /**
- * Collects evidence of which task each model output serves (classification, detection, embeddings and so on): from config
- * files, from the outputs' names, and from the graph's last operators. `output-schema.ts` tries the hints in order.
+ * Collects evidence of which task each model output serves (classification, detection, embeddings and so on): from
+ * config files, from the outputs' names, and from the graph's last operators. `output-schema.ts` tries the hints in
+ * order.
+ *
+ * Tasks have their `--task` names. Among them, `classes` is single-label and `labels` is multi-label classification,
+ * `spans` is extractive question answering, `maps` is dense regression, `matches` is image-to-text retrieval, `speech`
+ * is waveform generation, and `tokens` is next-token prediction.
  */
 
 import type { OutputMetadata, SourcedConfig } from '../../data/configs/fields.js';
@@ -36,6 +41,7 @@ const OUTPUT_NAME_PATTERNS: { task: TaskName; pattern: RegExp }[] = [
   },
 ];
 
+/** The names that exporters give to hidden states, attention weights and embeddings. */
 const BACKBONE_OUTPUT_NAME =
   /(^|\/)(last_hidden_state|pooler_output|(encoder_)?(last_)?hidden_states?|attentions)(\W|_|$)|(^|_)(embeds|embeddings?)$/i;
 
@@ -80,7 +86,7 @@ function findOperatorHints(graph: Graph, example: ExampleOutputs, outputs: reado
   ];
 }
 
-/** Marks as class scores each vector whose length is the number of classes in a config. */
+/** Marks as class scores each vector whose length is the number of classes in a config. `from` names that config. */
 function findClassCountHints(
   configs: readonly SourcedConfig[],
   example: ExampleOutputs,

@@ -117,14 +117,17 @@ export async function findMaskedLayers(source: Graph, constantInputs: NamedTenso
   };
 }
 
-/** Returns how many of a model's calls must run a conditional region, such as a branch or an expert, for it to be calibrated. */
+/**
+ * Returns how many of the `totalCalls` calibration runs of a model must execute a conditional region, such as an If
+ * branch or an expert, for its activation ranges to be trusted.
+ */
 export function computeMinCalibrationCalls(totalCalls: number): number {
   return Math.max(1, Math.min(COVERAGE_DEFAULTS.minCalls, totalCalls / COVERAGE_DEFAULTS.smallSetDivisor));
 }
 
 /** Finds the nodes that read or write a tensor that is empty on so many samples that its range is unknown. */
 export async function findRarelyRunNodes(graph: Graph, data: Dataset): Promise<Node[]> {
-  // Only the tensors that were empty on the sample used for shape inference are examined.
+  // Only the tensors that were empty on the one sample whose shapes `sampleDims` records are examined.
   const sometimesEmpty = graph
     .values()
     .filter(({ type, sampleDims, constant }) => type === 'float32' && !constant && sampleDims?.includes(0));

@@ -1,15 +1,21 @@
 /** The empirical constants of the calibration checks that can change the written model. */
 
-/** The coverage that a conditional region, such as an If branch or one expert of a mixture, needs for static quantization. */
+/**
+ * The calibration coverage of a *conditional region*: a part of a graph that only some inputs execute, such as an If
+ * branch or one expert of a mixture. A region is statically quantized only if at least min(`minCalls`, total calls /
+ * `smallSetDivisor`) of the model's calibration calls execute it. Otherwise its activation ranges are unreliable, and
+ * it stays in float.
+ */
 export const COVERAGE_DEFAULTS = {
   /**
-   * The number of model calls that must run the region. Empirical: a larger value keeps more regions in float, and a smaller
-   * one gives ranges that often clip new inputs.
+   * The number of calls that is always enough. Empirical: a larger value keeps more regions in float, and a smaller one
+   * gives ranges that often clip new inputs.
    */
   minCalls: 16,
   /**
-   * In a small calibration set, it is enough if one of this many calls runs the region. Empirical: a larger value quantizes more
-   * regions from few samples, with the same risk of clipping.
+   * The divisor of the total calls, which lowers the requirement for a small calibration set: 3 means that a third of
+   * the calls is enough. Empirical: a larger value quantizes more regions from few samples, at a higher risk of
+   * clipping.
    */
   smallSetDivisor: 3,
 } as const;

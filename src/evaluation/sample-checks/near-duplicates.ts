@@ -6,14 +6,17 @@ import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 const SAMPLES_TO_COMPARE = 12;
 /** A shift of the flat data, in elements, that moves an image by a few pixels. It keeps channels aligned in NCHW and NHWC. */
 const SMALL_SHIFT = 24;
-/** Two samples are near-duplicates if their squared distance is at most this fraction of that between one and its shifted self. */
+/**
+ * Samples a and b are near-duplicates if ‖a - b‖² ≤ this × ‖a - shifted a‖², that is, if they differ much less than a
+ * small shift of one changes it.
+ */
 const MAX_DISTANCE_FRACTION = 0.05;
 /** A tensor with more elements than this is subsampled. */
 const MAX_VALUES = 2 ** 14;
 
 /** Returns the squared distance between `a` and `b` shifted by `shift` elements. */
 function computeSquaredDistance(a: Float32Array, b: Float32Array, shift: number): number {
-  // An odd step does not line up with rows of an even width.
+  // The step is odd, so that in an image of even width it does not keep hitting the same columns.
   const step = 1 + 2 * Math.floor(a.length / MAX_VALUES);
   let total = 0;
   for (let i = 0; i + shift < a.length; i += step) total += (a[i] - b[i + shift]) ** 2;

@@ -22,10 +22,17 @@ const SAMPLES_FOR_CONFIDENCE = 12;
 const LAYERS_TO_MEASURE = 2;
 /** A channel with more pixels than this is subsampled. */
 const MAX_PIXELS_PER_CHANNEL = 512;
-/** The lengths of an output that is taken for class scores. With fewer classes, even a wrong normalization looks confident. */
+/**
+ * The range of lengths within which an output is taken for class scores. With fewer classes, even a wrong normalization
+ * looks confident.
+ */
 const CLASS_COUNT = { min: 10, max: 2 ** 15 };
 
-/** Returns the outputs of the Convs among the first layers, or none if the very first is no Conv. BatchNormalization is already folded in. */
+/**
+ * Returns the outputs of the Convs among the first layers, or none if the very first layer is not a Conv.
+ * BatchNormalization is already folded in. Convs that only stand in for an elementwise operator are not counted as
+ * layers.
+ */
 function findFirstConvOutputs(graph: Graph): Value[] {
   const layers = graph
     .nodes()
@@ -42,7 +49,7 @@ function computeMedianChannelStd(activations: readonly TensorData[]): number {
   const [, channels, ...spatialDims] = activations[0].dims;
   const pixelCount = product(spatialDims);
   const images = activations.map(asFloats);
-  // An odd step does not line up with rows of an even width.
+  // The step is odd, so that in an image of even width it does not keep hitting the same columns.
   const step = 1 + 2 * Math.floor(pixelCount / MAX_PIXELS_PER_CHANNEL);
   const channelStds = Array.from({ length: channels }, (_, channel) => {
     const squaredDifferences: number[] = [];

@@ -26,7 +26,10 @@ export const MIN_NEUTRAL_SPEEDUP = 0.97;
 /** The options for a quick estimate. */
 export const ROUGH_TIMING: TimingOptions = { threads: 1, warmup: 1, runs: 120, timeLimitMs: 400 };
 
-/** A round is short enough that the machine's load stays steady, and long enough to refill the CPU caches after another model. */
+/**
+ * The runs of each model in one round: few enough that the machine's load stays steady, and enough to refill the CPU
+ * caches after another model.
+ */
 const RUNS_PER_ROUND = 4;
 /** The fewest rounds however slow the model is, so that one disturbed run cannot decide the result. */
 const MIN_ROUNDS = 3;
@@ -35,25 +38,25 @@ const MIN_ROUNDS_TO_CONVERGE = 5;
 /** The factor by which the time limit is extended until the speed-ups are consistent. */
 const TIME_LIMIT_EXTENSION = 5;
 /** One model's runs within a round stop early once they have taken this fraction of the time limit. */
-const MAX_TURN_FRACTION = 0.25;
+const MAX_TIME_LIMIT_FRACTION = 0.25;
 /** The largest ratio of the upper to the lower quartile of consistent speed-ups. A quiet machine stays well below it. */
 const MAX_QUARTILE_RATIO = 1.12;
 
 /** Returns a model's speed-up over the first in each round. It compares the fastest runs, since interference only adds time. */
-function computeRoundSpeedups(timesMs: readonly number[][][], model: number): number[] {
-  return timesMs[model].map((runs, round) => Math.min(...timesMs[0][round]) / Math.min(...runs));
+function computeRoundSpeedups(timesMs: readonly number[][][], modelIndex: number): number[] {
+  return timesMs[modelIndex].map((runs, round) => Math.min(...timesMs[0][round]) / Math.min(...runs));
 }
 
 function isNoisy(speedups: readonly number[]): boolean {
   return speedups.length > 1 && quantile(speedups, 0.75) > MAX_QUARTILE_RATIO * quantile(speedups, 0.25);
 }
 
-/** Computes each model's latency statistics from run times that are indexed as `timesMs[model][round][run]`. */
+/** Computes each model's latency statistics from run times that are indexed as `timesMs[modelIndex][round][run]`. */
 export function summarizeRounds(timesMs: readonly number[][][]): Latency[] {
-  return timesMs.map((rounds, model) => {
+  return timesMs.map((rounds, modelIndex) => {
     const runs = rounds.flat();
     const medianMs = quantile(runs, 0.5);
-    const speedups = computeRoundSpeedups(timesMs, model);
+    const speedups = computeRoundSpeedups(timesMs, modelIndex);
     return {
       medianMs,
       p10Ms: quantile(runs, 0.1),
@@ -71,19 +74,19 @@ type Inference = () => Promise<unknown>;
 /** Times one function for each model, in interleaved rounds. */
 export async function timeCalls(calls: readonly Inference[], options: TimingOptions, job: Job): Promise<Latency[]> {
   const { warmup, runs, timeLimitMs = Infinity } = options;
-  const timeRuns = async (model: number, maxRuns: number): Promise<number[]> => {
+  const timeRuns = async (modelIndex: number, maxRuns: number): Promise<number[]> => {
     const runTimesMs: number[] = [];
     while (runTimesMs.length < maxRuns) {
       const runStart = performance.now();
-      await calls[model]();
+      await calls[modelIndex]();
       runTimesMs.push(performance.now() - runStart);
       job.throwIfAborted();
-      if (sum(runTimesMs) > MAX_TURN_FRACTION * timeLimitMs) break;
+      if (sum(runTimesMs) > MAX_TIME_LIMIT_FRACTION * timeLimitMs) break;
     }
     return runTimesMs;
   };
   await job.reportProgress('Timing', 0, runs);
-  for (const model of calls.keys()) await timeRuns(model, warmup);
+  for (const modelIndex of calls.keys()) await timeRuns(modelIndex, warmup);
 
   const timesMs = calls.map((): number[][] => []);
   const start = performance.now();
@@ -95,8 +98,8 @@ export async function timeCalls(calls: readonly Inference[], options: TimingOpti
     await job.reportProgress('Timing', runsDone, runs);
     // Each round starts with the next model, so that none is always first or last.
     for (const turn of calls.keys()) {
-      const model = (turn + round) % calls.length;
-      timesMs[model].push(await timeRuns(model, Math.min(RUNS_PER_ROUND, runs - runsDone)));
+      const modelIndex = (turn + round) % calls.length;
+      timesMs[modelIndex].push(await timeRuns(modelIndex, Math.min(RUNS_PER_ROUND, runs - runsDone)));
     }
   }
   return summarizeRounds(timesMs);

@@ -24,7 +24,10 @@ const MAX_RUNS = 21;
 const TIME_LIMIT_MS = 3000;
 /** The suffix that the profiler adds to a node's name for the event of running its kernel. */
 const KERNEL_EVENT_SUFFIX = '_kernel_time';
-/** A CPU node with a result up to this size is shape arithmetic, which belongs on the CPU and is no fallback. */
+/**
+ * On WebGPU, a node that runs on the CPU and has a result up to this size is taken for shape arithmetic. The runtime
+ * places that on the CPU on purpose, so it is not reported as a fallback.
+ */
 const MAX_SHAPE_RESULT_BYTES = 2 ** 14;
 /** Below this latency, per-call overhead outweighs the arithmetic. */
 const TINY_MODEL_MS = 0.2;
@@ -127,8 +130,8 @@ export async function profileKernels(graph: Graph, feed: NamedTensors, job: Job)
   const otherOperators = operators.filter(
     ({ operator }) => !INTEGER_CONV.test(operator) && !INTEGER_MATMUL.test(operator),
   );
-  const outsideIntegerLayers = (100 * sum(otherOperators.map(({ ms }) => ms))) / (totalMs || 1);
-  return { totalMs, outsideIntegerLayers, operators, layers };
+  const percentOutsideIntegerLayers = (100 * sum(otherOperators.map(({ ms }) => ms))) / (totalMs || 1);
+  return { totalMs, outsideIntegerLayers: percentOutsideIntegerLayers, operators, layers };
 }
 
 /** Returns a phrase that tells the user why a quantized model is no faster: the kind of work that takes most of its time. */

@@ -1,8 +1,9 @@
 /**
  * Views an output tensor as a table, and gathers statistics of its columns. Tasks use these to recognize their outputs.
  *
- * One axis holds the *columns*: classes, channels, or the fields of a box. All other axes together make the *rows*. Axes are
- * negative numbers, which count from the end. An *example* holds all of a model's outputs for one input.
+ * One axis holds the *columns*: classes, channels, or a box's coordinates and scores. All other axes together make the
+ * *rows*. Axes are negative numbers, which count from the end. An *example* is one input item, such as an image, and is
+ * represented by the model's outputs for it.
  */
 
 import { sum } from '../../common/math.js';
@@ -53,12 +54,15 @@ export class TableView {
 
 /** One column of an output, with statistics of its finite values over several examples. */
 export interface ColumnStats {
+  /** The output's name. */
   output: string;
   /** The axis that holds the columns. Absent if the whole output is treated as one column. */
   axis?: number;
   /** The column's position along that axis. */
   index: number;
+  /** The smallest value. */
   low: number;
+  /** The largest value. */
   high: number;
   mean: number;
   allIntegers: boolean;
@@ -67,10 +71,10 @@ export interface ColumnStats {
 /** Computes the statistics of each column of an output. Returns none if the number of columns varies between examples. */
 export function computeColumnStats(examples: readonly ExampleOutputs[], output: string, axis?: number): ColumnStats[] {
   const tables = examples.map((example) => new TableView(example[output], axis));
-  const { columnCount: width } = tables[0];
-  if (tables.some((table) => table.columnCount !== width)) return [];
+  const { columnCount } = tables[0];
+  if (tables.some((table) => table.columnCount !== columnCount)) return [];
   const totalRows = sum(tables.map((table) => table.rowCount)) || 1;
-  return Array.from({ length: width }, (_, index) => {
+  return Array.from({ length: columnCount }, (_, index) => {
     const stats = { output, axis, index, low: Infinity, high: -Infinity, mean: 0, allIntegers: true };
     for (const table of tables) {
       for (let row = 0; row < table.rowCount; row++) {
@@ -88,10 +92,10 @@ export function computeColumnStats(examples: readonly ExampleOutputs[], output: 
 
 /** How far outside 0..1 a probability may lie. ONNX Runtime's Sigmoid is an approximation, and slightly exceeds that range. */
 const PROBABILITY_TOLERANCE = 1e-4;
-/** How far from 1 the means of a Softmax's columns may sum. */
+/** How far from 1 the sum of the columns' means may be for them to count as the results of a Softmax. */
 const SOFTMAX_SUM_TOLERANCE = 1e-3;
 
-/** Returns whether a range lies within 0..1. */
+/** Returns whether a range lies within 0..1, as probabilities do. */
 export function isInUnitRange({ low, high }: Pick<ColumnStats, 'low' | 'high'>): boolean {
   return low >= -PROBABILITY_TOLERANCE && high <= 1 + PROBABILITY_TOLERANCE;
 }
@@ -106,7 +110,7 @@ export function sumToOne(columns: readonly ColumnStats[]): boolean {
   return Math.abs(sum(columns.map(({ mean }) => mean)) - 1) < SOFTMAX_SUM_TOLERANCE;
 }
 
-/** Guesses which axis holds the channels or the fields of a row: the second (as in NCHW) or the last (as in NHWC). */
+/** Guesses which axis holds the columns: the second (as in NCHW) or the last (as in NHWC). */
 export function guessFeatureAxis({ dims }: OutputTensor): number | undefined {
   const rank = dims.length;
   if (rank < 2) return undefined;
@@ -122,8 +126,8 @@ export function guessFeatureAxis({ dims }: OutputTensor): number | undefined {
 }
 
 /**
- * Views some columns of one example, which may come from different outputs, as one table. `count` is its number of rows,
- * and the `column` of `at` is a position in `columns`.
+ * Views some columns of one example, which may come from different outputs, as one table. The `column` argument of `at`
+ * is a position in `columns`.
  */
 export function createColumnReader(
   example: ExampleOutputs,
@@ -131,12 +135,12 @@ export function createColumnReader(
 ): { rowCount: number; at(row: number, column: number): number } {
   const tables = columns.map(({ output, axis }) => new TableView(example[output], axis));
   return {
-    rowCount: Math.min(...tables.map(({ rowCount: count }) => count)),
+    rowCount: Math.min(...tables.map(({ rowCount }) => rowCount)),
     at: (row, column) => tables[column].at(row, columns[column].index),
   };
 }
 
-/** Groups columns by their output, and returns one field with this role for each output. */
+/** Groups columns by their output, and returns one slice with this role for each output. */
 export function columnsToSlices(
   role: string,
   columns: readonly Pick<ColumnStats, 'output' | 'axis' | 'index'>[],

@@ -1,31 +1,38 @@
 /**
- * The empirical constants of the task metrics that also steer quantization: through the sensitivity analysis, which weighs
- * output errors as each task does, or through `--min-agreement`. Thresholds that only recognize a task stay in its file.
+ * The empirical constants of the task metrics that can change the written model.
+ *
+ * They act in one of two ways. Some change the *agreement*, the percentage of predictions that match FP32's, which
+ * `--min-agreement` sets a target for. The others change *sensitivity analysis*, which estimates how much each layer's
+ * quantization error affects the outputs, and so decides which layers keep more precision.
  */
 
-/** Near-ties between the best two choices, as in a nearest-neighbor search or a heat map. */
+/**
+ * The rule by which a changed top choice, such as a nearest neighbor or a heat map's peak, still counts as agreeing.
+ */
 export const TIE_DEFAULTS = {
   /**
-   * The gap that still counts as a tie, as a fraction of the best score's lead over the upper quartile. Empirical: a larger
-   * value forgives more harmless swaps, and overstates the agreement more.
+   * The quantized model's choice agrees if FP32's scores satisfy best - chosen ≤ this × (best - upper quartile).
+   * Unitless. Empirical: a larger value ignores more swaps between nearly equal choices, but can hide real changes.
    */
   marginFraction: 0.02,
 } as const;
 
-/** Object detection. */
+/** The weighting of a detector's output errors in sensitivity analysis. */
 export const DETECTION_DEFAULTS = {
   /**
-   * The exponent of (score / confidence threshold) that weighs the box of a row below the threshold. Unitless. Empirical: a
-   * larger value spends less precision on rows that are no detections, and neglects those that nearly are.
+   * A detector outputs many possible boxes, and most score too low to be reported. The error of each box's coordinates
+   * is weighted by min(1, score / confidence threshold) raised to this power. Empirical: a larger value spends less
+   * precision on background boxes, but also neglects boxes that score just below the threshold.
    */
   relevanceExponent: 4,
 } as const;
 
-/** Next-token prediction. */
+/** The weighting of a language model's logit errors in sensitivity analysis. */
 export const TOKEN_DEFAULTS = {
   /**
-   * The relative squared error that changes about as many top-1 predictions as one nat of KL divergence does. Empirical: a
-   * larger value trades speed and size for a lower divergence.
+   * The factor that converts a KL divergence in nats to the unit of the other tasks, the relative squared error (noise
+   * / signal). It is chosen so that equal errors change about equally many top-1 predictions. Empirical: a larger value
+   * makes layers seem more sensitive, which lowers the divergence but gives a slower or larger model.
    */
   relativeErrorPerNat: 0.5,
 } as const;

@@ -9,7 +9,10 @@ export type OutputActivation = 'Sigmoid' | 'Softmax' | 'normalization' | 'other'
 
 /** Operators, besides the reshaping ones, that leave the distribution of their first input about as it is. */
 const PASS_THROUGH_OPS = /^(Identity|Resize|Upsample|Cast|Clip|Dropout|Slice|Gather)$/;
-/** A Div by a computed tensor counts, because it is a decomposed normalization or a mean over tokens. */
+/**
+ * The operators that normalize. Div is included, because dividing by a computed tensor ends a decomposed normalization
+ * or a mean over tokens.
+ */
 const NORMALIZATION_OPS = /Normalization$|^Div$/;
 
 /** Returns the operand that a node only moves, or scales or shifts by a constant. Returns undefined for any other node. */
@@ -35,6 +38,6 @@ export function findOutputActivation(graph: Graph, output: string): OutputActiva
 }
 
 /** Returns whether a Gather reads an embedding table with this many rows, which suggests a vocabulary of that size. */
-export function hasEmbeddingWithRows(graph: Graph, rows: number): boolean {
-  return graph.nodes().some((node) => node.type === 'Gather' && node.input.constant?.dims[0] === rows);
+export function hasEmbeddingWithRows(graph: Graph, rowCount: number): boolean {
+  return graph.nodes().some((node) => node.type === 'Gather' && node.input.constant?.dims[0] === rowCount);
 }

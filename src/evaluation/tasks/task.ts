@@ -1,8 +1,11 @@
 /**
  * The interface of a task, such as classification or detection, and the types that all tasks share.
  *
- * A task does two things. It finds its *heads*: the places in a model's outputs that hold its predictions. And it compares
- * the predictions of a *candidate* (usually a quantized model) with those of the *reference* (the FP32 model).
+ * A task does two things. It finds its *heads*: the places in a model's outputs that hold its predictions. And it
+ * compares the predictions of a *candidate* (usually a quantized model) with those of the *reference* (the FP32 model).
+ *
+ * An *example* is one input item, such as an image or a text. *Sensitivity analysis* backpropagates from the outputs to
+ * estimate how much each layer's quantization error affects them.
  */
 
 import type { TaskAgreement } from '../../common/api/measures.js';
@@ -28,17 +31,23 @@ export interface OutputSlice {
   output: string;
   /** What the values are, such as "box" or "scores". The user reads this. */
   role: string;
-  /** The axis that `columns` index, as a negative number. Without both, the field is the whole output. */
+  /**
+   * The axis that `columns` index, as a negative number. If it and `columns` are absent, the slice is the whole output.
+   */
   axis?: number;
+  /** The indices along `axis` that belong to the slice. */
   columns?: number[];
 }
 
 /** The information from which a task finds its heads. */
 export interface TaskContext {
   graph: Graph;
-  /** The reference's first examples, with only the outputs that no other head has claimed. */
+  /** The reference's outputs on the first examples, without the outputs that another head has claimed. */
   examples: readonly ExampleOutputs[];
-  /** Whether a flag, a config, a name or an operator indicates this task. If so, the shapes must fit but the values need not. */
+  /**
+   * Whether a flag, a config, a name or an operator indicates this task. If so, a fitting shape is enough. If not, the
+   * values must look typical of the task too.
+   */
   isTaskKnown: boolean;
   /** What the model's metadata and config files state about its outputs. */
   metadata: OutputMetadata;
@@ -66,6 +75,7 @@ export type Point = readonly [x: number, y: number];
 export interface Box {
   /** Left, top, right and bottom, before any rotation. */
   corners: readonly number[];
+  /** The class index. */
   label: number;
   score: number;
   /** The four vertices of a rotated box. */
@@ -85,14 +95,18 @@ export interface Mask {
 /** One model's predictions, decoded for the HTML report. Each task fills only the members that apply to it. */
 export interface Visualization {
   boxes?: Box[];
-  /** The confident grid cells of an undecoded detection head. `place` is a cell's center, if the grid's shape is known. */
+  /**
+   * The confident grid cells of an undecoded detection head. `place` is a cell's center in fractions of the image's
+   * size, if the grid's shape is known.
+   */
   cells?: { label: number; score: number; place?: Point }[];
   /** Keypoints. */
   points?: Point[];
   mask?: Mask;
   image?: RasterImage;
+  /** The predicted class indices. */
   classes?: number[];
-  /** The labels of a CTC-decoded line of text. */
+  /** The class indices of the characters in a CTC-decoded line of text. */
   characters?: number[];
   /** The predicted token ids. */
   tokens?: number[];
@@ -113,11 +127,15 @@ export interface HeadEvaluator {
   aggregate?(results: readonly ExampleResult[]): Partial<TaskAgreement>;
   /** Decodes one model's predictions. `imageSize` is the height and width of the model's input image, if it has one. */
   visualize?(example: ExampleOutputs, imageSize?: readonly number[]): Visualization;
-  /** Returns a weight from 0 to 1 for each output value, where only some values affect the predictions. For sensitivity analysis. */
+  /**
+   * Returns, by output name, a weight from 0 to 1 for each value: how much its error counts in sensitivity analysis. A
+   * task defines this if only some values affect its predictions.
+   */
   relevance?(example: ExampleOutputs): Record<string, Float32Array>;
   /**
-   * Returns random output gradients for sensitivity analysis, if the task has a loss other than squared error. The expected
-   * square of their dot product with a small output error is that error's loss. `randomSign` returns 1 or -1.
+   * Returns random output gradients g for sensitivity analysis, by output name. For a small output error e, the
+   * expectation of (g · e)² is the task's loss. A task defines this if its loss is not the squared error. `randomSign`
+   * returns 1 or -1.
    */
   outputGradients?(example: ExampleOutputs, randomSign: () => number): Record<string, Float32Array>;
 }
@@ -126,7 +144,7 @@ export interface HeadEvaluator {
 export interface HeadMatch<Layout> {
   /** Plain data that says how to decode the predictions from the outputs. */
   layout: Layout;
-  /** The fields that the head reads. Values that no head lists are evaluated by their SQNR instead. */
+  /** The outputs and columns that the head reads. Values that no head lists are evaluated by their SQNR instead. */
   outputSlices: OutputSlice[];
 }
 
@@ -162,6 +180,6 @@ export function matchEachOutput<Layout>(
 }
 
 /** Returns the token positions below `length` that are not padding. */
-export function listUnpaddedPositions({ attentionMask: mask }: OutputTensor, length: number): number[] {
-  return [...Array(length).keys()].filter((position) => mask?.[position] !== 0);
+export function listUnpaddedPositions({ attentionMask }: OutputTensor, length: number): number[] {
+  return [...Array(length).keys()].filter((position) => attentionMask?.[position] !== 0);
 }

@@ -27,25 +27,25 @@ import type { ExampleResult, HeadEvaluator, HeadMatch, Task, TaskContext } from 
 
 /** All tasks, from the one whose outputs are most distinctive to the one whose outputs are least so. */
 const TASKS = {
-  speech: speechTask,
-  instances: instancesTask,
-  oriented: orientedTask,
-  keypoints: keypointsTask,
-  detections: detectionsTask,
-  maps: mapsTask,
-  tokens: tokensTask,
-  spans: spansTask,
-  tags: tagsTask,
-  words: wordsTask,
-  text: textTask,
-  masks: masksTask,
-  scores: scoresTask,
-  matches: matchesTask,
-  embeddings: embeddingsTask,
-  labels: labelsTask,
-  classes: classesTask,
-  ranking: rankingTask,
-  images: imagesTask,
+  speech: speechTask, // Waveform generation.
+  instances: instancesTask, // Instance segmentation.
+  oriented: orientedTask, // Detection with rotated boxes.
+  keypoints: keypointsTask, // Pose and landmark estimation.
+  detections: detectionsTask, // Detection with upright boxes.
+  maps: mapsTask, // Dense regression, such as depth.
+  tokens: tokensTask, // Next-token prediction.
+  spans: spansTask, // Extractive question answering.
+  tags: tagsTask, // Token classification.
+  words: wordsTask, // Speech recognition.
+  text: textTask, // OCR of one line.
+  masks: masksTask, // Semantic segmentation.
+  scores: scoresTask, // A detection head whose boxes are not decoded.
+  matches: matchesTask, // Image-to-text retrieval.
+  embeddings: embeddingsTask, // Feature vectors.
+  labels: labelsTask, // Multi-label classification.
+  classes: classesTask, // Single-label classification.
+  ranking: rankingTask, // One score per input, as from a reranker.
+  images: imagesTask, // Image-to-image, such as super-resolution.
 };
 
 export type TaskName = Exclude<Choice<'task'>, 'none'>;
@@ -56,12 +56,12 @@ type LayoutByTask = { [Name in TaskName]: (typeof TASKS)[Name] extends Task<infe
 /** `TASKS`, typed so that the compiler links a generic task name to that task's layout. */
 const TASKS_BY_NAME: { [Name in TaskName]: Task<LayoutByTask[Name]> } = TASKS;
 
-/** The order in which tasks are tried on outputs for which there is no evidence. */
+/** The order in which tasks are tried on outputs whose task no flag, config, name or operator indicates. */
 export const GUESSING_ORDER = Object.keys(TASKS) as TaskName[];
 
 /** One set of predictions that a model makes, such as its class scores, and where it lies in the outputs. */
 export interface TaskHead<Name extends TaskName = TaskName> extends HeadMatch<LayoutByTask[Name]> {
-  /** The task. */
+  /** The task's name. */
   kind: Name;
   /** The evidence for the task, as a phrase that the user reads after the word "from". */
   from: string;
@@ -94,10 +94,13 @@ function computeWilsonInterval(percent: number, count: number): [low: number, hi
   return [Math.max(0, low), Math.min(100, high)];
 }
 
-/** Combines one head's results on all examples into its agreement, with a confidence interval. */
+/**
+ * Combines one head's results on all inputs into its agreement (the percentage of predictions that match FP32's), with
+ * a confidence interval.
+ */
 export function computeHeadAgreement(head: TaskHead, results: readonly ExampleResult[]): TaskAgreement {
-  const count = sum(results.map(({ comparedCount: compared }) => compared));
-  const agreement = count ? (100 * sum(results.map(({ agreedCount: agreed }) => agreed))) / count : null;
+  const count = sum(results.map(({ comparedCount }) => comparedCount));
+  const agreement = count ? (100 * sum(results.map(({ agreedCount }) => agreedCount))) / count : null;
   const metrics = { kind: head.kind, agreement, count, ...createHeadEvaluator(head).aggregate?.(results) };
   if (metrics.agreement === null) return metrics;
   return { ...metrics, interval: computeWilsonInterval(metrics.agreement, metrics.count) };

@@ -5,9 +5,9 @@ import { argmax } from './columns.js';
 import { TIE_DEFAULTS } from './defaults.js';
 
 /**
- * Returns whether the index that another model chose has the highest of FP32's `scores`, or nearly so. The margin is a
- * fraction of the best score's lead over the upper quartile, so it is invariant to an offset or a scale of the scores.
- * Scores of -Infinity mark indices that cannot be chosen.
+ * Returns whether the index that another model chose has the highest of FP32's `scores`, or nearly so: best - chosen ≤
+ * `marginFraction` × (best - upper quartile). That test does not depend on the offset or scale of the scores. Scores of
+ * -Infinity mark indices that cannot be chosen.
  */
 export function isTiedWithBest(scores: ArrayLike<number>, chosenIndex: number): boolean {
   const best = scores[argmax(scores)];

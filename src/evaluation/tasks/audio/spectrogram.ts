@@ -21,7 +21,10 @@ const NOISE_FLOOR_FRACTION = 1e-6;
 const MIN_PEAK_POWER = 1e-20;
 /** The factor that converts the natural logarithm of a power to decibels. */
 const LN_TO_DECIBELS = 10 / Math.LN10;
-/** The most candidate frames by which DTW may advance for one reference frame. */
+/**
+ * The most frames by which DTW may advance in the candidate (the quantized model's audio) for one frame of the
+ * reference (FP32's).
+ */
 const MAX_WARP_STEP = 2;
 
 const getAnalyzer = once(() => ({
@@ -67,8 +70,9 @@ export function computeMelSpectrogram(waveform: Float32Array): Float32Array[] {
 
 /**
  * Returns the gradient, with respect to the waveform, of the sum of all spectrogram values, each with a random sign.
- * The exact gradient is zero in silence, where added noise is most audible. So the noise floor is treated as random noise
- * that is present in the spectrum.
+ * Backpropagating it estimates how much an error inside the model changes the spectrogram. The exact gradient is zero
+ * in silence, where added noise is most audible. So the noise floor is treated as random noise that is present in the
+ * spectrum.
  */
 export function computeSpectrogramGradient(waveform: Float32Array, randomSign: () => number): Float32Array {
   const { fft, window, filters } = getAnalyzer();

@@ -16,12 +16,18 @@ import {
   meanAbsoluteDifference,
 } from './spectrogram.js';
 
-/** The mean distance up to which two frames agree. Empirical: one model's speech with and without its random noise differs by about this. */
+/**
+ * Two spectrogram frames agree if their mean absolute difference over the mel bands is at most this. Empirical: it is
+ * about the difference between one model's speech with and without its random noise.
+ */
 export const MAX_FRAME_DISTANCE_DB = 3;
 const DEFAULT_SAMPLE_RATE_HZ = 22050;
 /** The fewest audio samples in an output that is guessed to be a waveform: about a fifth of a second. */
 const MIN_WAVEFORM_LENGTH = 4000;
-/** The lowest correlation between adjacent samples of a waveform. Scores and features are uncorrelated. */
+/**
+ * The lowest correlation between adjacent samples of a waveform. Adjacent class scores or features are uncorrelated,
+ * which tells them apart from audio.
+ */
 const MIN_AUTOCORRELATION = 0.5;
 /** The largest fraction of a waveform's energy that may lie in its mean (DC offset). */
 const MAX_DC_ENERGY_FRACTION = 0.1;
@@ -86,6 +92,7 @@ function compareWaveforms(output: string, reference: Float32Array, candidate: Fl
   return {
     ...countAgreements(distances.map((distance) => distance <= MAX_FRAME_DISTANCE_DB)),
     distance: sum(distances),
+    // The output's SQNR is measured on the detrended spectrograms, in place of the waveforms.
     sqnrTensors: [
       { [output]: subtractTrend(referenceFrames, trend) },
       { [output]: subtractTrend(candidateFrames, trend) },
@@ -93,19 +100,23 @@ function compareWaveforms(output: string, reference: Float32Array, candidate: Fl
   };
 }
 
-/** Agreement is the fraction of spectrogram frames within `MAX_FRAME_DISTANCE_DB`. The layout's `rate` is the sample rate in Hz. */
+/**
+ * Agreement is the fraction of spectrogram frames within `MAX_FRAME_DISTANCE_DB`. The layout's `rate` is the sample
+ * rate in Hz. `isTaskKnown` means that a flag, a config, a name or an operator indicates the task.
+ */
 export const speechTask: Task<{ output: string; rate?: number }> = {
-  findHeads: matchEachOutput('wave', ({ isTaskKnown: isTaskKnown, metadata: facts, examples }, name, tensor) => {
-    // A name is not enough, because a voice activity detector may also call its single score "speech".
+  findHeads: matchEachOutput('wave', ({ isTaskKnown, metadata, examples }, name, tensor) => {
+    // The length is checked even if the task is known, because a voice activity detector may also name its single score
+    // "speech".
     const fillsOneFrame = examples.some((example) => example[name].values.length >= FFT_SIZE);
     if (tensor.isInteger || !isSingleVector(tensor) || !fillsOneFrame) return undefined;
     const isWaveform = isTaskKnown || examples.every((example) => looksLikeWaveform(example[name]));
-    return isWaveform ? { rate: facts.sampleRate } : undefined;
+    return isWaveform ? { rate: metadata.sampleRate } : undefined;
   }),
   createEvaluator: ({ output, rate }) => ({
     evaluate: (reference, candidate) => compareWaveforms(output, reference[output].values, candidate[output].values),
     aggregate(results) {
-      const frameCount = sum(results.map(({ comparedCount: compared }) => compared));
+      const frameCount = sum(results.map(({ comparedCount }) => comparedCount));
       return { spectralDistance: sum(results.map(({ distance = 0 }) => distance)) / (frameCount || 1) };
     },
     visualize(example) {
@@ -116,6 +127,8 @@ export const speechTask: Task<{ output: string; rate?: number }> = {
         image: drawSpectrogram(computeMelSpectrogram(waveform)),
       };
     },
+    // These random gradients let sensitivity analysis measure a layer's error in the spectrogram, and not in the
+    // waveform.
     outputGradients(example, randomSign) {
       const waveform = example[output].values;
       const frames = computeMelSpectrogram(waveform);

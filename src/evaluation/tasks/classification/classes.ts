@@ -27,9 +27,11 @@ export interface ClassificationLayout {
   decoding: ClassDecoding;
 }
 
-/** A vector of at least this length could also be an embedding or a forecast, so its values are tested. */
+/**
+ * A vector of at least this length could also be an embedding or a forecast, so `hasDistinctTopScore` tests its values.
+ */
 const MIN_AMBIGUOUS_LENGTH = 64;
-/** The fewest examples on which that test is meaningful. */
+/** The fewest inputs on which `hasDistinctTopScore` tests the values. With fewer, any vector passes. */
 const MIN_EXAMPLES_TO_TEST = 4;
 
 /** Returns whether the top score usually stands out more than the maximum of as many Gaussian values would. */
@@ -49,10 +51,14 @@ function hasDistinctTopScore(examples: readonly ExampleOutputs[], name: string):
 function flagConstantPredictions(results: readonly ExampleResult[]): Partial<TaskAgreement> {
   const predicted = results.flatMap(({ referenceClasses: classes = [] }) => classes);
   const isConstant = predicted.length > 1 && new Set(predicted).size === 1;
+  // `doubt` is the public field that says why an agreement is unreliable.
   return isConstant ? { doubt: 'FP32 gives the same class for every sample' } : {};
 }
 
-/** Returns how to decode an output as classes, or undefined if it does not look like a classifier's. */
+/**
+ * Returns how to decode an output as classes, or undefined if it does not look like a classifier's. `isTaskKnown` means
+ * that a flag, a config, a name or an operator indicates the task.
+ */
 function inferDecoding(
   { examples, isTaskKnown }: TaskContext,
   name: string,

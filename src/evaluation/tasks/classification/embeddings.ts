@@ -1,6 +1,6 @@
 /**
- * The `embeddings` task: feature vectors for retrieval. An example agrees if the candidate's embedding is close to the
- * reference's (FP32's) by cosine similarity, and has the same nearest neighbor among the other examples.
+ * The `embeddings` task: feature vectors for retrieval. An example (one input) agrees if the candidate's embedding is
+ * close to the reference's (FP32's) by cosine similarity, and has the same nearest neighbor among the other examples.
  */
 
 import type { TaskAgreement } from '../../../common/api/measures.js';
@@ -20,10 +20,13 @@ import { isTiedWithBest } from '../ties.js';
 export interface EmbeddingLayout {
   output: string;
   /** The length of one embedding vector. */
-  width: number;
+  embeddingSize: number;
 }
 
-/** The lowest cosine similarity to the reference's embedding. Below it, a query would miss in an index that FP32 built. Empirical. */
+/**
+ * The lowest cosine similarity to the reference's embedding. Below it, the candidate's queries would fail against a
+ * search index of FP32's embeddings. Empirical.
+ */
 const MIN_COSINE = 0.8;
 /** How far from 1 the squared norm of a normalized embedding may be. */
 const UNIT_NORM_TOLERANCE = 2e-3;
@@ -32,7 +35,7 @@ const UNIT_NORM_TOLERANCE = 2e-3;
 const findFeatureMapAxis = (tensor: OutputTensor): number | undefined =>
   tensor.dims.length > 3 && !isBatchOfVectors(tensor) ? guessFeatureAxis(tensor) : undefined;
 
-const findEmbeddingWidth = (tensor: OutputTensor): number =>
+const findEmbeddingSize = (tensor: OutputTensor): number =>
   isBatchOfVectors(tensor) ? Math.max(...tensor.dims) : (tensor.dims.at(findFeatureMapAxis(tensor) ?? -1) ?? 1);
 
 export function dot(a: Float32Array, b: Float32Array): number {
@@ -42,22 +45,22 @@ export function dot(a: Float32Array, b: Float32Array): number {
 }
 
 /** Splits a tensor into vectors: one for each pixel of a feature map, one for each unpadded token, or just one. */
-function splitIntoVectors(tensor: OutputTensor, width: number): Float32Array[] {
+function splitIntoVectors(tensor: OutputTensor, embeddingSize: number): Float32Array[] {
   const channelAxis = findFeatureMapAxis(tensor);
   if (channelAxis !== undefined) {
     const pixels = new TableView(tensor, channelAxis);
     const readPixel = (pixel: number): Float32Array =>
-      new Float32Array(width).map((_, channel) => pixels.at(pixel, channel));
+      new Float32Array(embeddingSize).map((_, channel) => pixels.at(pixel, channel));
     return Array.from({ length: pixels.rowCount }, (_, pixel) => readPixel(pixel));
   }
-  const positions = listUnpaddedPositions(tensor, Math.floor(tensor.values.length / width));
-  return positions.map((position) => tensor.values.subarray(position * width, (position + 1) * width));
+  const positions = listUnpaddedPositions(tensor, Math.floor(tensor.values.length / embeddingSize));
+  return positions.map((position) => tensor.values.subarray(position * embeddingSize, (position + 1) * embeddingSize));
 }
 
 /** Returns the mean of the vectors, scaled to unit L2 norm. */
-export function poolAndNormalize(vectors: readonly Float32Array[], width: number): Float32Array {
-  const pooled = new Float32Array(width);
-  for (const vector of vectors) for (let i = 0; i < width; i++) pooled[i] += vector[i];
+export function poolAndNormalize(vectors: readonly Float32Array[], embeddingSize: number): Float32Array {
+  const pooled = new Float32Array(embeddingSize);
+  for (const vector of vectors) for (let i = 0; i < embeddingSize; i++) pooled[i] += vector[i];
   const norm = Math.sqrt(dot(pooled, pooled)) || 1;
   return pooled.map((value) => value / norm);
 }
@@ -71,7 +74,10 @@ function isCosineHighEnough(reference: readonly Float32Array[], candidate: reado
   return dotAll(reference, candidate) >= MIN_COSINE * normProduct;
 }
 
-/** Uses each example as a query against the others, and counts those for which both models retrieve the same neighbor. */
+/**
+ * Uses each example as a query against the others, and counts those for which both models retrieve the same neighbor. A
+ * query must also have passed the cosine test, which its `agreedCount` records.
+ */
 function computeRetrievalAgreement(results: readonly ExampleResult[]): Partial<TaskAgreement> {
   const embeddings = results.flatMap(({ vectors }) => (vectors ? [vectors] : []));
   const references = embeddings.map(([reference]) => reference);
@@ -92,27 +98,31 @@ function computeRetrievalAgreement(results: readonly ExampleResult[]): Partial<T
 
 /** Returns whether an output's first vector has unit L2 norm in every example. Probabilities, which may be one-hot, do not count. */
 export function hasUnitLength(examples: readonly ExampleOutputs[], name: string): boolean {
-  const width = findEmbeddingWidth(examples[0][name]);
+  const embeddingSize = findEmbeddingSize(examples[0][name]);
   const isNormalized = (example: ExampleOutputs): boolean => {
-    const vector = example[name].values.subarray(0, width);
+    const vector = example[name].values.subarray(0, embeddingSize);
     return Math.abs(dot(vector, vector) - 1) < UNIT_NORM_TOLERANCE;
   };
   return examples.every(isNormalized) && !isOutputInUnitRange(examples, name);
 }
 
+/**
+ * A float output is an embedding if a flag, config, name or operator indicates the task (`isTaskKnown`), or if it has
+ * unit length.
+ */
 export const embeddingsTask: Task<EmbeddingLayout> = {
   findHeads: matchEachOutput('embedding', ({ examples, isTaskKnown }, name, tensor) => {
-    const width = findEmbeddingWidth(tensor);
-    const isEmbedding = !tensor.isInteger && width > 1 && (isTaskKnown || hasUnitLength(examples, name));
-    return isEmbedding ? { width } : undefined;
+    const embeddingSize = findEmbeddingSize(tensor);
+    const isEmbedding = !tensor.isInteger && embeddingSize > 1 && (isTaskKnown || hasUnitLength(examples, name));
+    return isEmbedding ? { embeddingSize } : undefined;
   }),
-  createEvaluator: ({ output, width }) => ({
+  createEvaluator: ({ output, embeddingSize }) => ({
     evaluate(reference, candidate) {
-      const referenceVectors = splitIntoVectors(reference[output], width);
-      const candidateVectors = splitIntoVectors(candidate[output], width);
+      const referenceVectors = splitIntoVectors(reference[output], embeddingSize);
+      const candidateVectors = splitIntoVectors(candidate[output], embeddingSize);
       return {
         ...countAgreements([isCosineHighEnough(referenceVectors, candidateVectors)]),
-        vectors: [poolAndNormalize(referenceVectors, width), poolAndNormalize(candidateVectors, width)],
+        vectors: [poolAndNormalize(referenceVectors, embeddingSize), poolAndNormalize(candidateVectors, embeddingSize)],
       };
     },
     aggregate: computeRetrievalAgreement,

@@ -9,12 +9,15 @@ import { countAgreements, type ExampleOutputs, matchEachOutput, type OutputTenso
 export interface MultiLabelLayout {
   output: string;
   /** Whether the values are logits, and not probabilities. */
-  logits: boolean;
+  areLogits: boolean;
 }
 
 /** The probability from which a label counts as predicted. */
 const LABEL_THRESHOLD = 0.5;
-/** Two probabilities agree, even across the threshold, if they differ by less than this fraction of the example's range. */
+/**
+ * Two probabilities agree, even across the threshold, if they differ by less than this fraction of the range (max -
+ * min) of the reference's probabilities for that input.
+ */
 const TIE_FRACTION_OF_RANGE = 0.01;
 /** How far from 1 the results of a Softmax may sum. */
 const SOFTMAX_SUM_TOLERANCE = 0.01;
@@ -38,17 +41,21 @@ function looksLikeLabels(examples: readonly ExampleOutputs[], name: string): boo
   return isSparse && predictsAnyLabel && isNotSoftmax;
 }
 
+/**
+ * A float vector holds labels if a flag, config or operator indicates the task (`isTaskKnown`), or if its values look
+ * like them.
+ */
 export const labelsTask: Task<MultiLabelLayout> = {
   findHeads: matchEachOutput('label scores', ({ examples, isTaskKnown }, name, tensor) => {
     if (tensor.isInteger || !isSingleVector(tensor)) return undefined;
     const areProbabilities = isOutputInUnitRange(examples, name);
-    if (isTaskKnown) return { logits: !areProbabilities };
-    return areProbabilities && looksLikeLabels(examples, name) ? { logits: false } : undefined;
+    if (isTaskKnown) return { areLogits: !areProbabilities };
+    return areProbabilities && looksLikeLabels(examples, name) ? { areLogits: false } : undefined;
   }),
-  createEvaluator: ({ output, logits }) => ({
+  createEvaluator: ({ output, areLogits }) => ({
     evaluate(reference, candidate) {
-      const referenceScores = toProbabilities(reference[output], logits);
-      const candidateScores = toProbabilities(candidate[output], logits);
+      const referenceScores = toProbabilities(reference[output], areLogits);
+      const candidateScores = toProbabilities(candidate[output], areLogits);
       const predictedByEither = [...referenceScores.keys()].filter(
         (label) => referenceScores[label] >= LABEL_THRESHOLD || candidateScores[label] >= LABEL_THRESHOLD,
       );
@@ -59,7 +66,7 @@ export const labelsTask: Task<MultiLabelLayout> = {
       return countAgreements(predictedByEither.map(agrees));
     },
     visualize(example) {
-      const scores = toProbabilities(example[output], logits);
+      const scores = toProbabilities(example[output], areLogits);
       const predicted = [...scores.keys()].filter((label) => scores[label] >= LABEL_THRESHOLD);
       return { classes: predicted.sort((a, b) => scores[b] - scores[a]) };
     },

@@ -1,6 +1,6 @@
 /**
- * The `matches` task: image-to-text retrieval with a dual encoder such as CLIP. An image agrees if the reference (FP32) and
- * the candidate match it to the same text, among the texts of all examples.
+ * The `matches` task: image-to-text retrieval with a dual encoder such as CLIP. An image agrees if the reference (FP32)
+ * and the candidate match it to the same text, among the texts of all examples. An *example* is one image-text pair.
  */
 
 import type { TaskAgreement } from '../../../common/api/measures.js';
@@ -23,10 +23,10 @@ function concatenateEmbeddings(example: ExampleOutputs, { image, text }: ImageTe
 }
 
 /** Returns the cosine similarity of one example's image to every example's text. The vectors come from `concatenateEmbeddings`. */
-function computeTextSimilarities(examples: readonly Float32Array[], query: number): Float32Array {
-  const width = examples[query].length / 2;
-  const imageEmbedding = examples[query].subarray(0, width);
-  return Float32Array.from(examples, (example) => dot(example.subarray(width), imageEmbedding));
+function computeTextSimilarities(embeddingPairs: readonly Float32Array[], query: number): Float32Array {
+  const embeddingSize = embeddingPairs[query].length / 2;
+  const imageEmbedding = embeddingPairs[query].subarray(0, embeddingSize);
+  return Float32Array.from(embeddingPairs, (pair) => dot(pair.subarray(embeddingSize), imageEmbedding));
 }
 
 function computeMatchAgreement(results: readonly ExampleResult[]): Partial<TaskAgreement> {
@@ -41,13 +41,14 @@ function computeMatchAgreement(results: readonly ExampleResult[]): Partial<TaskA
   return { count, agreement: count > 1 ? (100 * agreeing.length) / count : null };
 }
 
+/** The task is never guessed: a flag, a config or the outputs' names must indicate it (`isTaskKnown`). */
 export const matchesTask: Task<ImageTextLayout> = {
   findHeads({ examples: [example], isTaskKnown }) {
     const vectorOutputs = Object.keys(example).filter((name) => isSingleVector(example[name]));
     const image = vectorOutputs.find((name) => /image|vision/i.test(name));
     const text = vectorOutputs.find((name) => /text/i.test(name));
     if (!isTaskKnown || !image || !text || example[image].values.length !== example[text].values.length) return [];
-    // The head claims no fields, so that the `embeddings` task still evaluates each of the two outputs.
+    // The head claims no outputs as its own, so that the `embeddings` task still evaluates each of the two.
     return [{ layout: { image, text }, outputSlices: [] }];
   },
   createEvaluator: (layout) => ({

@@ -13,25 +13,25 @@ function computePairwiseAgreement(results: readonly ExampleResult[]): Partial<Ta
     const [[reference], [candidate]] = vectors;
     return [{ reference, candidate }];
   });
-  let pairs = 0;
-  let concordant = 0;
+  let pairCount = 0;
+  let concordantCount = 0;
   for (const [index, a] of scores.entries()) {
     for (const b of scores.slice(index + 1)) {
       if (a.reference === b.reference) continue;
-      pairs++;
-      if (Math.sign(a.reference - b.reference) === Math.sign(a.candidate - b.candidate)) concordant++;
+      pairCount++;
+      if (Math.sign(a.reference - b.reference) === Math.sign(a.candidate - b.candidate)) concordantCount++;
     }
   }
-  return { count: scores.length, agreement: pairs ? (100 * concordant) / pairs : null };
+  return { count: scores.length, agreement: pairCount ? (100 * concordantCount) / pairCount : null };
 }
 
 export const rankingTask: Task<{ output: string }> = {
   // Any output that is a single float fits. The layout needs nothing but the output's name, which `matchEachOutput` adds.
-  findHeads: matchEachOutput('score', (_context, _name, { isInteger: integer, values }) =>
-    !integer && values.length === 1 ? {} : undefined,
+  findHeads: matchEachOutput('score', (_context, _name, { isInteger, values }) =>
+    !isInteger && values.length === 1 ? {} : undefined,
   ),
   createEvaluator: ({ output }) => ({
-    // The metric needs all examples, so this only records the scores.
+    // The metric compares inputs with each other, so this only records the scores.
     evaluate: (reference, candidate) => ({
       agreedCount: 0,
       comparedCount: 0,

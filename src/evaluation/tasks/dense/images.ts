@@ -10,7 +10,7 @@ export interface ImageOutputLayout {
   /** The value that is displayed as black. */
   low: number;
   /** The width of the range of pixel values, which is the peak in the PSNR. */
-  peak: number;
+  rangeWidth: number;
 }
 
 /** The widths of the standard pixel ranges: 0..1, -1..1 and 0..255. */
@@ -19,7 +19,7 @@ const STANDARD_RANGE_WIDTHS = [1, 2, 255];
 const RANGE_MATCH = { minRatio: 0.7, maxRatio: 1.5 };
 
 /** Returns the standard range width that matches the observed values, or the observed width if none does. */
-function inferPeak(columns: readonly ColumnStats[]): number {
+function inferRangeWidth(columns: readonly ColumnStats[]): number {
   const observed = Math.max(...columns.map(({ high }) => high)) - Math.min(0, ...columns.map(({ low }) => low));
   const matches = (width: number): boolean =>
     observed > RANGE_MATCH.minRatio * width && observed < RANGE_MATCH.maxRatio * width;
@@ -39,8 +39,9 @@ export function toDisplayImage(tensor: OutputTensor, low: number, rangeWidth: nu
 }
 
 /**
- * An image has no discrete predictions, so its agreement is null. Each example's result carries the two terms of the PSNR
- * instead of counts: `agreed` is the squared peak times the number of values, and `compared` is the summed squared error.
+ * An image has no discrete predictions, so its agreement is null. Each image's result therefore reuses the two counts
+ * for the terms of the PSNR: `agreedCount` holds rangeWidth² × the number of values, and `comparedCount` the summed
+ * squared error.
  */
 export const imagesTask: Task<ImageOutputLayout> = {
   findHeads: matchEachOutput('image', ({ examples, isTaskKnown }, name, tensor) => {
@@ -48,23 +49,24 @@ export const imagesTask: Task<ImageOutputLayout> = {
       tensor.dims.length === 4 && [1, 3].includes(new TableView(tensor, guessFeatureAxis(tensor)).columnCount);
     if (!isGrayOrRgb && !isTaskKnown) return undefined;
     const columns = computeColumnStats(examples, name);
-    const peak = inferPeak(columns);
-    // Slightly negative values are overshoot in a range that starts at 0.
-    const isSigned = columns[0].low < -peak / 4;
-    return { peak, low: isSigned ? columns[0].low : 0 };
+    const rangeWidth = inferRangeWidth(columns);
+    // A model can produce slightly negative pixels in a range that starts at 0, so only clearly negative ones make it
+    // signed.
+    const isSigned = columns[0].low < -rangeWidth / 4;
+    return { rangeWidth, low: isSigned ? columns[0].low : 0 };
   }),
-  createEvaluator: ({ output, low, peak }) => ({
+  createEvaluator: ({ output, low, rangeWidth }) => ({
     evaluate(reference, candidate) {
       const { values } = reference[output];
       const squaredError = values.reduce((total, value, i) => total + (value - candidate[output].values[i]) ** 2, 0);
-      return { agreedCount: peak ** 2 * values.length, comparedCount: squaredError };
+      return { agreedCount: rangeWidth ** 2 * values.length, comparedCount: squaredError };
     },
-    visualize: (example) => ({ image: toDisplayImage(example[output], low, peak) }),
+    visualize: (example) => ({ image: toDisplayImage(example[output], low, rangeWidth) }),
     aggregate(results) {
-      const peakEnergy = sum(results.map(({ agreedCount: agreed }) => agreed));
-      const squaredError = sum(results.map(({ comparedCount: compared }) => compared));
+      const peakEnergy = sum(results.map(({ agreedCount }) => agreedCount));
+      const squaredError = sum(results.map(({ comparedCount }) => comparedCount));
       // An empty output does not count as an image.
-      const count = results.filter(({ agreedCount: agreed }) => agreed > 0).length;
+      const count = results.filter(({ agreedCount }) => agreedCount > 0).length;
       return { agreement: null, count, psnr: count ? decibels(peakEnergy, squaredError) : undefined };
     },
   }),

@@ -25,7 +25,10 @@ const MAX_RELATIVE_ERROR = 0.05;
 const MIN_MAGNITUDE_FRACTION = 0.25;
 /** The smallest height and width of an output that is guessed to be a map. */
 const MIN_SIDE_PIXELS = 8;
-/** The largest squared difference between adjacent pixels, as a fraction of the variance. Rows of logits or features exceed it. */
+/**
+ * The largest squared difference between adjacent pixels, as a fraction of the variance. A matrix of logits or features
+ * is rougher, which tells it apart from a map.
+ */
 const MAX_ROUGHNESS = 0.1;
 /** Two channels whose correlation is at most this are taken for foreground and background logits. */
 const MASK_LOGIT_CORRELATION = -0.5;
@@ -76,7 +79,7 @@ function compareMaps(reference: OutputTensor, candidate: OutputTensor, channelAx
   const candidatePixels = new TableView(candidate, channelAxis);
   const meanSquare = reference.values.reduce((total, value) => total + value * value, 0) / referencePixels.rowCount;
   const minSquaredMagnitude = MIN_MAGNITUDE_FRACTION ** 2 * meanSquare;
-  let agreed = 0;
+  let agreedCount = 0;
   for (let pixel = 0; pixel < Math.min(referencePixels.rowCount, candidatePixels.rowCount); pixel++) {
     let squaredMagnitude = 0;
     let squaredError = 0;
@@ -85,11 +88,15 @@ function compareMaps(reference: OutputTensor, candidate: OutputTensor, channelAx
       squaredMagnitude += expected ** 2;
       squaredError += (expected - candidatePixels.at(pixel, channel)) ** 2;
     }
-    if (squaredError <= MAX_RELATIVE_ERROR ** 2 * Math.max(squaredMagnitude, minSquaredMagnitude)) agreed++;
+    if (squaredError <= MAX_RELATIVE_ERROR ** 2 * Math.max(squaredMagnitude, minSquaredMagnitude)) agreedCount++;
   }
-  return { agreedCount: agreed, comparedCount: referencePixels.rowCount };
+  return { agreedCount, comparedCount: referencePixels.rowCount };
 }
 
+/**
+ * An output of the right rank is a map if a flag, config or name indicates the task (`isTaskKnown`), or if it looks
+ * like one.
+ */
 export const mapsTask: Task<DenseMapLayout> = {
   findHeads: matchEachOutput('map', (context, name, tensor) => {
     const minRank = context.isTaskKnown ? 2 : 3;
@@ -101,8 +108,9 @@ export const mapsTask: Task<DenseMapLayout> = {
   }),
   createEvaluator: ({ output, axis, low, high }) => ({
     evaluate: (reference, candidate) => compareMaps(reference[output], candidate[output], axis),
-    // The sample size is the number of maps, because the pixels of one map are not independent.
-    aggregate: (results) => ({ count: results.filter(({ comparedCount: compared }) => compared).length }),
+    // `count`, from which the confidence interval is computed, is the number of maps, because the pixels of one map are
+    // not independent.
+    aggregate: (results) => ({ count: results.filter(({ comparedCount }) => comparedCount).length }),
     visualize: (example) => ({ image: toDisplayImage(example[output], low, high - low || 1) }),
   }),
 };

@@ -21,12 +21,12 @@ export interface SegmentationLayout {
 }
 
 /** Values are taken for logits if some lie below this. An image's pixels never do, normalized or not. */
-const NEGATIVE_LOGIT = -4;
+const CLEARLY_NEGATIVE_LOGIT = -4;
 /** Values that reach this are not logits. */
 const MAX_LOGIT = 100;
 const MAX_CLASSES = 256;
 /** The fewest values in a mask. */
-const MIN_VALUES = 64;
+const MIN_MASK_ELEMENTS = 64;
 const MIN_SIDE_PIXELS = 4;
 /** The factor by which a mask's aspect ratio may differ from the input image's, or from 1 if the input has a dynamic size. */
 const MAX_ASPECT_RATIO_FACTOR = { fixedInput: 2, dynamicInput: 24 };
@@ -43,16 +43,20 @@ function matchesInputImage({ inputs }: Graph, { dims }: OutputTensor, channelAxi
   return Math.abs(Math.log(height / width / expectedRatio)) <= Math.log(maxFactor);
 }
 
-/** Returns how to decode an output as a mask, or undefined if it does not look like one. */
+/**
+ * Returns how to decode an output as a mask, or undefined if it does not look like one. `isTaskKnown` means that a
+ * flag, a config, a name or an operator indicates the task.
+ */
 function inferDecoding(
-  { graph, examples, isTaskKnown, metadata: facts }: TaskContext,
+  { graph, examples, isTaskKnown, metadata }: TaskContext,
   name: string,
   tensor: OutputTensor,
 ): MaskDecoding | undefined {
-  const { dims, isInteger: integer } = tensor;
-  if (dims.length < 3 || product(dims) < MIN_VALUES) return undefined;
-  if (integer) return 'index';
-  if (facts.hasIndependentMasks) return { threshold: 0 };
+  const { dims, isInteger } = tensor;
+  if (dims.length < 3 || product(dims) < MIN_MASK_ELEMENTS) return undefined;
+  if (isInteger) return 'index';
+  // Each channel holds the logits of a separate binary mask, as in Segment Anything.
+  if (metadata.hasIndependentMasks) return { threshold: 0 };
 
   // Outputs with the same channels at several resolutions are the pyramid levels of a detection head.
   const isOtherPyramidLevel = (other: OutputTensor): boolean =>
@@ -64,7 +68,8 @@ function inferDecoding(
 
   const channels = computeColumnStats(examples, name, axis);
   const areProbabilities = channels.every(isInUnitRange);
-  const areLogits = channels.some(({ low }) => low < NEGATIVE_LOGIT) && channels.every(({ high }) => high < MAX_LOGIT);
+  const areLogits =
+    channels.some(({ low }) => low < CLEARLY_NEGATIVE_LOGIT) && channels.every(({ high }) => high < MAX_LOGIT);
   if (channels.length === 1) {
     const isTwoDimensional = dims.filter((size) => size > MIN_SIDE_PIXELS).length > 1;
     const hasMaskValues = areProbabilities
@@ -106,8 +111,9 @@ export const masksTask: Task<SegmentationLayout> = {
       }
       return { agreedCount: intersection, comparedCount: union };
     },
-    // The sample size is the number of masks that have a foreground, because the pixels of one mask are not independent.
-    aggregate: (results) => ({ count: results.filter(({ comparedCount: compared }) => compared).length }),
+    // `count`, from which the confidence interval is computed, is the number of masks that have a foreground, because
+    // the pixels of one mask are not independent.
+    aggregate: (results) => ({ count: results.filter(({ comparedCount }) => comparedCount).length }),
     visualize(example) {
       const tensor = example[output];
       const { dims } = tensor;

@@ -13,6 +13,7 @@ export interface ClassScores {
   rowCount: number;
   /** The number of classes. */
   classCount: number;
+  /** Returns the probability of the class with index `label` in a row. */
   scoreAt(row: number, label: number): number;
   /** Returns a cheap upper bound on the scores in a row, which lets most rows be skipped. */
   upperBound?(row: number): number;
@@ -39,33 +40,36 @@ const MIN_CONDITIONAL_SCORE = 0.3;
 const MAX_OBJECTNESS_MEAN = 0.1;
 
 /**
- * Tests whether `column` is an objectness score, and not one class among many small scores that happen to have a large sum.
- * Where an objectness is confident, some class is usually likely too. If it is never confident, its mean must be under half
- * that of the other columns.
+ * Returns whether `column` is an objectness score, and not one class among many small scores that happen to have a
+ * large sum. In most rows where it is confident, some other column must be likely too. If it is never confident, its
+ * mean must be under half the mean of the other columns.
  */
 function behavesLikeObjectness(
   examples: readonly ExampleOutputs[],
   column: ColumnStats,
   others: readonly ColumnStats[],
 ): boolean {
-  let confidentRows = 0;
-  let rowsWithoutClass = 0;
+  let confidentRowCount = 0;
+  let classlessRowCount = 0;
   for (const example of examples) {
     const table = createColumnReader(example, [column, ...others]);
     for (let row = 0; row < table.rowCount; row++) {
       if (table.at(row, 0) < CONFIDENCE_THRESHOLD) continue;
-      confidentRows++;
-      if (others.every((_, index) => table.at(row, index + 1) < MIN_CONDITIONAL_SCORE)) rowsWithoutClass++;
+      confidentRowCount++;
+      if (others.every((_, index) => table.at(row, index + 1) < MIN_CONDITIONAL_SCORE)) classlessRowCount++;
     }
   }
-  if (confidentRows) return 2 * rowsWithoutClass < confidentRows;
+  if (confidentRowCount) return 2 * classlessRowCount < confidentRowCount;
   return 2 * column.mean < sum(others.map(({ mean }) => mean)) / others.length;
 }
 
 const findHighestMean = (columns: readonly ColumnStats[]): ColumnStats =>
   columns.reduce((a, b) => (b.mean > a.mean ? b : a));
 
-/** Guesses the index of the objectness among columns of probabilities: the first column, or the lower one of two. */
+/**
+ * Guesses the index of the objectness among columns of probabilities: the first column, or of exactly two columns the
+ * one with the lower mean.
+ */
 function guessObjectness(examples: readonly ExampleOutputs[], columns: readonly ColumnStats[]): number {
   const index = columns.length === 2 && findHighestMean(columns) === columns[0] ? 1 : 0;
   const column = columns[index];
@@ -84,58 +88,59 @@ export function inferScoreLayout(
 ): ScoreLayout {
   const areLogits = !columns.every(isInUnitRange);
   const indices = [...columns.keys()];
-  const dominant = findHighestMean(columns);
+  const highestMeanColumn = findHighestMean(columns);
   // Logits for a Sigmoid are all negative on average. A positive one is the background class of a Softmax.
-  const needsSoftmax = areLogits && columns.length > 1 && dominant.mean > 0;
+  const needsSoftmax = areLogits && columns.length > 1 && highestMeanColumn.mean > 0;
   if (needsSoftmax || sumToOne(columns)) {
-    const labels = indices.filter((index) => columns[index] !== dominant);
+    const classColumnIndices = indices.filter((index) => columns[index] !== highestMeanColumn);
     return {
       columns,
       activation: needsSoftmax ? 'softmax' : 'none',
       objectnessIndex: NO_OBJECTNESS,
-      classColumnIndices: labels,
+      classColumnIndices,
     };
   }
   if (areLogits) return { columns, activation: 'sigmoid', objectnessIndex: NO_OBJECTNESS, classColumnIndices: indices };
 
-  let objectness = guessObjectness(examples, columns);
+  let objectnessIndex = guessObjectness(examples, columns);
   // A known number of classes settles whether there is an extra column.
-  if (classCount === columns.length) objectness = NO_OBJECTNESS;
-  if (classCount === columns.length - 1 && objectness === NO_OBJECTNESS) objectness = 0;
+  if (classCount === columns.length) objectnessIndex = NO_OBJECTNESS;
+  if (classCount === columns.length - 1 && objectnessIndex === NO_OBJECTNESS) objectnessIndex = 0;
   return {
     columns,
     activation: 'none',
-    objectnessIndex: objectness,
-    classColumnIndices: indices.filter((index) => index !== objectness),
+    objectnessIndex,
+    classColumnIndices: indices.filter((index) => index !== objectnessIndex),
   };
 }
 
 /** Decodes the scores of one example. */
 export function readClassScores(
   example: ExampleOutputs,
-  { columns, activation, objectnessIndex: objectness, classColumnIndices: labels }: ScoreLayout,
+  { columns, activation, objectnessIndex, classColumnIndices }: ScoreLayout,
 ): ClassScores {
   const table = createColumnReader(example, columns);
-  const hasObjectness = objectness !== NO_OBJECTNESS;
+  const hasObjectness = objectnessIndex !== NO_OBJECTNESS;
   const softmaxDenominators = new Float64Array(activation === 'softmax' ? table.rowCount : 0).map((_, row) =>
     sum(columns.map((_column, index) => Math.exp(table.at(row, index)))),
   );
   return {
     rowCount: table.rowCount,
-    classCount: labels.length,
+    classCount: classColumnIndices.length,
     scoreAt(row, label) {
-      const value = table.at(row, labels[label]);
+      const value = table.at(row, classColumnIndices[label]);
       if (activation === 'softmax') return Math.exp(value) / softmaxDenominators[row];
       if (activation === 'sigmoid') return sigmoid(value);
-      return hasObjectness ? value * table.at(row, objectness) : value;
+      return hasObjectness ? value * table.at(row, objectnessIndex) : value;
     },
-    upperBound: hasObjectness ? (row) => table.at(row, objectness) : undefined,
+    upperBound: hasObjectness ? (row) => table.at(row, objectnessIndex) : undefined,
   };
 }
 
 /** The most likely class of one row. */
 interface RowPrediction {
   row: number;
+  /** The class index. */
   label: number;
   score: number;
 }

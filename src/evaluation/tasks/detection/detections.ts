@@ -25,7 +25,7 @@ import { isPosePreserved, isVisible, type Keypoint, readKeypoints } from './pose
 export interface DetectionLayout extends BoxLayout {
   /** The column of rotation angles, in radians. */
   angle?: ColumnStats;
-  /** The keypoint columns. `stride` is the values per keypoint, and `logits` says whether visibility scores need a Sigmoid. */
+  /** The keypoint columns. `scoresAreLogits` says whether their visibility scores need a Sigmoid. */
   keypoints?: { columns: ColumnStats[]; valuesPerKeypoint: number; scoresAreLogits: boolean };
   masks?: InstanceMaskLayout;
 }
@@ -66,8 +66,8 @@ function readDetectionScores(example: ExampleOutputs, layout: BoxLayout): ClassS
 }
 
 function readDetectorRows(example: ExampleOutputs, layout: DetectionLayout): DetectorRows {
-  const { boxColumns: box, isCenterFormat, angle, keypoints } = layout;
-  const geometry = createColumnReader(example, angle ? [...box, angle] : box);
+  const { boxColumns, isCenterFormat, angle, keypoints } = layout;
+  const geometry = createColumnReader(example, angle ? [...boxColumns, angle] : boxColumns);
   const keypointValues = createColumnReader(example, keypoints?.columns ?? []);
   const centerToCorners = ([x, y, width, height]: number[]): number[] => [
     x - width / 2,
@@ -79,14 +79,19 @@ function readDetectorRows(example: ExampleOutputs, layout: DetectionLayout): Det
     example,
     scores: readDetectionScores(example, layout),
     readGeometry(row) {
-      const coordinates = box.map((_, column) => geometry.at(row, column));
+      const coordinates = boxColumns.map((_, column) => geometry.at(row, column));
       const corners = isCenterFormat ? centerToCorners(coordinates) : coordinates;
-      return angle ? { corners, outline: rotateBox(corners, geometry.at(row, box.length)) } : { corners };
+      return angle ? { corners, outline: rotateBox(corners, geometry.at(row, boxColumns.length)) } : { corners };
     },
     readPose(row) {
       if (!keypoints) return [];
-      const { columns, valuesPerKeypoint: stride, scoresAreLogits: logits } = keypoints;
-      return readKeypoints((index) => keypointValues.at(row, index), columns.length / stride, stride, logits);
+      const { columns, valuesPerKeypoint, scoresAreLogits } = keypoints;
+      return readKeypoints(
+        (index) => keypointValues.at(row, index),
+        columns.length / valuesPerKeypoint,
+        valuesPerKeypoint,
+        scoresAreLogits,
+      );
     },
   };
 }
@@ -129,23 +134,24 @@ function hasMatchingRow(
 }
 
 /**
- * Returns a weight from 0 to 1 for each value of the outputs that hold boxes, for sensitivity analysis. A row's box, angle,
- * keypoints and mask coefficients matter only as far as its score approaches the threshold. So does its score, if it has a
- * class index and only one score. All other values have weight 1.
+ * Returns, by output name, a weight from 0 to 1 for each value: how much its error counts when layer sensitivities are
+ * estimated. A row's box, angle, keypoints and mask coefficients get min(1, top score / threshold) ^
+ * `relevanceExponent`, so background rows hardly count. If rows hold a class index and a single score, that score gets
+ * the same weight. All other values get 1.
  */
 function computeRelevance(example: ExampleOutputs, layout: DetectionLayout): Record<string, Float32Array> {
-  const { boxColumns: box, angle, keypoints, masks, classColumn: label } = layout;
+  const { boxColumns, angle, keypoints, masks, classColumn } = layout;
   const scores = readDetectionScores(example, layout);
   const rowWeights = new Float32Array(scores.rowCount).map(
     (_, row) =>
       Math.min(1, findTopClass(scores, row).score / CONFIDENCE_THRESHOLD) ** DETECTION_DEFAULTS.relevanceExponent,
   );
   const weightedColumns = [
-    ...box,
+    ...boxColumns,
     ...(angle ? [angle] : []),
     ...(keypoints?.columns ?? []),
     ...(masks?.coefficients ?? []),
-    ...(label ? layout.scores.columns : []),
+    ...(classColumn ? layout.scores.columns : []),
   ];
   const relevance: Record<string, Float32Array> = {};
   for (const { output, axis, index } of weightedColumns) {
@@ -159,23 +165,23 @@ function computeRelevance(example: ExampleOutputs, layout: DetectionLayout): Rec
 /** Turns a layout into the result of `findHeads`: one head with the role of each column, or no head without a layout. */
 export function toDetectionMatches(layout: DetectionLayout | undefined): HeadMatch<DetectionLayout>[] {
   if (!layout) return [];
-  const { boxColumns: box, scores, classColumn: label, angle, keypoints, masks } = layout;
+  const { boxColumns, scores, classColumn, angle, keypoints, masks } = layout;
   const keypointColumns = keypoints?.columns ?? [];
   const isKeypointScore = (index: number): boolean =>
     index % (keypoints?.valuesPerKeypoint ?? 1) === KEYPOINT_SCORE_OFFSET;
   const keypointCoordinates = keypointColumns.filter((_, index) => !isKeypointScore(index));
   const keypointScores = keypointColumns.filter((_, index) => isKeypointScore(index));
-  const fields = [
-    ...columnsToSlices('box', box),
+  const outputSlices = [
+    ...columnsToSlices('box', boxColumns),
     ...columnsToSlices('scores', scores.columns),
-    ...columnsToSlices('class', label ? [label] : []),
+    ...columnsToSlices('class', classColumn ? [classColumn] : []),
     ...columnsToSlices('angle', angle ? [angle] : []),
     ...columnsToSlices('keypoints', keypointCoordinates),
     ...columnsToSlices('keypoint scores', keypointScores),
     ...columnsToSlices('mask coefficients', masks?.coefficients ?? []),
     ...(masks ? [{ output: masks.output, role: masks.coefficients ? 'mask prototypes' : 'masks' }] : []),
   ];
-  return [{ layout, outputSlices: fields }];
+  return [{ layout, outputSlices }];
 }
 
 /** Creates the evaluator that all detector tasks share. */
@@ -197,7 +203,7 @@ export function createDetectionEvaluator(layout: DetectionLayout): HeadEvaluator
         rows
           .readPose(row)
           .filter(isVisible)
-          .map(({ position: place }) => place);
+          .map(({ position }) => position);
       const boxes = selectDetections(rows).map((detection) => ({
         ...detection,
         points: readVisiblePoints(detection.row),
@@ -210,18 +216,21 @@ export function createDetectionEvaluator(layout: DetectionLayout): HeadEvaluator
 
 /** Object detection with upright boxes. */
 export const detectionsTask: Task<DetectionLayout> = {
-  findHeads: ({ examples, metadata: facts }) =>
-    toDetectionMatches(findBoxLayout(examples, { trailingColumnCount: 0, classCount: facts.classes?.length })),
+  findHeads: ({ examples, metadata }) =>
+    toDetectionMatches(findBoxLayout(examples, { trailingColumnCount: 0, classCount: metadata.classes?.length })),
   createEvaluator: createDetectionEvaluator,
 };
 
-/** Object detection with rotated boxes, whose angle is the last column. It is never guessed, since any number could be an angle. */
+/**
+ * Object detection with rotated boxes, whose angle is the last column. The task must be known from a flag or a config,
+ * since any number could be an angle.
+ */
 export const orientedTask: Task<DetectionLayout> = {
-  findHeads({ examples, metadata: facts, isTaskKnown }) {
+  findHeads({ examples, metadata, isTaskKnown }) {
     if (!isTaskKnown) return [];
     const boxes = findBoxLayout(examples, {
       trailingColumnCount: 1,
-      classCount: facts.classes?.length,
+      classCount: metadata.classes?.length,
       isCenterFormat: true,
     });
     return toDetectionMatches(boxes && { ...boxes, angle: boxes.otherColumns.at(-1) });
@@ -232,10 +241,10 @@ export const orientedTask: Task<DetectionLayout> = {
 /** Instance segmentation: a box and a mask for each object. */
 export const instancesTask: Task<DetectionLayout> = {
   findHeads(context) {
-    const classes = context.metadata.classes?.length;
+    const classCount = context.metadata.classes?.length;
     return toDetectionMatches(
-      findInstanceMaskLayout(context, (trailingColumns, examples) =>
-        findBoxLayout(examples, { trailingColumnCount: trailingColumns, classCount: classes }),
+      findInstanceMaskLayout(context, (trailingColumnCount, examples) =>
+        findBoxLayout(examples, { trailingColumnCount, classCount }),
       ),
     );
   },

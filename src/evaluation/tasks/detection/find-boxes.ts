@@ -1,8 +1,8 @@
 /**
  * Locates decoded boxes, scores and class indices in a detector's outputs, from their shapes and values alone.
  *
- * Each output is viewed as a table with one *row* for each possible object. Exporters order the *columns* in many ways, and
- * may split them over several outputs. An *example* holds the FP32 model's outputs for one image.
+ * Each output is viewed as a table with one *row* for each possible object. Exporters order the *columns* in many ways,
+ * and may split them over several outputs. `examples` holds the FP32 model's outputs for each of a few images.
  */
 
 import { sum } from '../../../common/math.js';
@@ -40,16 +40,16 @@ export interface RowConstraints {
   isCenterFormat?: boolean;
 }
 
-const BOX_COLUMNS = 4;
+const BOX_COLUMN_COUNT = 4;
 /** The most columns in any detector's row. Wider outputs are skipped, since they are slow to examine. */
 const MAX_COLUMNS = 2048;
 /** The most columns in a row after non-maximum suppression (NMS): a batch index, a class, a score and a box. */
 const MAX_NMS_COLUMNS = 7;
-/** The columns at which a box may start in such a row. In wider rows it starts at 0. */
+/** The columns at which a box may start in a row after NMS. In wider rows it starts at 0. */
 const BOX_START_COLUMNS = [0, 1, 2, 3];
-/** At least one class of a detector has a mean score of at most this, since most rows are background. */
+/** A detector with many classes has at least one whose mean score is at most this, since most rows are background. */
 const MAX_SPARSE_MEAN_SCORE = 0.02;
-/** The smallest fraction of boxes in corner format that have right >= left and bottom >= top. */
+/** Boxes are taken to be in corner format if at least this fraction have right >= left and bottom >= top. */
 const MIN_ORDERED_FRACTION = 0.98;
 /** Coordinates that all stay below this are fractions of the image's size. */
 const MAX_NORMALIZED_COORDINATE = 2;
@@ -57,15 +57,15 @@ const MAX_NORMALIZED_COORDINATE = 2;
 const MEAN_POSITION = { min: 0.2, max: 0.8 };
 
 /** Returns whether box coordinates are fractions of the image's size, and not pixels. */
-export function hasNormalizedCoordinates(box: readonly ColumnStats[]): boolean {
-  return box.every(({ high }) => high < MAX_NORMALIZED_COORDINATE);
+export function hasNormalizedCoordinates(boxColumns: readonly ColumnStats[]): boolean {
+  return boxColumns.every(({ high }) => high < MAX_NORMALIZED_COORDINATE);
 }
 
 /** Returns the boxes of all examples, without the rows of zeros or of -1 that pad a list to a fixed length. */
-function readUnpaddedBoxes(examples: readonly ExampleOutputs[], box: ColumnStats[]): number[][] {
+function readUnpaddedBoxes(examples: readonly ExampleOutputs[], boxColumns: ColumnStats[]): number[][] {
   const boxes: number[][] = [];
   for (const example of examples) {
-    const table = createColumnReader(example, box);
+    const table = createColumnReader(example, boxColumns);
     for (let row = 0; row < table.rowCount; row++) {
       const coordinates = [table.at(row, 0), table.at(row, 1), table.at(row, 2), table.at(row, 3)];
       const [first] = coordinates;
@@ -76,23 +76,27 @@ function readUnpaddedBoxes(examples: readonly ExampleOutputs[], box: ColumnStats
 }
 
 /** Returns whether the first two coordinates vary, and have the means that positions in an image would have. */
-function isSpreadOverImage(boxes: readonly number[][], box: readonly ColumnStats[]): boolean {
-  const isNormalized = hasNormalizedCoordinates(box);
+function isSpreadOverImage(boxes: readonly number[][], boxColumns: readonly ColumnStats[]): boolean {
+  const isNormalized = hasNormalizedCoordinates(boxColumns);
   return [0, 1].every((column) => {
     const mean = sum(boxes.map((coordinates) => coordinates[column])) / boxes.length;
     const isMeanPlausible = isNormalized
       ? mean > MEAN_POSITION.min && mean < MEAN_POSITION.max
       : mean > MAX_NORMALIZED_COORDINATE;
-    return box[column].high > box[column].low && isMeanPlausible;
+    return boxColumns[column].high > boxColumns[column].low && isMeanPlausible;
   });
 }
 
 /** Returns the format of the boxes in four columns, or undefined if they hold something else, such as undecoded offsets. */
-function inferBoxFormat(examples: readonly ExampleOutputs[], box: ColumnStats[]): 'corners' | 'center' | undefined {
+function inferBoxFormat(
+  examples: readonly ExampleOutputs[],
+  boxColumns: ColumnStats[],
+): 'corners' | 'center' | undefined {
   // A Softmax's results, or a single row for each example, are more likely class scores.
-  if (sumToOne(box) || examples.every((example) => createColumnReader(example, box).rowCount === 1)) return undefined;
-  const boxes = readUnpaddedBoxes(examples, box);
-  if (!isSpreadOverImage(boxes, box)) return undefined;
+  if (sumToOne(boxColumns) || examples.every((example) => createColumnReader(example, boxColumns).rowCount === 1))
+    return undefined;
+  const boxes = readUnpaddedBoxes(examples, boxColumns);
+  if (!isSpreadOverImage(boxes, boxColumns)) return undefined;
   const ordered = boxes.filter(([left, top, right, bottom]) => right >= left && bottom >= top);
   if (ordered.length >= MIN_ORDERED_FRACTION * boxes.length) return 'corners';
   return boxes.every(([, , width, height]) => width >= 0 && height >= 0) ? 'center' : undefined;
@@ -104,19 +108,20 @@ const isScoreColumn = (column: ColumnStats): boolean => isInUnitRange(column) &&
 function takeLeadingScores(columns: readonly ColumnStats[]): ColumnStats[] {
   const end = columns.findIndex((column) => !isInUnitRange(column));
   const probabilities = columns.slice(0, end < 0 ? undefined : end);
-  // A column of only 0 and 1 is a class index if it follows a single score. Among more, it is a rare class's score.
+  // A column of only 0 and 1 is a class index if it follows a single score. Among several scores, it is the score of a
+  // rare class.
   if (probabilities.length === 2 && probabilities[1].allIntegers)
     return probabilities.slice(0, 1).filter(isScoreColumn);
   return probabilities.some(isScoreColumn) ? probabilities : [];
 }
 
 /** Returns the columns of each other output that can be viewed as having one row for each box. */
-function findSiblingOutputs(examples: readonly ExampleOutputs[], box: ColumnStats[]): ColumnStats[][] {
+function findSiblingOutputs(examples: readonly ExampleOutputs[], boxColumns: ColumnStats[]): ColumnStats[][] {
   const hasRowPerBox = (name: string, axis: number | undefined): boolean =>
     examples.every(
-      (example) => new TableView(example[name], axis).rowCount === createColumnReader(example, box).rowCount,
+      (example) => new TableView(example[name], axis).rowCount === createColumnReader(example, boxColumns).rowCount,
     );
-  const otherNames = Object.keys(examples[0]).filter((name) => name !== box[0].output);
+  const otherNames = Object.keys(examples[0]).filter((name) => name !== boxColumns[0].output);
   return otherNames.flatMap((name) => {
     // An undefined axis views the output as a single column.
     const axes = [undefined, -1, -2].filter((axis) => hasRowPerBox(name, axis));
@@ -125,19 +130,22 @@ function findSiblingOutputs(examples: readonly ExampleOutputs[], box: ColumnStat
   });
 }
 
-/** Finds the scores of a box that starts at `columns[boxStart]`, in its own row or in a sibling output. */
+/**
+ * Finds the scores of a box that starts at `columns[boxStart]`: in its own row, or in `siblings`, the columns of the
+ * other outputs.
+ */
 function findScoreColumns(
   columns: readonly ColumnStats[],
   boxStart: number,
   siblings: readonly ColumnStats[][],
 ): ColumnStats[] | undefined {
   const beforeBox = columns.slice(0, boxStart);
-  const afterBox = columns.slice(boxStart + BOX_COLUMNS);
-  // A single score may also follow the box and a class index, or precede the box.
+  const afterBox = columns.slice(boxStart + BOX_COLUMN_COUNT);
+  // Two other orders of columns are known for a single score: (box, class index, score), and the score before the box.
   const singleScore = [...afterBox.slice(1, 2), ...beforeBox].filter(isScoreColumn).slice(0, 1);
   const looksLikeLogits = (sibling: ColumnStats[]): boolean =>
     sibling.some(({ allIntegers }) => !allIntegers) && sibling.some(({ mean }) => mean < 0);
-  const siblingLogits = columns.length === BOX_COLUMNS ? siblings.filter(looksLikeLogits) : [];
+  const siblingLogits = columns.length === BOX_COLUMN_COUNT ? siblings.filter(looksLikeLogits) : [];
   const options = [takeLeadingScores(afterBox), singleScore, ...siblings.map(takeLeadingScores), ...siblingLogits];
   return options.find((option) => option.length > 0);
 }
@@ -150,14 +158,14 @@ function tryBoxAtColumn(
   constraints: RowConstraints,
 ): BoxLayout | undefined {
   const columns = allColumns.slice(0, allColumns.length - constraints.trailingColumnCount);
-  const box = columns.slice(boxStart, boxStart + BOX_COLUMNS);
-  if (box.length !== BOX_COLUMNS) return undefined;
+  const boxColumns = columns.slice(boxStart, boxStart + BOX_COLUMN_COUNT);
+  if (boxColumns.length !== BOX_COLUMN_COUNT) return undefined;
   // A column of integers is more likely an index than a coordinate, unless a config describes the model.
-  if (box[0].allIntegers && !constraints.classCount) return undefined;
-  const format = inferBoxFormat(examples, box);
+  if (boxColumns[0].allIntegers && !constraints.classCount) return undefined;
+  const format = inferBoxFormat(examples, boxColumns);
   if (!format) return undefined;
 
-  const siblings = findSiblingOutputs(examples, box);
+  const siblings = findSiblingOutputs(examples, boxColumns);
   const scores = findScoreColumns(columns, boxStart, siblings);
   if (!scores) return undefined;
   // The pixel columns of an image in 0..1 can pass for a box and its scores, but are not mostly near zero.
@@ -168,16 +176,16 @@ function tryBoxAtColumn(
 
   const singleColumnSiblings = siblings.filter((sibling) => sibling.length === 1).flat();
   const indexColumns = [...columns, ...singleColumnSiblings].filter(
-    (column) => column.allIntegers && !box.includes(column),
+    (column) => column.allIntegers && !boxColumns.includes(column),
   );
   // The class index reaches higher values than a batch index does.
-  const label = scores.length === 1 ? indexColumns.toSorted((a, b) => b.high - a.high)[0] : undefined;
+  const classColumn = scores.length === 1 ? indexColumns.toSorted((a, b) => b.high - a.high)[0] : undefined;
   return {
-    boxColumns: box,
+    boxColumns,
     isCenterFormat: constraints.isCenterFormat || format === 'center',
     scores: inferScoreLayout(examples, scores, constraints.classCount),
-    classColumn: label,
-    otherColumns: allColumns.filter((column) => ![...box, ...scores, label].includes(column)),
+    classColumn,
+    otherColumns: allColumns.filter((column) => ![...boxColumns, ...scores, classColumn].includes(column)),
   };
 }
 
@@ -187,9 +195,9 @@ function findBoxesInOutput(
   name: string,
   constraints: RowConstraints,
 ): BoxLayout | undefined {
-  const { dims, isInteger: integer } = examples[0][name];
+  const { dims, isInteger } = examples[0][name];
   const isTable = dims.length >= 2 && dims.slice(0, -2).every((size) => size === 1);
-  if (integer || !isTable) return undefined;
+  if (isInteger || !isTable) return undefined;
   // A wide output of rank 4 is an image or a feature map.
   const maxColumns = dims.length > 3 ? MAX_NMS_COLUMNS : MAX_COLUMNS;
   const sizeOf = (axis: number): number => dims.at(axis) ?? 0;
@@ -203,7 +211,7 @@ function findBoxesInOutput(
   });
   // Any four positive columns pass for the center format, so the corner format is preferred along the same axis.
   const cornerLayout = layouts.find(
-    ({ isCenterFormat, boxColumns: box }) => !isCenterFormat && box[0].axis === layouts[0].boxColumns[0].axis,
+    ({ isCenterFormat, boxColumns }) => !isCenterFormat && boxColumns[0].axis === layouts[0].boxColumns[0].axis,
   );
   return cornerLayout ?? layouts.at(0);
 }

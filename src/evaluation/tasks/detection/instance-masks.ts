@@ -39,11 +39,11 @@ const DEFAULT_PROTOTYPE_STRIDE = 4;
  * the given number of extra columns.
  */
 export function findInstanceMaskLayout(
-  { examples, metadata: facts }: TaskContext,
-  findBoxes: (trailingColumns: number, examples: readonly ExampleOutputs[]) => BoxLayout | undefined,
+  { examples, metadata }: TaskContext,
+  findBoxes: (trailingColumnCount: number, examples: readonly ExampleOutputs[]) => BoxLayout | undefined,
 ): (BoxLayout & { masks: InstanceMaskLayout }) | undefined {
-  for (const [output, { dims, isInteger: integer }] of Object.entries(examples[0])) {
-    if (integer || dims.length !== 4) continue;
+  for (const [output, { dims, isInteger }] of Object.entries(examples[0])) {
+    if (isInteger || dims.length !== 4) continue;
     const planeCount = dims[1];
     const otherOutputs = examples.map(({ [output]: _planes, ...others }) => others);
     const boxesWithCoefficients = findBoxes(planeCount, otherOutputs);
@@ -53,11 +53,12 @@ export function findInstanceMaskLayout(
       product(example[output].dims.slice(0, 2)) === createColumnReader(example, boxes.boxColumns).rowCount;
     if (!boxesWithCoefficients && !examples.every(hasPlanePerRow)) continue;
 
+    // If no config states the image size, it is estimated from the planes' size and from the boxes' largest x or y.
     const largestCoordinate = Math.max(boxes.boxColumns[0].high, boxes.boxColumns[1].high);
     const estimatedSize = dims.slice(2).map((side) => Math.max(largestCoordinate, DEFAULT_PROTOTYPE_STRIDE * side));
     const masks = {
       output,
-      imageSize: hasNormalizedCoordinates(boxes.boxColumns) ? [1, 1] : (facts.imageSize ?? estimatedSize),
+      imageSize: hasNormalizedCoordinates(boxes.boxColumns) ? [1, 1] : (metadata.imageSize ?? estimatedSize),
       coefficients: boxesWithCoefficients?.otherColumns.slice(-planeCount),
       areProbabilities: !boxesWithCoefficients && isOutputInUnitRange(examples, output),
     };
@@ -110,7 +111,9 @@ interface Instance {
   row: number;
 }
 
-/** Returns whether the mask of `other` matches that of `detected`, whose box is `corners`. */
+/**
+ * Returns whether the mask of `other` matches that of `detected`, whose box is `corners` (left, top, right, bottom).
+ */
 export function isMaskPreserved(
   layout: InstanceMaskLayout,
   corners: readonly number[],
@@ -121,7 +124,8 @@ export function isMaskPreserved(
   const mask = computeMaskProbabilities(detected.example, layout, detected.row, pixels);
   const otherMask = computeMaskProbabilities(other.example, layout, other.row, pixels);
   const union = [...mask.keys()].filter((i) => mask[i] > MASK_THRESHOLD || otherMask[i] > MASK_THRESHOLD);
-  // A pixel that barely crosses the threshold counts as shared. Otherwise a few edge pixels would fail a small mask.
+  // A pixel also counts as shared if the two probabilities are close, though on different sides of the threshold.
+  // Otherwise a few edge pixels would fail a small mask.
   const intersection = union.filter(
     (i) => Math.min(mask[i], otherMask[i]) > MASK_THRESHOLD || Math.abs(mask[i] - otherMask[i]) < SCORE_TOLERANCE,
   );

@@ -1,6 +1,10 @@
 /**
  * The `keypoints` task: pose estimation and landmarks. A pose agrees if the candidate has each visible keypoint of the
- * reference (FP32) within a tolerance that scales with the object's size. `KeypointLayout` lists the known output formats.
+ * reference (FP32) within a tolerance that scales with the object's size. `KeypointLayout` lists the known output
+ * formats.
+ *
+ * A detector's output is viewed as a table with one *row* for each possible object. `isTaskKnown` means that a flag, a
+ * config, a name or an operator indicates the task. Without that, the task is guessed from shapes and values.
  */
 
 import { sum } from '../../../common/math.js';
@@ -49,37 +53,40 @@ type KeypointLayout = DetectorRowsLayout | HeatMapLayout | SimccLayout | Coordin
 const COCO_POSE_SHAPE = [17, 3];
 /** The position of the visibility score among a keypoint's values. */
 const SCORE_OFFSET = 2;
-/** The fraction of the input crop that the object is assumed to cover, in a model that estimates a single pose. */
+/**
+ * The fraction of the input crop that the object is assumed to cover, in a model that estimates a single pose. The
+ * tolerance for a keypoint's position scales with this area.
+ */
 const OBJECT_AREA_FRACTION = 0.5;
-/** A keypoint is visible if its peak is at least this fraction of the example's highest peak. */
+/** A keypoint is visible if its peak is at least this fraction of the highest peak of any keypoint in the image. */
 const MIN_VISIBLE_PEAK_FRACTION = 0.3;
 /** The fewest positions along one side in a SimCC output, which has at least one for each pixel. */
 const MIN_SIMCC_BINS = 32;
 
 /** Returns the number of keypoints and the values per keypoint: from the config, or from the columns beyond a box and its scores. */
-function inferPoseShape({ examples, metadata: facts }: TaskContext): readonly number[] {
-  if (facts.keypointShape) return facts.keypointShape;
-  const boxes = findBoxLayout(examples, { trailingColumnCount: 0, classCount: facts.classes?.length });
-  const spareColumns = boxes?.otherColumns.length ?? 0;
-  if (!spareColumns) return COCO_POSE_SHAPE;
-  const stride = spareColumns % 3 === 0 ? 3 : 2;
-  return [spareColumns / stride, stride];
+function inferPoseShape({ examples, metadata }: TaskContext): readonly number[] {
+  if (metadata.keypointShape) return metadata.keypointShape;
+  const boxes = findBoxLayout(examples, { trailingColumnCount: 0, classCount: metadata.classes?.length });
+  const spareColumnCount = boxes?.otherColumns.length ?? 0;
+  if (!spareColumnCount) return COCO_POSE_SHAPE;
+  const valuesPerKeypoint = spareColumnCount % 3 === 0 ? 3 : 2;
+  return [spareColumnCount / valuesPerKeypoint, valuesPerKeypoint];
 }
 
 /** Finds detector rows that end in keypoints. */
 function findPoseRows(context: TaskContext): DetectionLayout | undefined {
-  const [keypointCount, stride] = inferPoseShape(context);
+  const [keypointCount, valuesPerKeypoint] = inferPoseShape(context);
   if (!Number.isInteger(keypointCount)) return undefined;
-  const trailingColumns = keypointCount * stride;
+  const trailingColumnCount = keypointCount * valuesPerKeypoint;
   const boxes = findBoxLayout(context.examples, {
-    trailingColumnCount: trailingColumns,
+    trailingColumnCount,
     classCount: context.metadata.classes?.length,
   });
   if (!boxes) return undefined;
-  const columns = boxes.otherColumns.slice(-trailingColumns);
-  const scoreColumns = columns.filter((_, index) => index % stride === SCORE_OFFSET);
-  const logits = stride > 2 && !scoreColumns.every(isInUnitRange);
-  return { ...boxes, keypoints: { columns, valuesPerKeypoint: stride, scoresAreLogits: logits } };
+  const columns = boxes.otherColumns.slice(-trailingColumnCount);
+  const scoreColumns = columns.filter((_, index) => index % valuesPerKeypoint === SCORE_OFFSET);
+  const scoresAreLogits = valuesPerKeypoint > 2 && !scoreColumns.every(isInUnitRange);
+  return { ...boxes, keypoints: { columns, valuesPerKeypoint, scoresAreLogits } };
 }
 
 /** Returns whether the keypoint columns repeat the pattern of two coordinates and one probability, at least twice. */
@@ -97,9 +104,9 @@ function findSimccHeads({ examples, isTaskKnown }: TaskContext): HeadMatch<Keypo
     shapes.every((dims) => dims.length === 3 && dims[1] === shapes[0][1] && dims[2] >= MIN_SIMCC_BINS);
   if (!shapesFit) return [];
   // A guess also requires far more positions than keypoints.
-  if (!isTaskKnown && shapes.some(([, keypoints, positions]) => positions < 2 * keypoints)) return [];
-  const fields = outputs.map((output) => ({ output, role: 'keypoint scores along one axis' }));
-  return [{ layout: { format: 'simcc', outputs }, outputSlices: fields }];
+  if (!isTaskKnown && shapes.some(([, keypointCount, binCount]) => binCount < 2 * keypointCount)) return [];
+  const outputSlices = outputs.map((output) => ({ output, role: 'keypoint scores along one axis' }));
+  return [{ layout: { format: 'simcc', outputs }, outputSlices }];
 }
 
 /** Interprets one output as the heat maps or the coordinates of a single object. */
@@ -111,11 +118,12 @@ function inferSingleObjectLayout(
   const lastSize = tensor.dims.at(-1) ?? 0;
   if (tensor.dims.length === 4 && lastSize > 3) return { format: 'heat maps', output, axis: guessFeatureAxis(tensor) };
   const { length } = tensor.values;
-  const stride = lastSize === 3 || length % 2 === 1 ? 3 : 2;
-  if (tensor.isInteger || length < 2 * stride || length % stride !== 0) return undefined;
+  const valuesPerKeypoint = lastSize === 3 || length % 2 === 1 ? 3 : 2;
+  if (tensor.isInteger || length < 2 * valuesPerKeypoint || length % valuesPerKeypoint !== 0) return undefined;
   // A third value that is not a probability is taken for a depth.
-  const hasScores = stride === 3 && computeColumnStats(examples, output, -1).slice(SCORE_OFFSET).every(isInUnitRange);
-  return { format: 'coordinates', output, valuesPerKeypoint: stride, hasDepth: lastSize === 3 && !hasScores };
+  const hasScores =
+    valuesPerKeypoint === 3 && computeColumnStats(examples, output, -1).slice(SCORE_OFFSET).every(isInUnitRange);
+  return { format: 'coordinates', output, valuesPerKeypoint, hasDepth: lastSize === 3 && !hasScores };
 }
 
 /** Scores over positions: over the whole image for heat maps, or along one axis for SimCC. */
@@ -131,12 +139,12 @@ function readPositionScores(example: ExampleOutputs, layout: HeatMapLayout | Sim
   if (layout.format === 'simcc') {
     return layout.outputs.map((name, outputIndex) => {
       const { dims, values } = example[name];
-      const [, keypointCount, bins] = dims;
+      const [, keypointCount, binCount] = dims;
       const scores = Array.from({ length: keypointCount }, (_, keypoint) =>
-        values.subarray(keypoint * bins, (keypoint + 1) * bins),
+        values.subarray(keypoint * binCount, (keypoint + 1) * binCount),
       );
       const toPoint = (index: number): Point => {
-        const binCenter = (index + 0.5) / bins;
+        const binCenter = (index + 0.5) / binCount;
         return outputIndex === 0 ? [binCenter, 0] : [0, binCenter];
       };
       return { scores, toPoint };
@@ -209,10 +217,15 @@ function computeBoundingArea(pose: readonly Keypoint[]): number {
   return extent(pose.map(({ position: [x] }) => x)) * extent(pose.map(({ position: [, y] }) => y));
 }
 
-function createCoordinatesEvaluator({ output, valuesPerKeypoint: stride, hasDepth }: CoordinatesLayout): HeadEvaluator {
+function createCoordinatesEvaluator({ output, valuesPerKeypoint, hasDepth }: CoordinatesLayout): HeadEvaluator {
   const readPose = (example: ExampleOutputs): Keypoint[] => {
     const { values } = example[output];
-    const pose = readKeypoints((index) => values[index], Math.floor(values.length / stride), stride, false);
+    const pose = readKeypoints(
+      (index) => values[index],
+      Math.floor(values.length / valuesPerKeypoint),
+      valuesPerKeypoint,
+      false,
+    );
     // A depth says nothing about visibility, so every keypoint then counts as visible.
     return hasDepth ? pose.map((keypoint) => ({ ...keypoint, score: 1 })) : pose;
   };
@@ -229,13 +242,13 @@ function createCoordinatesEvaluator({ output, valuesPerKeypoint: stride, hasDept
     visualize: (example) => ({
       points: readPose(example)
         .filter(isVisible)
-        .map(({ position: place }) => place),
+        .map(({ position }) => position),
     }),
   };
 }
 
 /** Returns the values that the metric reads. It ignores depths, so those are left to be evaluated by their SQNR. */
-function toField(layout: HeatMapLayout | CoordinatesLayout): OutputSlice {
+function toOutputSlice(layout: HeatMapLayout | CoordinatesLayout): OutputSlice {
   const { output } = layout;
   if (layout.format === 'heat maps') return { output, role: 'heat maps' };
   return layout.hasDepth ? { output, role: 'keypoints', axis: -1, columns: [0, 1] } : { output, role: 'keypoints' };
@@ -247,15 +260,15 @@ export const keypointsTask: Task<KeypointLayout> = {
     if (simccHeads.length) return simccHeads;
     const rows = findPoseRows(context);
     if (rows && (context.isTaskKnown || looksLikePose(rows)))
-      return toDetectionMatches(rows).map(({ outputSlices: fields }) => ({
+      return toDetectionMatches(rows).map(({ outputSlices }) => ({
         layout: { format: 'detector rows', rows },
-        outputSlices: fields,
+        outputSlices,
       }));
     // Heat maps and coordinates are too generic to be guessed.
     if (!context.isTaskKnown) return [];
     return Object.keys(context.examples[0]).flatMap((output) => {
       const layout = inferSingleObjectLayout(context, output);
-      return layout ? [{ layout, outputSlices: [toField(layout)] }] : [];
+      return layout ? [{ layout, outputSlices: [toOutputSlice(layout)] }] : [];
     });
   },
   createEvaluator(layout) {

@@ -16,7 +16,10 @@ export interface Keypoint {
  */
 const MAX_RELATIVE_DISTANCE = 0.11;
 const VISIBILITY_THRESHOLD = 0.5;
-/** How far a visibility score may drop. It is generous, since the score is noisy and only decides whether the keypoint is drawn. */
+/**
+ * How far a visibility score may drop while the keypoint still matches. It is generous, since the score is noisy and
+ * only decides whether the keypoint is drawn.
+ */
 const VISIBILITY_TOLERANCE = 0.25;
 
 export const isVisible = ({ score }: Keypoint): boolean => score >= VISIBILITY_THRESHOLD;
@@ -35,16 +38,19 @@ export function isPosePreserved(pose: readonly Keypoint[], other: readonly Keypo
   });
 }
 
-/** Reads `count` keypoints from a flat list. Each has `stride` values: x, y and, if there are more, a final score. */
+/**
+ * Reads keypoints from a flat list. Each has `valuesPerKeypoint` values: x, y and, if there are more, a final
+ * visibility score.
+ */
 export function readKeypoints(
   readValue: (index: number) => number,
-  count: number,
-  stride: number,
+  keypointCount: number,
+  valuesPerKeypoint: number,
   scoresAreLogits: boolean,
 ): Keypoint[] {
-  return Array.from({ length: count }, (_, keypoint) => {
-    const start = keypoint * stride;
-    const score = stride > 2 ? readValue(start + stride - 1) : 1;
+  return Array.from({ length: keypointCount }, (_, keypoint) => {
+    const start = keypoint * valuesPerKeypoint;
+    const score = valuesPerKeypoint > 2 ? readValue(start + valuesPerKeypoint - 1) : 1;
     return { position: [readValue(start), readValue(start + 1)], score: scoresAreLogits ? sigmoid(score) : score };
   });
 }

@@ -1,7 +1,10 @@
 /**
- * The `scores` task: a detection head whose boxes are not decoded, or a heat map of object centers. Its outputs have scores
- * for each *cell* of one or more grids. Agreement is the fraction of either model's confident cells in which the other model
- * has about the same score and the same box regression.
+ * The `scores` task: a detection head whose boxes are not decoded, or a heat map of object centers. Its outputs have
+ * scores for each *cell* of one or more grids. Agreement is the fraction of either model's confident cells in which the
+ * other model has about the same score and the same box regression.
+ *
+ * Each output is viewed as a table with a *row* for each cell and a *column* for each channel. `isTaskKnown` means that
+ * a flag, a config, a name or an operator indicates the task. Without that, the values must look like a detector's.
  */
 
 import { sum } from '../../../common/math.js';
@@ -27,20 +30,29 @@ export interface PyramidLevel {
   boxColumns: ColumnStats[];
 }
 
-/** A detection score is rarely high, so its mean is below this as a probability. */
+/**
+ * A column of probabilities can hold detection scores only if its mean is below this, since most cells are background.
+ */
 const MAX_MEAN_SCORE = 0.1;
-/** The corresponding limit on the mean of a logit. */
+/** A column of logits can hold detection scores only if its mean is below this. */
 const MAX_MEAN_LOGIT = -3;
 /** A column that reaches this value is not a logit, but a quantity such as a forecast. */
 const MAX_LOGIT = 100;
 /** The range of a heat map, which is trained toward 0..1 but is not confined to it. */
 const HEAT_MAP_RANGE = { low: -0.25, high: 1.5 };
-/** The largest RMS change in the four box regression values. At this change, the decoded boxes have an IoU of about 0.75. */
+/**
+ * The largest RMS difference between two models' four box regression values at which a cell still agrees. The decoded
+ * boxes then have an IoU of about 0.75.
+ */
 const MAX_BOX_CHANGE = 0.25;
+/** An output with fewer cells than this is not taken for a grid. */
 const MIN_CELLS = 16;
-/** The most columns besides the scores. It allows for four box distributions of 17 bins each, and for landmarks. */
+/**
+ * The most columns besides the scores that a guessed head may have. It allows for four box distributions of 17 bins
+ * each, and for landmarks.
+ */
 const MAX_NON_SCORE_COLUMNS = 96;
-const BOX_COLUMNS = 4;
+const BOX_COLUMN_COUNT = 4;
 
 /** Returns whether a column lies roughly within 0..1 and is mostly near zero. */
 export const looksLikeHeatMap = ({ low, high, mean }: ColumnStats): boolean =>
@@ -52,7 +64,7 @@ const isSparseProbability = (column: ColumnStats): boolean =>
 /** Selects a level's score columns: its probabilities, or else its logits, or else all columns if the task is known. */
 function selectScoreColumns(columns: ColumnStats[], isTaskKnown: boolean): ColumnStats[] {
   const probabilities = columns.filter(isInUnitRange);
-  // Some channels of sparse ReLU features look like scores too, but many other channels come with them.
+  // A ReLU feature map also has a few channels that look like scores. It is told apart by its many other channels.
   const hasFewOtherColumns = columns.length - probabilities.length <= MAX_NON_SCORE_COLUMNS;
   const looksLikeHead = columns.some(isSparseProbability) && hasFewOtherColumns;
   if (probabilities.length && (isTaskKnown || looksLikeHead)) return probabilities;
@@ -64,7 +76,8 @@ function selectScoreColumns(columns: ColumnStats[], isTaskKnown: boolean): Colum
 /** Splits one level's columns into scores and box regression. Returns undefined if it has no scores. */
 function inferLevel({ examples, isTaskKnown }: TaskContext, columns: ColumnStats[]): PyramidLevel | undefined {
   if (!columns.some(isSparseProbability) && columns.every(looksLikeHeatMap)) {
-    // The ranges are overridden so that the values are read as probabilities, with no Sigmoid.
+    // These columns are heat maps. Their ranges are set to 0..1 so that `inferScoreLayout` reads them as probabilities,
+    // with no Sigmoid.
     const asProbabilities = columns.map((column) => ({ ...column, low: 0, high: 1 }));
     return { scores: inferScoreLayout(examples, asProbabilities), boxColumns: [] };
   }
@@ -72,8 +85,13 @@ function inferLevel({ examples, isTaskKnown }: TaskContext, columns: ColumnStats
   if (!scores.length) return undefined;
   // The box is in the output that has exactly four other columns, if there is just one such output.
   const others = columns.filter((column) => !scores.includes(column));
-  const box = others.filter(({ output }) => others.filter((other) => other.output === output).length === BOX_COLUMNS);
-  return { scores: inferScoreLayout(examples, scores), boxColumns: box.length === BOX_COLUMNS ? box : [] };
+  const boxColumns = others.filter(
+    ({ output }) => others.filter((other) => other.output === output).length === BOX_COLUMN_COUNT,
+  );
+  return {
+    scores: inferScoreLayout(examples, scores),
+    boxColumns: boxColumns.length === BOX_COLUMN_COUNT ? boxColumns : [],
+  };
 }
 
 /** Groups the outputs by their number of cells, and returns the groups that have scores. */
@@ -98,18 +116,18 @@ function findLevels(context: TaskContext): PyramidLevel[] {
 function matchConfidentCells(
   source: ExampleOutputs,
   other: ExampleOutputs,
-  { scores, boxColumns: box }: PyramidLevel,
+  { scores, boxColumns }: PyramidLevel,
 ): boolean[] {
   const otherScores = readClassScores(other, scores);
-  const sourceBoxes = createColumnReader(source, box);
-  const otherBoxes = createColumnReader(other, box);
+  const sourceBoxes = createColumnReader(source, boxColumns);
+  const otherBoxes = createColumnReader(other, boxColumns);
   return findConfidentRows(readClassScores(source, scores)).map(({ row, label, score }) => {
-    const changes = box.map((_, column) => {
+    const changes = boxColumns.map((_, column) => {
       const value = sourceBoxes.at(row, column);
       // The change is absolute for small values, and relative for those above 2.
       return (otherBoxes.at(row, column) - value) / Math.max(1, Math.abs(value) / 2);
     });
-    const rmsChange = Math.hypot(...changes) / Math.sqrt(BOX_COLUMNS);
+    const rmsChange = Math.hypot(...changes) / Math.sqrt(BOX_COLUMN_COUNT);
     return otherScores.scoreAt(row, label) >= score - SCORE_TOLERANCE && rmsChange <= MAX_BOX_CHANGE;
   });
 }
@@ -160,11 +178,11 @@ function listConfidentCells(
 export const scoresTask: Task<PyramidLevel[]> = {
   findHeads(context) {
     const levels = findLevels(context);
-    const fields = levels.flatMap((level) => [
+    const outputSlices = levels.flatMap((level) => [
       ...columnsToSlices('scores', level.scores.columns),
       ...columnsToSlices('raw box', level.boxColumns),
     ]);
-    return levels.length ? [{ layout: levels, outputSlices: fields }] : [];
+    return levels.length ? [{ layout: levels, outputSlices }] : [];
   },
   createEvaluator: (levels) => ({
     evaluate: (reference, candidate) =>

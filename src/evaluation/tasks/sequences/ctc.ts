@@ -16,17 +16,24 @@ export interface CtcLayout {
   blank: number;
 }
 
-/** The smallest fraction of time steps at which the blank is the top class. It fills the gaps and the end of a line. */
+/**
+ * The smallest fraction of time steps at which the blank is the top class. In real CTC output, blanks fill the gaps
+ * between characters and the end of a line.
+ */
 const MIN_BLANK_FRACTION = 0.25;
 const MIN_TIME_STEPS = 8;
 /** The fewest classes: the blank and two characters. */
 const MIN_CLASSES = 3;
 /**
- * Without evidence for CTC, an axis other than the last holds classes only if it is this long, and its top value exceeds the
- * second by this many standard deviations. Empirical: the margin of noise is about 0.6 at that length.
+ * When CTC is only guessed, an axis other than the last is accepted as the class axis only if it has at least
+ * `minClasses` entries, and each step's top score exceeds the second by `minTopMargin` standard deviations on average.
+ * Empirical: random values have a margin of about 0.6 at that length.
  */
 const INNER_CLASS_AXIS = { minClasses: 8, minTopMargin: 1 };
-/** The largest ratio of the 90th to the 10th percentile of the classes' ranges. Empirical. */
+/**
+ * The logits of different classes span similar ranges (max - min). This is the largest ratio of the 90th to the 10th
+ * percentile of those ranges. Empirical.
+ */
 const MAX_RANGE_RATIO = 10;
 /** The number of examples whose scores are examined to choose the class axis. */
 const EXAMPLES_FOR_AXIS = 8;
@@ -64,7 +71,7 @@ interface BlankGuess {
   /** The fraction of time steps at which the blank is the top class. */
   blankFraction: number;
   /** The number of different classes that are the top class at some step. */
-  distinctLabels: number;
+  distinctClassCount: number;
 }
 
 /** Guesses the blank: the first or the last class, whichever is the top class more often. */
@@ -77,7 +84,7 @@ function guessBlank(tensors: readonly OutputTensor[], axis: number): BlankGuess 
   return {
     blank: lastFrequency > firstFrequency ? lastClass : 0,
     blankFraction: Math.max(firstFrequency, lastFrequency),
-    distinctLabels: new Set(topLabels).size,
+    distinctClassCount: new Set(topLabels).size,
   };
 }
 
@@ -108,23 +115,26 @@ function haveSimilarRanges(columns: readonly ColumnStats[]): boolean {
   return quantile(ranges, 0.9) <= MAX_RANGE_RATIO * quantile(ranges, 0.1);
 }
 
-/** Returns how to decode an output as CTC, or undefined if it does not fit. Without evidence for the task, its values are tested too. */
+/**
+ * Returns how to decode an output as CTC, or undefined if it does not fit. Unless a flag or a config names the task
+ * (`isTaskKnown`), the values must look like CTC scores too.
+ */
 export function findCtcLayout(
-  { graph, examples, isTaskKnown, metadata: facts }: TaskContext,
+  { graph, examples, isTaskKnown, metadata }: TaskContext,
   name: string,
 ): CtcLayout | undefined {
   const tensors = examples.map((example) => example[name]);
-  const { isInteger: integer, dims } = tensors[0];
-  if (integer || dims.length < 2) return undefined;
+  const { isInteger, dims } = tensors[0];
+  if (isInteger || dims.length < 2) return undefined;
   if (!isTaskKnown && (takesTokens(graph.inputs) || Object.keys(examples[0]).length > 1 || dims.length !== 3))
     return undefined;
-  const axis = chooseClassAxis(tensors, facts.vocabulary?.length);
+  const axis = chooseClassAxis(tensors, metadata.vocabulary?.length);
   if (axis === undefined) return undefined;
-  const { blank, blankFraction, distinctLabels } = guessBlank(tensors, axis);
-  if (isTaskKnown) return { axis, blank: facts.blankTokenId ?? blank };
+  const { blank, blankFraction, distinctClassCount } = guessBlank(tensors, axis);
+  if (isTaskKnown) return { axis, blank: metadata.blankTokenId ?? blank };
 
   const { rowCount: stepCount, columnCount: classCount } = new TableView(tensors[0], axis);
-  if (stepCount < MIN_TIME_STEPS || blankFraction < MIN_BLANK_FRACTION || distinctLabels < MIN_CLASSES)
+  if (stepCount < MIN_TIME_STEPS || blankFraction < MIN_BLANK_FRACTION || distinctClassCount < MIN_CLASSES)
     return undefined;
   if (axis !== -1) {
     if (classCount < INNER_CLASS_AXIS.minClasses) return undefined;

@@ -1,6 +1,6 @@
 /**
- * The `spans` task: extractive question answering, with a start logit and an end logit for each token. An example agrees if
- * the reference (FP32) and the candidate select the same span.
+ * The `spans` task: extractive question answering, with a start logit and an end logit for each token. An input agrees
+ * if the reference (FP32) and the candidate select the same span.
  */
 
 import { takesTokens } from '../../../data/text/texts.js';
@@ -41,9 +41,12 @@ function findBestSpan(example: ExampleOutputs, { logitColumns }: SpanLayout): { 
   return bestSpan;
 }
 
-/** Finds the start and end logits: two vectors of equal length, or one output of shape [1, tokens, 2]. */
+/**
+ * Finds the start and end logits: two vectors of equal length, or one output of shape [1, tokens, 2]. The second form
+ * is accepted only if a flag, config or name indicates the task (`isTaskKnown`).
+ */
 function findLogitColumns({ graph, examples, isTaskKnown }: TaskContext): ColumnStats[] | undefined {
-  const floatOutputs = Object.entries(examples[0]).filter(([, { isInteger: integer }]) => !integer);
+  const floatOutputs = Object.entries(examples[0]).filter(([, { isInteger }]) => !isInteger);
   const vectorNames = floatOutputs.filter(([, tensor]) => isSingleVector(tensor)).map(([name]) => name);
   const haveSameLength = (example: ExampleOutputs): boolean =>
     example[vectorNames[0]].values.length === example[vectorNames[1]].values.length;
@@ -59,11 +62,11 @@ export const spansTask: Task<SpanLayout> = {
   findHeads(context) {
     const logitColumns = findLogitColumns(context);
     if (!logitColumns) return [];
-    const fields = [
+    const outputSlices = [
       ...columnsToSlices('start logits', [logitColumns[START_COLUMN]]),
       ...columnsToSlices('end logits', [logitColumns[END_COLUMN]]),
     ];
-    return [{ layout: { logitColumns }, outputSlices: fields }];
+    return [{ layout: { logitColumns }, outputSlices }];
   },
   createEvaluator: (layout) => ({
     evaluate(reference, candidate) {

@@ -15,7 +15,10 @@ export interface TagLayout {
 
 /** The placeholder for a missing tag, as at padding. */
 const NO_TAG = -1;
-/** The most tags of an output that is guessed to hold tags. A longer row is more likely a token's hidden state. */
+/**
+ * Unless a flag or a config names the task, an output with more scores per token than this is taken for hidden states,
+ * and not for tags.
+ */
 const MAX_TAGS = 200;
 
 /** Returns the tag of each token. */
@@ -25,8 +28,8 @@ function decodeTags(tensor: OutputTensor): number[] {
 }
 
 /** Returns the class that the config names "O", or else the tag of a majority of the tokens. */
-function findOutsideTag({ examples, metadata: facts }: TaskContext, name: string): number {
-  const configured = facts.classes?.indexOf('O') ?? -1;
+function findOutsideTag({ examples, metadata }: TaskContext, name: string): number {
+  const configured = metadata.classes?.indexOf('O') ?? -1;
   if (configured >= 0) return configured;
   const tags = examples.flatMap((example) => decodeTags(example[name])).filter((tag) => tag >= 0);
   // A value that has a majority is also the median.
@@ -36,10 +39,10 @@ function findOutsideTag({ examples, metadata: facts }: TaskContext, name: string
 }
 
 export const tagsTask: Task<TagLayout> = {
-  findHeads: matchEachOutput('tag scores', (context, name, { dims, isInteger: integer }) => {
+  findHeads: matchEachOutput('tag scores', (context, name, { dims, isInteger }) => {
     // The shape is [1, tokens] for tag indices, and [1, tokens, tags] for scores.
-    const shapeFits = integer ? dims.length === 2 && dims[1] > 1 : dims.length === 3 && dims[2] > 1;
-    const isPlausible = takesTokens(context.graph.inputs) && (integer || dims[2] <= MAX_TAGS);
+    const shapeFits = isInteger ? dims.length === 2 && dims[1] > 1 : dims.length === 3 && dims[2] > 1;
+    const isPlausible = takesTokens(context.graph.inputs) && (isInteger || dims[2] <= MAX_TAGS);
     if (!shapeFits || !(context.isTaskKnown || isPlausible)) return undefined;
     return { outsideTag: findOutsideTag(context, name) };
   }),

@@ -1,6 +1,6 @@
 /**
- * The `text` task: recognition of one line of text (OCR) with a CTC output. An example agrees if the reference (FP32) and the
- * candidate decode to exactly the same characters.
+ * The `text` task: recognition of one line of text (OCR) with a CTC output. An image agrees if the reference (FP32) and
+ * the candidate decode to exactly the same characters.
  */
 
 import { countAgreements, matchEachOutput, type Task } from '../task.js';

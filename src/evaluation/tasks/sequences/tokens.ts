@@ -9,7 +9,10 @@ import { TOKEN_DEFAULTS } from '../defaults.js';
 import { hasEmbeddingWithRows } from '../output-activation.js';
 import { countAgreements, listUnpaddedPositions, matchEachOutput, type OutputTensor, type Task } from '../task.js';
 
-/** The smallest vocabulary that is guessed to be one. A token classifier has fewer tags than this. */
+/**
+ * Unless a flag, config or name indicates the task, a last axis shorter than this is not taken for a vocabulary. It is
+ * more likely a token classifier's tags.
+ */
 const MIN_VOCABULARY_SIZE = 256;
 /** A token whose logit is this far below the top has a negligible probability. Skipping those saves most of the work. */
 const NEGLIGIBLE_LOGIT_GAP = 20;
@@ -47,8 +50,9 @@ function klDivergence(reference: Float32Array, candidate: Float32Array): number 
 }
 
 /**
- * Draws random gradients for the logits whose covariance is proportional to the Softmax's Fisher information,
- * F = diag(p) - p·pᵀ. A small logit error e causes a KL divergence of eᵀ·F·e / 2.
+ * Draws random gradients for the logits whose covariance is proportional to the Softmax's Fisher information, F =
+ * diag(p) - p·pᵀ. A small logit error e causes a KL divergence of eᵀ·F·e / 2. Backpropagating these gradients therefore
+ * estimates how much divergence each layer's error causes.
  */
 function sampleFisherGradients(tensor: OutputTensor, randomSign: () => number): Float32Array {
   const gradients: OutputTensor = { ...tensor, values: new Float32Array(tensor.values.length) };
@@ -71,18 +75,15 @@ function sampleFisherGradients(tensor: OutputTensor, randomSign: () => number): 
 }
 
 export const tokensTask: Task<{ output: string }> = {
-  findHeads: matchEachOutput(
-    'next-token logits',
-    ({ graph, examples, isTaskKnown }, name, { isInteger: integer, dims }) => {
-      const vocabularySize = dims.at(-1) ?? 0;
-      if (integer || vocabularySize < 2 || isOutputInUnitRange(examples.slice(0, 1), name)) return undefined;
-      const fits =
-        isTaskKnown ||
-        (dims.length <= 3 && vocabularySize >= MIN_VOCABULARY_SIZE && hasEmbeddingWithRows(graph, vocabularySize));
-      // The layout needs nothing but the output's name, which `matchEachOutput` adds.
-      return fits ? {} : undefined;
-    },
-  ),
+  findHeads: matchEachOutput('next-token logits', ({ graph, examples, isTaskKnown }, name, { isInteger, dims }) => {
+    const vocabularySize = dims.at(-1) ?? 0;
+    if (isInteger || vocabularySize < 2 || isOutputInUnitRange(examples.slice(0, 1), name)) return undefined;
+    const fits =
+      isTaskKnown ||
+      (dims.length <= 3 && vocabularySize >= MIN_VOCABULARY_SIZE && hasEmbeddingWithRows(graph, vocabularySize));
+    // The layout needs nothing but the output's name, which `matchEachOutput` adds.
+    return fits ? {} : undefined;
+  }),
   createEvaluator: ({ output }) => ({
     evaluate(reference, candidate) {
       const candidateRows = splitByPosition(candidate[output]);
@@ -97,7 +98,7 @@ export const tokensTask: Task<{ output: string }> = {
       };
     },
     aggregate(results) {
-      const positionCount = sum(results.map(({ comparedCount: compared }) => compared));
+      const positionCount = sum(results.map(({ comparedCount }) => comparedCount));
       return { divergence: sum(results.map(({ distance = 0 }) => distance)) / (positionCount || 1) };
     },
     visualize: (example) => ({ tokens: splitByPosition(example[output]).map(argmax) }),

@@ -12,7 +12,7 @@ import { matchEachOutput, type OutputTensor, type Task, type TaskContext } from 
 import { type CtcLayout, decodeCtc, findCtcLayout } from './ctc.js';
 
 /** A CTC layout with the text of each class. */
-type CtcDecoding = CtcLayout & { spellings: string[] };
+type CtcDecoding = CtcLayout & { classTexts: string[] };
 
 export interface TranscriptLayout {
   output: string;
@@ -37,8 +37,8 @@ export function splitIntoWords(text: string): string[] {
 }
 
 /** Returns the text of each class. Without a vocabulary, the most frequent class is the space and the others get placeholders. */
-function findSpellings({ examples, metadata: facts }: TaskContext, name: string, ctc: CtcLayout): string[] {
-  if (facts.vocabulary) return facts.vocabulary;
+function findClassTexts({ examples, metadata }: TaskContext, name: string, ctc: CtcLayout): string[] {
+  if (metadata.vocabulary) return metadata.vocabulary;
   const counts = new Float32Array(examples[0][name].dims.at(ctc.axis) ?? 0);
   for (const example of examples) for (const label of decodeCtc(example[name], ctc)) counts[label]++;
   const spaceLabel = argmax(counts);
@@ -47,7 +47,7 @@ function findSpellings({ examples, metadata: facts }: TaskContext, name: string,
 
 function decodeTranscript(tensor: OutputTensor, ctc: CtcDecoding): string {
   return decodeCtc(tensor, ctc)
-    .map((label) => ctc.spellings[label] ?? `<${label}>`)
+    .map((label) => ctc.classTexts[label] ?? `<${label}>`)
     .join('');
 }
 
@@ -64,22 +64,22 @@ const takesWaveform = ({ inputs: [input] }: Graph): boolean =>
   input !== undefined && isFloatInput(input) && input.declared?.dims?.length === 2;
 
 export const wordsTask: Task<TranscriptLayout> = {
-  findHeads: matchEachOutput('transcript', (context, name, { isInteger: integer }) => {
-    // Integers are word ids, which need no decoding.
-    if (integer) return context.isTaskKnown ? {} : undefined;
+  findHeads: matchEachOutput('transcript', (context, name, { isInteger }) => {
+    // Integers are word ids, which need no decoding. They are accepted only if a flag or a config names the task.
+    if (isInteger) return context.isTaskKnown ? {} : undefined;
     const ctc = context.isTaskKnown || takesWaveform(context.graph) ? findCtcLayout(context, name) : undefined;
-    return ctc && { ctc: { ...ctc, spellings: findSpellings(context, name, ctc) } };
+    return ctc && { ctc: { ...ctc, classTexts: findClassTexts(context, name, ctc) } };
   }),
   createEvaluator: ({ output, ctc }) => ({
     evaluate(reference, candidate) {
       const decodeWords = (tensor: OutputTensor): Word[] =>
         ctc ? splitIntoWords(decodeTranscript(tensor, ctc)) : [...tensor.values];
       const referenceWords = decodeWords(reference[output]);
-      const edits = countWordEdits(referenceWords, decodeWords(candidate[output]));
-      return { agreedCount: referenceWords.length - edits, comparedCount: referenceWords.length };
+      const editCount = countWordEdits(referenceWords, decodeWords(candidate[output]));
+      return { agreedCount: referenceWords.length - editCount, comparedCount: referenceWords.length };
     },
     // Insertions can push the WER above 100%, so the agreement is clamped at zero.
-    aggregate: (results) => (sum(results.map(({ agreedCount: agreed }) => agreed)) < 0 ? { agreement: 0 } : {}),
+    aggregate: (results) => (sum(results.map(({ agreedCount }) => agreedCount)) < 0 ? { agreement: 0 } : {}),
     visualize: (example) =>
       ctc ? { text: decodeTranscript(example[output], ctc).split(WORD_SEPARATORS).join(' ') } : {},
   }),
