@@ -165,7 +165,7 @@ export class Dataset {
   }
 
   /** Returns the data set with more items appended. */
-  with(extraItems: readonly DatasetItem[]): Dataset {
+  concat(extraItems: readonly DatasetItem[]): Dataset {
     return new Dataset([...this.items, ...extraItems], this.context);
   }
 
@@ -174,9 +174,9 @@ export class Dataset {
    * leave no original. Calibration widens each activation range by a margin that grows with how much the samples'
    * extremes differ. An item beside its near copy would shrink that margin.
    */
-  withVariants(variants: readonly DatasetItem[]): Dataset {
+  substituteVariants(variants: readonly DatasetItem[]): Dataset {
     const others = this.without(...variants.flatMap(({ variantOf }) => variantOf ?? []));
-    return (others.size ? others : this).with(variants);
+    return (others.size ? others : this).concat(variants);
   }
 
   /**

@@ -1,7 +1,7 @@
 /**
  * Facts about ONNX operators that several passes share: classes of operators, and predicates on single nodes.
  *
- * `node.type` is the operator's name. `node.op` is the same, except that it is empty for nodes in custom domains and
+ * `node.type` is the operator's name. `node.rewritableOp` is the same, except that it is empty for nodes in custom domains and
  * for nodes that the user excluded from quantization.
  */
 
@@ -99,8 +99,8 @@ export function dataInputs(node: Node): Value[] {
 
 /** Returns the [min, max] that a Relu, or a Clip with constant bounds, clamps to. Returns undefined for other nodes. */
 export function clipBounds(node: Node | undefined): [number, number] | undefined {
-  if (node?.op === 'Relu') return [0, Infinity];
-  if (node?.op !== 'Clip') return undefined;
+  if (node?.rewritableOp === 'Relu') return [0, Infinity];
+  if (node?.rewritableOp !== 'Clip') return undefined;
   const [, minInput, maxInput] = node.inputs;
   const min = minInput ? minInput.scalar : -Infinity;
   const max = maxInput ? maxInput.scalar : Infinity;
@@ -126,7 +126,7 @@ export function padsWithZero(node: Node): boolean {
  * undefined for any other node.
  */
 export function nearestUpsampleFactors(node: Node | undefined): number[] | undefined {
-  if (node?.op !== 'Resize' || node.attributes.has('axes') || node.text('mode', 'nearest') !== 'nearest')
+  if (node?.rewritableOp !== 'Resize' || node.attributes.has('axes') || node.text('mode', 'nearest') !== 'nearest')
     return undefined;
   const [batchScale, channelScale, ...factors] = node.inputs[2]?.constant?.numbers() ?? [];
   if (batchScale !== 1 || channelScale !== 1 || factors.length !== 2 || !factors.every(Number.isInteger))
@@ -142,7 +142,7 @@ export function nearestUpsampleFactors(node: Node | undefined): number[] | undef
 
 /** Whether the node is a linear Resize in which every output pixel is a weighted mean of input pixels. */
 export function isLinearResize(node: Node | undefined): boolean {
-  if (node?.op !== 'Resize' || node.attributes.has('axes')) return false;
+  if (node?.rewritableOp !== 'Resize' || node.attributes.has('axes')) return false;
   return (
     node.text('mode', 'nearest') === 'linear' && !node.text('coordinate_transformation_mode', '').startsWith('tf_crop')
   );
@@ -222,7 +222,7 @@ export function isLayer({ isStandardDomain, type, isElementwiseOpAsConv }: Node)
  * one row per sample. This is guessed from the row count on one sample, so use it only in heuristics.
  */
 export function isPerTokenGemm(node: Node): boolean {
-  return node.op === 'Gemm' && (node.input.sampleDims?.[0] ?? 1) >= PER_TOKEN_GEMM_DEFAULTS.minTokenCount;
+  return node.rewritableOp === 'Gemm' && (node.input.sampleDims?.[0] ?? 1) >= PER_TOKEN_GEMM_DEFAULTS.minTokenCount;
 }
 
 /**
@@ -271,7 +271,7 @@ function reachesActivationMatMul(node: Node, maxSteps: number): boolean {
 
 /** Whether the node is a Softmax whose result is multiplied by another activation, as in attention. */
 export function isAttentionSoftmax(node: Node): boolean {
-  return node.op === 'Softmax' && reachesActivationMatMul(node, MAX_STEPS_FROM_SOFTMAX_TO_MATMUL);
+  return node.rewritableOp === 'Softmax' && reachesActivationMatMul(node, MAX_STEPS_FROM_SOFTMAX_TO_MATMUL);
 }
 
 /**
@@ -280,5 +280,7 @@ export function isAttentionSoftmax(node: Node): boolean {
 export function findFollowingActivation(node: Node, activations: readonly string[]): Node | undefined {
   const next = node.output.soleConsumer;
   if (!next || next.input !== node.output) return undefined;
-  return activations.includes(next.op) || (activations.includes('Relu') && isReluLike(next)) ? next : undefined;
+  return activations.includes(next.rewritableOp) || (activations.includes('Relu') && isReluLike(next))
+    ? next
+    : undefined;
 }

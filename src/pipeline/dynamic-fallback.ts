@@ -42,7 +42,7 @@ async function findBetterFallback(
   current: CandidateSet,
   run: RunContext,
 ): Promise<{ scheme: Scheme; candidateSet: CandidateSet } | undefined> {
-  const { parts, samples, predictDefault } = current;
+  const { parts, samples, estimateDefaultCost: predictDefault } = current;
   // Only static quantization predicts its error.
   if (!predictDefault) return undefined;
   const scheme = SCHEMES.find((other) => parts.every((part) => other.isFallbackFor?.(part, run)));

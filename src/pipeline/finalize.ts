@@ -70,7 +70,7 @@ export function applyInputTypeAndRecord(source: Graph, { isGenerative }: ModelPa
 function mergeCalibSamples({ calibration, extended, evaluation }: SampleSplit): Dataset {
   const otherSets = evaluation.on === 'held-out' ? [extended, evaluation.data] : [extended];
   let merged = calibration;
-  for (const samples of otherSets) merged = merged.with(samples.without(...merged.names).itemsWithSideInputs);
+  for (const samples of otherSets) merged = merged.concat(samples.without(...merged.names).itemsWithSideInputs);
   return merged;
 }
 

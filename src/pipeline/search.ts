@@ -155,7 +155,7 @@ async function buildForAccuracyTarget(
       candidates,
       error: sum(candidates.map(({ error }) => error)),
     })),
-    limitDescription: candidateSets[candidateSets.length - 1].limitDescription,
+    mostAccuratePlanDescription: candidateSets[candidateSets.length - 1].mostAccuratePlanDescription,
     job,
     async build({ candidates }) {
       const quantizedParts: QuantizedParts[] = [];
@@ -190,7 +190,8 @@ async function fitToSizeLimit(
   while (true) {
     const { bytes } = prepareOutput(run.model, quantized.graphs, run.options).resultFields.output;
     run.job.log(`That result has ${bytes} bytes, and may have ${maxBytes}`);
-    const { promotedBytes, rebuildWithin } = quantized.quantizedParts[quantized.quantizedParts.length - 1];
+    const { higherPrecisionBytes: promotedBytes, rebuildWithin } =
+      quantized.quantizedParts[quantized.quantizedParts.length - 1];
     const shouldRebuild = bytes > maxBytes ? promotedBytes > 0 : mayGrow && quantized === initial;
     if (!rebuildWithin || !shouldRebuild) return { quantized, bytes };
     const rebuilt = await rebuildWithin(Math.max(0, promotedBytes + maxBytes - bytes));

@@ -58,7 +58,8 @@ export function simulateFp16Rounding(source: Graph): Graph {
     for (const node of arithmeticNodes) {
       // Matrix products get explicit Casts to float32. The runtime would add those itself, but inside an If's branch it
       // would then convert the weights again on every run.
-      const castsToFp32 = ['MatMul', 'Gemm'].includes(node.op) && node.inputs[1]?.producer?.type !== 'DequantizeLinear';
+      const castsToFp32 =
+        ['MatMul', 'Gemm'].includes(node.rewritableOp) && node.inputs[1]?.producer?.type !== 'DequantizeLinear';
       for (const output of node.results.filter(isFp16)) {
         if (castsToFp32) for (const operand of node.operands) node.replaceInput(operand, cast(operand, 'float32'));
         graph.insertAfterProducer(

@@ -17,7 +17,7 @@ export interface Affine {
 }
 
 /** Creates a transform with the same scale and shift in every channel. The default is the identity. */
-export function uniformAffine(channels: number, scale = 1, shift = 0): Affine {
+export function constantChannelAffine(channels: number, scale = 1, shift = 0): Affine {
   return { scale: new Float64Array(channels).fill(scale), shift: new Float64Array(channels).fill(shift) };
 }
 
@@ -83,12 +83,12 @@ function arithmeticAsAffine(node: Node, x: Value, axis: number): Affine | undefi
   const isXFirstOperand = node.input === x;
   const values = readPerChannelConstant(node.inputs[isXFirstOperand ? 1 : 0], x, axis);
   if (!values) return undefined;
-  const { scale, shift } = uniformAffine(values.length);
-  if (node.op === 'Add') return { scale, shift: values };
-  if (node.op === 'Mul') return { scale: values, shift };
-  if (node.op === 'Sub')
+  const { scale, shift } = constantChannelAffine(values.length);
+  if (node.rewritableOp === 'Add') return { scale, shift: values };
+  if (node.rewritableOp === 'Mul') return { scale: values, shift };
+  if (node.rewritableOp === 'Sub')
     return isXFirstOperand ? { scale, shift: values.map((v) => -v) } : { scale: scale.fill(-1), shift: values };
-  return node.op === 'Div' && isXFirstOperand ? { scale: values.map((v) => 1 / v), shift } : undefined;
+  return node.rewritableOp === 'Div' && isXFirstOperand ? { scale: values.map((v) => 1 / v), shift } : undefined;
 }
 
 /**
@@ -100,12 +100,12 @@ export function asAffine(node: Node | undefined, axis: number): Affine | undefin
   const channels = staticAxisSize(x, axis);
   if (!node || x?.type !== 'float32' || !channels) return undefined;
   let affine: Affine | undefined;
-  if (node.op === 'BatchNormalization' && axis === 1) affine = batchNormalizationAsAffine(node, channels);
-  if (['Add', 'Sub', 'Mul', 'Div'].includes(node.op)) affine = arithmeticAsAffine(node, x, axis);
-  if (node.op === 'Neg') affine = uniformAffine(channels, -1);
+  if (node.rewritableOp === 'BatchNormalization' && axis === 1) affine = batchNormalizationAsAffine(node, channels);
+  if (['Add', 'Sub', 'Mul', 'Div'].includes(node.rewritableOp)) affine = arithmeticAsAffine(node, x, axis);
+  if (node.rewritableOp === 'Neg') affine = constantChannelAffine(channels, -1);
 
   // An added attention mask is not treated as a shift: folded into a bias, it would dominate the layer's output range.
-  const addsMask = node.op !== 'BatchNormalization' && affine?.shift.some(mayBeMaskValue);
+  const addsMask = node.rewritableOp !== 'BatchNormalization' && affine?.shift.some(mayBeMaskValue);
   return !addsMask && affine?.scale.every(Number.isFinite) && affine.shift.every(Number.isFinite) ? affine : undefined;
 }
 
@@ -114,7 +114,7 @@ export function asAffine(node: Node | undefined, axis: number): Affine | undefin
  * last value, which is `start` itself if no such node follows.
  */
 export function composeAffinesAfter(start: Value, axis: number): { affine: Affine; end: Value } {
-  let affine = uniformAffine(staticAxisSize(start, axis) ?? 0);
+  let affine = constantChannelAffine(staticAxisSize(start, axis) ?? 0);
   let end = start;
   for (let node = end.soleConsumer; node; node = end.soleConsumer) {
     const step = asAffine(node, axis);

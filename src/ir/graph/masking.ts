@@ -37,13 +37,16 @@ export function findHighestMaskValue(values: Float32Array): number {
  * Matches Where(IsNaN(p), 0, p), where p is a Softmax over the last axis, and returns p. PyTorch's attention exports
  * this guard because a fully masked row makes the Softmax return NaN.
  */
-export function matchSoftmaxNaNGuard({ op, inputs: [condition, replacement, probabilities] }: Node): Value | undefined {
+export function matchSoftmaxNaNGuard({
+  rewritableOp: op,
+  inputs: [condition, replacement, probabilities],
+}: Node): Value | undefined {
   const nanTest = condition?.producer;
   const softmax = probabilities?.producer;
   const lastAxis = Number(probabilities?.dims?.length) - 1;
-  const isLastAxisSoftmax = softmax?.op === 'Softmax' && [-1, lastAxis].includes(softmax.number('axis', -1));
+  const isLastAxisSoftmax = softmax?.rewritableOp === 'Softmax' && [-1, lastAxis].includes(softmax.number('axis', -1));
   const replacesNaNWithZero =
-    op === 'Where' && nanTest?.op === 'IsNaN' && nanTest.input === probabilities && replacement?.scalar === 0;
+    op === 'Where' && nanTest?.rewritableOp === 'IsNaN' && nanTest.input === probabilities && replacement?.scalar === 0;
   return replacesNaNWithZero && isLastAxisSoftmax ? probabilities : undefined;
 }
 
@@ -56,7 +59,7 @@ const MASK_OPERATORS =
   /^(Where|Mul|Add|Sub|Expand|ConstantOfShape|Max|Clip|Min|Equal|Trilu|Slice|Cast|Unsqueeze|Reshape)$/;
 
 /** Whether the node is of a type that can build an attention mask or apply one. */
-export const isMaskOperator = ({ op }: Node): boolean => MASK_OPERATORS.test(op);
+export const isMaskOperator = ({ rewritableOp: op }: Node): boolean => MASK_OPERATORS.test(op);
 
 /** Lists the float32 constants that a node reads, including the `value` attribute of a ConstantOfShape. */
 export function listFloatConstants(node: Node): Tensor[] {

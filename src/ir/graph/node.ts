@@ -138,7 +138,7 @@ export class Node {
    * The operator type for rewrites to match on. It is empty for excluded nodes and custom domains, so that no rewrite
    * touches them.
    */
-  get op(): string {
+  get rewritableOp(): string {
     return this.excluded || !this.isStandardDomain ? '' : this.type;
   }
 

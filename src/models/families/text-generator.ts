@@ -98,7 +98,7 @@ export const TEXT_GENERATOR: ModelFamily = {
     if (!openedData.joinIntoPassages || assignGenerationRoles(parts).encoder) return samples;
     const passageTokens = Math.min(GENERATOR_SAMPLES.passageTokens, getMaxPromptTokens(openedData));
     const emptyDataset = samples.only();
-    return emptyDataset.with(openedData.joinIntoPassages(samples.itemsWithSideInputs, passageTokens));
+    return emptyDataset.concat(openedData.joinIntoPassages(samples.itemsWithSideInputs, passageTokens));
   },
   createSyntheticSample: async () => ({
     [TOKENS_INPUT]: {

@@ -36,7 +36,7 @@ const MAX_GATE_NODES = 4;
  * or pixels, as in squeeze-and-excite, does not match.
  */
 export function matchGatedActivation(mul: Node): GatedActivation | undefined {
-  if (mul.op !== 'Mul') return undefined;
+  if (mul.rewritableOp !== 'Mul') return undefined;
   for (const [x, gate] of [mul.operands, mul.operands.toReversed()]) {
     const gateNodes: Node[] = [];
     for (
@@ -58,7 +58,7 @@ export function matchGatedActivation(mul: Node): GatedActivation | undefined {
 /** Returns x if the node is the Mul of a SiLU, x · Sigmoid(x). */
 export function matchSiluInput(mul: Node): Value | undefined {
   const gated = matchGatedActivation(mul);
-  return gated?.gateNodes.length === 1 && gated.gateNodes[0].op === 'Sigmoid' ? gated.input : undefined;
+  return gated?.gateNodes.length === 1 && gated.gateNodes[0].rewritableOp === 'Sigmoid' ? gated.input : undefined;
 }
 
 /**
@@ -66,9 +66,9 @@ export function matchSiluInput(mul: Node): Value | undefined {
  * elementwise Conv undoes them before the gate.
  */
 export function matchSiluOrHardSwishInput(node: Node): Value | undefined {
-  if (node.op === 'HardSwish') return node.input;
+  if (node.rewritableOp === 'HardSwish') return node.input;
   const gated = matchGatedActivation(node);
-  return gated?.gateNodes.length === 1 && ['Sigmoid', 'HardSigmoid'].includes(gated.gateNodes[0].op)
+  return gated?.gateNodes.length === 1 && ['Sigmoid', 'HardSigmoid'].includes(gated.gateNodes[0].rewritableOp)
     ? gated.input
     : undefined;
 }
@@ -81,7 +81,7 @@ export function findGatedTensors(sortedNodes: readonly Node[]): Set<Value> {
   const activationInputs = new Set<Value>();
   const downstream = new Set<Value>();
   for (const node of sortedNodes) {
-    const isSingleNode = node.op === 'HardSwish' || node.op === 'Gelu' || isMinWithZero(node);
+    const isSingleNode = node.rewritableOp === 'HardSwish' || node.rewritableOp === 'Gelu' || isMinWithZero(node);
     const activationInput = isSingleNode ? node.input : matchGatedActivation(node)?.input;
     if (activationInput) activationInputs.add(activationInput);
     const propagates =
@@ -107,7 +107,7 @@ const UNBOUNDED: [number, number] = [-Infinity, Infinity];
  */
 function findGateCutoff(lastGateNode: Node | undefined): number | undefined {
   if (isReluLike(lastGateNode)) return 0;
-  return lastGateNode?.op === 'Sigmoid' ? ZERO_OUTPUT_BELOW_INPUT.SiLU : undefined;
+  return lastGateNode?.rewritableOp === 'Sigmoid' ? ZERO_OUTPUT_BELOW_INPUT.SiLU : undefined;
 }
 
 /**
@@ -137,10 +137,11 @@ const MAX_DATA_MOVEMENT_DEPTH = 8;
 
 /** Returns the input interval outside which one consumer's output no longer changes. */
 function findConsumerBounds(consumer: Node, depth: number): [number, number] {
-  const saturationInput = SATURATION_INPUT_BY_OP.get(consumer.op);
+  const saturationInput = SATURATION_INPUT_BY_OP.get(consumer.rewritableOp);
   if (saturationInput) return [-saturationInput, saturationInput];
-  if (consumer.op === 'HardSwish' || consumer.op === 'Gelu') return [ZERO_OUTPUT_BELOW_INPUT[consumer.op], Infinity];
-  if (VALUE_PRESERVING_OPS.has(consumer.op) && depth < MAX_DATA_MOVEMENT_DEPTH) {
+  if (consumer.rewritableOp === 'HardSwish' || consumer.rewritableOp === 'Gelu')
+    return [ZERO_OUTPUT_BELOW_INPUT[consumer.rewritableOp], Infinity];
+  if (VALUE_PRESERVING_OPS.has(consumer.rewritableOp) && depth < MAX_DATA_MOVEMENT_DEPTH) {
     return findBoundsOverConsumers(consumer.output, depth + 1);
   }
   return clipBounds(consumer) ?? UNBOUNDED;
@@ -175,6 +176,7 @@ export function findSaturationBounds(value: Value): SaturationBounds {
  */
 export function isGateSafeToQuantize(value: Value): boolean {
   let node = value.producer;
-  while (node && (VALUE_PRESERVING_OPS.has(node.op) || ['Relu', 'PRelu'].includes(node.op))) node = node.input.producer;
-  return node !== undefined && (['Sigmoid', 'HardSigmoid'].includes(node.op) || asLayer(node) !== undefined);
+  while (node && (VALUE_PRESERVING_OPS.has(node.rewritableOp) || ['Relu', 'PRelu'].includes(node.rewritableOp)))
+    node = node.input.producer;
+  return node !== undefined && (['Sigmoid', 'HardSigmoid'].includes(node.rewritableOp) || asLayer(node) !== undefined);
 }

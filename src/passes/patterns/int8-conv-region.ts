@@ -34,11 +34,13 @@ export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
   const isReached = ({ producer }: Value): boolean => producer !== undefined && reached.has(producer);
   for (const node of sorted) {
     const runsInInt8 =
-      int8Ops.has(node.op) &&
+      int8Ops.has(node.rewritableOp) &&
       fitsIntegerKernel(node) &&
       dataInputs(node).some(isReached) &&
-      dataInputs(node).every((input) => isReached(input) || (node.op === 'Mul' && isGateSafeToQuantize(input)));
-    const isConv = asConv(node) || (node.op === 'ConvTranspose' && node.inputs[1]?.constant);
+      dataInputs(node).every(
+        (input) => isReached(input) || (node.rewritableOp === 'Mul' && isGateSafeToQuantize(input)),
+      );
+    const isConv = asConv(node) || (node.rewritableOp === 'ConvTranspose' && node.inputs[1]?.constant);
     // A per-channel scale and shift is later folded into a Conv or becomes one.
     const continuesRegion = node.operands.some(isReached) && (asAffine(node, CHANNEL_AXIS) || isLinearResize(node));
     if (isConv || staysFloat(node) || runsInInt8 || continuesRegion) reached.add(node);

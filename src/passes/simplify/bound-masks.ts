@@ -58,7 +58,7 @@ function chooseLevels(maskValues: ReadonlySet<number>): MaskLevels {
 /** Returns whether every path from a value leads to a Softmax, through operators that build or apply masks. */
 function feedsOnlySoftmax(value: Value, cache: Map<Value, boolean>): boolean {
   const leadsToSoftmax = (consumer: Node): boolean =>
-    consumer.op === 'Softmax' || (isMaskOperator(consumer) && feedsOnlySoftmax(consumer.output, cache));
+    consumer.rewritableOp === 'Softmax' || (isMaskOperator(consumer) && feedsOnlySoftmax(consumer.output, cache));
   const result = cache.get(value) ?? (!value.isVisibleOutsideGraph && dataConsumers(value).every(leadsToSoftmax));
   cache.set(value, result);
   return result;
@@ -76,7 +76,7 @@ function replaceMaskConstants(graph: Graph, node: Node, levels: MaskLevels): Val
       .map((value) => (mayBeMaskValue(value) ? required(levels.get(classifyMask(value)), 'mask level') : value));
     return Tensor.from('float32', values, tensor.dims);
   };
-  if (node.op === 'ConstantOfShape') {
+  if (node.rewritableOp === 'ConstantOfShape') {
     node.setAttributes({ value: { tensor: withLevels(listFloatConstants(node)[0]) } });
     return [node.output];
   }
@@ -91,8 +91,8 @@ function replaceMaskConstants(graph: Graph, node: Node, levels: MaskLevels): Val
 
 /** Returns the operands of a node in which a mask or scores may arrive. `masked` are those known to contain a mask. */
 function listScoreOrMaskOperands(node: Node, masked: readonly Value[]): readonly Value[] {
-  if (node.op === 'Where') return node.operands.slice(1);
-  return node.op === 'Add' || node.op === 'Sub' ? node.operands : masked;
+  if (node.rewritableOp === 'Where') return node.operands.slice(1);
+  return node.rewritableOp === 'Add' || node.rewritableOp === 'Sub' ? node.operands : masked;
 }
 
 /**
@@ -106,9 +106,9 @@ function isolateMaskTerms(graph: Graph, maskSources: readonly Value[]): Map<Valu
   const buildOutputTerm = (node: Node, masked: readonly Value[]): Value => {
     const scoreOrMaskOperands = listScoreOrMaskOperands(node, masked);
     if (scoreOrMaskOperands.every(isFreeOfScores)) return node.output;
-    if (node.op === 'Add' && masked.length === 1) return termOrZero(masked[0]);
+    if (node.rewritableOp === 'Add' && masked.length === 1) return termOrZero(masked[0]);
     // A mask broadcasts over the scores, but a Reshape or a Slice needs it at their full shape.
-    const isElementwise = /^(Where|Add|Sub|Mul|Max|Min|Clip|Cast)$/.test(node.op);
+    const isElementwise = /^(Where|Add|Sub|Mul|Max|Min|Clip|Cast)$/.test(node.rewritableOp);
     const toInputTerm = (value: Value): Value =>
       isElementwise ? termOrZero(value) : graph.op('Expand', [termOrZero(value), graph.op('Shape', [value])]);
     const inputs = node.inputs.map((input) =>

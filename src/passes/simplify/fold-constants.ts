@@ -19,8 +19,8 @@ import { CONSTANT_FOLDING_DEFAULTS } from './defaults.js';
 
 /** Returns whether a node is deterministic, reads only constants, and gives results that are small enough to store. */
 function isFoldable(node: Node, isConstant: (value: Value) => boolean, graphOutputs: ReadonlySet<Value>): boolean {
-  // `op` is empty for a custom operator, and for a node that the user has excluded from quantization.
-  if (!node.op || isRandom(node) || node.mayHaveSubgraphs) return false;
+  // `rewritableOp` is empty for a custom operator, and for a node that the user has excluded from quantization.
+  if (!node.rewritableOp || isRandom(node) || node.mayHaveSubgraphs) return false;
   if (!node.operands.length || !node.operands.every(isConstant)) return false;
   const maxElements = Math.max(CONSTANT_FOLDING_DEFAULTS.maxGrownElements, sum(node.operands.map(sampleElementCount)));
   return node.results.every(
@@ -33,7 +33,13 @@ export function foldKnownSizes(graph: Graph): void {
   // Shape inference returns the contents of each small tensor that it could evaluate.
   for (const [value, elements] of inferShapes(graph)) {
     const { producer, type, dims } = value;
-    if (!producer?.op || value.isVisibleOutsideGraph || !type || !allNumbers(dims) || producer.results.length > 1)
+    if (
+      !producer?.rewritableOp ||
+      value.isVisibleOutsideGraph ||
+      !type ||
+      !allNumbers(dims) ||
+      producer.results.length > 1
+    )
       continue;
     if (!type.startsWith('float') && !elements.every(Number.isSafeInteger)) continue;
     graph.remove(producer);
@@ -83,7 +89,7 @@ async function foldRepeatedly(graph: Graph, shouldKeep: (node: Node) => boolean)
 export const foldConstants: Rewrite = { name: 'fold-constants', apply: (graph) => foldRepeatedly(graph, () => false) };
 
 /** Returns whether folding the node would store a copy of a large matrix. */
-function copiesLargeMatrix({ op, inputs }: Node): boolean {
+function copiesLargeMatrix({ rewritableOp: op, inputs }: Node): boolean {
   const tensor = inputs[0]?.constant;
   return ['Identity', 'Transpose'].includes(op) && tensor?.dims.length === 2 && tensor.size >= LARGE_CONSTANT_ELEMENTS;
 }

@@ -4,7 +4,7 @@
  * merge a MatMul and an Add back into a float Gemm.
  */
 
-import { composeAffinesAfter, readPerChannelConstant, uniformAffine } from '../../ir/graph/affine.js';
+import { composeAffinesAfter, constantChannelAffine, readPerChannelConstant } from '../../ir/graph/affine.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer, createLazyTensor, setWeights } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
@@ -85,7 +85,7 @@ function restoreLeadingAxes(graph: Graph, gemmOutput: Value, matMulInput: Value,
  */
 function flattenToRows(graph: Graph, input: Value, inputChannels: number): Value {
   const existing = [...input.consumers].find(
-    (node) => node.op === 'Reshape' && String(node.inputs[1]?.constant?.numbers()) === `-1,${inputChannels}`,
+    (node) => node.rewritableOp === 'Reshape' && String(node.inputs[1]?.constant?.numbers()) === `-1,${inputChannels}`,
   );
   return existing?.output ?? graph.op('Reshape', [input, graph.ints([-1, inputChannels])]);
 }
@@ -97,7 +97,7 @@ function convertMatMulToGemm(graph: Graph, matMul: Node, weight: Tensor): void {
   const rank = matMul.output.dims?.length;
   const { affine, end: chainOutput } = rank
     ? composeAffinesAfter(matMul.output, rank - 1)
-    : { affine: uniformAffine(outputChannels), end: matMul.output };
+    : { affine: constantChannelAffine(outputChannels), end: matMul.output };
   const inputMatrix = rank === 2 ? input : flattenToRows(graph, input, inputChannels);
   const gemm = graph.addNode('Gemm', [inputMatrix], { transB: 1 }, matMul.id);
   setWeights(graph, gemm, toOutputMajor(weight, false, affine.scale), affine.shift);
@@ -115,7 +115,7 @@ export const normalizeGemms: Rewrite = {
       if (weight?.type !== 'float32' || weight.dims.length !== 2 || !weight.size) continue;
       const isAlreadyNormal = asLayer(node) !== undefined;
       if (node.input.constant || isAlreadyNormal) continue;
-      if (node.op === 'Gemm') normalizeGemm(graph, node, weight, weight.dims[1 - node.number('transB', 0)]);
+      if (node.rewritableOp === 'Gemm') normalizeGemm(graph, node, weight, weight.dims[1 - node.number('transB', 0)]);
       else convertMatMulToGemm(graph, node, weight);
     }
   },

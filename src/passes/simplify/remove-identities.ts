@@ -13,18 +13,20 @@ const NEUTRAL_ELEMENT_BY_OP = new Map(Object.entries({ Add: 0, Sub: 0, Mul: 1, D
 
 /** Returns x if the node is x + 0, x - 0, x · 1 or x / 1, and broadcasting does not change the shape of x. */
 function matchNeutralArithmetic(node: Node): Value | undefined {
-  const x = NEUTRAL_ELEMENT_BY_OP.has(node.op) ? soleVariableInput(node) : undefined;
+  const x = NEUTRAL_ELEMENT_BY_OP.has(node.rewritableOp) ? soleVariableInput(node) : undefined;
   const constant = node.operands.find((value) => value !== x)?.constant;
   if (!x || constant?.type !== 'float32') return undefined;
-  const isCommutative = node.op === 'Add' || node.op === 'Mul';
+  const isCommutative = node.rewritableOp === 'Add' || node.rewritableOp === 'Mul';
   if (x !== node.input && !isCommutative) return undefined;
   const keepsShape = !constant.dims.length || sameDims(x, node.output);
-  return keepsShape && constant.floats().every((value) => value === NEUTRAL_ELEMENT_BY_OP.get(node.op)) ? x : undefined;
+  return keepsShape && constant.floats().every((value) => value === NEUTRAL_ELEMENT_BY_OP.get(node.rewritableOp))
+    ? x
+    : undefined;
 }
 
 /** Returns the input that a node passes through unchanged, if that is all that the node does. */
 function findPassedThroughInput(node: Node): Value | undefined {
-  switch (node.op) {
+  switch (node.rewritableOp) {
     case 'Identity':
       return node.input;
     case 'Concat':

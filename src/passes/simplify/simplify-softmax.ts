@@ -15,7 +15,12 @@ export const simplifySoftmax: Rewrite = {
     for (const softmax of iterateNodes(graph, 'Softmax', 'LogSoftmax', 'Hardmax')) {
       const flatten = softmax.input.producer;
       const reshape = softmax.output.soleConsumer;
-      if (flatten?.op !== 'Flatten' || reshape?.op !== 'Reshape' || softmax.number('axis', -1) !== -1) continue;
+      if (
+        flatten?.rewritableOp !== 'Flatten' ||
+        reshape?.rewritableOp !== 'Reshape' ||
+        softmax.number('axis', -1) !== -1
+      )
+        continue;
       const { input } = flatten;
       if (!input.dims || !sameDims(input, reshape.output)) continue;
       const rowsAreLastAxis = [-1, input.dims.length - 1].includes(flatten.number('axis', 1));

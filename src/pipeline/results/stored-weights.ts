@@ -89,7 +89,7 @@ export function countStoredWeights(...graphs: Graph[]): StoredWeights {
 /** Lists the features of a node that only newer versions of ONNX Runtime support. */
 function listRuntimeFeatures(node: Node, { opset }: Graph): RuntimeFeature[] {
   const isInt4 = (tensor: Tensor | undefined): boolean => tensor !== undefined && isInt4Tensor(tensor);
-  if (node.op === 'Attention' && opset >= ATTENTION_OPSET.afterFusion) return ['fused attention'];
+  if (node.rewritableOp === 'Attention' && opset >= ATTENTION_OPSET.afterFusion) return ['fused attention'];
   if (node.type === 'Cast') return isInt4(node.input.constant) ? ['a Cast from 4 bits'] : [];
   if (node.type !== 'DequantizeLinear' || !node.number('block_size', 0)) return [];
   return [isInt4(findQuantizedConstant(node.input)) ? 'group-wise 4-bit weights' : 'group-wise 8-bit weights'];

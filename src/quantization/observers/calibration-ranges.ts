@@ -142,7 +142,8 @@ function fitChannelRanges(
   }
 
   const clip = clipBounds(value.producer);
-  const [producerMin, producerMax] = clip ?? (value.producer?.op === 'Sigmoid' ? [0, 1] : [-Infinity, Infinity]);
+  const [producerMin, producerMax] =
+    clip ?? (value.producer?.rewritableOp === 'Sigmoid' ? [0, 1] : [-Infinity, Infinity]);
   const signed = producerMin < 0 && lowPeaks.some(({ largest }) => largest > 0);
   // Beyond these bounds every consumer's output is constant, as a HardSwish's is below -3.
   const getSaturationBounds = findSaturationBounds(value);

@@ -165,13 +165,13 @@ export class HessianObserver implements Observer {
     const hessianByGemmInput = new Map<Value, Hessian>();
     for (const layer of layers) {
       const { node } = layer;
-      const shared = node.op === 'Gemm' ? hessianByGemmInput.get(node.input) : undefined;
+      const shared = node.rewritableOp === 'Gemm' ? hessianByGemmInput.get(node.input) : undefined;
       const hessian =
         shared ??
         this.#attach(graph, layer, sampler, createEmptyHessian(layer, isPerTokenGemm(node), modelWeightCount));
       if (!hessian) continue;
       this.hessians.set(node.id, hessian);
-      if (node.op === 'Gemm') hessianByGemmInput.set(node.input, hessian);
+      if (node.rewritableOp === 'Gemm') hessianByGemmInput.set(node.input, hessian);
     }
   }
 

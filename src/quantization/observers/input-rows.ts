@@ -127,7 +127,7 @@ function exposeMatrixInputs(graph: Graph): MatrixInput[] {
     matrices,
   }));
 
-  for (const node of graph.nodes().filter(({ op }) => op === 'If')) {
+  for (const node of graph.nodes().filter(({ rewritableOp: op }) => op === 'If')) {
     const branches = openBodies(graph, node);
     const branchInputs = branches.flatMap((owner) => exposeMatrixInputs(owner).map((input) => ({ owner, input })));
     for (const { owner, input } of branchInputs)

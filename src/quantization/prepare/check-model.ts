@@ -120,8 +120,8 @@ export function findReasonToCopy(file: ModelFile): string | undefined {
  * Whether a node may read quantizable weights: a float layer, a Gather, a node with subgraphs, or a custom operator.
  */
 function mayReadWeights(node: Node): boolean {
-  const isFloatLayer = isLayerType(node.op) && isQuantizableType(node.inputs[1]?.constant?.type ?? 'float32');
-  return isFloatLayer || node.op === 'Gather' || node.mayHaveSubgraphs || !node.isStandardDomain;
+  const isFloatLayer = isLayerType(node.rewritableOp) && isQuantizableType(node.inputs[1]?.constant?.type ?? 'float32');
+  return isFloatLayer || node.rewritableOp === 'Gather' || node.mayHaveSubgraphs || !node.isStandardDomain;
 }
 
 /**

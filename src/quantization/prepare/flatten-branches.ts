@@ -70,7 +70,9 @@ export function hoistWeights(root: Graph): void {
 
 function isIfWithLayers(node: Node): boolean {
   return (
-    node.op === 'If' && node.captures.some(isWeight) && listNestedNodes(node).some(({ type }) => isLayerType(type))
+    node.rewritableOp === 'If' &&
+    node.captures.some(isWeight) &&
+    listNestedNodes(node).some(({ type }) => isLayerType(type))
   );
 }
 

@@ -21,7 +21,7 @@ export async function createRunnablePaddedVariants(graph: Graph, data: Dataset):
   if (!variants.length) return [];
   const runAll = async (session: Session): Promise<DatasetItem[]> => {
     // `only()` with no names is an empty dataset, and `with` appends the variants to it.
-    for await (const { feed } of data.only().with(variants).stream('Trying padded samples')) await session.run(feed);
+    for await (const { feed } of data.only().concat(variants).stream('Trying padded samples')) await session.run(feed);
     return variants;
   };
   return (await ignoreRuntimeFailure(withSession(graph, { optimization: 'disabled' }, runAll))) ?? [];

@@ -76,7 +76,7 @@ async function createLongTexts({ parts, sources }: RunContext, calibration: Data
   // A tokenizer may allow more tokens than its model has positions for, so texts that fail to run are dropped.
   const dropTooLong = async (session: Session): Promise<DatasetItem[]> => {
     for (const [index, text] of longTexts.entries()) {
-      const { feed } = await calibration.only().with([text]).first();
+      const { feed } = await calibration.only().concat([text]).first();
       if (await ignoreRuntimeFailure(session.run(feed))) return longTexts.slice(index);
     }
     return [];
@@ -136,7 +136,7 @@ export async function splitSamples(run: RunContext, overfits: boolean): Promise<
 
 /** Returns the model inputs for calibration: the calibration set and the long texts. */
 export function getCalibrationData({ calibration, longTexts }: SampleSplit, run: RunContext): Dataset {
-  return toModelInputs(run, calibration, run.sources.calib).with(longTexts);
+  return toModelInputs(run, calibration, run.sources.calib).concat(longTexts);
 }
 
 /**
@@ -147,5 +147,5 @@ export function getEvaluationData({ evaluation: { data, on } }: SampleSplit, run
   const { calib, evaluation: evaluationSource = calib } = run.sources;
   const needsLongText = run.parts[0].isGenerative && on !== 'eval';
   const longTexts = needsLongText ? calib.joinIntoLongTexts?.(data.texts).slice(0, 1) : undefined;
-  return toModelInputs(run, data, evaluationSource).with(longTexts ?? []);
+  return toModelInputs(run, data, evaluationSource).concat(longTexts ?? []);
 }

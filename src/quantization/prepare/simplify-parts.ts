@@ -102,7 +102,7 @@ export async function simplifyParts(
     const calls = await getCalls(part);
     const callsAreSamples = calls === calibration;
     const paddedVariants = needsRanges ? await createRunnablePaddedVariants(workingGraph, calls) : [];
-    const flattened = await flattenBranches(workingGraph, calls.withVariants(paddedVariants), job, needsRanges);
+    const flattened = await flattenBranches(workingGraph, calls.substituteVariants(paddedVariants), job, needsRanges);
 
     // A flattened graph has other inputs and outputs than the file, so it must be its own reference.
     const reference = await (flattened.hasFlattenedBranches

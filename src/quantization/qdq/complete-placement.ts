@@ -42,7 +42,7 @@ export interface PlacementDraft {
 function findFusedActivations({ integerNodes, fusibleConvs }: PlacementDraft, target: Target): Set<Node> {
   const fusedActivations = new Set(fusibleConvs.values());
   for (const node of integerNodes) {
-    if (target.dataMovementOps.includes(node.op)) continue;
+    if (target.dataMovementOps.includes(node.rewritableOp)) continue;
     const activation = findFollowingActivation(node, target.fusedActivations);
     if (activation && integerNodes.has(activation) && !fusedActivations.has(node)) fusedActivations.add(activation);
   }
@@ -54,7 +54,7 @@ function findFusedResidualInput(add: Node, layers: ReadonlySet<Node>): Value | u
   const [left, right] = add.operands;
   if (left === right || sampleElementCount(left) !== sampleElementCount(right)) return undefined;
   return [left, right].find(
-    ({ producer, soleConsumer }) => producer?.op === 'Conv' && layers.has(producer) && soleConsumer === add,
+    ({ producer, soleConsumer }) => producer?.rewritableOp === 'Conv' && layers.has(producer) && soleConsumer === add,
   );
 }
 
@@ -71,7 +71,8 @@ function placePairsBetweenLayers(draft: PlacementDraft, fusedActivations: Readon
     }
     if (fusedActivations.has(node)) continue;
 
-    const fusedInput = target.fusesResidualAdd && node.op === 'Add' ? findFusedResidualInput(node, layers) : undefined;
+    const fusedInput =
+      target.fusesResidualAdd && node.rewritableOp === 'Add' ? findFusedResidualInput(node, layers) : undefined;
     for (const input of dataInputs(node)) {
       if (input !== fusedInput) pairedTensors.add(input);
     }
@@ -91,7 +92,7 @@ function describePairs(
   const pairs: Placement['pairs'] = new Map();
   // The tensors on either side of a gated activation: HardSwish, SiLU or GELU.
   const gatedTensors = findGatedTensors(sortedNodes);
-  const isIntegerGemm = (node: Node): boolean => node.op === 'Gemm' && integerNodes.has(node);
+  const isIntegerGemm = (node: Node): boolean => node.rewritableOp === 'Gemm' && integerNodes.has(node);
 
   for (const tensor of [...graph.inputs, ...sortedNodes.flatMap((node) => node.results)]) {
     if (!pairedTensors.has(tensor)) continue;

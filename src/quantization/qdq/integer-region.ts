@@ -29,9 +29,9 @@ const SLICING_OPS: ReadonlySet<string> = new Set(['Split', 'Slice']);
 export function isQuantizableLayer(node: Node, target: Target): boolean {
   const weight = node.inputs[1]?.constant;
   if (weight?.type !== 'float32' || node.input.constant) return false;
-  if (node.op === 'ConvTranspose') return target.hasIntegerConvTranspose;
+  if (node.rewritableOp === 'ConvTranspose') return target.hasIntegerConvTranspose;
   // Earlier rewrites turn a MatMul into a Gemm, unless its weight is a batch of matrices.
-  return asLayer(node) !== undefined || (node.op === 'MatMul' && weight.dims.length > 2);
+  return asLayer(node) !== undefined || (node.rewritableOp === 'MatMul' && weight.dims.length > 2);
 }
 
 /**
@@ -43,7 +43,7 @@ export function isQuantizableLayer(node: Node, target: Target): boolean {
 export function runsOnQuantizedValues(node: Node, target: Target, isFused: boolean): boolean {
   if (node.isLayoutCopy) return true;
   // Min(x, 0) clips at the zero point, as a Relu does.
-  const op = isMinWithZero(node) ? 'Relu' : node.op;
+  const op = isMinWithZero(node) ? 'Relu' : node.rewritableOp;
   return target.opsOnQuantizedValues.includes(op) && !isFused;
 }
 
@@ -53,7 +53,7 @@ export function runsOnQuantizedValues(node: Node, target: Target, isFused: boole
  * @param isFused Whether the node is an activation that runs inside the preceding kernel.
  */
 export function preservesQuantParams(node: Node, target: Target, isFused: boolean): boolean {
-  return target.dataMovementOps.includes(node.op) || runsOnQuantizedValues(node, target, isFused);
+  return target.dataMovementOps.includes(node.rewritableOp) || runsOnQuantizedValues(node, target, isFused);
 }
 
 /**
@@ -61,19 +61,19 @@ export function preservesQuantParams(node: Node, target: Target, isFused: boolea
  * only once.
  */
 export function isOnlyReadByConcat(value: Value): boolean {
-  return value.soleConsumer?.op === 'Concat';
+  return value.soleConsumer?.rewritableOp === 'Concat';
 }
 
 /** Returns whether a DepthToSpace reads an int8 Conv, directly or through other DepthToSpace nodes. */
 function followsIntegerConv(depthToSpace: Node, layers: ReadonlySet<Node>): boolean {
   let node = depthToSpace.input.producer;
-  while (node?.op === depthToSpace.op) node = node.input.producer;
-  return node?.op === 'Conv' && layers.has(node);
+  while (node?.rewritableOp === depthToSpace.rewritableOp) node = node.input.producer;
+  return node?.rewritableOp === 'Conv' && layers.has(node);
 }
 
 /** Returns the tensor from which a Split or a Slice cut this one, if there is one. */
 function findSliceSource({ producer }: Value): Value | undefined {
-  return producer && SLICING_OPS.has(producer.op) ? producer.input : undefined;
+  return producer && SLICING_OPS.has(producer.rewritableOp) ? producer.input : undefined;
 }
 
 /** Returns whether a tensor is read only inside the graph, and only by consumers that pass a test. */
@@ -90,7 +90,8 @@ function findNodesRoutingIntoLayers(sortedNodes: readonly Node[], layers: Readon
   const reachesOnlyLayers = (value: Value): boolean =>
     isOnlyReadBy(value, (consumer) => layers.has(consumer) || routingNodes.has(consumer));
   for (const node of sortedNodes.toReversed()) {
-    const isRoutingOp = SLICING_OPS.has(node.op) || node.op === 'Concat' || node.op === 'Gather';
+    const isRoutingOp =
+      SLICING_OPS.has(node.rewritableOp) || node.rewritableOp === 'Concat' || node.rewritableOp === 'Gather';
     if (isRoutingOp && node.results.every(reachesOnlyLayers)) routingNodes.add(node);
   }
   return routingNodes;
@@ -109,7 +110,9 @@ function findReachableNodes(sortedNodes: readonly Node[], layers: ReadonlySet<No
   // range of the Concat.
   const isBypassSlice = (input: Value, node: Node): boolean => {
     const source = findSliceSource(input);
-    return node.op === 'Concat' && routingNodes.has(node) && source !== undefined && slicedIntoLayers.has(source);
+    return (
+      node.rewritableOp === 'Concat' && routingNodes.has(node) && source !== undefined && slicedIntoLayers.has(source)
+    );
   };
   const canQuantizeInput = (input: Value, node: Node): boolean =>
     reachableTensors.has(input) ||
@@ -117,13 +120,15 @@ function findReachableNodes(sortedNodes: readonly Node[], layers: ReadonlySet<No
     isBypassSlice(input, node) ||
     // A Mul's float factor may be quantized if its range is predictable, like the Sigmoid of a squeeze-and-excite
     // block.
-    (node.op === 'Mul' && isGateSafeToQuantize(input));
+    (node.rewritableOp === 'Mul' && isGateSafeToQuantize(input));
   const canJoinRegion = (node: Node): boolean => {
-    const isSupported = target.integerKernelOps.includes(node.op) || target.dataMovementOps.includes(node.op);
+    const isSupported =
+      target.integerKernelOps.includes(node.rewritableOp) || target.dataMovementOps.includes(node.rewritableOp);
     if (!isSupported || !fitsIntegerKernel(node)) return false;
     const inputs = dataInputs(node);
     // If only layers read a Concat, all its inputs end up quantized in any case.
-    const isConcatIntoLayers = node.op === 'Concat' && isOnlyReadBy(node.output, (consumer) => layers.has(consumer));
+    const isConcatIntoLayers =
+      node.rewritableOp === 'Concat' && isOnlyReadBy(node.output, (consumer) => layers.has(consumer));
     const canQuantizeInputs = isConcatIntoLayers || inputs.every((input) => canQuantizeInput(input, node));
     return canQuantizeInputs && inputs.some((input) => reachableTensors.has(input));
   };
@@ -171,10 +176,12 @@ export function findIntegerRegion(sortedNodes: readonly Node[], layers: Readonly
     );
     const allUsesAccept = usesAcceptQuantized.every(Boolean);
     // A float consumer of a Concat must not get unrelated inputs, such as boxes and scores, rounded with one scale.
-    const isOutputWanted = usesAcceptQuantized.some(Boolean) && (node.op !== 'Concat' || allUsesAccept);
+    const isOutputWanted = usesAcceptQuantized.some(Boolean) && (node.rewritableOp !== 'Concat' || allUsesAccept);
 
     const onlyRearranges =
-      VALUE_PRESERVING_OPS.has(node.op) && target.dataMovementOps.includes(node.op) && fitsIntegerKernel(node);
+      VALUE_PRESERVING_OPS.has(node.rewritableOp) &&
+      target.dataMovementOps.includes(node.rewritableOp) &&
+      fitsIntegerKernel(node);
     // If only integer nodes read a rearranged float tensor, it is cheaper to quantize first and rearrange the bytes.
     const canQuantizeFirst =
       (onlyRearranges || node.isLayoutCopy) &&
@@ -183,7 +190,8 @@ export function findIntegerRegion(sortedNodes: readonly Node[], layers: Readonly
       allUsesAccept;
     // A Conv's output is quantized in any case, so a DepthToSpace right after it loses nothing in int8 and is much
     // faster.
-    const isPixelShuffleAfterConv = onlyRearranges && node.op === 'DepthToSpace' && followsIntegerConv(node, layers);
+    const isPixelShuffleAfterConv =
+      onlyRearranges && node.rewritableOp === 'DepthToSpace' && followsIntegerConv(node, layers);
 
     if (isPixelShuffleAfterConv || ((isReachable || canQuantizeFirst) && isOutputWanted)) integerNodes.add(node);
   }

@@ -153,7 +153,8 @@ export function chooseQuantParams(
   // goes first, so that its parameters spread through nested ones. A source adopts parameters only once.
   const adoptingSources = new Set<string>();
   for (const concat of graph.nodes().reverse()) {
-    if (concat.op !== 'Concat' || !placement.integerNodes.has(concat.id) || !placement.pairs.has(concat.id)) continue;
+    if (concat.rewritableOp !== 'Concat' || !placement.integerNodes.has(concat.id) || !placement.pairs.has(concat.id))
+      continue;
     for (const source of concat.operands.map(({ name }) => getSource(name))) {
       if (adoptingSources.has(source)) continue;
       if (!canAdoptConcatParams(graph.value(source), getParams(source), getParams(concat.id), placement)) continue;

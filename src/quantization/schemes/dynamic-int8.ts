@@ -123,7 +123,7 @@ export const DYNAMIC_INT8: Scheme = {
         parts,
         samples,
         unreliableReason: prepared.unreliableReason,
-        limitDescription: 'with dynamic quantization',
+        mostAccuratePlanDescription: 'with dynamic quantization',
         ...createSingleCandidate(build),
       },
     ];

@@ -31,7 +31,7 @@ export const FLOAT16: Scheme = {
       return restoreBranches(graph);
     });
     const result: QuantizedParts = {
-      promotedBytes: 0,
+      higherPrecisionBytes: 0,
       emitGraphs: async () => graphs,
       reportLayers: () => ({ floatLayers: [], floatRegions: [] }),
       checkKernels: async () => {},
@@ -41,7 +41,7 @@ export const FLOAT16: Scheme = {
         parts,
         samples,
         unreliableReason: simplifiedParts.find((part) => part.unreliableReason)?.unreliableReason,
-        limitDescription: 'in float16',
+        mostAccuratePlanDescription: 'in float16',
         ...createSingleCandidate(async () => result),
       },
     ];

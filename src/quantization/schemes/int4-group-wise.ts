@@ -232,7 +232,7 @@ async function createInt4CandidateSet(
     );
     return {
       ...toQuantizedMatmulParts(prepared, graphs, run),
-      promotedBytes: sumBytes(selected),
+      higherPrecisionBytes: sumBytes(selected),
       rebuildWithin: (bytes) => build(selectPromotions(optionalPromotions, bytes)),
     };
   };
@@ -246,7 +246,7 @@ async function createInt4CandidateSet(
     parts,
     samples,
     unreliableReason: prepared.unreliableReason,
-    limitDescription: 'even in 8 bits',
+    mostAccuratePlanDescription: 'even in 8 bits',
     buildDefault: () => build(defaultPromotions),
     listCandidates: async () =>
       Array.from({ length: remainingPromotions.length + 1 }, (_, extraCount) => ({

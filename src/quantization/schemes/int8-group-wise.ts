@@ -50,7 +50,7 @@ export const INT8_GROUP_WISE: Scheme = {
         parts,
         samples,
         unreliableReason: prepared.unreliableReason,
-        limitDescription: 'even with group-wise 8-bit weights',
+        mostAccuratePlanDescription: 'even with group-wise 8-bit weights',
         ...createSingleCandidate(build),
       },
     ];

@@ -42,7 +42,7 @@ export interface QuantizedParts {
   /**
    * The extra bytes spent on weights that were promoted to a wider type for accuracy. A size limit can reclaim them.
    */
-  promotedBytes: number;
+  higherPrecisionBytes: number;
   /**
    * Builds the most accurate variant whose `promotedBytes` is at most `bytes`. Absent if the scheme promotes no
    * weights.
@@ -88,12 +88,12 @@ export interface CandidateSet {
    * Predicts the default candidate's latency, as a fraction of FP32's, and its error, without building it.
    * `measureError` measures the same kind of error in another scheme's graphs, so that the two can be compared.
    */
-  predictDefault?(): Promise<{ time: number; error: number; measureError(graphs: Graph[]): Promise<number> }>;
+  estimateDefaultCost?(): Promise<{ time: number; error: number; measureError(graphs: Graph[]): Promise<number> }>;
   /**
    * A phrase for the most accurate candidate, which ends the message for a missed accuracy target, as in "cannot reach
    * 60 dB even in 8 bits". Absent for static quantization, whose candidates end where they stop being faster than FP32.
    */
-  limitDescription?: string;
+  mostAccuratePlanDescription?: string;
 }
 
 /** A quantization scheme: one way to store the weights of layers and to compute with them. */

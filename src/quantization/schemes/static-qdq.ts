@@ -66,7 +66,7 @@ async function buildMarkedGraph(
   return {
     ...toQuantizedParts({ ...calibratedPart, allocation }),
     relativeTime: allocation.plan.time / fp32Time,
-    promotedBytes: sum(findOptionalFloatWeights(markedGraph, problem).map(({ bytes }) => bytes)),
+    higherPrecisionBytes: sum(findOptionalFloatWeights(markedGraph, problem).map(({ bytes }) => bytes)),
     rebuildWithin: (bytes) => buildMarkedGraph(limitFloatWeights(markedGraph, problem, bytes), allocation, inputs),
   };
 }
@@ -82,7 +82,7 @@ async function createStaticCandidates(inputs: CalibrationInputs): Promise<PartCa
     return analysis;
   });
   return {
-    async predictDefault() {
+    async estimateDefaultCost() {
       const analysis = await getAnalysis();
       const { plans, validationSet } = analysis;
       const { time, error } = selectPlan(analysis).plan;

@@ -42,7 +42,7 @@ export const WEIGHT_ONLY: Scheme = {
     createCandidateSetPerPart(parts, samples, run, async (inputs) => {
       const markedGraph = markWeightOnly(inputs.simplified.graph, getWeightOnlyReason(run.settings));
       return {
-        limitDescription: 'even as weight-only int8',
+        mostAccuratePlanDescription: 'even as weight-only int8',
         ...createSingleCandidate(async () => toQuantizedParts(await calibratePart(markedGraph, inputs))),
       };
     }),

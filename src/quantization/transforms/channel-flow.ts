@@ -97,11 +97,11 @@ export function propagateChannels(node: Node, input: ChannelClasses): ChannelFlo
     output && { outputs: [output], preservesOffsets };
   const keepsChannels =
     input.axis === 1 && staticChannelCount(node.output) === input.classes.length && node.results.length === 1;
-  switch (node.op) {
+  switch (node.rewritableOp) {
     case 'Relu':
     case 'Clip':
     case 'LeakyRelu': {
-      const commutes = node.op === 'LeakyRelu' || isReluLike(node) || isMinWithZero(node);
+      const commutes = node.rewritableOp === 'LeakyRelu' || isReluLike(node) || isMinWithZero(node);
       return commutes ? flowTo(input, { preservesOffsets: false }) : undefined;
     }
     case 'MaxPool':
@@ -167,12 +167,12 @@ export function findChannelMerge(node: Node, { axis, classes }: ChannelClasses):
   const dividesChannels = count && count < classes.length && classes.length % count === 0;
   if (inputDims.length !== outputDims.length || !dividesChannels) return undefined;
   // In CRD mode, consecutive input channels merge. Otherwise, those that are `count` apart do.
-  if (node.op === 'DepthToSpace' && node.text('mode', 'DCR') === 'CRD') {
+  if (node.rewritableOp === 'DepthToSpace' && node.text('mode', 'DCR') === 'CRD') {
     if (axis !== 1) return undefined;
     return { outputChannelCount: count, getOutputChannel: (channel) => Math.floor((channel * count) / classes.length) };
   }
-  const isChannelsLastReshape = node.op === 'Reshape' && axis === outputDims.length - 1;
-  return isChannelsLastReshape || (node.op === 'DepthToSpace' && axis === 1)
+  const isChannelsLastReshape = node.rewritableOp === 'Reshape' && axis === outputDims.length - 1;
+  return isChannelsLastReshape || (node.rewritableOp === 'DepthToSpace' && axis === 1)
     ? { outputChannelCount: count, getOutputChannel: (channel) => channel % count }
     : undefined;
 }

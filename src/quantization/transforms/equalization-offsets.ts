@@ -25,9 +25,10 @@ function propagateOffsets(node: Node, channelMap: ChannelMap, offsets: OffsetsBy
   const axis = channelMap.tensors.get(node.id)?.axis ?? 0;
   const getOffsetsOrZeros = (value: Value): Float64Array =>
     offsets.get(value.name) ?? new Float64Array(staticAxisSize(value, axis) ?? 0);
-  if (node.op === 'Add')
+  if (node.rewritableOp === 'Add')
     return [node.operands.map(getOffsetsOrZeros).reduce((a, b) => a.map((offset, c) => offset + b[c]))];
-  if (node.op === 'Concat') return [Float64Array.from(node.operands.flatMap((value) => [...getOffsetsOrZeros(value)]))];
+  if (node.rewritableOp === 'Concat')
+    return [Float64Array.from(node.operands.flatMap((value) => [...getOffsetsOrZeros(value)]))];
 
   const inputChannels = channelMap.tensors.get(node.input.name);
   const inputOffsets = offsets.get(node.input.name);
@@ -63,7 +64,7 @@ export function chooseEqualizationOffsets(
     // If only this Add reads an operand, and the operand is not quantized itself, it can take whichever offsets center
     // the sum.
     const freeOperand =
-      node.op === 'Add' &&
+      node.rewritableOp === 'Add' &&
       node.operands.find(
         (operand) => canTakeOffsets(operand) && operand.soleConsumer && !channelRanges.has(operand.name),
       );

@@ -169,7 +169,7 @@ function computeFullScales(inputs: ScaleInputs): Float64Array {
 function findPreActivationRelus({ graph, placement }: ScaleInputs): string[] {
   return [...placement.directIntegerNodes].filter((id) => {
     const node = graph.value(id).producer;
-    return node?.op === 'Relu' && node.input.producer?.op === 'Add';
+    return node?.rewritableOp === 'Relu' && node.input.producer?.rewritableOp === 'Add';
   });
 }
 

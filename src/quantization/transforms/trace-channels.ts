@@ -227,7 +227,7 @@ class ChannelTracer {
     const gamma = node.inputs[1]?.constant;
     const beta = node.inputs[2];
     const dims = node.outputs[0]?.dims;
-    if (node.op !== 'LayerNormalization' || !dims || gamma?.dims.length !== 1 || gamma.size !== dims.at(-1))
+    if (node.rewritableOp !== 'LayerNormalization' || !dims || gamma?.dims.length !== 1 || gamma.size !== dims.at(-1))
       return undefined;
     if (!beta || beta.constant?.size === gamma.size) this.#addSource(node.output, dims.length - 1, gamma.size);
     return [];
@@ -257,22 +257,26 @@ class ChannelTracer {
   #traceJoin(node: Node): HandledOperands {
     const { operands } = node;
     const rank = node.outputs[0]?.dims?.length;
-    if (!['Add', 'Mul', 'Concat'].includes(node.op) || operands.some(({ dims }) => !dims || dims.length !== rank))
+    if (
+      !['Add', 'Mul', 'Concat'].includes(node.rewritableOp) ||
+      operands.some(({ dims }) => !dims || dims.length !== rank)
+    )
       return undefined;
-    if (node.op === 'Mul') return this.#traceMul(node);
+    if (node.rewritableOp === 'Mul') return this.#traceMul(node);
 
     const operandChannels = operands.map((value) => this.#getChannels(value));
     const first = operandChannels.find((channels) => channels);
     if (!first || !rank || operandChannels.some((channels) => channels && channels.axis !== first.axis))
       return undefined;
-    const concatenatesChannels = node.op === 'Concat' && (node.number('axis', 0) + rank) % rank === first.axis;
+    const concatenatesChannels =
+      node.rewritableOp === 'Concat' && (node.number('axis', 0) + rank) % rank === first.axis;
     if (concatenatesChannels) return this.#traceChannelConcat(node, first.axis);
 
     // An Add, or a Concat along another axis, needs the same scale in channel c of every operand.
     if (operandChannels.some((channels) => channels?.classes.length !== first.classes.length)) return undefined;
     for (const channels of operandChannels)
       for (const [c, id] of channels?.classes.entries() ?? []) this.#mergeClasses(first.classes[c], id);
-    return this.#passThrough(operands, node.output, first, { preservesOffsets: node.op === 'Add' });
+    return this.#passThrough(operands, node.output, first, { preservesOffsets: node.rewritableOp === 'Add' });
   }
 
   /** Traces a Mul. It passes on the scales of one operand: x in `x · gate(x)`, or else the one with more elements. */
@@ -345,7 +349,8 @@ export function traceChannels(
     tracer.visit(node);
     // A scaled channel reaches a Clip's upper bound sooner. That is safe only if the Clip's output is calibrated, since
     // its range then limits the scale.
-    if (node.op === 'Clip' && !isMinWithZero(node) && !placement.pairs.has(node.id)) tracer.freeze(node.input);
+    if (node.rewritableOp === 'Clip' && !isMinWithZero(node) && !placement.pairs.has(node.id))
+      tracer.freeze(node.input);
     // Subgraphs are not traced, so the outer tensors that they read must keep their values.
     for (const value of node.captures) tracer.freeze(value);
   }

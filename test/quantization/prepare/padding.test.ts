@@ -83,6 +83,6 @@ test('a padded variant replaces its original, so that no sample counts twice', a
   const paddingInput = PADDING_INPUTS['a mask of ones'];
   const data = datasetFromFeeds(feedsOf(paddingInput, 24, TIME_STEPS), new Job());
   const variants = await createPaddedVariants(graphOf(gatedModel(paddingInput, -1e4)), data);
-  const sampleNames = data.withVariants(variants).names.map((name) => name.replace(' (padded)', ''));
+  const sampleNames = data.substituteVariants(variants).names.map((name) => name.replace(' (padded)', ''));
   expect(sampleNames.toSorted()).toEqual(data.names.toSorted());
 });

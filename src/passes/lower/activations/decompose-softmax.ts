@@ -27,7 +27,7 @@ function matchSoftmax(softmax: Node): SoftmaxMatch {
   const axis = normalizeAxis(softmax.number('axis', -1), softmax.input.dims?.length ?? 0);
   const before = softmax.input.producer;
   const after = softmax.output.soleConsumer;
-  if (before?.op === 'Transpose' && after?.op === 'Transpose') {
+  if (before?.rewritableOp === 'Transpose' && after?.rewritableOp === 'Transpose') {
     const perm = before.ints('perm');
     if (perm && after.ints('perm')?.every((from, to) => perm[from] === to)) {
       return { input: before.input, output: after.output, axis: perm[axis] };

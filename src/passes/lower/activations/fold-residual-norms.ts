@@ -8,7 +8,7 @@
  */
 
 import { allowsUint8OnlyRewrites } from '../../../backends/targets/settings.js';
-import { addAffine, asAffine, uniformAffine } from '../../../ir/graph/affine.js';
+import { addAffine, asAffine, constantChannelAffine } from '../../../ir/graph/affine.js';
 import { sameChannels, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { absorbAffines, asConv, asLayer, biasOrZeros, type Layer, setWeights } from '../../../ir/graph/layer.js';
@@ -23,7 +23,7 @@ import { FOLD_RESIDUAL_NORMS_DEFAULTS } from '../defaults.js';
  * is not considered.
  */
 function findBranchConv(add: Node | undefined, excluded?: Value): Layer | undefined {
-  if (add?.op !== 'Add' || add.inputs[0] === add.inputs[1]) return undefined;
+  if (add?.rewritableOp !== 'Add' || add.inputs[0] === add.inputs[1]) return undefined;
   if (!add.operands.every((operand) => sameChannels(operand, add.output))) return undefined;
   return add.operands
     .filter((operand) => operand !== excluded && operand.soleConsumer === add)
@@ -73,9 +73,11 @@ function feedsOnlyLayers(tensor: Value): boolean {
  * weighted layers read, or one after a global average pool.
  */
 function findTensorToScale({ output }: Node): Value | undefined {
-  if (output.soleConsumer?.op !== 'GlobalAveragePool') return feedsOnlyLayers(output) ? output : undefined;
+  if (output.soleConsumer?.rewritableOp !== 'GlobalAveragePool') return feedsOnlyLayers(output) ? output : undefined;
   const pooled = output.soleConsumer.output;
-  const flattened = VALUE_PRESERVING_OPS.has(pooled.soleConsumer?.op ?? '') ? pooled.soleConsumer?.output : undefined;
+  const flattened = VALUE_PRESERVING_OPS.has(pooled.soleConsumer?.rewritableOp ?? '')
+    ? pooled.soleConsumer?.output
+    : undefined;
   const isBatchByChannels =
     flattened?.dims?.length === 2 && staticChannelCount(flattened) === staticChannelCount(pooled);
   return isBatchByChannels && feedsOnlyLayers(flattened) ? flattened : pooled;
@@ -83,7 +85,7 @@ function findTensorToScale({ output }: Node): Value | undefined {
 
 /** Scales a tensor per channel: through its consumers' weights if all are layers, and otherwise with a Mul. */
 function applyScale(graph: Graph, tensor: Value, scale: Float64Array): void {
-  const affine = { ...uniformAffine(scale.length), scale };
+  const affine = { ...constantChannelAffine(scale.length), scale };
   if (feedsOnlyLayers(tensor)) {
     const layers = [...tensor.consumers].flatMap((node) => asLayer(node) ?? []);
     for (const layer of layers) absorbAffines(graph, layer, { before: affine });
@@ -108,7 +110,11 @@ export const foldResidualNorms: Rewrite = {
       const residualSum = norm.input;
       const relu = norm.output.soleConsumer;
       const affine = asAffine(norm, CHANNEL_AXIS);
-      if (!affine?.scale.every((scale) => scale > 0) || relu?.op !== 'Relu' || residualSum.isVisibleOutsideGraph)
+      if (
+        !affine?.scale.every((scale) => scale > 0) ||
+        relu?.rewritableOp !== 'Relu' ||
+        residualSum.isVisibleOutsideGraph
+      )
         continue;
       const branchConv = findBranchConv(residualSum.producer);
       const tensorToScale = findTensorToScale(relu);

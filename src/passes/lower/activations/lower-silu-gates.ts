@@ -8,7 +8,7 @@
  */
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
-import { addAffineAsConv, uniformAffine } from '../../../ir/graph/affine.js';
+import { addAffineAsConv, constantChannelAffine } from '../../../ir/graph/affine.js';
 import { staticChannelCount } from '../../../ir/graph/dims.js';
 import { asConv, isDepthwise } from '../../../ir/graph/layer.js';
 import type { Node } from '../../../ir/graph/node.js';
@@ -31,11 +31,11 @@ export const lowerSiluGates: Rewrite = {
     for (const sigmoid of iterateNodes(graph, 'Sigmoid')) {
       const x = sigmoid.input;
       const mul = sigmoid.output.soleConsumer;
-      if (mul?.op !== 'Mul' || !int8Region.has(mul) || !mul.inputs.includes(x) || !isFeatureMap(x)) continue;
+      if (mul?.rewritableOp !== 'Mul' || !int8Region.has(mul) || !mul.inputs.includes(x) || !isFeatureMap(x)) continue;
       const isNextToDepthwise = [x.producer, ...mul.output.consumers].some(isOriginalDepthwiseConv);
       // The second argument is the result for a tensor that the sensitivity analysis has not decided on.
       if (!isWorthScaling(x, isNextToDepthwise)) continue;
-      const identity = uniformAffine(staticChannelCount(x) ?? 0);
+      const identity = constantChannelAffine(staticChannelCount(x) ?? 0);
       sigmoid.setInput(0, addAffineAsConv(graph, x, identity, `${sigmoid.displayName}_gate`));
     }
   },

@@ -87,21 +87,21 @@ function slicePlanes({ planeDims, channels }: PlaneLayout, axis: number, start: 
 function tracePlanes(node: Node, layout: PlaneLayout): number[][] | undefined {
   const firstMovableAxis = layout.source.dims?.[0] === 1 ? 0 : 1;
   const isMovableAxis = (axis: number): boolean => axis >= firstMovableAxis && axis < layout.planeDims.length;
-  if (node.op === 'Reshape') return [layout.channels];
-  if (node.op === 'Transpose') {
+  if (node.rewritableOp === 'Reshape') return [layout.channels];
+  if (node.rewritableOp === 'Transpose') {
     const perm = node.ints('perm');
     const keepsPlanesWhole = perm?.every((from, to) => isMovableAxis(to) || from === to);
     return perm && keepsPlanesWhole ? [transposePlanes(layout, perm.slice(0, layout.planeDims.length))] : undefined;
   }
   const axis = normalizeAxis(node.number('axis', 0), node.input.dims?.length ?? 0);
   if (!isMovableAxis(axis) || !layout.isShuffled) return undefined;
-  if (node.op === 'Gather') {
+  if (node.rewritableOp === 'Gather') {
     const index = node.inputs[1]?.scalar;
     if (index === undefined) return undefined;
     return [slicePlanes(layout, axis, normalizeAxis(index, layout.planeDims[axis]), 1)];
   }
   const splitSizes = node.results.flatMap((output) => staticAxisSize(output, axis) ?? []);
-  if (node.op !== 'Split' || splitSizes.length < node.outputs.length) return undefined;
+  if (node.rewritableOp !== 'Split' || splitSizes.length < node.outputs.length) return undefined;
   return splitSizes.map((size, index) => slicePlanes(layout, axis, sum(splitSizes.slice(0, index)), size));
 }
 
@@ -110,10 +110,11 @@ function findPlaneLayouts(graph: Graph): Map<Value, PlaneLayout> {
   const layouts = new Map<Value, PlaneLayout>();
   for (const node of graph.nodes()) {
     const input = node.inputs[0];
-    const layout = input && (layouts.get(input) ?? (node.op === 'Reshape' ? createInitialLayout(input) : undefined));
+    const layout =
+      input && (layouts.get(input) ?? (node.rewritableOp === 'Reshape' ? createInitialLayout(input) : undefined));
     if (!layout) continue;
     const { source } = layout;
-    const isShuffled = layout.isShuffled || node.op === 'Transpose';
+    const isShuffled = layout.isShuffled || node.rewritableOp === 'Transpose';
     for (const [index, channels] of tracePlanes(node, layout)?.entries() ?? []) {
       const output = node.results[index];
       const planeDims = findPlaneDims(output, source);

@@ -62,12 +62,12 @@ export function padConvChannels(
 function isPerChannelNode(node: Node): boolean {
   const conv = asConv(node);
   if (conv) return isDepthwise(conv);
-  if (node.op === 'Resize') {
+  if (node.rewritableOp === 'Resize') {
     const channelScale = node.inputs[2]?.constant?.numbers()[1];
     return !node.attributes.has('axes') && channelScale === 1;
   }
   return (
-    (ELEMENTWISE_OPS.has(node.op) || POOLING_OPS.has(node.op)) &&
+    (ELEMENTWISE_OPS.has(node.rewritableOp) || POOLING_OPS.has(node.rewritableOp)) &&
     node.results.length === 1 &&
     dataInputs(node).every((input) => sameChannels(input, node.output))
   );

@@ -123,7 +123,9 @@ function interleaveRows(
 function matchBottleneckRelu({ output }: Node): Node | undefined {
   const relu = output.soleConsumer;
   const expansion = isReluLike(relu) ? asConv(relu?.output.soleConsumer) : undefined;
-  return expansion?.kernelPositions === 1 && expansion.node.output.soleConsumer?.op === 'Add' ? relu : undefined;
+  return expansion?.kernelPositions === 1 && expansion.node.output.soleConsumer?.rewritableOp === 'Add'
+    ? relu
+    : undefined;
 }
 
 /** Rewrites each large int8 bottleneck 3×3 Conv whose input has a static height and width. */

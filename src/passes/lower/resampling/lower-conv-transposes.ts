@@ -77,7 +77,7 @@ const countPhases = (axes: readonly SubpixelAxis[]): number => product(axes.map(
 
 /** Returns the geometry of each axis if the node is a 1-D or 2-D ConvTranspose that can be rewritten. */
 function planSubpixelAxes(node: Node): SubpixelAxis[] | undefined {
-  const weight = node.op === 'ConvTranspose' ? node.inputs[1]?.constant : undefined;
+  const weight = node.rewritableOp === 'ConvTranspose' ? node.inputs[1]?.constant : undefined;
   if (weight?.type !== 'float32' || ![3, 4].includes(weight.dims.length)) return undefined;
   const isDilated = node.ints('dilations')?.some((dilation) => dilation > 1);
   const hasComputedBias = node.inputs[2] && !node.inputs[2].constant;

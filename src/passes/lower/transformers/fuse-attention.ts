@@ -54,14 +54,14 @@ const SECOND_LOWEST_FLOAT32 = LOWEST_FLOAT32 * (1 - 2 ** -24);
 function matchKvCache(attended: Value): KvCache | undefined {
   const concat = (matchRepeatKv(attended) ?? attended).producer;
   const appendsTokens =
-    concat?.op === 'Concat' && concat.inputs.length === 2 && normalizeAxis(concat.number('axis', 0), 4) === 2;
+    concat?.rewritableOp === 'Concat' && concat.inputs.length === 2 && normalizeAxis(concat.number('axis', 0), 4) === 2;
   return appendsTokens && concat.operands.every(getHeadShape) ? { concat, attended } : undefined;
 }
 
 /** Matches Q · Kᵀ. A constant factor may be on the product, on Q or on Kᵀ. */
 function matchScores(scores: Value): Pick<AttentionMatch, 'queries' | 'keys' | 'scale'> | undefined {
   const { x: product, factor } = splitScalarFactor(scores);
-  if (product.producer?.op !== 'MatMul' || !scores.soleConsumer || !product.soleConsumer) return undefined;
+  if (product.producer?.rewritableOp !== 'MatMul' || !scores.soleConsumer || !product.soleConsumer) return undefined;
   const [left, right] = product.producer.operands.map(splitScalarFactor);
   const keyTranspose = right.x.producer;
   const keys = isTransposeWithPerm(keyTranspose, [0, 1, 3, 2]) ? matchKvCache(keyTranspose.input) : undefined;
@@ -72,14 +72,14 @@ function matchScores(scores: Value): Pick<AttentionMatch, 'queries' | 'keys' | '
 /** Matches the whole attention layer around a Softmax. */
 function matchAttention(softmax: Node): AttentionMatch | undefined {
   const { input, output } = softmax;
-  const addends = input.producer?.op === 'Add' && input.soleConsumer ? input.producer.operands : [input];
+  const addends = input.producer?.rewritableOp === 'Add' && input.soleConsumer ? input.producer.operands : [input];
   const scores = addends.find(matchScores);
   const scoreMatch = scores && matchScores(scores);
   const mask = addends.find((addend) => addend !== scores);
   const nanGuard = [...output.consumers].find((node) => matchSoftmaxNaNGuard(node));
   const probabilities = nanGuard?.output ?? output;
   const valueMatMul = probabilities.soleConsumer;
-  if (!scoreMatch || valueMatMul?.op !== 'MatMul' || valueMatMul.input !== probabilities) return undefined;
+  if (!scoreMatch || valueMatMul?.rewritableOp !== 'MatMul' || valueMatMul.input !== probabilities) return undefined;
 
   const values = matchKvCache(valueMatMul.operands[1]);
   const outputTranspose = valueMatMul.output.soleConsumer;
@@ -105,7 +105,8 @@ function matchAttention(softmax: Node): AttentionMatch | undefined {
 function findFirstCacheOfSameShape(graph: Graph, { input: past, output: present }: Node): Value {
   const declaredDims = past.declared?.dims;
   if (!present.isVisibleOutsideGraph || !declaredDims?.every(Boolean)) return past;
-  const isFusedCache = ({ consumers }: Value): boolean => [...consumers].some(({ op }) => op === 'Attention');
+  const isFusedCache = ({ consumers }: Value): boolean =>
+    [...consumers].some(({ rewritableOp: op }) => op === 'Attention');
   const hasSameDims = ({ declared }: Value): boolean => String(declared?.dims) === String(declaredDims);
   return graph.inputs.find((input) => isFusedCache(input) && hasSameDims(input)) ?? past;
 }
@@ -117,7 +118,7 @@ function findFirstCacheOfSameShape(graph: Graph, { input: past, output: present 
  */
 function replaceCacheShapeReads(graph: Graph, { concat, attended }: KvCache, newTokenCount: Value): void {
   for (const updated of new Set([concat.output, attended])) {
-    for (const shapeNode of [...updated.consumers].filter(({ op }) => op === 'Shape')) {
+    for (const shapeNode of [...updated.consumers].filter(({ rewritableOp: op }) => op === 'Shape')) {
       const growth = graph.op('Mul', [newTokenCount, graph.ints([0, 0, 1, 0])]);
       const presentShape = graph.op('Add', [graph.op('Shape', [findFirstCacheOfSameShape(graph, concat)]), growth]);
       const headRepeats = Number(staticAxisSize(updated, 1)) / Number(staticAxisSize(concat.output, 1));
@@ -171,7 +172,8 @@ function replaceWithAttention(graph: Graph, match: AttentionMatch, readTokenCoun
 
   const next = output.soleConsumer;
   const nextMergesHeads =
-    next?.op === 'Reshape' && String(next.output.dims?.slice(0, -1)) === String(mergedQueries.dims?.slice(0, -1));
+    next?.rewritableOp === 'Reshape' &&
+    String(next.output.dims?.slice(0, -1)) === String(mergedQueries.dims?.slice(0, -1));
   if (nextMergesHeads) graph.replace(next.output, mergedOutput);
   else graph.replace(output, graph.op('Reshape', [mergedOutput, graph.ints([0, 0, queryHeads, -1])]));
 }

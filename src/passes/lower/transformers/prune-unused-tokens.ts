@@ -23,10 +23,12 @@ const AXIS_WISE_OPS = /^(Softmax|LayerNormalization|ReduceMean)$/;
 /** Returns whether a node mixes elements along the last axis only, and keeps its input's rank. */
 function mixesOnlyLastAxis(node: Node): boolean {
   const axes =
-    node.op === 'ReduceMean' ? (node.ints('axes') ?? node.inputs[1]?.constant?.numbers()) : [node.number('axis', -1)];
+    node.rewritableOp === 'ReduceMean'
+      ? (node.ints('axes') ?? node.inputs[1]?.constant?.numbers())
+      : [node.number('axis', -1)];
   const rank = node.input.dims?.length ?? 0;
   const isLastAxis = axes?.length === 1 && normalizeAxis(axes[0], rank) === rank - 1;
-  return AXIS_WISE_OPS.test(node.op) && node.number('keepdims', 1) === 1 && isLastAxis;
+  return AXIS_WISE_OPS.test(node.rewritableOp) && node.number('keepdims', 1) === 1 && isLastAxis;
 }
 
 /**
@@ -34,7 +36,7 @@ function mixesOnlyLastAxis(node: Node): boolean {
  * is undefined if the node may mix tokens.
  */
 function mapTokenAxisToInputs(node: Node, tokenAxis: number): (number | undefined)[] | undefined {
-  const { op, inputs, output } = node;
+  const { rewritableOp: op, inputs, output } = node;
   const outputDims = output.dims ?? [];
   const rank = outputDims.length;
   if (node.results.length > 1 || node.operands.some(({ dims }) => !dims)) return undefined;
@@ -92,7 +94,7 @@ function pruneBeforeGather(graph: Graph, gather: Node, tokenIndex: number): void
   const gatherAxis = normalizeAxis(gather.number('axis', 0), rank) - rank;
   const tokenAxes = findPrunableTensors(graph, gather, gatherAxis);
   const includesLayer = [...tokenAxes.keys()].some(
-    ({ producer }) => producer?.op === 'MatMul' && producer.inputs[1]?.constant,
+    ({ producer }) => producer?.rewritableOp === 'MatMul' && producer.inputs[1]?.constant,
   );
   if (!includesLayer) return;
 
@@ -110,12 +112,12 @@ function pruneBeforeGather(graph: Graph, gather: Node, tokenIndex: number): void
       const inputAxis = inputAxes[index];
       return input && inputAxis !== undefined ? buildSingleToken(input, inputAxis) : input;
     });
-    if (node.op === 'Reshape') {
+    if (node.rewritableOp === 'Reshape') {
       // The new shape has a 0, which copies the input's size, on the token axis and on every axis before it.
       const dims = value.dims ?? [];
       inputs[1] = graph.ints(dims.map((size, axis) => (axis - dims.length > tokenAxis ? Number(size) : 0)));
     }
-    const attributes = node.op === 'Reshape' ? {} : Object.fromEntries(node.attributes);
+    const attributes = node.rewritableOp === 'Reshape' ? {} : Object.fromEntries(node.attributes);
     // The output is named `_row` because it holds only the selected token's row.
     const pruned = inheritNameAndPrecision(graph.addNode(node.type, inputs, attributes, `${node.id}_row`), node);
     prunedByOriginal.set(value, pruned);

@@ -7,7 +7,7 @@
  * selection has found it worthwhile, and set the scaling to 'rows'.
  */
 
-import { addAffine, uniformAffine } from '../../../ir/graph/affine.js';
+import { addAffine, constantChannelAffine } from '../../../ir/graph/affine.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asLayer, biasOrZeros } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
@@ -31,7 +31,7 @@ const GELU_MARGIN = 0.35;
  */
 export function addAbsMax(graph: Graph, x: Value, axis: number): Value {
   const max = graph.reduce('ReduceMax', x, [axis], 1).output;
-  if (x.producer?.op === 'Gelu') return graph.op('Add', [max, graph.scalar(GELU_MARGIN)]);
+  if (x.producer?.rewritableOp === 'Gelu') return graph.op('Add', [max, graph.scalar(GELU_MARGIN)]);
   const negatedMin = graph.op('Neg', [graph.reduce('ReduceMin', x, [axis], 1).output]);
   return graph.op('Add', [graph.op('Max', [max, negatedMin]), graph.scalar(ABS_MAX_EPSILON)]);
 }
@@ -43,7 +43,7 @@ export const scalePerToken: Rewrite = {
     const markedTensors = graph.values().filter((value) => isMarkedForScaling(value, 'rows'));
     for (const x of iterateAndCountEdits(graph, markedTensors)) {
       const int8Gemms = dataConsumers(x)
-        .filter((node) => node.op === 'Gemm' && !staysFloat(node))
+        .filter((node) => node.rewritableOp === 'Gemm' && !staysFloat(node))
         .flatMap((node) => asLayer(node) ?? []);
       setScaling(x, 'none');
       if (!int8Gemms.length) continue;
@@ -55,7 +55,7 @@ export const scalePerToken: Rewrite = {
       for (const layer of int8Gemms) {
         const { node, outputChannels } = layer;
         // The bias must not be scaled, so it moves out of the Gemm to after the Mul.
-        const bias = { ...uniformAffine(outputChannels), shift: Float64Array.from(biasOrZeros(layer)) };
+        const bias = { ...constantChannelAffine(outputChannels), shift: Float64Array.from(biasOrZeros(layer)) };
         const addRescaleAndBias = (gemmOutput: Value): Value => {
           const rescaled = graph.op('Mul', [gemmOutput, tokenScales]);
           rescaled.dims = gemmOutput.dims;

@@ -27,9 +27,11 @@ function findFusedPredecessors(node: Node): Node[] {
   if (gatedActivation) return gatedActivation.gateNodes;
   const producer = node.inputs[0]?.producer;
   const isFusible =
-    isBetweenAffineOps(node.inputs[0]) || isReluLike(node) || (node.op === 'LeakyRelu' && producer?.op === 'Conv');
+    isBetweenAffineOps(node.inputs[0]) ||
+    isReluLike(node) ||
+    (node.rewritableOp === 'LeakyRelu' && producer?.rewritableOp === 'Conv');
   // An int8 Gemm can output floats, so the activation function after it may run in either precision.
-  return producer && isFusible && node.input.soleConsumer && producer.op !== 'Gemm' ? [producer] : [];
+  return producer && isFusible && node.input.soleConsumer && producer.rewritableOp !== 'Gemm' ? [producer] : [];
 }
 
 /**

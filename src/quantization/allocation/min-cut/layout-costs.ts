@@ -140,7 +140,7 @@ export function addLayoutCosts(problem: MinCutProblem, tensors: readonly Value[]
     layouts.push({ getVariable: createNonNchwcLookup(problem, costs), conversionKernel: 'floatReorder' });
 
   for (const tensor of tensors) {
-    if (tensor.producer?.op === 'MaxPool') addSlowMaxPoolCost(problem, tensor.producer, costs);
+    if (tensor.producer?.rewritableOp === 'MaxPool') addSlowMaxPoolCost(problem, tensor.producer, costs);
     // With a single pixel or a single channel, there is nothing to reorder.
     if (samplePixelCount(tensor) < 2 || staticChannelCount(tensor) === 1) continue;
 

@@ -43,8 +43,8 @@ export function isBetweenAffineOps(value: Value | undefined): boolean {
 /** Returns whether a node, in int8, outputs its quantized input values without rounding them again. */
 function addsNoRounding(node: Node, target: Target): boolean {
   // An input that only the Concat reads is quantized with the Concat's scale from the start.
-  if (node.op === 'Concat') return node.operands.some(isOnlyReadByConcat);
-  const isFusedRelu = node.op === 'Relu' && node.input.soleConsumer !== undefined;
+  if (node.rewritableOp === 'Concat') return node.operands.some(isOnlyReadByConcat);
+  const isFusedRelu = node.rewritableOp === 'Relu' && node.input.soleConsumer !== undefined;
   return preservesQuantParams(node, target, isFusedRelu);
 }
 
@@ -56,7 +56,7 @@ function canFoldScalesIntoProducer({ producer }: Value, target: Target): boolean
     isReluLike(node) ||
     preservesQuantParams(node, target, false) ||
     POOLING_OPS.has(node.type) ||
-    ['LeakyRelu', 'Add', 'Concat'].includes(node.op);
+    ['LeakyRelu', 'Add', 'Concat'].includes(node.rewritableOp);
   let node = producer;
   while (node && commutesWithScales(node) && !asAffine(node, CHANNEL_AXIS)) {
     if (!node.input.soleConsumer && node.type === 'Reshape') return false;

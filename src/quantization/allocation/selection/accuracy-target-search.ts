@@ -30,7 +30,7 @@ export interface AccuracyTargetSearch<Model, Plan extends PlanWithError = Precis
    * Why no more accurate plan exists, as a phrase that follows "cannot reach 40 dB", such as "even as weight-only
    * int8". Omitted if more accurate plans would be no faster than FP32.
    */
-  limitDescription?: string;
+  mostAccuratePlanDescription?: string;
   build(plan: Plan): Promise<Model>;
   /** Returns one result for each set of samples on which the target must hold. */
   evaluate(model: Model): Promise<MetricAccumulator[]>;
@@ -76,8 +76,8 @@ function createTargetNotMetError(
   {
     name,
     accuracyTarget,
-    limitDescription,
-  }: Pick<AccuracyTargetSearch<unknown>, 'name' | 'accuracyTarget' | 'limitDescription'>,
+    mostAccuratePlanDescription,
+  }: Pick<AccuracyTargetSearch<unknown>, 'name' | 'accuracyTarget' | 'mostAccuratePlanDescription'>,
   metrics: MetricAccumulator,
 ): KenosisError {
   const { minSqnr, minAgreement } = accuracyTarget;
@@ -95,8 +95,8 @@ function createTargetNotMetError(
     ? `, but output "${shortfall.uncoveredOutput.output}" has ${shortfall.sqnr.toFixed(1)} dB SQNR and needs ${shortfall.requiredSqnr.toFixed(1)} dB`
     : '';
 
-  const problem = `${name} cannot reach ${requirements.join(' and ')} ${limitDescription ?? 'and still be faster than FP32'}`;
-  const bestPlan = limitDescription ? 'the most accurate plan' : 'the most accurate plan with a speed-up';
+  const problem = `${name} cannot reach ${requirements.join(' and ')} ${mostAccuratePlanDescription ?? 'and still be faster than FP32'}`;
+  const bestPlan = mostAccuratePlanDescription ? 'the most accurate plan' : 'the most accurate plan with a speed-up';
   return new KenosisError(
     'budget-not-met',
     `${problem}: ${bestPlan} reaches ${reached}${shortfallNote}. Lower the accuracy target, or keep the FP32 model.`,

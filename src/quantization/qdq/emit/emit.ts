@@ -112,7 +112,7 @@ function emitPair(
     graph.insertAfterProducer(tensor, connectPair, `${name}_float`);
     // Reading the shape from the DQ would make the runtime compute a float tensor just for that.
     for (const consumer of consumers) {
-      if (SHAPE_ONLY_OPS.has(consumer.op)) consumer.replaceInput(tensor, quantize.output);
+      if (SHAPE_ONLY_OPS.has(consumer.rewritableOp)) consumer.replaceInput(tensor, quantize.output);
     }
   } else {
     // The float tensor still exists, so only the integer consumers read the DQ.

@@ -43,7 +43,7 @@ function isImplicitlyFused(node: Node, target: Target): boolean {
 /** Returns whether a float activation follows an int8 Gemm. ONNX Runtime would merge the two into one float kernel. */
 function isActivationAfterIntegerGemm(node: Node, integerNodes: ReadonlySet<Node>): boolean {
   const producer = node.inputs[0]?.producer;
-  return ['Relu', 'Clip'].includes(node.type) && producer?.op === 'Gemm' && integerNodes.has(producer);
+  return ['Relu', 'Clip'].includes(node.type) && producer?.rewritableOp === 'Gemm' && integerNodes.has(producer);
 }
 
 /**
@@ -72,7 +72,12 @@ export function findNodesNeedingBarrier(
     // that.
     const gatedActivation = matchGatedActivation(node);
     const gatedInput = gatedActivation && matchSiluOrHardSwishInput(node);
-    if (gatedActivation && gatedInput && dequantizedTensors.has(gatedInput) && gatedInput.producer?.op !== 'Gemm') {
+    if (
+      gatedActivation &&
+      gatedInput &&
+      dequantizedTensors.has(gatedInput) &&
+      gatedInput.producer?.rewritableOp !== 'Gemm'
+    ) {
       for (const member of [node, ...gatedActivation.gateNodes]) barrierInputs.set(member, gatedInput);
       continue;
     }

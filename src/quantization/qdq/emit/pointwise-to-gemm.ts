@@ -55,8 +55,8 @@ export function isFasterAsGemm(conv: Layer | undefined, costs: CostModel): boole
 /** Returns the DQ in `node` → Q → DQ, if no other node reads the tensors in between. */
 function findFollowingDequantize(node: Node): Node | undefined {
   const quantize = node.output.soleConsumer;
-  const dequantize = quantize?.op === 'QuantizeLinear' ? quantize.output.soleConsumer : undefined;
-  return dequantize?.op === 'DequantizeLinear' ? dequantize : undefined;
+  const dequantize = quantize?.rewritableOp === 'QuantizeLinear' ? quantize.output.soleConsumer : undefined;
+  return dequantize?.rewritableOp === 'DequantizeLinear' ? dequantize : undefined;
 }
 
 /**

@@ -57,7 +57,7 @@ function convertNodes(graph: Graph, fp16Nodes: ReadonlySet<Node>): void {
       const fp16Result = required(result.producer, 'Cast').input;
       fp16Versions.set(result, fp16Result);
       for (const consumer of [...result.consumers])
-        if (SHAPE_ONLY_OPS.has(consumer.op)) consumer.setInput(0, fp16Result);
+        if (SHAPE_ONLY_OPS.has(consumer.rewritableOp)) consumer.setInput(0, fp16Result);
     }
   }
   graph.prune();

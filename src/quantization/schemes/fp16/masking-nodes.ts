@@ -17,14 +17,15 @@ const MASK_FORWARDING_OPS =
 /** The operators for which a large constant is a bound, and not a fill value. */
 const CLAMPING_OPS = /^(Clip|Max|Min)$/;
 
-const forwardsMask = (node: Node): boolean => isMaskOperator(node) || MASK_FORWARDING_OPS.test(node.op);
+const forwardsMask = (node: Node): boolean => isMaskOperator(node) || MASK_FORWARDING_OPS.test(node.rewritableOp);
 
 /** Finds the values that reach a Softmax through mask-forwarding nodes only, with no layer or activation in between. */
 function findSoftmaxTerms(nodes: readonly Node[]): Set<Value> {
   const terms = new Set<Value>();
   for (const node of nodes.toReversed()) {
     const leadsToSoftmax = forwardsMask(node) && node.results.some((result) => terms.has(result));
-    if (leadsToSoftmax || /^(Log)?Softmax$/.test(node.op)) for (const operand of node.operands) terms.add(operand);
+    if (leadsToSoftmax || /^(Log)?Softmax$/.test(node.rewritableOp))
+      for (const operand of node.operands) terms.add(operand);
   }
   return terms;
 }
@@ -39,7 +40,7 @@ export function findMaskingNodes(graph: Graph): Set<Node> {
   const softmaxTerms = findSoftmaxTerms(nodes);
   const mayBeMaskValueOfEitherSign = (value: number): boolean => mayBeMaskValue(-Math.abs(value));
   const readsMaskConstant = (node: Node): boolean => {
-    if (!forwardsMask(node) || CLAMPING_OPS.test(node.op)) return false;
+    if (!forwardsMask(node) || CLAMPING_OPS.test(node.rewritableOp)) return false;
     // Before a Softmax, a mask may also be a positive constant that is subtracted.
     const isFillValue = softmaxTerms.has(node.output) ? mayBeMaskValueOfEitherSign : mayBeMaskValue;
     return listFloatConstants(node).some((tensor) => tensor.floats().some(isFillValue));

@@ -69,7 +69,9 @@ function addMagnitudeNodes(graph: Graph, reportedNames: ReportedNames): Magnitud
       const name = reportedNames.get(result.name);
       return name ? { names: [name], value: graph.op('ReduceMax', [graph.op('Abs', [result])], { keepdims: 0 }) } : [];
     });
-    return node.op === 'If' ? [...addBranchMagnitudeOutputs(graph, node, reportedNames), ...outputs] : outputs;
+    return node.rewritableOp === 'If'
+      ? [...addBranchMagnitudeOutputs(graph, node, reportedNames), ...outputs]
+      : outputs;
   });
 }
 

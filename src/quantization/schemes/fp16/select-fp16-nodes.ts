@@ -51,12 +51,14 @@ export function findLoadTimeValues(graph: Graph): Set<Value> {
 
 /** Returns the constant behind a value, looking through any Transpose and Identity nodes. */
 export function findStoredConstant({ constant, producer }: Value): Tensor | undefined {
-  return producer && ['Transpose', 'Identity'].includes(producer.op) ? findStoredConstant(producer.input) : constant;
+  return producer && ['Transpose', 'Identity'].includes(producer.rewritableOp)
+    ? findStoredConstant(producer.input)
+    : constant;
 }
 
 /** Lists the float32 inputs that become fp16 if the node is converted. A Resize's scales always stay float32. */
 export function listFloatOperands(node: Node): Value[] {
-  return (node.op === 'Resize' ? [node.input] : node.operands).filter(({ type }) => type === 'float32');
+  return (node.rewritableOp === 'Resize' ? [node.input] : node.operands).filter(({ type }) => type === 'float32');
 }
 
 /**
@@ -71,7 +73,8 @@ function findFeatureNodes(graph: Graph, loadTimeValues: ReadonlySet<Value>): Nod
   for (const node of graph.nodes()) {
     if (!node.results.length || loadTimeValues.has(node.output)) continue;
     const operands = listFloatOperands(node);
-    const readsWeight = (WEIGHTED_OPS.has(node.op) || node.op === 'Gather') && operands.some(isWeight);
+    const readsWeight =
+      (WEIGHTED_OPS.has(node.rewritableOp) || node.rewritableOp === 'Gather') && operands.some(isWeight);
     if (!readsWeight && !operands.some((operand) => features.has(operand))) continue;
     for (const result of node.results) features.add(result);
     if (node.output.type === 'float32') featureNodes.push(node);
@@ -89,9 +92,9 @@ function findPrecisionSensitiveNodes(graph: Graph): Set<Node> {
     for (const { producer } of listFloatOperands(node)) markUpstream(producer, depth - 1);
   };
   for (const node of graph.nodes()) {
-    if (PRECISION_SENSITIVE_OPS.test(node.op)) markUpstream(node, FP16_DEFAULTS.fp32DepthBeforeSensitiveOps);
+    if (PRECISION_SENSITIVE_OPS.test(node.rewritableOp)) markUpstream(node, FP16_DEFAULTS.fp32DepthBeforeSensitiveOps);
     // A computed divisor may be near zero.
-    if (node.op === 'Div' && !node.inputs[1]?.constant) markUpstream(node, 0);
+    if (node.rewritableOp === 'Div' && !node.inputs[1]?.constant) markUpstream(node, 0);
   }
   return new Set([...sensitiveNodes, ...findPrecisionCriticalLayers(graph), ...findMaskingNodes(graph)]);
 }
@@ -113,7 +116,7 @@ function dropNodesNotWorthCasting(fp16Nodes: Set<Node>, loadTimeValues: Readonly
   };
   // Dropping a node can make its neighbour not worth casting either, so the graph is swept forward and then backward.
   const sweepOrder = [...fp16Nodes, ...[...fp16Nodes].reverse()].filter(
-    (node) => !isLayer(node) && node.op !== 'Gather',
+    (node) => !isLayer(node) && node.rewritableOp !== 'Gather',
   );
   for (const node of sweepOrder) {
     if (!fp16Nodes.has(node)) continue;
@@ -150,7 +153,7 @@ export function selectFp16Nodes(
     const underflows = magnitude > 0 && magnitude < (constant ? FP16_MIN_NORMAL : minActivationMagnitude);
     return magnitude <= (constant ? maxMagnitude : maxActivationMagnitude) && !underflows;
   };
-  const accumulatesSafely = ({ op, input, output }: Node): boolean => {
+  const accumulatesSafely = ({ rewritableOp: op, input, output }: Node): boolean => {
     const termCount = SUMMING_OPS.test(op) ? sampleElementCount(input) / sampleElementCount(output) : 1;
     // With a dynamic dimension other than the batch, the sum could be longer than it was on the samples.
     const isUnbounded = termCount > 1 && !allNumbers(input.dims?.slice(1));
@@ -164,7 +167,7 @@ export function selectFp16Nodes(
 
   const eligibleNodes = findFeatureNodes(graph, loadTimeValues).filter(
     (node) =>
-      FP16_SAFE_OPS.has(node.op) &&
+      FP16_SAFE_OPS.has(node.rewritableOp) &&
       !sensitiveNodes.has(node) &&
       !triggersRuntimeBug(node) &&
       [...listFloatOperands(node), ...node.results].every(fitsFp16Range) &&

@@ -200,7 +200,8 @@ class MatmulEmitter {
     // The outlier path reads the untransformed input, so that must stay as it is.
     if (!norm || !(inputScales || centering) || outliers) return 'none';
     const [gamma, beta] = norm.operands.filter(({ constant }) => String(constant?.dims) === String(channels));
-    const canAbsorb = norm.op === 'Mul' ? !beta : norm.op === 'LayerNormalization' && beta && gamma !== beta;
+    const canAbsorb =
+      norm.rewritableOp === 'Mul' ? !beta : norm.rewritableOp === 'LayerNormalization' && beta && gamma !== beta;
     if (!gamma || !canAbsorb || input.isVisibleOutsideGraph || dataConsumers(input).length > 1) return 'none';
 
     const scales = inputScales?.floats();
@@ -218,7 +219,7 @@ class MatmulEmitter {
   #foldIntoBias(node: Node, extraBias: Tensor): boolean {
     const biasNode = node.inputs[2] ? node : node.output.soleConsumer;
     const bias = biasNode?.operands.find(({ constant }) => String(constant?.dims) === String(extraBias.dims));
-    if (!bias || (biasNode !== node && biasNode?.op !== 'Add')) return false;
+    if (!bias || (biasNode !== node && biasNode?.rewritableOp !== 'Add')) return false;
     const extraValues = extraBias.floats();
     this.#mapConstantInput(biasNode, bias, (value, channel) => value + extraValues[channel]);
     return true;

@@ -175,7 +175,7 @@ export function toQuantizedMatmulParts(
   { settings: { target }, job }: RunContext,
 ): QuantizedParts {
   return {
-    promotedBytes: 0,
+    higherPrecisionBytes: 0,
     emitGraphs: async () => quantizedGraphs,
     reportLayers: () => ({ floatLayers: listFloatLayers(prepared.graphs), floatRegions: [] }),
     async checkKernels(_, kernels) {
@@ -203,7 +203,7 @@ export function computeMatrixWeightShare(parts: readonly ModelPart[]): number {
   const isMatrix = ({ constant, consumers }: Value): boolean =>
     Boolean(constant?.type?.startsWith('float')) &&
     (constant?.size ?? 0) >= LARGE_CONSTANT_ELEMENTS &&
-    [...consumers].some((node) => node.mayHaveSubgraphs || MATRIX_READING_OPS.test(node.op));
+    [...consumers].some((node) => node.mayHaveSubgraphs || MATRIX_READING_OPS.test(node.rewritableOp));
   const countElements = (values: readonly Value[]): number => sum(values.map(({ constant }) => constant?.size ?? 0));
   return countElements(constants.filter(isMatrix)) / (countElements(constants) || 1);
 }

@@ -34,7 +34,7 @@ const CONVERSION_BYTES_PER_ELEMENT = 3;
 function countMacsPerOutput(node: Node): number {
   const layer = asLayer(node);
   if (layer) return layer.inputChannelsPerGroup * layer.kernelPositions;
-  return node.op === 'MatMul' ? (node.input.sampleDims?.at(-1) ?? 0) : 0;
+  return node.rewritableOp === 'MatMul' ? (node.input.sampleDims?.at(-1) ?? 0) : 0;
 }
 
 /**
@@ -43,7 +43,7 @@ function countMacsPerOutput(node: Node): number {
  */
 function estimateEightBitTime(node: Node): number {
   // A Reshape or a Squeeze only reinterprets its input, so it has a nominal cost.
-  if (VALUE_PRESERVING_OPS.has(node.op) && node.op !== 'Transpose') return 1;
+  if (VALUE_PRESERVING_OPS.has(node.rewritableOp) && node.rewritableOp !== 'Transpose') return 1;
   const tensors = [...(asLayer(node) ? [node.input] : listFloatInputs(node)), ...listFloatOutputs(node)];
   const bytesMoved = sum(tensors.map((value) => value.constant?.size ?? sampleElementCount(value)));
   return bytesMoved + (countMacsPerOutput(node) * sampleElementCount(node.output)) / NPU_DEFAULTS.macsPerByteMoved;
@@ -56,7 +56,8 @@ function estimateEightBitTime(node: Node): number {
 function readsNonScalarConstant(node: Node): boolean {
   const isNonScalarConstant = ({ constant }: Value): boolean => (constant?.size ?? 0) > 1;
   return (
-    ['Add', 'Sub', 'Mul', 'Div', 'Concat', 'Where'].includes(node.op) && listFloatInputs(node).some(isNonScalarConstant)
+    ['Add', 'Sub', 'Mul', 'Div', 'Concat', 'Where'].includes(node.rewritableOp) &&
+    listFloatInputs(node).some(isNonScalarConstant)
   );
 }
 
@@ -93,7 +94,9 @@ function addActivationCosts(problem: MinCutProblem, value: Value, errorModel: Er
   const error = rounding + channelImbalance;
   const roundingCost = { name: 'activation rounding', error, layerLabel: findPrecedingLayerLabel(value) } as const;
   const isFromDataMovement =
-    producerVariable !== undefined && target.dataMovementOps.includes(producer?.op ?? '') && !producer?.input.constant;
+    producerVariable !== undefined &&
+    target.dataMovementOps.includes(producer?.rewritableOp ?? '') &&
+    !producer?.input.constant;
   if (isFromDataMovement) {
     // An 8-bit data-movement operator, such as a Reshape, passes on values that are already rounded. Only a 16-bit one
     // before an 8-bit consumer adds error.

@@ -111,7 +111,8 @@ function createParamsLookup(
   const paramPreservingOps = [...target.dataMovementOps, 'ReduceMax'];
   const findParamsSource = (value: Value): Value => {
     const { producer } = value;
-    const keepsParams = producer && paramPreservingOps.includes(producer.op) && quantizedNodeIds.has(producer.id);
+    const keepsParams =
+      producer && paramPreservingOps.includes(producer.rewritableOp) && quantizedNodeIds.has(producer.id);
     return keepsParams ? findParamsSource(producer.input) : value;
   };
 
@@ -138,7 +139,7 @@ function createParamsLookup(
     const marginForBias = ((minScales.get(source) ?? 0) * maxQuantizedValue(type)) / (high - low || 1);
     const margin = Math.max(NPU_DEFAULTS.uint16RangeMargin, marginForBias);
     return (
-      FIXED_UINT16_OUTPUT_PARAMS[source.producer?.op ?? ''] ??
+      FIXED_UINT16_OUTPUT_PARAMS[source.producer?.rewritableOp ?? ''] ??
       computeParamsForRange({ low: margin * low, high: margin * high }, type, clipMax)
     );
   };
@@ -162,7 +163,7 @@ export function emitNpuQdq(
   // Each node's tensors are listed first, since adding the pairs changes its inputs and outputs.
   const entries = [...nodeTypes].map(([id, type]) => {
     const node = graph.node(id);
-    const hasWeights = calibrated.weights.has(id) || NORMALIZATION_OPS.test(node.op);
+    const hasWeights = calibrated.weights.has(id) || NORMALIZATION_OPS.test(node.rewritableOp);
     const inputs = hasWeights ? [node.input] : listFloatInputs(node);
     return { id, node, type, inputs, outputs: listFloatOutputs(node), isFusedRelu: isReluFusedOnNpu(node) };
   });
@@ -180,7 +181,7 @@ export function emitNpuQdq(
       const inputParams = getParams(node.input.name, type);
       const outputParams = getParams(outputName, type);
       emitQuantizedWeights(graph, node, alignScalesToFp16(weights, inputParams, outputParams), inputParams, target);
-    } else if (NORMALIZATION_OPS.test(node.op)) {
+    } else if (NORMALIZATION_OPS.test(node.rewritableOp)) {
       quantizeNormalizationWeights(graph, node, getParams(node.input.name, type));
     }
 

@@ -127,7 +127,7 @@ async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandi
     const quantizedGraph = emitNpuQdq(calibrated, observedRanges, nodeTypes, target);
     await runPass(quantizedGraph, cleanUpGraph, settings, job);
     return {
-      promotedBytes: 0,
+      higherPrecisionBytes: 0,
       emitGraphs: async () => [simplified.restoreBranches(quantizedGraph)],
       reportLayers: () => reportLayerWidths(calibrated, nodeTypes),
       // The kernels on this machine's CPU say nothing about those on the NPU.
@@ -142,7 +142,7 @@ async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandi
     );
   const defaultPlan = wantsFastestPlan ? plans[0] : selectPlan({ plans }).plan;
   return {
-    limitDescription: 'with every activation in 16 bits',
+    mostAccuratePlanDescription: 'with every activation in 16 bits',
     buildDefault: () => (wantsFastestPlan ? build(defaultPlan) : buildAndValidatePlan({ plans, build, evaluate, job })),
     listCandidates: async () =>
       plans.slice(plans.indexOf(defaultPlan)).map((plan) => ({ error: plan.error, build: () => build(plan) })),

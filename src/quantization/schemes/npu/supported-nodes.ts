@@ -85,13 +85,14 @@ function findOutputAssemblyNodes(graph: Graph): Set<Node> {
   // The tail holds the nodes that only copy or rearrange values, and are followed only by others like them.
   const tail = new Set<Node>();
   for (const node of graph.nodes().toReversed()) {
-    const computesNothing = ['Concat', 'Identity'].includes(node.op) || VALUE_PRESERVING_OPS.has(node.op);
+    const computesNothing =
+      ['Concat', 'Identity'].includes(node.rewritableOp) || VALUE_PRESERVING_OPS.has(node.rewritableOp);
     if (computesNothing && [...node.output.consumers].every((consumer) => tail.has(consumer))) tail.add(node);
   }
   // A reshape in the tail is still quantized, unless it comes after one of the assembly nodes.
   const assemblyNodes = new Set<Node>();
   for (const node of [...tail].reverse()) {
-    const isReshape = VALUE_PRESERVING_OPS.has(node.op);
+    const isReshape = VALUE_PRESERVING_OPS.has(node.rewritableOp);
     if (!isReshape || (node.input.producer && assemblyNodes.has(node.input.producer))) assemblyNodes.add(node);
   }
   return assemblyNodes;
@@ -99,7 +100,7 @@ function findOutputAssemblyNodes(graph: Graph): Set<Node> {
 
 /** Lists a node's float32 data inputs, including constants. */
 export function listFloatInputs(node: Node): Value[] {
-  const dataInputs = OPS_WITH_PARAMETER_INPUTS.has(node.op) ? [node.input] : node.operands;
+  const dataInputs = OPS_WITH_PARAMETER_INPUTS.has(node.rewritableOp) ? [node.input] : node.operands;
   return dataInputs.filter(({ type }) => type === 'float32');
 }
 
@@ -120,8 +121,8 @@ export function findNodesToQuantize(graph: Graph): Node[] {
     // A calibrated range would clip the scores of an anomaly detector.
     getFloatReason(node) !== 'anomalies' &&
     !node.excluded &&
-    !RECURRENT_OPS.has(node.op) &&
-    !SHAPE_ONLY_OPS.has(node.op);
+    !RECURRENT_OPS.has(node.rewritableOp) &&
+    !SHAPE_ONLY_OPS.has(node.rewritableOp);
   return graph.nodes().filter((node) => canQuantize(node) && listFloatInputs(node).length);
 }
 
@@ -131,5 +132,5 @@ export function findNodesToQuantize(graph: Graph): Node[] {
  */
 export function isReluFusedOnNpu(node: Node | undefined): boolean {
   const { producer, soleConsumer } = node?.input ?? {};
-  return isReluLike(node) && soleConsumer === node && RELU_FUSING_OPS.test(producer?.op ?? '');
+  return isReluLike(node) && soleConsumer === node && RELU_FUSING_OPS.test(producer?.rewritableOp ?? '');
 }

@@ -25,14 +25,14 @@ import { limitCalibrationSamples } from './sample-count.js';
 /** The members of a `CandidateSet` that a scheme provides for one prepared part. */
 export type PartCandidates = Pick<
   CandidateSet,
-  'buildDefault' | 'listCandidates' | 'limitDescription' | 'predictDefault'
+  'buildDefault' | 'listCandidates' | 'mostAccuratePlanDescription' | 'estimateDefaultCost'
 >;
 
 /** Wraps a calibrated part as `QuantizedParts`, the result type that all schemes share. */
 export function toQuantizedParts(calibratedPart: CalibratedPart): QuantizedParts {
   return {
     calibratedPart,
-    promotedBytes: 0,
+    higherPrecisionBytes: 0,
     emitGraphs: async (final) => [await emitPart(calibratedPart, final)],
     reportLayers: () => reportFloatLayers(calibratedPart),
     checkKernels: (graph, kernels) => warnOfUnfusedLayers(graph, countKernelsInNodes(kernels), calibratedPart),
@@ -52,7 +52,7 @@ async function markRequiredFloatNodes(
   // there.
   if (paddedVariants.length && settings.target.qdqCoverage === 'layers') {
     // Masked tensors are recognized by comparing padded samples with a majority of unpadded ones.
-    const mixedSamples = readsSamples ? calibration.subsample(2 * paddedVariants.length).with(paddedVariants) : calls;
+    const mixedSamples = readsSamples ? calibration.subsample(2 * paddedVariants.length).concat(paddedVariants) : calls;
     await keepMaskedTensorsInFloat(graph, mixedSamples);
   }
   // A text-to-speech model rounds its predicted phoneme durations, so a small error there shifts all later audio.
@@ -102,7 +102,7 @@ export async function createCandidateSetPerPart(
     // compared numerically.
     const baseline = isWholeModel ? run.baseline : new Baseline({ graph, task: 'none' });
     const augmentedCalibration = readsSamples
-      ? calibration.with(samples.longTexts).withVariants(paddedVariants)
+      ? calibration.concat(samples.longTexts).substituteVariants(paddedVariants)
       : calibration;
     job.enterStep('choose');
     const candidates = await createCandidates({

@@ -6,7 +6,7 @@
  * identity depthwise Conv before the Resize makes it convert the input.
  */
 import { allowsInt8KernelRewrites } from '../../../../backends/targets/settings.js';
-import { addAffineAsConv, uniformAffine } from '../../../../ir/graph/affine.js';
+import { addAffineAsConv, constantChannelAffine } from '../../../../ir/graph/affine.js';
 import { sameChannels, staticChannelCount, staticSpatialDims } from '../../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../../ir/graph/qdq.js';
@@ -29,7 +29,7 @@ function upsamplesByIntegerFactors({ input, inputs, output }: Node): boolean {
  */
 function isAlreadyNchwc(tensor: Value): boolean {
   let node = tensor.producer;
-  while (node && (isReluLike(node) || node.op === 'Add')) node = node.input.producer;
+  while (node && (isReluLike(node) || node.rewritableOp === 'Add')) node = node.input.producer;
   return node?.type === 'Conv';
 }
 
@@ -54,7 +54,7 @@ export const resizeInNchwc: Rewrite = {
   apply(graph) {
     for (const resize of findFloatNodes(graph, 'Resize')) {
       if (!benefitsFromNchwc(resize)) continue;
-      const identity = uniformAffine(staticChannelCount(resize.input) ?? 0);
+      const identity = constantChannelAffine(staticChannelCount(resize.input) ?? 0);
       // The Conv's output is named `_blocks` because its channels are in NCHWc blocks.
       resize.setInput(0, addAffineAsConv(graph, resize.input, identity, `${resize.id}_blocks`));
     }

@@ -30,8 +30,9 @@ function broadcastsOverHeads({ dims }: Value): boolean {
 
 /** Returns whether a consumer of the scores can run on one head at a time, with its other operand unchanged. */
 function canRunPerHead(node: Node, scores: Value): boolean {
-  if (node.op === 'Softmax') return [-1, RANK - 1].includes(node.number('axis', -1));
-  const isElementwise = SCORE_ARITHMETIC_OPS.has(node.op) && node.input === scores && node.output.dims?.length === RANK;
+  if (node.rewritableOp === 'Softmax') return [-1, RANK - 1].includes(node.number('axis', -1));
+  const isElementwise =
+    SCORE_ARITHMETIC_OPS.has(node.rewritableOp) && node.input === scores && node.output.dims?.length === RANK;
   return isElementwise && broadcastsOverHeads(node.operands[1]);
 }
 
@@ -40,8 +41,8 @@ function matchAttentionTail(scoreMatMul: Node): AttentionTail | undefined {
   const scoreNodes: Node[] = [];
   let scores = scoreMatMul.output;
   for (let node = scores.soleConsumer; node; node = scores.soleConsumer) {
-    if (node.op === 'MatMul') {
-      const readsSoftmax = node.input === scores && scoreNodes.at(-1)?.op === 'Softmax';
+    if (node.rewritableOp === 'MatMul') {
+      const readsSoftmax = node.input === scores && scoreNodes.at(-1)?.rewritableOp === 'Softmax';
       return readsSoftmax ? { scoreNodes, valueMatMul: node } : undefined;
     }
     if (!canRunPerHead(node, scores)) break;
