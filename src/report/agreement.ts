@@ -157,7 +157,7 @@ export function describeOutputSlice({ output, columns }: Pick<UncoveredOutput, '
 }
 
 /** Explains that a model failed `--min-agreement` because an uncovered output's SQNR is too low. */
-export function describeViolation({ uncoveredOutput: field, sqnr, requiredSqnr }: SqnrShortfall): string {
+export function describeSqnrShortfall({ uncoveredOutput: field, sqnr, requiredSqnr }: SqnrShortfall): string {
   return `${describeOutputSlice(field)}, which the agreement does not cover, has ${formatDb(sqnr)} SQNR and needs ${formatDb(requiredSqnr)}`;
 }
 

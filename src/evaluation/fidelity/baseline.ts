@@ -70,7 +70,7 @@ interface BaselineOptions {
   graphs?: readonly Graph[];
   procedure?: InferenceProcedure;
   /** The size of the output cache, in tensor elements. */
-  maxCachedValues?: number;
+  maxCachedElements?: number;
 }
 
 /** The FP32 model, ready to be compared with others. In its methods, `stage` is the label that the progress display shows. */
@@ -89,7 +89,7 @@ export class Baseline {
     {
       graphs = [evidence.graph],
       procedure = SINGLE_RUN_PROCEDURE,
-      maxCachedValues = DEFAULT_MAX_CACHED_ELEMENTS,
+      maxCachedElements = DEFAULT_MAX_CACHED_ELEMENTS,
     }: BaselineOptions = {},
   ) {
     const { suppressNoise, isStillRandom } = createNoiseSuppressor(evidence.graph);
@@ -98,7 +98,7 @@ export class Baseline {
     this.#suppressNoise = suppressNoise;
     // If random operators still affect the outputs, their values depend on how often a session has run. Both models
     // must then run equally often, so nothing is cached.
-    this.#freeCacheElements = isStillRandom ? 0 : maxCachedValues;
+    this.#freeCacheElements = isStillRandom ? 0 : maxCachedElements;
   }
 
   /** Infers the schema on the first call, and returns that one afterwards, so that all candidates get the same metric. */

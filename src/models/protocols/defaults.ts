@@ -9,7 +9,7 @@ export const TRACING = {
    * The number of saved tensor elements after which no more of one graph's calls are saved. Empirical. A higher limit
    * keeps more calls, and uses more memory: with a KV cache, each call is large.
    */
-  maxRecordedValues: 2 ** 26,
+  maxRecordedElements: 2 ** 26,
 };
 
 /** The models whose graphs are each called once. See sequential.ts. */

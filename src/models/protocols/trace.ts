@@ -19,7 +19,7 @@ export class FeedRecorder {
 
   /** Whether the feeds are still under the size limit. */
   get hasRoom(): boolean {
-    return this.#valueCount < TRACING.maxRecordedValues;
+    return this.#valueCount < TRACING.maxRecordedElements;
   }
 
   add(feed: NamedTensors): void {

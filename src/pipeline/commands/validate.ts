@@ -95,8 +95,8 @@ async function compareModels(
   const timingSample = await protocol.selectTimingSample(samples);
 
   // There is only one comparison, so FP32's outputs are not cached.
-  const maxCachedValues = 0;
-  const baseline = createBaseline(identified, protocol, options.task, job, maxCachedValues);
+  const maxCachedElements = 0;
+  const baseline = createBaseline(identified, protocol, options.task, job, maxCachedElements);
   const { metrics, ranOn } = await compareOnProvider(options.provider, baseline, getGraphs(quantized), data);
   const firstGraph = fp32.parts[0].graph;
   // Inputs that never vary can make the comparison unreliable. That is checked only if the sample holds all of the graph's inputs.

@@ -7,7 +7,7 @@ import { KenosisError } from '../../common/errors.js';
 import { getAgreementOrThrow } from '../../evaluation/fidelity/accuracy.js';
 import { findSqnrShortfall } from '../../evaluation/fidelity/required-sqnr.js';
 import { selectMeasuredOutputs } from '../../evaluation/fidelity/worst-output.js';
-import { describeViolation, describeWeakEvidence } from '../../report/agreement.js';
+import { describeSqnrShortfall, describeWeakEvidence } from '../../report/agreement.js';
 
 /**
  * Checks the share of predictions that agree with FP32's. The agreement metric may not cover every output, so the check
@@ -18,7 +18,7 @@ function checkAgreement({ answers: agreement }: Fidelity, minimum: number): Thre
   const value = getAgreementOrThrow(agreement);
   const sqnrShortfall = findSqnrShortfall(agreement, minimum);
   const check = { measure: 'agreement', minimum, value, passed: value >= minimum } as const;
-  if (sqnrShortfall && check.passed) return { ...check, passed: false, note: describeViolation(sqnrShortfall) };
+  if (sqnrShortfall && check.passed) return { ...check, passed: false, note: describeSqnrShortfall(sqnrShortfall) };
   const note = check.passed ? describeWeakEvidence(agreement, minimum) : undefined;
   return note ? { ...check, note } : check;
 }

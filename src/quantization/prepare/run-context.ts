@@ -70,17 +70,17 @@ export function collectModelEvidence(
 
 /**
  * Creates the FP32 baseline of a model.
- * @param maxCachedValues The largest number of FP32 output elements that the baseline keeps in memory.
+ * @param maxCachedElements The largest number of FP32 output elements that the baseline keeps in memory.
  */
 export function createBaseline(
   { model, family }: IdentifiedModel,
   procedure: InferenceProcedure,
   task: Choice<'task'> | undefined,
   job: Job,
-  maxCachedValues?: number,
+  maxCachedElements?: number,
 ): Baseline {
   const evidence = { ...collectModelEvidence(model.main, task, job), hints: family.getTaskHints?.(model) };
-  return new Baseline(evidence, { graphs: getGraphs(model), procedure, maxCachedValues });
+  return new Baseline(evidence, { graphs: getGraphs(model), procedure, maxCachedElements });
 }
 
 /**
