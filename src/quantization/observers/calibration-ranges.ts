@@ -173,7 +173,9 @@ function fitChannelRanges(
   const hasMinUpperBound = clippingCost && clip && producerMin === 0;
   const highs = Float64Array.from(channels, ({ high, clamp }) => {
     const limit = high.limitWithMargin(margin);
-    return clamp(hasMinUpperBound ? Math.max(limit, RANGE_MARGIN.minReluUpperBound * high.standardDeviation) : limit);
+    return clamp(
+      hasMinUpperBound ? Math.max(limit, RANGE_MARGIN.minReluUpperBoundInStdDevs * high.standardDeviation) : limit,
+    );
   });
   const negatedLows = Float64Array.from(channels, ({ low, clamp }) => -clamp(-low.limitWithMargin(margin)));
   return {

@@ -28,7 +28,7 @@ export const RANGE_MARGIN = {
    * (empirical). A higher value clips less if a channel that was never positive in calibration becomes so, but
    * cross-layer equalization can then scale that channel up less.
    */
-  minReluUpperBound: 2,
+  minReluUpperBoundInStdDevs: 2,
 } as const;
 
 /**
@@ -114,7 +114,7 @@ export const HESSIAN_DEFAULTS = {
    * A layer's Hessian aims for this many patches per row of a block, over all samples (empirical). More patches give a
    * better covariance, and slow calibration down.
    */
-  patchesPerInput: 32,
+  patchesPerBlockRow: 32,
   /**
    * The Hessian aims for at least this many patches, however small its blocks (empirical). More patches give a better
    * mean input for bias correction, and slow calibration down.

@@ -182,7 +182,7 @@ export class HessianObserver implements Observer {
   #attach(graph: Graph, layer: Layer, sampler: PatchSampler, hessian: Hessian): Hessian | undefined {
     if (layer.kernelPositions > HESSIAN_DEFAULTS.maxKernelPositions) return undefined;
     const blockSize = hessian.channelsPerBlock * layer.kernelPositions;
-    const totalPatches = Math.max(HESSIAN_DEFAULTS.minPatches, HESSIAN_DEFAULTS.patchesPerInput * blockSize);
+    const totalPatches = Math.max(HESSIAN_DEFAULTS.minPatches, HESSIAN_DEFAULTS.patchesPerBlockRow * blockSize);
     const patches = sampler.sample(layer, totalPatches / this.sampleCount);
     if (!patches) return undefined;
     if (blockSize >= MIN_BUFFERED_BLOCK_SIZE)

@@ -29,7 +29,7 @@ const GELU_MARGIN = 0.35;
  * Adds nodes that compute a positive upper bound on |x| along an axis. If x comes from a GELU, the bound is
  * max(x) + `GELU_MARGIN`, which is looser but needs no ReduceMin.
  */
-export function addAbsMax(graph: Graph, x: Value, axis: number): Value {
+export function addMagnitudeBound(graph: Graph, x: Value, axis: number): Value {
   const max = graph.reduce('ReduceMax', x, [axis], 1).output;
   if (x.producer?.rewritableOp === 'Gelu') return graph.op('Add', [max, graph.scalar(GELU_MARGIN)]);
   const negatedMin = graph.op('Neg', [graph.reduce('ReduceMin', x, [axis], 1).output]);
@@ -47,7 +47,7 @@ export const scalePerToken: Rewrite = {
         .flatMap((node) => asLayer(node) ?? []);
       setScaling(x, 'none');
       if (!int8Gemms.length) continue;
-      const tokenScales = addAbsMax(graph, x, 1);
+      const tokenScales = addMagnitudeBound(graph, x, 1);
       // `_levelled` in a tensor's name means that each token's row is divided by its scale.
       const normalized = graph.op('Div', [x, tokenScales], {}, `${x.name}_levelled`);
       // This mark makes a later pass equalize the per-channel ranges of the normalized tensor.

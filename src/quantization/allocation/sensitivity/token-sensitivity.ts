@@ -9,7 +9,7 @@
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { isPerTokenGemm } from '../../../ir/operators.js';
-import { addAbsMax } from '../../../passes/lower/transformers/scale-per-token.js';
+import { addMagnitudeBound } from '../../../passes/lower/transformers/scale-per-token.js';
 
 const TOKEN_AXIS = 0;
 const CHANNEL_AXIS = 1;
@@ -49,17 +49,17 @@ export function addTokenObserver(graph: Graph, tensor: Value, gradient: Value): 
   const sumOfProducts = (...factors: Value[]): Value =>
     graph.op('ReduceSum', [factors.reduce((a, b) => graph.op('Mul', [a, b]))]);
 
-  const tokenPeaks = addAbsMax(graph, tensor, CHANNEL_AXIS);
-  const channelPeaks = addAbsMax(graph, tensor, TOKEN_AXIS);
+  const tokenPeaks = addMagnitudeBound(graph, tensor, CHANNEL_AXIS);
+  const channelPeaks = addMagnitudeBound(graph, tensor, TOKEN_AXIS);
   const sensitivity = square(gradient);
 
   // Each error is the sum of sensitivity · step². Both assume that the channels are smoothed by the square root of
   // their peaks, as in SmoothQuant, so a channel's step² is proportional to its peak times the largest channel's peak.
   // With per-token scales, those are the peaks of the normalized tokens, the largest of which is 1.
   const squaredTokenPeaks = square(tokenPeaks);
-  const normalizedChannelPeaks = addAbsMax(graph, graph.op('Div', [tensor, tokenPeaks]), TOKEN_AXIS);
+  const normalizedChannelPeaks = addMagnitudeBound(graph, graph.op('Div', [tensor, tokenPeaks]), TOKEN_AXIS);
   const perTokenError = sumOfProducts(sensitivity, squaredTokenPeaks, normalizedChannelPeaks);
-  const perTensorError = sumOfProducts(sensitivity, channelPeaks, addAbsMax(graph, channelPeaks, CHANNEL_AXIS));
+  const perTensorError = sumOfProducts(sensitivity, channelPeaks, addMagnitudeBound(graph, channelPeaks, CHANNEL_AXIS));
 
   const meanSquares = graph.reduce('ReduceMean', square(tensor), [TOKEN_AXIS], 1).output;
   return graph.addOutput(graph.op('Concat', [perTokenError, perTensorError, meanSquares], { axis: CHANNEL_AXIS }));
