@@ -41,13 +41,13 @@ export const POOLING_OPS: ReadonlySet<string> = new Set([
 ]);
 
 /** For each bounded activation, the input magnitude beyond which its output changes by only about 1/5000. */
-export const SATURATION_INPUT_BY_OP: ReadonlyMap<string, number> = new Map([
+export const SATURATION_MAGNITUDE_BY_OP: ReadonlyMap<string, number> = new Map([
   ['Sigmoid', 8.5],
   ['Tanh', 4.6],
 ]);
 
 /** For each activation of the form x · gate(x), the input below which its output is within 0.003 of zero. */
-export const ZERO_OUTPUT_BELOW_INPUT = { HardSwish: -3, Gelu: -3.5, SiLU: -8 };
+export const LOWER_SATURATION_INPUT = { HardSwish: -3, Gelu: -3.5, SiLU: -8 };
 
 const RANDOM_OPS: ReadonlySet<string> = new Set([
   'RandomNormal',

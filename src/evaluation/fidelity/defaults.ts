@@ -30,7 +30,7 @@ export const REQUIRED_SQNR_DEFAULTS = {
    * Such an output may have noise / signal ≤ this × (1 - minimum agreement / 100), which is 23 dB at 99%. Unitless.
    * Empirical: a larger value rejects fewer good models, but accepts more damaged ones.
    */
-  errorPerDisagreement: 0.5,
+  noiseRatioPerDisagreementRate: 0.5,
   /**
    * The cap on the required SQNR, in dB, which applies as the minimum agreement nears 100%. Empirical: a larger value
    * is stricter, but even a good int8 model rarely reaches much more than 30 dB.

@@ -49,7 +49,7 @@ export const DROP_DEAD_CHANNELS_DEFAULTS = {
    * A channel with a non-zero contribution is pruned only if its weights' magnitude is at most this fraction of the
    * layer's largest channel's. Empirical.
    */
-  maxRelativeMagnitude: 1e-3,
+  maxRelativeAmplitude: 1e-3,
   /**
    * When the next Conv's total is summed over the channels, each channel's term is capped at this quantile of the
    * terms, so that a few huge weights cannot make all other channels look negligible. A lower value prunes less.

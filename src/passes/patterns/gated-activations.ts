@@ -14,10 +14,10 @@ import {
   dataConsumers,
   isMinWithZero,
   isReluLike,
+  LOWER_SATURATION_INPUT,
   POOLING_OPS,
-  SATURATION_INPUT_BY_OP,
+  SATURATION_MAGNITUDE_BY_OP,
   VALUE_PRESERVING_OPS,
-  ZERO_OUTPUT_BELOW_INPUT,
 } from '../../ir/operators.js';
 
 /** An activation x · gate(x) that is written as separate nodes. */
@@ -107,7 +107,7 @@ const UNBOUNDED: [number, number] = [-Infinity, Infinity];
  */
 function findGateCutoff(lastGateNode: Node | undefined): number | undefined {
   if (isReluLike(lastGateNode)) return 0;
-  return lastGateNode?.rewritableOp === 'Sigmoid' ? ZERO_OUTPUT_BELOW_INPUT.SiLU : undefined;
+  return lastGateNode?.rewritableOp === 'Sigmoid' ? LOWER_SATURATION_INPUT.SiLU : undefined;
 }
 
 /**
@@ -137,10 +137,10 @@ const MAX_DATA_MOVEMENT_DEPTH = 8;
 
 /** Returns the input interval outside which one consumer's output no longer changes. */
 function findConsumerBounds(consumer: Node, depth: number): [number, number] {
-  const saturationInput = SATURATION_INPUT_BY_OP.get(consumer.rewritableOp);
+  const saturationInput = SATURATION_MAGNITUDE_BY_OP.get(consumer.rewritableOp);
   if (saturationInput) return [-saturationInput, saturationInput];
   if (consumer.rewritableOp === 'HardSwish' || consumer.rewritableOp === 'Gelu')
-    return [ZERO_OUTPUT_BELOW_INPUT[consumer.rewritableOp], Infinity];
+    return [LOWER_SATURATION_INPUT[consumer.rewritableOp], Infinity];
   if (VALUE_PRESERVING_OPS.has(consumer.rewritableOp) && depth < MAX_DATA_MOVEMENT_DEPTH) {
     return findBoundsOverConsumers(consumer.output, depth + 1);
   }

@@ -25,7 +25,7 @@ import { predictPaddedChannels } from '../../passes/lower/channels/pad-channels.
 import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-conv-transposes.js';
 import { findInt8ConvRegion } from '../../passes/patterns/int8-conv-region.js';
 import { placeQdqPairs } from '../qdq/fusion-aware-placement.js';
-import { findPrecisionCriticalLayers } from '../qdq/precision-critical-layers.js';
+import { findLayersBeforeLogOrRoot } from '../qdq/precision-critical-layers.js';
 import { PLAN_VALIDATION } from './defaults.js';
 import { estimateFloatTime, type IntegerCostModel } from './estimates/node-costs.js';
 import { buildMinCutProblem } from './min-cut/build-problem.js';
@@ -63,7 +63,7 @@ function findInt8Candidates(graph: Graph, settings: Settings): Set<Node> {
   const { integerNodes, integerLayers } = placeQdqPairs(graph, settings);
   const willBeLowered = allowsInt8KernelRewrites(settings);
   const lowerableNodes = willBeLowered ? findInt8ConvRegion(graph, settings.target) : new Set();
-  const criticalLayers = findPrecisionCriticalLayers(graph);
+  const criticalLayers = findLayersBeforeLogOrRoot(graph);
   const isCandidate = (node: Node): boolean => {
     if (criticalLayers.has(node) || staysFloat(node)) return false;
     if (integerLayers.has(node.id) || lowerableNodes.has(node)) return true;

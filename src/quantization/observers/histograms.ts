@@ -11,7 +11,7 @@ import { HISTOGRAM_METHODS } from './defaults.js';
 import type { Observer } from './run-observers.js';
 
 /** The number of bin widths between a histogram's `low` and `high`. */
-export const HISTOGRAM_BINS = HISTOGRAM_METHODS.bins;
+export const LAST_HISTOGRAM_BIN = HISTOGRAM_METHODS.bins;
 
 /** A tensor whose range is no wider than this is constant, and gets no histogram. */
 const MIN_RANGE_WIDTH = 1e-20;
@@ -36,12 +36,12 @@ export class HistogramObserver implements Observer {
   constructor(graph: Graph, ranges: ReadonlyMap<string, Range>) {
     for (const [name, { low, high }] of ranges) {
       if (!(high - low > MIN_RANGE_WIDTH)) continue;
-      const counts = new Float64Array(HISTOGRAM_BINS + 1);
-      const binsPerUnit = HISTOGRAM_BINS / (high - low);
+      const counts = new Float64Array(LAST_HISTOGRAM_BIN + 1);
+      const binsPerUnit = LAST_HISTOGRAM_BIN / (high - low);
       const scaled = graph.op('Mul', [graph.value(name), graph.scalar(binsPerUnit)]);
       // The Cast truncates, so adding 0.5 rounds to the nearest bin.
       const shifted = graph.op('Add', [scaled, graph.scalar(0.5 - low * binsPerUnit)]);
-      const clipped = graph.op('Clip', [shifted, graph.scalar(0), graph.scalar(HISTOGRAM_BINS)]);
+      const clipped = graph.op('Clip', [shifted, graph.scalar(0), graph.scalar(LAST_HISTOGRAM_BIN)]);
       const bins = graph.op('Cast', [clipped], { to: DATA_TYPES.uint16 });
       this.histograms.set(name, { low, high, counts });
       this.#countsByOutput.set(graph.addOutput(bins), counts);

@@ -8,7 +8,7 @@
 import type { Range } from '../qdq/qdq-plan.js';
 import { computeStepSize, type QuantizationMode } from '../qdq/quantization-parameters.js';
 import { HISTOGRAM_METHODS } from './defaults.js';
-import { HISTOGRAM_BINS, type Histogram } from './histograms.js';
+import { type Histogram, LAST_HISTOGRAM_BIN } from './histograms.js';
 
 type RangeMethod = (histogram: Histogram, mode: QuantizationMode) => Range;
 
@@ -20,14 +20,14 @@ const MAX_STEPS = 257;
  */
 const MIN_CELL_COUNT = 0.5;
 
-const getBinValue = ({ low, high }: Histogram, bin: number): number => low + ((high - low) * bin) / HISTOGRAM_BINS;
+const getBinValue = ({ low, high }: Histogram, bin: number): number => low + ((high - low) * bin) / LAST_HISTOGRAM_BIN;
 
 /**
  * Returns the value and the count of each occupied bin, in ascending order. The bin of zero is left out: zero is always
  * exactly representable, and after a Relu its count would swamp the rest.
  */
 function listOccupiedBins(histogram: Histogram): { values: number[]; counts: number[] } {
-  const zeroBin = Math.round((-histogram.low / (histogram.high - histogram.low)) * HISTOGRAM_BINS);
+  const zeroBin = Math.round((-histogram.low / (histogram.high - histogram.low)) * LAST_HISTOGRAM_BIN);
   const bins = [...histogram.counts.keys()].filter((bin) => histogram.counts[bin] > 0 && bin !== zeroBin);
   return { values: bins.map((bin) => getBinValue(histogram, bin)), counts: bins.map((bin) => histogram.counts[bin]) };
 }

@@ -60,7 +60,7 @@ function findSourceTensors(value: Value): Value[] {
  * 2. Layers whose squared outputs reach a logarithm, such as a Fourier basis. On a log scale, the weakest frequency
  *    counts as much as the strongest.
  */
-export function findPrecisionCriticalLayers(graph: Graph): Set<Node> {
+export function findLayersBeforeLogOrRoot(graph: Graph): Set<Node> {
   // The tensors whose values near zero must stay accurate.
   const criticalTensors = new Set<Value>();
   const spectraBeforeLog = new Set<Value>();

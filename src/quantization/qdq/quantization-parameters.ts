@@ -56,7 +56,7 @@ export function computeStepSize({ low, high }: Range, mode: QuantizationMode): n
 /**
  * Returns the number of steps between a type's lowest and highest value. That is 255 for int8 as well as for uint8.
  */
-export function maxQuantizedValue(type: QuantParams['type']): number {
+export function getStepCount(type: QuantParams['type']): number {
   return type === 'uint16' ? UINT16_MAX : UINT8_MAX;
 }
 
@@ -71,7 +71,7 @@ export function computeQuantParams(
   type: QuantParams['type'],
   ceiling = Infinity,
 ): QuantParams {
-  const maxValue = maxQuantizedValue(type);
+  const maxValue = getStepCount(type);
   const eightBitStep = computeStepSize(range, mode);
   const hasWidth = eightBitStep * UINT8_MAX > MIN_RANGE_WIDTH;
   // A tensor that was zero on every sample still needs a scale.

@@ -24,7 +24,7 @@ export const INT4_SCALE_SEARCH = {
    * int4's range of -8 to 7 clips that weight, and gives the others finer steps. More candidates find a slightly better
    * scale, and take longer.
    */
-  largestWeightTargets: [-7.3, -7.7, -8, -8.4, -8.9, -9.6, 7, 7.5],
+  largestWeightLevels: [-7.3, -7.7, -8, -8.4, -8.9, -9.6, 7, 7.5],
 } as const;
 
 /** The estimates of rounding error by which bits are allocated among the layers. */

@@ -21,7 +21,7 @@ function searchInt4Scale(weights: Float32Array, importance: Float32Array): numbe
 
   let bestScale = 0;
   let bestErrorReduction = 0;
-  for (const largestWeightTarget of INT4_SCALE_SEARCH.largestWeightTargets) {
+  for (const largestWeightTarget of INT4_SCALE_SEARCH.largestWeightLevels) {
     const inverseScale = largestWeightTarget / largestWeight;
     let sumOfProducts = 0;
     let sumOfSquares = 0;

@@ -19,7 +19,12 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer, isPadded } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { isMarkedForScaling, staysFloat } from '../../ir/graph/precision.js';
-import { findNodesBeforeLastLayer, isMinWithZero, SATURATION_INPUT_BY_OP, SHAPE_ONLY_OPS } from '../../ir/operators.js';
+import {
+  findNodesBeforeLastLayer,
+  isMinWithZero,
+  SATURATION_MAGNITUDE_BY_OP,
+  SHAPE_ONLY_OPS,
+} from '../../ir/operators.js';
 import { matchGatedActivation } from '../../passes/patterns/gated-activations.js';
 import type { Placement } from '../qdq/qdq-plan.js';
 import { type ChannelClasses, findChannelMerge, propagateChannels } from './channel-flow.js';
@@ -154,7 +159,7 @@ class ChannelTracer {
   #canInsertInverseTransform(value: Value, reader: Node): boolean {
     const isPlainPostProcessing =
       !this.nodesBeforeLastLayer.has(reader) &&
-      !SATURATION_INPUT_BY_OP.has(reader.type) &&
+      !SATURATION_MAGNITUDE_BY_OP.has(reader.type) &&
       !matchGatedActivation(reader) &&
       !reader.excluded;
     const isChosenBySensitivity = isMarkedForScaling(value, 'channels') && !this.placement.integerNodes.has(reader.id);

@@ -175,7 +175,7 @@ function propagateBiases({ producer, perChannelNodes }: ChannelChain): Float64Ar
  * Chooses the channels to drop, least significant first, so that the remaining count suits the fastest int8 kernels.
  */
 function chooseDeadChannels(chain: ChannelChain, constantValues: Float64Array): Set<number> {
-  const { maxRelativeMagnitude, maxTotalContribution } = DROP_DEAD_CHANNELS_DEFAULTS;
+  const { maxRelativeAmplitude: maxRelativeMagnitude, maxTotalContribution } = DROP_DEAD_CHANNELS_DEFAULTS;
   const amplitudes = estimateAmplitudes(chain.producer);
   const largestAmplitude = amplitudes.reduce((a, b) => Math.max(a, b));
   const contributions = estimateContributions(chain, amplitudes);

@@ -140,12 +140,12 @@ function* findTensorsToPad(
 }
 
 /** Gives the number of channels that a tensor will have after padding, if it runs in int8. */
-export type PaddedChannelCounts = (value: Value) => number;
+export type PaddedChannelCountGetter = (value: Value) => number;
 
 /**
  * Predicts what this rewrite will do to a graph that is not rewritten yet, so that int8 kernel times can be estimated.
  */
-export function predictPaddedChannels(graph: Graph, settings: Settings): PaddedChannelCounts {
+export function predictPaddedChannels(graph: Graph, settings: Settings): PaddedChannelCountGetter {
   const paddedCounts = new Map<Value, number>();
   if (isRewriteEnabled(padChannels, settings)) {
     // By the time that padding runs, a per-channel scale and shift has become an elementwise Conv or part of some

@@ -23,7 +23,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
 import { isReluLike } from '../../../ir/operators.js';
 import { findCheapestGrouping } from '../../../passes/lower/channels/merge-groups.js';
-import type { PaddedChannelCounts } from '../../../passes/lower/channels/pad-channels.js';
+import type { PaddedChannelCountGetter } from '../../../passes/lower/channels/pad-channels.js';
 import { canLowerAveragePool } from '../../../passes/lower/resampling/lower-average-pools.js';
 import { computeSubpixelConvSizes } from '../../../passes/lower/resampling/lower-conv-transposes.js';
 import { matchSiluInput, matchSiluOrHardSwishInput } from '../../../passes/patterns/gated-activations.js';
@@ -146,7 +146,7 @@ export function estimateFloatTime(node: Node, costs: CostModel): number {
 export interface IntegerCostModel {
   costs: CostModel;
   /** Returns a tensor's channel count after lowering has padded it to suit the integer kernels. */
-  getPaddedChannelCount: PaddedChannelCounts;
+  getPaddedChannelCount: PaddedChannelCountGetter;
 }
 
 /**

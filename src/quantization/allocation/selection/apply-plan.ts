@@ -18,7 +18,7 @@ import {
 } from '../../../ir/graph/precision.js';
 import { findSharedWeights } from '../../../ir/graph/shared-weights.js';
 import { findAncestors, findDurationRoundings } from '../../../ir/shapes/durations.js';
-import { findPrecisionCriticalLayers } from '../../qdq/precision-critical-layers.js';
+import { findLayersBeforeLogOrRoot } from '../../qdq/precision-critical-layers.js';
 import { FLOAT_LAYER_WEIGHTS } from '../defaults.js';
 import type { Variable } from '../min-cut/min-cut.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
@@ -104,7 +104,7 @@ export function applyPrecisionPlan(
     const int8Weights = weightOnlyLayers.has(node) || keepsSharedWeight;
     setPrecision(graph.node(node.id), { kind: 'float', reason, int8Weights });
   }
-  for (const node of findPrecisionCriticalLayers(graph)) {
+  for (const node of findLayersBeforeLogOrRoot(graph)) {
     setPrecision(node, { kind: 'float', reason: 'exact', int8Weights: false });
   }
   if (sensitivities.size) markRescaledTensors(graph, plan);
@@ -143,7 +143,7 @@ export function limitFloatWeights(markedGraph: Graph, problem: MinCutProblem, ma
 /** Returns a copy of a graph that is marked for weight-only int8. Only precision-critical layers keep float weights. */
 export function markWeightOnly(source: Graph, reason: FloatReason = 'requested'): Graph {
   const graph = source.clone();
-  const criticalLayers = findPrecisionCriticalLayers(graph);
+  const criticalLayers = findLayersBeforeLogOrRoot(graph);
   for (const node of graph.nodes()) {
     const isCritical = criticalLayers.has(node);
     setPrecision(node, { kind: 'float', reason: isCritical ? 'exact' : reason, int8Weights: !isCritical });

@@ -16,7 +16,7 @@ import { GRADIENT_RULES } from './gradient-rules.js';
 const NORM_EPSILON = 1e-6;
 
 /** Returns whether a value can have a gradient: it is a non-empty float32 activation with a static shape. */
-export function hasGradient(value: Value): boolean {
+export function canHaveGradient(value: Value): boolean {
   return value.type === 'float32' && allNumbers(value.dims) && !value.constant && sampleElementCount(value) > 0;
 }
 
@@ -42,7 +42,7 @@ function addInputGradient(
   outputGradients: (Value | undefined)[],
   inputIndex: number,
 ): Value | undefined {
-  if (!node.isStandardDomain || !hasGradient(node.output)) return undefined;
+  if (!node.isStandardDomain || !canHaveGradient(node.output)) return undefined;
   // Split is the only operator that needs the gradients of several outputs. An output with none contributes zeros.
   if (node.type === 'Split') {
     const pieces = node.results.map(
@@ -96,14 +96,14 @@ export function addBackwardPass(
 
   // A value is *live* if its elements, and not only its shape, affect a graph output. A float output for which the
   // caller passed no gradient, such as a KV cache, does not count.
-  const liveValues = new Set(graph.outputs.filter((output) => outputGradients.has(output) || !hasGradient(output)));
+  const liveValues = new Set(graph.outputs.filter((output) => outputGradients.has(output) || !canHaveGradient(output)));
   for (const node of sortedNodes.toReversed()) {
     if (!node.results.some((result) => liveValues.has(result))) continue;
     for (const operand of node.operands) liveValues.add(operand);
 
     const resultGradients = node.results.map(sumContributions);
     for (const [index, operand] of node.operands.entries()) {
-      if (!needsGradient.has(operand) || !hasGradient(operand)) continue;
+      if (!needsGradient.has(operand) || !canHaveGradient(operand)) continue;
       // `operands` omits absent optional inputs and appends a subgraph's outer values, so its indices can differ from
       // `inputs`.
       let contribution =

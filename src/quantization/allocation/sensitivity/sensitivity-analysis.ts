@@ -31,7 +31,7 @@ import { findDurationRoundings } from '../../../ir/shapes/durations.js';
 import { findObservedTensor } from '../../observers/calibration-ranges.js';
 import { orderObserverNodesEarly } from '../../observers/run-observers.js';
 import { SENSITIVITY_ANALYSIS } from '../defaults.js';
-import { addBackwardPass, hasGradient } from './backward-pass.js';
+import { addBackwardPass, canHaveGradient } from './backward-pass.js';
 import { fixShapesToFeed } from './fixed-shapes.js';
 import { createOutputGradientSampler } from './output-gradients.js';
 import { loadSamplesAtCommonSize, repeatShortSample } from './sample-selection.js';
@@ -121,7 +121,7 @@ function instrumentGraph(
   // `findObservedTensor` is the tensor itself, except that a ReLU's output is measured at the ReLU's input.
   const tensors = [...tensorNames]
     .flatMap((name) => graph.find(name) ?? [])
-    .filter((tensor) => hasGradient(tensor) && hasGradient(findObservedTensor(tensor)));
+    .filter((tensor) => canHaveGradient(tensor) && canHaveGradient(findObservedTensor(tensor)));
 
   // A KV cache output gets no gradient. An error in the keys and values already reaches the other outputs through
   // attention, so it would be counted twice.
@@ -129,7 +129,7 @@ function instrumentGraph(
     schema.states.some(({ output, isKvCache }) => isKvCache && output === name);
   const gradientInputs = new Map<Value, Value>();
   for (const output of graph.outputs) {
-    if (!hasGradient(output) || isKvCacheOutput(output)) continue;
+    if (!canHaveGradient(output) || isKvCacheOutput(output)) continue;
     // The input that seeds the backward pass with this output's gradient. `createValue` makes its name unique.
     const { name } = graph.createValue('seed');
     gradientInputs.set(output, graph.addInput(name, { type: 'float32', dims: [...(output.sampleDims ?? [])] }));

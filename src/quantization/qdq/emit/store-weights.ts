@@ -31,7 +31,7 @@ import {
 import { iterateAndCountEdits, type Pass } from '../../../passes/pass.js';
 import { roundRows } from '../../rounding/round-to-nearest.js';
 import { computeAbsMax } from '../../rounding/scales.js';
-import { findPrecisionCriticalLayers } from '../precision-critical-layers.js';
+import { findLayersBeforeLogOrRoot } from '../precision-critical-layers.js';
 import type { LayerWeights } from '../qdq-plan.js';
 import { FP16_STORAGE_DEFAULTS } from './defaults.js';
 
@@ -216,7 +216,7 @@ function storeAsFp16(graph: Graph, value: Value, tensor: Tensor, allowRounding: 
  * pairs, such as group-wise and dynamic quantization, call this for the constants that they leave in float.
  */
 export function storeLargeConstantsAsFp16(graph: Graph): Graph {
-  const criticalLayers = findPrecisionCriticalLayers(graph);
+  const criticalLayers = findLayersBeforeLogOrRoot(graph);
   // A large constant that a subgraph reads is assumed to be a weight.
   const toleratesRounding = (node: Node): boolean =>
     node.mayHaveSubgraphs || WEIGHTED_OPS.has(node.type) || node.type === 'Add';

@@ -11,7 +11,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../../ir/graph/shared-weights.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { dataConsumers, isLayer, isRandom, WEIGHTED_OPS } from '../../../ir/operators.js';
-import { findPrecisionCriticalLayers } from '../../qdq/precision-critical-layers.js';
+import { findLayersBeforeLogOrRoot } from '../../qdq/precision-critical-layers.js';
 import { computeAbsMax } from '../../rounding/scales.js';
 import { FP16_DEFAULTS } from './defaults.js';
 import { findMaskingNodes } from './masking-nodes.js';
@@ -96,7 +96,7 @@ function findPrecisionSensitiveNodes(graph: Graph): Set<Node> {
     // A computed divisor may be near zero.
     if (node.rewritableOp === 'Div' && !node.inputs[1]?.constant) markUpstream(node, 0);
   }
-  return new Set([...sensitiveNodes, ...findPrecisionCriticalLayers(graph), ...findMaskingNodes(graph)]);
+  return new Set([...sensitiveNodes, ...findLayersBeforeLogOrRoot(graph), ...findMaskingNodes(graph)]);
 }
 
 /**

@@ -133,8 +133,8 @@ export async function observeMatmulInputs(
   // An all-zero token must stay exactly zero, since an RMSNorm would amplify any small error. That rules out mean
   // centering.
   const embeddings = matrices.filter(({ isEmbedding }) => isEmbedding);
-  const keepsZeros = embeddings.length > 0 && embeddings.every(({ matrix }) => hasZeroRow(matrix));
-  return { inputStatistics, keepsZeros, target: settings.target, job };
+  const preservesZeroTokens = embeddings.length > 0 && embeddings.every(({ matrix }) => hasZeroRow(matrix));
+  return { inputStatistics, preservesZeroTokens, target: settings.target, job };
 }
 
 /** Lists the layers with constant weights that a MatMul scheme leaves in float, such as Convs. */

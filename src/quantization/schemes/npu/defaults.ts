@@ -14,7 +14,7 @@ export const NPU_DEFAULTS = {
    * The factor by which a 16-bit tensor's observed range is widened. Empirical. A higher factor clips fewer values
    * beyond those seen in calibration, and gives a larger quantization step. A factor of 2 costs one of the 16 bits.
    */
-  uint16RangeMargin: 2,
+  uint16RangeFactor: 2,
   /**
    * The number of calibration samples on which the quantized model is compared with FP32, to check that the chosen bit
    * widths are accurate enough. Empirical. More samples measure the error more reliably, and take longer.

@@ -11,7 +11,7 @@ import { Tensor } from '../../../ir/graph/tensor.js';
 import { clipBounds } from '../../../ir/operators.js';
 import { emitQuantizedWeights } from '../../qdq/emit/emit.js';
 import type { LayerWeights, QuantParams, Range } from '../../qdq/qdq-plan.js';
-import { computeQuantParams, maxQuantizedValue } from '../../qdq/quantization-parameters.js';
+import { computeQuantParams, getStepCount } from '../../qdq/quantization-parameters.js';
 import { computeAbsMax } from '../../rounding/scales.js';
 import type { CalibratedGraph } from '../../transforms/calibrated-graph.js';
 import { NPU_DEFAULTS } from './defaults.js';
@@ -53,7 +53,7 @@ function computeParamsForRange(range: Range, type: ActivationType, clipMax?: num
 }
 
 function quantizeConstant(tensor: Tensor, { type, scale, zeroPoint }: QuantParams): Tensor {
-  const maxValue = maxQuantizedValue(type);
+  const maxValue = getStepCount(type);
   const quantized = tensor
     .floats()
     .map((value) => Math.max(0, Math.min(maxValue, Math.round(value / scale) + zeroPoint)));
@@ -136,8 +136,8 @@ function createParamsLookup(
     // An 8-bit tensor uses its calibrated range, which may be clipped, if it has one. A 16-bit tensor uses its observed
     // min/max times a safety factor, which grows further if a consumer's bias needs a larger scale.
     if (type === 'uint8') return computeParamsForRange(ranges.get(source.name) ?? { low, high }, type, clipMax);
-    const marginForBias = ((minScales.get(source) ?? 0) * maxQuantizedValue(type)) / (high - low || 1);
-    const margin = Math.max(NPU_DEFAULTS.uint16RangeMargin, marginForBias);
+    const marginForBias = ((minScales.get(source) ?? 0) * getStepCount(type)) / (high - low || 1);
+    const margin = Math.max(NPU_DEFAULTS.uint16RangeFactor, marginForBias);
     return (
       FIXED_UINT16_OUTPUT_PARAMS[source.producer?.rewritableOp ?? ''] ??
       computeParamsForRange({ low: margin * low, high: margin * high }, type, clipMax)

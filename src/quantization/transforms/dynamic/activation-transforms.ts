@@ -42,7 +42,7 @@ export interface TransformConstraints {
    * Whether a token of all zeros, as padding may be, must stay exactly zero. That rules out centering (subtracting
    * `means`), which would leave it a small rounding error that an RMSNorm then amplifies.
    */
-  keepsZeros?: boolean;
+  preservesZeroTokens?: boolean;
   /**
    * How a dynamically quantized layer runs, which sets the transforms' run-time costs. `decode` is one token at a time,
    * and `encode` is many tokens at once. `promoted`, the default, is a layer that gets 8 bits in a model whose other

@@ -138,10 +138,10 @@ function computeRuntimeCost(
 function listPerChannelCandidates(
   inputRows: readonly Float32Array[],
   weightRows: readonly Float32Array[],
-  { keepsZeros, isEmbedding, groupSize }: LayerProperties,
+  { preservesZeroTokens, isEmbedding, groupSize }: LayerProperties,
 ): ActivationTransforms[] {
   const candidates: ActivationTransforms[] = [];
-  const meansToTry = keepsZeros ? [undefined] : [undefined, computeChannelMeans(inputRows)];
+  const meansToTry = preservesZeroTokens ? [undefined] : [undefined, computeChannelMeans(inputRows)];
   for (const means of meansToTry) {
     const inputRms = computeChannelRms(inputRows, means);
     const smoothingScales = isEmbedding

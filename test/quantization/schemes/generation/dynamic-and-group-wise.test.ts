@@ -172,7 +172,11 @@ describe('activation transforms', () => {
       chooseActivationTransforms(loadMatrix(matrix), shifted, { bits: 8, isEmbedding: false }).means,
     ).toBeDefined();
     expect(
-      chooseActivationTransforms(loadMatrix(matrix), shifted, { bits: 8, isEmbedding: false, keepsZeros: true }).means,
+      chooseActivationTransforms(loadMatrix(matrix), shifted, {
+        bits: 8,
+        isEmbedding: false,
+        preservesZeroTokens: true,
+      }).means,
     ).toBeUndefined();
   });
 
