@@ -13,7 +13,7 @@ import {
 } from '../common/format.js';
 import { selectMeasuredOutputs } from '../evaluation/fidelity/worst-output.js';
 import { describeAgreementLines, describeHeadlineWithSamples } from './agreement.js';
-import { describeExecution, describePreparation, describeShapes, describeSkipped } from './describe.js';
+import { describeExecution, describeInputPreparation, describeShapes, describeSkipped } from './describe.js';
 import { createRunFields } from './quantize-summary.js';
 import {
   createAblationTables,
@@ -66,7 +66,7 @@ export function formatValidateSummary(result: ValidateResult): string {
       ...createField('Agreement', describeAgreementLines(fidelity, '--data', result)),
       ...createField('Graphs', describeVariants(result)),
       ...createField('Report', report),
-      ...createField('Preprocessing', describePreparation(result)),
+      ...createField('Preprocessing', describeInputPreparation(result)),
       ...createField('Samples', `${fidelity.samples}${describeSkipped(skipped)}`, describeExecution(fidelity)),
       ...createField('Accuracy', top1Accuracy),
     ]),

@@ -77,7 +77,7 @@ function describeOrigins(preprocessing: Preprocessing, origins: InputPreparation
 }
 
 /** Describes how the sample files became tensors, and where those settings came from. */
-export function describePreparation(preparation: InputPreparation): string[] {
+export function describeInputPreparation(preparation: InputPreparation): string[] {
   const { preprocessing, preprocessingFrom, tokenizer, textsFrom, sound: audio } = preparation;
   if (audio)
     return [

@@ -8,7 +8,7 @@ import { VERSION } from '../common/version.js';
 import { MIN_NEUTRAL_SPEEDUP } from '../evaluation/speed/latency.js';
 import { describeAgreementLines, describeHeadlineWithSamples } from './agreement.js';
 import { renderBarChart, renderLayerEstimates, renderSqnrPlot } from './charts.js';
-import { describePreparation } from './describe.js';
+import { describeInputPreparation } from './describe.js';
 import type { ReportDetails } from './examples.js';
 import { renderGallery } from './gallery.js';
 import { type Content, type Html, html, renderHtmlTable, renderNote, renderSection } from './html.js';
@@ -147,6 +147,6 @@ export function renderFloatLayers(layers: readonly FloatLayer[]): Html {
 
 /** Renders the footer, with the preprocessing and the version of Kenosis. */
 export function renderFooter(preparation: InputPreparation): Html {
-  const lines = describePreparation(preparation).map((line) => html`${stripFolders(line)}<br>`);
+  const lines = describeInputPreparation(preparation).map((line) => html`${stripFolders(line)}<br>`);
   return html`<footer>Preprocessing: ${lines}Kenosis ${VERSION}. Times are from the machine that wrote this page.</footer>`;
 }

@@ -15,9 +15,9 @@ import { describeAgreementLines, describeWeakEvidence } from './agreement.js';
 import {
   describeCalibration,
   describeExecution,
+  describeInputPreparation,
   describeLayers,
   describeOutputError,
-  describePreparation,
   describeSamples,
   describeShapes,
   getUnreliableReason,
@@ -60,7 +60,7 @@ export function createRunFields(summary: RunSummary, fidelity: QuantizeResult['f
   const { report, calibration, fixedShapes } = summary;
   return [
     ...createField('Report', report),
-    ...createField('Preprocessing', fidelity.on !== SYNTHETIC && describePreparation(summary)),
+    ...createField('Preprocessing', fidelity.on !== SYNTHETIC && describeInputPreparation(summary)),
     ...createField('Calibration', describeCalibration(calibration)),
     ...createField('Accuracy', describeAccuracyTarget(summary, fidelity)),
     ...createField(

@@ -17,7 +17,7 @@ export function addUsage(reported: RuntimeUsage): void {
 }
 
 /** Returns this thread's totals and resets them to zero, so that a worker reports each use once. */
-export function takeUsage(): RuntimeUsage {
+export function takeRuntimeUsage(): RuntimeUsage {
   const snapshot = { ...runtimeUsage };
   Object.assign(runtimeUsage, { sessions: 0, loadSeconds: 0, runs: 0, runSeconds: 0 });
   return snapshot;

@@ -5,7 +5,7 @@
 
 import { parentPort, workerData } from 'node:worker_threads';
 import { listTransferables, type TaskReply, type TaskRequest, WORKER_STATE } from './threads.js';
-import { takeUsage } from './usage.js';
+import { takeRuntimeUsage } from './usage.js';
 
 /** One integer in memory that is shared with the main thread. It holds a `WORKER_STATE`. */
 const sharedState: Int32Array = workerData;
@@ -28,9 +28,9 @@ async function runTask({ url, name, input }: TaskRequest): Promise<void> {
   try {
     const taskModule = await import(url);
     const result = await taskModule[name](input);
-    sendReply({ result, usage: takeUsage() });
+    sendReply({ result, usage: takeRuntimeUsage() });
   } catch (error) {
-    sendReply({ error, usage: takeUsage() });
+    sendReply({ error, usage: takeRuntimeUsage() });
   }
   if (tryChangeState(WORKER_STATE.busy, WORKER_STATE.idle)) return;
   // The process is exiting, and the main thread is waiting for this task to end.

@@ -103,7 +103,7 @@ export async function listArchive(path: string, job: Job): Promise<string[]> {
  * Unpacks the members with these indices into `folder`, and returns their paths by index. Files are named by index, so
  * that a member's name can never direct a write outside the folder.
  */
-export async function unpack(
+export async function unpackMembers(
   path: string,
   wantedIndices: ReadonlySet<number>,
   folder: string,

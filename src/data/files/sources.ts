@@ -6,7 +6,7 @@ import { globSync, isDynamicPattern } from 'tinyglobby';
 import { describeError, KenosisError, required } from '../../common/errors.js';
 import { isFolder, type Scratch } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
-import { isArchive, listArchive, unpack } from './archives.js';
+import { isArchive, listArchive, unpackMembers } from './archives.js';
 import { detectFileKind, type FileKind, fileKindFromName, isHidden } from './file-kinds.js';
 import { pickEvenly, walkFolder } from './folder.js';
 import { isPathList, readPathList } from './path-list.js';
@@ -144,7 +144,10 @@ export async function materializeFiles(
   const pathsByArchive = new Map<string, Map<number, string>>();
   for (const archive of new Set(picked.flatMap(({ inArchive }) => inArchive?.archive ?? []))) {
     const memberIndices = picked.flatMap(({ inArchive }) => (inArchive?.archive === archive ? inArchive.index : []));
-    pathsByArchive.set(archive, await unpack(archive, new Set(memberIndices), await scratch.createFolder(), job));
+    pathsByArchive.set(
+      archive,
+      await unpackMembers(archive, new Set(memberIndices), await scratch.createFolder(), job),
+    );
   }
   return picked.map(({ name, inArchive }) => ({
     name,

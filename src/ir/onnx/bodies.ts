@@ -36,7 +36,7 @@ function declareCapture(outer: Graph, name: string): onnx.IValueInfoProto {
  * Converts a node's subgraphs to new graphs. Captured values become inputs, and captured constants are constants there
  * too.
  */
-export function openBodies(outer: Graph, node: Node): Graph[] {
+export function parseBodies(outer: Graph, node: Node): Graph[] {
   if (!node.mayHaveSubgraphs) return [];
   // Names created in a body must not collide with outer ones.
   for (const { name } of outer.values()) outer.reservedNames.add(name);
@@ -115,7 +115,7 @@ export function replaceBodies(outer: Graph, node: Node, bodies: readonly Graph[]
  */
 export function editAllScopes(graph: Graph, edit: (scope: Graph) => void): void {
   for (const node of graph.nodes()) {
-    const bodies = node.excluded ? [] : openBodies(graph, node);
+    const bodies = node.excluded ? [] : parseBodies(graph, node);
     for (const body of bodies) editAllScopes(body, edit);
     if (bodies.length) replaceBodies(graph, node, bodies);
   }
@@ -129,7 +129,7 @@ export function editAllScopes(graph: Graph, edit: (scope: Graph) => void): void 
 export function listScopes(graph: Graph): Graph[] {
   const nestedScopes = graph
     .nodes()
-    .flatMap((node) => (node.excluded ? [] : openBodies(graph, node).flatMap(listScopes)));
+    .flatMap((node) => (node.excluded ? [] : parseBodies(graph, node).flatMap(listScopes)));
   return [graph, ...nestedScopes];
 }
 
@@ -140,7 +140,7 @@ const bodyCache = new WeakMap<Node, Graph[]>();
  * are all inside an If would be converted again for each of its hundreds of weights.
  */
 export function readCachedBodies(outer: Graph, node: Node): Graph[] {
-  const bodies = bodyCache.get(node) ?? openBodies(outer, node);
+  const bodies = bodyCache.get(node) ?? parseBodies(outer, node);
   bodyCache.set(node, bodies);
   return bodies;
 }

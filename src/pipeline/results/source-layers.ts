@@ -15,7 +15,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { findDequantizeProducer, readQuantizedType } from '../../ir/graph/qdq.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
-import { openBodies } from '../../ir/onnx/bodies.js';
+import { parseBodies } from '../../ir/onnx/bodies.js';
 import { DATA_TYPES, isInt4Tensor } from '../../ir/onnx/tensors.js';
 import { CONTRIB_WEIGHT_INPUTS, isContribOp, isLayer } from '../../ir/operators.js';
 
@@ -76,7 +76,7 @@ function readScope(graph: Graph, outerValues: ReadonlyMap<string, StaticValue> =
   }
   const scope: Scope = { graph, layers: new Map(), children: [] };
   for (const node of graph.nodes()) {
-    for (const [index, body] of openBodies(graph, node).entries())
+    for (const [index, body] of parseBodies(graph, node).entries())
       scope.children.push({ owner: node, index, scope: readScope(body, staticValues) });
     const staticResult = node.mayHaveSubgraphs ? undefined : describeStaticResult(node, staticValues);
     if (staticResult) {

@@ -176,7 +176,7 @@ export const PLAN_SELECTION = {
  * Building the selected plan, measuring its error on samples, and selecting again if that error is higher than
  * predicted. See `selection/validate-plan.ts`.
  */
-export const PLAN_VALIDATION = {
+export const PLAN_VALIDATION_DEFAULTS = {
   /**
    * The fewest validation samples. Empirical: fewer save time, but may hide an error of several times the predicted
    * one.

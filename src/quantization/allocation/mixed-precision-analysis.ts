@@ -26,7 +26,7 @@ import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-co
 import { findInt8ConvRegion } from '../../passes/patterns/int8-conv-region.js';
 import { placeQdqPairs } from '../qdq/fusion-aware-placement.js';
 import { findLayersBeforeLogOrRoot } from '../qdq/precision-critical-layers.js';
-import { PLAN_VALIDATION } from './defaults.js';
+import { PLAN_VALIDATION_DEFAULTS } from './defaults.js';
 import { estimateFloatTime, type IntegerCostModel } from './estimates/node-costs.js';
 import { buildMinCutProblem } from './min-cut/build-problem.js';
 import {
@@ -80,7 +80,7 @@ function findInt8Candidates(graph: Graph, settings: Settings): Set<Node> {
 
 /** Returns the size of the validation set for a model that takes `fp32Nanoseconds` per sample. */
 function chooseValidationSampleCount(fp32Nanoseconds: number): number {
-  const { minSamples, maxSamples, fp32TimeLimitNanoseconds } = PLAN_VALIDATION;
+  const { minSamples, maxSamples, fp32TimeLimitNanoseconds } = PLAN_VALIDATION_DEFAULTS;
   return Math.max(minSamples, Math.min(maxSamples, Math.round(fp32TimeLimitNanoseconds / fp32Nanoseconds)));
 }
 

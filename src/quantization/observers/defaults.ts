@@ -136,7 +136,7 @@ export const HESSIAN_DEFAULTS = {
  * The input rows (one per token) that are kept for each MatMul in dynamic and group-wise quantization. Its activation
  * transforms, such as smoothing and rotation, are chosen on them.
  */
-export const INPUT_ROWS = {
+export const INPUT_ROW_DEFAULTS = {
   /**
    * Between this many and twice this many rows are kept (empirical), which gives each channel's mean and standard
    * deviation to within about 10%. More rows take more memory. This also limits the held-out rows.

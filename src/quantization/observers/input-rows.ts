@@ -12,7 +12,7 @@ import { once } from '../../common/once.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import { asFloats, Tensor } from '../../ir/graph/tensor.js';
-import { openBodies, replaceBodies } from '../../ir/onnx/bodies.js';
+import { parseBodies, replaceBodies } from '../../ir/onnx/bodies.js';
 import {
   countMatrixWeights,
   findMatrixUses,
@@ -21,7 +21,7 @@ import {
   type WeightMatrix,
 } from '../../passes/patterns/weight-matrices.js';
 import { capMassiveActivations, computeSquaredNorm } from '../transforms/dynamic/row-statistics.js';
-import { INPUT_ROWS } from './defaults.js';
+import { INPUT_ROW_DEFAULTS } from './defaults.js';
 import { createEmptyHessian, flushRowsIntoHessian, HESSIAN_BATCH_ROWS, type Hessian } from './hessians.js';
 
 /** The statistics of one stream of input rows, whose length is not known in advance. */
@@ -81,8 +81,8 @@ class InputRowStatistics {
       const row = values.slice(start, start + channelCount);
       this.#hessianCandidateCount++;
       const isHeldOut =
-        this.#hessianCandidateCount % INPUT_ROWS.heldOutInterval === 0 &&
-        this.heldOut.length < INPUT_ROWS.keptRowCount &&
+        this.#hessianCandidateCount % INPUT_ROW_DEFAULTS.heldOutInterval === 0 &&
+        this.heldOut.length < INPUT_ROW_DEFAULTS.keptRowCount &&
         allFinite(row);
       if (isHeldOut) this.heldOut.push(row);
       else this.#pendingHessianRows.push(row);
@@ -92,7 +92,7 @@ class InputRowStatistics {
   /** Adds a row to `rows`. When that is full, every second entry is dropped. */
   #keep(row: Float32Array): void {
     if (allFinite(row)) this.rows.push(row);
-    if (this.rows.length < 2 * INPUT_ROWS.keptRowCount) return;
+    if (this.rows.length < 2 * INPUT_ROW_DEFAULTS.keptRowCount) return;
     this.rows = this.rows.filter((_, index) => index % 2 === 0);
     this.#keepInterval *= 2;
   }
@@ -128,7 +128,7 @@ function exposeMatrixInputs(graph: Graph): MatrixInput[] {
   }));
 
   for (const node of graph.nodes().filter(({ rewritableOp: op }) => op === 'If')) {
-    const branches = openBodies(graph, node);
+    const branches = parseBodies(graph, node);
     const branchInputs = branches.flatMap((owner) => exposeMatrixInputs(owner).map((input) => ({ owner, input })));
     for (const { owner, input } of branchInputs)
       for (const branch of branches) branch.addOutput(branch === owner ? input.rows : addEmptyRows(branch, input));

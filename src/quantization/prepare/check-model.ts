@@ -23,7 +23,7 @@ import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-co
 import { isStorableAsInt8 } from '../qdq/emit/store-weights.js';
 import { isQuantizableLayer } from '../qdq/integer-region.js';
 import { checkExclusions, markExclusions } from './exclude.js';
-import { hoistWeights } from './flatten-branches.js';
+import { hoistSubgraphWeights } from './flatten-branches.js';
 
 /** Creates the error for a graph with nothing to quantize, with the most specific cause and remedy that apply. */
 export function createNothingToQuantizeError(name: string, graph: Graph): KenosisError {
@@ -157,6 +157,6 @@ export function createWorkingGraph(file: ModelFile, options: QuantizationOptions
   // `makeInputShapesStatic` may have replaced the dynamic input dimensions of `file.graph` with fixed ones.
   for (const { name, declared } of file.graph.inputs) graph.value(name).declared = declared;
   liftConstants(graph);
-  hoistWeights(graph);
+  hoistSubgraphWeights(graph);
   return graph;
 }

@@ -55,7 +55,7 @@ function listLocalWeights(body: Graph): Value[] {
 }
 
 /** Moves the weights that subgraphs store into the outermost graph, where every later step looks for them. */
-export function hoistWeights(root: Graph): void {
+export function hoistSubgraphWeights(root: Graph): void {
   const [, ...bodies] = listScopes(root);
   if (!bodies.some((body) => listLocalWeights(body).length)) return;
   editAllScopes(root, (scope) => {

@@ -25,7 +25,7 @@ export const CONCAT_PARAMS_SHARING = {
  * HardSwish is x · Clip(x / 6 + 0.5, 0, 1), and the second factor is its *gate*. A *derived* gate is computed by
  * clipping x's quantized values, which saves the kernel for x / 6 + 0.5. See `gates-from-quantized.ts`.
  */
-export const DERIVED_GATES = {
+export const DERIVED_GATE_DEFAULTS = {
   /**
    * A gate is derived only if the x at which it reaches 0 lies at least this many quantization steps below zero.
    * Empirical: x's scale is enlarged until that distance is a whole number of steps, so a lower limit saves more

@@ -11,7 +11,7 @@ import { asConv, biasOrZeros } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { clipBounds } from '../../ir/operators.js';
 import { matchGatedActivation } from '../../passes/patterns/gated-activations.js';
-import { DERIVED_GATES } from './defaults.js';
+import { DERIVED_GATE_DEFAULTS } from './defaults.js';
 import type { DerivedGate, Placement, QuantParams } from './qdq-plan.js';
 
 const UINT8_MAX = 255;
@@ -81,7 +81,7 @@ export function deriveGatesFromInputs(
     // The gate closes this far below zero.
     const closingDistance = offset / slope;
     const stepsBelowZero = Math.floor(closingDistance / inputParams.scale + FLOOR_TOLERANCE_STEPS);
-    if (stepsBelowZero < DERIVED_GATES.minStepsBelowZero || stepsBelowZero > inputParams.zeroPoint) continue;
+    if (stepsBelowZero < DERIVED_GATE_DEFAULTS.minStepsBelowZero || stepsBelowZero > inputParams.zeroPoint) continue;
     // The gate takes this many steps to rise from 0 to its ceiling.
     const rampSteps = (stepsBelowZero * ceiling) / offset;
     if (Math.abs(rampSteps - Math.round(rampSteps)) > CEILING_TOLERANCE_STEPS) continue;

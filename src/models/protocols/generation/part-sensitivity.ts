@@ -12,7 +12,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { kvCacheSuffix } from '../../../ir/graph/states.js';
 import { asFloats, Tensor } from '../../../ir/graph/tensor.js';
-import { openBodies } from '../../../ir/onnx/bodies.js';
+import { parseBodies } from '../../../ir/onnx/bodies.js';
 import { liftConstants } from '../../../passes/lift-constants.js';
 import { findModelMatrices } from '../../../passes/patterns/weight-matrices.js';
 import type { MatrixAnalyzer, MatrixSensitivity, SensitivityRequest } from '../protocol.js';
@@ -39,7 +39,7 @@ function extractPrefillGraph(decoder: Graph): Graph | undefined {
 
   const isConstantOrNonCacheInput = ({ name, constant }: Value): boolean =>
     constant !== undefined || (kvCacheSuffix(name) === undefined && decoder.inputs.includes(decoder.value(name)));
-  const branch = openBodies(decoder, producer).find(({ inputs }) => inputs.every(isConstantOrNonCacheInput));
+  const branch = parseBodies(decoder, producer).find(({ inputs }) => inputs.every(isConstantOrNonCacheInput));
   if (!branch) return undefined;
   const logits = branch.outputs[producer.outputs.indexOf(decoder.value(logitsName))];
   // To stand alone, the branch takes the decoder's ONNX model header, and the declared types of the inputs that it reads.

@@ -8,7 +8,7 @@
 import type { Job } from '../../../common/job.js';
 import { estimateErrorFromAgreement, summarizeErrors } from '../../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
-import { PLAN_VALIDATION } from '../defaults.js';
+import { PLAN_VALIDATION_DEFAULTS } from '../defaults.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 import { describePlan } from './explain.js';
 import { computePlanLoss, type ParetoFront, selectPlan } from './select-plan.js';
@@ -49,13 +49,13 @@ export async function buildAndValidatePlan<Model>(validation: PlanValidation<Mod
     const loss = computePlanLoss({ time: plan.time, error });
     if (!best || loss < best.loss) best = { plan, model, loss };
     const wasUnderestimated = error > plan.error;
-    if (!wasUnderestimated || buildCount === PLAN_VALIDATION.maxBuilds) break;
+    if (!wasUnderestimated || buildCount === PLAN_VALIDATION_DEFAULTS.maxBuilds) break;
 
     const errorCorrection = error / plan.error;
     job.log(`The built model has ${errorCorrection.toFixed(1)} times the predicted error`);
     const nextPlan = selectPlan(validation, errorCorrection).plan;
     const expectedLoss = computePlanLoss({ time: nextPlan.time, error: errorCorrection * nextPlan.error });
-    if (nextPlan.error >= plan.error || expectedLoss > best.loss - PLAN_VALIDATION.minLossImprovement) break;
+    if (nextPlan.error >= plan.error || expectedLoss > best.loss - PLAN_VALIDATION_DEFAULTS.minLossImprovement) break;
     plan = nextPlan;
     reason = 'it has the lowest loss after correcting for the measured error';
   }

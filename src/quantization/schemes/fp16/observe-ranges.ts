@@ -15,7 +15,7 @@ import { toLoadedParts } from '../../../evaluation/fidelity/baseline.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { asFloats, Tensor } from '../../../ir/graph/tensor.js';
-import { openBodies, replaceBodies } from '../../../ir/onnx/bodies.js';
+import { parseBodies, replaceBodies } from '../../../ir/onnx/bodies.js';
 import type { Protocol } from '../../../models/protocols/protocol.js';
 import { orderObserverNodesEarly } from '../../observers/run-observers.js';
 import type { FlattenedPart } from '../../prepare/flatten-branches.js';
@@ -35,7 +35,7 @@ type ReportedNames = ReadonlyMap<string, string>;
  * the same outputs, so the other branch returns zeros for it.
  */
 function addBranchMagnitudeOutputs(graph: Graph, ifNode: Node, reportedNames: ReportedNames): MagnitudeOutput[] {
-  const branches = openBodies(graph, ifNode);
+  const branches = parseBodies(graph, ifNode);
   const namesByOutput = branches.flatMap((observedBranch) => {
     const innerOutputs = addMagnitudeNodes(observedBranch, reportedNames);
     const names = innerOutputs.flatMap((output) => output.names);
