@@ -6,7 +6,7 @@ import { describeError, KenosisError } from './errors.js';
 import { createTemporaryFolder, type TemporaryFolder } from './temporary-folder.js';
 
 /** The most bytes in one read or write call. Node refuses 2 GiB or more. */
-export const MAX_TRANSFER_BYTES = 2 ** 30;
+export const MAX_BYTES_PER_IO_CALL = 2 ** 30;
 
 /** Reads `length` bytes from `offset`. The result is shorter if the file ends first. */
 export function readRange(path: string, offset: number, length: number): Uint8Array {
@@ -15,7 +15,7 @@ export function readRange(path: string, offset: number, length: number): Uint8Ar
   try {
     let filled = 0;
     while (filled < length) {
-      const count = readSync(file, bytes, filled, Math.min(MAX_TRANSFER_BYTES, length - filled), offset + filled);
+      const count = readSync(file, bytes, filled, Math.min(MAX_BYTES_PER_IO_CALL, length - filled), offset + filled);
       if (!count) break;
       filled += count;
     }
@@ -34,9 +34,9 @@ export function createScratchError(error: unknown): KenosisError {
 /** Writes a file of any size. `path` must be in a scratch folder, since a failure is reported as one of TMPDIR. */
 export function writeScratchFile(path: string, bytes: Uint8Array): void {
   try {
-    writeFileSync(path, bytes.subarray(0, MAX_TRANSFER_BYTES));
-    for (let offset = MAX_TRANSFER_BYTES; offset < bytes.length; offset += MAX_TRANSFER_BYTES)
-      writeFileSync(path, bytes.subarray(offset, offset + MAX_TRANSFER_BYTES), { flag: 'a' });
+    writeFileSync(path, bytes.subarray(0, MAX_BYTES_PER_IO_CALL));
+    for (let offset = MAX_BYTES_PER_IO_CALL; offset < bytes.length; offset += MAX_BYTES_PER_IO_CALL)
+      writeFileSync(path, bytes.subarray(offset, offset + MAX_BYTES_PER_IO_CALL), { flag: 'a' });
   } catch (error) {
     throw createScratchError(error);
   }

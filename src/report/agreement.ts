@@ -186,7 +186,7 @@ function describeUncovered(outputs: readonly UncoveredOutput[]): string {
  * Describes the worst head's agreement, and any output that is broken or uncovered, so that a reader who sees only this
  * line is not misled. Returns undefined if the model has no head and nothing is broken.
  */
-export function describeHeadline(fidelity: Fidelity, samples?: EvaluationSamples): string | undefined {
+export function describeAgreementHeadline(fidelity: Fidelity, samples?: EvaluationSamples): string | undefined {
   const unreliableReason = getUnreliableReason(fidelity);
   if (unreliableReason) return appendDetails(`not evaluated, since ${unreliableReason}`, samples?.description);
   const agreement = describeAgreement(fidelity.answers, samples);
@@ -209,7 +209,7 @@ export function describeHeadlineWithSamples(
     fidelity.on === SYNTHETIC
       ? undefined
       : { count: fidelity.samples, description: describeSamples(fidelity, preparation) };
-  const headline = describeHeadline(fidelity, samples);
+  const headline = describeAgreementHeadline(fidelity, samples);
   if (headline) return headline;
   // An output of many time series also has `worstTenth`, the SQNR of the worst tenth of those series.
   const sqnrs = selectMeasuredOutputs(fidelity.outputs).map(({ sqnr, worstTenth = sqnr }) =>

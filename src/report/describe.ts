@@ -180,14 +180,14 @@ export function describeKernels({ integerConvs, floatConvs, integerMatMuls, floa
  * For an output that holds many time series, returns the suffix that gives the SQNR of the worst tenth of them, each
  * with its mean subtracted. It is empty unless those are much worse than the overall SQNR suggests.
  */
-export function describeWorstTenth({ worstTenth }: OutputFidelity): string {
+export function describeWorstSeriesSqnr({ worstTenth }: OutputFidelity): string {
   return worstTenth === undefined ? '' : ` (${formatDb(worstTenth)} on the worst tenth of its series, mean-centred)`;
 }
 
 /** Describes one output's SQNR and cosine similarity. */
 export function describeOutputError(output: OutputFidelity): string {
   if (!output.measured) return 'not measured';
-  return `${formatDb(output.sqnr)} SQNR${describeWorstTenth(output)}, cosine ${output.cosine.toFixed(4)}`;
+  return `${formatDb(output.sqnr)} SQNR${describeWorstSeriesSqnr(output)}, cosine ${output.cosine.toFixed(4)}`;
 }
 
 const EXECUTION_NOTES: Record<NonNullable<Fidelity['ranOn']>, string> = {

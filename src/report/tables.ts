@@ -12,8 +12,8 @@ import {
   formatRatio,
 } from '../common/format.js';
 import { findWorstOutput } from '../evaluation/fidelity/worst-output.js';
-import { describeHeadline } from './agreement.js';
-import { describeWorstTenth } from './describe.js';
+import { describeAgreementHeadline } from './agreement.js';
+import { describeWorstSeriesSqnr } from './describe.js';
 
 /** Rows of text cells. The first row is the header. */
 export type Table = string[][];
@@ -36,7 +36,7 @@ export function createFidelityTable({ outputs }: Fidelity): Table {
   if (hasClasses) header.push('Top-1 agreement', 'Top-5 agreement');
   const rows = outputs.map((output) => {
     const cells = [
-      formatDb(output.sqnr) + describeWorstTenth(output),
+      formatDb(output.sqnr) + describeWorstSeriesSqnr(output),
       output.cosine.toFixed(4),
       output.worstCosine.toFixed(4),
     ];
@@ -117,7 +117,7 @@ export function describeCheck({ measure, minimum, value, note }: ThresholdCheck)
  * its lowest SQNR if it has no task metric.
  */
 export function describeVariantAgreement(fidelity: Fidelity): string {
-  return describeHeadline(fidelity) ?? `${formatDb(findWorstOutput(fidelity.outputs)?.sqnr ?? 0)} SQNR`;
+  return describeAgreementHeadline(fidelity) ?? `${formatDb(findWorstOutput(fidelity.outputs)?.sqnr ?? 0)} SQNR`;
 }
 
 const escapeMarkdown = (text: string): string => escapeControlCharacters(text).replace(/[|<[\\`]/g, '\\$&');

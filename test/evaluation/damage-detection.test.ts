@@ -3,7 +3,7 @@ import { CHOICES } from '../../src/common/api/choices.js';
 import { rotateBox, rotatedBoxIou } from '../../src/evaluation/tasks/detection/iou.js';
 import { product } from '../../src/ir/graph/tensor.js';
 import { runAccuracyChecks } from '../../src/pipeline/results/accuracy-checks.js';
-import { describeAgreementLines, describeHeadline } from '../../src/report/agreement.js';
+import { describeAgreementHeadline, describeAgreementLines } from '../../src/report/agreement.js';
 import { describeCheck } from '../../src/report/tables.js';
 import { random } from '../support/build.js';
 import { createMetrics } from '../support/run.js';
@@ -95,11 +95,13 @@ describe.each(LAYOUTS)('%s, as %s', (_, kind, make, evidence) => {
 
 test('one column among many that nothing explains is noticed, and named in the first line', () => {
   const [, , make] = LAYOUTS.find(([name]) => name.includes('nothing explains'));
-  expect(describeHeadline(compareModels(make, {}, () => {}).summary())).toMatch(
+  expect(describeAgreementHeadline(compareModels(make, {}, () => {}).summary())).toMatch(
     /^100% of detections matched with FP32 \(\d+ detections, 95% CI .*\)\. That leaves out "y" \(columns 7 to 8\), at 99/,
   );
   const fidelity = compareModels(make, {}, ({ y }) => y.data.fill(0, -80)).summary();
-  expect(describeHeadline(fidelity)).toMatch(/^BROKEN: "y" \(columns 7 to 8\), at -?0\.\d dB\. Apart from that, 100%/);
+  expect(describeAgreementHeadline(fidelity)).toMatch(
+    /^BROKEN: "y" \(columns 7 to 8\), at -?0\.\d dB\. Apart from that, 100%/,
+  );
   expect(runAccuracyChecks(fidelity, { minAgreement: 95 })).toMatchObject([{ value: 100, passed: false }]);
 });
 
@@ -147,7 +149,7 @@ test('an output that is always empty gets no PSNR', () => {
   const metrics = createMetrics({ task: 'images' });
   const outputs = { y: { type: 'float32', dims: [0, 1, 7, 7], data: new Float32Array() } };
   metrics.add({ id: '1', names: ['a'], feed: {} }, outputs, outputs);
-  expect(describeHeadline(metrics.summary())).toBe('too few images to evaluate');
+  expect(describeAgreementHeadline(metrics.summary())).toBe('too few images to evaluate');
 });
 
 describe('a minimum agreement bounds what the agreement ignores', () => {
@@ -167,7 +169,7 @@ describe('a minimum agreement bounds what the agreement ignores', () => {
     const tilted = compareModels(distributionHead, {}, ({ boxes }) => {
       boxes.data = boxes.data.map((value, index) => value + 0.06 * ((index % 8) - 3.5));
     });
-    expect(describeHeadline(tilted.summary())).not.toMatch(/BROKEN/);
+    expect(describeAgreementHeadline(tilted.summary())).not.toMatch(/BROKEN/);
     expect(checkAgreement(tilted, 99)).toMatchObject({
       value: 100,
       passed: false,
@@ -195,6 +197,6 @@ describe('a minimum agreement bounds what the agreement ignores', () => {
     const make = (r) => ({ embedding: logits(r), boxes: [[1, 144, 5], rareScores(r, false)] });
     const metrics = compareModels(make, {}, scaled(2));
     expect(checkAgreement(metrics, 95)).toMatchObject({ value: 100, passed: false });
-    expect(describeHeadline(metrics.summary())).not.toMatch(/BROKEN/);
+    expect(describeAgreementHeadline(metrics.summary())).not.toMatch(/BROKEN/);
   });
 });

@@ -125,6 +125,6 @@ export function allowsInt8KernelRewrites({ target }: Pick<Settings, 'target'>): 
  * tensor several readers, or operate directly on quantized values. With int8 activations, ONNX Runtime on x64 would
  * then leave the neighboring layers in float.
  */
-export function allowsUint8OnlyRewrites(settings: Pick<Settings, 'target' | 'activationType'>): boolean {
+export function allowsUint8ActivationRewrites(settings: Pick<Settings, 'target' | 'activationType'>): boolean {
   return allowsInt8KernelRewrites(settings) && settings.activationType === 'uint8';
 }

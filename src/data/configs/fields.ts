@@ -107,7 +107,7 @@ export function readIndexedNames(value: unknown): string[] | undefined {
  * Converts the normalization (pixel · scale - mean) / std, for pixels in 0..255, to the equivalent mean and std for
  * pixels in 0..1, which is the convention of `--mean` and `--std`.
  */
-export function toUnitNormalization(
+export function toUnitRangeNormalization(
   scale: number,
   mean: readonly number[],
   std: readonly number[],

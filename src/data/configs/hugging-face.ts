@@ -20,7 +20,7 @@ import {
   readConfigNumbers,
   readConfigSize,
   readIndexedNames,
-  toUnitNormalization,
+  toUnitRangeNormalization,
 } from './fields.js';
 import { parseFeatureExtractorConfig } from './speech.js';
 
@@ -114,7 +114,7 @@ function readNormalization(config: JsonObject, processorClass: string): { mean: 
   const dividesTwice = readConfigBoolean(config.include_top) ?? /^EfficientNet/i.test(processorClass);
   const divisors = std.map((value) => (normalizes ? value : 1) * (dividesTwice ? value : 1));
   const offsets = mean.map((value) => value + Number(readConfigBoolean(config.rescale_offset) === true));
-  return toUnitNormalization(scale, offsets, divisors);
+  return toUnitRangeNormalization(scale, offsets, divisors);
 }
 
 /**

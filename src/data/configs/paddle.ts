@@ -19,7 +19,7 @@ import {
   readConfigNumbers,
   readConfigSize,
   readIndexedNames,
-  toUnitNormalization,
+  toUnitRangeNormalization,
 } from './fields.js';
 
 type PartialPreprocessing = NonNullable<ModelConfig['preprocessing']>;
@@ -60,9 +60,9 @@ const findTextLineStep = (steps: Map<string, JsonObject>): JsonObject | undefine
 function readNormalization(steps: Map<string, JsonObject>): { mean: number[]; std: number[] } {
   if (findTextLineStep(steps)) return { mean: [0.5], std: [0.5] };
   const step = steps.get('NormalizeImage') ?? steps.get('Normalize');
-  if (!step) return toUnitNormalization(1, [0], [1]);
+  if (!step) return toUnitRangeNormalization(1, [0], [1]);
   const defaults = steps.has('Normalize') ? { mean: [0.5], std: [0.5] } : IMAGENET_NORMALIZATION;
-  return toUnitNormalization(
+  return toUnitRangeNormalization(
     readConfigBoolean(step.is_scale) === false ? 1 : readPixelScale(step.scale),
     readConfigNumbers(step.mean) ?? defaults.mean,
     readConfigNumbers(step.std) ?? defaults.std,

@@ -79,7 +79,7 @@ function findLiveNodes(graph: Graph, maskedEdges: readonly MaskedEdge[]): Set<No
   return live;
 }
 
-export interface MaskedLayers {
+export interface CutOffLayers {
   /** The names of the constant inputs that do the masking. */
   inputs: string[];
   /** The names of the weighted layers whose results reach no output. */
@@ -87,7 +87,10 @@ export interface MaskedLayers {
 }
 
 /** Finds the layers that constant inputs cut off from the outputs. An all-zero mask does that to an inpainting model, for example. */
-export async function findMaskedLayers(source: Graph, constantInputs: NamedTensors): Promise<MaskedLayers | undefined> {
+export async function findLayersCutOffByConstants(
+  source: Graph,
+  constantInputs: NamedTensors,
+): Promise<CutOffLayers | undefined> {
   if (!Object.keys(constantInputs).length) return undefined;
   const graph = withLiftedConstants(source);
   const inputsByValue = traceConstantInputs(graph, constantInputs);

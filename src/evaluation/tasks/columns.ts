@@ -105,7 +105,7 @@ export const isOutputInUnitRange = (examples: readonly ExampleOutputs[], name: s
   computeColumnStats(examples, name).every(isInUnitRange);
 
 /** Returns whether the columns are probabilities that sum to 1 on average, as the results of a Softmax do. */
-export function sumToOne(columns: readonly ColumnStats[]): boolean {
+export function columnsSumToOne(columns: readonly ColumnStats[]): boolean {
   if (columns.length < 2 || !columns.every(isInUnitRange)) return false;
   return Math.abs(sum(columns.map(({ mean }) => mean)) - 1) < SOFTMAX_SUM_TOLERANCE;
 }

@@ -64,7 +64,7 @@ export function addPerChannelConstant(graph: Graph, values: ArrayLike<number>, x
 }
 
 /** Returns the node's only non-constant input, or undefined if it has none or several. */
-export function soleVariableInput(node: Node): Value | undefined {
+export function soleNonConstantInput(node: Node): Value | undefined {
   const variables = node.operands.filter((value) => !value.constant);
   return variables.length === 1 ? variables[0] : undefined;
 }
@@ -96,7 +96,7 @@ function arithmeticAsAffine(node: Node, x: Value, axis: number): Affine | undefi
  * `axis`. Returns undefined for any other node.
  */
 export function asAffine(node: Node | undefined, axis: number): Affine | undefined {
-  const x = node && soleVariableInput(node);
+  const x = node && soleNonConstantInput(node);
   const channels = staticAxisSize(x, axis);
   if (!node || x?.type !== 'float32' || !channels) return undefined;
   let affine: Affine | undefined;

@@ -6,7 +6,7 @@
  * and shift, in an int8 kernel.
  */
 
-import { soleVariableInput } from '../../ir/graph/affine.js';
+import { soleNonConstantInput } from '../../ir/graph/affine.js';
 import { asConv, asLayer, biasOrZeros } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import {
@@ -42,14 +42,14 @@ export function matchGatedActivation(mul: Node): GatedActivation | undefined {
     for (
       let node = gate.producer;
       node && gateNodes.length < MAX_GATE_NODES;
-      node = soleVariableInput(node)?.producer
+      node = soleNonConstantInput(node)?.producer
     ) {
       const layer = asLayer(node);
       const mixesValues =
         POOLING_OPS.has(node.type) || (layer && (!node.isElementwiseOpAsConv || layer.kernelPositions > 1));
       if (mixesValues) break;
       gateNodes.unshift(node);
-      if (soleVariableInput(node) === x) return { input: x, gateNodes };
+      if (soleNonConstantInput(node) === x) return { input: x, gateNodes };
     }
   }
   return undefined;

@@ -4,7 +4,7 @@
  * quantization of one intermediate result.
  */
 
-import { asAffine, composeAffinesAfter, soleVariableInput } from '../../ir/graph/affine.js';
+import { asAffine, composeAffinesAfter, soleNonConstantInput } from '../../ir/graph/affine.js';
 import { absorbAffines, asConv, asLayer, isPadded } from '../../ir/graph/layer.js';
 import { CHANNEL_AXIS } from '../axes.js';
 import { iterateAndCountEdits } from '../pass.js';
@@ -37,7 +37,7 @@ export const foldAffinesForward: Rewrite = {
     // In reverse order, a chain folds into its Conv one operation at a time.
     for (const node of iterateAndCountEdits(graph, graph.nodes().reverse())) {
       const affine = asAffine(node, CHANNEL_AXIS);
-      const input = soleVariableInput(node);
+      const input = soleNonConstantInput(node);
       if (!affine || !input || !int8Region.has(node)) continue;
       const hasShift = affine.shift.some((shift) => shift !== 0);
       for (const consumer of [...node.output.consumers]) {

@@ -3,7 +3,7 @@
  * input, x + 0 and x · 1. They would keep their neighbours from fusing.
  */
 
-import { soleVariableInput } from '../../ir/graph/affine.js';
+import { soleNonConstantInput } from '../../ir/graph/affine.js';
 import { sameDims } from '../../ir/graph/dims.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { iterateNodes, type Rewrite } from '../rewrite.js';
@@ -13,7 +13,7 @@ const NEUTRAL_ELEMENT_BY_OP = new Map(Object.entries({ Add: 0, Sub: 0, Mul: 1, D
 
 /** Returns x if the node is x + 0, x - 0, x · 1 or x / 1, and broadcasting does not change the shape of x. */
 function matchNeutralArithmetic(node: Node): Value | undefined {
-  const x = NEUTRAL_ELEMENT_BY_OP.has(node.rewritableOp) ? soleVariableInput(node) : undefined;
+  const x = NEUTRAL_ELEMENT_BY_OP.has(node.rewritableOp) ? soleNonConstantInput(node) : undefined;
   const constant = node.operands.find((value) => value !== x)?.constant;
   if (!x || constant?.type !== 'float32') return undefined;
   const isCommutative = node.rewritableOp === 'Add' || node.rewritableOp === 'Mul';

@@ -4,7 +4,7 @@ import { mkdirSync, readdirSync, realpathSync, renameSync, rmdirSync, statSync }
 import { open } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { describeError, KenosisError } from '../../common/errors.js';
-import { MAX_TRANSFER_BYTES } from '../../common/files.js';
+import { MAX_BYTES_PER_IO_CALL } from '../../common/files.js';
 import { type Job, WRITING_STAGE } from '../../common/job.js';
 import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } from '../../common/temporary-folder.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -102,8 +102,8 @@ async function writeChunks(path: string, chunks: Iterable<Uint8Array>, job: Job)
   const file = await open(path, 'wx');
   try {
     for (const chunk of chunks) {
-      for (let offset = 0; offset < chunk.length; offset += MAX_TRANSFER_BYTES)
-        await file.writeFile(chunk.subarray(offset, offset + MAX_TRANSFER_BYTES));
+      for (let offset = 0; offset < chunk.length; offset += MAX_BYTES_PER_IO_CALL)
+        await file.writeFile(chunk.subarray(offset, offset + MAX_BYTES_PER_IO_CALL));
       job.throwIfAborted();
     }
     await file.sync();

@@ -10,7 +10,11 @@ import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import { createNoiseSuppressor } from '../../evaluation/output-schema/suppress-noise.js';
-import { findConstantInputs, findMaskedLayers, findRarelyRunNodes } from '../../evaluation/sample-checks/coverage.js';
+import {
+  findConstantInputs,
+  findLayersCutOffByConstants,
+  findRarelyRunNodes,
+} from '../../evaluation/sample-checks/coverage.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { setPrecision } from '../../ir/graph/precision.js';
 import { asFloats, product, type TensorData } from '../../ir/graph/tensor.js';
@@ -62,7 +66,7 @@ export async function warnOfConstantInputs(
   outputs: NamedTensors = {},
 ): Promise<string | undefined> {
   const constantInputs = await findConstantInputs(graph, data);
-  const masked = await findMaskedLayers(graph, constantInputs);
+  const masked = await findLayersCutOffByConstants(graph, constantInputs);
   const remedy = 'Give the samples as .npz files, with values from real use';
   if (masked) {
     const { inputs, layers } = masked;

@@ -12,7 +12,7 @@ import {
   asAffine,
   composeAffines,
   composeAffinesAfter,
-  soleVariableInput,
+  soleNonConstantInput,
 } from '../../ir/graph/affine.js';
 import { sampleElementCount, staticAxisSize } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -240,7 +240,7 @@ class ChannelTracer {
 
   /** Traces a chain of per-channel affine nodes that starts at this node. */
   #traceAffine(node: Node): HandledOperands {
-    const x = soleVariableInput(node);
+    const x = soleNonConstantInput(node);
     if (!x?.dims) return undefined;
     const variesAlong = (axis: number): boolean =>
       asAffine(node, axis) !== undefined && node.operands.some(({ constant }) => constant && constant.size > 1);
@@ -251,7 +251,7 @@ class ChannelTracer {
     const first = axis === undefined ? undefined : asAffine(node, axis);
     if (axis === undefined || !first) return undefined;
     const { affine, end } = composeAffinesAfter(node.output, axis);
-    for (let step = end.producer; step && step !== node; step = soleVariableInput(step)?.producer)
+    for (let step = end.producer; step && step !== node; step = soleNonConstantInput(step)?.producer)
       this.#absorbedNodes.add(step);
     this.#map.floatAffines.push({ input: x.name, output: end.name, axis, affine: composeAffines(first, affine) });
     this.#addSource(end, axis, first.scale.length);

@@ -7,7 +7,7 @@ import { findImageAxes } from '../../../data/images/preprocessing.js';
 import { allNumbers } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { product } from '../../../ir/graph/tensor.js';
-import { computeColumnStats, guessFeatureAxis, isInUnitRange, sumToOne, TableView } from '../columns.js';
+import { columnsSumToOne, computeColumnStats, guessFeatureAxis, isInUnitRange, TableView } from '../columns.js';
 import { looksLikeHeatMap } from '../detection/raw-heads.js';
 import { findOutputActivation } from '../output-activation.js';
 import { matchEachOutput, type OutputTensor, type Task, type TaskContext } from '../task.js';
@@ -80,7 +80,7 @@ function inferDecoding(
   const areSignedScores =
     channels.some(({ low }) => low < 0) && !channels.some(isInUnitRange) && !channels.every(looksLikeHeatMap);
   // Three signed channels could be a normalized RGB image, so they must be clearly logits.
-  const isMask = sumToOne(channels) || (channels.length === 3 ? areLogits : areSignedScores);
+  const isMask = columnsSumToOne(channels) || (channels.length === 3 ? areLogits : areSignedScores);
   return channels.length && (isMask || isTaskKnown) ? { axis } : undefined;
 }
 

@@ -4,7 +4,7 @@
  */
 
 import { sum } from '../../../common/math.js';
-import { type ColumnStats, createColumnReader, isInUnitRange, sigmoid, sumToOne } from '../columns.js';
+import { type ColumnStats, columnsSumToOne, createColumnReader, isInUnitRange, sigmoid } from '../columns.js';
 import { CONFIDENCE_THRESHOLD, type ExampleOutputs } from '../task.js';
 
 /** The decoded scores for one image. */
@@ -91,7 +91,7 @@ export function inferScoreLayout(
   const highestMeanColumn = findHighestMean(columns);
   // Logits for a Sigmoid are all negative on average. A positive one is the background class of a Softmax.
   const needsSoftmax = areLogits && columns.length > 1 && highestMeanColumn.mean > 0;
-  if (needsSoftmax || sumToOne(columns)) {
+  if (needsSoftmax || columnsSumToOne(columns)) {
     const classColumnIndices = indices.filter((index) => columns[index] !== highestMeanColumn);
     return {
       columns,

@@ -8,10 +8,10 @@
 import { sum } from '../../../common/math.js';
 import {
   type ColumnStats,
+  columnsSumToOne,
   computeColumnStats,
   createColumnReader,
   isInUnitRange,
-  sumToOne,
   TableView,
 } from '../columns.js';
 import type { ExampleOutputs } from '../task.js';
@@ -93,7 +93,10 @@ function inferBoxFormat(
   boxColumns: ColumnStats[],
 ): 'corners' | 'center' | undefined {
   // A Softmax's results, or a single row for each example, are more likely class scores.
-  if (sumToOne(boxColumns) || examples.every((example) => createColumnReader(example, boxColumns).rowCount === 1))
+  if (
+    columnsSumToOne(boxColumns) ||
+    examples.every((example) => createColumnReader(example, boxColumns).rowCount === 1)
+  )
     return undefined;
   const boxes = readUnpaddedBoxes(examples, boxColumns);
   if (!isSpreadOverImage(boxes, boxColumns)) return undefined;

@@ -10,7 +10,7 @@ import {
   asAffine,
   composeAffines,
   composeAffinesAfter,
-  soleVariableInput,
+  soleNonConstantInput,
 } from '../../../ir/graph/affine.js';
 import { CHANNEL_AXIS } from '../../axes.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
@@ -27,7 +27,7 @@ export const lowerAffines: Rewrite = {
     const int8Region = findInt8ConvRegion(graph, target);
     for (const node of iterateNodes(graph)) {
       const firstAffine = asAffine(node, CHANNEL_AXIS);
-      const input = soleVariableInput(node);
+      const input = soleNonConstantInput(node);
       if (!firstAffine || !input || !int8Region.has(node) || !isFeatureMap(input)) continue;
       const { affine: laterAffines, end: chainOutput } = composeAffinesAfter(node.output, CHANNEL_AXIS);
       const affine = composeAffines(firstAffine, laterAffines);

@@ -10,7 +10,7 @@
  * step.
  */
 
-import { allowsUint8OnlyRewrites } from '../../../backends/targets/settings.js';
+import { allowsUint8ActivationRewrites } from '../../../backends/targets/settings.js';
 import { roundUp } from '../../../common/math.js';
 import { staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -135,7 +135,9 @@ export const winogradConv: Rewrite = {
   // Saturating int16 accumulation means that the CPU may be an x64 without VNNI. With VNNI, multiplications are so
   // cheap that the transforms cost more than they save.
   isEnabled: (settings) =>
-    allowsUint8OnlyRewrites(settings) && !settings.accuracyTarget && settings.target.hasSaturatingInt16Accumulation,
+    allowsUint8ActivationRewrites(settings) &&
+    !settings.accuracyTarget &&
+    settings.target.hasSaturatingInt16Accumulation,
   apply(graph) {
     for (const node of iterateInt8Nodes(graph, 'Conv')) {
       const conv = asConv(node);

@@ -4,7 +4,7 @@
  */
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
-import { allowsUint8OnlyRewrites } from '../../../backends/targets/settings.js';
+import { allowsUint8ActivationRewrites } from '../../../backends/targets/settings.js';
 import type { Rewrite } from '../../rewrite.js';
 import { padConvChannels } from '../channels/pad-channels.js';
 import { PAD_FIRST_LAYER_DEFAULTS } from '../defaults.js';
@@ -16,7 +16,7 @@ import { findFirstLayers } from './first-layer.js';
  */
 export const padFirstLayer: Rewrite = {
   name: 'pad-first-layer',
-  isEnabled: allowsUint8OnlyRewrites,
+  isEnabled: allowsUint8ActivationRewrites,
   apply(graph) {
     const paddedChannels = FAST_INT8_CONV_CHANNELS.inputMultiple;
     for (const { conv, channelsLast } of findFirstLayers(graph)) {

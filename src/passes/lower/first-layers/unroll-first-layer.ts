@@ -8,7 +8,7 @@
  */
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
-import { allowsUint8OnlyRewrites } from '../../../backends/targets/settings.js';
+import { allowsUint8ActivationRewrites } from '../../../backends/targets/settings.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { type ConvGeometry, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
@@ -126,7 +126,7 @@ function isWorthUnrolling({ kernel, strides, dilations, outputSizes }: ConvGeome
  */
 export const unrollFirstLayer: Rewrite = {
   name: 'unroll-first-layer',
-  isEnabled: allowsUint8OnlyRewrites,
+  isEnabled: allowsUint8ActivationRewrites,
   apply(graph) {
     for (const { conv, staticShape, channelsLast } of findFirstLayers(graph)) {
       if (!staticShape || !isWorthUnrolling(staticShape.geometry)) continue;

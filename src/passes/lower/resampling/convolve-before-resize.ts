@@ -8,7 +8,7 @@
  * results are added.
  */
 
-import { allowsUint8OnlyRewrites } from '../../../backends/targets/settings.js';
+import { allowsUint8ActivationRewrites } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
 import { samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -124,7 +124,7 @@ export const convolveBeforeResize: Rewrite = {
   // If the input is a Concat, the outputs of the two new Convs are each quantized to 8 bits before they are added,
   // which adds error. So the rewrite is off if the user has set an accuracy target, which would then need more layers
   // in float.
-  isEnabled: (settings) => allowsUint8OnlyRewrites(settings) && !settings.accuracyTarget,
+  isEnabled: (settings) => allowsUint8ActivationRewrites(settings) && !settings.accuracyTarget,
   apply(graph, { target }) {
     const { minPixels, minUpsampledChannels } = CONVOLVE_BEFORE_RESIZE_DEFAULTS;
     const int8Region = findInt8ConvRegion(graph, target);

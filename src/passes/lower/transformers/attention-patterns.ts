@@ -2,7 +2,7 @@
 
 import { explainRuntimeTooOld } from '../../../backends/targets/runtime-versions.js';
 import type { Settings } from '../../../backends/targets/settings.js';
-import { soleVariableInput } from '../../../ir/graph/affine.js';
+import { soleNonConstantInput } from '../../../ir/graph/affine.js';
 import { staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
@@ -49,7 +49,7 @@ export const isTransposeWithPerm = (node: Node | undefined, perm: readonly numbe
 export function splitScalarFactor(value: Value): { x: Value; factor: number } {
   const node = value.producer;
   if (node?.rewritableOp !== 'Mul' && node?.rewritableOp !== 'Div') return { x: value, factor: 1 };
-  const x = node.rewritableOp === 'Mul' ? soleVariableInput(node) : node.input;
+  const x = node.rewritableOp === 'Mul' ? soleNonConstantInput(node) : node.input;
   const scalar = node.operands.find((operand) => operand !== x)?.scalar;
   if (!x || !scalar || x.dims?.length !== value.dims?.length) return { x: value, factor: 1 };
   return { x, factor: node.rewritableOp === 'Div' ? 1 / scalar : scalar };

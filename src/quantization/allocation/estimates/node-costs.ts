@@ -16,7 +16,7 @@ import {
   selectFloatConvKernel,
 } from '../../../backends/targets/costs.js';
 import { sum } from '../../../common/math.js';
-import { asAffine, soleVariableInput } from '../../../ir/graph/affine.js';
+import { asAffine, soleNonConstantInput } from '../../../ir/graph/affine.js';
 import { sameDims, sampleElementCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import { asConv, isDepthwise, type Layer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
@@ -213,7 +213,7 @@ export function estimateIntegerTime(node: Node, costModel: IntegerCostModel): nu
   if (VIEW_OPS.has(node.type) || isFusedActivation) return 0;
 
   // A per-channel scale and offset is lowered to a depthwise Conv. Consecutive ones share that Conv.
-  const variableInput = soleVariableInput(node);
+  const variableInput = soleNonConstantInput(node);
   if (variableInput && asAffine(node, 1)) {
     const mergesWithProducer = variableInput.soleConsumer && asAffine(variableInput.producer, 1);
     return mergesWithProducer ? 0 : estimateDepthwiseConvTime(node.output, costModel);

@@ -16,7 +16,7 @@ import {
   type Kernel,
   selectFloatConvKernel,
 } from '../../../backends/targets/costs.js';
-import { soleVariableInput } from '../../../ir/graph/affine.js';
+import { soleNonConstantInput } from '../../../ir/graph/affine.js';
 import { sameDims, sampleElementCount, samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import { asConv, type Layer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
@@ -121,7 +121,7 @@ function createNonNchwcLookup(problem: MinCutProblem, costs: CostModel): LayoutV
 function addSlowMaxPoolCost(problem: MinCutProblem, pool: Node, costs: CostModel): void {
   let layoutSource = pool.input.producer;
   while (layoutSource && TRANSPOSE_TRANSPARENT_OPS.test(layoutSource.type)) {
-    layoutSource = (soleVariableInput(layoutSource) ?? layoutSource.input).producer;
+    layoutSource = (soleNonConstantInput(layoutSource) ?? layoutSource.input).producer;
   }
   const time = estimateKernelTime(costs, 'integerAveragePool', sampleElementCount(pool.output));
   problem.addBoundaryCost(problem.variableFor(pool), problem.variableFor(layoutSource), {

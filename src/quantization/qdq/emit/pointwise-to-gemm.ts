@@ -13,7 +13,7 @@ import {
   getConvSizes,
   type Kernel,
 } from '../../../backends/targets/costs.js';
-import { allowsUint8OnlyRewrites } from '../../../backends/targets/settings.js';
+import { allowsUint8ActivationRewrites } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
 import { roundUp } from '../../../common/math.js';
 import { allNumbers, sampleElementCount } from '../../../ir/graph/dims.js';
@@ -31,7 +31,7 @@ const NCHW_TO_NHWC = [0, 2, 3, 1];
 const NHWC_TO_NCHW = [0, 3, 1, 2];
 
 /** The rewrite's name and the settings under which it applies. `emit.ts` runs it while it writes the Q/DQ pairs. */
-export const POINTWISE_TO_GEMM = { name: 'pointwise-to-gemm', isEnabled: allowsUint8OnlyRewrites };
+export const POINTWISE_TO_GEMM = { name: 'pointwise-to-gemm', isEnabled: allowsUint8ActivationRewrites };
 
 /**
  * Returns whether a layer is a 1×1 Conv that the cost model predicts to be faster as a Gemm, if its output is needed in
