@@ -4,7 +4,7 @@ import { env, InferenceSession, Tensor } from 'onnxruntime-web';
 import {
   createBenchmarkInput,
   generateKernelBenchmarks,
-  RUNS_PER_BENCHMARK,
+  MAX_RUNS_PER_BENCHMARK,
 } from '../src/pipeline/tune/kernel-benchmarks.js';
 
 env.wasm.numThreads = 1;
@@ -14,7 +14,7 @@ for (const benchmark of generateKernelBenchmarks(1)) {
     enableProfiling: true,
     logSeverityLevel: 4,
   });
-  for (let run = 0; run < RUNS_PER_BENCHMARK; run++) await session.run({ x: new Tensor(data, dims) });
+  for (let run = 0; run < MAX_RUNS_PER_BENCHMARK; run++) await session.run({ x: new Tensor(data, dims) });
   session.endProfiling();
   await session.release();
 }

@@ -19,7 +19,7 @@ import {
   detectInt16Saturation,
 } from '../tune/detect-cpu-traits.js';
 import { fitKernelRates, measureProfilerCorrection } from '../tune/fit-rates.js';
-import { createBenchmarkInput, generateKernelBenchmarks, RUNS_PER_BENCHMARK } from '../tune/kernel-benchmarks.js';
+import { createBenchmarkInput, generateKernelBenchmarks, MAX_RUNS_PER_BENCHMARK } from '../tune/kernel-benchmarks.js';
 
 /** How many times the whole set of benchmarks is timed. Each benchmark's fastest pass counts. */
 const PASSES = 4;
@@ -38,7 +38,7 @@ const MIN_RUNS_PER_BENCHMARK = 2;
 
 async function runRepeatedly(session: Session, feed: NamedTensors): Promise<void> {
   const start = performance.now();
-  for (let run = 0; run < RUNS_PER_BENCHMARK; run++) {
+  for (let run = 0; run < MAX_RUNS_PER_BENCHMARK; run++) {
     if (run >= MIN_RUNS_PER_BENCHMARK && performance.now() - start >= MAX_BENCHMARK_MS) break;
     await session.run(feed);
   }

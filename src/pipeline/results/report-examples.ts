@@ -8,7 +8,7 @@ import type { Protocol } from '../../models/protocols/protocol.js';
 import { withLoadedModels } from '../../models/protocols/timing.js';
 import { getGraphs } from '../../models/read-folder.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
-import { estimateLayerShares } from '../../quantization/schemes/static/quantize-part.js';
+import { estimateLayerTimeAndErrorShares } from '../../quantization/schemes/static/quantize-part.js';
 import { collectReportDetails, type ReportDetails } from '../../report/examples.js';
 import type { QuantizedModel } from '../search.js';
 import type { ModelEvaluation } from './evaluate.js';
@@ -27,7 +27,7 @@ export async function collectExamplesForReport(
     metrics,
     source: sources.evaluation ?? sources.calib,
     classes: loadClassNames(model.main, options.classes, job),
-    ...(calibratedPart && (await estimateLayerShares(calibratedPart))),
+    ...(calibratedPart && (await estimateLayerTimeAndErrorShares(calibratedPart))),
   });
 }
 

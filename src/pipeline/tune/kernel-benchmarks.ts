@@ -28,7 +28,7 @@ export interface KernelBenchmark {
 }
 
 /** The most times that each benchmark runs in a row. `tune` makes several such passes over all benchmarks. */
-export const RUNS_PER_BENCHMARK = 7;
+export const MAX_RUNS_PER_BENCHMARK = 7;
 
 // The scales and the amplitude are arbitrary, since a kernel's time does not depend on its values.
 const ACTIVATION_SCALE = 0.02;

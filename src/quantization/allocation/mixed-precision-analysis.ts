@@ -30,9 +30,9 @@ import { PLAN_VALIDATION_DEFAULTS } from './defaults.js';
 import { estimateFloatTime, type IntegerCostModel } from './estimates/node-costs.js';
 import { buildMinCutProblem } from './min-cut/build-problem.js';
 import {
-  appliesRescaling,
   computeParetoFront,
   createPrecisionPlan,
+  rescalesToRemoveError,
   solveWithFixedPrecisions,
 } from './min-cut/pareto-front.js';
 import type { MinCutProblem } from './min-cut/problem.js';
@@ -95,7 +95,7 @@ async function predictUntunedPlanTime(
 ): Promise<number> {
   const untunedPlan = selectPlan({ plans: await computeParetoFront(untunedProblem, job) }).plan;
   const { assignment } = solveWithFixedPrecisions(tunedProblem, (variable) => untunedPlan.assignment[variable]);
-  return createPrecisionPlan(tunedProblem.terms, assignment, (term) => appliesRescaling(untunedPlan, term)).time;
+  return createPrecisionPlan(tunedProblem.terms, assignment, (term) => rescalesToRemoveError(untunedPlan, term)).time;
 }
 
 /**

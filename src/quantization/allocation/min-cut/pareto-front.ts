@@ -53,7 +53,7 @@ export function isTermActive({ when, unless }: CostTerm, assignment: readonly bo
 }
 
 /** Returns whether a plan includes the rescaling that removes a term's error. */
-export function appliesRescaling(plan: PrecisionPlan, { rescaling }: CostTerm): boolean {
+export function rescalesToRemoveError(plan: PrecisionPlan, { rescaling }: CostTerm): boolean {
   return rescaling !== undefined && plan.rescaledTensors[rescaling.granularity].has(rescaling.tensorName);
 }
 

@@ -13,10 +13,10 @@ import { WEIGHTED_OPS } from '../../../ir/operators.js';
 import { estimateFloatTime, estimateIntegerTime } from '../estimates/node-costs.js';
 import type { Variable } from '../min-cut/min-cut.js';
 import {
-  appliesRescaling,
   createUniformPlan,
   isTermActive,
   type PrecisionPlan,
+  rescalesToRemoveError,
   solveWithFixedPrecisions,
 } from '../min-cut/pareto-front.js';
 import type { Cost, MinCutProblem } from '../min-cut/problem.js';
@@ -48,7 +48,7 @@ export function estimateLayers(
   const allInt8 = createUniformPlan(problem, true).assignment;
   const errorsByLabel = new Map<string | undefined, number>();
   for (const term of problem.terms) {
-    if (!isTermActive(term, allInt8) || appliesRescaling(plan, term)) continue;
+    if (!isTermActive(term, allInt8) || rescalesToRemoveError(plan, term)) continue;
     errorsByLabel.set(term.layerLabel, (errorsByLabel.get(term.layerLabel) ?? 0) + term.error);
   }
   const layers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && node.inputs[1]?.constant);

@@ -122,7 +122,7 @@ export async function emitPart(
  * @returns The estimates, and `estimatesDecidedPrecisions`, which is true if the layers' precisions were chosen from
  * these same estimates.
  */
-export async function estimateLayerShares(
+export async function estimateLayerTimeAndErrorShares(
   calibratedPart: CalibratedPart,
 ): Promise<{ estimates: LayerEstimate[]; estimatesDecidedPrecisions: boolean }> {
   const { allocation, simplified, calibration, settings } = calibratedPart;
