@@ -62,7 +62,7 @@ async function tryRewrite(
 /**
  * Returns a copy of the graph with all the rewrites applied and no numerical check, or undefined if one of them throws.
  */
-export async function applyUnchecked(
+export async function applyRewritesUnchecked(
   source: Graph,
   rewrites: readonly Rewrite[],
   context: RewriteContext,
@@ -114,7 +114,7 @@ export async function applyRewrites(
 ): Promise<Graph> {
   const { reference, settings, job } = context;
   const enabled = rewrites.filter((rewrite) => isRewriteEnabled(rewrite, settings));
-  const graph = await applyUnchecked(source, enabled, context);
+  const graph = await applyRewritesUnchecked(source, enabled, context);
   if (graph && !(await findMismatch(graph, reference, job))) return graph;
   return applyCheckingEach(source, enabled, context);
 }
@@ -130,7 +130,7 @@ export async function applyRewritesToQuantized(
 ): Promise<Graph> {
   const { settings, job } = context;
   const enabled = rewrites.filter((rewrite) => isRewriteEnabled(rewrite, settings));
-  const graph = await applyUnchecked(quantized, enabled, context);
+  const graph = await applyRewritesUnchecked(quantized, enabled, context);
   const isUnchanged = graph?.history.length === quantized.history.length;
   if (isUnchanged) return quantized;
   const reference = await recordQuantizedReference(quantized, context.reference);

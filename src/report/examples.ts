@@ -47,7 +47,7 @@ export interface ReportExample extends WorstSample {
 /** The data that only a report needs, and that takes extra inference runs to collect. */
 export interface ReportDetails extends Pick<ReportSources, 'estimates' | 'estimatesDecidedPrecisions'> {
   /** The measured SQNR after each layer. */
-  layerErrors: LayerError[];
+  layerSqnrs: LayerError[];
   worstSamples: ReportExample[];
 }
 
@@ -103,7 +103,7 @@ export async function collectReportDetails(pair: ModelPair, sources: ReportSourc
   const { feed } = await data.first();
   return {
     worstSamples: await drawWorstSamples(pair, sources),
-    layerErrors: coversAllInputs(feed, fp32) ? await measureLayerErrors(fp32, quantized, data) : [],
+    layerSqnrs: coversAllInputs(feed, fp32) ? await measureLayerErrors(fp32, quantized, data) : [],
     estimates,
     estimatesDecidedPrecisions,
   };

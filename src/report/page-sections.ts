@@ -106,7 +106,7 @@ export function renderLayerSensitivity({ estimates, estimatesDecidedPrecisions }
 
 /** Renders the measured SQNR after each layer. Without a sensitivity analysis, it also lists where the SQNR drops most. */
 export function renderAccumulatedError(
-  { layerErrors, estimates }: ReportDetails,
+  { layerSqnrs: layerErrors, estimates }: ReportDetails,
   floatLayers: readonly FloatLayer[],
 ): Html {
   const title = 'Accumulated error';

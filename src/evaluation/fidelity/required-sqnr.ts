@@ -19,8 +19,8 @@ export interface SqnrShortfall {
 
 /** Returns the SQNR that a minimum agreement requires: 13 dB at 90%, 16 dB at 95% and 23 dB at 99%. */
 function computeRequiredSqnr(minAgreementPercent: number): number {
-  const { noiseRatioPerDisagreementRate: errorPerDisagreement, maxSqnrDb } = REQUIRED_SQNR_DEFAULTS;
-  const sqnr = -10 * Math.log10(errorPerDisagreement * (1 - minAgreementPercent / 100));
+  const { noiseRatioPerDisagreementRate: noiseRatioPerDisagreementRate, maxSqnrDb } = REQUIRED_SQNR_DEFAULTS;
+  const sqnr = -10 * Math.log10(noiseRatioPerDisagreementRate * (1 - minAgreementPercent / 100));
   return Math.min(maxSqnrDb, Math.max(BROKEN_SQNR_DB, sqnr));
 }
 

@@ -9,7 +9,7 @@ import { WEIGHTED_OPS } from '../operators.js';
 import { copyMessage } from './codec.js';
 import type { ExternalData } from './external-data.js';
 import { inlineFunctions } from './inline-functions.js';
-import { type OpsetStage, PER_CHANNEL_OPSET, raiseOpset } from './raise-opset.js';
+import { PER_CHANNEL_OPSET, raiseOpset, type TargetOpset } from './raise-opset.js';
 import { toGraph } from './to-graph.js';
 
 /**
@@ -40,7 +40,7 @@ export function modernize(
   source: onnx.IModelProto,
   name: string,
   external: ExternalData,
-  laterOpset?: OpsetStage,
+  laterOpset?: TargetOpset,
 ): Graph {
   const baseModel = raiseOpset(inlineFunctions(source), name, PER_CHANNEL_OPSET);
   const model = laterOpset ? raiseOpset(baseModel, name, laterOpset) : baseModel;

@@ -13,7 +13,7 @@ import { createNameGenerator } from './subgraphs.js';
  * An opset that a model can be raised to. Stages must be applied in order, since each covers only the changes since the
  * previous one.
  */
-export interface OpsetStage {
+export interface TargetOpset {
   opset: number;
   /** The ONNX file format version that was released with this opset. */
   irVersion: number;
@@ -22,9 +22,9 @@ export interface OpsetStage {
 }
 
 /** The first opset in which DequantizeLinear supports per-channel scales. */
-export const PER_CHANNEL_OPSET: OpsetStage = { opset: 13, irVersion: 7, upgrades: UPGRADES_TO_OPSET_13 };
+export const PER_CHANNEL_OPSET: TargetOpset = { opset: 13, irVersion: 7, upgrades: UPGRADES_TO_OPSET_13 };
 /** The first opset in which DequantizeLinear supports group-wise (blocked) scales, int4 and 16-bit integers. */
-export const GROUP_WISE_OPSET: OpsetStage = { opset: 21, irVersion: 10, upgrades: UPGRADES_TO_OPSET_21 };
+export const GROUP_WISE_OPSET: TargetOpset = { opset: 21, irVersion: 10, upgrades: UPGRADES_TO_OPSET_21 };
 const OLDEST_SUPPORTED_OPSET = 7;
 
 /**
@@ -34,7 +34,7 @@ const OLDEST_SUPPORTED_OPSET = 7;
  * @param name The model's name in error messages.
  * @throws If the model's opset is too old, or one of its nodes has no equivalent in the later opset.
  */
-export function raiseOpset(model: onnx.IModelProto, name: string, stage: OpsetStage): onnx.IModelProto {
+export function raiseOpset(model: onnx.IModelProto, name: string, stage: TargetOpset): onnx.IModelProto {
   const createError = (problem: string): KenosisError =>
     new KenosisError('unsupported-model', `${name} ${problem}. Export it again with opset ${stage.opset} or later.`);
   const opset = readOpset(model);

@@ -15,7 +15,7 @@ import type { Graph } from '../graph/graph.js';
 import { decodeModel } from './codec.js';
 import { ExternalData } from './external-data.js';
 import { modernize } from './modernize.js';
-import type { OpsetStage } from './raise-opset.js';
+import type { TargetOpset } from './raise-opset.js';
 import { listNestedGraphs } from './subgraphs.js';
 import { isExternal, readTensor, writeInlineTensor } from './tensors.js';
 import { toGraph } from './to-graph.js';
@@ -36,7 +36,7 @@ export interface ModelFile {
    * Creates an equivalent graph with its functions inlined and no weight listed as an input. Its opset is raised to at
    * least 13, or to at least `laterOpset` if that is given.
    */
-  createModernizedGraph(laterOpset?: OpsetStage): Graph;
+  createModernizedGraph(laterOpset?: TargetOpset): Graph;
 }
 
 /** The size of the largest protobuf message. */

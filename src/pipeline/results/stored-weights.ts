@@ -21,7 +21,7 @@ import { isInt4Tensor } from '../../ir/onnx/tensors.js';
 import { countWeightBytes } from '../../ir/onnx/write.js';
 import { isLayer, WEIGHTED_OPS } from '../../ir/operators.js';
 import { ATTENTION_OPSET } from '../../passes/lower/transformers/attention-patterns.js';
-import { findQuantizedConstant, listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
+import { findStoredConstant, listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
 
 /** The least fraction of a model's values that a float constant must hold to be reported. Biases and scales stay below it. */
 const MIN_REPORTED_FRACTION = 0.002;
@@ -92,7 +92,7 @@ function listRuntimeFeatures(node: Node, { opset }: Graph): RuntimeFeature[] {
   if (node.rewritableOp === 'Attention' && opset >= ATTENTION_OPSET.afterFusion) return ['fused attention'];
   if (node.type === 'Cast') return isInt4(node.input.constant) ? ['a Cast from 4 bits'] : [];
   if (node.type !== 'DequantizeLinear' || !node.number('block_size', 0)) return [];
-  return [isInt4(findQuantizedConstant(node.input)) ? 'group-wise 4-bit weights' : 'group-wise 8-bit weights'];
+  return [isInt4(findStoredConstant(node.input)) ? 'group-wise 4-bit weights' : 'group-wise 8-bit weights'];
 }
 
 /**

@@ -66,7 +66,7 @@ export const HISTOGRAM_METHODS = {
    * The largest fraction that the entropy method may clip on each side (empirical). A higher fraction allows a smaller
    * quantization step, but on spiky distributions the KL divergence alone would clip far too much.
    */
-  maxEntropyTail: 1e-3,
+  entropyMaxTailFraction: 1e-3,
   /**
    * The entropy method computes its KL divergence on this many equal subdivisions (cells) of each quantization step
    * (empirical). More cells resolve the distribution better, and take longer.

@@ -101,9 +101,9 @@ const findMseRange: RangeMethod = (histogram, mode) => {
  * subdivisions of a quantization step.
  */
 const findEntropyRange: RangeMethod = (histogram, mode) => {
-  const { entropyCellsPerStep: cellsPerStep, maxEntropyTail } = HISTOGRAM_METHODS;
+  const { entropyCellsPerStep: cellsPerStep, entropyMaxTailFraction } = HISTOGRAM_METHODS;
   const { values, counts } = listOccupiedBins(histogram);
-  return searchRange(histogram, findPercentileRange(histogram, maxEntropyTail), mode, (range) => {
+  return searchRange(histogram, findPercentileRange(histogram, entropyMaxTailFraction), mode, (range) => {
     const cellWidth = computeStepSize(range, mode) / cellsPerStep;
     // The reference distribution has the clipped values piled up at the ends of the range. The quantized one leaves
     // them out.

@@ -12,7 +12,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import type { ElementType } from '../../ir/graph/tensor.js';
-import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
+import type { TargetOpset } from '../../ir/onnx/raise-opset.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { hasKenosisMetadata } from '../../ir/onnx/record.js';
 import { listNestedNodes } from '../../ir/onnx/subgraphs.js';
@@ -105,7 +105,7 @@ function excludeQuantizedNodes(graph: Graph): Graph {
 }
 
 /** Returns the reason to copy one graph of a multi-graph model unchanged, or undefined if it should be quantized. */
-export function findReasonToCopy(file: ModelFile): string | undefined {
+export function findReasonToCopyUnquantized(file: ModelFile): string | undefined {
   const graph = createWorkingGraph(file, {});
   if (hasKenosisMetadata(graph) || findQuantizedNode(file.graph)) return 'it is quantized already';
   const isLargeFloatConstant = ({ constant }: Value): boolean =>
@@ -152,7 +152,7 @@ export function checkHasWeightsToQuantize(name: string, graph: Graph, { target }
  * Creates a new graph for quantization to work on. It has opset 13 or later, its exclusions marked, and its weights as
  * initializers of the outermost graph.
  */
-export function createWorkingGraph(file: ModelFile, options: QuantizationOptions, opset?: OpsetStage): Graph {
+export function createWorkingGraph(file: ModelFile, options: QuantizationOptions, opset?: TargetOpset): Graph {
   const graph = excludeQuantizedNodes(markExclusions(file.createModernizedGraph(opset), options));
   // `makeInputShapesStatic` may have replaced the dynamic input dimensions of `file.graph` with fixed ones.
   for (const { name, declared } of file.graph.inputs) graph.value(name).declared = declared;

@@ -18,14 +18,14 @@ import { dataSourcePaths } from '../../data/open.js';
 import { Baseline, type InferenceProcedure } from '../../evaluation/fidelity/baseline.js';
 import type { TaskEvidence } from '../../evaluation/output-schema/output-schema.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
+import type { TargetOpset } from '../../ir/onnx/raise-opset.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { type IdentifiedModel, identifyModel } from '../../models/families/families.js';
 import type { PartSpec } from '../../models/families/family.js';
 import type { Protocol } from '../../models/protocols/protocol.js';
 import { getGraphs, type Model } from '../../models/read-folder.js';
 import { findSampleFiles } from '../../models/sample-files.js';
-import { checkModel, createWorkingGraph, findReasonToCopy } from './check-model.js';
+import { checkModel, createWorkingGraph, findReasonToCopyUnquantized } from './check-model.js';
 import { fitToMinRuntime } from './min-runtime.js';
 import { openSampleSources, type SampleSources } from './sample-sources.js';
 import { makeInputShapesStatic } from './static-input-shapes.js';
@@ -37,7 +37,7 @@ export interface ModelPart extends PartSpec {
    * Creates a new copy of the graph to work on, with the user's exclusions marked and all weights in the outermost
    * graph.
    */
-  createWorkingGraph(opset?: OpsetStage): Graph;
+  createWorkingGraph(opset?: TargetOpset): Graph;
 }
 
 /** The state that every step of `quantize` or `ablate` shares. */
@@ -104,7 +104,7 @@ async function createRunContext(inputs: RunInputs, scratch: Scratch): Promise<Ru
   const recognized = await identifyModel(inputs.model, options.calib ?? options.eval, options, job);
   const { family } = recognized;
   const model =
-    (await family.dropUnquantizableParts?.(recognized.model, options, findReasonToCopy)) ?? recognized.model;
+    (await family.dropUnquantizableParts?.(recognized.model, options, findReasonToCopyUnquantized)) ?? recognized.model;
   const identified = { ...recognized, model };
   checkModel(model, options);
   if (settings.minRuntime !== undefined) fitToMinRuntime(model, settings.minRuntime);

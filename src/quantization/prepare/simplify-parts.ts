@@ -13,7 +13,7 @@ import { once } from '../../common/once.js';
 import { type Dataset, type DatasetItem, datasetFromFeeds } from '../../data/dataset.js';
 import { coversAllInputs } from '../../data/inputs.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
+import type { TargetOpset } from '../../ir/onnx/raise-opset.js';
 import { tracePartInputs } from '../../models/protocols/trace.js';
 import { getGraphs } from '../../models/read-folder.js';
 import { applyRewrites, prepareForRewrites } from '../../passes/apply.js';
@@ -48,7 +48,7 @@ export interface SimplifiedPart extends FlattenedPart {
 export interface SimplifyOptions {
   rewrites: readonly Rewrite[];
   /** The opset that the scheme needs, if it is later than 13. */
-  opset?: OpsetStage;
+  opset?: TargetOpset;
   /**
    * The samples on which the whole model is run, to record the calls of the parts that do not read the samples
    * directly.

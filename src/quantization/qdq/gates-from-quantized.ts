@@ -55,7 +55,7 @@ function matchUniformGate(mul: Node, placement: Placement): UniformGate | undefi
 }
 
 /** Returns the int8 HardSwish gates that are the same in every channel. */
-export function findUniformGates(graph: Graph, placement: Placement): UniformGate[] {
+export function findUniformHardSwishGates(graph: Graph, placement: Placement): UniformGate[] {
   return graph.nodes().flatMap((node) => matchUniformGate(node, placement) ?? []);
 }
 
@@ -72,7 +72,7 @@ export function deriveGatesFromInputs(
   quantParams: Map<string, QuantParams>,
 ): Map<string, DerivedGate> {
   const derivedGates = new Map<string, DerivedGate>();
-  for (const { input, clip, slope, offset, ceiling } of findUniformGates(graph, placement)) {
+  for (const { input, clip, slope, offset, ceiling } of findUniformHardSwishGates(graph, placement)) {
     const inputParams = quantParams.get(input.name);
     if (inputParams?.type !== 'uint8') continue;
     const isSharedWithOtherTensors = [...quantParams.values()].filter((other) => other === inputParams).length > 1;

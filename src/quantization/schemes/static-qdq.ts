@@ -15,7 +15,7 @@ import { once } from '../../common/once.js';
 import { summarizeErrors } from '../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { applyUnchecked } from '../../passes/apply.js';
+import { applyRewritesUnchecked } from '../../passes/apply.js';
 import type { IntegerCostModel } from '../allocation/estimates/node-costs.js';
 import { buildMinCutProblem } from '../allocation/min-cut/build-problem.js';
 import { createUniformPlan, type PrecisionPlan } from '../allocation/min-cut/pareto-front.js';
@@ -43,7 +43,7 @@ async function estimateSourceTime(
   // A target has `defaultCosts` only when a device's measured cost model has replaced them.
   if (!settings.target.defaultCosts) return undefined;
   const context = { reference: simplified.reference, settings, job: new Job() };
-  const source = await applyUnchecked(simplified.source, RUNTIME_EQUIVALENT_REWRITES, context);
+  const source = await applyRewritesUnchecked(simplified.source, RUNTIME_EQUIVALENT_REWRITES, context);
   if (!source) return undefined;
   // With no int8 candidates and no sensitivities, the problem holds only the float times.
   const problem = buildMinCutProblem(source, new Set(), new Map(), settings.target, costModel);

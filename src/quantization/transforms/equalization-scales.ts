@@ -13,7 +13,7 @@ import type { Value } from '../../ir/graph/node.js';
 import { isWorthScaling } from '../../ir/graph/precision.js';
 import { clipBounds } from '../../ir/operators.js';
 import type { ChannelRanges } from '../observers/calibration-ranges.js';
-import { findUniformGates } from '../qdq/gates-from-quantized.js';
+import { findUniformHardSwishGates } from '../qdq/gates-from-quantized.js';
 import type { Placement } from '../qdq/qdq-plan.js';
 import {
   chooseQuantizationMode,
@@ -203,7 +203,7 @@ export function chooseEqualizationScales(inputs: ScaleInputs): Float64Array {
     const noiseRatio = classes.reduce((sum, id) => sum + scales[id] ** -2, 0) / classes.length;
     if (!isWorthScaling(value, noiseRatio <= maxNoiseRatio)) for (const id of classes) scales[id] = 1;
   };
-  for (const { input } of findUniformGates(graph, placement))
+  for (const { input } of findUniformHardSwishGates(graph, placement))
     resetUnlessWorthwhile(input, EQUALIZATION.maxNoiseRatioForGate);
   for (const { output, affine } of channelMap.floatAffines)
     if (isIdentityAffine(affine)) resetUnlessWorthwhile(graph.value(output), EQUALIZATION.maxNoiseRatioForMul);

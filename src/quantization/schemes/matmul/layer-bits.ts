@@ -15,10 +15,10 @@ import { isInt4Tensor } from '../../../ir/onnx/tensors.js';
  * Returns the stored constant behind a value, looking through the Transposes, Reshapes and Casts that the runtime folds
  * at load.
  */
-export function findQuantizedConstant(value: Value | undefined): Tensor | undefined {
+export function findStoredConstant(value: Value | undefined): Tensor | undefined {
   const producer = value?.producer;
   return producer && ['Transpose', 'Reshape', 'Cast'].includes(producer.type)
-    ? findQuantizedConstant(producer.input)
+    ? findStoredConstant(producer.input)
     : value?.constant;
 }
 
@@ -29,14 +29,14 @@ function findGroupWiseWeights({ inputs: [, weights] }: Node): { quantized?: Tens
   // For a target with a kernel, the pattern is DequantizeLinear(quantized, scales) with a `block_size`.
   const dequantizer = findDequantizeProducer(weights);
   if (dequantizer?.number('block_size', 0))
-    return { quantized: findQuantizedConstant(dequantizer.input), groupSize: dequantizer.number('block_size', 0) };
+    return { quantized: findStoredConstant(dequantizer.input), groupSize: dequantizer.number('block_size', 0) };
 
   // For other targets it is Transpose(Mul(Cast(quantized), Gather(scales, groupOfChannel))).
   const mul = weights?.producer?.type === 'Transpose' ? weights.producer.input.producer : undefined;
   const gather = mul?.type === 'Mul' ? mul.inputs[1]?.producer : undefined;
   const groupOfChannel = gather?.type === 'Gather' ? gather.inputs[1]?.constant?.numbers() : undefined;
   if (!groupOfChannel) return { groupSize: null };
-  return { quantized: findQuantizedConstant(mul?.input), groupSize: groupOfChannel.lastIndexOf(0) + 1 };
+  return { quantized: findStoredConstant(mul?.input), groupSize: groupOfChannel.lastIndexOf(0) + 1 };
 }
 
 /** Returns one entry if `weights` is an int4 or int8 matrix, and none otherwise. */
@@ -52,10 +52,10 @@ function describeNode(node: Node): LayerBits[] {
     const { quantized, groupSize } = findGroupWiseWeights(node);
     return describeWeights(node, quantized, groupSize);
   }
-  if (node.type === 'MatMulInteger') return describeWeights(node, findQuantizedConstant(node.inputs[1]), null);
+  if (node.type === 'MatMulInteger') return describeWeights(node, findStoredConstant(node.inputs[1]), null);
   if (node.type !== 'Gather') return [];
   const embeddingSlices = node.input.producer?.type === 'Concat' ? node.input.producer.operands : [node.input];
-  return embeddingSlices.flatMap((slice) => describeWeights(node, findQuantizedConstant(slice), null));
+  return embeddingSlices.flatMap((slice) => describeWeights(node, findStoredConstant(slice), null));
 }
 
 /**

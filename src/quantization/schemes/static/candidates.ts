@@ -7,7 +7,7 @@
 import type { Dataset } from '../../../data/dataset.js';
 import { Baseline } from '../../../evaluation/fidelity/baseline.js';
 import { countKernelsInNodes } from '../../../evaluation/kernels/kernels.js';
-import type { OpsetStage } from '../../../ir/onnx/raise-opset.js';
+import type { TargetOpset } from '../../../ir/onnx/raise-opset.js';
 import { keepAnomalyScoresInFloat, keepDurationsInFloat } from '../../allocation/selection/apply-plan.js';
 import { checkHasWeightsToQuantize } from '../../prepare/check-model.js';
 import { keepRarelyRunNodesInFloat } from '../../prepare/coverage-checks.js';
@@ -75,7 +75,7 @@ export async function createCandidateSetPerPart(
   split: SampleSplit,
   run: RunContext,
   createCandidates: (inputs: CalibrationInputs) => Promise<PartCandidates>,
-  opset?: OpsetStage,
+  opset?: TargetOpset,
 ): Promise<CandidateSet[]> {
   const { options, settings, job } = run;
   const needsRanges = settings.precision !== 'weights' && settings.target.qdqCoverage !== 'none';
