@@ -28,7 +28,9 @@ import { FP16_CONVERSION } from './defaults.js';
  */
 export function findUint8Input({ model, sources, options, job }: RunContext): string | undefined {
   if (options.inputType !== 'uint8') return undefined;
-  const input = model.parts.map(({ graph }) => graph.find(sources.userData?.imageInputName ?? '')).find(Boolean);
+  const input = model.parts
+    .map(({ graph }) => graph.find(sources.primaryUserSource?.imageInputName ?? ''))
+    .find(Boolean);
   if (input?.declared?.dims?.length !== 4) {
     const remedy = 'Give a folder of images with --calib, or leave the flag out';
     throw new KenosisError(
@@ -47,7 +49,7 @@ export function findUint8Input({ model, sources, options, job }: RunContext): st
  */
 export function applyInputTypeAndRecord(source: Graph, { isGenerative }: ModelPart, run: RunContext): Graph {
   // Side inputs are the model's inputs that have a fixed value, and do not come from the samples.
-  const { preparation, sideInputs } = run.sources.userData ?? run.sources.calib;
+  const { preparation, sideInputs } = run.sources.primaryUserSource ?? run.sources.calib;
   const { preprocessing, sound: audio } = preparation;
   const uint8InputName = source.inputs.find(({ name }) => name === findUint8Input(run))?.name;
   const isStillFloat = uint8InputName !== undefined && isFloatInput(source.value(uint8InputName));
@@ -78,7 +80,7 @@ function mergeCalibSamples({ calibration, extended, evaluation }: SampleSplit): 
 async function convertToFp16(graphs: readonly Graph[], samples: SampleSplit, run: RunContext): Promise<Graph[]> {
   const { parts, protocol, sources, job } = run;
   // A few samples are run first, to find which If branches are taken. Those are then inlined, or *flattened*.
-  const tracedSamples = samples.calibration.subsample(FP16_CONVERSION.tracedSamples);
+  const tracedSamples = samples.calibration.subsample(FP16_CONVERSION.tracedSampleCount);
   const tracedData = getCalibrationData({ ...samples, calibration: tracedSamples }, run);
   const getPartInputs = createPartInputProvider(getCalibrationData(samples, run), tracedData, run);
   const flattenedParts: FlattenedPart[] = [];

@@ -4,7 +4,7 @@
  */
 
 import { allFinite, meanAndVariance, quantile, sum } from '../../common/math.js';
-import { mayBeMaskValue } from '../../ir/graph/masking.js';
+import { mayBeAttentionMaskValue } from '../../ir/graph/masking.js';
 import { dot } from '../tasks/classification/embeddings.js';
 import { TableView } from '../tasks/columns.js';
 import type { OutputTensor } from '../tasks/task.js';
@@ -35,7 +35,7 @@ function computeVariances(tensor: OutputTensor, axis: number): number[] {
 export function findSeriesLayout(tensors: readonly OutputTensor[]): SeriesLayout | undefined {
   const [{ dims, isInteger }] = tensors;
   const isFiniteAndUnmasked = ({ values, attentionMask }: OutputTensor): boolean =>
-    !attentionMask && allFinite(values) && !values.some(mayBeMaskValue);
+    !attentionMask && allFinite(values) && !values.some(mayBeAttentionMaskValue);
   if (isInteger || dims.length > 3 || !tensors.every(isFiniteAndUnmasked)) return undefined;
   const meanSquare =
     sum(tensors.map(({ values }) => dot(values, values))) / sum(tensors.map(({ values }) => values.length));

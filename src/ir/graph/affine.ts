@@ -6,7 +6,7 @@
 import { required } from '../../common/errors.js';
 import { staticAxisSize } from './dims.js';
 import type { Graph } from './graph.js';
-import { mayBeMaskValue } from './masking.js';
+import { mayBeAttentionMaskValue } from './masking.js';
 import type { Node, Value } from './node.js';
 import { Tensor } from './tensor.js';
 
@@ -105,7 +105,7 @@ export function asAffine(node: Node | undefined, axis: number): Affine | undefin
   if (node.rewritableOp === 'Neg') affine = constantChannelAffine(channels, -1);
 
   // An added attention mask is not treated as a shift: folded into a bias, it would dominate the layer's output range.
-  const addsMask = node.rewritableOp !== 'BatchNormalization' && affine?.shift.some(mayBeMaskValue);
+  const addsMask = node.rewritableOp !== 'BatchNormalization' && affine?.shift.some(mayBeAttentionMaskValue);
   return !addsMask && affine?.scale.every(Number.isFinite) && affine.shift.every(Number.isFinite) ? affine : undefined;
 }
 

@@ -14,7 +14,7 @@ export const MASK_VALUE_THRESHOLD: number = MASK_DETECTION_DEFAULTS.threshold;
 export const LOWEST_FLOAT32 = -3.4028234663852886e38;
 
 /** Whether a number is low enough to be a mask value. Given a whole tensor, prefer `findHighestMaskValue`. */
-export const mayBeMaskValue = (value: number): boolean => value <= MASK_VALUE_THRESHOLD;
+export const mayBeAttentionMaskValue = (value: number): boolean => value <= MASK_VALUE_THRESHOLD;
 
 /**
  * Returns the highest mask value in a tensor, so that every element up to it is masked. Returns -Infinity unless some

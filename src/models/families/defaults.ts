@@ -51,7 +51,7 @@ export const IMAGE_TRANSCRIPT = {
 };
 
 /** The samples of text-to-speech models. */
-export const TEXT_TO_SPEECH_SAMPLES = {
+export const TEXT_TO_SPEECH_SAMPLE_COUNTS = {
   /**
    * The default size of the calibration set. Empirical. It can be small, because each sample has hundreds of audio
    * frames, and the ranges follow a typical sample's maximum, not the largest of any sample. More samples give steadier

@@ -1,7 +1,7 @@
 /** The family of single-graph text-to-speech models, such as Piper's, which turn phonemes into a waveform. */
 
 import { findDurationRoundings } from '../../ir/shapes/durations.js';
-import { TEXT_TO_SPEECH_SAMPLES } from './defaults.js';
+import { TEXT_TO_SPEECH_SAMPLE_COUNTS } from './defaults.js';
 import type { ModelFamily } from './family.js';
 import { SINGLE_GRAPH } from './single-graph.js';
 
@@ -11,5 +11,5 @@ export const TEXT_TO_SPEECH: ModelFamily = {
   name: 'text-to-speech',
   recognize: ({ parts, main }) =>
     parts.length === 1 && findDurationRoundings(main.graph).length ? 'it predicts durations' : undefined,
-  getSampleCounts: () => ({ calibration: TEXT_TO_SPEECH_SAMPLES.calibration }),
+  getSampleCounts: () => ({ calibration: TEXT_TO_SPEECH_SAMPLE_COUNTS.calibration }),
 };

@@ -15,7 +15,7 @@ import {
   LOWEST_FLOAT32,
   listFloatConstants,
   matchSoftmaxNaNGuard,
-  mayBeMaskValue,
+  mayBeAttentionMaskValue,
 } from '../../ir/graph/masking.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { Tensor } from '../../ir/graph/tensor.js';
@@ -66,14 +66,16 @@ function feedsOnlySoftmax(value: Value, cache: Map<Value, boolean>): boolean {
 
 /** Returns the values in a node's constants that are negative enough to be masks. */
 const listMaskValues = (node: Node): number[] =>
-  listFloatConstants(node).flatMap((tensor) => [...new Set(tensor.floats().filter(mayBeMaskValue))]);
+  listFloatConstants(node).flatMap((tensor) => [...new Set(tensor.floats().filter(mayBeAttentionMaskValue))]);
 
 /** Replaces a node's mask constants with their levels. Returns the tensors in which those levels enter the graph. */
 function replaceMaskConstants(graph: Graph, node: Node, levels: MaskLevels): Value[] {
   const withLevels = (tensor: Tensor): Tensor => {
     const values = tensor
       .floats()
-      .map((value) => (mayBeMaskValue(value) ? required(levels.get(classifyMask(value)), 'mask level') : value));
+      .map((value) =>
+        mayBeAttentionMaskValue(value) ? required(levels.get(classifyMask(value)), 'mask level') : value,
+      );
     return Tensor.from('float32', values, tensor.dims);
   };
   if (node.rewritableOp === 'ConstantOfShape') {
@@ -82,7 +84,7 @@ function replaceMaskConstants(graph: Graph, node: Node, levels: MaskLevels): Val
   }
   return node.operands.flatMap((operand) => {
     const { constant, name } = operand;
-    if (constant?.type !== 'float32' || !constant.floats().some(mayBeMaskValue)) return [];
+    if (constant?.type !== 'float32' || !constant.floats().some(mayBeAttentionMaskValue)) return [];
     const bounded = graph.constant(withLevels(constant), name);
     node.replaceInput(operand, bounded);
     return bounded;

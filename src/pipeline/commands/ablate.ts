@@ -68,7 +68,7 @@ async function runAblation(run: RunContext): Promise<AblateResult> {
   const { model, parts, protocol, baseline, sources, options, job } = run;
   const file = model.main;
   const paths = await resolveOutputPaths(run);
-  const flagContext = { preparation: sources.userData?.preparation, protocol, hasCalibrationData: true };
+  const flagContext = { preparation: sources.primaryUserSource?.preparation, protocol, hasCalibrationData: true };
   warnAboutIneffectiveFlags(options, flagContext, job);
   if (parts[0].isGenerative)
     throw new KenosisError(

@@ -25,7 +25,7 @@ import { withLiftedConstants } from '../../passes/lift-constants.js';
 import { findQuantizedNode } from '../../quantization/prepare/check-model.js';
 import { listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
 import { startJob } from '../flags.js';
-import { describeOutputSchema } from '../results/infer-output-schema.js';
+import { inferOutputMeanings } from '../results/infer-output-schema.js';
 import { getElementTypeName } from '../results/stored-weights.js';
 import { prepareSyntheticCalls } from '../results/synthetic-calls.js';
 
@@ -80,7 +80,7 @@ async function inspectFile(
     opset: file.graph.opset,
     inputs: file.graph.inputs.map(toTensorInfo),
     outputs: file.graph.outputs.map(toTensorInfo),
-    use: await describeOutputSchema(file, options, job),
+    use: await inferOutputMeanings(file, options, job),
     operators: countOperators(file.graph.nodes()),
     weights: countWeightsByType(graphWithInitializers),
     layerBits: listLayerBits(graphWithInitializers),

@@ -60,7 +60,7 @@ async function quantizeSingleVariant(run: RunContext): Promise<QuantizeOutcome> 
 async function quantizeAndWrite(run: RunContext): Promise<QuantizeResult> {
   const { protocol, sources, options, job } = run;
   const flagContext = {
-    preparation: sources.userData?.preparation,
+    preparation: sources.primaryUserSource?.preparation,
     protocol,
     hasCalibrationData: !sources.isSynthetic,
     targetsCpu: isCpuTarget(options),

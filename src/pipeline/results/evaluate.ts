@@ -20,7 +20,7 @@ import type { Node } from '../../ir/graph/node.js';
 import type { InferencePhase, Protocol } from '../../models/protocols/protocol.js';
 import { type TimedPhase, timePhases } from '../../models/protocols/timing.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
-import { FINAL_EVALUATION_SAMPLES, getEvaluationData } from '../../quantization/prepare/samples.js';
+import { FINAL_EVALUATION_SAMPLES_BY_EFFORT, getEvaluationData } from '../../quantization/prepare/samples.js';
 import type { QuantizedModel } from '../search.js';
 import { compareFp16Model } from './compare-on-provider.js';
 
@@ -73,7 +73,7 @@ const computesInFp16 = ({ settings }: RunContext): boolean => settings.target.fl
 function selectInitialSamples({ samples }: QuantizedModel, run: RunContext): Dataset {
   const evaluationData = getEvaluationData(samples, run);
   if (samples.evaluation.on === 'eval' || run.settings.accuracyTarget) return evaluationData;
-  return evaluationData.subsample(FINAL_EVALUATION_SAMPLES[run.options.effort ?? DEFAULTS.effort]);
+  return evaluationData.subsample(FINAL_EVALUATION_SAMPLES_BY_EFFORT[run.options.effort ?? DEFAULTS.effort]);
 }
 
 /** Times the model against FP32 and lists its kernels. If comparing the outputs is quick, that is also done, and returned as `metrics`. */

@@ -42,7 +42,7 @@ function listOutputMeanings({ heads, states, unknownSlices }: OutputSchema): Out
  * Infers the output schema from one run on synthetic inputs, or returns null if the model does not run on those.
  * Where a head's task is only guessed from shapes and values, `quantize` may infer another from real samples.
  */
-export async function describeOutputSchema(
+export async function inferOutputMeanings(
   file: ModelFile,
   options: InspectOptions,
   job: Job,

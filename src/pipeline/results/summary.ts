@@ -112,7 +112,7 @@ export function summarizeRun(quantized: QuantizedModel, run: RunContext): RunSum
     target: options.target ?? DEFAULTS.target,
     precision: settings.precision,
     report: options.report ?? null,
-    ...(sources.userData ?? sources.calib).preparation,
+    ...(sources.primaryUserSource ?? sources.calib).preparation,
     calibration: summarizeCalibration(samples, run),
     layers: summarizeLayers(quantized, reports, run),
     floatLayers: reports.flatMap(({ floatLayers }) => floatLayers),

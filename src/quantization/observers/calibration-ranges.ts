@@ -53,7 +53,7 @@ export interface RangeFitOptions {
  * Returns the tensor to observe in order to calibrate `value`. For the output of a ReLU that is its input, where a
  * channel that was never positive still shows how near it came.
  */
-export function findObservedTensor(value: Value): Value {
+export function findTensorToObserve(value: Value): Value {
   return value.producer && isReluLike(value.producer) ? value.producer.input : value;
 }
 
@@ -61,7 +61,7 @@ export function findObservedTensor(value: Value): Value {
  * Lists the tensors that need calibrating. The others take their quantization parameters from an input, as a Reshape's
  * output does.
  */
-export function listTensorsWithOwnParams(placement: Placement): string[] {
+export function listTensorsToCalibrate(placement: Placement): string[] {
   return [...placement.pairs].filter(([name, pair]) => pair.paramsSource === name).map(([name]) => name);
 }
 
@@ -201,9 +201,9 @@ export function computeChannelRanges(
     listInt8GemmsOverTokens(graph, placement).map(({ input }) => placement.pairs.get(input.name)?.paramsSource),
   );
   const rangesByTensor = new Map<string, ChannelRanges>();
-  for (const name of listTensorsWithOwnParams(placement)) {
+  for (const name of listTensorsToCalibrate(placement)) {
     const value = graph.value(name);
-    const minMax = required(minMaxByTensor.get(findObservedTensor(value).name), `min/max of ${name}`);
+    const minMax = required(minMaxByTensor.get(findTensorToObserve(value).name), `min/max of ${name}`);
     const role = { isNaivePair: placement.pairs.get(name)?.naive ?? false, holdsTokens: tokenTensors.has(name) };
     rangesByTensor.set(name, fitChannelRanges(value, minMax, options, role));
   }

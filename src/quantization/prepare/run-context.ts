@@ -121,7 +121,7 @@ async function createRunContext(inputs: RunInputs, scratch: Scratch): Promise<Ru
     const areAllFromFiles = [options.calib, options.eval].every((source) => !source || dataSourcePaths(source));
     if (areAllFromFiles) sources = await openSampleSources(identified, options, job, scratch);
   }
-  const protocol = await family.createProtocol(model, options, sources.userData);
+  const protocol = await family.createProtocol(model, options, sources.primaryUserSource);
   const baseline = createBaseline(identified, protocol, settings.task, job);
   return {
     ...inputs,

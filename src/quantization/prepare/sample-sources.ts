@@ -24,7 +24,7 @@ export interface SampleSources {
    * The source whose preprocessing is shown in the summary and stored in the output model's metadata: `--calib`, or
    * else `--eval`. Absent if neither was passed.
    */
-  userData?: OpenedData;
+  primaryUserSource?: OpenedData;
 }
 
 /**
@@ -44,7 +44,7 @@ export async function openSampleSources(
   };
   const calib = options.calib && (await open(options.calib, options.samples ?? DEFAULTS.samples));
   const evaluation = options.eval ? await open(options.eval, DEFAULTS.evalSamples) : undefined;
-  if (calib) return { calib, evaluation, isSynthetic: false, userData: calib };
+  if (calib) return { calib, evaluation, isSynthetic: false, primaryUserSource: calib };
 
   const syntheticFeed = await family
     .createSyntheticSample(model, { ...options, size: options.size ?? evaluation?.preparation.preprocessing?.size })
@@ -60,7 +60,7 @@ export async function openSampleSources(
     sideInputs: options.inputs ?? {},
     skipped: new Set<string>(),
   };
-  return { calib: syntheticData, evaluation, isSynthetic: true, userData: evaluation };
+  return { calib: syntheticData, evaluation, isSynthetic: true, primaryUserSource: evaluation };
 }
 
 /**

@@ -42,7 +42,7 @@ export interface SampleSplit {
  * The most samples on which the finished model is compared with FP32 at each `--effort`, unless the user passed
  * `--eval` or an accuracy target.
  */
-export const FINAL_EVALUATION_SAMPLES = { default: 50, fast: 8 };
+export const FINAL_EVALUATION_SAMPLES_BY_EFFORT = { default: 50, fast: 8 };
 
 /**
  * Chooses the calibration and evaluation sets. The evaluation set is the first of these that is available: `--eval`,

@@ -23,9 +23,9 @@ import { findMismatch, type ReferenceOutputs } from '../../passes/reference.js';
 import { type CalibrationStatistics, collectHistograms, type StatisticsRequest } from '../observers/calibrate.js';
 import {
   computeChannelRanges,
-  findObservedTensor,
+  findTensorToObserve,
   listInt8GemmsOverTokens,
-  listTensorsWithOwnParams,
+  listTensorsToCalibrate,
 } from '../observers/calibration-ranges.js';
 import type { MinMaxByTensor } from '../observers/min-max.js';
 import { RANGE_METHODS } from '../observers/range-methods.js';
@@ -105,9 +105,9 @@ export function createStatisticsRequest(
   // Only the search needs per-channel statistics. An undefined axis asks for per-tensor ones.
   const { tensors: channelsByTensor } = traceChannels(graph, placement, () => allowsInt8KernelRewrites(options));
   const channelAxes = new Map<string, number | undefined>();
-  for (const name of listTensorsWithOwnParams(options.naive ? addNaivePairs(placement) : placement))
+  for (const name of listTensorsToCalibrate(options.naive ? addNaivePairs(placement) : placement))
     channelAxes.set(
-      findObservedTensor(graph.value(name)).name,
+      findTensorToObserve(graph.value(name)).name,
       searchesRanges ? channelsByTensor.get(name)?.axis : undefined,
     );
 

@@ -15,7 +15,7 @@ import { countAgreements } from '../task.js';
 import { isTiedWithBest } from '../ties.js';
 import { createDetectionEvaluator, type DetectionLayout, toDetectionMatches } from './detections.js';
 import { findBoxLayout } from './find-boxes.js';
-import { isPosePreserved, isVisible, isWithinTolerance, type Keypoint, readKeypoints } from './pose.js';
+import { isPosePreserved, isSameKeypointPosition, isVisible, type Keypoint, readKeypoints } from './pose.js';
 
 /** A detector whose rows each hold a box, its scores and its keypoints, as in YOLO-pose. */
 export interface DetectorRowsLayout {
@@ -181,7 +181,7 @@ function arePeaksPreserved(reference: PositionScores, candidate: PositionScores)
     const candidatePeak = argmax(candidateScores);
     const hasVanished =
       !visibleInCandidate.has(keypoint) && candidateScores[candidatePeak] < referenceScores[referencePeak] / 2;
-    const isNearby = isWithinTolerance(
+    const isNearby = isSameKeypointPosition(
       reference.toPoint(referencePeak),
       candidate.toPoint(candidatePeak),
       OBJECT_AREA_FRACTION,

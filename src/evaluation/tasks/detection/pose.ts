@@ -25,7 +25,7 @@ const VISIBILITY_TOLERANCE = 0.25;
 export const isVisible = ({ score }: Keypoint): boolean => score >= VISIBILITY_THRESHOLD;
 
 /** Returns whether two positions count as the same keypoint of an object with this area. */
-export function isWithinTolerance(a: Point, b: Point, objectArea: number): boolean {
+export function isSameKeypointPosition(a: Point, b: Point, objectArea: number): boolean {
   return Math.hypot(a[0] - b[0], a[1] - b[1]) <= MAX_RELATIVE_DISTANCE * Math.sqrt(objectArea);
 }
 
@@ -34,7 +34,7 @@ export function isPosePreserved(pose: readonly Keypoint[], other: readonly Keypo
   return pose.every((keypoint, i) => {
     if (!isVisible(keypoint)) return true;
     const keepsScore = other[i]?.score >= keypoint.score - VISIBILITY_TOLERANCE;
-    return keepsScore && isWithinTolerance(keypoint.position, other[i].position, objectArea);
+    return keepsScore && isSameKeypointPosition(keypoint.position, other[i].position, objectArea);
   });
 }
 

@@ -28,7 +28,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { countWeightBytes } from '../../../ir/onnx/write.js';
 import { WEIGHTED_OPS } from '../../../ir/operators.js';
 import { findDurationRoundings } from '../../../ir/shapes/durations.js';
-import { findObservedTensor } from '../../observers/calibration-ranges.js';
+import { findTensorToObserve } from '../../observers/calibration-ranges.js';
 import { orderObserverNodesEarly } from '../../observers/run-observers.js';
 import { SENSITIVITY_ANALYSIS } from '../defaults.js';
 import { addBackwardPass, canHaveGradient } from './backward-pass.js';
@@ -121,7 +121,7 @@ function instrumentGraph(
   // `findObservedTensor` is the tensor itself, except that a ReLU's output is measured at the ReLU's input.
   const tensors = [...tensorNames]
     .flatMap((name) => graph.find(name) ?? [])
-    .filter((tensor) => canHaveGradient(tensor) && canHaveGradient(findObservedTensor(tensor)));
+    .filter((tensor) => canHaveGradient(tensor) && canHaveGradient(findTensorToObserve(tensor)));
 
   // A KV cache output gets no gradient. An error in the keys and values already reaches the other outputs through
   // attention, so it would be counted twice.
@@ -135,7 +135,7 @@ function instrumentGraph(
     gradientInputs.set(output, graph.addInput(name, { type: 'float32', dims: [...(output.sampleDims ?? [])] }));
   }
 
-  const gradients = addBackwardPass(graph, new Set([...tensors, ...tensors.map(findObservedTensor)]), gradientInputs);
+  const gradients = addBackwardPass(graph, new Set([...tensors, ...tensors.map(findTensorToObserve)]), gradientInputs);
   const unobservedGraph = graph.clone();
   const observer = new SensitivityObserver(graph, tensors, gradients, sampleCount);
   const observerOutputNames = graph.outputs.slice(model.outputs.length).map(({ name }) => name);

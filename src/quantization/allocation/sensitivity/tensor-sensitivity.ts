@@ -10,7 +10,7 @@ import type { Value } from '../../../ir/graph/node.js';
 import { asFloats } from '../../../ir/graph/tensor.js';
 import { clipBounds } from '../../../ir/operators.js';
 import { findSaturationBounds } from '../../../passes/patterns/gated-activations.js';
-import { findObservedTensor } from '../../observers/calibration-ranges.js';
+import { findTensorToObserve } from '../../observers/calibration-ranges.js';
 import { MinMaxObserver, type MinMaxStatistics } from '../../observers/min-max.js';
 import {
   addTokenObserver,
@@ -102,7 +102,7 @@ export class SensitivityObserver {
   ) {
     // The output of a ReLU-like activation is observed at that activation's input. The gradient there is 0 wherever the
     // output is 0, which is right, because quantization represents 0 exactly.
-    const observedTensors = [...new Set(tensors.map(findObservedTensor))].filter((tensor) => gradients.has(tensor));
+    const observedTensors = [...new Set(tensors.map(findTensorToObserve))].filter((tensor) => gradients.has(tensor));
     const channelAxes = new Map(
       observedTensors.map((tensor) => [tensor.name, staticChannelCount(tensor) ? CHANNEL_AXIS : undefined]),
     );
@@ -142,7 +142,7 @@ export class SensitivityObserver {
     const minMaxByName = this.#minMaxObserver.getStatistics();
     const sensitivities = new Map<string, TensorSensitivity>();
     for (const tensor of this.tensors) {
-      const observedTensor = findObservedTensor(tensor);
+      const observedTensor = findTensorToObserve(tensor);
       const minMax = minMaxByName.get(observedTensor.name);
       const sensitivity = this.#squaredGradients.get(observedTensor)?.totals;
       if (!minMax || !sensitivity) continue;

@@ -10,7 +10,7 @@
 import type { Target } from '../../../backends/targets/targets.js';
 import { required } from '../../../common/errors.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { MASK_VALUE_THRESHOLD, mayBeMaskValue } from '../../../ir/graph/masking.js';
+import { MASK_VALUE_THRESHOLD, mayBeAttentionMaskValue } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { getFloatReason, needsFloatWeights } from '../../../ir/graph/precision.js';
 import {
@@ -98,7 +98,7 @@ function quantizeRows(tensor: Tensor, rowAxis: number): QuantizedRows | undefine
     const values = tensor.floats();
     const isQuantizable =
       computeAbsMax(values, 0, values.length) < -MASK_VALUE_THRESHOLD ||
-      values.every((value) => !mayBeMaskValue(value) && value < Infinity);
+      values.every((value) => !mayBeAttentionMaskValue(value) && value < Infinity);
     const rowLength = product(tensor.dims.slice(rowAxis + 1));
     const rows = isQuantizable ? toQuantizedRows(roundRows(values, rowLength), tensor.dims) : undefined;
     quantizedRowsCache.set(tensor, rows);

@@ -4,7 +4,7 @@
  */
 
 import type { Graph } from '../../../ir/graph/graph.js';
-import { isMaskOperator, listFloatConstants, mayBeMaskValue } from '../../../ir/graph/masking.js';
+import { isMaskOperator, listFloatConstants, mayBeAttentionMaskValue } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { dataConsumers } from '../../../ir/operators.js';
 
@@ -38,11 +38,11 @@ function findSoftmaxTerms(nodes: readonly Node[]): Set<Value> {
 export function findMaskingNodes(graph: Graph): Set<Node> {
   const nodes = graph.nodes();
   const softmaxTerms = findSoftmaxTerms(nodes);
-  const mayBeMaskValueOfEitherSign = (value: number): boolean => mayBeMaskValue(-Math.abs(value));
+  const mayBeMaskValueOfEitherSign = (value: number): boolean => mayBeAttentionMaskValue(-Math.abs(value));
   const readsMaskConstant = (node: Node): boolean => {
     if (!forwardsMask(node) || CLAMPING_OPS.test(node.rewritableOp)) return false;
     // Before a Softmax, a mask may also be a positive constant that is subtracted.
-    const isFillValue = softmaxTerms.has(node.output) ? mayBeMaskValueOfEitherSign : mayBeMaskValue;
+    const isFillValue = softmaxTerms.has(node.output) ? mayBeMaskValueOfEitherSign : mayBeAttentionMaskValue;
     return listFloatConstants(node).some((tensor) => tensor.floats().some(isFillValue));
   };
   const inputConsumers = graph.inputs.filter(({ type }) => type === 'float32').flatMap(dataConsumers);

@@ -14,7 +14,7 @@ import type { Node } from '../../../ir/graph/node.js';
 import { asFloats } from '../../../ir/graph/tensor.js';
 import { isPerTokenGemm } from '../../../ir/operators.js';
 import { estimateFloatTime } from '../../allocation/estimates/node-costs.js';
-import { FINAL_EVALUATION_SAMPLES, type SampleSplit } from '../../prepare/samples.js';
+import { FINAL_EVALUATION_SAMPLES_BY_EFFORT, type SampleSplit } from '../../prepare/samples.js';
 import { TRANSFORMER_CALIBRATION_DEFAULTS } from './defaults.js';
 
 /** Returns the number of calibration samples that a transformer needs, or Infinity for any other model. */
@@ -58,7 +58,7 @@ export async function limitCalibrationSamples(
   if (neededCount >= samples.calibration.size) return samples;
   const [calibration, leftOver] = samples.calibration.split(neededCount);
   const evaluatesOnLeftOver =
-    samples.evaluation.on === 'calibration' && leftOver.size >= FINAL_EVALUATION_SAMPLES.default;
+    samples.evaluation.on === 'calibration' && leftOver.size >= FINAL_EVALUATION_SAMPLES_BY_EFFORT.default;
   // `longTexts` are extra calibration inputs, joined from the texts of the uncut calibration set. They leak the
   // left-over samples into calibration.
   const heldOut = !samples.longTexts.length;
