@@ -40,18 +40,18 @@ type SizeChange = (size: number) => number;
 /** Most convolutional networks accept only multiples of their total stride, which is typically this many pixels. */
 const TYPICAL_STRIDE = 32;
 /** An axis up to this size is grown instead of shrunk. */
-const SMALL_AXIS_SIZE = 2 * TYPICAL_STRIDE;
+const MAX_SMALL_AXIS_SIZE = 2 * TYPICAL_STRIDE;
 
 /**
  * The changes to try on the axes other than the batch. Those that give smaller inputs come first, as they run faster.
  */
 const SIZE_CHANGES: SizeChange[] = [
   // Halve the size and round it up to a multiple of the stride, or add 1 to a small size.
-  (size) => (size > SMALL_AXIS_SIZE ? TYPICAL_STRIDE * Math.ceil(size / (2 * TYPICAL_STRIDE)) : size + 1),
-  // Subtract one stride, or add one to a small size.
-  (size) => (size > SMALL_AXIS_SIZE ? size - TYPICAL_STRIDE : size + TYPICAL_STRIDE),
+  (size) => (size > MAX_SMALL_AXIS_SIZE ? TYPICAL_STRIDE * Math.ceil(size / (2 * TYPICAL_STRIDE)) : size + 1),
+  // Subtract one stride, or add one stride to a small size.
+  (size) => (size > MAX_SMALL_AXIS_SIZE ? size - TYPICAL_STRIDE : size + TYPICAL_STRIDE),
   // Halve the size exactly, or double a small or odd size.
-  (size) => (size % 2 || size <= SMALL_AXIS_SIZE ? 2 * size : size / 2),
+  (size) => (size % 2 || size <= MAX_SMALL_AXIS_SIZE ? 2 * size : size / 2),
 ];
 
 const keepSize: SizeChange = (size) => size;

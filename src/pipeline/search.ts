@@ -151,6 +151,7 @@ async function buildForAccuracyTarget(
   return searchForAccuracyTarget({
     name: model.name,
     accuracyTarget,
+    // A plan for the whole model has one candidate from each set.
     plans: combineCandidates(candidatesBySet).map((candidates) => ({
       candidates,
       error: sum(candidates.map(({ error }) => error)),
@@ -174,7 +175,7 @@ async function buildForAccuracyTarget(
 
 /**
  * Fits a model to `maxBytes` by changing how many weights of its main part are *promoted*, that is stored in more
- * bits than the scheme's least for the sake of accuracy. `promotedBytes` is what that costs.
+ * bits than the scheme's minimum for the sake of accuracy. `higherPrecisionBytes` is what that costs.
  * The result can still be too large.
  *
  * @param mayGrow Whether a model that already fits first spends the bytes that are left on accuracy.
@@ -190,11 +191,10 @@ async function fitToSizeLimit(
   while (true) {
     const { bytes } = prepareOutput(run.model, quantized.graphs, run.options).resultFields.output;
     run.job.log(`That result has ${bytes} bytes, and may have ${maxBytes}`);
-    const { higherPrecisionBytes: promotedBytes, rebuildWithin } =
-      quantized.quantizedParts[quantized.quantizedParts.length - 1];
-    const shouldRebuild = bytes > maxBytes ? promotedBytes > 0 : mayGrow && quantized === initial;
+    const { higherPrecisionBytes, rebuildWithin } = quantized.quantizedParts[quantized.quantizedParts.length - 1];
+    const shouldRebuild = bytes > maxBytes ? higherPrecisionBytes > 0 : mayGrow && quantized === initial;
     if (!rebuildWithin || !shouldRebuild) return { quantized, bytes };
-    const rebuilt = await rebuildWithin(Math.max(0, promotedBytes + maxBytes - bytes));
+    const rebuilt = await rebuildWithin(Math.max(0, higherPrecisionBytes + maxBytes - bytes));
     quantized = await finalizeModel(quantized, quantized.quantizedParts.with(-1, rebuilt), run);
   }
 }

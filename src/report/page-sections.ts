@@ -16,7 +16,7 @@ import { stripFolders } from './strip-folders.js';
 import { createFloatLayerTable } from './tables.js';
 
 /** How many warnings or table rows a section shows before it truncates or collapses the list. */
-const MAX_LISTED = 8;
+const MAX_LISTED_ITEMS = 8;
 
 /** Renders the large sentence that opens a report, in the warning colour if the outcome `isBad`. */
 export function renderHeadline(text: string, isBad: boolean): Html {
@@ -47,8 +47,8 @@ export function renderAgreementNotes(fidelity: Fidelity, samplesFlag: string): C
 
 /** Renders warnings. Paths in them are shortened to file names, for privacy. */
 export function renderWarnings(warnings: readonly string[]): Content {
-  const shown = warnings.slice(0, MAX_LISTED);
-  if (warnings.length > MAX_LISTED) shown.push(`And ${warnings.length - MAX_LISTED} more warnings.`);
+  const shown = warnings.slice(0, MAX_LISTED_ITEMS);
+  if (warnings.length > MAX_LISTED_ITEMS) shown.push(`And ${warnings.length - MAX_LISTED_ITEMS} more warnings.`);
   return shown.map((text) => html`<p class="warning">${stripFolders(text)}</p>`);
 }
 
@@ -84,10 +84,10 @@ export function renderLayerSensitivity({ estimates, estimatesDecidedPrecisions }
   const totalTime = sum(estimates.map(({ nanoseconds }) => nanoseconds)) || 1;
   const rows = estimates
     .toSorted((a, b) => b.error - a.error)
-    .slice(0, MAX_LISTED)
-    .map(({ name, isInt8: integer, error, nanoseconds }) => [
+    .slice(0, MAX_LISTED_ITEMS)
+    .map(({ name, isInt8, error, nanoseconds }) => [
       name,
-      integer ? 'INT8' : 'FP32',
+      isInt8 ? 'INT8' : 'FP32',
       formatPercent((100 * error) / totalError),
       formatPercent((100 * nanoseconds) / totalTime),
     ]);
@@ -104,24 +104,24 @@ export function renderLayerSensitivity({ estimates, estimatesDecidedPrecisions }
   );
 }
 
-/** Renders the measured SQNR after each layer. Without a sensitivity analysis, it also lists where the SQNR drops most. */
+/** Renders the measured SQNR after each layer. Without a sensitivity analysis (`estimates`), it also lists where the SQNR drops most. */
 export function renderAccumulatedError(
-  { layerSqnrs: layerErrors, estimates }: ReportDetails,
+  { layerSqnrs, estimates }: ReportDetails,
   floatLayers: readonly FloatLayer[],
 ): Html {
   const title = 'Accumulated error';
-  if (!layerErrors.length)
+  if (!layerSqnrs.length)
     return renderSection(
       title,
       renderNote('The two models share no intermediate tensor names, so the error cannot be followed through them.'),
     );
   const floatLayerNames = new Set(floatLayers.map(({ name }) => name));
-  const drops = layerErrors
+  const drops = layerSqnrs
     .slice(1)
-    .map(({ name, sqnr }, previousIndex) => ({ name, sqnr, drop: layerErrors[previousIndex].sqnr - sqnr }))
+    .map(({ name, sqnr }, previousIndex) => ({ name, sqnr, drop: layerSqnrs[previousIndex].sqnr - sqnr }))
     .filter(({ name, drop }) => drop > 0 && !floatLayerNames.has(name))
     .sort((a, b) => b.drop - a.drop)
-    .slice(0, MAX_LISTED)
+    .slice(0, MAX_LISTED_ITEMS)
     .map(({ name, sqnr, drop }) => [name, formatDb(drop), formatDb(sqnr)]);
   const caveat = estimates
     ? ' A dip matters only if later layers pass it on, so it need not be a sensitive layer.'
@@ -131,7 +131,7 @@ export function renderAccumulatedError(
     renderNote(
       `Measured SQNR of each layer's output, including all the error before it. Higher is better, and float layers are amber.${caveat}`,
     ),
-    renderSqnrPlot(layerErrors, floatLayerNames),
+    renderSqnrPlot(layerSqnrs, floatLayerNames),
     !estimates && drops.length > 0 && renderHtmlTable([['Largest drops in INT8', 'Drop', 'SQNR'], ...drops]),
   );
 }
@@ -142,7 +142,10 @@ export function renderFloatLayers(layers: readonly FloatLayer[]): Html {
   if (!layers.length) return renderSection(title, renderNote('No layer was kept in float.'));
   const summary = html`<summary>${formatCount(layers.length, 'layer')}</summary>`;
   const table = renderHtmlTable(createFloatLayerTable(layers));
-  return renderSection(title, html`<details${layers.length <= MAX_LISTED && ' open'}>${summary}${table}</details>`);
+  return renderSection(
+    title,
+    html`<details${layers.length <= MAX_LISTED_ITEMS && ' open'}>${summary}${table}</details>`,
+  );
 }
 
 /** Renders the footer, with the preprocessing and the version of Kenosis. */

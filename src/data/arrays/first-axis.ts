@@ -85,6 +85,7 @@ export async function openArraySamples(
   const rowItems = await openArrayItems(paths, inputs);
   if (rowItems.length <= paths.length || inputs.some(({ declared }) => typeof declared?.dims?.[0] === 'number'))
     return rowItems;
+  // With 'sample', the first axis is read as part of one sample, and not as a stack of samples.
   const fileItems = await openArrayItems(paths, inputs, 'sample');
   if (fileItems.length === rowItems.length) return rowItems;
   const rowsOfOneFile = paths

@@ -64,12 +64,12 @@ export function locateWavSamples(
   let rf64DataBytes: number | undefined;
   let offset = start + RIFF_HEADER_BYTES;
   while (offset + CHUNK_HEADER_BYTES <= fileBytes) {
-    const chunkStart = read(offset, DS64_DATA_SIZE_END);
-    const name = chunkStart.toString('latin1', 0, 4);
-    const size = chunkStart.readUInt32LE(4);
+    const chunkLeadingBytes = read(offset, DS64_DATA_SIZE_END);
+    const name = chunkLeadingBytes.toString('latin1', 0, 4);
+    const size = chunkLeadingBytes.readUInt32LE(4);
     if (name === 'fmt ') formatChunk = read(offset, CHUNK_HEADER_BYTES + Math.min(size, MAX_FORMAT_BYTES));
-    if (name === 'ds64' && chunkStart.length === DS64_DATA_SIZE_END)
-      rf64DataBytes = Number(chunkStart.readBigUInt64LE(DS64_DATA_SIZE_OFFSET));
+    if (name === 'ds64' && chunkLeadingBytes.length === DS64_DATA_SIZE_END)
+      rf64DataBytes = Number(chunkLeadingBytes.readBigUInt64LE(DS64_DATA_SIZE_OFFSET));
     if (name === 'data') {
       const header = new Uint8Array(
         Buffer.concat([Buffer.from('RIFF\0\0\0\0WAVE'), formatChunk, Buffer.from('data\0\0\0\0')]),

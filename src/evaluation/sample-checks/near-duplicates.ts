@@ -5,19 +5,19 @@ import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 
 const SAMPLES_TO_COMPARE = 12;
 /** A shift of the flat data, in elements, that moves an image by a few pixels. It keeps channels aligned in NCHW and NHWC. */
-const SMALL_SHIFT = 24;
+const SMALL_SHIFT_ELEMENTS = 24;
 /**
  * Samples a and b are near-duplicates if ‖a - b‖² ≤ this × ‖a - shifted a‖², that is, if they differ much less than a
  * small shift of one changes it.
  */
-const MAX_DISTANCE_FRACTION = 0.05;
-/** A tensor with more elements than this is subsampled. */
-const MAX_VALUES = 2 ** 14;
+const MAX_SQUARED_DISTANCE_RATIO = 0.05;
+/** A tensor with at least this many elements is subsampled. */
+const SUBSAMPLING_THRESHOLD_ELEMENTS = 2 ** 14;
 
 /** Returns the squared distance between `a` and `b` shifted by `shift` elements. */
 function computeSquaredDistance(a: Float32Array, b: Float32Array, shift: number): number {
   // The step is odd, so that in an image of even width it does not keep hitting the same columns.
-  const step = 1 + 2 * Math.floor(a.length / MAX_VALUES);
+  const step = 1 + 2 * Math.floor(a.length / SUBSAMPLING_THRESHOLD_ELEMENTS);
   let total = 0;
   for (let i = 0; i + shift < a.length; i += step) total += (a[i] - b[i + shift]) ** 2;
   return total;
@@ -29,7 +29,7 @@ function isNearDuplicate(first: TensorData, other: TensorData): boolean {
   // Signed integers are usually token ids, for which only equality means anything.
   const tolerance = first.type.startsWith('int')
     ? 0
-    : MAX_DISTANCE_FRACTION * computeSquaredDistance(firstValues, firstValues, SMALL_SHIFT);
+    : MAX_SQUARED_DISTANCE_RATIO * computeSquaredDistance(firstValues, firstValues, SMALL_SHIFT_ELEMENTS);
   return computeSquaredDistance(firstValues, asFloats(other), 0) <= tolerance;
 }
 

@@ -20,13 +20,13 @@ const SAMPLES_FOR_STD = 6;
 const SAMPLES_FOR_CONFIDENCE = 12;
 /** The number of weighted layers, from the input, whose activations are measured. */
 const LAYERS_TO_MEASURE = 2;
-/** A channel with more pixels than this is subsampled. */
-const MAX_PIXELS_PER_CHANNEL = 512;
+/** A channel with at least this many pixels is subsampled. */
+const SUBSAMPLING_THRESHOLD_PIXELS = 512;
 /**
  * The range of lengths within which an output is taken for class scores. With fewer classes, even a wrong normalization
  * looks confident.
  */
-const CLASS_COUNT = { min: 10, max: 2 ** 15 };
+const CLASS_COUNT_RANGE = { min: 10, max: 2 ** 15 };
 
 /**
  * Returns the outputs of the Convs among the first layers, or none if the very first layer is not a Conv.
@@ -52,7 +52,7 @@ function computeMedianChannelStd(activations: readonly TensorData[]): number {
   const pixelCount = product(spatialDims);
   const images = activations.map(asFloats);
   // The step is odd, so that in an image of even width it does not keep hitting the same columns.
-  const step = 1 + 2 * Math.floor(pixelCount / MAX_PIXELS_PER_CHANNEL);
+  const step = 1 + 2 * Math.floor(pixelCount / SUBSAMPLING_THRESHOLD_PIXELS);
   const channelStds = Array.from({ length: channels }, (_, channel) => {
     const squaredDifferences: number[] = [];
     for (let index = channel * pixelCount; index < (channel + 1) * pixelCount; index += step) {
@@ -116,7 +116,8 @@ export function measureConfidences(
         const outputs = toExampleOutputs(await session.run({ ...feed, [input]: image }));
         const [[name, output]] = Object.entries(outputs);
         const classCount = Math.max(...output.dims);
-        if (!isBatchOfVectors(output) || classCount < CLASS_COUNT.min || classCount > CLASS_COUNT.max) return undefined;
+        if (!isBatchOfVectors(output) || classCount < CLASS_COUNT_RANGE.min || classCount > CLASS_COUNT_RANGE.max)
+          return undefined;
         const isEmbedding = hasUnitLength([outputs], name) || findOutputActivation(graph, name) === 'normalization';
         if (isEmbedding) return undefined;
         topProbabilities[index].push(computeTopProbability(output.values.subarray(0, classCount)));

@@ -92,7 +92,7 @@ export function refreshOutsideVisibility(graph: Graph, values: readonly Value[])
 }
 
 /**
- * Replaces a node with a copy that has these bodies, in the order of `openBodies`, and returns the copy. A name that a
+ * Replaces a node with a copy that has these bodies, in the order of `parseBodies`, and returns the copy. A name that a
  * body reads without defining it is captured from the outer graph.
  */
 export function replaceBodies(outer: Graph, node: Node, bodies: readonly Graph[]): Node {
@@ -136,7 +136,7 @@ export function listScopes(graph: Graph): Graph[] {
 const bodyCache = new WeakMap<Node, Graph[]>();
 
 /**
- * Returns the result of `openBodies` from a cache, so it must not be edited. Without the cache, a decoder whose layers
+ * Returns the result of `parseBodies` from a cache, so it must not be edited. Without the cache, a decoder whose layers
  * are all inside an If would be converted again for each of its hundreds of weights.
  */
 export function readCachedBodies(outer: Graph, node: Node): Graph[] {

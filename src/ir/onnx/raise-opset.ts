@@ -10,14 +10,14 @@ import { NodeEditor, type OperatorUpgrade, UPGRADES_TO_OPSET_13, UPGRADES_TO_OPS
 import { createNameGenerator } from './subgraphs.js';
 
 /**
- * An opset that a model can be raised to. Stages must be applied in order, since each covers only the changes since the
- * previous one.
+ * An opset that a model can be raised to. A model must be raised to each in ascending order, since each covers only the
+ * changes since the previous one.
  */
 export interface TargetOpset {
   opset: number;
   /** The ONNX file format version that was released with this opset. */
   irVersion: number;
-  /** The rule for each operator that changed since the previous stage. */
+  /** The rule for each operator that changed since the previous `TargetOpset`. */
   upgrades: ReadonlyMap<string, OperatorUpgrade>;
 }
 
@@ -28,15 +28,15 @@ export const GROUP_WISE_OPSET: TargetOpset = { opset: 21, irVersion: 10, upgrade
 const OLDEST_SUPPORTED_OPSET = 7;
 
 /**
- * Returns a copy of a model at the stage's opset, or at its own if that is later. It works on the protobuf messages and
+ * Returns a copy of a model at the target opset, or at its own if that is later. It works on the protobuf messages and
  * not on the graph IR, since it must also reach into subgraphs.
  *
  * @param name The model's name in error messages.
  * @throws If the model's opset is too old, or one of its nodes has no equivalent in the later opset.
  */
-export function raiseOpset(model: onnx.IModelProto, name: string, stage: TargetOpset): onnx.IModelProto {
+export function raiseOpset(model: onnx.IModelProto, name: string, target: TargetOpset): onnx.IModelProto {
   const createError = (problem: string): KenosisError =>
-    new KenosisError('unsupported-model', `${name} ${problem}. Export it again with opset ${stage.opset} or later.`);
+    new KenosisError('unsupported-model', `${name} ${problem}. Export it again with opset ${target.opset} or later.`);
   const opset = readOpset(model);
   if (opset < OLDEST_SUPPORTED_OPSET)
     throw createError(`has opset ${opset}, and the oldest supported is ${OLDEST_SUPPORTED_OPSET}`);
@@ -49,7 +49,7 @@ export function raiseOpset(model: onnx.IModelProto, name: string, stage: TargetO
         attribute.g ? copyMessage(attribute, { g: raiseGraph(attribute.g) }) : attribute,
       );
       const node = copyMessage(original, { attribute: attributes });
-      const upgrade = isStandardDomain(node.domain) ? stage.upgrades.get(node.opType ?? '') : undefined;
+      const upgrade = isStandardDomain(node.domain) ? target.upgrades.get(node.opType ?? '') : undefined;
       if (!upgrade || opset >= upgrade.changedAt) return node;
       if (!upgrade.apply) {
         throw createError(
@@ -64,11 +64,11 @@ export function raiseOpset(model: onnx.IModelProto, name: string, stage: TargetO
     copyMessage(graph, { node: raiseNodes(graph.node) });
   const raiseImports = (imports: onnx.IOperatorSetIdProto[] | null | undefined): onnx.IOperatorSetIdProto[] =>
     (imports ?? []).map((entry) =>
-      isStandardDomain(entry.domain) && opset < stage.opset ? copyMessage(entry, { version: stage.opset }) : entry,
+      isStandardDomain(entry.domain) && opset < target.opset ? copyMessage(entry, { version: target.opset }) : entry,
     );
 
   return copyMessage(model, {
-    irVersion: Math.max(Number(model.irVersion), stage.irVersion),
+    irVersion: Math.max(Number(model.irVersion), target.irVersion),
     opsetImport: raiseImports(model.opsetImport),
     graph: raiseGraph(model.graph ?? {}),
   });

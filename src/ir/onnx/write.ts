@@ -29,6 +29,7 @@ export function writeNode(node: Node): onnx.INodeProto {
     attribute: [...node.attributes].map(([name, attribute]) => writeAttribute(name, attribute)),
     ...(node.name ? { name: node.name } : {}),
     ...(node.domain ? { domain: node.domain } : {}),
+    // The marker keeps the user's `--exclude` on a node inside a subgraph. It is never written to a file.
     ...(node.excluded ? EXCLUDED_MARKER : {}),
   });
 }
@@ -77,6 +78,7 @@ function encode(graph: Graph, writeTensor: (tensor: Tensor, name: string) => Ten
     node: graph.nodes().map(writeNode),
     initializer: values.flatMap(({ constant, defaultTensor, name }) => {
       const tensor = constant ?? defaultTensor;
+      // A sparse initializer has only a placeholder in the IR. The real one is kept from the original message.
       return tensor && tensor !== SPARSE_PLACEHOLDER ? writeTensor(tensor, name) : [];
     }),
     input: [...inputs].map(writeDeclaration),

@@ -72,6 +72,7 @@ const inferConcat: ShapeRule = (context) => {
     // All inputs agree on the other axes, so a static size in any of them holds for the output.
     return knownShapes.map((shape) => shape[axis]).find((size) => typeof size === 'number') ?? firstSize;
   });
+  // `unknownDims` returns undefined for a length that is dynamic or too long to track.
   const isShortVector = dims?.length === 1 && unknownDims(dims[0]) !== undefined;
   if (!isShortVector) return { dims };
   const inputContents = context.inputs.map((_, index) => context.contentsOrUnknowns(index));

@@ -2,7 +2,8 @@
  * Lays out a quantized model as files: one file for a source file, a folder for a source folder, or the Hugging Face
  * Hub's layout for `--dtypes`. Nothing reaches the disk until `PendingOutput.write` is called.
  *
- * A *part* is one graph of a model. A *data file* holds a graph's weights as ONNX external data.
+ * A *part* is one graph of a model, and the *main* part is the last, or the only one of a single file.
+ * A *data file* holds a graph's weights as ONNX external data.
  * A *variant* is the whole model in one of the precisions that `--dtypes` lists.
  */
 
@@ -138,6 +139,7 @@ export function prepareOutput(source: Model, graphs: readonly Graph[], options: 
   if (!folder || !output) return prepareFileOutput(source, graphs[0], options);
 
   // This sorts the folder's files into the graphs that were quantized, the files to copy, and those to leave out.
+  // `unquantized` lists the graphs that are copied unchanged.
   const contents = classifyFolderContents(folder, source);
   const encodedGraphs = contents.graphs.map((path, index) =>
     encodeModelFiles(graphs[index], path, externalData, getHubDataPath(path)),

@@ -72,7 +72,8 @@ const computesInFp16 = ({ settings }: RunContext): boolean => settings.target.fl
  */
 function selectInitialSamples({ samples }: QuantizedModel, run: RunContext): Dataset {
   const evaluationData = getEvaluationData(samples, run);
-  if (samples.evaluation.on === 'eval' || run.settings.accuracyTarget) return evaluationData;
+  const isFromEvalFlag = samples.evaluation.on === 'eval';
+  if (isFromEvalFlag || run.settings.accuracyTarget) return evaluationData;
   return evaluationData.subsample(FINAL_EVALUATION_SAMPLES_BY_EFFORT[run.options.effort ?? DEFAULTS.effort]);
 }
 
@@ -115,7 +116,7 @@ async function evaluateOnRuntime(
     const msPerSample = phases.length > 1 ? Infinity : sum(phases[0].latencies.map(({ medianMs }) => medianMs));
     const isQuick = data.size * msPerSample <= MAX_COMPARISON_TO_LOAD_TIME_RATIO * loadingMs;
     // These sessions cannot stand in for a target that rounds to FP16, or for an NPU, whose integer sums never saturate
-    // as an x64 CPU's may.
+    // (`hasExactAccumulation`) as an x64 CPU's may.
     const matchesTargetArithmetic = !computesInFp16(run) && !graphs.some((graph) => graph.hasExactAccumulation);
     const metrics =
       matchesTargetArithmetic && isQuick

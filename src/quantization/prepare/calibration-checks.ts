@@ -39,7 +39,7 @@ const FIRST_CONV_STD = {
   max: 6,
 };
 /** The lowest mean top-1 probability expected from a classifier whose input is normalized correctly. Empirical. */
-const MIN_CONFIDENCE = 0.25;
+const MIN_MEAN_TOP_PROBABILITY = 0.25;
 /** A `--mean` above this cannot be meant for pixels in 0..1. */
 const MAX_UNIT_RANGE_MEAN = 2;
 /** The largest number of normalizations that a warning suggests. */
@@ -108,7 +108,7 @@ async function checkActivationScale(
       flags: formatNormalizationFlags(normalization, preprocessing.channels),
       score: confidences?.[index] ?? -distanceFromTypical(normalization),
     }))
-    .filter(({ score }) => !confidences || score > MIN_CONFIDENCE)
+    .filter(({ score }) => !confidences || score > MIN_MEAN_TOP_PROBABILITY)
     .sort((a, b) => b.score - a.score);
   if (!suggestions.length) return undefined;
 

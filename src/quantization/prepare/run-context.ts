@@ -45,8 +45,9 @@ export interface RunContext extends IdentifiedModel {
   parts: ModelPart[];
   /** Defines how the parts are called on a sample, such as a prefill followed by decode steps. */
   protocol: Protocol;
-  /** The FP32 model and its outputs, against which every candidate is evaluated. */
+  /** The FP32 model and its outputs, against which every quantized model is evaluated. */
   baseline: Baseline;
+  /** The opened samples of `--calib` and `--eval`. */
   sources: SampleSources;
   /** The options as the user passed them. */
   options: QuantizeOptions;
@@ -70,6 +71,7 @@ export function collectModelEvidence(
 
 /**
  * Creates the FP32 baseline of a model.
+ * @param procedure How the parts are called and their outputs scored. Every `Protocol` is one.
  * @param maxCachedElements The largest number of FP32 output elements that the baseline keeps in memory.
  */
 export function createBaseline(
@@ -107,6 +109,7 @@ async function createRunContext(inputs: RunInputs, scratch: Scratch): Promise<Ru
     (await family.dropUnquantizableParts?.(recognized.model, options, findReasonToCopyUnquantized)) ?? recognized.model;
   const identified = { ...recognized, model };
   checkModel(model, options);
+  // `minRuntime` is the oldest ONNX Runtime version that must load the result.
   if (settings.minRuntime !== undefined) fitToMinRuntime(model, settings.minRuntime);
   const parts = family.describeParts(model).map((spec, index): ModelPart => {
     const file = model.parts[index];

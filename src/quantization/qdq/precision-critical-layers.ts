@@ -8,7 +8,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { VALUE_PRESERVING_OPS, WEIGHTED_OPS } from '../../ir/operators.js';
 
-/** Returns whether an operator is steepest near zero, and undefined at or below it. */
+/** Returns whether an operator has a slope that grows without bound near zero, as a logarithm or a root does. */
 function isSingularAtZero(node: Node): boolean {
   return (
     ['Log', 'Sqrt', 'Reciprocal'].includes(node.type) ||

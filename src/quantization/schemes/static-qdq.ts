@@ -5,7 +5,8 @@
  * Activation ranges are calibrated once, and Q/DQ pairs are placed so that the runtime fuses each layer into an int8
  * kernel. The choice between int8 and float for each node is solved as a minimum-cut problem, for several trade-offs
  * between time and error. That gives a Pareto front of *plans*. A plan says which nodes run in int8. The other layers
- * compute in float, from int8 or float weights. A *part* is one ONNX graph of the model.
+ * compute in float, from int8 or float weights. A *part* is one ONNX graph of the model, and a *candidate* is a plan
+ * that can be built for it. A plan's *error* is the outputs' predicted squared error, divided by their squared signal.
  */
 
 import { required } from '../../common/errors.js';
@@ -40,8 +41,9 @@ async function estimateSourceTime(
   { simplified, settings }: CalibrationInputs,
   costModel: IntegerCostModel,
 ): Promise<number | undefined> {
-  // A target has `defaultCosts` only when a device's measured cost model has replaced them.
+  // A target keeps its built-in cost model in `defaultCosts` only when a device's measured one has replaced it.
   if (!settings.target.defaultCosts) return undefined;
+  // `simplified.source` is the graph before the float rewrites, and `simplified.reference` holds its outputs.
   const context = { reference: simplified.reference, settings, job: new Job() };
   const source = await applyRewritesUnchecked(simplified.source, RUNTIME_EQUIVALENT_REWRITES, context);
   if (!source) return undefined;
@@ -54,6 +56,8 @@ async function estimateSourceTime(
 /**
  * Calibrates a graph whose nodes are marked with a plan's precisions. The result can be rebuilt for a size limit, by
  * storing more weights of the float layers as int8.
+ *
+ * @param allocation The plan, and the mixed-precision analysis that it came from.
  */
 async function buildMarkedGraph(
   markedGraph: Graph,
@@ -82,6 +86,7 @@ async function createStaticCandidates(inputs: CalibrationInputs): Promise<PartCa
     return analysis;
   });
   return {
+    // Predicts the default plan's latency, as a fraction of FP32's, and its error, without building it.
     async estimateDefaultCost() {
       const analysis = await getAnalysis();
       const { plans, validationSet } = analysis;
@@ -111,6 +116,7 @@ async function createStaticCandidates(inputs: CalibrationInputs): Promise<PartCa
       const accuracyTargetContext = {
         defaultPlan,
         allowedError: 10 ** (-minSqnrDb / 10),
+        // True if Kenosis set the accuracy target itself, to recover from a poor result.
         isFallback: settings.isFallback,
       };
       return listPlansStartingAt(analysis.plans, defaultPlan).map((plan) => ({

@@ -201,10 +201,12 @@ export function chooseEqualizationScales(inputs: ScaleInputs): Float64Array {
   const resetUnlessWorthwhile = (value: Value, maxNoiseRatio: number): void => {
     const classes = getClasses(value.name);
     const noiseRatio = classes.reduce((sum, id) => sum + scales[id] ** -2, 0) / classes.length;
-    if (!isWorthScaling(value, noiseRatio <= maxNoiseRatio)) for (const id of classes) scales[id] = 1;
+    const ifUndecided = noiseRatio <= maxNoiseRatio;
+    if (!isWorthScaling(value, ifUndecided)) for (const id of classes) scales[id] = 1;
   };
   for (const { input } of findUniformHardSwishGates(graph, placement))
     resetUnlessWorthwhile(input, EQUALIZATION.maxNoiseRatioForGate);
+  // `floatAffines` are the per-channel Muls and Adds that run in float. An identity among them is such a Mul by ones.
   for (const { output, affine } of channelMap.floatAffines)
     if (isIdentityAffine(affine)) resetUnlessWorthwhile(graph.value(output), EQUALIZATION.maxNoiseRatioForMul);
   return scales;

@@ -1,6 +1,9 @@
 /**
  * The `maps` task: dense regression, with a quantity such as depth, disparity or optical flow at each pixel. Agreement is the
  * fraction of pixels at which the candidate is within a small relative error of the reference (FP32).
+ *
+ * The *candidate* is the model under test, and an *example* is one input. A *head* is a place in the outputs that holds
+ * predictions, and its *layout* says how to decode them.
  */
 
 import { dotProduct } from '../../../common/math.js';
@@ -21,17 +24,17 @@ export interface DenseMapLayout {
 
 /** The largest error of an agreeing pixel, as a fraction of its magnitude. */
 const MAX_RELATIVE_ERROR = 0.05;
-/** The smallest magnitude that a pixel's error is relative to, as a fraction of the map's RMS. It keeps pixels near zero from failing. */
+/** A pixel's magnitude counts as at least this fraction of the map's RMS, so that pixels near zero can agree. */
 const MIN_MAGNITUDE_FRACTION = 0.25;
 /** The smallest height and width of an output that is guessed to be a map. */
 const MIN_SIDE_PIXELS = 8;
 /**
- * The largest squared difference between adjacent pixels, as a fraction of the variance. A matrix of logits or features
+ * The largest mean squared difference between adjacent pixels, as a fraction of the variance. A matrix of logits or features
  * is rougher, which tells it apart from a map.
  */
 const MAX_ROUGHNESS = 0.1;
 /** Two channels whose correlation is at most this are taken for foreground and background logits. */
-const MASK_LOGIT_CORRELATION = -0.5;
+const MAX_MASK_LOGIT_CORRELATION = -0.5;
 
 /** Returns whether a [1, height, width] tensor changes slowly along both axes. */
 function isSmooth({ dims, values }: OutputTensor): boolean {
@@ -55,7 +58,7 @@ function areChannelsAnticorrelated(tensor: OutputTensor, channelAxis: number): b
     return plane.map((value) => value - mean);
   });
   const dot = (a: Float64Array, b: Float64Array): number => dotProduct(a, 0, b, 0, pixels.rowCount);
-  return dot(first, second) <= MASK_LOGIT_CORRELATION * Math.sqrt(dot(first, first) * dot(second, second));
+  return dot(first, second) <= MAX_MASK_LOGIT_CORRELATION * Math.sqrt(dot(first, first) * dot(second, second));
 }
 
 /** Guesses from its shape and values whether an output is a dense map. */

@@ -5,6 +5,8 @@
  *
  * Each output is viewed as a table with a *row* for each cell and a *column* for each channel. `isTaskKnown` means that
  * a flag, a config, a name or an operator indicates the task. Without that, the values must look like a detector's.
+ *
+ * The *candidate* is the model under test, the *reference* is the FP32 model, and an *example* is one input.
  */
 
 import { sum } from '../../../common/math.js';
@@ -32,6 +34,7 @@ export interface PyramidLevel {
 
 /**
  * A column of probabilities can hold detection scores only if its mean is below this, since most cells are background.
+ * The same limit applies to a heat map's mean.
  */
 const MAX_MEAN_SCORE = 0.1;
 /** A column of logits can hold detection scores only if its mean is below this. */
@@ -44,7 +47,7 @@ const HEAT_MAP_RANGE = { low: -0.25, high: 1.5 };
  * The largest RMS difference between two models' four box regression values at which a cell still agrees. The decoded
  * boxes then have an IoU of about 0.75.
  */
-const MAX_BOX_CHANGE = 0.25;
+const MAX_BOX_RMS_DIFFERENCE = 0.25;
 /** An output with fewer cells than this is not taken for a grid. */
 const MIN_CELLS = 16;
 /**
@@ -128,7 +131,7 @@ function matchConfidentCells(
       return (otherBoxes.at(row, column) - value) / Math.max(1, Math.abs(value) / 2);
     });
     const rmsChange = Math.hypot(...changes) / Math.sqrt(BOX_COLUMN_COUNT);
-    return otherScores.scoreAt(row, label) >= score - SCORE_TOLERANCE && rmsChange <= MAX_BOX_CHANGE;
+    return otherScores.scoreAt(row, label) >= score - SCORE_TOLERANCE && rmsChange <= MAX_BOX_RMS_DIFFERENCE;
   });
 }
 
@@ -160,6 +163,7 @@ function findCellCenter(cell: number, gridSizes: readonly number[][]): Point | u
   return undefined;
 }
 
+/** Lists a level's confident cells for display. `place` is a cell's center, if the grid's shape can be inferred. */
 function listConfidentCells(
   example: ExampleOutputs,
   level: PyramidLevel,

@@ -1,6 +1,9 @@
 /**
  * The `spans` task: extractive question answering, with a start logit and an end logit for each token. An input agrees
  * if the reference (FP32) and the candidate select the same span.
+ *
+ * The *candidate* is the model under test, and an *example* is one input. A *head* is a place in the outputs that holds
+ * predictions, and its *layout* says how to decode them.
  */
 
 import { takesTokens } from '../../../data/text/texts.js';
@@ -62,6 +65,7 @@ export const spansTask: Task<SpanLayout> = {
   findHeads(context) {
     const logitColumns = findLogitColumns(context);
     if (!logitColumns) return [];
+    // The parts of the outputs that this head reads, each with its role.
     const outputSlices = [
       ...columnsToSlices('start logits', [logitColumns[START_COLUMN]]),
       ...columnsToSlices('end logits', [logitColumns[END_COLUMN]]),

@@ -1,6 +1,9 @@
 /**
  * The `tags` task: token classification, such as named-entity recognition. Of the tokens that either the reference (FP32) or
  * the candidate tags as an entity, agreement is the fraction to which both give the same tag.
+ *
+ * The *candidate* is the model under test, and an *example* is one input. A *head* is a place in the outputs that holds
+ * predictions, and its *layout* says how to decode them.
  */
 
 import { takesTokens } from '../../../data/text/texts.js';
@@ -8,6 +11,7 @@ import { TableView } from '../columns.js';
 import { countAgreements, matchEachOutput, type OutputTensor, type Task, type TaskContext } from '../task.js';
 
 export interface TagLayout {
+  /** The name of the output that holds the tags or their scores. */
   output: string;
   /** The tag of tokens outside any entity ("O" in BIO tagging), or `NO_TAG` if there is none. */
   outsideTag: number;

@@ -1,6 +1,9 @@
 /**
  * The `words` task: speech recognition. Agreement is one minus the word error rate (WER) of the candidate's transcript, with
  * the transcript of the reference (FP32) as the ground truth.
+ *
+ * The *candidate* is the model under test, and an *example* is one input. A *head* is a place in the outputs that holds
+ * predictions, and its *layout* says how to decode them.
  */
 
 import { distance as levenshteinDistance } from 'fastest-levenshtein';

@@ -79,6 +79,7 @@ export async function measureGeneratorSensitivities(
   { graphs, graphsToAnalyze, analyze, job }: SensitivityRequest,
   calls: readonly FullSequenceCall[],
 ): Promise<MatrixSensitivity[]> {
+  // `schema` says what the outputs mean. An infinite time per sample makes the analysis use its fewest samples.
   const analyzeGraph = (
     graph: Graph,
     feeds: readonly NamedTensors[],

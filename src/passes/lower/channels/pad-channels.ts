@@ -115,9 +115,10 @@ function needsDepthwiseKernel(tensor: Value): boolean {
 
 /**
  * Returns the next channel count that suits the fastest kernels, or the same count if padding would add too much work.
+ * The dense kernel computes `outputTileSize` channels at once, so it needs at least that many.
  */
-function choosePaddedCount(channelCount: number, isDepthwiseNeeded: boolean): number {
-  const padded = isDepthwiseNeeded
+function choosePaddedCount(channelCount: number, runsInDepthwiseKernel: boolean): number {
+  const padded = runsInDepthwiseKernel
     ? roundUp(channelCount, FAST_INT8_CONV_CHANNELS.depthwiseMultiple)
     : Math.max(FAST_INT8_CONV_CHANNELS.outputTileSize, roundUp(channelCount, FAST_INT8_CONV_CHANNELS.outputMultiple));
   return padded > PAD_CHANNELS_DEFAULTS.maxGrowth * channelCount ? channelCount : padded;

@@ -27,15 +27,16 @@ export const pointwiseBeforeResize: Rewrite = {
       const { input, output } = resize;
       const conv = asConv(output.soleConsumer);
       if (!conv || !isPointwise(conv) || !isLinearResize(resize) || !sameChannels(input, output)) continue;
+      // The sizes may be dynamic, so those seen on one real sample tell whether the Resize enlarges its input.
       if (!canResizeConvOutput(resize, conv) || sampleElementCount(input) >= sampleElementCount(output)) continue;
 
       const { inputs, attributes, id } = conv.node;
       // The output is named `_small` because it has the size from before the Resize.
       const movedConv = graph.addNode('Conv', inputs.with(0, input), Object.fromEntries(attributes), `${id}_small`);
-      const convolved = inheritNameAndPrecision(movedConv, conv.node);
+      const movedConvOutput = inheritNameAndPrecision(movedConv, conv.node);
       const movedResize = graph.addNode(
         'Resize',
-        [convolved, ...resize.inputs.slice(1)],
+        [movedConvOutput, ...resize.inputs.slice(1)],
         Object.fromEntries(resize.attributes),
       );
       graph.replace(conv.node.output, inheritNameAndPrecision(movedResize, resize));

@@ -39,7 +39,7 @@ export interface AccuracyTargetContext {
 
 /**
  * Returns the float layers that store their weights as int8. Layers are taken in order of least error per weight, until
- * their total error reaches a small allowance.
+ * their total error reaches a small allowance. `weightOnlyErrors` holds the error that int8 weights cause in each layer.
  */
 function selectWeightOnlyLayers(
   { weightOnlyErrors }: MinCutProblem,
@@ -112,8 +112,9 @@ export function applyPrecisionPlan(
 }
 
 /**
- * Returns the layers that keep float weights but could store them as int8 to meet a size limit. Each is described as a
- * `Promotion` from int8 to float16: the `bytes` that this adds, one per weight, and the `error` that it removes.
+ * Returns the layers that keep float weights but could store them as int8 to meet a size limit. Float weights are stored as
+ * float16, so each layer is described as a `Promotion` (a move to a wider type) from int8 to float16: the `bytes` that
+ * this adds, one per weight, and the `error` that it removes.
  */
 export function findOptionalFloatWeights(
   markedGraph: Graph,
@@ -160,10 +161,10 @@ export function keepDurationsInFloat(graph: Graph): void {
   const countWeights = ({ operands }: Node): number =>
     Math.max(0, ...operands.map(({ constant }) => constant?.size ?? 0));
   const durationNodes = [...findAncestors(findDurationRoundings(graph).map(({ input }) => input))];
-  let floatWeightsLeft = FLOAT_LAYER_WEIGHTS.maxDurationWeightFraction * sum(graph.nodes().map(countWeights));
+  let remainingFloatWeightCount = FLOAT_LAYER_WEIGHTS.maxDurationWeightFraction * sum(graph.nodes().map(countWeights));
   for (const node of durationNodes.sort((a, b) => countWeights(a) - countWeights(b))) {
-    floatWeightsLeft -= countWeights(node);
-    setPrecision(node, { kind: 'float', reason: 'durations', int8Weights: floatWeightsLeft < 0 });
+    remainingFloatWeightCount -= countWeights(node);
+    setPrecision(node, { kind: 'float', reason: 'durations', int8Weights: remainingFloatWeightCount < 0 });
   }
 }
 

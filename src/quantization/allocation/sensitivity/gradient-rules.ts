@@ -47,7 +47,7 @@ function flatten(graph: Graph, value: Value): Value {
   return graph.op('Reshape', [value, graph.ints([-1])]);
 }
 
-function addZeros(graph: Graph, shape: readonly number[]): Value {
+function emitZeros(graph: Graph, shape: readonly number[]): Value {
   return graph.op('ConstantOfShape', [graph.ints(shape)]);
 }
 
@@ -80,9 +80,9 @@ function withBroadcasting(rule: ElementwiseRule): GradientRule {
 
 // Elementwise operators
 
-const addGradient = withBroadcasting((_graph, _node, gradient) => gradient);
+const additionGradient = withBroadcasting((_graph, _node, gradient) => gradient);
 
-const subGradient = withBroadcasting((graph, _node, gradient, inputIndex) =>
+const subtractionGradient = withBroadcasting((graph, _node, gradient, inputIndex) =>
   inputIndex === 0 ? gradient : graph.op('Neg', [gradient]),
 );
 
@@ -115,10 +115,10 @@ const sigmoidGradient: GradientRule = (graph, { output }, gradient) =>
   graph.op('Mul', [graph.op('Mul', [gradient, output]), graph.op('Sub', [graph.scalar(1), output])]);
 
 /** Returns a rule for any elementwise function f, which takes (f(x + step) - f(x)) / step as its derivative. */
-function createFiniteDifferenceRule(addStep: (graph: Graph, input: Value) => Value): GradientRule {
+function createFiniteDifferenceRule(emitStep: (graph: Graph, input: Value) => Value): GradientRule {
   return (graph, node, gradient, inputIndex) => {
     if (inputIndex !== 0) return undefined;
-    const step = addStep(graph, node.input);
+    const step = emitStep(graph, node.input);
     const shiftedOutput = reapply(graph, node, node.inputs.with(0, graph.op('Add', [node.input, step])));
     const slope = graph.op('Div', [graph.op('Sub', [shiftedOutput, node.output]), step]);
     return graph.op('Mul', [gradient, slope]);
@@ -171,7 +171,7 @@ function scatterToSources(
   const indexRange = graph.op('Range', [graph.scalar(1), graph.scalar(count + 1), graph.scalar(1)]);
   const movedIndices = applyOperator(reshapeLike(graph, indexRange, input));
   const sourceIndices = graph.op('Cast', [flatten(graph, movedIndices)], { to: DATA_TYPES.int64 });
-  const zeros = addZeros(graph, [count + 1]);
+  const zeros = emitZeros(graph, [count + 1]);
   const attributes: Attributes = graph.opset < SCATTER_REDUCTION_OPSET ? {} : { reduction: 'add' };
   const scattered = graph.op('ScatterElements', [zeros, sourceIndices, flatten(graph, gradient)], attributes);
   return reshapeLike(graph, graph.slice(scattered, 1, count + 1), input);
@@ -188,7 +188,7 @@ const indexingGradient: GradientRule = (graph, node, gradient, inputIndex) => {
 const topKGradient: GradientRule = (graph, node, gradient, inputIndex) => {
   if (inputIndex !== 0) return undefined;
   const topIndices = node.outputs[1];
-  const zeros = addZeros(graph, getShape(node.input));
+  const zeros = emitZeros(graph, getShape(node.input));
   return graph.op('ScatterElements', [zeros, topIndices, gradient], { axis: node.number('axis', -1) });
 };
 
@@ -199,7 +199,7 @@ const maxPoolGradient: GradientRule = (graph, node, gradient) => {
   const pool = required(reapply(graph, node, [node.input]).producer, 'pool');
   const maxIndices = graph.createValue('max_indices');
   pool.setOutput(1, maxIndices);
-  const zeros = addZeros(graph, [sampleElementCount(node.input)]);
+  const zeros = emitZeros(graph, [sampleElementCount(node.input)]);
   const scattered = graph.op('ScatterElements', [zeros, flatten(graph, maxIndices), flatten(graph, gradient)]);
   return reshapeLike(graph, scattered, node.input);
 };
@@ -430,8 +430,8 @@ function assignRuleToOperators(rule: GradientRule, operators: readonly string[])
 
 /** The gradient rule of each supported operator. Split, which has several outputs, is handled in `backward-pass.ts`. */
 export const GRADIENT_RULES = new Map<string, GradientRule>([
-  ...assignRuleToOperators(addGradient, ['Add', 'Sum']),
-  ['Sub', subGradient],
+  ...assignRuleToOperators(additionGradient, ['Add', 'Sum']),
+  ['Sub', subtractionGradient],
   ['Mul', mulGradient],
   ['Div', divGradient],
   ['Where', whereGradient],

@@ -61,10 +61,13 @@ function addSquaredGradientSums(graph: Graph, gradient: Value, tensor: Value): V
 /**
  * Returns a tensor's per-channel ranges. They are clamped to the bounds of a Relu or a Clip that produces it, and to
  * the interval outside which all its consumers saturate. The statistics in `low` are those of the negated tensor.
+ * A channel's `largest` and `mean` are the maximum and the mean of its per-sample maxima.
  */
 function computeChannelRanges(tensor: Value, { low, high }: MinMaxStatistics): Omit<TensorSensitivity, 'sensitivity'> {
   const [clipLow, clipHigh] = clipBounds(tensor.producer) ?? [-Infinity, Infinity];
-  const [saturationLow, saturationHigh] = findSaturationBounds(tensor)();
+  const getSaturationBounds = findSaturationBounds(tensor);
+  // Without a channel index, the bounds hold for all channels.
+  const [saturationLow, saturationHigh] = getSaturationBounds();
   const clamp = (value: number | undefined): number => {
     const finiteValue = Number.isFinite(value) ? Number(value) : 0;
     return Math.max(clipLow, saturationLow, Math.min(clipHigh, saturationHigh, finiteValue));
@@ -116,6 +119,7 @@ export class SensitivityObserver {
       const gradient = gradients.get(tensor);
       const outputName = gradient && addTokenObserver(graph, tensor, gradient);
       if (!outputName) continue;
+      // The output holds the errors of per-token and per-tensor quantization, and then each channel's mean square.
       const totals = new Float64Array(TOKEN_ERROR_COUNT + (staticChannelCount(tensor) ?? 0));
       this.#tokenStatistics.set(tensor, { outputName, totals });
     }

@@ -4,10 +4,12 @@
  *
  * - Per-channel weights become DynamicQuantizeLinear and MatMulInteger, which fuse into DynamicQuantizeMatMul.
  * - Group-wise weights become a blocked DequantizeLinear and a MatMul, which fuse into MatMulNBits.
- * - On a target with no group-wise kernel, they become a Cast and a Mul, which are folded into float weights.
+ * - On a *target* (the runtime and hardware) with no group-wise kernel, they become a Cast and a Mul, which are folded
+ *   into float weights.
  *
- * The layer's activation transforms, such as smoothing and rotation, are written around that product. A *slice* is a
- * run of a matrix's output channels that have one bit width.
+ * The layer's activation transforms, such as smoothing and rotation, are written around that product. A `QuantizedWeight`
+ * holds their settings in `transforms`, and the tensors to store for them in `inputScales`, `centering` and `outliers`.
+ * A *slice* is a run of a matrix's output channels that have one bit width.
  *
  * Some suffixes in the names of generated tensors and nodes need explaining:
  *
@@ -46,9 +48,9 @@ type FoldedTransforms = 'none' | 'scales' | 'scales-and-means';
 function needsFusionBarrier({ inputs, output }: Node): boolean {
   const bias = inputs[2];
   if (bias) return !bias.constant;
-  const fusesFirst = ({ type, operands }: Node): boolean =>
+  const wouldFuseWithMatMul = ({ type, operands }: Node): boolean =>
     type === 'Relu' || type === 'Clip' || (type === 'Add' && !operands.some(({ constant }) => constant));
-  return [...output.consumers].some(fusesFirst);
+  return [...output.consumers].some(wouldFuseWithMatMul);
 }
 
 /** Emits the quantized layers of one graph or subgraph. Every weight is stored once, in the outermost graph. */

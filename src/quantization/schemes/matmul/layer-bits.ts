@@ -26,7 +26,7 @@ export function findStoredConstant(value: Value | undefined): Tensor | undefined
  * Finds the quantized values and the group size behind a MatMul's weights. The size is null if they are not group-wise.
  */
 function findGroupWiseWeights({ inputs: [, weights] }: Node): { quantized?: Tensor; groupSize: number | null } {
-  // For a target with a kernel, the pattern is DequantizeLinear(quantized, scales) with a `block_size`.
+  // For a target runtime with a group-wise kernel, the pattern is DequantizeLinear(quantized, scales) with a `block_size`.
   const dequantizer = findDequantizeProducer(weights);
   if (dequantizer?.number('block_size', 0))
     return { quantized: findStoredConstant(dequantizer.input), groupSize: dequantizer.number('block_size', 0) };
@@ -46,7 +46,7 @@ function describeWeights(node: Node, weights: Tensor | undefined, groupSize: num
   return [{ name: node.displayName, operator: node.type, bits, blockSize: groupSize }];
 }
 
-/** Returns the entries for one node. An embedding that mixes bit widths has one for each slice. */
+/** Returns the entries for one node. An embedding that mixes bit widths has one for each run of rows of one width. */
 function describeNode(node: Node): LayerBits[] {
   if (node.type === 'MatMul') {
     const { quantized, groupSize } = findGroupWiseWeights(node);
