@@ -115,7 +115,7 @@ export async function findMismatch(
   }
 }
 
-/** Returns whether any constant, declared tensor or Cast in the graph is float16. */
+/** Returns whether any constant, any Cast's result, or any tensor type that the file declares is float16. */
 function containsFp16(graph: Graph): boolean {
   return graph.values().some(({ constant, declared, producer }) => {
     const isCastToFp16 = producer?.type === 'Cast' && producer.number('to', 0) === DATA_TYPES.float16;

@@ -103,17 +103,17 @@ export function renderLayerEstimates(layers: readonly LayerEstimate[]): Html {
     const total = sum(values) || 1;
     const largest = values.reduce((a, b) => Math.max(a, b), 0) || 1;
     const formatShare = (value: number): string => formatPercent((100 * value) / total);
-    const bars = layers.map(({ name, isInt8: integer }, index) => {
+    const bars = layers.map(({ name, isInt8 }, index) => {
       const barHeight = (LAYER_BARS_PIXELS.maxBarHeight * values[index]) / largest;
       const box = html`x="${toX(index + 0.1)}" width="${toX(0.8)}" y="${(baselineY - barHeight).toFixed(1)}" height="${barHeight.toFixed(1)}"`;
-      return html`<rect class="${integer ? 'integer' : 'float'}" ${box}><title>${name}: ${formatShare(values[index])}</title></rect>`;
+      return html`<rect class="${isInt8 ? 'integer' : 'float'}" ${box}><title>${name}: ${formatShare(values[index])}</title></rect>`;
     });
     const heading = html`<text x="0" y="${baselineY - LAYER_BARS_PIXELS.maxBarHeight - 6}">${title}, up to ${formatShare(largest)}</text>`;
     return html`${heading}${bars}<line class="gridline" x1="0" x2="100%" y1="${baselineY}" y2="${baselineY}"/>`;
   };
   const shading = layers.map(
-    ({ isInt8: integer }, index) =>
-      !integer && html`<rect class="float-shading" x="${toX(index)}" width="${toX(1)}" y="0" height="${height}"/>`,
+    ({ isInt8 }, index) =>
+      !isInt8 && html`<rect class="float-shading" x="${toX(index)}" width="${toX(1)}" y="0" height="${height}"/>`,
   );
   const errors = layers.map(({ error }) => error);
   const times = layers.map(({ nanoseconds }) => nanoseconds);

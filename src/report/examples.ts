@@ -54,8 +54,8 @@ export interface ReportDetails extends Pick<ReportSources, 'estimates' | 'estima
 /** The two models that are compared. Each is a list of graphs, such as an encoder and a decoder. */
 type ModelPair = readonly [fp32: readonly Graph[], quantized: readonly Graph[]];
 
-function drawWorstSamples(pair: ModelPair, sources: ReportSources): Promise<ReportExample[]> {
-  const { protocol, data, source, metrics, classes } = sources;
+function drawWorstSamples(pair: ModelPair, comparison: ReportSources): Promise<ReportExample[]> {
+  const { protocol, data, source, metrics, classes } = comparison;
   const [fp32Graphs] = pair;
   return withSessions(pair.flat(), {}, async (sessions) => {
     const models = pair.map((graphs, index) => toLoadedParts(graphs, sessions.slice(index * graphs.length)));
@@ -97,12 +97,12 @@ function drawWorstSamples(pair: ModelPair, sources: ReportSources): Promise<Repo
  * Collects a report's details. The error after each layer is measured only in a model's first graph, and only if the
  * samples hold all of its inputs, which a text generator's do not.
  */
-export async function collectReportDetails(pair: ModelPair, sources: ReportSources): Promise<ReportDetails> {
+export async function collectReportDetails(pair: ModelPair, comparison: ReportSources): Promise<ReportDetails> {
   const [[fp32], [quantized]] = pair;
-  const { data, estimates, estimatesDecidedPrecisions } = sources;
+  const { data, estimates, estimatesDecidedPrecisions } = comparison;
   const { feed } = await data.first();
   return {
-    worstSamples: await drawWorstSamples(pair, sources),
+    worstSamples: await drawWorstSamples(pair, comparison),
     layerSqnrs: coversAllInputs(feed, fp32) ? await measureLayerErrors(fp32, quantized, data) : [],
     estimates,
     estimatesDecidedPrecisions,

@@ -23,7 +23,7 @@ function createBars(fp32Value: number, quantizedValue: number): Bar[] {
 }
 
 /**
- * Returns the bars for one kind of call. The quantized time is FP32's divided by the measured speed-up, so that the
+ * Returns the bars for one phase of generation: the prefill or a decode step. The quantized time is FP32's divided by the measured speed-up, so that the
  * bars show exactly that ratio.
  */
 function createLatencyBars({ latencies: [fp32, quantized] }: TimedPhase): Bar[] {
@@ -58,6 +58,7 @@ export function renderGenerationPage(
   );
   return renderPage(`Kenosis: ${getModelName(quantized)} against ${getModelName(fp32)}`, [
     renderHeadline(outcome, speedup < SLOWDOWN_THRESHOLD || failures.length > 0),
+    // The notes may advise passing more samples with this flag.
     renderAgreementNotes(fidelity, '--eval'),
     renderWarnings([...failures, ...warnings]),
     renderSection('Latency and size', html`<div class="columns">${charts}</div>`),

@@ -106,7 +106,7 @@ const CHECK_VALUE_FORMATS: Record<ThresholdCheck['measure'], (value: number) => 
   agreement: (value) => `agreement ${formatPercent(value)}`,
 };
 
-/** Describes a measured value against its minimum, as in "SQNR 31.20 dB meets the minimum of 30". */
+/** Describes a measured value against its minimum, as in "SQNR 31.20 dB meets the minimum of 30". `note` is a caveat. */
 export function describeCheck({ measure, minimum, value, note }: ThresholdCheck): string {
   const comparison = value >= minimum ? 'meets' : 'is below';
   return `${CHECK_VALUE_FORMATS[measure](value)} ${comparison} the minimum of ${minimum}${note ? `, but ${note}` : ''}`;

@@ -72,8 +72,8 @@ export type Kernel = (typeof KERNELS)[number];
 /** The measures of work that a kernel's time grows with. One that is absent is 0. */
 export interface KernelWork {
   /**
-   * The number of input positions that the kernel must address or pack before it multiplies: output pixels × kernel
-   * positions for a Conv, and rows × input channels for a Gemm.
+   * The work of preparing the input before multiplying. For a Conv it is the number of input pixels addressed: output
+   * pixels × kernel positions. For a Gemm it is the number of input values packed: rows × input channels.
    */
   inputPositions?: number;
   /** The number of values that the kernel writes. */

@@ -102,7 +102,7 @@ type GroupWiseSupport =
  */
 export const PAPER_ACTIVATIONS: readonly string[] = ['Relu', 'LeakyRelu', 'Clip', 'HardSwish'];
 
-const LAYOUT_OPS = ['Reshape', 'Flatten', 'Transpose', 'Squeeze', 'Unsqueeze'];
+const RESHAPE_AND_TRANSPOSE_OPS = ['Reshape', 'Flatten', 'Transpose', 'Squeeze', 'Unsqueeze'];
 const AVERAGE_POOLS = ['AveragePool', 'GlobalAveragePool'];
 
 /**
@@ -122,7 +122,7 @@ const cpu: Target = {
   fusedActivations: ['Relu'],
   integerKernelOps: ['Add', 'Mul', 'Concat', 'Sigmoid', 'LeakyRelu', 'Relu', 'Clip', ...AVERAGE_POOLS],
   dataMovementOps: [
-    ...LAYOUT_OPS,
+    ...RESHAPE_AND_TRANSPOSE_OPS,
     'MaxPool',
     'Gather',
     'Split',
@@ -154,7 +154,7 @@ const openvino: Target = {
   defaultPrecision: 'int8',
   fusedActivations: PAPER_ACTIVATIONS,
   integerKernelOps: ['Add', 'Concat', ...AVERAGE_POOLS],
-  dataMovementOps: [...LAYOUT_OPS, 'MaxPool', 'Resize'],
+  dataMovementOps: [...RESHAPE_AND_TRANSPOSE_OPS, 'MaxPool', 'Resize'],
   opsOnQuantizedValues: [],
   hasIntegerConvTranspose: true,
   convNeedsOutputPair: false,

@@ -19,7 +19,7 @@ import { parsePiperVoiceConfig, readCtcVocabulary } from './speech.js';
 import { parseOnnxMetadata } from './ultralytics.js';
 
 /** The config files to look for in each folder, in order of precedence. */
-const READER_BY_FILE_NAME: [name: string, read: (file: JsonObject) => ModelConfig][] = [
+const PARSER_BY_FILE_NAME: [name: string, read: (file: JsonObject) => ModelConfig][] = [
   ['preprocessor_config.json', parseProcessorConfig],
   ['processor_config.json', parseProcessorConfig],
   ['preprocess_cfg.json', parseOpenClipConfig],
@@ -57,7 +57,7 @@ export function readConfigFile(path: string): unknown {
  */
 export function loadModelConfigs(graph: Graph, modelPath: string | undefined, job: Job): SourcedConfig[] {
   const files = listSearchFolders(modelPath).flatMap((folder) =>
-    READER_BY_FILE_NAME.map(([name, read]) => ({ from: join(folder, name), read })),
+    PARSER_BY_FILE_NAME.map(([name, read]) => ({ from: join(folder, name), read })),
   );
   const piperFiles = modelPath === undefined ? [] : [{ from: piperConfigPath(modelPath), read: parsePiperVoiceConfig }];
   const readers = [

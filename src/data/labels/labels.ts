@@ -162,9 +162,9 @@ export function readLabelsFromFile(path: string, samples: readonly string[], cla
   });
   // Without a header, a column of distinct numbers before the file names is probably the row number. If it is the only
   // valid column, the error in another column is thrown, since that one likely holds the classes.
-  const isRowNumbers = (column: number, labels: Labels): boolean =>
+  const isRowNumbersBesideInvalidColumn = (column: number, labels: Labels): boolean =>
     errors.length > 0 && new Set(labels.values()).size === labels.size && column < nameColumn;
-  if (validColumns.some(({ column, labels }) => header || !isRowNumbers(column, labels)))
+  if (validColumns.some(({ column, labels }) => header || !isRowNumbersBesideInvalidColumn(column, labels)))
     return validColumns.map(({ labels }) => labels);
   throw (
     errors.at(-1) ??

@@ -26,6 +26,9 @@ const SPARSE_TASKS: readonly TaskName[] = ['detections', 'instances', 'oriented'
 const ARGMAX_TASKS: readonly TaskName[] = ['classes', 'masks', 'ranking', 'tags'];
 /** The sort key of a head without an agreement, which puts it after every percentage. */
 const NO_AGREEMENT_SORT_KEY = 101;
+/** The two ways to measure a slice's SQNR: for each column, of which the worst counts, or over all its values. */
+const PER_COLUMN = true;
+const WHOLE_SLICE = false;
 
 /** A slice whose SQNR is accumulated, in case it has to be reported. */
 export interface TrackedSlice {
@@ -44,12 +47,12 @@ export function listTrackedSlices({ heads, states, unknownSlices }: OutputSchema
     !SPARSE_TASKS.includes(kind) || (kind !== 'tokens' && heads.length > 1);
   const tracked: TrackedSlice[] = [];
   for (const slice of unknownSlices)
-    tracked.push({ meaning: 'unknown', accumulator: new SliceErrorAccumulator(slice, true) });
+    tracked.push({ meaning: 'unknown', accumulator: new SliceErrorAccumulator(slice, PER_COLUMN) });
   for (const { output } of states)
-    tracked.push({ meaning: 'state', accumulator: new SliceErrorAccumulator({ output, role: 'state' }, false) });
+    tracked.push({ meaning: 'state', accumulator: new SliceErrorAccumulator({ output, role: 'state' }, WHOLE_SLICE) });
   for (const head of heads.filter(needsSqnr)) {
     for (const slice of head.outputSlices)
-      tracked.push({ meaning: 'answer', accumulator: new SliceErrorAccumulator(slice, false), head });
+      tracked.push({ meaning: 'answer', accumulator: new SliceErrorAccumulator(slice, WHOLE_SLICE), head });
   }
   return tracked;
 }
@@ -65,6 +68,7 @@ function reportIfUncovered(
   const pooledSqnr = accumulator.sqnr();
   const sqnr = pooledSqnr && Math.min(pooledSqnr, worstSeriesSqnr);
   const isSparse = head !== undefined && SPARSE_TASKS.includes(head.kind);
+  // A broken slice has so much error that it is unusable, whatever accuracy the user asked for.
   const isBroken = !isSparse && sqnr !== null && sqnr < BROKEN_SQNR_DB;
   const entry = { output: accumulator.slice.output, columns: accumulator.slice.columns ?? null, meaning, sqnr };
   // No agreement covers the slice.
@@ -80,7 +84,7 @@ function reportIfUncovered(
 
 /**
  * Builds the summary. Its top-level metrics are those of the head with the lowest agreement. `each` lists all heads,
- * and `uncounted` the slices that are reported by their SQNR.
+ * and `uncounted`, the public name for the uncovered slices, those that are reported by their SQNR.
  *
  * @param resultsByExample For each input, one result for each of the schema's heads.
  * @param getWorstSeriesSqnr Returns the SQNR in dB of the worst tenth of an output's time series, or Infinity if it has

@@ -94,9 +94,9 @@ function groupBySlice(
   const sliceOfGroup = [...new Set(sliceOfColumn)];
   return {
     axis,
-    groupOfColumn: sliceOfColumn.map((slice) => sliceOfGroup.indexOf(slice)),
-    isGroupInUnitRange: sliceOfGroup.map((slice) =>
-      columns.filter((_, column) => sliceOfColumn[column] === slice).every(isInUnitRange),
+    groupOfColumn: sliceOfColumn.map((sliceIndex) => sliceOfGroup.indexOf(sliceIndex)),
+    isGroupInUnitRange: sliceOfGroup.map((sliceIndex) =>
+      columns.filter((_, column) => sliceOfColumn[column] === sliceIndex).every(isInUnitRange),
     ),
   };
 }

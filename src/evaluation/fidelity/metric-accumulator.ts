@@ -26,14 +26,15 @@ import { countValues, splitIntoExamples } from './example-outputs.js';
 export const SCHEMA_INFERENCE_LIMITS = { exampleCount: 200, elementCount: 2 ** 22 };
 
 export interface EvaluatedExample {
-  /** The name of the input. */
+  /** The example's name, such as its file's path. */
   sample: string;
   /** One result for each of the schema's task heads. */
   results: ExampleResult[];
 }
 
-/** Both models' outputs for one input. */
+/** Both models' outputs for one example. */
 interface ExamplePair {
+  /** The example's name. */
   sample: string;
   reference: ExampleOutputs;
   candidate: ExampleOutputs;
@@ -51,7 +52,7 @@ interface MetricSetup {
 const NO_TASK: TaskEvidence = { graph: new Graph(0), task: 'none' };
 
 /** Returns the 90th percentile of the relative errors of an output's time series. */
-function computeWorstTenthError(comparisons: readonly OutputComparison[]): number {
+function computeSeriesErrorP90(comparisons: readonly OutputComparison[]): number {
   const errors = comparisons.flatMap(({ seriesErrors = [] }) => seriesErrors);
   return quantile(errors, 0.9);
 }
@@ -67,7 +68,7 @@ function computeTopKAgreement(comparisons: readonly OutputComparison[], k: numbe
 
 /** Collects both models' outputs sample by sample, and computes the metrics from them. */
 export class MetricAccumulator {
-  /** The number of inputs that have been added, counted by their names. */
+  /** The number of examples added so far, which the public result calls `samples`. Each has one name in its batch. */
   sampleCount = 0;
   readonly #comparisonsByOutput = new Map<string, OutputComparison[]>();
   readonly #evaluated: EvaluatedExample[] = [];
@@ -117,6 +118,7 @@ export class MetricAccumulator {
     // A task may substitute other tensors for its outputs, such as spectrograms for waveforms. They are too large to store.
     this.#evaluated.push({ sample: pair.sample, results: results.map(({ sqnrTensors: _, ...result }) => result) });
 
+    // Where the model sorts an output's rows, as with TopK or NMS, the two models' rows are paired before comparing.
     let [reference, candidate] = alignRows(pair.reference, pair.candidate, schema.rankedOutputs);
     for (const { sqnrTensors } of results) {
       if (!sqnrTensors) continue;
@@ -177,7 +179,7 @@ export class MetricAccumulator {
     const allOutputs = [...this.comparisonsByOutput];
     const floatOutputs = allOutputs.filter(([name]) => !this.#integerOutputs.has(name));
     return (floatOutputs.length ? floatOutputs : allOutputs).flatMap(([output, comparisons]) => {
-      if (comparisons[0].seriesErrors) return { output, signal: [1], noise: [computeWorstTenthError(comparisons)] };
+      if (comparisons[0].seriesErrors) return { output, signal: [1], noise: [computeSeriesErrorP90(comparisons)] };
       return comparisons[0].signal.map((_, group) => ({
         output,
         signal: comparisons.map(({ signal }) => signal[group]),
@@ -197,11 +199,15 @@ export class MetricAccumulator {
     const resultsByExample = this.#evaluated.map(({ results }) => results);
     const getWorstSeriesSqnr = (output: string): number => {
       const comparisons = this.#comparisonsByOutput.get(output);
-      return comparisons?.[0].seriesErrors ? decibels(1, computeWorstTenthError(comparisons)) : Infinity;
+      return comparisons?.[0].seriesErrors ? decibels(1, computeSeriesErrorP90(comparisons)) : Infinity;
     };
     return summarizeAgreement(schema, resultsByExample, trackedSlices, getWorstSeriesSqnr);
   }
 
+  /**
+   * Returns each output's metrics. Of the public fields, `worstTenth` is the SQNR that a tenth of the time series fall
+   * below, `indices` marks an integer output, and `measured` is false for an output that was always empty.
+   */
   #summarizeOutputs(): OutputFidelity[] {
     return [...this.comparisonsByOutput].map(([name, comparisons]) => {
       const groupSqnrs = comparisons[0].signal.map((_, group) => {
@@ -212,7 +218,7 @@ export class MetricAccumulator {
       return {
         name,
         sqnr: Math.min(...groupSqnrs),
-        ...(comparisons[0].seriesErrors && { worstTenth: decibels(1, computeWorstTenthError(comparisons)) }),
+        ...(comparisons[0].seriesErrors && { worstTenth: decibels(1, computeSeriesErrorP90(comparisons)) }),
         cosine: sum(comparisons.map(({ cosine }) => cosine)) / comparisons.length,
         worstCosine: comparisons.reduce((worst, { cosine }) => Math.min(worst, cosine), 1),
         top1Agreement: computeTopKAgreement(comparisons, 1),

@@ -45,7 +45,7 @@ export function countOperators(nodes: readonly Node[]): Record<string, number> {
   return Object.fromEntries([...counts].sort(([, countA], [, countB]) => countB - countA));
 }
 
-/** Returns the nodes of a graph and of all its subgraphs. */
+/** Returns the nodes of all scopes: the graph, and its If, Loop and Scan subgraphs at any depth. */
 export const listAllNodes = (graph: Graph): Node[] => listScopes(graph).flatMap((scope) => scope.nodes());
 
 /**

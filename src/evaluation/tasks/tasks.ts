@@ -50,7 +50,7 @@ const TASKS = {
 
 export type TaskName = Exclude<Choice<'task'>, 'none'>;
 
-/** For each task, the type that describes where its predictions lie in the outputs. */
+/** For each task, the type of its *layout*, which describes where its predictions lie in the outputs. */
 type LayoutByTask = { [Name in TaskName]: (typeof TASKS)[Name] extends Task<infer Layout> ? Layout : never };
 
 /** `TASKS`, typed so that the compiler links a generic task name to that task's layout. */
@@ -59,7 +59,7 @@ const TASKS_BY_NAME: { [Name in TaskName]: Task<LayoutByTask[Name]> } = TASKS;
 /** The order in which tasks are tried on outputs whose task no flag, config, name or operator indicates. */
 export const GUESSING_ORDER = Object.keys(TASKS) as TaskName[];
 
-/** One set of predictions that a model makes, such as its class scores, and where it lies in the outputs. */
+/** A *head*: one set of predictions that a model makes, such as its class scores, and where it lies in the outputs. */
 export interface TaskHead<Name extends TaskName = TaskName> extends HeadMatch<LayoutByTask[Name]> {
   /** The task's name. */
   kind: Name;

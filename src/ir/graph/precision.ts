@@ -22,7 +22,8 @@ export type FloatReason =
   /** The node's input was empty on most samples, so its range is unknown. */
   | 'emptyInput'
   /**
-   * Rounding errors near zero in the node's output would be amplified downstream, so even its weights stay in float.
+   * The node must compute exactly what it did in FP32, so even its weights stay in float. Rounding errors near zero in
+   * its output would be amplified downstream, as by a logarithm.
    */
   | 'exact'
   /**
@@ -41,8 +42,8 @@ export type Precision =
   /** The node runs in int8 if Q/DQ placement finds an integer kernel for it. This is the initial state. */
   | { kind: 'int8' }
   /**
-   * The node runs in float, but unlike an excluded node it may be rewritten. With `int8Weights`, its weights may still
-   * be stored as int8.
+   * The node runs in float, but it may be rewritten, unlike a node that the user named in `--exclude`. With
+   * `int8Weights`, its weights may still be stored as int8.
    */
   | { kind: 'float'; reason: FloatReason; int8Weights: boolean };
 

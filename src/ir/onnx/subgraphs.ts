@@ -51,7 +51,7 @@ export function createNameGenerator(graph: onnx.IGraphProto): (hint: string) => 
 
 /**
  * Lists the operator type and display name of each node in a node's subgraphs, at any depth. A node with no name is
- * shown under that of its first output.
+ * shown under that of its first output. `origin` is the protobuf message that the node was read from.
  * @param attribute The name of one subgraph attribute to search, such as "then_branch". The default is all of them.
  */
 export function listNestedNodes({ origin }: Node, attribute?: string): { displayName: string; type: string }[] {

@@ -36,7 +36,7 @@ const FAMILIES: readonly ModelFamily[] = [
 export interface IdentifiedModel {
   model: Model;
   family: ModelFamily;
-  /** The description for the user: the family's name, the evidence for it, and each graph's role. */
+  /** The description for the user: the family's name, the evidence for it (`from`), and each graph's role. */
   spec: ModelSpec;
 }
 

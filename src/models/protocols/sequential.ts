@@ -12,6 +12,9 @@ import { SEQUENTIAL } from './defaults.js';
 import type { MatrixSensitivity, Protocol, SensitivityRequest } from './protocol.js';
 import { tracePartInputs } from './trace.js';
 
+/** Sensitivity analysis takes fewer samples of a slower model, so with this FP32 time it takes its minimum. */
+const TIME_FOR_FEWEST_SAMPLES = Infinity;
+
 /** Prefixes a tensor's name with its part's, to tell apart the inputs or outputs that several parts name alike. */
 export const qualifyWithPart = (partName: string, tensorName: string): string => `${partName}/${tensorName}`;
 
@@ -57,7 +60,7 @@ async function analyzeEachPart(
     const schemaWithoutTask = createSchemaFromHeads();
     const { matrixSensitivities } = await analyze(graph, {
       data: partData,
-      fp32Nanoseconds: Infinity,
+      fp32Nanoseconds: TIME_FOR_FEWEST_SAMPLES,
       schema: schemaWithoutTask,
       job,
     });
@@ -68,12 +71,18 @@ async function analyzeEachPart(
 
 /**
  * Measures the sensitivities of a single graph. Its output errors are weighted by the *schema*, which says what each
- * output holds, such as class scores.
+ * output holds, such as class scores. The `baseline` is the original FP32 model.
  */
 async function analyzeSingleGraph(request: SensitivityRequest): Promise<MatrixSensitivity[]> {
   const { graphs, data, baseline, analyze, job } = request;
   const schema = await baseline.getSchema(data.subsample(SEQUENTIAL.schemaInferenceSamples));
-  const { matrixSensitivities } = await analyze(graphs[0], { data, fp32Nanoseconds: Infinity, schema, baseline, job });
+  const { matrixSensitivities } = await analyze(graphs[0], {
+    data,
+    fp32Nanoseconds: TIME_FOR_FEWEST_SAMPLES,
+    schema,
+    baseline,
+    job,
+  });
   return matrixSensitivities;
 }
 
@@ -89,6 +98,7 @@ export async function createSequentialProtocol(model: Model): Promise<Protocol> 
     createCaller: isSingleGraph ? SINGLE_RUN_PROCEDURE.createCaller : createStatelessCaller,
     createCalibrationRunner: createStatelessCaller,
     selectTimingSample: (data) => data.first(),
+    // A phase is a kind of call that is timed separately. Here there is one, which makes up the whole latency.
     async createPhases(parts, sample) {
       const call = createStatelessCaller(parts);
       return [{ name: 'call', call: () => call(sample), latencyWeight: 1 }];

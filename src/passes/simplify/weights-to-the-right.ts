@@ -34,8 +34,9 @@ function addContractionAsMatMul(graph: Graph, x: Value, weight: Value, equation:
     const xSize = staticAxisSize(x, xLabels.indexOf(label));
     return xSize !== undefined && xSize !== weightSize(label);
   });
-  const outputsProductAxes = String(productLabels.toSorted()) === String(equation.output.toSorted());
-  if (repeatsLabel || broadcasts || !contracted.length || !weightOnly.length || !outputsProductAxes) return undefined;
+  const outputLabelsMatchProduct = String(productLabels.toSorted()) === String(equation.output.toSorted());
+  if (repeatsLabel || broadcasts || !contracted.length || !weightOnly.length || !outputLabelsMatchProduct)
+    return undefined;
 
   // A 0 in a Reshape's shape copies the input's size on that axis.
   const reshapeTrailingAxes = (value: Value, sizes: number[]): Value =>

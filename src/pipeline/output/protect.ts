@@ -44,6 +44,7 @@ export function listProtectedPaths(models: readonly Model[], options: InputOptio
 function isFloatModel(path: string): boolean {
   try {
     const { graph } = readModel(path);
+    // The scopes are the graph and its If, Loop and Scan subgraphs.
     const nodes = listScopes(graph).flatMap((scope) => scope.nodes());
     return (
       !hasKenosisMetadata(graph) &&

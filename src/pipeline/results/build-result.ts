@@ -24,6 +24,7 @@ export function verifyAndPrepareOutput(
   { metrics, ranOn }: FidelityEvaluation,
   run: RunContext,
 ): Pick<QuantizeResult, 'fidelity' | 'output'> & { pendingOutput: PendingOutput } {
+  // `sources` are the opened samples. `options` are as the user gave them, and `settings` have the defaults resolved.
   const { model, sources, options, settings, job } = run;
   const computesInFp16 = settings.target.floatType === 'float16';
   if (computesInFp16 && sources.isSynthetic)
@@ -40,6 +41,7 @@ export function verifyAndPrepareOutput(
     // `on` says where the evaluation samples came from, and `ranOn` on which execution provider they ran.
     on: quantized.samples.evaluation.on,
     heldOut: quantized.samples.evaluation.heldOut,
+    // If the samples say nothing about real use, `unreliableReason` says why, and no accuracy is reported.
     ...summarizeFidelity(metrics, quantized.unreliableReason, job),
     ...(ranOn && { ranOn }),
   };
@@ -55,12 +57,14 @@ export async function buildQuantizeResult({
   evaluation,
   run,
 }: EvaluatedModel<ModelEvaluation>): Promise<{ result: QuantizeResult; pendingOutput: PendingOutput }> {
+  // `assignment` says which quantization scheme, such as static or weight-only, each graph of the model got.
   warnAboutFlagsIgnoredBySchemes(quantized.assignment, run);
   const { pendingOutput, fidelity } = verifyAndPrepareOutput(quantized, evaluation, run);
   await checkKernels(quantized, evaluation.optimizedNodesByPart, run);
   const uint8InputName = findUint8Input(run);
   const result: QuantizeResult = {
     ...pendingOutput.resultFields,
+    // `byteInput` is the public name of the input that takes raw pixels under `--input-type uint8`.
     ...(uint8InputName && { byteInput: uint8InputName }),
     ...summarizeWeightStorage(quantized.graphs, run.model.main.graph, run.settings),
     fidelity,

@@ -19,7 +19,7 @@ export interface SyntheticCall {
 /**
  * Creates the inputs of `models[index]` at the sizes that the flags or the models' metadata state. If that fails, as for a
  * dynamic axis with no stated size, it throws for a single file. For a folder without `--shape` it returns undefined,
- * and the caller uses the typical sizes of the model's family.
+ * and the caller uses the typical sizes of the model's *family*: its kind, such as text generator.
  */
 function createFeedAtStatedSizes(
   models: readonly Model[],
@@ -27,8 +27,8 @@ function createFeedAtStatedSizes(
   options: ShapeOptions,
 ): NamedTensors | undefined {
   try {
-    const firstGraphs = models.map(({ parts }) => parts[0]);
-    return createTimingFeeds(firstGraphs, options)[index];
+    const firstGraphFiles = models.map(({ parts }) => parts[0]);
+    return createTimingFeeds(firstGraphFiles, options)[index];
   } catch (error) {
     if (!models[index].folder || options.shapes) throw error;
     return undefined;

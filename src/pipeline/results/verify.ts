@@ -45,7 +45,8 @@ export async function checkKernels(
   optimizedNodesByPart: readonly Node[][],
   run: RunContext,
 ): Promise<void> {
-  // A candidate set covers the graphs (`parts`) that were quantized together, and `quantizedParts` holds its result.
+  // A candidate set lists the alternative quantizations of some of the model's graphs (its `parts`).
+  // `quantizedParts[setIndex]` is the alternative that was chosen and built.
   for (const [setIndex, { parts }] of candidateSets.entries()) {
     for (const part of parts) {
       const partIndex = run.parts.indexOf(part);

@@ -66,10 +66,10 @@ export async function warnOfConstantInputs(
   outputs: NamedTensors = {},
 ): Promise<string | undefined> {
   const constantInputs = await findConstantInputs(graph, data);
-  const masked = await findLayersCutOffByConstants(graph, constantInputs);
+  const cutOff = await findLayersCutOffByConstants(graph, constantInputs);
   const remedy = 'Give the samples as .npz files, with values from real use';
-  if (masked) {
-    const { inputs, layers } = masked;
+  if (cutOff) {
+    const { inputs, layers } = cutOff;
     const names = inputs.map((name) => `"${name}"`).join(' and ');
     const problem = `${names} is the same in every sample, and keeps ${formatCount(layers.length, 'layer')} from reaching any output`;
     job.warn(`Input ${problem}, such as "${layers[0]}". Their accuracy was not measured. ${remedy}.`);
@@ -114,6 +114,7 @@ export function summarizeFidelity(
       `Output "${name}" is empty on every sample, so its accuracy was not measured. Give samples on which it has values.`,
     );
   if (!unreliableReason) return fidelity;
+  // `kind` is the task, `each` lists the separate agreements, and `uncounted` the outputs that none of them covers.
   const noAgreement: AgreementSummary = {
     kind: fidelity.answers.kind,
     agreement: null,

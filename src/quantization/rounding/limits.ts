@@ -35,7 +35,7 @@ export const getDenseLayerLimit = (inputChannels: number): WeightLimit =>
 
 /**
  * Returns the limit for a layer that runs on the target's integer kernels. Depthwise kernels do not saturate. Pass
- * undefined for a weighted node whose layout is unknown.
+ * undefined for a node whose weights' input-channel axis is unknown.
  */
 export function getWeightLimit(layer: Layer | undefined, target: Target): WeightLimit {
   if (!target.hasSaturatingInt16Accumulation || (layer && isDepthwise(layer))) return 'none';

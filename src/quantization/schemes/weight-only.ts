@@ -22,7 +22,10 @@ function getWeightOnlyReason({ precision, target, accuracyTarget, isFallback }: 
   return accuracyTarget ? 'accuracyTarget' : 'size';
 }
 
-/** The weight-only scheme. It has a single candidate for each graph (part) of the model. */
+/**
+ * The weight-only scheme. A scheme creates *candidates*, which are alternative quantizations that trade accuracy for
+ * speed or size. This one has a single candidate for each graph (*part*) of the model.
+ */
 export const WEIGHT_ONLY: Scheme = {
   name: 'weight-only int8',
   appliesTo(part, run) {
@@ -42,6 +45,7 @@ export const WEIGHT_ONLY: Scheme = {
     createCandidateSetPerPart(parts, samples, run, async (inputs) => {
       const markedGraph = markWeightOnly(inputs.simplified.graph, getWeightOnlyReason(run.settings));
       return {
+        // This ends the message for a missed accuracy target, after "cannot reach 40 dB".
         mostAccuratePlanDescription: 'even as weight-only int8',
         ...createSingleCandidate(async () => toQuantizedParts(await calibratePart(markedGraph, inputs))),
       };

@@ -27,6 +27,8 @@ function computeNoiseRatios(ranges: ChannelRanges): Float64Array {
 /**
  * Returns the names of the tensors that should stay unequalized, because equalizing them removes too little rounding
  * noise to be worth the time of their inverse transform.
+ *
+ * @param channelMap The class of each channel of each tensor, and the tensors that would need an inverse transform.
  */
 export function findCostlyInverseTransforms(
   graph: Graph,

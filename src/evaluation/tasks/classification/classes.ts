@@ -1,4 +1,4 @@
-/** The `classes` task: single-label classification. Agreement is the fraction of top-1 classes that match the FP32 model's. */
+/** The `classes` task: single-label classification. Agreement is the share of top-1 classes that match the FP32 model's. */
 
 import type { TaskAgreement } from '../../../common/api/measures.js';
 import { meanAndVariance, quantile } from '../../../common/math.js';
@@ -22,6 +22,7 @@ import {
  */
 type ClassDecoding = 'index' | number | 'one row' | 'rows';
 
+/** Where the predictions of a *head* (one set of a model's predictions) lie, and how to read them. */
 export interface ClassificationLayout {
   output: string;
   decoding: ClassDecoding;

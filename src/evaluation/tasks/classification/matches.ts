@@ -1,6 +1,7 @@
 /**
  * The `matches` task: image-to-text retrieval with a dual encoder such as CLIP. An image agrees if the reference (FP32)
  * and the candidate match it to the same text, among the texts of all examples. An *example* is one image-text pair.
+ * A *head* is one set of a model's predictions, and its *layout* says which outputs hold them.
  */
 
 import type { TaskAgreement } from '../../../common/api/measures.js';
@@ -23,9 +24,9 @@ function concatenateEmbeddings(example: ExampleOutputs, { image, text }: ImageTe
 }
 
 /** Returns the cosine similarity of one example's image to every example's text. The vectors come from `concatenateEmbeddings`. */
-function computeTextSimilarities(embeddingPairs: readonly Float32Array[], query: number): Float32Array {
-  const embeddingSize = embeddingPairs[query].length / 2;
-  const imageEmbedding = embeddingPairs[query].subarray(0, embeddingSize);
+function computeTextSimilarities(embeddingPairs: readonly Float32Array[], imageIndex: number): Float32Array {
+  const embeddingSize = embeddingPairs[imageIndex].length / 2;
+  const imageEmbedding = embeddingPairs[imageIndex].subarray(0, embeddingSize);
   return Float32Array.from(embeddingPairs, (pair) => dot(pair.subarray(embeddingSize), imageEmbedding));
 }
 
@@ -33,9 +34,9 @@ function computeMatchAgreement(results: readonly ExampleResult[]): Partial<TaskA
   const embeddings = results.flatMap(({ vectors }) => (vectors ? [vectors] : []));
   const references = embeddings.map(([reference]) => reference);
   const candidates = embeddings.map(([, candidate]) => candidate);
-  const agreeing = embeddings.filter((_, query) => {
-    const candidateMatch = argmax(computeTextSimilarities(candidates, query));
-    return isTiedWithBest(computeTextSimilarities(references, query), candidateMatch);
+  const agreeing = embeddings.filter((_, imageIndex) => {
+    const candidateMatch = argmax(computeTextSimilarities(candidates, imageIndex));
+    return isTiedWithBest(computeTextSimilarities(references, imageIndex), candidateMatch);
   });
   const count = embeddings.length;
   return { count, agreement: count > 1 ? (100 * agreeing.length) / count : null };

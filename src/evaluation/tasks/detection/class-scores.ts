@@ -35,7 +35,9 @@ const NO_OBJECTNESS = -1;
  * Class scores that are conditional on an object being present sum to more than this on average. Unconditional scores do not,
  * since most rows are background.
  */
-const MIN_CONDITIONAL_SCORE = 0.3;
+const MIN_CONDITIONAL_SCORE_SUM = 0.3;
+/** A row has a likely class if one of its class scores reaches this. */
+const MIN_LIKELY_CLASS_SCORE = 0.3;
 /** An objectness score has a mean below this, since most rows are background. */
 const MAX_OBJECTNESS_MEAN = 0.1;
 
@@ -56,7 +58,7 @@ function behavesLikeObjectness(
     for (let row = 0; row < table.rowCount; row++) {
       if (table.at(row, 0) < CONFIDENCE_THRESHOLD) continue;
       confidentRowCount++;
-      if (others.every((_, index) => table.at(row, index + 1) < MIN_CONDITIONAL_SCORE)) classlessRowCount++;
+      if (others.every((_, index) => table.at(row, index + 1) < MIN_LIKELY_CLASS_SCORE)) classlessRowCount++;
     }
   }
   if (confidentRowCount) return 2 * classlessRowCount < confidentRowCount;
@@ -75,7 +77,7 @@ function guessObjectness(examples: readonly ExampleOutputs[], columns: readonly 
   const column = columns[index];
   const others = columns.filter((other) => other !== column);
   const othersAreConditional =
-    column.mean < MAX_OBJECTNESS_MEAN && sum(others.map(({ mean }) => mean)) > MIN_CONDITIONAL_SCORE;
+    column.mean < MAX_OBJECTNESS_MEAN && sum(others.map(({ mean }) => mean)) > MIN_CONDITIONAL_SCORE_SUM;
   const isObjectness = othersAreConditional && (others.length < 2 || behavesLikeObjectness(examples, column, others));
   return isObjectness ? index : NO_OBJECTNESS;
 }

@@ -1,5 +1,5 @@
 /**
- * The `tokens` task: a language model's logits over its vocabulary. Agreement is the fraction of positions at which the
+ * The `tokens` task: a language model's logits over its vocabulary. Agreement is the share of positions at which the
  * candidate has the same top-1 token as the reference (FP32). The mean KL divergence is reported too.
  */
 
@@ -57,6 +57,7 @@ function klDivergence(reference: Float32Array, candidate: Float32Array): number 
 function sampleFisherGradients(tensor: OutputTensor, randomSign: () => number): Float32Array {
   const gradients: OutputTensor = { ...tensor, values: new Float32Array(tensor.values.length) };
   const logitRows = splitByPosition(tensor);
+  // `relativeErrorPerNat` converts a KL divergence to the unit of the other tasks' errors, which is noise / signal.
   const scale = Math.sqrt(TOKEN_DEFAULTS.relativeErrorPerNat / 2 / logitRows.length);
   for (const [position, gradient] of splitByPosition(gradients).entries()) {
     const logNormalizer = logSumExp(logitRows[position]);
@@ -81,7 +82,8 @@ export const tokensTask: Task<{ output: string }> = {
     const fits =
       isTaskKnown ||
       (dims.length <= 3 && vocabularySize >= MIN_VOCABULARY_SIZE && hasEmbeddingWithRows(graph, vocabularySize));
-    // The layout needs nothing but the output's name, which `matchEachOutput` adds.
+    // An object means that the output fits. It would describe how to decode the output, but this task needs only the
+    // output's name, which `matchEachOutput` adds.
     return fits ? {} : undefined;
   }),
   createEvaluator: ({ output }) => ({
@@ -94,6 +96,7 @@ export const tokensTask: Task<{ output: string }> = {
       }));
       return {
         ...countAgreements(positions.map(({ expected, actual }) => argmax(expected) === argmax(actual))),
+        // `distance` is the field for a task's own error measure, summed over the predictions.
         distance: sum(positions.map(({ expected, actual }) => klDivergence(expected, actual))),
       };
     },

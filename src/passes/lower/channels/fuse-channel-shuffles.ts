@@ -140,7 +140,7 @@ export const fuseChannelShuffles: Rewrite = {
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     // In reverse order, the later tensors are replaced first. An intermediate tensor then has no consumers left when it
-    // is visited, and gets no Gather.
+    // is visited, and gets no Gather. The iterator counts the replacements for the log.
     for (const [value, layout] of iterateAndCountEdits(graph, [...findPlaneLayouts(graph)].reverse())) {
       const isUsed = value.producer && (value.isVisibleOutsideGraph || dataConsumers(value).length);
       if (isUsed && layout.isShuffled && hasSourceShape(value, layout)) {

@@ -1,6 +1,6 @@
 /**
  * Winograd's minimal filtering algorithm F(2, 3) (Lavin and Gray, "Fast Algorithms for Convolutional Neural Networks",
- * 2016), applied along the height of the wide 3×3 Conv in a ResNet bottleneck.
+ * 2016), applied along the height of a many-channel 3×3 Conv in a ResNet bottleneck.
  *
  * A *tile* is two output rows, which depend on four input rows. It takes four row convolutions instead of six. The
  * input transform forms four signed sums of input rows, four 1×3 Convs with transformed weights multiply them, and the
@@ -49,6 +49,7 @@ const PRODUCT_WITH_BIAS = 1;
 /** Returns whether a Conv is an ungrouped, size-preserving 3×3 that is large enough to get faster. */
 function isProfitable(conv: Layer, [height, width]: readonly number[]): boolean {
   const { minChannelProductOverSum, minPixels } = WINOGRAD_DEFAULTS;
+  // The saved multiplications grow with input × output channels, and the added transforms with their sum.
   const channelProductOverSum =
     (conv.inputChannelsPerGroup * conv.outputChannels) / (conv.inputChannelsPerGroup + conv.outputChannels);
   return (

@@ -72,7 +72,7 @@ function addIm2col(graph: Graph, layer: Required<FirstLayer>): Value {
   });
 
   // [copy and channel, word, pixel in word] becomes [word, copy and channel, pixel in word], which lists whole windows
-  // in order.
+  // in order. Marking the Concat as a layout copy lets the image be quantized before it.
   const concatenated = markAsLayoutCopy(graph.op('Concat', copies, { axis: 1 }));
   const byCopy = reshapeAfterBatch(graph, concatenated, [
     copies.length * channelCount,

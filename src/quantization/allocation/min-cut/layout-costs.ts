@@ -135,6 +135,7 @@ export function addLayoutCosts(problem: MinCutProblem, tensors: readonly Value[]
   const layouts: { getVariable: LayoutVariableLookup; conversionKernel: Kernel }[] = [
     { getVariable: createNhwcLookup(problem), conversionKernel: 'integerTranspose' },
   ];
+  // A block size of one channel means that the runtime has no NCHWc layout.
   const targetHasNchwc = costs.floatBlock > 1;
   if (targetHasNchwc)
     layouts.push({ getVariable: createNonNchwcLookup(problem, costs), conversionKernel: 'floatReorder' });

@@ -101,7 +101,8 @@ function addRoundingError(
   const roundingCost: Cost = { name: 'activation rounding', error: rounding, layerLabel };
 
   if (perTokenErrorRatio !== undefined && producerIsInteger === NEVER) {
-    // A float matrix of tokens is rounded if any consumer reads int8. Per-token scales can remove part of that error.
+    // A float matrix of tokens is rounded if any consumer reads int8. Per-token scales leave only the fraction
+    // `perTokenErrorRatio` of that error. The rest, the *token imbalance*, comes from tokens of unlike ranges.
     const rescaling = describePerTokenScaling(tensor, target.costs);
     const removableError = (1 - perTokenErrorRatio) * rounding;
     problem.addCostIf(anyConsumerIsInteger, { ...roundingCost, error: perTokenErrorRatio * rounding });

@@ -7,7 +7,7 @@
  *
  * An output may hold several kinds of values in different columns, such as a detector's boxes and scores. Each such
  * *column group* is normalized separately, and all groups count equally. The *output schema* lists those groups, and
- * the model's *heads*: the tasks, such as classification or detection, that its outputs were recognized to perform.
+ * the model's *heads*: the sets of predictions, such as class scores or detections, that its outputs hold.
  */
 import type { NamedTensors } from '../../../backends/runtime/session.js';
 import { sum } from '../../../common/math.js';
@@ -46,7 +46,7 @@ function computeGroupSignals(
   relevances: readonly Relevance[],
   groups: ColumnGroups,
 ): number[] {
-  const totals = groups.isGroupInUnitRange.map(() => ({ count: 0, valueSum: 0, squareSum: 0 }));
+  const totals = groups.isGroupInUnitRange.map(() => ({ relevanceSum: 0, valueSum: 0, squareSum: 0 }));
   for (const [sampleIndex, { dims, values }] of outputs.entries()) {
     const findGroup = createGroupLookup(groups, dims);
     // Mask values, such as the -1e9 of a forbidden class, are not signal.
@@ -55,15 +55,15 @@ function computeGroupSignals(
       if (!(values[i] > highestMaskValue && Number.isFinite(values[i]))) continue;
       const total = totals[findGroup(i)];
       const relevance = relevances[sampleIndex]?.[i] ?? 1;
-      total.count += relevance;
+      total.relevanceSum += relevance;
       total.valueSum += relevance * values[i];
       total.squareSum += relevance * values[i] ** 2;
     }
   }
-  return totals.map(({ count, valueSum, squareSum }, group) =>
+  return totals.map(({ relevanceSum, valueSum, squareSum }, group) =>
     groups.isGroupInUnitRange[group]
-      ? Math.min(valueSum, count - valueSum) / OUTPUT_WEIGHTING.probabilityErrorWeight
-      : Math.max(squareSum - valueSum ** 2 / count, OUTPUT_WEIGHTING.minSignalFraction * squareSum),
+      ? Math.min(valueSum, relevanceSum - valueSum) / OUTPUT_WEIGHTING.probabilityErrorWeight
+      : Math.max(squareSum - valueSum ** 2 / relevanceSum, OUTPUT_WEIGHTING.minSignalFraction * squareSum),
   );
 }
 

@@ -40,11 +40,11 @@ import { type SensitivityMap, SensitivityObserver } from './tensor-sensitivity.j
 const PROGRESS_LABEL = 'Analyzing sensitivity';
 
 /**
- * The largest model that is analyzed in one session. The backward pass keeps every activation in memory, and every
- * weight twice. A larger model is cut into consecutive segments, which are loaded and run one at a time. That is
- * slower.
+ * The largest model that is kept in memory whole, as a chain of sessions that all stay loaded (*sections*). The backward
+ * pass keeps every activation in memory, and every weight twice. A larger model runs as *segments*, of which only one is
+ * loaded at a time. That is slower.
  */
-const SINGLE_SESSION_LIMITS = { activationValues: 2 ** 28, weightBytes: 2 ** 30 };
+const IN_MEMORY_LIMITS = { activationValueCount: 2 ** 28, weightBytes: 2 ** 30 };
 
 /** What the analysis needs besides the graph. */
 export interface SensitivityInputs {
@@ -184,10 +184,10 @@ async function measureSensitivities(
 
   // Computing each tensor's statistics as early as possible lets the runtime free it sooner.
   const orderNodes = (observedGraph: Graph): Node[] => orderObserverNodesEarly(observedGraph, unobservedGraph);
-  const fitsInOneSession =
-    countActivationValues(model) <= SINGLE_SESSION_LIMITS.activationValues &&
-    countWeightBytes(model) <= SINGLE_SESSION_LIMITS.weightBytes;
-  if (fitsInOneSession) await withSectionedSession(graph, runBackwardPasses, orderNodes);
+  const fitsInMemory =
+    countActivationValues(model) <= IN_MEMORY_LIMITS.activationValueCount &&
+    countWeightBytes(model) <= IN_MEMORY_LIMITS.weightBytes;
+  if (fitsInMemory) await withSectionedSession(graph, runBackwardPasses, orderNodes);
   else await runBackwardPasses(createSegmentedRunner(graph, orderNodes));
   return observer.results();
 }
@@ -226,10 +226,10 @@ export async function analyzeSensitivity(
 ): Promise<SensitivityMap> {
   // A large model is first tried on cropped samples. That includes one that declares fixed input sizes, since many such
   // graphs run at any size and the result is only an estimate.
-  const activationValues = countActivationValues(graph);
+  const activationValueCount = countActivationValues(graph);
   const { maxUncroppedActivations } = SENSITIVITY_ANALYSIS;
   const cropFractions =
-    activationValues > maxUncroppedActivations ? [maxUncroppedActivations / activationValues, 1] : [1];
+    activationValueCount > maxUncroppedActivations ? [maxUncroppedActivations / activationValueCount, 1] : [1];
   for (const cropFraction of cropFractions) {
     const sensitivities = await analyzeAtCropFraction(graph, tensorNames, cropFraction, inputs);
     if (sensitivities) return sensitivities;

@@ -69,7 +69,7 @@ export function findNodesNeedingBarrier(
 
     // ONNX Runtime gives each consumer of a DQ a separate copy of it. It would then no longer see that both factors of
     // x · Sigmoid(x) or x · HardSigmoid(x) come from one tensor, and would not fuse them. One shared barrier prevents
-    // that.
+    // that. A *gated activation* is any Mul of x with a short chain of nodes on x, its `gateNodes`.
     const gatedActivation = matchGatedActivation(node);
     const gatedInput = gatedActivation && matchSiluOrHardSwishInput(node);
     if (

@@ -108,6 +108,7 @@ function addActivationCosts(problem: MinCutProblem, value: Value, errorModel: Er
   }
 
   if (producerVariable === undefined) return;
+  // A conversion between widths requantizes the tensor, so it is listed as 'quantize'.
   const conversionCost = { name: 'quantize', time: CONVERSION_BYTES_PER_ELEMENT * sampleElementCount(value) } as const;
   // The first cost is for an 8-bit producer with some 16-bit consumer, and the second for the reverse.
   problem.addBoundaryCost(producerVariable, problem.allOf(consumerVariables), conversionCost);
