@@ -13,16 +13,16 @@ const containsNaN = ({ data }: TensorData): boolean =>
 /**
  * Returns a function that checks a sample's input tensors (`feed`) and returns them unchanged. It throws if they
  * contain NaN, unless the model treats NaN as a missing value: the graph tests for NaN, and its outputs have none on
- * the first sample that does.
+ * the first sample that contains NaN.
  *
  * @param sideInputs The model's remaining inputs, which are the same for every sample.
  */
 export function createNaNCheck(
   graph: Graph,
   sideInputs: NamedTensors,
-): (name: string, feed: NamedTensors) => Promise<NamedTensors> {
+): (sampleName: string, feed: NamedTensors) => Promise<NamedTensors> {
   let trialRun: Promise<NamedTensors | undefined> | undefined;
-  return async (name, feed) => {
+  return async (sampleName, feed) => {
     const input = Object.keys(feed).find((key) => containsNaN(feed[key]));
     if (input === undefined) return feed;
     trialRun ??= ignoreRuntimeFailure(
@@ -34,7 +34,7 @@ export function createNaNCheck(
       .flatMap((scope) => scope.nodes())
       .some(({ type, inputs: [a, b] }) => type === 'IsNaN' || (type === 'Equal' && a === b));
     if (outputs && modelTestsForNaN && !Object.values(outputs).some(containsNaN)) return feed;
-    const problem = `${name} holds NaN for input "${input}", which the model does not treat as a missing value`;
+    const problem = `${sampleName} holds NaN for input "${input}", which the model does not treat as a missing value`;
     throw new KenosisError('invalid-data', `${problem}. Remove or fix that sample.`);
   };
 }

@@ -1,6 +1,9 @@
 /**
  * Implements `--dtypes`: quantizes a model folder several times, in the layout that transformers.js loads from the
  * Hugging Face Hub. A *variant* is the whole model in one dtype, whose files carry a suffix such as `_q4`.
+ *
+ * A *run* is the context of one quantization: the model, its samples, the user's `options`, and the `settings` that
+ * result from resolving those against the defaults and the target.
  */
 
 import { resolveSettings } from '../backends/targets/settings.js';
@@ -92,7 +95,8 @@ export async function quantizeVariants(
     };
     try {
       // Only the first usable variant is timed and summarized. The others need only their fidelity (closeness
-      // to FP32), for the table that compares the variants.
+      // to FP32), for the table that compares the variants. `quantizeWithFallback` retries with safer settings if a
+      // result is broken.
       const fullyEvaluated = firstResult ? undefined : await quantizeWithFallback(run, evaluateModel, buildVariant);
       const evaluated = fullyEvaluated ?? (await quantizeWithFallback(run, evaluateFidelity, buildVariant));
       const { quantized, evaluation } = evaluated;
@@ -100,6 +104,7 @@ export async function quantizeVariants(
       const { fidelity, output } = fullResult ?? verifyAndPrepareOutput(quantized, evaluation, evaluated.run);
       // This call is only a check: it throws if the variant needs a newer runtime than --min-runtime.
       if (!fullResult) summarizeWeightStorage(quantized.graphs, run.model.main.graph, run.settings);
+      // `fidelity.on` says which samples were used, such as held-out or synthetic ones.
       const defect = findDefect(evaluation.metrics, fidelity.on);
       // `leftOut` is the public field that says why a variant is not written.
       const leftOut = defect?.severity === 'useless' ? `It is broken. ${defect.description}.` : undefined;

@@ -49,11 +49,12 @@ export interface PredictionContext {
 }
 
 // These limits keep a report small and legible.
-const THUMBNAIL_PIXELS = 320;
+const MAX_THUMBNAIL_SIDE_PIXELS = 320;
 const MAX_CAPTION_ITEMS = 4;
 const MAX_BOXES = 40;
 const MAX_DOTS = 400;
 const MAX_TOKENS = 40;
+const MAX_TOKEN_SPANS = 40;
 
 /** RGB colours that stay distinct for most kinds of colour blindness. */
 const CLASS_COLOURS = [
@@ -82,7 +83,7 @@ export async function drawInput(
 ): Promise<DrawnInput | undefined> {
   if (!preparation.preprocessing || imageInputName === undefined) return undefined;
   const image = tensorToImage(feed[imageInputName], preparation.preprocessing);
-  return { url: await encodeImageDataUrl(image, THUMBNAIL_PIXELS), height: image.height, width: image.width };
+  return { url: await encodeImageDataUrl(image, MAX_THUMBNAIL_SIDE_PIXELS), height: image.height, width: image.width };
 }
 
 async function drawMask({ classes, height, width }: Mask): Promise<DrawnPrediction> {
@@ -96,7 +97,7 @@ async function drawMask({ classes, height, width }: Mask): Promise<DrawnPredicti
   }
   return {
     caption: `${formatPercent((100 * foregroundPixels) / classes.length)} of the image`,
-    overlayUrl: await encodeImageDataUrl({ height, width, channels: 4, pixels: rgba }, THUMBNAIL_PIXELS),
+    overlayUrl: await encodeImageDataUrl({ height, width, channels: 4, pixels: rgba }, MAX_THUMBNAIL_SIDE_PIXELS),
   };
 }
 
@@ -124,7 +125,7 @@ function describeTokenSpans(spans: NonNullable<Visualization['tokenSpans']>, con
       inputTokenIds && decodeTokens ? decodeTokens(inputTokenIds.slice(first, last + 1)) : `tokens ${first} to ${last}`;
     return label === undefined ? text : `${text} (${getClassName(label, context)})`;
   });
-  return quotes.slice(0, MAX_TOKENS).join(', ') || 'nothing';
+  return quotes.slice(0, MAX_TOKEN_SPANS).join(', ') || 'nothing';
 }
 
 /** Writes a prediction's caption. Returns undefined for one that has only a mask or an image. */
@@ -165,6 +166,7 @@ function listDots({ boxes = [], cells = [], points = [] }: Visualization, { imag
   return [
     ...toDots(points, 0),
     ...boxes.slice(0, MAX_BOXES).flatMap((box) => toDots(box.points ?? [], box.label)),
+    // `place` is a cell's center, already normalized. It is absent if the grid's shape is unknown.
     ...cells.flatMap(({ place, label }) => (place ? [{ position: place, classId: label }] : [])),
   ].slice(0, MAX_DOTS);
 }
@@ -177,7 +179,7 @@ export async function drawPrediction(prediction: Visualization, context: Predict
   return {
     caption: describePrediction(prediction, context) ?? drawnMask?.caption ?? '',
     overlayUrl: drawnMask?.overlayUrl,
-    imageUrl: image && (await encodeImageDataUrl(image, THUMBNAIL_PIXELS)),
+    imageUrl: image && (await encodeImageDataUrl(image, MAX_THUMBNAIL_SIDE_PIXELS)),
     audioUrl: audio && `data:audio/wav;base64,${encodeWav(audio.wave, audio.rate).toString('base64')}`,
     boxes: boxes?.slice(0, MAX_BOXES).map((box) => ({ ...box, name: getClassName(box.label, context) })),
     dots: dots.length ? dots : undefined,

@@ -50,8 +50,8 @@ export const CHOICES = {
   inputType: ['float32', 'uint8'],
   /**
    * How an image is fitted to the input's size.
-   * - `crop` scales the short side and keeps the centre. `squash` scales each side separately and keeps the centre.
-   * - `stretch` scales each side to the size.
+   * - `crop` scales the short side and keeps the centre.
+   * - `stretch` scales each side to the size. `squash` stretches to a larger size, and keeps the centre.
    * - `letterbox` scales the long side and pads around the image. `corner` pads only on the right and at the bottom.
    * - `line` scales a line of text to the height, and pads it on the right or squeezes it.
    */

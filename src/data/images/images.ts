@@ -35,9 +35,9 @@ function toGrey(image: RasterImage): RasterImage {
  * Rounds raw pixels for an integer input. Bicubic resizing can leave the type's range, so values are clamped before the
  * cast could wrap them.
  */
-function roundAndClampPixels(levels: Float32Array, type: ElementType): Float32Array {
+function roundAndClampPixels(pixels: Float32Array, type: ElementType): Float32Array {
   const max = type === 'uint8' ? 255 : 65535;
-  return levels.map((level) => Math.min(max, Math.max(0, Math.round(level))));
+  return pixels.map((value) => Math.min(max, Math.max(0, Math.round(value))));
 }
 
 /** Normalizes a resized image, and converts it to the input's layout, channel order and element type. */

@@ -64,6 +64,7 @@ export function parseJsonRecords(file: string, lines: readonly string[]): TextRe
   if (!/\.(jsonl?|ndjson)$/i.test(file)) return undefined;
   const text = lines.join('\n');
   const isDocument = /\.json$/i.test(file) && text.trim() !== '' && !JSON_LINES.test(text);
+  // In a JSON document, a record's `line` is its position among the rows.
   const toRecord = (row: unknown, index: number): TextRecord => ({ line: index + 1, fields: rowToFields(row) });
   const rows = isDocument
     ? extractRows(parseOrThrow(text, file), file).map(toRecord)

@@ -22,7 +22,7 @@ interface TopClasses {
 }
 
 export interface OutputComparison {
-  /** The name of the input. */
+  /** The name of the sample on which both models ran. */
   sample: string;
   /** The sum of the reference's squared values, for each group of columns. */
   signal: number[];
@@ -55,8 +55,9 @@ export function compareOutput(
   areClassScores: boolean,
 ): OutputComparison {
   const referenceValues = reference.values;
-  const signal = new Float64Array(groups.isGroupInUnitRange.length);
-  const noise = new Float64Array(groups.isGroupInUnitRange.length);
+  const groupCount = groups.isGroupInUnitRange.length;
+  const signal = new Float64Array(groupCount);
+  const noise = new Float64Array(groupCount);
   const groupAt = createGroupLookup(groups, reference.dims);
   // Masked logits hold a large negative fill value such as -1e9, which would swamp the signal. Values up to this
   // threshold are such fills.

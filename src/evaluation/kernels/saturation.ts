@@ -3,7 +3,7 @@
  *
  * There, ONNX Runtime multiplies uint8 activations by int8 weights with VPMADDUBSW. That instruction adds the products of each
  * two adjacent inputs (2k and 2k + 1) in an int16, which saturates silently. Activations reach 255, so a pair is safe if its two
- * weights sum to at most `MAX_WEIGHT_PAIR_SUM` in magnitude.
+ * weights sum to at most `MAX_ADJACENT_WEIGHT_SUM` in magnitude.
  */
 
 import { MAX_ADJACENT_WEIGHT_SUM } from '../../backends/targets/targets.js';

@@ -1,6 +1,9 @@
 /**
  * Shape-inference rules for convolutions, pools, resampling, matrix products, recurrent layers and attention. A size is
  * a number, a string symbol for a dynamic size, or null if it is unknown.
+ *
+ * `context.dims(i)` is the shape of the node's input i (by default 0), and `context.contents(i)` its elements, if they
+ * are known. `context.symbols` does arithmetic on sizes that may be symbolic.
  */
 
 import { allNumbers, normalizeAxis } from '../graph/dims.js';

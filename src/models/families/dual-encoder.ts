@@ -63,9 +63,10 @@ export const DUAL_ENCODER: ModelFamily = {
     }),
   async openSamples(source, model, openOptions, scratch) {
     const paths = dataSourcePaths(source) ?? [];
+    const modelTakesText = true;
     const imagePaths: string[] = [];
     for (const path of paths) {
-      const files = await findFiles([path], true, openOptions.job);
+      const files = await findFiles([path], modelTakesText, openOptions.job);
       if (files.some(isImageFile)) imagePaths.push(path);
     }
     const textPaths = paths.filter((path) => !imagePaths.includes(path));
@@ -75,7 +76,8 @@ export const DUAL_ENCODER: ModelFamily = {
     };
     const images = await openForEncoder(isolateInputs(model, isImageInput), imagePaths);
     const texts = await openForEncoder(isolateInputs(model, isTokenInput), textPaths);
-    // `preparation` records how files became tensors, and `all` is the dataset of all the samples.
+    // `preparation` records how files became tensors, with `textsFrom` naming the fields of a text file that were read.
+    // `all` is the dataset of all the samples.
     const { tokenizer, textsFrom } = texts.preparation;
     const preparation = { ...images.preparation, tokenizer, textsFrom };
     const files = [images, texts].flatMap((data) => data.files ?? []);

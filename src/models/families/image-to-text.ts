@@ -12,6 +12,7 @@ import { describeGeneratorParts, findFeatureEncoder } from './text-generator.js'
 export const IMAGE_TO_TEXT: ModelFamily = {
   ...SPEECH_TO_TEXT,
   name: 'image-to-text',
+  // Returns the evidence, in words for the user. A feature encoder is one that reads floats and not tokens.
   recognize: (model) =>
     hasKvCache(model.main.graph) && findFeatureEncoder(model)?.graph.inputs.some(isImageInput)
       ? 'its KV cache, and an encoder that reads images'

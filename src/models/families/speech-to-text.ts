@@ -38,7 +38,7 @@ export function createTranscriptionProtocolFactory(transcriptLength: TranscriptL
   };
 }
 
-/** An audio encoder and a text decoder with a KV cache. */
+/** An audio encoder and a text decoder with a KV cache. `recognize` returns its evidence, in words for the user. */
 export const SPEECH_TO_TEXT: ModelFamily = {
   name: 'speech-to-text',
   recognize(model) {

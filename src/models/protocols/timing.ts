@@ -47,7 +47,7 @@ export function withLoadedModels<T>(
 /** The overall latency of FP32 and of a quantized model. */
 export interface LatencyComparison {
   fp32Ms: number;
-  /** The quantized model's latency, whatever its precision. */
+  /** The quantized model's latency, whatever its precision. The name is that of the public JSON field. */
   int8Ms: number;
   speedup: number;
 }
@@ -56,6 +56,8 @@ export interface LatencyComparison {
  * Returns Σ latencyWeight × time over the phases, for FP32 and for a quantized model. A phase's quantized time is taken
  * as FP32's time divided by the speed-up. The speed-up comes from back-to-back runs of the two models, so a change in
  * the machine's load affects it less than it does the quantized model's own median.
+ *
+ * `latencyWeight` is the factor with which a phase counts in the overall latency. It is 0 for one that is only reported.
  */
 export function computeWeightedLatency(
   phases: readonly Pick<TimedPhase, 'latencyWeight' | 'latencies'>[],

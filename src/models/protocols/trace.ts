@@ -17,7 +17,7 @@ export class FeedRecorder {
   readonly feeds: NamedTensors[] = [];
   #valueCount = 0;
 
-  /** Whether the feeds are still under the size limit. */
+  /** Whether the feeds are still under the size limit, which counts the elements of all their tensors. */
   get hasRoom(): boolean {
     return this.#valueCount < TRACING.maxRecordedElements;
   }

@@ -33,6 +33,8 @@ export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
   const reached = new Set<Node>();
   const isReached = ({ producer }: Value): boolean => producer !== undefined && reached.has(producer);
   for (const node of sorted) {
+    // `fitsIntegerKernel` checks the node's attributes and inputs. A Mul may also have a float operand (a gate, as in
+    // squeeze-and-excite) that comes from a sigmoid or a weighted layer.
     const runsInInt8 =
       int8Ops.has(node.rewritableOp) &&
       fitsIntegerKernel(node) &&
@@ -41,7 +43,7 @@ export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
         (input) => isReached(input) || (node.rewritableOp === 'Mul' && isGateSafeToQuantize(input)),
       );
     const isConv = asConv(node) || (node.rewritableOp === 'ConvTranspose' && node.inputs[1]?.constant);
-    // A per-channel scale and shift is later folded into a Conv or becomes one.
+    // A per-channel scale and shift is later folded into a Conv or becomes one. For a linear Resize, see below.
     const continuesRegion = node.operands.some(isReached) && (asAffine(node, CHANNEL_AXIS) || isLinearResize(node));
     if (isConv || staysFloat(node) || runsInInt8 || continuesRegion) reached.add(node);
   }

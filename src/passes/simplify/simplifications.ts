@@ -21,13 +21,13 @@ import { weightsToTheRight } from './weights-to-the-right.js';
 /** The simplifications that run first, in order. They leave MatMuls as MatMuls. */
 export const SIMPLIFICATIONS: readonly Rewrite[] = [
   upcastFp16,
-  unfuseLayers,
+  unfuseLayers, // Splits ONNX Runtime's FusedConv and FusedGemm into standard operators.
   foldConstants,
-  weightsToTheRight,
+  weightsToTheRight, // Makes a constant weight the right operand of a plain MatMul.
   removeIdentities,
   simplifySoftmax,
-  splitSums,
-  expandResizeAxes,
+  splitSums, // Turns a Sum into Adds.
+  expandResizeAxes, // Removes a Resize's `axes` attribute, by listing every axis in its inputs.
   foldPads,
   fuseLayerNorm,
 ];
@@ -36,4 +36,8 @@ export const SIMPLIFICATIONS: readonly Rewrite[] = [
  * The simplifications that turn MatMuls into Gemms or must follow that step, in order. They run after every rewrite
  * that matches a MatMul.
  */
-export const GEMM_SIMPLIFICATIONS: readonly Rewrite[] = [normalizeGemms, globalizePools, foldAffinesBack];
+export const GEMM_SIMPLIFICATIONS: readonly Rewrite[] = [
+  normalizeGemms,
+  globalizePools, // Turns an average over all spatial axes into a GlobalAveragePool.
+  foldAffinesBack, // Folds per-channel scales and shifts, such as BatchNorm, into the layer before them.
+];

@@ -130,9 +130,9 @@ function fitChannelRanges(
   { clippingCost, minMargin = 0, clipFactor, clippedTensors }: RangeFitOptions,
   { isNaivePair, holdsTokens }: TensorRole,
 ): ChannelRanges {
-  const isClipped = clippedTensors?.has(value.name) ?? true;
-  const lowPeaks = limitPeaksToMedianMultiple(minMax.low, isClipped ? clipFactor : undefined);
-  const highPeaks = limitPeaksToMedianMultiple(minMax.high, isClipped ? clipFactor : undefined);
+  const clipsOutlierPeaks = clippedTensors?.has(value.name) ?? true;
+  const lowPeaks = limitPeaksToMedianMultiple(minMax.low, clipsOutlierPeaks ? clipFactor : undefined);
+  const highPeaks = limitPeaksToMedianMultiple(minMax.high, clipsOutlierPeaks ? clipFactor : undefined);
   if (!highPeaks.length || [...lowPeaks, ...highPeaks].some(({ values }) => !values.length)) {
     const remedy = 'Check the preprocessing, or keep the layers that read it in float with --exclude';
     throw new KenosisError(
@@ -141,9 +141,9 @@ function fitChannelRanges(
     );
   }
 
-  const clip = clipBounds(value.producer);
+  const producerClipBounds = clipBounds(value.producer);
   const [producerMin, producerMax] =
-    clip ?? (value.producer?.rewritableOp === 'Sigmoid' ? [0, 1] : [-Infinity, Infinity]);
+    producerClipBounds ?? (value.producer?.rewritableOp === 'Sigmoid' ? [0, 1] : [-Infinity, Infinity]);
   const signed = producerMin < 0 && lowPeaks.some(({ largest }) => largest > 0);
   // Beyond these bounds every consumer's output is constant, as a HardSwish's is below -3.
   const getSaturationBounds = findSaturationBounds(value);
@@ -170,11 +170,11 @@ function fitChannelRanges(
   const margin = clippingCost ? Math.max(minMargin, isSparse ? 0 : bestMargin) : 0;
 
   // After a ReLU, a channel that was never positive in calibration still gets an upper bound above zero.
-  const hasMinUpperBound = clippingCost && clip && producerMin === 0;
+  const usesReluFloor = clippingCost && producerClipBounds && producerMin === 0;
   const highs = Float64Array.from(channels, ({ high, clamp }) => {
     const limit = high.limitWithMargin(margin);
     return clamp(
-      hasMinUpperBound ? Math.max(limit, RANGE_MARGIN.minReluUpperBoundInStdDevs * high.standardDeviation) : limit,
+      usesReluFloor ? Math.max(limit, RANGE_MARGIN.minReluUpperBoundInStdDevs * high.standardDeviation) : limit,
     );
   });
   const negatedLows = Float64Array.from(channels, ({ low, clamp }) => -clamp(-low.limitWithMargin(margin)));

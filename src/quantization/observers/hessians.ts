@@ -121,6 +121,7 @@ function toPatchRows(graph: Graph, patches: Value, { kernelPositions }: Layer): 
 /** The patches that wait to be added to a Hessian, as matrices with one row per patch. */
 interface RowBuffer {
   hessian: Hessian;
+  /** One matrix for each sample. */
   rows: TensorData[];
 }
 

@@ -20,7 +20,7 @@ export async function createRunnablePaddedVariants(graph: Graph, data: Dataset):
   const variants = await createPaddedVariants(graph, data);
   if (!variants.length) return [];
   const runAll = async (session: Session): Promise<DatasetItem[]> => {
-    // `only()` with no names is an empty dataset, and `with` appends the variants to it.
+    // `only()` with no names is an empty dataset, so this streams just the variants.
     for await (const { feed } of data.only().concat(variants).stream('Trying padded samples')) await session.run(feed);
     return variants;
   };
@@ -34,7 +34,7 @@ interface ObservedTensor {
   minOutput: string;
   maxOutput: string;
   /** The magnitude of the most negative value in any sample. */
-  largestNegative: number;
+  largestNegativeMagnitude: number;
   /** The largest absolute value in each sample. */
   magnitudes: number[];
 }
@@ -50,7 +50,7 @@ class MaskFillObserver implements Observer {
       name: value.name,
       minOutput: addReduction('ReduceMin', value),
       maxOutput: addReduction('ReduceMax', value),
-      largestNegative: 0,
+      largestNegativeMagnitude: 0,
       magnitudes: [],
     }));
   }
@@ -59,7 +59,7 @@ class MaskFillObserver implements Observer {
     for (const tensor of this.#tensors) {
       const min = asFloats(results[tensor.minOutput])[0];
       const max = asFloats(results[tensor.maxOutput])[0];
-      if (-min > tensor.largestNegative) tensor.largestNegative = -min;
+      if (-min > tensor.largestNegativeMagnitude) tensor.largestNegativeMagnitude = -min;
       // The comparison is false for an empty tensor and for NaN, which have no magnitude.
       if (min <= max) tensor.magnitudes.push(Math.max(-min, max));
     }
@@ -68,9 +68,9 @@ class MaskFillObserver implements Observer {
   /** Returns the names of the tensors that held a fill value. */
   listMaskedTensors(): string[] {
     const { minFillMagnitude, minFillRatio, typicalQuantile } = MASK_DETECTION_DEFAULTS;
-    return this.#tensors.flatMap(({ name, largestNegative, magnitudes }) => {
+    return this.#tensors.flatMap(({ name, largestNegativeMagnitude, magnitudes }) => {
       const typicalMagnitude = magnitudes.length ? quantile(magnitudes, typicalQuantile) : Infinity;
-      return largestNegative > Math.max(minFillMagnitude, minFillRatio * typicalMagnitude) ? name : [];
+      return largestNegativeMagnitude > Math.max(minFillMagnitude, minFillRatio * typicalMagnitude) ? name : [];
     });
   }
 }

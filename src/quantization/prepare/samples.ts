@@ -65,8 +65,8 @@ function chooseSets(
 }
 
 /**
- * Joins calibration texts into long ones, from the longest to the shortest. Returns none if the samples are not short
- * texts.
+ * Joins calibration texts into long ones, and returns those with the longest first. Returns none if the samples are not
+ * short texts.
  */
 async function createLongTexts({ parts, sources }: RunContext, calibration: Dataset): Promise<DatasetItem[]> {
   const [{ file, isGenerative }] = parts;
@@ -76,6 +76,7 @@ async function createLongTexts({ parts, sources }: RunContext, calibration: Data
   // A tokenizer may allow more tokens than its model has positions for, so texts that fail to run are dropped.
   const dropTooLong = async (session: Session): Promise<DatasetItem[]> => {
     for (const [index, text] of longTexts.entries()) {
+      // `only()` with no names is an empty dataset.
       const { feed } = await calibration.only().concat([text]).first();
       if (await ignoreRuntimeFailure(session.run(feed))) return longTexts.slice(index);
     }
@@ -108,8 +109,8 @@ export async function splitSamples(run: RunContext, overfits: boolean): Promise<
       'An accuracy target is evaluated on samples that calibration did not use. Give more, or pass --eval.',
     );
   if (familyEvaluationLimits && evaluation.on !== 'eval') {
-    // A large evaluation set is cut to half its size, or to the family's limit if that is less, so that more samples
-    // remain for the extended set.
+    // The evaluation set is halved, so that more samples remain for the extended set, but not to fewer than the family's
+    // calibration count. It is then capped at the family's limit.
     const keptCount = Math.max(familyCalibrationCount, Math.floor(evaluation.data.size / 2));
     evaluation.data = evaluation.data.subsample(Math.min(familyEvaluationLimits[settings.effort], keptCount));
   }

@@ -4,8 +4,8 @@
  *
  * The GPTQ paper takes the Cholesky factor of the inverse Hessian. This uses an equivalent form that factors the
  * Hessian itself, and needs no inverse. A *patch* is the vector of inputs behind one output value: every input channel
- * at every kernel position. The Hessian holds Σx (`sums`) and Σx·xᵀ (`products`) over the patches x. The latter is
- * block-diagonal: only the inputs within one *block* of consecutive channels are correlated.
+ * at every kernel position. The Hessian holds Σx (`sums`) and Σx·xᵀ (`products`) over the patches x. Only the
+ * latter's diagonal blocks are kept: inputs in different *blocks* of consecutive channels are treated as uncorrelated.
  */
 
 import type { LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
@@ -62,6 +62,7 @@ export async function computeGptqFactors(
     rowCount: blockSize,
     columnCount: blockSize,
     coefficient: (step, earlierStep) => factorRowsByStep[earlierStep * blockSize + blockSize - 1 - step],
+    // On entry, the row of `values` holds Σ coefficient × earlier row. On return, it holds L's row left of the diagonal.
     finalizeRow(step, values, rowStart) {
       const i = blockSize - 1 - step;
       const pivot = Math.sqrt(Math.max(variances[order[i]] + damping - values[rowStart + i], damping));

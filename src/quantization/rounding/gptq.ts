@@ -42,6 +42,7 @@ async function roundTile(
   const { weights, shape, limit, groupSize } = problem;
   const blockSize = order.length;
   const weightsPerOutput = shape.inputChannelsPerGroup * shape.kernelPositions;
+  // `limit` says which quantized values the weights may take.
   const partnerOffsets = computePartnerOffsets(shape, limit);
   const maxMagnitude = getMaxMagnitude(limit);
   const maxPositive = getMaxPositiveValue(limit);

@@ -27,7 +27,9 @@ export const insertEqualizationScales: Rewrite = {
   apply(graph, settings) {
     const placement = placeQdqPairs(graph, settings);
     const { integerNodes } = placement;
-    const channelMap = traceChannels(graph, placement, () => true);
+    // Assume that float nodes may be added after any tensor, to undo its equalization scales.
+    const allowsInverseTransform = (): boolean => true;
+    const channelMap = traceChannels(graph, placement, allowsInverseTransform);
     const valuesAfterLayers = findValuesAfterAnyLayer(graph.nodes());
     const isComputedInFloat = (value: Value): boolean => {
       const { producer } = value;

@@ -17,6 +17,7 @@ import {
 } from '../task.js';
 import { isTiedWithBest } from '../ties.js';
 
+/** Describes a *head*, which is a place in the model's outputs that holds this task's predictions. */
 export interface EmbeddingLayout {
   output: string;
   /** The length of one embedding vector. */
@@ -79,6 +80,7 @@ function isCosineHighEnough(reference: readonly Float32Array[], candidate: reado
  * query must also have passed the cosine test, which its `agreedCount` records.
  */
 function computeRetrievalAgreement(results: readonly ExampleResult[]): Partial<TaskAgreement> {
+  // `vectors` is the pair of the reference's and the candidate's pooled, normalized embeddings.
   const embeddings = results.flatMap(({ vectors }) => (vectors ? [vectors] : []));
   const references = embeddings.map(([reference]) => reference);
   const candidates = embeddings.map(([, candidate]) => candidate);

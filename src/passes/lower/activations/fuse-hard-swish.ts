@@ -50,8 +50,8 @@ function matchClippedGate(
 }
 
 /**
- * Replaces the Clip in each x · Clip(slope · x + offset, 0, m) with a HardSigmoid, using Clip(y, 0,
- * m) = m · Clip(y / m, 0, 1).
+ * Replaces the Clip in each x · Clip(slope · x + offset, 0, m) with a HardSigmoid, using
+ * Clip(y, 0, m) = m · Clip(y / m, 0, 1).
  */
 function fuseHardSigmoids(graph: Graph): void {
   for (const mul of iterateNodes(graph, 'Mul')) {
@@ -90,6 +90,7 @@ function fuseIntoHardSwishOps(graph: Graph): void {
 /** Rewrites each decomposed HardSwish as x · HardSigmoid(x), or as one HardSwish node for an NPU. */
 export const fuseHardSwish: Rewrite = {
   name: 'fuse-hard-swish',
+  // The flag for targets that want normalizations and GELU as single nodes also governs this fusion.
   isEnabled: hasFusedNormAndGelu,
   apply(graph, { target }) {
     fuseHardSigmoids(graph);

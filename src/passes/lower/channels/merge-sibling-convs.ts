@@ -29,6 +29,7 @@ function computeGeometryKey({ node, weight }: Layer): string {
   return JSON.stringify([weight.dims.slice(1), attributes, node.text('auto_pad', 'NOTSET')]);
 }
 
+/** `costs.floatBlock` is the channel block size of the runtime's NCHWc layout, which decides the kernel. */
 function estimateFloatConvTime(sizes: ConvSizes, costs: CostModel): number {
   return estimateKernelTime(costs, ...selectFloatConvKernel(sizes, costs.floatBlock));
 }

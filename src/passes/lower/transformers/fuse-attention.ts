@@ -53,6 +53,7 @@ const SECOND_LOWEST_FLOAT32 = LOWEST_FLOAT32 * (1 - 2 ** -24);
 /** Matches keys or values that are a Concat of past and new entries along the token axis. */
 function matchKvCache(attended: Value): KvCache | undefined {
   const concat = (matchRepeatKv(attended) ?? attended).producer;
+  // `getHeadShape` is defined for a 4-D float32 tensor whose head count and head size are static.
   const appendsTokens =
     concat?.rewritableOp === 'Concat' && concat.inputs.length === 2 && normalizeAxis(concat.number('axis', 0), 4) === 2;
   return appendsTokens && concat.operands.every(getHeadShape) ? { concat, attended } : undefined;
@@ -183,10 +184,12 @@ export const fuseAttention: Rewrite = {
   name: 'fuse-attention',
   isEnabled: supportsAttentionOperators,
   apply(graph) {
+    // Adds a Shape node that gives a tensor's [batch, tokens] sizes from a start axis on, so axis 1 gives [tokens].
     const readLeadingSizes = createSharedShapeReader(graph);
     const readTokenCount = (tensor: Value): Value => readLeadingSizes(tensor, 1);
     // Layers usually share their mask, which is then adjusted once.
     const adjustedMasks = new Map<Value, Value>();
+    // The opset is raised to one that has Attention only if a layer is fused.
     for (const softmax of iterateNodesAndRaiseOpset(graph, 'Softmax')) {
       const match = matchAttention(softmax);
       if (!match) continue;

@@ -55,7 +55,8 @@ export const scalePerToken: Rewrite = {
       for (const layer of int8Gemms) {
         const { node, outputChannels } = layer;
         // The bias must not be scaled, so it moves out of the Gemm to after the Mul.
-        const bias = { ...constantChannelAffine(outputChannels), shift: Float64Array.from(biasOrZeros(layer)) };
+        const identity = constantChannelAffine(outputChannels);
+        const bias = { ...identity, shift: Float64Array.from(biasOrZeros(layer)) };
         const addRescaleAndBias = (gemmOutput: Value): Value => {
           const rescaled = graph.op('Mul', [gemmOutput, tokenScales]);
           rescaled.dims = gemmOutput.dims;

@@ -42,6 +42,7 @@ export function addNodeTerms({ problem, errorModel, target, costModel }: MinCutC
     problem.addCostIf(isInteger, {
       name: 'channel imbalance',
       error: inputImbalance + outputImbalance,
+      // The alternative: a plan may spend this time to remove the error above.
       rescaling: { tensorName: activationInput.name, granularity: 'channels', time: convTime },
       layerLabel: findPrecedingLayerLabel(activationInput),
     });

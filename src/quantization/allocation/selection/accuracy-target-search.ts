@@ -54,6 +54,7 @@ interface Bracket {
 
 /** Returns the measured error divided by the error that the target allows. The target is met if this is at most 1. */
 function computeErrorRatio(metrics: MetricAccumulator, { minSqnr, minAgreement }: AccuracyTarget): number {
+  // The error of the worst output, or group of its columns, plus a margin for sampling noise.
   const { errorUpperBound } = summarizeErrors(metrics);
   const sqnrRatio = minSqnr === undefined ? 0 : errorUpperBound * 10 ** (minSqnr / 10);
   if (minAgreement === undefined) return sqnrRatio;
@@ -64,11 +65,11 @@ function computeErrorRatio(metrics: MetricAccumulator, { minSqnr, minAgreement }
   const impliedError = estimateErrorFromAgreement(getAgreementOrThrow(summary));
   // Full agreement meets even a target of 100%, where the division would be 0 / 0.
   const agreementRatio = impliedError && impliedError / estimateErrorFromAgreement(minAgreement);
-  // An agreement target also sets a minimum SQNR for the outputs that the agreement metric ignores. A shortfall is one
-  // such output below that minimum.
+  // An agreement target also sets a minimum SQNR for the outputs that the agreement metric does not cover. A shortfall
+  // is one such uncovered output below that minimum.
   const shortfall = findSqnrShortfall(summary, minAgreement);
-  const ignoredOutputRatio = shortfall ? 10 ** ((shortfall.requiredSqnr - shortfall.sqnr) / 10) : 0;
-  return Math.max(sqnrRatio, ignoredOutputRatio, agreementRatio);
+  const uncoveredOutputRatio = shortfall ? 10 ** ((shortfall.requiredSqnr - shortfall.sqnr) / 10) : 0;
+  return Math.max(sqnrRatio, uncoveredOutputRatio, agreementRatio);
 }
 
 /** Returns the error to throw when no plan meets the target. `metrics` are those of the most accurate plan. */
@@ -111,6 +112,7 @@ function estimateRequiredError(
   buildCount: number,
 ): number {
   const missedError = plans[missed.planIndex].error;
+  // While every build has missed, each one aims lower by a further safety factor.
   if (!met) return missedError / missed.errorRatio / ACCURACY_TARGET_SEARCH.errorSafetyFactor ** buildCount;
   // Interpolate between the two trials on a log scale. A ratio of 0 or infinity gives no slope, so the midpoint is
   // used.

@@ -46,16 +46,17 @@ export function estimateLayers(
   plan: PrecisionPlan,
 ): LayerEstimate[] {
   const allInt8 = createUniformPlan(problem, true).assignment;
-  const errorsByLabel = new Map<string | undefined, number>();
+  const errorsByLayerName = new Map<string | undefined, number>();
   for (const term of problem.terms) {
+    // A term's error is gone if the plan rescales its tensor, per channel or per token, before quantizing it.
     if (!isTermActive(term, allInt8) || rescalesToRemoveError(plan, term)) continue;
-    errorsByLabel.set(term.layerLabel, (errorsByLabel.get(term.layerLabel) ?? 0) + term.error);
+    errorsByLayerName.set(term.layerLabel, (errorsByLayerName.get(term.layerLabel) ?? 0) + term.error);
   }
   const layers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && node.inputs[1]?.constant);
   return layers.map((node) => {
     const isInt8 = plan.assignment[problem.variableFor(node)];
     const nanoseconds = isInt8 ? estimateIntegerTime(node, costModel) : estimateFloatTime(node, costModel.costs);
-    return { name: node.displayName, isInt8, error: errorsByLabel.get(node.displayName) ?? 0, nanoseconds };
+    return { name: node.displayName, isInt8, error: errorsByLayerName.get(node.displayName) ?? 0, nanoseconds };
   });
 }
 

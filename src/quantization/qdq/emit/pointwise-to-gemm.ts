@@ -30,7 +30,10 @@ const UINT8_MAX = 255;
 const NCHW_TO_NHWC = [0, 2, 3, 1];
 const NHWC_TO_NCHW = [0, 3, 1, 2];
 
-/** The rewrite's name and the settings under which it applies. `emit.ts` runs it while it writes the Q/DQ pairs. */
+/**
+ * The rewrite's name and the settings under which it applies: ONNX Runtime's int8 kernels, with uint8 activations.
+ * `emit.ts` runs it while it writes the Q/DQ pairs.
+ */
 export const POINTWISE_TO_GEMM = { name: 'pointwise-to-gemm', isEnabled: allowsUint8ActivationRewrites };
 
 /**

@@ -143,8 +143,8 @@ export async function observeMaxMagnitudes(
   const runners = parts.map((part, index) => createObservingRunner(part, magnitudesByPart[index]));
   const graphs = runners.map(({ graph }) => graph);
   try {
-    // The function that `createCalibrationRunner` returns may skip samples once it has seen enough. Any sample could
-    // overflow fp16, so a new one is created for each.
+    // `createCalibrationRunner` returns a function that runs the whole model on a sample, and may skip samples once it
+    // has seen enough. Any sample could overflow fp16, so a new function is created for each.
     for await (const sample of samples.stream('Measuring ranges'))
       await protocol.createCalibrationRunner(toLoadedParts(graphs, runners))(sample);
   } finally {

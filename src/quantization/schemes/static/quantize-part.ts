@@ -33,8 +33,8 @@ export interface CalibrationInputs {
   /** The set on which ranges are measured: `calibration`, plus any longer texts and padded copies made from it. */
   augmentedCalibration: Dataset;
   /**
-   * The FP32 reference. It uses the task's metric, such as top-1 agreement, if the part is the whole model, and
-   * otherwise compares outputs numerically.
+   * Scores a quantized graph against FP32. It uses the task's metric, such as top-1 agreement, if the part is the whole
+   * model, and otherwise compares outputs numerically.
    */
   baseline: Baseline;
   settings: Settings;
@@ -71,6 +71,7 @@ async function createUnpaddedData(graph: Graph, userSamples: Dataset, data: Data
 /** Runs every step before emission on a graph whose nodes are already marked as int8 or float. */
 export async function calibratePart(markedGraph: Graph, inputs: CalibrationInputs): Promise<CalibratedPart> {
   const { simplified, calibration, augmentedCalibration, baseline, settings, job } = inputs;
+  // The original graph's outputs on a few inputs, against which each float rewrite is verified.
   const { reference } = simplified;
   job.enterStep('calibrate');
   const graph = await applyRewrites(markedGraph, REWRITES_AFTER_ALLOCATION, { reference, settings, job });
@@ -92,22 +93,21 @@ export async function calibratePart(markedGraph: Graph, inputs: CalibrationInput
 /**
  * Builds the quantized graph of a calibrated part, with its If nodes restored.
  *
- * @param final Whether the graph will be written. One that is only evaluated skips the rewrites that affect speed
- * alone.
+ * @param willBeWritten False for a graph that is only evaluated, which skips the rewrites that affect speed alone.
  * @param naive Whether to add a Q/DQ pair between each Conv and its activation, as `--placement naive` does. That
  * prevents their fusion, and so shows what fusion-aware placement gains.
  */
 export async function emitPart(
   calibratedPart: CalibratedPart,
-  final: boolean,
-  naive = final && calibratedPart.settings.naive,
+  willBeWritten: boolean,
+  naive = willBeWritten && calibratedPart.settings.naive,
 ): Promise<Graph> {
   const { calibratedGraph, placement, simplified, allocation, job } = calibratedPart;
   const settings = { ...calibratedPart.settings, naive };
-  if (allocation && final) logFloatLayers(allocation.analysis, allocation.plan, job);
+  if (allocation && willBeWritten) logFloatLayers(allocation.analysis, allocation.plan, job);
   const emittedPlacement = naive ? addNaivePairs(placement) : placement;
-  const rewriteContext = final ? { reference: simplified.reference, settings, job } : undefined;
-  const emitSettings = final ? settings : calibratedPart.settings;
+  const rewriteContext = willBeWritten ? { reference: simplified.reference, settings, job } : undefined;
+  const emitSettings = willBeWritten ? settings : calibratedPart.settings;
   const flatGraph = await buildQuantizedGraph(calibratedGraph, emittedPlacement, emitSettings, rewriteContext);
   const graph = simplified.restoreBranches(flatGraph);
   // An If branch that was not flattened was not quantized, so its weights are still float.
