@@ -24,6 +24,7 @@ export const EXIT_CODES = {
 };
 
 const EXIT_BY_ERROR_CODE: Record<ErrorCode, number> = {
+  // The budget is the user's accuracy target or size limit.
   'budget-not-met': EXIT_CODES.checkFailed,
   'invalid-option': EXIT_CODES.usage,
   'invalid-model': EXIT_CODES.badModel,
@@ -65,6 +66,7 @@ export async function runCommand<Name extends CommandName>(
   { json, verbose, debug, input, shape, ...flags }: CliOnlyFlags,
   formatSummary: (result: CommandResult<Name>) => string,
 ): Promise<CommandResult<Name> | undefined> {
+  // Without a TTY there is no progress bar, so a long run prints one line for each step instead.
   const terminal = new Terminal({ printsStepLines: !json && !verbose });
   const options = { ...flags, inputs: input, shapes: shape };
   const outcome = await runInChildProcess({ command, models, options, verbose }, terminal);

@@ -78,8 +78,10 @@ export async function createPaddedVariants(graph: Graph, data: Dataset): Promise
     if (!unpaddedInputs.length) return [];
   }
   // Variants replace their originals, so at least half of the samples are left unpadded.
-  const count = Math.min(PADDED_VARIANT_DEFAULTS.unmaskedFractions.length, Math.ceil(data.size / 2));
-  return data.subsample(count).itemsWithSideInputs.map(({ name, load }, index) => ({
+  const variantCount = Math.min(PADDED_VARIANT_DEFAULTS.unmaskedFractions.length, Math.ceil(data.size / 2));
+  // Side inputs are those with a fixed value, such as from `--input`, and the mask may be one. `augment` is applied to
+  // an item's feed once it is loaded.
+  return data.subsample(variantCount).itemsWithSideInputs.map(({ name, load }, index) => ({
     name: `${name} (padded)`,
     variantOf: name,
     load,

@@ -19,7 +19,7 @@ import type { Rewrite } from './rewrite.js';
 
 /** What the rewrites need besides the graph. */
 export interface RewriteContext {
-  /** The outputs that every rewritten graph must reproduce. */
+  /** The model's `name`, and `testCases`: a few inputs with the outputs that every rewritten graph must reproduce. */
   reference: ReferenceOutputs;
   settings: Settings;
   /** Receives progress, log lines and warnings. */

@@ -28,6 +28,7 @@ import { FP16_CONVERSION } from './defaults.js';
  */
 export function findUint8Input({ model, sources, options, job }: RunContext): string | undefined {
   if (options.inputType !== 'uint8') return undefined;
+  // `primaryUserSource` is the data of `--calib`, or else that of `--eval`. It is absent if neither was passed.
   const input = model.parts
     .map(({ graph }) => graph.find(sources.primaryUserSource?.imageInputName ?? ''))
     .find(Boolean);
@@ -48,7 +49,8 @@ export function findUint8Input({ model, sources, options, job }: RunContext): st
  * The record of a part that generates text holds no preprocessing.
  */
 export function applyInputTypeAndRecord(source: Graph, { isGenerative }: ModelPart, run: RunContext): Graph {
-  // Side inputs are the model's inputs that have a fixed value, and do not come from the samples.
+  // `preparation` says how the samples became tensors. Side inputs are the model's inputs that have a fixed value, and
+  // do not come from the samples. Without user data, `sources.calib` holds a synthetic sample.
   const { preparation, sideInputs } = run.sources.primaryUserSource ?? run.sources.calib;
   const { preprocessing, sound: audio } = preparation;
   const uint8InputName = source.inputs.find(({ name }) => name === findUint8Input(run))?.name;
@@ -70,6 +72,7 @@ export function applyInputTypeAndRecord(source: Graph, { isGenerative }: ModelPa
  * may hold the value that overflows.
  */
 function mergeCalibSamples({ calibration, extended, evaluation }: SampleSplit): Dataset {
+  // `evaluation.on` says where the evaluation samples came from. 'held-out' means unused ones of `--calib`.
   const otherSets = evaluation.on === 'held-out' ? [extended, evaluation.data] : [extended];
   let merged = calibration;
   for (const samples of otherSets) merged = merged.concat(samples.without(...merged.names).itemsWithSideInputs);
@@ -88,6 +91,7 @@ async function convertToFp16(graphs: readonly Graph[], samples: SampleSplit, run
     flattenedParts.push(await prepareForFp16(graphs[index], await getPartInputs(part), job));
 
   const rangeData = getCalibrationData({ ...samples, calibration: mergeCalibSamples(samples) }, run);
+  // The `protocol` says how the parts are called on one sample, as in a generation loop.
   const maxMagnitudes = await observeMaxMagnitudes(flattenedParts, protocol, rangeData);
   return flattenedParts.map((part, index) => convertPartToFp16(part, maxMagnitudes[index], sources.isSynthetic, job));
 }

@@ -34,7 +34,7 @@ function assignPreferring(preferred: Scheme, run: RunContext): SchemeAssignment 
 }
 
 /** Whether two assignments use the same schemes, in the same order and on as many parts each. */
-function isSameAssignment(a: SchemeAssignment, b: SchemeAssignment): boolean {
+function haveSameSchemesAndPartCounts(a: SchemeAssignment, b: SchemeAssignment): boolean {
   const toKey = (assignment: SchemeAssignment): string =>
     String(assignment.map(({ scheme, parts }) => [scheme.name, parts.length]));
   return toKey(a) === toKey(b);
@@ -57,7 +57,7 @@ export function listSchemeAssignments(run: RunContext): SchemeAssignment[] {
     const isUsefulAlternative = maxBytes !== undefined || (accuracyTarget && !isUnderEightBits);
     if (assignments.length && !isUsefulAlternative) break;
     const assignment = assignPreferring(scheme, run);
-    if (!assignment || assignments.some((other) => isSameAssignment(other, assignment))) continue;
+    if (!assignment || assignments.some((other) => haveSameSchemesAndPartCounts(other, assignment))) continue;
     const [reason] = assignment.flatMap((group) => group.scheme.findUnsupportedReason?.(group.parts, run) ?? []);
     if (reason) unsupportedMessage = `${run.model.name} cannot have ${scheme.name}: ${reason}.`;
     else assignments.push(assignment);

@@ -1,4 +1,9 @@
-/** Formats the summary that `kenosis inspect` prints. */
+/**
+ * Formats the summary that `kenosis inspect` prints.
+ *
+ * In the result, `record` is the metadata that Kenosis stores in a model that it writes, `spec` describes the model's
+ * family and graphs, and `onCpu` lists the nodes that the WebGPU provider leaves to the CPU.
+ */
 
 import type { LayerBits, OutputMeaning, Profile } from '../common/api/measures.js';
 import type { InspectResult, ModelSpec, TensorInfo } from '../common/api/results.js';
@@ -8,8 +13,8 @@ import { describeKernels, describePreprocessing, listNames, MAX_EXAMPLE_NAMES } 
 import { createFloatLayerTable, type Table } from './tables.js';
 import { createField, type Field, joinParagraphs, renderFields, renderTable } from './terminal-layout.js';
 
-/** How many layers a list or the profile shows. */
-const MAX_LISTED_LAYERS = 10;
+/** How many layers or other nodes a list or the profile shows. */
+const MAX_LISTED_NODES = 10;
 /**
  * A dynamic axis whose name is longer than this is shown as "?". Some exporters name an axis by the whole formula for
  * its size.
@@ -56,7 +61,7 @@ function createRuntimeFields({ kernels, saturatingLayers, faults }: NonNullable<
   const saturationRisk = saturatingLayers.length
     ? [
         `${formatCount(saturatingLayers.length, 'layer')} can saturate, and give wrong sums, on x64 CPUs without VNNI:`,
-        listNames(saturatingLayers, MAX_LISTED_LAYERS),
+        listNames(saturatingLayers, MAX_LISTED_NODES),
       ]
     : ['safe: no integer layer can saturate'];
   return [
@@ -80,9 +85,7 @@ function renderProfile({ totalMs, operators, layers }: Profile): string {
     ]),
     renderTable([
       ['Slowest layers', 'Operator', 'Time', 'Share'],
-      ...layers
-        .slice(0, MAX_LISTED_LAYERS)
-        .map(({ name, operator, ms }) => [name, operator, ...formatTimeAndShare(ms)]),
+      ...layers.slice(0, MAX_LISTED_NODES).map(({ name, operator, ms }) => [name, operator, ...formatTimeAndShare(ms)]),
     ]),
   );
 }
@@ -108,7 +111,7 @@ export function formatInspectSummary(result: InspectResult): string {
     ...(runtime ? createRuntimeFields(runtime) : []),
     ...createField(
       'WebGPU',
-      cpuNodes && `leaves ${listNames(cpuNodes, MAX_LISTED_LAYERS) || 'no real work'} to the CPU`,
+      cpuNodes && `leaves ${listNames(cpuNodes, MAX_LISTED_NODES) || 'no real work'} to the CPU`,
     ),
   ]);
   return joinParagraphs(

@@ -4,6 +4,9 @@
  * A *placement* is a rule for where the Q/DQ pairs go. `fusion-aware` suits the target's kernels. `paper` follows the
  * paper "Fusion-Aware QDQ Placement" literally, on the model's own graph. `naive` also puts a pair between each Conv
  * and its activation, as a baseline.
+ *
+ * A *device file* (`--device`) describes one machine, as measured by the `tune` command: the costs of its kernels, and
+ * whether their int16 sums can saturate.
  */
 
 import { CHOICES, type Choice, DEFAULTS } from '../../common/api/choices.js';
@@ -66,6 +69,7 @@ function resolveTarget(
   activationType: Choice<'activationType'>,
 ): Target {
   const target = TARGETS[options.target ?? DEFAULTS.target];
+  // `defaultCosts` keeps the built-in cost model that the measured one replaces.
   const measured =
     device && isCpuTarget(options)
       ? { costs: device, defaultCosts: target.costs, hasSaturatingInt16Accumulation: device.saturates }

@@ -47,7 +47,10 @@ export const SYNTHETIC = 'made-up';
 /** Which samples `quantize` or `ablate` evaluated on. */
 export interface SampleOrigin {
   on: MeasuredOn;
-  /** True only if none of those samples calibrated the model or helped to choose its layers' precisions. */
+  /**
+   * True only if none of those samples calibrated the model or helped to choose its layers' precisions. It can therefore
+   * be false even if `on` is 'held-out', which only names their source.
+   */
   heldOut: boolean;
 }
 
@@ -124,7 +127,7 @@ export interface UncoveredOutput {
 export interface AgreementSummary extends TaskAgreement {
   /** Every head, the worst first. `guessed` means that its task was inferred from shapes and values alone. */
   each: (TaskAgreement & { outputs: string[]; guessed: boolean })[];
-  /** The outputs that none of those heads covers. */
+  /** The outputs that none of those heads covers, and that therefore do not count toward the agreement. */
   uncounted: UncoveredOutput[];
 }
 
@@ -237,11 +240,11 @@ export interface CalibrationUsage {
   skipped: string[];
 }
 
-/** A node of a quantized graph that computes in float. */
+/** A node of a quantized graph that computes in float. `LayerAudit.faults` reuses this shape for faulty integer layers. */
 export interface FloatLayer {
   name: string;
   operator: string;
-  /** Why it does. Prose. */
+  /** Why it computes in float, or what its fault is. Prose. */
   reason: string;
 }
 

@@ -142,7 +142,7 @@ function checkNormalization(
 export function resolvePreprocessing(
   input: Value,
   options: PreprocessingOptions,
-  modelSettings?: PreprocessingSource,
+  modelConfigSource?: PreprocessingSource,
 ): { preprocessing: Preprocessing; preprocessingFrom: PreprocessingOrigins } {
   const axes = findImageAxes(input);
   if (!axes) {
@@ -156,7 +156,7 @@ export function resolvePreprocessing(
     { from: PREPROCESSING_ORIGINS.flags, preprocessing: options },
     isIntegerInput && { from: PREPROCESSING_ORIGINS.input, preprocessing: RAW_PIXELS },
     options.preset && { from: `--preset ${options.preset}`, preprocessing: PRESETS[options.preset] },
-    modelSettings,
+    modelConfigSource,
   ];
   const findSource = (field: keyof PreprocessingOrigins | 'fill'): PreprocessingSource | undefined =>
     sourcesByPrecedence.find((source) => source && source.preprocessing?.[field] !== undefined) || undefined;
@@ -169,7 +169,7 @@ export function resolvePreprocessing(
   const fill = findSource('fill')?.preprocessing?.fill;
   // The input's fixed sizes override those in a config, which may have been written for another export.
   const declaredSize = [heightAxis, heightAxis + 1].map((axis) => declaredAxisSize(input, axis));
-  const configuredSize = modelSettings?.preprocessing?.size;
+  const configuredSize = modelConfigSource?.preprocessing?.size;
   const size = resolveSize(
     input,
     heightAxis,

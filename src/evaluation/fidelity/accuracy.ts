@@ -1,4 +1,8 @@
-/** Top-1 accuracy of the FP32 and the quantized model against the user's ground-truth labels. */
+/**
+ * Top-1 accuracy of the FP32 and the quantized model against the user's ground-truth labels.
+ *
+ * In `topClasses`, the *reference* is the FP32 model and the *candidate* is the quantized one.
+ */
 
 import type { Accuracy, AgreementSummary } from '../../common/api/measures.js';
 import { KenosisError } from '../../common/errors.js';
@@ -8,7 +12,7 @@ import type { OutputComparison } from './compare-output.js';
 import type { MetricAccumulator } from './metric-accumulator.js';
 
 /**
- * Finds the first output that is one vector of class scores for every input. `classCount` is the length of that vector.
+ * Finds the first output that is one vector of class scores for every sample. `classCount` is the length of that vector.
  */
 export function findClassScoreOutput(
   metrics: MetricAccumulator,
@@ -34,7 +38,7 @@ const MIN_LABELS_FOR_WARNING = 10;
 interface LabelAccuracy {
   /** The number that is added to each label to get the model's class index. */
   offset: number;
-  /** The number of inputs that have a label. */
+  /** The number of samples that have a label. */
   labeledCount: number;
   fp32Correct: number;
   quantizedCorrect: number;

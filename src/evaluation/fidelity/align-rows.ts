@@ -3,6 +3,8 @@
  * non-maximum suppression (NMS) does. A tiny change in a score reorders such rows, which an elementwise SQNR would
  * count as a huge error. A *row* is one entry of the list, such as a detection, and a *ranked* output is one that
  * depends on the selection.
+ *
+ * The *reference* is the FP32 model, and the *candidate* is the quantized one. An *example* is one item of a batch.
  */
 
 import type { Graph } from '../../ir/graph/graph.js';
@@ -19,7 +21,7 @@ const COMPARED_FRACTION = 0.8;
 /** Outputs with more rows are not aligned, because matching takes quadratic time. */
 const MAX_ROWS = 3000;
 /** Outputs with wider rows, such as masks, are reordered but not used to find the match. */
-const MAX_MATCHED_COLUMNS = 16;
+const MAX_COLUMNS_FOR_MATCHING = 16;
 
 /** Returns the names of the graph outputs that depend on a selection operator. */
 export function findRankedOutputs(graph: Graph): string[] {
@@ -50,7 +52,7 @@ function splitIntoRows({ values }: OutputTensor, rowCount: number): Float32Array
  */
 function matchRows(outputs: readonly OutputRows[], matchCount: number): number[] {
   const columns = outputs
-    .filter(({ referenceRows }) => referenceRows[0].length <= MAX_MATCHED_COLUMNS)
+    .filter(({ referenceRows }) => referenceRows[0].length <= MAX_COLUMNS_FOR_MATCHING)
     .flatMap(({ referenceRows, candidateRows, isInteger }) =>
       Array.from(referenceRows[0], (_, column) => {
         const reference = Float32Array.from(referenceRows, (row) => row[column]);

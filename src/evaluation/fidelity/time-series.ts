@@ -10,6 +10,7 @@ import { TableView } from '../tasks/columns.js';
 import type { OutputTensor } from '../tasks/task.js';
 import { TIME_SERIES_DEFAULTS } from './defaults.js';
 
+/** How to split an output into series, and to normalize their errors. */
 export interface SeriesLayout {
   /** The time axis, as a negative number. */
   axis: number;
@@ -54,10 +55,10 @@ export function findSeriesLayout(tensors: readonly OutputTensor[]): SeriesLayout
 /** Returns each series' mean squared error divided by the variance of its reference (FP32) values. A NaN counts as an infinite error. */
 export function computeSeriesErrors(
   reference: OutputTensor,
-  candidateValues: Float32Array,
+  quantizedModelValues: Float32Array,
   { axis, minVariance }: SeriesLayout,
 ): number[] {
-  const values = reference.values.map((value, i) => (value - (candidateValues[i] ?? 0)) ** 2);
+  const values = reference.values.map((value, i) => (value - (quantizedModelValues[i] ?? 0)) ** 2);
   const squaredErrors = new TableView({ ...reference, values }, axis);
   return computeVariances(reference, axis).map((variance, row) => {
     let noise = 0;

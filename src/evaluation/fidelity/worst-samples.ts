@@ -1,4 +1,9 @@
-/** Picks the inputs on which a quantized model differs most from FP32, for the user to inspect. */
+/**
+ * Picks the inputs on which a quantized model differs most from FP32, for the user to inspect.
+ *
+ * An *input*, a *sample* and an *example* all mean one item of a batch here. The *reference* is the FP32 model, and the
+ * *candidate* is the quantized one.
+ */
 
 import type { WorstSample } from '../../common/api/measures.js';
 import { decibels, sum } from '../../common/math.js';
@@ -22,6 +27,7 @@ const compareByPredictions = (a: SampleScore, b: SampleScore): number =>
 
 /** Scores each input once for each output that counts toward the model's error. */
 function scoreSamples(metrics: MetricAccumulator): SampleScore[] {
+  // `groupEnergies` lists the signal and noise energy of each group of columns, of only the outputs that count.
   const measuredOutputs = new Set(metrics.groupEnergies().map(({ output }) => output));
   // A head is one set of the model's predictions. The results of an image head hold the terms of a PSNR, and not counts
   // of predictions.

@@ -106,9 +106,9 @@ export class Node {
   /** Whether the node is to run in int8 or in float. Access it through `precision.ts`. */
   precision: Precision = INT8_PRECISION;
   /**
-   * Whether the node is a depthwise Conv that Kenosis added in place of another operation, such as a per-channel Mul
-   * and Add or an average pool, so that it runs in the fast int8 Conv kernel. It does not count as a layer of the
-   * user's model.
+   * Whether the node is a depthwise Conv that a rewrite added in place of an elementwise operation, such as a
+   * per-channel Mul and Add, so that it runs in the fast int8 Conv kernel. Despite the name, it is also set where such a
+   * Conv replaces an average pool. The Conv does not count as a layer of the user's model.
    */
   isElementwiseOpAsConv = false;
   /**
@@ -152,7 +152,7 @@ export class Node {
     return this.domain === '' || this.domain === 'ai.onnx';
   }
 
-  /** The name of the first output. Unlike `name`, it is unique in a graph and identifies the node in clones too. */
+  /** The name of `output`. Unlike the node's `name`, it is unique in a graph and identifies the node in clones too. */
   get id(): string {
     return this.output.name;
   }

@@ -53,7 +53,7 @@ export interface SharedWeight {
 /** One use of a weight, by a layer or as an embedding table. */
 interface WeightUse {
   /** The layer's node id, or the table's value name. */
-  name: string;
+  idOrName: string;
   weight: Tensor;
   /** The number of convolution groups, which is 1 for a table. */
   groups: number;
@@ -77,10 +77,10 @@ export function findSharedWeights(graph: Graph): SharedWeight[] {
   const layerUses = graph
     .nodes()
     .flatMap((node) => asLayer(node) ?? [])
-    .map(({ node, weight, groups }): WeightUse => ({ name: node.id, weight, groups, isEmbedding: false }));
+    .map(({ node, weight, groups }): WeightUse => ({ idOrName: node.id, weight, groups, isEmbedding: false }));
   const embeddingUses = graph.values().flatMap((value): WeightUse[] => {
     if (!value.constant || !isEmbeddingTable(value)) return [];
-    return [{ name: value.name, weight: value.constant, groups: 1, isEmbedding: true }];
+    return [{ idOrName: value.name, weight: value.constant, groups: 1, isEmbedding: true }];
   });
   const largeUses = [...layerUses, ...embeddingUses].filter(({ weight }) => weight.size >= LARGE_CONSTANT_ELEMENTS);
 
@@ -88,8 +88,8 @@ export function findSharedWeights(graph: Graph): SharedWeight[] {
   return findDuplicateGroups(largeUses, ({ weight, groups }) => `${weight.dims} ${groups}`)
     .flatMap((sameShape) => findDuplicateGroups(sameShape, ({ weight }) => hashTensor(weight)))
     .map((uses) => ({
-      layerIds: uses.filter(({ isEmbedding }) => !isEmbedding).map(({ name }) => name),
-      embeddingNames: uses.filter(({ isEmbedding }) => isEmbedding).map(({ name }) => name),
+      layerIds: uses.filter(({ isEmbedding }) => !isEmbedding).map(({ idOrName }) => idOrName),
+      embeddingNames: uses.filter(({ isEmbedding }) => isEmbedding).map(({ idOrName }) => idOrName),
     }))
     .filter(({ layerIds }) => layerIds.length);
 }

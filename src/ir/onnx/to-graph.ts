@@ -2,6 +2,8 @@
  * Converts a decoded ONNX model to the graph IR. Each object keeps the message that it came from as its `origin`, so
  * that fields the IR does not model are written back. Graph inputs, graph outputs and values that subgraphs read are
  * marked `isVisibleOutsideGraph`, so that passes do not rename or remove them.
+ *
+ * `graph.define(name)` returns the value of that name, and creates it on first use.
  */
 
 import type { onnx } from 'onnx-proto';

@@ -1,6 +1,8 @@
 /**
  * The family of Segment Anything (SAM) models: an image encoder, and a decoder that predicts the mask around a prompt.
  * The user supplies only images. Each is given one point as its prompt.
+ *
+ * The model's `parts` are its two graphs, and `main` is the decoder.
  */
 
 import { required } from '../../common/errors.js';
@@ -23,6 +25,7 @@ const isPointsInput = ({ name }: Value): boolean => /points$|coords$/i.test(name
 
 /** Returns the prompt of one sample, as [x, y] in pixels. */
 function choosePoint(sampleIndex: number, [height, width]: readonly number[]): number[] {
+  // The points stay between these fractions of the image's width and height.
   const { minFraction, maxFraction } = POINT_PROMPTS;
   return [width, height].map((length, axis) => {
     const position = (sampleIndex * R2_INCREMENTS[axis]) % 1;
@@ -55,6 +58,7 @@ function createPromptInput(input: Value, point: number[], imageSize: readonly nu
 /** An image encoder and a mask decoder, in two graphs. */
 export const SEGMENT_ANYTHING: ModelFamily = {
   name: 'promptable segmentation',
+  // Returns the evidence for this family, in words for the user.
   recognize: ({ parts, main }) =>
     parts.length === 2 && parts[0].graph.inputs.some(isImageInput) && main.graph.inputs.some(isPointsInput)
       ? 'an image encoder, and a decoder that takes points'
@@ -68,7 +72,8 @@ export const SEGMENT_ANYTHING: ModelFamily = {
   describeParts: () => [{ role: 'encoder' }, { role: 'mask decoder' }],
   getTaskHints: ({ main }) => {
     const outputs = main.graph.outputs.map(({ name }) => name).filter((name) => /masks/i.test(name));
-    // Each channel is a separate binary mask, and not one class of a segmentation.
+    // Each channel is a separate binary mask, and not one class of a segmentation. `from` is the evidence for the task,
+    // as it is shown to the user.
     return [{ task: 'masks', from: 'how it is run', outputs, metadata: { hasIndependentMasks: true } }];
   },
   async openSamples(source, { parts: [encoder, decoder] }, openOptions, scratch) {
@@ -82,6 +87,7 @@ export const SEGMENT_ANYTHING: ModelFamily = {
       const point = choosePoint(sampleIndex, size);
       return Object.fromEntries(promptInputs.map((input) => [input.name, createPromptInput(input, point, size)]));
     });
+    // Each sample gets the inputs of one image and of one prompt.
     return { ...images, all: images.all.pairedWith(datasetFromFeeds(promptFeeds, openOptions.job)) };
   },
   createSyntheticSample: createSyntheticFeedForParts,

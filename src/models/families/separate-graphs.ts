@@ -1,6 +1,9 @@
 /**
  * The family of last resort for a folder: graphs, or *parts*, that are called in a way that Kenosis does not know, as in
  * a transducer or a diffusion pipeline. No samples can be run through them, so only their weights are quantized.
+ *
+ * A *family* is a kind of model, with the rules for recognizing and running it. Its *protocol* is the order in which
+ * the parts are called, here one after another.
  */
 
 import type { NamedTensors } from '../../backends/runtime/session.js';
@@ -51,7 +54,9 @@ async function findSyntheticRunFailure(part: ModelFile, options: ShapeOptions): 
 /** Any folder of several graphs. Each is checked by itself on synthetic inputs. */
 export const SEPARATE_GRAPHS: ModelFamily = {
   name: 'separate graphs',
+  // Returns the evidence for this family, in words for the user.
   recognize: ({ parts }) => (parts.length > 1 ? 'it has several graphs' : undefined),
+  // The search for sample files includes text files, but no files of any kind can be run through the parts together.
   sampleRequirements: { takesText: true, accepts: () => false },
   async dropUnquantizableParts(model, options, findReasonToSkip) {
     const skippedGraphs = new Map<string, string>();

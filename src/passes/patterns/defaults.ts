@@ -6,9 +6,9 @@
 /** Group sizes of group-wise weight quantization, in which consecutive input channels share one scale. */
 export const GROUP_SIZE_DEFAULTS = {
   /**
-   * A requested group size is halved until it divides the matrix's input channel count, but not below this many
-   * weights. Empirical: smaller groups spend too many bytes on scales, so the last group is left short instead, and the
-   * runtime pads it.
+   * A requested group size is *fitted* to a matrix: halved until it divides the input channel count, but not below this
+   * many weights. Empirical: smaller groups spend too many bytes on scales, so the last group is left short instead, and
+   * the runtime pads it.
    */
   minFittedSize: 32,
   /**

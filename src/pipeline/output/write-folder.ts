@@ -73,6 +73,7 @@ function createStagingFolder(destination: string): TemporaryFolder {
  * Checks that the output folder can be written without harm to any input, so that a mistake fails before minutes of work.
  *
  * @param source The folder of the source model.
+ * @param inputs The paths of the models and the data that the command reads.
  * @param report The path of the HTML report, which must be outside both folders.
  */
 export function checkFolderWritable(output: string, source: string, inputs: ProtectedPaths, report?: string): void {

@@ -41,6 +41,7 @@ function listOutputMeanings({ heads, states, unknownSlices }: OutputSchema): Out
 /**
  * Infers the output schema from one run on synthetic inputs, or returns null if the model does not run on those.
  * Where a head's task is only guessed from shapes and values, `quantize` may infer another from real samples.
+ * The public JSON calls the result `use`.
  */
 export async function inferOutputMeanings(
   file: ModelFile,
@@ -49,7 +50,8 @@ export async function inferOutputMeanings(
 ): Promise<InspectResult['use']> {
   // A model that Kenosis wrote records its image size and constant inputs in its metadata.
   const record = readKenosisMetadata(file.graph, file.name);
-  const evidence = collectModelEvidence(file, options.task, job);
+  // What is known about the outputs before the model runs, such as from `--task` and its config files.
+  const modelEvidence = collectModelEvidence(file, options.task, job);
   const size = options.size ?? record?.preprocessing?.size;
   const inputs = { ...record?.inputs, ...options.inputs };
   const run = await ignoreRuntimeFailure(runOnSyntheticInputs(file.graph, { size, inputs })).catch((error: unknown) => {
@@ -59,6 +61,6 @@ export async function inferOutputMeanings(
   if (!run) return null;
   // An example is one item of the batch. The first is enough to infer the schema from.
   const examples = splitIntoExamples({ names: [''], feed: run.feed }, run.outputs);
-  const schema = inferOutputSchema(evidence, examples.slice(0, 1));
+  const schema = inferOutputSchema(modelEvidence, examples.slice(0, 1));
   return { outputs: listOutputMeanings(schema), states: schema.states.map(({ input, output }) => ({ input, output })) };
 }

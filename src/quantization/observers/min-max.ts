@@ -38,7 +38,7 @@ interface ObservedTensor {
   /** The name of the graph output that holds the maxima. */
   maxOutput: string;
   rowsByDataset: PeakRows[];
-  /** The whole tensor's largest magnitude on each sample. */
+  /** The whole tensor's largest magnitude on each sample. A batch that is run at once counts as one sample. */
   absMaxBySample: number[];
 }
 
@@ -92,7 +92,7 @@ function addReductionOutput(
 export class MinMaxObserver implements Observer {
   readonly #tensors = new Map<string, ObservedTensor>();
   /** The names of the samples in each run so far. A run on a batch has several. */
-  readonly #sampleNames: (readonly string[])[] = [];
+  readonly #sampleNamesByRun: (readonly string[])[] = [];
   readonly #sampleCountByDataset: number[] = [];
 
   /**
@@ -114,7 +114,7 @@ export class MinMaxObserver implements Observer {
   }
 
   observe(results: NamedTensors, datasetIndex: number, sampleNames: readonly string[] = []): void {
-    this.#sampleNames.push(sampleNames);
+    this.#sampleNamesByRun.push(sampleNames);
     const sampleIndex = this.#sampleCountByDataset[datasetIndex] ?? 0;
     this.#sampleCountByDataset[datasetIndex] = sampleIndex + 1;
     const rowIndex = getRowIndex(sampleIndex, this.datasetSizes[datasetIndex]);
@@ -132,7 +132,7 @@ export class MinMaxObserver implements Observer {
    * tensors, where absMax is a tensor's largest magnitude on the sample, and median is that of absMax over all samples.
    */
   rankSamplesByOutlierScore(): string[] {
-    const outlierScores = new Float64Array(this.#sampleNames.length);
+    const outlierScores = new Float64Array(this.#sampleNamesByRun.length);
     for (const { absMaxBySample } of this.#tensors.values()) {
       const median = quantile(absMaxBySample, 0.5);
       for (const [sample, absMax] of absMaxBySample.entries())
@@ -140,7 +140,7 @@ export class MinMaxObserver implements Observer {
     }
     return [...outlierScores.keys()]
       .sort((a, b) => outlierScores[b] - outlierScores[a])
-      .flatMap((sample) => this.#sampleNames[sample]);
+      .flatMap((sample) => this.#sampleNamesByRun[sample]);
   }
 
   /** Returns each tensor's statistics over the first `datasetCount` datasets. By default it covers all. */

@@ -82,7 +82,8 @@ export function markExclusions(graph: Graph, exclusions: Exclusions): Graph {
   const markMatches = (scope: Graph): void => {
     for (const node of scope.nodes().filter(matches)) node.excluded = true;
   };
-  // Editing subgraphs re-serializes them, so it is done only if one holds a match.
+  // A *scope* is the graph or one of its subgraphs. Editing subgraphs re-serializes them, so it is done only if one
+  // holds a match.
   if (listSubgraphNodes(graph).some(matches)) editAllScopes(graph, markMatches);
   else markMatches(graph);
   return graph;

@@ -35,10 +35,10 @@ export async function openSampleSources(
   { model, family }: IdentifiedModel,
   options: QuantizationOptions,
   job: Job,
-  scratch: Scratch,
+  temporaryFolders: Scratch,
 ): Promise<SampleSources> {
-  const open = async (source: DataSource, limit: number): Promise<OpenedData> => {
-    const data = await family.openSamples(source, model, { options, job, limit }, scratch);
+  const open = async (source: DataSource, maxSamples: number): Promise<OpenedData> => {
+    const data = await family.openSamples(source, model, { options, job, limit: maxSamples }, temporaryFolders);
     await data.all.first();
     return data;
   };
@@ -57,6 +57,7 @@ export async function openSampleSources(
   const syntheticData = {
     all: datasetFromFeeds([syntheticFeed], job),
     preparation: { preprocessing: null, preprocessingFrom: null, tokenizer: null },
+    // Side inputs have a fixed value from `--input`, and do not come from the samples.
     sideInputs: options.inputs ?? {},
     skipped: new Set<string>(),
   };

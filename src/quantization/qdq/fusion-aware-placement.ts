@@ -42,9 +42,11 @@ export function placeQdqPairs(graph: Graph, { target, placement }: Pick<Settings
   const layers = new Set(sortedNodes.filter((node) => isQuantizableLayer(node, target) && !staysFloat(node)));
   const draft: PlacementDraft = {
     layers,
+    // The layers, and the operators between them that will also run on quantized values.
     integerNodes: findIntegerRegion(sortedNodes, layers, target),
     fusibleConvs: new Map(),
     pairedTensors: new Set(),
+    // Whether a Conv's result gets a pair even if only float nodes read it, since its kernel cannot output floats.
     needsOutputPairs: target.convNeedsOutputPair || followsPaper,
   };
 
@@ -93,6 +95,7 @@ export function addNaivePairs(placement: Placement): Placement {
   const pairs = new Map(placement.pairs);
   // A node's id is the name of its output.
   for (const convOutput of placement.fusibleConvs.keys()) {
+    // The pair has its own scale and zero point (`paramsSource`), and every consumer reads its DQ (`replacesFloat`).
     pairs.set(convOutput, { paramsSource: convOutput, replacesFloat: true, prefersAsymmetric: false, naive: true });
   }
   return { ...placement, pairs };

@@ -12,9 +12,12 @@ import { createSingleCandidate, type QuantizedParts, type Scheme, STATIC_QDQ_OPT
  * The number of samples on which a multi-graph model is run to record each graph's inputs. The rewrites are verified on
  * those inputs.
  */
-const TRACED_SAMPLES = 2;
+const TRACED_SAMPLE_COUNT = 2;
 
-/** The fp16 scheme. It has a single candidate, which covers all the given graphs (parts) of the model. */
+/**
+ * The fp16 scheme. A *candidate* is one trade-off between accuracy and speed or size that a scheme can build. This
+ * scheme has only one, which covers all the given graphs (parts) of the model.
+ */
 export const FLOAT16: Scheme = {
   name: 'float16',
   appliesTo: (_, { settings }) => settings.precision === 'fp16',
@@ -23,7 +26,7 @@ export const FLOAT16: Scheme = {
   async createCandidateSets(parts, samples, run) {
     const simplifyOptions = {
       rewrites: [...MATMUL_SCHEME_REWRITES, ...ATTENTION_REWRITES],
-      samplesToTrace: samples.calibration.subsample(TRACED_SAMPLES),
+      samplesToTrace: samples.calibration.subsample(TRACED_SAMPLE_COUNT),
     };
     const simplifiedParts = await simplifyParts(parts, samples, simplifyOptions, run);
     const graphs = simplifiedParts.map(({ graph, restoreBranches }) => {
@@ -31,6 +34,7 @@ export const FLOAT16: Scheme = {
       return restoreBranches(graph);
     });
     const result: QuantizedParts = {
+      // No weights are stored in a wider type than the rest for the sake of accuracy.
       higherPrecisionBytes: 0,
       emitGraphs: async () => graphs,
       reportLayers: () => ({ floatLayers: [], floatRegions: [] }),
@@ -40,7 +44,9 @@ export const FLOAT16: Scheme = {
       {
         parts,
         samples,
+        // Why accuracy that is measured on these samples cannot be trusted, if that is so.
         unreliableReason: simplifiedParts.find((part) => part.unreliableReason)?.unreliableReason,
+        // This ends the message for a missed accuracy target: "cannot reach 60 dB in float16".
         mostAccuratePlanDescription: 'in float16',
         ...createSingleCandidate(async () => result),
       },

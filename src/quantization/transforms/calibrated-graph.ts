@@ -39,19 +39,19 @@ export interface CalibratedGraph {
 /**
  * Computes the quantization parameters for a placement, and emits the QDQ graph.
  *
- * @param finalContext If it is passed, the rewrites that only speed the model up are applied too. Trial models, which
- * are built only to measure accuracy, leave it out.
+ * @param speedRewriteContext If it is passed, the rewrites that only speed the model up are applied too. Trial models,
+ * which are built only to measure accuracy, leave it out.
  */
 export function buildQuantizedGraph(
   { graph, ranges, weights }: CalibratedGraph,
   placement: Placement,
-  options: Settings,
-  finalContext?: RewriteContext,
+  settings: Settings,
+  speedRewriteContext?: RewriteContext,
 ): Promise<Graph> {
-  const quantParams = chooseQuantParams(graph, placement, ranges, options);
+  const quantParams = chooseQuantParams(graph, placement, ranges, settings);
   // Where possible, a HardSwish's HardSigmoid factor, its *gate*, is computed directly from the quantized input.
   const derivedGates = deriveGatesFromInputs(graph, placement, quantParams);
-  return emitQdqGraph(graph, { placement, quantParams, derivedGates, weights }, options, finalContext);
+  return emitQdqGraph(graph, { placement, quantParams, derivedGates, weights }, settings, speedRewriteContext);
 }
 
 /** The inputs and options for rounding all the layers of a graph. */

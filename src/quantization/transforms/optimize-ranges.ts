@@ -102,9 +102,11 @@ export function createStatisticsRequest(
   const hasEnabledSteps = listEnabledSteps(options).length > 0;
   const searchesRanges = hasEnabledSteps && placement.integerLayers.size > 0 && data.size >= RANGE_SEARCH.minSamples;
 
-  // Only the search needs per-channel statistics. An undefined axis asks for per-tensor ones.
+  // Only the search needs per-channel statistics. An undefined axis asks for per-tensor ones. The callback says
+  // whether a tensor may get an inverse transform.
   const { tensors: channelsByTensor } = traceChannels(graph, placement, () => allowsInt8KernelRewrites(options));
   const channelAxes = new Map<string, number | undefined>();
+  // A ReLU's output is calibrated by observing its input, and any other tensor by observing it directly.
   for (const name of listTensorsToCalibrate(options.naive ? addNaivePairs(placement) : placement))
     channelAxes.set(
       findTensorToObserve(graph.value(name)).name,
@@ -129,7 +131,7 @@ export function createStatisticsRequest(
 function findWaveformTensors(graph: Graph, { heads }: OutputSchema): Set<string> {
   const audioOutputs = heads
     .filter(({ kind }) => kind === 'speech')
-    .flatMap(({ outputSlices: fields }) => graph.find(fields[0].output) ?? []);
+    .flatMap(({ outputSlices }) => graph.find(outputSlices[0].output) ?? []);
   // Without an audio output this is Infinity, so no tensor qualifies.
   const minLength = Math.min(...audioOutputs.map(sampleElementCount)) / SPEECH_CLIPPING.maxDownsampling;
   const waveforms = graph.values().filter(({ sampleDims }) => (sampleDims?.at(-1) ?? 0) > minLength);
@@ -147,6 +149,8 @@ async function equalizeAndVerify(
 ): Promise<EqualizedGraph> {
   const equalized = await equalizeChannels(inputs, minMax, config, job);
   const { graph, channelTransforms } = equalized;
+  // Scaling the output of a bounded activation, such as ReLU6, changes the float function by design, so the outputs
+  // cannot be compared then.
   const isCheckable = channelTransforms.size > 0 && preservesFunction(graph, channelTransforms);
   const mismatch = isCheckable && (await findMismatch(graph, reference, job));
   if (!mismatch) return equalized;
@@ -199,6 +203,8 @@ export async function optimizeRangesAndWeights(
         minMaxWithoutHeldOut,
         observedRanges,
         samplesByOutlierScore,
+        // With per-channel weights, a transformer nearly always needs equalization and hardly ever clipping, and its
+        // trials are slow.
         skipsMostTrials: !options.perTensor && isTransformer,
         waveformTensors: findWaveformTensors(graph, await baseline.getSchema(heldOut)),
         equalize: (candidate, statistics) => equalizeChannels(equalizationInputs, statistics, candidate),

@@ -1,6 +1,6 @@
 /**
  * The `ranking` task: one score for each input, as a reranker outputs. Agreement is the fraction of pairs of inputs that the
- * candidate puts in the same order as the reference (FP32).
+ * candidate (the quantized model) puts in the same order as the reference (FP32).
  */
 
 import type { TaskAgreement } from '../../../common/api/measures.js';
@@ -26,12 +26,13 @@ function computePairwiseAgreement(results: readonly ExampleResult[]): Partial<Ta
 }
 
 export const rankingTask: Task<{ output: string }> = {
-  // Any output that is a single float fits. The layout needs nothing but the output's name, which `matchEachOutput` adds.
+  // A *head* is an output that serves this task, and any single float is one. The evaluator needs only the output's name,
+  // which `matchEachOutput` adds to the empty object.
   findHeads: matchEachOutput('score', (_context, _name, { isInteger, values }) =>
     !isInteger && values.length === 1 ? {} : undefined,
   ),
   createEvaluator: ({ output }) => ({
-    // The metric compares inputs with each other, so this only records the scores.
+    // The metric compares inputs with each other, so this only records the two scores, as `vectors` of length 1.
     evaluate: (reference, candidate) => ({
       agreedCount: 0,
       comparedCount: 0,

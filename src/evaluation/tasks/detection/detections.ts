@@ -4,6 +4,10 @@
  * A detector's outputs have one *row* for each possible object. Each model's confident rows go through non-maximum suppression
  * (NMS), and each remaining detection is looked for among all rows of the other model, in any order. Agreement is the fraction
  * that are found, so it falls both with missed detections and with new false ones.
+ *
+ * A *head* is the set of outputs that hold one task's predictions, and its *layout* says which columns hold what. An
+ * *example* is one model's outputs for one image. The *reference* is the FP32 model, and the *candidate* is the
+ * quantized one. A *label* is a class index.
  */
 
 import { type ColumnStats, columnsToSlices, createColumnReader, TableView } from '../columns.js';
@@ -39,6 +43,7 @@ const MAX_CLASSES = 2 ** 15;
 /** The position of the visibility score among a keypoint's values. */
 const KEYPOINT_SCORE_OFFSET = 2;
 
+/** `corners` is [left, top, right, bottom] before any rotation. `outline` is the four vertices of a rotated box. */
 type BoxGeometry = Pick<Box, 'corners' | 'outline'>;
 type Detection = Box & { row: number };
 
@@ -214,7 +219,7 @@ export function createDetectionEvaluator(layout: DetectionLayout): HeadEvaluator
   };
 }
 
-/** Object detection with upright boxes. */
+/** Object detection with upright boxes. No columns trail a row's box and scores, as an angle or keypoints would. */
 export const detectionsTask: Task<DetectionLayout> = {
   findHeads: ({ examples, metadata }) =>
     toDetectionMatches(findBoxLayout(examples, { trailingColumnCount: 0, classCount: metadata.classes?.length })),

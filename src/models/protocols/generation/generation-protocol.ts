@@ -46,6 +46,9 @@ export const EVALUATION_NEW_TOKENS = GENERATOR_EVALUATION.newTokens;
 /** The length of the timed prompt, and so of the KV cache in the timed decode step. */
 export const TIMED_PROMPT_TOKENS = 64;
 
+/** The most texts that are joined into the timed prompt: enough even if each has only one token. */
+const MAX_TIMED_PROMPT_TEXTS = TIMED_PROMPT_TOKENS;
+
 /** The length of the KV cache on which a decode step is timed again, if the model accepts that many positions. */
 const LONG_CONTEXT_TOKENS = 960;
 
@@ -69,6 +72,7 @@ export interface TranscriptLength {
 /** The description of a model that generates text. */
 export interface GenerationSpec {
   model: Model;
+  /** The decoding settings, such as the start token. */
   config: GenerationConfig;
   /** Turns token ids into text. */
   detokenize(ids: readonly number[]): string;
@@ -176,6 +180,7 @@ export class GenerationProtocol implements Protocol {
     };
   }
 
+  /** Creates the accumulator that compares the quantized model's outputs with FP32's, sample by sample. */
   createMetricSink(): MetricSink {
     return this.spec.transcriptLength
       ? createTranscriptMetrics(this.#logitsName)
@@ -210,14 +215,15 @@ export class GenerationProtocol implements Protocol {
       return data.only(byDuration[Math.floor(byDuration.length / 2)].name).first();
     }
     const tokens: number[] = [];
-    for await (const { feed } of data.subsample(TIMED_PROMPT_TOKENS).stream('Reading samples'))
+    for await (const { feed } of data.subsample(MAX_TIMED_PROMPT_TEXTS).stream('Reading samples'))
       tokens.push(...tensorToIds(feed[TOKENS_INPUT]));
     return { id: 'timed', names: [], feed: { [TOKENS_INPUT]: idsToTensor(tokens.slice(0, TIMED_PROMPT_TOKENS)) } };
   }
 
   /**
    * Prepares the kinds of call that are timed, or *phases*. Their `latencyWeight`s make the overall latency that of a
-   * whole transcript for a model that transcribes, and otherwise that of one decode step.
+   * whole transcript for a model that transcribes, and otherwise that of one decode step. A phase's
+   * `slowdownReason` is shown only if it turns out slower than in FP32.
    */
   async createPhases(parts: readonly LoadedPart[], sample: Sample): Promise<InferencePhase[]> {
     const { transcriptLength } = this.spec;

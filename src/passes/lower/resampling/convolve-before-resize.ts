@@ -118,7 +118,10 @@ function addRemainderConv(graph: Graph, { node, weight }: Layer, maps: Value[], 
   return remainder.output;
 }
 
-/** Rewrites each large enough int8 3×3 Conv that reads upsampled channels. */
+/**
+ * Rewrites each int8 3×3 Conv that reads enough upsampled channels, and whose input had enough pixels (height × width)
+ * on a real sample.
+ */
 export const convolveBeforeResize: Rewrite = {
   name: 'convolve-before-resize',
   // If the input is a Concat, the outputs of the two new Convs are each quantized to 8 bits before they are added,
@@ -127,6 +130,7 @@ export const convolveBeforeResize: Rewrite = {
   isEnabled: (settings) => allowsUint8ActivationRewrites(settings) && !settings.accuracyTarget,
   apply(graph, { target }) {
     const { minPixels, minUpsampledChannels } = CONVOLVE_BEFORE_RESIZE_DEFAULTS;
+    // The nodes whose inputs and outputs will be quantized.
     const int8Region = findInt8ConvRegion(graph, target);
     for (const node of iterateInt8Nodes(graph, 'Conv')) {
       const conv = asConv(node);

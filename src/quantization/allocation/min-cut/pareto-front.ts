@@ -39,12 +39,12 @@ export function solveForErrorWeight(
 ): PrecisionPlan {
   const isWorthRescaling = ({ error, rescaling }: CostTerm): boolean =>
     rescaling !== undefined && rescaling.time < errorWeight * error;
-  const penalties = terms.map((term) => ({
+  const weightedCosts = terms.map((term) => ({
     when: term.when,
     unless: term.unless,
     cost: term.rescaling && isWorthRescaling(term) ? term.rescaling.time : term.time + errorWeight * term.error,
   }));
-  return createPrecisionPlan(terms, solveMinCut(variableCount, penalties), isWorthRescaling);
+  return createPrecisionPlan(terms, solveMinCut(variableCount, weightedCosts), isWorthRescaling);
 }
 
 /** Returns whether a term's cost applies under an assignment. */

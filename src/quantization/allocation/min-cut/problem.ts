@@ -8,8 +8,8 @@ import type { Node } from '../../../ir/graph/node.js';
 import { ALWAYS, NEVER, toVariable, type Variable } from './min-cut.js';
 
 /**
- * An optional run-time scaling of a tensor before it is quantized, which removes an error and takes extra time. A plan
- * includes it if that time is less than the weighted error.
+ * An optional run-time scaling of a tensor before it is quantized, which removes an error and takes extra time. The
+ * solver minimizes time + weight · error, so it uses the scaling if that time is less than weight · the removed error.
  */
 export interface Rescaling {
   /** The tensor's name. */

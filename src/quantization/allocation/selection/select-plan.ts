@@ -67,11 +67,14 @@ export function getAllFloatPlan(plans: readonly PrecisionPlan[]): PrecisionPlan 
 
 /** Returns whether the fastest plan's predicted speed-up over FP32 is larger than the cost model's margin of error. */
 export function predictsReliableSpeedup({ plans, untunedTime }: ParetoFront): boolean {
-  const minSpeedup = untunedTime ? PLAN_SELECTION.minReliableSpeedupWhenTuned : PLAN_SELECTION.minReliableSpeedup;
-  return plans[0].time * minSpeedup <= getAllFloatPlan(plans).time;
+  const requiredSpeedup = untunedTime ? PLAN_SELECTION.minReliableSpeedupWhenTuned : PLAN_SELECTION.minReliableSpeedup;
+  return plans[0].time * requiredSpeedup <= getAllFloatPlan(plans).time;
 }
 
-/** Returns the plans that are noticeably faster than FP32. */
+/**
+ * Returns the plans that are noticeably faster than FP32. Every selected int8 plan must keep `minSpeedup`, whereas
+ * `minReliableSpeedup` is asked only of the fastest plan, to decide whether to use int8 at all.
+ */
 function findPlansWithSpeedup(plans: readonly PrecisionPlan[]): PrecisionPlan[] {
   return plans.filter(({ time }) => time * PLAN_SELECTION.minSpeedup <= getAllFloatPlan(plans).time);
 }

@@ -89,7 +89,8 @@ const writeRelu: QuantizedOpWriter = (graph, node, quantized, zeroPoint) =>
   graph.op('Clip', [quantized, zeroPoint], {}, getOutputNameHint(node));
 
 /**
- * Writes Min(x, 0) as a Clip whose upper bound is the zero point. This file is never called for any other kind of Clip.
+ * Writes a float Clip that computes min(x, 0) as a Clip whose upper bound is the zero point. The caller of
+ * `moveOntoQuantizedValues` must pass no other kind of Clip.
  */
 const writeMinWithZero: QuantizedOpWriter = (graph, node, quantized, zeroPoint) =>
   graph.op('Clip', [quantized, undefined, zeroPoint], {}, getOutputNameHint(node));

@@ -42,6 +42,7 @@ async function countSamplesNeeded(graph: Graph, { calibration }: SampleSplit, co
   const meanUnpaddedShare = sum(unpaddedShares) / unpaddedShares.length;
   const realTokensPerSample = meanUnpaddedShare * meanSizeRatio * recordedTokens;
   const nanosecondsPerSample = meanSizeRatio * sumFloatTime(layers);
+  // `minTotalNanoseconds` is a floor on the FP32 time of all the samples, so that a fast model keeps more of them.
   return Math.ceil(Math.max(minSamples, minTokens / realTokensPerSample, minTotalNanoseconds / nanosecondsPerSample));
 }
 
@@ -60,12 +61,15 @@ export async function limitCalibrationSamples(
   const evaluatesOnLeftOver =
     samples.evaluation.on === 'calibration' && leftOver.size >= FINAL_EVALUATION_SAMPLES_BY_EFFORT.default;
   // `longTexts` are extra calibration inputs, joined from the texts of the uncut calibration set. They leak the
-  // left-over samples into calibration.
-  const heldOut = !samples.longTexts.length;
+  // left-over samples into calibration. So `on` only names the evaluation set's source, and `heldOut` says whether it
+  // is really unseen.
+  const isUnseenByCalibration = !samples.longTexts.length;
   return {
     ...samples,
     calibration,
     hasConverged: true,
-    evaluation: evaluatesOnLeftOver ? { data: leftOver, on: 'held-out', heldOut } : samples.evaluation,
+    evaluation: evaluatesOnLeftOver
+      ? { data: leftOver, on: 'held-out', heldOut: isUnseenByCalibration }
+      : samples.evaluation,
   };
 }
