@@ -1,8 +1,8 @@
 /**
  * Temporary folders that a later run can safely clean up after a crash.
  *
- * Each folder holds an owner file that names the host, the process and the folder's own path. That file is the only
- * proof of ownership: a folder is never deleted for its name, and a copied or renamed one belongs to the user.
+ * Each folder holds an owner file with the process id, and hashes of the host's name and of the folder's own path. That
+ * file is the only proof of ownership: a folder is never deleted for its name, and a copied or renamed one belongs to the user.
  */
 import { createHash } from 'node:crypto';
 import {

@@ -43,6 +43,7 @@ export function findInput(graph: Graph, name: string, flag: string): Value {
 /** Throws if `--input` or `--shape` names an input that none of these graphs has. */
 export function checkInputNames(graphs: readonly Graph[], { inputs, shapes }: ShapeOptions): void {
   const known = new Set(graphs.flatMap((graph) => graph.inputs.map(({ name }) => name)));
+  // For an unknown name, `findInput` is called only to throw its error.
   for (const [flag, byName] of Object.entries({ '--shape': shapes, '--input': inputs }))
     for (const name of Object.keys(byName ?? {})) if (!known.has(name)) findInput(graphs[0], name, flag);
 }

@@ -53,7 +53,10 @@ export function withCarriedStates(runner: Runner, states: readonly RecurrentStat
   };
 }
 
-/** Whether a state varies between samples, which shows that it was captured in real use and is not a placeholder. */
+/**
+ * Whether the user's samples hold real values for a state input. A value that is the same in all of a few evenly picked
+ * samples is taken to be a placeholder.
+ */
 async function samplesProvideState(items: readonly DatasetItem[], { input }: RecurrentState): Promise<boolean> {
   const digests = new Set<string>();
   for (const { load } of pickEvenly(items, STREAMING_DEFAULTS.comparedSampleCount).picked) {
@@ -70,7 +73,7 @@ export interface StatefulStream {
 }
 
 /**
- * Runs the FP32 model along up to `maxItems` samples, and attaches to each the states that it starts from. Returns
+ * Runs the FP32 model along up to `maxItems` chunks, and attaches to each the states that it starts from. Returns
  * undefined if the model has no states, the samples already provide them, or the model fails on the samples.
  */
 export async function replayAsStream(

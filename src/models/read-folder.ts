@@ -22,7 +22,7 @@ export interface Model {
   folder?: string;
   /** The name for messages, which is normally the path that the user passed. */
   name: string;
-  /** The graphs, in the order in which they are first called. */
+  /** The graphs, in the order in which they are first called. In a folder, each one's `name` is its file's path. */
   parts: ModelFile[];
   /** The last part, which produces the model's outputs. */
   main: ModelFile;

@@ -35,7 +35,8 @@ export interface EvaluatedModel<Evaluation> {
 
 /** Lists the fallbacks for these settings, from the fastest to the safest. */
 function listFallbacks({ effort, target }: Settings): Fallback[] {
-  // This one overrides nothing, because `quantizeWithFallback` raises the effort of every retry to `default`.
+  // This one overrides nothing, because `quantizeWithFallback` runs each retry at effort `default`, given real
+  // calibration samples.
   const fullEffort: Fallback = { description: 'the plan of --effort default', settings: {} };
   const accuracyTarget: Fallback = {
     description: `a slower plan that reaches ${BROKEN_MODEL_RETRY.targetSqnrDb} dB`,
@@ -110,6 +111,7 @@ export async function quantizeWithFallback<Evaluation extends FidelityEvaluation
 ): Promise<EvaluatedModel<Evaluation>> {
   const quantized = await buildFirst();
   const evaluation = await evaluate(quantized, run);
+  // `evaluation.on` says where the evaluation's samples came from.
   const firstDefect = findDefect(evaluation.metrics, quantized.samples.evaluation.on);
   const mayFallBack = !hasExplicitTradeOff(run) && quantized.samples.evaluation.on !== SYNTHETIC;
   if (!firstDefect || !mayFallBack || isExcusedBySizeLimit(firstDefect, run)) {

@@ -29,23 +29,24 @@ const DOT_RADIUS_FRACTION = 1 / 70;
 const toCssColour = (classId: number): string => `rgb(${getClassColour(classId).join(' ')})`;
 
 /** Renders an axis-aligned box over the input image, clipped to its edges. */
-function renderBox({ height, width }: DrawnInput, { corners, label, name }: NamedBox): Html {
+function renderBox({ height, width }: DrawnInput, { corners, label: classId, name: className }: NamedBox): Html {
+  // Small coordinates are fractions of the image's size, and others are in pixels.
   const isNormalized = corners.every((coordinate) => coordinate < MAX_NORMALIZED_COORDINATE);
   const fullSizes = isNormalized ? [1, 1, 1, 1] : [width, height, width, height];
   const [left, top, right, bottom] = corners.map((coordinate, index) =>
     Math.max(0, Math.min(100, (100 * coordinate) / fullSizes[index])),
   );
   const position = `left:${left.toFixed(1)}%;top:${top.toFixed(1)}%;width:${(right - left).toFixed(1)}%;height:${(bottom - top).toFixed(1)}%`;
-  return html`<div class="detection-box" style="${position};--colour:${toCssColour(label)}"><span>${name}</span></div>`;
+  return html`<div class="detection-box" style="${position};--colour:${toCssColour(classId)}"><span>${className}</span></div>`;
 }
 
 /** Renders dots, such as keypoints, and rotated boxes (those with an `outline`) as an SVG over the input image. */
 function renderShapes({ height, width }: DrawnInput, { boxes = [], dots = [] }: Partial<DrawnPrediction>): Content {
   const toPixels = ([x, y]: Point): string[] => [(x * width).toFixed(1), (y * height).toFixed(1)];
-  const polygons = boxes.flatMap(({ outline, label }) => {
+  const polygons = boxes.flatMap(({ outline, label: classId }) => {
     if (!outline) return [];
     const points = normalizePoints(outline, [height, width]).map(toPixels).join(' ');
-    return html`<polygon points="${points}" stroke="${toCssColour(label)}"/>`;
+    return html`<polygon points="${points}" stroke="${toCssColour(classId)}"/>`;
   });
   const circles = dots.map(({ position, classId }) => {
     const [x, y] = toPixels(position);

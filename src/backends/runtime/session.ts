@@ -186,13 +186,16 @@ async function createNativeSession(
  */
 export async function openSession(graph: Graph, options: SessionOptions = {}): Promise<OpenSession> {
   const runtime = await loadRuntime();
+  // This owns the temporary files from which a large model is loaded, for as long as the session is open.
   const scratch = new Scratch();
   const load = () => createNativeSession(runtime, prepareForSession(graph), options, scratch);
+  // `trackUsage` counts and times the sessions that are opened, and likewise their runs.
   const native = await trackUsage('sessions', load).catch(async (error: unknown) => {
     await scratch.remove();
     throw error;
   });
   return {
+    // If Kenosis gave the model a uint8 image input, the adapter converts float images to those bytes.
     ...wrapNativeSession(runtime, native, createByteInputAdapter(graph)),
     close: () => native.release().finally(() => scratch.remove()),
   };

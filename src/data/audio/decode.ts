@@ -39,12 +39,13 @@ async function* decodeMonoChunks(path: string): AsyncGenerator<{ waveform: Float
   const fileBytes = statSync(path).size;
   const start = skipId3Tags(path);
   const readBlock = (offset: number): Buffer => Buffer.from(readRange(path, offset, READ_BLOCK_BYTES));
-  const head = readBlock(start);
-  const codec = await detectCodec(head);
+  const firstBlock = readBlock(start);
+  const codec = await detectCodec(firstBlock);
   if (!codec)
     throw new Error(
       `it is not a WAV, FLAC, MP3, Vorbis or Opus file. If it is audio, convert it: ${FFMPEG_CONVERSION_COMMAND}`,
     );
+  // A codec may narrow down the byte range that holds the audio, and give a header that its decoder must read first.
   const { header, from = start, to = fileBytes } = codec.locate?.(path, start, fileBytes) ?? {};
   if (to > fileBytes) throw new Error('it is cut short');
   const decoder = await codec.open();
@@ -64,7 +65,14 @@ async function* decodeMonoChunks(path: string): AsyncGenerator<{ waveform: Float
   } finally {
     decoder.free();
   }
-  if (codec.isTruncated({ head, tail: readBlock(Math.max(0, fileBytes - READ_BLOCK_BYTES)), fileBytes, decodedFrames }))
+  if (
+    codec.isTruncated({
+      head: firstBlock,
+      tail: readBlock(Math.max(0, fileBytes - READ_BLOCK_BYTES)),
+      fileBytes,
+      decodedFrames,
+    })
+  )
     throw new Error('it is cut short');
   if (!decodedFrames) throw new Error('it holds no audio');
 }

@@ -17,7 +17,7 @@ export interface LogMelConfig {
   fftSize: number;
   /** The number of audio samples from the start of one frame to the next. */
   hopLength: number;
-  /** The number of audio samples that one spectrogram covers. */
+  /** The number of audio samples that one whole spectrogram covers (30 s for Whisper), as opposed to one frame. */
   windowSamples: number;
 }
 
@@ -70,7 +70,8 @@ export async function computeLogMel(
   sampleRate: number,
   { bandCount, fftSize, hopLength, windowSamples }: LogMelConfig,
 ): Promise<Float32Array> {
-  // Cut centred frames, mirrored at the window's ends. Frames that lie wholly in the padding need no transform.
+  // Cut centred frames, mirrored at both ends of the padded clip. Only the *audible* ones, which may overlap the
+  // waveform and not just its padding, need a transform.
   const frameCount = Math.floor(windowSamples / hopLength);
   const audibleFrameCount = Math.min(frameCount, Math.ceil((waveform.length + fftSize) / hopLength));
   const frames = new Float32Array(audibleFrameCount * fftSize);

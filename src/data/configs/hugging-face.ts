@@ -45,9 +45,9 @@ const PROCESSOR_CLASS_PATTERNS = {
   /** No mean or std applies. */
   unnormalized: /^(MobileViT|RTDetr|Swin2SR|GLPN)/i,
   /** The image keeps its aspect ratio, and is padded at the bottom and the right. */
-  padsCorner: /^(Sam(?!2)|Owlv2)/i,
+  padsBottomAndRight: /^(Sam(?!2)|Owlv2)/i,
   /** The image keeps its aspect ratio, and is padded with black on all sides. */
-  padsAround: /^(Donut|Nougat)/i,
+  padsAllSides: /^(Donut|Nougat)/i,
 };
 
 /** The size, in pixels, from which ConvNext's processor stretches the image instead of cropping it. */
@@ -88,9 +88,9 @@ function readResizeSettings(config: JsonObject, processorClass: string): ResizeS
   const size = readHeightAndWidth(config.size) ?? readConfigSize(longest_edge);
   // Donut's older files have a list with the width first.
   const isWidthFirst = Array.isArray(config.size) && /^Donut/i.test(processorClass);
-  if (PROCESSOR_CLASS_PATTERNS.padsAround.test(processorClass))
+  if (PROCESSOR_CLASS_PATTERNS.padsAllSides.test(processorClass))
     return { size: size && isWidthFirst ? [size[1], size[0]] : size, resize: 'letterbox' };
-  if (longest_edge || max_height || PROCESSOR_CLASS_PATTERNS.padsCorner.test(processorClass))
+  if (longest_edge || max_height || PROCESSOR_CLASS_PATTERNS.padsBottomAndRight.test(processorClass))
     return { size: readHeightAndWidth(config.pad_size) ?? size, resize: 'corner' };
   const cropsAfterResize = cropSize && size && cropSize[0] < size[0];
   return cropsAfterResize
@@ -132,10 +132,10 @@ function choosePaddingColour(
 }
 
 /** Reads the `preprocessor_config.json` or `processor_config.json` of an image or audio model. */
-export function parseProcessorConfig(file: JsonObject): ModelConfig {
-  const config = 'image_processor' in file ? asJsonObject(file.image_processor) : file;
+export function parseProcessorConfig(json: JsonObject): ModelConfig {
+  const config = 'image_processor' in json ? asJsonObject(json.image_processor) : json;
   const processorClass = String(config.image_processor_type ?? config.feature_extractor_type ?? '');
-  const audioConfig = asJsonObject(file.feature_extractor ?? file);
+  const audioConfig = asJsonObject(json.feature_extractor ?? json);
   if ('sampling_rate' in audioConfig) return parseFeatureExtractorConfig(audioConfig);
   if (!['size', 'image_mean', 'image_processor_type', 'do_resize'].some((key) => key in config)) return {};
   const isBicubic =
@@ -169,13 +169,13 @@ const RESIZE_BY_TIMM_CROP_MODE = new Map<unknown, ResizeSettings['resize']>([
  * Reads a `config.json`. That of transformers gives the class names and the task (what the outputs mean). That of timm
  * also gives the preprocessing, under `pretrained_cfg` or, in older files, at the top level.
  */
-export function parseModelConfig(file: JsonObject): ModelConfig {
-  const classes = readIndexedNames(file.id2label) ?? readIndexedNames(file.label_names ?? file.labels);
-  const config = 'pretrained_cfg' in file ? asJsonObject(file.pretrained_cfg) : file;
-  const isTimm = 'architecture' in file || 'pretrained_cfg' in file;
-  const classCount = isTimm ? readConfigNumber(file.num_classes ?? config.num_classes) : undefined;
+export function parseModelConfig(json: JsonObject): ModelConfig {
+  const classes = readIndexedNames(json.id2label) ?? readIndexedNames(json.label_names ?? json.labels);
+  const config = 'pretrained_cfg' in json ? asJsonObject(json.pretrained_cfg) : json;
+  const isTimm = 'architecture' in json || 'pretrained_cfg' in json;
+  const classCount = isTimm ? readConfigNumber(json.num_classes ?? config.num_classes) : undefined;
   if (!isTimm || !('input_size' in config || 'mean' in config))
-    return { classes, classCount, ...readTaskFromArchitecture(file, classes) };
+    return { classes, classCount, ...readTaskFromArchitecture(json, classes) };
   return {
     classes,
     classCount,
@@ -198,12 +198,12 @@ const RESIZE_BY_OPEN_CLIP_MODE = new Map<unknown, ResizeSettings['resize']>([
 ]);
 
 /** Reads OpenCLIP's `open_clip_config.json`, or a `preprocess_cfg.json`, which holds one section of that file. */
-export function parseOpenClipConfig(file: JsonObject): ModelConfig {
-  const config = asJsonObject(file.preprocess_cfg ?? file);
+export function parseOpenClipConfig(json: JsonObject): ModelConfig {
+  const config = asJsonObject(json.preprocess_cfg ?? json);
   const resize = RESIZE_BY_OPEN_CLIP_MODE.get(config.resize_mode) ?? 'crop';
   return {
     preprocessing: {
-      size: readConfigSize(config.size ?? asJsonObject(asJsonObject(file.model_cfg).vision_cfg).image_size),
+      size: readConfigSize(config.size ?? asJsonObject(asJsonObject(json.model_cfg).vision_cfg).image_size),
       resize,
       cropFraction: 1,
       filter: config.interpolation === 'bilinear' ? 'bilinear' : 'bicubic',

@@ -29,13 +29,13 @@ export interface EntryOptions {
 export function parseTextEntries(
   file: string,
   lines: readonly string[],
-  { textField, chat }: EntryOptions = {},
+  { textField, chat: renderChat }: EntryOptions = {},
 ): { entries: TextEntry[]; description: string } {
   const knownFieldNames = [...KNOWN_TEXT_FIELD_NAMES, ...(textField ?? [])].map((name) => name.toLowerCase());
   const records =
     parseJsonRecords(file, lines) ??
     parseTableRecords(file, lines, (cell) => knownFieldNames.includes(cell.toLowerCase()));
-  const plainTextNote = chat ? ', without the chat template' : '';
+  const plainTextNote = renderChat ? ', without the chat template' : '';
   if (!records?.rows.length) {
     const entries = lines.flatMap((text, index) => (text.trim() && !records ? [{ line: index + 1, text }] : []));
     return { entries, description: `each line${plainTextNote}` };
@@ -43,7 +43,7 @@ export function parseTextEntries(
   const textFields = chooseTextFields(file, records, textField);
   const asText = (value: unknown): string | undefined => {
     const messages = parseChatMessages(value);
-    if (messages) return chat?.(messages) ?? messages.map(({ content }) => content).join('\n');
+    if (messages) return renderChat?.(messages) ?? messages.map(({ content }) => content).join('\n');
     return typeof value === 'string' && value.trim() ? value : undefined;
   };
   const entries = records.rows.flatMap(({ line, fields }) => {
@@ -53,7 +53,7 @@ export function parseTextEntries(
   const fieldDescription = textFields
     .map((name) => (/^\d+$/.test(name) ? `column ${name}` : `the field "${name}"`))
     .join(' with ');
-  const conversationNote = chat
+  const conversationNote = renderChat
     ? ', through the chat template'
     : ', as plain text since the model has no chat template';
   return {

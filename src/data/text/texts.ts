@@ -69,7 +69,7 @@ export interface TextSamples {
   /** Creates additional samples of up to the model's maximum length, by joining these texts. */
   joinIntoLongTexts(lines: readonly string[]): DatasetItem[];
   /** Concatenates consecutive items into "passages" of up to `length` tokens. A longer item is a passage by itself. */
-  joinIntoPassages(lines: readonly DatasetItem[], length: number): DatasetItem[];
+  joinIntoPassages(shortItems: readonly DatasetItem[], length: number): DatasetItem[];
   /** Returns the token ids in a feed. */
   readTokenIds(feed: NamedTensors): number[];
   /** Converts token ids back to text. */
@@ -94,7 +94,8 @@ export async function readTexts(
   // The texts of a fixed batch must have one length.
   const fixedBatchTextLength =
     declared?.dims?.length === 2 && Number(declared.dims[0]) > 1 ? TEXT_LENGTH_DEFAULTS.fixedBatchTokens : undefined;
-  const paddedLength = arePrompts ? undefined : tokenizer.paddedLength(inputs.some(({ name }) => isMaskName(name)));
+  const hasMaskInput = inputs.some(({ name }) => isMaskName(name));
+  const paddedLength = arePrompts ? undefined : tokenizer.paddedLength(hasMaskInput);
   const fixedLength = typeof declaredLength === 'number' ? declaredLength : (paddedLength ?? fixedBatchTextLength);
   const maxTokens = Math.min(fixedLength ?? Infinity, tokenizer.maxTokens);
 
@@ -152,17 +153,17 @@ export async function readTexts(
       name: `joined lines ${index + 1}`,
       load: async () => createFeed(tokenizer.encode(text, length)),
     }));
-  const joinIntoPassages: TextSamples['joinIntoPassages'] = (lines, length) => {
+  const joinIntoPassages: TextSamples['joinIntoPassages'] = (shortItems, length) => {
     const groups: DatasetItem[][] = [];
     let remainingTokens = 0;
-    for (const line of lines) {
-      const lineTokens = tokenizer.encode(line.text ?? '', maxTokens).ids.length;
-      if (lineTokens > remainingTokens || !groups.length) {
+    for (const item of shortItems) {
+      const itemTokenCount = tokenizer.encode(item.text ?? '', maxTokens).ids.length;
+      if (itemTokenCount > remainingTokens || !groups.length) {
         groups.push([]);
         remainingTokens = length;
       }
-      groups[groups.length - 1].push(line);
-      remainingTokens -= lineTokens;
+      groups[groups.length - 1].push(item);
+      remainingTokens -= itemTokenCount;
     }
     return groups.map((group) => ({
       name: group[0].name,

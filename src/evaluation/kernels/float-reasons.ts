@@ -108,7 +108,7 @@ function isConstantFoldable({ constant, producer }: Value, depth = MAX_FOLDING_D
   return producer.operands.length > 0 && producer.operands.every((operand) => isConstantFoldable(operand, depth - 1));
 }
 
-/** Returns the first reason that applies for a layer that is known to run in float. */
+/** Returns why a layer that is known to run in float was not fused. Of several causes, only the first is given. */
 export function explainFloatLayer(layer: Node): string {
   if (layer.type === 'ConvTranspose') return 'the runtime has no integer ConvTranspose';
   const weights = layer.inputs[1];

@@ -33,7 +33,8 @@ const MILDEST_MASK_LEVEL = -100;
  */
 const MASK_LEVEL_RATIO = 3;
 /**
- * At and below this, neighbouring float32 values are 8 or more apart, so adding the mask rounds ordinary scores away.
+ * A mask constant at or below this *absorbs* the scores: neighbouring float32 values are 8 or more apart there, so adding
+ * it rounds ordinary scores away.
  */
 const ABSORBING_MASK_THRESHOLD = -(2 ** 26);
 

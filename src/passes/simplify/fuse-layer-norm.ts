@@ -67,6 +67,7 @@ export const fuseLayerNorm: Rewrite = {
       const match = matchNormalization(divide);
       const rank = match?.x.dims?.length;
       if (match?.x.type !== 'float32' || !rank || !staticAxisSize(match.x, -1)) continue;
+      // The chain of per-channel constant operators after the Div, such as Mul and Add, becomes the scale and the bias.
       const { affine, end: chainOutput } = composeAffinesAfter(divide.output, rank - 1);
       const scale = graph.constant(Tensor.from('float32', affine.scale), `${divide.id}_norm`);
       const bias = graph.constant(Tensor.from('float32', affine.shift), `${divide.id}_norm`);

@@ -13,7 +13,7 @@ export const splitSums: Rewrite = {
     for (const sum of iterateNodes(graph, 'Sum')) {
       const [firstTerm, ...otherTerms] = sum.operands;
       const lastTerm = otherTerms.pop();
-      // If the Sum broadcasts, the Adds would be correct too, but no faster.
+      // If the Sum broadcasts, the Adds would be correct too, but no faster. Sizes are those seen on one real sample.
       const broadcasts = sum.operands.some((term) => sampleElementCount(term) !== sampleElementCount(sum.output));
       if (!lastTerm || broadcasts) continue;
       const partialSum = otherTerms.reduce((total, term) => graph.op('Add', [total, term]), firstTerm);

@@ -80,6 +80,7 @@ async function runAblation(run: RunContext): Promise<AblateResult> {
   // `ablate` takes a single graph, so `parts` and `quantizedParts` have one entry each.
   const naive = await searchQuantizedModel(run);
   const calibratedPart = required(naive.quantizedParts[0].calibratedPart, 'static calibration');
+  // These are the graph rewrites that affect only speed. They are skipped for a graph that is merely evaluated.
   const includesSpeedRewrites = true;
   const addsNaivePairs = false;
   const fusionAwareGraph = await emitPart(calibratedPart, includesSpeedRewrites, addsNaivePairs);
@@ -92,6 +93,7 @@ async function runAblation(run: RunContext): Promise<AblateResult> {
   for (const graph of graphs) metrics.push(await baseline.compareModel([graph], evaluation.data));
   const { feed: timingInputs } = await calibration.first();
   const inputsByModel = [timingInputs, timingInputs, timingInputs];
+  // `DEFAULTS` gives the default timing options, such as the number of runs.
   const [fp32Latency, ...latencies] = await timeModels([file.graph, ...graphs], inputsByModel, DEFAULTS, job);
   const summary = summarizeRun(fusionAware, run);
   reportDefect(findDefect(metrics[0], evaluation.on), run);
@@ -108,6 +110,7 @@ async function runAblation(run: RunContext): Promise<AblateResult> {
       latency: latencies[index],
       kernels: await countKernels(graph),
       fidelity: {
+        // Where the evaluation's samples came from, and whether they were kept out of calibration.
         on: evaluation.on,
         heldOut: evaluation.heldOut,
         ...summarizeFidelity(metrics[index], fusionAware.unreliableReason, job),
@@ -116,6 +119,7 @@ async function runAblation(run: RunContext): Promise<AblateResult> {
     };
   };
   const result: AblateResult = {
+    // The number of Conv and activation pairs, and so of the Q/DQ pairs that only the naive model has.
     fusiblePairs: calibratedPart.placement.fusibleConvs.size,
     fp32: { path: file.paths[0] ?? null, bytes: file.bytes, nodes: file.graph.nodes().length, latency: fp32Latency },
     fusionAware: await encodeAndDescribeVariant(0),

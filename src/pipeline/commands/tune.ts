@@ -51,6 +51,7 @@ async function runRepeatedly(session: Session, feed: NamedTensors): Promise<void
  */
 async function profileBenchmarks(floatBlock: number, job: Job): Promise<string[][]> {
   const benchmarks = [...generateKernelBenchmarks(floatBlock)];
+  // A benchmark's `net` builds a small model, and `finish` serializes it with `output` as its output.
   const graphs = benchmarks.map(({ net, output }) => readModel(net.finish(output)).graph);
   const profilesByPass = Array.from({ length: PASSES }, (): string[] => []);
   for (const [pass, profiles] of profilesByPass.entries()) {
@@ -85,7 +86,8 @@ export async function tune(options: TuneOptions = {}): Promise<TuneResult> {
   const storageTypes: Device['storageTypes'] = [];
   for (const type of CHOICES.activationType) if (await detectConvFusion(type)) storageTypes.push(type);
   const profilesByPass = await profileBenchmarks(floatBlock, job);
-  // A kernel's rates are its nanoseconds per call, per multiply-add, and so on.
+  // A kernel's rates are its nanoseconds per call, per multiply-add, and so on. The correction is a factor that removes
+  // the profiler's own overhead from the time per call.
   const { rates, spread } = fitKernelRates(profilesByPass, floatBlock, await measureProfilerCorrection());
   const noisy = spread > MAX_TIMING_SPREAD;
   if (noisy)
@@ -95,6 +97,7 @@ export async function tune(options: TuneOptions = {}): Promise<TuneResult> {
 
   const cpu = `${cpus()[0]?.model ?? 'unknown'} (${process.arch})`;
   const traits = {
+    // Whether the int8 kernels add pairs of products in a saturating int16, as on x64 without VNNI.
     saturates: await detectInt16Saturation(),
     storageTypes,
     floatBlock,

@@ -1,6 +1,6 @@
 /**
  * Decides from a comparison with FP32 whether a quantized model is broken.
- * *Agreement* is the share of predictions, such as top-1 classes, that equal FP32's.
+ * *Agreement* is the percentage of predictions, such as top-1 classes, that equal FP32's.
  */
 
 import type { MeasuredOn } from '../../common/api/measures.js';
@@ -32,7 +32,7 @@ function rateSeverity(sqnrDb: number): Defect['severity'] {
 /** Finds an output whose error against FP32 is NaN or infinite on some sample. */
 function findNonFiniteOutput(metrics: MetricAccumulator): Defect | undefined {
   for (const [output, comparisons] of metrics.comparisonsByOutput) {
-    const failed = comparisons.find(({ noise }) => !noise.every(Number.isFinite));
+    const failed = comparisons.find(({ noise: squaredErrors }) => !squaredErrors.every(Number.isFinite));
     if (failed)
       return {
         severity: 'non-finite',
@@ -50,7 +50,8 @@ function findNonFiniteOutput(metrics: MetricAccumulator): Defect | undefined {
 export function findDefect(metrics: MetricAccumulator, measuredOn: MeasuredOn): Defect | undefined {
   const nonFinite = findNonFiniteOutput(metrics);
   if (nonFinite) return nonFinite;
-  // If the outputs are recognized as predictions (the schema has task heads), their values on a synthetic sample mean nothing.
+  // The schema has one head for each prediction, such as class scores or boxes, that was recognized in the outputs.
+  // Predictions on a synthetic sample mean nothing.
   if (measuredOn === SYNTHETIC && metrics.schema.heads.length) return undefined;
 
   // `broken` is an output, or some of its columns, that agreement does not cover and that is far from FP32.
@@ -62,6 +63,7 @@ export function findDefect(metrics: MetricAccumulator, measuredOn: MeasuredOn): 
       severity: agreement < DEFECT_THRESHOLDS.uselessAgreementPercent ? 'useless' : 'poor',
       description: `The predictions differ from FP32's: ${describeAgreement(metrics.agreementSummary())}`,
     };
+  // Where agreement is measured and is good, only an output that is nearly pure noise counts as a defect.
   const minSqnr = agreement === undefined ? DEFECT_THRESHOLDS.poorSqnrDb : DEFECT_THRESHOLDS.pureNoiseSqnrDb;
   // The SQNR of integer outputs, such as class indices, says little.
   if (worst && !metrics.holdsIndices(worst.output) && sqnr < minSqnr)
@@ -69,6 +71,7 @@ export function findDefect(metrics: MetricAccumulator, measuredOn: MeasuredOn): 
       severity: rateSeverity(sqnr),
       description: `Output "${worst.output}" is far from FP32 (${formatDb(sqnr)})`,
     };
+  // An output that holds time series has a threshold of its own.
   if (worst && metrics.schema.columnGroups[worst.output]?.timeSeries && sqnr < DEFECT_THRESHOLDS.timeSeriesSqnrDb)
     return {
       severity: rateSeverity(sqnr),

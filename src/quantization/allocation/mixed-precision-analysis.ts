@@ -94,6 +94,8 @@ async function predictUntunedPlanTime(
   job: Job,
 ): Promise<number> {
   const untunedPlan = selectPlan({ plans: await computeParetoFront(untunedProblem, job) }).plan;
+  // The plan keeps its precisions, and its choices of which tensors to rescale (which costs time and removes error).
+  // The `terms` are the costs in time and error that the problem sums.
   const { assignment } = solveWithFixedPrecisions(tunedProblem, (variable) => untunedPlan.assignment[variable]);
   return createPrecisionPlan(tunedProblem.terms, assignment, (term) => rescalesToRemoveError(untunedPlan, term)).time;
 }
@@ -123,6 +125,7 @@ export async function analyzeMixedPrecision(
   // With `--effort fast`, the analysis runs only if an accuracy target needs it.
   let sensitivities: SensitivityMap = new Map();
   if (settings.effort === 'default' || settings.accuracyTarget) {
+    // The schema says what the outputs mean, and so how their errors are weighted.
     const schema = await baseline.getSchema(validationSet);
     const inputs = { data, fp32Nanoseconds, baseline, schema, job };
     sensitivities = await analyzeSensitivity(graph, candidateTensorNames, inputs);

@@ -37,7 +37,7 @@ export interface SimplifiedPart extends FlattenedPart {
   readsSamples: boolean;
   /**
    * Copies of some calls that are marked as partly padding, if the part has a mask input but no sample is padded.
-   * `calls` includes them.
+   * `calls` holds them in place of the calls that they were copied from, unless that would leave no original.
    */
   paddedVariants: DatasetItem[];
   /** The reason why accuracy measured on the samples cannot be trusted, if there is one. */
@@ -114,6 +114,7 @@ export async function simplifyParts(
     const readsSamples = callsAreSamples && !flattened.hasFlattenedBranches;
     if (readsSamples && settings.precision !== 'weights')
       await warnOfWrongPreprocessing(graph, calibration, sources.calib, job);
+    // Without the user's data, the evaluation runs on a synthetic sample.
     const isEvaluatedOnRealSamples = callsAreSamples && evaluation.on !== SYNTHETIC;
     const unreliableReason = isEvaluatedOnRealSamples
       ? await warnOfConstantInputs(workingGraph, evaluation.data, job, reference.testCases[0].outputs)

@@ -76,7 +76,8 @@ function placePairsBetweenLayers(draft: PlacementDraft, fusedActivations: Readon
     for (const input of dataInputs(node)) {
       if (input !== fusedInput) pairedTensors.add(input);
     }
-    if (preservesQuantParams(node, target, false)) {
+    const isFusedActivation = false;
+    if (preservesQuantParams(node, target, isFusedActivation)) {
       for (const result of node.results) pairedTensors.add(result);
     }
   }
@@ -105,6 +106,7 @@ function describePairs(
       paramsSource: inheritedPair?.paramsSource ?? name,
       replacesFloat,
       prefersAsymmetric,
+      // A naive pair is one between a fusible Conv and its activation. This placement has none.
       naive: false,
     });
 
@@ -136,12 +138,13 @@ export function completePlacement(
   placePairsBetweenLayers(draft, fusedActivations, target);
 
   const integerNodes = sortedNodes.filter((node) => draft.integerNodes.has(node));
+  // These are written directly on quantized values, with no DQ before them and no Q after them.
   const directIntegerNodes = integerNodes.filter((node) =>
     runsOnQuantizedValues(node, target, fusedActivations.has(node)),
   );
   const keepsInputParams = (node: Node): boolean => preservesQuantParams(node, target, fusedActivations.has(node));
-  // `fusibleConvs` serves the comparison with naive placement (`addNaivePairs`). That covers the user's Convs only, and
-  // not those that a rewrite added in place of an elementwise operator.
+  // Naive placement, which is built for comparison, adds a pair after each Conv in the returned `fusibleConvs`. Only the
+  // source model's Convs are listed, and not those that a rewrite added in place of an elementwise operator.
   const fusibleUserConvs = [...draft.fusibleConvs].filter(([conv]) => !conv.isElementwiseOpAsConv);
   return {
     integerLayers: collectIds(draft.layers),

@@ -220,6 +220,7 @@ export async function roundMatrix(
 
   // Per-channel int8, for dynamic quantization.
   if (!groupSize) {
+    // No int32 bias has to fit at these scales, so the bias sets no lower bound on them.
     const scales = computeWeightScales(weights, shape, { limit, perTensor: false, biasOverInputScale: () => 0 });
     const quantized = await roundWithBestMethod({ weights, scales, shape, limit }, context);
     return { bits, quantized, scales: { type: 'float32', dims: [outputChannels], data: scales } };
@@ -278,8 +279,12 @@ export function transformAndRound(
 ): Promise<{ transforms: ActivationTransforms; rounded?: RoundedMatrix }> {
   const { matrix, format, rows, largestRow, hessian } = task;
   // The Hessian is block-diagonal, so a rotation must not mix the channels of different blocks.
-  const layer = { ...task, ...format, hessianBlockChannels: hessian?.channelsPerBlock };
-  const transforms = chooseActivationTransforms(matrix, largestRow ? [...rows, largestRow] : rows, layer);
+  const formatAndConstraints = { ...task, ...format, hessianBlockChannels: hessian?.channelsPerBlock };
+  const transforms = chooseActivationTransforms(
+    matrix,
+    largestRow ? [...rows, largestRow] : rows,
+    formatAndConstraints,
+  );
   return withSharedOrSingleThreadAlgebra(sharedAlgebra, async (algebra) => ({
     transforms,
     rounded: await roundMatrix(matrix, format, { ...task, transforms, algebra }),

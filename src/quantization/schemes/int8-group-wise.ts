@@ -5,6 +5,9 @@
  * Each group of consecutive input channels has its own weight scale. The runtime's kernel quantizes the activations at
  * run time in the same groups, so no activation range is calibrated. A target without that kernel dequantizes the
  * weights when it loads the model.
+ *
+ * A *part* is one ONNX graph of the model. A *candidate* is one way to quantize some parts. A scheme returns sets of
+ * candidates, from which the pipeline picks one that meets the user's accuracy target or size limit.
  */
 
 import { explainRuntimeTooOld } from '../../backends/targets/runtime-versions.js';
@@ -37,6 +40,7 @@ export const INT8_GROUP_WISE: Scheme = {
     const withHessians = false;
     const context = await observeMatmulInputs(prepared, samples, run, withHessians);
     const build = async (): Promise<QuantizedParts> => {
+      // This is the progress step in which weights are rounded.
       run.job.enterStep('refine');
       const groupSize = INT8_GROUP_WISE_DEFAULTS.groupSize[target.groupWiseSupport];
       const weights = await quantizeMatrices(prepared.matrices, { bits: 8, groupSize }, context);

@@ -50,7 +50,7 @@ export const REWRITES_BEFORE_ALLOCATION: readonly Rewrite[] = [
 
 /**
  * The rewrites that approximate ONNX Runtime's own optimizations. They are applied only to estimate the FP32 model's
- * latency.
+ * latency. `foldAffinesBack` folds a BatchNorm, or a constant Mul or Add, into the layer before it.
  */
 export const RUNTIME_EQUIVALENT_REWRITES: readonly Rewrite[] = [...SIMPLIFICATIONS, fuseGelu, foldAffinesBack];
 
@@ -66,6 +66,7 @@ export const MATMUL_SCHEME_REWRITES: readonly Rewrite[] = [
   unfuseLayers,
   transposeTiedEmbeddings,
   foldConstantsExceptSharedMatrices,
+  // Makes the constant matrix the second operand of its product.
   weightsToTheRight,
   removeIdentities,
   simplifySoftmax,
@@ -82,9 +83,11 @@ export const MATMUL_SCHEME_REWRITES: readonly Rewrite[] = [
 export const ATTENTION_REWRITES: readonly Rewrite[] = [
   fuseRotary,
   fuseAttention,
+  // Moves Where(IsNaN(p), 0, p) from after a Softmax to after the next MatMul.
   sinkNanGuards,
   foldReshapeShapes,
   deduplicateShapeReads,
+  // Avoids repeating the key and value heads in grouped-query attention.
   groupQueries,
   splitAttentionHeads,
 ];

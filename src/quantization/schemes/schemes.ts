@@ -21,5 +21,6 @@ export const SCHEMES: readonly Scheme[] = [
   INT8_GROUP_WISE,
   WEIGHT_ONLY,
   INT4_GROUP_WISE,
+  // The last resort for a size limit: int4 also for the graphs whose input is mostly padding, which 4 bits harm.
   INT4_GROUP_WISE_ALL_PARTS,
 ];

@@ -39,14 +39,15 @@ function propagateThroughReshape(node: Node, { axis, classes }: ChannelClasses):
   const inputDims = node.input.dims;
   const outputDims = node.output.dims;
   if (!inputDims || !outputDims || classes.length === 1) return undefined;
-  const outerSize = productOfDims(inputDims.slice(0, axis));
-  const innerSize = productOfDims(inputDims.slice(axis));
+  const sizeBeforeChannelAxis = productOfDims(inputDims.slice(0, axis));
+  const sizeFromChannelAxis = productOfDims(inputDims.slice(axis));
   const outputAxis = outputDims.findIndex(
     (size, index) =>
       typeof size === 'number' &&
       size > 0 &&
       size % classes.length === 0 &&
-      (productOfDims(outputDims.slice(0, index)) === outerSize || productOfDims(outputDims.slice(index)) === innerSize),
+      (productOfDims(outputDims.slice(0, index)) === sizeBeforeChannelAxis ||
+        productOfDims(outputDims.slice(index)) === sizeFromChannelAxis),
   );
   if (outputAxis < 0) return undefined;
   // Flattening a feature map turns each channel into one entry per pixel. That is supported only if a weighted layer
@@ -78,13 +79,13 @@ function propagateThroughSlice(node: Node, input: ChannelClasses, rank: number):
   const starts = startsInput?.constant?.numbers();
   const axes = axesInput?.constant?.numbers();
   const steps = stepsInput?.constant?.numbers();
-  const channelEntry = axes?.findIndex((axis) => (axis + rank) % rank === input.axis);
-  const keepsAllChannels = channelEntry === -1;
+  const indexInAxes = axes?.findIndex((axis) => (axis + rank) % rank === input.axis);
+  const keepsAllChannels = indexInAxes === -1;
   if (keepsAllChannels) return input;
   const count = staticAxisSize(node.output, input.axis);
-  const isContiguous = endsInput?.constant && (!stepsInput || steps?.[channelEntry ?? 0] === 1);
-  if (channelEntry === undefined || !starts || !count || !isContiguous) return undefined;
-  return { axis: input.axis, classes: input.classes.slice(starts[channelEntry]).slice(0, count) };
+  const isContiguous = endsInput?.constant && (!stepsInput || steps?.[indexInAxes ?? 0] === 1);
+  if (indexInAxes === undefined || !starts || !count || !isContiguous) return undefined;
+  return { axis: input.axis, classes: input.classes.slice(starts[indexInAxes]).slice(0, count) };
 }
 
 /**

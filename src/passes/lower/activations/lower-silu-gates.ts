@@ -19,6 +19,7 @@ import { isFeatureMap, iterateNodes, type Rewrite } from '../../rewrite.js';
 /** Returns whether a node is a depthwise Conv of the original model, as opposed to one that a rewrite added. */
 function isOriginalDepthwiseConv(node: Node | undefined): boolean {
   const conv = asConv(node);
+  // Rewrites add depthwise Convs in place of elementwise operators, and mark them so.
   return conv !== undefined && isDepthwise(conv) && !conv.node.isElementwiseOpAsConv;
 }
 

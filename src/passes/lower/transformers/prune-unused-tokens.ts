@@ -124,7 +124,8 @@ function pruneBeforeGather(graph: Graph, gather: Node, tokenIndex: number): void
     return pruned;
   };
   gather.setInput(0, buildSingleToken(gather.input, gatherAxis));
-  // An original node survives if a Shape still reads its output. Its name now belongs to its replacement.
+  // An original node survives if a Shape still reads its output. Its replacement has inherited its name, so the
+  // original's is cleared to keep node names unique.
   for (const { producer } of tokenAxes.keys()) {
     if (producer) producer.name = '';
   }

@@ -50,11 +50,13 @@ export class ErrorModel {
     // A tensor's exponent is the lowest that its consumers allow, so the graph is walked from its end.
     const reversedNodes = graph.nodes().toReversed();
     for (const value of [...reversedNodes.flatMap(({ results }) => results), ...graph.inputs]) {
-      const limits = dataConsumers(value).map((consumer) => this.#getExponentLimit(consumer, layersTiedToEmbeddings));
-      const lowestLimit = limits.reduce((a, b) => Math.min(a, b), 1);
+      const exponentLimits = dataConsumers(value).map((consumer) =>
+        this.#getExponentLimit(consumer, layersTiedToEmbeddings),
+      );
+      const lowestExponentLimit = exponentLimits.reduce((a, b) => Math.min(a, b), 1);
       // The output of a Sigmoid or a HardSigmoid cannot be rescaled.
       const isSigmoidOutput = /Sigmoid$/.test(value.producer?.type ?? '');
-      this.#equalizationExponents.set(value, isSigmoidOutput ? 0 : lowestLimit);
+      this.#equalizationExponents.set(value, isSigmoidOutput ? 0 : lowestExponentLimit);
     }
   }
 
@@ -87,11 +89,13 @@ export class ErrorModel {
     const layer = asLayer(node);
     if (!layer) return undefined;
     const input = this.#sensitivities.get(node.input.name);
+    // A node's `id` is the name of its first output.
     const output = this.#sensitivities.get((findFollowingActivation(node, ['Relu']) ?? node).id);
     if (!input || !output) return undefined;
     const inputExponent = this.#equalizationExponents.get(node.input) ?? 0;
     return {
       inIntegerKernel: predictWeightRoundingError(layer, input, output, inputExponent, getWeightLimit(layer, target)),
+      // A float layer's input is not equalized, and no integer kernel restricts the range of its weights.
       weightOnly: predictWeightRoundingError(layer, input, output, 0, 'none'),
     };
   }

@@ -43,6 +43,7 @@ export function predictActivationRoundingError(tensor: TensorSensitivity, equali
   const channelErrors = predictEqualizationScales(tensor, equalizationExponent).map((scale, channel) => {
     const noiseVariance = (step / scale) ** 2 / 12;
     // A channel whose range is narrower than a step is rounded to a constant, so its error is at most its variance.
+    // The range's width stands in for the largest magnitude. The two are equal if the channel has only one sign.
     const signalVariance = (rangeWidths[channel] / ROUNDING_NOISE.absMaxInStandardDeviations) ** 2;
     return tensor.sensitivity[channel] * Math.min(noiseVariance, signalVariance);
   });
@@ -70,6 +71,8 @@ export function predictWeightRoundingError(
 
   const inputScales = predictEqualizationScales(input, equalizationExponent);
   const inputVariances = inputScales.map((scale, channel) => {
+    // `meanAbsMax` is the channel's largest magnitude in a sample, averaged over the samples. `tokens` holds measured
+    // statistics, and is set only if the input is a matrix with one row per token.
     const varianceFromAbsMax = (input.meanAbsMax[channel] / ROUNDING_NOISE.absMaxInStandardDeviations) ** 2;
     return scale ** 2 * (input.tokens?.meanSquares[channel] ?? varianceFromAbsMax);
   });

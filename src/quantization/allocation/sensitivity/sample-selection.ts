@@ -12,6 +12,7 @@ import { SENSITIVITY_ANALYSIS } from '../defaults.js';
 /** Crops a tensor around its centre to about `fraction` of its values. The batch axis and short axes are left whole. */
 function cropCentre(tensor: TensorData, fraction: number): TensorData {
   if (fraction >= 1) return tensor;
+  // A cropped axis's length is a multiple of this, since many networks accept only multiples of their total stride.
   const { cropMultiple } = SENSITIVITY_ANALYSIS;
   const minSize = 2 * cropMultiple;
   const isCropped = tensor.dims.map((size, axis) => axis > 0 && size > minSize);

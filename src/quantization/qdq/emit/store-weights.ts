@@ -4,8 +4,8 @@
  * before use.
  *
  * An int8 constant has one scale per *row*. A row is one position along the leading axes, up to and including
- * `rowAxis`. A *precision-critical* layer, whose float reason is 'exact', is one such as a filter bank before a
- * logarithm, which must keep float32 weights.
+ * `rowAxis`. A node's *float reason* records why it was chosen to stay in float. That of a *precision-critical* layer is
+ * 'exact': such a layer, like a filter bank before a logarithm, must keep float32 weights.
  */
 import type { Target } from '../../../backends/targets/targets.js';
 import { required } from '../../../common/errors.js';
@@ -271,6 +271,7 @@ function compressConstants(
     if (tiedWeight) rows = toQuantizedRows(tiedWeight, tensor.dims);
     else if (rowAxis !== undefined) rows = quantizeRows(tensor, rowAxis);
 
+    // A target that cannot gather rows from an int8 table dequantizes the whole table, like any other weight.
     if (rows && isEmbeddingTable(value) && target.hasIntegerEmbeddings) {
       storeEmbeddingTable(graph, value, rows);
     } else if (rows && rowAxis !== undefined) {
