@@ -1,6 +1,9 @@
 /**
  * Fills in each tensor's element type and its shape on one sample (`Value.sampleDims`). Static shape inference gives
  * most of them, and the rest are read from a run on ONNX Runtime.
+ *
+ * A node's `results` are its outputs that are present. Its `operands` are its inputs that are present, and the outer
+ * values that its subgraphs read.
  */
 
 import { type NamedTensors, withSession } from '../backends/runtime/session.js';

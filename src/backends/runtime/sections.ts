@@ -14,9 +14,12 @@ import { inferShapes } from '../../ir/shapes/infer.js';
 import { prepareForSession } from './prepare-for-session.js';
 import { closeAll, type OpenRunner, openSession, openSessions, type Runner, type SessionOptions } from './session.js';
 
-/** The number of nodes in a section. Up to this size, the quadratic part of the load time is negligible. */
-const MAX_SECTION_NODES = 2000;
-/** The number of nodes in a section if the graph has over twice `MAX_SECTION_NODES`. Such graphs load fastest so. */
+/**
+ * The number of nodes after which a section normally ends. Up to this size, the quadratic part of the load time is
+ * negligible.
+ */
+const DEFAULT_SECTION_NODES = 2000;
+/** The number of nodes in a section if the graph has over twice `DEFAULT_SECTION_NODES`. Such graphs load fastest so. */
 const SMALL_SECTION_NODES = 500;
 
 /**
@@ -53,7 +56,7 @@ export function splitIntoSections(graph: Graph, order: readonly Node[], maxBytes
   const placed = new Set<Node>();
   const isNeededLater = (value: Value): boolean =>
     graphOutputs.has(value) || [...value.consumers].some((reader) => !placed.has(reader));
-  const sectionLength = order.length > 2 * MAX_SECTION_NODES ? SMALL_SECTION_NODES : MAX_SECTION_NODES;
+  const sectionLength = order.length > 2 * DEFAULT_SECTION_NODES ? SMALL_SECTION_NODES : DEFAULT_SECTION_NODES;
   const sections: Graph[] = [];
   let sectionNodes: Node[] = [];
   let sectionBytes = 0;
@@ -84,12 +87,13 @@ interface SectionedSessionOptions extends Pick<SessionOptions, 'releaseMemory'> 
 /**
  * Opens a graph of any size, like `openSession`, in sections if it is large or `orderNodes` is given. A layer at the
  * edge of a section may not fuse with its neighbors, so the result must not be used to measure latency.
+ * `releaseMemory` turns the runtime's memory arena off. The caller must close the returned runner.
  */
 export async function openSectionedSession(
   source: Graph,
   { orderNodes, releaseMemory }: SectionedSessionOptions = {},
 ): Promise<OpenRunner> {
-  if (!orderNodes && source.nodes().length <= MAX_SECTION_NODES) return openSession(source, { releaseMemory });
+  if (!orderNodes && source.nodes().length <= DEFAULT_SECTION_NODES) return openSession(source, { releaseMemory });
   const graph = prepareForSession(source).clone();
   const outputNames = graph.outputs.map(({ name }) => name);
   const sections = splitIntoSections(graph, orderNodes?.(graph) ?? graph.nodes());

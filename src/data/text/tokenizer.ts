@@ -16,7 +16,9 @@ import { findPaddedLength } from './padded-length.js';
  * A configured length of this many tokens or more is treated as no limit. transformers writes a huge number for a
  * tokenizer that has none.
  */
-const UNLIMITED_LENGTH = 1e6;
+const UNLIMITED_TOKEN_COUNT = 1e6;
+/** A word length, in characters, that no real word reaches. */
+const UNLIMITED_WORD_CHARACTERS = 1e6;
 /** Matches the model types whose position ids start at the padding token's id plus one. */
 const MODELS_WITH_POSITION_OFFSET = /roberta|camembert|mpnet|longformer/;
 
@@ -65,7 +67,12 @@ function convertWordLevelToWordPiece(tokenizerJson: JsonObject): JsonObject {
   if (model.type !== 'WordLevel') return tokenizerJson;
   return {
     ...tokenizerJson,
-    model: { ...model, type: 'WordPiece', continuing_subword_prefix: '\0', max_input_chars_per_word: UNLIMITED_LENGTH },
+    model: {
+      ...model,
+      type: 'WordPiece',
+      continuing_subword_prefix: '\0',
+      max_input_chars_per_word: UNLIMITED_WORD_CHARACTERS,
+    },
   };
 }
 
@@ -110,7 +117,7 @@ export async function loadTokenizer(
       (readConfigNumber(textModelConfig.max_position_embeddings ?? textModelConfig.n_positions) ?? Infinity) -
       firstPositionId;
     const limit = Math.min(readConfigNumber(tokenizerConfig.model_max_length) ?? Infinity, usablePositions);
-    const configuredLimit = limit < UNLIMITED_LENGTH ? limit : undefined;
+    const configuredLimit = limit < UNLIMITED_TOKEN_COUNT ? limit : undefined;
     // RoBERTa models have a single token type, although the library returns two for a pair.
     const usesTokenTypes = !/RobertaProcessing/.test(JSON.stringify(tokenizerJson.post_processor));
     const encoder: Encoder = (text, text_pair, add_special_tokens) => {

@@ -1,7 +1,7 @@
 /**
- * Reduces a comparison with FP32 to the few numbers by which searches accept or reject a candidate. An *error* here is
- * a relative squared error, noise over signal, so 0.001 is an SQNR of 30 dB. *Agreement* is the percentage of
- * predictions, such as top-1 classes, that match FP32's.
+ * Reduces a comparison with FP32 to the few numbers by which searches accept or reject a candidate (a quantized
+ * model). An *error* here is a relative squared error, noise over signal, so 0.001 is an SQNR of 30 dB.
+ * *Agreement* is the percentage of predictions, such as top-1 classes, that match FP32's.
  */
 
 import type { AgreementSummary, TaskAgreement, UncoveredOutput } from '../../common/api/measures.js';
@@ -16,7 +16,7 @@ export function hasEnoughPredictions({ count }: Pick<AgreementSummary, 'count'>)
 
 /**
  * Returns whether the task has an agreement metric, but too few predictions so far to trust it. `kind` is the task: an
- * unknown one ('none') and image generation have no such metric.
+ * unknown one ('none') and one whose output is an image ('images') have no such metric.
  */
 export function needsMorePredictions(agreement: TaskAgreement): boolean {
   return agreement.kind !== 'none' && agreement.kind !== 'images' && !hasEnoughPredictions(agreement);
@@ -38,7 +38,7 @@ export interface ErrorSummary {
 
 /**
  * Among the outputs that no agreement metric covers, returns the worst one whose SQNR is so low that it is marked as
- * `broken`.
+ * `broken`. The public JSON field `uncounted` lists those outputs.
  */
 export function findBrokenOutput({ uncounted: uncovered }: AgreementSummary): UncoveredOutput | undefined {
   return uncovered.filter(({ broken }) => broken).sort((a, b) => (a.sqnr ?? 0) - (b.sqnr ?? 0))[0];

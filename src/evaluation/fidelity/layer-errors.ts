@@ -24,11 +24,12 @@ const TRAILING_OPS =
  * are in reverse graph order.
  */
 function listOutputChain(layer: Node): Value[] {
-  const isComputed = ({ producer }: Value): boolean => Boolean(producer?.operands.some(({ constant }) => !constant));
+  const isComputedFromActivation = ({ producer }: Value): boolean =>
+    Boolean(producer?.operands.some(({ constant }) => !constant));
   const chain = [layer.output];
   for (let next = layer.output.soleConsumer; next && TRAILING_OPS.test(next.type); next = next.output.soleConsumer) {
     // A node that joins two branches, such as a residual Add, is not part of the layer.
-    if (next.operands.filter(isComputed).length > 1) break;
+    if (next.operands.filter(isComputedFromActivation).length > 1) break;
     chain.unshift(next.output);
   }
   return chain;

@@ -19,12 +19,15 @@ export interface SqnrShortfall {
 
 /** Returns the SQNR that a minimum agreement requires: 13 dB at 90%, 16 dB at 95% and 23 dB at 99%. */
 function computeRequiredSqnr(minAgreementPercent: number): number {
-  const { noiseRatioPerDisagreementRate: noiseRatioPerDisagreementRate, maxSqnrDb } = REQUIRED_SQNR_DEFAULTS;
+  const { noiseRatioPerDisagreementRate, maxSqnrDb } = REQUIRED_SQNR_DEFAULTS;
   const sqnr = -10 * Math.log10(noiseRatioPerDisagreementRate * (1 - minAgreementPercent / 100));
   return Math.min(maxSqnrDb, Math.max(BROKEN_SQNR_DB, sqnr));
 }
 
-/** Finds the uncovered output that is furthest below the required SQNR, if any is. */
+/**
+ * Finds the uncovered output that is furthest below the required SQNR, if any is. The public JSON field `uncounted` lists
+ * the uncovered outputs.
+ */
 export function findSqnrShortfall(
   { uncounted: uncovered }: AgreementSummary,
   minAgreementPercent: number,

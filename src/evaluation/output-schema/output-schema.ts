@@ -3,7 +3,9 @@
  *
  * A *head* is one set of predictions, such as a detector's boxes and scores, with its place in the outputs. Its `kind`
  * is its task. A *slice* is an output, or some columns of one, with a single role. An *example* is one input item, such
- * as an image, and is represented by the model's outputs for it.
+ * as an image, and is represented by the model's outputs for it. A head's `layout` says how to decode its predictions,
+ * and its `from` names the evidence for its task, in words for the user. A *backbone output* is one whose name marks it
+ * as hidden states, attention weights or embeddings.
  */
 
 import type { Choice } from '../../common/api/choices.js';

@@ -37,8 +37,8 @@ const MIN_ROUNDS = 3;
 const MIN_ROUNDS_TO_CONVERGE = 5;
 /** The factor by which the time limit is extended until the speed-ups are consistent. */
 const TIME_LIMIT_EXTENSION = 5;
-/** One model's runs within a round stop early once they have taken this fraction of the time limit. */
-const MAX_TIME_LIMIT_FRACTION = 0.25;
+/** A model's *turn*, its runs within a round, stops early once it has taken this fraction of the time limit. */
+const MAX_TIME_LIMIT_FRACTION_PER_TURN = 0.25;
 /** The largest ratio of the upper to the lower quartile of consistent speed-ups. A quiet machine stays well below it. */
 const MAX_QUARTILE_RATIO = 1.12;
 
@@ -81,7 +81,7 @@ export async function timeCalls(calls: readonly Inference[], options: TimingOpti
       await calls[modelIndex]();
       runTimesMs.push(performance.now() - runStart);
       job.throwIfAborted();
-      if (sum(runTimesMs) > MAX_TIME_LIMIT_FRACTION * timeLimitMs) break;
+      if (sum(runTimesMs) > MAX_TIME_LIMIT_FRACTION_PER_TURN * timeLimitMs) break;
     }
     return runTimesMs;
   };
@@ -120,7 +120,10 @@ export function timeModels(
   );
 }
 
-/** Returns the seconds of audio that each model processes per second, if one run consumes or produces `audioSeconds`. */
+/**
+ * Returns the seconds of audio that each model processes per second, if one run consumes or produces `audioSeconds`.
+ * `int8` stands for the quantized model, whatever its precision.
+ */
 export function computeRealTimeFactors(
   audioSeconds: number | undefined,
   { fp32Ms, int8Ms }: { fp32Ms: number; int8Ms: number },

@@ -100,7 +100,7 @@ async function recordKernelEvents(graph: Graph, feed: NamedTensors, job: Job): P
   return parseKernelEvents(await recordProfile(encodeNodeNames(graph), {}, runRepeatedly));
 }
 
-/** Returns the median time of each kernel, with the slowest first. */
+/** Returns the median time of each kernel, with the slowest first. The public `Profile` lists these as `layers`. */
 function computeKernelMedians(events: readonly TraceEvent[]): Profile['layers'] {
   const kernels = new Map<string, { name: string; operator: string; timesMs: number[] }>();
   for (const event of events) {
@@ -119,10 +119,10 @@ function computeKernelMedians(events: readonly TraceEvent[]): Profile['layers'] 
 
 /** Profiles a graph on one CPU thread, and returns the time of each kernel and of each operator type. */
 export async function profileKernels(graph: Graph, feed: NamedTensors, job: Job): Promise<Profile> {
-  const layers = computeKernelMedians(await recordKernelEvents(graph, feed, job));
-  const operators = [...new Set(layers.map(({ operator }) => operator))]
+  const kernels = computeKernelMedians(await recordKernelEvents(graph, feed, job));
+  const operators = [...new Set(kernels.map(({ operator }) => operator))]
     .map((operator) => {
-      const timesMs = layers.filter((layer) => layer.operator === operator).map(({ ms }) => ms);
+      const timesMs = kernels.filter((kernel) => kernel.operator === operator).map(({ ms }) => ms);
       return { operator, count: timesMs.length, ms: sum(timesMs) };
     })
     .sort((a, b) => b.ms - a.ms);
@@ -131,7 +131,7 @@ export async function profileKernels(graph: Graph, feed: NamedTensors, job: Job)
     ({ operator }) => !INTEGER_CONV.test(operator) && !INTEGER_MATMUL.test(operator),
   );
   const percentOutsideIntegerLayers = (100 * sum(otherOperators.map(({ ms }) => ms))) / (totalMs || 1);
-  return { totalMs, outsideIntegerLayers: percentOutsideIntegerLayers, operators, layers };
+  return { totalMs, outsideIntegerLayers: percentOutsideIntegerLayers, operators, layers: kernels };
 }
 
 /** Returns a phrase that tells the user why a quantized model is no faster: the kind of work that takes most of its time. */

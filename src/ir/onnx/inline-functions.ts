@@ -93,9 +93,9 @@ function instantiateFunction(call: NodeProto, body: FunctionProto, createName: (
  * @throws If a function is recursive, or the result would be too large.
  */
 export function inlineFunctions(model: onnx.IModelProto): onnx.IModelProto {
-  const bodies: FunctionProto[] = model.functions ?? [];
-  if (!bodies.length) return model;
-  const functions = new Map(bodies.map((body) => [toFunctionKey(body.domain, body.name, body.overload), body]));
+  const definitions: FunctionProto[] = model.functions ?? [];
+  if (!definitions.length) return model;
+  const functions = new Map(definitions.map((body) => [toFunctionKey(body.domain, body.name, body.overload), body]));
   const createName = createNameGenerator(model.graph ?? {});
   let nodeCount = 0;
 
@@ -115,7 +115,7 @@ export function inlineFunctions(model: onnx.IModelProto): onnx.IModelProto {
     copyMessage(graph, { node: graph.node?.flatMap((node) => expandNode(node, callers)) });
 
   // The model takes over the functions' opset imports. The first import of each domain wins.
-  const imports = [...(model.opsetImport ?? []), ...bodies.flatMap(({ opsetImport }) => opsetImport ?? [])];
+  const imports = [...(model.opsetImport ?? []), ...definitions.flatMap(({ opsetImport }) => opsetImport ?? [])];
   const normalizeDomain = ({ domain }: onnx.IOperatorSetIdProto): string =>
     isStandardDomain(domain) ? '' : (domain ?? '');
   const opsetImport = imports.filter(

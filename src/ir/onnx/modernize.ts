@@ -34,16 +34,17 @@ function listsWeightsAsInputs(graph: onnx.IGraphProto): boolean {
  * Returns an equivalent graph at opset 13 or later, with its functions inlined. Its `value_info` is dropped, since that
  * is often stale and the runtime trusts it.
  *
+ * @param modelName The model's name in error messages.
  * @param laterOpset A later opset to raise the model to, after 13.
  */
 export function modernize(
   source: onnx.IModelProto,
-  name: string,
+  modelName: string,
   external: ExternalData,
   laterOpset?: TargetOpset,
 ): Graph {
-  const baseModel = raiseOpset(inlineFunctions(source), name, PER_CHANNEL_OPSET);
-  const model = laterOpset ? raiseOpset(baseModel, name, laterOpset) : baseModel;
+  const baseModel = raiseOpset(inlineFunctions(source), modelName, PER_CHANNEL_OPSET);
+  const model = laterOpset ? raiseOpset(baseModel, modelName, laterOpset) : baseModel;
   const proto = model.graph ?? {};
   const initializerNames = new Set(proto.initializer?.map((tensor) => tensor.name));
   const hasDefaults = Number(source.irVersion) >= FIRST_IR_VERSION_WITH_DEFAULTS && !listsWeightsAsInputs(proto);

@@ -2,7 +2,8 @@
  * Shape-inference rules for elementwise operators, and others whose output has their input's shape.
  *
  * Some rules also compute the elements (`contents`) of short vectors, since exported graphs do arithmetic on shapes. A
- * size or an element is a number, a string symbol for a dynamic size, or null if it is unknown.
+ * size or an element is a number, a string symbol for a dynamic size, or null if it is unknown. Both have the type
+ * `InferredDim`. `symbolFor` gives a symbol for the result of an operation that cannot be simplified.
  */
 
 import { allNumbers } from '../graph/dims.js';
@@ -39,6 +40,7 @@ function createBroadcastRule(
     const inputContents = context.inputs.map((input) => input.contents);
     if (!computeElement || !inputContents.every((elements) => elements !== undefined)) return { dims, type };
     const elementCount = dims && multiplyDims(dims);
+    // `unknownDims` gives one placeholder for each element, or undefined if there are too many to track.
     const contents = unknownDims(elementCount)?.map((_, index) => {
       // The modulo broadcasts a single element.
       const operands = inputContents.map((elements) => elements[index % elements.length]);

@@ -46,7 +46,7 @@ export interface ModelFamily {
   recognize(model: Model): string | undefined;
   /** The samples that the family needs. Absent if it takes any kind. */
   sampleRequirements?: {
-    /** The text that completes "can be run together only on …" in an error. Absent if no samples would do. */
+    /** The kind of samples, in words for an error that says what the graphs can be run on. Absent if no samples would do. */
     description?: string;
     /** Whether the search for sample files includes text files. */
     takesText: boolean;

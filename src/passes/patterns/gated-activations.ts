@@ -137,8 +137,8 @@ const MAX_DATA_MOVEMENT_DEPTH = 8;
 
 /** Returns the input interval outside which one consumer's output no longer changes. */
 function findConsumerBounds(consumer: Node, depth: number): [number, number] {
-  const saturationInput = SATURATION_MAGNITUDE_BY_OP.get(consumer.rewritableOp);
-  if (saturationInput) return [-saturationInput, saturationInput];
+  const saturationMagnitude = SATURATION_MAGNITUDE_BY_OP.get(consumer.rewritableOp);
+  if (saturationMagnitude) return [-saturationMagnitude, saturationMagnitude];
   if (consumer.rewritableOp === 'HardSwish' || consumer.rewritableOp === 'Gelu')
     return [LOWER_SATURATION_INPUT[consumer.rewritableOp], Infinity];
   if (VALUE_PRESERVING_OPS.has(consumer.rewritableOp) && depth < MAX_DATA_MOVEMENT_DEPTH) {

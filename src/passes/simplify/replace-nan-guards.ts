@@ -14,8 +14,8 @@ export const replaceNanGuards: Rewrite = {
   isEnabled: ({ target }) => target.floatType === 'float16' || target.qdqCoverage === 'none',
   apply(graph) {
     for (const guard of iterateNodes(graph, 'Where')) {
-      const softmax = matchSoftmaxNaNGuard(guard)?.producer;
-      const scores = softmax?.input;
+      const probabilities = matchSoftmaxNaNGuard(guard);
+      const scores = probabilities?.producer?.input;
       if (scores?.type !== 'float32') continue;
       const rowMax = graph.reduce('ReduceMax', scores, [-1], 1).output;
       guard.setInput(0, graph.op('Less', [rowMax, graph.scalar(LOWEST_FLOAT32)]));

@@ -1,6 +1,8 @@
 /**
  * The `quantize` command. Every model takes the same steps: read it, choose each layer's precision and quantize, compare
  * the result with FP32, and write it. An *accuracy target* is the option `minSqnr` or `minAgreement`.
+ *
+ * A run's `protocol` is the way in which the model's graphs are called, such as once or in a decoding loop.
  */
 
 import { describeUsage } from '../../backends/runtime/usage.js';
@@ -60,6 +62,7 @@ async function quantizeSingleVariant(run: RunContext): Promise<QuantizeOutcome> 
 async function quantizeAndWrite(run: RunContext): Promise<QuantizeResult> {
   const { protocol, sources, options, job } = run;
   const flagContext = {
+    // This says how the user's samples become tensors: the preprocessing and the tokenizer.
     preparation: sources.primaryUserSource?.preparation,
     protocol,
     hasCalibrationData: !sources.isSynthetic,

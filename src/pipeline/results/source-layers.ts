@@ -7,6 +7,7 @@
  *
  * A node's `id` is the name of its first output. Its `displayName` is its name, or its `id` if it has none.
  * A *scheme* says how a layer is stored and computed: `w8a16-static` has 8-bit weights and calibrated 16-bit activations.
+ * Plain `w8` stores 8-bit weights but computes in float, and `-group` has one scale for each group of weights.
  */
 
 import type { FloatLayer, LayerScheme, SourceLayer } from '../../common/api/measures.js';
@@ -20,7 +21,7 @@ import { DATA_TYPES, isInt4Tensor } from '../../ir/onnx/tensors.js';
 import { CONTRIB_WEIGHT_INPUTS, isContribOp, isLayer } from '../../ir/operators.js';
 
 /** A value that depends on no input of the model, and so may be a weight. */
-interface StaticValue {
+interface InputIndependentValue {
   /** The initializer that it is computed from. */
   stored: Tensor;
   /** Whether the value is float16, after any Cast. */
@@ -35,17 +36,20 @@ interface StaticValue {
 interface Scope {
   graph: Graph;
   /** The scope's layers in execution order, with the weight of each. */
-  layers: Map<Node, StaticValue>;
+  layers: Map<Node, InputIndependentValue>;
   /** The bodies of its control-flow nodes, in order. `index` tells apart the bodies of one `owner`, such as an If's two. */
   children: { owner: Node; index: number; scope: Scope }[];
 }
 
-function describeConstant(stored: Tensor): StaticValue {
+function describeConstant(stored: Tensor): InputIndependentValue {
   return { stored, isFloat16: stored.type === 'float16', isDequantized: false, isGroupWise: false };
 }
 
 /** Describes a node's result, or returns undefined if it depends on an input. A weight is taken to come from the first operand. */
-function describeStaticResult(node: Node, staticValues: ReadonlyMap<string, StaticValue>): StaticValue | undefined {
+function describeStaticResult(
+  node: Node,
+  staticValues: ReadonlyMap<string, InputIndependentValue>,
+): InputIndependentValue | undefined {
   const attribute = node.type === 'Constant' ? node.attributes.get('value') : undefined;
   if (attribute && 'tensor' in attribute) return describeConstant(attribute.tensor);
   const operands = node.operands.flatMap(({ name }) => staticValues.get(name) ?? []);
@@ -68,7 +72,7 @@ function listWeightInputs(node: Node): (Value | undefined)[] {
 }
 
 /** Finds the weighted layers of a graph and of its subgraphs, which can also read `outerValues`. */
-function readScope(graph: Graph, outerValues: ReadonlyMap<string, StaticValue> = new Map()): Scope {
+function readScope(graph: Graph, outerValues: ReadonlyMap<string, InputIndependentValue> = new Map()): Scope {
   const staticValues = new Map(outerValues);
   for (const { name, constant, defaultTensor } of graph.values()) {
     const stored = constant ?? defaultTensor;
@@ -90,7 +94,7 @@ function readScope(graph: Graph, outerValues: ReadonlyMap<string, StaticValue> =
 }
 
 /** Reads the scheme of a layer in a written graph. */
-function readScheme(node: Node, { stored, isFloat16, isDequantized, isGroupWise }: StaticValue): LayerScheme {
+function readScheme(node: Node, { stored, isFloat16, isDequantized, isGroupWise }: InputIndependentValue): LayerScheme {
   if (node.type === 'MatMulInteger') return 'w8a8-dynamic';
   if (isInt4Tensor(stored)) return 'w4-group';
   if (isGroupWise && stored.type === 'int8') return 'w8-group';
@@ -159,8 +163,8 @@ function matchLayers(source: Scope, written: Scope): Map<Node, Node[]> {
   const sharedNames = new Set(writtenNames.filter((name) => source.graph.find(name)));
   const writtenLayers = [...written.layers.keys()];
   // The MatMuls that the quantizer adds to rotate activations stand for no source layer.
-  const candidates = writtenLayers.filter((node) => !isRotationMatMul(node));
-  const candidatesWithoutMatch = candidates.filter((node) => !sourceLayersByWritten.get(node)?.length);
+  const matchableLayers = writtenLayers.filter((node) => !isRotationMatMul(node));
+  const unmatchedLayers = matchableLayers.filter((node) => !sourceLayersByWritten.get(node)?.length);
   const matches = new Map<Node, Node[]>();
 
   // The last layer goes first, so that each match becomes a landmark for the layers before it.
@@ -173,7 +177,7 @@ function matchLayers(source: Scope, written: Scope): Map<Node, Node[]> {
     const byName = writtenLayers.filter((node) => sourceLayersByWritten.get(node)?.includes(layer));
     // A layer that matched by name may have been split, and its other pieces are among the unmatched nodes. One that did
     // not may have been merged into a node that bears another layer's name, so all nodes are searched.
-    const byPosition = (byName.length ? candidatesWithoutMatch : candidates).filter(leadsToSamePlace);
+    const byPosition = (byName.length ? unmatchedLayers : matchableLayers).filter(leadsToSamePlace);
     for (const node of byPosition) sourceLayersByWritten.get(node)?.push(layer);
     matches.set(layer, [...byName, ...byPosition]);
   }

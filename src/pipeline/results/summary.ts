@@ -32,6 +32,7 @@ function findCalibrationLimit(
   { calibration, evaluation, hasConverged }: SampleSplit,
   { sources, options }: RunContext,
 ): CalibrationUsage['limitedBy'] {
+  // `hasConverged` means that calibration stopped early, since more samples would not change its statistics.
   if (hasConverged) return 'converged';
   const heldOutCount = evaluation.on === 'held-out' ? evaluation.data.size : 0;
   const unusedCount = sources.calib.all.size - calibration.size - heldOutCount;
@@ -99,6 +100,7 @@ function summarizeAccuracyTarget(reports: readonly LayerReport[], { settings }: 
     minSqnr: accuracyTarget.minSqnr ?? null,
     minAgreement: accuracyTarget.minAgreement ?? null,
     layersInFloat: keptInFloat.flatMap(({ layers }) => layers),
+    // This is a percentage of the estimated FP32 time.
     workInFloat: (100 * floatLayersTime) / (allLayersTime || 1),
   };
 }
@@ -107,17 +109,20 @@ function summarizeAccuracyTarget(reports: readonly LayerReport[], { settings }: 
 export function summarizeRun(quantized: QuantizedModel, run: RunContext): RunSummary {
   const { quantizedParts, graphs, samples } = quantized;
   const { sources, options, settings, job } = run;
+  // `quantizedParts` has one entry for each candidate set: the quantized form of the parts that it covers.
   const reports = quantizedParts.map((parts) => parts.reportLayers());
   return {
     target: options.target ?? DEFAULTS.target,
     precision: settings.precision,
     report: options.report ?? null,
+    // These fields say how the samples became tensors: the preprocessing and the tokenizer.
     ...(sources.primaryUserSource ?? sources.calib).preparation,
     calibration: summarizeCalibration(samples, run),
     layers: summarizeLayers(quantized, reports, run),
     floatLayers: reports.flatMap(({ floatLayers }) => floatLayers),
     floatRegions: reports.flatMap(({ floatRegions }) => floatRegions),
     ...summarizeNpu(graphs, reports),
+    // `budget` is the public name of the accuracy target.
     budget: summarizeAccuracyTarget(reports, run),
     rewrites: countAppliedRewrites(...graphs),
     seconds: job.seconds(),
@@ -131,6 +136,7 @@ async function measureAudioSeconds(
   { model }: RunContext,
 ): Promise<number | undefined> {
   // A sample of input audio states its duration. A speech synthesizer is run, to measure the length of its output.
+  // A *head* is one set of predictions in the model's outputs.
   const speechHead = metrics.schema.heads.find(({ kind }) => kind === 'speech');
   if (timedSample.seconds || !speechHead) return timedSample.seconds;
   const outputs = await withSession(model.main.graph, {}, (session) => session.run(timedSample.feed));
@@ -164,6 +170,7 @@ export async function summarizeSpeed(
   const kernels = countKernelsInNodes(evaluation.optimizedNodesByPart.flat());
   // This is the latency of a whole inference: the sum of the phases' times, each multiplied by its weight.
   const latency = computeWeightedLatency(phases);
+  // `int8Ms` is the quantized model's time, whatever its precision.
   const slowestPhase = phases.reduce((slowest, phase) =>
     computeWeightedLatency([phase]).int8Ms > computeWeightedLatency([slowest]).int8Ms ? phase : slowest,
   );

@@ -10,7 +10,7 @@ import type { Range } from '../qdq/qdq-plan.js';
 import { HISTOGRAM_METHODS } from './defaults.js';
 import type { Observer } from './run-observers.js';
 
-/** The number of bin widths between a histogram's `low` and `high`. */
+/** The index of the last bin, which is also the number of bin widths between a histogram's `low` and `high`. */
 export const LAST_HISTOGRAM_BIN = HISTOGRAM_METHODS.bins;
 
 /** A tensor whose range is no wider than this is constant, and gets no histogram. */
@@ -18,7 +18,7 @@ const MIN_RANGE_WIDTH = 1e-20;
 
 /** The distribution of a tensor's values. */
 export interface Histogram extends Range {
-  /** The count in each of `HISTOGRAM_BINS + 1` bins, whose centers are evenly spaced from `low` to `high`. */
+  /** The count in each of `LAST_HISTOGRAM_BIN + 1` bins, whose centers are evenly spaced from `low` to `high`. */
   counts: Float64Array;
 }
 

@@ -16,30 +16,30 @@ import { HESSIAN_DEFAULTS } from './defaults.js';
 const { minPatchesPerSample, maxPatchesPerSample } = HESSIAN_DEFAULTS;
 
 /** The most coordinates that a patch's position has: the batch, and up to three spatial axes. */
-const MAX_AXES = 4;
+const MAX_POSITION_AXES = 4;
 /**
  * One irrational number for each axis. Their multiples, modulo 1, cover the unit cube evenly (a Kronecker sequence).
  */
 const SEQUENCE_STEPS = [Math.SQRT2, (1 + Math.sqrt(5)) / 2, Math.sqrt(3), Math.sqrt(7)];
 /** Keeps a position below 1 after rounding to float32, so that the index that it gives is in bounds. */
-const MAX_FRACTION = 0.9999;
+const MAX_POSITION_FRACTION = 0.9999;
 
 /**
  * Returns the positions of one sample's patches, as [patch][axis]. Each coordinate is a fraction of its axis's length,
  * 0 to 1, so the same positions serve layers of any size.
  */
 export function createPatchPositions(sampleIndex: number): TensorData {
-  const data = new Float32Array(maxPatchesPerSample * MAX_AXES).map((_, i) => {
-    const sequenceIndex = sampleIndex * maxPatchesPerSample + Math.floor(i / MAX_AXES);
-    return Math.min(MAX_FRACTION, (sequenceIndex * SEQUENCE_STEPS[i % MAX_AXES]) % 1);
+  const data = new Float32Array(maxPatchesPerSample * MAX_POSITION_AXES).map((_, i) => {
+    const sequenceIndex = sampleIndex * maxPatchesPerSample + Math.floor(i / MAX_POSITION_AXES);
+    return Math.min(MAX_POSITION_FRACTION, (sequenceIndex * SEQUENCE_STEPS[i % MAX_POSITION_AXES]) % 1);
   });
-  return { type: 'float32', dims: [maxPatchesPerSample, MAX_AXES], data };
+  return { type: 'float32', dims: [maxPatchesPerSample, MAX_POSITION_AXES], data };
 }
 
 /** Adds the graph input that takes the result of `createPatchPositions`. */
 export function addPositionsInput(graph: Graph): Value {
   const { name } = graph.createValue('patch_positions');
-  return graph.addInput(name, { type: 'float32', dims: [maxPatchesPerSample, MAX_AXES] });
+  return graph.addInput(name, { type: 'float32', dims: [maxPatchesPerSample, MAX_POSITION_AXES] });
 }
 
 /** Lists each tap's offset from the corner of the kernel window, as [0 for the batch, ...spatial offsets]. */
@@ -135,7 +135,7 @@ export class PatchSampler {
     const { graph } = this;
     const { input } = layer.node;
     const spatialAxes = layer.weight.dims.slice(2).map((_, axis) => axis + 2);
-    if (!input.sampleDims || spatialAxes.length >= MAX_AXES) return undefined;
+    if (!input.sampleDims || spatialAxes.length >= MAX_POSITION_AXES) return undefined;
     // If the most patches are wanted and a Gemm has no more rows than that, as on a short text, all its rows are taken.
     if (!spatialAxes.length && input.sampleDims[0] <= count && count === maxPatchesPerSample)
       return graph.op('Unsqueeze', [input, graph.ints([0])]);

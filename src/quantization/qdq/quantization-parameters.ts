@@ -1,5 +1,8 @@
 /**
  * Turns the calibrated ranges of activations into quantization parameters: a scale and a zero point for each Q/DQ pair.
+ *
+ * `placement.pairs` holds the pairs by tensor name. A node's `id` is the name of its first output, so it also finds the
+ * pair on that output.
  */
 import type { Settings } from '../../backends/targets/settings.js';
 import { required } from '../../common/errors.js';
@@ -71,22 +74,22 @@ export function computeQuantParams(
   type: QuantParams['type'],
   ceiling = Infinity,
 ): QuantParams {
-  const maxValue = getStepCount(type);
+  const stepCount = getStepCount(type);
   const eightBitStep = computeStepSize(range, mode);
   const hasWidth = eightBitStep * UINT8_MAX > MIN_RANGE_WIDTH;
   // A tensor that was zero on every sample still needs a scale.
-  let scale = Math.fround(hasWidth ? eightBitStep / (maxValue / UINT8_MAX) : 1 / maxValue);
+  let scale = Math.fround(hasWidth ? eightBitStep / (stepCount / UINT8_MAX) : 1 / stepCount);
 
   if (mode === 'unsigned') {
     // ONNX Runtime removes a Clip only if the whole quantized range lies within its bounds, so the scale is rounded
     // down.
-    scale = Math.min(scale, Math.fround(ceiling / maxValue));
-    while (Math.fround(scale * maxValue) > ceiling) scale = Math.fround(scale * (1 - FLOAT32_EPSILON));
+    scale = Math.min(scale, Math.fround(ceiling / stepCount));
+    while (Math.fround(scale * stepCount) > ceiling) scale = Math.fround(scale * (1 - FLOAT32_EPSILON));
     return { type, scale, zeroPoint: type === 'int8' ? -INT8_TO_UINT8_OFFSET : 0 };
   }
 
   const unsignedZeroPoint =
-    mode === 'symmetric' ? INT8_TO_UINT8_OFFSET : Math.min(maxValue, Math.round(-Math.min(range.low, 0) / scale));
+    mode === 'symmetric' ? INT8_TO_UINT8_OFFSET : Math.min(stepCount, Math.round(-Math.min(range.low, 0) / scale));
   return { type, scale, zeroPoint: type === 'int8' ? unsignedZeroPoint - INT8_TO_UINT8_OFFSET : unsignedZeroPoint };
 }
 

@@ -19,8 +19,8 @@ export const GPTQ = {
 /** The search for the scale of each group of 4-bit weights. */
 export const INT4_SCALE_SEARCH = {
   /**
-   * For each target t, the search rounds the group with scale = w / t, where w is its weight of largest magnitude, and
-   * keeps the best result (empirical). A scale may be negative, so w can map to -8 whatever its sign. A target outside
+   * For each level q, the search rounds the group with scale = w / q, where w is its weight of largest magnitude, and
+   * keeps the best result (empirical). A scale may be negative, so w can map to -8 whatever its sign. A level outside
    * int4's range of -8 to 7 clips that weight, and gives the others finer steps. More candidates find a slightly better
    * scale, and take longer.
    */

@@ -5,6 +5,8 @@
  *
  * This is the default for generative models on a CPU, and the fallback for other transformers when static quantization
  * is inaccurate. A *part* is one ONNX graph of the model.
+ *
+ * A *candidate* is one way to quantize the parts, and a *candidate set* holds those among which the pipeline chooses.
  */
 
 import { type CostModel, computeGemmWork, estimateKernelTime } from '../../backends/targets/costs.js';
@@ -38,6 +40,7 @@ function estimateTimeSaved(
   weights: QuantizedWeightMap,
   costs: CostModel,
 ): number {
+  // An embedding lookup (`isLookup`) has no matrix product to speed up.
   const transforms = isLookup ? undefined : weights.get(matrix)?.transforms;
   if (!transforms) return 0;
   const { means, smoothingScales, perToken, rotationSize } = transforms;
@@ -104,12 +107,13 @@ export const DYNAMIC_INT8: Scheme = {
     // calibrated, so one of them is enough.
     const observedSamples = { ...samples, longTexts: samples.longTexts.slice(0, 1) };
     const withHessians = effort === 'default';
-    const context = await observeMatmulInputs(prepared, observedSamples, run, withHessians);
+    const matrixContext = await observeMatmulInputs(prepared, observedSamples, run, withHessians);
     const build = async (): Promise<QuantizedParts> => {
+      // 'refine' is the progress step in which the weights are rounded.
       run.job.enterStep('refine');
       // The time that a transform costs depends on whether layers run on one token ('decode') or on many ('encode').
       const costProfile = hasDecoder ? 'decode' : 'encode';
-      const weights = await quantizeMatrices(prepared.matrices, { bits: 8 }, { ...context, costProfile });
+      const weights = await quantizeMatrices(prepared.matrices, { bits: 8 }, { ...matrixContext, costProfile });
       const graphs = prepared.graphs.map((graph) =>
         storeLargeConstantsAsFp16(emitQuantizedMatmuls(graph, (matrix) => weights.get(matrix), target)),
       );
@@ -122,6 +126,7 @@ export const DYNAMIC_INT8: Scheme = {
       {
         parts,
         samples,
+        // If set, this says why an evaluation on these samples does not reflect real use.
         unreliableReason: prepared.unreliableReason,
         mostAccuratePlanDescription: 'with dynamic quantization',
         ...createSingleCandidate(build),

@@ -38,7 +38,7 @@ export interface RangeConfigSearch {
   /** The FP32 model, against which trial models are evaluated. */
   baseline: Baseline;
   job: Job;
-  /** The whole calibration set. */
+  /** The calibration set, including `heldOut`. */
   data: Dataset;
   /** The subset of `data` on which equalization and range margins are evaluated. */
   heldOut: Dataset;
@@ -157,6 +157,7 @@ async function chooseClipping(search: RangeConfigSearch, configs: readonly Range
     const label = config.clipFactor ? `clipping at ${config.clipFactor} times the median peak` : 'no clipping';
     const equalized = await equalize(config, minMax);
     const metrics = await evaluateTrial(search, label, equalized, data.only(...outliers, ...typical.names));
+    // `evaluatedExamples` names the inputs in the order in which their errors were accumulated.
     const weights = metrics.evaluatedExamples.map(({ sample }) => getWeight(sample));
     const error = computeWeightedError(metrics, weights);
     logTrial(job, label, error);
@@ -193,6 +194,7 @@ export async function chooseRangeConfig(search: RangeConfigSearch): Promise<Rang
     );
   }
 
+  // `clippingCost` weighs clipping error against rounding error when the margin is fitted.
   const config = await chooseEqualizationAndMargin(search, {
     ...equalization,
     clippingCost: steps.includes('range-margin') ? RANGE_SEARCH.clippingCost : undefined,

@@ -22,6 +22,7 @@ function computeTensorRatio(
   { low, high }: ChannelRanges,
 ): number {
   const range = required(ranges.get(name), `range of ${name}`);
+  // Equalization turned each value x of channel c into x · scale[c] + shift[c].
   const transform = channelTransforms.get(name);
   const valuesPerChannel = sampleElementCount(graph.value(name)) / low.length;
   let roundingError = 0;

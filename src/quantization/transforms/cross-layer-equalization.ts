@@ -57,6 +57,7 @@ export interface EqualizationInputs {
   placement: Placement;
   /** The *class* of each channel of each tensor. A class is a set of channels that must share one scale. */
   channelMap: ChannelMap;
+  /** The resolved user options, with which the equalization pass runs. */
   options: Settings;
 }
 

@@ -8,9 +8,9 @@
 
 /**
  * Cross-layer equalization, which multiplies a tensor's small channels by scales above 1 before it is quantized. A
- * *noise ratio* is the tensor's rounding noise with those scales, divided by its noise without them. In three places
- * the scales slow the model down, so they are kept only up to a maximum noise ratio. Raising such a maximum gives a
- * more accurate and slower model.
+ * *noise ratio* is the tensor's rounding noise with those scales, divided by its noise without them. Where the scales need
+ * extra work at run time, they are kept only if that ratio is at most the matching `maxNoiseRatioFor…` field. Raising
+ * such a maximum gives a more accurate and slower model.
  */
 export const EQUALIZATION = {
   /**

@@ -15,7 +15,7 @@ export const FFT_SIZE = 1024;
 const HOP_LENGTH = 256;
 /** The rate for which the filter bank is built. The rate only positions the bands, so audio at other rates uses it too. */
 const NOMINAL_SAMPLE_RATE_HZ = 22050;
-/** The power that is added to every band, as a fraction of the peak. Anything this quiet (-60 dB) is inaudible. */
+/** The power that is added to every band, as a fraction of the loudest band's. Anything this quiet (-60 dB) is inaudible. */
 const NOISE_FLOOR_FRACTION = 1e-6;
 /** The peak power that is assumed for silence, which keeps the logarithms finite. */
 const MIN_PEAK_POWER = 1e-20;

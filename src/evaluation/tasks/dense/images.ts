@@ -29,6 +29,7 @@ function inferRangeWidth(columns: readonly ColumnStats[]): number {
 /** Converts a tensor's first three channels, or else its first, to an image. `low` maps to 0, and `low + rangeWidth` to 255. */
 export function toDisplayImage(tensor: OutputTensor, low: number, rangeWidth: number): RasterImage {
   const channelAxis = tensor.dims.length > 3 ? guessFeatureAxis(tensor) : undefined;
+  // This table has one row for each pixel, and one column for each channel.
   const pixelRows = new TableView(tensor, channelAxis);
   const channels = pixelRows.columnCount >= 3 ? 3 : 1;
   const width = tensor.dims.at(channelAxis === -1 ? -2 : -1) ?? 1;
@@ -45,9 +46,11 @@ export function toDisplayImage(tensor: OutputTensor, low: number, rangeWidth: nu
  */
 export const imagesTask: Task<ImageOutputLayout> = {
   findHeads: matchEachOutput('image', ({ examples, isTaskKnown }, name, tensor) => {
+    // `isTaskKnown` means that a flag, a config or a name indicates this task, so any shape is accepted.
     const isGrayOrRgb =
       tensor.dims.length === 4 && [1, 3].includes(new TableView(tensor, guessFeatureAxis(tensor)).columnCount);
     if (!isGrayOrRgb && !isTaskKnown) return undefined;
+    // With no axis, the whole output is treated as one column.
     const columns = computeColumnStats(examples, name);
     const rangeWidth = inferRangeWidth(columns);
     // A model can produce slightly negative pixels in a range that starts at 0, so only clearly negative ones make it

@@ -118,7 +118,10 @@ function readCacheSizes(lookup: ConfigLookup): GenerationConfig['cacheSizes'] {
   };
 }
 
-/** Reads a model's generation settings. Missing configs and keys get neutral defaults. */
+/**
+ * Reads a model's generation settings. Missing configs and keys get neutral defaults. `parts` are the model's graphs,
+ * and `main` is the one that produces its outputs.
+ */
 export function readGenerationConfig(
   { main, parts }: Model,
   { inputs = {} }: Pick<DataOptions, 'inputs'>,
@@ -128,6 +131,7 @@ export function readGenerationConfig(
     sections.map((section) => section[key]).find((value) => value !== undefined && value !== null);
   const readTokens = (key: string): number[] => toNumbers(lookup(key));
   const [startToken = 0] = [...readTokens('decoder_start_token_id'), ...readTokens('bos_token_id')];
+  // A *side input* is one that the samples do not fill, so that its value comes from `--input`.
   const constantFeeds = Object.entries(inputs).map(([name, value]) => {
     const owner = parts.find(({ graph }) => graph.inputs.some((input) => input.name === name)) ?? main;
     return createSideInputFeed(owner.graph, { [name]: value });

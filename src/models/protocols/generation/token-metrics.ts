@@ -1,7 +1,8 @@
 /**
  * The metrics that compare a quantized text generator with FP32: next-token agreement, or the words of a transcript. A
  * *schema* tells the metric accumulator which outputs to compare, and by which task's metric: 'tokens' is agreement on
- * the next token, and 'words' is 1 − the word error rate.
+ * the next token, and 'words' is 1 − the word error rate. A schema's *head* is one set of predictions: its `layout`
+ * names the output that they are decoded from, and its `outputSlices` label the outputs that it accounts for.
  */
 
 import type { NamedTensors } from '../../../backends/runtime/session.js';

@@ -117,7 +117,7 @@ function findLikelyActiveChannels(layer: Layer): boolean[] {
 }
 
 /** Estimates the largest fraction that each channel contributes to any output channel of any consumer. */
-function estimateContributions(chain: ChannelChain, producerAmplitudes: Float64Array): Float64Array {
+function estimateContributionFractions(chain: ChannelChain, producerAmplitudes: Float64Array): Float64Array {
   const depthwiseNorms = chain.perChannelNodes.flatMap((node) => asConv(node) ?? []).map(computeKernelNorms);
   const amplitudes = producerAmplitudes.map((amplitude, channel) =>
     depthwiseNorms.reduce((scaled, norms) => scaled * norms[channel], amplitude),
@@ -175,17 +175,17 @@ function propagateBiases({ producer, perChannelNodes }: ChannelChain): Float64Ar
  * Chooses the channels to drop, least significant first, so that the remaining count suits the fastest int8 kernels.
  */
 function chooseDeadChannels(chain: ChannelChain, constantValues: Float64Array): Set<number> {
-  const { maxRelativeAmplitude: maxRelativeMagnitude, maxTotalContribution } = DROP_DEAD_CHANNELS_DEFAULTS;
+  const { maxRelativeAmplitude, maxTotalContribution } = DROP_DEAD_CHANNELS_DEFAULTS;
   const amplitudes = estimateAmplitudes(chain.producer);
   const largestAmplitude = amplitudes.reduce((a, b) => Math.max(a, b));
-  const contributions = estimateContributions(chain, amplitudes);
+  const contributions = estimateContributionFractions(chain, amplitudes);
   const hasPaddedConsumer = chain.consumers.some(isPadded);
   const canFoldIntoBias = (channel: number): boolean =>
     hasPaddedConsumer ? constantValues[channel] === 0 : Number.isFinite(constantValues[channel]);
   // A non-zero contribution is only an estimate, so such a channel counts as dead only if its amplitude is tiny as
   // well.
   const hasVanished = (channel: number): boolean =>
-    contributions[channel] === 0 || amplitudes[channel] <= maxRelativeMagnitude * largestAmplitude;
+    contributions[channel] === 0 || amplitudes[channel] <= maxRelativeAmplitude * largestAmplitude;
   const candidates = [...contributions.keys()]
     .filter((channel) => hasVanished(channel) && canFoldIntoBias(channel))
     .sort((a, b) => contributions[a] - contributions[b]);
@@ -197,6 +197,7 @@ function chooseDeadChannels(chain: ChannelChain, constantValues: Float64Array): 
     if (totalContribution <= maxTotalContribution) droppable.push(channel);
   }
   const channelCount = contributions.length;
+  // The depthwise kernel's multiple is the strictest, so it suits the dense kernels too.
   const multiple = FAST_INT8_CONV_CHANNELS.depthwiseMultiple;
   const keptCount = Math.max(1, Math.ceil((channelCount - droppable.length) / multiple)) * multiple;
   return new Set(droppable.slice(0, Math.max(0, channelCount - keptCount)));

@@ -45,6 +45,7 @@ function findProducingConv(tensor: Value): Layer | undefined {
  * shuffle.
  */
 function isDenseNoSlower(conv: Layer, costs: CostModel): boolean {
+  // `floatBlock` is the number of channels in a block of the runtime's NCHWc layout.
   const estimateTime = (sizes: ConvSizes): number =>
     estimateKernelTime(costs, ...selectFloatConvKernel(sizes, costs.floatBlock));
   const sizes = getConvSizes(conv);

@@ -29,15 +29,15 @@ import { CHANNEL_AXIS } from '../../axes.js';
 import { iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 
 /**
- * Returns the number of dense parts with the lowest predicted time, and that time as `cost`. `partCount` is absent if
- * the Conv is fastest as it is.
+ * Returns the number of dense parts with the lowest predicted time, and that time in nanoseconds as `cost`. `partCount`
+ * is absent if the Conv is fastest as it is.
  */
 export function findCheapestGrouping(conv: ConvSizes, costs: CostModel): { partCount?: number; cost: number } {
   const { inputChannels, outputChannels, groups, outputPixels } = conv;
   const partCounts = Array.from({ length: groups }, (_, index) => index + 1).filter(
     (partCount) => groups % partCount === 0,
   );
-  const options = partCounts.map((partCount) => {
+  const groupings = partCounts.map((partCount) => {
     const partSizes = {
       ...conv,
       inputChannels: inputChannels / partCount,
@@ -52,7 +52,7 @@ export function findCheapestGrouping(conv: ConvSizes, costs: CostModel): { partC
         : 0;
     return { partCount, cost: partCount * partTime + splitAndConcatTime };
   });
-  const cheapest = options.reduce((best, option) => (option.cost < best.cost ? option : best));
+  const cheapest = groupings.reduce((best, grouping) => (grouping.cost < best.cost ? grouping : best));
   const unchangedTime = estimateIntegerConvTime(costs, conv);
   return groups > 1 && cheapest.cost < unchangedTime ? cheapest : { cost: unchangedTime };
 }

@@ -60,6 +60,7 @@ export const foldReshapeShapes: Rewrite = {
       node.clearAttributes();
       foldedCount++;
     }
+    // Any remaining shape computation whose result is the same for every input becomes a constant too.
     foldKnownSizes(graph);
     return foldedCount;
   },

@@ -87,6 +87,7 @@ export const fuseRotary: Rewrite = {
   isEnabled: supportsAttentionOperators,
   apply(graph) {
     const readLeadingSizes = createSharedShapeReader(graph);
+    // If anything is fused, the iterator raises the graph's opset to one that has the operator.
     for (const concat of iterateNodesAndRaiseOpset(graph, 'Concat')) {
       const x = matchRotateHalf(concat);
       const [headCount, headSize] = (x && getHeadShape(x)) ?? [];
@@ -98,8 +99,10 @@ export const fuseRotary: Rewrite = {
       const sin = matchAngleTable(sinProduct, concat.output, headSize);
       if (!cos || !sin) continue;
 
+      // This is x as [batch, tokens, heads × head size].
       const merged = mergeHeads(graph, x);
       // The operator takes each table as [batch, tokens, head size / 2], and does not broadcast it.
+      // `readLeadingSizes(merged, 0)` gives [batch, tokens].
       const tableShape = graph.op('Concat', [readLeadingSizes(merged, 0), graph.ints([1])], { axis: 0 });
       const tables = [cos, sin].map((table) => {
         const firstHalf = graph.slice(table, 0, headSize / 2, -1);

@@ -2,7 +2,8 @@
  * Predicts how long one node takes in float and in int8, in nanoseconds, from the target's cost model.
  *
  * The predictions use the tensor sizes of one sample input. Those for int8 anticipate *lowering*: the later rewrites
- * that replace nodes with equivalents that have fast integer kernels.
+ * that replace nodes with equivalents that have fast integer kernels. `costs.floatBlock` is the number of channels in a
+ * block of the runtime's NCHWc layout.
  */
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
 import {
@@ -22,6 +23,7 @@ import { asConv, isDepthwise, type Layer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
 import { isReluLike } from '../../../ir/operators.js';
+import { CHANNEL_AXIS } from '../../../passes/axes.js';
 import { findCheapestGrouping } from '../../../passes/lower/channels/merge-groups.js';
 import type { PaddedChannelCountGetter } from '../../../passes/lower/channels/pad-channels.js';
 import { canLowerAveragePool } from '../../../passes/lower/resampling/lower-average-pools.js';
@@ -175,11 +177,11 @@ export function estimateDepthwiseConvTime(
  * Predicts the time of an int8 Conv after lowering has padded its channels, or merged its small groups into fewer,
  * larger ones.
  */
-function estimateLoweredConvTime(conv: Layer, costModel: IntegerCostModel): number {
-  const { costs, getPaddedChannelCount } = costModel;
+function estimateLoweredConvTime(conv: Layer, integerCostModel: IntegerCostModel): number {
+  const { costs, getPaddedChannelCount } = integerCostModel;
   const { input, output } = conv.node;
   const sizes = getConvSizes(conv);
-  if (isDepthwise(conv)) return estimateDepthwiseConvTime(output, costModel, conv.kernelPositions);
+  if (isDepthwise(conv)) return estimateDepthwiseConvTime(output, integerCostModel, conv.kernelPositions);
   if (conv.groups > 1) return findCheapestGrouping(sizes, costs).cost;
   // Lowering also widens the few input channels of a first layer, such as RGB, to the multiple that the kernel needs.
   const inputChannels = Math.max(getPaddedChannelCount(input), FAST_INT8_CONV_CHANNELS.inputMultiple);
@@ -191,12 +193,12 @@ function estimateLoweredConvTime(conv: Layer, costModel: IntegerCostModel): numb
 }
 
 /** Predicts a node's time in int8 after lowering, in nanoseconds. Conversions to and from float are not included. */
-export function estimateIntegerTime(node: Node, costModel: IntegerCostModel): number {
-  const { costs } = costModel;
+export function estimateIntegerTime(node: Node, integerCostModel: IntegerCostModel): number {
+  const { costs } = integerCostModel;
   const timeOf = (kernel: Kernel): number => estimateKernelTime(costs, kernel, countProcessedValues(node));
 
   const conv = asConv(node);
-  if (conv) return estimateLoweredConvTime(conv, costModel);
+  if (conv) return estimateLoweredConvTime(conv, integerCostModel);
   if (node.type === 'Gemm' || node.type === 'MatMul') {
     return estimateKernelTime(costs, 'integerGemm', computeMatMulWork(node));
   }
@@ -214,9 +216,9 @@ export function estimateIntegerTime(node: Node, costModel: IntegerCostModel): nu
 
   // A per-channel scale and offset is lowered to a depthwise Conv. Consecutive ones share that Conv.
   const variableInput = soleNonConstantInput(node);
-  if (variableInput && asAffine(node, 1)) {
-    const mergesWithProducer = variableInput.soleConsumer && asAffine(variableInput.producer, 1);
-    return mergesWithProducer ? 0 : estimateDepthwiseConvTime(node.output, costModel);
+  if (variableInput && asAffine(node, CHANNEL_AXIS)) {
+    const mergesWithProducer = variableInput.soleConsumer && asAffine(variableInput.producer, CHANNEL_AXIS);
+    return mergesWithProducer ? 0 : estimateDepthwiseConvTime(node.output, integerCostModel);
   }
 
   if (node.type === 'HardSwish') return timeOf('integerClip') + timeOf('integerArithmetic');
@@ -225,10 +227,10 @@ export function estimateIntegerTime(node: Node, costModel: IntegerCostModel): nu
     const isPartOfHardSwish = consumer && matchSiluOrHardSwishInput(consumer);
     if (isPartOfHardSwish) return timeOf('integerClip');
     // Any other HardSigmoid is folded into the Conv before it, or lowered to a depthwise Conv.
-    return asConv(node.input.producer) ? 0 : estimateDepthwiseConvTime(node.output, costModel);
+    return asConv(node.input.producer) ? 0 : estimateDepthwiseConvTime(node.output, integerCostModel);
   }
   if (node.type === 'AveragePool' && canLowerAveragePool(node)) {
-    return estimateDepthwiseConvTime(node.output, costModel, product(node.ints('kernel_shape') ?? []));
+    return estimateDepthwiseConvTime(node.output, integerCostModel, product(node.ints('kernel_shape') ?? []));
   }
   return sum((INTEGER_KERNELS_BY_OP.get(node.type) ?? ['integerCopy']).map(timeOf));
 }

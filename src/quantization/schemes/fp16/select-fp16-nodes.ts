@@ -111,6 +111,7 @@ function dropNodesNotWorthCasting(fp16Nodes: Set<Node>, loadTimeValues: Readonly
     const needsCast =
       (isFp16 && value.isVisibleOutsideGraph) ||
       dataConsumers(value).some((consumer) => fp16Nodes.has(consumer) !== isFp16);
+    // The tensor is then written once in each type.
     if (needsCast) return sampleElementCount(value) * (FP16_BYTES + FP32_BYTES);
     return sampleElementCount(value) * (isFp16 ? FP16_BYTES : FP32_BYTES);
   };

@@ -33,14 +33,17 @@ import { type CandidateSet, type QuantizedParts, STATIC_QDQ_OPTIONS } from '../s
 import type { MatrixQuantizationContext } from './quantize-matrices.js';
 
 /**
- * The number of samples on which a multi-graph model is run to record each graph's inputs. The rewrites are verified on
- * those inputs.
+ * The number of samples on which a multi-graph model is run to record (*trace*) each graph's inputs. The rewrites are
+ * verified on those inputs.
  */
 const TRACED_SAMPLES = 2;
 /** The operators that read a weight matrix, either directly or on its way to a MatMul. */
 const MATRIX_READING_OPS = /^(MatMul|Gemm|Einsum|Gather|Slice|Split|Transpose|Identity|Cast)$/;
 
-/** The simplified float graphs that a MatMul scheme starts from. */
+/**
+ * The simplified float graphs that a MatMul scheme starts from. `unreliableReason`, if set, says why an evaluation on the
+ * samples does not reflect real use.
+ */
 export interface PreparedMatmuls extends Pick<CandidateSet, 'unreliableReason'> {
   /** One graph for each part to quantize. */
   graphs: Graph[];
@@ -83,12 +86,14 @@ export async function prepareMatmuls(
   ];
   const samplesToTrace = samples.calibration.subsample(TRACED_SAMPLES);
   const simplifiedParts = await simplifyParts(parts, samples, { rewrites, opset, samplesToTrace }, run);
+  // Simplification inlines the branches of If nodes, and `restoreBranches` puts those nodes back.
   const unfusedGraphs = simplifiedParts.map(({ graph, restoreBranches }) => restoreBranches(graph));
 
   let graphs = unfusedGraphs;
   if (keepUnfusedGraphs) {
     graphs = [];
     for (const { graph, reference, restoreBranches } of simplifiedParts) {
+      // `reference` holds the original graph's outputs, against which the rewrites are verified.
       const fusedGraph = await applyRewrites(graph, ATTENTION_REWRITES, { reference, settings, job });
       graphs.push(restoreBranches(fusedGraph));
     }
@@ -175,6 +180,7 @@ export function toQuantizedMatmulParts(
   { settings: { target }, job }: RunContext,
 ): QuantizedParts {
   return {
+    // No weights were given a wider type for accuracy, so no extra bytes are spent on that.
     higherPrecisionBytes: 0,
     emitGraphs: async () => quantizedGraphs,
     reportLayers: () => ({ floatLayers: listFloatLayers(prepared.graphs), floatRegions: [] }),

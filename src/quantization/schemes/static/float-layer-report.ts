@@ -1,6 +1,6 @@
 /**
  * Tells the user which layers static quantization left in float and why, and warns if the runtime leaves others in
- * float. A *layer* is a Conv, a MatMul or a similar node.
+ * float. A *layer* is a Conv, a MatMul or a similar node. A *part* is one graph of the model.
  */
 
 import type { FloatRegion, KernelCounts } from '../../../common/api/measures.js';
@@ -42,8 +42,8 @@ function groupIntoFloatRegions(layers: readonly Node[]): FloatRegion[] {
   const regions: FloatRegion[] = [];
   for (const [index, node] of layers.entries()) {
     if (!staysFloat(node)) continue;
-    const hasPreviousReason = index > 0 && getFloatReason(layers[index - 1]) === getFloatReason(node);
-    const currentRegion = hasPreviousReason ? regions.at(-1) : undefined;
+    const sharesReasonWithPrevious = index > 0 && getFloatReason(layers[index - 1]) === getFloatReason(node);
+    const currentRegion = sharesReasonWithPrevious ? regions.at(-1) : undefined;
     if (currentRegion) {
       currentRegion.last = node.displayName;
       currentRegion.layers += 1;
@@ -58,7 +58,7 @@ function groupIntoFloatRegions(layers: readonly Node[]): FloatRegion[] {
 export function reportFloatLayers({ calibratedGraph, placement, simplified, settings }: CalibratedPart): LayerReport {
   const layers = calibratedGraph.graph.nodes().filter(isLayer);
   const floatLayers = layers.filter(({ id }) => !placement.integerLayers.has(id));
-  const keptForTarget = layers.filter((node) => getFloatReason(node) === 'accuracyTarget');
+  const floatForAccuracyTarget = layers.filter((node) => getFloatReason(node) === 'accuracyTarget');
   const sumFloatTime = (nodes: readonly Node[]): number =>
     sum(nodes.map((node) => estimateFloatTime(node, settings.target.costs)));
   return {
@@ -69,12 +69,14 @@ export function reportFloatLayers({ calibratedGraph, placement, simplified, sett
         reason: describeFloatReason(node),
       })),
       ...findNestedLayers(calibratedGraph.graph),
+      // These are in the If branches that too few samples take to calibrate them.
       ...simplified.skippedBranchLayers,
     ],
     floatRegions: groupIntoFloatRegions(layers.filter(({ inputs }) => inputs[1]?.constant)),
     keptForAccuracyTarget: {
-      layers: keptForTarget.map(({ displayName }) => displayName),
-      cost: sumFloatTime(keptForTarget),
+      layers: floatForAccuracyTarget.map(({ displayName }) => displayName),
+      // Both costs are estimated FP32 times, in nanoseconds.
+      cost: sumFloatTime(floatForAccuracyTarget),
       totalCost: sumFloatTime(layers),
     },
   };

@@ -14,8 +14,8 @@ import { OUTLIER_DECOMPOSITION } from './defaults.js';
  * Returns the indices of the input channels to compute in float, in ascending order.
  *
  * @param inputRms The RMS of the activations in each input channel.
- * @param smoothingScales The SmoothQuant factors, if any. A channel counts as an outlier only if it is still large
- *   after them.
+ * @param smoothingScales The SmoothQuant factors by which the channels are multiplied, if any. A channel counts as an
+ *   outlier only if it is still large after them.
  */
 export function findOutlierChannels(inputRms: Float32Array, smoothingScales?: Float32Array): number[] {
   const smoothedRms = [...inputRms].map((rms, k) => rms * (smoothingScales?.[k] ?? 1));
