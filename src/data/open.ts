@@ -37,7 +37,10 @@ import { loadTokenizer } from './text/tokenizer.js';
 /** The values of the side inputs, by input name. */
 type SideInputValues = NonNullable<DataOptions['inputs']>;
 
-/** The operations that are available only if the samples are text. */
+/**
+ * The operations that are available only if the samples are text. `joinIntoLongTexts` creates additional samples of up to the
+ * model's maximum length. `joinIntoPassages` packs consecutive samples into fewer, longer ones.
+ */
 type TextOperations = Partial<Omit<TextSamples, 'items'>>;
 
 /** An opened data source. */
@@ -88,7 +91,7 @@ interface ReaderContext extends OpenDataOptions {
   inputs: Value[];
 }
 
-/** Adds the default calibration set's size to a limit on examples, so that some are left over for evaluation. */
+/** Raises a limit on examples, so that some are left over for evaluation. The reserve is the default of `--samples`. */
 const addEvaluationReserve = (limit: number): number => limit + DEFAULTS.samples;
 
 /**
@@ -119,6 +122,7 @@ async function readImages(sourceFiles: readonly SourceFile[], context: ReaderCon
     sideInputs[other.name] = defaultSideInputs[other.name];
   }
 
+  // Materializing unpacks any files that are in archives into a temporary folder.
   const files = await materializeFiles(sourceFiles, addEvaluationReserve(limit), scratch, job);
   const items = openImageItems(files, input, preprocessing, scratch);
   return { items, preprocessing, preprocessingFrom, imageInputName: input.name, sideInputs };
@@ -250,6 +254,7 @@ export async function openData(
   const sourceFiles = await findFiles(paths, takesTokens(sampleInputs), job);
   let result: ReaderResult;
   if (isTensorIterable(source)) {
+    // An iterable may be readable only once, so its samples are spooled: written to temporary files that can be read again.
     const folder = await scratch.createFolder();
     result = {
       items: await spoolItems(source, sampleInputs, { maxSamples: limit, optionalInputs: stateInputs, folder, job }),

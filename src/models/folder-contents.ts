@@ -40,7 +40,10 @@ function listGraphFiles(folder: string, graphPath: string): string[] {
   }
 }
 
-/** Classifies every file of the model's folder. */
+/**
+ * Classifies every file of the model's folder. `parts` are the graphs to quantize, and `skippedGraphs` gives, by path, the
+ * reason why each of the graphs that cannot be quantized is copied instead.
+ */
 export function classifyFolderContents(folder: string, { parts, skippedGraphs, sampleFiles }: Model): FolderContents {
   const files = listFilesRecursively(folder);
   // The graphs that are quantized, and their external data.

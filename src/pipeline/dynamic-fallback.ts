@@ -42,12 +42,12 @@ async function findBetterFallback(
   current: CandidateSet,
   run: RunContext,
 ): Promise<{ scheme: Scheme; candidateSet: CandidateSet } | undefined> {
-  const { parts, samples, estimateDefaultCost: predictDefault } = current;
+  const { parts, samples, estimateDefaultCost } = current;
   // Only static quantization predicts its error.
-  if (!predictDefault) return undefined;
+  if (!estimateDefaultCost) return undefined;
   const scheme = SCHEMES.find((other) => parts.every((part) => other.isFallbackFor?.(part, run)));
   if (!scheme) return undefined;
-  const predicted = await predictDefault();
+  const predicted = await estimateDefaultCost();
   if (predicted.error < MAX_STATIC_ERROR) return undefined;
 
   const [candidateSet] = await scheme.createCandidateSets(parts, samples, run);
@@ -60,6 +60,7 @@ async function findBetterFallback(
   run.job.log(
     `Static quantization is predicted to give ${formatTimeAndError(predicted)}, and ${scheme.name} gives ${formatTimeAndError(measured)}`,
   );
+  // The prediction ignores clipping, so its error is scaled up before it is compared with a measured one.
   const corrected = { ...predicted, error: DYNAMIC_FALLBACK.predictedErrorCorrection * predicted.error };
   return computeLoss(measured) < computeLoss(corrected) ? { scheme, candidateSet } : undefined;
 }

@@ -21,7 +21,7 @@ type OptionName = keyof (QuantizeOptions & ValidateOptions & InspectOptions & Be
 export interface FlagContext {
   /** How the samples were turned into inputs. Absent where the only sample is synthetic. */
   preparation?: InputPreparation;
-  /** How the model's graphs are called. */
+  /** How the model's graphs are called. It has `generateContinuations` only if the model generates text. */
   protocol: Protocol;
   hasCalibrationData: boolean;
   /** Whether the target is a CPU. If absent, `--device` gets no warning. */
@@ -211,7 +211,10 @@ export function warnAboutIneffectiveFlags(options: object, context: FlagContext,
       job.warn(`${toFlagName(name)} has no effect, since ${requirement.unmetReason}.`);
 }
 
-/** Warns about each flag that is set, and that one of the chosen quantization schemes ignores. */
+/**
+ * Warns about each flag that is set, and that one of the chosen quantization schemes ignores. `assignment` pairs each scheme
+ * with its `parts`, which are graphs of the model. `options` are as the user gave them, and `settings` have the defaults filled in.
+ */
 export function warnAboutFlagsIgnoredBySchemes(
   assignment: SchemeAssignment,
   { options, settings, job }: RunContext,

@@ -26,8 +26,8 @@ import { MAX_FRAME_DISTANCE_DB } from '../evaluation/tasks/audio/speech.js';
 import type { TaskName } from '../evaluation/tasks/tasks.js';
 import { describeSamples, getUnreliableReason } from './describe.js';
 
-/** How many outputs, heads or column ranges one line names. */
-const MAX_NAMED = 3;
+/** How many outputs, heads or column ranges a list names. */
+const MAX_ITEMS_PER_LIST = 3;
 /** With fewer predictions than this, one of them moves the percentage by over half a point, so it is shown without decimals. */
 const MIN_COUNT_FOR_DECIMALS = 200;
 /** The tasks whose percentage is an average over pixels or pairs, and so is fine-grained even on few samples. */
@@ -82,7 +82,7 @@ function describeDivergence(nats: number | null): string {
     : 'logits that are not finite';
 }
 
-/** Names a task's metric, with the formatted `percent` and any secondary figure. */
+/** Names a task's metric, with the formatted `percent` and any secondary figure. `figures` holds all of one head's measurements. */
 function describeMetric(task: Exclude<TaskName, 'images'>, percent: string, figures: TaskAgreement): string {
   const { cosine = 0, divergence = 0, spectralDistance = 0 } = figures;
   const descriptions = {
@@ -144,7 +144,8 @@ export function describeAgreement(figures: TaskAgreement, samples?: EvaluationSa
 export function describeColumns(columns: readonly number[]): string {
   const rangeStarts = columns.filter((column) => !columns.includes(column - 1));
   const rangeEnds = columns.filter((column) => !columns.includes(column + 1));
-  if (rangeStarts.length > MAX_NAMED) return `${columns.length} columns from ${columns[0]} to ${columns.at(-1)}`;
+  if (rangeStarts.length > MAX_ITEMS_PER_LIST)
+    return `${columns.length} columns from ${columns[0]} to ${columns.at(-1)}`;
   const ranges = rangeStarts.map((start, index) =>
     start === rangeEnds[index] ? start : `${start} to ${rangeEnds[index]}`,
   );
@@ -157,8 +158,8 @@ export function describeOutputSlice({ output, columns }: Pick<UncoveredOutput, '
 }
 
 /** Explains that a model failed `--min-agreement` because an uncovered output's SQNR is too low. */
-export function describeSqnrShortfall({ uncoveredOutput: field, sqnr, requiredSqnr }: SqnrShortfall): string {
-  return `${describeOutputSlice(field)}, which the agreement does not cover, has ${formatDb(sqnr)} SQNR and needs ${formatDb(requiredSqnr)}`;
+export function describeSqnrShortfall({ uncoveredOutput, sqnr, requiredSqnr }: SqnrShortfall): string {
+  return `${describeOutputSlice(uncoveredOutput)}, which the agreement does not cover, has ${formatDb(sqnr)} SQNR and needs ${formatDb(requiredSqnr)}`;
 }
 
 /** Explains why the samples cannot confirm a minimum agreement that they met, or returns undefined if they can. */
@@ -175,8 +176,8 @@ export function describeWeakEvidence({ each: heads }: AgreementSummary, minimum:
 
 /** Names some uncovered outputs, with their lowest SQNR. */
 function describeUncovered(outputs: readonly UncoveredOutput[]): string {
-  const names = outputs.slice(0, MAX_NAMED).map(describeOutputSlice).join(', ');
-  const more = outputs.length > MAX_NAMED ? ` and ${outputs.length - MAX_NAMED} more` : '';
+  const names = outputs.slice(0, MAX_ITEMS_PER_LIST).map(describeOutputSlice).join(', ');
+  const more = outputs.length > MAX_ITEMS_PER_LIST ? ` and ${outputs.length - MAX_ITEMS_PER_LIST} more` : '';
   const sqnrs = outputs.flatMap(({ sqnr }) => sqnr ?? []);
   if (!sqnrs.length) return `${names}${more}, always empty`;
   return `${names}${more}, at ${formatDb(Math.min(...sqnrs))}${outputs.length > 1 ? ' or more' : ''}`;
@@ -195,8 +196,10 @@ export function describeAgreementHeadline(fidelity: Fidelity, samples?: Evaluati
     const broken = `BROKEN: ${describeUncovered([brokenOutput])}`;
     return agreement ? `${broken}. Apart from that, ${agreement}` : appendDetails(broken, samples?.description);
   }
-  const unknown = fidelity.answers.uncounted.filter(({ meaning }) => meaning === 'unknown');
-  return agreement && unknown.length ? `${agreement}. That leaves out ${describeUncovered(unknown)}` : agreement;
+  const unrecognizedOutputs = fidelity.answers.uncounted.filter(({ meaning }) => meaning === 'unknown');
+  return agreement && unrecognizedOutputs.length
+    ? `${agreement}. That leaves out ${describeUncovered(unrecognizedOutputs)}`
+    : agreement;
 }
 
 /** Returns a summary's first line: the headline, or the lowest SQNR if there is no task metric, with the samples behind it. */
@@ -242,7 +245,8 @@ export function describeAgreementLines(
 
   const [worstHead, ...otherHeads] = heads;
   if (otherHeads.length) lines.push(`That is ${describeHead(worstHead)}, the worst of ${heads.length} heads`);
-  for (const head of otherHeads.slice(0, MAX_NAMED)) lines.push(`${describeHead(head)}: ${describeAgreement(head)}`);
+  for (const head of otherHeads.slice(0, MAX_ITEMS_PER_LIST))
+    lines.push(`${describeHead(head)}: ${describeAgreement(head)}`);
   const states = uncovered.filter(({ meaning, sqnr }) => meaning === 'state' && sqnr !== null);
   if (states.length) lines.push(`The recurrent state is checked by its SQNR: ${describeUncovered(states)}`);
   if (heads.some(({ guessed }) => guessed))

@@ -44,6 +44,7 @@ const formatNumbers = (values: number[]): string => values.map((value) => Number
 /** Whether the resize mode crops the centre. `crop` keeps the aspect ratio before doing so, and `squash` does not. */
 const usesCropFraction = ({ resize }: Preprocessing): boolean => resize === 'crop' || resize === 'squash';
 
+/** Names the resize mode, with its crop fraction or its `fill`, the colour of the padding. */
 function describeResize(preprocessing: Preprocessing): string {
   const { resize, cropFraction, fill } = preprocessing;
   if (usesCropFraction(preprocessing))
@@ -51,7 +52,7 @@ function describeResize(preprocessing: Preprocessing): string {
   return fill ? `${resize} on ${formatNumbers(fill)}` : resize;
 }
 
-/** Describes image preprocessing in one line. */
+/** Describes image preprocessing in one line. `filter` is the interpolation of the resize. */
 export function describePreprocessing(preprocessing: Preprocessing | null): string {
   if (!preprocessing) return 'none: the samples were not images';
   const { size, layout, channels, filter = 'bilinear', mean, std, bgr } = preprocessing;

@@ -1,4 +1,9 @@
-/** Renders the HTML reports of `quantize`, `ablate` and `validate`. A model that generates text has its own, in `generation-page.ts`. */
+/**
+ * Renders the HTML reports of `quantize`, `ablate` and `validate`. A model that generates text has its own, in `generation-page.ts`.
+ *
+ * A `result` is what the command returns. `details` is the data that only a report needs, such as the worst samples and the
+ * per-layer errors. The *outcome* is two sentences that sum up the quantized model. *Fidelity* is how close its outputs are to FP32's.
+ */
 
 import type { FloatLayer, Latency } from '../common/api/measures.js';
 import type { AblateResult, QuantizeResult, RunSummary, ValidateResult } from '../common/api/results.js';

@@ -13,7 +13,7 @@ import { type CostModel, KERNELS } from './costs.js';
 
 /** The version of the file format, which is stored under the key `kenosisDevice`. */
 const FORMAT_VERSION = 1;
-/** The number of rates that a file has for each kernel: one per call, and one for each measure of `KernelWork`. */
+/** The number of rates, in nanoseconds, that a file has for each kernel: one per call, and one for each measure of `KernelWork`, such as multiply-adds. */
 const RATES_PER_KERNEL = 7;
 
 /** The contents of a device file: a machine's cost model, and the properties of its integer kernels. */
@@ -28,6 +28,8 @@ export function serializeDevice(device: Device): string {
 
 /** Returns the reason why parsed JSON is not a valid device file, or undefined if it is one. */
 function findFormatProblem(device: Partial<Device> & { kenosisDevice?: number }): string | undefined {
+  // `floatBlock` is the channel block size of float Convs (NCHWc). `saturates` says whether integer kernels add products in a
+  // saturating int16. `storageTypes` lists the activation types with which a Conv fuses into an integer kernel.
   const { kenosisDevice, rates, floatBlock, saturates, storageTypes } = device;
   if (!Number.isInteger(kenosisDevice)) return 'it is not a file from `kenosis tune`';
   if (kenosisDevice !== FORMAT_VERSION) return `it has format ${kenosisDevice}, from a later Kenosis`;

@@ -24,6 +24,7 @@ export function parseFeatureExtractorConfig(config: JsonObject): ModelConfig {
     return value;
   };
   const sampleRate = readPositiveInteger('sampling_rate', 16000);
+  // Whether each clip is normalized to zero mean and unit variance.
   const normalizes = readConfigBoolean(config.do_normalize);
   if (extractorClass === 'Wav2Vec2FeatureExtractor' && readPositiveInteger('feature_size', 1) === 1)
     return { audioFeatures: { sampleRate, normalizes: normalizes ?? true } };
@@ -32,6 +33,7 @@ export function parseFeatureExtractorConfig(config: JsonObject): ModelConfig {
     bandCount: readPositiveInteger('feature_size', 80),
     fftSize: readPositiveInteger('n_fft', 400),
     hopLength: readPositiveInteger('hop_length', 160),
+    // The length of the audio that one spectrogram covers, not of an FFT window. `chunk_length` is in seconds.
     windowSamples: readPositiveInteger('chunk_length', 30) * sampleRate,
   };
   return { audioFeatures: { sampleRate, normalizes: normalizes ?? false, logMel } };

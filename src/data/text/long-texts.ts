@@ -27,6 +27,7 @@ export function buildLongTexts(
   const specialTokenCount = countTokens('');
   const tokenCounts = lines.map((line) => countTokens(line) - specialTokenCount);
   const longestLineTokens = specialTokenCount + tokenCounts.reduce((max, count) => Math.max(max, count), 1);
+  // Lengths of up to `coveredLengthFactor` times the longest line count as covered by the user's own texts.
   const lengths: number[] = [];
   for (let length = maxTokens; length > LONG_TEXT_DEFAULTS.coveredLengthFactor * longestLineTokens; length >>= 1)
     lengths.push(...Array<number>(LONG_TEXT_DEFAULTS.textsPerLength).fill(length));

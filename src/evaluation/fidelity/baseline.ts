@@ -1,6 +1,7 @@
 /**
- * The FP32 baseline against which quantized candidates are evaluated. It caches FP32's outputs and their inferred meaning, so
- * that a search can compare many candidates cheaply. A model's *part* is one of its graphs, such as an encoder or a decoder.
+ * The FP32 baseline against which quantized candidates are evaluated. It caches FP32's outputs and their *schema* (what
+ * each holds, such as class scores or boxes), so that a search can compare many candidates cheaply.
+ * A model's *part* is one of its graphs, such as an encoder or a decoder.
  */
 
 import { openSectionedSession } from '../../backends/runtime/sections.js';

@@ -8,8 +8,8 @@ import type { OutputFidelity } from '../../common/api/measures.js';
  */
 export function selectMeasuredOutputs(outputs: readonly OutputFidelity[]): readonly OutputFidelity[] {
   const measuredOutputs = outputs.filter(({ measured }) => measured);
-  const floatOutputs = measuredOutputs.filter(({ indices }) => !indices);
-  return floatOutputs.length ? floatOutputs : measuredOutputs;
+  const nonIndexOutputs = measuredOutputs.filter(({ indices }) => !indices);
+  return nonIndexOutputs.length ? nonIndexOutputs : measuredOutputs;
 }
 
 /** Returns the measured output with the lowest SQNR. */

@@ -123,7 +123,7 @@ export interface Visualization {
 export interface HeadEvaluator {
   /** Compares the two models' predictions on one example. */
   evaluate(reference: ExampleOutputs, candidate: ExampleOutputs): ExampleResult;
-  /** Returns metrics that replace or extend the default, which is the total `agreed` over the total `compared`. */
+  /** Returns metrics that replace or extend the default, which is the total `agreedCount` over the total `comparedCount`. */
   aggregate?(results: readonly ExampleResult[]): Partial<TaskAgreement>;
   /** Decodes one model's predictions. `imageSize` is the height and width of the model's input image, if it has one. */
   visualize?(example: ExampleOutputs, imageSize?: readonly number[]): Visualization;
@@ -156,7 +156,10 @@ export interface Task<Layout> {
 
 /** The lowest score at which an application would act on a detection. Empirical. */
 export const CONFIDENCE_THRESHOLD = 0.4;
-/** How much lower the other model's score may be while it still counts as making the same prediction. Empirical. */
+/**
+ * How much lower the other model's score may be while it still counts as making the same prediction. The same tolerance applies
+ * to the probability of a pixel in an instance mask. Empirical.
+ */
 export const SCORE_TOLERANCE = 0.1;
 
 /** Builds a result from one flag for each prediction, which is true where the models agree. */

@@ -4,6 +4,10 @@
  * A graph holds nodes and the named values (tensors) that connect them. A value is "visible outside the graph" if it is
  * a graph input, a graph output, or read by a subgraph, so it must keep its name. Methods that create values take a
  * name hint, which gets a numeric suffix if it is taken.
+ *
+ * A node's `operands` are its inputs that are present, plus its `captures`: the values that its subgraphs read. Its `results`
+ * are its outputs that are present. A value's `sampleDims` are its shape on one sample, its `defaultTensor` is the initializer
+ * of an optional input, and its `scaling` says whether it gets a scale per channel or per token before it is quantized.
  */
 
 import { required } from '../../common/errors.js';
@@ -301,6 +305,7 @@ export class Graph {
         isVisibleOutsideGraph,
       });
     }
+    // Besides its definition, a node carries what rewrites and the quantizer have noted about it. node.ts describes each field.
     for (const node of nodes) {
       const {
         name,

@@ -1,5 +1,6 @@
 /**
  * The family of text-to-text generators: decoder-only language models, and encoder-decoder models such as T5.
+ * A *family* is a kind of model, with the rules for recognizing it, reading its samples and calling its graphs.
  * The speech-to-text and image-to-text families share its exported functions. A *part* is one graph of a model.
  */
 
@@ -90,13 +91,15 @@ export const TEXT_GENERATOR: ModelFamily = {
     const standIn = new Graph(main.graph.opset);
     standIn.addInput(TOKENS_INPUT, { type: 'int64', dims: [1, null] });
     const options = { tokenizer: openOptions.options.tokenizer, textField: openOptions.options.textField };
+    // `record` would be the input settings that an earlier quantization stored in the model. None apply to the stand-in.
     const promptOptions = { ...openOptions, options, record: null, modelPath: main.path, arePrompts: true };
     return openData(source, standIn, promptOptions, scratch);
   },
   packSamples(samples, openedData, { parts }) {
-    // Only a decoder-only model reads joined texts. An encoder reads each text alone.
+    // Consecutive texts are joined into longer *passages*, but only for a decoder-only model. An encoder reads each text alone.
     if (!openedData.joinIntoPassages || assignGenerationRoles(parts).encoder) return samples;
     const passageTokens = Math.min(GENERATOR_SAMPLES.passageTokens, getMaxPromptTokens(openedData));
+    // `only` keeps the named samples, and so here none. Side inputs are those that have the same value in every sample.
     const emptyDataset = samples.only();
     return emptyDataset.concat(openedData.joinIntoPassages(samples.itemsWithSideInputs, passageTokens));
   },

@@ -89,6 +89,7 @@ export function countStoredWeights(...graphs: Graph[]): StoredWeights {
 /** Lists the features of a node that only newer versions of ONNX Runtime support. */
 function listRuntimeFeatures(node: Node, { opset }: Graph): RuntimeFeature[] {
   const isInt4 = (tensor: Tensor | undefined): boolean => tensor !== undefined && isInt4Tensor(tensor);
+  // `afterFusion` is the opset to which a graph is raised when its attention is fused into one node.
   if (node.rewritableOp === 'Attention' && opset >= ATTENTION_OPSET.afterFusion) return ['fused attention'];
   if (node.type === 'Cast') return isInt4(node.input.constant) ? ['a Cast from 4 bits'] : [];
   if (node.type !== 'DequantizeLinear' || !node.number('block_size', 0)) return [];
@@ -107,7 +108,7 @@ export function summarizeWeightStorage(
   { minRuntime = Infinity }: Pick<Settings, 'minRuntime'> = {},
 ): Pick<QuantizeResult, 'weights' | 'meanBits' | 'needs'> {
   const weights = countStoredWeights(...graphs);
-  const groupWiseLayers = listLayerBits(...graphs);
+  const groupWiseOrDynamicLayers = listLayerBits(...graphs);
   const features = graphs.flatMap((graph) => listAllNodes(graph).flatMap((node) => listRuntimeFeatures(node, graph)));
   const highestOpsetGraph = graphs.reduce((a, b) => (a.opset > b.opset ? a : b));
   const needs = findNewerRuntimeRequirement(highestOpsetGraph, source, features);
@@ -118,7 +119,7 @@ export function summarizeWeightStorage(
   // `later` tells the user what a higher --min-runtime would improve in a 4-bit model.
   const forgoneBenefits = weights.int4 ? describeNewerRuntimeBenefits(minRuntime) : [];
   if (needs && forgoneBenefits.length) needs.later = forgoneBenefits;
-  if (!groupWiseLayers.length) return { weights, needs };
+  if (!groupWiseOrDynamicLayers.length) return { weights, needs };
   const meanBits = (8 * sum(graphs.map(countWeightBytes))) / (weights.int4 + weights.int8);
   // Group-wise quantization adds large float constants itself, for its scales and outlier channels, so `largeFloats` is emptied.
   // The result's `floatLayers` still names the layers that were left unquantized.

@@ -27,8 +27,8 @@ function summarize(values: Float32Array, start: number): PeakSummary {
   return { mean, standardDeviation: Math.sqrt(squaredDeviations / count), largest };
 }
 
-function addMargin({ largest, standardDeviation: spread }: PeakSummary, margin: number): number {
-  return largest + margin * spread;
+function addMargin({ largest, standardDeviation }: PeakSummary, margin: number): number {
+  return largest + margin * standardDeviation;
 }
 
 /** The peaks of one channel, on one side of its range. */
@@ -46,9 +46,9 @@ export class ChannelPeaks {
     let largestIndex = 0;
     for (let i = 1; i < values.length; i++) if (values[i] > values[largestIndex]) largestIndex = i;
     if (largestIndex > 0) [values[0], values[largestIndex]] = [values[largestIndex], values[0]];
-    const { mean, standardDeviation: spread, largest } = summarize(values, 0);
+    const { mean, standardDeviation, largest } = summarize(values, 0);
     this.mean = mean;
-    this.standardDeviation = spread;
+    this.standardDeviation = standardDeviation;
     this.largest = largest;
     this.#withoutLargest = summarize(values, 1);
   }

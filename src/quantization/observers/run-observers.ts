@@ -14,8 +14,8 @@ import type { Node } from '../../ir/graph/node.js';
 
 /** A collector of one kind of activation statistics. Its constructor adds the graph outputs that it reads. */
 export interface Observer {
-  /** Returns the values of any graph inputs that the observer added. `sampleIndex` counts across all the datasets. */
-  createFeed?(sampleIndex: number): NamedTensors;
+  /** Returns the values of any graph inputs that the observer added. `runIndex` counts the graph's runs across all the datasets. */
+  createFeed?(runIndex: number): NamedTensors;
   /** Accumulates the graph's outputs from one run. `sampleNames` names the samples in that run's batch. */
   observe(results: NamedTensors, datasetIndex: number, sampleNames: readonly string[]): void | Promise<void>;
   /** Completes the statistics after the last run. */
@@ -60,18 +60,19 @@ export async function runObservers<T extends Observer[]>(
 
   await datasets[0].announceStage(stage);
   const observeAllSamples = async (session: Runner): Promise<void> => {
-    let sampleIndex = 0;
+    let runIndex = 0;
     const sizes = datasets.map(({ names }) => names.length);
     for (const [datasetIndex, dataset] of datasets.entries()) {
       const progress = { progressOffset: sum(sizes.slice(0, datasetIndex)), total: sum(sizes) };
       for await (const { feed, names } of dataset.stream(stage, progress)) {
-        const observerFeeds = observers.map((observer) => observer.createFeed?.(sampleIndex));
+        const observerFeeds = observers.map((observer) => observer.createFeed?.(runIndex));
         const results = await session.run(Object.assign({}, feed, ...observerFeeds));
         for (const observer of observers) await observer.observe(results, datasetIndex, names);
-        sampleIndex++;
+        runIndex++;
       }
     }
   };
+  // The graph runs as consecutive sections, each in its own session. The last argument orders the nodes before they are cut.
   await withSectionedSession(graph.extractOutputs(addedOutputs), observeAllSamples, (observed) =>
     orderObserverNodesEarly(observed, source),
   );

@@ -84,6 +84,7 @@ async function recordValuesAroundIf(graph: Graph, ifNode: Node, calls: Dataset):
   const computedOperands = ifNode.operands.filter(({ producer }) => producer);
   const consumedResults = ifNode.results.filter(({ consumers }) => consumers.size);
   const outputNames = [...computedOperands, ...consumedResults].map(({ name }) => name);
+  // The recorder has a memory limit. Once it has no room, the remaining calls are dropped.
   const recorder = new FeedRecorder();
   await withLazySession(
     () => openSession(graph.extractOutputs(outputNames), { skipPrepacking: true }),

@@ -43,6 +43,7 @@ function areListsEqual<T>(a: readonly T[], b: readonly T[], isSame: (a: T, b: T)
 }
 
 function isSameNode(a: Node, b: Node): boolean {
+  // `captures` are the values that a node's subgraphs read from the enclosing graph.
   const listValues = ({ inputs, captures, outputs }: Node): (Value | undefined)[] => [
     ...inputs,
     ...captures,

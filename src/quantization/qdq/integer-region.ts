@@ -5,7 +5,7 @@
  * Concat that a rewrite added to rearrange one tensor. Both keep the scale and zero point of their input.
  *
  * Q and DQ are QuantizeLinear and DequantizeLinear. `staysFloat` is true for the nodes that mixed-precision allocation
- * chose to leave in float.
+ * chose to leave in float. A node's *data inputs* are those that carry activations, as opposed to shapes, indices or weights.
  */
 import type { Target } from '../../backends/targets/targets.js';
 import { asLayer } from '../../ir/graph/layer.js';
@@ -124,6 +124,7 @@ function findReachableNodes(sortedNodes: readonly Node[], layers: ReadonlySet<No
   const canJoinRegion = (node: Node): boolean => {
     const isSupported =
       target.integerKernelOps.includes(node.rewritableOp) || target.dataMovementOps.includes(node.rewritableOp);
+    // A node fits the kernel if it has no attribute or input that the kernel rejects or computes wrongly.
     if (!isSupported || !fitsIntegerKernel(node)) return false;
     const inputs = dataInputs(node);
     // If only layers read a Concat, all its inputs end up quantized in any case.

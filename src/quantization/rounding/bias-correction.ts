@@ -29,7 +29,7 @@ export function computePatchMeans(
   });
 }
 
-/** Returns the layer's bias plus the mean output that rounding its weights to `quantized` has lost. */
+/** Returns the layer's bias plus the mean output that rounding its weights to `quantized` has lost. `problem` holds the float weights and their scales. */
 export function computeCorrectedBias(
   problem: RoundingProblem,
   quantized: Int8Array,

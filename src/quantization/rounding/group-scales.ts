@@ -21,8 +21,8 @@ function searchInt4Scale(weights: Float32Array, importance: Float32Array): numbe
 
   let bestScale = 0;
   let bestErrorReduction = 0;
-  for (const largestWeightTarget of INT4_SCALE_SEARCH.largestWeightLevels) {
-    const inverseScale = largestWeightTarget / largestWeight;
+  for (const largestWeightLevel of INT4_SCALE_SEARCH.largestWeightLevels) {
+    const inverseScale = largestWeightLevel / largestWeight;
     let sumOfProducts = 0;
     let sumOfSquares = 0;
     for (let i = 0; i < weights.length; i++) {
@@ -52,6 +52,7 @@ export function computeGroupScales(
   { bits, groupSize }: { bits: 4 | 8; groupSize: number },
   importance: Float32Array,
 ): Float32Array {
+  // The group in `inputChannelsPerGroup` is that of a grouped Conv. A matrix has only one, with all its input channels.
   const groupsPerOutput = Math.ceil(inputChannels / groupSize);
   const importanceByGroup = Array.from({ length: groupsPerOutput }, (_, group) =>
     importance.subarray(group * groupSize, (group + 1) * groupSize),

@@ -180,11 +180,13 @@ async function createInt4CandidateSet(
     keepUnfusedGraphs: true,
     mergeProjections,
   });
+  // Sensitivity analysis needs the graphs from before attention was fused into one node.
   const { unfusedGraphs, matrices } = prepared;
 
   // Without real samples there are no input statistics, so the weights are rounded to nearest and nothing is analyzed.
   const withHessians = true;
   const context = await observeMatmulInputs(prepared, samples, run, withHessians);
+  // The steps are those of the progress display. Here 'choose' is the sensitivity analysis, and 'refine' the rounding.
   job.enterStep('choose');
   const analysisData = toModelInputs(run, samples.calibration, sources.calib);
   const sensitivities = context.inputStatistics
@@ -211,6 +213,8 @@ async function createInt4CandidateSet(
   const forcedPromotions = promotions.filter(
     ({ isEmbedding }) => isEmbedding && explainRuntimeTooOld(settings, 'a Cast from 4 bits'),
   );
+  // A matrix `isLayer` if a MatMul or a Gemm multiplies by it, which needs a fast 8-bit kernel. A target whose support is
+  // 'dequantized' needs none, since it converts group-wise weights to float as the model loads.
   const canPromoteLayers =
     supportsGroupWiseInt8 || target.hasDynamicQuantization || target.groupWiseSupport === 'dequantized';
   const optionalPromotions = promotions.filter(
@@ -279,6 +283,7 @@ function findUnsupportedReason(parts: readonly ModelPart[], { settings }: RunCon
  */
 export const INT4_GROUP_WISE_ALL_PARTS: Scheme = {
   name: '4-bit weights',
+  // An exempt part keeps 8 bits because its weights are mostly not matrices, such as a VAE's Convs.
   appliesTo: (part, run) => ['auto', 'int4'].includes(run.settings.precision) && !isExemptFromInt4(part, run),
   findUnsupportedReason,
   // Half a byte, plus the group scales and the constants of the activation transforms.

@@ -35,16 +35,16 @@ export interface LayerReport extends Pick<RunSummary, 'floatLayers' | 'floatRegi
 export interface QuantizedParts {
   /**
    * Returns one quantized graph for each part.
-   * @param final Whether the graphs will be written. Graphs that are only evaluated skip the rewrites that affect speed
+   * @param isForWriting Whether the graphs will be written. Graphs that are only evaluated skip the rewrites that affect speed
    * alone.
    */
-  emitGraphs(final: boolean): Promise<Graph[]>;
+  emitGraphs(isForWriting: boolean): Promise<Graph[]>;
   /**
    * The extra bytes spent on weights that were promoted to a wider type for accuracy. A size limit can reclaim them.
    */
   higherPrecisionBytes: number;
   /**
-   * Builds the most accurate variant whose `promotedBytes` is at most `bytes`. Absent if the scheme promotes no
+   * Builds the most accurate variant whose `higherPrecisionBytes` is at most `bytes`. Absent if the scheme promotes no
    * weights.
    */
   rebuildWithin?(bytes: number): Promise<QuantizedParts>;

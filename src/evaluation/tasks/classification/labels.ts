@@ -6,6 +6,7 @@
 import { argmax, isOutputInUnitRange, isSingleVector, sigmoid } from '../columns.js';
 import { countAgreements, type ExampleOutputs, matchEachOutput, type OutputTensor, type Task } from '../task.js';
 
+/** How to read one *head*, which here is an output that holds a score for each label. */
 export interface MultiLabelLayout {
   output: string;
   /** Whether the values are logits, and not probabilities. */

@@ -45,6 +45,10 @@ const BOX_COLUMN_COUNT = 4;
 const MAX_COLUMNS = 2048;
 /** The most columns in a row after non-maximum suppression (NMS): a batch index, a class, a score and a box. */
 const MAX_NMS_COLUMNS = 7;
+/** The most columns in an output of rank 4 or more. A wider one is an image or a feature map. */
+const MAX_HIGH_RANK_COLUMNS = 7;
+/** With more score columns than this, a detector is taken to have many classes. */
+const MANY_CLASSES_THRESHOLD = 7;
 /** The columns at which a box may start in a row after NMS. In wider rows it starts at 0. */
 const BOX_START_COLUMNS = [0, 1, 2, 3];
 /** A detector with many classes has at least one whose mean score is at most this, since most rows are background. */
@@ -53,6 +57,8 @@ const MAX_SPARSE_MEAN_SCORE = 0.02;
 const MIN_ORDERED_FRACTION = 0.98;
 /** Coordinates that all stay below this are fractions of the image's size. */
 const MAX_NORMALIZED_COORDINATE = 2;
+/** The mean x and y of real boxes exceed this, if they are in pixels. */
+const MIN_MEAN_POSITION_PIXELS = 2;
 /** The interval that holds the mean x and y of real boxes, as fractions of the image's size. */
 const MEAN_POSITION = { min: 0.2, max: 0.8 };
 
@@ -82,7 +88,7 @@ function isSpreadOverImage(boxes: readonly number[][], boxColumns: readonly Colu
     const mean = sum(boxes.map((coordinates) => coordinates[column])) / boxes.length;
     const isMeanPlausible = isNormalized
       ? mean > MEAN_POSITION.min && mean < MEAN_POSITION.max
-      : mean > MAX_NORMALIZED_COORDINATE;
+      : mean > MIN_MEAN_POSITION_PIXELS;
     return boxColumns[column].high > boxColumns[column].low && isMeanPlausible;
   });
 }
@@ -173,7 +179,7 @@ function tryBoxAtColumn(
   if (!scores) return undefined;
   // The pixel columns of an image in 0..1 can pass for a box and its scores, but are not mostly near zero.
   const looksLikeImage =
-    scores.length > MAX_NMS_COLUMNS &&
+    scores.length > MANY_CLASSES_THRESHOLD &&
     scores.every((score) => isInUnitRange(score) && score.mean > MAX_SPARSE_MEAN_SCORE);
   if (looksLikeImage && !constraints.classCount) return undefined;
 
@@ -201,8 +207,7 @@ function findBoxesInOutput(
   const { dims, isInteger } = examples[0][name];
   const isTable = dims.length >= 2 && dims.slice(0, -2).every((size) => size === 1);
   if (isInteger || !isTable) return undefined;
-  // A wide output of rank 4 is an image or a feature map.
-  const maxColumns = dims.length > 3 ? MAX_NMS_COLUMNS : MAX_COLUMNS;
+  const maxColumns = dims.length > 3 ? MAX_HIGH_RANK_COLUMNS : MAX_COLUMNS;
   const sizeOf = (axis: number): number => dims.at(axis) ?? 0;
   // There are usually fewer columns than rows, so the shorter axis is tried first.
   const axes = [-1, -2].filter((axis) => sizeOf(axis) <= maxColumns).sort((a, b) => sizeOf(a) - sizeOf(b));

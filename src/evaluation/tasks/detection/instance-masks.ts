@@ -112,7 +112,8 @@ interface Instance {
 }
 
 /**
- * Returns whether the mask of `other` matches that of `detected`, whose box is `corners` (left, top, right, bottom).
+ * Returns whether two models give an object the same mask. `detected` is the object in one model's outputs, where its box is
+ * `corners` (left, top, right, bottom), and `other` is the row of the other model's outputs that it is compared with.
  */
 export function isMaskPreserved(
   layout: InstanceMaskLayout,
@@ -124,8 +125,8 @@ export function isMaskPreserved(
   const mask = computeMaskProbabilities(detected.example, layout, detected.row, pixels);
   const otherMask = computeMaskProbabilities(other.example, layout, other.row, pixels);
   const union = [...mask.keys()].filter((i) => mask[i] > MASK_THRESHOLD || otherMask[i] > MASK_THRESHOLD);
-  // A pixel also counts as shared if the two probabilities are close, though on different sides of the threshold.
-  // Otherwise a few edge pixels would fail a small mask.
+  // A pixel also counts as shared if the two probabilities are as close as two detection scores must be, though on
+  // different sides of the threshold. Otherwise a few edge pixels would fail a small mask.
   const intersection = union.filter(
     (i) => Math.min(mask[i], otherMask[i]) > MASK_THRESHOLD || Math.abs(mask[i] - otherMask[i]) < SCORE_TOLERANCE,
   );

@@ -3,6 +3,7 @@
  * reference (FP32) within a tolerance that scales with the object's size. `KeypointLayout` lists the known output
  * formats.
  *
+ * A *head* is the outputs that hold one set of predictions, and its *layout* says how to decode them.
  * A detector's output is viewed as a table with one *row* for each possible object. `isTaskKnown` means that a flag, a
  * config, a name or an operator indicates the task. Without that, the task is guessed from shapes and values.
  */
@@ -20,6 +21,7 @@ import { isPosePreserved, isSameKeypointPosition, isVisible, type Keypoint, read
 /** A detector whose rows each hold a box, its scores and its keypoints, as in YOLO-pose. */
 export interface DetectorRowsLayout {
   format: 'detector rows';
+  /** The columns of a row that hold each of those. */
   rows: DetectionLayout;
 }
 
@@ -52,7 +54,7 @@ type KeypointLayout = DetectorRowsLayout | HeatMapLayout | SimccLayout | Coordin
 /** The shape of a COCO person: 17 keypoints, each with x, y and a visibility score. */
 const COCO_POSE_SHAPE = [17, 3];
 /** The position of the visibility score among a keypoint's values. */
-const SCORE_OFFSET = 2;
+const VISIBILITY_OFFSET = 2;
 /**
  * The fraction of the input crop that the object is assumed to cover, in a model that estimates a single pose. The
  * tolerance for a keypoint's position scales with this area.
@@ -84,15 +86,17 @@ function findPoseRows(context: TaskContext): DetectionLayout | undefined {
   });
   if (!boxes) return undefined;
   const columns = boxes.otherColumns.slice(-trailingColumnCount);
-  const scoreColumns = columns.filter((_, index) => index % valuesPerKeypoint === SCORE_OFFSET);
-  const scoresAreLogits = valuesPerKeypoint > 2 && !scoreColumns.every(isInUnitRange);
+  const visibilityColumns = columns.filter((_, index) => index % valuesPerKeypoint === VISIBILITY_OFFSET);
+  const scoresAreLogits = valuesPerKeypoint > 2 && !visibilityColumns.every(isInUnitRange);
   return { ...boxes, keypoints: { columns, valuesPerKeypoint, scoresAreLogits } };
 }
 
 /** Returns whether the keypoint columns repeat the pattern of two coordinates and one probability, at least twice. */
 function looksLikePose({ keypoints }: DetectionLayout): boolean {
   const columns = keypoints?.valuesPerKeypoint === 3 ? keypoints.columns : [];
-  return columns.length > 3 && columns.every((column, index) => isInUnitRange(column) === (index % 3 === SCORE_OFFSET));
+  return (
+    columns.length > 3 && columns.every((column, index) => isInUnitRange(column) === (index % 3 === VISIBILITY_OFFSET))
+  );
 }
 
 /** Matches exactly two outputs of shape [1, keypoints, positions]. */
@@ -122,7 +126,7 @@ function inferSingleObjectLayout(
   if (tensor.isInteger || length < 2 * valuesPerKeypoint || length % valuesPerKeypoint !== 0) return undefined;
   // A third value that is not a probability is taken for a depth.
   const hasScores =
-    valuesPerKeypoint === 3 && computeColumnStats(examples, output, -1).slice(SCORE_OFFSET).every(isInUnitRange);
+    valuesPerKeypoint === 3 && computeColumnStats(examples, output, -1).slice(VISIBILITY_OFFSET).every(isInUnitRange);
   return { format: 'coordinates', output, valuesPerKeypoint, hasDepth: lastSize === 3 && !hasScores };
 }
 
@@ -218,13 +222,14 @@ function computeBoundingArea(pose: readonly Keypoint[]): number {
 }
 
 function createCoordinatesEvaluator({ output, valuesPerKeypoint, hasDepth }: CoordinatesLayout): HeadEvaluator {
+  const scoresAreLogits = false;
   const readPose = (example: ExampleOutputs): Keypoint[] => {
     const { values } = example[output];
     const pose = readKeypoints(
       (index) => values[index],
       Math.floor(values.length / valuesPerKeypoint),
       valuesPerKeypoint,
-      false,
+      scoresAreLogits,
     );
     // A depth says nothing about visibility, so every keypoint then counts as visible.
     return hasDepth ? pose.map((keypoint) => ({ ...keypoint, score: 1 })) : pose;

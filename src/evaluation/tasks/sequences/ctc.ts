@@ -22,8 +22,10 @@ export interface CtcLayout {
  */
 const MIN_BLANK_FRACTION = 0.25;
 const MIN_TIME_STEPS = 8;
-/** The fewest classes: the blank and two characters. */
+/** The fewest entries on the class axis: the blank and two characters. */
 const MIN_CLASSES = 3;
+/** When CTC is only guessed, at least this many different classes must each be the top class at some time step. */
+const MIN_DISTINCT_TOP_CLASSES = 3;
 /**
  * When CTC is only guessed, an axis other than the last is accepted as the class axis only if it has at least
  * `minClasses` entries, and each step's top score exceeds the second by `minTopMargin` standard deviations on average.
@@ -134,7 +136,7 @@ export function findCtcLayout(
   if (isTaskKnown) return { axis, blank: metadata.blankTokenId ?? blank };
 
   const { rowCount: stepCount, columnCount: classCount } = new TableView(tensors[0], axis);
-  if (stepCount < MIN_TIME_STEPS || blankFraction < MIN_BLANK_FRACTION || distinctClassCount < MIN_CLASSES)
+  if (stepCount < MIN_TIME_STEPS || blankFraction < MIN_BLANK_FRACTION || distinctClassCount < MIN_DISTINCT_TOP_CLASSES)
     return undefined;
   if (axis !== -1) {
     if (classCount < INNER_CLASS_AXIS.minClasses) return undefined;
@@ -145,8 +147,8 @@ export function findCtcLayout(
   if (isInUnitRange(overall))
     return Math.abs(overall.mean * classCount - 1) > SUM_TOLERANCE ? undefined : { axis, blank };
   // These are not logits if some columns are probabilities, as in a detector's rows, or if their scales differ, as in a forecast.
-  const classes = computeColumnStats(examples.slice(0, 1), name, axis);
-  return classes.some(isInUnitRange) || !haveSimilarRanges(classes) ? undefined : { axis, blank };
+  const statsByClass = computeColumnStats(examples.slice(0, 1), name, axis);
+  return statsByClass.some(isInUnitRange) || !haveSimilarRanges(statsByClass) ? undefined : { axis, blank };
 }
 
 /** Decodes greedily: takes each step's top class, merges repeats and drops the blanks. */

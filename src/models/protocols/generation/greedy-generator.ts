@@ -112,9 +112,10 @@ export class GreedyGenerator {
 
   /** Returns the token with the highest logit, among those that the config does not suppress. */
   #pickNextToken(logits: TensorData, isFirstToken: boolean): number {
-    const { always, first } = this.config.suppressedTokens;
+    const { always: alwaysSuppressed, first: suppressedAsFirstToken } = this.config.suppressedTokens;
     const scores = getLastLogits(logits).slice();
-    for (const token of isFirstToken ? [...always, ...first] : always) scores[token] = -Infinity;
+    for (const token of isFirstToken ? [...alwaysSuppressed, ...suppressedAsFirstToken] : alwaysSuppressed)
+      scores[token] = -Infinity;
     return argmax(scores);
   }
 

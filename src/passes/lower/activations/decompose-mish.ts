@@ -16,7 +16,7 @@ function matchMishInput(node: Node): Value | undefined {
   return gated.gateNodes.every(({ output }) => output.soleConsumer) ? gated.input : undefined;
 }
 
-/** Replaces each float32 Mish with arithmetic on one Sigmoid. */
+/** Replaces each float32 Mish with arithmetic on one Sigmoid, if the target allows rewrites for ONNX Runtime's kernels. */
 export const decomposeMish: Rewrite = {
   name: 'decompose-mish',
   isEnabled: allowsInt8KernelRewrites,

@@ -34,6 +34,7 @@ function redirectShapeReads(graph: Graph, repeated: Value, unrepeated: Value, he
 
 /** Rewrites a MatMul whose right operand has repeated heads, and leaves any other alone. */
 function stackQueryHeads(graph: Graph, matMul: Node): void {
+  // Each operand is split into a tensor `x` and a constant scalar `factor`, which is 1 if there is none.
   const [left, right] = matMul.operands.map(splitScalarFactor);
   const rightProducer = right.x.producer;
   const isTransposed = isTransposeWithPerm(rightProducer, SWAP_LAST_TWO_AXES);

@@ -33,6 +33,7 @@ export function findDataDependentShapeNodes(graph: Graph, includeSubgraphNodes: 
  * shapes.
  */
 async function freezeDurations(graph: Graph, feed: NamedTensors): Promise<void> {
+  // These nodes round the durations to whole frames. A node's id is the name of its first output.
   const names = findDurationRoundings(graph).map(({ id }) => id);
   if (!names.length) return;
   const durations = await withSession(graph.extractOutputs(names), { optimization: 'disabled' }, (session) =>

@@ -70,10 +70,15 @@ async function foldShapeArithmetic(source: Graph, feed: NamedTensors, settings: 
 }
 
 /** Counts the layers at each width, and lists those that are not quantized. */
-function reportLayerWidths({ graph, weights }: CalibratedGraph, nodeTypes: ReadonlyMap<string, string>): LayerReport {
-  const layerTypes = [...weights.keys()].flatMap((id) => nodeTypes.get(id) ?? []);
-  const sixteenBit = layerTypes.filter((type) => type === 'uint16').length;
-  const floatLayers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && !nodeTypes.has(node.id));
+function reportLayerWidths(
+  { graph, weights }: CalibratedGraph,
+  activationTypeByNodeId: ReadonlyMap<string, string>,
+): LayerReport {
+  const layerActivationTypes = [...weights.keys()].flatMap((id) => activationTypeByNodeId.get(id) ?? []);
+  const sixteenBit = layerActivationTypes.filter((type) => type === 'uint16').length;
+  const floatLayers = graph
+    .nodes()
+    .filter((node) => WEIGHTED_OPS.has(node.type) && !activationTypeByNodeId.has(node.id));
   return {
     floatLayers: floatLayers.map(({ displayName, type, excluded }) => ({
       name: displayName,
@@ -81,11 +86,14 @@ function reportLayerWidths({ graph, weights }: CalibratedGraph, nodeTypes: Reado
       reason: excluded ? 'excluded' : 'on the CPU',
     })),
     floatRegions: [],
-    layerWidths: { eightBit: layerTypes.length - sixteenBit, sixteenBit },
+    layerWidths: { eightBit: layerActivationTypes.length - sixteenBit, sixteenBit },
   };
 }
 
-/** Calibrates one part, and returns the plans on its Pareto front as candidates. */
+/**
+ * Calibrates one part, and returns the plans on its Pareto front as candidates. `augmentedCalibration` is `calibration`
+ * plus any longer texts and padded copies made from it.
+ */
 async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandidates> {
   const { simplified, calibration, augmentedCalibration, baseline, settings, job } = inputs;
   const { target } = settings;
@@ -93,10 +101,10 @@ async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandi
   const fixedGraph = await foldShapeArithmetic(simplified.graph, feed, settings);
   warnOfCpuFallback(fixedGraph, job);
   // The graph now takes only the shapes of `feed`, so later rewrites can be verified only on test cases of those
-  // shapes.
-  const hasFixedShapes = (testCase: { feed: NamedTensors }): boolean =>
+  // shapes. `reference` holds the test cases: a few inputs, with the original graph's outputs on them.
+  const matchesFixedShapes = (testCase: { feed: NamedTensors }): boolean =>
     fixedGraph.inputs.every(({ name }) => String(testCase.feed[name].dims) === String(feed[name].dims));
-  const reference = { ...simplified.reference, testCases: simplified.reference.testCases.filter(hasFixedShapes) };
+  const reference = { ...simplified.reference, testCases: simplified.reference.testCases.filter(matchesFixedShapes) };
 
   // Equalization changes how much each tensor's rounding matters, so the widths are chosen after it.
   const { calibratedGraph: calibrated } = await calibratePart(fixedGraph, {
@@ -108,6 +116,7 @@ async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandi
   const observedRanges = await observeActivationRanges(graph, augmentedCalibration);
 
   const fp32Nanoseconds = sum(graph.nodes().map((node) => estimateFloatTime(node, target.costs)));
+  // The schema says what each output holds, such as class scores or boxes.
   const schema = await baseline.getSchema(calibration);
   const analysisInputs = { data: augmentedCalibration, fp32Nanoseconds, baseline, schema, job };
   // `--precision int8` takes the fastest plan whatever its error, so it needs no sensitivities.
@@ -119,24 +128,27 @@ async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandi
   const plans = await computeParetoFront(problem, job);
 
   const build = async ({ assignment }: PrecisionPlan): Promise<QuantizedParts> => {
-    const nodeTypes = new Map(
+    // Each node has a boolean variable in the minimum-cut problem, which a plan sets to true for 8 bits.
+    const activationTypeByNodeId = new Map(
       [...problem.nodeVariables].map(
-        ([{ id }, isEightBit]) => [id, assignment[isEightBit] ? 'uint8' : 'uint16'] as const,
+        ([{ id }, eightBitVariable]) => [id, assignment[eightBitVariable] ? 'uint8' : 'uint16'] as const,
       ),
     );
-    const quantizedGraph = emitNpuQdq(calibrated, observedRanges, nodeTypes, target);
+    const quantizedGraph = emitNpuQdq(calibrated, observedRanges, activationTypeByNodeId, target);
     await runPass(quantizedGraph, cleanUpGraph, settings, job);
     return {
       higherPrecisionBytes: 0,
+      // Any If nodes were flattened for calibration, and are put back here.
       emitGraphs: async () => [simplified.restoreBranches(quantizedGraph)],
-      reportLayers: () => reportLayerWidths(calibrated, nodeTypes),
+      reportLayers: () => reportLayerWidths(calibrated, activationTypeByNodeId),
       // The kernels on this machine's CPU say nothing about those on the NPU.
       checkKernels: async () => {},
     };
   };
+  const includesSpeedRewrites = false;
   const evaluate = async (candidate: QuantizedParts): Promise<MetricAccumulator> =>
     baseline.evaluateCandidate(
-      await candidate.emitGraphs(false),
+      await candidate.emitGraphs(includesSpeedRewrites),
       calibration.subsample(NPU_DEFAULTS.validationSamples),
       'Validating the plan',
     );

@@ -163,6 +163,8 @@ export function chooseActivationTransforms(
 ): ActivationTransforms {
   if (!calibrationRows.length) return {};
   const { isEmbedding, groupSize, costProfile = 'promoted', hessianBlockChannels = matrix.inputChannels } = layer;
+  // The profile is the kind of layer: `decode` runs one token at a time, `encode` many at once, `groupWise` has group-wise
+  // weights, and `promoted` has 8 bits in a model whose other layers have 4.
   const profile = groupSize ? 'groupWise' : costProfile;
   const costs = TRANSFORM_COSTS[profile];
   // The `encode` costs are for a layer of a reference size. A smaller layer is faster, so the same transform adds

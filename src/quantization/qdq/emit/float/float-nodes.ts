@@ -19,8 +19,8 @@ export function isBetweenQdqPairs(node: Node): boolean {
 }
 
 /**
- * Returns whether a node is the Mul in int8 constant → Cast → Mul, which dequantizes a weight and is folded at load
- * time.
+ * Returns whether a node's first input is a Cast of an int8 constant. Such a node is taken for the Mul that dequantizes a
+ * stored weight, which is folded at load time.
  */
 function dequantizesStoredWeight(node: Node): boolean {
   const producer = node.inputs[0]?.producer;
