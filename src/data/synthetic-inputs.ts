@@ -98,6 +98,7 @@ function findSizeRequiredByWeight({ consumers, declared }: Value, axis: number):
 /** Yields synthetic feeds with different sizes for the dynamic axes, to be tried until the model accepts one. */
 export function* generateTrialFeeds(graph: Graph, { size, inputs }: ShapeOptions): Generator<NamedTensors> {
   const sideInputs = createSideInputFeed(graph, inputs);
+  // The sizes to try: for an image's height and width, and for the dynamic axes of any other input.
   const { imageSides, otherLengths } = TRIAL_SIZE_DEFAULTS;
   for (const attempt of otherLengths.keys()) {
     const entries = graph.inputs.map((input) => {

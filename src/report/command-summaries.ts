@@ -98,6 +98,7 @@ export function formatAblateSummary(result: AblateResult): string {
 /** Formats the result of `bench` for the terminal. */
 export function formatBenchSummary({ runtime, threads, warmup, runs, models }: BenchResult): string {
   const [first] = models;
+  // Only a text generator has `prompt`, the timing of its prefill. Its `fps` is in tokens per second.
   const header = [
     'Model',
     'Median',
@@ -131,7 +132,9 @@ export function formatTuneSummary({ path, cpu, runtime, saturates, storageTypes 
   return renderFields([
     ['Wrote', path ?? ''],
     ['Machine', `${cpu}, on ONNX Runtime ${runtime}`],
+    // `saturates` means that the int8 kernels clip their int16 partial sums, as on x64 without VNNI.
     ['Integer sums', saturates ? 'saturate, so weights will be limited' : 'are exact, so weights get their full range'],
+    // `storageTypes` are the activation types with which a Conv and its Q/DQ pairs fuse into an integer kernel.
     ['Convs fuse on', storageTypes.join(' and ') || 'no type'],
     ['Next', `kenosis quantize model.onnx --calib ./images --device ${path}`],
   ]);

@@ -60,6 +60,7 @@ export function createRunFields(summary: RunSummary, fidelity: QuantizeResult['f
   const { report, calibration, fixedShapes } = summary;
   return [
     ...createField('Report', report),
+    // `fidelity.on` says which samples the models were compared on.
     ...createField('Preprocessing', fidelity.on !== SYNTHETIC && describeInputPreparation(summary)),
     ...createField('Calibration', describeCalibration(calibration)),
     ...createField('Accuracy', describeAccuracyTarget(summary, fidelity)),
@@ -138,6 +139,7 @@ function describeSpeed(result: QuantizeResult): string[] {
   const unmeasured = UNMEASURED_SPEED_LINES[result.precision === 'fp16' ? 'webgpu' : target];
   if (unmeasured) return unmeasured;
 
+  // `sound` and `preprocessing` are set for a model that takes audio and images, respectively.
   const isTextToText = generation && !result.sound && !result.preprocessing;
   const measurement = isTextToText
     ? `${(1000 / speed.fp32Ms).toFixed(0)} → ${(1000 / speed.int8Ms).toFixed(0)} tokens per second on one thread`
@@ -183,6 +185,7 @@ function suggestAccuracyTarget(result: QuantizeResult): string | undefined {
  */
 function formatVariantsSummary(result: QuantizeResult): string {
   // One line speaks for all the variants, so it says "held-out" only if that is true of each.
+  // A variant that is `leftOut` was not written.
   const notHeldOut = result.variants?.find(({ leftOut, fidelity }) => !leftOut && fidelity?.heldOut === false);
   const samples = describeSamples(notHeldOut?.fidelity ?? result.fidelity, result);
   return joinParagraphs(
@@ -203,6 +206,7 @@ export function formatQuantizeSummary(result: QuantizeResult): string {
     ...createField('Agreement', describeAgreementLines(fidelity, '--eval', result), suggestAccuracyTarget(result)),
     ['Wrote', output.path ?? ''],
     ...createFolderFields(result),
+    // `needs.later` lists what the model would gain from a higher `--min-runtime`.
     ...createField('Needs', needs && `ONNX Runtime ${needs.runtime} or later, for ${needs.because}`, needs?.later),
     ...createField('Input', byteInput && `"${byteInput}" takes raw uint8 pixels in NHWC, and normalizes them itself`),
     ...createRunFields(result, fidelity),

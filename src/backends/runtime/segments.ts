@@ -1,9 +1,9 @@
 /**
  * Runs a graph that does not fit in memory, such as the backward pass of a large model.
  *
- * The graph is split into *segments*: ranges of consecutive nodes, cut by `splitIntoSections`. Only one is loaded at a
- * time, so every inference loads them all again. Tensors that a later segment needs wait in memory, or on disk if there
- * are too many.
+ * The graph is split into *segments*: ranges of consecutive nodes, which sections.ts calls sections. Only one is loaded
+ * at a time, so every inference loads them all again. Tensors that a later segment needs wait in memory, or on disk if
+ * there are too many.
  */
 
 import { join } from 'node:path';

@@ -23,16 +23,16 @@ import { conformSample } from './arrays.js';
 const TYPES_EXCEPT_FP16 = (Object.keys(ARRAY_TYPES) as ElementType[]).filter((type) => type !== 'float16');
 
 /** Returns an input's name and its tensor in `sample`, converted to the input's type and rank. */
-function extractInputTensor(name: string, sample: Inputs, input: Value): [string, TensorData] {
+function extractInputTensor(sampleName: string, sample: Inputs, input: Value): [string, TensorData] {
   const tensor = sample?.[input.name];
   // onnxruntime-node passes float16 as raw bits in a Uint16Array.
   const types = input.declared?.type === 'float16' ? ['float16' as const, ...TYPES_EXCEPT_FP16] : TYPES_EXCEPT_FP16;
   const type = types.find((candidate) => tensor?.data instanceof ARRAY_TYPES[candidate]);
   if (!type || !Array.isArray(tensor.dims)) {
     const remedy = `Yield { "${input.name}": { dims, data } }, with a typed array as data`;
-    throw new KenosisError('invalid-data', `${name} has no tensor for input ${describeInput(input)}. ${remedy}.`);
+    throw new KenosisError('invalid-data', `${sampleName} has no tensor for input ${describeInput(input)}. ${remedy}.`);
   }
-  return [input.name, conformSample(name, { type, dims: tensor.dims, data: tensor.data }, input)];
+  return [input.name, conformSample(sampleName, { type, dims: tensor.dims, data: tensor.data }, input)];
 }
 
 /** Yields the source's samples, and throws as soon as the job is aborted, even while the source is blocked. */

@@ -5,7 +5,7 @@
 
 import { createReadStream, createWriteStream } from 'node:fs';
 import { extname, join } from 'node:path';
-import { pipeline as pipe, type Readable } from 'node:stream';
+import { pipeline as pipelineWithCallback, type Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { createGunzip } from 'node:zlib';
 import { extract } from 'tar-stream';
@@ -40,7 +40,7 @@ export async function* zipMembers(path: string): AsyncGenerator<Member> {
 async function* tarMembers(path: string, compressed: boolean): AsyncGenerator<Member> {
   const file = createReadStream(path);
   const entries = extract();
-  const source: Readable = compressed ? pipe(file, createGunzip(), () => {}) : file;
+  const source: Readable = compressed ? pipelineWithCallback(file, createGunzip(), () => {}) : file;
   source.on('error', (error) => entries.destroy(error));
   source.pipe(entries);
   try {

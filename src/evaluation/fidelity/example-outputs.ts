@@ -57,7 +57,7 @@ export function splitIntoExamples({ names, feed }: Omit<Sample, 'id'>, outputs: 
   const tensors = Object.values(batch);
   const isBatched = tensors.some(({ dims }) => dims.length > 1) && tensors.every(({ dims }) => dims[0] === batchSize);
   if (!isBatched || batchSize < 2) return [batch];
-  // `names` are the names of the sample's inputs, such as file names. A single name stands for the whole batch. With
+  // `names` identify the items in the batch, such as by file name. A single name stands for the whole batch. With
   // several names, any further items are repeats that pad the batch to its size.
   const itemCount = names.length > 1 ? names.length : batchSize;
   return Array.from({ length: itemCount }, (_, item) =>

@@ -22,9 +22,9 @@ import { canSaturate } from './saturation.js';
  * added.
  */
 function isWeightedLayer(node: Node): boolean {
-  const isFloatOperator = node.isStandardDomain && WEIGHTED_OPS.has(node.type);
+  const isPlainOrQdqLayer = node.isStandardDomain && WEIGHTED_OPS.has(node.type);
   const isIntegerOperator = INTEGER_CONV.test(node.type) || INTEGER_MATMUL.test(node.type);
-  return (isFloatOperator || isIntegerOperator) && !isRotationMatMul(node);
+  return (isPlainOrQdqLayer || isIntegerOperator) && !isRotationMatMul(node);
 }
 
 function isFloatKernel(node: Node): boolean {

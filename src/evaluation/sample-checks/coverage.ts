@@ -116,7 +116,7 @@ export async function findLayersCutOffByConstants(
   if (!layers.length) return undefined;
   return {
     inputs: [...new Set(maskedEdges.flatMap(({ inputs }) => inputs))],
-    layers: layers.map(({ displayName: label }) => label),
+    layers: layers.map(({ displayName }) => displayName),
   };
 }
 
@@ -125,6 +125,7 @@ export async function findLayersCutOffByConstants(
  * branch or an expert, for its activation ranges to be trusted.
  */
 export function computeMinCalibrationCalls(totalCalls: number): number {
+  // In a small calibration set, a fixed fraction of the calls (1 / `smallSetDivisor`) is enough.
   return Math.max(1, Math.min(COVERAGE_DEFAULTS.minCalls, totalCalls / COVERAGE_DEFAULTS.smallSetDivisor));
 }
 

@@ -24,6 +24,8 @@ import {
   unknownDims,
 } from './rule-context.js';
 
+// The layout rules cover reshaping, slicing, joining, indexing and reducing. The layer rules cover Conv, MatMul and the
+// like.
 const STANDARD_RULES = new Map(Object.entries({ ...ELEMENTWISE_RULES, ...LAYOUT_RULES, ...LAYER_RULES }));
 
 function findRule(node: Node): ShapeRule | undefined {

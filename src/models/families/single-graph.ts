@@ -1,4 +1,10 @@
-/** The default model family: one graph, which each sample calls once. Other families reuse its functions for one of their graphs. */
+/**
+ * The default model family: one graph, which each sample calls once. Other families reuse its functions for one of
+ * their graphs.
+ *
+ * A *family* recognizes one kind of model and opens its samples. Its *protocol* calls the model's graphs, or *parts*,
+ * on a sample.
+ */
 
 import { type NamedTensors, reportFailureAsModelError } from '../../backends/runtime/session.js';
 import type { DataSource, ShapeOptions } from '../../common/api/options.js';
@@ -41,6 +47,7 @@ export async function createSyntheticFeedForGraph(
 /** Any single graph whose inputs the samples fill, whether they are images, texts, audio or arrays. */
 export const SINGLE_GRAPH: ModelFamily = {
   name: 'single graph',
+  // The string is the evidence for this family, which is shown to the user.
   recognize: ({ parts }) => (parts.length === 1 ? 'it has one graph' : undefined),
   describeParts: () => [{ role: 'the whole model' }],
   openSamples: (source, { main }, openOptions, scratch) => openSamplesForGraph(main, source, openOptions, scratch),

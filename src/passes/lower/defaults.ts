@@ -52,19 +52,21 @@ export const DROP_DEAD_CHANNELS_DEFAULTS = {
   maxRelativeAmplitude: 1e-3,
   /**
    * When the next Conv's total is summed over the channels, each channel's term is capped at this quantile of the
-   * terms, so that a few huge weights cannot make all other channels look negligible. A lower value prunes less.
-   * Empirical.
+   * terms, so that a few huge weights cannot make all other channels look negligible. The channel at this quantile
+   * stands for a typical *live* (not dead) one. A lower value prunes less. Empirical.
    */
   liveChannelQuantile: 0.75,
   /**
    * A channel is left out of that total if its bias is so negative that the Relu after it probably always gives zero:
-   * below -ratio × max(the layer's largest bias, minus its median bias, 0). A lower ratio prunes less. Empirical.
+   * below -ratio × max(b, -m, 0), where b is the layer's largest bias and m is its median bias. A lower ratio prunes
+   * less. Empirical.
    */
   inactiveBiasRatio: 100,
 } as const;
 
 /**
- * `channels/merge-projections.ts`, which rewrites the sum of two 1×1 Convs as one Conv on their concatenated inputs.
+ * `channels/merge-projections.ts`, which rewrites the sum of two 1×1 Convs (*projections*) as one Conv on their
+ * concatenated inputs.
  */
 export const MERGE_PROJECTIONS_DEFAULTS = {
   /**

@@ -22,6 +22,8 @@ function isFoldable(node: Node, isConstant: (value: Value) => boolean, graphOutp
   // `rewritableOp` is empty for a custom operator, and for a node that the user has excluded from quantization.
   if (!node.rewritableOp || isRandom(node) || node.mayHaveSubgraphs) return false;
   if (!node.operands.length || !node.operands.every(isConstant)) return false;
+  // A result may outgrow the inputs, as that of an Expand does, only up to `maxGrownElements`. Elements are counted on
+  // one real sample.
   const maxElements = Math.max(CONSTANT_FOLDING_DEFAULTS.maxGrownElements, sum(node.operands.map(sampleElementCount)));
   return node.results.every(
     (value) => value.type !== undefined && sampleElementCount(value) <= maxElements && !graphOutputs.has(value),

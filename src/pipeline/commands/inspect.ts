@@ -84,6 +84,7 @@ async function inspectFile(
     operators: countOperators(file.graph.nodes()),
     weights: countWeightsByType(graphWithInitializers),
     layerBits: listLayerBits(graphWithInitializers),
+    // The metadata that Kenosis stores in each model that it writes.
     record: readKenosisMetadata(file.graph, file.name),
     quantized,
     runtime: quantized ? await inspectOnRuntime(graphWithInitializers, job) : null,
@@ -128,6 +129,7 @@ export async function inspect(source: ModelSource, options: InspectOptions = {})
   const job = startJob('inspect', options);
   const model = readFileOrFolder(source);
   checkInputNames(getGraphs(model), options);
+  // `spec` describes the model's family, such as a text generator or a single graph.
   const { spec } = await identifyModel(model, undefined, options, job);
   await checkProvider(options.provider);
   if (options.profile && options.provider === 'webgpu') job.warn('--profile times the CPU, whatever the provider.');

@@ -79,15 +79,17 @@ function summarizeModel({ name, main, bytes }: Model): ValidateResult['fp32'] {
 async function compareModels(
   identified: IdentifiedModel,
   quantized: Model,
-  source: OpenedData,
+  openedData: OpenedData,
   options: ValidateOptions,
   job: Job,
 ): Promise<ValidateResult> {
   const { model: fp32, family } = identified;
-  const protocol = await family.createProtocol(fp32, options, source);
-  warnAboutIneffectiveFlags(options, { preparation: source.preparation, protocol, hasCalibrationData: true }, job);
-  const samples = source.all.subsample(options.samples ?? DEFAULTS.evalSamples);
-  const data = toModelInputs(identified, samples, source);
+  const protocol = await family.createProtocol(fp32, options, openedData);
+  // `preparation` says how the sample files became tensors. Nothing is calibrated here, but `--data` satisfies the
+  // flags that need calibration data.
+  warnAboutIneffectiveFlags(options, { preparation: openedData.preparation, protocol, hasCalibrationData: true }, job);
+  const samples = openedData.all.subsample(options.samples ?? DEFAULTS.evalSamples);
+  const data = toModelInputs(identified, samples, openedData);
   const classNames = loadClassNames(fp32.main, options.classes, job);
   // A protocol with its own metric (`createMetricSink`), such as text generation, predicts no classes, so labels are ignored.
   const fileLabels =
@@ -104,7 +106,7 @@ async function compareModels(
     ? await warnOfConstantInputs(firstGraph, data, job)
     : undefined;
   const fidelity = { ...summarizeFidelity(metrics, unreliableReason, job), ...(ranOn && { ranOn }) };
-  const labels = fileLabels ?? inferFolderLabels(source, options, metrics, classNames, job);
+  const labels = fileLabels ?? inferFolderLabels(openedData, options, metrics, classNames, job);
   const checks = runAccuracyChecks(fidelity, options);
   const mismatches = findConfigMismatches(fp32, quantized);
   for (const mismatch of mismatches) job.warn(`${mismatch}. A client would read it, so copy it from ${fp32.name}.`);
@@ -112,7 +114,7 @@ async function compareModels(
     fp32: summarizeModel(fp32),
     int8: summarizeModel(quantized),
     report: options.report ?? null,
-    ...source.preparation,
+    ...openedData.preparation,
     fidelity,
     accuracy: labels.length
       ? computeTop1Accuracy(metrics, labels, options.labels ?? String(dataSourcePaths(options.data)), job)
@@ -122,7 +124,7 @@ async function compareModels(
     ...(quantized.folder && { mismatches }),
     // A config mismatch fails every threshold. With no threshold, the result always passes.
     passed: checks.every(({ passed }) => passed && !mismatches.length),
-    skipped: [...source.skipped].sort(),
+    skipped: [...openedData.skipped].sort(),
     warnings: job.warnings,
   };
   if (!options.report) return result;
@@ -137,7 +139,7 @@ async function compareModels(
   if (continuations) {
     page = renderGenerationPage(result, result.fp32, result.int8, phases, continuations);
   } else {
-    const comparison = { protocol, data, source, metrics, classes: classNames };
+    const comparison = { protocol, data, source: openedData, metrics, classes: classNames };
     const details = await collectReportDetails(graphsByModel, comparison);
     const { floatLayers } = await auditLayers(quantized.main.graph);
     page = renderValidatePage(result, details, phases[0].latencies, floatLayers);
@@ -200,15 +202,16 @@ function validateModel(
 ): Promise<ValidateResult> {
   const { model: fp32, family } = identified;
   checkInterfaces(fp32.main, quantized.main);
+  // The metadata that Kenosis stored in the quantized model, if it wrote it. It includes the target.
   const [record] = quantized.parts.flatMap(({ graph, name }) => readKenosisMetadata(graph, name) ?? []);
   // Qualcomm's NPU (`qnn`) sums integer products exactly, whereas x64 kernels may saturate in int16.
   // A model that was written for it is therefore run with exact sums here too.
   for (const { graph } of quantized.parts) graph.hasExactAccumulation = record?.target === 'qnn';
   const openOptions = { options, limit: options.samples ?? DEFAULTS.evalSamples, job, record };
   return withScratch(async (scratch) => {
-    const source = await family.openSamples(options.data, fp32, openOptions, scratch);
+    const openedData = await family.openSamples(options.data, fp32, openOptions, scratch);
     return reportFailureAsModelError(`${fp32.name} or ${quantized.main.name}`, () =>
-      compareModels(identified, quantized, source, { ...options, report }, job),
+      compareModels(identified, quantized, openedData, { ...options, report }, job),
     );
   });
 }

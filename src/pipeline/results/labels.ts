@@ -37,7 +37,7 @@ export function inferFolderLabels(
   const paths = dataSourcePaths(options.data);
   const classCount = findClassScoreOutput(metrics)?.classCount;
   if (!paths || !classCount) return [];
-  // The model has a single-label (`classes`) or a multi-label (`labels`) classification output.
+  // `heads` are the kinds of prediction in the outputs: `classes` is single-label, and `labels` is multi-label.
   const isClassifier = metrics.schema.heads.some(({ kind }) => kind === 'classes' || kind === 'labels');
   if (!isClassifier) return [];
   const isSingleFolder = paths.length === 1 && statSync(paths[0], { throwIfNoEntry: false })?.isDirectory();

@@ -23,6 +23,7 @@ export interface KernelBenchmark {
   work: KernelWork;
   /** The pattern of the operators whose time counts, after the runtime's fusions. The other nodes only prepare their inputs. */
   operators: RegExp;
+  /** The builder that holds the graph and its one input. Its `weights(dims)` adds a float constant. */
   net: NetworkBuilder;
   output: Value;
 }
@@ -125,7 +126,7 @@ const MAX_CONV_MULTIPLY_ACCUMULATES = 2.5e8;
 const MAX_CONV_OUTPUT_VALUES = 2 ** 21;
 
 /** Yields an int8 and an FP32 benchmark for each Conv shape. */
-function* generateConvBenchmarks(floatBlock: number): Generator<KernelBenchmark> {
+function* generateConvBenchmarks(nchwcBlockSize: number): Generator<KernelBenchmark> {
   for (const { inputChannels, outputChannels, groups = 1 } of CONV_CHANNELS) {
     for (const { side, kernelSizes } of CONV_FEATURE_MAPS) {
       for (const kernelSize of kernelSizes) {
@@ -154,7 +155,7 @@ function* generateConvBenchmarks(floatBlock: number): Generator<KernelBenchmark>
         const int8Output = addQuantizedConv(int8Net, addQdqPair(int8Net, int8Net.input), sizes);
         yield { kernel: int8Kernel, work: int8Work, operators: /^QLinearConv$/, net: int8Net, output: int8Output };
 
-        const [floatKernel, floatWork] = selectFloatConvKernel(sizes, floatBlock);
+        const [floatKernel, floatWork] = selectFloatConvKernel(sizes, nchwcBlockSize);
         const floatNet = new NetworkBuilder([1, inputChannels, side, side]);
         const shape = { inputChannels, outputChannels, groups, kernelSize };
         const floatOutput = floatNet.convRelu(floatNet.input, shape);
@@ -299,7 +300,7 @@ const POOL_3X3 = { kernel_shape: [3, 3], pads: [1, 1, 1, 1] };
 const NCHW_TO_NHWC = { perm: [0, 2, 3, 1] };
 
 /** The benchmarks of the kernels without weight matrices, whose time grows with the number of values alone. */
-const ELEMENTWISE_TEMPLATES: BenchmarkTemplate<OpBuilder>[] = [
+const NON_MATMUL_TEMPLATES: BenchmarkTemplate<OpBuilder>[] = [
   {
     kernel: 'integerArithmetic',
     operators: /^QLinearMul$/,
@@ -374,7 +375,7 @@ const ELEMENTWISE_TEMPLATES: BenchmarkTemplate<OpBuilder>[] = [
 ];
 
 /** The square feature maps on which each of those kernels is timed. `side` is in pixels. */
-const ELEMENTWISE_SHAPES = [
+const NON_MATMUL_SHAPES = [
   { channels: 16, side: 4 },
   { channels: 256, side: 10 },
   { channels: 16, side: 128 },
@@ -382,9 +383,9 @@ const ELEMENTWISE_SHAPES = [
   { channels: 32, side: 40 },
 ];
 
-function* generateElementwiseBenchmarks(): Generator<KernelBenchmark> {
-  for (const { kernel, operators, build } of ELEMENTWISE_TEMPLATES) {
-    for (const { channels, side } of ELEMENTWISE_SHAPES) {
+function* generateNonMatMulBenchmarks(): Generator<KernelBenchmark> {
+  for (const { kernel, operators, build } of NON_MATMUL_TEMPLATES) {
+    for (const { channels, side } of NON_MATMUL_SHAPES) {
       const net = new NetworkBuilder([1, channels, side, side]);
       // The Resize doubles both sides, so it writes four values for each that it reads.
       const outputValues = channels * side * side * (kernel === 'floatResize' ? 4 : 1);
@@ -396,13 +397,13 @@ function* generateElementwiseBenchmarks(): Generator<KernelBenchmark> {
 /**
  * Yields every benchmark, always in the same order.
  *
- * @param floatBlock The number of channels in a block of the runtime's NCHWc layout, which decides the kernel of each float Conv.
+ * @param nchwcBlockSize The number of channels in a block of the runtime's NCHWc layout, which decides the kernel of each float Conv.
  */
-export function* generateKernelBenchmarks(floatBlock: number): Generator<KernelBenchmark> {
-  yield* generateConvBenchmarks(floatBlock);
+export function* generateKernelBenchmarks(nchwcBlockSize: number): Generator<KernelBenchmark> {
+  yield* generateConvBenchmarks(nchwcBlockSize);
   yield* generateLinearBenchmarks();
   yield* generateConvTransposeBenchmarks();
-  yield* generateElementwiseBenchmarks();
+  yield* generateNonMatMulBenchmarks();
 }
 
 /** Creates a reproducible input for a benchmark, with values within ±2. */

@@ -28,7 +28,7 @@ import { createEmptyHessian, flushRowsIntoHessian, HESSIAN_BATCH_ROWS, type Hess
 class InputRowStatistics {
   /**
    * Evenly spaced rows of the stream. Given enough input, there are between one and two times
-   * `INPUT_ROWS.keptRowCount`.
+   * `INPUT_ROW_DEFAULTS.keptRowCount`.
    */
   rows: Float32Array[] = [];
   /** Rows that were left out of the Hessian, on which GPTQ's error can be measured. */
@@ -168,7 +168,8 @@ export async function observeInputRows(
   const createStatistics = ({ inputChannels }: WeightMatrix): InputRowStatistics => {
     if (!withHessians) return new InputRowStatistics();
     const inputShape = { groups: 1, inputChannelsPerGroup: inputChannels, kernelPositions: 1 };
-    return new InputRowStatistics(createEmptyHessian(inputShape, true, countMatrixWeights(matrices)));
+    const rowsAreTokens = true;
+    return new InputRowStatistics(createEmptyHessian(inputShape, rowsAreTokens, countMatrixWeights(matrices)));
   };
 
   const observedGraphs = graphs.map((graph) => graph.clone());

@@ -29,7 +29,7 @@ import { hoistSubgraphWeights } from './flatten-branches.js';
 export function createNothingToQuantizeError(name: string, graph: Graph): KenosisError {
   const layers = graph.nodes().filter(isLayer);
   const weightTypes = layers.flatMap((node) => node.inputs[1]?.constant?.type ?? []);
-  if (weightTypes.length && !weightTypes.some(isQuantizableType)) {
+  if (weightTypes.length && !weightTypes.some(isFloat32Or16)) {
     return new KenosisError(
       'unsupported-model',
       `${name} computes in ${weightTypes[0]}. Export it in float32, and quantize that.`,
@@ -45,7 +45,7 @@ export function createNothingToQuantizeError(name: string, graph: Graph): Kenosi
   return new KenosisError('nothing-to-quantize', `${name} ${problem}.`);
 }
 
-const isQuantizableType = (type: ElementType | undefined): boolean => type === 'float32' || type === 'float16';
+const isFloat32Or16 = (type: ElementType | undefined): boolean => type === 'float32' || type === 'float16';
 
 /** Lists the layers inside If, Loop and Scan nodes, which compute in float. */
 export function findNestedLayers(graph: Graph): FloatLayer[] {
@@ -109,7 +109,7 @@ export function findReasonToCopyUnquantized(file: ModelFile): string | undefined
   const graph = createWorkingGraph(file, {});
   if (hasKenosisMetadata(graph) || findQuantizedNode(file.graph)) return 'it is quantized already';
   const isLargeFloatConstant = ({ constant }: Value): boolean =>
-    isQuantizableType(constant?.type) && (constant?.size ?? 0) >= LARGE_CONSTANT_ELEMENTS;
+    isFloat32Or16(constant?.type) && (constant?.size ?? 0) >= LARGE_CONSTANT_ELEMENTS;
   const feedsLayer = ({ consumers }: Value): boolean => [...consumers].some(mayReadWeights);
   return graph.values().some((value) => isLargeFloatConstant(value) && feedsLayer(value))
     ? undefined
@@ -120,7 +120,7 @@ export function findReasonToCopyUnquantized(file: ModelFile): string | undefined
  * Whether a node may read quantizable weights: a float layer, a Gather, a node with subgraphs, or a custom operator.
  */
 function mayReadWeights(node: Node): boolean {
-  const isFloatLayer = isLayerType(node.rewritableOp) && isQuantizableType(node.inputs[1]?.constant?.type ?? 'float32');
+  const isFloatLayer = isLayerType(node.rewritableOp) && isFloat32Or16(node.inputs[1]?.constant?.type ?? 'float32');
   return isFloatLayer || node.rewritableOp === 'Gather' || node.mayHaveSubgraphs || !node.isStandardDomain;
 }
 
@@ -156,6 +156,7 @@ export function createWorkingGraph(file: ModelFile, options: QuantizationOptions
   const graph = excludeQuantizedNodes(markExclusions(file.createModernizedGraph(opset), options));
   // `makeInputShapesStatic` may have replaced the dynamic input dimensions of `file.graph` with fixed ones.
   for (const { name, declared } of file.graph.inputs) graph.value(name).declared = declared;
+  // Constant nodes become initializers.
   liftConstants(graph);
   hoistSubgraphWeights(graph);
   return graph;

@@ -87,6 +87,7 @@ export function deriveGatesFromInputs(
     if (Math.abs(rampSteps - Math.round(rampSteps)) > CEILING_TOLERANCE_STEPS) continue;
 
     const scale = Math.fround(closingDistance / stepsBelowZero);
+    // `low` and `high` are the quantized values of x at which the gate is 0 and at its ceiling.
     const low = inputParams.zeroPoint - stepsBelowZero;
     const high = Math.min(UINT8_MAX, low + Math.round(rampSteps));
     quantParams.set(input.name, { ...inputParams, scale });

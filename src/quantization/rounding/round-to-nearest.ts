@@ -18,6 +18,7 @@ export interface RoundingProblem {
   /** The group size: the number of consecutive inputs that share a scale. An output's last group may be shorter. */
   groupSize?: number;
   shape: WeightShape;
+  /** The set of values that the quantized weights may take, such as all of int8 or of int4. */
   limit: WeightLimit;
 }
 
@@ -74,6 +75,7 @@ export function roundToNearest(problem: RoundingProblem): Int8Array {
   const { weights, shape, limit } = problem;
   const quantized = new Int8Array(weights.length);
   const partnerOffsets = computePartnerOffsets(shape, limit);
+  // The two bounds differ for int4, which runs from -8 to 7.
   const maxMagnitude = getMaxMagnitude(limit);
   const maxPositive = getMaxPositiveValue(limit);
   const weightsPerOutput = partnerOffsets.length;

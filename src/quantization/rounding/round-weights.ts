@@ -61,9 +61,11 @@ export async function roundWeights(
   // channel.
   const { outputChannels = 1, inputChannelsPerGroup = weights.length, kernelPositions = 1 } = layer ?? {};
   const shape = { outputChannels, inputChannelsPerGroup, kernelPositions };
-  // Only integer kernels restrict the weights' values, to avoid overflow on x64 CPUs without VNNI.
+  // `limit` names the set of values that the quantized weights may take, and 'none' is the full int8 range. Only integer
+  // kernels narrow it, to avoid overflow on x64 CPUs without VNNI.
   const limit = inputScale ? getWeightLimit(layer, target) : 'none';
   const bias = layer && biasOrZeros(layer);
+  // These are the smallest scales at which the weights fit their limit, and the bias fits int32.
   const minScales = computeWeightScales(weights, shape, {
     limit,
     perTensor: options.perTensor && inputScale !== undefined,
@@ -82,6 +84,7 @@ export async function roundWeights(
   const reused = canReuse ? sharedWith : undefined;
   const scales = reused?.scales ?? minScales;
   const problem = { weights, scales, shape, limit };
+  // A *patch* is the input that one output position reads. A Hessian that has summed none is useless.
   const hessian = options.hessian?.patchCount ? options.hessian : undefined;
 
   let quantized: Int8Array;

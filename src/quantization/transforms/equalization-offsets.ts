@@ -33,8 +33,8 @@ function propagateOffsets(node: Node, channelMap: ChannelMap, offsets: OffsetsBy
   const inputChannels = channelMap.tensors.get(node.input.name);
   const inputOffsets = offsets.get(node.input.name);
   if (!inputChannels || !inputOffsets) return undefined;
-  // `propagateChannels` carries one number per channel through a node. Giving it the channel indices shows which input
-  // channel each output channel comes from.
+  // `propagateChannels` carries `classes`, one id per channel, through a node. Giving it the channel indices as ids
+  // shows which input channel each output channel comes from.
   const channelIndices = inputChannels.classes.map((_, c) => c);
   const flow = propagateChannels(node, { axis: inputChannels.axis, classes: channelIndices });
   return flow?.outputs.map(({ classes }) => Float64Array.from(classes, (c) => inputOffsets[c]));

@@ -317,6 +317,7 @@ class ChannelTracer {
   #traceSingleInput(node: Node): HandledOperands {
     const input = this.#getChannels(node.inputs[0]);
     if (!input) return undefined;
+    // A *merge* maps several input channels to each output channel.
     const merge = findChannelMerge(node, input);
     if (merge) {
       // In a pixel shuffle, the input channels that form one output channel must share a scale.
@@ -354,6 +355,7 @@ export function traceChannels(
     tracer.visit(node);
     // A scaled channel reaches a Clip's upper bound sooner. That is safe only if the Clip's output is calibrated, since
     // its range then limits the scale.
+    // A Clip that computes min(x, 0) commutes with scaling, as a Relu does.
     if (node.rewritableOp === 'Clip' && !isMinWithZero(node) && !placement.pairs.has(node.id))
       tracer.freeze(node.input);
     // Subgraphs are not traced, so the outer tensors that they read must keep their values.

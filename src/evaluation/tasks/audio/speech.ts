@@ -1,6 +1,9 @@
 /**
  * The `speech` task: a model that generates a waveform. Waveforms that sound the same can differ at every sample, so the
  * reference (FP32) and the candidate are compared by their mel spectrograms, after aligning those in time.
+ *
+ * A *head* is an output that holds one task's predictions, and its *layout* says how to read them. An *example* is the
+ * outputs for one input.
  */
 
 import { sum } from '../../../common/math.js';
@@ -91,6 +94,7 @@ function compareWaveforms(output: string, reference: Float32Array, candidate: Fl
   const trend = computeTrend(referenceFrames);
   return {
     ...countAgreements(distances.map((distance) => distance <= MAX_FRAME_DISTANCE_DB)),
+    // In dB, summed over the frames. `aggregate` turns it into a mean.
     distance: sum(distances),
     // The output's SQNR is measured on the detrended spectrograms, in place of the waveforms.
     sqnrTensors: [

@@ -1,6 +1,9 @@
 /**
  * The `masks` task: semantic segmentation. Agreement is the intersection over union (IoU) of the foreground: of the pixels
  * that either model assigns to a class other than 0, the fraction to which both assign the same class.
+ *
+ * A *head* is an output that holds one task's predictions, and its *layout* says how to read them. An *example* is the
+ * outputs for one image. An output is viewed as a table, with a row per pixel and a column per channel.
  */
 
 import { findImageAxes } from '../../../data/images/preprocessing.js';
@@ -27,7 +30,10 @@ const MAX_LOGIT = 100;
 const MAX_CLASSES = 256;
 /** The fewest values in a mask. */
 const MIN_MASK_ELEMENTS = 64;
+/** The least height and width of a mask. */
 const MIN_SIDE_PIXELS = 4;
+/** In a one-channel output, only an axis longer than this is taken for a height or a width. */
+const MAX_NON_SPATIAL_AXIS_SIZE = 4;
 /** The factor by which a mask's aspect ratio may differ from the input image's, or from 1 if the input has a dynamic size. */
 const MAX_ASPECT_RATIO_FACTOR = { fixedInput: 2, dynamicInput: 24 };
 
@@ -71,7 +77,7 @@ function inferDecoding(
   const areLogits =
     channels.some(({ low }) => low < CLEARLY_NEGATIVE_LOGIT) && channels.every(({ high }) => high < MAX_LOGIT);
   if (channels.length === 1) {
-    const isTwoDimensional = dims.filter((size) => size > MIN_SIDE_PIXELS).length > 1;
+    const isTwoDimensional = dims.filter((size) => size > MAX_NON_SPATIAL_AXIS_SIZE).length > 1;
     const hasMaskValues = areProbabilities
       ? ['Sigmoid', 'Softmax'].includes(findOutputActivation(graph, name))
       : areLogits && dims.length > 3;

@@ -1,6 +1,6 @@
 /**
  * Decomposes HardSigmoid into Clip(alpha · x + beta, 0, 1), and HardSwish into x times that, since neither has an int8
- * kernel.
+ * kernel. The clipped factor is the *gate*.
  *
  * Later rewrites fold the Mul and the Add into a Conv, or turn them into a depthwise one. The Clip then costs nothing,
  * because the quantization of that Conv's output saturates at the same bounds.

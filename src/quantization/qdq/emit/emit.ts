@@ -104,6 +104,7 @@ function emitPair(
     quantize.setInput(0, floatInput);
     const quantized = nameAfterOutput(quantize);
     const dequantize = graph.addNode('DequantizeLinear', [quantized, scale, zeroPoint], {}, `${name}_dequantized`);
+    // `dims` holds for every input, and `sampleDims` is the shape on one real sample.
     return Object.assign(nameAfterOutput(dequantize), { dims: tensor.dims, sampleDims: tensor.sampleDims });
   };
 
@@ -168,6 +169,8 @@ function createWritingPasses(graph: Graph, plan: QdqPlan, settings: Settings): P
 
   // Inserting a pair changes its producer's id, so all nodes are looked up before the first pass runs.
   const findNodes = (ids: Iterable<string>): Map<string, Node> => new Map([...ids].map((id) => [id, graph.node(id)]));
+  // The integer nodes are all that run in int8, and `integerLayers` are the weighted ones among them. The direct ones
+  // work on the quantized values themselves, with no DQ before them and no Q after them.
   const integerNodes = new Set(findNodes(placement.integerNodes).values());
   const directIntegerNodes = findNodes(placement.directIntegerNodes);
   const layersWithInt8Weights = findNodes([...placement.integerLayers, ...placement.weightOnlyLayers]);

@@ -141,6 +141,8 @@ async function quantizeMatrix(
   { inputStatistics, target, job, ...constraints }: MatrixQuantizationContext,
   algebra: LinearAlgebra,
 ): Promise<QuantizedWeight | undefined> {
+  // `rows` are sampled input vectors, one per token, and `largestRow` is the one with the largest norm. `heldOut` are
+  // rows that the Hessian leaves out, on which GPTQ's error is measured.
   const { rows = [], heldOut = [], hessian, largestRow } = inputStatistics?.get(matrix) ?? {};
   // A matrix that no layer multiplies by is an embedding table that only Gather reads, so it can be group-wise even
   // where layers are per-channel.
@@ -157,6 +159,7 @@ async function quantizeMatrix(
   job.log(`Activation transforms for ${matrix.name}: ${describeTransforms(transforms)}`);
 
   const { means, smoothingScales, outlierChannels } = transforms;
+  // These factors are stored as `inputScales`, unless there is neither smoothing nor an outlier channel.
   const inputFactors = computeInputFactors(transforms, matrix.inputChannels);
   // An outlier channel has a factor of zero. It reaches the float MatMul uncentered, so its mean is left out.
   const removedMeans = means?.map((mean, channel) => (inputFactors[channel] ? mean : 0));
@@ -183,7 +186,7 @@ export async function promoteSlicesToInt8(
   int4Weight: QuantizedWeight,
   promotedSlices: readonly OutputSlice[],
 ): Promise<QuantizedWeight> {
-  const [int4Matrix] = int4Weight.slices;
+  const [wholeInt4Slice] = int4Weight.slices;
   const roundingContext = {
     transforms: int4Weight.transforms,
     isEmbedding,
@@ -191,11 +194,11 @@ export async function promoteSlicesToInt8(
     heldOut: [],
     limit: 'none' as const,
   };
-  const int8Format = { bits: 8, groupSize: int4Matrix.groupSize } as const;
+  const int8Format = { bits: 8, groupSize: wholeInt4Slice.groupSize } as const;
   const rounded = await withLinearAlgebra((algebra) =>
     roundMatrix(loadMatrix(matrix), int8Format, { ...roundingContext, algebra }),
   );
-  const int8Matrix = rounded && toQuantizedSlice(rounded, matrix);
+  const wholeInt8Slice = rounded && toQuantizedSlice(rounded, matrix);
 
   // Adjacent promoted slices are merged, so the matrix is cut only where the bit width changes.
   const isPromoted = (channel: number): boolean =>
@@ -206,7 +209,7 @@ export async function promoteSlicesToInt8(
   const boundaries = [...new Set([0, ...bitWidthChanges, matrix.outputChannels])].sort((a, b) => a - b);
   const slices = boundaries.slice(1).map((to, index) => {
     const from = boundaries[index];
-    const { bits, groupSize, quantized, scales } = isPromoted(from) && int8Matrix ? int8Matrix : int4Matrix;
+    const { bits, groupSize, quantized, scales } = isPromoted(from) && wholeInt8Slice ? wholeInt8Slice : wholeInt4Slice;
     return { bits, groupSize, quantized: sliceRows(quantized, from, to), scales: sliceRows(scales, from, to) };
   });
   return { ...int4Weight, slices };

@@ -101,7 +101,7 @@ function alignScalesToFp16(weights: LayerWeights, input: QuantParams, output: Qu
 
 /** Returns a function that gives the quantization parameters of any tensor, by name, as uint8 or uint16. */
 function createParamsLookup(
-  { graph, ranges, weights }: CalibratedGraph,
+  { graph, ranges: calibratedRanges, weights }: CalibratedGraph,
   observedRanges: ReadonlyMap<string, Range>,
   quantizedNodeIds: ReadonlySet<string>,
   target: Target,
@@ -135,19 +135,20 @@ function createParamsLookup(
     const clipMax = clipBounds(source.producer)?.[1];
     // An 8-bit tensor uses its calibrated range, which may be clipped, if it has one. A 16-bit tensor uses its observed
     // min/max times a safety factor, which grows further if a consumer's bias needs a larger scale.
-    if (type === 'uint8') return computeParamsForRange(ranges.get(source.name) ?? { low, high }, type, clipMax);
-    const marginForBias = ((minScales.get(source) ?? 0) * getStepCount(type)) / (high - low || 1);
-    const margin = Math.max(NPU_DEFAULTS.uint16RangeFactor, marginForBias);
+    if (type === 'uint8')
+      return computeParamsForRange(calibratedRanges.get(source.name) ?? { low, high }, type, clipMax);
+    const rangeFactorForBias = ((minScales.get(source) ?? 0) * getStepCount(type)) / (high - low || 1);
+    const rangeFactor = Math.max(NPU_DEFAULTS.uint16RangeFactor, rangeFactorForBias);
     return (
       FIXED_UINT16_OUTPUT_PARAMS[source.producer?.rewritableOp ?? ''] ??
-      computeParamsForRange({ low: margin * low, high: margin * high }, type, clipMax)
+      computeParamsForRange({ low: rangeFactor * low, high: rangeFactor * high }, type, clipMax)
     );
   };
 }
 
 /**
- * Returns a copy of a calibrated graph in QDQ format. Where a consumer's width differs from the producer's, a second
- * Q/DQ pair converts between them.
+ * Returns a copy of a calibrated graph in QDQ format. Where a consumer's bit width differs from the producer's, a
+ * second Q/DQ pair converts between them.
  *
  * @param observedRanges The minimum and maximum of each activation on the calibration set, by name.
  * @param nodeTypes The activation type of each node to quantize, by node id, in topological order.
@@ -168,7 +169,7 @@ export function emitNpuQdq(
     return { id, node, type, inputs, outputs: listFloatOutputs(node), isFusedRelu: isReluFusedOnNpu(node) };
   });
   const fusedReluInputs = new Set(entries.flatMap(({ node, isFusedRelu }) => (isFusedRelu ? node.input : [])));
-  // Consumers of one tensor at one width share a pair.
+  // Consumers of one tensor at one bit width share a pair.
   const dequantizedValues = new Map<string, Value>();
   const toKey = (type: ActivationType, value: Value): string => `${type} ${value.name}`;
 

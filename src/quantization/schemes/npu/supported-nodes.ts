@@ -77,9 +77,9 @@ export function warnOfCpuFallback(graph: Graph, job: Job): void {
 }
 
 /**
- * Finds the Concat and Identity nodes that only assemble the graph's outputs, and any reshapes after them. Such a
- * Concat may join boxes and scores, which no single scale suits. These nodes get no Q/DQ pairs, so the NPU runs them in
- * fp16.
+ * Finds the Concat and Identity nodes that only assemble the graph's outputs, and any rearranging nodes after
+ * them, such as a Reshape or a Transpose. Such a Concat may join boxes and scores, which no single scale suits. These
+ * nodes get no Q/DQ pairs, so the NPU runs them in fp16.
  */
 function findOutputAssemblyNodes(graph: Graph): Set<Node> {
   // The tail holds the nodes that only copy or rearrange values, and are followed only by others like them.
@@ -89,11 +89,11 @@ function findOutputAssemblyNodes(graph: Graph): Set<Node> {
       ['Concat', 'Identity'].includes(node.rewritableOp) || VALUE_PRESERVING_OPS.has(node.rewritableOp);
     if (computesNothing && [...node.output.consumers].every((consumer) => tail.has(consumer))) tail.add(node);
   }
-  // A reshape in the tail is still quantized, unless it comes after one of the assembly nodes.
+  // A rearranging node in the tail is still quantized, unless it comes after one of the assembly nodes.
   const assemblyNodes = new Set<Node>();
   for (const node of [...tail].reverse()) {
-    const isReshape = VALUE_PRESERVING_OPS.has(node.rewritableOp);
-    if (!isReshape || (node.input.producer && assemblyNodes.has(node.input.producer))) assemblyNodes.add(node);
+    const rearrangesValues = VALUE_PRESERVING_OPS.has(node.rewritableOp);
+    if (!rearrangesValues || (node.input.producer && assemblyNodes.has(node.input.producer))) assemblyNodes.add(node);
   }
   return assemblyNodes;
 }
@@ -118,7 +118,8 @@ export function findNodesToQuantize(graph: Graph): Node[] {
   const floatNodes = new Set([...findUnsupportedNodes(graph), ...findOutputAssemblyNodes(graph)]);
   const canQuantize = (node: Node): boolean =>
     !floatNodes.has(node) &&
-    // A calibrated range would clip the scores of an anomaly detector.
+    // An earlier step marks the nodes that must stay in float, each with a reason. 'anomalies' marks the scores of an
+    // anomaly detector, which a calibrated range would clip.
     getFloatReason(node) !== 'anomalies' &&
     !node.excluded &&
     !RECURRENT_OPS.has(node.rewritableOp) &&

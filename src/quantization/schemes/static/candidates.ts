@@ -2,6 +2,10 @@
  * The preparation that static, weight-only and NPU quantization share. These schemes treat each part separately, where
  * a *part* is one ONNX graph of the model. Each part is simplified, gets its calibration data, and has the nodes marked
  * that must stay in float whichever candidate is chosen.
+ *
+ * A *candidate* is one way to quantize a part, with its own trade-off between accuracy and speed. A part that
+ * `readsSamples` is fed the samples directly. Any other, such as a decoder, is fed `calls`: its inputs as recorded
+ * while the whole model runs on `samplesToTrace`.
  */
 
 import type { Dataset } from '../../../data/dataset.js';
@@ -33,7 +37,7 @@ export function toQuantizedParts(calibratedPart: CalibratedPart): QuantizedParts
   return {
     calibratedPart,
     higherPrecisionBytes: 0,
-    emitGraphs: async (final) => [await emitPart(calibratedPart, final)],
+    emitGraphs: async (willBeSaved) => [await emitPart(calibratedPart, willBeSaved)],
     reportLayers: () => reportFloatLayers(calibratedPart),
     checkKernels: (graph, kernels) => warnOfUnfusedLayers(graph, countKernelsInNodes(kernels), calibratedPart),
   };
@@ -41,7 +45,7 @@ export function toQuantizedParts(calibratedPart: CalibratedPart): QuantizedParts
 
 /** Marks the nodes for which no calibrated range would be safe, so that they stay in float. */
 async function markRequiredFloatNodes(
-  { graph, source, readsSamples, calls, paddedVariants }: SimplifiedPart,
+  { graph, source: graphBeforeRewrites, readsSamples, calls, paddedVariants }: SimplifiedPart,
   calibration: Dataset,
   needsRanges: boolean,
   { options, settings }: RunContext,
@@ -59,7 +63,7 @@ async function markRequiredFloatNodes(
   keepDurationsInFloat(graph);
   // An anomaly detector is calibrated on normal samples, whose ranges would clip the scores of anomalies.
   if (needsRanges && options.precision !== 'int8') {
-    const scoreNames = findAnomalyScores(source).map(({ name }) => name);
+    const scoreNames = findAnomalyScores(graphBeforeRewrites).map(({ name }) => name);
     keepAnomalyScoresInFloat(graph, scoreNames);
   }
 }
@@ -87,6 +91,7 @@ export async function createCandidateSetPerPart(
   };
   const candidateSets: CandidateSet[] = [];
   for (const simplified of await simplifyParts(parts, split, simplifyOptions, run)) {
+    // `unreliableReason` says why accuracy measured on these samples cannot be trusted, if it cannot.
     const { graph, part, readsSamples, calls, paddedVariants, unreliableReason } = simplified;
     graph.hasExactAccumulation = !settings.target.hasSaturatingInt16Accumulation;
     const isWholeModel = readsSamples && run.parts.length === 1;
@@ -94,16 +99,17 @@ export async function createCandidateSetPerPart(
 
     const mayUseFewerSamples = isWholeModel && !options.samples && !settings.accuracyTarget;
     const samples = mayUseFewerSamples ? await limitCalibrationSamples(graph, split, settings) : split;
-    // A part that is not fed the samples directly is calibrated on `calls`, the inputs that were recorded for it.
     const calibration = readsSamples ? samples.calibration : calls;
     await markRequiredFloatNodes(simplified, calibration, needsRanges, run);
 
     // The task's metric, such as top-1 agreement, applies only to the whole model's outputs. Any other graph is
     // compared numerically.
     const baseline = isWholeModel ? run.baseline : new Baseline({ graph, task: 'none' });
+    // `longTexts` are short texts joined together, so that calibration also covers late token positions.
     const augmentedCalibration = readsSamples
       ? calibration.concat(samples.longTexts).substituteVariants(paddedVariants)
       : calibration;
+    // The progress display moves on to choosing among the candidates.
     job.enterStep('choose');
     const candidates = await createCandidates({
       simplified,

@@ -54,6 +54,7 @@ export const resizeInNchwc: Rewrite = {
   apply(graph) {
     for (const resize of findFloatNodes(graph, 'Resize')) {
       if (!benefitsFromNchwc(resize)) continue;
+      // By default, every channel has scale 1 and shift 0.
       const identity = constantChannelAffine(staticChannelCount(resize.input) ?? 0);
       // The Conv's output is named `_blocks` because its channels are in NCHWc blocks.
       resize.setInput(0, addAffineAsConv(graph, resize.input, identity, `${resize.id}_blocks`));
