@@ -47,7 +47,7 @@ test.each([
 
 test("the parts go by the user's name for the layer", async () => {
   const parts = nodesOf(await rewritten(model(bottleneck(), map(12, 12)), winogradConv), 'Conv');
-  expect(parts.filter(({ label }) => label === 'Conv_2')).toHaveLength(4);
+  expect(parts.filter(({ displayName }) => displayName === 'Conv_2')).toHaveLength(4);
 });
 
 test('leaves dynamic sizes', () =>

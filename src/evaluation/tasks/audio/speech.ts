@@ -105,7 +105,7 @@ function compareWaveforms(output: string, reference: Float32Array, candidate: Fl
 }
 
 /**
- * Agreement is the fraction of spectrogram frames within `MAX_FRAME_DISTANCE_DB`. The layout's `rate` is the sample
+ * Agreement is the percentage of spectrogram frames within `MAX_FRAME_DISTANCE_DB`. The layout's `rate` is the sample
  * rate in Hz. `isTaskKnown` means that a flag, a config, a name or an operator indicates the task.
  */
 export const speechTask: Task<{ output: string; rate?: number }> = {

@@ -1,5 +1,5 @@
 /**
- * The `ranking` task: one score for each input, as a reranker outputs. Agreement is the fraction of pairs of inputs that the
+ * The `ranking` task: one score for each input, as a reranker outputs. Agreement is the percentage of pairs of inputs that the
  * candidate (the quantized model) puts in the same order as the reference (FP32).
  */
 

@@ -1,6 +1,6 @@
 /**
  * The `scores` task: a detection head whose boxes are not decoded, or a heat map of object centers. Its outputs have
- * scores for each *cell* of one or more grids. Agreement is the fraction of either model's confident cells in which the
+ * scores for each *cell* of one or more grids. Agreement is the percentage of either model's confident cells in which the
  * other model has about the same score and the same box regression.
  *
  * Each output is viewed as a table with a *row* for each cell and a *column* for each channel. `isTaskKnown` means that

@@ -118,7 +118,7 @@ function instrumentGraph(
   schema: OutputSchema,
 ): InstrumentedGraph {
   const graph = model.clone();
-  // `findObservedTensor` is the tensor itself, except that a ReLU's output is measured at the ReLU's input.
+  // `findTensorToObserve` is the tensor itself, except that a ReLU's output is measured at the ReLU's input.
   const tensors = [...tensorNames]
     .flatMap((name) => graph.find(name) ?? [])
     .filter((tensor) => canHaveGradient(tensor) && canHaveGradient(findTensorToObserve(tensor)));
