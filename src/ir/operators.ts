@@ -1,7 +1,7 @@
 /**
  * Facts about ONNX operators that several passes share: classes of operators, and predicates on single nodes.
  *
- * `node.type` is the operator's name. `node.rewritableOp` is the same, except that it is empty for nodes in custom domains and
+ * `node.type` is the operator's name. `node.typeUnlessExcluded` is the same, except that it is empty for nodes in custom domains and
  * for nodes that the user excluded from quantization.
  */
 
@@ -15,13 +15,13 @@ export const WEIGHTED_OPS: ReadonlySet<string> = new Set(['Conv', 'ConvTranspose
 export const RECURRENT_OPS: ReadonlySet<string> = new Set(['LSTM', 'GRU', 'RNN']);
 
 /** Operators that read a tensor's shape and none of its elements. */
-export const SHAPE_ONLY_OPS: ReadonlySet<string> = new Set(['Shape', 'Size']);
+export const SHAPE_READING_OPS: ReadonlySet<string> = new Set(['Shape', 'Size']);
 
 /**
  * Data-movement operators whose output contains every element of their input. Quantizing before one of them loses no
  * more than quantizing after it.
  */
-export const VALUE_PRESERVING_OPS: ReadonlySet<string> = new Set([
+export const REARRANGING_OPS: ReadonlySet<string> = new Set([
   'Reshape',
   'Flatten',
   'Transpose',
@@ -93,14 +93,14 @@ function hasWeights(node: Node): boolean {
 }
 
 /** Returns the inputs that carry activations, as opposed to shapes, indices or weights. */
-export function dataInputs(node: Node): Value[] {
+export function inputsExceptParameters(node: Node): Value[] {
   return ['Add', 'Mul', 'Concat'].includes(node.type) ? node.operands : [node.input];
 }
 
 /** Returns the [min, max] that a Relu, or a Clip with constant bounds, clamps to. Returns undefined for other nodes. */
 export function clipBounds(node: Node | undefined): [number, number] | undefined {
-  if (node?.rewritableOp === 'Relu') return [0, Infinity];
-  if (node?.rewritableOp !== 'Clip') return undefined;
+  if (node?.typeUnlessExcluded === 'Relu') return [0, Infinity];
+  if (node?.typeUnlessExcluded !== 'Clip') return undefined;
   const [, minInput, maxInput] = node.inputs;
   const min = minInput ? minInput.scalar : -Infinity;
   const max = maxInput ? maxInput.scalar : Infinity;
@@ -126,7 +126,11 @@ export function padsWithZero(node: Node): boolean {
  * undefined for any other node.
  */
 export function nearestUpsampleFactors(node: Node | undefined): number[] | undefined {
-  if (node?.rewritableOp !== 'Resize' || node.attributes.has('axes') || node.text('mode', 'nearest') !== 'nearest')
+  if (
+    node?.typeUnlessExcluded !== 'Resize' ||
+    node.attributes.has('axes') ||
+    node.text('mode', 'nearest') !== 'nearest'
+  )
     return undefined;
   const [batchScale, channelScale, ...factors] = node.inputs[2]?.constant?.numbers() ?? [];
   if (batchScale !== 1 || channelScale !== 1 || factors.length !== 2 || !factors.every(Number.isInteger))
@@ -142,7 +146,7 @@ export function nearestUpsampleFactors(node: Node | undefined): number[] | undef
 
 /** Whether the node is a linear Resize in which every output pixel is a weighted mean of input pixels. */
 export function isLinearResize(node: Node | undefined): boolean {
-  if (node?.rewritableOp !== 'Resize' || node.attributes.has('axes')) return false;
+  if (node?.typeUnlessExcluded !== 'Resize' || node.attributes.has('axes')) return false;
   return (
     node.text('mode', 'nearest') === 'linear' && !node.text('coordinate_transformation_mode', '').startsWith('tf_crop')
   );
@@ -183,7 +187,7 @@ export function fitsIntegerKernel(node: Node): boolean {
 export function findNodesBeforeLastLayer(sortedNodes: readonly Node[]): Set<Node> {
   const beforeLayer = new Set<Node>();
   for (const node of sortedNodes.toReversed()) {
-    if (SHAPE_ONLY_OPS.has(node.type)) continue;
+    if (SHAPE_READING_OPS.has(node.type)) continue;
     const consumers = node.results.flatMap((value) => [...value.consumers]);
     if (consumers.some((consumer) => hasWeights(consumer) || beforeLayer.has(consumer))) beforeLayer.add(node);
   }
@@ -191,8 +195,8 @@ export function findNodesBeforeLastLayer(sortedNodes: readonly Node[]): Set<Node
 }
 
 /** Returns the consumers that read a tensor's elements, and not only its shape. */
-export function dataConsumers(value: Value): Node[] {
-  return [...value.consumers].filter((node) => !SHAPE_ONLY_OPS.has(node.type));
+export function consumersExceptShapeOps(value: Value): Node[] {
+  return [...value.consumers].filter((node) => !SHAPE_READING_OPS.has(node.type));
 }
 
 /**
@@ -221,8 +225,10 @@ export function isLayer({ isStandardDomain, type, isElementwiseOpAsConv }: Node)
  * Whether the node is a Gemm whose input matrix has a row for each token of a sequence, as in a transformer, and not
  * one row per sample. This is guessed from the row count on one sample, so use it only in heuristics.
  */
-export function isPerTokenGemm(node: Node): boolean {
-  return node.rewritableOp === 'Gemm' && (node.input.sampleDims?.[0] ?? 1) >= PER_TOKEN_GEMM_DEFAULTS.minTokenCount;
+export function isGemmOverTokens(node: Node): boolean {
+  return (
+    node.typeUnlessExcluded === 'Gemm' && (node.input.observedDims?.[0] ?? 1) >= PER_TOKEN_GEMM_DEFAULTS.minTokenCount
+  );
 }
 
 /**
@@ -271,7 +277,7 @@ function reachesActivationMatMul(node: Node, maxSteps: number): boolean {
 
 /** Whether the node is a Softmax whose result is multiplied by another activation, as in attention. */
 export function isAttentionSoftmax(node: Node): boolean {
-  return node.rewritableOp === 'Softmax' && reachesActivationMatMul(node, MAX_STEPS_FROM_SOFTMAX_TO_MATMUL);
+  return node.typeUnlessExcluded === 'Softmax' && reachesActivationMatMul(node, MAX_STEPS_FROM_SOFTMAX_TO_MATMUL);
 }
 
 /**
@@ -280,7 +286,7 @@ export function isAttentionSoftmax(node: Node): boolean {
 export function findFollowingActivation(node: Node, activations: readonly string[]): Node | undefined {
   const next = node.output.soleConsumer;
   if (!next || next.input !== node.output) return undefined;
-  return activations.includes(next.rewritableOp) || (activations.includes('Relu') && isReluLike(next))
+  return activations.includes(next.typeUnlessExcluded) || (activations.includes('Relu') && isReluLike(next))
     ? next
     : undefined;
 }

@@ -1,5 +1,5 @@
 /**
- * Fills in each tensor's element type and its shape on one sample (`Value.sampleDims`). Static shape inference gives
+ * Fills in each tensor's element type and its shape on one sample (`Value.observedDims`). Static shape inference gives
  * most of them, and the rest are read from a run on ONNX Runtime.
  *
  * A node's `results` are its outputs that are present. Its `operands` are its inputs that are present, and the outer
@@ -47,9 +47,9 @@ function findFetchableValues(graph: Graph): Set<Value> {
  * `feed`, which holds one sample's input tensors.
  */
 export async function recordShapes(graph: Graph, feed: NamedTensors): Promise<void> {
-  for (const input of graph.inputs) input.sampleDims = feed[input.name]?.dims;
+  for (const input of graph.inputs) input.observedDims = feed[input.name]?.dims;
   inferShapes(graph);
-  const unresolved = [...findFetchableValues(graph)].filter(({ sampleDims, type }) => !sampleDims || !type);
+  const unresolved = [...findFetchableValues(graph)].filter(({ observedDims, type }) => !observedDims || !type);
   if (!unresolved.length) return;
 
   // Each tensor's Shape gives its sizes and an empty slice of it gives its type, so no large tensor is fetched.
@@ -66,7 +66,7 @@ export async function recordShapes(graph: Graph, feed: NamedTensors): Promise<vo
   );
   const results = await withSession(queryGraph, { optimization: 'disabled' }, (session) => session.run(feed));
   for (const { value, shapeOutput, typeOutput } of queries) {
-    value.sampleDims = Array.from<number | bigint, number>(results[shapeOutput].data, Number);
+    value.observedDims = Array.from<number | bigint, number>(results[shapeOutput].data, Number);
     value.type = results[typeOutput]?.type;
   }
   inferShapes(graph);

@@ -19,7 +19,7 @@ export interface Rewrite extends Pass {
  */
 export function* iterateNodes(graph: Graph, ...ops: string[]): Generator<Node> {
   for (const node of iterateAndCountEdits(graph, graph.nodes())) {
-    if (graph.has(node) && (!ops.length || ops.includes(node.rewritableOp))) yield node;
+    if (graph.has(node) && (!ops.length || ops.includes(node.typeUnlessExcluded))) yield node;
   }
 }
 

@@ -118,7 +118,7 @@ test('a rewrite that holds only at the sampled size is left out', async () => {
       const [pool] = graph.nodes();
       graph.replace(
         pool.output,
-        graph.op('AveragePool', [pool.input], { kernel_shape: pool.input.sampleDims.slice(2) }),
+        graph.op('AveragePool', [pool.input], { kernel_shape: pool.input.observedDims.slice(2) }),
       );
     },
   };

@@ -7,7 +7,7 @@
  */
 
 import { sum } from '../../common/math.js';
-import { sampleElementCount } from '../../ir/graph/dims.js';
+import { observedElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
@@ -41,7 +41,7 @@ function forceOutputOrder(section: Graph): Graph {
 /** Estimates the memory of a node's constants and outputs, taking the outputs to be float32. */
 function estimateNodeBytes(node: Node): number {
   const constantBytes = sum(node.operands.map(({ constant }) => constant?.byteLength ?? 0));
-  return constantBytes + Float32Array.BYTES_PER_ELEMENT * sum(node.results.map(sampleElementCount));
+  return constantBytes + Float32Array.BYTES_PER_ELEMENT * sum(node.results.map(observedElementCount));
 }
 
 /**

@@ -10,11 +10,11 @@ import type { Attributes, Value } from '../../ir/graph/node.js';
 import type { ElementType } from '../../ir/graph/tensor.js';
 import { editAllScopes } from '../../ir/onnx/bodies.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
-import { isLayer, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
+import { isLayer, REARRANGING_OPS } from '../../ir/operators.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
 
 /**
- * Operators beyond `VALUE_PRESERVING_OPS` whose outputs get no forced rounding, because they only convert or move
+ * Operators beyond `REARRANGING_OPS` whose outputs get no forced rounding, because they only convert or move
  * values.
  */
 const CONVERTING_OR_MOVING_OPS = new Set(['Cast', 'DequantizeLinear', 'Concat', 'Slice', 'Split']);
@@ -54,12 +54,12 @@ export function simulateFp16Rounding(source: Graph): Graph {
       graph.op('Reshape', [graph.op('Flatten', [x], { axis: 0 }), graph.op('Shape', [x])], reshapeAttributes);
     const arithmeticNodes = graph
       .nodes()
-      .filter(({ type }) => !VALUE_PRESERVING_OPS.has(type) && !CONVERTING_OR_MOVING_OPS.has(type));
+      .filter(({ type }) => !REARRANGING_OPS.has(type) && !CONVERTING_OR_MOVING_OPS.has(type));
     for (const node of arithmeticNodes) {
       // Matrix products get explicit Casts to float32. The runtime would add those itself, but inside an If's branch it
       // would then convert the weights again on every run.
       const castsToFp32 =
-        ['MatMul', 'Gemm'].includes(node.rewritableOp) && node.inputs[1]?.producer?.type !== 'DequantizeLinear';
+        ['MatMul', 'Gemm'].includes(node.typeUnlessExcluded) && node.inputs[1]?.producer?.type !== 'DequantizeLinear';
       for (const output of node.results.filter(isFp16)) {
         if (castsToFp32) for (const operand of node.operands) node.replaceInput(operand, cast(operand, 'float32'));
         graph.insertAfterProducer(

@@ -8,7 +8,7 @@
  */
 
 import { roundUp, sum } from '../../common/math.js';
-import { sampleElementCount } from '../../ir/graph/dims.js';
+import { observedElementCount } from '../../ir/graph/dims.js';
 import type { Layer } from '../../ir/graph/layer.js';
 import { FAST_INT8_CONV_CHANNELS } from './channel-multiples.js';
 
@@ -303,13 +303,13 @@ export function getConvSizes({
   const kernelWidth = weight.dims.at(-1) ?? 1;
   const dilation = node.ints('dilations')?.at(-1) ?? 1;
   const paddedColumnCount = (kernelWidth - 1) * dilation;
-  const inputWidth = node.input.sampleDims?.at(-1) || 1;
+  const inputWidth = node.input.observedDims?.at(-1) || 1;
   return {
     inputChannels: groups * inputChannelsPerGroup,
     outputChannels,
     groups,
     kernelPositions,
-    outputPixels: sampleElementCount(node.output) / outputChannels,
+    outputPixels: observedElementCount(node.output) / outputChannels,
     is2d: weight.dims.length === 4,
     paddedColumnFraction: Math.min(1, paddedColumnCount / inputWidth),
     isDilated: kernelPositions > 1 && dilation > 1,

@@ -9,7 +9,7 @@ import type { NamedTensors } from '../../backends/runtime/session.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { asFloats, castValues } from '../../ir/graph/tensor.js';
-import { isRandom, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
+import { isRandom, REARRANGING_OPS } from '../../ir/operators.js';
 import { findDurationRoundings } from '../../ir/shapes/durations.js';
 import { withLiftedConstants } from '../../passes/lift-constants.js';
 
@@ -28,7 +28,7 @@ function traceToInput(factor: Value, graph: Graph): NoiseScale | undefined {
   }
   const { producer } = factor;
   if (!producer) return undefined;
-  if (VALUE_PRESERVING_OPS.has(producer.type)) return traceToInput(producer.input, graph);
+  if (REARRANGING_OPS.has(producer.type)) return traceToInput(producer.input, graph);
   if (producer.type !== 'Gather' || !graph.inputs.includes(producer.input)) return undefined;
   const index = producer.inputs[1]?.scalar;
   return index === undefined ? undefined : { input: producer.input.name, index };

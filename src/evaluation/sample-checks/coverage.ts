@@ -8,7 +8,7 @@ import type { Dataset } from '../../data/dataset.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { asFloats, bytesOf, type TensorData } from '../../ir/graph/tensor.js';
-import { isLayer, isRandom, SHAPE_ONLY_OPS } from '../../ir/operators.js';
+import { isLayer, isRandom, SHAPE_READING_OPS } from '../../ir/operators.js';
 import { withLiftedConstants } from '../../passes/lift-constants.js';
 import { COVERAGE_DEFAULTS } from './defaults.js';
 
@@ -70,7 +70,7 @@ function findLiveNodes(graph: Graph, maskedEdges: readonly MaskedEdge[]): Set<No
   const live = new Set(graph.outputs.flatMap(({ producer }) => producer ?? []));
   // The loop also visits the nodes that it adds to the set.
   for (const node of live) {
-    if (SHAPE_ONLY_OPS.has(node.type)) continue;
+    if (SHAPE_READING_OPS.has(node.type)) continue;
     for (const operand of node.operands) {
       const isMasked = maskedEdges.some((edge) => edge.node === node && edge.operand === operand);
       if (!isMasked && operand.producer) live.add(operand.producer);
@@ -131,10 +131,10 @@ export function computeMinCalibrationCalls(totalCalls: number): number {
 
 /** Finds the nodes that read or write a tensor that is empty on so many samples that its range is unknown. */
 export async function findRarelyRunNodes(graph: Graph, data: Dataset): Promise<Node[]> {
-  // Only the tensors that were empty on the one sample whose shapes `sampleDims` records are examined.
+  // Only the tensors that were empty on the one sample whose shapes `observedDims` records are examined.
   const sometimesEmpty = graph
     .values()
-    .filter(({ type, sampleDims, constant }) => type === 'float32' && !constant && sampleDims?.includes(0));
+    .filter(({ type, observedDims, constant }) => type === 'float32' && !constant && observedDims?.includes(0));
   if (!sometimesEmpty.length) return [];
   const sizeGraph = graph.clone();
   const tensors = sometimesEmpty.map((value) => ({

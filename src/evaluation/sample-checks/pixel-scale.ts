@@ -38,8 +38,8 @@ function findFirstConvOutputs(graph: Graph): Value[] {
     .nodes()
     .filter((node) => asLayer(node) && !node.isElementwiseOpAsConv)
     .slice(0, LAYERS_TO_MEASURE);
-  return layers[0]?.rewritableOp === 'Conv'
-    ? layers.filter(({ rewritableOp: op }) => op === 'Conv').map(({ output }) => output)
+  return layers[0]?.typeUnlessExcluded === 'Conv'
+    ? layers.filter(({ typeUnlessExcluded: op }) => op === 'Conv').map(({ output }) => output)
     : [];
 }
 

@@ -2,7 +2,7 @@
 
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { VALUE_PRESERVING_OPS } from '../../ir/operators.js';
+import { REARRANGING_OPS } from '../../ir/operators.js';
 
 /** The last operation that determines the distribution of an output's values. */
 export type OutputActivation = 'Sigmoid' | 'Softmax' | 'normalization' | 'other';
@@ -17,7 +17,7 @@ const NORMALIZATION_OPS = /Normalization$|^Div$/;
 
 /** Returns the operand that a node only moves, or scales or shifts by a constant. Returns undefined for any other node. */
 function findPassedThroughOperand(node: Node): Value | undefined {
-  if (VALUE_PRESERVING_OPS.has(node.type) || PASS_THROUGH_OPS.test(node.type)) return node.inputs[0];
+  if (REARRANGING_OPS.has(node.type) || PASS_THROUGH_OPS.test(node.type)) return node.inputs[0];
   const variables = node.operands.filter(({ constant, producer }) => !constant && producer?.type !== 'Constant');
   return ['Add', 'Mul', 'Div'].includes(node.type) && variables.length === 1 ? variables[0] : undefined;
 }

@@ -84,11 +84,11 @@ function arithmeticAsAffine(node: Node, x: Value, axis: number): Affine | undefi
   const values = readPerChannelConstant(node.inputs[isXFirstOperand ? 1 : 0], x, axis);
   if (!values) return undefined;
   const { scale, shift } = constantChannelAffine(values.length);
-  if (node.rewritableOp === 'Add') return { scale, shift: values };
-  if (node.rewritableOp === 'Mul') return { scale: values, shift };
-  if (node.rewritableOp === 'Sub')
+  if (node.typeUnlessExcluded === 'Add') return { scale, shift: values };
+  if (node.typeUnlessExcluded === 'Mul') return { scale: values, shift };
+  if (node.typeUnlessExcluded === 'Sub')
     return isXFirstOperand ? { scale, shift: values.map((v) => -v) } : { scale: scale.fill(-1), shift: values };
-  return node.rewritableOp === 'Div' && isXFirstOperand ? { scale: values.map((v) => 1 / v), shift } : undefined;
+  return node.typeUnlessExcluded === 'Div' && isXFirstOperand ? { scale: values.map((v) => 1 / v), shift } : undefined;
 }
 
 /**
@@ -100,12 +100,13 @@ export function asAffine(node: Node | undefined, axis: number): Affine | undefin
   const channels = staticAxisSize(x, axis);
   if (!node || x?.type !== 'float32' || !channels) return undefined;
   let affine: Affine | undefined;
-  if (node.rewritableOp === 'BatchNormalization' && axis === 1) affine = batchNormalizationAsAffine(node, channels);
-  if (['Add', 'Sub', 'Mul', 'Div'].includes(node.rewritableOp)) affine = arithmeticAsAffine(node, x, axis);
-  if (node.rewritableOp === 'Neg') affine = constantChannelAffine(channels, -1);
+  if (node.typeUnlessExcluded === 'BatchNormalization' && axis === 1)
+    affine = batchNormalizationAsAffine(node, channels);
+  if (['Add', 'Sub', 'Mul', 'Div'].includes(node.typeUnlessExcluded)) affine = arithmeticAsAffine(node, x, axis);
+  if (node.typeUnlessExcluded === 'Neg') affine = constantChannelAffine(channels, -1);
 
   // An added attention mask is not treated as a shift: folded into a bias, it would dominate the layer's output range.
-  const addsMask = node.rewritableOp !== 'BatchNormalization' && affine?.shift.some(mayBeAttentionMaskValue);
+  const addsMask = node.typeUnlessExcluded !== 'BatchNormalization' && affine?.shift.some(mayBeAttentionMaskValue);
   return !addsMask && affine?.scale.every(Number.isFinite) && affine.shift.every(Number.isFinite) ? affine : undefined;
 }
 

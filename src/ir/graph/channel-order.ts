@@ -8,7 +8,7 @@ import type { Node } from './node.js';
  * indices on axis 1. Returns undefined for any other node.
  */
 export function findGatheredChannels(node: Node): number[] | undefined {
-  const indices = node.rewritableOp === 'Gather' ? node.inputs[1]?.constant : undefined;
+  const indices = node.typeUnlessExcluded === 'Gather' ? node.inputs[1]?.constant : undefined;
   const channels = indices && staticChannelCount(node.input);
   if (!channels || indices.dims.length !== 1) return undefined;
   if (normalizeAxis(node.number('axis', 0), node.input.dims?.length ?? 0) !== 1) return undefined;

@@ -36,7 +36,7 @@ export const WEIGHT_SIZE_DEFAULTS = {
 } as const;
 
 /**
- * The threshold by which `isPerTokenGemm` tells a Gemm that is applied to each token of a sequence, as in a
+ * The threshold by which `isGemmOverTokens` tells a Gemm that is applied to each token of a sequence, as in a
  * transformer, from one applied once per sample, as in a classifier. Calibration and the error estimates treat the two
  * differently.
  */

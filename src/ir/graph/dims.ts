@@ -72,16 +72,16 @@ export function sameDims({ dims: a }: Value, { dims: b }: Value): boolean {
 }
 
 /** Returns the number of elements that the value had on one real sample. Use it only for cost estimates. */
-export function sampleElementCount({ sampleDims = [] }: Value): number {
-  return product(sampleDims);
+export function observedElementCount({ observedDims = [] }: Value): number {
+  return product(observedDims);
 }
 
 /**
  * Returns the number of spatial positions (height × width, for NCHW) that the value had on one real sample. Use it only
  * for cost estimates.
  */
-export function samplePixelCount({ sampleDims = [] }: Value): number {
-  return product(sampleDims.slice(2));
+export function samplePixelCount({ observedDims = [] }: Value): number {
+  return product(observedDims.slice(2));
 }
 
 /** Converts a negative axis, which counts from the end, to one that counts from the start. */

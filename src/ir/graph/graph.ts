@@ -6,7 +6,7 @@
  * name hint, which gets a numeric suffix if it is taken.
  *
  * A node's `operands` are its inputs that are present, plus its `captures`: the values that its subgraphs read. Its `results`
- * are its outputs that are present. A value's `sampleDims` are its shape on one sample, its `defaultTensor` is the initializer
+ * are its outputs that are present. A value's `observedDims` are its shape on one sample, its `defaultTensor` is the initializer
  * of an optional input, and its `scaling` says whether it gets a scale per channel or per token before it is quantized.
  */
 
@@ -210,7 +210,7 @@ export class Graph {
     if (!producer) throw new Error(`"${value.name}" has no producer`);
     const producerOutput = Object.assign(this.createValue(hint), {
       dims: value.dims,
-      sampleDims: value.sampleDims,
+      observedDims: value.observedDims,
       type: value.type,
     });
     copyScaling(producerOutput, value);
@@ -293,12 +293,12 @@ export class Graph {
     copy.history.push(...this.history);
     for (const [key, text] of this.metadata) copy.metadata.set(key, text);
     for (const value of values) {
-      const { constant, declared, dims, sampleDims, scaling, defaultTensor, type, isVisibleOutsideGraph } = value;
+      const { constant, declared, dims, observedDims, scaling, defaultTensor, type, isVisibleOutsideGraph } = value;
       Object.assign(copyOfValue(value), {
         constant,
         declared,
         dims,
-        sampleDims,
+        observedDims,
         scaling,
         defaultTensor,
         type,

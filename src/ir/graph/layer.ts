@@ -29,12 +29,14 @@ export interface Layer {
 /** Whether the node is a Gemm that computes x·Wᵀ + b, as PyTorch's Linear does. */
 function isLinearLayerGemm(node: Node): boolean {
   const isUnscaled = node.number('alpha', 1) === 1 && node.number('beta', 1) === 1;
-  return node.rewritableOp === 'Gemm' && isUnscaled && node.number('transB', 0) === 1 && node.number('transA', 0) === 0;
+  return (
+    node.typeUnlessExcluded === 'Gemm' && isUnscaled && node.number('transB', 0) === 1 && node.number('transA', 0) === 0
+  );
 }
 
 /** Views a node as a `Layer`. Returns undefined unless its input is computed and its weight and bias are constants. */
 export function asLayer(node: Node | undefined): Layer | undefined {
-  if (!node || (node.rewritableOp !== 'Conv' && !isLinearLayerGemm(node))) return undefined;
+  if (!node || (node.typeUnlessExcluded !== 'Conv' && !isLinearLayerGemm(node))) return undefined;
   const input = node.inputs[0];
   const weight = node.inputs[1]?.constant;
   const bias = node.inputs[2]?.constant;
@@ -55,7 +57,7 @@ export function asLayer(node: Node | undefined): Layer | undefined {
 
 /** Views a node as a `Layer` only if it is a Conv. */
 export function asConv(node: Node | undefined): Layer | undefined {
-  return node?.rewritableOp === 'Conv' ? asLayer(node) : undefined;
+  return node?.typeUnlessExcluded === 'Conv' ? asLayer(node) : undefined;
 }
 
 /** Whether the layer convolves each of several channels by itself, with one output channel for each. */

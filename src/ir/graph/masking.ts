@@ -38,15 +38,19 @@ export function findHighestMaskValue(values: Float32Array): number {
  * this guard because a fully masked row makes the Softmax return NaN.
  */
 export function matchSoftmaxNaNGuard({
-  rewritableOp: op,
+  typeUnlessExcluded: op,
   inputs: [condition, replacement, probabilities],
 }: Node): Value | undefined {
   const nanTest = condition?.producer;
   const softmax = probabilities?.producer;
   const lastAxis = Number(probabilities?.dims?.length) - 1;
-  const isLastAxisSoftmax = softmax?.rewritableOp === 'Softmax' && [-1, lastAxis].includes(softmax.number('axis', -1));
+  const isLastAxisSoftmax =
+    softmax?.typeUnlessExcluded === 'Softmax' && [-1, lastAxis].includes(softmax.number('axis', -1));
   const replacesNaNWithZero =
-    op === 'Where' && nanTest?.rewritableOp === 'IsNaN' && nanTest.input === probabilities && replacement?.scalar === 0;
+    op === 'Where' &&
+    nanTest?.typeUnlessExcluded === 'IsNaN' &&
+    nanTest.input === probabilities &&
+    replacement?.scalar === 0;
   return replacesNaNWithZero && isLastAxisSoftmax ? probabilities : undefined;
 }
 
@@ -59,7 +63,7 @@ const MASK_OPERATORS =
   /^(Where|Mul|Add|Sub|Expand|ConstantOfShape|Max|Clip|Min|Equal|Trilu|Slice|Cast|Unsqueeze|Reshape)$/;
 
 /** Whether the node is of a type that can build an attention mask or apply one. */
-export const isMaskOperator = ({ rewritableOp: op }: Node): boolean => MASK_OPERATORS.test(op);
+export const isMaskOperator = ({ typeUnlessExcluded: op }: Node): boolean => MASK_OPERATORS.test(op);
 
 /** Lists the float32 constants that a node reads, including the `value` attribute of a ConstantOfShape. */
 export function listFloatConstants(node: Node): Tensor[] {

@@ -56,7 +56,7 @@ export class Value {
   /** The inferred shape, which holds for every input that the model accepts. Absent if even the rank is unknown. */
   dims?: readonly Dim[];
   /** The shape on one real sample. It may guide a cost estimate, but must never justify a rewrite. */
-  sampleDims?: readonly number[];
+  observedDims?: readonly number[];
   /**
    * Whether to even out the tensor's range with a scale per channel or per token before quantizing it. Access it
    * through `precision.ts`.
@@ -86,7 +86,7 @@ export class Value {
   /** Makes this value a constant, with the tensor's type and shape. */
   setConstant(tensor: Tensor): this {
     this.edits.count++;
-    return Object.assign(this, { constant: tensor, dims: tensor.dims, sampleDims: tensor.dims, type: tensor.type });
+    return Object.assign(this, { constant: tensor, dims: tensor.dims, observedDims: tensor.dims, type: tensor.type });
   }
 
   /** The number that this value holds, if it is a constant with one element. */
@@ -138,7 +138,7 @@ export class Node {
    * The operator type for rewrites to match on. It is empty for excluded nodes and custom domains, so that no rewrite
    * touches them.
    */
-  get rewritableOp(): string {
+  get typeUnlessExcluded(): string {
     return this.excluded || !this.isStandardDomain ? '' : this.type;
   }
 

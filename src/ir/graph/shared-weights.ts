@@ -32,7 +32,7 @@ export function hashTensor(tensor: Tensor): string {
 /** Whether the value is a constant matrix that is read only by Gathers of rows, with rows long enough to quantize. */
 export function isEmbeddingTable(value: Value): boolean {
   const isRowLookup = (node: Node): boolean =>
-    node.rewritableOp === 'Gather' && node.input === value && node.number('axis', 0) === 0;
+    node.typeUnlessExcluded === 'Gather' && node.input === value && node.number('axis', 0) === 0;
   const dims = value.constant?.dims ?? [];
   return (
     dims.length === 2 &&

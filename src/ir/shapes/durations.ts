@@ -5,7 +5,7 @@
 
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
-import { isLayerType, SHAPE_ONLY_OPS } from '../operators.js';
+import { isLayerType, SHAPE_READING_OPS } from '../operators.js';
 
 const ROUNDING_OPS = new Set(['Ceil', 'Floor', 'Round']);
 
@@ -16,7 +16,7 @@ export function findAncestors(values: readonly Value[]): Set<Node> {
   const ancestors = new Set(values.flatMap(({ producer }) => producer ?? []));
   // The loop also visits the nodes that it adds.
   for (const node of ancestors) {
-    if (SHAPE_ONLY_OPS.has(node.type)) continue;
+    if (SHAPE_READING_OPS.has(node.type)) continue;
     for (const { producer } of node.operands) {
       if (producer) ancestors.add(producer);
     }

@@ -146,11 +146,11 @@ const resolveProvenDims: DimsResolver = (value, inferred, symbols) => {
  * supply them.
  */
 const resolveSampleDims: DimsResolver = (value, inferred) =>
-  allNumbers(inferred) ? inferred : (value.sampleDims ?? value.defaultTensor?.dims);
+  allNumbers(inferred) ? inferred : (value.observedDims ?? value.defaultTensor?.dims);
 
 /**
  * Sets every value's `dims` and `type`, which hold for any input, from the inputs' declarations. Also sets its
- * `sampleDims`, its shape on one real sample, from the inputs' `sampleDims`. Returns the elements of the computed
+ * `observedDims`, its shape on one real sample, from the inputs' `observedDims`. Returns the elements of the computed
  * scalars and short vectors that are the same for every input.
  */
 export function inferShapes(graph: Graph): Map<Value, readonly number[]> {
@@ -162,7 +162,7 @@ export function inferShapes(graph: Graph): Map<Value, readonly number[]> {
     if (value.producer && allNumbers(contents) && allNumbers(dims)) constantContents.set(value, contents);
   }
   for (const [value, { dims }] of propagateFacts(sorted, resolveSampleDims)) {
-    value.sampleDims = allNumbers(dims) ? dims : undefined;
+    value.observedDims = allNumbers(dims) ? dims : undefined;
   }
   return constantContents;
 }

@@ -11,13 +11,13 @@ import { asConv, asLayer, biasOrZeros } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import {
   clipBounds,
-  dataConsumers,
+  consumersExceptShapeOps,
   isMinWithZero,
   isReluLike,
   LOWER_SATURATION_INPUT,
   POOLING_OPS,
+  REARRANGING_OPS,
   SATURATION_MAGNITUDE_BY_OP,
-  VALUE_PRESERVING_OPS,
 } from '../../ir/operators.js';
 
 /** An activation x · gate(x) that is written as separate nodes. */
@@ -36,7 +36,7 @@ const MAX_GATE_NODES = 4;
  * or pixels, as in squeeze-and-excite, does not match.
  */
 export function matchGatedActivation(mul: Node): GatedActivation | undefined {
-  if (mul.rewritableOp !== 'Mul') return undefined;
+  if (mul.typeUnlessExcluded !== 'Mul') return undefined;
   for (const [x, gate] of [mul.operands, mul.operands.toReversed()]) {
     const gateNodes: Node[] = [];
     for (
@@ -58,7 +58,7 @@ export function matchGatedActivation(mul: Node): GatedActivation | undefined {
 /** Returns x if the node is the Mul of a SiLU, x · Sigmoid(x). */
 export function matchSiluInput(mul: Node): Value | undefined {
   const gated = matchGatedActivation(mul);
-  return gated?.gateNodes.length === 1 && gated.gateNodes[0].rewritableOp === 'Sigmoid' ? gated.input : undefined;
+  return gated?.gateNodes.length === 1 && gated.gateNodes[0].typeUnlessExcluded === 'Sigmoid' ? gated.input : undefined;
 }
 
 /**
@@ -66,9 +66,9 @@ export function matchSiluInput(mul: Node): Value | undefined {
  * elementwise Conv undoes them before the gate.
  */
 export function matchSiluOrHardSwishInput(node: Node): Value | undefined {
-  if (node.rewritableOp === 'HardSwish') return node.input;
+  if (node.typeUnlessExcluded === 'HardSwish') return node.input;
   const gated = matchGatedActivation(node);
-  return gated?.gateNodes.length === 1 && ['Sigmoid', 'HardSigmoid'].includes(gated.gateNodes[0].rewritableOp)
+  return gated?.gateNodes.length === 1 && ['Sigmoid', 'HardSigmoid'].includes(gated.gateNodes[0].typeUnlessExcluded)
     ? gated.input
     : undefined;
 }
@@ -81,7 +81,8 @@ export function findGatedTensors(sortedNodes: readonly Node[]): Set<Value> {
   const activationInputs = new Set<Value>();
   const downstream = new Set<Value>();
   for (const node of sortedNodes) {
-    const isSingleNode = node.rewritableOp === 'HardSwish' || node.rewritableOp === 'Gelu' || isMinWithZero(node);
+    const isSingleNode =
+      node.typeUnlessExcluded === 'HardSwish' || node.typeUnlessExcluded === 'Gelu' || isMinWithZero(node);
     const activationInput = isSingleNode ? node.input : matchGatedActivation(node)?.input;
     if (activationInput) activationInputs.add(activationInput);
     const propagates =
@@ -107,7 +108,7 @@ const UNBOUNDED: [number, number] = [-Infinity, Infinity];
  */
 function findGateCutoff(lastGateNode: Node | undefined): number | undefined {
   if (isReluLike(lastGateNode)) return 0;
-  return lastGateNode?.rewritableOp === 'Sigmoid' ? LOWER_SATURATION_INPUT.SiLU : undefined;
+  return lastGateNode?.typeUnlessExcluded === 'Sigmoid' ? LOWER_SATURATION_INPUT.SiLU : undefined;
 }
 
 /**
@@ -137,11 +138,11 @@ const MAX_DATA_MOVEMENT_DEPTH = 8;
 
 /** Returns the input interval outside which one consumer's output no longer changes. */
 function findConsumerBounds(consumer: Node, depth: number): [number, number] {
-  const saturationMagnitude = SATURATION_MAGNITUDE_BY_OP.get(consumer.rewritableOp);
+  const saturationMagnitude = SATURATION_MAGNITUDE_BY_OP.get(consumer.typeUnlessExcluded);
   if (saturationMagnitude) return [-saturationMagnitude, saturationMagnitude];
-  if (consumer.rewritableOp === 'HardSwish' || consumer.rewritableOp === 'Gelu')
-    return [LOWER_SATURATION_INPUT[consumer.rewritableOp], Infinity];
-  if (VALUE_PRESERVING_OPS.has(consumer.rewritableOp) && depth < MAX_DATA_MOVEMENT_DEPTH) {
+  if (consumer.typeUnlessExcluded === 'HardSwish' || consumer.typeUnlessExcluded === 'Gelu')
+    return [LOWER_SATURATION_INPUT[consumer.typeUnlessExcluded], Infinity];
+  if (REARRANGING_OPS.has(consumer.typeUnlessExcluded) && depth < MAX_DATA_MOVEMENT_DEPTH) {
     return findBoundsOverConsumers(consumer.output, depth + 1);
   }
   return clipBounds(consumer) ?? UNBOUNDED;
@@ -149,7 +150,7 @@ function findConsumerBounds(consumer: Node, depth: number): [number, number] {
 
 /** Returns the smallest interval that covers the bounds of all consumers. A graph output is unbounded. */
 function findBoundsOverConsumers(value: Value, depth: number): [number, number] {
-  const bounds = dataConsumers(value).map((consumer) => findConsumerBounds(consumer, depth));
+  const bounds = consumersExceptShapeOps(value).map((consumer) => findConsumerBounds(consumer, depth));
   if (value.isVisibleOutsideGraph || !bounds.length) return UNBOUNDED;
   return [Math.min(...bounds.map(([low]) => low)), Math.max(...bounds.map(([, high]) => high))];
 }
@@ -158,7 +159,7 @@ function findBoundsOverConsumers(value: Value, depth: number): [number, number] 
  * Returns the interval outside which all consumers of a tensor saturate. Quantization levels beyond it would be wasted.
  */
 export function findSaturationBounds(value: Value): SaturationBounds {
-  const consumers = dataConsumers(value);
+  const consumers = consumersExceptShapeOps(value);
   const gated = consumers.map(matchGatedActivation).find((match) => match?.input === value);
   if (!gated) {
     const bounds = findBoundsOverConsumers(value, 0);
@@ -176,7 +177,9 @@ export function findSaturationBounds(value: Value): SaturationBounds {
  */
 export function isGateSafeToQuantize(value: Value): boolean {
   let node = value.producer;
-  while (node && (VALUE_PRESERVING_OPS.has(node.rewritableOp) || ['Relu', 'PRelu'].includes(node.rewritableOp)))
+  while (node && (REARRANGING_OPS.has(node.typeUnlessExcluded) || ['Relu', 'PRelu'].includes(node.typeUnlessExcluded)))
     node = node.input.producer;
-  return node !== undefined && (['Sigmoid', 'HardSigmoid'].includes(node.rewritableOp) || asLayer(node) !== undefined);
+  return (
+    node !== undefined && (['Sigmoid', 'HardSigmoid'].includes(node.typeUnlessExcluded) || asLayer(node) !== undefined)
+  );
 }

@@ -9,7 +9,12 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { asConv } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { staysFloat } from '../../ir/graph/precision.js';
-import { dataInputs, findNodesBeforeLastLayer, fitsIntegerKernel, isLinearResize } from '../../ir/operators.js';
+import {
+  findNodesBeforeLastLayer,
+  fitsIntegerKernel,
+  inputsExceptParameters,
+  isLinearResize,
+} from '../../ir/operators.js';
 import { CHANNEL_AXIS } from '../axes.js';
 import { isGateSafeToQuantize } from './gated-activations.js';
 
@@ -36,13 +41,13 @@ export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
     // `fitsIntegerKernel` checks the node's attributes and inputs. A Mul may also have a float operand (a gate, as in
     // squeeze-and-excite) that comes from a sigmoid or a weighted layer.
     const runsInInt8 =
-      int8Ops.has(node.rewritableOp) &&
+      int8Ops.has(node.typeUnlessExcluded) &&
       fitsIntegerKernel(node) &&
-      dataInputs(node).some(isReached) &&
-      dataInputs(node).every(
-        (input) => isReached(input) || (node.rewritableOp === 'Mul' && isGateSafeToQuantize(input)),
+      inputsExceptParameters(node).some(isReached) &&
+      inputsExceptParameters(node).every(
+        (input) => isReached(input) || (node.typeUnlessExcluded === 'Mul' && isGateSafeToQuantize(input)),
       );
-    const isConv = asConv(node) || (node.rewritableOp === 'ConvTranspose' && node.inputs[1]?.constant);
+    const isConv = asConv(node) || (node.typeUnlessExcluded === 'ConvTranspose' && node.inputs[1]?.constant);
     // A per-channel scale and shift is later folded into a Conv or becomes one. For a linear Resize, see below.
     const continuesRegion = node.operands.some(isReached) && (asAffine(node, CHANNEL_AXIS) || isLinearResize(node));
     if (isConv || staysFloat(node) || runsInInt8 || continuesRegion) reached.add(node);

@@ -53,8 +53,8 @@ export interface MatrixUse {
  */
 function traceToMatrix(value: Value | undefined, isOutputMajor: boolean): WeightMatrix | undefined {
   const producer = value?.producer;
-  if (producer?.rewritableOp === 'Identity') return traceToMatrix(producer.input, isOutputMajor);
-  if (producer?.rewritableOp === 'Transpose') {
+  if (producer?.typeUnlessExcluded === 'Identity') return traceToMatrix(producer.input, isOutputMajor);
+  if (producer?.typeUnlessExcluded === 'Transpose') {
     const keepsAxes = producer.ints('perm')?.[0] === 0;
     return traceToMatrix(producer.input, keepsAxes ? isOutputMajor : !isOutputMajor);
   }
@@ -69,10 +69,10 @@ function traceToMatrix(value: Value | undefined, isOutputMajor: boolean): Weight
 
 /** Returns the weight matrix of a MatMul, of a Gather of rows, or of a Gemm without scaling or `transA`. */
 export function findWeightMatrix(node: Node): WeightMatrix | undefined {
-  if (node.rewritableOp === 'MatMul') return traceToMatrix(node.inputs[1], false);
-  if (node.rewritableOp === 'Gather') return node.number('axis', 0) ? undefined : traceToMatrix(node.input, true);
+  if (node.typeUnlessExcluded === 'MatMul') return traceToMatrix(node.inputs[1], false);
+  if (node.typeUnlessExcluded === 'Gather') return node.number('axis', 0) ? undefined : traceToMatrix(node.input, true);
   const isPlainGemm =
-    node.rewritableOp === 'Gemm' &&
+    node.typeUnlessExcluded === 'Gemm' &&
     !node.number('transA', 0) &&
     node.number('alpha', 1) === 1 &&
     node.number('beta', 1) === 1;
@@ -86,7 +86,7 @@ export function findWeightMatrix(node: Node): WeightMatrix | undefined {
 export function findMatrixUses(graph: Graph): MatrixUse[] {
   return graph.nodes().flatMap((node) => {
     const matrix = findWeightMatrix(node);
-    const isLookup = node.rewritableOp === 'Gather';
+    const isLookup = node.typeUnlessExcluded === 'Gather';
     return matrix && (matrix.isOutputMajor || !isLookup) ? [{ node, matrix, isLookup }] : [];
   });
 }

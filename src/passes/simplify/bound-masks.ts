@@ -19,7 +19,7 @@ import {
 } from '../../ir/graph/masking.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { Tensor } from '../../ir/graph/tensor.js';
-import { dataConsumers } from '../../ir/operators.js';
+import { consumersExceptShapeOps } from '../../ir/operators.js';
 import { iterateNodes, type Rewrite } from '../rewrite.js';
 
 /**
@@ -59,8 +59,9 @@ function chooseLevels(maskValues: ReadonlySet<number>): MaskLevels {
 /** Returns whether every path from a value leads to a Softmax, through operators that build or apply masks. */
 function feedsOnlySoftmax(value: Value, cache: Map<Value, boolean>): boolean {
   const leadsToSoftmax = (consumer: Node): boolean =>
-    consumer.rewritableOp === 'Softmax' || (isMaskOperator(consumer) && feedsOnlySoftmax(consumer.output, cache));
-  const result = cache.get(value) ?? (!value.isVisibleOutsideGraph && dataConsumers(value).every(leadsToSoftmax));
+    consumer.typeUnlessExcluded === 'Softmax' || (isMaskOperator(consumer) && feedsOnlySoftmax(consumer.output, cache));
+  const result =
+    cache.get(value) ?? (!value.isVisibleOutsideGraph && consumersExceptShapeOps(value).every(leadsToSoftmax));
   cache.set(value, result);
   return result;
 }
@@ -79,7 +80,7 @@ function replaceMaskConstants(graph: Graph, node: Node, levels: MaskLevels): Val
       );
     return Tensor.from('float32', values, tensor.dims);
   };
-  if (node.rewritableOp === 'ConstantOfShape') {
+  if (node.typeUnlessExcluded === 'ConstantOfShape') {
     node.setAttributes({ value: { tensor: withLevels(listFloatConstants(node)[0]) } });
     return [node.output];
   }
@@ -94,8 +95,8 @@ function replaceMaskConstants(graph: Graph, node: Node, levels: MaskLevels): Val
 
 /** Returns the operands of a node in which a mask or scores may arrive. `masked` are those known to contain a mask. */
 function listScoreOrMaskOperands(node: Node, masked: readonly Value[]): readonly Value[] {
-  if (node.rewritableOp === 'Where') return node.operands.slice(1);
-  return node.rewritableOp === 'Add' || node.rewritableOp === 'Sub' ? node.operands : masked;
+  if (node.typeUnlessExcluded === 'Where') return node.operands.slice(1);
+  return node.typeUnlessExcluded === 'Add' || node.typeUnlessExcluded === 'Sub' ? node.operands : masked;
 }
 
 /**
@@ -109,9 +110,9 @@ function isolateMaskTerms(graph: Graph, maskSources: readonly Value[]): Map<Valu
   const buildOutputTerm = (node: Node, masked: readonly Value[]): Value => {
     const scoreOrMaskOperands = listScoreOrMaskOperands(node, masked);
     if (scoreOrMaskOperands.every(isFreeOfScores)) return node.output;
-    if (node.rewritableOp === 'Add' && masked.length === 1) return termOrZero(masked[0]);
+    if (node.typeUnlessExcluded === 'Add' && masked.length === 1) return termOrZero(masked[0]);
     // A mask broadcasts over the scores, but a Reshape or a Slice needs it at their full shape.
-    const isElementwise = /^(Where|Add|Sub|Mul|Max|Min|Clip|Cast)$/.test(node.rewritableOp);
+    const isElementwise = /^(Where|Add|Sub|Mul|Max|Min|Clip|Cast)$/.test(node.typeUnlessExcluded);
     const toInputTerm = (value: Value): Value =>
       isElementwise ? termOrZero(value) : graph.op('Expand', [termOrZero(value), graph.op('Shape', [value])]);
     const inputs = node.inputs.map((input) =>

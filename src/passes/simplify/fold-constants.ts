@@ -6,7 +6,7 @@
 
 import { withSession } from '../../backends/runtime/session.js';
 import { sum } from '../../common/math.js';
-import { allNumbers, sampleElementCount } from '../../ir/graph/dims.js';
+import { allNumbers, observedElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
@@ -19,14 +19,17 @@ import { CONSTANT_FOLDING_DEFAULTS } from './defaults.js';
 
 /** Returns whether a node is deterministic, reads only constants, and gives results that are small enough to store. */
 function isFoldable(node: Node, isConstant: (value: Value) => boolean, graphOutputs: ReadonlySet<Value>): boolean {
-  // `rewritableOp` is empty for a custom operator, and for a node that the user has excluded from quantization.
-  if (!node.rewritableOp || isRandom(node) || node.mayHaveSubgraphs) return false;
+  // `typeUnlessExcluded` is empty for a custom operator, and for a node that the user has excluded from quantization.
+  if (!node.typeUnlessExcluded || isRandom(node) || node.mayHaveSubgraphs) return false;
   if (!node.operands.length || !node.operands.every(isConstant)) return false;
   // A result may outgrow the inputs, as that of an Expand does, only up to `maxGrownElements`. Elements are counted on
   // one real sample.
-  const maxElements = Math.max(CONSTANT_FOLDING_DEFAULTS.maxGrownElements, sum(node.operands.map(sampleElementCount)));
+  const maxElements = Math.max(
+    CONSTANT_FOLDING_DEFAULTS.maxGrownElements,
+    sum(node.operands.map(observedElementCount)),
+  );
   return node.results.every(
-    (value) => value.type !== undefined && sampleElementCount(value) <= maxElements && !graphOutputs.has(value),
+    (value) => value.type !== undefined && observedElementCount(value) <= maxElements && !graphOutputs.has(value),
   );
 }
 
@@ -36,7 +39,7 @@ export function foldKnownSizes(graph: Graph): void {
   for (const [value, elements] of inferShapes(graph)) {
     const { producer, type, dims } = value;
     if (
-      !producer?.rewritableOp ||
+      !producer?.typeUnlessExcluded ||
       value.isVisibleOutsideGraph ||
       !type ||
       !allNumbers(dims) ||
@@ -91,7 +94,7 @@ async function foldRepeatedly(graph: Graph, shouldKeep: (node: Node) => boolean)
 export const foldConstants: Rewrite = { name: 'fold-constants', apply: (graph) => foldRepeatedly(graph, () => false) };
 
 /** Returns whether folding the node would store a copy of a large matrix. */
-function copiesLargeMatrix({ rewritableOp: op, inputs }: Node): boolean {
+function copiesLargeMatrix({ typeUnlessExcluded: op, inputs }: Node): boolean {
   const tensor = inputs[0]?.constant;
   return ['Identity', 'Transpose'].includes(op) && tensor?.dims.length === 2 && tensor.size >= LARGE_CONSTANT_ELEMENTS;
 }

@@ -12,7 +12,7 @@ export const foldPads: Rewrite = {
   apply(graph) {
     for (const conv of iterateNodes(graph, 'Conv')) {
       const pad = conv.input.producer;
-      if (pad?.rewritableOp !== 'Pad' || !asConv(conv) || !padsWithZero(pad)) continue;
+      if (pad?.typeUnlessExcluded !== 'Pad' || !asConv(conv) || !padsWithZero(pad)) continue;
       const [, padsInput, , axesInput] = pad.inputs;
       if (axesInput) continue;
       // ONNX lists the padding before every axis, and then the padding after every axis.

@@ -30,7 +30,7 @@ function canRaiseOpset(graph: Graph): boolean {
 /** Returns x if `mean` is ReduceMean(x) over the last axis, with that axis kept. */
 function matchMeanInput(mean: Value | undefined): Value | undefined {
   const reduce = mean?.producer;
-  if (reduce?.rewritableOp !== 'ReduceMean' || !reduce.number('keepdims', 1)) return undefined;
+  if (reduce?.typeUnlessExcluded !== 'ReduceMean' || !reduce.number('keepdims', 1)) return undefined;
   const rank = reduce.input.dims?.length ?? 0;
   const axes = reduce.ints('axes') ?? reduce.inputs[1]?.constant?.numbers();
   return axes?.length === 1 && normalizeAxis(axes[0], rank) === rank - 1 ? reduce.input : undefined;
@@ -39,17 +39,17 @@ function matchMeanInput(mean: Value | undefined): Value | undefined {
 /** Returns whether a node is Pow(x, 2) or Mul(x, x). */
 function isSquareOf(node: Node | undefined, x: Value): boolean {
   if (node?.inputs[0] !== x) return false;
-  return node.rewritableOp === 'Pow'
+  return node.typeUnlessExcluded === 'Pow'
     ? node.inputs[1]?.scalar === 2
-    : node.rewritableOp === 'Mul' && node.inputs[1] === x;
+    : node.typeUnlessExcluded === 'Mul' && node.inputs[1] === x;
 }
 
 /** Matches a Div that computes (x - mean) / Sqrt(variance + epsilon). */
 function matchNormalization(divide: Node): { x: Value; epsilon: number } | undefined {
   const [centred, deviation] = divide.operands;
   const subtract = centred.producer;
-  const addEpsilon = deviation.producer?.rewritableOp === 'Sqrt' ? deviation.producer.input.producer : undefined;
-  if (subtract?.rewritableOp !== 'Sub' || addEpsilon?.rewritableOp !== 'Add') return undefined;
+  const addEpsilon = deviation.producer?.typeUnlessExcluded === 'Sqrt' ? deviation.producer.input.producer : undefined;
+  if (subtract?.typeUnlessExcluded !== 'Sub' || addEpsilon?.typeUnlessExcluded !== 'Add') return undefined;
   if (matchMeanInput(subtract.inputs[1]) !== subtract.input) return undefined;
   const epsilon = addEpsilon.operands.find(({ constant }) => constant)?.scalar;
   const variance = addEpsilon.operands.find(({ constant }) => !constant);

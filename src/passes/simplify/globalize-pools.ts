@@ -12,7 +12,7 @@ import { inheritNameAndPrecision, isFeatureMap, iterateNodes, type Rewrite } fro
  * others.
  */
 function averagesWholeMap(node: Node, dims: readonly Dim[]): boolean {
-  if (node.rewritableOp === 'ReduceMean') {
+  if (node.typeUnlessExcluded === 'ReduceMean') {
     const listedAxes = node.ints('axes') ?? node.inputs[1]?.constant?.numbers();
     if (!listedAxes) return false;
     const axes = listedAxes.map((axis) => normalizeAxis(axis, dims.length));

@@ -4,16 +4,16 @@
  */
 
 import type { Node } from '../../ir/graph/node.js';
-import { isReluLike, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
+import { isReluLike, REARRANGING_OPS } from '../../ir/operators.js';
 import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../rewrite.js';
 
 /** Returns whether a ReLU-like activation can move from a node's output to its input. */
 function commutesWithRelu(node: Node | undefined): node is Node {
-  if (node === undefined || node.rewritableOp === 'Pad') return false;
+  if (node === undefined || node.typeUnlessExcluded === 'Pad') return false;
   // A MaxPool's optional second output, the indices, could change.
-  if (node.rewritableOp === 'MaxPool') return node.results.length === 1;
+  if (node.typeUnlessExcluded === 'MaxPool') return node.results.length === 1;
   // `isLayoutCopy` marks a Slice that an earlier rewrite added to rearrange or crop a feature map.
-  return VALUE_PRESERVING_OPS.has(node.rewritableOp) || (node.rewritableOp === 'Slice' && node.isLayoutCopy);
+  return REARRANGING_OPS.has(node.typeUnlessExcluded) || (node.typeUnlessExcluded === 'Slice' && node.isLayoutCopy);
 }
 
 /** Hoists each ReLU-like activation that can reach a Conv, a Gemm or an Add along an unbranched path. */
@@ -27,7 +27,7 @@ export const hoistRelus: Rewrite = {
         chainInput = chainInput.producer.input;
       }
       const firstInChain = chainInput.soleConsumer;
-      const canFuse = ['Conv', 'Gemm', 'Add'].includes(chainInput.producer?.rewritableOp ?? '');
+      const canFuse = ['Conv', 'Gemm', 'Add'].includes(chainInput.producer?.typeUnlessExcluded ?? '');
       if (chainInput === relu.input || !firstInChain || !canFuse) continue;
 
       const hoisted = graph.addNode(relu.type, [chainInput, ...relu.inputs.slice(1)]);

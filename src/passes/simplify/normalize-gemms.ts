@@ -85,7 +85,8 @@ function restoreLeadingAxes(graph: Graph, gemmOutput: Value, matMulInput: Value,
  */
 function flattenToRows(graph: Graph, input: Value, inputChannels: number): Value {
   const existing = [...input.consumers].find(
-    (node) => node.rewritableOp === 'Reshape' && String(node.inputs[1]?.constant?.numbers()) === `-1,${inputChannels}`,
+    (node) =>
+      node.typeUnlessExcluded === 'Reshape' && String(node.inputs[1]?.constant?.numbers()) === `-1,${inputChannels}`,
   );
   return existing?.output ?? graph.op('Reshape', [input, graph.ints([-1, inputChannels])]);
 }
@@ -115,7 +116,8 @@ export const normalizeGemms: Rewrite = {
       if (weight?.type !== 'float32' || weight.dims.length !== 2 || !weight.size) continue;
       const isAlreadyNormal = asLayer(node) !== undefined;
       if (node.input.constant || isAlreadyNormal) continue;
-      if (node.rewritableOp === 'Gemm') normalizeGemm(graph, node, weight, weight.dims[1 - node.number('transB', 0)]);
+      if (node.typeUnlessExcluded === 'Gemm')
+        normalizeGemm(graph, node, weight, weight.dims[1 - node.number('transB', 0)]);
       else convertMatMulToGemm(graph, node, weight);
     }
   },

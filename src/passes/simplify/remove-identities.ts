@@ -13,20 +13,20 @@ const NEUTRAL_ELEMENT_BY_OP = new Map(Object.entries({ Add: 0, Sub: 0, Mul: 1, D
 
 /** Returns x if the node is x + 0, x - 0, x · 1 or x / 1, and broadcasting does not change the shape of x. */
 function matchNeutralArithmetic(node: Node): Value | undefined {
-  const x = NEUTRAL_ELEMENT_BY_OP.has(node.rewritableOp) ? soleNonConstantInput(node) : undefined;
+  const x = NEUTRAL_ELEMENT_BY_OP.has(node.typeUnlessExcluded) ? soleNonConstantInput(node) : undefined;
   const constant = node.operands.find((value) => value !== x)?.constant;
   if (!x || constant?.type !== 'float32') return undefined;
-  const isCommutative = node.rewritableOp === 'Add' || node.rewritableOp === 'Mul';
+  const isCommutative = node.typeUnlessExcluded === 'Add' || node.typeUnlessExcluded === 'Mul';
   if (x !== node.input && !isCommutative) return undefined;
   const keepsShape = !constant.dims.length || sameDims(x, node.output);
-  return keepsShape && constant.floats().every((value) => value === NEUTRAL_ELEMENT_BY_OP.get(node.rewritableOp))
+  return keepsShape && constant.floats().every((value) => value === NEUTRAL_ELEMENT_BY_OP.get(node.typeUnlessExcluded))
     ? x
     : undefined;
 }
 
 /** Returns the input that a node passes through unchanged, if that is all that the node does. */
 function findPassedThroughInput(node: Node): Value | undefined {
-  switch (node.rewritableOp) {
+  switch (node.typeUnlessExcluded) {
     case 'Identity':
       return node.input;
     case 'Concat':

@@ -16,8 +16,8 @@ export const simplifySoftmax: Rewrite = {
       const flatten = softmax.input.producer;
       const reshape = softmax.output.soleConsumer;
       if (
-        flatten?.rewritableOp !== 'Flatten' ||
-        reshape?.rewritableOp !== 'Reshape' ||
+        flatten?.typeUnlessExcluded !== 'Flatten' ||
+        reshape?.typeUnlessExcluded !== 'Reshape' ||
         softmax.number('axis', -1) !== -1
       )
         continue;

@@ -3,7 +3,7 @@
  * kernel.
  */
 
-import { sampleElementCount } from '../../ir/graph/dims.js';
+import { observedElementCount } from '../../ir/graph/dims.js';
 import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../rewrite.js';
 
 /** Splits each Sum of two or more equally large tensors. */
@@ -14,7 +14,7 @@ export const splitSums: Rewrite = {
       const [firstTerm, ...otherTerms] = sum.operands;
       const lastTerm = otherTerms.pop();
       // If the Sum broadcasts, the Adds would be correct too, but no faster. Sizes are those seen on one real sample.
-      const broadcasts = sum.operands.some((term) => sampleElementCount(term) !== sampleElementCount(sum.output));
+      const broadcasts = sum.operands.some((term) => observedElementCount(term) !== observedElementCount(sum.output));
       if (!lastTerm || broadcasts) continue;
       const partialSum = otherTerms.reduce((total, term) => graph.op('Add', [total, term]), firstTerm);
       graph.replace(sum.output, inheritNameAndPrecision(graph.addNode('Add', [partialSum, lastTerm]), sum));

@@ -30,7 +30,8 @@ export const transposeTiedEmbeddings: Rewrite = {
     for (const transpose of iterateNodes(graph, 'Transpose')) {
       const { input: matrix, output } = transpose;
       const feedsLookup = [...output.consumers].some(
-        (consumer) => consumer.rewritableOp === 'Gather' && consumer.input === output && !consumer.number('axis', 0),
+        (consumer) =>
+          consumer.typeUnlessExcluded === 'Gather' && consumer.input === output && !consumer.number('axis', 0),
       );
       const swapsAxes = matrix.constant?.dims.length === 2 && transpose.ints('perm')?.[0] !== 0;
       if (

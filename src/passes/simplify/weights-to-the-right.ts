@@ -57,14 +57,14 @@ function addContractionAsMatMul(graph: Graph, x: Value, weight: Value, equation:
  */
 function describeAsEinsum(node: Node, x: Value, weight: Value): EinsumEquation | undefined {
   const isWeightOnLeft = node.input === weight;
-  if (node.rewritableOp === 'Einsum') {
+  if (node.typeUnlessExcluded === 'Einsum') {
     const ranks = node.operands.map(({ dims }) => dims?.length);
     const equation = parseEinsum(node, ranks);
     return equation && isWeightOnLeft ? { ...equation, inputs: equation.inputs.toReversed() } : equation;
   }
   if (!isWeightOnLeft || weight.dims?.length !== 2 || !x.dims) return undefined;
   // The product is weight[m, k] · x[k, n].
-  if (node.rewritableOp === 'Gemm') {
+  if (node.typeUnlessExcluded === 'Gemm') {
     const xLabels = node.number('transB', 0) ? ['n', 'k'] : ['k', 'n'];
     const weightLabels = node.number('transA', 0) ? ['k', 'm'] : ['m', 'k'];
     return { inputs: [xLabels, weightLabels], output: ['m', 'n'] };
@@ -91,7 +91,7 @@ export const weightsToTheRight: Rewrite = {
   async apply(graph, settings) {
     const revisionBefore = graph.revision;
     for (const node of iterateNodes(graph, 'Einsum', 'MatMul', 'Gemm')) {
-      const factors = node.rewritableOp === 'Gemm' ? node.operands.slice(0, 2) : node.operands;
+      const factors = node.typeUnlessExcluded === 'Gemm' ? node.operands.slice(0, 2) : node.operands;
       const weight = factors.find(({ constant }) => constant?.type === 'float32' && constant.size);
       const x = factors.find(({ constant }) => !constant);
       if (!x || !weight || factors.length !== 2) continue;
@@ -101,9 +101,12 @@ export const weightsToTheRight: Rewrite = {
 
       // The new MatMul takes the name by which the user knows the layer.
       let matMul = result.producer;
-      while (matMul && matMul.rewritableOp !== 'MatMul') matMul = matMul.input.producer;
+      while (matMul && matMul.typeUnlessExcluded !== 'MatMul') matMul = matMul.input.producer;
       if (matMul) matMul.name = node.displayName;
-      graph.replace(node.output, node.rewritableOp === 'Gemm' ? addGemmScalingAndBias(graph, node, result) : result);
+      graph.replace(
+        node.output,
+        node.typeUnlessExcluded === 'Gemm' ? addGemmScalingAndBias(graph, node, result) : result,
+      );
     }
     if (graph.revision !== revisionBefore) await foldConstants.apply(graph, settings);
   },

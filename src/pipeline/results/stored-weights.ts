@@ -90,7 +90,7 @@ export function countStoredWeights(...graphs: Graph[]): StoredWeights {
 function listRuntimeFeatures(node: Node, { opset }: Graph): RuntimeFeature[] {
   const isInt4 = (tensor: Tensor | undefined): boolean => tensor !== undefined && isInt4Tensor(tensor);
   // `afterFusion` is the opset to which a graph is raised when its attention is fused into one node.
-  if (node.rewritableOp === 'Attention' && opset >= ATTENTION_OPSET.afterFusion) return ['fused attention'];
+  if (node.typeUnlessExcluded === 'Attention' && opset >= ATTENTION_OPSET.afterFusion) return ['fused attention'];
   if (node.type === 'Cast') return isInt4(node.input.constant) ? ['a Cast from 4 bits'] : [];
   if (node.type !== 'DequantizeLinear' || !node.number('block_size', 0)) return [];
   return [isInt4(findStoredConstant(node.input)) ? 'group-wise 4-bit weights' : 'group-wise 8-bit weights'];

@@ -85,7 +85,7 @@ function summarizeNpu(
       eightBit: sum(layerCountsByBits.map(({ eightBit }) => eightBit)),
       sixteenBit: sum(layerCountsByBits.map(({ sixteenBit }) => sixteenBit)),
     },
-    fixedShapes: Object.fromEntries(inputs.map(({ name, sampleDims = [] }) => [name, [...sampleDims]])),
+    fixedShapes: Object.fromEntries(inputs.map(({ name, observedDims = [] }) => [name, [...observedDims]])),
   };
 }
 

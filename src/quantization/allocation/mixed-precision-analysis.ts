@@ -20,7 +20,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { asConv } from '../../ir/graph/layer.js';
 import type { Node } from '../../ir/graph/node.js';
 import { staysFloat } from '../../ir/graph/precision.js';
-import { dataInputs, isReluLike, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
+import { inputsExceptParameters, isReluLike, REARRANGING_OPS } from '../../ir/operators.js';
 import { predictPaddedChannels } from '../../passes/lower/channels/pad-channels.js';
 import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-conv-transposes.js';
 import { findInt8ConvRegion } from '../../passes/patterns/int8-conv-region.js';
@@ -73,7 +73,7 @@ function findInt8Candidates(graph: Graph, settings: Settings): Set<Node> {
     if (isReluLike(node) && node.input.soleConsumer && asConv(node.input.producer)) return true;
     // A Reshape or the like is not a candidate. A QuantizeLinear can go on either side of it, so that cost is counted
     // at the layer that follows.
-    return integerNodes.has(node.id) && !VALUE_PRESERVING_OPS.has(node.type);
+    return integerNodes.has(node.id) && !REARRANGING_OPS.has(node.type);
   };
   return new Set(graph.nodes().filter((node) => node.results.length && isCandidate(node)));
 }
@@ -116,7 +116,7 @@ export async function analyzeMixedPrecision(
   const { target } = settings;
   const candidates = findInt8Candidates(graph, settings);
   const candidateTensorNames = new Set(
-    [...candidates].flatMap((node) => [...dataInputs(node), ...node.results].map(({ name }) => name)),
+    [...candidates].flatMap((node) => [...inputsExceptParameters(node), ...node.results].map(({ name }) => name)),
   );
   const nodes = graph.nodes().filter(({ results }) => results.length);
   const fp32Nanoseconds = sum(nodes.map((node) => estimateFloatTime(node, target.costs)));

@@ -9,10 +9,10 @@
 
 import { KenosisError, required } from '../../common/errors.js';
 import type { Affine } from '../../ir/graph/affine.js';
-import { sampleElementCount } from '../../ir/graph/dims.js';
+import { observedElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { clipBounds, isPerTokenGemm, isReluLike } from '../../ir/operators.js';
+import { clipBounds, isGemmOverTokens, isReluLike } from '../../ir/operators.js';
 import { findSaturationBounds } from '../../passes/patterns/gated-activations.js';
 import type { Placement, Range } from '../qdq/qdq-plan.js';
 import { RANGE_MARGIN, SPARSE_TENSORS } from './defaults.js';
@@ -67,7 +67,7 @@ export function listTensorsToCalibrate(placement: Placement): string[] {
 
 /** Lists the int8 Gemms whose input has one row per token of a sequence, as in a transformer. */
 export function listInt8GemmsOverTokens(graph: Graph, placement: Placement): Node[] {
-  return [...placement.integerLayers].map((id) => graph.node(id)).filter(isPerTokenGemm);
+  return [...placement.integerLayers].map((id) => graph.node(id)).filter(isGemmOverTokens);
 }
 
 /** The statistics of one channel. */
@@ -143,7 +143,7 @@ function fitChannelRanges(
 
   const producerClipBounds = clipBounds(value.producer);
   const [producerMin, producerMax] =
-    producerClipBounds ?? (value.producer?.rewritableOp === 'Sigmoid' ? [0, 1] : [-Infinity, Infinity]);
+    producerClipBounds ?? (value.producer?.typeUnlessExcluded === 'Sigmoid' ? [0, 1] : [-Infinity, Infinity]);
   const signed = producerMin < 0 && lowPeaks.some(({ largest }) => largest > 0);
   // Beyond these bounds every consumer's output is constant, as a HardSwish's is below -3.
   const getSaturationBounds = findSaturationBounds(value);
@@ -160,7 +160,7 @@ function fitChannelRanges(
     return { low: lowPeaks[c], high, clamp: (x) => Math.max(min, Math.min(max, x)) };
   });
 
-  const valuesPerChannel = Math.max(1, sampleElementCount(value) / channels.length);
+  const valuesPerChannel = Math.max(1, observedElementCount(value) / channels.length);
   const bestMargin = clippingCost ? chooseMargin(channels, valuesPerChannel, clippingCost) : 0;
   // A tensor of tokens that needs a very wide margin is sparse, as a GELU's output is. A channel's own peaks then say
   // little, since any channel may be large on the next input. So most channels share one range, and get only

@@ -14,7 +14,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Layer } from '../../ir/graph/layer.js';
 import type { Value } from '../../ir/graph/node.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
-import { isPerTokenGemm } from '../../ir/operators.js';
+import { isGemmOverTokens } from '../../ir/operators.js';
 import { HESSIAN_DEFAULTS } from './defaults.js';
 import { addPositionsInput, createPatchPositions, PatchSampler } from './patches.js';
 import type { Observer } from './run-observers.js';
@@ -166,13 +166,13 @@ export class HessianObserver implements Observer {
     const hessianByGemmInput = new Map<Value, Hessian>();
     for (const layer of layers) {
       const { node } = layer;
-      const shared = node.rewritableOp === 'Gemm' ? hessianByGemmInput.get(node.input) : undefined;
+      const shared = node.typeUnlessExcluded === 'Gemm' ? hessianByGemmInput.get(node.input) : undefined;
       const hessian =
         shared ??
-        this.#attach(graph, layer, sampler, createEmptyHessian(layer, isPerTokenGemm(node), modelWeightCount));
+        this.#attach(graph, layer, sampler, createEmptyHessian(layer, isGemmOverTokens(node), modelWeightCount));
       if (!hessian) continue;
       this.hessians.set(node.id, hessian);
-      if (node.rewritableOp === 'Gemm') hessianByGemmInput.set(node.input, hessian);
+      if (node.typeUnlessExcluded === 'Gemm') hessianByGemmInput.set(node.input, hessian);
     }
   }
 

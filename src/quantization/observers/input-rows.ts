@@ -127,7 +127,7 @@ function exposeMatrixInputs(graph: Graph): MatrixInput[] {
     matrices,
   }));
 
-  for (const node of graph.nodes().filter(({ rewritableOp: op }) => op === 'If')) {
+  for (const node of graph.nodes().filter(({ typeUnlessExcluded: op }) => op === 'If')) {
     const branches = parseBodies(graph, node);
     const branchInputs = branches.flatMap((owner) => exposeMatrixInputs(owner).map((input) => ({ owner, input })));
     for (const { owner, input } of branchInputs)

@@ -61,7 +61,7 @@ const toIndex = (graph: Graph, x: Value): Value => graph.op('Cast', [x], { to: D
 function addTapCoordinates(graph: Graph, layer: Layer, inputSizes: Value, positions: Value, count: number): Value {
   const { kernel, strides, dilations, padsBefore, padsAfter } = computeConvGeometry(
     layer,
-    layer.node.input.sampleDims?.slice(2) ?? [],
+    layer.node.input.observedDims?.slice(2) ?? [],
   );
   const axisCount = kernel.length + 1;
   const strideByAxis = graph.ints([1, ...strides]);
@@ -135,14 +135,14 @@ export class PatchSampler {
     const { graph } = this;
     const { input } = layer.node;
     const spatialAxes = layer.weight.dims.slice(2).map((_, axis) => axis + 2);
-    if (!input.sampleDims || spatialAxes.length >= MAX_POSITION_AXES) return undefined;
+    if (!input.observedDims || spatialAxes.length >= MAX_POSITION_AXES) return undefined;
     // If the most patches are wanted and a Gemm has no more rows than that, as on a short text, all its rows are taken.
-    if (!spatialAxes.length && input.sampleDims[0] <= count && count === maxPatchesPerSample)
+    if (!spatialAxes.length && input.observedDims[0] <= count && count === maxPatchesPerSample)
       return graph.op('Unsqueeze', [input, graph.ints([0])]);
 
     const channelsLast = spatialAxes.length ? graph.op('Transpose', [input], { perm: [0, ...spatialAxes, 1] }) : input;
     const sizeKey = input.dims?.toSpliced(1, 1) ?? input.name;
-    const key = JSON.stringify([sizeKey, computeConvGeometry(layer, input.sampleDims.slice(2)), count]);
+    const key = JSON.stringify([sizeKey, computeConvGeometry(layer, input.observedDims.slice(2)), count]);
     const indices =
       this.#indicesByGeometry.get(key) ?? addPatchIndices(graph, layer, channelsLast, this.positions, count);
     this.#indicesByGeometry.set(key, indices);

@@ -9,7 +9,7 @@ import { KenosisError } from '../../common/errors.js';
 import { formatBytes } from '../../common/format.js';
 import { sum } from '../../common/math.js';
 import { findImageAxes } from '../../data/images/preprocessing.js';
-import { allNumbers, sampleElementCount } from '../../ir/graph/dims.js';
+import { allNumbers, observedElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { countWeightBytes } from '../../ir/onnx/write.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
@@ -37,10 +37,10 @@ export function getMachineMemory(): number {
 /** Estimates the bytes of the graph's largest activation on one sample, by shape inference. */
 function estimateLargestActivationBytes(source: Graph, feed: NamedTensors): number {
   const graph = withLiftedConstants(source);
-  for (const input of graph.inputs) input.sampleDims = feed[input.name]?.dims;
+  for (const input of graph.inputs) input.observedDims = feed[input.name]?.dims;
   inferShapes(graph);
   const activations = graph.values().filter(({ constant }) => !constant);
-  return FLOAT32_BYTES * activations.reduce((largest, value) => Math.max(largest, sampleElementCount(value)), 0);
+  return FLOAT32_BYTES * activations.reduce((largest, value) => Math.max(largest, observedElementCount(value)), 0);
 }
 
 /**

@@ -120,8 +120,9 @@ export function findReasonToCopyUnquantized(file: ModelFile): string | undefined
  * Whether a node may read quantizable weights: a float layer, a Gather, a node with subgraphs, or a custom operator.
  */
 function mayReadWeights(node: Node): boolean {
-  const isFloatLayer = isLayerType(node.rewritableOp) && isFloat32Or16(node.inputs[1]?.constant?.type ?? 'float32');
-  return isFloatLayer || node.rewritableOp === 'Gather' || node.mayHaveSubgraphs || !node.isStandardDomain;
+  const isFloatLayer =
+    isLayerType(node.typeUnlessExcluded) && isFloat32Or16(node.inputs[1]?.constant?.type ?? 'float32');
+  return isFloatLayer || node.typeUnlessExcluded === 'Gather' || node.mayHaveSubgraphs || !node.isStandardDomain;
 }
 
 /**

@@ -70,7 +70,7 @@ export function hoistSubgraphWeights(root: Graph): void {
 
 function isIfWithLayers(node: Node): boolean {
   return (
-    node.rewritableOp === 'If' &&
+    node.typeUnlessExcluded === 'If' &&
     node.captures.some(isWeight) &&
     listNestedNodes(node).some(({ type }) => isLayerType(type))
   );

@@ -8,7 +8,7 @@
  */
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { isLayerType, POOLING_OPS, SHAPE_ONLY_OPS, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
+import { isLayerType, POOLING_OPS, REARRANGING_OPS, SHAPE_READING_OPS } from '../../ir/operators.js';
 
 /** The names that anomalib and similar libraries give to these outputs. */
 const ANOMALY_OUTPUT_NAME = /anomal|novelty|outlier/i;
@@ -21,7 +21,7 @@ const NON_GROWING_OPS = /^(Reciprocal|Softmax|LogSoftmax|Tanh|Erf|Sin|Cos|\w*Nor
 /** Returns the tensor before any Reshape, Transpose or similar operators that produce this one. */
 function skipRearrangements(value: Value): Value {
   const { producer } = value;
-  return producer && VALUE_PRESERVING_OPS.has(producer.type) ? skipRearrangements(producer.input) : value;
+  return producer && REARRANGING_OPS.has(producer.type) ? skipRearrangements(producer.input) : value;
 }
 
 function isDifference(value: Value): boolean {
@@ -54,7 +54,7 @@ function isBlurConv({ type, inputs }: Node): boolean {
  * Returns the operands that a node's output grows with. A learned layer has none: its output is no longer a distance.
  */
 function findGrowingOperands(node: Node): Value[] {
-  if (SHAPE_ONLY_OPS.has(node.type) || NON_GROWING_OPS.test(node.type)) return [];
+  if (SHAPE_READING_OPS.has(node.type) || NON_GROWING_OPS.test(node.type)) return [];
   if (isLayerType(node.type) && !isBlurConv(node)) return [];
   if (node.type === 'Pow' && (node.inputs[1]?.scalar ?? 0) < 0) return [];
   return node.type === 'Div' ? [node.input] : node.operands;

@@ -6,13 +6,13 @@
  * the layers, such as Add, Concat, pooling and Reshape. It then describes the result by tensor names, as a `Placement`.
  */
 import type { Target } from '../../backends/targets/targets.js';
-import { sampleElementCount } from '../../ir/graph/dims.js';
+import { observedElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { needsFloatWeights, staysFloat } from '../../ir/graph/precision.js';
 import { findSharedWeights } from '../../ir/graph/shared-weights.js';
-import { dataConsumers, dataInputs, findFollowingActivation } from '../../ir/operators.js';
+import { consumersExceptShapeOps, findFollowingActivation, inputsExceptParameters } from '../../ir/operators.js';
 import { findGatedTensors } from '../../passes/patterns/gated-activations.js';
 import { WEIGHT_ONLY_STORAGE } from './defaults.js';
 import { preservesQuantParams, runsOnQuantizedValues } from './integer-region.js';
@@ -42,7 +42,7 @@ export interface PlacementDraft {
 function findFusedActivations({ integerNodes, fusibleConvs }: PlacementDraft, target: Target): Set<Node> {
   const fusedActivations = new Set(fusibleConvs.values());
   for (const node of integerNodes) {
-    if (target.dataMovementOps.includes(node.rewritableOp)) continue;
+    if (target.dataMovementOps.includes(node.typeUnlessExcluded)) continue;
     const activation = findFollowingActivation(node, target.fusedActivations);
     if (activation && integerNodes.has(activation) && !fusedActivations.has(node)) fusedActivations.add(activation);
   }
@@ -52,9 +52,10 @@ function findFusedActivations({ integerNodes, fusibleConvs }: PlacementDraft, ta
 /** Returns the input of a residual Add that needs no pair, because the Add is fused into the Conv that produces it. */
 function findFusedResidualInput(add: Node, layers: ReadonlySet<Node>): Value | undefined {
   const [left, right] = add.operands;
-  if (left === right || sampleElementCount(left) !== sampleElementCount(right)) return undefined;
+  if (left === right || observedElementCount(left) !== observedElementCount(right)) return undefined;
   return [left, right].find(
-    ({ producer, soleConsumer }) => producer?.rewritableOp === 'Conv' && layers.has(producer) && soleConsumer === add,
+    ({ producer, soleConsumer }) =>
+      producer?.typeUnlessExcluded === 'Conv' && layers.has(producer) && soleConsumer === add,
   );
 }
 
@@ -66,14 +67,14 @@ function placePairsBetweenLayers(draft: PlacementDraft, fusedActivations: Readon
 
     // The runtime gives a node an integer kernel only if a Q follows it. So its outputs get a pair even if their
     // consumer stays in float.
-    if (needsOutputPairs && node.results.some((result) => dataConsumers(result).some(staysFloat))) {
+    if (needsOutputPairs && node.results.some((result) => consumersExceptShapeOps(result).some(staysFloat))) {
       for (const result of node.results) pairedTensors.add(result);
     }
     if (fusedActivations.has(node)) continue;
 
     const fusedInput =
-      target.fusesResidualAdd && node.rewritableOp === 'Add' ? findFusedResidualInput(node, layers) : undefined;
-    for (const input of dataInputs(node)) {
+      target.fusesResidualAdd && node.typeUnlessExcluded === 'Add' ? findFusedResidualInput(node, layers) : undefined;
+    for (const input of inputsExceptParameters(node)) {
       if (input !== fusedInput) pairedTensors.add(input);
     }
     const isFusedActivation = false;
@@ -93,7 +94,7 @@ function describePairs(
   const pairs: Placement['pairs'] = new Map();
   // The tensors on either side of a gated activation: HardSwish, SiLU or GELU.
   const gatedTensors = findGatedTensors(sortedNodes);
-  const isIntegerGemm = (node: Node): boolean => node.rewritableOp === 'Gemm' && integerNodes.has(node);
+  const isIntegerGemm = (node: Node): boolean => node.typeUnlessExcluded === 'Gemm' && integerNodes.has(node);
 
   for (const tensor of [...graph.inputs, ...sortedNodes.flatMap((node) => node.results)]) {
     if (!pairedTensors.has(tensor)) continue;
@@ -101,7 +102,7 @@ function describePairs(
     // An integer producer leaves no float version of the tensor.
     const replacesFloat = producer !== undefined && integerNodes.has(producer);
     const inheritedPair = replacesFloat && keepsInputParams(producer) ? pairs.get(producer.input.name) : undefined;
-    const prefersAsymmetric = gatedTensors.has(tensor) || dataConsumers(tensor).some(isIntegerGemm);
+    const prefersAsymmetric = gatedTensors.has(tensor) || consumersExceptShapeOps(tensor).some(isIntegerGemm);
     pairs.set(name, {
       paramsSource: inheritedPair?.paramsSource ?? name,
       replacesFloat,

@@ -72,7 +72,7 @@ function placePairsAroundLayers(draft: PlacementDraft, fusibleActivations: reado
   for (const layer of draft.layers) {
     draft.pairedTensors.add(layer.input);
     // Other weighted layers, such as Gemm, get only the pair on their input here.
-    if (layer.rewritableOp !== 'Conv') continue;
+    if (layer.typeUnlessExcluded !== 'Conv') continue;
 
     const activation = findFusibleActivation(layer, fusibleActivations);
     if (activation) draft.fusibleConvs.set(layer, activation);

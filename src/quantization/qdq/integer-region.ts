@@ -12,13 +12,13 @@ import { asLayer } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { staysFloat } from '../../ir/graph/precision.js';
 import {
-  dataConsumers,
-  dataInputs,
+  consumersExceptShapeOps,
   findFollowingActivation,
   fitsIntegerKernel,
+  inputsExceptParameters,
   isLinearResize,
   isMinWithZero,
-  VALUE_PRESERVING_OPS,
+  REARRANGING_OPS,
 } from '../../ir/operators.js';
 import { isGateSafeToQuantize } from '../../passes/patterns/gated-activations.js';
 
@@ -29,9 +29,9 @@ const SLICING_OPS: ReadonlySet<string> = new Set(['Split', 'Slice']);
 export function isQuantizableLayer(node: Node, target: Target): boolean {
   const weight = node.inputs[1]?.constant;
   if (weight?.type !== 'float32' || node.input.constant) return false;
-  if (node.rewritableOp === 'ConvTranspose') return target.hasIntegerConvTranspose;
+  if (node.typeUnlessExcluded === 'ConvTranspose') return target.hasIntegerConvTranspose;
   // Earlier rewrites turn a MatMul into a Gemm, unless its weight is a batch of matrices.
-  return asLayer(node) !== undefined || (node.rewritableOp === 'MatMul' && weight.dims.length > 2);
+  return asLayer(node) !== undefined || (node.typeUnlessExcluded === 'MatMul' && weight.dims.length > 2);
 }
 
 /**
@@ -43,7 +43,7 @@ export function isQuantizableLayer(node: Node, target: Target): boolean {
 export function runsOnQuantizedValues(node: Node, target: Target, isFused: boolean): boolean {
   if (node.isLayoutCopy) return true;
   // Min(x, 0) clips at the zero point, as a Relu does.
-  const op = isMinWithZero(node) ? 'Relu' : node.rewritableOp;
+  const op = isMinWithZero(node) ? 'Relu' : node.typeUnlessExcluded;
   return target.opsOnQuantizedValues.includes(op) && !isFused;
 }
 
@@ -53,7 +53,7 @@ export function runsOnQuantizedValues(node: Node, target: Target, isFused: boole
  * @param isFused Whether the node is an activation that runs inside the preceding kernel.
  */
 export function preservesQuantParams(node: Node, target: Target, isFused: boolean): boolean {
-  return target.dataMovementOps.includes(node.rewritableOp) || runsOnQuantizedValues(node, target, isFused);
+  return target.dataMovementOps.includes(node.typeUnlessExcluded) || runsOnQuantizedValues(node, target, isFused);
 }
 
 /**
@@ -61,24 +61,24 @@ export function preservesQuantParams(node: Node, target: Target, isFused: boolea
  * only once.
  */
 export function isOnlyReadByConcat(value: Value): boolean {
-  return value.soleConsumer?.rewritableOp === 'Concat';
+  return value.soleConsumer?.typeUnlessExcluded === 'Concat';
 }
 
 /** Returns whether a DepthToSpace reads an int8 Conv, directly or through other DepthToSpace nodes. */
 function followsIntegerConv(depthToSpace: Node, layers: ReadonlySet<Node>): boolean {
   let node = depthToSpace.input.producer;
-  while (node?.rewritableOp === depthToSpace.rewritableOp) node = node.input.producer;
-  return node?.rewritableOp === 'Conv' && layers.has(node);
+  while (node?.typeUnlessExcluded === depthToSpace.typeUnlessExcluded) node = node.input.producer;
+  return node?.typeUnlessExcluded === 'Conv' && layers.has(node);
 }
 
 /** Returns the tensor from which a Split or a Slice cut this one, if there is one. */
 function findSliceSource({ producer }: Value): Value | undefined {
-  return producer && SLICING_OPS.has(producer.rewritableOp) ? producer.input : undefined;
+  return producer && SLICING_OPS.has(producer.typeUnlessExcluded) ? producer.input : undefined;
 }
 
 /** Returns whether a tensor is read only inside the graph, and only by consumers that pass a test. */
 function isOnlyReadBy(value: Value, accepts: (consumer: Node) => boolean): boolean {
-  return !value.isVisibleOutsideGraph && dataConsumers(value).every(accepts);
+  return !value.isVisibleOutsideGraph && consumersExceptShapeOps(value).every(accepts);
 }
 
 /**
@@ -91,7 +91,9 @@ function findNodesRoutingIntoLayers(sortedNodes: readonly Node[], layers: Readon
     isOnlyReadBy(value, (consumer) => layers.has(consumer) || routingNodes.has(consumer));
   for (const node of sortedNodes.toReversed()) {
     const isRoutingOp =
-      SLICING_OPS.has(node.rewritableOp) || node.rewritableOp === 'Concat' || node.rewritableOp === 'Gather';
+      SLICING_OPS.has(node.typeUnlessExcluded) ||
+      node.typeUnlessExcluded === 'Concat' ||
+      node.typeUnlessExcluded === 'Gather';
     if (isRoutingOp && node.results.every(reachesOnlyLayers)) routingNodes.add(node);
   }
   return routingNodes;
@@ -111,7 +113,10 @@ function findReachableNodes(sortedNodes: readonly Node[], layers: ReadonlySet<No
   const isBypassSlice = (input: Value, node: Node): boolean => {
     const source = findSliceSource(input);
     return (
-      node.rewritableOp === 'Concat' && routingNodes.has(node) && source !== undefined && slicedIntoLayers.has(source)
+      node.typeUnlessExcluded === 'Concat' &&
+      routingNodes.has(node) &&
+      source !== undefined &&
+      slicedIntoLayers.has(source)
     );
   };
   const canQuantizeInput = (input: Value, node: Node): boolean =>
@@ -120,16 +125,17 @@ function findReachableNodes(sortedNodes: readonly Node[], layers: ReadonlySet<No
     isBypassSlice(input, node) ||
     // A Mul's float factor may be quantized if its range is predictable, like the Sigmoid of a squeeze-and-excite
     // block.
-    (node.rewritableOp === 'Mul' && isGateSafeToQuantize(input));
+    (node.typeUnlessExcluded === 'Mul' && isGateSafeToQuantize(input));
   const canJoinRegion = (node: Node): boolean => {
     const isSupported =
-      target.integerKernelOps.includes(node.rewritableOp) || target.dataMovementOps.includes(node.rewritableOp);
+      target.integerKernelOps.includes(node.typeUnlessExcluded) ||
+      target.dataMovementOps.includes(node.typeUnlessExcluded);
     // A node fits the kernel if it has no attribute or input that the kernel rejects or computes wrongly.
     if (!isSupported || !fitsIntegerKernel(node)) return false;
-    const inputs = dataInputs(node);
+    const inputs = inputsExceptParameters(node);
     // If only layers read a Concat, all its inputs end up quantized in any case.
     const isConcatIntoLayers =
-      node.rewritableOp === 'Concat' && isOnlyReadBy(node.output, (consumer) => layers.has(consumer));
+      node.typeUnlessExcluded === 'Concat' && isOnlyReadBy(node.output, (consumer) => layers.has(consumer));
     const canQuantizeInputs = isConcatIntoLayers || inputs.every((input) => canQuantizeInput(input, node));
     return canQuantizeInputs && inputs.some((input) => reachableTensors.has(input));
   };
@@ -169,19 +175,19 @@ export function findIntegerRegion(sortedNodes: readonly Node[], layers: Readonly
     const isReachable = reachableNodes.has(node);
     // One entry for each use of an output. A consumer that allocation left in float counts too: it gets a DQ.
     const usesAcceptQuantized = node.results.flatMap((result) =>
-      dataConsumers(result).map(
+      consumersExceptShapeOps(result).map(
         (consumer) =>
           (integerNodes.has(consumer) || (isReachable && staysFloat(consumer))) &&
-          dataInputs(consumer).includes(result),
+          inputsExceptParameters(consumer).includes(result),
       ),
     );
     const allUsesAccept = usesAcceptQuantized.every(Boolean);
     // A float consumer of a Concat must not get unrelated inputs, such as boxes and scores, rounded with one scale.
-    const isOutputWanted = usesAcceptQuantized.some(Boolean) && (node.rewritableOp !== 'Concat' || allUsesAccept);
+    const isOutputWanted = usesAcceptQuantized.some(Boolean) && (node.typeUnlessExcluded !== 'Concat' || allUsesAccept);
 
     const onlyRearranges =
-      VALUE_PRESERVING_OPS.has(node.rewritableOp) &&
-      target.dataMovementOps.includes(node.rewritableOp) &&
+      REARRANGING_OPS.has(node.typeUnlessExcluded) &&
+      target.dataMovementOps.includes(node.typeUnlessExcluded) &&
       fitsIntegerKernel(node);
     // If only integer nodes read a rearranged float tensor, it is cheaper to quantize first and rearrange the bytes.
     const canQuantizeFirst =
@@ -192,7 +198,7 @@ export function findIntegerRegion(sortedNodes: readonly Node[], layers: Readonly
     // A Conv's output is quantized in any case, so a DepthToSpace right after it loses nothing in int8 and is much
     // faster.
     const isPixelShuffleAfterConv =
-      onlyRearranges && node.rewritableOp === 'DepthToSpace' && followsIntegerConv(node, layers);
+      onlyRearranges && node.typeUnlessExcluded === 'DepthToSpace' && followsIntegerConv(node, layers);
 
     if (isPixelShuffleAfterConv || ((isReachable || canQuantizeFirst) && isOutputWanted)) integerNodes.add(node);
   }

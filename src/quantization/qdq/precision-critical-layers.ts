@@ -6,7 +6,7 @@
  */
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { VALUE_PRESERVING_OPS, WEIGHTED_OPS } from '../../ir/operators.js';
+import { REARRANGING_OPS, WEIGHTED_OPS } from '../../ir/operators.js';
 
 /** Returns whether an operator has a slope that grows without bound near zero, as a logarithm or a root does. */
 function isSingularAtZero(node: Node): boolean {
@@ -23,7 +23,7 @@ function isSingularAtZero(node: Node): boolean {
 function propagatesErrorNearZero(node: Node): boolean {
   const isArithmeticWithConstant =
     ['Add', 'Mul', 'Div', 'Max', 'Clip'].includes(node.type) && node.operands.some(({ constant }) => constant);
-  return isArithmeticWithConstant || VALUE_PRESERVING_OPS.has(node.type);
+  return isArithmeticWithConstant || REARRANGING_OPS.has(node.type);
 }
 
 /** Returns whether a node computes |x|, x² or an L2 norm. */
@@ -50,7 +50,7 @@ function findSourceTensors(value: Value): Value[] {
   const { producer } = value;
   const keepsMagnitudes =
     producer &&
-    (VALUE_PRESERVING_OPS.has(producer.type) || ['Split', 'Slice', 'Gather', 'Concat', 'Neg'].includes(producer.type));
+    (REARRANGING_OPS.has(producer.type) || ['Split', 'Slice', 'Gather', 'Concat', 'Neg'].includes(producer.type));
   return keepsMagnitudes ? producer.operands.flatMap(findSourceTensors) : [value];
 }
 

@@ -156,7 +156,11 @@ export function chooseQuantParams(
   // goes first, so that its parameters spread through nested ones. A source adopts parameters only once.
   const adoptingSources = new Set<string>();
   for (const concat of graph.nodes().reverse()) {
-    if (concat.rewritableOp !== 'Concat' || !placement.integerNodes.has(concat.id) || !placement.pairs.has(concat.id))
+    if (
+      concat.typeUnlessExcluded !== 'Concat' ||
+      !placement.integerNodes.has(concat.id) ||
+      !placement.pairs.has(concat.id)
+    )
       continue;
     for (const source of concat.operands.map(({ name }) => getSource(name))) {
       if (adoptingSources.has(source)) continue;

@@ -11,7 +11,7 @@
 
 import { type CostModel, computeGemmWork, estimateKernelTime } from '../../backends/targets/costs.js';
 import { sum } from '../../common/math.js';
-import { sampleElementCount } from '../../ir/graph/dims.js';
+import { observedElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { GROUP_WISE_OPSET } from '../../ir/onnx/raise-opset.js';
 import { isAttentionSoftmax } from '../../ir/operators.js';
@@ -44,7 +44,7 @@ function estimateTimeSaved(
   const transforms = isLookup ? undefined : weights.get(matrix)?.transforms;
   if (!transforms) return 0;
   const { means, smoothingScales, perToken, rotationSize } = transforms;
-  const inputElements = sampleElementCount(node.input);
+  const inputElements = observedElementCount(node.input);
 
   const matmulWork = computeGemmWork(inputElements / matrix.inputChannels, matrix.inputChannels, matrix.outputChannels);
   const matmulTime = estimateKernelTime(costs, 'dynamicGemm', matmulWork);

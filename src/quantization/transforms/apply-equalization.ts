@@ -70,7 +70,7 @@ function foldIntoWeights(graph: Graph, transforms: ChannelTransforms): void {
       // A node's id is the name of its first output.
       const after = transforms.get(node.id);
       if (before || after) absorbAffines(graph, layer, { before, after });
-    } else if (node.rewritableOp === 'LayerNormalization' && transforms.has(node.id)) {
+    } else if (node.typeUnlessExcluded === 'LayerNormalization' && transforms.has(node.id)) {
       foldIntoLayerNorm(graph, node, required(transforms.get(node.id), 'channel transform'));
     }
   }

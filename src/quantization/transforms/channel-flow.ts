@@ -11,7 +11,7 @@ import { findGatheredChannels } from '../../ir/graph/channel-order.js';
 import { normalizeAxis, productOfDims, staticAxisSize, staticChannelCount } from '../../ir/graph/dims.js';
 import { asLayer } from '../../ir/graph/layer.js';
 import type { Node } from '../../ir/graph/node.js';
-import { dataConsumers, isMinWithZero, isReluLike, padsWithZero } from '../../ir/operators.js';
+import { consumersExceptShapeOps, isMinWithZero, isReluLike, padsWithZero } from '../../ir/operators.js';
 
 /**
  * The equivalence class of each channel of a tensor. All channels of one class, in any tensor, must get the same scale.
@@ -54,7 +54,7 @@ function propagateThroughReshape(node: Node, { axis, classes }: ChannelClasses):
   // reads the result.
   const outputChannels = Number(outputDims[outputAxis]);
   const repeats = outputChannels / classes.length;
-  if (repeats > 1 && !asLayer(dataConsumers(node.output)[0])) return undefined;
+  if (repeats > 1 && !asLayer(consumersExceptShapeOps(node.output)[0])) return undefined;
   return {
     axis: outputAxis,
     classes: Int32Array.from({ length: outputChannels }, (_, c) => classes[Math.floor(c / repeats)]),
@@ -98,11 +98,11 @@ export function propagateChannels(node: Node, input: ChannelClasses): ChannelFlo
     output && { outputs: [output], preservesOffsets };
   const keepsChannels =
     input.axis === 1 && staticChannelCount(node.output) === input.classes.length && node.results.length === 1;
-  switch (node.rewritableOp) {
+  switch (node.typeUnlessExcluded) {
     case 'Relu':
     case 'Clip':
     case 'LeakyRelu': {
-      const commutes = node.rewritableOp === 'LeakyRelu' || isReluLike(node) || isMinWithZero(node);
+      const commutes = node.typeUnlessExcluded === 'LeakyRelu' || isReluLike(node) || isMinWithZero(node);
       return commutes ? flowTo(input, { preservesOffsets: false }) : undefined;
     }
     case 'MaxPool':
@@ -168,12 +168,12 @@ export function findChannelMerge(node: Node, { axis, classes }: ChannelClasses):
   const dividesChannels = count && count < classes.length && classes.length % count === 0;
   if (inputDims.length !== outputDims.length || !dividesChannels) return undefined;
   // In CRD mode, consecutive input channels merge. Otherwise, those that are `count` apart do.
-  if (node.rewritableOp === 'DepthToSpace' && node.text('mode', 'DCR') === 'CRD') {
+  if (node.typeUnlessExcluded === 'DepthToSpace' && node.text('mode', 'DCR') === 'CRD') {
     if (axis !== 1) return undefined;
     return { outputChannelCount: count, getOutputChannel: (channel) => Math.floor((channel * count) / classes.length) };
   }
-  const isChannelsLastReshape = node.rewritableOp === 'Reshape' && axis === outputDims.length - 1;
-  return isChannelsLastReshape || (node.rewritableOp === 'DepthToSpace' && axis === 1)
+  const isChannelsLastReshape = node.typeUnlessExcluded === 'Reshape' && axis === outputDims.length - 1;
+  return isChannelsLastReshape || (node.typeUnlessExcluded === 'DepthToSpace' && axis === 1)
     ? { outputChannelCount: count, getOutputChannel: (channel) => channel % count }
     : undefined;
 }

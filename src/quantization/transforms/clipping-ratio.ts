@@ -5,7 +5,7 @@
 
 import { required } from '../../common/errors.js';
 import { sum } from '../../common/math.js';
-import { sampleElementCount } from '../../ir/graph/dims.js';
+import { observedElementCount } from '../../ir/graph/dims.js';
 import type { ChannelRanges } from '../observers/calibration-ranges.js';
 import type { EqualizedGraph } from './cross-layer-equalization.js';
 
@@ -24,7 +24,7 @@ function computeTensorRatio(
   const range = required(ranges.get(name), `range of ${name}`);
   // Equalization turned each value x of channel c into x · scale[c] + shift[c].
   const transform = channelTransforms.get(name);
-  const valuesPerChannel = sampleElementCount(graph.value(name)) / low.length;
+  const valuesPerChannel = observedElementCount(graph.value(name)) / low.length;
   let roundingError = 0;
   let clippingError = 0;
   for (let c = 0; c < low.length; c++) {

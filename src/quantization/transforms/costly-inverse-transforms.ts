@@ -7,7 +7,7 @@
  */
 
 import { sum } from '../../common/math.js';
-import { sampleElementCount } from '../../ir/graph/dims.js';
+import { observedElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { isMarkedForScaling } from '../../ir/graph/precision.js';
 import { type ChannelRanges, computeTensorRange } from '../observers/calibration-ranges.js';
@@ -58,7 +58,7 @@ export function findCostlyInverseTransforms(
     const classes = getClasses(tensor);
     const value = graph.value(tensor);
     const isMarked = isMarkedForScaling(value, 'channels') || classes.some((id) => markedClasses.has(id));
-    const isFeatureMap = sampleElementCount(value) > classes.length;
+    const isFeatureMap = observedElementCount(value) > classes.length;
     return !isMarked && isFeatureMap && !removesEnoughNoise(classes);
   });
   return new Set(costly.map(({ tensor }) => tensor));

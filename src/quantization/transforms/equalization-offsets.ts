@@ -25,9 +25,9 @@ function propagateOffsets(node: Node, channelMap: ChannelMap, offsets: OffsetsBy
   const axis = channelMap.tensors.get(node.id)?.axis ?? 0;
   const getOffsetsOrZeros = (value: Value): Float64Array =>
     offsets.get(value.name) ?? new Float64Array(staticAxisSize(value, axis) ?? 0);
-  if (node.rewritableOp === 'Add')
+  if (node.typeUnlessExcluded === 'Add')
     return [node.operands.map(getOffsetsOrZeros).reduce((a, b) => a.map((offset, c) => offset + b[c]))];
-  if (node.rewritableOp === 'Concat')
+  if (node.typeUnlessExcluded === 'Concat')
     return [Float64Array.from(node.operands.flatMap((value) => [...getOffsetsOrZeros(value)]))];
 
   const inputChannels = channelMap.tensors.get(node.input.name);
@@ -64,7 +64,7 @@ export function chooseEqualizationOffsets(
     // If only this Add reads an operand, and the operand is not quantized itself, it can take whichever offsets center
     // the sum.
     const freeOperand =
-      node.rewritableOp === 'Add' &&
+      node.typeUnlessExcluded === 'Add' &&
       node.operands.find(
         (operand) => canTakeOffsets(operand) && operand.soleConsumer && !channelRanges.has(operand.name),
       );

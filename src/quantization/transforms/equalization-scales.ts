@@ -169,7 +169,7 @@ function computeFullScales(inputs: ScaleInputs): Float64Array {
 function findPreActivationRelus({ graph, placement }: ScaleInputs): string[] {
   return [...placement.directIntegerNodes].filter((id) => {
     const node = graph.value(id).producer;
-    return node?.rewritableOp === 'Relu' && node.input.producer?.rewritableOp === 'Add';
+    return node?.typeUnlessExcluded === 'Relu' && node.input.producer?.typeUnlessExcluded === 'Add';
   });
 }
 

@@ -11,7 +11,12 @@ import { addPerChannelConstant } from '../../ir/graph/affine.js';
 import { staticChannelCount } from '../../ir/graph/dims.js';
 import type { Value } from '../../ir/graph/node.js';
 import { copyScaling, isWorthScaling } from '../../ir/graph/precision.js';
-import { dataConsumers, dataInputs, findValuesAfterAnyLayer, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
+import {
+  consumersExceptShapeOps,
+  findValuesAfterAnyLayer,
+  inputsExceptParameters,
+  REARRANGING_OPS,
+} from '../../ir/operators.js';
 import { iterateAndCountEdits } from '../../passes/pass.js';
 import type { Rewrite } from '../../passes/rewrite.js';
 import { placeQdqPairs } from '../qdq/fusion-aware-placement.js';
@@ -34,11 +39,12 @@ export const insertEqualizationScales: Rewrite = {
     const isComputedInFloat = (value: Value): boolean => {
       const { producer } = value;
       if (!producer || !integerNodes.has(producer.id)) return true;
-      return VALUE_PRESERVING_OPS.has(producer.type) && isComputedInFloat(producer.input);
+      return REARRANGING_OPS.has(producer.type) && isComputedInFloat(producer.input);
     };
     for (const value of iterateAndCountEdits(graph, graph.values())) {
-      const integerReaders = dataConsumers(value).filter(
-        (node) => integerNodes.has(node.id) && !VALUE_PRESERVING_OPS.has(node.type) && dataInputs(node).includes(value),
+      const integerReaders = consumersExceptShapeOps(value).filter(
+        (node) =>
+          integerNodes.has(node.id) && !REARRANGING_OPS.has(node.type) && inputsExceptParameters(node).includes(value),
       );
       const channels = staticChannelCount(value) ?? 0;
       // `isLikelyUneven` guesses whether the channels differ in range, and counts only where the sensitivity analysis

@@ -17,7 +17,7 @@ import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { Baseline } from '../../evaluation/fidelity/baseline.js';
 import type { OutputSchema } from '../../evaluation/output-schema/output-schema.js';
-import { sampleElementCount } from '../../ir/graph/dims.js';
+import { observedElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { findMismatch, type ReferenceOutputs } from '../../passes/reference.js';
 import { type CalibrationStatistics, collectHistograms, type StatisticsRequest } from '../observers/calibrate.js';
@@ -133,8 +133,8 @@ function findWaveformTensors(graph: Graph, { heads }: OutputSchema): Set<string>
     .filter(({ kind }) => kind === 'speech')
     .flatMap(({ outputSlices }) => graph.find(outputSlices[0].output) ?? []);
   // Without an audio output this is Infinity, so no tensor qualifies.
-  const minLength = Math.min(...audioOutputs.map(sampleElementCount)) / SPEECH_CLIPPING.maxDownsampling;
-  const waveforms = graph.values().filter(({ sampleDims }) => (sampleDims?.at(-1) ?? 0) > minLength);
+  const minLength = Math.min(...audioOutputs.map(observedElementCount)) / SPEECH_CLIPPING.maxDownsampling;
+  const waveforms = graph.values().filter(({ observedDims }) => (observedDims?.at(-1) ?? 0) > minLength);
   return new Set(waveforms.map(({ name }) => name));
 }
 

@@ -14,7 +14,7 @@ import {
   composeAffinesAfter,
   soleNonConstantInput,
 } from '../../ir/graph/affine.js';
-import { sampleElementCount, staticAxisSize } from '../../ir/graph/dims.js';
+import { observedElementCount, staticAxisSize } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer, isPadded } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
@@ -23,7 +23,7 @@ import {
   findNodesBeforeLastLayer,
   isMinWithZero,
   SATURATION_MAGNITUDE_BY_OP,
-  SHAPE_ONLY_OPS,
+  SHAPE_READING_OPS,
 } from '../../ir/operators.js';
 import { matchGatedActivation } from '../../passes/patterns/gated-activations.js';
 import type { Placement } from '../qdq/qdq-plan.js';
@@ -104,7 +104,7 @@ class ChannelTracer {
 
   /** Traces one node. An operand that the node cannot handle gets an inverse transform, or else is frozen. */
   visit(node: Node): void {
-    if (SHAPE_ONLY_OPS.has(node.type) || this.#absorbedNodes.has(node)) return;
+    if (SHAPE_READING_OPS.has(node.type) || this.#absorbedNodes.has(node)) return;
     const handled =
       this.#traceLayer(node) ?? this.#traceAffine(node) ?? this.#traceJoin(node) ?? this.#traceSingleInput(node) ?? [];
     for (const value of new Set(node.operands)) {
@@ -232,7 +232,12 @@ class ChannelTracer {
     const gamma = node.inputs[1]?.constant;
     const beta = node.inputs[2];
     const dims = node.outputs[0]?.dims;
-    if (node.rewritableOp !== 'LayerNormalization' || !dims || gamma?.dims.length !== 1 || gamma.size !== dims.at(-1))
+    if (
+      node.typeUnlessExcluded !== 'LayerNormalization' ||
+      !dims ||
+      gamma?.dims.length !== 1 ||
+      gamma.size !== dims.at(-1)
+    )
       return undefined;
     if (!beta || beta.constant?.size === gamma.size) this.#addSource(node.output, dims.length - 1, gamma.size);
     return [];
@@ -263,25 +268,25 @@ class ChannelTracer {
     const { operands } = node;
     const rank = node.outputs[0]?.dims?.length;
     if (
-      !['Add', 'Mul', 'Concat'].includes(node.rewritableOp) ||
+      !['Add', 'Mul', 'Concat'].includes(node.typeUnlessExcluded) ||
       operands.some(({ dims }) => !dims || dims.length !== rank)
     )
       return undefined;
-    if (node.rewritableOp === 'Mul') return this.#traceMul(node);
+    if (node.typeUnlessExcluded === 'Mul') return this.#traceMul(node);
 
     const operandChannels = operands.map((value) => this.#getChannels(value));
     const first = operandChannels.find((channels) => channels);
     if (!first || !rank || operandChannels.some((channels) => channels && channels.axis !== first.axis))
       return undefined;
     const concatenatesChannels =
-      node.rewritableOp === 'Concat' && (node.number('axis', 0) + rank) % rank === first.axis;
+      node.typeUnlessExcluded === 'Concat' && (node.number('axis', 0) + rank) % rank === first.axis;
     if (concatenatesChannels) return this.#traceChannelConcat(node, first.axis);
 
     // An Add, or a Concat along another axis, needs the same scale in channel c of every operand.
     if (operandChannels.some((channels) => channels?.classes.length !== first.classes.length)) return undefined;
     for (const channels of operandChannels)
       for (const [c, id] of channels?.classes.entries() ?? []) this.#mergeClasses(first.classes[c], id);
-    return this.#passThrough(operands, node.output, first, { preservesOffsets: node.rewritableOp === 'Add' });
+    return this.#passThrough(operands, node.output, first, { preservesOffsets: node.typeUnlessExcluded === 'Add' });
   }
 
   /** Traces a Mul. It passes on the scales of one operand: x in `x · gate(x)`, or else the one with more elements. */
@@ -289,7 +294,7 @@ class ChannelTracer {
     // A float SiLU runs as one kernel only if its Sigmoid and its Mul read the same tensor.
     if (staysFloat(node) && matchGatedActivation(node)) return undefined;
     const [a, b] = node.operands;
-    const x = matchGatedActivation(node)?.input ?? (sampleElementCount(b) > sampleElementCount(a) ? b : a);
+    const x = matchGatedActivation(node)?.input ?? (observedElementCount(b) > observedElementCount(a) ? b : a);
     const channels = this.#getChannels(x);
     const keepsChannels = channels && a !== b && staticAxisSize(node.output, channels.axis) === channels.classes.length;
     return keepsChannels ? this.#passThrough([x], node.output, channels, { preservesOffsets: false }) : undefined;
@@ -356,7 +361,7 @@ export function traceChannels(
     // A scaled channel reaches a Clip's upper bound sooner. That is safe only if the Clip's output is calibrated, since
     // its range then limits the scale.
     // A Clip that computes min(x, 0) commutes with scaling, as a Relu does.
-    if (node.rewritableOp === 'Clip' && !isMinWithZero(node) && !placement.pairs.has(node.id))
+    if (node.typeUnlessExcluded === 'Clip' && !isMinWithZero(node) && !placement.pairs.has(node.id))
       tracer.freeze(node.input);
     // Subgraphs are not traced, so the outer tensors that they read must keep their values.
     for (const value of node.captures) tracer.freeze(value);

@@ -88,7 +88,7 @@ test.each([
 test('the tokens that a transformer needs are counted alike, however long its first sample is', async () => {
   const width = 8192;
   const graph = new Graph(13);
-  const x = Object.assign(graph.addInput('x', { type: 'float32', dims: [null, width] }), { sampleDims: [20, width] });
+  const x = Object.assign(graph.addInput('x', { type: 'float32', dims: [null, width] }), { observedDims: [20, width] });
   const weight = graph.constant(createLazyTensor([width, width], () => new Float32Array(width ** 2)));
   graph.addOutput(graph.op('Gemm', [x, weight], { transB: 1 }));
   inferShapes(graph);

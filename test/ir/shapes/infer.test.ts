@@ -96,14 +96,14 @@ test.each(CASES)('%s', async (_, make, expected) => {
   ]) {
     const [feed] = samples(source, 1, { open: (_, axis) => sizes[axis] });
     const [result] = await run(source, [feed], 'disabled');
-    input.sampleDims = sizes;
-    output.sampleDims = undefined;
+    input.observedDims = sizes;
+    output.observedDims = undefined;
     inferShapes(graph);
     expect(
       output.dims?.map((size) => (typeof size === 'number' ? size : (DYNAMIC[input.dims.indexOf(size)] ?? null))),
     ).toEqual(expected);
     expect(output.type).toBe('float32');
-    if (output.sampleDims || !expected?.includes(4)) expect(output.sampleDims).toEqual(result[output.name].dims);
+    if (output.observedDims || !expected?.includes(4)) expect(output.observedDims).toEqual(result[output.name].dims);
   }
 });
 

@@ -48,8 +48,8 @@ test.each([
   );
   const graph = await rewritten(source, []);
   const [[x], [y]] = [graph.inputs, graph.outputs];
-  const seed = { type: 'float32', dims: y.sampleDims, data: random(3).normals(product(y.sampleDims)) };
-  const seeds = new Map([[y, graph.addInput('seed', { type: 'float32', dims: y.sampleDims })]]);
+  const seed = { type: 'float32', dims: y.observedDims, data: random(3).normals(product(y.observedDims)) };
+  const seeds = new Map([[y, graph.addInput('seed', { type: 'float32', dims: y.observedDims })]]);
   const name = graph.addOutput(addBackwardPass(graph, new Set([x]), seeds).get(x));
   const [feed] = samples(source, 1);
   const gradient = (await run(graph, [{ ...feed, seed }]))[0][name].data;

@@ -21,7 +21,7 @@ const steady = ({ normal }, channel) => (1 + (channel % 8)) * (3 + 0.1 * normal(
 function computeUpperBounds(source, peak, rangeOptions = { clippingCost: 4 }) {
   const graph = graphOf(source);
   inferShapes(graph);
-  for (const value of graph.values()) value.sampleDims ??= value.dims;
+  for (const value of graph.values()) value.observedDims ??= value.dims;
   const numbers = random(1);
   const rows = Array.from({ length: 32 }, () => Float32Array.from({ length: CHANNELS }, (_, c) => peak(numbers, c)));
   const side = summarizePeaks(rows);

@@ -35,7 +35,7 @@ export interface FullSequenceCall {
 function extractPrefillGraph(decoder: Graph): Graph | undefined {
   const logitsName = findLogitsName(decoder);
   const producer = decoder.outputs.find(({ name }) => name === logitsName)?.producer;
-  if (producer?.rewritableOp !== 'If') return decoder.extractOutputs([logitsName]);
+  if (producer?.typeUnlessExcluded !== 'If') return decoder.extractOutputs([logitsName]);
 
   const isConstantOrNonCacheInput = ({ name, constant }: Value): boolean =>
     constant !== undefined || (kvCacheSuffix(name) === undefined && decoder.inputs.includes(decoder.value(name)));

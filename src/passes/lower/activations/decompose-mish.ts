@@ -10,9 +10,9 @@ import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../../rewri
 
 /** Returns x if the node is Mish(x), or the Mul of x · Tanh(Softplus(x)). */
 function matchMishInput(node: Node): Value | undefined {
-  if (node.rewritableOp === 'Mish') return node.input;
+  if (node.typeUnlessExcluded === 'Mish') return node.input;
   const gated = matchGatedActivation(node);
-  if (gated?.gateNodes.map(({ rewritableOp: op }) => op).join() !== 'Softplus,Tanh') return undefined;
+  if (gated?.gateNodes.map(({ typeUnlessExcluded: op }) => op).join() !== 'Softplus,Tanh') return undefined;
   return gated.gateNodes.every(({ output }) => output.soleConsumer) ? gated.input : undefined;
 }
 

@@ -27,7 +27,7 @@ function matchSoftmax(softmax: Node): SoftmaxMatch {
   const axis = normalizeAxis(softmax.number('axis', -1), softmax.input.dims?.length ?? 0);
   const before = softmax.input.producer;
   const after = softmax.output.soleConsumer;
-  if (before?.rewritableOp === 'Transpose' && after?.rewritableOp === 'Transpose') {
+  if (before?.typeUnlessExcluded === 'Transpose' && after?.typeUnlessExcluded === 'Transpose') {
     const perm = before.ints('perm');
     if (perm && after.ints('perm')?.every((from, to) => perm[from] === to)) {
       return { input: before.input, output: after.output, axis: perm[axis] };
@@ -46,7 +46,7 @@ export const decomposeSoftmax: Rewrite = {
   apply(graph) {
     for (const softmax of iterateNodes(graph, 'Softmax')) {
       const { input, output, axis } = matchSoftmax(softmax);
-      const planeElements = product(input.sampleDims?.slice(axis + 1) ?? []);
+      const planeElements = product(input.observedDims?.slice(axis + 1) ?? []);
       if (input.type !== 'float32' || planeElements < DECOMPOSE_SOFTMAX_DEFAULTS.minPlaneElements) continue;
       const max = graph.reduce('ReduceMax', input, [axis], 1).output;
       const exponentials = graph.op('Exp', [graph.op('Sub', [input, max])]);

@@ -13,7 +13,7 @@ import { sameChannels, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { absorbAffines, asConv, asLayer, biasOrZeros, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { VALUE_PRESERVING_OPS } from '../../../ir/operators.js';
+import { REARRANGING_OPS } from '../../../ir/operators.js';
 import { CHANNEL_AXIS } from '../../axes.js';
 import { iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { FOLD_RESIDUAL_NORMS_DEFAULTS } from '../defaults.js';
@@ -23,7 +23,7 @@ import { FOLD_RESIDUAL_NORMS_DEFAULTS } from '../defaults.js';
  * is not considered.
  */
 function findBranchConv(add: Node | undefined, excluded?: Value): Layer | undefined {
-  if (add?.rewritableOp !== 'Add' || add.inputs[0] === add.inputs[1]) return undefined;
+  if (add?.typeUnlessExcluded !== 'Add' || add.inputs[0] === add.inputs[1]) return undefined;
   if (!add.operands.every((operand) => sameChannels(operand, add.output))) return undefined;
   return add.operands
     .filter((operand) => operand !== excluded && operand.soleConsumer === add)
@@ -73,9 +73,10 @@ function feedsOnlyLayers(tensor: Value): boolean {
  * weighted layers read, or one after a global average pool.
  */
 function findTensorToScale({ output }: Node): Value | undefined {
-  if (output.soleConsumer?.rewritableOp !== 'GlobalAveragePool') return feedsOnlyLayers(output) ? output : undefined;
+  if (output.soleConsumer?.typeUnlessExcluded !== 'GlobalAveragePool')
+    return feedsOnlyLayers(output) ? output : undefined;
   const pooled = output.soleConsumer.output;
-  const flattened = VALUE_PRESERVING_OPS.has(pooled.soleConsumer?.rewritableOp ?? '')
+  const flattened = REARRANGING_OPS.has(pooled.soleConsumer?.typeUnlessExcluded ?? '')
     ? pooled.soleConsumer?.output
     : undefined;
   const isBatchByChannels =
@@ -112,7 +113,7 @@ export const foldResidualNorms: Rewrite = {
       const affine = asAffine(norm, CHANNEL_AXIS);
       if (
         !affine?.scale.every((scale) => scale > 0) ||
-        relu?.rewritableOp !== 'Relu' ||
+        relu?.typeUnlessExcluded !== 'Relu' ||
         residualSum.isVisibleOutsideGraph
       )
         continue;

@@ -59,7 +59,7 @@ function findScalarSubgraph(x: Value, last: Node): Node[] | undefined {
   const nodes = new Set([last]);
   // The loop also visits the nodes that it adds.
   for (const node of nodes) {
-    if (!SCALAR_FUNCTION_BY_OP.has(node.rewritableOp) || nodes.size > MAX_SUBGRAPH_NODES) return undefined;
+    if (!SCALAR_FUNCTION_BY_OP.has(node.typeUnlessExcluded) || nodes.size > MAX_SUBGRAPH_NODES) return undefined;
     for (const operand of node.operands) {
       const isScalarConstant = operand.scalar !== undefined && Number(operand.dims?.length) <= 1;
       if (operand === x || isScalarConstant) continue;
@@ -74,7 +74,7 @@ function findScalarSubgraph(x: Value, last: Node): Node[] | undefined {
 function evaluateAtPoint(value: Value, x: Value, point: number): number {
   if (value === x || !value.producer) return value.scalar ?? point;
   const [a, b] = value.producer.operands.map((operand) => evaluateAtPoint(operand, x, point));
-  return SCALAR_FUNCTION_BY_OP.get(value.producer.rewritableOp)?.(a, b) ?? Number.NaN;
+  return SCALAR_FUNCTION_BY_OP.get(value.producer.typeUnlessExcluded)?.(a, b) ?? Number.NaN;
 }
 
 /**
@@ -84,7 +84,7 @@ function evaluateAtPoint(value: Value, x: Value, point: number): number {
 function listCandidateInputs(mul: Node): Value[] {
   return mul.operands.flatMap((factor) => [
     factor,
-    ...(factor.producer?.rewritableOp === 'Mul' ? factor.producer.operands : []),
+    ...(factor.producer?.typeUnlessExcluded === 'Mul' ? factor.producer.operands : []),
   ]);
 }
 
@@ -93,7 +93,9 @@ function matchGelu(mul: Node): { x: Value; approximate: string } | undefined {
   for (const x of listCandidateInputs(mul)) {
     if (x.type !== 'float32' || x.constant) continue;
     const nodes = findScalarSubgraph(x, mul) ?? [];
-    const form = GELU_FORMS.find(({ identifyingOp }) => nodes.some(({ rewritableOp: op }) => op === identifyingOp));
+    const form = GELU_FORMS.find(({ identifyingOp }) =>
+      nodes.some(({ typeUnlessExcluded: op }) => op === identifyingOp),
+    );
     if (!form) continue;
     const matchesFormula = TEST_POINTS.every(
       (point) => Math.abs(evaluateAtPoint(mul.output, x, point) - form.formula(point)) < MATCH_TOLERANCE,

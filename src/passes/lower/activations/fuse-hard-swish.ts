@@ -81,7 +81,7 @@ function fuseIntoHardSwishOps(graph: Graph): void {
     const mul = gate.output.soleConsumer;
     const hasHardSwishConstants =
       Math.abs(6 * gate.number('alpha', 0.2) - 1) < ALPHA_TOLERANCE && gate.number('beta', 0.5) === 0.5;
-    if (hasHardSwishConstants && mul?.rewritableOp === 'Mul' && mul.operands.includes(gate.input)) {
+    if (hasHardSwishConstants && mul?.typeUnlessExcluded === 'Mul' && mul.operands.includes(gate.input)) {
       graph.replace(mul.output, inheritNameAndPrecision(graph.addNode('HardSwish', [gate.input]), mul));
     }
   }

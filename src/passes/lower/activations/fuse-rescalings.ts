@@ -22,7 +22,8 @@ const FLOAT_DEPTHWISE_CHANNEL_MULTIPLE = 4;
 
 /** Returns whether a node ends a Relu, a Clip(0, M) or an x · gate(x) such as SiLU, whose input is a Conv's output. */
 function isActivationOfConv(node: Node): boolean {
-  const input = isReluLike(node) || node.rewritableOp === 'HardSwish' ? node.input : matchGatedActivation(node)?.input;
+  const input =
+    isReluLike(node) || node.typeUnlessExcluded === 'HardSwish' ? node.input : matchGatedActivation(node)?.input;
   return asConv(input?.producer) !== undefined;
 }
 

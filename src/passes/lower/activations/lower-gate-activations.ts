@@ -22,7 +22,7 @@ export const lowerGateActivations: Rewrite = {
     const int8Region = findInt8ConvRegion(graph, target);
     for (const node of iterateNodes(graph, 'HardSigmoid', 'HardSwish')) {
       if (!int8Region.has(node) || !isFeatureMap(node.input)) continue;
-      const isHardSwish = node.rewritableOp === 'HardSwish';
+      const isHardSwish = node.typeUnlessExcluded === 'HardSwish';
       const alpha = isHardSwish ? HARD_SWISH_ALPHA : node.number('alpha', 0.2);
       const beta = isHardSwish ? HARD_SWISH_BETA : node.number('beta', 0.5);
       const scaled = graph.op('Mul', [node.input, graph.scalar(alpha)]);

@@ -32,7 +32,8 @@ export const lowerSiluGates: Rewrite = {
     for (const sigmoid of iterateNodes(graph, 'Sigmoid')) {
       const x = sigmoid.input;
       const mul = sigmoid.output.soleConsumer;
-      if (mul?.rewritableOp !== 'Mul' || !int8Region.has(mul) || !mul.inputs.includes(x) || !isFeatureMap(x)) continue;
+      if (mul?.typeUnlessExcluded !== 'Mul' || !int8Region.has(mul) || !mul.inputs.includes(x) || !isFeatureMap(x))
+        continue;
       const isNextToDepthwise = [x.producer, ...mul.output.consumers].some(isOriginalDepthwiseConv);
       // The second argument is the result for a tensor that the sensitivity analysis has not decided on.
       if (!isWorthScaling(x, isNextToDepthwise)) continue;

@@ -41,7 +41,7 @@ interface ChannelChain {
 function isPerChannelNode(node: Node): boolean {
   const conv = asConv(node);
   if (conv) return isDepthwise(conv);
-  return clipBounds(node) !== undefined || (node.rewritableOp === 'MaxPool' && node.results.length === 1);
+  return clipBounds(node) !== undefined || (node.typeUnlessExcluded === 'MaxPool' && node.results.length === 1);
 }
 
 /** Returns the chain that starts at a dense Conv, if nothing but dense Convs reads its end. */

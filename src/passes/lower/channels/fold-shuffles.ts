@@ -15,7 +15,7 @@ import {
 } from '../../../backends/targets/costs.js';
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { findGatheredChannels } from '../../../ir/graph/channel-order.js';
-import { sampleElementCount, staticChannelCount } from '../../../ir/graph/dims.js';
+import { observedElementCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import {
   asConv,
   biasOrZeros,
@@ -49,7 +49,7 @@ function isDenseNoSlower(conv: Layer, costs: CostModel): boolean {
   const estimateTime = (sizes: ConvSizes): number =>
     estimateKernelTime(costs, ...selectFloatConvKernel(sizes, costs.floatBlock));
   const sizes = getConvSizes(conv);
-  const shuffleTime = estimateKernelTime(costs, 'floatTranspose', sampleElementCount(conv.node.output));
+  const shuffleTime = estimateKernelTime(costs, 'floatTranspose', observedElementCount(conv.node.output));
   return estimateTime({ ...sizes, groups: 1 }) <= estimateTime(sizes) + shuffleTime;
 }
 

@@ -19,7 +19,7 @@ import {
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Dim, Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
-import { dataConsumers } from '../../../ir/operators.js';
+import { consumersExceptShapeOps } from '../../../ir/operators.js';
 import { iterateAndCountEdits } from '../../pass.js';
 import { isFeatureMap, type Rewrite } from '../../rewrite.js';
 
@@ -87,21 +87,21 @@ function slicePlanes({ planeDims, channels }: PlaneLayout, axis: number, start: 
 function tracePlanes(node: Node, layout: PlaneLayout): number[][] | undefined {
   const firstMovableAxis = layout.source.dims?.[0] === 1 ? 0 : 1;
   const isMovableAxis = (axis: number): boolean => axis >= firstMovableAxis && axis < layout.planeDims.length;
-  if (node.rewritableOp === 'Reshape') return [layout.channels];
-  if (node.rewritableOp === 'Transpose') {
+  if (node.typeUnlessExcluded === 'Reshape') return [layout.channels];
+  if (node.typeUnlessExcluded === 'Transpose') {
     const perm = node.ints('perm');
     const keepsPlanesWhole = perm?.every((from, to) => isMovableAxis(to) || from === to);
     return perm && keepsPlanesWhole ? [transposePlanes(layout, perm.slice(0, layout.planeDims.length))] : undefined;
   }
   const axis = normalizeAxis(node.number('axis', 0), node.input.dims?.length ?? 0);
   if (!isMovableAxis(axis) || !layout.isShuffled) return undefined;
-  if (node.rewritableOp === 'Gather') {
+  if (node.typeUnlessExcluded === 'Gather') {
     const index = node.inputs[1]?.scalar;
     if (index === undefined) return undefined;
     return [slicePlanes(layout, axis, normalizeAxis(index, layout.planeDims[axis]), 1)];
   }
   const splitSizes = node.results.flatMap((output) => staticAxisSize(output, axis) ?? []);
-  if (node.rewritableOp !== 'Split' || splitSizes.length < node.outputs.length) return undefined;
+  if (node.typeUnlessExcluded !== 'Split' || splitSizes.length < node.outputs.length) return undefined;
   return splitSizes.map((size, index) => slicePlanes(layout, axis, sum(splitSizes.slice(0, index)), size));
 }
 
@@ -111,10 +111,10 @@ function findPlaneLayouts(graph: Graph): Map<Value, PlaneLayout> {
   for (const node of graph.nodes()) {
     const input = node.inputs[0];
     const layout =
-      input && (layouts.get(input) ?? (node.rewritableOp === 'Reshape' ? createInitialLayout(input) : undefined));
+      input && (layouts.get(input) ?? (node.typeUnlessExcluded === 'Reshape' ? createInitialLayout(input) : undefined));
     if (!layout) continue;
     const { source } = layout;
-    const isShuffled = layout.isShuffled || node.rewritableOp === 'Transpose';
+    const isShuffled = layout.isShuffled || node.typeUnlessExcluded === 'Transpose';
     for (const [index, channels] of tracePlanes(node, layout)?.entries() ?? []) {
       const output = node.results[index];
       const planeDims = findPlaneDims(output, source);
@@ -142,7 +142,7 @@ export const fuseChannelShuffles: Rewrite = {
     // In reverse order, the later tensors are replaced first. An intermediate tensor then has no consumers left when it
     // is visited, and gets no Gather. The iterator counts the replacements for the log.
     for (const [value, layout] of iterateAndCountEdits(graph, [...findPlaneLayouts(graph)].reverse())) {
-      const isUsed = value.producer && (value.isVisibleOutsideGraph || dataConsumers(value).length);
+      const isUsed = value.producer && (value.isVisibleOutsideGraph || consumersExceptShapeOps(value).length);
       if (isUsed && layout.isShuffled && hasSourceShape(value, layout)) {
         graph.replace(value, graph.op('Gather', [layout.source, graph.ints(layout.channels)], { axis: 1 }));
       }

@@ -23,7 +23,7 @@ import { MERGE_PROJECTIONS_DEFAULTS } from '../defaults.js';
  * Returns whether a tensor comes from a Relu or a Clip(0, M), directly or through a MaxPool, and so is non-negative.
  */
 function comesFromRelu({ producer }: Value): boolean {
-  return isReluLike(producer?.rewritableOp === 'MaxPool' ? producer.input.producer : producer);
+  return isReluLike(producer?.typeUnlessExcluded === 'MaxPool' ? producer.input.producer : producer);
 }
 
 /** Matches an operand of the Add that is an int8 1×1 Conv on a non-negative input, and that nothing else reads. */

@@ -15,7 +15,7 @@ import {
 } from '../../../backends/targets/costs.js';
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
-import { sampleElementCount } from '../../../ir/graph/dims.js';
+import { observedElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, biasOrZeros, createLazyTensor, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
@@ -46,7 +46,7 @@ function isMergeFaster(convs: readonly Layer[], costs: CostModel): boolean {
   const splitTime = estimateKernelTime(
     costs,
     'floatCopy',
-    sum(convs.map(({ node }) => sampleElementCount(node.output))),
+    sum(convs.map(({ node }) => observedElementCount(node.output))),
   );
   return mergedTime + splitTime < separateTime;
 }

@@ -16,7 +16,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, biasOrZeros, createLazyTensor, isDepthwise, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
-import { dataInputs, POOLING_OPS } from '../../../ir/operators.js';
+import { inputsExceptParameters, POOLING_OPS } from '../../../ir/operators.js';
 import { isRewriteEnabled } from '../../apply.js';
 import { CHANNEL_AXIS } from '../../axes.js';
 import { iterateAndCountEdits } from '../../pass.js';
@@ -62,14 +62,14 @@ export function padConvChannels(
 function isPerChannelNode(node: Node): boolean {
   const conv = asConv(node);
   if (conv) return isDepthwise(conv);
-  if (node.rewritableOp === 'Resize') {
+  if (node.typeUnlessExcluded === 'Resize') {
     const channelScale = node.inputs[2]?.constant?.numbers()[1];
     return !node.attributes.has('axes') && channelScale === 1;
   }
   return (
-    (ELEMENTWISE_OPS.has(node.rewritableOp) || POOLING_OPS.has(node.rewritableOp)) &&
+    (ELEMENTWISE_OPS.has(node.typeUnlessExcluded) || POOLING_OPS.has(node.typeUnlessExcluded)) &&
     node.results.length === 1 &&
-    dataInputs(node).every((input) => sameChannels(input, node.output))
+    inputsExceptParameters(node).every((input) => sameChannels(input, node.output))
   );
 }
 
@@ -95,7 +95,7 @@ function findCoupledTensors(
         canPad &&= asConv(node)?.groups === 1;
         continue;
       }
-      for (const coupled of [...dataInputs(node), node.output]) {
+      for (const coupled of [...inputsExceptParameters(node), node.output]) {
         if (!coupled.constant) tensors.add(coupled);
       }
     }

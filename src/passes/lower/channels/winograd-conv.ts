@@ -124,7 +124,7 @@ function interleaveRows(
 function matchBottleneckRelu({ output }: Node): Node | undefined {
   const relu = output.soleConsumer;
   const expansion = isReluLike(relu) ? asConv(relu?.output.soleConsumer) : undefined;
-  return expansion?.kernelPositions === 1 && expansion.node.output.soleConsumer?.rewritableOp === 'Add'
+  return expansion?.kernelPositions === 1 && expansion.node.output.soleConsumer?.typeUnlessExcluded === 'Add'
     ? relu
     : undefined;
 }

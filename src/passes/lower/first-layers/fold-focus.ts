@@ -24,7 +24,7 @@ interface Subsampling {
 /** Traces a tensor back through the Slices that subsample its height and its width. With none, both steps are 1. */
 function traceSubsampling(tensor: Value): Subsampling {
   const subsampling = { source: tensor, offsets: [0, 0], steps: [1, 1] };
-  for (let slice = tensor.producer; slice?.rewritableOp === 'Slice'; slice = slice.input.producer) {
+  for (let slice = tensor.producer; slice?.typeUnlessExcluded === 'Slice'; slice = slice.input.producer) {
     const [starts, ends, axes, steps] = [1, 2, 3, 4].map((index) => slice.inputs[index]?.constant?.numbers());
     // Each axis must be spatial, not already subsampled by a Slice further down the chain, and taken from a
     // non-negative start to its end.

@@ -10,7 +10,7 @@
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
-import { sampleElementCount, staticSpatialDims } from '../../../ir/graph/dims.js';
+import { observedElementCount, staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, computeConvGeometry, createLazyTensor, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
@@ -66,7 +66,8 @@ function interleaveImage(graph: Graph, image: Value, channelCount: number, axis:
  */
 function isWorthCopying({ node, outputChannels }: Layer, channelsPerBlock: number): boolean {
   return (
-    outputChannels > channelsPerBlock && sampleElementCount(node.output) >= INTERLEAVE_INPUT_DEFAULTS.minOutputElements
+    outputChannels > channelsPerBlock &&
+    observedElementCount(node.output) >= INTERLEAVE_INPUT_DEFAULTS.minOutputElements
   );
 }
 

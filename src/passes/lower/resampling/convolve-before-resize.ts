@@ -44,7 +44,7 @@ function isUpsampled({ producer }: Value): boolean {
  */
 function listConcatenatedFeatureMaps(tensor: Value): Value[] {
   const { producer } = tensor;
-  const isChannelConcat = producer?.rewritableOp === 'Concat' && [1, -3].includes(producer.number('axis', 0));
+  const isChannelConcat = producer?.typeUnlessExcluded === 'Concat' && [1, -3].includes(producer.number('axis', 0));
   if (!isChannelConcat || !tensor.soleConsumer) return [tensor];
   return producer.operands.every((map) => staticChannelCount(map) && !map.constant) ? producer.operands : [tensor];
 }

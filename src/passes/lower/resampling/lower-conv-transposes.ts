@@ -11,7 +11,7 @@ import type { ConvSizes } from '../../../backends/targets/costs.js';
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
 import { type Affine, composeAffinesAfter } from '../../../ir/graph/affine.js';
-import { sampleElementCount, staticAxisSize } from '../../../ir/graph/dims.js';
+import { observedElementCount, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
@@ -77,7 +77,7 @@ const countPhases = (axes: readonly SubpixelAxis[]): number => product(axes.map(
 
 /** Returns the geometry of each axis if the node is a 1-D or 2-D ConvTranspose that can be rewritten. */
 function planSubpixelAxes(node: Node): SubpixelAxis[] | undefined {
-  const weight = node.rewritableOp === 'ConvTranspose' ? node.inputs[1]?.constant : undefined;
+  const weight = node.typeUnlessExcluded === 'ConvTranspose' ? node.inputs[1]?.constant : undefined;
   if (weight?.type !== 'float32' || ![3, 4].includes(weight.dims.length)) return undefined;
   const isDilated = node.ints('dilations')?.some((dilation) => dilation > 1);
   const hasComputedBias = node.inputs[2] && !node.inputs[2].constant;
@@ -104,7 +104,7 @@ export function computeSubpixelConvSizes(node: Node): ConvSizes | undefined {
     outputChannels,
     groups,
     kernelPositions,
-    outputPixels: sampleElementCount(node.input) / inputChannels,
+    outputPixels: observedElementCount(node.input) / inputChannels,
     is2d: axes.length === 2,
   };
 }

@@ -4,7 +4,7 @@
  */
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
-import { sameChannels, sampleElementCount } from '../../../ir/graph/dims.js';
+import { observedElementCount, sameChannels } from '../../../ir/graph/dims.js';
 import { asConv, isPointwise, type Layer } from '../../../ir/graph/layer.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { isLinearResize } from '../../../ir/operators.js';
@@ -28,7 +28,7 @@ export const pointwiseBeforeResize: Rewrite = {
       const conv = asConv(output.soleConsumer);
       if (!conv || !isPointwise(conv) || !isLinearResize(resize) || !sameChannels(input, output)) continue;
       // The sizes may be dynamic, so those seen on one real sample tell whether the Resize enlarges its input.
-      if (!canResizeConvOutput(resize, conv) || sampleElementCount(input) >= sampleElementCount(output)) continue;
+      if (!canResizeConvOutput(resize, conv) || observedElementCount(input) >= observedElementCount(output)) continue;
 
       const { inputs, attributes, id } = conv.node;
       // The output is named `_small` because it has the size from before the Resize.

@@ -40,7 +40,7 @@ export const supportsAttentionOperators = (settings: Settings): boolean =>
 
 /** Returns whether a node is a Transpose with exactly this permutation. */
 export const isTransposeWithPerm = (node: Node | undefined, perm: readonly number[]): node is Node =>
-  node?.rewritableOp === 'Transpose' && String(node.ints('perm')) === String(perm);
+  node?.typeUnlessExcluded === 'Transpose' && String(node.ints('perm')) === String(perm);
 
 /**
  * Splits a value into x · factor if it is a Mul or a Div by a constant scalar. Otherwise x is the value, and the factor
@@ -48,11 +48,11 @@ export const isTransposeWithPerm = (node: Node | undefined, perm: readonly numbe
  */
 export function splitScalarFactor(value: Value): { x: Value; factor: number } {
   const node = value.producer;
-  if (node?.rewritableOp !== 'Mul' && node?.rewritableOp !== 'Div') return { x: value, factor: 1 };
-  const x = node.rewritableOp === 'Mul' ? soleNonConstantInput(node) : node.input;
+  if (node?.typeUnlessExcluded !== 'Mul' && node?.typeUnlessExcluded !== 'Div') return { x: value, factor: 1 };
+  const x = node.typeUnlessExcluded === 'Mul' ? soleNonConstantInput(node) : node.input;
   const scalar = node.operands.find((operand) => operand !== x)?.scalar;
   if (!x || !scalar || x.dims?.length !== value.dims?.length) return { x: value, factor: 1 };
-  return { x, factor: node.rewritableOp === 'Div' ? 1 / scalar : scalar };
+  return { x, factor: node.typeUnlessExcluded === 'Div' ? 1 / scalar : scalar };
 }
 
 /**
@@ -60,9 +60,9 @@ export function splitScalarFactor(value: Value): { x: Value; factor: number } {
  * grouped-query attention. Returns x, shaped [batch, KV heads, tokens, head size].
  */
 export function matchRepeatKv({ producer: reshape, dims: repeatedDims }: Value): Value | undefined {
-  const expand = reshape?.rewritableOp === 'Reshape' ? reshape.input.producer : undefined;
-  const unsqueeze = expand?.rewritableOp === 'Expand' ? expand.input.producer : undefined;
-  if (unsqueeze?.rewritableOp !== 'Unsqueeze' || unsqueeze.inputs[1]?.scalar !== 2) return undefined;
+  const expand = reshape?.typeUnlessExcluded === 'Reshape' ? reshape.input.producer : undefined;
+  const unsqueeze = expand?.typeUnlessExcluded === 'Expand' ? expand.input.producer : undefined;
+  if (unsqueeze?.typeUnlessExcluded !== 'Unsqueeze' || unsqueeze.inputs[1]?.scalar !== 2) return undefined;
   const sourceDims = unsqueeze.input.dims;
   const kvHeads = staticAxisSize(expand?.output, 1);
   const repeats = staticAxisSize(expand?.output, 2);
@@ -90,7 +90,7 @@ export function mergeHeads(graph: Graph, tensor: Value): Value {
   const hiddenSize = Number(headCount) * Number(headSize);
   const mergedDims = [batch, tokens, hiddenSize];
   const tokenMajor = isTransposeWithPerm(tensor.producer, SWAP_HEADS_AND_TOKENS) ? tensor.producer.input : undefined;
-  const beforeSplit = tokenMajor?.producer?.rewritableOp === 'Reshape' ? tokenMajor.producer.input : undefined;
+  const beforeSplit = tokenMajor?.producer?.typeUnlessExcluded === 'Reshape' ? tokenMajor.producer.input : undefined;
   if (beforeSplit && String(beforeSplit.dims) === String(mergedDims)) return beforeSplit;
   const shape = graph.ints([0, 0, hiddenSize]);
   const merged = graph.op('Reshape', [

@@ -18,7 +18,7 @@ export const deduplicateShapeReads: Rewrite = {
       const index = gather.inputs[1];
       // A Shape with `start` or `end` gives only some of the axes.
       const readsOneAxis =
-        shape?.rewritableOp === 'Shape' && !shape.attributes.size && index?.constant?.dims.length === 0;
+        shape?.typeUnlessExcluded === 'Shape' && !shape.attributes.size && index?.constant?.dims.length === 0;
       const size = readsOneAxis ? shape.input.dims?.at(index.scalar ?? 0) : undefined;
       if (size === undefined || gather.output.isVisibleOutsideGraph) continue;
       const firstRead = firstReadBySize.get(size);

@@ -26,7 +26,7 @@ function findSourceMatrix(value: Value): Value | undefined {
   const reshape = value.producer;
   const featureCount = staticAxisSize(value, -1);
   if (
-    reshape?.rewritableOp !== 'Reshape' ||
+    reshape?.typeUnlessExcluded !== 'Reshape' ||
     !featureCount ||
     Number(value.dims?.length) < 3 ||
     !copiesNoInputSize(reshape)
@@ -41,7 +41,7 @@ function findSourceMatrix(value: Value): Value | undefined {
 /** Rewrites Reshape(Reshape(x)) as one Reshape, or as x itself if the second Reshape restores the matrix x. */
 function collapseReshapes(graph: Graph, reshape: Node): void {
   const previous = reshape.input.producer;
-  if (previous?.rewritableOp !== 'Reshape' || !copiesNoInputSize(reshape)) return;
+  if (previous?.typeUnlessExcluded !== 'Reshape' || !copiesNoInputSize(reshape)) return;
   const source = previous.input;
   const restoresSource =
     source.dims?.length === 2 && String(reshape.inputs[1]?.constant?.numbers()) === `-1,${staticAxisSize(source, 1)}`;
@@ -81,8 +81,8 @@ export const flattenTokens: Rewrite = {
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const node of iterateNodes(graph)) {
-      if (node.rewritableOp === 'Reshape') collapseReshapes(graph, node);
-      else if (PER_TOKEN_OPS.test(node.rewritableOp)) moveBeforeReshape(graph, node);
+      if (node.typeUnlessExcluded === 'Reshape') collapseReshapes(graph, node);
+      else if (PER_TOKEN_OPS.test(node.typeUnlessExcluded)) moveBeforeReshape(graph, node);
     }
   },
 };

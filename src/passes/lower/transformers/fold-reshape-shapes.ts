@@ -39,7 +39,7 @@ function encodeReshapeShape(inputDims: readonly Dim[], outputDims: readonly Dim[
 }
 
 /** Returns a constant that can replace a node's computed shape input, if there is one. */
-function findConstantShape({ rewritableOp: op, input, inputs, output }: Node): number[] | undefined {
+function findConstantShape({ typeUnlessExcluded: op, input, inputs, output }: Node): number[] | undefined {
   if (!input.dims || !output.dims || inputs[1]?.constant) return undefined;
   const encodeShape = op === 'Expand' ? encodeExpandShape : encodeReshapeShape;
   const sizes = encodeShape(input.dims, output.dims);

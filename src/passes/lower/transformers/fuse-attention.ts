@@ -55,14 +55,17 @@ function matchKvCache(attended: Value): KvCache | undefined {
   const concat = (matchRepeatKv(attended) ?? attended).producer;
   // `getHeadShape` is defined for a 4-D float32 tensor whose head count and head size are static.
   const appendsTokens =
-    concat?.rewritableOp === 'Concat' && concat.inputs.length === 2 && normalizeAxis(concat.number('axis', 0), 4) === 2;
+    concat?.typeUnlessExcluded === 'Concat' &&
+    concat.inputs.length === 2 &&
+    normalizeAxis(concat.number('axis', 0), 4) === 2;
   return appendsTokens && concat.operands.every(getHeadShape) ? { concat, attended } : undefined;
 }
 
 /** Matches Q · Kᵀ. A constant factor may be on the product, on Q or on Kᵀ. */
 function matchScores(scores: Value): Pick<AttentionMatch, 'queries' | 'keys' | 'scale'> | undefined {
   const { x: product, factor } = splitScalarFactor(scores);
-  if (product.producer?.rewritableOp !== 'MatMul' || !scores.soleConsumer || !product.soleConsumer) return undefined;
+  if (product.producer?.typeUnlessExcluded !== 'MatMul' || !scores.soleConsumer || !product.soleConsumer)
+    return undefined;
   const [left, right] = product.producer.operands.map(splitScalarFactor);
   const keyTranspose = right.x.producer;
   const keys = isTransposeWithPerm(keyTranspose, [0, 1, 3, 2]) ? matchKvCache(keyTranspose.input) : undefined;
@@ -73,14 +76,16 @@ function matchScores(scores: Value): Pick<AttentionMatch, 'queries' | 'keys' | '
 /** Matches the whole attention layer around a Softmax. */
 function matchAttention(softmax: Node): AttentionMatch | undefined {
   const { input, output } = softmax;
-  const addends = input.producer?.rewritableOp === 'Add' && input.soleConsumer ? input.producer.operands : [input];
+  const addends =
+    input.producer?.typeUnlessExcluded === 'Add' && input.soleConsumer ? input.producer.operands : [input];
   const scores = addends.find(matchScores);
   const scoreMatch = scores && matchScores(scores);
   const mask = addends.find((addend) => addend !== scores);
   const nanGuard = [...output.consumers].find((node) => matchSoftmaxNaNGuard(node));
   const probabilities = nanGuard?.output ?? output;
   const valueMatMul = probabilities.soleConsumer;
-  if (!scoreMatch || valueMatMul?.rewritableOp !== 'MatMul' || valueMatMul.input !== probabilities) return undefined;
+  if (!scoreMatch || valueMatMul?.typeUnlessExcluded !== 'MatMul' || valueMatMul.input !== probabilities)
+    return undefined;
 
   const values = matchKvCache(valueMatMul.operands[1]);
   const outputTranspose = valueMatMul.output.soleConsumer;
@@ -107,7 +112,7 @@ function findFirstCacheOfSameShape(graph: Graph, { input: past, output: present 
   const declaredDims = past.declared?.dims;
   if (!present.isVisibleOutsideGraph || !declaredDims?.every(Boolean)) return past;
   const isFusedCache = ({ consumers }: Value): boolean =>
-    [...consumers].some(({ rewritableOp: op }) => op === 'Attention');
+    [...consumers].some(({ typeUnlessExcluded: op }) => op === 'Attention');
   const hasSameDims = ({ declared }: Value): boolean => String(declared?.dims) === String(declaredDims);
   return graph.inputs.find((input) => isFusedCache(input) && hasSameDims(input)) ?? past;
 }
@@ -119,7 +124,7 @@ function findFirstCacheOfSameShape(graph: Graph, { input: past, output: present 
  */
 function replaceCacheShapeReads(graph: Graph, { concat, attended }: KvCache, newTokenCount: Value): void {
   for (const updated of new Set([concat.output, attended])) {
-    for (const shapeNode of [...updated.consumers].filter(({ rewritableOp: op }) => op === 'Shape')) {
+    for (const shapeNode of [...updated.consumers].filter(({ typeUnlessExcluded: op }) => op === 'Shape')) {
       const growth = graph.op('Mul', [newTokenCount, graph.ints([0, 0, 1, 0])]);
       const presentShape = graph.op('Add', [graph.op('Shape', [findFirstCacheOfSameShape(graph, concat)]), growth]);
       const headRepeats = Number(staticAxisSize(updated, 1)) / Number(staticAxisSize(concat.output, 1));
@@ -173,7 +178,7 @@ function replaceWithAttention(graph: Graph, match: AttentionMatch, readTokenCoun
 
   const next = output.soleConsumer;
   const nextMergesHeads =
-    next?.rewritableOp === 'Reshape' &&
+    next?.typeUnlessExcluded === 'Reshape' &&
     String(next.output.dims?.slice(0, -1)) === String(mergedQueries.dims?.slice(0, -1));
   if (nextMergesHeads) graph.replace(next.output, mergedOutput);
   else graph.replace(output, graph.op('Reshape', [mergedOutput, graph.ints([0, 0, queryHeads, -1])]));

@@ -21,7 +21,7 @@ import {
 
 /** Returns x if the node is x[..., from:to] with a step of 1. */
 function matchLastAxisSlice(node: Node | undefined, from: number, to: number): Value | undefined {
-  if (node?.rewritableOp !== 'Slice') return undefined;
+  if (node?.typeUnlessExcluded !== 'Slice') return undefined;
   // A bound that is not a single constant becomes NaN, which matches nothing.
   const [start, end, axis, step = 1] = node.inputs.slice(1).map((value) => value && (value.scalar ?? Number.NaN));
   const rank = node.input.dims?.length ?? 0;
@@ -33,7 +33,7 @@ function matchLastAxisSlice(node: Node | undefined, from: number, to: number): V
 /** Returns x if the Concat computes rotate_half(x). */
 function matchRotateHalf({ operands, output }: Node): Value | undefined {
   const [negation, firstHalfSlice] = operands.map(({ producer }) => producer);
-  if (operands.length !== 2 || negation?.rewritableOp !== 'Neg') return undefined;
+  if (operands.length !== 2 || negation?.typeUnlessExcluded !== 'Neg') return undefined;
   const half = (staticAxisSize(output, -1) ?? 0) / 2;
   const x = matchLastAxisSlice(firstHalfSlice, 0, half);
   if (x?.type !== 'float32' || !sameDims(x, output)) return undefined;
@@ -46,10 +46,10 @@ function matchRotateHalf({ operands, output }: Node): Value | undefined {
  */
 function preservesRowStructure(node: Node): boolean {
   const selectsRows =
-    node.rewritableOp === 'Gather'
+    node.typeUnlessExcluded === 'Gather'
       ? !node.number('axis', 0)
-      : node.rewritableOp === 'Slice' && node.inputs[3]?.scalar === 0;
-  return selectsRows ? node.input.dims?.length === 2 : /^(Sin|Cos|Cast|Unsqueeze)$/.test(node.rewritableOp);
+      : node.typeUnlessExcluded === 'Slice' && node.inputs[3]?.scalar === 0;
+  return selectsRows ? node.input.dims?.length === 2 : /^(Sin|Cos|Cast|Unsqueeze)$/.test(node.typeUnlessExcluded);
 }
 
 /**
@@ -64,18 +64,18 @@ function repeatsFirstHalf(table: Value, headSize: number): boolean {
   }
   const node = table.producer;
   if (!node) return false;
-  if (node.rewritableOp === 'Concat') {
+  if (node.typeUnlessExcluded === 'Concat') {
     return node.inputs.length === 2 && node.input === node.inputs[1] && staticAxisSize(node.input, -1) === half;
   }
   if (preservesRowStructure(node)) return repeatsFirstHalf(node.input, headSize);
   const broadcastsOrRepeats = (factor: Value): boolean =>
     (staticAxisSize(factor, -1) ?? factor.constant?.size) === 1 || repeatsFirstHalf(factor, headSize);
-  return node.rewritableOp === 'Mul' && node.operands.every(broadcastsOrRepeats);
+  return node.typeUnlessExcluded === 'Mul' && node.operands.every(broadcastsOrRepeats);
 }
 
 /** Returns the table if the node is Mul(x, table), for a cos or sin table that all heads share. */
 function matchAngleTable(node: Node | undefined, x: Value, headSize: number): Value | undefined {
-  if (node?.rewritableOp !== 'Mul' || !node.inputs.includes(x)) return undefined;
+  if (node?.typeUnlessExcluded !== 'Mul' || !node.inputs.includes(x)) return undefined;
   const table = node.operands.find((operand) => operand !== x);
   const isSharedByHeads = table?.dims?.length === 4 && staticAxisSize(table, 1) === 1;
   return isSharedByHeads && repeatsFirstHalf(table, headSize) ? table : undefined;
@@ -93,7 +93,7 @@ export const fuseRotary: Rewrite = {
       const [headCount, headSize] = (x && getHeadShape(x)) ?? [];
       const sinProduct = concat.output.soleConsumer;
       const add = sinProduct?.output.soleConsumer;
-      if (!x || !headCount || !headSize || add?.rewritableOp !== 'Add') continue;
+      if (!x || !headCount || !headSize || add?.typeUnlessExcluded !== 'Add') continue;
       const cosProduct = add.operands.find(({ producer }) => producer !== sinProduct)?.producer;
       const cos = matchAngleTable(cosProduct, x, headSize);
       const sin = matchAngleTable(sinProduct, concat.output, headSize);

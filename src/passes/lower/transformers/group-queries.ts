@@ -18,12 +18,12 @@ const SWAP_LAST_TWO_AXES = [0, 1, 3, 2];
 /** Makes each Shape of the repeated tensor read the unrepeated one, so that nothing needs the copy any more. */
 function redirectShapeReads(graph: Graph, repeated: Value, unrepeated: Value, headRepeats: number): void {
   const shapeNodes = [...repeated.consumers].filter(
-    ({ rewritableOp: op, attributes }) => op === 'Shape' && !attributes.size,
+    ({ typeUnlessExcluded: op, attributes }) => op === 'Shape' && !attributes.size,
   );
   for (const shapeNode of shapeNodes) {
     const shape = graph.op('Shape', [unrepeated]);
     const ignoresHeadAxis = [...shapeNode.output.consumers].every(
-      ({ rewritableOp: op, inputs }) => op === 'Gather' && [0, 2, 3].includes(inputs[1]?.scalar ?? 1),
+      ({ typeUnlessExcluded: op, inputs }) => op === 'Gather' && [0, 2, 3].includes(inputs[1]?.scalar ?? 1),
     );
     graph.replace(
       shapeNode.output,

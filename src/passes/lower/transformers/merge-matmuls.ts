@@ -16,7 +16,7 @@ import { inheritNameAndPrecision, type Rewrite } from '../../rewrite.js';
 /** Matches the Add of a constant bias vector that is a MatMul's only consumer. */
 function matchBiasAdd(matMul: Node, outputChannels: number): { bias: Tensor; output: Value } | undefined {
   const add = matMul.output.soleConsumer;
-  if (add?.rewritableOp !== 'Add') return undefined;
+  if (add?.typeUnlessExcluded !== 'Add') return undefined;
   const bias = add.operands.find(({ constant }) => constant)?.constant;
   return bias?.type === 'float32' && String(bias.dims) === String(outputChannels)
     ? { bias, output: add.output }
@@ -44,7 +44,7 @@ function concatColumns(matrices: readonly Tensor[]): Tensor {
 
 /** Returns the MatMuls that multiply a tensor by a large constant float32 matrix. */
 function findSiblingMatMuls(tensor: Value): Node[] {
-  return [...tensor.consumers].filter(({ rewritableOp: op, inputs: [input, weight] }) => {
+  return [...tensor.consumers].filter(({ typeUnlessExcluded: op, inputs: [input, weight] }) => {
     const matrix = weight?.constant;
     const isLargeMatrix =
       matrix?.type === 'float32' && matrix.dims.length === 2 && matrix.size >= LARGE_CONSTANT_ELEMENTS;

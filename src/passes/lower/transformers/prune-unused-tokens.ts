@@ -12,7 +12,7 @@ import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js'
 import { allNumbers, normalizeAxis, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { dataConsumers } from '../../../ir/operators.js';
+import { consumersExceptShapeOps } from '../../../ir/operators.js';
 import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** Operators that work on each element separately, after broadcasting. */
@@ -23,12 +23,12 @@ const AXIS_WISE_OPS = /^(Softmax|LayerNormalization|ReduceMean)$/;
 /** Returns whether a node mixes elements along the last axis only, and keeps its input's rank. */
 function mixesOnlyLastAxis(node: Node): boolean {
   const axes =
-    node.rewritableOp === 'ReduceMean'
+    node.typeUnlessExcluded === 'ReduceMean'
       ? (node.ints('axes') ?? node.inputs[1]?.constant?.numbers())
       : [node.number('axis', -1)];
   const rank = node.input.dims?.length ?? 0;
   const isLastAxis = axes?.length === 1 && normalizeAxis(axes[0], rank) === rank - 1;
-  return AXIS_WISE_OPS.test(node.rewritableOp) && node.number('keepdims', 1) === 1 && isLastAxis;
+  return AXIS_WISE_OPS.test(node.typeUnlessExcluded) && node.number('keepdims', 1) === 1 && isLastAxis;
 }
 
 /**
@@ -36,7 +36,7 @@ function mixesOnlyLastAxis(node: Node): boolean {
  * is undefined if the node may mix tokens.
  */
 function mapTokenAxisToInputs(node: Node, tokenAxis: number): (number | undefined)[] | undefined {
-  const { rewritableOp: op, inputs, output } = node;
+  const { typeUnlessExcluded: op, inputs, output } = node;
   const outputDims = output.dims ?? [];
   const rank = outputDims.length;
   if (node.results.length > 1 || node.operands.some(({ dims }) => !dims)) return undefined;
@@ -77,7 +77,9 @@ function findPrunableTensors(graph: Graph, gather: Node, gatherAxis: number): Ma
   const nodesWithOutputs = graph.nodes().filter(({ results }) => results.length);
   for (const node of nodesWithOutputs.reverse()) {
     const { output } = node;
-    const [axis, ...otherAxes] = dataConsumers(output).flatMap((consumer) => listAxesNeededBy(consumer, output));
+    const [axis, ...otherAxes] = consumersExceptShapeOps(output).flatMap((consumer) =>
+      listAxesNeededBy(consumer, output),
+    );
     const consumersAgree = axis !== undefined && otherAxes.every((other) => other === axis);
     if (consumersAgree && !output.isVisibleOutsideGraph && mapTokenAxisToInputs(node, axis))
       tokenAxes.set(output, axis);
@@ -94,7 +96,7 @@ function pruneBeforeGather(graph: Graph, gather: Node, tokenIndex: number): void
   const gatherAxis = normalizeAxis(gather.number('axis', 0), rank) - rank;
   const tokenAxes = findPrunableTensors(graph, gather, gatherAxis);
   const includesLayer = [...tokenAxes.keys()].some(
-    ({ producer }) => producer?.rewritableOp === 'MatMul' && producer.inputs[1]?.constant,
+    ({ producer }) => producer?.typeUnlessExcluded === 'MatMul' && producer.inputs[1]?.constant,
   );
   if (!includesLayer) return;
 
@@ -112,12 +114,12 @@ function pruneBeforeGather(graph: Graph, gather: Node, tokenIndex: number): void
       const inputAxis = inputAxes[index];
       return input && inputAxis !== undefined ? buildSingleToken(input, inputAxis) : input;
     });
-    if (node.rewritableOp === 'Reshape') {
+    if (node.typeUnlessExcluded === 'Reshape') {
       // The new shape has a 0, which copies the input's size, on the token axis and on every axis before it.
       const dims = value.dims ?? [];
       inputs[1] = graph.ints(dims.map((size, axis) => (axis - dims.length > tokenAxis ? Number(size) : 0)));
     }
-    const attributes = node.rewritableOp === 'Reshape' ? {} : Object.fromEntries(node.attributes);
+    const attributes = node.typeUnlessExcluded === 'Reshape' ? {} : Object.fromEntries(node.attributes);
     // The output is named `_row` because it holds only the selected token's row.
     const pruned = inheritNameAndPrecision(graph.addNode(node.type, inputs, attributes, `${node.id}_row`), node);
     prunedByOriginal.set(value, pruned);

@@ -12,7 +12,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import { asLayer, biasOrZeros } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { isMarkedForScaling, setScaling, staysFloat } from '../../../ir/graph/precision.js';
-import { dataConsumers } from '../../../ir/operators.js';
+import { consumersExceptShapeOps } from '../../../ir/operators.js';
 import { CHANNEL_AXIS } from '../../axes.js';
 import { iterateAndCountEdits } from '../../pass.js';
 import type { Rewrite } from '../../rewrite.js';
@@ -31,7 +31,7 @@ const GELU_MARGIN = 0.35;
  */
 export function addMagnitudeBound(graph: Graph, x: Value, axis: number): Value {
   const max = graph.reduce('ReduceMax', x, [axis], 1).output;
-  if (x.producer?.rewritableOp === 'Gelu') return graph.op('Add', [max, graph.scalar(GELU_MARGIN)]);
+  if (x.producer?.typeUnlessExcluded === 'Gelu') return graph.op('Add', [max, graph.scalar(GELU_MARGIN)]);
   const negatedMin = graph.op('Neg', [graph.reduce('ReduceMin', x, [axis], 1).output]);
   return graph.op('Add', [graph.op('Max', [max, negatedMin]), graph.scalar(ABS_MAX_EPSILON)]);
 }
@@ -42,8 +42,8 @@ export const scalePerToken: Rewrite = {
   apply(graph) {
     const markedTensors = graph.values().filter((value) => isMarkedForScaling(value, 'rows'));
     for (const x of iterateAndCountEdits(graph, markedTensors)) {
-      const int8Gemms = dataConsumers(x)
-        .filter((node) => node.rewritableOp === 'Gemm' && !staysFloat(node))
+      const int8Gemms = consumersExceptShapeOps(x)
+        .filter((node) => node.typeUnlessExcluded === 'Gemm' && !staysFloat(node))
         .flatMap((node) => asLayer(node) ?? []);
       setScaling(x, 'none');
       if (!int8Gemms.length) continue;

@@ -13,7 +13,11 @@ export const sinkNanGuards: Rewrite = {
     for (const guard of iterateNodes(graph, 'Where')) {
       const probabilities = matchSoftmaxNaNGuard(guard);
       const matMul = guard.output.soleConsumer;
-      if (probabilities?.type !== 'float32' || matMul?.rewritableOp !== 'MatMul' || matMul.inputs[1] === guard.output)
+      if (
+        probabilities?.type !== 'float32' ||
+        matMul?.typeUnlessExcluded !== 'MatMul' ||
+        matMul.inputs[1] === guard.output
+      )
         continue;
       matMul.setInput(0, probabilities);
       graph.insertAfterProducer(matMul.output, (unguarded) => addNaNGuard(graph, unguarded), `${matMul.id}_unguarded`);

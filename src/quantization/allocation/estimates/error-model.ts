@@ -11,7 +11,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import { asLayer, isDepthwise } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { findSharedWeights } from '../../../ir/graph/shared-weights.js';
-import { dataConsumers, findFollowingActivation, WEIGHTED_OPS } from '../../../ir/operators.js';
+import { consumersExceptShapeOps, findFollowingActivation, WEIGHTED_OPS } from '../../../ir/operators.js';
 import { getWeightLimit } from '../../rounding/limits.js';
 import type { SensitivityMap } from '../sensitivity/tensor-sensitivity.js';
 import { predictActivationRoundingError, predictWeightRoundingError } from './rounding-noise.js';
@@ -50,7 +50,7 @@ export class ErrorModel {
     // A tensor's exponent is the lowest that its consumers allow, so the graph is walked from its end.
     const reversedNodes = graph.nodes().toReversed();
     for (const value of [...reversedNodes.flatMap(({ results }) => results), ...graph.inputs]) {
-      const exponentLimits = dataConsumers(value).map((consumer) =>
+      const exponentLimits = consumersExceptShapeOps(value).map((consumer) =>
         this.#getExponentLimit(consumer, layersTiedToEmbeddings),
       );
       const lowestExponentLimit = exponentLimits.reduce((a, b) => Math.min(a, b), 1);

@@ -18,7 +18,7 @@ import {
 } from '../../../backends/targets/costs.js';
 import { sum } from '../../../common/math.js';
 import { asAffine, soleNonConstantInput } from '../../../ir/graph/affine.js';
-import { sameDims, sampleElementCount, staticChannelCount } from '../../../ir/graph/dims.js';
+import { observedElementCount, sameDims, staticChannelCount } from '../../../ir/graph/dims.js';
 import { asConv, isDepthwise, type Layer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
@@ -84,16 +84,16 @@ const INTEGER_KERNELS_BY_OP = new Map<string, Kernel[]>([
  */
 function countProcessedValues(node: Node): number {
   const window = node.ints('kernel_shape');
-  if (window) return (sampleElementCount(node.output) * product(window)) / REFERENCE_POOL_WINDOW;
+  if (window) return (observedElementCount(node.output) * product(window)) / REFERENCE_POOL_WINDOW;
   const isReduction = /^(Global|Reduce)/.test(node.type);
-  return isReduction ? sampleElementCount(node.input) : sum(node.results.map(sampleElementCount));
+  return isReduction ? observedElementCount(node.input) : sum(node.results.map(observedElementCount));
 }
 
 /** Returns the amount of work in a Gemm or a MatMul. */
 function computeMatMulWork(node: Node): KernelWork {
-  const inputFeatures = node.input.sampleDims?.at(-1) ?? 1;
-  const outputFeatures = node.output.sampleDims?.at(-1) ?? 1;
-  const rowCount = sampleElementCount(node.output) / (outputFeatures || 1);
+  const inputFeatures = node.input.observedDims?.at(-1) ?? 1;
+  const outputFeatures = node.output.observedDims?.at(-1) ?? 1;
+  const rowCount = observedElementCount(node.output) / (outputFeatures || 1);
   return computeGemmWork(rowCount, inputFeatures, outputFeatures);
 }
 
@@ -111,10 +111,10 @@ function estimateInCacheFloatTime(node: Node, costs: CostModel): number {
   if (node.type === 'Gemm' || node.type === 'MatMul') {
     return estimateKernelTime(costs, 'floatGemm', computeMatMulWork(node));
   }
-  const weightDims = node.inputs[1]?.sampleDims;
+  const weightDims = node.inputs[1]?.observedDims;
   if (node.type === 'ConvTranspose' && weightDims) {
     const [inputChannels, ...outputAndKernelDims] = weightDims;
-    const inputPixels = sampleElementCount(node.input) / inputChannels;
+    const inputPixels = observedElementCount(node.input) / inputChannels;
     const work = computeGemmWork(inputPixels, inputChannels, product(outputAndKernelDims));
     return estimateKernelTime(costs, 'floatConvTranspose', work);
   }
@@ -137,7 +137,7 @@ function estimateInCacheFloatTime(node: Node, costs: CostModel): number {
 export function estimateFloatTime(node: Node, costs: CostModel): number {
   const inCacheTime = estimateInCacheFloatTime(node, costs);
   // Each output value that does not fit in the CPU cache adds a penalty for the trip to main memory.
-  const floatsBeyondCache = sampleElementCount(node.output) - NODE_TIMES.maxFloatsInCache;
+  const floatsBeyondCache = observedElementCount(node.output) - NODE_TIMES.maxFloatsInCache;
   if (inCacheTime && floatsBeyondCache > 0) {
     return inCacheTime + NODE_TIMES.cacheMissCopyTimeFactor * estimateKernelTime(costs, 'floatCopy', floatsBeyondCache);
   }
@@ -168,7 +168,7 @@ export function estimateDepthwiseConvTime(
     outputChannels: paddedChannels,
     groups: paddedChannels,
     kernelPositions,
-    outputPixels: sampleElementCount(tensor) / channels,
+    outputPixels: observedElementCount(tensor) / channels,
     is2d: true,
   });
 }
@@ -206,7 +206,7 @@ export function estimateIntegerTime(node: Node, integerCostModel: IntegerCostMod
   // A ConvTranspose is lowered, if possible, to a Conv and a DepthToSpace. The latter takes as long as two copies.
   const subpixelConv = computeSubpixelConvSizes(node);
   if (subpixelConv) {
-    const copyTime = estimateKernelTime(costs, 'integerCopy', sampleElementCount(node.output));
+    const copyTime = estimateKernelTime(costs, 'integerCopy', observedElementCount(node.output));
     return findCheapestGrouping(subpixelConv, costs).cost + 2 * copyTime;
   }
   if (node.type === 'ConvTranspose') return estimateFloatTime(node, costs) / NODE_TIMES.integerConvTransposeSpeedup;

@@ -29,9 +29,9 @@ function findFusedPredecessors(node: Node): Node[] {
   const isFusible =
     isBetweenAffineOps(node.inputs[0]) ||
     isReluLike(node) ||
-    (node.rewritableOp === 'LeakyRelu' && producer?.rewritableOp === 'Conv');
+    (node.typeUnlessExcluded === 'LeakyRelu' && producer?.typeUnlessExcluded === 'Conv');
   // An int8 Gemm can output floats, so the activation function after it may run in either precision.
-  return producer && isFusible && node.input.soleConsumer && producer.rewritableOp !== 'Gemm' ? [producer] : [];
+  return producer && isFusible && node.input.soleConsumer && producer.typeUnlessExcluded !== 'Gemm' ? [producer] : [];
 }
 
 /**

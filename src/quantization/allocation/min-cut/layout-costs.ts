@@ -17,10 +17,10 @@ import {
   selectFloatConvKernel,
 } from '../../../backends/targets/costs.js';
 import { soleNonConstantInput } from '../../../ir/graph/affine.js';
-import { sameDims, sampleElementCount, samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
+import { observedElementCount, sameDims, samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import { asConv, type Layer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { dataConsumers } from '../../../ir/operators.js';
+import { consumersExceptShapeOps } from '../../../ir/operators.js';
 import { ALWAYS, NEVER, type Variable } from './min-cut.js';
 import type { Cost, MinCutProblem } from './problem.js';
 
@@ -123,7 +123,7 @@ function addSlowMaxPoolCost(problem: MinCutProblem, pool: Node, costs: CostModel
   while (layoutSource && TRANSPOSE_TRANSPARENT_OPS.test(layoutSource.type)) {
     layoutSource = (soleNonConstantInput(layoutSource) ?? layoutSource.input).producer;
   }
-  const time = estimateKernelTime(costs, 'integerAveragePool', sampleElementCount(pool.output));
+  const time = estimateKernelTime(costs, 'integerAveragePool', observedElementCount(pool.output));
   problem.addBoundaryCost(problem.variableFor(pool), problem.variableFor(layoutSource), {
     name: 'integer kernel',
     time,
@@ -141,14 +141,14 @@ export function addLayoutCosts(problem: MinCutProblem, tensors: readonly Value[]
     layouts.push({ getVariable: createNonNchwcLookup(problem, costs), conversionKernel: 'floatReorder' });
 
   for (const tensor of tensors) {
-    if (tensor.producer?.rewritableOp === 'MaxPool') addSlowMaxPoolCost(problem, tensor.producer, costs);
+    if (tensor.producer?.typeUnlessExcluded === 'MaxPool') addSlowMaxPoolCost(problem, tensor.producer, costs);
     // With a single pixel or a single channel, there is nothing to reorder.
     if (samplePixelCount(tensor) < 2 || staticChannelCount(tensor) === 1) continue;
 
     const isGraphOutput = tensor.isVisibleOutsideGraph && tensor.producer;
-    const consumers = [...dataConsumers(tensor), ...(isGraphOutput ? [undefined] : [])];
+    const consumers = [...consumersExceptShapeOps(tensor), ...(isGraphOutput ? [undefined] : [])];
     for (const { getVariable, conversionKernel } of layouts) {
-      const time = estimateKernelTime(costs, conversionKernel, sampleElementCount(tensor));
+      const time = estimateKernelTime(costs, conversionKernel, observedElementCount(tensor));
       const conversion: Cost = { name: 'layout conversion', time };
       const producerLayout = getVariable(tensor.producer, 'producer');
       const consumerLayouts = consumers.map((consumer) => getVariable(consumer, 'consumer'));

@@ -14,14 +14,14 @@ import { type CostModel, estimateKernelTime, type Kernel } from '../../../backen
 import type { Target } from '../../../backends/targets/targets.js';
 import { sum } from '../../../common/math.js';
 import { asAffine } from '../../../ir/graph/affine.js';
-import { sampleElementCount } from '../../../ir/graph/dims.js';
+import { observedElementCount } from '../../../ir/graph/dims.js';
 import { asLayer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import {
-  dataConsumers,
-  dataInputs,
+  consumersExceptShapeOps,
   findFollowingActivation,
-  isPerTokenGemm,
+  inputsExceptParameters,
+  isGemmOverTokens,
   isReluLike,
   POOLING_OPS,
 } from '../../../ir/operators.js';
@@ -43,8 +43,8 @@ export function isBetweenAffineOps(value: Value | undefined): boolean {
 /** Returns whether a node, in int8, outputs its quantized input values without rounding them again. */
 function addsNoRounding(node: Node, target: Target): boolean {
   // An input that only the Concat reads is quantized with the Concat's scale from the start.
-  if (node.rewritableOp === 'Concat') return node.operands.some(isOnlyReadByConcat);
-  const isFusedRelu = node.rewritableOp === 'Relu' && node.input.soleConsumer !== undefined;
+  if (node.typeUnlessExcluded === 'Concat') return node.operands.some(isOnlyReadByConcat);
+  const isFusedRelu = node.typeUnlessExcluded === 'Relu' && node.input.soleConsumer !== undefined;
   return preservesQuantParams(node, target, isFusedRelu);
 }
 
@@ -56,7 +56,7 @@ function canFoldScalesIntoProducer({ producer }: Value, target: Target): boolean
     isReluLike(node) ||
     preservesQuantParams(node, target, false) ||
     POOLING_OPS.has(node.type) ||
-    ['LeakyRelu', 'Add', 'Concat'].includes(node.rewritableOp);
+    ['LeakyRelu', 'Add', 'Concat'].includes(node.typeUnlessExcluded);
   let node = producer;
   while (node && commutesWithScales(node) && !asAffine(node, CHANNEL_AXIS)) {
     if (!node.input.soleConsumer && node.type === 'Reshape') return false;
@@ -70,10 +70,11 @@ function canFoldScalesIntoProducer({ producer }: Value, target: Target): boolean
  * reductions and a Div to normalize the tokens, and a Mul and an Add after each Gemm to undo that.
  */
 function describePerTokenScaling(tensor: Value, costs: CostModel): Rescaling {
-  const timeOn = (kernel: Kernel, value: Value): number => estimateKernelTime(costs, kernel, sampleElementCount(value));
+  const timeOn = (kernel: Kernel, value: Value): number =>
+    estimateKernelTime(costs, kernel, observedElementCount(value));
   const timeBeforeGemms = 2 * timeOn('floatGlobalPool', tensor) + timeOn('floatArithmetic', tensor);
-  const timesAfterGemms = dataConsumers(tensor)
-    .filter(isPerTokenGemm)
+  const timesAfterGemms = consumersExceptShapeOps(tensor)
+    .filter(isGemmOverTokens)
     .map(({ output }) => 2 * timeOn('floatArithmetic', output));
   return { tensorName: tensor.name, granularity: 'rows', time: timeBeforeGemms + sum(timesAfterGemms) };
 }
@@ -127,9 +128,9 @@ function addRoundingError(
 export function addTensorTerms(context: MinCutContext, tensor: Value): void {
   const { problem, errorModel, target } = context;
   const { producer } = tensor;
-  const consumers = dataConsumers(tensor);
+  const consumers = consumersExceptShapeOps(tensor);
   const consumerVariables = consumers.map((consumer) =>
-    dataInputs(consumer).includes(tensor) ? problem.variableFor(consumer) : NEVER,
+    inputsExceptParameters(consumer).includes(tensor) ? problem.variableFor(consumer) : NEVER,
   );
   const anyConsumerIsInteger = problem.anyOf(consumerVariables);
   // An int8 Gemm can output floats, so it counts as a float producer.
@@ -139,7 +140,7 @@ export function addTensorTerms(context: MinCutContext, tensor: Value): void {
   const isGraphOutput = tensor.isVisibleOutsideGraph && producer;
   const allConsumersAreInteger = isGraphOutput ? NEVER : problem.allOf(consumerVariables);
 
-  const timeOf = (kernel: Kernel): number => estimateKernelTime(target.costs, kernel, sampleElementCount(tensor));
+  const timeOf = (kernel: Kernel): number => estimateKernelTime(target.costs, kernel, observedElementCount(tensor));
   const layerLabel = findPrecedingLayerLabel(tensor) ?? consumers.find(asLayer)?.displayName;
   const channelImbalance: Cost = {
     name: 'channel imbalance',

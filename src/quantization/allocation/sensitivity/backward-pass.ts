@@ -4,12 +4,12 @@
  * The backward pass is added to the graph as ordinary nodes, so ONNX Runtime can run it without its training build.
  * Only the gradients of activations are computed, and not those of weights.
  */
-import { allNumbers, sampleElementCount } from '../../../ir/graph/dims.js';
+import { allNumbers, observedElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { MASK_VALUE_THRESHOLD } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
-import { SHAPE_ONLY_OPS } from '../../../ir/operators.js';
+import { SHAPE_READING_OPS } from '../../../ir/operators.js';
 import { GRADIENT_RULES } from './gradient-rules.js';
 
 /** Prevents a division by zero for a tensor that is all zeros. */
@@ -17,7 +17,7 @@ const NORM_EPSILON = 1e-6;
 
 /** Returns whether a value can have a gradient: it is a non-empty float32 activation with a static shape. */
 export function canHaveGradient(value: Value): boolean {
-  return value.type === 'float32' && allNumbers(value.dims) && !value.constant && sampleElementCount(value) > 0;
+  return value.type === 'float32' && allNumbers(value.dims) && !value.constant && observedElementCount(value) > 0;
 }
 
 /**
@@ -46,7 +46,7 @@ function addInputGradient(
   // Split is the only operator that needs the gradients of several outputs. An output with none contributes zeros.
   if (node.type === 'Split') {
     const pieces = node.results.map(
-      (output, index) => outputGradients[index] ?? graph.op('ConstantOfShape', [graph.ints(output.sampleDims ?? [])]),
+      (output, index) => outputGradients[index] ?? graph.op('ConstantOfShape', [graph.ints(output.observedDims ?? [])]),
     );
     return graph.op('Concat', pieces, { axis: node.number('axis', 0) });
   }
@@ -77,7 +77,7 @@ export function addBackwardPass(
   tensors: ReadonlySet<Value>,
   outputGradients: ReadonlyMap<Value, Value>,
 ): Map<Value, Value> {
-  const sortedNodes = graph.nodes().filter(({ type }) => !SHAPE_ONLY_OPS.has(type));
+  const sortedNodes = graph.nodes().filter(({ type }) => !SHAPE_READING_OPS.has(type));
   const needsGradient = findDownstreamValues(sortedNodes, tensors);
 
   // A value's gradient is the sum of one contribution from each consumer.

@@ -1,7 +1,7 @@
 /**
  * Specializes a graph to the input sizes of one sample, for steps that need static shapes, such as the backward pass.
  *
- * A value's `dims` are its shape for every input that the graph accepts. Its `sampleDims` are its shape on one sample.
+ * A value's `dims` are its shape for every input that the graph accepts. Its `observedDims` are its shape on one sample.
  * A *feed* is the input tensors of one sample, by name.
  */
 import { type NamedTensors, withSession } from '../../../backends/runtime/session.js';
@@ -51,8 +51,8 @@ export async function fixShapesToFeed(source: Graph, feed: NamedTensors): Promis
   const graph = source.clone();
   await freezeDurations(graph, feed);
   for (const input of graph.inputs) {
-    input.sampleDims = feed[input.name].dims;
-    input.declared = { type: input.declared?.type, dims: [...input.sampleDims] };
+    input.observedDims = feed[input.name].dims;
+    input.declared = { type: input.declared?.type, dims: [...input.observedDims] };
   }
   // The outputs' declared shapes may no longer hold. A non-tensor output, such as a sequence, keeps its declaration
   // from the file, which is its `origin`.
@@ -60,14 +60,14 @@ export async function fixShapesToFeed(source: Graph, feed: NamedTensors): Promis
     output.declared = { type: output.declared?.type, origin: output.type ? undefined : output.declared?.origin };
   }
   for (const value of graph.values()) {
-    if (value.producer) value.sampleDims = undefined;
+    if (value.producer) value.observedDims = undefined;
   }
   await recordShapes(graph, feed);
 
   // With fixed inputs, a shape that was observed once holds for every feed, unless it depends on the values.
   const dependentNodes = findDataDependentShapeNodes(graph, true);
   for (const value of graph.values()) {
-    if (value.producer && !dependentNodes.has(value.producer)) value.dims = value.sampleDims ?? value.dims;
+    if (value.producer && !dependentNodes.has(value.producer)) value.dims = value.observedDims ?? value.dims;
   }
   return graph;
 }

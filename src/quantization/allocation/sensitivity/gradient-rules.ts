@@ -7,7 +7,7 @@
 import { required } from '../../../common/errors.js';
 import { sum } from '../../../common/math.js';
 import { addPerChannelConstant, asAffine } from '../../../ir/graph/affine.js';
-import { normalizeAxis, sampleElementCount } from '../../../ir/graph/dims.js';
+import { normalizeAxis, observedElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, asLayer, computeConvGeometry, createLazyTensor, type Layer } from '../../../ir/graph/layer.js';
 import type { Attributes, Node, Value } from '../../../ir/graph/node.js';
@@ -36,7 +36,7 @@ const MAX_EXACT_FLOAT32_INTEGER = 2 ** 24;
 const SCATTER_REDUCTION_OPSET = 16;
 
 /** Returns a value's shape on the analyzed samples, which all have the same size. */
-const getShape = (value: Value | undefined): readonly number[] => value?.sampleDims ?? [];
+const getShape = (value: Value | undefined): readonly number[] => value?.observedDims ?? [];
 
 /** Adds a Reshape of `value` to the shape of `like`. */
 export function reshapeLike(graph: Graph, value: Value, like: Value): Value {
@@ -165,7 +165,7 @@ function scatterToSources(
   gradient: Value,
   applyOperator: (indices: Value) => Value,
 ): Value | undefined {
-  const count = sampleElementCount(input);
+  const count = observedElementCount(input);
   if (count >= MAX_EXACT_FLOAT32_INTEGER) return undefined;
   // The indices start at 1, so that the gradients of padding, which is 0, land in a spare slot that is sliced off.
   const indexRange = graph.op('Range', [graph.scalar(1), graph.scalar(count + 1), graph.scalar(1)]);
@@ -199,7 +199,7 @@ const maxPoolGradient: GradientRule = (graph, node, gradient) => {
   const pool = required(reapply(graph, node, [node.input]).producer, 'pool');
   const maxIndices = graph.createValue('max_indices');
   pool.setOutput(1, maxIndices);
-  const zeros = emitZeros(graph, [sampleElementCount(node.input)]);
+  const zeros = emitZeros(graph, [observedElementCount(node.input)]);
   const scattered = graph.op('ScatterElements', [zeros, flatten(graph, maxIndices), flatten(graph, gradient)]);
   return reshapeLike(graph, scattered, node.input);
 };
@@ -267,7 +267,7 @@ const reductionGradient: GradientRule = (graph, node, gradient, inputIndex) => {
     const isMaximum = graph.op('Equal', [node.input, keepDims(node.output)]);
     return graph.op('Mul', [outputGradient, castToFloat(graph, isMaximum)]);
   }
-  const factor = node.type === 'ReduceSum' ? 1 : sampleElementCount(node.output) / sampleElementCount(node.input);
+  const factor = node.type === 'ReduceSum' ? 1 : observedElementCount(node.output) / observedElementCount(node.input);
   return graph.op('Expand', [graph.op('Mul', [outputGradient, graph.scalar(factor)]), graph.ints(inputShape)]);
 };
 

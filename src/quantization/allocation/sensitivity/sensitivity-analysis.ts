@@ -22,7 +22,7 @@ import type { Baseline } from '../../../evaluation/fidelity/baseline.js';
 import { toExampleOutputs } from '../../../evaluation/fidelity/example-outputs.js';
 import type { OutputSchema } from '../../../evaluation/output-schema/output-schema.js';
 import type { ExampleOutputs } from '../../../evaluation/tasks/task.js';
-import { sampleElementCount } from '../../../ir/graph/dims.js';
+import { observedElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { countWeightBytes } from '../../../ir/onnx/write.js';
@@ -65,7 +65,7 @@ export interface SensitivityInputs {
 /** Returns the number of float activation values that one forward pass produces. */
 function countActivationValues(graph: Graph): number {
   const activations = graph.values().filter(({ type, constant }) => type === 'float32' && !constant);
-  return sum(activations.map(sampleElementCount));
+  return sum(activations.map(observedElementCount));
 }
 
 /** Returns whether a Sigmoid, a Softmax or an Exp lies between an output and the last layers before it. */
@@ -132,7 +132,7 @@ function instrumentGraph(
     if (!canHaveGradient(output) || isKvCacheOutput(output)) continue;
     // The input that seeds the backward pass with this output's gradient. `createValue` makes its name unique.
     const { name } = graph.createValue('seed');
-    gradientInputs.set(output, graph.addInput(name, { type: 'float32', dims: [...(output.sampleDims ?? [])] }));
+    gradientInputs.set(output, graph.addInput(name, { type: 'float32', dims: [...(output.observedDims ?? [])] }));
   }
 
   const gradients = addBackwardPass(graph, new Set([...tensors, ...tensors.map(findTensorToObserve)]), gradientInputs);

@@ -51,7 +51,7 @@ export type SensitivityMap = ReadonlyMap<string, TensorSensitivity>;
 function addSquaredGradientSums(graph: Graph, gradient: Value, tensor: Value): Value {
   const channels = staticChannelCount(tensor);
   // [batch, channels, all other axes]
-  const shape = channels ? [tensor.sampleDims?.[0] ?? 1, channels, -1] : [1, 1, -1];
+  const shape = channels ? [tensor.observedDims?.[0] ?? 1, channels, -1] : [1, 1, -1];
   const reshaped = graph.op('Reshape', [gradient, graph.ints(shape)]);
   const squares = graph.op('Mul', [reshaped, reshaped]);
   const sumsPerBatchItem = graph.op('ReduceSum', [squares, graph.ints([2])], { keepdims: 0 });

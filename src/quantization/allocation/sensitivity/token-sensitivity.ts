@@ -8,7 +8,7 @@
  */
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
-import { isPerTokenGemm } from '../../../ir/operators.js';
+import { isGemmOverTokens } from '../../../ir/operators.js';
 import { addMagnitudeBound } from '../../../passes/lower/transformers/scale-per-token.js';
 
 const TOKEN_AXIS = 0;
@@ -44,7 +44,7 @@ export function computeTokenStatistics(totals: Float64Array, sampleCount: number
  * @returns The output's name, or undefined if no Gemm reads the tensor as a matrix of tokens.
  */
 export function addTokenObserver(graph: Graph, tensor: Value, gradient: Value): string | undefined {
-  if (![...tensor.consumers].some(isPerTokenGemm)) return undefined;
+  if (![...tensor.consumers].some(isGemmOverTokens)) return undefined;
   const square = (value: Value): Value => graph.op('Mul', [value, value]);
   const sumOfProducts = (...factors: Value[]): Value =>
     graph.op('ReduceSum', [factors.reduce((a, b) => graph.op('Mul', [a, b]))]);

@@ -18,7 +18,7 @@ import { CONSTANT_MERGING_DEFAULTS } from './defaults.js';
  */
 function removeAddedIdentities(graph: Graph): void {
   for (const node of graph.nodes()) {
-    const isAddedIdentity = node.rewritableOp === 'Identity' && !node.origin;
+    const isAddedIdentity = node.typeUnlessExcluded === 'Identity' && !node.origin;
     if (isAddedIdentity && !(node.output.isVisibleOutsideGraph && node.input.isVisibleOutsideGraph))
       graph.replace(node.output, node.input);
   }

@@ -10,7 +10,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, asLayer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
-import { dataInputs, SHAPE_ONLY_OPS } from '../../../ir/operators.js';
+import { inputsExceptParameters, SHAPE_READING_OPS } from '../../../ir/operators.js';
 import { applyRewritesToQuantized, isRewriteEnabled, type RewriteContext } from '../../../passes/apply.js';
 import { iterateAndCountEdits, type Pass, runPass } from '../../../passes/pass.js';
 import type { Rewrite } from '../../../passes/rewrite.js';
@@ -104,8 +104,8 @@ function emitPair(
     quantize.setInput(0, floatInput);
     const quantized = nameAfterOutput(quantize);
     const dequantize = graph.addNode('DequantizeLinear', [quantized, scale, zeroPoint], {}, `${name}_dequantized`);
-    // `dims` holds for every input, and `sampleDims` is the shape on one real sample.
-    return Object.assign(nameAfterOutput(dequantize), { dims: tensor.dims, sampleDims: tensor.sampleDims });
+    // `dims` holds for every input, and `observedDims` is the shape on one real sample.
+    return Object.assign(nameAfterOutput(dequantize), { dims: tensor.dims, observedDims: tensor.observedDims });
   };
 
   if (pair.replacesFloat) {
@@ -113,13 +113,13 @@ function emitPair(
     graph.insertAfterProducer(tensor, connectPair, `${name}_float`);
     // Reading the shape from the DQ would make the runtime compute a float tensor just for that.
     for (const consumer of consumers) {
-      if (SHAPE_ONLY_OPS.has(consumer.rewritableOp)) consumer.replaceInput(tensor, quantize.output);
+      if (SHAPE_READING_OPS.has(consumer.typeUnlessExcluded)) consumer.replaceInput(tensor, quantize.output);
     }
   } else {
     // The float tensor still exists, so only the integer consumers read the DQ.
     const dequantized = connectPair(tensor);
     for (const consumer of consumers) {
-      const readsQuantized = integerNodes.has(consumer) && dataInputs(consumer).includes(tensor);
+      const readsQuantized = integerNodes.has(consumer) && inputsExceptParameters(consumer).includes(tensor);
       if (readsQuantized) consumer.replaceInput(tensor, dequantized);
     }
   }

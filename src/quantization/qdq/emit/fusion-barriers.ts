@@ -8,12 +8,12 @@
 import type { Target } from '../../../backends/targets/targets.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
-import { VALUE_PRESERVING_OPS } from '../../../ir/operators.js';
+import { REARRANGING_OPS } from '../../../ir/operators.js';
 import { matchGatedActivation, matchSiluOrHardSwishInput } from '../../../passes/patterns/gated-activations.js';
 
 /** Returns whether ONNX Runtime propagates a Q backward and a DQ forward through a node. */
 function propagatesQdq(node: Node): boolean {
-  return VALUE_PRESERVING_OPS.has(node.type) || node.type === 'MaxPool' || node.type === 'Slice';
+  return REARRANGING_OPS.has(node.type) || node.type === 'MaxPool' || node.type === 'Slice';
 }
 
 /**
@@ -43,7 +43,7 @@ function isImplicitlyFused(node: Node, target: Target): boolean {
 /** Returns whether a float activation follows an int8 Gemm. ONNX Runtime would merge the two into one float kernel. */
 function isActivationAfterIntegerGemm(node: Node, integerNodes: ReadonlySet<Node>): boolean {
   const producer = node.inputs[0]?.producer;
-  return ['Relu', 'Clip'].includes(node.type) && producer?.rewritableOp === 'Gemm' && integerNodes.has(producer);
+  return ['Relu', 'Clip'].includes(node.type) && producer?.typeUnlessExcluded === 'Gemm' && integerNodes.has(producer);
 }
 
 /**
@@ -76,7 +76,7 @@ export function findNodesNeedingBarrier(
       gatedActivation &&
       gatedInput &&
       dequantizedTensors.has(gatedInput) &&
-      gatedInput.producer?.rewritableOp !== 'Gemm'
+      gatedInput.producer?.typeUnlessExcluded !== 'Gemm'
     ) {
       for (const member of [node, ...gatedActivation.gateNodes]) barrierInputs.set(member, gatedInput);
       continue;

@@ -98,7 +98,7 @@ const writeMinWithZero: QuantizedOpWriter = (graph, node, quantized, zeroPoint) 
 /** Writes the operator unchanged, on the inputs of its DQs. All of those must have the same scale and zero point. */
 const writeUnchanged: QuantizedOpWriter = (graph, node) => {
   const inputs = node.inputs.map((input) =>
-    input?.producer?.rewritableOp === 'DequantizeLinear' ? input.producer.input : input,
+    input?.producer?.typeUnlessExcluded === 'DequantizeLinear' ? input.producer.input : input,
   );
   return graph.op(node.type, inputs, Object.fromEntries(node.attributes), getOutputNameHint(node));
 };
@@ -119,6 +119,6 @@ const WRITERS_BY_OP: Record<string, QuantizedOpWriter> = {
  */
 export function moveOntoQuantizedValues(graph: Graph, node: Node, dequantize: Node, quantize: Node): void {
   const zeroPoint = dequantize.inputs[2];
-  const output = WRITERS_BY_OP[node.rewritableOp](graph, node, dequantize.input, zeroPoint);
+  const output = WRITERS_BY_OP[node.typeUnlessExcluded](graph, node, dequantize.input, zeroPoint);
   if (output) graph.replace(quantize.output, output);
 }

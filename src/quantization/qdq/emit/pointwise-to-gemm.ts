@@ -16,7 +16,7 @@ import {
 import { allowsUint8ActivationRewrites } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
 import { roundUp } from '../../../common/math.js';
-import { allNumbers, sampleElementCount } from '../../../ir/graph/dims.js';
+import { allNumbers, observedElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { isPointwise, type Layer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
@@ -44,7 +44,7 @@ export function isFasterAsGemm(conv: Layer | undefined, costs: CostModel): boole
   if (!conv || !isPointwise(conv) || conv.weight.dims.length !== 4) return false;
   const sizes = getConvSizes(conv);
   const timeOnOutput = (kernel: Kernel): number =>
-    estimateKernelTime(costs, kernel, sampleElementCount(conv.node.output));
+    estimateKernelTime(costs, kernel, observedElementCount(conv.node.output));
 
   const timeAsConv =
     estimateIntegerConvTime(costs, sizes) + timeOnOutput('integerTranspose') + timeOnOutput('dequantize');
@@ -58,8 +58,8 @@ export function isFasterAsGemm(conv: Layer | undefined, costs: CostModel): boole
 /** Returns the DQ in `node` → Q → DQ, if no other node reads the tensors in between. */
 function findFollowingDequantize(node: Node): Node | undefined {
   const quantize = node.output.soleConsumer;
-  const dequantize = quantize?.rewritableOp === 'QuantizeLinear' ? quantize.output.soleConsumer : undefined;
-  return dequantize?.rewritableOp === 'DequantizeLinear' ? dequantize : undefined;
+  const dequantize = quantize?.typeUnlessExcluded === 'QuantizeLinear' ? quantize.output.soleConsumer : undefined;
+  return dequantize?.typeUnlessExcluded === 'DequantizeLinear' ? dequantize : undefined;
 }
 
 /**

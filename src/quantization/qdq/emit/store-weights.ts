@@ -124,9 +124,10 @@ function storeEmbeddingTable(graph: Graph, table: Value, { quantized, scales }: 
 function isOnlyUsedAsWeight(subgraph: Graph, value: Value): boolean {
   if (subgraph.outputs.includes(value)) return false;
   return [...value.consumers].every((consumer) => {
-    if (['Identity', 'Transpose'].includes(consumer.rewritableOp)) return isOnlyUsedAsWeight(subgraph, consumer.output);
-    if (consumer.rewritableOp === 'Gather') return consumer.input === value && !consumer.number('axis', 0);
-    if (WEIGHTED_OPS.has(consumer.rewritableOp)) return consumer.inputs[1] === value;
+    if (['Identity', 'Transpose'].includes(consumer.typeUnlessExcluded))
+      return isOnlyUsedAsWeight(subgraph, consumer.output);
+    if (consumer.typeUnlessExcluded === 'Gather') return consumer.input === value && !consumer.number('axis', 0);
+    if (WEIGHTED_OPS.has(consumer.typeUnlessExcluded)) return consumer.inputs[1] === value;
     return isWeightInsideNode(subgraph, consumer, value);
   });
 }
@@ -137,8 +138,8 @@ function isOnlyUsedAsWeight(subgraph: Graph, value: Value): boolean {
  */
 function isWeightInsideNode(graph: Graph, node: Node, value: Value): boolean {
   if (isContribOp(node)) return CONTRIB_WEIGHT_INPUTS.get(node.type)?.includes(node.inputs.indexOf(value)) ?? false;
-  // `rewritableOp` is empty for a node that the user excluded or that belongs to another domain.
-  if (!node.rewritableOp || !node.captures.includes(value) || node.inputs.includes(value)) return false;
+  // `typeUnlessExcluded` is empty for a node that the user excluded or that belongs to another domain.
+  if (!node.typeUnlessExcluded || !node.captures.includes(value) || node.inputs.includes(value)) return false;
   return readCachedBodies(graph, node).every((subgraph) => {
     const innerValue = subgraph.find(value.name);
     return !innerValue || isOnlyUsedAsWeight(subgraph, innerValue);
@@ -155,14 +156,17 @@ function findRowAxisForConsumer(graph: Graph, consumer: Node, value: Value, rank
     const selectsExperts =
       consumer.type === 'MoE'
         ? isWeightInsideNode(graph, consumer, value)
-        : consumer.rewritableOp === 'Gather' && consumer.input === value;
+        : consumer.typeUnlessExcluded === 'Gather' && consumer.input === value;
     if (selectsExperts) return 1;
   }
   if (isWeightInsideNode(graph, consumer, value)) return 0;
   // Recurrent weights are stacked along axis 0 too, by direction.
-  if (RECURRENT_OPS.has(consumer.rewritableOp) && RECURRENT_WEIGHT_INPUTS.includes(consumer.inputs.indexOf(value)))
+  if (
+    RECURRENT_OPS.has(consumer.typeUnlessExcluded) &&
+    RECURRENT_WEIGHT_INPUTS.includes(consumer.inputs.indexOf(value))
+  )
     return 1;
-  const isWeight = consumer.inputs[1] === value && ['ConvTranspose', 'MatMul'].includes(consumer.rewritableOp);
+  const isWeight = consumer.inputs[1] === value && ['ConvTranspose', 'MatMul'].includes(consumer.typeUnlessExcluded);
   return isWeight && !needsFloatWeights(consumer) ? 0 : undefined;
 }
 

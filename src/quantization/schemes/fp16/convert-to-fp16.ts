@@ -12,7 +12,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { castValues, Tensor } from '../../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
-import { SHAPE_ONLY_OPS } from '../../../ir/operators.js';
+import { SHAPE_READING_OPS } from '../../../ir/operators.js';
 import { withLiftedConstants } from '../../../passes/lift-constants.js';
 import { recordShapes } from '../../../passes/record-shapes.js';
 import { type FlattenedPart, flattenBranches } from '../../prepare/flatten-branches.js';
@@ -57,7 +57,7 @@ function convertNodes(graph: Graph, fp16Nodes: ReadonlySet<Node>): void {
       const fp16Result = required(result.producer, 'Cast').input;
       fp16Versions.set(result, fp16Result);
       for (const consumer of [...result.consumers])
-        if (SHAPE_ONLY_OPS.has(consumer.rewritableOp)) consumer.setInput(0, fp16Result);
+        if (SHAPE_READING_OPS.has(consumer.typeUnlessExcluded)) consumer.setInput(0, fp16Result);
     }
   }
   graph.prune();

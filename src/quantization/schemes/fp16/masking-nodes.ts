@@ -6,7 +6,7 @@
 import type { Graph } from '../../../ir/graph/graph.js';
 import { isMaskOperator, listFloatConstants, mayBeAttentionMaskValue } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { dataConsumers } from '../../../ir/operators.js';
+import { consumersExceptShapeOps } from '../../../ir/operators.js';
 
 /**
  * The operators, besides those from which exporters build masks (`isMaskOperator`), whose output can contain the fill
@@ -17,14 +17,14 @@ const MASK_FORWARDING_OPS =
 /** The operators for which a large constant is a bound, and not a fill value. */
 const CLAMPING_OPS = /^(Clip|Max|Min)$/;
 
-const forwardsMask = (node: Node): boolean => isMaskOperator(node) || MASK_FORWARDING_OPS.test(node.rewritableOp);
+const forwardsMask = (node: Node): boolean => isMaskOperator(node) || MASK_FORWARDING_OPS.test(node.typeUnlessExcluded);
 
 /** Finds the values that reach a Softmax through mask-forwarding nodes only, with no layer or activation in between. */
 function findSoftmaxTerms(nodes: readonly Node[]): Set<Value> {
   const terms = new Set<Value>();
   for (const node of nodes.toReversed()) {
     const leadsToSoftmax = forwardsMask(node) && node.results.some((result) => terms.has(result));
-    if (leadsToSoftmax || /^(Log)?Softmax$/.test(node.rewritableOp))
+    if (leadsToSoftmax || /^(Log)?Softmax$/.test(node.typeUnlessExcluded))
       for (const operand of node.operands) terms.add(operand);
   }
   return terms;
@@ -40,19 +40,19 @@ export function findMaskingNodes(graph: Graph): Set<Node> {
   const softmaxTerms = findSoftmaxTerms(nodes);
   const mayBeMaskValueOfEitherSign = (value: number): boolean => mayBeAttentionMaskValue(-Math.abs(value));
   const readsMaskConstant = (node: Node): boolean => {
-    if (!forwardsMask(node) || CLAMPING_OPS.test(node.rewritableOp)) return false;
+    if (!forwardsMask(node) || CLAMPING_OPS.test(node.typeUnlessExcluded)) return false;
     // Before a Softmax, a mask may also be a positive constant that is subtracted.
     const isFillValue = softmaxTerms.has(node.output) ? mayBeMaskValueOfEitherSign : mayBeAttentionMaskValue;
     return listFloatConstants(node).some((tensor) => tensor.floats().some(isFillValue));
   };
-  const inputConsumers = graph.inputs.filter(({ type }) => type === 'float32').flatMap(dataConsumers);
+  const inputConsumers = graph.inputs.filter(({ type }) => type === 'float32').flatMap(consumersExceptShapeOps);
   const maskInputConsumers = inputConsumers.filter((node) => forwardsMask(node) && softmaxTerms.has(node.output));
 
   // Iterating over a Set also visits the entries added on the way, so this follows each mask downstream.
   const maskingNodes = new Set([...nodes.filter(readsMaskConstant), ...maskInputConsumers]);
   for (const node of maskingNodes) {
     const maskedResults = forwardsMask(node) ? node.results.filter(({ type }) => type === 'float32') : [];
-    for (const consumer of maskedResults.flatMap(dataConsumers)) maskingNodes.add(consumer);
+    for (const consumer of maskedResults.flatMap(consumersExceptShapeOps)) maskingNodes.add(consumer);
   }
   return maskingNodes;
 }

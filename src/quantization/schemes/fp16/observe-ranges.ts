@@ -69,7 +69,7 @@ function addMagnitudeNodes(graph: Graph, reportedNames: ReportedNames): Magnitud
       const name = reportedNames.get(result.name);
       return name ? { names: [name], value: graph.op('ReduceMax', [graph.op('Abs', [result])], { keepdims: 0 }) } : [];
     });
-    return node.rewritableOp === 'If'
+    return node.typeUnlessExcluded === 'If'
       ? [...addBranchMagnitudeOutputs(graph, node, reportedNames), ...outputs]
       : outputs;
   });

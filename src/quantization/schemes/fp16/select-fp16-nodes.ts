@@ -5,12 +5,12 @@
  */
 
 import { sum } from '../../../common/math.js';
-import { allNumbers, sampleElementCount } from '../../../ir/graph/dims.js';
+import { allNumbers, observedElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../../ir/graph/shared-weights.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
-import { dataConsumers, isLayer, isRandom, WEIGHTED_OPS } from '../../../ir/operators.js';
+import { consumersExceptShapeOps, isLayer, isRandom, WEIGHTED_OPS } from '../../../ir/operators.js';
 import { findLayersBeforeLogOrRoot } from '../../qdq/precision-critical-layers.js';
 import { computeAbsMax } from '../../rounding/scales.js';
 import { FP16_DEFAULTS } from './defaults.js';
@@ -51,14 +51,14 @@ export function findLoadTimeValues(graph: Graph): Set<Value> {
 
 /** Returns the constant behind a value, looking through any Transpose and Identity nodes. */
 export function findStoredConstant({ constant, producer }: Value): Tensor | undefined {
-  return producer && ['Transpose', 'Identity'].includes(producer.rewritableOp)
+  return producer && ['Transpose', 'Identity'].includes(producer.typeUnlessExcluded)
     ? findStoredConstant(producer.input)
     : constant;
 }
 
 /** Lists the float32 inputs that become fp16 if the node is converted. A Resize's scales always stay float32. */
 export function listFloatOperands(node: Node): Value[] {
-  return (node.rewritableOp === 'Resize' ? [node.input] : node.operands).filter(({ type }) => type === 'float32');
+  return (node.typeUnlessExcluded === 'Resize' ? [node.input] : node.operands).filter(({ type }) => type === 'float32');
 }
 
 /**
@@ -68,13 +68,13 @@ export function listFloatOperands(node: Node): Value[] {
 function findFeatureNodes(graph: Graph, loadTimeValues: ReadonlySet<Value>): Node[] {
   const features = new Set(graph.inputs);
   const isWeight = (value: Value): boolean =>
-    loadTimeValues.has(value) && sampleElementCount(value) >= LARGE_CONSTANT_ELEMENTS;
+    loadTimeValues.has(value) && observedElementCount(value) >= LARGE_CONSTANT_ELEMENTS;
   const featureNodes: Node[] = [];
   for (const node of graph.nodes()) {
     if (!node.results.length || loadTimeValues.has(node.output)) continue;
     const operands = listFloatOperands(node);
     const readsWeight =
-      (WEIGHTED_OPS.has(node.rewritableOp) || node.rewritableOp === 'Gather') && operands.some(isWeight);
+      (WEIGHTED_OPS.has(node.typeUnlessExcluded) || node.typeUnlessExcluded === 'Gather') && operands.some(isWeight);
     if (!readsWeight && !operands.some((operand) => features.has(operand))) continue;
     for (const result of node.results) features.add(result);
     if (node.output.type === 'float32') featureNodes.push(node);
@@ -92,9 +92,10 @@ function findPrecisionSensitiveNodes(graph: Graph): Set<Node> {
     for (const { producer } of listFloatOperands(node)) markUpstream(producer, depth - 1);
   };
   for (const node of graph.nodes()) {
-    if (PRECISION_SENSITIVE_OPS.test(node.rewritableOp)) markUpstream(node, FP16_DEFAULTS.fp32DepthBeforeSensitiveOps);
+    if (PRECISION_SENSITIVE_OPS.test(node.typeUnlessExcluded))
+      markUpstream(node, FP16_DEFAULTS.fp32DepthBeforeSensitiveOps);
     // A computed divisor may be near zero.
-    if (node.rewritableOp === 'Div' && !node.inputs[1]?.constant) markUpstream(node, 0);
+    if (node.typeUnlessExcluded === 'Div' && !node.inputs[1]?.constant) markUpstream(node, 0);
   }
   return new Set([...sensitiveNodes, ...findLayersBeforeLogOrRoot(graph), ...findMaskingNodes(graph)]);
 }
@@ -110,14 +111,14 @@ function dropNodesNotWorthCasting(fp16Nodes: Set<Node>, loadTimeValues: Readonly
     // A value that is visible outside the graph, such as a graph output, must keep its fp32 type.
     const needsCast =
       (isFp16 && value.isVisibleOutsideGraph) ||
-      dataConsumers(value).some((consumer) => fp16Nodes.has(consumer) !== isFp16);
+      consumersExceptShapeOps(value).some((consumer) => fp16Nodes.has(consumer) !== isFp16);
     // The tensor is then written once in each type.
-    if (needsCast) return sampleElementCount(value) * (FP16_BYTES + FP32_BYTES);
-    return sampleElementCount(value) * (isFp16 ? FP16_BYTES : FP32_BYTES);
+    if (needsCast) return observedElementCount(value) * (FP16_BYTES + FP32_BYTES);
+    return observedElementCount(value) * (isFp16 ? FP16_BYTES : FP32_BYTES);
   };
   // Dropping a node can make its neighbour not worth casting either, so the graph is swept forward and then backward.
   const sweepOrder = [...fp16Nodes, ...[...fp16Nodes].reverse()].filter(
-    (node) => !isLayer(node) && node.rewritableOp !== 'Gather',
+    (node) => !isLayer(node) && node.typeUnlessExcluded !== 'Gather',
   );
   for (const node of sweepOrder) {
     if (!fp16Nodes.has(node)) continue;
@@ -154,8 +155,8 @@ export function selectFp16Nodes(
     const underflows = magnitude > 0 && magnitude < (constant ? FP16_MIN_NORMAL : minActivationMagnitude);
     return magnitude <= (constant ? maxMagnitude : maxActivationMagnitude) && !underflows;
   };
-  const accumulatesSafely = ({ rewritableOp: op, input, output }: Node): boolean => {
-    const termCount = SUMMING_OPS.test(op) ? sampleElementCount(input) / sampleElementCount(output) : 1;
+  const accumulatesSafely = ({ typeUnlessExcluded: op, input, output }: Node): boolean => {
+    const termCount = SUMMING_OPS.test(op) ? observedElementCount(input) / observedElementCount(output) : 1;
     // With a dynamic dimension other than the batch, the sum could be longer than it was on the samples.
     const isUnbounded = termCount > 1 && !allNumbers(input.dims?.slice(1));
     const largestSum = termCount * (maxMagnitudes.get(input.name) ?? 0);
@@ -168,7 +169,7 @@ export function selectFp16Nodes(
 
   const eligibleNodes = findFeatureNodes(graph, loadTimeValues).filter(
     (node) =>
-      FP16_SAFE_OPS.has(node.rewritableOp) &&
+      FP16_SAFE_OPS.has(node.typeUnlessExcluded) &&
       !sensitiveNodes.has(node) &&
       !triggersRuntimeBug(node) &&
       [...listFloatOperands(node), ...node.results].every(fitsFp16Range) &&

@@ -28,7 +28,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { editAllScopes } from '../../../ir/onnx/bodies.js';
 import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
-import { dataConsumers } from '../../../ir/operators.js';
+import { consumersExceptShapeOps } from '../../../ir/operators.js';
 import { inferShapes } from '../../../ir/shapes/infer.js';
 import { findMatrixUses, type MatrixUse, type WeightMatrix } from '../../../passes/patterns/weight-matrices.js';
 import { inheritNameAndPrecision } from '../../../passes/rewrite.js';
@@ -203,8 +203,10 @@ class MatmulEmitter {
     if (!norm || !(inputScales || centering) || outliers) return 'none';
     const [gamma, beta] = norm.operands.filter(({ constant }) => String(constant?.dims) === String(channels));
     const canAbsorb =
-      norm.rewritableOp === 'Mul' ? !beta : norm.rewritableOp === 'LayerNormalization' && beta && gamma !== beta;
-    if (!gamma || !canAbsorb || input.isVisibleOutsideGraph || dataConsumers(input).length > 1) return 'none';
+      norm.typeUnlessExcluded === 'Mul'
+        ? !beta
+        : norm.typeUnlessExcluded === 'LayerNormalization' && beta && gamma !== beta;
+    if (!gamma || !canAbsorb || input.isVisibleOutsideGraph || consumersExceptShapeOps(input).length > 1) return 'none';
 
     const scales = inputScales?.floats();
     const means = centering?.means.floats();
@@ -221,7 +223,7 @@ class MatmulEmitter {
   #foldIntoBias(node: Node, extraBias: Tensor): boolean {
     const biasNode = node.inputs[2] ? node : node.output.soleConsumer;
     const bias = biasNode?.operands.find(({ constant }) => String(constant?.dims) === String(extraBias.dims));
-    if (!bias || (biasNode !== node && biasNode?.rewritableOp !== 'Add')) return false;
+    if (!bias || (biasNode !== node && biasNode?.typeUnlessExcluded !== 'Add')) return false;
     const extraValues = extraBias.floats();
     this.#mapConstantInput(biasNode, bias, (value, channel) => value + extraValues[channel]);
     return true;

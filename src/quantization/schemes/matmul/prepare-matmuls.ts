@@ -209,7 +209,7 @@ export function computeMatrixWeightShare(parts: readonly ModelPart[]): number {
   const isMatrix = ({ constant, consumers }: Value): boolean =>
     Boolean(constant?.type?.startsWith('float')) &&
     (constant?.size ?? 0) >= LARGE_CONSTANT_ELEMENTS &&
-    [...consumers].some((node) => node.mayHaveSubgraphs || MATRIX_READING_OPS.test(node.rewritableOp));
+    [...consumers].some((node) => node.mayHaveSubgraphs || MATRIX_READING_OPS.test(node.typeUnlessExcluded));
   const countElements = (values: readonly Value[]): number => sum(values.map(({ constant }) => constant?.size ?? 0));
   return countElements(constants.filter(isMatrix)) / (countElements(constants) || 1);
 }

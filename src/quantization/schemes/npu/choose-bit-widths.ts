@@ -9,11 +9,11 @@
 import type { Target } from '../../../backends/targets/targets.js';
 import { required } from '../../../common/errors.js';
 import { sum } from '../../../common/math.js';
-import { sampleElementCount } from '../../../ir/graph/dims.js';
+import { observedElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asLayer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { dataConsumers, VALUE_PRESERVING_OPS } from '../../../ir/operators.js';
+import { consumersExceptShapeOps, REARRANGING_OPS } from '../../../ir/operators.js';
 import { ErrorModel, findPrecedingLayerLabel } from '../../allocation/estimates/error-model.js';
 import { NEVER } from '../../allocation/min-cut/min-cut.js';
 import { MinCutProblem } from '../../allocation/min-cut/problem.js';
@@ -34,7 +34,7 @@ const CONVERSION_BYTES_PER_ELEMENT = 3;
 function countMacsPerOutput(node: Node): number {
   const layer = asLayer(node);
   if (layer) return layer.inputChannelsPerGroup * layer.kernelPositions;
-  return node.rewritableOp === 'MatMul' ? (node.input.sampleDims?.at(-1) ?? 0) : 0;
+  return node.typeUnlessExcluded === 'MatMul' ? (node.input.observedDims?.at(-1) ?? 0) : 0;
 }
 
 /**
@@ -43,10 +43,10 @@ function countMacsPerOutput(node: Node): number {
  */
 function estimateEightBitTime(node: Node): number {
   // A Reshape or a Squeeze only reinterprets its input, so it has a nominal cost.
-  if (VALUE_PRESERVING_OPS.has(node.rewritableOp) && node.rewritableOp !== 'Transpose') return 1;
+  if (REARRANGING_OPS.has(node.typeUnlessExcluded) && node.typeUnlessExcluded !== 'Transpose') return 1;
   const tensors = [...(asLayer(node) ? [node.input] : listFloatInputs(node)), ...listFloatOutputs(node)];
-  const bytesMoved = sum(tensors.map((value) => value.constant?.size ?? sampleElementCount(value)));
-  return bytesMoved + (countMacsPerOutput(node) * sampleElementCount(node.output)) / NPU_DEFAULTS.macsPerByteMoved;
+  const bytesMoved = sum(tensors.map((value) => value.constant?.size ?? observedElementCount(value)));
+  return bytesMoved + (countMacsPerOutput(node) * observedElementCount(node.output)) / NPU_DEFAULTS.macsPerByteMoved;
 }
 
 /**
@@ -56,7 +56,7 @@ function estimateEightBitTime(node: Node): number {
 function readsNonScalarConstant(node: Node): boolean {
   const isNonScalarConstant = ({ constant }: Value): boolean => (constant?.size ?? 0) > 1;
   return (
-    ['Add', 'Sub', 'Mul', 'Div', 'Concat', 'Where'].includes(node.rewritableOp) &&
+    ['Add', 'Sub', 'Mul', 'Div', 'Concat', 'Where'].includes(node.typeUnlessExcluded) &&
     listFloatInputs(node).some(isNonScalarConstant)
   );
 }
@@ -86,7 +86,9 @@ function addNodeCosts(problem: MinCutProblem, node: Node): void {
  */
 function addActivationCosts(problem: MinCutProblem, value: Value, errorModel: ErrorModel, target: Target): void {
   const { producer } = value;
-  const consumerVariables = dataConsumers(value).flatMap((consumer) => problem.nodeVariables.get(consumer) ?? []);
+  const consumerVariables = consumersExceptShapeOps(value).flatMap(
+    (consumer) => problem.nodeVariables.get(consumer) ?? [],
+  );
   const producerVariable = producer && problem.nodeVariables.get(producer);
 
   // The graph is already equalized, so the error from any remaining imbalance between channels counts in full.
@@ -95,7 +97,7 @@ function addActivationCosts(problem: MinCutProblem, value: Value, errorModel: Er
   const roundingCost = { name: 'activation rounding', error, layerLabel: findPrecedingLayerLabel(value) } as const;
   const isFromDataMovement =
     producerVariable !== undefined &&
-    target.dataMovementOps.includes(producer?.rewritableOp ?? '') &&
+    target.dataMovementOps.includes(producer?.typeUnlessExcluded ?? '') &&
     !producer?.input.constant;
   if (isFromDataMovement) {
     // An 8-bit data-movement operator, such as a Reshape, passes on values that are already rounded. Only a 16-bit one
@@ -109,7 +111,10 @@ function addActivationCosts(problem: MinCutProblem, value: Value, errorModel: Er
 
   if (producerVariable === undefined) return;
   // A conversion between widths requantizes the tensor, so it is listed as 'quantize'.
-  const conversionCost = { name: 'quantize', time: CONVERSION_BYTES_PER_ELEMENT * sampleElementCount(value) } as const;
+  const conversionCost = {
+    name: 'quantize',
+    time: CONVERSION_BYTES_PER_ELEMENT * observedElementCount(value),
+  } as const;
   // The first cost is for an 8-bit producer with some 16-bit consumer, and the second for the reverse.
   problem.addBoundaryCost(producerVariable, problem.allOf(consumerVariables), conversionCost);
   problem.addBoundaryCost(problem.anyOf(consumerVariables), producerVariable, conversionCost);

@@ -112,7 +112,7 @@ function createParamsLookup(
   const findParamsSource = (value: Value): Value => {
     const { producer } = value;
     const keepsParams =
-      producer && paramPreservingOps.includes(producer.rewritableOp) && quantizedNodeIds.has(producer.id);
+      producer && paramPreservingOps.includes(producer.typeUnlessExcluded) && quantizedNodeIds.has(producer.id);
     return keepsParams ? findParamsSource(producer.input) : value;
   };
 
@@ -140,7 +140,7 @@ function createParamsLookup(
     const rangeFactorForBias = ((minScales.get(source) ?? 0) * getStepCount(type)) / (high - low || 1);
     const rangeFactor = Math.max(NPU_DEFAULTS.uint16RangeFactor, rangeFactorForBias);
     return (
-      FIXED_UINT16_OUTPUT_PARAMS[source.producer?.rewritableOp ?? ''] ??
+      FIXED_UINT16_OUTPUT_PARAMS[source.producer?.typeUnlessExcluded ?? ''] ??
       computeParamsForRange({ low: rangeFactor * low, high: rangeFactor * high }, type, clipMax)
     );
   };
@@ -164,7 +164,7 @@ export function emitNpuQdq(
   // Each node's tensors are listed first, since adding the pairs changes its inputs and outputs.
   const entries = [...nodeTypes].map(([id, type]) => {
     const node = graph.node(id);
-    const hasWeights = calibrated.weights.has(id) || NORMALIZATION_OPS.test(node.rewritableOp);
+    const hasWeights = calibrated.weights.has(id) || NORMALIZATION_OPS.test(node.typeUnlessExcluded);
     const inputs = hasWeights ? [node.input] : listFloatInputs(node);
     return { id, node, type, inputs, outputs: listFloatOutputs(node), isFusedRelu: isReluFusedOnNpu(node) };
   });
@@ -182,7 +182,7 @@ export function emitNpuQdq(
       const inputParams = getParams(node.input.name, type);
       const outputParams = getParams(outputName, type);
       emitQuantizedWeights(graph, node, alignScalesToFp16(weights, inputParams, outputParams), inputParams, target);
-    } else if (NORMALIZATION_OPS.test(node.rewritableOp)) {
+    } else if (NORMALIZATION_OPS.test(node.typeUnlessExcluded)) {
       quantizeNormalizationWeights(graph, node, getParams(node.input.name, type));
     }
 

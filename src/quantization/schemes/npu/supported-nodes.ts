@@ -3,16 +3,16 @@
 import { formatBytes, formatCount } from '../../../common/format.js';
 import type { Job } from '../../../common/job.js';
 import { sum } from '../../../common/math.js';
-import { sampleElementCount } from '../../../ir/graph/dims.js';
+import { observedElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { getFloatReason } from '../../../ir/graph/precision.js';
 import {
   findNodesBeforeLastLayer,
   isReluLike,
+  REARRANGING_OPS,
   RECURRENT_OPS,
-  SHAPE_ONLY_OPS,
-  VALUE_PRESERVING_OPS,
+  SHAPE_READING_OPS,
   WEIGHTED_OPS,
 } from '../../../ir/operators.js';
 import { findDataDependentShapeNodes } from '../../allocation/sensitivity/fixed-shapes.js';
@@ -37,7 +37,7 @@ export function findUnsupportedNodes(graph: Graph): Set<Node> {
   const includeSubgraphNodes = false;
   const dynamicShapeNodes = findDataDependentShapeNodes(graph, includeSubgraphNodes);
   const exceedsMaxRank = ({ results }: Node): boolean =>
-    results.some(({ sampleDims = [] }) => sampleDims.length > MAX_RANK);
+    results.some(({ observedDims = [] }) => observedDims.length > MAX_RANK);
   const isUnsupported = (node: Node): boolean =>
     dynamicShapeNodes.has(node) || exceedsMaxRank(node) || !node.isStandardDomain || UNSUPPORTED_OPS.test(node.type);
   return new Set(graph.nodes().filter(isUnsupported));
@@ -68,7 +68,7 @@ export function warnOfCpuFallback(graph: Graph, job: Job): void {
   const fromFirstLayerOn = findNodesFromFirstLayerOn(graph);
   const isBetweenLayers = [...cpuNodes].some((node) => beforeLastLayer.has(node) && fromFirstLayerOn.has(node));
   const transferredTensors = entryNodes.flatMap(({ operands }) => operands.filter(({ constant }) => !constant));
-  const transferredBytes = FLOAT32_BYTES * sum(transferredTensors.map(sampleElementCount));
+  const transferredBytes = FLOAT32_BYTES * sum(transferredTensors.map(observedElementCount));
 
   const names = entryNodes.slice(0, MAX_NAMED_NODES).map(({ type, displayName }) => `${type} "${displayName}"`);
   const work = `the CPU gets ${formatCount(cpuNodes.size, 'node')} and ${formatBytes(transferredBytes)} of each call`;
@@ -86,13 +86,13 @@ function findOutputAssemblyNodes(graph: Graph): Set<Node> {
   const tail = new Set<Node>();
   for (const node of graph.nodes().toReversed()) {
     const computesNothing =
-      ['Concat', 'Identity'].includes(node.rewritableOp) || VALUE_PRESERVING_OPS.has(node.rewritableOp);
+      ['Concat', 'Identity'].includes(node.typeUnlessExcluded) || REARRANGING_OPS.has(node.typeUnlessExcluded);
     if (computesNothing && [...node.output.consumers].every((consumer) => tail.has(consumer))) tail.add(node);
   }
   // A rearranging node in the tail is still quantized, unless it comes after one of the assembly nodes.
   const assemblyNodes = new Set<Node>();
   for (const node of [...tail].reverse()) {
-    const rearrangesValues = VALUE_PRESERVING_OPS.has(node.rewritableOp);
+    const rearrangesValues = REARRANGING_OPS.has(node.typeUnlessExcluded);
     if (!rearrangesValues || (node.input.producer && assemblyNodes.has(node.input.producer))) assemblyNodes.add(node);
   }
   return assemblyNodes;
@@ -100,8 +100,8 @@ function findOutputAssemblyNodes(graph: Graph): Set<Node> {
 
 /** Lists a node's float32 data inputs, including constants. */
 export function listFloatInputs(node: Node): Value[] {
-  const dataInputs = OPS_WITH_PARAMETER_INPUTS.has(node.rewritableOp) ? [node.input] : node.operands;
-  return dataInputs.filter(({ type }) => type === 'float32');
+  const inputsExceptParameters = OPS_WITH_PARAMETER_INPUTS.has(node.typeUnlessExcluded) ? [node.input] : node.operands;
+  return inputsExceptParameters.filter(({ type }) => type === 'float32');
 }
 
 /** Lists a node's float32 outputs. */
@@ -122,8 +122,8 @@ export function findNodesToQuantize(graph: Graph): Node[] {
     // anomaly detector, which a calibrated range would clip.
     getFloatReason(node) !== 'anomalies' &&
     !node.excluded &&
-    !RECURRENT_OPS.has(node.rewritableOp) &&
-    !SHAPE_ONLY_OPS.has(node.rewritableOp);
+    !RECURRENT_OPS.has(node.typeUnlessExcluded) &&
+    !SHAPE_READING_OPS.has(node.typeUnlessExcluded);
   return graph.nodes().filter((node) => canQuantize(node) && listFloatInputs(node).length);
 }
 
@@ -133,5 +133,5 @@ export function findNodesToQuantize(graph: Graph): Node[] {
  */
 export function isReluFusedOnNpu(node: Node | undefined): boolean {
   const { producer, soleConsumer } = node?.input ?? {};
-  return isReluLike(node) && soleConsumer === node && RELU_FUSING_OPS.test(producer?.rewritableOp ?? '');
+  return isReluLike(node) && soleConsumer === node && RELU_FUSING_OPS.test(producer?.typeUnlessExcluded ?? '');
 }

@@ -7,12 +7,12 @@ import type { CostModel } from '../../../backends/targets/costs.js';
 import type { Settings } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
 import { countValues, findPaddingMask } from '../../../evaluation/fidelity/example-outputs.js';
-import { sampleElementCount } from '../../../ir/graph/dims.js';
+import { observedElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asLayer } from '../../../ir/graph/layer.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { asFloats } from '../../../ir/graph/tensor.js';
-import { isPerTokenGemm } from '../../../ir/operators.js';
+import { isGemmOverTokens } from '../../../ir/operators.js';
 import { estimateFloatTime } from '../../allocation/estimates/node-costs.js';
 import { FINAL_EVALUATION_SAMPLES_BY_EFFORT, type SampleSplit } from '../../prepare/samples.js';
 import { TRANSFORMER_CALIBRATION_DEFAULTS } from './defaults.js';
@@ -21,7 +21,7 @@ import { TRANSFORMER_CALIBRATION_DEFAULTS } from './defaults.js';
 async function countSamplesNeeded(graph: Graph, { calibration }: SampleSplit, costs: CostModel): Promise<number> {
   const { minSamples, minTokens, minTotalNanoseconds } = TRANSFORMER_CALIBRATION_DEFAULTS;
   const layers = graph.nodes().filter((node) => asLayer(node));
-  const perTokenGemms = layers.filter(isPerTokenGemm);
+  const perTokenGemms = layers.filter(isGemmOverTokens);
   const sumFloatTime = (nodes: readonly Node[]): number => sum(nodes.map((node) => estimateFloatTime(node, costs)));
   // A model counts as a transformer if the Gemms whose input rows are tokens take more than half of the time of all
   // layers.
@@ -37,8 +37,8 @@ async function countSamplesNeeded(graph: Graph, { calibration }: SampleSplit, co
 
   // The graph's shapes were recorded on one sample. This ratio scales its token count and time to those of a mean
   // sample.
-  const meanSizeRatio = sum(elementCounts) / elementCounts.length / sum(graph.inputs.map(sampleElementCount));
-  const recordedTokens = Math.min(...perTokenGemms.map(({ input }) => input.sampleDims?.[0] ?? 1));
+  const meanSizeRatio = sum(elementCounts) / elementCounts.length / sum(graph.inputs.map(observedElementCount));
+  const recordedTokens = Math.min(...perTokenGemms.map(({ input }) => input.observedDims?.[0] ?? 1));
   const meanUnpaddedShare = sum(unpaddedShares) / unpaddedShares.length;
   const realTokensPerSample = meanUnpaddedShare * meanSizeRatio * recordedTokens;
   const nanosecondsPerSample = meanSizeRatio * sumFloatTime(layers);

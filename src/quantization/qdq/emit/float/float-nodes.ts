@@ -5,7 +5,7 @@
 import type { Graph } from '../../../../ir/graph/graph.js';
 import type { Node } from '../../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../../ir/graph/qdq.js';
-import { dataInputs, isReluLike } from '../../../../ir/operators.js';
+import { inputsExceptParameters, isReluLike } from '../../../../ir/operators.js';
 import { iterateNodes } from '../../../../passes/rewrite.js';
 
 /**
@@ -15,7 +15,7 @@ import { iterateNodes } from '../../../../passes/rewrite.js';
 export function isBetweenQdqPairs(node: Node): boolean {
   const nextNode = node.output.soleConsumer;
   const consumer = isReluLike(nextNode) ? nextNode?.output.soleConsumer : nextNode;
-  return dataInputs(node).every(findDequantizeProducer) && consumer?.type === 'QuantizeLinear';
+  return inputsExceptParameters(node).every(findDequantizeProducer) && consumer?.type === 'QuantizeLinear';
 }
 
 /**

@@ -29,7 +29,7 @@ function upsamplesByIntegerFactors({ input, inputs, output }: Node): boolean {
  */
 function isAlreadyNchwc(tensor: Value): boolean {
   let node = tensor.producer;
-  while (node && (isReluLike(node) || node.rewritableOp === 'Add')) node = node.input.producer;
+  while (node && (isReluLike(node) || node.typeUnlessExcluded === 'Add')) node = node.input.producer;
   return node?.type === 'Conv';
 }
 

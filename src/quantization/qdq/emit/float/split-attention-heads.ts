@@ -3,7 +3,7 @@
  * the two MatMuls. The tensors have the shape [batch, heads, rows, columns].
  */
 import { allowsInt8KernelRewrites } from '../../../../backends/targets/settings.js';
-import { sampleElementCount, staticAxisSize } from '../../../../ir/graph/dims.js';
+import { observedElementCount, staticAxisSize } from '../../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../../ir/graph/qdq.js';
 import type { Rewrite } from '../../../../passes/rewrite.js';
@@ -30,9 +30,9 @@ function broadcastsOverHeads({ dims }: Value): boolean {
 
 /** Returns whether a consumer of the scores can run on one head at a time, with its other operand unchanged. */
 function canRunPerHead(node: Node, scores: Value): boolean {
-  if (node.rewritableOp === 'Softmax') return [-1, RANK - 1].includes(node.number('axis', -1));
+  if (node.typeUnlessExcluded === 'Softmax') return [-1, RANK - 1].includes(node.number('axis', -1));
   const isElementwise =
-    SCORE_ARITHMETIC_OPS.has(node.rewritableOp) && node.input === scores && node.output.dims?.length === RANK;
+    SCORE_ARITHMETIC_OPS.has(node.typeUnlessExcluded) && node.input === scores && node.output.dims?.length === RANK;
   return isElementwise && broadcastsOverHeads(node.operands[1]);
 }
 
@@ -41,8 +41,8 @@ function matchAttentionTail(scoreMatMul: Node): AttentionTail | undefined {
   const scoreNodes: Node[] = [];
   let scores = scoreMatMul.output;
   for (let node = scores.soleConsumer; node; node = scores.soleConsumer) {
-    if (node.rewritableOp === 'MatMul') {
-      const readsSoftmax = node.input === scores && scoreNodes.at(-1)?.rewritableOp === 'Softmax';
+    if (node.typeUnlessExcluded === 'MatMul') {
+      const readsSoftmax = node.input === scores && scoreNodes.at(-1)?.typeUnlessExcluded === 'Softmax';
       return readsSoftmax ? { scoreNodes, valueMatMul: node } : undefined;
     }
     if (!canRunPerHead(node, scores)) break;
@@ -61,7 +61,7 @@ export const splitAttentionHeads: Rewrite = {
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const scoreMatMul of findFloatNodes(graph, 'MatMul')) {
-      const exceedsCache = sampleElementCount(scoreMatMul.output) > SPLIT_ATTENTION_HEADS_DEFAULTS.maxUnsplitScores;
+      const exceedsCache = observedElementCount(scoreMatMul.output) > SPLIT_ATTENTION_HEADS_DEFAULTS.maxUnsplitScores;
       const tail = exceedsCache ? matchAttentionTail(scoreMatMul) : undefined;
       const headCount = staticAxisSize(scoreMatMul.input, HEAD_AXIS) ?? 1;
       if (!tail || headCount < 2) continue;
