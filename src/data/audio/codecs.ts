@@ -106,7 +106,7 @@ const opus: Codec = { open: async () => (await import('@audio/decode-opus')).dec
 
 const CODEC_BY_FILE_TYPE: Partial<Record<string, Codec>> = { wav, flac, ogg: vorbis, opus, mp1: mp3, mp2: mp3, mp3 };
 
-/** Identifies the codec from a file's first bytes, since its extension may be wrong. */
+/** Identifies the codec from a file's first bytes after any ID3 tag, since its extension may be wrong. */
 export async function detectCodec(head: Buffer): Promise<Codec | undefined> {
   // Some taggers leave padding after an ID3 tag that its size does not count.
   const type = await detectFileType(head.subarray(head.findIndex((byte) => byte !== 0)));
