@@ -21,11 +21,11 @@ export interface SegmentLimits {
   /** The size of weights and activations at which a segment ends. */
   segmentBytes: number;
   /** The most memory for the tensors that wait for a later segment. Any beyond that are written to disk. */
-  pendingBytes: number;
+  maxPendingBytes: number;
 }
 
 const MIB = 2 ** 20;
-const DEFAULT_LIMITS: SegmentLimits = { segmentBytes: 512 * MIB, pendingBytes: 1024 * MIB };
+const DEFAULT_LIMITS: SegmentLimits = { segmentBytes: 512 * MIB, maxPendingBytes: 1024 * MIB };
 
 /** The tensors that one segment has produced and a later one needs, by name. */
 class PendingTensors {
@@ -80,7 +80,7 @@ const listNames = (values: readonly Value[]): string[] => values.map(({ name }) 
 export function createSegmentedRunner(
   source: Graph,
   orderNodes: (graph: Graph) => Node[],
-  { segmentBytes, pendingBytes } = DEFAULT_LIMITS,
+  { segmentBytes, maxPendingBytes: pendingBytes } = DEFAULT_LIMITS,
 ): Runner {
   const graph = prepareForSession(source).clone();
   const segments = splitIntoSections(graph, orderNodes(graph), segmentBytes).filter(({ outputs }) => outputs.length);

@@ -32,7 +32,7 @@ export interface Hessian {
 }
 
 /** The number of patches that are buffered before their products are added to a Hessian with wide blocks. */
-export const HESSIAN_BATCH_ROWS = 512;
+export const PATCHES_PER_HESSIAN_BATCH = 512;
 
 /**
  * With blocks of at least this size, patches are buffered and multiplied in batches. A narrower block's products are
@@ -202,7 +202,7 @@ export class HessianObserver implements Observer {
       const rows = results[buffer.output];
       if (rows.data.length) buffer.rows.push(rows);
       const bufferedRows = sum(buffer.rows.map(({ dims }) => dims[0]));
-      if (bufferedRows >= HESSIAN_BATCH_ROWS) await flushRowsIntoHessian(this.#algebra, buffer);
+      if (bufferedRows >= PATCHES_PER_HESSIAN_BATCH) await flushRowsIntoHessian(this.#algebra, buffer);
     }
   }
 

@@ -22,7 +22,7 @@ import {
 } from '../../passes/patterns/weight-matrices.js';
 import { capMassiveActivations, computeSquaredNorm } from '../transforms/dynamic/row-statistics.js';
 import { INPUT_ROW_DEFAULTS } from './defaults.js';
-import { createEmptyHessian, flushRowsIntoHessian, HESSIAN_BATCH_ROWS, type Hessian } from './hessians.js';
+import { createEmptyHessian, flushRowsIntoHessian, type Hessian, PATCHES_PER_HESSIAN_BATCH } from './hessians.js';
 
 /** The statistics of one stream of input rows, whose length is not known in advance. */
 class InputRowStatistics {
@@ -76,7 +76,7 @@ class InputRowStatistics {
 
   /** Queues at most `HESSIAN_BATCH_ROWS` evenly spaced rows of one run for the Hessian, and holds a few of them out. */
   #queueForHessian(values: Float32Array, channelCount: number): void {
-    const stride = channelCount * Math.ceil(values.length / channelCount / HESSIAN_BATCH_ROWS);
+    const stride = channelCount * Math.ceil(values.length / channelCount / PATCHES_PER_HESSIAN_BATCH);
     for (let start = 0; start < values.length; start += stride) {
       const row = values.slice(start, start + channelCount);
       this.#hessianCandidateCount++;
@@ -197,7 +197,7 @@ export async function observeInputRows(
         for (const { name, channelCount, statisticsToUpdate } of outputsByGraph[graphIndex]) {
           for (const statistics of statisticsToUpdate) {
             statistics.add(asFloats(results[name]), channelCount);
-            await statistics.flush(algebra, HESSIAN_BATCH_ROWS);
+            await statistics.flush(algebra, PATCHES_PER_HESSIAN_BATCH);
           }
         }
         for (const { name } of outputsByGraph[graphIndex]) delete results[name];

@@ -30,7 +30,7 @@ export type WeightLimit =
  * Returns the limit that keeps a dense layer from saturating. With an odd number of input channels, kernels differ in
  * which weights they pair.
  */
-export const getDenseLayerLimit = (inputChannels: number): WeightLimit =>
+export const getSaturationSafeLimit = (inputChannels: number): WeightLimit =>
   inputChannels % 2 === 0 ? 'pair-sum' : 'half-range';
 
 /**
@@ -39,7 +39,7 @@ export const getDenseLayerLimit = (inputChannels: number): WeightLimit =>
  */
 export function getWeightLimit(layer: Layer | undefined, target: Target): WeightLimit {
   if (!target.hasSaturatingInt16Accumulation || (layer && isDepthwise(layer))) return 'none';
-  return layer ? getDenseLayerLimit(layer.inputChannelsPerGroup) : 'half-range';
+  return layer ? getSaturationSafeLimit(layer.inputChannelsPerGroup) : 'half-range';
 }
 
 /** Returns the largest magnitude of a single quantized weight. For int4, only a negative weight can reach it. */

@@ -32,7 +32,7 @@ test.each([
   const before = runtimeUsage.sessions;
   const got = await createSegmentedRunner(graph, (prepared) => prepared.nodes(), {
     segmentBytes: 5000,
-    pendingBytes,
+    maxPendingBytes: pendingBytes,
   }).run(feed);
   expect(runtimeUsage.sessions - before).toBeGreaterThan(3);
   expect(sqnr(await run(residual, [feed]), [got])).toBeGreaterThan(100);

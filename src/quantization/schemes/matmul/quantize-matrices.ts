@@ -21,7 +21,7 @@ import {
   type WeightMatrix,
 } from '../../../passes/patterns/weight-matrices.js';
 import type { InputRowsByMatrix } from '../../observers/input-rows.js';
-import { getDenseLayerLimit } from '../../rounding/limits.js';
+import { getSaturationSafeLimit } from '../../rounding/limits.js';
 import { type RoundedMatrix, roundMatrix, transformAndRound } from '../../rounding/round-matrix.js';
 import {
   type ActivationTransforms,
@@ -149,7 +149,7 @@ async function quantizeMatrix(
   const maxGroupSize = requestedFormat.groupSize ?? (isLayer ? undefined : MATMUL_DEFAULTS.embeddingGroupSize);
   const format = { bits: requestedFormat.bits, groupSize: maxGroupSize && fitGroupSize(matrix, maxGroupSize) };
   // On x64 without VNNI, the weights must be limited so that the kernel's int16 sums of two products cannot saturate.
-  const limit = target.hasSaturatingInt16Accumulation ? getDenseLayerLimit(matrix.inputChannels) : 'none';
+  const limit = target.hasSaturatingInt16Accumulation ? getSaturationSafeLimit(matrix.inputChannels) : 'none';
   const weights = loadMatrix(matrix);
   const task = { ...constraints, matrix: weights, format, isEmbedding, rows, heldOut, hessian, largestRow, limit };
   const { transforms, rounded } = await (isWorthSendingToWorker(weights.values)
