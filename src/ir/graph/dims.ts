@@ -80,7 +80,7 @@ export function observedElementCount({ observedDims = [] }: Value): number {
  * Returns the number of spatial positions (height × width, for NCHW) that the value had on one real sample. Use it only
  * for cost estimates.
  */
-export function samplePixelCount({ observedDims = [] }: Value): number {
+export function observedPixelCount({ observedDims = [] }: Value): number {
   return product(observedDims.slice(2));
 }
 

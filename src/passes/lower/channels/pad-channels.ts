@@ -11,7 +11,7 @@ import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multi
 import { allowsInt8KernelRewrites, type Settings } from '../../../backends/targets/settings.js';
 import { roundUp } from '../../../common/math.js';
 import { asAffine } from '../../../ir/graph/affine.js';
-import { sameChannels, samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
+import { observedPixelCount, sameChannels, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, biasOrZeros, createLazyTensor, isDepthwise, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
@@ -109,7 +109,7 @@ function findCoupledTensors(
  */
 function needsDepthwiseKernel(tensor: Value): boolean {
   const { producer } = tensor;
-  const isTrivial = producer?.isElementwiseOpAsConv && samplePixelCount(tensor) === 1;
+  const isTrivial = producer?.isElementwiseOpAsConv && observedPixelCount(tensor) === 1;
   return (asConv(producer)?.groups ?? 1) > 1 && !isTrivial;
 }
 

@@ -10,7 +10,7 @@
 
 import { allowsUint8ActivationRewrites } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
-import { samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
+import { observedPixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import {
   asConv,
@@ -138,7 +138,7 @@ export const convolveBeforeResize: Rewrite = {
         !conv ||
         !int8Region.has(node) ||
         !isDense3x3WithSamePadding(conv) ||
-        samplePixelCount(node.input) < minPixels
+        observedPixelCount(node.input) < minPixels
       )
         continue;
       const maps = listConcatenatedFeatureMaps(node.input);

@@ -17,7 +17,7 @@ import {
   selectFloatConvKernel,
 } from '../../../backends/targets/costs.js';
 import { soleNonConstantInput } from '../../../ir/graph/affine.js';
-import { observedElementCount, sameDims, samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
+import { observedElementCount, observedPixelCount, sameDims, staticChannelCount } from '../../../ir/graph/dims.js';
 import { asConv, type Layer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { consumersExceptShapeOps } from '../../../ir/operators.js';
@@ -143,7 +143,7 @@ export function addLayoutCosts(problem: MinCutProblem, tensors: readonly Value[]
   for (const tensor of tensors) {
     if (tensor.producer?.typeUnlessExcluded === 'MaxPool') addSlowMaxPoolCost(problem, tensor.producer, costs);
     // With a single pixel or a single channel, there is nothing to reorder.
-    if (samplePixelCount(tensor) < 2 || staticChannelCount(tensor) === 1) continue;
+    if (observedPixelCount(tensor) < 2 || staticChannelCount(tensor) === 1) continue;
 
     const isGraphOutput = tensor.isVisibleOutsideGraph && tensor.producer;
     const consumers = [...consumersExceptShapeOps(tensor), ...(isGraphOutput ? [undefined] : [])];

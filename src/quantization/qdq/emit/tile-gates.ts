@@ -6,7 +6,7 @@
  * at every pixel. With the gate tiled to the width of the map, it restarts only once per row.
  */
 import { allowsUint8ActivationRewrites } from '../../../backends/targets/settings.js';
-import { sameChannels, samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
+import { observedPixelCount, sameChannels, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../ir/graph/qdq.js';
@@ -19,7 +19,7 @@ const NHWC_TO_NCHW = [0, 3, 1, 2];
 
 /** Returns H · W on a sample input, if a value is a 4-D output of a DequantizeLinear. */
 function countDequantizedPixels(value: Value): number | undefined {
-  return value.dims?.length === 4 && findDequantizeProducer(value) ? samplePixelCount(value) : undefined;
+  return value.dims?.length === 4 && findDequantizeProducer(value) ? observedPixelCount(value) : undefined;
 }
 
 /** Tiles a quantized gate to the width of a quantized feature map. The width is read at run time, since it may vary. */
