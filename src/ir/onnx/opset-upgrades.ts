@@ -175,7 +175,7 @@ function upgradeImageScaler(editor: NodeEditor): void {
 /** The rule for upgrading one operator. */
 export interface OperatorUpgrade {
   /** The opset in which the operator changed. Only a node from an earlier opset is upgraded. */
-  changedAt: number;
+  changedInOpset: number;
   /**
    * Translates a node from the model's `opset`. Absent if there is no equivalent translation, in which case the model
    * is rejected.
@@ -185,7 +185,7 @@ export interface OperatorUpgrade {
 
 /** Creates the rule for an operator whose integer attributes became inputs, in this order. */
 const moveIntsToInputs = (changedAt: number, ...names: string[]): OperatorUpgrade => ({
-  changedAt,
+  changedInOpset: changedAt,
   apply: (editor) => editor.appendInputs(...names.map((name) => editor.takeIntsAsConstant(name))),
 });
 
@@ -202,43 +202,43 @@ function upgradeSplit(editor: NodeEditor): void {
 /** The operators whose signature or meaning changed between opsets 13 and 21. */
 export const UPGRADES_TO_OPSET_21 = new Map<string, OperatorUpgrade>([
   ...REDUCTIONS.map((kind): [string, OperatorUpgrade] => [`Reduce${kind}`, moveIntsToInputs(18, 'axes')]),
-  ['DFT', { changedAt: 20 }],
-  ['GridSample', { changedAt: 20 }],
-  ['GroupNormalization', { changedAt: 21 }],
-  ['RoiAlign', { changedAt: 16 }],
-  ['Split', { changedAt: 18, apply: upgradeSplit }],
+  ['DFT', { changedInOpset: 20 }],
+  ['GridSample', { changedInOpset: 20 }],
+  ['GroupNormalization', { changedInOpset: 21 }],
+  ['RoiAlign', { changedInOpset: 16 }],
+  ['Split', { changedInOpset: 18, apply: upgradeSplit }],
 ]);
 
 /** The operators whose signature or meaning changed between opsets 7 and 13. */
 export const UPGRADES_TO_OPSET_13 = new Map<string, OperatorUpgrade>([
-  ['BatchNormalization', { changedAt: 9, apply: (editor) => editor.takeAttribute('spatial') }],
+  ['BatchNormalization', { changedInOpset: 9, apply: (editor) => editor.takeAttribute('spatial') }],
   [
     'Clip',
     {
-      changedAt: 11,
+      changedInOpset: 11,
       apply: (editor) => editor.appendInputs(editor.takeFloatAsConstant('min'), editor.takeFloatAsConstant('max')),
     },
   ],
-  ['Dropout', { changedAt: 12, apply: (editor) => editor.takeAttribute('ratio') }],
-  ['Hardmax', { changedAt: 13, apply: upgradeSoftmax }],
-  ['ImageScaler', { changedAt: 10, apply: upgradeImageScaler }],
-  ['LogSoftmax', { changedAt: 13, apply: upgradeSoftmax }],
+  ['Dropout', { changedInOpset: 12, apply: (editor) => editor.takeAttribute('ratio') }],
+  ['Hardmax', { changedInOpset: 13, apply: upgradeSoftmax }],
+  ['ImageScaler', { changedInOpset: 10, apply: upgradeImageScaler }],
+  ['LogSoftmax', { changedInOpset: 13, apply: upgradeSoftmax }],
   [
     'Pad',
     {
-      changedAt: 11,
+      changedInOpset: 11,
       apply: (editor) => editor.appendInputs(editor.takeIntsAsConstant('pads'), editor.takeFloatAsConstant('value')),
     },
   ],
   ['ReduceSum', moveIntsToInputs(13, 'axes')],
-  ['Resize', { changedAt: 13, apply: upgradeResize }],
-  ['Scan', { changedAt: 9 }],
-  ['Scatter', { changedAt: 11, apply: (editor) => Object.assign(editor.node, { opType: 'ScatterElements' }) }],
+  ['Resize', { changedInOpset: 13, apply: upgradeResize }],
+  ['Scan', { changedInOpset: 9 }],
+  ['Scatter', { changedInOpset: 11, apply: (editor) => Object.assign(editor.node, { opType: 'ScatterElements' }) }],
   ['Slice', moveIntsToInputs(10, 'starts', 'ends', 'axes')],
-  ['Softmax', { changedAt: 13, apply: upgradeSoftmax }],
+  ['Softmax', { changedInOpset: 13, apply: upgradeSoftmax }],
   ['Split', moveIntsToInputs(13, 'split')],
   ['Squeeze', moveIntsToInputs(13, 'axes')],
   ['TopK', moveIntsToInputs(10, 'k')],
   ['Unsqueeze', moveIntsToInputs(13, 'axes')],
-  ['Upsample', { changedAt: 10, apply: upgradeResize }],
+  ['Upsample', { changedInOpset: 10, apply: upgradeResize }],
 ]);

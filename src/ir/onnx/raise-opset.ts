@@ -50,7 +50,7 @@ export function raiseOpset(model: onnx.IModelProto, name: string, target: Target
       );
       const node = copyMessage(original, { attribute: attributes });
       const upgrade = isStandardDomain(node.domain) ? target.upgrades.get(node.opType ?? '') : undefined;
-      if (!upgrade || opset >= upgrade.changedAt) return node;
+      if (!upgrade || opset >= upgrade.changedInOpset) return node;
       if (!upgrade.apply) {
         throw createError(
           `has a ${node.opType} ("${node.name || node.output?.[0]}") that cannot be raised from opset ${opset}`,

@@ -102,7 +102,7 @@ function copiesLargeMatrix({ typeUnlessExcluded: op, inputs }: Node): boolean {
 /**
  * Folds like `foldConstants`, but keeps an Identity or a Transpose of a large matrix, so that tied weights stay shared.
  */
-export const foldConstantsExceptSharedMatrices: Rewrite = {
+export const foldConstantsExceptLargeMatrixCopies: Rewrite = {
   ...foldConstants,
   apply: (graph) => foldRepeatedly(graph, copiesLargeMatrix),
 };

@@ -20,7 +20,7 @@ import { sinkNanGuards } from '../../passes/lower/transformers/sink-nan-guards.j
 import type { Rewrite } from '../../passes/rewrite.js';
 import { boundMasks } from '../../passes/simplify/bound-masks.js';
 import { foldAffinesBack } from '../../passes/simplify/fold-affines.js';
-import { foldConstantsExceptSharedMatrices } from '../../passes/simplify/fold-constants.js';
+import { foldConstantsExceptLargeMatrixCopies } from '../../passes/simplify/fold-constants.js';
 import { fuseLayerNorm } from '../../passes/simplify/fuse-layer-norm.js';
 import { removeIdentities } from '../../passes/simplify/remove-identities.js';
 import { replaceNanGuards } from '../../passes/simplify/replace-nan-guards.js';
@@ -65,7 +65,7 @@ export const MATMUL_SCHEME_REWRITES: readonly Rewrite[] = [
   upcastFp16,
   unfuseLayers,
   transposeTiedEmbeddings,
-  foldConstantsExceptSharedMatrices,
+  foldConstantsExceptLargeMatrixCopies,
   // Makes the constant matrix the second operand of its product.
   weightsToTheRight,
   removeIdentities,
