@@ -4,7 +4,7 @@ import type { NamedTensors } from '../src/backends/runtime/session.js';
 import { required } from '../src/common/errors.js';
 import { formatRatio } from '../src/common/format.js';
 import { Job } from '../src/common/job.js';
-import { SLOWDOWN_THRESHOLD, timeModels } from '../src/evaluation/speed/latency.js';
+import { MIN_SPEEDUP_WITHOUT_SLOWDOWN, timeModels } from '../src/evaluation/speed/latency.js';
 import { type ModelSource, type QuantizeOptions, quantize } from '../src/index.js';
 import { readModel } from '../src/ir/onnx/read.js';
 
@@ -49,11 +49,11 @@ export function summarizeDeviceSpeedups(all: readonly DeviceSpeedups[]): string 
     return [`${names.length} of ${all.length} ${description}`, ...names].join('\n  ');
   };
   return [
-    line('are slower than FP32', ({ tuned }) => tuned < SLOWDOWN_THRESHOLD),
-    line('are slower than FP32 with the default cost model', ({ untuned }) => untuned < SLOWDOWN_THRESHOLD),
+    line('are slower than FP32', ({ tuned }) => tuned < MIN_SPEEDUP_WITHOUT_SLOWDOWN),
+    line('are slower than FP32 with the default cost model', ({ untuned }) => untuned < MIN_SPEEDUP_WITHOUT_SLOWDOWN),
     line(
       "are slower with the device's cost model than with the default one",
-      ({ tuned, untuned }) => tuned < SLOWDOWN_THRESHOLD * untuned,
+      ({ tuned, untuned }) => tuned < MIN_SPEEDUP_WITHOUT_SLOWDOWN * untuned,
     ),
     line('are over 10% from the predicted speed-up', ({ tuned, predicted }) => Math.abs(predicted / tuned - 1) > 0.1),
   ].join('\n');

@@ -3,7 +3,7 @@
 import type { Continuation, Fidelity } from '../common/api/measures.js';
 import type { ThresholdCheck } from '../common/api/results.js';
 import { formatBytes, formatCount, formatMs } from '../common/format.js';
-import { SLOWDOWN_THRESHOLD } from '../evaluation/speed/latency.js';
+import { MIN_SPEEDUP_WITHOUT_SLOWDOWN } from '../evaluation/speed/latency.js';
 import type { TimedPhase } from '../models/protocols/timing.js';
 import { type Bar, renderBarChart } from './charts.js';
 import { html, renderHtmlTable, renderNote, renderPage, renderSection } from './html.js';
@@ -57,7 +57,7 @@ export function renderGenerationPage(
     [texts.prompt, texts.fp32, texts.int8].map((text) => text.replaceAll('\n', '↵')),
   );
   return renderPage(`Kenosis: ${getModelName(quantized)} against ${getModelName(fp32)}`, [
-    renderHeadline(outcome, speedup < SLOWDOWN_THRESHOLD || failures.length > 0),
+    renderHeadline(outcome, speedup < MIN_SPEEDUP_WITHOUT_SLOWDOWN || failures.length > 0),
     // The notes may advise passing more samples with this flag.
     renderAgreementNotes(fidelity, '--eval'),
     renderWarnings([...failures, ...warnings]),

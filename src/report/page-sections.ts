@@ -5,7 +5,7 @@ import type { InputPreparation } from '../common/api/results.js';
 import { formatBytes, formatCount, formatDb, formatMs, formatPercent, formatRatio } from '../common/format.js';
 import { sum } from '../common/math.js';
 import { VERSION } from '../common/version.js';
-import { SLOWDOWN_THRESHOLD } from '../evaluation/speed/latency.js';
+import { MIN_SPEEDUP_WITHOUT_SLOWDOWN } from '../evaluation/speed/latency.js';
 import { describeAgreementLines, describeHeadlineWithSamples } from './agreement.js';
 import { renderBarChart, renderLayerEstimates, renderSqnrPlot } from './charts.js';
 import { describeInputPreparation } from './describe.js';
@@ -30,7 +30,7 @@ export function describeOutcome(
   preparation?: InputPreparation,
 ): string {
   const speed =
-    speedup < SLOWDOWN_THRESHOLD
+    speedup < MIN_SPEEDUP_WITHOUT_SLOWDOWN
       ? `Slower than FP32 (${formatRatio(speedup)} its speed)`
       : `${formatRatio(speedup)} as fast as FP32`;
   const size = `${(100 * sizeRatio).toFixed(0)}% of the size`;

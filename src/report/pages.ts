@@ -9,7 +9,7 @@ import type { FloatLayer, Latency } from '../common/api/measures.js';
 import type { AblateResult, QuantizeResult, RunSummary, ValidateResult } from '../common/api/results.js';
 import { formatCount, formatPercent } from '../common/format.js';
 import { findBrokenOutput } from '../evaluation/fidelity/error-summary.js';
-import { SLOWDOWN_THRESHOLD } from '../evaluation/speed/latency.js';
+import { MIN_SPEEDUP_WITHOUT_SLOWDOWN } from '../evaluation/speed/latency.js';
 import { renderPlacementDiagram } from './charts.js';
 import { describeCalibration, describeLayers, describeSamples } from './describe.js';
 import type { ReportDetails } from './examples.js';
@@ -47,7 +47,7 @@ export function renderQuantizePage(result: QuantizeResult, details: ReportDetail
   const { source, output, speed, fidelity } = result;
   const outcome = describeOutcome({ speedup: speed.speedup, sizeRatio: output.bytes / source.bytes }, fidelity, result);
   // `answers` is the agreement with FP32. A broken output lies outside that metric, and has an unusably low SQNR.
-  const isBad = speed.speedup < SLOWDOWN_THRESHOLD || findBrokenOutput(fidelity.answers) !== undefined;
+  const isBad = speed.speedup < MIN_SPEEDUP_WITHOUT_SLOWDOWN || findBrokenOutput(fidelity.answers) !== undefined;
   const slowdown = speed.slowerBecause ? [`Largest cause of the slowdown: ${speed.slowerBecause}.`] : [];
   return renderPage(`Kenosis: ${getModelName(source)} quantized`, [
     renderHeadline(outcome, isBad),

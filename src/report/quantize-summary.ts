@@ -10,7 +10,7 @@ import type { QuantizeResult, RunSummary } from '../common/api/results.js';
 import { formatBytes, formatCount, formatMs, formatPercent, formatRatio } from '../common/format.js';
 import { sum } from '../common/math.js';
 import { hasEnoughPredictions } from '../evaluation/fidelity/error-summary.js';
-import { SLOWDOWN_THRESHOLD } from '../evaluation/speed/latency.js';
+import { MIN_SPEEDUP_WITHOUT_SLOWDOWN } from '../evaluation/speed/latency.js';
 import { describeAgreementLines, describeWeakEvidence } from './agreement.js';
 import {
   describeCalibration,
@@ -128,7 +128,7 @@ const describeLatencies = ({ fp32Ms, int8Ms }: { fp32Ms: number; int8Ms: number 
 
 function describePrefill({ prompt }: NonNullable<QuantizeResult['generation']>): string {
   const latencies = `${describeLatencies(prompt)} for a prompt of ${formatCount(prompt.tokens, 'token')}`;
-  if (prompt.speedup >= SLOWDOWN_THRESHOLD) return `${latencies}, ${formatRatio(prompt.speedup)} as fast`;
+  if (prompt.speedup >= MIN_SPEEDUP_WITHOUT_SLOWDOWN) return `${latencies}, ${formatRatio(prompt.speedup)} as fast`;
   return `${latencies}: SLOWER than FP32 (${formatRatio(prompt.speedup)})`;
 }
 

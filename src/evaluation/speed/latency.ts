@@ -21,7 +21,7 @@ export interface TimingOptions {
 }
 
 /** The lowest speed-up that does not count as a slowdown, since timings vary by about this much. */
-export const SLOWDOWN_THRESHOLD = 0.97;
+export const MIN_SPEEDUP_WITHOUT_SLOWDOWN = 0.97;
 
 /** The options for a quick estimate. */
 export const ROUGH_TIMING: TimingOptions = { threads: 1, warmup: 1, runs: 120, timeLimitMs: 400 };

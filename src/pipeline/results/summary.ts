@@ -12,7 +12,7 @@ import type { QuantizeResult, RunSummary } from '../../common/api/results.js';
 import { sum } from '../../common/math.js';
 import { toExampleOutputs } from '../../evaluation/fidelity/example-outputs.js';
 import { countKernelsInNodes } from '../../evaluation/kernels/kernels.js';
-import { computeRealTimeFactors, SLOWDOWN_THRESHOLD } from '../../evaluation/speed/latency.js';
+import { computeRealTimeFactors, MIN_SPEEDUP_WITHOUT_SLOWDOWN } from '../../evaluation/speed/latency.js';
 import { describeLargestCost, profileKernels } from '../../evaluation/speed/profile.js';
 import { createHeadEvaluator } from '../../evaluation/tasks/tasks.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -175,7 +175,7 @@ export async function summarizeSpeed(
     computeWeightedLatency([phase]).int8Ms > computeWeightedLatency([slowest]).int8Ms ? phase : slowest,
   );
   const [, quantizedLatency] = slowestPhase.latencies;
-  const isSlower = latency.speedup < SLOWDOWN_THRESHOLD && kernels.integerConvs + kernels.integerMatMuls > 0;
+  const isSlower = latency.speedup < MIN_SPEEDUP_WITHOUT_SLOWDOWN && kernels.integerConvs + kernels.integerMatMuls > 0;
   const explainSlowdown = async (): Promise<string> =>
     slowestPhase.slowdownReason ?? describeLargestCost(await profileKernels(graphs[0], timedSample.feed, run.job));
   // The cost model predicts one call of one graph, so only that case can be compared with the measurement.

@@ -221,7 +221,7 @@ export async function roundMatrix(
   // Per-channel int8, for dynamic quantization.
   if (!groupSize) {
     // No int32 bias has to fit at these scales, so the bias sets no lower bound on them.
-    const scales = computeWeightScales(weights, shape, { limit, perTensor: false, biasOverInputScale: () => 0 });
+    const scales = computeWeightScales(weights, shape, { limit, perTensor: false, getBiasOverInputScale: () => 0 });
     const quantized = await roundWithBestMethod({ weights, scales, shape, limit }, context);
     return { bits, quantized, scales: { type: 'float32', dims: [outputChannels], data: scales } };
   }

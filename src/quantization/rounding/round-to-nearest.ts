@@ -102,6 +102,10 @@ export function roundToNearest(problem: RoundingProblem): Int8Array {
  */
 export function roundRows(weights: Float32Array, rowLength: number): { quantized: Int8Array; scales: Float32Array } {
   const shape = { outputChannels: weights.length / rowLength, inputChannelsPerGroup: rowLength, kernelPositions: 1 };
-  const scales = computeWeightScales(weights, shape, { limit: 'none', perTensor: false, biasOverInputScale: () => 0 });
+  const scales = computeWeightScales(weights, shape, {
+    limit: 'none',
+    perTensor: false,
+    getBiasOverInputScale: () => 0,
+  });
   return { quantized: roundToNearest({ weights, scales, shape, limit: 'none' }), scales };
 }

@@ -69,7 +69,7 @@ export async function roundWeights(
   const minScales = computeWeightScales(weights, shape, {
     limit,
     perTensor: options.perTensor && inputScale !== undefined,
-    biasOverInputScale: (output) => Math.abs(bias?.[output] ?? 0) / (inputScale ?? Infinity),
+    getBiasOverInputScale: (output) => Math.abs(bias?.[output] ?? 0) / (inputScale ?? Infinity),
   });
   if (!minScales.every(Number.isFinite)) {
     throw new KenosisError(

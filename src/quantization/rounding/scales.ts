@@ -51,7 +51,7 @@ interface WeightScaleOptions {
   limit: WeightLimit;
   perTensor: boolean;
   /** Returns an output channel's |bias| / input scale, or 0 if the bias is not quantized. */
-  biasOverInputScale: (output: number) => number;
+  getBiasOverInputScale: (output: number) => number;
 }
 
 /**
@@ -61,7 +61,7 @@ interface WeightScaleOptions {
 export function computeWeightScales(
   weights: Float32Array,
   { outputChannels, inputChannelsPerGroup, kernelPositions }: WeightShape,
-  { limit, perTensor, biasOverInputScale }: WeightScaleOptions,
+  { limit, perTensor, getBiasOverInputScale: biasOverInputScale }: WeightScaleOptions,
 ): Float32Array {
   const weightsPerOutput = inputChannelsPerGroup * kernelPositions;
   const scales = new Float32Array(outputChannels).map((_, output) => {

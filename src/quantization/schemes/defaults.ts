@@ -16,7 +16,7 @@ export const DYNAMIC_INT8_DEFAULTS = {
    * multiple of the time of one elementwise operator on the layer's input. Empirical. A higher cost makes the fallback
    * look slower, so static quantization is kept more often.
    */
-  perTokenScalingPasses: 3,
+  perTokenScalingTimeFactor: 3,
 } as const;
 
 /** Group-wise int8 weights. */

@@ -52,7 +52,7 @@ function estimateTimeSaved(
     ? estimateKernelTime(costs, 'floatGemm', computeGemmWork(inputElements / rotationSize, rotationSize, rotationSize))
     : 0;
   const elementwisePasses =
-    [means, smoothingScales].filter(Boolean).length + (perToken ? DYNAMIC_INT8_DEFAULTS.perTokenScalingPasses : 0);
+    [means, smoothingScales].filter(Boolean).length + (perToken ? DYNAMIC_INT8_DEFAULTS.perTokenScalingTimeFactor : 0);
   const elementwiseTime = elementwisePasses * estimateKernelTime(costs, 'floatArithmetic', inputElements);
   return estimateFloatTime(node, costs) - matmulTime - rotationTime - elementwiseTime;
 }

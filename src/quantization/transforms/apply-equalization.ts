@@ -101,7 +101,7 @@ function foldIntoFloatAffines(graph: Graph, channelMap: ChannelMap, transforms: 
  */
 function insertInverseTransforms(graph: Graph, channelMap: ChannelMap, transforms: ChannelTransforms): void {
   const restoredByTensor = new Map<string, Value>();
-  for (const { tensor, reader } of channelMap.inverseTransforms) {
+  for (const { tensor, reader } of channelMap.inverseTransformSites) {
     const inverse = getInverseTransform(transforms, tensor);
     if (!inverse) continue;
     const value = graph.value(tensor);

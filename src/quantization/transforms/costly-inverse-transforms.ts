@@ -54,7 +54,7 @@ export function findCostlyInverseTransforms(
       const ratios = [...classes].flatMap((id) => ratioByClass.get(id) ?? []);
       return ratios.length > 0 && sum(ratios) <= EQUALIZATION.maxNoiseRatioForInverseTransform * ratios.length;
     });
-  const costly = channelMap.inverseTransforms.filter(({ tensor }) => {
+  const costly = channelMap.inverseTransformSites.filter(({ tensor }) => {
     const classes = getClasses(tensor);
     const value = graph.value(tensor);
     const isMarked = isMarkedForScaling(value, 'channels') || classes.some((id) => markedClasses.has(id));

@@ -66,7 +66,7 @@ export interface ChannelMap {
   /**
    * The *inverse transforms*: each is a float Mul and Add that undo the transform of `tensor` for the node `reader`.
    */
-  inverseTransforms: { tensor: string; reader: string }[];
+  inverseTransformSites: { tensor: string; reader: string }[];
 }
 
 /**
@@ -84,7 +84,7 @@ class ChannelTracer {
     tensorsWithoutOffsets: new Set(),
     transformSources: new Set(),
     floatAffines: [],
-    inverseTransforms: [],
+    inverseTransformSites: [],
   };
   /** The union-find forest of the classes: the parent of each class id. */
   readonly #parents: number[] = [];
@@ -110,7 +110,7 @@ class ChannelTracer {
     for (const value of new Set(node.operands)) {
       if (handled.includes(value) || !this.#getChannels(value)) continue;
       if (this.#canInsertInverseTransform(value, node))
-        this.#map.inverseTransforms.push({ tensor: value.name, reader: node.id });
+        this.#map.inverseTransformSites.push({ tensor: value.name, reader: node.id });
       else this.freeze(value);
     }
   }
