@@ -31,7 +31,7 @@ export interface ChannelRanges {
   /** The midpoint between each channel's mean minimum and mean maximum. */
   centre: Float64Array;
   /** Whether any sample had a negative value. A margin alone does not make a tensor signed. */
-  signed: boolean;
+  hasNegativeValues: boolean;
 }
 
 /** The options for deriving ranges from peaks. With none set, the ranges are the plain minimum and maximum. */
@@ -182,7 +182,7 @@ function fitChannelRanges(
     low: (isSparse ? raiseToSharedBound(negatedLows) : negatedLows).map((negated) => -negated),
     high: isSparse ? raiseToSharedBound(highs) : highs,
     centre: Float64Array.from(channels, ({ low, high, clamp }) => (clamp(high.mean) + clamp(-low.mean)) / 2),
-    signed,
+    hasNegativeValues: signed,
   };
 }
 

@@ -20,7 +20,7 @@ import type { ChannelMap } from './trace-channels.js';
  */
 function computeNoiseRatios(ranges: ChannelRanges): Float64Array {
   const { low, high } = computeTensorRange(ranges);
-  const tensorWidth = ranges.signed ? 2 * Math.max(high, -low) : high;
+  const tensorWidth = ranges.hasNegativeValues ? 2 * Math.max(high, -low) : high;
   return ranges.high.map((channelHigh, c) => ((channelHigh - ranges.low[c]) / tensorWidth) ** 2);
 }
 

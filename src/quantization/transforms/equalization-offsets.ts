@@ -58,7 +58,7 @@ export function chooseEqualizationOffsets(
     if (!node.results.length || !channelMap.tensors.has(node.id)) continue;
     const ranges = channelRanges.get(node.id);
     if (channelMap.transformSources.has(node.id)) {
-      if (ranges?.signed && canTakeOffsets(node.output)) offsets.set(node.id, ranges.centre);
+      if (ranges?.hasNegativeValues && canTakeOffsets(node.output)) offsets.set(node.id, ranges.centre);
       continue;
     }
     // If only this Add reads an operand, and the operand is not quantized itself, it can take whichever offsets center
@@ -68,7 +68,7 @@ export function chooseEqualizationOffsets(
       node.operands.find(
         (operand) => canTakeOffsets(operand) && operand.soleConsumer && !channelRanges.has(operand.name),
       );
-    if (freeOperand && ranges?.signed && node.inputs[0] !== node.inputs[1]) {
+    if (freeOperand && ranges?.hasNegativeValues && node.inputs[0] !== node.inputs[1]) {
       const otherOffsets = propagateOffsets(node, channelMap, offsets)?.[0];
       const remainingOffsets = ranges.centre.map((midpoint, c) => midpoint - (otherOffsets?.[c] ?? 0));
       offsets.set(freeOperand.name, remainingOffsets);

@@ -115,7 +115,7 @@ function collectConstraints(inputs: ScaleInputs): { tensors: TensorSpans[]; maxS
 
     // A tensor that only feeds a Concat takes the Concat's quantization parameters, so only the Concat's range matters.
     if (feedsOnlyIntegerConcat(value, placement) && channelMap.tensors.has(value.soleConsumer?.id ?? '')) continue;
-    const mode = chooseQuantizationMode(pair, ranges.signed, options);
+    const mode = chooseQuantizationMode(pair, ranges.hasNegativeValues, options);
     const spans =
       mode === 'asymmetric'
         ? computeAsymmetricSpans(low, high)
