@@ -39,7 +39,8 @@ type SideInputValues = NonNullable<DataOptions['inputs']>;
 
 /**
  * The operations that are available only if the samples are text. `joinIntoLongTexts` creates additional samples of up to the
- * model's maximum length. `joinIntoPassages` packs consecutive samples into fewer, longer ones.
+ * model's maximum length. `joinIntoPassages` packs consecutive samples into fewer, longer samples. `decode` converts
+ * token ids back to text.
  */
 type TextOperations = Partial<Omit<TextSamples, 'items'>>;
 
@@ -72,7 +73,7 @@ export interface OpenDataOptions {
   arePrompts?: boolean;
 }
 
-/** The items that a reader produced, and the settings that it resolved for them. */
+/** The items that a reader produced, and how the reader prepares them for the model. */
 interface ReaderResult
   extends Partial<InputPreparation>,
     Partial<Pick<OpenedData, 'imageInputName' | 'sideInputs'>>,
@@ -263,6 +264,8 @@ export async function openData(
     const readerContext = { ...openOptions, graph, scratch, sideInputs: requestedSideInputs, inputs: sampleInputs };
     result = await readFiles(paths, sourceFiles, readerContext);
   }
+  // For the user, `sound` says how the audio was prepared, and `textsFrom` says which fields of the text files were
+  // read.
   const { sideInputs = requestedSideInputs, imageInputName, sound, textsFrom } = result;
   const { preprocessing = null, preprocessingFrom = null, tokenizer = null } = result;
 
@@ -275,7 +278,8 @@ export async function openData(
     load: async () => checkForNaN(item.name, { ...zeroStates, ...(await item.load()) }),
   }));
 
-  // For a streaming model, compute real states. These also replace a constant that `--input` gave for a state.
+  // For a streaming model, compute real states. The computed states also replace a constant that `--input` gave for a
+  // state.
   const maxItems = addEvaluationReserve(limit);
   const stream = await replayAsStream(graph, items, { sideInputs: sideFeed, maxItems, job });
   const isCarried = (name: string): boolean => stream?.carriedStates.some(({ input }) => input === name) ?? false;

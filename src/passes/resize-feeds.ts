@@ -39,7 +39,7 @@ type SizeChange = (size: number) => number;
 
 /** Most convolutional networks accept only multiples of their total stride, which is typically this many pixels. */
 const TYPICAL_STRIDE = 32;
-/** An axis up to this size is grown instead of shrunk. */
+/** An axis up to this size counts as small, and every entry of `SIZE_CHANGES` grows it. */
 const MAX_SMALL_AXIS_SIZE = 2 * TYPICAL_STRIDE;
 
 /**
@@ -58,8 +58,8 @@ const keepSize: SizeChange = (size) => size;
 const growBatch: SizeChange = (size) => (size === 1 ? 3 : 2 * size);
 
 /**
- * The most elements in a resized feed, unless the sample has more. Testing a larger one could take more memory than the
- * quantization itself.
+ * The most elements in a resized feed, unless the sample has more. Testing a larger feed could take more memory than
+ * the quantization itself.
  */
 const MAX_FEED_ELEMENTS = 2 ** 21;
 

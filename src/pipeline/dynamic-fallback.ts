@@ -43,7 +43,7 @@ async function findBetterFallback(
   run: RunContext,
 ): Promise<{ scheme: Scheme; candidateSet: CandidateSet } | undefined> {
   const { parts, samples, estimateDefaultCost } = current;
-  // Only static quantization predicts its error.
+  // `estimateDefaultCost` predicts the default plan's time and error. Only static quantization has it.
   if (!estimateDefaultCost) return undefined;
   const scheme = SCHEMES.find((other) => parts.every((part) => other.isFallbackFor?.(part, run)));
   if (!scheme) return undefined;
@@ -52,6 +52,7 @@ async function findBetterFallback(
 
   const [candidateSet] = await scheme.createCandidateSets(parts, samples, run);
   const fallback = await candidateSet.buildDefault();
+  // These graphs only serve to measure the error, so the rewrites that affect speed alone are skipped.
   const includesSpeedRewrites = false;
   const measured: TimeAndError = {
     time: fallback.relativeTime ?? 1,
@@ -60,7 +61,7 @@ async function findBetterFallback(
   run.job.log(
     `Static quantization is predicted to give ${formatTimeAndError(predicted)}, and ${scheme.name} gives ${formatTimeAndError(measured)}`,
   );
-  // The prediction ignores clipping, so its error is scaled up before it is compared with a measured one.
+  // The prediction ignores clipping, so the predicted error is scaled up before it is compared with the measured error.
   const corrected = { ...predicted, error: DYNAMIC_FALLBACK.predictedErrorCorrection * predicted.error };
   return computeLoss(measured) < computeLoss(corrected) ? { scheme, candidateSet } : undefined;
 }

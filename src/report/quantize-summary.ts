@@ -33,7 +33,7 @@ const MAX_SMALLER_SIZE_RATIO = 0.95;
 /** If the agreement is below this percentage, the summary suggests passing this value to `--min-agreement`. */
 const SUGGESTED_AGREEMENT_PERCENT = 95;
 
-/** The Speed field of the targets whose speed the CPU cannot show. */
+/** The Speed field of the targets whose speed the CPU cannot show. The NPU of `qnn` is Qualcomm's HTP. */
 const UNMEASURED_SPEED_LINES: Partial<Record<QuantizeResult['target'], string[]>> = {
   webgpu: ['not measured. Time it on a GPU with `kenosis bench --provider webgpu`'],
   qnn: [
@@ -47,6 +47,7 @@ const hasIntegerKernels = ({ kernels }: QuantizeResult): boolean => kernels.inte
 /** Says what meeting the accuracy target cost, or returns undefined if the user set no target. */
 function describeAccuracyTarget({ budget: accuracyTarget }: RunSummary, fidelity: Fidelity): string | undefined {
   if (!accuracyTarget) return undefined;
+  // `workInFloat` is the estimated FP32 time of `layersInFloat`, as a percentage of that of all layers.
   const { layersInFloat, workInFloat, minAgreement } = accuracyTarget;
   const cost = layersInFloat.length
     ? `target met by keeping about ${workInFloat.toFixed(0)}% of the layers' work in FP32`
@@ -102,6 +103,7 @@ function createWeightsField({ weights, precision, meanBits, generation }: Quanti
   const shares = Object.entries(countsByType)
     .filter(([, count]) => count > 0)
     .map(([type, count]) => `${formatPercent((100 * count) / total)} ${type}`);
+  // `generation` is set for a model that generates text.
   const groupSize = generation?.blockSize ? `, with a group size of up to ${generation.blockSize}` : '';
   return createField(
     'Weights',
@@ -171,7 +173,7 @@ function describeSpeed(result: QuantizeResult): string[] {
   return lines;
 }
 
-/** Suggests an accuracy target if the agreement is low and one could raise it. */
+/** Suggests an accuracy target if the agreement is low, none is set, and there are integer layers to keep in float. */
 function suggestAccuracyTarget(result: QuantizeResult): string | undefined {
   const summary = result.fidelity.answers;
   const isLow = hasEnoughPredictions(summary) && (summary.agreement ?? 100) < SUGGESTED_AGREEMENT_PERCENT;
@@ -180,8 +182,8 @@ function suggestAccuracyTarget(result: QuantizeResult): string | undefined {
 }
 
 /**
- * Formats the summary of a run with `--dtypes`, which writes the model in several precisions, or *variants*. It has a
- * table of them.
+ * Formats the summary of a run with `--dtypes`, which writes the model in several precisions, or *variants*. The
+ * summary has a table of the variants.
  */
 function formatVariantsSummary(result: QuantizeResult): string {
   // One line speaks for all the variants, so it says "held-out" only if that is true of each.

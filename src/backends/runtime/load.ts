@@ -18,7 +18,7 @@ export function createLoadError(
   return new KenosisError('unsupported-system', message, cause);
 }
 
-/** Imports ONNX Runtime, with its logging off, and its telemetry off unless the environment says otherwise. */
+/** Imports ONNX Runtime, with only fatal errors logged, and its telemetry off unless the environment says otherwise. */
 export async function loadRuntime(): Promise<Runtime> {
   process.env.ORT_DISABLE_TELEMETRY ??= '1';
   const runtime = await import('onnxruntime-node').catch((error: unknown) => {

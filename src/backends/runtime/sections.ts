@@ -19,7 +19,10 @@ import { closeAll, type OpenRunner, openSession, openSessions, type Runner, type
  * negligible.
  */
 const DEFAULT_SECTION_NODES = 2000;
-/** The number of nodes in a section if the graph has over twice `DEFAULT_SECTION_NODES`. Such graphs load fastest so. */
+/**
+ * The number of nodes in a section if the graph has over twice `DEFAULT_SECTION_NODES`. Graphs that large load fastest
+ * in small sections.
+ */
 const SMALL_SECTION_NODES = 500;
 
 /**
@@ -27,8 +30,8 @@ const SMALL_SECTION_NODES = 500;
  * run.
  *
  * The runtime schedules the dependencies of the last node first, then those of the node before it, and so on. So this
- * appends a one-input Sum, which is a copy, to each float output, in reverse order. Otherwise all the tensors would be
- * held at once.
+ * appends a one-input Sum, which is a copy, to each float32 output that the section itself does not read, in reverse
+ * order. Otherwise all the tensors would be held at once.
  */
 function forceOutputOrder(section: Graph): Graph {
   for (const output of section.outputs.toReversed()) {

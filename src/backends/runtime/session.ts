@@ -39,7 +39,7 @@ export interface SessionOptions {
   releaseMemory?: boolean;
   /**
    * Whether to skip repacking the weights into the kernels' layout. That loads faster and runs slower, which suits a
-   * few runs.
+   * few runs. Repacking is always skipped if `optimization` is `disabled`.
    */
   skipPrepacking?: boolean;
 }
@@ -65,7 +65,7 @@ export type OpenRunner = Pick<OpenSession, 'run' | 'close'>;
 
 /** Matches the C++ file, line and function signature in the runtime's error messages. */
 const SOURCE_LOCATION = /\S+\.(cc|h|cpp):\d+ (.*?\) ?(const )?(\[with .*?\] )?)?/g;
-const MAX_MESSAGE_LENGTH = 400;
+const MAX_MESSAGE_CHARACTERS = 400;
 
 /**
  * An error from ONNX Runtime. Only the caller knows whether the model or Kenosis is at fault, so the caller turns this
@@ -73,7 +73,7 @@ const MAX_MESSAGE_LENGTH = 400;
  */
 export class RuntimeFailure extends Error {
   constructor(cause: unknown) {
-    super(describeError(cause).replace(SOURCE_LOCATION, '').slice(0, MAX_MESSAGE_LENGTH), { cause });
+    super(describeError(cause).replace(SOURCE_LOCATION, '').slice(0, MAX_MESSAGE_CHARACTERS), { cause });
   }
 }
 

@@ -27,7 +27,8 @@ import { computeLogMel, normalizeWaveform } from './log-mel.js';
 async function computeFeatures(clip: Float32Array, spec: AudioInputSpec): Promise<TensorData> {
   const { input, sampleRate, logMel, minSamples } = spec;
   const type = inputType(input);
-  // Shorter clips are padded to `minSamples`. Normalizing gives a clip zero mean and unit variance.
+  // A clip shorter than `minSamples` is padded with zeros. If `spec.normalizes`, the clip is first brought to zero mean
+  // and unit variance.
   const waveform = new Float32Array(Math.max(minSamples, clip.length));
   waveform.set(spec.normalizes ? normalizeWaveform(clip) : clip);
   const values = logMel ? await computeLogMel(waveform, sampleRate, logMel) : waveform;

@@ -51,8 +51,9 @@ const DS64_DATA_SIZE_OFFSET = 16;
 const DS64_DATA_SIZE_END = 24;
 
 /**
- * Finds the byte range of the audio in a WAV file whose RIFF header is at offset `start`, and builds a minimal header
- * for it. The decoder needs this because it handles neither RF64 nor the padding after odd-sized chunks.
+ * Finds the byte range of the audio in a WAV file whose RIFF header is at offset `start`, and builds a minimal WAV
+ * header to put before that range. `to` is exclusive. The audio decoder needs the new header because it handles neither
+ * RF64 nor the padding after odd-sized chunks.
  */
 export function locateWavSamples(
   path: string,

@@ -77,7 +77,7 @@ function splitAtUnitRange(columns: readonly ColumnStats[]): ColumnStats[][] {
   return looksLikeDetectorRow ? segments : [[...columns]];
 }
 
-/** Makes one group of each slice, and one more of the columns that belong to no slice. */
+/** Makes one group of each slice other than class indices, and one more of the columns that belong to no slice. */
 function groupBySlice(
   examples: readonly ExampleOutputs[],
   name: string,
@@ -85,7 +85,8 @@ function groupBySlice(
 ): ColumnGroups {
   const { axis } = outputSlices[0];
   const columns = computeColumnStats(examples, name, axis);
-  // An SQNR means nothing for a class index, so columns of integers join the first slice instead of forming a group.
+  // An SQNR means nothing for a class index, so a column of integers that is in no measured slice joins the first
+  // measured slice instead of forming a group.
   const measuredSlices = outputSlices.filter(({ role }) => role !== 'class');
   const sliceOfColumn = columns.map(({ index, allIntegers }) => {
     const sliceIndex = measuredSlices.findIndex((slice) => slice.columns?.includes(index));
@@ -103,8 +104,8 @@ function groupBySlice(
 
 /**
  * Groups the columns of one output, given FP32's outputs on a few inputs. `outputSlices` give the known roles of
- * columns. They define the groups if a row holds more than boxes and scores, such as keypoints. Otherwise the value
- * ranges do.
+ * columns. Those slices define the groups if a row holds more than boxes and scores, such as keypoints. Otherwise the
+ * columns' value ranges define the groups.
  */
 export function findColumnGroups(
   examples: readonly ExampleOutputs[],

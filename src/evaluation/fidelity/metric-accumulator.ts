@@ -3,8 +3,8 @@
  * percentage of matching predictions), and each output's SQNR and cosine similarity.
  *
  * A *sample* is the input of one run, and an *example* is one item of its batch. The metrics depend on the output
- * schema, which says what each output means and is itself inferred from the first examples. So those wait in a queue
- * until the schema exists. The schema's *heads* are the model's sets of predictions, such as class scores.
+ * schema, which says what each output means and is itself inferred from the first examples. So the first examples wait
+ * in a queue until the schema exists. The schema's *heads* are the model's sets of predictions, such as class scores.
  */
 
 import type { NamedTensors } from '../../backends/runtime/session.js';
@@ -68,7 +68,10 @@ function computeTopKAgreement(comparisons: readonly OutputComparison[], k: numbe
 
 /** Collects both models' outputs sample by sample, and computes the metrics from them. */
 export class MetricAccumulator {
-  /** The number of examples added so far, which the public result calls `samples`. Each has one name in its batch. */
+  /**
+   * The number of examples added so far, which the public result calls `samples`. A `Sample` has one entry in `names`
+   * for each example.
+   */
   sampleCount = 0;
   readonly #comparisonsByOutput = new Map<string, OutputComparison[]>();
   readonly #evaluated: EvaluatedExample[] = [];
@@ -115,10 +118,12 @@ export class MetricAccumulator {
 
   #evaluate(pair: ExamplePair, { schema, evaluators, trackedSlices }: MetricSetup): void {
     const results = evaluators.map((evaluator) => evaluator.evaluate(pair.reference, pair.candidate));
-    // A task may substitute other tensors for its outputs, such as spectrograms for waveforms. They are too large to store.
+    // A task may substitute other tensors for its outputs, such as spectrograms for waveforms. These `sqnrTensors` are
+    // too large to store.
     this.#evaluated.push({ sample: pair.sample, results: results.map(({ sqnrTensors: _, ...result }) => result) });
 
-    // Where the model sorts an output's rows, as with TopK or NMS, the two models' rows are paired before comparing.
+    // Where the model sorts an output's rows (`rankedOutputs`), as with TopK or NMS, the two models' rows are paired
+    // before comparing.
     let [reference, candidate] = alignRows(pair.reference, pair.candidate, schema.rankedOutputs);
     for (const { sqnrTensors } of results) {
       if (!sqnrTensors) continue;
@@ -197,11 +202,11 @@ export class MetricAccumulator {
   agreementSummary(): AgreementSummary {
     const { schema, trackedSlices } = this.#flush();
     const resultsByExample = this.#evaluated.map(({ results }) => results);
-    const getWorstSeriesSqnr = (output: string): number => {
+    const getWorstTenthSeriesSqnr = (output: string): number => {
       const comparisons = this.#comparisonsByOutput.get(output);
       return comparisons?.[0].seriesErrors ? decibels(1, computeSeriesErrorP90(comparisons)) : Infinity;
     };
-    return summarizeAgreement(schema, resultsByExample, trackedSlices, getWorstSeriesSqnr);
+    return summarizeAgreement(schema, resultsByExample, trackedSlices, getWorstTenthSeriesSqnr);
   }
 
   /**

@@ -145,7 +145,10 @@ export class Tensor {
     return new Tensor(type, dims, () => bytesOf(data));
   }
 
-  /** Creates a tensor from numbers. It is one-dimensional unless `dims` is given. */
+  /**
+   * Creates a tensor from numbers, which for float16 must be raw bits. The tensor is one-dimensional unless `dims` is
+   * given.
+   */
   static from(type: ElementType, values: ArrayLike<number>, dims: readonly number[] = [values.length]): Tensor {
     const data = type === 'float32' && values instanceof Float32Array ? values : elementsFromNumbers(type, values);
     return Tensor.of({ type, dims, data });

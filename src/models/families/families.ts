@@ -67,7 +67,8 @@ function createUnusableSamplesError(model: Model, family: ModelFamily | undefine
  * Finds the first family that recognizes a model and can use its samples. The samples matter: a decoder is a text
  * generator when it gets texts, but an ordinary single graph when it gets arrays.
  *
- * @param source The user's samples, or undefined if the model will run on a synthetic one.
+ * @param source The user's samples, or undefined if the model will run on a synthetic sample. The last family that
+ * recognizes the model is then accepted even if it does not support a synthetic sample.
  */
 export async function identifyModel(
   model: Model,

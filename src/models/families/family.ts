@@ -75,8 +75,11 @@ export interface ModelFamily {
   getSampleCounts?(model: Model): SampleCounts;
   /** Opens the user's samples as inputs for the model. `scratch` provides temporary folders. */
   openSamples(source: DataSource, model: Model, openOptions: OpenDataOptions, scratch: Scratch): Promise<OpenedData>;
-  /** Returns a dataset in which several samples are joined into one, as short texts are into a passage. */
-  packSamples?(samples: Dataset, source: OpenedData, model: Model): Dataset;
+  /**
+   * Returns a dataset in which several samples are joined into one, as short texts are into a passage. `openedData` is
+   * what `samples` were taken from.
+   */
+  packSamples?(samples: Dataset, openedData: OpenedData, model: Model): Dataset;
   /** Creates a sample that the model runs on. Its values say nothing about accuracy. */
   createSyntheticSample(model: Model, options: ShapeOptions): Promise<NamedTensors>;
   /** Creates the protocol that calls the parts. `data` is absent where the only sample is synthetic. */

@@ -55,9 +55,10 @@ export interface LatencyComparison {
 /**
  * Returns Σ latencyWeight × time over the phases, for FP32 and for a quantized model. A phase's quantized time is taken
  * as FP32's time divided by the speed-up. The speed-up comes from back-to-back runs of the two models, so a change in
- * the machine's load affects it less than it does the quantized model's own median.
+ * the machine's load affects the speed-up less than it affects the quantized model's median time.
  *
- * `latencyWeight` is the factor with which a phase counts in the overall latency. It is 0 for one that is only reported.
+ * `latencyWeight` is the factor with which a phase counts in the overall latency. It is 0 for a phase that is only
+ * reported.
  */
 export function computeWeightedLatency(
   phases: readonly Pick<TimedPhase, 'latencyWeight' | 'latencies'>[],

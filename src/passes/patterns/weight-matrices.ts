@@ -1,6 +1,8 @@
 /**
  * Finds the large constant matrices that MatMul and Gemm nodes multiply by, and the embedding tables that Gather nodes
  * read. These are the weights that dynamic and group-wise quantization work on.
+ *
+ * `typeUnlessExcluded` is a node's operator type, or empty if the user excluded the node or it is in a custom domain.
  */
 
 import { sum } from '../../common/math.js';
@@ -155,7 +157,7 @@ export function getMatrixStrides({ isOutputMajor, inputChannels, outputChannels 
 
 /**
  * Returns the group size for a matrix: `maxGroupSize`, halved until it divides the input channel count or is down to
- * `GROUP_SIZE_DEFAULTS.minFittedSize`.
+ * `GROUP_SIZE_DEFAULTS.minFittedSize`, the floor for this halving. At that floor, the last group may be short.
  */
 export function fitGroupSize({ inputChannels }: WeightMatrix, maxGroupSize: number): number {
   let groupSize = maxGroupSize;

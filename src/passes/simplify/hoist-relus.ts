@@ -9,6 +9,7 @@ import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../rewrite.
 
 /** Returns whether a ReLU-like activation can move from a node's output to its input. */
 function commutesWithRelu(node: Node | undefined): node is Node {
+  // Pad is among `REARRANGING_OPS`, but it adds fill values, which the activation could change.
   if (node === undefined || node.typeUnlessExcluded === 'Pad') return false;
   // A MaxPool's optional second output, the indices, could change.
   if (node.typeUnlessExcluded === 'MaxPool') return node.results.length === 1;
@@ -33,7 +34,7 @@ export const hoistRelus: Rewrite = {
       const hoisted = graph.addNode(relu.type, [chainInput, ...relu.inputs.slice(1)]);
       firstInChain.setInput(0, inheritNameAndPrecision(hoisted, relu));
       // The chain's output now holds the activated values, so it replaces the old activation's output. Disconnecting
-      // the old activation first lets it take over that tensor's name too.
+      // the old activation first lets the chain's output take over the replaced tensor's name too.
       const chainOutput = relu.input;
       relu.setInput(0, undefined);
       graph.replace(relu.output, chainOutput);

@@ -1,7 +1,9 @@
 /**
- * Rewrites every MatMul or Gemm with a constant matrix into one normal form: a Gemm with transB = 1, alpha = beta = 1
- * and a bias vector. ONNX Runtime fuses that form into an int8 kernel even if its output stays float, whereas it would
- * merge a MatMul and an Add back into a float Gemm.
+ * Rewrites every MatMul or Gemm of an activation by a constant float32 matrix into one normal form: a Gemm with
+ * transB = 1, alpha = beta = 1 and a bias vector. ONNX Runtime fuses that form into an int8 kernel even if its output
+ * stays float, whereas it would merge a MatMul and an Add back into a float Gemm.
+ *
+ * `typeUnlessExcluded` is a node's operator type, or empty if the user excluded the node or it is in a custom domain.
  */
 
 import { composeAffinesAfter, constantChannelAffine, readPerChannelConstant } from '../../ir/graph/affine.js';
@@ -114,6 +116,7 @@ export const normalizeGemms: Rewrite = {
     for (const node of iterateNodes(graph, 'Gemm', 'MatMul')) {
       const weight = node.inputs[1]?.constant;
       if (weight?.type !== 'float32' || weight.dims.length !== 2 || !weight.size) continue;
+      // `asLayer` accepts a Gemm only in the normal form, and never accepts a MatMul.
       const isAlreadyNormal = asLayer(node) !== undefined;
       if (node.input.constant || isAlreadyNormal) continue;
       if (node.typeUnlessExcluded === 'Gemm')

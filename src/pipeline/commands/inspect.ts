@@ -80,6 +80,7 @@ async function inspectFile(
     opset: file.graph.opset,
     inputs: file.graph.inputs.map(toTensorInfo),
     outputs: file.graph.outputs.map(toTensorInfo),
+    // What the outputs mean, such as class scores or boxes.
     use: await inferOutputMeanings(file, options, job),
     operators: countOperators(file.graph.nodes()),
     weights: countWeightsByType(graphWithInitializers),

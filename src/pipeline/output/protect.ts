@@ -40,7 +40,9 @@ export function listProtectedPaths(models: readonly Model[], options: InputOptio
   };
 }
 
-/** Whether a file is an unquantized ONNX model, and so cannot be the output of an earlier run. */
+/**
+ * Whether a file is an unquantized ONNX model without Kenosis's metadata, and so is not the output of an earlier run.
+ */
 function isFloatModel(path: string): boolean {
   try {
     const { graph } = readModel(path);
@@ -98,7 +100,8 @@ function isKenosisModel(path: string): boolean {
  * Throws if the model or one of its sidecars exists, unless Kenosis wrote that model. This guards an output path that
  * the user did not choose explicitly.
  *
- * @param sidecars Files that are written with the model, such as its external data. They may be replaced if the model may.
+ * @param sidecars Files that are written with the model, such as its external data. The sidecars may be replaced only
+ * if Kenosis wrote the existing model.
  */
 export function assertAbsentOrWrittenByKenosis(modelPath: string, sidecars: readonly string[]): void {
   const existing = [modelPath, ...sidecars].find((path) => existsSync(path));

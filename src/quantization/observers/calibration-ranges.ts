@@ -30,7 +30,7 @@ export interface ChannelRanges {
   high: Float64Array;
   /** The midpoint between each channel's mean minimum and mean maximum. */
   centre: Float64Array;
-  /** Whether any sample had a negative value. A margin alone does not make a tensor signed. */
+  /** Whether any sample had a negative value. If not, `low` stays at zero or above, whatever the margin. */
   hasNegativeValues: boolean;
 }
 
@@ -58,8 +58,8 @@ export function findTensorToObserve(value: Value): Value {
 }
 
 /**
- * Lists the tensors that need calibrating. The others take their quantization parameters from an input, as a Reshape's
- * output does.
+ * Lists the tensors that need calibrating. The others take their quantization parameters from another tensor, their
+ * `paramsSource`, as a Reshape's output does from its input.
  */
 export function listTensorsToCalibrate(placement: Placement): string[] {
   return [...placement.pairs].filter(([name, pair]) => pair.paramsSource === name).map(([name]) => name);
@@ -144,7 +144,7 @@ function fitChannelRanges(
   const producerClipBounds = clipBounds(value.producer);
   const [producerMin, producerMax] =
     producerClipBounds ?? (value.producer?.typeUnlessExcluded === 'Sigmoid' ? [0, 1] : [-Infinity, Infinity]);
-  const signed = producerMin < 0 && lowPeaks.some(({ largest }) => largest > 0);
+  const hasNegativeValues = producerMin < 0 && lowPeaks.some(({ largest }) => largest > 0);
   // Beyond these bounds every consumer's output is constant, as a HardSwish's is below -3.
   const getSaturationBounds = findSaturationBounds(value);
   const isPerChannel = highPeaks.length > 1;
@@ -155,7 +155,7 @@ function fitChannelRanges(
     // If even the maximum is typically negative, as in the logits of a sparse heat map, the signal lies where the
     // consumer is nearly saturated. The lower bound then moves down by the median maximum's distance from zero.
     const extendedConsumerMin = consumerMin < 0 ? consumerMin + Math.min(0, minMax.high.median) : consumerMin;
-    const min = Math.max(producerMin, extendedConsumerMin, signed ? -Infinity : 0);
+    const min = Math.max(producerMin, extendedConsumerMin, hasNegativeValues ? -Infinity : 0);
     const max = Math.min(producerMax, consumerMax);
     return { low: lowPeaks[c], high, clamp: (x) => Math.max(min, Math.min(max, x)) };
   });
@@ -169,12 +169,14 @@ function fitChannelRanges(
     holdsTokens && bestMargin > SPARSE_TENSORS.marginThreshold && channels.length > SPARSE_TENSORS.channelsPerOutlier;
   const margin = clippingCost ? Math.max(minMargin, isSparse ? 0 : bestMargin) : 0;
 
-  // After a ReLU, a channel that was never positive in calibration still gets an upper bound above zero.
-  const usesReluFloor = clippingCost && producerClipBounds && producerMin === 0;
+  // After a ReLU, and if margins are in use, each channel's upper bound is at least a fixed number of standard
+  // deviations of its peak. So a channel that was never positive in calibration still gets a bound above zero.
+  const hasMinUpperBound = clippingCost && producerClipBounds && producerMin === 0;
   const highs = Float64Array.from(channels, ({ high, clamp }) => {
+    // The largest peak plus `margin` standard deviations.
     const limit = high.limitWithMargin(margin);
     return clamp(
-      usesReluFloor ? Math.max(limit, RANGE_MARGIN.minReluUpperBoundInStdDevs * high.standardDeviation) : limit,
+      hasMinUpperBound ? Math.max(limit, RANGE_MARGIN.minReluUpperBoundInStdDevs * high.standardDeviation) : limit,
     );
   });
   const negatedLows = Float64Array.from(channels, ({ low, clamp }) => -clamp(-low.limitWithMargin(margin)));
@@ -182,7 +184,7 @@ function fitChannelRanges(
     low: (isSparse ? raiseToSharedBound(negatedLows) : negatedLows).map((negated) => -negated),
     high: isSparse ? raiseToSharedBound(highs) : highs,
     centre: Float64Array.from(channels, ({ low, high, clamp }) => (clamp(high.mean) + clamp(-low.mean)) / 2),
-    hasNegativeValues: signed,
+    hasNegativeValues,
   };
 }
 

@@ -57,7 +57,8 @@ function looksLikeRecurrentState({ type, dims, data }: TensorData, outputs: Name
  *
  * @param outputs The graph's outputs on one sample, which help to recognize recurrent states.
  * @returns The reason why no accuracy result can be trusted, if such an input, like an all-zero mask, keeps the results
- * of some layers from affecting any output. Otherwise undefined.
+ * of some layers from affecting any output. Otherwise undefined, as also if the only such inputs scale a text-to-speech
+ * model's random noise.
  */
 export async function warnOfConstantInputs(
   graph: Graph,
@@ -91,7 +92,10 @@ export async function warnOfConstantInputs(
   return undefined;
 }
 
-/** Keeps in float the nodes whose tensors were empty on most samples, since their ranges cannot be calibrated. */
+/**
+ * Keeps in float the nodes that read or write a tensor that was non-empty too seldom for its range to be calibrated.
+ * Their weights may still be stored as int8.
+ */
 export async function keepRarelyRunNodesInFloat(graph: Graph, data: Dataset): Promise<void> {
   for (const node of await findRarelyRunNodes(graph, data))
     setPrecision(node, { kind: 'float', reason: 'emptyInput', int8Weights: true });

@@ -77,7 +77,8 @@ class MaskFillObserver implements Observer {
 
 /**
  * Keeps in float the nodes around a tensor that holds a mask's fill value. A range that included the fill value would
- * leave no resolution for the real values, and one that clipped it would stop masking.
+ * leave no resolution for the real values, and one that clipped it would stop masking. The nodes' weights may still be
+ * stored as int8.
  *
  * @param data Mostly unpadded samples, and some padded ones.
  */

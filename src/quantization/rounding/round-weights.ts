@@ -1,6 +1,7 @@
 /**
- * Quantizes the weights of one Conv, Gemm or MatMul to int8, for static or weight-only quantization. It computes
- * per-channel or per-tensor scales, rounds with GPTQ or to nearest, and applies bias correction.
+ * Quantizes the weights of one node, such as a Conv, a Gemm or a MatMul, to int8, for static or weight-only
+ * quantization. It computes per-channel or per-tensor scales, rounds with GPTQ or to nearest, and applies bias
+ * correction.
  */
 
 import type { LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
@@ -38,8 +39,8 @@ export interface RoundingOptions {
   /** Whether to round with GPTQ, and not to nearest. */
   useGptq: boolean;
   /**
-   * The same weight tensor, as it was quantized for another layer. It is reused if possible, so that the file stores it
-   * once.
+   * The same weight tensor, as it was quantized for another layer. Those quantized values are reused, so that the file
+   * stores them once, unless their scales are too small for this layer.
    */
   sharedWith?: LayerWeights;
 }
@@ -58,11 +59,11 @@ export async function roundWeights(
   const layer = asLayer(node);
   const weights = required(node.inputs[1]?.constant, 'weight').floats();
   // A node other than a Conv or a Gemm, such as a ConvTranspose, has no `layer`, and is treated as a single output
-  // channel.
+  // channel. The same goes for a Conv or a Gemm that `asLayer` rejects, such as one with a computed bias.
   const { outputChannels = 1, inputChannelsPerGroup = weights.length, kernelPositions = 1 } = layer ?? {};
   const shape = { outputChannels, inputChannelsPerGroup, kernelPositions };
-  // `limit` names the set of values that the quantized weights may take, and 'none' is the full int8 range. Only integer
-  // kernels narrow it, to avoid overflow on x64 CPUs without VNNI.
+  // `limit` names the set of values that the quantized weights may take, and 'none' is the full int8 range. Only a
+  // layer that runs in an integer kernel gets a narrower set, to avoid overflow on x64 CPUs without VNNI.
   const limit = inputScale ? getWeightLimit(layer, target) : 'none';
   const bias = layer && biasOrZeros(layer);
   // These are the smallest scales at which the weights fit their limit, and the bias fits int32.
@@ -84,7 +85,7 @@ export async function roundWeights(
   const reused = canReuse ? sharedWith : undefined;
   const scales = reused?.scales ?? minScales;
   const problem = { weights, scales, shape, limit };
-  // A *patch* is the input that one output position reads. A Hessian that has summed none is useless.
+  // A *patch* is the input that one output position reads. A Hessian that has summed no patches is useless.
   const hessian = options.hessian?.patchCount ? options.hessian : undefined;
 
   let quantized: Int8Array;

@@ -3,9 +3,9 @@
  * to the calibration ranges, and whether to clip rare peaks. A *peak* is the largest magnitude that a tensor reaches on
  * one sample.
  *
- * Each of these can also hurt. So a trial model is built for each candidate, and its outputs are compared with the FP32
- * model's. The error is measured for each *output group*: one output, or those of its columns that hold one kind of
- * value, such as box coordinates.
+ * Equalization, margins and clipping can each also hurt accuracy. So a trial model is built for each candidate config,
+ * and its outputs are compared with the FP32 model's. The error is measured for each *output group*: one output, or
+ * those of its columns that hold one kind of value, such as box coordinates.
  */
 
 import type { Job } from '../../common/job.js';
@@ -84,7 +84,7 @@ function computeWeightedError(metrics: MetricAccumulator, weights: readonly numb
 
 /**
  * Returns whether `candidate` has significantly less error than `currentBest` on the same samples. On so few samples, a
- * single unusual one can decide the total, so a slightly lower error is not enough.
+ * single unusual sample can decide the total, so a slightly lower error is not enough.
  */
 export function winsClearly(candidate: MetricAccumulator, currentBest: MetricAccumulator): boolean {
   const bestErrors = computeErrorsBySample(currentBest);
@@ -143,8 +143,8 @@ async function chooseEqualizationAndMargin(search: RangeConfigSearch, preferred:
 
 /**
  * Tries `configs` in order, each clipping more than the last, until the error stops falling. Clipping hurts the samples
- * with the highest peaks, so it is evaluated on those, and on a few typical ones that are weighted to represent all the
- * rest.
+ * with the highest peaks, so it is evaluated on those samples, and on a few typical samples that are weighted to
+ * represent all the rest.
  */
 async function chooseClipping(search: RangeConfigSearch, configs: readonly RangeConfig[]): Promise<RangeConfig> {
   const { equalize, minMax, data, samplesByOutlierScore, job } = search;
@@ -167,7 +167,7 @@ async function chooseClipping(search: RangeConfigSearch, configs: readonly Range
   return best.config;
 }
 
-/** Returns whether a tensor's largest peak, positive or negative, is far above its median one. */
+/** Returns whether a tensor's largest peak, positive or negative, is far above its median peak. */
 function hasRarePeaks({ high, low }: MinMaxStatistics): boolean {
   return [high, low].some(({ median, largest }) => median > 0 && largest > PEAK_CLIPPING.rarePeakFactor * median);
 }

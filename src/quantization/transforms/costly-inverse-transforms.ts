@@ -40,7 +40,7 @@ export function findCostlyInverseTransforms(
   // The tensor that gets an inverse transform may be only a slice of a quantized tensor, as when a detector splits
   // scores from boxes. So noise ratios are looked up by class, in one map for each quantized tensor.
   const noiseRatioMaps: Map<number, number>[] = [];
-  // The classes of the tensors that the sensitivity analysis marked as worth scaling.
+  // The classes of the tensors that the sensitivity analysis marked as worth scaling per channel.
   const markedClasses = new Set<number>();
   for (const [name, ranges] of channelRanges) {
     const classes = getClasses(name);

@@ -3,7 +3,8 @@
  * quantization range.
  *
  * Channels that must share a scale, such as the two operands of a residual Add, form a *class*, and each class gets one
- * scale. A channel's *span* is the width of the quantization range that it would need by itself.
+ * scale. A channel's *span* is the width of the quantization range that it would need by itself. A node's id is the
+ * name of its first output.
  */
 
 import { isIdentityAffine } from '../../ir/graph/affine.js';
@@ -195,15 +196,16 @@ export function chooseEqualizationScales(inputs: ScaleInputs): Float64Array {
   const scales = computeFullScales(inputs).map((scale, id) => (squareRootClasses.has(id) ? Math.sqrt(scale) : scale));
 
   // In two places the scales slow the model down: at the input of a HardSwish, whose HardSigmoid (its *gate*) then
-  // needs a depthwise Conv, and in a Mul by ones that exists only to apply them. They stay if the sensitivity analysis
-  // chose to scale that tensor. Where it made no choice, they stay if they cut the rounding noise to at most the
-  // fraction `maxNoiseRatio`.
+  // needs a depthwise Conv, and in a Mul by ones that exists only to apply the scales. The scales stay there if the
+  // sensitivity analysis chose to scale that tensor. Where the analysis made no choice, the scales stay if they cut the
+  // rounding noise to at most the fraction `maxNoiseRatio`.
   const resetUnlessWorthwhile = (value: Value, maxNoiseRatio: number): void => {
     const classes = getClasses(value.name);
     const noiseRatio = classes.reduce((sum, id) => sum + scales[id] ** -2, 0) / classes.length;
     const ifUndecided = noiseRatio <= maxNoiseRatio;
     if (!isWorthScaling(value, ifUndecided)) for (const id of classes) scales[id] = 1;
   };
+  // A gate is *uniform* if its slope and offset are the same in every channel, as they are before any scaling.
   for (const { input } of findUniformHardSwishGates(graph, placement))
     resetUnlessWorthwhile(input, EQUALIZATION.maxNoiseRatioForGate);
   // `floatAffines` are the per-channel Muls and Adds that run in float. An identity among them is such a Mul by ones.

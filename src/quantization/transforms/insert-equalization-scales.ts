@@ -51,8 +51,8 @@ export const insertEqualizationScales: Rewrite = {
       // has not decided whether to scale the tensor. It is false for an input image, whose channels seldom differ, and
       // on which a Mul is slow.
       const isLikelyUneven = valuesAfterLayers.has(value) || integerReaders.some(({ type }) => type === 'Gemm');
-      const isWanted = isWorthScaling(value, isLikelyUneven);
-      if (!integerReaders.length || channels < 2 || !isWanted || !isComputedInFloat(value)) continue;
+      const shouldScale = isWorthScaling(value, isLikelyUneven);
+      if (!integerReaders.length || channels < 2 || !shouldScale || !isComputedInFloat(value)) continue;
       // A class is a set of channels that share one scale. A frozen class must keep the scale 1.
       const classes = channelMap.tensors.get(value.name)?.classes;
       const isAlreadyScalable = classes?.some((id) => !channelMap.frozenClasses.has(id));

@@ -6,7 +6,10 @@
 import type { TaskAgreement } from '../../../common/api/measures.js';
 import { type ExampleResult, matchEachOutput, type Task } from '../task.js';
 
-/** Counts the concordant pairs, as Kendall's tau does. Pairs that the reference scores equally are left out. */
+/**
+ * Returns the percentage of concordant pairs, which Kendall's tau also counts, and the number of inputs as `count`.
+ * Pairs that the reference scores equally are left out.
+ */
 function computePairwiseAgreement(results: readonly ExampleResult[]): Partial<TaskAgreement> {
   const scores = results.flatMap(({ vectors }) => {
     if (!vectors) return [];
@@ -26,8 +29,8 @@ function computePairwiseAgreement(results: readonly ExampleResult[]): Partial<Ta
 }
 
 export const rankingTask: Task<{ output: string }> = {
-  // A *head* is an output that serves this task, and any single float is one. The evaluator needs only the output's name,
-  // which `matchEachOutput` adds to the empty object.
+  // A *head* is an output that serves this task, and any output that holds a single float qualifies. The evaluator
+  // needs only the output's name, which `matchEachOutput` adds to the empty object.
   findHeads: matchEachOutput('score', (_context, _name, { isInteger, values }) =>
     !isInteger && values.length === 1 ? {} : undefined,
   ),

@@ -116,7 +116,10 @@ function selectDetections({ scores, readGeometry }: DetectorRows): Detection[] {
   return detections;
 }
 
-/** Returns whether some row of `other` matches a detection of `source` in its class, box, keypoints and mask. */
+/**
+ * Returns whether some row of `other` matches a detection of `source` in its class, box, keypoints and mask. The row's
+ * score for that class may be at most `SCORE_TOLERANCE` lower.
+ */
 function hasMatchingRow(
   detection: Detection,
   source: DetectorRows,
@@ -219,7 +222,10 @@ export function createDetectionEvaluator(layout: DetectionLayout): HeadEvaluator
   };
 }
 
-/** Object detection with upright boxes. No columns trail a row's box and scores, as an angle or keypoints would. */
+/**
+ * Object detection with upright boxes. A row has no trailing columns, such as an angle or keypoints, after its box and
+ * scores.
+ */
 export const detectionsTask: Task<DetectionLayout> = {
   findHeads: ({ examples, metadata }) =>
     toDetectionMatches(findBoxLayout(examples, { trailingColumnCount: 0, classCount: metadata.classes?.length })),

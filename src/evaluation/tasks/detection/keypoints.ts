@@ -1,11 +1,12 @@
 /**
- * The `keypoints` task: pose estimation and landmarks. A pose agrees if the candidate has each visible keypoint of the
- * reference (FP32) within a tolerance that scales with the object's size. `KeypointLayout` lists the known output
- * formats.
+ * The `keypoints` task: pose estimation and landmarks. A pose agrees if the candidate (the quantized model) has each
+ * visible keypoint of the reference (FP32) within a tolerance that scales with the object's size. `KeypointLayout`
+ * lists the known output formats.
  *
- * A *head* is the outputs that hold one set of predictions, and its *layout* says how to decode them.
- * A detector's output is viewed as a table with one *row* for each possible object. `isTaskKnown` means that a flag, a
- * config, a name or an operator indicates the task. Without that, the task is guessed from shapes and values.
+ * A *head* is the outputs that hold one set of predictions, and its *layout* says how to decode them. An *example* is
+ * one model's outputs for one image. A detector's output is viewed as a table with one *row* for each possible object.
+ * `isTaskKnown` means that a flag, a config, a name or an operator indicates the task. Without that, the task is
+ * guessed from shapes and values.
  */
 
 import { sum } from '../../../common/math.js';
@@ -21,7 +22,7 @@ import { isPosePreserved, isSameKeypointPosition, isVisible, type Keypoint, read
 /** A detector whose rows each hold a box, its scores and its keypoints, as in YOLO-pose. */
 export interface DetectorRowsLayout {
   format: 'detector rows';
-  /** The columns of a row that hold each of those. */
+  /** Which columns of a row hold the box, the scores and the keypoints. */
   rows: DetectionLayout;
 }
 
@@ -107,7 +108,7 @@ function findSimccHeads({ examples, isTaskKnown }: TaskContext): HeadMatch<Keypo
     shapes.length === 2 &&
     shapes.every((dims) => dims.length === 3 && dims[1] === shapes[0][1] && dims[2] >= MIN_SIMCC_BINS);
   if (!shapesFit) return [];
-  // A guess also requires far more positions than keypoints.
+  // If the task is only guessed, there must also be at least twice as many positions as keypoints.
   if (!isTaskKnown && shapes.some(([, keypointCount, binCount]) => binCount < 2 * keypointCount)) return [];
   const outputSlices = outputs.map((output) => ({ output, role: 'keypoint scores along one axis' }));
   return [{ layout: { format: 'simcc', outputs }, outputSlices }];

@@ -104,7 +104,7 @@ export class GreedyGenerator {
     return { ...call, tokens, encoderOutput };
   }
 
-  /** Runs a call, and returns the candidate token with the highest logit. */
+  /** Runs the decoder once, and returns the token among `candidates` with the highest logit. */
   async #pickLikeliest(candidates: readonly number[], call: GenerationCall): Promise<number> {
     const scores = getLastLogits((await this.runDecoder(call)).logits);
     return candidates[argmax(Float32Array.from(candidates, (token) => scores[token]))];
@@ -146,6 +146,7 @@ export class GreedyGenerator {
     while (true) {
       const { logits, next } = await this.runDecoder(call);
       const vocabularySize = getVocabularySize(logits);
+      // Of a long prompt, only the logits of the last positions are kept, to save memory.
       logitsByCall.push(asFloats(logits).slice(-GENERATOR_EVALUATION.maxPromptPositions * vocabularySize));
       const token = teacherTokens?.[tokens.length] ?? this.#pickNextToken(logits, tokens.length === 0);
       tokens.push(token);

@@ -1,9 +1,9 @@
 /**
  * Removes a per-channel scale and shift that follows a Conv's activation: Conv, activation, Mul, Add.
  *
- * They fold into the weights of the next Convs if none of those is padded, and otherwise become one 1×1 depthwise Conv.
- * This helps in float too, where a Mul and an Add would force the feature map out of ONNX Runtime's blocked layout
- * (NCHWc) and back.
+ * The scale and shift fold into the next layers' weights if only unpadded Convs read the result. Otherwise they become
+ * one 1×1 depthwise Conv, if the channel count suits the fast depthwise kernel. This helps in float too, where a Mul
+ * and an Add would force the feature map out of ONNX Runtime's blocked layout (NCHWc) and back.
  */
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';

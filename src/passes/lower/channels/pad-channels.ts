@@ -4,7 +4,7 @@
  *
  * Tensors that are linked by per-channel operators, such as a residual Add, are *coupled* and must be padded together.
  * A *dense* Conv has one group. An *elementwise Conv* is a depthwise Conv that an earlier rewrite added to run an
- * elementwise operation, a pool or a sum in an int8 kernel.
+ * elementwise operation, a pool or a sum in an int8 kernel. `isElementwiseOpAsConv` marks such a Conv.
  */
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
@@ -47,8 +47,8 @@ export function padConvChannels(
         output * newWeightsPerOutput,
       );
     }
-    // An elementwise Conv's new channels repeat its first weight and bias. If all its channels were equal, they still
-    // are.
+    // An elementwise Conv's new channels repeat its first weight and bias. So a Conv that treated all channels alike
+    // still does.
     if (node.isElementwiseOpAsConv) result.fill(source[0], layer.outputChannels * newWeightsPerOutput);
     return result;
   });

@@ -133,8 +133,8 @@ function matchBottleneckRelu({ output }: Node): Node | undefined {
 export const winogradConv: Rewrite = {
   name: 'winograd-conv',
   // Quantizing the transformed rows and the products adds error, so this is off if the user has set an accuracy target.
-  // Saturating int16 accumulation means that the CPU may be an x64 without VNNI. With VNNI, multiplications are so
-  // cheap that the transforms cost more than they save.
+  // `hasSaturatingInt16Accumulation` limits the rewrite to targets that may be x64 CPUs without VNNI. With VNNI,
+  // multiplications are so cheap that the transforms cost more than they save.
   isEnabled: (settings) =>
     allowsUint8ActivationRewrites(settings) &&
     !settings.accuracyTarget &&

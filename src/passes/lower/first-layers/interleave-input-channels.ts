@@ -91,16 +91,20 @@ function interleaveConvInput(graph: Graph, conv: Layer, channelsPerBlock: number
   setWeights(graph, node, interleaveWeight(conv.weight, axis));
 }
 
-/** Rewrites each 2-D Conv with a small kernel that is assigned to float and has no weighted layer before it. */
+/**
+ * Rewrites, where that is faster, each 2-D float Conv that has a small kernel, two or three input channels and no
+ * weighted layer before it.
+ */
 export const interleaveInputChannels: Rewrite = {
   name: 'interleave-input-channels',
-  // A `floatBlock` of 1 means that the target has no channel-blocked (NCHWc) float kernels.
+  // `floatBlock` is the number of channels per block in the target's NCHWc float kernels, or 1 if there are no such
+  // kernels.
   isEnabled: (settings) => allowsInt8KernelRewrites(settings) && settings.target.costs.floatBlock > 1,
   apply(graph, { target }) {
-    const afterLayers = findValuesAfterAnyLayer(graph.nodes());
+    const valuesAfterLayers = findValuesAfterAnyLayer(graph.nodes());
     for (const node of iterateNodes(graph, 'Conv')) {
       const conv = asConv(node);
-      if (!staysFloat(node) || conv?.groups !== 1 || conv.weight.dims.length !== 4 || afterLayers.has(node.input))
+      if (!staysFloat(node) || conv?.groups !== 1 || conv.weight.dims.length !== 4 || valuesAfterLayers.has(node.input))
         continue;
       const hasColourChannels =
         conv.inputChannelsPerGroup > 1 && conv.inputChannelsPerGroup < FAST_INT8_CONV_CHANNELS.inputMultiple;

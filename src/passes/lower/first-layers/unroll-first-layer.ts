@@ -72,7 +72,8 @@ function addIm2col(graph: Graph, layer: Required<FirstLayer>): Value {
   });
 
   // [copy and channel, word, pixel in word] becomes [word, copy and channel, pixel in word], which lists whole windows
-  // in order. Marking the Concat as a layout copy lets the image be quantized before it.
+  // in order. A *layout copy* only rearranges one tensor's elements. Marking the Concat as such lets the image be
+  // quantized before the Concat.
   const concatenated = markAsLayoutCopy(graph.op('Concat', copies, { axis: 1 }));
   const byCopy = reshapeAfterBatch(graph, concatenated, [
     copies.length * channelCount,
@@ -126,6 +127,7 @@ function isWorthUnrolling({ kernel, strides, dilations, outputSizes }: ConvGeome
  */
 export const unrollFirstLayer: Rewrite = {
   name: 'unroll-first-layer',
+  // The quantized image gets several readers, which the runtime on x64 handles in int8 only with uint8 activations.
   isEnabled: allowsUint8ActivationRewrites,
   apply(graph) {
     for (const { conv, staticShape, channelsLast } of findFirstLayers(graph)) {

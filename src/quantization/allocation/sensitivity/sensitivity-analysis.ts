@@ -193,8 +193,8 @@ async function measureSensitivities(
 }
 
 /**
- * Analyzes a graph on samples that are cropped to `cropFraction` of their values. Returns undefined if it does not run
- * at that size.
+ * Analyzes a graph on samples that are cropped to `cropFraction` of their values, except that a text-to-speech model
+ * repeats one short sample. Returns undefined if the graph does not run at that size.
  */
 async function analyzeAtCropFraction(
   graph: Graph,
@@ -224,8 +224,8 @@ export async function analyzeSensitivity(
   tensorNames: ReadonlySet<string>,
   inputs: SensitivityInputs,
 ): Promise<SensitivityMap> {
-  // A large model is first tried on cropped samples. That includes one that declares fixed input sizes, since many such
-  // graphs run at any size and the result is only an estimate.
+  // A model with many activation values is first tried on cropped samples. That includes a model that declares fixed
+  // input sizes, since many such graphs run at any size and the result is only an estimate.
   const activationValueCount = countActivationValues(graph);
   const { maxUncroppedActivations } = SENSITIVITY_ANALYSIS;
   const cropFractions =

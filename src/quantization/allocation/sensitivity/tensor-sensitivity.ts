@@ -33,8 +33,8 @@ export interface TensorSensitivity {
    */
   meanAbsMax: Float64Array;
   /**
-   * What white noise of variance 1 in the channel adds to the outputs' squared error, as a fraction of their squared
-   * signal.
+   * The squared error that white noise of variance 1 in the channel adds to the model's outputs, as a fraction of their
+   * squared signal.
    */
   sensitivity: Float64Array;
   /** The statistics for per-token quantization. Set only for a matrix with one row per token. */
@@ -119,7 +119,8 @@ export class SensitivityObserver {
       const gradient = gradients.get(tensor);
       const outputName = gradient && addTokenObserver(graph, tensor, gradient);
       if (!outputName) continue;
-      // The output holds the errors of per-token and per-tensor quantization, and then each channel's mean square.
+      // The output starts with `TOKEN_ERROR_COUNT` values, the errors of per-token and per-tensor quantization, and
+      // then holds each channel's mean square.
       const totals = new Float64Array(TOKEN_ERROR_COUNT + (staticChannelCount(tensor) ?? 0));
       this.#tokenStatistics.set(tensor, { outputName, totals });
     }

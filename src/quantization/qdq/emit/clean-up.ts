@@ -74,6 +74,7 @@ export const cleanUpGraph: Pass = {
   name: 'clean-up',
   apply(graph) {
     removeAddedIdentities(graph);
+    // A Gelu is unsupported if the graph's opset does not have that operator yet.
     decomposeUnsupportedGelus(graph);
     graph.prune();
     mergeEqualConstants(graph);

@@ -1,7 +1,8 @@
 /**
  * Selects the nodes that can safely compute in fp16. A node qualifies if its operator is on the allow list, it works on
- * the network's features (and not on masks, positions or shapes), and its tensors fit fp16's range. It is dropped again
- * if its Casts would cost more than it saves.
+ * the network's features (and not on masks, positions or shapes), and its tensors fit fp16's range. A qualifying node
+ * still stays in fp32 if it needs fp32's precision, or if the Casts around it would cost more than fp16 saves. A
+ * *layer* is a weighted operator, such as a Conv or a MatMul.
  */
 
 import { sum } from '../../../common/math.js';
@@ -97,6 +98,7 @@ function findPrecisionSensitiveNodes(graph: Graph): Set<Node> {
     // A computed divisor may be near zero.
     if (node.typeUnlessExcluded === 'Div' && !node.inputs[1]?.constant) markUpstream(node, 0);
   }
+  // The values near zero must stay accurate in a layer before a logarithm or a square root, such as a mel filter bank.
   return new Set([...sensitiveNodes, ...findLayersBeforeLogOrRoot(graph), ...findMaskingNodes(graph)]);
 }
 
@@ -134,8 +136,8 @@ function dropNodesNotWorthCasting(fp16Nodes: Set<Node>, loadTimeValues: Readonly
  * Returns the nodes that should compute in fp16.
  *
  * @param maxMagnitudes The largest absolute value that was observed in each tensor, by name.
- * @param options `isSynthetic` says that those come from one synthetic sample. `hasBranches` says that the graph holds
- * the inlined branches of If nodes, which will be restored later.
+ * @param options `isSynthetic` says that `maxMagnitudes` come from one synthetic sample. `hasBranches` says that the
+ * graph holds the inlined branches of If nodes, which will be restored later.
  */
 export function selectFp16Nodes(
   graph: Graph,

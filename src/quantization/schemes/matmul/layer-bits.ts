@@ -46,7 +46,10 @@ function describeWeights(node: Node, weights: Tensor | undefined, groupSize: num
   return [{ name: node.displayName, operator: node.type, bits, blockSize: groupSize }];
 }
 
-/** Returns the entries for one node. An embedding that mixes bit widths has one for each run of rows of one width. */
+/**
+ * Returns the entries for one node. An embedding that mixes bit widths has an entry for each range of consecutive rows
+ * of one width.
+ */
 function describeNode(node: Node): LayerBits[] {
   if (node.type === 'MatMul') {
     const { quantized, groupSize } = findGroupWiseWeights(node);

@@ -14,7 +14,7 @@ export const TRANSFORMER_CALIBRATION_DEFAULTS = {
   minSamples: 32,
   /**
    * The estimated time of running the FP32 model on the samples must reach this many nanoseconds. A fast model
-   * therefore uses all its samples, since that costs little. Empirical.
+   * therefore uses more samples, and often all, since that costs little. Empirical.
    */
   minTotalNanoseconds: 5e8,
 } as const;

@@ -79,6 +79,7 @@ export async function calibratePart(markedGraph: Graph, inputs: CalibrationInput
   const request = createStatisticsRequest(graph, placement, augmentedCalibration, settings);
   const unpaddedData = await createUnpaddedData(simplified.graph, calibration, augmentedCalibration);
   const statistics = await calibrate(graph, request, unpaddedData);
+  // The progress step 'refine' covers equalization, the choice of ranges, and weight rounding.
   job.enterStep('refine');
   const calibratedGraph = await optimizeRangesAndWeights(graph, placement, statistics, {
     data: augmentedCalibration,
@@ -95,7 +96,8 @@ export async function calibratePart(markedGraph: Graph, inputs: CalibrationInput
  *
  * @param willBeWritten False for a graph that is only evaluated, which skips the rewrites that affect speed alone.
  * @param naive Whether to add a Q/DQ pair between each Conv and its activation, as `--placement naive` does. That
- * prevents their fusion, and so shows what fusion-aware placement gains.
+ * prevents their fusion, and so shows what fusion-aware placement gains. By default, `settings.naive` applies only to a
+ * graph that will be written.
  */
 export async function emitPart(
   calibratedPart: CalibratedPart,
