@@ -58,8 +58,8 @@ export function fitsShape(input: Value, dims: readonly number[]): boolean {
 }
 
 /**
- * Converts floats to another float type, or integers to an integer type that holds them exactly. Returns undefined for
- * any other conversion, which is probably a mistake in the data.
+ * Converts floats to another float type, or integers to an integer type that holds them exactly. Returns undefined
+ * between floats and integers, or if an integer would change, which is probably a mistake in the data.
  */
 export function convertTensor(tensor: TensorData, type: ElementType): TensorData | undefined {
   if (tensor.type === type) return tensor;

@@ -2,8 +2,8 @@
  * Padded variants of calibration samples.
  *
  * Samples that were saved one at a time have a mask of all ones, while a batch in production is padded. Masking changes
- * the ranges of attention scores and pooled features, so calibration also runs on copies that are partly masked. A
- * "feed" holds the input tensors of one model run.
+ * the ranges of attention scores and pooled features, so a few calibration samples are replaced with copies that are
+ * partly masked. A "feed" holds the input tensors of one model run.
  */
 
 import type { NamedTensors } from '../backends/runtime/session.js';
@@ -77,7 +77,7 @@ export async function createPaddedVariants(graph: Graph, data: Dataset): Promise
     unpaddedInputs = unpaddedInputs.filter(({ input, kind }) => feed[input.name] && kind.isUnpadded(input, feed));
     if (!unpaddedInputs.length) return [];
   }
-  // Variants replace their originals, so at least half of the samples are left unpadded.
+  // Variants replace their originals, so at most half of the samples, rounded up, are padded.
   const variantCount = Math.min(PADDED_VARIANT_DEFAULTS.unmaskedFractions.length, Math.ceil(data.size / 2));
   // Side inputs are those with a fixed value, such as from `--input`, and the mask may be one. `augment` is applied to
   // an item's feed once it is loaded.

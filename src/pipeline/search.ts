@@ -2,7 +2,7 @@
  * Searches for the quantized model to write: the default one, or one that meets the user's accuracy target or size limit.
  *
  * - A *part* is one graph of a model, and the *main* part is the last.
- * - An *assignment* says which quantization scheme each part gets.
+ * - An *assignment* says which *scheme* (a method such as static INT8 or group-wise INT4) each part gets.
  * - A *candidate* is one plan, that is one choice of precision for each layer, which a scheme can build for some parts.
  *   A *candidate set* holds all the candidates for those parts. Its *default* is the one used without an accuracy target.
  * - A candidate's *error* is its predicted squared error at the outputs, divided by the squared signal.
@@ -58,8 +58,8 @@ async function createModelCandidates(assignment: SchemeAssignment, run: RunConte
   const candidateSets: CandidateSet[] = [];
   for (const { scheme, parts } of assignment)
     candidateSets.push(...(await scheme.createCandidateSets(parts, initialSplit, run)));
-  // A scheme may change how the samples are split into calibration and evaluation sets, so
-  // the one that the last candidate set used is reported.
+  // A scheme may change how the samples are split into calibration and evaluation sets, so the last candidate set's
+  // split is reported.
   const { samples } = candidateSets[candidateSets.length - 1];
   const unreliableReason =
     samples.evaluation.on === SYNTHETIC
@@ -103,7 +103,8 @@ export async function finalizeModel(
  * Merges the candidate lists of several sets into one list of combinations, from the fastest to the most accurate.
  *
  * Each input list starts with its default, and the errors decrease from there. A combination has one candidate from each set,
- * chosen so that all sets reduce their default's error by at least the same factor. A set that cannot gives its last.
+ * chosen so that all sets reduce their default's error by at least the same factor. A set with no such candidate
+ * contributes its most accurate candidate.
  */
 function combineCandidates(candidatesBySet: readonly Candidate[][]): Candidate[][] {
   const relativeError = (candidates: readonly Candidate[], { error }: Candidate): number =>
@@ -143,7 +144,8 @@ async function buildForAccuracyTarget(
   for (const candidateSet of candidateSets) candidatesBySet.push(await candidateSet.listCandidates());
 
   // An SQNR target must also hold on the calibration set, which shows rare errors that a few held-out samples miss.
-  // That set is only used if no scheme overfits it. Calibrated ranges barely do.
+  // The calibration set is checked only if no scheme overfits it. Calibrating activation ranges does not count as
+  // overfitting.
   const checksCalibrationSet = accuracyTarget.minSqnr !== undefined && !hasOverfittingScheme(assignment);
   const datasets = [getEvaluationData(samples, run)];
   if (checksCalibrationSet) datasets.push(toModelInputs(run, samples.calibration, run.sources.calib));
@@ -175,8 +177,8 @@ async function buildForAccuracyTarget(
 
 /**
  * Fits a model to `maxBytes` by changing how many weights of its main part are *promoted*, that is stored in more
- * bits than the scheme's minimum for the sake of accuracy. `higherPrecisionBytes` is what that costs.
- * The result can still be too large.
+ * bits than the scheme's minimum for the sake of accuracy. `higherPrecisionBytes` is the extra size of the promoted
+ * weights. The result can still be too large.
  *
  * @param mayGrow Whether a model that already fits first spends the bytes that are left on accuracy.
  */

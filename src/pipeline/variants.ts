@@ -104,7 +104,8 @@ export async function quantizeVariants(
       const { fidelity, output } = fullResult ?? verifyAndPrepareOutput(quantized, evaluation, evaluated.run);
       // This call is only a check: it throws if the variant needs a newer runtime than --min-runtime.
       if (!fullResult) summarizeWeightStorage(quantized.graphs, run.model.main.graph, run.settings);
-      // `fidelity.on` says which samples were used, such as held-out or synthetic ones.
+      // `fidelity.on` says which samples were used, such as held-out or synthetic. A 'useless' defect means that most
+      // predictions differ from FP32's, or that an output is mostly noise. A merely 'poor' variant is still written.
       const defect = findDefect(evaluation.metrics, fidelity.on);
       // `leftOut` is the public field that says why a variant is not written.
       const leftOut = defect?.severity === 'useless' ? `It is broken. ${defect.description}.` : undefined;

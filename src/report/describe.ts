@@ -77,7 +77,10 @@ function describeOrigins(preprocessing: Preprocessing, origins: InputPreparation
     .join('; ');
 }
 
-/** Describes how the sample files became tensors, and where those settings came from. */
+/**
+ * Describes how the sample files became tensors, and where those settings came from. `audio.from` is the config or flag
+ * that gave the sample rate, and `textsFrom` says which text fields were read.
+ */
 export function describeInputPreparation(preparation: InputPreparation): string[] {
   const { preprocessing, preprocessingFrom, tokenizer, textsFrom, sound: audio } = preparation;
   if (audio)
@@ -90,8 +93,8 @@ export function describeInputPreparation(preparation: InputPreparation): string[
 }
 
 /**
- * Counts the evaluation samples, as in "50 held-out images". Samples that influenced the model in any way are called
- * "calibration" samples, and the others "held-out". `on` says where the samples came from. It is absent for `validate`,
+ * Counts the evaluation samples, as in "50 held-out images". Real samples are called "held-out" if none influenced the
+ * model in any way, and otherwise "calibration". `on` says where the samples came from. It is absent for `validate`,
  * which cannot know how the model was calibrated, and so uses neither word.
  */
 export function describeSamples(
@@ -126,8 +129,8 @@ export function describeCalibration({ samples, available = samples, limitedBy, s
 }
 
 /**
- * The phrase that follows a count of layers, for each scheme. Summaries list the schemes in this order. `w8` is
- * weight-only quantization: the layer stores INT8 weights, but computes in float.
+ * The phrase that follows a count of layers, for each scheme. Summaries list the phrases in this order, and a repeated
+ * phrase takes its last place. `w8` is weight-only quantization: the layer stores INT8 weights, but computes in float.
  */
 const SCHEME_PHRASES: Record<LayerScheme, string> = {
   'w8a8-static': 'in INT8',
@@ -179,7 +182,7 @@ export function describeKernels({ integerConvs, floatConvs, integerMatMuls, floa
 
 /**
  * For an output that holds many time series, returns the suffix that gives the SQNR of the worst tenth of them, each
- * with its mean subtracted. It is empty unless those are much worse than the overall SQNR suggests.
+ * with its mean subtracted. The suffix is empty unless those series are much worse than the overall SQNR suggests.
  */
 export function describeWorstSeriesSqnr({ worstTenth }: OutputFidelity): string {
   return worstTenth === undefined ? '' : ` (${formatDb(worstTenth)} on the worst tenth of its series, mean-centred)`;

@@ -53,8 +53,9 @@ export function renderWarnings(warnings: readonly string[]): Content {
 }
 
 /**
- * Charts the latency and file size of the FP32 model and then the quantized ones, of which the first is highlighted.
- * Each latency is derived from the speed-up, so that the bars show exactly the ratio that the headline states.
+ * Charts the latency and file size of the FP32 model and then the quantized models. The first quantized model is
+ * highlighted. Each latency is derived from the speed-up, so that the bars show exactly the ratio that the headline
+ * states.
  */
 export function renderSpeedAndSize(fp32Ms: number, models: { label: string; speedup: number; bytes: number }[]): Html {
   const bars = models.map((model, index) => ({ ...model, isHighlighted: index === 1 }));
@@ -77,7 +78,10 @@ export function renderWorstSamples({ worstSamples }: ReportDetails): Html {
   );
 }
 
-/** Renders the sensitivity analysis: each layer's predicted share of the error and the time. It is empty without one. */
+/**
+ * Renders the sensitivity analysis: each layer's predicted share of the error and the time. Renders nothing if no
+ * analysis was made.
+ */
 export function renderLayerSensitivity({ estimates, estimatesDecidedPrecisions }: ReportDetails): Content {
   if (!estimates?.length) return undefined;
   const totalError = sum(estimates.map(({ error }) => error)) || 1;

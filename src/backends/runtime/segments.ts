@@ -2,8 +2,8 @@
  * Runs a graph that does not fit in memory, such as the backward pass of a large model.
  *
  * The graph is split into *segments*: ranges of consecutive nodes, which sections.ts calls sections. Only one is loaded
- * at a time, so every inference loads them all again. Tensors that a later segment needs wait in memory, or on disk if
- * there are too many.
+ * at a time, so every inference loads them all again. Tensors that a later segment needs wait in memory, or on disk
+ * once they exceed a size limit.
  */
 
 import { join } from 'node:path';
@@ -20,7 +20,7 @@ import { type NamedTensors, type Runner, withSession } from './session.js';
 export interface SegmentLimits {
   /** The size of weights and activations at which a segment ends. */
   segmentBytes: number;
-  /** The most memory for the tensors that wait for a later segment. Any beyond that are written to disk. */
+  /** The most memory for the tensors that wait for a later segment. A tensor that does not fit is written to disk. */
   maxPendingBytes: number;
 }
 

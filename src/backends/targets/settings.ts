@@ -69,7 +69,7 @@ function resolveTarget(
   activationType: Choice<'activationType'>,
 ): Target {
   const target = TARGETS[options.target ?? DEFAULTS.target];
-  // `defaultCosts` keeps the built-in cost model that the measured one replaces.
+  // `defaultCosts` keeps the built-in cost model, which the device file's measurements replace.
   const measured =
     device && isCpuTarget(options)
       ? { costs: device, defaultCosts: target.costs, hasSaturatingInt16Accumulation: device.saturates }
@@ -82,8 +82,8 @@ function resolveTarget(
     allowsInt8KernelRewrites: target.allowsInt8KernelRewrites && !followsPaper,
     hasFusedNormAndGelu: target.hasFusedNormAndGelu && !followsPaper,
     floatType: options.precision === 'fp16' ? 'float16' : target.floatType,
-    // On x64, ONNX Runtime fuses int8 layers only after converting each Q/DQ pair to uint8. A node between Q and DQ
-    // prevents that.
+    // `opsOnQuantizedValues` are the operators that are written between a Q and its DQ. On x64, ONNX Runtime fuses int8
+    // layers only after converting each Q/DQ pair to uint8. A node between Q and DQ prevents that.
     opsOnQuantizedValues: activationType === 'uint8' ? target.opsOnQuantizedValues : [],
   };
 }

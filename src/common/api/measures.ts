@@ -38,7 +38,10 @@ export interface ModelRecord {
   byteInput?: string;
 }
 
-/** The evaluation samples: those of `--eval`, unused ones of `--calib`, the calibration set itself, or synthetic ones. */
+/**
+ * The evaluation samples: the `--eval` set, the `--calib` samples that calibration did not use, the calibration set
+ * itself, or synthetic samples.
+ */
 export type MeasuredOn = 'eval' | 'held-out' | 'calibration' | typeof SYNTHETIC;
 
 /** The value of `MeasuredOn` for a model that had no real samples, and ran on generated inputs. */
@@ -75,7 +78,10 @@ export interface OutputFidelity {
   top1Agreement: number | null;
   /** The percentage of samples whose FP32 top class is among the quantized model's top five. */
   top5Agreement: number | null;
-  /** Whether the output holds integers such as class ids. Checks then ignore its SQNR, unless all measured outputs are such. */
+  /**
+   * Whether the output holds integers such as class ids. Checks then ignore its SQNR, unless all measured outputs hold
+   * integers.
+   */
   indices: boolean;
   /** False if the figures above are meaningless, as when the output was empty on every sample. */
   measured: boolean;
@@ -219,7 +225,7 @@ export interface SourceLayer {
   operator: string;
   /** The scheme. A layer that was split between two schemes has the one that holds more of its weights. */
   scheme: LayerScheme;
-  /** Why the layer computes in float. Prose. Absent for a quantized layer, and for an FP16 one in an FP16 model. */
+  /** Why the layer computes in float. Prose. Absent for a quantized layer, and for an FP16 layer in an FP16 model. */
   reason?: string;
 }
 
@@ -227,7 +233,10 @@ export interface SourceLayer {
 export interface CalibrationUsage {
   /** How many samples calibrated the model. It is 0 without `calib`. */
   samples: number;
-  /** How many samples `calib` holds. Absent if that is at least the `samples` option, since the rest may not have been read. */
+  /**
+   * How many samples `calib` holds. Absent if the count reaches the `samples` option, since the rest may not have been
+   * read.
+   */
   available?: number;
   /**
    * Why no more were used. Absent if all were.
@@ -280,7 +289,10 @@ export interface LayerBits {
   blockSize: number | null;
 }
 
-/** Which layers of a quantized model ONNX Runtime really runs with integer kernels, and what is wrong with any. */
+/**
+ * Which layers of a quantized model ONNX Runtime really runs with integer kernels, and which layers may compute wrong
+ * values.
+ */
 export interface LayerAudit {
   integerLayers: { name: string; operator: string }[];
   floatLayers: FloatLayer[];

@@ -17,7 +17,10 @@ export interface SqnrShortfall {
   requiredSqnr: number;
 }
 
-/** Returns the SQNR that a minimum agreement requires: 13 dB at 90%, 16 dB at 95% and 23 dB at 99%. */
+/**
+ * Returns the SQNR that a minimum agreement requires: 13 dB at 90%, 16 dB at 95% and 23 dB at 99%. The allowed noise /
+ * signal power is proportional to the fraction of predictions that may disagree.
+ */
 function computeRequiredSqnr(minAgreementPercent: number): number {
   const { noiseRatioPerDisagreementRate, maxSqnrDb } = REQUIRED_SQNR_DEFAULTS;
   const sqnr = -10 * Math.log10(noiseRatioPerDisagreementRate * (1 - minAgreementPercent / 100));

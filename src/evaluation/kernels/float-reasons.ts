@@ -22,7 +22,10 @@ function countQuantizedConsumers(quantize: Node | undefined): number {
   return count;
 }
 
-/** Describes what is wrong with a layer's bias, if anything. An integer kernel needs int32 at the input scale times the weight scale. */
+/**
+ * Describes what is wrong with a layer's bias, if anything. A quantized bias must be int32 at the input scale times the
+ * weight scale. A float bias is accepted if it is constant.
+ */
 export function findBiasFault(layer: Node, inputDq: Node, weightDq: Node): string | undefined {
   const bias = layer.inputs[2];
   if (!bias) return undefined;

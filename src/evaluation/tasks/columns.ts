@@ -110,7 +110,10 @@ export function columnsSumToOne(columns: readonly ColumnStats[]): boolean {
   return Math.abs(sum(columns.map(({ mean }) => mean)) - 1) < SOFTMAX_SUM_TOLERANCE;
 }
 
-/** Guesses which axis holds the columns: the second (as in NCHW) or the last (as in NHWC). */
+/**
+ * Guesses which axis holds the columns: the second (as in NCHW) or the last (as in NHWC). Returns undefined for a
+ * scalar or a vector.
+ */
 export function guessFeatureAxis({ dims }: OutputTensor): number | undefined {
   const rank = dims.length;
   if (rank < 2) return undefined;
@@ -140,7 +143,10 @@ export function createColumnReader(
   };
 }
 
-/** Groups columns by their output, and returns one slice with this role for each output. */
+/**
+ * Groups columns by their output, and returns one *slice* (an output's name and its chosen columns) for each output.
+ * `role` tells the user what the columns hold, such as "box" or "scores".
+ */
 export function columnsToSlices(
   role: string,
   columns: readonly Pick<ColumnStats, 'output' | 'axis' | 'index'>[],

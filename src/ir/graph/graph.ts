@@ -42,7 +42,10 @@ export class Graph {
    * Q/DQ nodes unfused, in float, because some of this CPU's int8 kernels do saturate.
    */
   hasExactAccumulation = false;
-  /** The passes that changed this graph or those it was cloned from, in order, each with its number of changes. */
+  /**
+   * The passes that changed this graph or the graphs that it was cloned from, in order, each with its number of
+   * changes.
+   */
   readonly history: { name: string; count: number }[] = [];
 
   readonly #edits: EditCounter = { count: 0 };
@@ -182,7 +185,9 @@ export class Graph {
    * Makes every consumer of `old` read the equivalent value `replacement`, and removes the nodes that become unused.
    *
    * If `old` is visible outside the graph, or `replacement` has no consumers yet, the producer of `replacement` takes
-   * over `old` as its output where it can, so that the name survives. Use `old` afterwards only in that case.
+   * over `old` as its output, so that the name survives. That is impossible if `replacement` has no producer or is
+   * itself visible outside, and a visible `old` is then fed through an Identity. Use `old` afterwards only if it was
+   * taken over in this way.
    */
   replace(old: Value, replacement: Value): void {
     const oldProducer = old.producer;

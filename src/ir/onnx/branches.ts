@@ -79,8 +79,8 @@ function declareLike({ type, dims }: Value, suffix: string): Declaration {
 }
 
 /**
- * Inserts a branch's nodes into the graph. Its captured values, and any names that the graph already uses, get the
- * suffix.
+ * Inserts a branch's nodes into the graph. The suffix is added to the names of its non-constant captured values, and to
+ * any name that it defines and the graph already uses.
  */
 function inlineBranch(graph: Graph, branch: onnx.IGraphProto, suffix: string): InlinedBranch {
   const capturedNames = listFreeNames(branch).filter((name) => !graph.value(name).constant);
@@ -117,7 +117,7 @@ function findUpstreamNodes(graph: Graph, names: readonly string[]): Set<Node> {
 
 /**
  * Rebuilds the subgraph message of an inlined branch. Small constants that only this branch reads move into it. Large
- * ones stay in the outer graph, where both branches can share them and an external data file can hold them.
+ * constants stay in the outer graph, where both branches can share them and an external data file can hold them.
  *
  * @param outerNodes The nodes that stay in the outer graph.
  * @param keptCaptures The outer names that a branch that was not inlined reads.
@@ -152,8 +152,8 @@ function retainInPlace(values: Value[], shouldKeep: (value: Value) => boolean): 
 
 /**
  * Returns a copy of a graph with one If flattened. The types and shapes of the If's operands and results must be known.
- * @param shouldInline Whether to inline each branch, in the order of `BRANCH_ATTRIBUTES`. Any other is restored
- * unchanged.
+ * @param shouldInline Whether to inline each branch, in the order of `BRANCH_ATTRIBUTES`. A branch that is not inlined
+ *   is restored unchanged.
  */
 export function flattenIf(source: Graph, ifId: string, shouldInline: readonly boolean[]): FlattenedIf {
   const graph = source.clone();

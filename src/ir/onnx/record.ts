@@ -11,7 +11,7 @@ import { VERSION } from '../../common/version.js';
 import type { Graph } from '../graph/graph.js';
 
 const METADATA_KEY = 'kenosis';
-/** The version of the record's JSON layout that this release writes. It cannot read a later one. */
+/** The version of the record's JSON layout that this release writes. Records with a higher version are refused. */
 const RECORD_FORMAT = 1;
 
 /** Stores the record in a graph's metadata, replacing any earlier one. */

@@ -10,7 +10,8 @@ import { isLayerType, SHAPE_READING_OPS } from '../operators.js';
 const ROUNDING_OPS = new Set(['Ceil', 'Floor', 'Round']);
 
 /**
- * Returns all nodes that these values are computed from. The search stops at a Shape or a Size, which reads no values.
+ * Returns the nodes that these values are computed from. The search includes a Shape or a Size but goes no further,
+ * since those operators read no element of their input.
  */
 export function findAncestors(values: readonly Value[]): Set<Node> {
   const ancestors = new Set(values.flatMap(({ producer }) => producer ?? []));

@@ -3,7 +3,8 @@
  *
  * Some rules also compute the elements (`contents`) of short vectors, since exported graphs do arithmetic on shapes. A
  * size or an element is a number, a string symbol for a dynamic size, or null if it is unknown. Both have the type
- * `InferredDim`. `symbolFor` gives a symbol for the result of an operation that cannot be simplified.
+ * `InferredDim`. `symbolFor` gives a symbol for the result of an operation that cannot be simplified. A tensor's
+ * *facts* are its proven dims, type and contents.
  */
 
 import { allNumbers } from '../graph/dims.js';

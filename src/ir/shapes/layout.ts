@@ -3,6 +3,9 @@
  *
  * Several also compute the elements (`contents`) of short vectors, since exported graphs assemble shapes with these
  * operators. A size or an element is a number, a string symbol for a dynamic size, or null if it is unknown.
+ *
+ * A tensor's *facts* are its proven dims, type and contents. The `context` methods `dims`, `contents`, `numbers` and
+ * `axes` take the index of an input, whereas `axis` takes the default of the `axis` attribute.
  */
 
 import { allNumbers, divideDims, normalizeAxis } from '../graph/dims.js';

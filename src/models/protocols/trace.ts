@@ -15,16 +15,16 @@ import type { Protocol } from './protocol.js';
 /** A list of feeds in memory, which tracks its size. The caller checks `hasRoom` before adding one. */
 export class FeedRecorder {
   readonly feeds: NamedTensors[] = [];
-  #valueCount = 0;
+  #elementCount = 0;
 
   /** Whether the feeds are still under the size limit, which counts the elements of all their tensors. */
   get hasRoom(): boolean {
-    return this.#valueCount < TRACING.maxRecordedElements;
+    return this.#elementCount < TRACING.maxRecordedElements;
   }
 
   add(feed: NamedTensors): void {
     this.feeds.push(feed);
-    this.#valueCount += countValues(feed);
+    this.#elementCount += countValues(feed);
   }
 }
 

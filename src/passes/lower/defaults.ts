@@ -25,7 +25,10 @@ export const FOLD_RESIDUAL_NORMS_DEFAULTS = {
    * For both limits, a channel's range is taken as the norm's running mean ± this many standard deviations. Empirical.
    */
   rangeStdDevs: 5,
-  /** The limit on the largest |value| over all channels after the shift, divided by that before it. Empirical. */
+  /**
+   * The limit on the largest |value| over all channels after the shift, divided by the largest before the shift.
+   * Empirical.
+   */
   maxRangeGrowth: 2,
   /**
    * The limit on the mean over the channels of (largest |value| after the shift / half the channel's range)². That is
@@ -36,7 +39,7 @@ export const FOLD_RESIDUAL_NORMS_DEFAULTS = {
 
 /**
  * `channels/drop-dead-channels.ts`, which prunes the output channels of a Conv whose weights are almost zero. A
- * channel's *contribution* is the share of an output channel of the next Conv that comes from it, as estimated from the
+ * channel's *contribution* is its share of an output channel of the next Conv, as estimated from the
  * weights.
  */
 export const DROP_DEAD_CHANNELS_DEFAULTS = {
@@ -53,7 +56,7 @@ export const DROP_DEAD_CHANNELS_DEFAULTS = {
   /**
    * When the next Conv's total is summed over the channels, each channel's term is capped at this quantile of the
    * terms, so that a few huge weights cannot make all other channels look negligible. The channel at this quantile
-   * stands for a typical *live* (not dead) one. A lower value prunes less. Empirical.
+   * stands for a typical *live* channel, whose weights are not almost zero. A lower value prunes less. Empirical.
    */
   liveChannelQuantile: 0.75,
   /**

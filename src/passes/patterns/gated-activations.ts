@@ -74,8 +74,9 @@ export function matchSiluOrHardSwishInput(node: Node): Value | undefined {
 }
 
 /**
- * Returns the tensors whose useful range is asymmetric because of a gated activation or a Min(x, 0): its input, and
- * every tensor from its output up to the next weighted layer. The nodes must be in topological order.
+ * Returns the tensors whose useful range is asymmetric because of a gated activation or a Min(x, 0): the activation's
+ * input, and every tensor from the activation's output up to the next weighted layer. The nodes must be in topological
+ * order.
  */
 export function findGatedTensors(sortedNodes: readonly Node[]): Set<Value> {
   const activationInputs = new Set<Value>();
@@ -104,7 +105,8 @@ const UNBOUNDED: [number, number] = [-Infinity, Infinity];
 
 /**
  * Returns a threshold on the input of a gate's last node, below which x · gate(x) is zero or negligible. Returns
- * undefined if that node has no such threshold.
+ * undefined if that node has no such threshold. `LOWER_SATURATION_INPUT` gives, for each gated activation, the input
+ * below which its output is almost zero.
  */
 function findGateCutoff(lastGateNode: Node | undefined): number | undefined {
   if (isReluLike(lastGateNode)) return 0;
@@ -172,8 +174,9 @@ export function findSaturationBounds(value: Value): SaturationBounds {
 }
 
 /**
- * Returns whether a Mul's float operand, such as a squeeze-and-excite gate, is safe to quantize. That holds if it comes
- * from a sigmoid, which is bounded, or from a weighted layer, with only data movement, Relu or PRelu in between.
+ * Returns whether a Mul's float operand, such as a squeeze-and-excite gate, is safe to quantize. The operand is safe if
+ * it comes from a sigmoid, which is bounded, or from a weighted layer, with only data movement, Relu or PRelu in
+ * between.
  */
 export function isGateSafeToQuantize(value: Value): boolean {
   let node = value.producer;

@@ -27,7 +27,10 @@ function canRaiseOpset(graph: Graph): boolean {
   });
 }
 
-/** Returns x if `mean` is ReduceMean(x) over the last axis, with that axis kept. */
+/**
+ * Returns x if `mean` is ReduceMean(x) over the last axis, with that axis kept. `typeUnlessExcluded` is empty for a
+ * node that the user excluded or that is in a custom domain, so such a node never matches.
+ */
 function matchMeanInput(mean: Value | undefined): Value | undefined {
   const reduce = mean?.producer;
   if (reduce?.typeUnlessExcluded !== 'ReduceMean' || !reduce.number('keepdims', 1)) return undefined;
@@ -57,7 +60,10 @@ function matchNormalization(divide: Node): { x: Value; epsilon: number } | undef
   return { x: subtract.input, epsilon };
 }
 
-/** Replaces each decomposed layer normalization with the operator, and raises the opset to 17 if it is lower. */
+/**
+ * Replaces each decomposed float32 layer normalization over a static last axis with the operator, and raises the opset
+ * to 17 if it is lower. A graph whose opset cannot be raised is left alone.
+ */
 export const fuseLayerNorm: Rewrite = {
   name: 'fuse-layer-norm',
   isEnabled: hasFusedNormAndGelu,

@@ -2,7 +2,8 @@
  * The `validate` command: compares any quantized model with its FP32 source on the user's samples.
  * A model is a file or a folder. Its *parts* are its graphs, and the *main* one is the last to be called.
  * Its *protocol* defines how the parts are called on a sample, such as a prefill followed by decode steps.
- * A *threshold* is one of the options `minCosine`, `minSqnr` and `minAgreement`.
+ * A model's *family* is its kind, such as a text generator, which decides its samples and its protocol. A *threshold*
+ * is one of the options `minCosine`, `minSqnr` and `minAgreement`.
  */
 
 import { reportFailureAsModelError } from '../../backends/runtime/session.js';
@@ -44,7 +45,9 @@ import { timeModelsOnSample } from '../results/evaluate.js';
 import { inferFolderLabels, loadLabelFile } from '../results/labels.js';
 import { generateContinuations } from '../results/report-examples.js';
 
-/** Throws unless the models have the same inputs, and the quantized one has every output of the FP32 one. */
+/**
+ * Throws unless the models have the same input names, and the quantized model has every output name of the FP32 model.
+ */
 function checkInterfaces(fp32: ModelFile, quantized: ModelFile): void {
   for (const side of ['inputs', 'outputs'] as const) {
     const fp32Names = fp32.graph[side].map(({ name }) => name);
@@ -122,7 +125,8 @@ async function compareModels(
     worst: findWorstSamples(metrics),
     checks,
     ...(quantized.folder && { mismatches }),
-    // A config mismatch fails every threshold. With no threshold, the result always passes.
+    // A config file that differs from the FP32 folder's fails the result if any threshold is set. With no threshold,
+    // the result always passes.
     passed: checks.every(({ passed }) => passed && !mismatches.length),
     skipped: [...openedData.skipped].sort(),
     warnings: job.warnings,
@@ -224,7 +228,8 @@ async function validateFolder(
   job: Job,
 ): Promise<ValidateResult> {
   const loaders = listQuantizedVariants(identified.model, folder);
-  // Among several variants the worst is only known at the end, so that one is validated a second time to write the report.
+  // Among several variants the worst is only known at the end, so the worst is validated a second time to write the
+  // report.
   const defersReport = loaders.length > 1;
   const validated: { load: () => Model; graphs: string[]; result: ValidateResult }[] = [];
   for (const load of loaders) {

@@ -96,7 +96,7 @@ function copyFolderFile(
   return { path, chunks: updatedConfig ? [updatedConfig] : readFileChunks(join(folder, path)) };
 }
 
-/** Throws if a quantized graph's data file would take the name of one that is copied for a graph that was not quantized. */
+/** Throws if a quantized graph's data file would have the same path as the copied data file of an unquantized graph. */
 function assertDistinctPaths(files: readonly OutputFile[], { name }: Model): void {
   const paths = files.map(({ path }) => path);
   const duplicate = paths.find((path, index) => paths.indexOf(path) !== index);
@@ -129,7 +129,8 @@ function prepareFileOutput(source: Model, graph: Graph, options: QuantizeOptions
 }
 
 /**
- * Lays out a quantized model in the same shape as its source. A folder keeps its file names, configs and tokenizer.
+ * Lays out a quantized model as a file or as a folder, like its source. A folder keeps its file names, configs and
+ * tokenizer.
  *
  * @param graphs The quantized graph for each part of `source`.
  */

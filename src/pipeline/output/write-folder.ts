@@ -1,6 +1,7 @@
 /**
  * Writes a model folder safely. An existing folder is replaced only if Kenosis wrote everything in it, and nothing has
- * been edited since. The *marker* file in each written folder shows that: it lists the files with their digests (marker.ts).
+ * been edited since. The *marker* file in each written folder lists the files with their digests, so that both
+ * conditions can be checked (marker.ts).
  */
 
 import {

@@ -77,7 +77,10 @@ function selectInitialSamples({ samples }: QuantizedModel, run: RunContext): Dat
   return evaluationData.subsample(FINAL_EVALUATION_SAMPLES_BY_EFFORT[run.options.effort ?? DEFAULTS.effort]);
 }
 
-/** Times the model against FP32 and lists its kernels. If comparing the outputs is quick, that is also done, and returned as `metrics`. */
+/**
+ * Times the model against FP32 and lists its kernels. The outputs are compared too, and returned as `metrics`, if that
+ * is quick and the CPU's arithmetic matches the target's.
+ */
 async function evaluateOnRuntime(
   quantized: QuantizedModel,
   run: RunContext,
@@ -115,8 +118,8 @@ async function evaluateOnRuntime(
     // With several phases, a sample takes many calls, so the comparison is never quick.
     const msPerSample = phases.length > 1 ? Infinity : sum(phases[0].latencies.map(({ medianMs }) => medianMs));
     const isQuick = data.size * msPerSample <= MAX_COMPARISON_TO_LOAD_TIME_RATIO * loadingMs;
-    // These sessions cannot stand in for a target that rounds to FP16, or for an NPU, whose integer sums never saturate
-    // (`hasExactAccumulation`) as an x64 CPU's may.
+    // These sessions cannot stand in for a target that rounds to FP16, or for Qualcomm's HTP NPU, whose integer sums
+    // never saturate (`hasExactAccumulation`) as an x64 CPU's may.
     const matchesTargetArithmetic = !computesInFp16(run) && !graphs.some((graph) => graph.hasExactAccumulation);
     const metrics =
       matchesTargetArithmetic && isQuick
@@ -130,7 +133,8 @@ async function evaluateOnRuntime(
 
 /**
  * Compares a quantized model's outputs with FP32's, without timing it. If the initial samples give too few predictions,
- * as with a detector that rarely fires, the whole evaluation set is used.
+ * as with a detector that rarely fires, the whole evaluation set is used, but only at the default `--effort` and for a
+ * model that does not compute in FP16.
  *
  * @param initialMetrics The comparison on the initial samples, if the caller has already made it.
  */

@@ -46,7 +46,7 @@ type InputShape = Pick<Layer, 'groups' | 'inputChannelsPerGroup' | 'kernelPositi
 
 /**
  * Returns the largest divisor of a Conv group's input channel count that gives a block of at most `maxBlockSize`. The
- * divisor is even if the count is. If none fits, returns the smallest, 1 or 2.
+ * divisor is even if the count is. If no such divisor fits, returns 2 for an even count and 1 for an odd count.
  */
 function chooseChannelsPerBlock({ inputChannelsPerGroup, kernelPositions }: InputShape, maxBlockSize: number): number {
   // x64 kernels without VNNI add the products of channels 2k and 2k + 1 in an int16 that can saturate. GPTQ limits
@@ -64,7 +64,8 @@ function chooseChannelsPerBlock({ inputChannelsPerGroup, kernelPositions }: Inpu
  * Creates a layer's Hessian, with all sums zero.
  *
  * @param readsTokens Whether the layer's input rows are the tokens of a transformer. It then gets wider blocks.
- * @param modelWeightCount The number of weights in the whole model. A larger model gets narrower blocks.
+ * @param modelWeightCount The number of weights in all the layers that get Hessians. GPTQ's time grows with this count
+ *   × the block size, which `maxRoundingWork` limits, so a larger model gets narrower blocks.
  */
 export function createEmptyHessian(layer: InputShape, readsTokens: boolean, modelWeightCount: number): Hessian {
   const maxBlockSize = Math.min(

@@ -27,8 +27,8 @@ export type WeightLimit =
   | 'int4';
 
 /**
- * Returns the limit that keeps a dense layer from saturating. With an odd number of input channels, kernels differ in
- * which weights they pair.
+ * Returns the limit that keeps a Gemm, a MatMul or a non-depthwise Conv from saturating. With an odd number of input
+ * channels, kernels differ in which weights they pair.
  */
 export const getSaturationSafeLimit = (inputChannels: number): WeightLimit =>
   inputChannels % 2 === 0 ? 'pair-sum' : 'half-range';

@@ -26,13 +26,13 @@ const residual = model((net, x) => {
 test.each([
   ['in memory', Infinity],
   ['on the disk', 0],
-])('a graph run in segments, with its tensors waiting %s, gives the same outputs', async (_, pendingBytes) => {
+])('a graph run in segments, with its tensors waiting %s, gives the same outputs', async (_, maxPendingBytes) => {
   const [feed] = samples(residual, 1);
   const graph = graphOf(residual);
   const before = runtimeUsage.sessions;
   const got = await createSegmentedRunner(graph, (prepared) => prepared.nodes(), {
     segmentBytes: 5000,
-    maxPendingBytes: pendingBytes,
+    maxPendingBytes,
   }).run(feed);
   expect(runtimeUsage.sessions - before).toBeGreaterThan(3);
   expect(sqnr(await run(residual, [feed]), [got])).toBeGreaterThan(100);

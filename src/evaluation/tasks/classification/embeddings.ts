@@ -1,6 +1,7 @@
 /**
- * The `embeddings` task: feature vectors for retrieval. An example (one input) agrees if the candidate's embedding is
- * close to the reference's (FP32's) by cosine similarity, and has the same nearest neighbor among the other examples.
+ * The `embeddings` task: feature vectors for retrieval. An example (one input) agrees if the embedding of the
+ * *candidate* (the model under test) is close to the reference's (FP32's) by cosine similarity, and has the same
+ * nearest neighbor among the other examples.
  */
 
 import type { TaskAgreement } from '../../../common/api/measures.js';
@@ -76,8 +77,9 @@ function isCosineHighEnough(reference: readonly Float32Array[], candidate: reado
 }
 
 /**
- * Uses each example as a query against the others, and counts those for which both models retrieve the same neighbor. A
- * query must also have passed the cosine test, which its `agreedCount` records.
+ * Uses each example as a query against the others, and counts the queries for which the candidate retrieves the
+ * reference's nearest neighbor, or a neighbor tied with it. A query must also have passed the cosine test, which its
+ * `agreedCount` records.
  */
 function computeRetrievalAgreement(results: readonly ExampleResult[]): Partial<TaskAgreement> {
   // `vectors` is the pair of the reference's and the candidate's pooled, normalized embeddings.

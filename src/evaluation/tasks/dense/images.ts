@@ -5,6 +5,7 @@ import type { RasterImage } from '../../../data/images/resize.js';
 import { type ColumnStats, computeColumnStats, guessFeatureAxis, TableView } from '../columns.js';
 import { matchEachOutput, type OutputTensor, type Task } from '../task.js';
 
+/** Describes a *head*: an output that holds this task's predictions, by name, and how to read its pixels. */
 export interface ImageOutputLayout {
   output: string;
   /** The value that is displayed as black. */
@@ -15,7 +16,7 @@ export interface ImageOutputLayout {
 
 /** The widths of the standard pixel ranges: 0..1, -1..1 and 0..255. */
 const STANDARD_RANGE_WIDTHS = [1, 2, 255];
-/** An observed width between these multiples of a standard one is taken to be that one. */
+/** An observed width matches a standard width if their ratio lies between these limits. */
 const RANGE_MATCH = { minRatio: 0.7, maxRatio: 1.5 };
 
 /** Returns the standard range width that matches the observed values, or the observed width if none does. */
@@ -46,17 +47,17 @@ export function toDisplayImage(tensor: OutputTensor, low: number, rangeWidth: nu
  */
 export const imagesTask: Task<ImageOutputLayout> = {
   findHeads: matchEachOutput('image', ({ examples, isTaskKnown }, name, tensor) => {
-    // `isTaskKnown` means that a flag, a config or a name indicates this task, so any shape is accepted.
+    // `isTaskKnown` means that a flag, a config, a name or an operator indicates this task, so any shape is accepted.
     const isGrayOrRgb =
       tensor.dims.length === 4 && [1, 3].includes(new TableView(tensor, guessFeatureAxis(tensor)).columnCount);
     if (!isGrayOrRgb && !isTaskKnown) return undefined;
     // With no axis, the whole output is treated as one column.
     const columns = computeColumnStats(examples, name);
     const rangeWidth = inferRangeWidth(columns);
-    // A model can produce slightly negative pixels in a range that starts at 0, so only clearly negative ones make it
-    // signed.
-    const isSigned = columns[0].low < -rangeWidth / 4;
-    return { rangeWidth, low: isSigned ? columns[0].low : 0 };
+    // A model can produce slightly negative pixels in a range that starts at 0, so the range counts as starting below 0
+    // only if some pixels are clearly negative.
+    const hasNegativeRange = columns[0].low < -rangeWidth / 4;
+    return { rangeWidth, low: hasNegativeRange ? columns[0].low : 0 };
   }),
   createEvaluator: ({ output, low, rangeWidth }) => ({
     evaluate(reference, candidate) {

@@ -43,8 +43,9 @@ const MAX_OBJECTNESS_MEAN = 0.1;
 
 /**
  * Returns whether `column` is an objectness score, and not one class among many small scores that happen to have a
- * large sum. In most rows where it is confident, some other column must be likely too. If it is never confident, its
- * mean must be under half the mean of the other columns.
+ * large sum. In most rows where `column` reaches `CONFIDENCE_THRESHOLD`, another column must reach
+ * `MIN_LIKELY_CLASS_SCORE`. If `column` never reaches that threshold, its mean must be under half the mean of the other
+ * columns.
  */
 function behavesLikeObjectness(
   examples: readonly ExampleOutputs[],
@@ -70,7 +71,7 @@ const findHighestMean = (columns: readonly ColumnStats[]): ColumnStats =>
 
 /**
  * Guesses the index of the objectness among columns of probabilities: the first column, or of exactly two columns the
- * one with the lower mean.
+ * one with the lower mean. Returns `NO_OBJECTNESS` if that column does not behave like one.
  */
 function guessObjectness(examples: readonly ExampleOutputs[], columns: readonly ColumnStats[]): number {
   const index = columns.length === 2 && findHighestMean(columns) === columns[0] ? 1 : 0;
@@ -91,7 +92,8 @@ export function inferScoreLayout(
   const areLogits = !columns.every(isInUnitRange);
   const indices = [...columns.keys()];
   const highestMeanColumn = findHighestMean(columns);
-  // Logits for a Sigmoid are all negative on average. A positive one is the background class of a Softmax.
+  // Logits for a Sigmoid are all negative on average. A column with a positive mean is the background class of a
+  // Softmax.
   const needsSoftmax = areLogits && columns.length > 1 && highestMeanColumn.mean > 0;
   if (needsSoftmax || columnsSumToOne(columns)) {
     const classColumnIndices = indices.filter((index) => columns[index] !== highestMeanColumn);

@@ -20,18 +20,18 @@ export interface TagLayout {
 /** The placeholder for a missing tag, as at padding. */
 const NO_TAG = -1;
 /**
- * Unless a flag or a config names the task, an output with more scores per token than this is taken for hidden states,
- * and not for tags.
+ * Unless a flag, a config, a name or an operator indicates the task (`isTaskKnown`), an output with more scores per
+ * token than this is taken for hidden states, and not for tags.
  */
 const MAX_TAGS = 200;
 
-/** Returns the tag of each token. */
+/** Returns the tag of each token, or `NO_TAG` where the input's attention mask marks padding. */
 function decodeTags(tensor: OutputTensor): number[] {
   const tags = tensor.isInteger ? tensor.values : new TableView(tensor, -1).argmaxPerRow();
   return Array.from(tags, (tag, position) => (tensor.attentionMask?.[position] === 0 ? NO_TAG : tag));
 }
 
-/** Returns the class that the config names "O", or else the tag of a majority of the tokens. */
+/** Returns the class that the config names "O", or else the tag of a majority of the tokens, or else `NO_TAG`. */
 function findOutsideTag({ examples, metadata }: TaskContext, name: string): number {
   const configured = metadata.classes?.indexOf('O') ?? -1;
   if (configured >= 0) return configured;
@@ -46,8 +46,8 @@ export const tagsTask: Task<TagLayout> = {
   findHeads: matchEachOutput('tag scores', (context, name, { dims, isInteger }) => {
     // The shape is [1, tokens] for tag indices, and [1, tokens, tags] for scores.
     const shapeFits = isInteger ? dims.length === 2 && dims[1] > 1 : dims.length === 3 && dims[2] > 1;
-    const isPlausible = takesTokens(context.graph.inputs) && (isInteger || dims[2] <= MAX_TAGS);
-    if (!shapeFits || !(context.isTaskKnown || isPlausible)) return undefined;
+    const looksLikeTagger = takesTokens(context.graph.inputs) && (isInteger || dims[2] <= MAX_TAGS);
+    if (!shapeFits || !(context.isTaskKnown || looksLikeTagger)) return undefined;
     return { outsideTag: findOutsideTag(context, name) };
   }),
   createEvaluator: ({ output, outsideTag }) => ({

@@ -80,7 +80,7 @@ const WHISPER_TASK_POSITION = 2;
 
 /**
  * Reads the tokens that follow the start token. A multilingual Whisper has the language, the task and "no timestamps",
- * and an English-only Whisper has just the last. Other models list theirs in the config.
+ * and an English-only Whisper has just "no timestamps". Other models list their forced tokens in the config.
  */
 function readForcedTokens(lookup: ConfigLookup): GenerationConfig['forcedTokens'] {
   // Each entry is [position, token].

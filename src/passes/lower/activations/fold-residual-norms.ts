@@ -19,14 +19,14 @@ import { iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { FOLD_RESIDUAL_NORMS_DEFAULTS } from '../defaults.js';
 
 /**
- * Returns a Conv whose output goes only into this Add, so that changing its bias shifts the sum. The operand `excluded`
+ * Returns a Conv whose output goes only into this Add, so that changing its bias shifts the sum. `ignoredOperand`
  * is not considered.
  */
-function findBranchConv(add: Node | undefined, excluded?: Value): Layer | undefined {
+function findBranchConv(add: Node | undefined, ignoredOperand?: Value): Layer | undefined {
   if (add?.typeUnlessExcluded !== 'Add' || add.inputs[0] === add.inputs[1]) return undefined;
   if (!add.operands.every((operand) => sameChannels(operand, add.output))) return undefined;
   return add.operands
-    .filter((operand) => operand !== excluded && operand.soleConsumer === add)
+    .filter((operand) => operand !== ignoredOperand && operand.soleConsumer === add)
     .map(({ producer }) => asConv(producer))
     .find((conv) => conv !== undefined);
 }
@@ -69,8 +69,8 @@ function feedsOnlyLayers(tensor: Value): boolean {
 }
 
 /**
- * Returns the tensor, at or after the Relu's output, that can take the scale a at almost no cost: one that only
- * weighted layers read, or one after a global average pool.
+ * Returns the tensor, at or after the Relu's output, that can take the scale a at almost no cost: a tensor that only
+ * weighted layers read, or the small tensor after a global average pool.
  */
 function findTensorToScale({ output }: Node): Value | undefined {
   if (output.soleConsumer?.typeUnlessExcluded !== 'GlobalAveragePool')
@@ -101,7 +101,8 @@ function applyScale(graph: Graph, tensor: Value, scale: Float64Array): void {
 
 /**
  * Folds each BatchNormalization that is assigned to int8, has positive scales, and sits between a residual sum and a
- * Relu.
+ * Relu, provided that the neighbouring layers can absorb its shift and scale, and that the shifted sum still quantizes
+ * well.
  */
 export const foldResidualNorms: Rewrite = {
   name: 'fold-residual-norms',

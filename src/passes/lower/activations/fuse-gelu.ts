@@ -45,8 +45,8 @@ const GELU_FORMS = [
 ];
 
 /**
- * The values of x at which a candidate subgraph is compared with the formula. There are more of them than a candidate
- * has constants, so that a different function cannot match at all of them.
+ * The values of x at which a candidate subgraph is compared with the formula. There are more points than a candidate
+ * has constants, so that a different function cannot match at every point.
  */
 const TEST_POINTS = [-4, -2.9, -2.1, -1.4, -0.8, -0.3, 0.2, 0.6, 1.1, 1.7, 2.6, 3.8];
 /** The absolute difference allowed at each point, which covers constants that the exporter rounded. */
@@ -105,7 +105,7 @@ function matchGelu(mul: Node): { x: Value; approximate: string } | undefined {
   return undefined;
 }
 
-/** Replaces each decomposed GELU with a Gelu node. */
+/** Replaces each decomposed float32 GELU with a Gelu node. */
 export const fuseGelu: Rewrite = {
   name: 'fuse-gelu',
   isEnabled: hasFusedNormAndGelu,

@@ -29,8 +29,8 @@ export const lowerAffines: Rewrite = {
       const firstAffine = asAffine(node, CHANNEL_AXIS);
       const input = soleNonConstantInput(node);
       if (!firstAffine || !input || !int8Region.has(node) || !isFeatureMap(input)) continue;
-      const { affine: laterAffines, end: chainOutput } = composeAffinesAfter(node.output, CHANNEL_AXIS);
-      const affine = composeAffines(firstAffine, laterAffines);
+      const { affine: restOfChainAffine, end: chainOutput } = composeAffinesAfter(node.output, CHANNEL_AXIS);
+      const affine = composeAffines(firstAffine, restOfChainAffine);
       graph.replace(chainOutput, addAffineAsConv(graph, input, affine, `${node.displayName}_affine`));
     }
   },

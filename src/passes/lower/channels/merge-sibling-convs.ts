@@ -108,12 +108,15 @@ function findMergeableSets(consumers: Iterable<Node>, outputTileSize: number): L
   return [...convsByGeometry.values()].filter((convs) => convs.length > 1);
 }
 
-/** Merges each set of narrow sibling Convs that is predicted to run faster as one. */
+/**
+ * Merges each set of sibling Convs whose output channels leave a partial tile, if in float the set is predicted to run
+ * faster as one Conv.
+ */
 export const mergeSiblingConvs: Rewrite = {
   name: 'merge-sibling-convs',
   // Merged outputs, such as scores and boxes, share their quantization parameters. Only the sensitivity analysis, which
-  // estimates each layer's effect on the output error and runs only at this precision and effort, can tell when that is
-  // harmful and keep the merged Conv in float.
+  // estimates each layer's effect on the output error and runs only at this precision and effort, can tell when the
+  // sharing is harmful and keep the merged Conv in float.
   isEnabled: (settings) =>
     allowsInt8KernelRewrites(settings) && settings.precision === 'auto' && settings.effort === 'default',
   apply(graph, { target: { costs } }) {

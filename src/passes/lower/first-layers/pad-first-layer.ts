@@ -11,8 +11,8 @@ import { PAD_FIRST_LAYER_DEFAULTS } from '../defaults.js';
 import { findFirstLayers } from './first-layer.js';
 
 /**
- * Pads each int8 Conv that has three input channels and a small kernel. A channels-last image is left alone: padding
- * its last axis costs more than it saves.
+ * Pads each ungrouped int8 Conv that has three input channels, a small kernel, and an output channel count that suits
+ * the fast int8 kernel. A channels-last image is left alone: padding its last axis costs more than it saves.
  */
 export const padFirstLayer: Rewrite = {
   name: 'pad-first-layer',

@@ -1,9 +1,9 @@
 /**
  * Keeps a transformer's activations as [batch × tokens, features] matrices from one Gemm to the next.
  *
- * The earlier `normalize-gemms` rewrite turns each MatMul into a Gemm. It puts a Reshape to a matrix before the Gemm,
- * and a Reshape back to [batch, tokens, features] after it. This rewrite moves the second Reshape down past the
- * per-token operators until it meets the next Gemm's Reshape, where the two cancel.
+ * The earlier `normalize-gemms` rewrite turns each MatMul with constant weights into a Gemm, with a Reshape to a
+ * matrix before the Gemm, and a Reshape back to [batch, tokens, features] after it. This rewrite moves the second
+ * Reshape down past the per-token operators until it meets the next Gemm's Reshape, where the two cancel.
  */
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';

@@ -4,8 +4,8 @@
  * A classifier takes the first token (such as [CLS]) or the last with a Gather. This moves that selection up the graph,
  * past every node that works on each token separately, so those nodes process one token instead of the whole sequence.
  *
- * A tensor's *token axis* is the one that indexes the tokens, and so the one on which only a single index is needed. It
- * is counted from the end, and so is negative, because broadcasting aligns the last axes.
+ * A tensor's *token axis* indexes the tokens, so only a single position along it is needed. The token axis is counted
+ * from the end, and so is negative, because broadcasting aligns the last axes.
  */
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
@@ -95,10 +95,10 @@ function pruneBeforeGather(graph: Graph, gather: Node, tokenIndex: number): void
   const rank = gather.input.dims?.length ?? 0;
   const gatherAxis = normalizeAxis(gather.number('axis', 0), rank) - rank;
   const tokenAxes = findPrunableTensors(graph, gather, gatherAxis);
-  const includesLayer = [...tokenAxes.keys()].some(
+  const includesWeightedMatMul = [...tokenAxes.keys()].some(
     ({ producer }) => producer?.typeUnlessExcluded === 'MatMul' && producer.inputs[1]?.constant,
   );
-  if (!includesLayer) return;
+  if (!includesWeightedMatMul) return;
 
   const prunedByOriginal = new Map<Value, Value>();
   const buildSingleToken = (value: Value, tokenAxis: number): Value => {

@@ -99,6 +99,7 @@ export function predictWeightRoundingError(
     const step = absMax / getTypicalQuantizedAbsMax(limit);
     error += (output.sensitivity[channel] * groupVariances[firstInput / inputChannelsPerGroup] * step ** 2) / 12;
   }
+  // A residual fraction is GPTQ's error divided by that of rounding to nearest, which `error` holds.
   const { gptqResidualFraction, gptqResidualFractionOnTokens } = ROUNDING_NOISE;
   const errorAfterGptq = (input.tokens ? gptqResidualFractionOnTokens : gptqResidualFraction) * error;
   // Missing statistics give NaN, which counts as no error.

@@ -1,10 +1,10 @@
 /**
  * Adds the time of memory-layout conversions to the minimum-cut problem that chooses between int8 and float.
  *
- * ONNX Runtime runs int8 Convs in NHWC, and float Convs in NCHWc, which groups the channels into SIMD-sized blocks. It
- * copies a tensor wherever that passes between plain NCHW and one of those layouts. A Conv's layout follows from its
- * precision. An operator that works in several layouts gets extra variables, and the cut picks the cheapest layout for
- * it.
+ * ONNX Runtime runs int8 Convs in NHWC, and float Convs in NCHWc, which groups the channels into SIMD-sized blocks. The
+ * runtime copies each tensor that passes between plain NCHW and either of those layouts. A Conv's layout follows from
+ * its precision. An operator that works in several layouts gets extra variables, and the cut picks the cheapest layout
+ * for it.
  *
  * `problem.variableFor(node)` is true if the node runs in int8. `addBoundaryCost(a, b, cost)` charges the cost if a is
  * true and b is false. `ALWAYS` and `NEVER` are the constants true and false.
@@ -27,7 +27,10 @@ import type { Cost, MinCutProblem } from './problem.js';
 /** Operators that ONNX Runtime moves a Transpose through, so that they run in NCHW or NHWC to suit their neighbours. */
 const TRANSPOSE_TRANSPARENT_OPS =
   /^(Add|Sub|Mul|Div|Sum|Max|Min|Neg|Relu|Clip|LeakyRelu|Sigmoid|Tanh|Hard.*|Gelu|Erf|Exp|Concat|Split|Slice|Pad|Reduce.*|Softmax|Resize)$/;
-/** Operators that run in NHWC exactly when they run in int8. */
+/**
+ * Operators that run in NHWC exactly when they run in int8. The patterns match parts of names, as `Batch` does in
+ * BatchNormalization.
+ */
 const NHWC_WHEN_INTEGER_OPS = /Conv|Pool|Batch|DepthToSpace/;
 /** Float operators that can run in NCHWc if their inputs are in that layout. */
 const NCHWC_CAPABLE_OPS =
@@ -130,7 +133,10 @@ function addSlowMaxPoolCost(problem: MinCutProblem, pool: Node, costs: CostModel
   });
 }
 
-/** Adds, for each tensor, the time of converting it wherever its producer and a consumer differ in layout. */
+/**
+ * Adds, for each tensor, the time of converting it wherever its producer and a consumer differ in layout, and also the
+ * penalty of each slow int8 MaxPool. Sizes are those observed on one real sample.
+ */
 export function addLayoutCosts(problem: MinCutProblem, tensors: readonly Value[], costs: CostModel): void {
   const layouts: { getVariable: LayoutVariableLookup; conversionKernel: Kernel }[] = [
     { getVariable: createNhwcLookup(problem), conversionKernel: 'integerTranspose' },

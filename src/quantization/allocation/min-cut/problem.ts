@@ -9,7 +9,8 @@ import { ALWAYS, NEVER, toVariable, type Variable } from './min-cut.js';
 
 /**
  * An optional run-time scaling of a tensor before it is quantized, which removes an error and takes extra time. The
- * solver minimizes time + weight · error, so it uses the scaling if that time is less than weight · the removed error.
+ * solver minimizes time + λ · error, where λ sets the trade-off, so it uses the scaling if the extra time is less than
+ * λ · the removed error.
  */
 export interface Rescaling {
   /** The tensor's name. */
@@ -56,8 +57,8 @@ export interface CostTerm extends Cost {
 }
 
 /**
- * A set of boolean variables and cost terms. A node's variable is true for the lower of two precisions. On a CPU those
- * are int8 and float, and on an NPU they are 8-bit and 16-bit integers.
+ * A set of boolean variables and cost terms. A node's variable is true for the lower of two precisions. On a CPU the
+ * precisions are int8 and float, and on Qualcomm's HTP NPU they are 8-bit and 16-bit integers.
  */
 export class MinCutProblem {
   /** The number of variables. The first two are `NEVER` and `ALWAYS`. */
@@ -101,16 +102,16 @@ export class MinCutProblem {
   }
 
   /**
-   * Returns the logical OR of some variables. Use it only as the `when` of a cost: it is forced to be true if any of
-   * them is, and only that cost keeps it false otherwise.
+   * Returns the logical OR of some variables. Use the result only as the `when` of a cost: the result is forced to be
+   * true if any of `variables` is true, and otherwise only that cost keeps it false.
    */
   anyOf(variables: readonly Variable[]): Variable {
     return this.#combine(variables, ALWAYS, (member, any) => this.addImplication(member, any));
   }
 
   /**
-   * Returns the logical AND of some variables. Use it only as the `unless` of a cost: it is forced to be false if any
-   * of them is, and only that cost keeps it true otherwise.
+   * Returns the logical AND of some variables. Use the result only as the `unless` of a cost: the result is forced to
+   * be false if any of `variables` is false, and otherwise only that cost keeps it true.
    */
   allOf(variables: readonly Variable[]): Variable {
     return this.#combine(variables, NEVER, (member, all) => this.addImplication(all, member));

@@ -37,8 +37,8 @@ function sumRemovedError(promotions: readonly Promotion[]): number {
 
 /**
  * Returns promotions that fit within `maxBytes` and remove as much error as a greedy search finds. A second greedy
- * search begins by taking the best promotion that the first one skipped, since one large promotion can be worth more
- * than all the small ones.
+ * search begins by taking the promotion with the highest error per byte that the first search skipped, since one large
+ * promotion can be worth more than many small promotions.
  */
 export function selectPromotions<T extends Promotion>(promotions: readonly T[], maxBytes: number): T[] {
   const sorted = sortByErrorPerByte(promotions);

@@ -4,8 +4,8 @@
  * before use.
  *
  * An int8 constant has one scale per *row*. A row is one position along the leading axes, up to and including
- * `rowAxis`. A node's *float reason* records why it was chosen to stay in float. That of a *precision-critical* layer is
- * 'exact': such a layer, like a filter bank before a logarithm, must keep float32 weights.
+ * `rowAxis`. A node's *float reason* records why it was chosen to stay in float. The reason 'exact' marks a
+ * *precision-critical* layer, like a filter bank before a logarithm, which must keep float32 weights.
  */
 import type { Target } from '../../../backends/targets/targets.js';
 import { required } from '../../../common/errors.js';
@@ -216,7 +216,8 @@ function storeAsFp16(graph: Graph, value: Value, tensor: Tensor, allowRounding: 
 }
 
 /**
- * Stores a graph's large float32 constants as float16, in place, and returns the graph. The schemes that write no Q/DQ
+ * Stores a graph's large float32 constants as float16, in place, and returns the graph. Constants that excluded or
+ * precision-critical nodes read, or whose values do not suit float16, stay float32. The schemes that write no Q/DQ
  * pairs, such as group-wise and dynamic quantization, call this for the constants that they leave in float.
  */
 export function storeLargeConstantsAsFp16(graph: Graph): Graph {
@@ -245,8 +246,8 @@ function isCompressible(graph: Graph, value: Value, tensor: Tensor): boolean {
 }
 
 /**
- * Stores each compressible constant among `values` as int8 if it is a weight or an embedding table, and otherwise as
- * float16.
+ * Stores each compressible constant among `values` as int8 if it is a weight or an embedding table that can be
+ * quantized by rows, and otherwise as float16 where `storeAsFp16` allows.
  */
 function compressConstants(
   graph: Graph,
@@ -267,7 +268,7 @@ function compressConstants(
     const consumers = [...value.consumers];
 
     // A text-to-speech model rounds its phoneme durations to whole frames, so a small error in them changes the audio's
-    // length.
+    // length. The float reason 'durations' marks the nodes that compute those durations.
     const feedsDurations = consumers.some((node) => getFloatReason(node) === 'durations' && needsFloatWeights(node));
     const rowAxis = isEmbeddingTable(value) && !feedsDurations ? 0 : findRowAxis(graph, value, tensor);
     const tiedWeight = tiedWeights.get(value.name);

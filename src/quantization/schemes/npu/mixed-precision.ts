@@ -1,5 +1,6 @@
 /**
- * Static quantization for an NPU: int8 weights, and activations in a mix of 8 and 16 bits (W8A8 and W8A16).
+ * Static quantization for an NPU (Qualcomm's HTP, through ONNX Runtime's QNN provider): int8 weights, and activations
+ * in a mix of 8 and 16 bits (W8A8 and W8A16).
  *
  * An NPU needs fixed shapes and a Q/DQ pair on every tensor. The graph is calibrated as for a CPU. The choice of bit
  * widths is then solved as a minimum-cut problem, for several trade-offs between time and error. That gives a Pareto
@@ -45,7 +46,7 @@ async function observeActivationRanges(graph: Graph, data: Dataset): Promise<Map
     new MinMaxObserver(observedGraph, channelAxes, [data.size]),
   ];
   const [observer] = await runObservers(graph, [data], attachObserver, 'Measuring ranges');
-  // The observer reports the low side as a magnitude.
+  // The observer reports the low side as a magnitude, so `low.largest` is the negated minimum.
   const ranges = [...observer.getStatistics()].map(([name, { low, high }]): [string, Range] => [
     name,
     { low: -Math.max(0, low.largest), high: Math.max(0, high.largest) },
@@ -92,7 +93,7 @@ function reportLayerWidths(
 
 /**
  * Calibrates one part, and returns the plans on its Pareto front as candidates. `augmentedCalibration` is `calibration`
- * plus any longer texts and padded copies made from it.
+ * plus any longer texts made from it, with a few samples replaced by padded copies.
  */
 async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandidates> {
   const { simplified, calibration, augmentedCalibration, baseline, settings, job } = inputs;
