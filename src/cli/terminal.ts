@@ -48,7 +48,10 @@ export class Terminal {
   #stageStart = { timeMs: 0, stage: '', done: 0 };
 
   readonly #quietTimer?: NodeJS.Timeout;
-  /** Whether step lines are suppressed. It turns false after `QUIET_PERIOD_MS`, if they are printed at all. */
+  /**
+   * Whether step lines are suppressed. This turns false after `QUIET_PERIOD_MS`, but only with `printsStepLines` and
+   * without a TTY.
+   */
   #isQuiet = true;
   #lastStepLine?: string;
 

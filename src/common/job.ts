@@ -108,8 +108,9 @@ export class Job {
   }
 
   /**
-   * Starts a step. A run that quantizes more than once, as to meet an accuracy target, re-enters earlier steps. The time
-   * then counts toward the earlier step, but progress stays at the furthest one, so that it never goes backwards.
+   * Starts a step. A run that quantizes more than once, for example to meet an accuracy target, re-enters earlier
+   * steps. The time then counts toward the earlier step, but progress stays at the furthest step, so that it never goes
+   * backwards.
    */
   enterStep(step: JobStep): void {
     if (step === this.#timedStep?.step) return;

@@ -1,4 +1,7 @@
-/** Keeps the user's samples out of a written model folder, where they lie inside the source folder. */
+/**
+ * Finds the user's samples that lie inside the source model's folder, so that they are not copied to the written
+ * folder.
+ */
 
 import { realpathSync } from 'node:fs';
 import { basename, join } from 'node:path';
@@ -28,8 +31,8 @@ export function findSampleFiles(
 ): Set<string> {
   const holdsModel = (source: string): boolean => isWithin(realpathSync(modelFolder), realpathSync(source));
   const folders = sources.filter(isFolder);
-  // Every file in a folder of samples is kept private, since labels and annotations lie beside the samples. A folder
-  // that contains the model is the exception.
+  // Every file in a folder of samples is kept private, since labels and annotations lie beside the samples. The
+  // exceptions are a folder that contains the model, and config or tokenizer files.
   const sampleFolderFiles = folders.flatMap((folder) =>
     holdsModel(folder) ? [] : listFilesRecursively(folder).map((path) => join(folder, path)),
   );

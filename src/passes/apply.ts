@@ -2,7 +2,7 @@
  * Runs a list of graph rewrites and checks the result numerically against the original model's outputs.
  *
  * All rewrites are applied and then checked once. Only if that check fails are they applied and checked one at a time,
- * so that the faulty ones can be left out with a warning.
+ * so that the faulty rewrites can be left out with a warning.
  */
 
 import { reportFailureAsModelError } from '../backends/runtime/session.js';
@@ -80,8 +80,9 @@ export async function applyRewritesUnchecked(
 async function applyCheckingEach(source: Graph, rewrites: readonly Rewrite[], context: RewriteContext): Promise<Graph> {
   const { reference, job } = context;
   job.log('The rewrites failed their check together, so each is now checked separately');
-  // The reference outputs come from the model at its original opset, and `source` has been upgraded since. So a
-  // mismatch before any rewrite is blamed on that upgrade.
+  // For a float graph, the reference outputs come from the model at its original opset, which may have been raised
+  // since. So a mismatch before any rewrite is blamed on that upgrade. A quantized graph is its own reference, and
+  // should always match.
   const initialMismatch = await findMismatch(source, reference, job);
   if (initialMismatch) {
     const message = `${reference.name}: raising the opset ${initialMismatch}. Export it again with opset 13 or later.`;

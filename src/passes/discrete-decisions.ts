@@ -53,7 +53,8 @@ export function withDecisionOutputs(source: Graph): Graph {
 
 /**
  * Returns a copy that takes each recorded decision as an input, and outputs the tensors that it would be computed from.
- * `recorded` holds the outputs of one run of a `withDecisionOutputs` graph.
+ * `recorded` holds the outputs of one run of a `withDecisionOutputs` graph. A node is left as it is if its decision was
+ * not recorded, or was recorded with another element type.
  */
 export function withDecisionInputs(source: Graph, recorded: NamedTensors): Graph {
   const graph = source.clone();

@@ -1,4 +1,4 @@
-/** Turns Constant nodes into initializers, so that other passes find every constant in `Value.constant`. */
+/** Turns Constant nodes into initializers, so that other passes find their tensors in `Value.constant`. */
 
 import type { Graph } from '../ir/graph/graph.js';
 import type { Attribute } from '../ir/graph/node.js';
@@ -15,7 +15,10 @@ function attributeToTensor(attribute: Attribute | undefined): Tensor | undefined
   return undefined;
 }
 
-/** Replaces Constant nodes with initializers, in place. A Constant that is a graph output stays a node. */
+/**
+ * Replaces Constant nodes with initializers, in place. A Constant stays a node if it is a graph output, or if
+ * `attributeToTensor` cannot convert it.
+ */
 export function liftConstants(graph: Graph): void {
   for (const node of graph.nodes()) {
     if (!node.isStandardDomain || node.type !== 'Constant') continue;

@@ -12,8 +12,8 @@ export interface Pass {
   /** The name that the log and messages show. */
   name: string;
   /**
-   * Edits the graph, and may be async. It may return the number of pattern matches that it rewrote, for the log.
-   * Otherwise that number is counted by the `iterateAndCountEdits` loops that it runs.
+   * Edits the graph, and may be async. It may return the number of pattern matches that it rewrote, for the log. If the
+   * pass returns no number, its `iterateAndCountEdits` loops count the matches.
    */
   apply(graph: Graph, settings: Settings): unknown;
 }

@@ -35,9 +35,9 @@ export interface EvaluatedModel<Evaluation> {
 
 /** Lists the fallbacks for these settings, from the fastest to the safest. */
 function listFallbacks({ effort, target }: Settings): Fallback[] {
-  // This one overrides nothing, because `quantizeWithFallback` runs each retry at effort `default`, given real
+  // This fallback overrides nothing, because `quantizeWithFallback` runs each retry at effort `default`, given real
   // calibration samples.
-  const fullEffort: Fallback = { description: 'the plan of --effort default', settings: {} };
+  const defaultEffort: Fallback = { description: 'the plan of --effort default', settings: {} };
   const accuracyTarget: Fallback = {
     description: `a slower plan that reaches ${BROKEN_MODEL_RETRY.targetSqnrDb} dB`,
     settings: { accuracyTarget: { minSqnr: BROKEN_MODEL_RETRY.targetSqnrDb } },
@@ -46,10 +46,10 @@ function listFallbacks({ effort, target }: Settings): Fallback[] {
     description: 'weight-only quantization, which is smaller than FP32 but no faster',
     settings: { precision: 'weights', target: { ...target, floatType: 'float32' } },
   };
-  return [...(effort === 'fast' ? [fullEffort] : []), accuracyTarget, weightOnly];
+  return [...(effort === 'fast' ? [defaultEffort] : []), accuracyTarget, weightOnly];
 }
 
-/** Whether the user chose the trade-off themselves, with a precision, a placement or an accuracy target. */
+/** Whether the user chose the trade-off themselves, with a precision, a Q/DQ placement or an accuracy target. */
 function hasExplicitTradeOff({ options, settings }: RunContext): boolean {
   const { precision = 'auto', placement = DEFAULTS.placement } = options;
   return precision !== 'auto' || placement !== DEFAULTS.placement || settings.accuracyTarget !== undefined;
@@ -98,7 +98,8 @@ function createAllPlansFailedError(defect: Defect, run: RunContext): KenosisErro
 }
 
 /**
- * Quantizes and evaluates a model. If it is broken, and the user left the trade-off to Kenosis, each fallback is tried in turn.
+ * Quantizes and evaluates a model. If the model is broken, each fallback is tried in turn. No fallback is tried
+ * if the user chose the trade-off, the evaluation samples are synthetic, or `--max-size` excuses the defect.
  *
  * @param evaluate Compares a quantized model with FP32.
  * @param buildFirst Builds the first model, for a caller that shares work between runs.
@@ -125,6 +126,7 @@ export async function quantizeWithFallback<Evaluation extends FidelityEvaluation
     const safer: Settings = {
       ...run.settings,
       effort: run.sources.isSynthetic ? 'fast' : 'default',
+      // Tells the schemes that Kenosis chose these settings, and the user did not.
       isFallback: true,
       ...settings,
     };

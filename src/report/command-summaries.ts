@@ -28,8 +28,8 @@ import { createField, joinParagraphs, renderFields, renderTable } from './termin
 const MAX_WORST_SAMPLES = 5;
 
 /**
- * Lists the graphs of each *variant* in a folder: each precision in which it holds the model, such as q4 or fp16. If
- * there are several, each also gets its agreement with FP32.
+ * Lists the graphs of each *variant* in a folder: each precision in which the folder holds the model, such as q4 or
+ * fp16. If there are several variants, each also gets its agreement with FP32.
  */
 function describeVariants({ variants = [] }: ValidateResult): string[] {
   return variants.map(({ graphs, fidelity, passed }) => {
@@ -38,6 +38,10 @@ function describeVariants({ variants = [] }: ValidateResult): string[] {
   });
 }
 
+/**
+ * Creates the table of the samples with the largest errors. `int8Class` is the quantized model's top class, at any
+ * precision.
+ */
 function createWorstSamplesTable(worst: readonly WorstSample[]): Table {
   const hasClasses = worst.some(({ fp32Class }) => fp32Class !== null);
   const rows = worst
@@ -98,7 +102,7 @@ export function formatAblateSummary(result: AblateResult): string {
 /** Formats the result of `bench` for the terminal. */
 export function formatBenchSummary({ runtime, threads, warmup, runs, models }: BenchResult): string {
   const [first] = models;
-  // Only a text generator has `prompt`, the timing of its prefill. Its `fps` is in tokens per second.
+  // Only a text generator has `prompt`, the timing of its prefill. A generator's `fps` is in tokens per second.
   const header = [
     'Model',
     'Median',

@@ -56,7 +56,10 @@ function describeOutputSchema(schema: InspectResult['use']): string[] {
   return lines;
 }
 
-/** Creates the fields that say how ONNX Runtime runs a quantized model, and where it may compute wrong values. */
+/**
+ * Creates the fields that say how ONNX Runtime runs a quantized model, and where it may compute wrong values. `faults`
+ * are the layers whose integer kernel is wrong on any CPU, as with a bias at the wrong scale.
+ */
 function createRuntimeFields({ kernels, saturatingLayers, faults }: NonNullable<InspectResult['runtime']>): Field[] {
   const saturationRisk = saturatingLayers.length
     ? [

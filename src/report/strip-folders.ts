@@ -17,8 +17,8 @@ function measureFolderPrefix(text: string): number {
 }
 
 /**
- * Shortens each path in a message to its last component. Folder names may contain spaces and brackets, so only the file
- * system can tell how far a path extends.
+ * Removes from each path in a message the leading folders that exist on this machine, which normally leaves the file
+ * name. Folder names may contain spaces and brackets, so only the file system can tell how far a path extends.
  */
 export function stripFolders(message: string): string {
   let stripped = '';

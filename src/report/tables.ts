@@ -21,7 +21,10 @@ export type Table = string[][];
 /** The cell of a figure that does not apply. */
 const NO_VALUE = '–';
 
-/** Returns whether a column holds only numbers and dashes, and so is right-aligned. The first column always holds names. */
+/**
+ * Returns whether every cell below a column's header starts with a digit or a dash. Such a column is right-aligned. The
+ * first column always holds names.
+ */
 export function isNumericColumn([, ...rows]: Table, column: number): boolean {
   return column > 0 && rows.every((row) => /^[-–\d]/.test(row[column]));
 }
@@ -41,6 +44,7 @@ export function createFidelityTable({ outputs }: Fidelity): Table {
       output.worstCosine.toFixed(4),
     ];
     if (hasClasses) cells.push(formatPercent(output.top1Agreement), formatPercent(output.top5Agreement));
+    // `measured` is false if the figures are meaningless, as when the output was empty on every sample.
     return [output.name, ...(output.measured ? cells : cells.fill(NO_VALUE))];
   });
   return [header, ...rows];

@@ -27,7 +27,8 @@ const isFp16 = ({ type }: Value): boolean => type === 'float16';
 /** Returns whether any weighted layer, in the main graph or a subgraph, has a float16 output. */
 export function hasFp16LayerOutputs(source: Graph): boolean {
   const graph = source.clone();
-  // Shape inference is slow, so first look for a float16 constant, a declared float16 value, or a Cast to float16.
+  // Shape inference is slow, so first look in the main graph for a float16 constant, a declared float16 value, or a
+  // Cast to float16.
   const introducesFp16 = (value: Value): boolean =>
     (value.constant ?? value.declared)?.type === 'float16' || value.producer?.number('to', 0) === DATA_TYPES.float16;
   if (!graph.values().some(introducesFp16)) return false;
@@ -40,8 +41,9 @@ export function hasFp16LayerOutputs(source: Graph): boolean {
 }
 
 /**
- * Returns a copy of a graph in which every computed float16 tensor is really rounded to float16. Each passes through a
- * Flatten and a Reshape back. The CPU provider has float16 kernels for those, so it must convert the tensor.
+ * Returns a copy of a graph in which the float16 result of every arithmetic operator is really rounded to float16. Each
+ * result passes through a Flatten and a Reshape back. The CPU provider has float16 kernels for both operators, so it
+ * must convert the tensor.
  */
 export function simulateFp16Rounding(source: Graph): Graph {
   const copy = source.clone();
@@ -56,8 +58,8 @@ export function simulateFp16Rounding(source: Graph): Graph {
       .nodes()
       .filter(({ type }) => !REARRANGING_OPS.has(type) && !CONVERTING_OR_MOVING_OPS.has(type));
     for (const node of arithmeticNodes) {
-      // Matrix products get explicit Casts to float32. The runtime would add those itself, but inside an If's branch it
-      // would then convert the weights again on every run.
+      // Matrix products get explicit Casts to float32, unless their second input is dequantized. The runtime would add
+      // the Casts itself, but inside an If's branch it would then convert the weights again on every run.
       const castsToFp32 =
         ['MatMul', 'Gemm'].includes(node.typeUnlessExcluded) && node.inputs[1]?.producer?.type !== 'DequantizeLinear';
       for (const output of node.results.filter(isFp16)) {

@@ -16,7 +16,7 @@ const FORMAT_VERSION = 1;
 /** The number of rates, in nanoseconds, that a file has for each kernel: one per call, and one for each measure of `KernelWork`, such as multiply-adds. */
 const RATES_PER_KERNEL = 7;
 
-/** The contents of a device file: a machine's cost model, and the properties of its integer kernels. */
+/** The contents of a device file: a machine's cost model, and how the runtime's kernels behave on its CPU. */
 export type Device = Omit<TuneResult, 'path' | 'warnings' | 'rates'> & CostModel;
 
 /** Returns the text of a device file: indented JSON, with each array on one line. */

@@ -43,7 +43,10 @@ function haveSameValues(jointOutput: TensorData, rowOutputs: readonly TensorData
     .every((value, i) => !(Math.abs(value - sortedRowValues[i]) > RELATIVE_TOLERANCE * maxMagnitude));
 }
 
-/** Whether the model rejects these rows one at a time, or gives different outputs on them than on all together. */
+/**
+ * Whether the model rejects these rows one at a time, or gives different outputs on them than on all together. Returns
+ * false if the model has random operators, or rejects the rows together.
+ */
 async function rowsFormOneSample(
   graph: Graph,
   rows: readonly DatasetItem[],
@@ -91,7 +94,8 @@ export async function openArraySamples(
   const rowsOfOneFile = paths
     .map((path) => rowItems.filter(({ name }) => name.startsWith(`${path}[`)))
     .find(({ length }) => length > 1);
-  // A single file with many rows is always read as many samples, even if the model mixes its rows.
+  // If there is only one file, and it has more than `MAX_TESTED_ROWS` rows, it is always read as many samples, even if
+  // the model mixes its rows.
   const mayBeOneSample = rowsOfOneFile && (paths.length > 1 || rowsOfOneFile.length <= MAX_TESTED_ROWS);
   return mayBeOneSample && (await rowsFormOneSample(graph, rowsOfOneFile, sideInputs)) ? fileItems : rowItems;
 }

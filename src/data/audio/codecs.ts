@@ -1,6 +1,6 @@
 /**
  * The supported audio codecs: WAV, FLAC, MP3, Ogg Vorbis and Opus. Libraries do the decoding, and each is loaded only
- * when a file needs it. They accept truncated files silently, so each codec adds a check for that.
+ * when a file needs it. The libraries accept truncated files silently, so truncation is detected separately.
  */
 
 import { detectFileType } from '../files/file-type.js';

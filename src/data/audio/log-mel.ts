@@ -17,7 +17,10 @@ export interface LogMelConfig {
   fftSize: number;
   /** The number of audio samples from the start of one frame to the next. */
   hopLength: number;
-  /** The number of audio samples that one whole spectrogram covers (30 s for Whisper), as opposed to one frame. */
+  /**
+   * The number of audio samples that one whole spectrogram covers (30 s for Whisper). This is not the length of the
+   * Hann window, which is `fftSize`.
+   */
   windowSamples: number;
 }
 
@@ -70,7 +73,7 @@ export async function computeLogMel(
   sampleRate: number,
   { bandCount, fftSize, hopLength, windowSamples }: LogMelConfig,
 ): Promise<Float32Array> {
-  // Cut centred frames, mirrored at both ends of the padded clip. Only the *audible* ones, which may overlap the
+  // Cut centred frames, mirrored at both ends of the padded clip. Only the *audible* frames, which may overlap the
   // waveform and not just its padding, need a transform.
   const frameCount = Math.floor(windowSamples / hopLength);
   const audibleFrameCount = Math.min(frameCount, Math.ceil((waveform.length + fftSize) / hopLength));
@@ -82,8 +85,8 @@ export async function computeLogMel(
   }
 
   const binCount = (fftSize >> 1) + 1;
-  const columns = 2 * binCount;
-  const basis = { rows: fftSize, columns, values: createFourierBasis(fftSize, columns) };
+  const columnCount = 2 * binCount;
+  const basis = { rows: fftSize, columns: columnCount, values: createFourierBasis(fftSize, columnCount) };
   const spectra = await withLinearAlgebra((algebra) =>
     algebra.multiply({ rows: audibleFrameCount, columns: fftSize, values: frames }, basis),
   );
@@ -97,7 +100,7 @@ export async function computeLogMel(
   const logPowers = new Float32Array(bandCount * frameCount).fill(Math.log10(WHISPER.minPower));
   for (const [band, filter] of filters.entries()) {
     for (let frame = 0; frame < audibleFrameCount; frame++) {
-      const power = computeBandPower(filter, spectra.subarray(frame * columns));
+      const power = computeBandPower(filter, spectra.subarray(frame * columnCount));
       logPowers[band * frameCount + frame] = Math.log10(Math.max(power, WHISPER.minPower));
     }
   }

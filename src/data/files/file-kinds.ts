@@ -6,7 +6,10 @@ import { detectFileType } from './file-type.js';
 /** The kind of sample in a file. Unsupported formats are recognized so that messages can say how to convert them. */
 export type FileKind = 'images' | 'arrays' | 'texts' | 'audio' | 'unsupported images' | 'unsupported audio';
 
-/** Matches the common extensions of image, array and audio files, at the end of a name. */
+/**
+ * Matches the common extensions of image, array and audio files, at the end of a name. This spots sample paths in
+ * arguments and lists. Files are classified by the fuller `KIND_BY_EXTENSION`.
+ */
 export const SAMPLE_EXTENSION =
   /\.(jpe?g|jpe|jfif|png|webp|tiff?|gif|bmp|avif|hei[cf]|np[yz]|wav|flac|mp3|og[ga]|opus|m4a)$/i;
 
@@ -20,9 +23,9 @@ const KIND_BY_EXTENSION: [RegExp, FileKind][] = [
 ];
 /**
  * Extensions of files that never hold images, such as annotations. They are skipped unread, since a data set may have
- * one for every image.
+ * such a file for every image.
  */
-const NON_SAMPLE_EXTENSION = /^\.(json|xml|csv|tsv|ya?ml|md|db|ini|onnx)$/;
+const NEVER_IMAGE_EXTENSION = /^\.(json|xml|csv|tsv|ya?ml|md|db|ini|onnx)$/;
 
 /** Classifies a file by its extension alone. */
 export function fileKindFromName(name: string): FileKind | undefined {
@@ -33,7 +36,7 @@ export function fileKindFromName(name: string): FileKind | undefined {
 /** Classifies a file by its extension. Images are also recognized by content, since they often have no extension. */
 export async function detectFileKind(path: string): Promise<FileKind | undefined> {
   const kindFromName = fileKindFromName(path);
-  if (kindFromName || NON_SAMPLE_EXTENSION.test(extname(path).toLowerCase())) return kindFromName;
+  if (kindFromName || NEVER_IMAGE_EXTENSION.test(extname(path).toLowerCase())) return kindFromName;
   const type = await detectFileType(path).catch(() => undefined);
   const kind = type && fileKindFromName(`file.${type}`);
   return kind === 'images' || kind === 'unsupported images' ? kind : undefined;

@@ -16,8 +16,9 @@ function joinLines(lines: readonly string[], tokenCounts: readonly number[], sta
 }
 
 /**
- * Builds texts of `maxTokens` tokens, then of half as many, and so on, stopping near the length of the longest of
- * `lines`, which are the user's texts. The caller must truncate each text to its `length`, which is in tokens.
+ * Builds texts of `maxTokens` tokens, then of half as many, and so on, while the length exceeds `coveredLengthFactor`
+ * times that of the longest of `lines`, which are the user's texts. The caller must truncate each text to its `length`,
+ * which is in tokens.
  */
 export function buildLongTexts(
   lines: readonly string[],

@@ -27,8 +27,8 @@ export const ERROR_SUMMARY_DEFAULTS = {
  */
 export const REQUIRED_SQNR_DEFAULTS = {
   /**
-   * Such an output may have noise / signal ≤ this × (1 - minimum agreement / 100), which is 23 dB at 99%. Unitless.
-   * Empirical: a larger value rejects fewer good models, but accepts more damaged ones.
+   * Such an output may have noise / signal ≤ this factor × (1 - minimum agreement / 100), which is 23 dB at 99%.
+   * Unitless. Empirical: a larger value rejects fewer good models, but accepts more damaged ones.
    */
   noiseRatioPerDisagreementRate: 0.5,
   /**
@@ -56,9 +56,9 @@ export const COLUMN_GROUP_DEFAULTS = {
    */
   minMagnitude: 0.05,
   /**
-   * An output is split into segments that lie within 0..1 (scores) and segments that do not (boxes) only if that gives
-   * at most this many. With more, it is not taken for a detector's output. Empirical: a larger value recognizes more
-   * detector formats, but splits sparse ReLU features by mistake.
+   * An output is split into segments that lie within 0..1 (scores) and segments that do not (boxes) only if the split
+   * gives at most this many segments. With more, it is not taken for a detector's output. Empirical: a larger value
+   * recognizes more detector formats, but splits sparse ReLU features by mistake.
    */
   maxSegments: 4,
 } as const;

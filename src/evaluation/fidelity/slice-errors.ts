@@ -20,7 +20,7 @@ const NEGLIGIBLE_RMS = 0.05;
 /** The relative squared error that one changed integer counts as. With half of the integers changed, the SQNR is 10 dB. */
 const ERROR_PER_CHANGED_INTEGER = 0.2;
 
-/** Running sums over pairs of a reference value and a candidate value. */
+/** Running sums over pairs of a reference (FP32) value and a candidate value, which comes from the model under test. */
 class ErrorSums {
   count = 0;
   referenceSum = 0;
@@ -57,8 +57,8 @@ export class SliceErrorAccumulator {
   #isInteger = false;
 
   /**
-   * With `perColumn`, each column is measured separately: those that the slice lists, or else all of them if the output
-   * has at most `MAX_SEPARATE_COLUMNS`.
+   * With `perColumn`, each column is measured separately: the columns that the slice lists, or else every column if the
+   * output has at most `MAX_SEPARATE_COLUMNS`.
    */
   constructor(
     readonly slice: OutputSlice,

@@ -115,7 +115,10 @@ function canMatMulSaturate({ dims, values }: Int8Weights, isTransposed: boolean)
   return false;
 }
 
-/** Returns whether some input makes this Conv, Gemm or MatMul saturate on an x64 CPU without VNNI. */
+/**
+ * Returns whether some input makes this Conv, Gemm or MatMul, or its integer form such as QLinearConv, saturate on an
+ * x64 CPU without VNNI.
+ */
 export function canSaturate(node: Node): boolean {
   const weights = readInt8Weights(node);
   if (!weights || weights.dims.length < 2) return false;

@@ -20,7 +20,10 @@ interface NoiseScale {
   index?: number;
 }
 
-/** Traces a factor back to a one-element graph input, or to one element that a Gather picks from a graph input. */
+/**
+ * Traces a factor back to a one-element graph input, or to one element that a Gather picks from a graph input.
+ * Operators that only rearrange values, such as Reshape, are passed through.
+ */
 function traceToInput(factor: Value, graph: Graph): NoiseScale | undefined {
   if (graph.inputs.includes(factor)) {
     const isScalar = (factor.declared?.dims ?? []).every((size) => size === 1);
@@ -59,7 +62,7 @@ export interface NoiseSuppressor {
   suppressNoise(inputs: NamedTensors): NamedTensors;
   /** The names of the inputs that `suppressNoise` changes. */
   noiseScaleInputs: string[];
-  /** Whether some random operator still affects the outputs afterwards. */
+  /** Whether the graph has a random operator whose noise `suppressNoise` does not turn off. */
   isStillRandom: boolean;
 }
 

@@ -6,10 +6,12 @@ import type { Value } from './node.js';
 /** Throws unless the graph is acyclic, every value has a source, and the links between nodes and values agree. */
 export function checkGraph(graph: Graph): void {
   const inputs = new Set(graph.inputs);
+  // `defaultTensor` is the initializer of an optional graph input.
   const hasSource = (value: Value): boolean =>
     value.producer
       ? graph.has(value.producer)
       : (value.constant ?? value.defaultTensor) !== undefined || inputs.has(value);
+  // `nodes()` sorts topologically, and throws on a cycle.
   for (const node of graph.nodes()) {
     for (const value of node.operands) {
       if (!hasSource(value))

@@ -1,6 +1,8 @@
 /**
  * Recognizes attention masking. A model hides a position by giving its score a large negative "mask value" before the
  * Softmax. Such values must be kept out of calibration ranges, because they would dwarf the real activations.
+ *
+ * A node's `typeUnlessExcluded` is its operator type, or '' if the user excluded the node or its domain is custom.
  */
 
 import { MASK_DETECTION_DEFAULTS } from './defaults.js';
@@ -18,7 +20,7 @@ export const mayBeAttentionMaskValue = (value: number): boolean => value <= MASK
 
 /**
  * Returns the highest mask value in a tensor, so that every element up to it is masked. Returns -Infinity unless some
- * elements are at or below `MASK_VALUE_THRESHOLD`, and those are far larger in magnitude than all the others.
+ * elements are at or below `MASK_VALUE_THRESHOLD`, and those elements are far larger in magnitude than all the others.
  */
 export function findHighestMaskValue(values: Float32Array): number {
   let highestMask = -Infinity;

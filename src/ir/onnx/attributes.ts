@@ -1,6 +1,7 @@
 /**
  * Converts node attributes between ONNX protobuf messages and the graph IR. An attribute keeps the message that it was
- * read from as its `origin`, so one that the IR cannot represent, such as a subgraph, is written back unchanged.
+ * read from as its `origin`, which is written back unchanged unless it holds a tensor. That preserves the attributes
+ * that the IR cannot represent, such as subgraphs.
  */
 
 import onnxProto, { type onnx } from 'onnx-proto';

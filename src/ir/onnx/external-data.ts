@@ -1,6 +1,6 @@
 /**
  * Reads ONNX external data: the weights that a model keeps in separate files. A model may refer only to files in its
- * own folder.
+ * own folder, or, if the model is a symbolic link, to links into its target's folder.
  */
 
 import { realpathSync, statSync } from 'node:fs';

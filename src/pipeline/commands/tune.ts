@@ -21,7 +21,10 @@ import {
 import { fitKernelRates, measureProfilerCorrection } from '../tune/fit-rates.js';
 import { createBenchmarkInput, generateKernelBenchmarks, MAX_RUNS_PER_BENCHMARK } from '../tune/kernel-benchmarks.js';
 
-/** How many times the whole set of benchmarks is timed. Each benchmark's fastest pass counts. */
+/**
+ * How many times the whole set of benchmarks is timed. Each such round is a *pass*, and a benchmark's time is taken
+ * from its fastest pass.
+ */
 const PASSES = 4;
 
 /**

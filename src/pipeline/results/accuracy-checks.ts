@@ -12,7 +12,8 @@ import { describeSqnrShortfall, describeWeakEvidence } from '../../report/agreem
 /**
  * Checks the share of predictions that agree with FP32's. The agreement metric may not cover every output, so the check
  * also fails if an uncovered output's SQNR is below a bound that follows from `minimum`.
- * A pass gets a note if it rests on weak evidence, such as few predictions.
+ * A pass gets a note if it rests on weak evidence, such as few predictions. `answers` is the public JSON's name for the
+ * agreement summary.
  */
 function checkAgreement({ answers: agreement }: Fidelity, minimum: number): ThresholdCheck {
   const value = getAgreementOrThrow(agreement);

@@ -26,6 +26,10 @@ function toOutputMeaning(
   return { output, columns: columns ?? null, role, meaning, from: evidence, guessed: false };
 }
 
+/**
+ * Lists what each slice holds. A head's `from` names the evidence for its task, and `guessed` says that only shapes and
+ * values were seen.
+ */
 function listOutputMeanings({ heads, states, unknownSlices }: OutputSchema): OutputMeaning[] {
   return [
     ...heads.flatMap(({ kind, outputSlices, from, guessed }) =>

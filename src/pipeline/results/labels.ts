@@ -12,7 +12,8 @@ import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumul
 /**
  * Reads the file of `--labels`, and warns about the samples that it lacks.
  *
- * @returns One candidate labelling, that is a class for each sample name, for each column that could hold the labels.
+ * @returns One candidate labelling for each column that could hold the labels. A *labelling* maps sample names to
+ * classes.
  */
 export function loadLabelFile(data: Dataset, path: string, classNames: string[] | undefined, job: Job): Labels[] {
   const candidates = readLabelsFromFile(path, data.names, classNames);
@@ -25,6 +26,7 @@ export function loadLabelFile(data: Dataset, path: string, classNames: string[] 
 /**
  * Infers labels from the names of the samples' subfolders, as in ImageNet's layout of one folder per class.
  *
+ * @param metrics The comparison with FP32, which also records what the outputs hold.
  * @returns The candidate labellings. There are none unless the model is a classifier and the samples are files.
  */
 export function inferFolderLabels(

@@ -374,7 +374,7 @@ const NON_MATMUL_TEMPLATES: BenchmarkTemplate<OpBuilder>[] = [
   },
 ];
 
-/** The square feature maps on which each of those kernels is timed. `side` is in pixels. */
+/** The square feature maps on which each of `NON_MATMUL_TEMPLATES` is timed. `side` is in pixels. */
 const NON_MATMUL_SHAPES = [
   { channels: 16, side: 4 },
   { channels: 256, side: 10 },

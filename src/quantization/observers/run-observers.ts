@@ -41,7 +41,8 @@ export function orderObserverNodesEarly(graph: Graph, originalGraph: Graph): Nod
 }
 
 /**
- * Runs a graph once on every sample of the datasets, and returns the observers with their statistics.
+ * Runs a graph once on every sample of the datasets, and returns the observers with their statistics. Nothing runs if
+ * the observers add no outputs.
  *
  * @param createObservers Creates the observers on the copy of the graph that will run.
  * @param stage The progress label.

@@ -45,7 +45,7 @@ const MAX_UNIT_RANGE_MEAN = 2;
 /** The largest number of normalizations that a warning suggests. */
 const MAX_SUGGESTIONS = 2;
 
-/** The normalizations that a warning may suggest. The one with no preset leaves pixels in 0..255. */
+/** The normalizations that a warning may suggest. The entry that is not a preset leaves pixels in 0..255. */
 const COMMON_NORMALIZATIONS: Normalization[] = [
   PRESETS.imagenet,
   PRESETS.inception,
@@ -120,7 +120,7 @@ async function checkActivationScale(
   return `The preprocessing is likely wrong: the model's first layers ${symptom}, so no result below can be trusted. Its scale would fit ${remedy}.`;
 }
 
-/** Returns a warning about the image normalization, if the samples are images and it looks wrong. */
+/** Returns a warning about the image normalization, if the samples are images and their normalization looks wrong. */
 async function checkPreprocessing(
   graph: Graph,
   data: Dataset,
@@ -128,7 +128,8 @@ async function checkPreprocessing(
 ): Promise<string | undefined> {
   const { preprocessing, preprocessingFrom: origins } = preparation;
   if (!preprocessing || !origins || imageInputName === undefined) return undefined;
-  // A normalization that comes from the model's own config files is trusted.
+  // Only a mean or std from flags or `--preset` is checked. Any other origin, such as the model's config files, is
+  // trusted.
   const isFromFlagsOrPreset = [origins.mean, origins.std].some(
     (origin) => origin === PREPROCESSING_ORIGINS.flags || origin.includes('--preset'),
   );
@@ -136,7 +137,10 @@ async function checkPreprocessing(
   return checkNormalizationUnits(preprocessing) ?? checkActivationScale(graph, data, imageInputName, preprocessing);
 }
 
-/** Warns if the images seem to be normalized differently from those that the model was trained on. */
+/**
+ * Warns if the images seem to be normalized differently from the model's training images. `data` holds the samples to
+ * test, and `source` says how they were preprocessed.
+ */
 export async function warnOfWrongPreprocessing(
   graph: Graph,
   data: Dataset,

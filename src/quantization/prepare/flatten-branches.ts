@@ -43,6 +43,7 @@ export interface FlattenedPart {
   restoreBranches(graph: Graph): Graph;
 }
 
+/** Whether the value is a constant that is large enough to be worth quantizing. */
 const isWeight = ({ constant }: Value): boolean =>
   constant?.type !== undefined && constant.size >= LARGE_CONSTANT_ELEMENTS;
 
@@ -168,10 +169,11 @@ async function tryFlattenIf(
 }
 
 /**
- * Flattens each If that contains layers, including nested ones. A graph with none is returned as it is.
+ * Flattens each If, nested Ifs included, that contains layers and reads a weight of the enclosing graph. An If stays as
+ * it is if its inputs cannot be recorded, or if a branch that is not flattened shares a weight with the other branch.
  *
  * @param needsRanges Whether activation ranges will be calibrated. If so, a branch that few calls take is not
- * flattened, and stays in float.
+ * flattened, and stays in float. A branch that no call takes is never flattened.
  */
 export async function flattenBranches(
   graph: Graph,

@@ -1,6 +1,7 @@
 /**
  * Opens the samples of `--calib` and `--eval`, and substitutes one synthetic sample if there is no `--calib`. A model's
- * *family* is its kind, such as a text generator, and decides how files become input tensors.
+ * *family* is its kind, such as a text generator, and decides how files become input tensors. In an opened source,
+ * `all` is the dataset of every sample, and `preparation` describes the preprocessing and the tokenizer.
  */
 
 import { DEFAULTS } from '../../common/api/choices.js';

@@ -16,7 +16,8 @@ export const WEIGHT_ONLY_STORAGE = {
 export const CONCAT_PARAMS_SHARING = {
   /**
    * An input that other nodes read too takes the Concat's parameters only if the Concat's scale is at most this many
-   * times its own. Empirical: a larger ratio saves more requantizations, and gives those other nodes a coarser input.
+   * times the input's scale. Empirical: a larger ratio saves more requantizations, and gives those other nodes a
+   * coarser input.
    */
   maxScaleRatio: 1.3,
 };

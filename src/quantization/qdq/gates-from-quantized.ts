@@ -5,6 +5,9 @@
  * computes slope · x + offset with a 1×1 depthwise Conv. If all channels have the same slope and
  * offset, a change of scale and zero point does the same. The gate is then x's quantized values, clipped and
  * dequantized with other parameters, and the Conv is not needed.
+ *
+ * In a `Placement`, `integerNodes` holds the ids of all int8 nodes, and `integerLayers` only the weighted layers among
+ * them.
  */
 import type { Graph } from '../../ir/graph/graph.js';
 import { asConv, biasOrZeros } from '../../ir/graph/layer.js';
@@ -63,8 +66,8 @@ export function findUniformHardSwishGates(graph: Graph, placement: Placement): U
  * Returns the gates that can be derived from their quantized inputs, by the name of the gate's tensor.
  *
  * A gate closes (reaches 0) at x = -offset / slope, and that point must be a quantized value of x. So this function
- * changes `quantParams` in place: it enlarges x's scale slightly, and gives the gate the parameters that follow from
- * it.
+ * changes `quantParams` in place: it enlarges x's scale slightly, and gives the gate the scale and zero point that
+ * follow from x's.
  */
 export function deriveGatesFromInputs(
   graph: Graph,

@@ -5,7 +5,8 @@
  * Concat that a rewrite added to rearrange one tensor. Both keep the scale and zero point of their input.
  *
  * Q and DQ are QuantizeLinear and DequantizeLinear. `staysFloat` is true for the nodes that mixed-precision allocation
- * chose to leave in float. A node's *data inputs* are those that carry activations, as opposed to shapes, indices or weights.
+ * chose to leave in float. `inputsExceptParameters` lists the inputs that carry activations, as opposed to shapes,
+ * indices or weights.
  */
 import type { Target } from '../../backends/targets/targets.js';
 import { asLayer } from '../../ir/graph/layer.js';
@@ -71,7 +72,7 @@ function followsIntegerConv(depthToSpace: Node, layers: ReadonlySet<Node>): bool
   return node?.typeUnlessExcluded === 'Conv' && layers.has(node);
 }
 
-/** Returns the tensor from which a Split or a Slice cut this one, if there is one. */
+/** Returns the tensor that a Split or a Slice cut to produce this value, or undefined for any other producer. */
 function findSliceSource({ producer }: Value): Value | undefined {
   return producer && SLICING_OPS.has(producer.typeUnlessExcluded) ? producer.input : undefined;
 }

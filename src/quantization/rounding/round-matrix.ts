@@ -61,7 +61,10 @@ export interface MatrixRoundingContext {
   rows: readonly Float32Array[];
   /** Input rows that were left out of the Hessian, on which GPTQ's error can be measured without bias. */
   heldOut: readonly Float32Array[];
-  /** The Hessian of the input before the transforms. Without it, weights are rounded to nearest and not with GPTQ. */
+  /**
+   * The Hessian of the input before the transforms. GPTQ needs it. Without it, and always for group-wise int8, weights
+   * are rounded to nearest.
+   */
   hessian?: Hessian;
   /** The limit that keeps the int8 kernel from saturating. It applies only to per-channel weights. */
   limit: WeightLimit;
@@ -193,9 +196,9 @@ async function roundWithBestMethod(
 }
 
 /**
- * Returns the weight of each input channel's error in the search for 4-bit scales: 1, plus the channel's mean square
- * relative to the median channel's. The 1 keeps quiet channels from being ignored, because an embedding lookup in the
- * same matrix reads all channels alike.
+ * Returns the importance of each input channel's error in the search for 4-bit scales: 1, plus the channel's mean
+ * square relative to the median channel's. The 1 keeps quiet channels from being ignored, because an embedding lookup
+ * in the same matrix reads all channels alike.
  */
 function computeInputImportance(rows: readonly Float32Array[], inputChannels: number): Float32Array {
   const channelRms = rows.length ? computeChannelRms(rows) : new Float32Array(inputChannels);
@@ -243,6 +246,7 @@ export async function roundMatrix(
     scales: asFloats(scales),
     groupSize,
     shape,
+    // The values that the weights may take: the full int4 range, or with 'none' the full int8 range.
     limit: bits === 4 ? 'int4' : 'none',
   };
   // Group-wise int8 is accurate enough without GPTQ.

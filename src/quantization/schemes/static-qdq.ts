@@ -33,9 +33,9 @@ import { createCandidateSetPerPart, type PartCandidates, toQuantizedParts } from
 import { type CalibratedPart, type CalibrationInputs, calibratePart } from './static/quantize-part.js';
 
 /**
- * Estimates the latency of the user's FP32 graph, in nanoseconds, before Kenosis's float rewrites have shortened it.
- * Returns undefined unless the cost model was measured on the user's device. A built-in cost model is too rough for the
- * difference to matter.
+ * Estimates the latency of the user's FP32 graph, in nanoseconds, before Kenosis's float rewrites have made the graph
+ * faster. Returns undefined unless the cost model was measured on the user's device. A built-in cost model is too rough
+ * for the difference to matter.
  */
 async function estimateSourceTime(
   { simplified, settings }: CalibrationInputs,
@@ -45,6 +45,7 @@ async function estimateSourceTime(
   if (!settings.target.defaultCosts) return undefined;
   // `simplified.source` is the graph before the float rewrites, and `simplified.reference` holds its outputs.
   const context = { reference: simplified.reference, settings, job: new Job() };
+  // These rewrites imitate the optimizations that ONNX Runtime itself would apply to the FP32 graph.
   const source = await applyRewritesUnchecked(simplified.source, RUNTIME_EQUIVALENT_REWRITES, context);
   if (!source) return undefined;
   // With no int8 candidates and no sensitivities, the problem holds only the float times.
@@ -70,12 +71,16 @@ async function buildMarkedGraph(
   return {
     ...toQuantizedParts({ ...calibratedPart, allocation }),
     relativeTime: allocation.plan.time / fp32Time,
+    // The bytes that a size limit can reclaim by storing float weights as int8.
     higherPrecisionBytes: sum(findOptionalFloatWeights(markedGraph, problem).map(({ bytes }) => bytes)),
     rebuildWithin: (bytes) => buildMarkedGraph(limitFloatWeights(markedGraph, problem, bytes), allocation, inputs),
   };
 }
 
-/** Returns the candidates for one part: the plans on its Pareto front, which is computed when it is first needed. */
+/**
+ * Returns the candidates for one part: the plans on its Pareto front, which is computed when it is first needed.
+ * `baseline` compares a candidate's outputs with FP32's.
+ */
 async function createStaticCandidates(inputs: CalibrationInputs): Promise<PartCandidates> {
   const { simplified, calibration, baseline, settings, job } = inputs;
   await warnOfWeakCalibrationSet(calibration, job);
@@ -129,8 +134,8 @@ async function createStaticCandidates(inputs: CalibrationInputs): Promise<PartCa
 }
 
 /**
- * The static scheme. It needs the user's calibration samples, and a target that fuses Q/DQ pairs around layers. It
- * skips generative parts, whose activation ranges vary too much between tokens.
+ * The static scheme. It needs the user's calibration samples, and a target that fuses Q/DQ pairs around layers
+ * (`qdqCoverage` is 'layers'). It skips generative parts, whose activation ranges vary too much between tokens.
  */
 export const STATIC_QDQ: Scheme = {
   name: 'static quantization',

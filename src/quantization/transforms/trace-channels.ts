@@ -150,7 +150,7 @@ class ChannelTracer {
 
   /**
    * Returns whether a float Mul and Add may undo a tensor's transform just before `reader`. That is allowed in two
-   * cases:
+   * cases, provided that `allowsInverseTransform` accepts the tensor:
    * - `reader` comes after the last layer, is not a Sigmoid, a Tanh or an `x · gate(x)`, and was not excluded by the
    *   user.
    * - `reader` runs in float, and the sensitivity analysis chose per-channel scaling for the tensor.
@@ -358,9 +358,9 @@ export function traceChannels(
   const tracer = new ChannelTracer(findNodesBeforeLastLayer(nodes), placement, allowsInverseTransform);
   for (const node of nodes) {
     tracer.visit(node);
-    // A scaled channel reaches a Clip's upper bound sooner. That is safe only if the Clip's output is calibrated, since
-    // its range then limits the scale.
-    // A Clip that computes min(x, 0) commutes with scaling, as a Relu does.
+    // A scaled channel reaches a Clip's upper bound sooner. That is safe only if the Clip's output has a Q/DQ pair (is
+    // in `placement.pairs`), since its range then limits the scale. A Clip that computes min(x, 0) commutes with
+    // scaling, as a Relu does.
     if (node.typeUnlessExcluded === 'Clip' && !isMinWithZero(node) && !placement.pairs.has(node.id))
       tracer.freeze(node.input);
     // Subgraphs are not traced, so the outer tensors that they read must keep their values.

@@ -45,8 +45,9 @@ function findBestSpan(example: ExampleOutputs, { logitColumns }: SpanLayout): { 
 }
 
 /**
- * Finds the start and end logits: two vectors of equal length, or one output of shape [1, tokens, 2]. The second form
- * is accepted only if a flag, config or name indicates the task (`isTaskKnown`).
+ * Finds the start and end logits: two vectors of equal length, or one output of shape [1, tokens, 2]. Either form is
+ * accepted if a flag, config or name indicates the task (`isTaskKnown`). Two vectors are also accepted if the model
+ * takes tokens.
  */
 function findLogitColumns({ graph, examples, isTaskKnown }: TaskContext): ColumnStats[] | undefined {
   const floatOutputs = Object.entries(examples[0]).filter(([, { isInteger }]) => !isInteger);

@@ -43,7 +43,7 @@ export const TOKENS_INPUT = 'tokens';
 /** The number of tokens that are generated after each text prompt in an evaluation. */
 export const EVALUATION_NEW_TOKENS = GENERATOR_EVALUATION.newTokens;
 
-/** The length of the timed prompt, and so of the KV cache in the timed decode step. */
+/** The length of the timed prompt if the texts have enough tokens, and so of the KV cache in the timed decode step. */
 export const TIMED_PROMPT_TOKENS = 64;
 
 /** The most texts that are joined into the timed prompt: enough even if each has only one token. */
@@ -117,7 +117,9 @@ export class GenerationProtocol implements Protocol {
     return { tokens: tokens.length ? tokens : [config.startToken] };
   }
 
-  /** Returns the most tokens to generate: a whole transcript's, or else `limitForText`. */
+  /**
+   * Returns the most tokens to generate: the limit for a transcript if the model transcribes, or else `limitForText`.
+   */
   #getMaxNewTokens(sample: Sample, limitForText: number): number {
     return this.spec.transcriptLength?.maxTokens(sample) ?? limitForText;
   }
@@ -208,7 +210,10 @@ export class GenerationProtocol implements Protocol {
     };
   }
 
-  /** Returns the sample of median duration for a model that transcribes. Otherwise it joins texts into one prompt of fixed length. */
+  /**
+   * Returns the sample of median duration for a model that transcribes. For any other model, joins texts into one
+   * prompt of at most `TIMED_PROMPT_TOKENS` tokens.
+   */
   async selectTimingSample(data: Dataset): Promise<Sample> {
     if (this.spec.transcriptLength) {
       const byDuration = data.itemsWithSideInputs.toSorted((a, b) => (a.seconds ?? 0) - (b.seconds ?? 0));
@@ -250,6 +255,7 @@ export class GenerationProtocol implements Protocol {
         slowdownReason: 'its encoder is no faster in INT8 on this CPU',
       },
     ];
+    // The `late decode` phase is a decode step on a long KV cache.
     const longContextCall = { ...extendKvCache(afterPrefill, LONG_CONTEXT_TOKENS), tokens: oneToken };
     const decodeLongContext = () => generator.runDecoder(longContextCall);
     const acceptsLongContext = !this.#hasEncoder && (await ignoreRuntimeFailure(decodeLongContext())) !== undefined;
@@ -294,6 +300,7 @@ export class GenerationProtocol implements Protocol {
       continuations.push({
         prompt: prompt.features ? basename(sample.names[0]) : detokenize(prompt.tokens),
         fp32: await generateText(fp32Parts),
+        // This public JSON field holds the quantized model's text, whatever its precision.
         int8: await generateText(quantizedParts),
       });
     }

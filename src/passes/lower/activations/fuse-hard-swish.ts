@@ -2,8 +2,8 @@
  * Rewrites x · Clip(x + 3, 0, 6) / 6, and its variants with other constants, as x · HardSigmoid(x).
  *
  * ONNX Runtime runs that form in the blocked channel layout (NCHWc) of the float Conv before it, whereas the separate
- * nodes would force a conversion out of that layout and back. For an NPU, the result is fused further into one
- * HardSwish.
+ * nodes would force a conversion out of that layout and back. For an NPU (Qualcomm's HTP, through the QNN provider),
+ * the result is fused further into one HardSwish.
  */
 
 import { hasFusedNormAndGelu } from '../../../backends/targets/settings.js';

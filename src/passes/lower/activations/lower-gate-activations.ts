@@ -2,8 +2,8 @@
  * Decomposes HardSigmoid into Clip(alpha · x + beta, 0, 1), and HardSwish into x times that, since neither has an int8
  * kernel. The clipped factor is the *gate*.
  *
- * Later rewrites fold the Mul and the Add into a Conv, or turn them into a depthwise one. The Clip then costs nothing,
- * because the quantization of that Conv's output saturates at the same bounds.
+ * Later rewrites fold the Mul and the Add into a Conv, or turn the two into a depthwise Conv. The Clip then costs
+ * nothing, because the quantization of that Conv's output saturates at the same bounds.
  */
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
@@ -14,7 +14,10 @@ import { inheritNameAndPrecision, isFeatureMap, iterateNodes, type Rewrite } fro
 const HARD_SWISH_ALPHA = 1 / 6;
 const HARD_SWISH_BETA = 0.5;
 
-/** Decomposes each HardSigmoid and HardSwish within the part of the network that is predicted to run in int8. */
+/**
+ * Decomposes each HardSigmoid and HardSwish of a feature map (a tensor that a Conv can read), within the part of the
+ * network that is predicted to run in int8.
+ */
 export const lowerGateActivations: Rewrite = {
   name: 'lower-gate-activations',
   isEnabled: allowsInt8KernelRewrites,

@@ -2,9 +2,9 @@
  * Rewrites a SiLU, x · Sigmoid(x), as x · Sigmoid(Conv(x)) with a 1×1 depthwise Conv that starts as the identity.
  *
  * Cross-layer equalization can then scale each channel of x, and undo that in the new Conv so that the Sigmoid still
- * sees the original values. The Conv costs a pass over the feature map, so it is added only where the sensitivity
- * analysis, which estimates each tensor's effect on the output error, has marked x for scaling. If that analysis has
- * not run, it is added next to depthwise layers, whose channels tend to differ most in range.
+ * sees the original values. The Conv costs a pass over the feature map, so the Conv is added only where the sensitivity
+ * analysis, which estimates each tensor's effect on the output error, has marked x for scaling. Where that analysis has
+ * made no decision, the Conv is added next to depthwise layers, whose channels tend to differ most in range.
  */
 
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';

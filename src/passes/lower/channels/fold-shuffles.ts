@@ -53,7 +53,10 @@ function isDenseNoSlower(conv: Layer, costs: CostModel): boolean {
   return estimateTime({ ...sizes, groups: 1 }) <= estimateTime(sizes) + shuffleTime;
 }
 
-/** Folds each channel permutation into the neighbouring Convs' weights. */
+/**
+ * Folds a channel permutation into the Conv before it if that is no slower, or else into its consumers if all are dense
+ * Convs. Any other permutation stays.
+ */
 export const foldShuffles: Rewrite = {
   name: 'fold-shuffles',
   isEnabled: allowsInt8KernelRewrites,

@@ -181,8 +181,8 @@ function addPhaseConv(graph: Graph, node: Node, axes: readonly SubpixelAxis[], a
 
 /**
  * Interleaves the phases where DepthToSpace cannot, which is in 1-D or with unequal strides. It uses Reshapes in
- * channels-last layout. The runtime keeps int8 feature maps channels-last, so the outer Transposes cancel against those
- * that it inserts.
+ * channels-last layout. The runtime keeps int8 feature maps channels-last, so the outer Transposes cancel against the
+ * Transposes that the runtime inserts.
  */
 function interleavePhases(graph: Graph, phaseOutputs: Value, strides: readonly number[], channelCount: number): Value {
   const toChannelsLast = [0, ...strides.map((_, axis) => axis + 2), 1];
@@ -202,7 +202,10 @@ function interleavePhases(graph: Graph, phaseOutputs: Value, strides: readonly n
   return graph.op('Transpose', [graph.op('Reshape', [channelsLast, outputShape])], { perm: toChannelsFirst });
 }
 
-/** Rewrites each int8 ConvTranspose, and folds in any BatchNormalization or constant arithmetic after it. */
+/**
+ * Rewrites each int8 ConvTranspose that `planSubpixelAxes` supports, and folds in any BatchNormalization or constant
+ * arithmetic after the node.
+ */
 export const lowerConvTransposes: Rewrite = {
   name: 'lower-conv-transposes',
   isEnabled: allowsInt8KernelRewrites,

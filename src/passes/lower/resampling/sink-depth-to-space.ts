@@ -1,9 +1,9 @@
 /**
  * Swaps a DepthToSpace with the narrow 1×1 Conv after it, as at the end of a segmentation model.
  *
- * The Conv has too few output channels for the fast int8 kernel. Moved before the DepthToSpace, it uses block-diagonal
- * weights to compute all blocksize² pixels of an output block at once, and so has blocksize² times as many. The
- * DepthToSpace then has far less data to move.
+ * The Conv has too few output channels for the fast int8 kernel. Moved before the DepthToSpace, the Conv uses
+ * block-diagonal weights to compute all blocksize² pixels of an output block at once, and so has blocksize² times as
+ * many output channels. The DepthToSpace then has far less data to move.
  */
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
@@ -31,7 +31,7 @@ function repeatOnDiagonal(
 }
 
 /**
- * Moves each int8 1×1 Conv before its DepthToSpace, if it then has no more output channels than the int8 kernel
+ * Moves each int8 1×1 Conv before its DepthToSpace, if the Conv then has no more output channels than the int8 kernel
  * computes at once.
  */
 export const sinkDepthToSpace: Rewrite = {

@@ -1,10 +1,10 @@
 /**
- * Per-token activation scaling for static quantization: Gemm(x) + bias becomes Gemm(x / m) · m + bias, where m is each
- * token's largest absolute value, computed at run time.
+ * Per-token activation scaling for static quantization: Gemm(x) + bias becomes Gemm(x / m) · m + bias, where m is an
+ * upper bound on each token's absolute values, computed at run time.
  *
  * A few tokens with massive activations (outliers far above all other values) then no longer set the quantization range
  * for all. The extra nodes take time, so this applies only to the [tokens, features] tensors for which mixed-precision
- * selection has found it worthwhile, and set the scaling to 'rows'.
+ * selection has found the time well spent. Those tensors are marked for scaling by 'rows'.
  */
 
 import { addAffine, constantChannelAffine } from '../../../ir/graph/affine.js';

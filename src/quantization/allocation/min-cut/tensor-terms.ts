@@ -4,8 +4,8 @@
  * precision.
  *
  * Equalization scales a tensor's channels to similar ranges. That is free if a neighbouring layer's weights can absorb
- * the scales. Otherwise a plan either spends time on a Mul, or accepts the *channel imbalance*: the extra error of one
- * scale for channels of unlike ranges.
+ * the scales. Otherwise the solver either spends time on a Mul (a `Rescaling`), or accepts the *channel imbalance*: the
+ * extra error of one scale for channels of unlike ranges.
  *
  * `problem.variableFor(node)` is a boolean variable that is true if the node runs in int8, and `NEVER` is the constant
  * false. `addBoundaryCost(a, b, cost)` charges the cost if a is true and b is false.
@@ -33,15 +33,21 @@ import type { Cost, Rescaling } from './problem.js';
 
 const CHANNEL_AXIS = 1;
 
-/** Returns whether a tensor lies between two per-channel affine operators, which a later rewrite merges into one. */
+/**
+ * Returns whether a tensor lies between two per-channel affine operators, and has no other consumer. A later rewrite
+ * merges the two operators into one.
+ */
 export function isBetweenAffineOps(value: Value | undefined): boolean {
   return (
     asAffine(value?.producer, CHANNEL_AXIS) !== undefined && asAffine(value?.soleConsumer, CHANNEL_AXIS) !== undefined
   );
 }
 
-/** Returns whether a node, in int8, outputs its quantized input values without rounding them again. */
-function addsNoRounding(node: Node, target: Target): boolean {
+/**
+ * Returns whether an int8 node is modelled as passing its quantized input on without rounding it again. As an
+ * approximation, a Concat qualifies if at least one of its inputs is not rounded again.
+ */
+function isModelledAsExact(node: Node, target: Target): boolean {
   // An input that only the Concat reads is quantized with the Concat's scale from the start.
   if (node.typeUnlessExcluded === 'Concat') return node.operands.some(isOnlyReadByConcat);
   const isFusedRelu = node.typeUnlessExcluded === 'Relu' && node.input.soleConsumer !== undefined;
@@ -50,6 +56,7 @@ function addsNoRounding(node: Node, target: Target): boolean {
 
 /**
  * Returns whether a tensor's equalization scales can be folded into an earlier layer or per-channel affine operator.
+ * Only the first input of an Add or a Concat is followed.
  */
 function canFoldScalesIntoProducer({ producer }: Value, target: Target): boolean {
   const commutesWithScales = (node: Node): boolean =>
@@ -113,7 +120,7 @@ function addRoundingError(
       rescaling,
       layerLabel,
     });
-  } else if (!producer || addsNoRounding(producer, target)) {
+  } else if (!producer || isModelledAsExact(producer, target)) {
     // A graph input, or the output of a node that only passes values on, is rounded only where float turns into int8.
     problem.addBoundaryCost(anyConsumerIsInteger, producerIsInteger, roundingCost);
   } else {
@@ -129,6 +136,7 @@ export function addTensorTerms(context: MinCutContext, tensor: Value): void {
   const { problem, errorModel, target } = context;
   const { producer } = tensor;
   const consumers = consumersExceptShapeOps(tensor);
+  // A consumer that reads the tensor as a parameter (a shape, an index or a weight) never needs it in int8.
   const consumerVariables = consumers.map((consumer) =>
     inputsExceptParameters(consumer).includes(tensor) ? problem.variableFor(consumer) : NEVER,
   );
@@ -136,9 +144,9 @@ export function addTensorTerms(context: MinCutContext, tensor: Value): void {
   // An int8 Gemm can output floats, so it counts as a float producer.
   const producerIsInteger = producer?.type === 'Gemm' ? NEVER : problem.variableFor(producer);
   if (anyConsumerIsInteger === NEVER && producerIsInteger === NEVER) return;
-  // The model's caller reads a graph output in float.
-  const isGraphOutput = tensor.isVisibleOutsideGraph && producer;
-  const allConsumersAreInteger = isGraphOutput ? NEVER : problem.allOf(consumerVariables);
+  // A graph output is read in float, and so is a computed tensor that a subgraph reads.
+  const isReadOutsideGraph = tensor.isVisibleOutsideGraph && producer;
+  const allConsumersAreInteger = isReadOutsideGraph ? NEVER : problem.allOf(consumerVariables);
 
   const timeOf = (kernel: Kernel): number => estimateKernelTime(target.costs, kernel, observedElementCount(tensor));
   const layerLabel = findPrecedingLayerLabel(tensor) ?? consumers.find(asLayer)?.displayName;

@@ -15,7 +15,8 @@ import { recordShapes } from '../../../passes/record-shapes.js';
 const DATA_DEPENDENT_SHAPE_OPS = new Set(['NonMaxSuppression', 'NonZero', 'Compress', 'Unique']);
 
 /**
- * Returns the nodes whose output shapes may depend on the input's values, and all nodes downstream of them.
+ * Returns the nodes whose output shapes may depend on the input's values, and all nodes downstream of them. The set's
+ * type admits undefined only so that callers can look up a value's optional `producer`.
  *
  * @param includeSubgraphNodes Whether nodes with subgraphs, such as If and Loop, are assumed to have such shapes.
  */
@@ -54,8 +55,8 @@ export async function fixShapesToFeed(source: Graph, feed: NamedTensors): Promis
     input.observedDims = feed[input.name].dims;
     input.declared = { type: input.declared?.type, dims: [...input.observedDims] };
   }
-  // The outputs' declared shapes may no longer hold. A non-tensor output, such as a sequence, keeps its declaration
-  // from the file, which is its `origin`.
+  // The outputs' declared shapes may no longer hold. A non-tensor output, such as a sequence, keeps `origin`, which is
+  // its declaration in the model file.
   for (const output of graph.outputs) {
     output.declared = { type: output.declared?.type, origin: output.type ? undefined : output.declared?.origin };
   }

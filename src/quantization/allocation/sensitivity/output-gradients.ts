@@ -2,8 +2,8 @@
  * Draws the random gradients that the sensitivity analysis backpropagates from a model's outputs.
  *
  * Each output value gets a random sign times √weight, where the weight says how much a squared error in that value
- * counts. The weights divide by the outputs' signal, so the squared gradients that arrive at a tensor measure a
- * *relative* error.
+ * counts. "Weight" never means a layer's weight in this file. The weights divide by the outputs' signal, so the squared
+ * gradients that arrive at a tensor measure a *relative* error.
  *
  * An output may hold several kinds of values in different columns, such as a detector's boxes and scores. Each such
  * *column group* is normalized separately, and all groups count equally. The *output schema* lists those groups, and
@@ -39,7 +39,7 @@ type Relevance = Float32Array | undefined;
  * All sums are weighted by relevance.
  *
  * @param outputs The FP32 values of one output, on each sample.
- * @param groups The output's column groups. Those with `isGroupInUnitRange` set are treated as probabilities.
+ * @param groups The output's column groups. Groups with `isGroupInUnitRange` set are treated as probabilities.
  */
 function computeGroupSignals(
   outputs: readonly OutputTensor[],

@@ -76,8 +76,9 @@ function addMagnitudeNodes(graph: Graph, reportedNames: ReportedNames): Magnitud
 }
 
 /**
- * Selects the float activations of a flattened graph for observation. Adds an Identity on each input, so that it has a
- * producer.
+ * Selects the float activations of a flattened graph for observation. Adds an Identity on each input that is read, so
+ * that the observed value has a producer. *Load-time values* are left out: the constants, and whatever the runtime
+ * folds into constants.
  */
 function selectObservedValues(flatGraph: Graph): ReportedNames {
   const loadTimeValues = findLoadTimeValues(flatGraph);
@@ -87,7 +88,7 @@ function selectObservedValues(flatGraph: Graph): ReportedNames {
     if (value.producer) reportedNames.set(value.name, value.name);
     else if (value.consumers.size) {
       // A branch's input loses its name when the If is restored. This Identity stays inside the branch and keeps its
-      // own.
+      // name.
       const consumers = [...value.consumers];
       const alias = flatGraph.op('Identity', [value], {}, `${value.name}_observed`);
       for (const consumer of consumers) consumer.replaceInput(value, alias);
@@ -111,7 +112,7 @@ function createObservingRunner(part: FlattenedPart, maxMagnitudes: Map<string, n
     outputName: observedGraph.addOutput(value),
   }));
   const session = new LazySession(() =>
-    openSectionedSession(observedGraph, { orderNodes: (nodes) => orderObserverNodesEarly(nodes, graph) }),
+    openSectionedSession(observedGraph, { orderNodes: (observed) => orderObserverNodesEarly(observed, graph) }),
   );
   return {
     graph,

@@ -59,7 +59,9 @@ export interface QuantizedWeight {
   outliers?: { channels: Tensor; weights: Tensor };
 }
 
-/** The quantized weight of each matrix. It is undefined for one that could not be quantized, and stays in float. */
+/**
+ * The quantized weight of each matrix. It is undefined for a matrix that could not be quantized, and stays in float.
+ */
 export type QuantizedWeightMap = MatrixMap<QuantizedWeight | undefined>;
 
 /** The statistics and settings with which all matrices of a model are quantized. */
@@ -134,7 +136,10 @@ function describeTransforms({
   return descriptions.filter(Boolean).join(', ') || 'none';
 }
 
-/** Chooses the activation transforms for one matrix and rounds it, on a worker thread if it is large. */
+/**
+ * Chooses the activation transforms for one matrix and rounds it, on a worker thread if it is large. `isEmbedding` says
+ * whether a Gather reads the matrix, and `isLayer` whether a MatMul or a Gemm does. Both can be true.
+ */
 async function quantizeMatrix(
   { matrix, isEmbedding, isLayer }: ModelMatrix,
   requestedFormat: WeightFormat,

@@ -48,7 +48,7 @@ async function countSamplesNeeded(graph: Graph, { calibration }: SampleSplit, co
 
 /**
  * Returns the split with its calibration set cut to the size that the model needs. If evaluation would have reused the
- * calibration set, and enough samples are left over, those become the evaluation set.
+ * calibration set, and enough samples are left over, the left-over samples become the evaluation set.
  */
 export async function limitCalibrationSamples(
   graph: Graph,
@@ -61,12 +61,13 @@ export async function limitCalibrationSamples(
   const evaluatesOnLeftOver =
     samples.evaluation.on === 'calibration' && leftOver.size >= FINAL_EVALUATION_SAMPLES_BY_EFFORT.default;
   // `longTexts` are extra calibration inputs, joined from the texts of the uncut calibration set. They leak the
-  // left-over samples into calibration. So `on` only names the evaluation set's source, and `heldOut` says whether it
-  // is really unseen.
+  // left-over samples into calibration. So `on` only names the evaluation set's source, and `heldOut` says whether that
+  // set is really unseen.
   const isUnseenByCalibration = !samples.longTexts.length;
   return {
     ...samples,
     calibration,
+    // Records that the calibration set was cut because more samples would not change the statistics.
     hasConverged: true,
     evaluation: evaluatesOnLeftOver
       ? { data: leftOver, on: 'held-out', heldOut: isUnseenByCalibration }

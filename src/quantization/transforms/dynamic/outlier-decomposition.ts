@@ -11,11 +11,13 @@ import { quantile } from '../../../common/math.js';
 import { OUTLIER_DECOMPOSITION } from './defaults.js';
 
 /**
- * Returns the indices of the input channels to compute in float, in ascending order.
+ * Returns the indices of the input channels to compute in float, in ascending order. These are the channels whose RMS
+ * exceeds `thresholdFactor` times the median channel's, up to `maxFraction` of all channels, with the largest
+ * preferred.
  *
  * @param inputRms The RMS of the activations in each input channel.
  * @param smoothingScales The SmoothQuant factors by which the channels are multiplied, if any. A channel counts as an
- *   outlier only if it is still large after them.
+ *   outlier only if it is still large after smoothing.
  */
 export function findOutlierChannels(inputRms: Float32Array, smoothingScales?: Float32Array): number[] {
   const smoothedRms = [...inputRms].map((rms, k) => rms * (smoothingScales?.[k] ?? 1));
