@@ -20,8 +20,9 @@ import { type CliOnlyFlags, runCommand } from './run-command.js';
 const HUB_CACHE_PATH = /models--(?:[^\\/]*--)?([^\\/]+)(?:[\\/]snapshots|$)/;
 
 /**
- * Returns the output path for a run without `-o`: beside the model, with the precision as a suffix. Under `--dtypes`,
- * which writes several precisions in the Hugging Face Hub's folder layout, the suffix is "hub".
+ * Returns the output path for a run without `-o`: beside the model, with the suffix "int4" or "fp16" for those values
+ * of `--precision`, and "int8" for any other. Under `--dtypes`, which writes several precisions in the Hugging Face
+ * Hub's folder layout, the suffix is "hub".
  */
 function getDefaultOutputPath(model: string, { precision, dtypes }: QuantizeOptions): string {
   const precisionSuffix = precision === 'int4' || precision === 'fp16' ? precision : 'int8';

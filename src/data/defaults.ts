@@ -34,14 +34,14 @@ export const STREAMING_DEFAULTS = {
    */
   chunksPerSegment: 16,
   /**
-   * The number of audio files that are opened is the number of chunks needed, divided by this. Empirical: a higher
-   * value gives longer streams, but from fewer files.
+   * The number of chunks that each audio file is expected to supply, which decides how many files are opened.
+   * Empirical: a higher value gives longer streams, but from fewer files.
    */
   chunksPerAudioFile: 64,
   /**
-   * The number of the user's samples whose state inputs are compared. If they differ, they are used as given. If not,
-   * they are placeholders, and the FP32 model is run to compute real states. Empirical: comparing more detects a state
-   * that rarely changes, but takes longer.
+   * The number of the user's samples whose state inputs are compared. If the states differ between samples, they are
+   * used as given. Otherwise the given states are taken for placeholders, and the FP32 model is run to compute real
+   * states. Empirical: comparing more detects a state that rarely changes, but takes longer.
    */
   comparedSampleCount: 8,
 } as const;

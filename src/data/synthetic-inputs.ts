@@ -146,15 +146,18 @@ export function createTimingFeeds(
   models: readonly { graph: Graph; name: string }[],
   options: ShapeOptions,
 ): NamedTensors[] {
-  const records = models.map(({ graph, name }) => readKenosisMetadata(graph, name));
+  const metadataByModel = models.map(({ graph, name }) => readKenosisMetadata(graph, name));
   const hasInput = (graph: Graph, name: string): boolean => graph.inputs.some((input) => input.name === name);
   checkInputNames(
     models.map(({ graph }) => graph),
     options,
   );
-  const recordedPreprocessing = records.find((record) => record?.preprocessing)?.preprocessing;
+  const recordedPreprocessing = metadataByModel.find((metadata) => metadata?.preprocessing)?.preprocessing;
   const imageShape = { size: options.size ?? recordedPreprocessing?.size, channels: recordedPreprocessing?.channels };
-  const sideInputValues = Object.entries({ ...records.find((record) => record)?.inputs, ...options.inputs });
+  const sideInputValues = Object.entries({
+    ...metadataByModel.find((metadata) => metadata)?.inputs,
+    ...options.inputs,
+  });
   return models.map(({ graph }) => {
     const sideInputs = createSideInputFeed(
       graph,

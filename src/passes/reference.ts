@@ -1,5 +1,7 @@
 /**
  * The numerical check of the rewrites: records a model's outputs on a few inputs, and compares other graphs with them.
+ * A *decision* is the result of a discontinuous operator such as TopK. The reference records its decisions as extra
+ * outputs, and a graph under test takes them as inputs.
  */
 
 import {
@@ -20,7 +22,10 @@ import { DATA_TYPES } from '../ir/onnx/tensors.js';
 import { withDecisionInputs, withDecisionOutputs } from './discrete-decisions.js';
 import { generateResizedFeeds } from './resize-feeds.js';
 
-/** The outputs of a model before any rewrite, which every rewritten graph is checked against. */
+/**
+ * The outputs that a rewritten graph is checked against: those of the original model or, for the rewrites that follow
+ * quantization, those of the quantized graph before these rewrites.
+ */
 export interface ReferenceOutputs {
   /** The model's name, for messages. */
   name: string;
@@ -34,8 +39,8 @@ export interface ReferenceOutputs {
 }
 
 /**
- * The relative L2 error allowed, by the model's float type. Both are well above what reordered arithmetic causes, and
- * the float32 one is well below quantization error.
+ * The relative L2 error allowed, by the model's float type. Both tolerances are well above what reordered arithmetic
+ * causes, and the float32 tolerance is well below quantization error.
  */
 const FLOAT_TOLERANCE = { float32: 1e-3, float16: 3e-2 };
 /**

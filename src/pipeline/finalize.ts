@@ -46,7 +46,7 @@ export function findUint8Input({ model, sources, options, job }: RunContext): st
 
 /**
  * Converts a graph's image input to uint8 if `--input-type` asks for it, and writes the graph's record.
- * The record of a part that generates text holds no preprocessing.
+ * The record of a part that generates text (`isGenerative`) holds no preprocessing.
  */
 export function applyInputTypeAndRecord(source: Graph, { isGenerative }: ModelPart, run: RunContext): Graph {
   // `preparation` says how the samples became tensors. Side inputs are the model's inputs that have a fixed value, and
@@ -74,6 +74,7 @@ export function applyInputTypeAndRecord(source: Graph, { isGenerative }: ModelPa
 function mergeCalibSamples({ calibration, extended, evaluation }: SampleSplit): Dataset {
   // `evaluation.on` says where the evaluation samples came from. 'held-out' means unused ones of `--calib`.
   const otherSets = evaluation.on === 'held-out' ? [extended, evaluation.data] : [extended];
+  // `itemsWithSideInputs` are the samples with the fixed-value inputs, such as those of `--input`, added to each.
   let merged = calibration;
   for (const samples of otherSets) merged = merged.concat(samples.without(...merged.names).itemsWithSideInputs);
   return merged;
@@ -83,9 +84,9 @@ function mergeCalibSamples({ calibration, extended, evaluation }: SampleSplit): 
 async function convertToFp16(graphs: readonly Graph[], samples: SampleSplit, run: RunContext): Promise<Graph[]> {
   const { parts, protocol, sources, job } = run;
   // A few samples are run first, to find which If branches are taken. Those are then inlined, or *flattened*.
-  const tracedSamples = samples.calibration.subsample(FP16_CONVERSION.tracedSampleCount);
-  const tracedData = getCalibrationData({ ...samples, calibration: tracedSamples }, run);
-  const getPartInputs = createPartInputProvider(getCalibrationData(samples, run), tracedData, run);
+  const branchDiscoverySamples = samples.calibration.subsample(FP16_CONVERSION.tracedSampleCount);
+  const branchDiscoveryData = getCalibrationData({ ...samples, calibration: branchDiscoverySamples }, run);
+  const getPartInputs = createPartInputProvider(getCalibrationData(samples, run), branchDiscoveryData, run);
   const flattenedParts: FlattenedPart[] = [];
   for (const [index, part] of parts.entries())
     flattenedParts.push(await prepareForFp16(graphs[index], await getPartInputs(part), job));

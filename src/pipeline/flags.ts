@@ -1,6 +1,7 @@
 /**
  * Checks a command's options. An option that the command does not take is an error. An option that it takes, but that
- * has no effect on this model or these samples, is a warning. Each option has a command-line flag of the same name.
+ * has no effect on this model or these samples, is a warning. Messages name an option by its command-line flag, such as
+ * `--min-sqnr` for `minSqnr`.
  */
 
 import { closest } from 'fastest-levenshtein';
@@ -26,7 +27,10 @@ export interface FlagContext {
   hasCalibrationData: boolean;
   /** Whether the target is a CPU. If absent, `--device` gets no warning. */
   targetsCpu?: boolean;
-  /** Whether the target needs fixed input shapes, as an NPU does. If absent, `--shape` gets no warning. */
+  /**
+   * Whether the target needs fixed input shapes, as Qualcomm's NPU (`--target qnn`) does. If absent, `--shape` gets no
+   * warning.
+   */
   needsFixedShapes?: boolean;
 }
 
@@ -58,6 +62,7 @@ const NEEDS_TEXT_FIELDS: Requirement = {
   unmetReason: 'the samples have no fields',
 };
 const NEEDS_AUDIO: Requirement = {
+  // `sound` describes how audio files became inputs, and is absent for other samples.
   isMet: ({ preparation }) => Boolean(preparation?.sound),
   unmetReason: 'the samples are not audio',
 };

@@ -98,7 +98,8 @@ const LAYER_BARS_PIXELS = { maxBarHeight: 64, titleHeight: 28 };
 export function renderLayerEstimates(layers: readonly LayerEstimate[]): Html {
   const rowHeight = LAYER_BARS_PIXELS.maxBarHeight + LAYER_BARS_PIXELS.titleHeight;
   const height = 2 * rowHeight;
-  const toX = (layerCount: number): string => `${((100 * layerCount) / layers.length).toFixed(3)}%`;
+  // Converts a position or a width, in units of one layer's width, to a percentage of the chart.
+  const toX = (layerWidths: number): string => `${((100 * layerWidths) / layers.length).toFixed(3)}%`;
   const renderLayerBars = (title: string, baselineY: number, values: number[]): Html => {
     const total = sum(values) || 1;
     const largest = values.reduce((a, b) => Math.max(a, b), 0) || 1;

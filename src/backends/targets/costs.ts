@@ -4,7 +4,8 @@
  * A kernel's time is linear in a few measures of its *work*, such as the values that it writes and its multiply-adds.
  * Each machine has its own *rates*: the nanoseconds per unit of each measure. This file also predicts which kernel the
  * runtime picks for a Conv. A Conv's *window* is the patch of input that one output pixel reads, and its
- * `kernelPositions` are the number of pixels in that patch: 9 for a 3×3 Conv.
+ * `kernelPositions` are the number of pixels in that patch: 9 for a 3×3 Conv. Except in `kernelPositions` and a Conv's
+ * kernel width, *kernel* means the routine that runs an operator.
  */
 
 import { roundUp, sum } from '../../common/math.js';
@@ -73,7 +74,8 @@ export type Kernel = (typeof KERNELS)[number];
 export interface KernelWork {
   /**
    * The work of preparing the input before multiplying. For a Conv it is the number of input pixels addressed: output
-   * pixels × kernel positions. For a Gemm it is the number of input values packed: rows × input channels.
+   * pixels × kernel positions, times the groups if the kernel handles each group separately. For a Gemm it is the
+   * number of input values packed: rows × input channels.
    */
   inputPositions?: number;
   /** The number of values that the kernel writes. */
@@ -147,7 +149,7 @@ export interface ConvSizes {
   kernelPositions: number;
   /** The number of output positions, over the whole batch. */
   outputPixels: number;
-  /** Whether the Conv is 2-D. Only those have fast float kernels. */
+  /** Whether the Conv is 2-D. Only 2-D Convs have fast float kernels. */
   is2d: boolean;
   isDilated?: boolean;
   /** The fraction of the output's columns whose windows reach into the padding. */
@@ -158,7 +160,7 @@ export interface ConvSizes {
 type KernelChoice = [kernel: Kernel, work: KernelWork];
 
 /**
- * The kernel width at which the rates of `integerOddConv` were fitted. That kernel needs one copy for each row of a
+ * The window width at which the rates of `integerOddConv` were fitted. That kernel needs one copy for each row of a
  * window, but one for each pixel if the Conv is dilated. So dilation multiplies its `inputPositions` by this.
  */
 const ASSUMED_KERNEL_WIDTH = 3;

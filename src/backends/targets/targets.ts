@@ -20,7 +20,8 @@ export interface Target {
    */
   hasFusedNormAndGelu: boolean;
   /**
-   * The activations that get Q/DQ pairs: those around the layers that fuse into integer kernels, all of them, or none.
+   * The activation tensors that get Q/DQ pairs: those around the layers that fuse into integer kernels, all of them, or
+   * none.
    */
   qdqCoverage: 'layers' | 'all' | 'none';
   /** The float type of everything that is not quantized. */
@@ -36,13 +37,13 @@ export interface Target {
   hasAttentionKernels: boolean;
   /** The cost model that predicts the time of each kernel. */
   costs: CostModel;
-  /** The built-in cost model, if `--device` has replaced `costs` with measured ones. */
+  /** The built-in cost model, if `--device` has replaced `costs` with the costs measured on a device. */
   defaultCosts?: CostModel;
   /** The default of `--precision`. */
   defaultPrecision: Choice<'precision'>;
   /**
-   * The activations that fuse into the kernel before them, so that the Q/DQ pair goes after them. 'Relu' also stands
-   * for Clip(0, max), as in ReLU6.
+   * The activation functions that fuse into the kernel before them, so that the Q/DQ pair goes after them. 'Relu' also
+   * stands for Clip(0, max), as in ReLU6.
    */
   fusedActivations: readonly string[];
   /**
@@ -68,7 +69,7 @@ export interface Target {
   fusesResidualAdd: boolean;
   /**
    * The operators, beyond `integerKernelOps`, that the runtime quantizes by itself when it finds them between a DQ and
-   * a Q. One that must stay in float has to be shielded from that.
+   * a Q. If such a node must stay in float, an extra node has to separate it from the DQ.
    */
   implicitlyFusedOps: readonly string[];
   /**
@@ -97,8 +98,8 @@ type GroupWiseSupport =
   | 'untested';
 
 /**
- * The activations that the paper "Fusion-Aware QDQ Placement" fuses with the Conv before them, leaving out the Q/DQ
- * pair in between.
+ * The activation functions that the paper "Fusion-Aware QDQ Placement" fuses with the Conv before them, leaving out the
+ * Q/DQ pair in between.
  */
 export const PAPER_ACTIVATIONS: readonly string[] = ['Relu', 'LeakyRelu', 'Clip', 'HardSwish'];
 
@@ -194,7 +195,7 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     defaultPrecision: 'auto',
     groupWiseSupport: 'kernel',
   },
-  // Qualcomm's NPUs, which need every tensor quantized.
+  // Qualcomm's NPUs (the HTP, through ONNX Runtime's QNN provider), which need every tensor quantized.
   qnn: {
     ...openvino,
     hasFusedNormAndGelu: true,

@@ -18,7 +18,10 @@ export interface AudioInputSpec extends AudioFeatureConfig {
   input: Value;
   /** The most audio samples in one model run. */
   windowSamples: number;
-  /** The number of audio samples to which shorter clips are padded. */
+  /**
+   * The number of audio samples to which shorter clips are padded. It is 0 for log-mel features, whose length `logMel`
+   * sets.
+   */
   minSamples: number;
   /** Where the settings came from, for messages: a file's path or a flag. */
   from: string;
@@ -30,8 +33,9 @@ const USE_ARRAYS_REMEDY = 'Give the samples as .npy or .npz files, made by the s
 export const isFloatInput = ({ declared }: Value): boolean => declared?.type?.startsWith('float') ?? false;
 
 /**
- * Returns the time axis of an input shaped like a waveform: [time], [batch, time] or either with an axis of size 1
- * added. Returns undefined for any other shape.
+ * Returns the time axis of an input shaped like a waveform: [time], [batch, time] or [batch, channels, time], where the
+ * channel axis has size 1, before or after time, or is dynamic like time. An undeclared shape counts as [1, time].
+ * Returns undefined for any other shape.
  */
 export function findTimeAxis({ declared }: Value): number | undefined {
   const dims = declared?.dims ?? [1, null];
@@ -67,6 +71,7 @@ function resolveFeatureConfig(
     const problem = `The samples are audio files, but the model's input ${describeInput(input)} is not a raw waveform, and no preprocessor_config.json says how to compute it`;
     throw new KenosisError('invalid-data', `${problem}. ${USE_ARRAYS_REMEDY}.`);
   }
+  // Without a config, clips are not normalized to zero mean and unit variance.
   if (rateOverride) return { ...rateOverride, normalizes: false };
   const problem = 'No preprocessor_config.json beside the model gives its sample rate';
   throw new KenosisError('invalid-option', `${problem}. Pass it, as in --sample-rate 16000.`);

@@ -107,7 +107,7 @@ export async function decodeImage(
   const [height, width] = getScaledSize(uprightSize.height, uprightSize.width).map(
     (size) => size * PRE_SHRINK_SIZE_FACTOR,
   );
-  // The first step is taken only if it shrinks each side by a factor above 2.
+  // The quick pre-shrink by sharp is done only if it shrinks each side by a factor above 2.
   // An image with alpha is not shrunk, because sharp would premultiply its colours.
   if (!hasAlpha && uprightSize.height > 2 * height && uprightSize.width > 2 * width) {
     image = image.resize(width, height, { fit: 'fill' });

@@ -66,7 +66,10 @@ function toTensor(
   return { type, dims: input.declared?.dims?.length === 3 ? dims : [1, ...dims], data };
 }
 
-/** Creates a lazily loaded item for each image. Resized images are cached, as calibration reads them repeatedly. */
+/**
+ * Creates a lazily loaded item for each image. Resized images are cached, as calibration reads them repeatedly.
+ * `scratch` provides the temporary folder for the cache files.
+ */
 export function openImageItems(
   files: readonly SampleFile[],
   input: Value,

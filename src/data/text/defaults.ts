@@ -21,8 +21,8 @@ export const TEXT_LENGTH_DEFAULTS = {
 } as const;
 
 /**
- * Settings for the long texts that are joined from short ones, so that calibration also sees the activations at high
- * token positions. Their lengths are `maxTokens`, half of that, a quarter, and so on.
+ * Settings for the long texts that are joined from the user's short texts, so that calibration also sees the
+ * activations at high token positions. Their lengths are `maxTokens`, half of that, a quarter, and so on.
  */
 export const LONG_TEXT_DEFAULTS = {
   /**

@@ -18,7 +18,10 @@ export interface TextEntry {
 export interface EntryOptions {
   /** The field that holds the text, or the two fields of a pair, from `--text-field`. */
   textField?: readonly string[];
-  /** Renders a conversation with the model's chat template. Absent if the model has none. */
+  /**
+   * The function that renders a conversation as one text, with the model's chat template. Absent if the model has no
+   * template.
+   */
   chat?(messages: readonly ChatMessage[]): string;
 }
 

@@ -19,7 +19,10 @@ const SENTENCE = /(\S+\s+){5}|[.!?。]$/;
 const HEADER_SEARCH_ROWS = 6;
 /** The number of leading lines that decide how a file is delimited. */
 const PREVIEW_LINES = 1000;
-/** Without a header, a file is a table if more than this share of its rows have the same number of cells. */
+/**
+ * Without a header, a file is a table if more than this share of its rows have the same number of cells, which must be
+ * at least two.
+ */
 const MIN_REGULAR_ROW_FRACTION = 0.9;
 
 const medianCellCount = (rows: readonly Row[]): number =>
@@ -127,6 +130,7 @@ export function parseTableRecords(
       line,
       fields: Object.fromEntries(cells.map((cell, column) => [names[column] || column + 1, cell])),
     })),
+    // Two unnamed tab-separated columns may be a text pair, such as a question and its passage.
     mayHoldPairs: !header && delimiter === '\t',
   };
 }

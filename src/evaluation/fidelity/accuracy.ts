@@ -64,7 +64,10 @@ function countCorrectPredictions(
   };
 }
 
-/** Chooses the interpretation under which FP32 is most accurate. One with an offset must be clearly better than any without. */
+/**
+ * Chooses the interpretation under which FP32 is most accurate. An interpretation with an offset must be clearly better
+ * than every interpretation without an offset.
+ */
 function chooseInterpretation(interpretations: readonly LabelAccuracy[]): LabelAccuracy | undefined {
   const bestFirst = interpretations
     .filter(({ outOfRange }) => !outOfRange)
@@ -97,9 +100,11 @@ function warnOfLabelProblems(
 }
 
 /**
- * Computes both models' top-1 accuracy.
+ * Computes both models' top-1 accuracy, in percent. The result's `int8` is the quantized model's, whatever its
+ * precision.
  *
- * @param labelVariants The possible mappings from sample names to classes. FP32's predictions decide which one is meant.
+ * @param labelVariants The possible mappings from sample names to classes. FP32's predictions decide which one is
+ * meant.
  * @param labelSource The file or folder that the labels came from, for messages.
  * @throws KenosisError if no output holds class scores, or if the labels do not fit the model's classes.
  */

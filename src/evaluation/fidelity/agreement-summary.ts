@@ -12,7 +12,10 @@ import { computeHeadAgreement, type TaskHead, type TaskName } from '../tasks/tas
 import { BROKEN_SQNR_DB } from './required-sqnr.js';
 import { SliceErrorAccumulator } from './slice-errors.js';
 
-/** An agreement above this, in percent, looks healthy and so could hide damage. A lower one reveals the damage by itself. */
+/**
+ * An agreement above this, in percent, looks healthy and so could hide damage. A lower agreement reveals the damage by
+ * itself.
+ */
 const HEALTHY_AGREEMENT_PERCENT = 70;
 /**
  * The tasks in which most output values do not affect the predictions, so that a low SQNR does not imply damage: the
@@ -41,8 +44,8 @@ export interface TrackedSlice {
 
 /** Lists the slices to track: unknown slices, recurrent states, and the slices of heads whose agreement may not be enough. */
 export function listTrackedSlices({ heads, states, unknownSlices }: OutputSchema): TrackedSlice[] {
-  // A detector that detects nothing has no agreement. Alone, that makes `--min-agreement` fail. Beside another head, it
-  // would pass unnoticed, so its SQNR is tracked then.
+  // A detector that detects nothing has no agreement. If the detector is the only head, `--min-agreement` then fails.
+  // With several heads, the missing agreement would go unnoticed, so the detector's SQNR is tracked.
   const needsSqnr = ({ kind }: TaskHead): boolean =>
     !SPARSE_TASKS.includes(kind) || (kind !== 'tokens' && heads.length > 1);
   const tracked: TrackedSlice[] = [];
@@ -64,6 +67,7 @@ function reportIfUncovered(
   worstSeriesSqnr: number,
   hasSeveralHeads: boolean,
 ): UncoveredOutput | undefined {
+  // The public field `doubt` says why the agreement is weak evidence, as when FP32 always predicts one class.
   const { agreement = null, doubt: unreliableReason } = headAgreement ?? {};
   const pooledSqnr = accumulator.sqnr();
   const sqnr = pooledSqnr && Math.min(pooledSqnr, worstSeriesSqnr);

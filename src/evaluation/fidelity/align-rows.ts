@@ -48,7 +48,8 @@ function splitIntoRows({ values }: OutputTensor, rowCount: number): Float32Array
 
 /**
  * Greedily matches each of the first `matchCount` reference rows to the nearest unmatched candidate row, or to -1 if
- * none is left. The distance sums each column's difference, relative to the column's largest magnitude and capped at 1.
+ * none is left. The distance sums the columns' absolute differences, each capped at 1. A float column's difference is
+ * first divided by the column's largest magnitude, if that exceeds 1.
  */
 function matchRows(outputs: readonly OutputRows[], matchCount: number): number[] {
   const columns = outputs
@@ -96,8 +97,8 @@ function gatherRows(rows: readonly Float32Array[], indices: readonly number[], c
 }
 
 /**
- * Returns both models' outputs with the ranked ones cut to their leading rows, and with the candidate's rows in the order of
- * the reference (FP32). Other outputs are unchanged.
+ * Returns both models' outputs with the ranked outputs cut to their leading rows, and with the candidate's rows in the
+ * order of the reference (FP32). Other outputs are unchanged.
  */
 export function alignRows(
   reference: ExampleOutputs,

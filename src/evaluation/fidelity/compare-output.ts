@@ -55,6 +55,7 @@ export function compareOutput(
   areClassScores: boolean,
 ): OutputComparison {
   const referenceValues = reference.values;
+  // `isGroupInUnitRange` has one entry for each group.
   const groupCount = groups.isGroupInUnitRange.length;
   const signal = new Float64Array(groupCount);
   const noise = new Float64Array(groupCount);
@@ -68,6 +69,7 @@ export function compareOutput(
   for (let i = 0; i < Math.max(referenceValues.length, candidateValues.length); i++) {
     const expected = i < referenceValues.length ? referenceValues[i] : 0;
     const actual = i < candidateValues.length ? candidateValues[i] : 0;
+    // The candidate's fill may be inexact, so half of the (negative) threshold is enough for it.
     const isMaskedInBoth = expected <= maskThreshold && actual <= maskThreshold / 2;
     if (!Number.isFinite(expected) || isMaskedInBoth) continue;
     const group = groupAt(i);

@@ -10,7 +10,10 @@ import { isMaskName } from '../../data/text/texts.js';
 import { asFloats, type ElementType, type TensorData } from '../../ir/graph/tensor.js';
 import type { ExampleOutputs, OutputTensor } from '../tasks/task.js';
 
-/** The element types of outputs that hold indices or flags. Narrower integers are more likely pixels or quantized values. */
+/**
+ * The element types of outputs that hold indices or flags. Only these types are marked `isInteger`: narrower integers
+ * are more likely pixels or quantized values.
+ */
 const INDEX_TYPES: readonly ElementType[] = ['int32', 'int64', 'uint32', 'uint64', 'bool'];
 
 /** Returns the attention mask among the inputs, if there is one and it marks some padding. */

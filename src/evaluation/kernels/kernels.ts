@@ -29,8 +29,8 @@ export const isInt8MatMulNBits = (node: Node): boolean =>
   node.type === 'MatMulNBits' && node.number('accuracy_level', 0) === INT8_ACCURACY_LEVEL;
 
 /**
- * Returns whether a node is a block-wise rotation of activations (as in QuaRot): a MatMul by a small square constant, between
- * two Reshapes. The quantizer adds those, so they do not count as layers of the model.
+ * Returns whether a node is a block-wise rotation of activations (as in QuaRot): a MatMul by a small square constant,
+ * between two Reshapes. The quantizer adds such rotations, so they do not count as layers of the model.
  */
 export function isRotationMatMul({ type, inputs: [activations, matrix], results }: Node): boolean {
   const [rowCount, columnCount] = matrix?.constant?.dims ?? [];

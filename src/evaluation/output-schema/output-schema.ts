@@ -4,8 +4,9 @@
  * A *head* is one set of predictions, such as a detector's boxes and scores, with its place in the outputs. Its `kind`
  * is its task. A *slice* is an output, or some columns of one, with a single role. An *example* is one input item, such
  * as an image, and is represented by the model's outputs for it. A head's `layout` says how to decode its predictions,
- * and its `from` names the evidence for its task, in words for the user. A *backbone output* is one whose name marks it
- * as hidden states, attention weights or embeddings.
+ * and its `from` names the evidence for its task, in words for the user. A head is `guessed` if its task was inferred
+ * from shapes and values alone. A *backbone output* is one whose name marks it as hidden states, attention weights or
+ * embeddings.
  */
 
 import type { Choice } from '../../common/api/choices.js';
@@ -135,10 +136,10 @@ function findHeads(
   for (const hint of [...familyHints, ...findTaskHints(graph, configs, firstExample, hasKvCache)])
     tryHint(hint, { isTaskKnown: true });
 
-  const headOutputs = outputs.filter((name) => !isBackboneOutput(name));
+  const nonBackboneOutputs = outputs.filter((name) => !isBackboneOutput(name));
   for (const kind of GUESSING_ORDER) {
     if (LAST_RESORT_TASKS.includes(kind) && heads.some((head) => head.kind !== 'embeddings')) continue;
-    tryHint({ task: kind, from: 'its shape and values', outputs: headOutputs }, { isTaskKnown: false });
+    tryHint({ task: kind, from: 'its shape and values', outputs: nonBackboneOutputs }, { isTaskKnown: false });
   }
   return heads;
 }
@@ -181,14 +182,14 @@ export function inferOutputSchema(evidence: TaskEvidence, examples: readonly Exa
 
   // An output may hold forecasts unless its head rules that out: the head was not guessed, or its task is one that a
   // forecast cannot resemble.
-  const reliableHeads = heads.filter(({ kind, guessed }) => !guessed || !FORECAST_LIKE_TASKS.includes(kind));
-  const hasReliableHead = (name: string): boolean =>
-    reliableHeads.some(({ outputSlices }) => outputSlices.some(({ output }) => output === name));
+  const nonForecastHeads = heads.filter(({ kind, guessed }) => !guessed || !FORECAST_LIKE_TASKS.includes(kind));
+  const hasNonForecastHead = (name: string): boolean =>
+    nonForecastHeads.some(({ outputSlices }) => outputSlices.some(({ output }) => output === name));
   const groupColumns = (name: string): ColumnGroups => {
     if (!outputs.includes(name)) return SINGLE_GROUP;
     const groups = findColumnGroups(examples, name, knownSlices);
     const mayBeForecast =
-      evidence.task !== 'none' && !hasReliableHead(name) && !groups.isGroupInUnitRange.includes(true);
+      evidence.task !== 'none' && !hasNonForecastHead(name) && !groups.isGroupInUnitRange.includes(true);
     const timeSeries = mayBeForecast ? findSeriesLayout(sortedExamples.map((example) => example[name])) : undefined;
     return timeSeries ? { ...SINGLE_GROUP, timeSeries } : groups;
   };

@@ -4,17 +4,23 @@ import type { Dataset } from '../../data/dataset.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 
 const SAMPLES_TO_COMPARE = 12;
-/** A shift of the flat data, in elements, that moves an image by a few pixels. It keeps channels aligned in NCHW and NHWC. */
+/**
+ * A shift of the flat data, in elements, that moves an image by a few pixels. It is a multiple of 3 and 4, so in NHWC
+ * too each value is compared with one of the same channel.
+ */
 const SMALL_SHIFT_ELEMENTS = 24;
 /**
  * Samples a and b are near-duplicates if ‖a - b‖² ≤ this × ‖a - shifted a‖², that is, if they differ much less than a
- * small shift of one changes it.
+ * sample differs from a slightly shifted copy of itself.
  */
 const MAX_SQUARED_DISTANCE_RATIO = 0.05;
 /** A tensor with at least this many elements is subsampled. */
 const SUBSAMPLING_THRESHOLD_ELEMENTS = 2 ** 14;
 
-/** Returns the squared distance between `a` and `b` shifted by `shift` elements. */
+/**
+ * Returns the squared distance between `a` and `b` shifted by `shift` elements, over a regular subset of the elements
+ * if `a` is large.
+ */
 function computeSquaredDistance(a: Float32Array, b: Float32Array, shift: number): number {
   // The step is odd, so that in an image of even width it does not keep hitting the same columns.
   const step = 1 + 2 * Math.floor(a.length / SUBSAMPLING_THRESHOLD_ELEMENTS);

@@ -16,7 +16,10 @@ export interface TimingOptions {
   warmup: number;
   /** The most timed runs of each model. */
   runs: number;
-  /** A soft limit on the total time, for a quick estimate. It is extended while the rounds are few or inconsistent. */
+  /**
+   * A soft limit on the total time, for a quick estimate. It is extended while the rounds are few, or the last model's
+   * speed-ups vary between rounds.
+   */
   timeLimitMs?: number;
 }
 
@@ -28,14 +31,14 @@ export const ROUGH_TIMING: TimingOptions = { threads: 1, warmup: 1, runs: 120, t
 
 /**
  * The runs of each model in one round: few enough that the machine's load stays steady, and enough to refill the CPU
- * caches after another model.
+ * caches that the previous model has overwritten.
  */
 const RUNS_PER_ROUND = 4;
 /** The fewest rounds however slow the model is, so that one disturbed run cannot decide the result. */
 const MIN_ROUNDS = 3;
 /** The fewest rounds whose speed-ups can be called consistent. */
 const MIN_ROUNDS_TO_CONVERGE = 5;
-/** The factor by which the time limit is extended until the speed-ups are consistent. */
+/** The factor by which the time limit is extended until the last model's speed-ups are consistent. */
 const TIME_LIMIT_EXTENSION = 5;
 /** A model's *turn*, its runs within a round, stops early once it has taken this fraction of the time limit. */
 const MAX_TIME_LIMIT_FRACTION_PER_TURN = 0.25;

@@ -34,7 +34,11 @@ function isLinearLayerGemm(node: Node): boolean {
   );
 }
 
-/** Views a node as a `Layer`. Returns undefined unless its input is computed and its weight and bias are constants. */
+/**
+ * Views a node as a `Layer`. Returns undefined unless the node is a Conv or a Linear-style Gemm that the user has not
+ * excluded, with a non-constant input, a constant float32 weight, and either no bias or a constant bias of one value
+ * per output channel.
+ */
 export function asLayer(node: Node | undefined): Layer | undefined {
   if (!node || (node.typeUnlessExcluded !== 'Conv' && !isLinearLayerGemm(node))) return undefined;
   const input = node.inputs[0];
@@ -65,7 +69,7 @@ export function isDepthwise({ groups, inputChannelsPerGroup, outputChannels }: L
   return groups > 1 && inputChannelsPerGroup === 1 && outputChannels === groups;
 }
 
-/** Returns the first input channel of the group that an output channel belongs to. */
+/** Returns the first input channel of the group that the output channel with index `output` belongs to. */
 export function firstInputChannel({ outputChannels, groups, inputChannelsPerGroup }: Layer, output: number): number {
   return Math.floor(output / (outputChannels / groups)) * inputChannelsPerGroup;
 }

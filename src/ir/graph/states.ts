@@ -46,7 +46,7 @@ function haveCompatibleDeclarations({ declared: a }: Value, { declared: b }: Val
   );
 }
 
-/** Pairs each graph input with an output whose name and declaration mark it as the same state. */
+/** Returns the graph inputs that are states, each with the output whose name, type and shape match that input's. */
 export function findStatesByName({ inputs, outputs }: Graph): RecurrentState[] {
   return inputs.flatMap((input) => {
     const isKvCache = kvCacheSuffix(input.name) !== undefined;

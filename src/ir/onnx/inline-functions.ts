@@ -8,7 +8,10 @@ import { createNameGenerator } from './subgraphs.js';
 type NodeProto = onnx.INodeProto & { overload?: string };
 type FunctionProto = onnx.IFunctionProto & { overload?: string; attributeProto?: onnx.IAttributeProto[] };
 
-/** The limit on inlined nodes. Nested calls can grow exponentially, and no real model comes near it. */
+/**
+ * The limit on the nodes visited while inlining, including the model's own nodes and the calls. Nested calls can grow
+ * exponentially, and no real model comes near it.
+ */
 const MAX_INLINED_NODES = 1e6;
 
 /** Returns a map key for the three fields that identify a function. */
@@ -39,8 +42,8 @@ function bindGraph(graph: onnx.IGraphProto, bindings: CallBindings): onnx.IGraph
 }
 
 /**
- * Applies a call's bindings to a node in the function's body. An attribute that refers to one that the call omits is
- * dropped.
+ * Applies a call's bindings to a node in the function's body. An attribute that refers to one of the function's
+ * attributes is dropped if neither the call nor a default gives a value.
  */
 function bindNode(node: NodeProto, bindings: CallBindings): NodeProto {
   const attributes = node.attribute?.flatMap((attribute) => {

@@ -35,7 +35,7 @@ function listsWeightsAsInputs(graph: onnx.IGraphProto): boolean {
  * is often stale and the runtime trusts it.
  *
  * @param modelName The model's name in error messages.
- * @param laterOpset A later opset to raise the model to, after 13.
+ * @param laterOpset An opset above 13. The model is raised to 13 first, and then to this opset.
  */
 export function modernize(
   source: onnx.IModelProto,

@@ -1,9 +1,9 @@
 /**
- * The family of last resort for a folder: graphs, or *parts*, that are called in a way that Kenosis does not know, as in
- * a transducer or a diffusion pipeline. No samples can be run through them, so only their weights are quantized.
+ * The family of last resort for a folder: graphs, or *parts*, that are called in a way that Kenosis does not know, as
+ * in a transducer or a diffusion pipeline. No samples can be run through them, so only their weights are quantized.
  *
  * A *family* is a kind of model, with the rules for recognizing and running it. Its *protocol* is the order in which
- * the parts are called, here one after another.
+ * the parts are called, which for this family is simply each part once, on its own inputs.
  */
 
 import type { NamedTensors } from '../../backends/runtime/session.js';
@@ -56,7 +56,8 @@ export const SEPARATE_GRAPHS: ModelFamily = {
   name: 'separate graphs',
   // Returns the evidence for this family, in words for the user.
   recognize: ({ parts }) => (parts.length > 1 ? 'it has several graphs' : undefined),
-  // The search for sample files includes text files, but no files of any kind can be run through the parts together.
+  // `accepts` rejects all samples, since the order of the parts' calls is unknown. `takesText` only makes the search for
+  // sample files include text files.
   sampleRequirements: { takesText: true, accepts: () => false },
   async dropUnquantizableParts(model, options, findReasonToSkip) {
     const skippedGraphs = new Map<string, string>();

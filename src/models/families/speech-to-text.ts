@@ -27,7 +27,8 @@ import {
 export function createTranscriptionProtocolFactory(transcriptLength: TranscriptLength): ModelFamily['createProtocol'] {
   return async (model, options, data) => {
     const tokenizer = data && (await loadTokenizer(options.tokenizer, model.main.path));
-    // A synthetic sample needs no tokenizer, so its "text" is just the token ids.
+    // `data` is absent if the only sample is synthetic. That sample needs no tokenizer, so its "text" is just
+    // the token ids.
     const detokenize = tokenizer?.decodeWithoutSpecialTokens ?? String;
     return new GenerationProtocol({
       model,
@@ -55,14 +56,16 @@ export const SPEECH_TO_TEXT: ModelFamily = {
   },
   supportsSyntheticSample: canRunGeneration,
   // The first graph, the encoder, runs once for each sample. So it loses the `isGenerative` flag, which would rule out
-  // static quantization. Its input has a fixed duration, to which shorter audio is padded.
+  // static quantization. Its input has a fixed duration, to which shorter audio is padded. `isMostlyPadding` keeps its
+  // weights at 8 bits where possible, since GPTQ would fit 4-bit weights to the padding.
   describeParts: (model) => describeGeneratorParts(model).with(0, { role: 'encoder', isMostlyPadding: true }),
   getSampleCounts: getGeneratorSampleCounts,
   openSamples: (source, { parts: [encoder] }, openOptions, scratch) =>
     openSamplesForGraph(encoder, source, openOptions, scratch),
   createSyntheticSample: ({ parts: [encoder] }, options) => createSyntheticFeedForGraph(encoder, options),
   createProtocol: createTranscriptionProtocolFactory({
-    // Even audio of no known duration gets as many tokens as a text prompt does.
+    // `EVALUATION_NEW_TOKENS`, the number of tokens generated after a text prompt, is the limit for audio of
+    // unknown duration.
     maxTokens: ({ seconds = 0 }) => EVALUATION_NEW_TOKENS + Math.ceil(SPEECH_TRANSCRIPT.maxTokensPerSecond * seconds),
     typicalTokens: ({ seconds = 0 }) => SPEECH_TRANSCRIPT.typicalTokensPerSecond * seconds,
   }),

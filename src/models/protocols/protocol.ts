@@ -1,7 +1,7 @@
 /**
  * Defines the *protocol*: how a model's graphs, its *parts*, are called on one sample. A classifier is called once,
  * while a language model runs a prefill and then decode steps. Calibration, timing and evaluation all go through the
- * protocol, so no other code depends on the kind of model.
+ * protocol, so their code does not depend on the kind of model.
  */
 
 import type { Continuation } from '../../common/api/measures.js';
@@ -30,7 +30,7 @@ export interface InferencePhase {
 
 /**
  * How much an error in the result of one node that reads a weight matrix matters to the model's predictions. A matrix
- * that several nodes read, such as a tied embedding, has one of these for each.
+ * that several nodes read, such as a tied embedding, has one `MatrixSensitivity` for each node.
  */
 export interface MatrixSensitivity {
   matrix: WeightMatrix;

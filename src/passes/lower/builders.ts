@@ -6,8 +6,8 @@ import type { Attributes, Value } from '../../ir/graph/node.js';
 import { Tensor } from '../../ir/graph/tensor.js';
 
 /**
- * Marks a value's producer as a node that only rearranges one tensor's elements, and returns the value. The tensor can
- * then be quantized before that node, so that the copy moves bytes instead of floats.
+ * Marks a value's producer as a *layout copy*, a node that only rearranges one tensor's elements, and returns the
+ * value. The tensor can then be quantized before that node, so that the copy moves bytes instead of floats.
  */
 export function markAsLayoutCopy(value: Value): Value {
   if (value.producer) value.producer.isLayoutCopy = true;

@@ -18,12 +18,13 @@ import {
 import { CHANNEL_AXIS } from '../axes.js';
 import { isGateSafeToQuantize } from './gated-activations.js';
 
-/** Operators that have no int8 kernel, but that the `lower-gate-activations` rewrite turns into ones that do. */
+/** Operators that have no int8 kernel, but that the `lower-gate-activations` rewrite turns into operators that do. */
 const OPS_REWRITTEN_FOR_INT8 = ['HardSwish', 'HardSigmoid'];
 
 /**
- * Returns the nodes whose inputs and outputs will be quantized: those that a Conv reaches through int8-capable
- * operators, and that have a weighted layer, such as a Conv or a Gemm, somewhere after them.
+ * Returns the nodes whose inputs and outputs will be quantized: Convs and ConvTransposes with constant weights, and the
+ * nodes that int8-capable operators connect to one of those or to an earlier node that is assigned to float
+ * (`staysFloat`). Only nodes with a weighted layer, such as a Conv or a Gemm, somewhere after them are included.
  */
 export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
   const sorted = graph.nodes();
@@ -48,7 +49,8 @@ export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
         (input) => isReached(input) || (node.typeUnlessExcluded === 'Mul' && isGateSafeToQuantize(input)),
       );
     const isConv = asConv(node) || (node.typeUnlessExcluded === 'ConvTranspose' && node.inputs[1]?.constant);
-    // A per-channel scale and shift is later folded into a Conv or becomes one. For a linear Resize, see below.
+    // A per-channel scale and shift is later folded into a Conv or becomes a Conv. A linear Resize runs in float,
+    // but the region continues after it.
     const continuesRegion = node.operands.some(isReached) && (asAffine(node, CHANNEL_AXIS) || isLinearResize(node));
     if (isConv || staysFloat(node) || runsInInt8 || continuesRegion) reached.add(node);
   }

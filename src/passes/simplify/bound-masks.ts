@@ -1,11 +1,12 @@
 /**
- * Replaces the huge negative constants of attention masks with small ones. This is needed on a target that quantizes
- * every tensor, such as an NPU, where no quantization range can hold both the mask and the attention scores.
+ * Replaces the huge negative constants of attention masks with small constants. This is needed on a target that
+ * quantizes every tensor, such as Qualcomm's NPU (`--target qnn`), where no quantization range can hold both the mask
+ * and the attention scores.
  *
- * A small constant masks as well as a huge one while some key of the row is unmasked. In a fully masked row, its size
- * decides what FP32 gives: -1e4 leaves the scores' softmax, -1e9 rounds the scores away and gives uniform weights, and
- * -inf gives NaNs, which a guard, Where(IsNaN(p), 0, p), may turn to zeros. So such rows are detected from the mask,
- * and get that result explicitly.
+ * A small constant masks as well as a huge constant while some key of the row is unmasked. In a fully masked row, the
+ * constant's size decides what FP32 gives: -1e4 leaves the scores' softmax, -1e9 rounds the scores away and gives
+ * uniform weights, and -inf gives NaNs, which a guard, Where(IsNaN(p), 0, p), may turn to zeros. So such rows are
+ * detected from the mask, and get that result explicitly.
  */
 
 import { required } from '../../common/errors.js';
@@ -93,7 +94,10 @@ function replaceMaskConstants(graph: Graph, node: Node, levels: MaskLevels): Val
   });
 }
 
-/** Returns the operands of a node in which a mask or scores may arrive. `masked` are those known to contain a mask. */
+/**
+ * Returns the operands of a node in which a mask or scores may arrive. `masked` lists the operands that a mask constant
+ * reaches.
+ */
 function listScoreOrMaskOperands(node: Node, masked: readonly Value[]): readonly Value[] {
   if (node.typeUnlessExcluded === 'Where') return node.operands.slice(1);
   return node.typeUnlessExcluded === 'Add' || node.typeUnlessExcluded === 'Sub' ? node.operands : masked;

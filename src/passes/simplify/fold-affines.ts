@@ -26,9 +26,10 @@ export const foldAffinesBack: Rewrite = {
 };
 
 /**
- * Folds an affine operation into the Convs after it. A shift cannot fold into a padded Conv, whose padding is not
- * shifted. Operations outside the part of the network that is predicted to run in int8, such as an input's
- * normalization, are not folded, because their output quantizes better than their input.
+ * Folds an affine operation into the Convs after it. An operation with a non-zero `shift` cannot fold into a padded
+ * Conv, because the padded zeros do not get that offset. Operations outside the part of the network that is predicted
+ * to run in int8, such as an input's normalization, are not folded, because their output quantizes better than their
+ * input.
  */
 export const foldAffinesForward: Rewrite = {
   name: 'fold-affines-forward',

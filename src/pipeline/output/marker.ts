@@ -32,7 +32,10 @@ export function encodeMarker(digests: FileDigests): Uint8Array {
   return Buffer.from(`${JSON.stringify({ format: FORMAT_VERSION, files: Object.fromEntries(digests) }, null, 2)}\n`);
 }
 
-/** Reads a folder's marker, in either format. A folder without one lists no files. */
+/**
+ * Reads a folder's marker, in either format. A folder without a marker lists no files. Throws if the marker has an
+ * unknown format.
+ */
 export function readMarker(folder: string): FileDigests {
   const path = join(folder, MARKER_FILE);
   const text = existsSync(path) ? readText(path) : '';

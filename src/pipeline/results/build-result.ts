@@ -1,4 +1,7 @@
-/** Turns an evaluated model into the result of `quantize`, and the files to write. *Fidelity* is its closeness to FP32. */
+/**
+ * Turns an evaluated model into the result of `quantize`, and the files to write. *Fidelity* is the model's closeness
+ * to FP32.
+ */
 
 import type { QuantizeResult } from '../../common/api/results.js';
 import { summarizeFidelity } from '../../quantization/prepare/coverage-checks.js';
@@ -40,6 +43,7 @@ export function verifyAndPrepareOutput(
   const fidelity = {
     // `on` says where the evaluation samples came from, and `ranOn` on which execution provider they ran.
     on: quantized.samples.evaluation.on,
+    // `heldOut` is true only if none of those samples calibrated the model or helped to choose its precisions.
     heldOut: quantized.samples.evaluation.heldOut,
     // If the samples say nothing about real use, `unreliableReason` says why, and no accuracy is reported.
     ...summarizeFidelity(metrics, quantized.unreliableReason, job),

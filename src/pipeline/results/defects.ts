@@ -43,7 +43,8 @@ function findNonFiniteOutput(metrics: MetricAccumulator): Defect | undefined {
 }
 
 /**
- * Returns the most serious defect that the evaluation shows, or undefined if it shows none.
+ * Returns the first defect that the evaluation shows, or undefined if it shows none. The checks are, in order:
+ * non-finite outputs, low agreement, and low SQNR.
  *
  * @param measuredOn Where the evaluation's samples came from.
  */

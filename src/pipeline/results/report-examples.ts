@@ -13,7 +13,10 @@ import { collectReportDetails, type ReportDetails } from '../../report/examples.
 import type { QuantizedModel } from '../search.js';
 import type { ModelEvaluation } from './evaluate.js';
 
-/** Collects the report's example predictions. For static quantization it adds each layer's estimated time and error. */
+/**
+ * Collects the report's example predictions. If the model's first graph is statically quantized, the estimated time and
+ * error of that graph's layers are added.
+ */
 export async function collectExamplesForReport(
   { quantizedParts, graphs }: QuantizedModel,
   { data, metrics }: Pick<ModelEvaluation, 'data' | 'metrics'>,
@@ -25,6 +28,7 @@ export async function collectExamplesForReport(
     protocol,
     data,
     metrics,
+    // The opened samples of `--eval`, or else of `--calib`.
     source: sources.evaluation ?? sources.calib,
     classes: loadClassNames(model.main, options.classes, job),
     ...(calibratedPart && (await estimateLayerTimeAndErrorShares(calibratedPart))),

@@ -97,10 +97,13 @@ function listRuntimeFeatures(node: Node, { opset }: Graph): RuntimeFeature[] {
 }
 
 /**
- * Returns the fields of a result that tell how the weights are stored, and in `needs` the oldest ONNX Runtime that suits them.
+ * Returns the fields of a result that tell how the weights are stored, and in `needs` the oldest ONNX Runtime that
+ * suits them.
  *
- * @param source The FP32 graph. A runtime version is reported only if the quantized model needs a newer one than it does.
- * @throws KenosisError `invalid-option` if the model needs a newer runtime than `minRuntime`, which is 21 for version 1.21.
+ * @param source The FP32 graph. A runtime version is reported only if the quantized model needs a newer version than
+ * the FP32 graph does.
+ * @throws KenosisError `invalid-option` if the model needs a newer runtime than `minRuntime`, which is 21 for version
+ * 1.21.
  */
 export function summarizeWeightStorage(
   graphs: readonly Graph[],
@@ -120,6 +123,7 @@ export function summarizeWeightStorage(
   const forgoneBenefits = weights.int4 ? describeNewerRuntimeBenefits(minRuntime) : [];
   if (needs && forgoneBenefits.length) needs.later = forgoneBenefits;
   if (!groupWiseOrDynamicLayers.length) return { weights, needs };
+  // The mean bits per quantized weight, including the bytes of the scales and all other constants.
   const meanBits = (8 * sum(graphs.map(countWeightBytes))) / (weights.int4 + weights.int8);
   // Group-wise quantization adds large float constants itself, for its scales and outlier channels, so `largeFloats` is emptied.
   // The result's `floatLayers` still names the layers that were left unquantized.

@@ -60,9 +60,11 @@ export interface MixedPrecisionAnalysis extends ParetoFront {
  * for the runtime's integer kernels.
  */
 function findInt8Candidates(graph: Graph, settings: Settings): Set<Node> {
+  // The ids of all nodes that the Q/DQ placement runs in int8, and of the weighted layers among those nodes.
   const { integerNodes, integerLayers } = placeQdqPairs(graph, settings);
   const willBeLowered = allowsInt8KernelRewrites(settings);
   const lowerableNodes = willBeLowered ? findInt8ConvRegion(graph, settings.target) : new Set();
+  // A logarithm or a root magnifies the rounding error of values near zero, so these layers stay in float.
   const criticalLayers = findLayersBeforeLogOrRoot(graph);
   const isCandidate = (node: Node): boolean => {
     if (criticalLayers.has(node) || staysFloat(node)) return false;
@@ -122,7 +124,7 @@ export async function analyzeMixedPrecision(
   const fp32Nanoseconds = sum(nodes.map((node) => estimateFloatTime(node, target.costs)));
   const validationSet = data.subsample(chooseValidationSampleCount(fp32Nanoseconds));
 
-  // With `--effort fast`, the analysis runs only if an accuracy target needs it.
+  // With `--effort fast`, the sensitivity analysis runs only if an accuracy target needs it.
   let sensitivities: SensitivityMap = new Map();
   if (settings.effort === 'default' || settings.accuracyTarget) {
     // The schema says what the outputs mean, and so how their errors are weighted.
@@ -135,7 +137,8 @@ export async function analyzeMixedPrecision(
   const buildProblem = (costs: CostModel): MinCutProblem =>
     buildMinCutProblem(graph, candidates, sensitivities, { ...target, costs }, { costs, getPaddedChannelCount });
   const problem = buildProblem(target.costs);
-  // `defaultCosts` is set only if `costs` was tuned on a device.
+  // `defaultCosts` is set only if `costs` was tuned on a device. `untunedTime` is then the time, on that device, of
+  // the plan that the default costs would select.
   const untunedTime =
     target.defaultCosts && (await predictUntunedPlanTime(buildProblem(target.defaultCosts), problem, job));
   const plans = await computeParetoFront(problem, job);

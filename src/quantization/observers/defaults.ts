@@ -6,8 +6,8 @@
 /** The min/max observer. */
 export const MIN_MAX = {
   /**
-   * The most samples of one dataset whose peaks are stored separately (empirical). For the others, only running maxima
-   * are kept. A higher limit estimates the peaks' standard deviation better, and takes more memory.
+   * The most samples of one dataset whose peaks are stored separately (empirical). For further samples, only running
+   * maxima are kept. A higher limit estimates the peaks' standard deviation better, and takes more memory.
    */
   maxStoredSamples: 100,
 } as const;
@@ -25,15 +25,15 @@ export const RANGE_MARGIN = {
   candidates: [0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24],
   /**
    * The range of a channel after a ReLU extends to at least this many standard deviations of its peak before the ReLU
-   * (empirical). A higher value clips less if a channel that was never positive in calibration becomes so, but
-   * cross-layer equalization can then scale that channel up less.
+   * (empirical). A higher value clips less if a channel that was never positive in calibration is positive on new data,
+   * but cross-layer equalization can then scale that channel up less.
    */
   minReluUpperBoundInStdDevs: 2,
 } as const;
 
 /**
  * The ranges of sparse inputs to a transformer's layers, such as a GELU's output. Any of their channels may be large on
- * the next sample, so most channels share one range in place of their observed ones.
+ * the next sample, so most channels share one range in place of their observed ranges.
  */
 export const SPARSE_TENSORS = {
   /**
@@ -43,9 +43,9 @@ export const SPARSE_TENSORS = {
    */
   marginThreshold: 2,
   /**
-   * In a sparse tensor of N channels, the N / `channelsPerOutlier` widest keep their ranges, and the others are widened
-   * to the narrowest of those (empirical). A higher value widens the shared range, which clips less and rounds more
-   * coarsely.
+   * In a sparse tensor of N channels, the N / `channelsPerOutlier` widest keep their ranges, and the other channels are
+   * widened to the narrowest of the kept ranges (empirical). A higher value widens the shared range, which clips less
+   * and rounds more coarsely.
    */
   channelsPerOutlier: 32,
 } as const;

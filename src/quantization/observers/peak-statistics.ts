@@ -60,7 +60,7 @@ export class ChannelPeaks {
 
   /**
    * Estimates the squared clipping error on an unseen sample. It computes `limitWithMargin` without the largest peak,
-   * and returns the square of how far the largest exceeds that limit.
+   * and returns the square of how far the largest peak exceeds that bound.
    *
    * @param clamp Clamps a value to the interval outside which differences do not matter.
    */
@@ -114,8 +114,8 @@ export function limitPeaksToValue({ channels, median, largest }: TensorPeaks, ca
 }
 
 /**
- * Returns each channel's peaks, limited to `clipFactor` times the tensor's median peak. If that median is not positive,
- * they are unchanged.
+ * Returns each channel's peaks, capped at `clipFactor` times the tensor's median peak. If that median is not positive,
+ * the peaks are unchanged.
  */
 export function limitPeaksToMedianMultiple(peaks: TensorPeaks, clipFactor = Infinity): ChannelPeaks[] {
   return limitPeaksToValue(peaks, peaks.median > 0 ? peaks.median * clipFactor : Infinity).channels;

@@ -5,7 +5,7 @@ export const SAMPLE_SPLIT_DEFAULTS = {
   /**
    * If at least this many samples remain after the calibration set is taken, they become the evaluation set. With
    * fewer, evaluation reuses the calibration set, or `heldOutShare` applies. Empirical. A lower number gives held-out
-   * results more often, but noisier ones.
+   * results more often, but those results are noisier.
    */
   minSpareSamples: 24,
   /**

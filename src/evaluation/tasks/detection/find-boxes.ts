@@ -2,7 +2,8 @@
  * Locates decoded boxes, scores and class indices in a detector's outputs, from their shapes and values alone.
  *
  * Each output is viewed as a table with one *row* for each possible object. Exporters order the *columns* in many ways,
- * and may split them over several outputs. `examples` holds the FP32 model's outputs for each of a few images.
+ * and may split them over several outputs. `examples` holds the FP32 model's outputs for each of a few images. A
+ * column's `low` and `high` are its smallest and largest value.
  */
 
 import { sum } from '../../../common/math.js';
@@ -45,13 +46,15 @@ const BOX_COLUMN_COUNT = 4;
 const MAX_COLUMNS = 2048;
 /** The most columns in a row after non-maximum suppression (NMS): a batch index, a class, a score and a box. */
 const MAX_NMS_COLUMNS = 7;
-/** The most columns in an output of rank 4 or more. A wider one is an image or a feature map. */
+/** The most columns in an output of rank 4 or more. A wider output is an image or a feature map. */
 const MAX_HIGH_RANK_COLUMNS = 7;
 /** With more score columns than this, a detector is taken to have many classes. */
 const MANY_CLASSES_THRESHOLD = 7;
 /** The columns at which a box may start in a row after NMS. In wider rows it starts at 0. */
 const BOX_START_COLUMNS = [0, 1, 2, 3];
-/** A detector with many classes has at least one whose mean score is at most this, since most rows are background. */
+/**
+ * A detector with many classes has at least one class whose mean score is at most this, since most rows are background.
+ */
 const MAX_SPARSE_MEAN_SCORE = 0.02;
 /** Boxes are taken to be in corner format if at least this fraction have right >= left and bottom >= top. */
 const MIN_ORDERED_FRACTION = 0.98;
@@ -155,8 +158,13 @@ function findScoreColumns(
   const looksLikeLogits = (sibling: ColumnStats[]): boolean =>
     sibling.some(({ allIntegers }) => !allIntegers) && sibling.some(({ mean }) => mean < 0);
   const siblingLogits = columns.length === BOX_COLUMN_COUNT ? siblings.filter(looksLikeLogits) : [];
-  const options = [takeLeadingScores(afterBox), singleScore, ...siblings.map(takeLeadingScores), ...siblingLogits];
-  return options.find((option) => option.length > 0);
+  const scoreCandidates = [
+    takeLeadingScores(afterBox),
+    singleScore,
+    ...siblings.map(takeLeadingScores),
+    ...siblingLogits,
+  ];
+  return scoreCandidates.find((candidate) => candidate.length > 0);
 }
 
 /** Returns the layout in which the box starts at `allColumns[boxStart]`, if the values support it. */
@@ -224,7 +232,10 @@ function findBoxesInOutput(
   return cornerLayout ?? layouts.at(0);
 }
 
-/** Finds the boxes of a detector. Returns undefined unless exactly one output holds boxes: several are an undecoded head's pyramid levels. */
+/**
+ * Finds the boxes of a detector. Returns undefined unless exactly one output holds boxes: several such outputs are
+ * taken for the raw predictions at each level of a feature pyramid.
+ */
 export function findBoxLayout(examples: readonly ExampleOutputs[], constraints: RowConstraints): BoxLayout | undefined {
   const layouts = Object.keys(examples[0]).flatMap((name) => findBoxesInOutput(examples, name, constraints) ?? []);
   return layouts.length === 1 ? layouts[0] : undefined;

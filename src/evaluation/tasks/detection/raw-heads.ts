@@ -1,7 +1,7 @@
 /**
  * The `scores` task: a detection head whose boxes are not decoded, or a heat map of object centers. Its outputs have
- * scores for each *cell* of one or more grids. Agreement is the percentage of either model's confident cells in which the
- * other model has about the same score and the same box regression.
+ * scores for each *cell* of one or more grids. Agreement is the percentage of either model's confident cells in which
+ * the other model's score is at most `SCORE_TOLERANCE` lower, and its box regression is about the same.
  *
  * Each output is viewed as a table with a *row* for each cell and a *column* for each channel. `isTaskKnown` means that
  * a flag, a config, a name or an operator indicates the task. Without that, the values must look like a detector's.
@@ -51,10 +51,10 @@ const MAX_BOX_RMS_DIFFERENCE = 0.25;
 /** An output with fewer cells than this is not taken for a grid. */
 const MIN_CELLS = 16;
 /**
- * The most columns besides the scores that a guessed head may have. It allows for four box distributions of 17 bins
- * each, and for landmarks.
+ * The most columns outside 0..1 that a level may have for its columns within 0..1 to be taken as scores, unless the
+ * task is known. It allows for four box distributions of 17 bins each, and for landmarks.
  */
-const MAX_NON_SCORE_COLUMNS = 96;
+const MAX_NON_PROBABILITY_COLUMNS = 96;
 const BOX_COLUMN_COUNT = 4;
 
 /** Returns whether a column lies roughly within 0..1 and is mostly near zero. */
@@ -68,7 +68,7 @@ const isSparseProbability = (column: ColumnStats): boolean =>
 function selectScoreColumns(columns: ColumnStats[], isTaskKnown: boolean): ColumnStats[] {
   const probabilities = columns.filter(isInUnitRange);
   // A ReLU feature map also has a few channels that look like scores. It is told apart by its many other channels.
-  const hasFewOtherColumns = columns.length - probabilities.length <= MAX_NON_SCORE_COLUMNS;
+  const hasFewOtherColumns = columns.length - probabilities.length <= MAX_NON_PROBABILITY_COLUMNS;
   const looksLikeHead = columns.some(isSparseProbability) && hasFewOtherColumns;
   if (probabilities.length && (isTaskKnown || looksLikeHead)) return probabilities;
   const logits = columns.filter(({ mean }) => mean < MAX_MEAN_LOGIT);
@@ -115,7 +115,10 @@ function findLevels(context: TaskContext): PyramidLevel[] {
   );
 }
 
-/** Returns, for each confident cell of `source`, whether `other` has about the same score and box in that cell. */
+/**
+ * Returns, for each confident cell of `source`, whether `other` has a score there that is not much lower, and about the
+ * same box.
+ */
 function matchConfidentCells(
   source: ExampleOutputs,
   other: ExampleOutputs,
@@ -186,6 +189,7 @@ export const scoresTask: Task<PyramidLevel[]> = {
       ...columnsToSlices('scores', level.scores.columns),
       ...columnsToSlices('raw box', level.boxColumns),
     ]);
+    // All levels form one head, which here means one set of predictions. Its `layout` is passed to `createEvaluator`.
     return levels.length ? [{ layout: levels, outputSlices }] : [];
   },
   createEvaluator: (levels) => ({

@@ -1,7 +1,7 @@
 /**
- * Connectionist temporal classification (CTC; Graves et al., 2006), as used by OCR and speech recognizers. At each time step,
- * the model scores every character and a *blank* class, which separates characters. This file finds the class axis and the
- * blank of an output, and decodes it greedily.
+ * Connectionist temporal classification (CTC; Graves et al., 2006), as used by OCR and speech recognizers. At each time
+ * step, the model scores every character and a *blank* class, which separates characters. This file finds the class
+ * axis and the blank of an output, and decodes the output greedily. A *label* is the index of a class.
  */
 
 import { meanAndVariance, quantile, sum } from '../../../common/math.js';
@@ -142,6 +142,7 @@ export function findCtcLayout(
     if (classCount < INNER_CLASS_AXIS.minClasses) return undefined;
     if (computeMeanTopMargin(listStepScores(tensors, axis)) < INNER_CLASS_AXIS.minTopMargin) return undefined;
   }
+  // Without an axis, the whole output is treated as one column.
   const [overall] = computeColumnStats(examples, name);
   // CTC probabilities sum to 1 at each step, and a detector's class scores do not.
   if (isInUnitRange(overall))

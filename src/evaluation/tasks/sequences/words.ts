@@ -68,7 +68,8 @@ const takesWaveform = ({ inputs: [input] }: Graph): boolean =>
 
 export const wordsTask: Task<TranscriptLayout> = {
   findHeads: matchEachOutput('transcript', (context, name, { isInteger }) => {
-    // Integers are word ids, which need no decoding. They are accepted only if a flag or a config names the task.
+    // Integers are word ids, which need no decoding. They are accepted only if the task is not merely guessed
+    // (`isTaskKnown`).
     if (isInteger) return context.isTaskKnown ? {} : undefined;
     const ctc = context.isTaskKnown || takesWaveform(context.graph) ? findCtcLayout(context, name) : undefined;
     return ctc && { ctc: { ...ctc, classTexts: findClassTexts(context, name, ctc) } };
@@ -81,7 +82,8 @@ export const wordsTask: Task<TranscriptLayout> = {
       const editCount = countWordEdits(referenceWords, decodeWords(candidate[output]));
       return { agreedCount: referenceWords.length - editCount, comparedCount: referenceWords.length };
     },
-    // Insertions can push the WER above 100%, so the agreement is clamped at zero.
+    // Insertions can push the WER above 100%, so the agreement is clamped at zero. An empty object keeps the default
+    // agreement, which is the total `agreedCount` as a percentage of the total `comparedCount`.
     aggregate: (results) => (sum(results.map(({ agreedCount }) => agreedCount)) < 0 ? { agreement: 0 } : {}),
     visualize: (example) =>
       ctc ? { text: decodeTranscript(example[output], ctc).split(WORD_SEPARATORS).join(' ') } : {},

@@ -43,8 +43,8 @@ export const isTransposeWithPerm = (node: Node | undefined, perm: readonly numbe
   node?.typeUnlessExcluded === 'Transpose' && String(node.ints('perm')) === String(perm);
 
 /**
- * Splits a value into x · factor if it is a Mul or a Div by a constant scalar. Otherwise x is the value, and the factor
- * 1.
+ * Splits a value into x · factor if it is a Mul or a Div by a non-zero constant scalar that keeps x's rank. Otherwise x
+ * is the value, and the factor 1.
  */
 export function splitScalarFactor(value: Value): { x: Value; factor: number } {
   const node = value.producer;

@@ -26,7 +26,7 @@ function encodeExpandShape(inputDims: readonly Dim[], outputDims: readonly Dim[]
  * inferred.
  */
 function encodeReshapeShape(inputDims: readonly Dim[], outputDims: readonly Dim[]): (number | undefined)[] {
-  // A -1 cannot be inferred if another axis has size 0, as an empty KV cache's length does. So it is used only if no
+  // A -1 cannot be inferred if another axis has size 0, as an empty KV cache's length does. So -1 is used only if no
   // other axis, apart from the batch, is dynamic.
   const dynamicAfterBatch = outputDims.slice(1).filter((size) => typeof size !== 'number');
   const isBatchKnown = typeof outputDims[0] === 'number' || outputDims[0] === inputDims[0];

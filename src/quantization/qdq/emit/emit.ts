@@ -68,7 +68,7 @@ export function emitQuantizedWeights(
 ): void {
   const { dims } = required(node.inputs[1]?.constant, 'weight');
   const perChannel = scales.length > 1;
-  // A plan holds the biases of Convs and Gemms only. Another node, such as a ConvTranspose, keeps the one that it has.
+  // A plan holds the biases of Convs and Gemms only. Another node, such as a ConvTranspose, keeps its existing bias.
   const planCoversBias = asLayer(node) !== undefined;
   const weight = Tensor.of({ type: 'int8', dims, data: quantized });
   node.setInput(1, addDequantizedConstant(graph, `${node.id}_w`, weight, scales, perChannel));
@@ -132,16 +132,16 @@ function emitPair(
  * node that ONNX Runtime neither removes nor fuses across.
  *
  * @param barrierInputs Each node that needs a barrier, and the input that it needs it on.
- * @param unquantizedTensors Tensors whose pair an earlier pass removed, and which therefore need no barrier after all.
+ * @param tensorsWithPairRemoved Tensors whose pair an earlier pass removed, and which therefore need no barrier.
  */
 function writeBarriers(
   graph: Graph,
   barrierInputs: ReadonlyMap<Node, Value>,
-  unquantizedTensors: ReadonlySet<Value>,
+  tensorsWithPairRemoved: ReadonlySet<Value>,
 ): number {
   const barrierOutputs = new Map<Value, Value>();
   for (const [node, input] of barrierInputs) {
-    if (unquantizedTensors.has(input)) continue;
+    if (tensorsWithPairRemoved.has(input)) continue;
     const barrierOutput =
       barrierOutputs.get(input) ?? nameAfterOutput(graph.addNode('Sum', [input], {}, `${input.name}_kept_float`));
     barrierOutputs.set(input, barrierOutput);
@@ -169,8 +169,9 @@ function createWritingPasses(graph: Graph, plan: QdqPlan, settings: Settings): P
 
   // Inserting a pair changes its producer's id, so all nodes are looked up before the first pass runs.
   const findNodes = (ids: Iterable<string>): Map<string, Node> => new Map([...ids].map((id) => [id, graph.node(id)]));
-  // The integer nodes are all that run in int8, and `integerLayers` are the weighted ones among them. The direct ones
-  // work on the quantized values themselves, with no DQ before them and no Q after them.
+  // `integerNodes` are all the nodes that run in int8, and `integerLayers` are the weighted layers among them.
+  // `directIntegerNodes` work on the quantized values themselves, with no DQ before and no Q after.
+  // `weightOnlyLayers` run in float, on weights that are stored as int8.
   const integerNodes = new Set(findNodes(placement.integerNodes).values());
   const directIntegerNodes = findNodes(placement.directIntegerNodes);
   const layersWithInt8Weights = findNodes([...placement.integerLayers, ...placement.weightOnlyLayers]);
@@ -187,7 +188,7 @@ function createWritingPasses(graph: Graph, plan: QdqPlan, settings: Settings): P
   // Earlier passes fill these in for later ones.
   const quantizeNodes = new Map<string, Node>();
   const getQuantizeNode = (name: string): Node => required(quantizeNodes.get(name), `pair on ${name}`);
-  const unquantizedTensors = new Set<Value>();
+  const tensorsWithPairRemoved = new Set<Value>();
 
   return [
     createPassOver('write-weights', layersWithInt8Weights, ([id, node]) => {
@@ -210,9 +211,9 @@ function createWritingPasses(graph: Graph, plan: QdqPlan, settings: Settings): P
     }),
     createPassOver(POINTWISE_TO_GEMM.name, convsFasterAsGemm, (conv) => {
       const floatOutput = replacePointwiseConvWithGemm(graph, conv, integerNodes, getParams);
-      if (floatOutput) unquantizedTensors.add(floatOutput);
+      if (floatOutput) tensorsWithPairRemoved.add(floatOutput);
     }),
-    { name: 'write-barriers', apply: () => writeBarriers(graph, barrierInputs, unquantizedTensors) },
+    { name: 'write-barriers', apply: () => writeBarriers(graph, barrierInputs, tensorsWithPairRemoved) },
   ];
 }
 

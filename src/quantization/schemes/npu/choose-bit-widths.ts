@@ -1,5 +1,6 @@
 /**
- * States the choice between 8-bit and 16-bit activations on an NPU as a minimum-cut problem.
+ * States the choice between 8-bit and 16-bit activations on an NPU (Qualcomm's HTP, through ONNX Runtime's QNN
+ * provider) as a minimum-cut problem.
  *
  * Each node has a Boolean variable, which is true for 8 bits and false for 16. The costs are the nodes' times, the
  * conversions where neighbours differ in width, and the rounding error of each 8-bit tensor. There is no measured cost
@@ -94,14 +95,15 @@ function addActivationCosts(problem: MinCutProblem, value: Value, errorModel: Er
   // The graph is already equalized, so the error from any remaining imbalance between channels counts in full.
   const { rounding, channelImbalance } = errorModel.predictTensorError(value);
   const error = rounding + channelImbalance;
+  // `layerLabel` names the layer to which reports attribute the error.
   const roundingCost = { name: 'activation rounding', error, layerLabel: findPrecedingLayerLabel(value) } as const;
   const isFromDataMovement =
     producerVariable !== undefined &&
     target.dataMovementOps.includes(producer?.typeUnlessExcluded ?? '') &&
     !producer?.input.constant;
   if (isFromDataMovement) {
-    // An 8-bit data-movement operator, such as a Reshape, passes on values that are already rounded. Only a 16-bit one
-    // before an 8-bit consumer adds error.
+    // An 8-bit data-movement operator, such as a Reshape, passes on values that are already rounded. Only a 16-bit
+    // data-movement operator before an 8-bit consumer adds error.
     problem.addBoundaryCost(problem.anyOf(consumerVariables), producerVariable, roundingCost);
   } else {
     const neighbourVariables =

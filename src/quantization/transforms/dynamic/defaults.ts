@@ -14,7 +14,7 @@ export const SMOOTHQUANT = {
    * The smallest smoothing scale where the weights have one scale per output channel (a factor; empirical). A lower
    * limit shrinks activation outliers further, but enlarges the weights that multiply them, which coarsens the rounding
    * of any output channel where such a weight becomes the largest. `NOISE_ESTIMATE` samples too few output channels to
-   * notice those, so this limit protects them.
+   * notice the affected channels, so this limit protects them.
    */
   minScalePerChannel: 0.4,
 } as const;
@@ -108,11 +108,11 @@ const NODE_OVERHEAD_COSTS = {
 export const TRANSFORM_COSTS = {
   /** Dynamic int8 in a decoder, which runs one token at a time. */
   decode: { ...NODE_OVERHEAD_COSTS, requiredNoiseReduction: 0.06 },
-  /** Group-wise weights. Their kernel is already slower than the int8 one, so a transform must remove more noise. */
+  /** Group-wise weights. Their kernel is already slower than the int8 kernel, so a transform must remove more noise. */
   groupWise: { ...NODE_OVERHEAD_COSTS, requiredNoiseReduction: 0.3 },
   /**
-   * A layer that gets int8 weights in a model whose other layers have 4 bits. The size and time of a transform could
-   * instead be spent on giving another layer 8 bits.
+   * A *promoted* layer: one that gets int8 weights in a model whose other layers have 4 bits. The size and time of a
+   * transform could instead be spent on giving another layer 8 bits.
    */
   promoted: { ...NODE_OVERHEAD_COSTS, requiredNoiseReduction: 0.15 },
   /**
@@ -132,7 +132,7 @@ export const TRANSFORM_COSTS = {
 
 /**
  * The layer size for which the `encode` costs hold, as min(input channels, output channels) (empirical). For a layer
- * with fewer channels, the costs are multiplied by this number over its own, since the same transform is a larger share
- * of its time. Higher gives small layers fewer transforms.
+ * with fewer channels, the costs are multiplied by this number divided by the layer's size, since the same transform is
+ * a larger share of its time. Higher gives small layers fewer transforms.
  */
 export const ENCODE_REFERENCE_CHANNELS = 768;
