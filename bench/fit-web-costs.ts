@@ -28,7 +28,7 @@ writeFileSync(
  *
  * Each list holds a kernel's nanoseconds per call, per input read (a Conv's output pixels × kernel positions, or a
  * Gemm's input values), per output value, per multiply-add and per weight. Any further entries are for the later fields
- * of `KernelWork` in costs.ts. Among the keys, "Odd" marks the slower kernel for channel counts that the fast one
+ * of KernelWork in costs.ts. Among the keys, "Odd" marks the slower kernel for channel counts that the fast one
  * rejects, integerHelper is a 1×1 depthwise Conv, blockGemm has group-wise weights, and a floatBlock of 1 means that
  * float Convs use no blocked (NCHWc) layout.
  */
