@@ -2,18 +2,20 @@
 
 /**
  * When dynamic quantization replaces static quantization (dynamic-fallback.ts). Before a model is quantized statically,
- * its output error is predicted. If that is high, it is quantized dynamically, and the better trade-off is kept.
+ * its output error is predicted. If the predicted error is high, the model is quantized dynamically, and the scheme
+ * with the better trade-off between error and speed is kept.
  */
 export const DYNAMIC_FALLBACK = {
   /**
    * The predicted SQNR of static quantization, in dB, below which dynamic quantization is built and compared too.
-   * Empirical. A higher value catches more inaccurate models, and makes quantizing them take longer.
+   * Empirical. A higher value sends more models through the comparison, which catches more inaccurate results and takes
+   * longer.
    */
   minStaticSqnrDb: 27,
   /**
    * The factor by which static quantization's predicted squared error is multiplied before it is compared with dynamic
-   * quantization's measured one, because the prediction ignores clipping. Empirical. A higher value chooses dynamic
-   * quantization more often, which is more accurate and slower.
+   * quantization's measured squared error, because the prediction ignores clipping. Empirical. A higher value chooses
+   * dynamic quantization more often, which is more accurate and slower.
    */
   predictedErrorCorrection: 1.5,
 };

@@ -22,7 +22,7 @@ export interface ReportSources {
   protocol: InferenceProcedure;
   /** The evaluation samples. */
   data: Dataset;
-  /** The opened files that `data` came from, which know their preprocessing and tokenizer. */
+  /** The opened sample files that `data` came from, with their image preprocessing and tokenizer. */
   source: OpenedData;
   /** The comparison's results on `data`. */
   metrics: MetricAccumulator;
@@ -79,7 +79,7 @@ function drawWorstSamples(pair: ModelPair, comparison: ReportSources): Promise<R
         // The outputs can cover a batch, of which the first entry is drawn.
         const [outputs] = splitIntoExamples(sample, await callModel({ ...sample, feed: suppressNoise(sample.feed) }));
         // A *head* is a set of outputs that serves one task. The heads' visualizations are merged into one object, in
-        // reverse order, so that the first head's member is kept where two have the same one.
+        // reverse order, so that the earlier head wins where two visualizations set the same property.
         const visualizations = metrics.schema.heads
           .toReversed()
           .flatMap((head) => createHeadEvaluator(head).visualize?.(outputs, imageSize) ?? []);

@@ -121,8 +121,8 @@ export async function withLinearAlgebra<T>(
 }
 
 /**
- * Runs `work` with `shared` if the caller has one. A task in the thread pool has none, and gets a temporary
- * single-threaded one, since the other cores are busy with other tasks.
+ * Runs `work` with the `shared` instance, if it is given. A task in the thread pool has no instance to share, and gets
+ * a temporary single-threaded `LinearAlgebra`, since the other cores are busy with other tasks.
  */
 export function withSharedOrSingleThreadAlgebra<T>(
   shared: LinearAlgebra | undefined,

@@ -9,7 +9,7 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import { isRandom } from '../../ir/operators.js';
 
 /** The operators by which a sequence, a map or a string output can be traced back to numeric inputs. */
-const WRAPPER_OPS = new Set([
+const OPS_TO_TRACE_THROUGH = new Set([
   'ZipMap',
   'SplitToSequence',
   'SequenceConstruct',
@@ -38,7 +38,7 @@ function mayProduceNonNumeric(type = ''): boolean {
 /** Returns the computed numeric tensors from which a sequence, a map or a string tensor was made. */
 function findNumericSources({ producer }: Value): Value[] {
   if (producer && LOOKUP_OPS.has(producer.type)) return producer.operands.slice(1, 2);
-  if (!producer || !WRAPPER_OPS.has(producer.type)) return [];
+  if (!producer || !OPS_TO_TRACE_THROUGH.has(producer.type)) return [];
   const inputs = producer.type.startsWith('Sequence') ? producer.operands : [producer.input];
   return inputs.flatMap((input) => {
     if (mayProduceNonNumeric(input.producer?.type)) return findNumericSources(input);

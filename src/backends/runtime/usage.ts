@@ -3,7 +3,10 @@
  * benchmarks read the counts. No decision depends on them.
  */
 
-/** The totals so far. Each thread has its own copy, and the main thread's includes what the workers have reported. */
+/**
+ * The totals so far: the numbers of sessions loaded and of runs, and the time that each took. Each thread has its own
+ * copy, and the main thread's includes what the workers have reported.
+ */
 export const runtimeUsage = { sessions: 0, loadSeconds: 0, runs: 0, runSeconds: 0 };
 
 export type RuntimeUsage = typeof runtimeUsage;
@@ -23,7 +26,10 @@ export function takeRuntimeUsage(): RuntimeUsage {
   return snapshot;
 }
 
-/** Runs `work`, which loads a session or runs one, and adds it and its time to the totals, even if it fails. */
+/**
+ * Runs `work`, which loads a session or runs one, and adds one to `counter` and the elapsed time to the totals, even if
+ * `work` fails.
+ */
 export async function trackUsage<T>(counter: 'sessions' | 'runs', work: () => Promise<T>): Promise<T> {
   const startMs = performance.now();
   try {

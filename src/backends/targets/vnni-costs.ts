@@ -4,13 +4,13 @@ import type { CostModel } from './costs.js';
  * The default cost model for CPUs, measured on one thread of an AMD Zen 4, which has VNNI.
  *
  * Each list in `rates` holds a kernel's nanoseconds per call, per input position, per output value, per multiply-add
- * and per weight (or per copied input value, for im2col). The *input positions* are output pixels × kernel height ×
- * kernel width for a Conv, and rows × input channels for a Gemm.
+ * and per weight (or per copied input value, for im2col). A cost model may have two more rates, which are 0 here. The
+ * *input positions* are output pixels × kernel height × kernel width for a Conv, and rows × input channels for a Gemm.
  *
  * costs.ts defines the kernels, whose names device files store. "Odd" marks the slower kernel for channel
- * counts that the fast one rejects, `integerHelper` is a 1×1 depthwise Conv, and `floatBlock` is the number of channels
- * in a block of the NCHWc layout. `dynamicGemm` (dynamic quantization) and `blockGemm` (group-wise weights) were not
- * measured, and repeat `integerGemm`.
+ * counts that the fast kernel rejects, `integerHelper` is a 1×1 depthwise Conv that emulates an elementwise operation,
+ * and `floatBlock` is the number of channels in a block of the NCHWc layout. `dynamicGemm` (dynamic quantization) and
+ * `blockGemm` (group-wise weights) were not measured, and repeat `integerGemm`.
  */
 export const VNNI_COSTS: CostModel = {
   floatBlock: 16,

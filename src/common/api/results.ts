@@ -3,6 +3,7 @@
  * A string that is described as "prose" is meant for people, and its wording may change between releases.
  * A field named `int8` describes the quantized model, whatever its precision.
  * *Fidelity* is the closeness of the quantized model's outputs to the FP32 model's.
+ * The *NPU* is Qualcomm's HTP, which ONNX Runtime reaches through its QNN provider.
  */
 
 import type { JobStep } from '../job.js';

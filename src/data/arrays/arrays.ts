@@ -141,14 +141,14 @@ function selectArrayForInput(
 
 /** Returns a function that opens a file's array for each input. Only the most recent file stays in memory. */
 function createCachedOpener(inputs: readonly Value[]): (path: string) => Promise<NpyArray[]> {
-  let current: { path: string; arrays: Promise<NpyArray[]> } | undefined;
+  let cachedFile: { path: string; arrays: Promise<NpyArray[]> } | undefined;
   const read = async (path: string): Promise<NpyArray[]> => {
     const file = await openArrayFile(path);
     return inputs.map((input) => selectArrayForInput(path, file, input, inputs.length === 1));
   };
   return (path) => {
-    if (current?.path !== path) current = { path, arrays: withFileErrors(path, () => read(path)) };
-    return current.arrays;
+    if (cachedFile?.path !== path) cachedFile = { path, arrays: withFileErrors(path, () => read(path)) };
+    return cachedFile.arrays;
   };
 }
 

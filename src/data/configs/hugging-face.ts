@@ -112,9 +112,9 @@ function readNormalization(config: JsonObject, processorClass: string): { mean: 
   const mean = normalizes ? (readConfigNumbers(config.image_mean) ?? defaults.mean) : [0];
   // EfficientNet's processor may subtract 1 first, and divide by the std a second time.
   const dividesTwice = readConfigBoolean(config.include_top) ?? /^EfficientNet/i.test(processorClass);
-  const divisors = std.map((value) => (normalizes ? value : 1) * (dividesTwice ? value : 1));
-  const offsets = mean.map((value) => value + Number(readConfigBoolean(config.rescale_offset) === true));
-  return toUnitRangeNormalization(scale, offsets, divisors);
+  const effectiveStd = std.map((value) => (normalizes ? value : 1) * (dividesTwice ? value : 1));
+  const effectiveMean = mean.map((value) => value + Number(readConfigBoolean(config.rescale_offset) === true));
+  return toUnitRangeNormalization(scale, effectiveMean, effectiveStd);
 }
 
 /**
@@ -154,7 +154,8 @@ export function parseProcessorConfig(json: JsonObject): ModelConfig {
         readConfigBoolean(config.do_flip_channel_order ?? config.do_flip_channels) ??
         /^MobileViT/i.test(processorClass),
     },
-    // DETR-style models also take a mask of the valid pixels. A single 1 is repeated to fill it.
+    // Side inputs are the inputs other than the image. DETR-style models take a mask of the valid pixels, which a
+    // single 1 is repeated to fill.
     getDefaultSideInputs: () => ({ pixel_mask: [1] }),
   };
 }
@@ -166,8 +167,8 @@ const RESIZE_BY_TIMM_CROP_MODE = new Map<unknown, ResizeSettings['resize']>([
 ]);
 
 /**
- * Reads a `config.json`. That of transformers gives the class names and the task (what the outputs mean). That of timm
- * also gives the preprocessing, under `pretrained_cfg` or, in older files, at the top level.
+ * Reads a `config.json`. A transformers config gives the class names and the task (what the outputs mean). A timm
+ * config gives the class names and the preprocessing, under `pretrained_cfg` or, in older files, at the top level.
  */
 export function parseModelConfig(json: JsonObject): ModelConfig {
   const classes = readIndexedNames(json.id2label) ?? readIndexedNames(json.label_names ?? json.labels);

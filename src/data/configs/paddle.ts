@@ -4,7 +4,8 @@
  *
  * The resize modes are those of `--resize`. 'stretch' resizes to the exact size, 'crop' keeps the aspect ratio and
  * crops the centre, and 'squash' stretches and then crops. 'corner' keeps the aspect ratio and pads the bottom and the
- * right. 'line' scales a line of text to the target height and pads the right.
+ * right. 'line' scales a line of text to the target height and pads the right. `cropFraction` is the fraction of the
+ * resized side that a crop keeps, and `fill` is the padding colour.
  */
 
 import { roundUp } from '../../common/math.js';
@@ -120,7 +121,8 @@ export function parsePaddleConfig(file: JsonObject): ModelConfig {
       ...readNormalization(steps),
       bgr: steps.get('DecodeImage')?.img_mode === 'BGR',
     },
-    // Paddle's detectors also take the resize factor and the image's size, to map their boxes to the original image.
+    // Side inputs are the inputs other than the image. Paddle's detectors take the resize factor and the image's size,
+    // to map their boxes to the original image.
     getDefaultSideInputs: (size) => ({ scale_factor: [1, 1], im_shape: [...size] }),
     // An OCR model's labels are the CTC blank, then the characters, then a space.
     classes: characters

@@ -29,8 +29,8 @@ function extractPaths({ rows }: Table): string[] {
 }
 
 /**
- * Parses the first lines with each possible delimiter. Returns the delimiters that find a path in at least half of
- * those lines, allowing for a header, with the paths that each finds.
+ * Parses the first lines with each possible delimiter. Returns each delimiter that finds a path in at least half of the
+ * lines, not counting comments, empty lines and one header line, together with the paths that it finds.
  */
 function previewByDelimiter(lines: readonly string[]): { delimiter: string; paths: string[] }[] {
   const preview = cleanLines(lines.slice(0, PREVIEW_LINES)).filter(Boolean);

@@ -14,8 +14,8 @@ import { createClassLookup } from './class-names.js';
 import { parseLabelTables } from './label-table.js';
 
 /**
- * The class index of each labelled sample, by sample name. The indices may be shifted from the model's, as when only
- * one of them counts a background class.
+ * The class index of each labelled sample, by sample name. The indices may be shifted from the model's indices, as when
+ * the model counts a background class and the labels do not.
  */
 export type Labels = ReadonlyMap<string, number>;
 
@@ -160,8 +160,8 @@ export function readLabelsFromFile(path: string, samples: readonly string[], cla
       return [];
     }
   });
-  // Without a header, a column of distinct numbers before the file names is probably the row number. If it is the only
-  // valid column, the error in another column is thrown, since that one likely holds the classes.
+  // Without a header, a column of distinct numbers before the file names is probably the row number. If no other column
+  // is valid, an invalid column's error is thrown, since the invalid column likely holds the classes.
   const isRowNumbersBesideInvalidColumn = (column: number, labels: Labels): boolean =>
     errors.length > 0 && new Set(labels.values()).size === labels.size && column < nameColumn;
   if (validColumns.some(({ column, labels }) => header || !isRowNumbersBesideInvalidColumn(column, labels)))
@@ -203,6 +203,7 @@ export function inferLabelsFromFolders(
   const folders = findClassFolders(samples, folder);
   const names = [...new Set(folders)].sort();
   if (!names.every((name) => name !== undefined)) return [];
+  // `classCount` itself is allowed, since the folders may be numbered from 1.
   const byNumber = (name: string): number | undefined =>
     /^\d+$/.test(name) && Number(name) <= classCount ? Number(name) : undefined;
   // The model may have one more class, for the background.

@@ -14,14 +14,16 @@ import type { TextRecord, TextRecordSet } from './records.js';
  */
 const JSON_LINES = /^\s*(\{.*\}|\[.*\]|".*")[ \t]*\n\s*[{["]/;
 /** The deepest level of nested objects that is searched for text. */
-const MAX_DEPTH = 8;
+const MAX_NESTING_DEPTH = 8;
 
 const isObject = (value: unknown): boolean => typeof value === 'object' && value !== null && !Array.isArray(value);
 
 /** Lists the fields of nested objects under dotted names, such as "data.text". */
 function flatten(object: unknown, prefix = '', depth = 0): [string, unknown][] {
   return Object.entries(asJsonObject(object)).flatMap(([name, value]): [string, unknown][] =>
-    isObject(value) && depth < MAX_DEPTH ? flatten(value, `${prefix}${name}.`, depth + 1) : [[prefix + name, value]],
+    isObject(value) && depth < MAX_NESTING_DEPTH
+      ? flatten(value, `${prefix}${name}.`, depth + 1)
+      : [[prefix + name, value]],
   );
 }
 
@@ -59,7 +61,7 @@ function extractRows(document: unknown, file: string): unknown[] {
   throw new KenosisError('invalid-data', `${file} has several lists: ${names}. Save the one with the texts by itself.`);
 }
 
-/** Parses a JSON or JSON Lines file. Returns undefined if the file's extension is neither's. */
+/** Parses a JSON or JSON Lines file. Returns undefined unless the file's extension is .json, .jsonl or .ndjson. */
 export function parseJsonRecords(file: string, lines: readonly string[]): TextRecordSet | undefined {
   if (!/\.(jsonl?|ndjson)$/i.test(file)) return undefined;
   const text = lines.join('\n');
@@ -71,6 +73,6 @@ export function parseJsonRecords(file: string, lines: readonly string[]): TextRe
     : lines.flatMap((line, lineIndex) =>
         line.trim() ? toRecord(parseOrThrow(line, `Line ${lineIndex + 1} of ${file}`), lineIndex) : [],
       );
-  // An array of two strings is a text pair, such as a question and its passage.
+  // A row that is an array of two strings may be read as a text pair, such as a question and its passage.
   return { rows, mayHoldPairs: true };
 }

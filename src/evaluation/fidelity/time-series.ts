@@ -16,7 +16,7 @@ export interface SeriesLayout {
   axis: number;
   /**
    * The floor on a series' variance, which keeps a nearly constant series from dominating. It is the 10th percentile of
-   * the variances of FP32's series.
+   * the nonzero variances of FP32's series.
    */
   minVariance: number;
 }
@@ -30,8 +30,8 @@ function computeVariances(tensor: OutputTensor, axis: number): number[] {
 }
 
 /**
- * Returns a layout if some series in this output vary so little, relative to its mean square, that one SQNR over all
- * values would hide their errors. `tensors` are FP32's values of the output on a few inputs.
+ * Returns a layout if some series in this output vary so little, relative to the whole output's mean square, that one
+ * SQNR over all values would hide their errors. `tensors` are FP32's values of the output on a few inputs.
  */
 export function findSeriesLayout(tensors: readonly OutputTensor[]): SeriesLayout | undefined {
   const [{ dims, isInteger }] = tensors;
@@ -52,7 +52,10 @@ export function findSeriesLayout(tensors: readonly OutputTensor[]): SeriesLayout
     .find(({ minVariance }) => minVariance < TIME_SERIES_DEFAULTS.maxVarianceFraction * meanSquare);
 }
 
-/** Returns each series' mean squared error divided by the variance of its reference (FP32) values. A NaN counts as an infinite error. */
+/**
+ * Returns each series' mean squared error divided by the variance of its reference (FP32) values, or by `minVariance`
+ * if that is larger. A NaN counts as an infinite error.
+ */
 export function computeSeriesErrors(
   reference: OutputTensor,
   quantizedModelValues: Float32Array,
@@ -68,7 +71,7 @@ export function computeSeriesErrors(
   });
 }
 
-/** Returns, for each value of the tensor, the reciprocal of its series' variance. */
+/** Returns, for each value of the tensor, 1 / max(the variance of its series, `minVariance`). */
 export function computeSeriesWeights(tensor: OutputTensor, { axis, minVariance }: SeriesLayout): Float32Array {
   const series = new TableView(tensor, axis);
   const weights = new Float32Array(tensor.values.length);

@@ -1,6 +1,6 @@
 /**
- * Finds the parts of a graph that the samples do not exercise: layers whose results a constant input masks out, and nodes whose
- * tensors are usually empty. Calibration and evaluation reveal little about those.
+ * Finds the nodes of a graph that the samples do not exercise: layers whose results a constant input masks out, and
+ * nodes whose tensors are usually empty. Calibration and evaluation reveal little about such nodes.
  */
 
 import { ignoreRuntimeFailure, type NamedTensors, withSession } from '../../backends/runtime/session.js';
@@ -34,9 +34,14 @@ function traceConstantInputs(graph: Graph, constantInputs: NamedTensors): Map<Va
   const inputsByValue = new Map<Value, string[]>();
   for (const input of graph.inputs) if (constantInputs[input.name]) inputsByValue.set(input, [input.name]);
   for (const node of graph.nodes()) {
-    const variables = node.operands.filter(({ constant }) => !constant);
-    if (!variables.length || !variables.every((value) => inputsByValue.has(value)) || isRandom(node)) continue;
-    const inputs = [...new Set(variables.flatMap((value) => inputsByValue.get(value) ?? []))];
+    const nonConstantOperands = node.operands.filter(({ constant }) => !constant);
+    if (
+      !nonConstantOperands.length ||
+      !nonConstantOperands.every((value) => inputsByValue.has(value)) ||
+      isRandom(node)
+    )
+      continue;
+    const inputs = [...new Set(nonConstantOperands.flatMap((value) => inputsByValue.get(value) ?? []))];
     for (const result of node.results) inputsByValue.set(result, inputs);
   }
   return inputsByValue;
@@ -129,7 +134,10 @@ export function computeMinCalibrationCalls(totalCalls: number): number {
   return Math.max(1, Math.min(COVERAGE_DEFAULTS.minCalls, totalCalls / COVERAGE_DEFAULTS.smallSetDivisor));
 }
 
-/** Finds the nodes that read or write a tensor that is empty on so many samples that its range is unknown. */
+/**
+ * Finds the nodes that read or write a tensor that is empty on so many samples that its calibration range cannot be
+ * trusted.
+ */
 export async function findRarelyRunNodes(graph: Graph, data: Dataset): Promise<Node[]> {
   // Only the tensors that were empty on the one sample whose shapes `observedDims` records are examined.
   const sometimesEmpty = graph

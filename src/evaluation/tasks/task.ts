@@ -13,7 +13,7 @@ import type { OutputMetadata } from '../../data/configs/fields.js';
 import type { RasterImage } from '../../data/images/resize.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
-/** One model output for one input, converted to floats. */
+/** One model output for one example, converted to floats. */
 export interface OutputTensor {
   dims: readonly number[];
   values: Float32Array;
@@ -23,7 +23,7 @@ export interface OutputTensor {
   attentionMask?: Float32Array;
 }
 
-/** All of one model's outputs for one input, by name. A batched sample yields several examples. */
+/** All of one model's outputs for one example, by name. A model run on a batch yields several examples. */
 export type ExampleOutputs = Record<string, OutputTensor>;
 
 /** An output, or some of its columns, with a single role. */

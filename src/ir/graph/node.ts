@@ -58,8 +58,8 @@ export class Value {
   /** The shape on one real sample. It may guide a cost estimate, but must never justify a rewrite. */
   observedDims?: readonly number[];
   /**
-   * Whether to even out the tensor's range with a scale per channel or per token before quantizing it. Access it
-   * through `precision.ts`.
+   * Whether to even out the tensor's range with a scale per channel or per token before the tensor is quantized. Access
+   * this field through `precision.ts`.
    */
   scaling: Scaling = 'undecided';
   /** The initializer of an optional graph input, which is used when the caller does not feed that input. */
@@ -107,8 +107,8 @@ export class Node {
   precision: Precision = INT8_PRECISION;
   /**
    * Whether the node is a depthwise Conv that a rewrite added in place of an elementwise operation, such as a
-   * per-channel Mul and Add, so that it runs in the fast int8 Conv kernel. Despite the name, it is also set where such a
-   * Conv replaces an average pool. The Conv does not count as a layer of the user's model.
+   * per-channel Mul and Add, or in place of an average pool, so that the work runs in the fast int8 Conv kernel. The
+   * Conv does not count as a layer of the user's model.
    */
   isElementwiseOpAsConv = false;
   /**
@@ -152,7 +152,10 @@ export class Node {
     return this.domain === '' || this.domain === 'ai.onnx';
   }
 
-  /** The name of `output`. Unlike the node's `name`, it is unique in a graph and identifies the node in clones too. */
+  /**
+   * The name of the node's first output. Unlike the node's `name`, it is unique in a graph and identifies the node in
+   * clones too.
+   */
   get id(): string {
     return this.output.name;
   }

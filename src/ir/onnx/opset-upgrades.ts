@@ -114,8 +114,8 @@ const HALF_PIXEL_ROUNDINGS = new Map([
 ]);
 
 /**
- * Replaces the `tf_half_pixel_for_nn` mode, which opset 13 removed. A node with no equivalent keeps it, since ONNX
- * Runtime still accepts it.
+ * Replaces the `tf_half_pixel_for_nn` mode, which opset 13 removed. A Resize that has no `half_pixel` equivalent keeps
+ * the removed mode, which ONNX Runtime still accepts.
  */
 function replaceTfHalfPixel(editor: NodeEditor): void {
   const rounding = HALF_PIXEL_ROUNDINGS.get(editor.readString('nearest_mode', 'round_prefer_floor'));
@@ -139,7 +139,7 @@ function upgradeResize(editor: NodeEditor, opset: number): void {
   const mode = Buffer.from(editor.takeAttribute('mode')?.s ?? 'nearest')
     .toString()
     .replace('bilinear', 'linear');
-  const sharedAttributes = [
+  const modeAttributes = [
     stringAttribute('mode', mode),
     stringAttribute('coordinate_transformation_mode', 'asymmetric'),
   ];
@@ -153,7 +153,7 @@ function upgradeResize(editor: NodeEditor, opset: number): void {
     input = editor.insertBefore(
       'Resize',
       [input, '', shrinkingScales],
-      ...sharedAttributes,
+      ...modeAttributes,
       stringAttribute('nearest_mode', 'ceil'),
     );
     scales = editor.insertBefore('Max', [scales, one]);
@@ -161,7 +161,7 @@ function upgradeResize(editor: NodeEditor, opset: number): void {
   editor.node.opType = 'Resize';
   // The empty name omits the `roi` input.
   editor.inputs.splice(0, 2, input, '', scales);
-  editor.addAttributes(...sharedAttributes, stringAttribute('nearest_mode', 'floor'));
+  editor.addAttributes(...modeAttributes, stringAttribute('nearest_mode', 'floor'));
 }
 
 /** Replaces ImageScaler, an experimental operator that was removed, with a Mul and a per-channel Add. */

@@ -25,6 +25,7 @@ export const IMAGE_TO_TEXT: ModelFamily = {
   // The first graph, the encoder, runs once on an input of fixed size. So it loses the `isGenerative` flag, which would
   // rule out static quantization.
   describeParts: (model) => describeGeneratorParts(model).with(0, { role: 'encoder' }),
+  // The protocol generates an image's text, cut off at `maxTokens`. The reported latency assumes `typicalTokens`.
   createProtocol: createTranscriptionProtocolFactory({
     maxTokens: () => IMAGE_TRANSCRIPT.maxTokens,
     typicalTokens: () => IMAGE_TRANSCRIPT.typicalTokens,

@@ -68,7 +68,7 @@ export function canRunGeneration(model: Model, options: ShapeOptions): boolean {
  */
 const RESERVED_TOKENS = 2 * EVALUATION_NEW_TOKENS;
 
-/** Returns the longest prompt that leaves room to generate within the model's context. */
+/** Returns the longest prompt that leaves room to generate within the model's context window, `data.maxTokens`. */
 function getMaxPromptTokens(data: OpenedData | undefined): number {
   return Math.max(1, (data?.maxTokens ?? Infinity) - RESERVED_TOKENS);
 }
@@ -91,7 +91,7 @@ export const TEXT_GENERATOR: ModelFamily = {
     const standIn = new Graph(main.graph.opset);
     standIn.addInput(TOKENS_INPUT, { type: 'int64', dims: [1, null] });
     const options = { tokenizer: openOptions.options.tokenizer, textField: openOptions.options.textField };
-    // `record` would be the input settings that an earlier quantization stored in the model. None apply to the stand-in.
+    // `record` is for the input settings that Kenosis stores in a model's metadata. The stand-in has none.
     const promptOptions = { ...openOptions, options, record: null, modelPath: main.path, arePrompts: true };
     return openData(source, standIn, promptOptions, scratch);
   },
@@ -99,7 +99,8 @@ export const TEXT_GENERATOR: ModelFamily = {
     // Consecutive texts are joined into longer *passages*, but only for a decoder-only model. An encoder reads each text alone.
     if (!openedData.joinIntoPassages || assignGenerationRoles(parts).encoder) return samples;
     const passageTokens = Math.min(GENERATOR_SAMPLES.passageTokens, getMaxPromptTokens(openedData));
-    // `only` keeps the named samples, and so here none. Side inputs are those that have the same value in every sample.
+    // `only` keeps the named samples, and so here none. A *side input* is a model input that has the same value in
+    // every sample.
     const emptyDataset = samples.only();
     return emptyDataset.concat(openedData.joinIntoPassages(samples.itemsWithSideInputs, passageTokens));
   },

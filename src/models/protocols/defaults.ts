@@ -12,12 +12,14 @@ export const TRACING = {
   maxRecordedElements: 2 ** 26,
 };
 
-/** The models whose graphs are each called once. See sequential.ts. */
+/**
+ * The settings of the sequential protocol, which calls each graph of a model once for each sample. See sequential.ts.
+ */
 export const SEQUENTIAL = {
   /**
    * The number of samples whose FP32 outputs are examined to infer the *output schema*: what each output holds, such as
-   * class scores or boxes. The sensitivity analysis weights errors by it. Empirical. More samples make a wrong guess
-   * less likely, and take longer.
+   * class scores or boxes. The sensitivity analysis weights errors according to that schema. Empirical. More samples
+   * make a wrong guess less likely, and take longer.
    */
   schemaInferenceSamples: 8,
 };

@@ -1,6 +1,7 @@
 /**
  * Compares a quantized model with FP32 (the baseline), in a way that includes any FP16 rounding errors.
- * ONNX Runtime's CPU provider computes most FP16 operators in FP32, so there that rounding is simulated. On WebGPU it is real.
+ * ONNX Runtime's CPU provider computes most FP16 operators in FP32, so on the CPU the rounding is simulated, unless the
+ * baseline has FP16 layers too. On WebGPU the rounding is real.
  */
 
 import { ignoreRuntimeFailure } from '../../backends/runtime/session.js';

@@ -2,8 +2,9 @@
  * Reports what became of each weighted layer of the user's model.
  *
  * Rewrites add, split and merge layers, so the written graph's nodes are not the user's. Each source layer is therefore
- * matched with the written layers that do its work, and its scheme is read off those. Most match by name. The others, which
- * were merged or have no name, match by position: both graphs lead from them to the same tensor or the same next layer.
+ * matched with the written layers that do its work, which give its scheme. Most layers match by name. Layers that were
+ * merged or have no name match by position: the source layer and the written layer lead to the same tensor or the same
+ * next layer.
  *
  * A node's `id` is the name of its first output. Its `displayName` is its name, or its `id` if it has none.
  * A *scheme* says how a layer is stored and computed: `w8a16-static` has 8-bit weights and calibrated 16-bit activations.
@@ -22,7 +23,7 @@ import { CONTRIB_WEIGHT_INPUTS, isContribOp, isLayer } from '../../ir/operators.
 
 /** A value that depends on no input of the model, and so may be a weight. */
 interface InputIndependentValue {
-  /** The initializer that it is computed from. */
+  /** The initializer or Constant that the value is computed from. */
   stored: Tensor;
   /** Whether the value is float16, after any Cast. */
   isFloat16: boolean;
@@ -46,13 +47,13 @@ function describeConstant(stored: Tensor): InputIndependentValue {
 }
 
 /** Describes a node's result, or returns undefined if it depends on an input. A weight is taken to come from the first operand. */
-function describeStaticResult(
+function describeIndependentResult(
   node: Node,
-  staticValues: ReadonlyMap<string, InputIndependentValue>,
+  independentValues: ReadonlyMap<string, InputIndependentValue>,
 ): InputIndependentValue | undefined {
   const attribute = node.type === 'Constant' ? node.attributes.get('value') : undefined;
   if (attribute && 'tensor' in attribute) return describeConstant(attribute.tensor);
-  const operands = node.operands.flatMap(({ name }) => staticValues.get(name) ?? []);
+  const operands = node.operands.flatMap(({ name }) => independentValues.get(name) ?? []);
   if (!operands.length || operands.length < node.operands.length) return undefined;
   // Where a runtime has no group-wise DequantizeLinear, a Gather repeats each scale across its group.
   const spreadsScales = node.type === 'Gather' && node.number('axis', 0) === -1;
@@ -73,21 +74,21 @@ function listWeightInputs(node: Node): (Value | undefined)[] {
 
 /** Finds the weighted layers of a graph and of its subgraphs, which can also read `outerValues`. */
 function readScope(graph: Graph, outerValues: ReadonlyMap<string, InputIndependentValue> = new Map()): Scope {
-  const staticValues = new Map(outerValues);
+  const independentValues = new Map(outerValues);
   for (const { name, constant, defaultTensor } of graph.values()) {
     const stored = constant ?? defaultTensor;
-    if (stored) staticValues.set(name, describeConstant(stored));
+    if (stored) independentValues.set(name, describeConstant(stored));
   }
   const scope: Scope = { graph, layers: new Map(), children: [] };
   for (const node of graph.nodes()) {
     for (const [index, body] of parseBodies(graph, node).entries())
-      scope.children.push({ owner: node, index, scope: readScope(body, staticValues) });
-    const staticResult = node.mayHaveSubgraphs ? undefined : describeStaticResult(node, staticValues);
-    if (staticResult) {
-      for (const { name } of node.results) staticValues.set(name, staticResult);
+      scope.children.push({ owner: node, index, scope: readScope(body, independentValues) });
+    const independentResult = node.mayHaveSubgraphs ? undefined : describeIndependentResult(node, independentValues);
+    if (independentResult) {
+      for (const { name } of node.results) independentValues.set(name, independentResult);
       continue;
     }
-    const [weight] = listWeightInputs(node).flatMap((input) => (input && staticValues.get(input.name)) ?? []);
+    const [weight] = listWeightInputs(node).flatMap((input) => (input && independentValues.get(input.name)) ?? []);
     if (weight) scope.layers.set(node, weight);
   }
   return scope;
@@ -175,8 +176,9 @@ function matchLayers(source: Scope, written: Scope): Map<Node, Node[]> {
       return [...writtenLandmarks].some((landmark) => landmarks.has(landmark));
     };
     const byName = writtenLayers.filter((node) => sourceLayersByWritten.get(node)?.includes(layer));
-    // A layer that matched by name may have been split, and its other pieces are among the unmatched nodes. One that did
-    // not may have been merged into a node that bears another layer's name, so all nodes are searched.
+    // A layer that matched by name may have been split, and its other pieces are among the unmatched nodes. A layer
+    // that did not match by name may have been merged into a node that bears another layer's name, so all nodes are
+    // searched.
     const byPosition = (byName.length ? unmatchedLayers : matchableLayers).filter(leadsToSamePlace);
     for (const node of byPosition) sourceLayersByWritten.get(node)?.push(layer);
     matches.set(layer, [...byName, ...byPosition]);
@@ -184,7 +186,7 @@ function matchLayers(source: Scope, written: Scope): Map<Node, Node[]> {
   return matches;
 }
 
-/** Returns the scheme that holds the most weights of these written layers. */
+/** Returns the scheme that holds the most weights of these written layers, or 'removed' if there are no layers. */
 function findMainScheme(nodes: readonly Node[], written: Scope): LayerScheme {
   const weightCounts = new Map<LayerScheme, number>();
   for (const node of nodes) {

@@ -36,7 +36,8 @@ export function assertAccuracyTargetMet(
 }
 
 /**
- * Has each quantization scheme check that the runtime runs its graphs as planned, and report where it does not.
+ * Warns where the runtime does not run a graph with the planned kernels. The graph's quantization scheme does the
+ * check.
  *
  * @param optimizedNodesByPart For each graph of the model, the nodes that remain after the runtime's optimizations.
  */

@@ -2,7 +2,8 @@
  * The min/max observer, per-channel or per-tensor.
  *
  * It keeps the *peaks* of each sample (a channel's maximum, and its negated minimum), and not only the overall
- * extremes. Their variation between samples shows how much margin a calibration range needs.
+ * extremes. Their variation between samples shows how much margin a calibration range needs. A batch that is run at
+ * once counts as one sample.
  */
 
 import type { NamedTensors } from '../../backends/runtime/session.js';
@@ -38,7 +39,7 @@ interface ObservedTensor {
   /** The name of the graph output that holds the maxima. */
   maxOutput: string;
   rowsByDataset: PeakRows[];
-  /** The whole tensor's largest magnitude on each sample. A batch that is run at once counts as one sample. */
+  /** The whole tensor's largest magnitude on each sample. */
   absMaxBySample: number[];
 }
 
@@ -49,7 +50,7 @@ interface ObservedTensor {
  */
 function getRowIndex(sampleIndex: number, datasetSize: number): number {
   const stride = Math.ceil(datasetSize / MIN_MAX.maxStoredSamples);
-  const sharesRow = sampleIndex % stride;
+  const sharesRow = sampleIndex % stride !== 0;
   return sharesRow ? MIN_MAX.maxStoredSamples + (Math.floor(sampleIndex / stride) % 2) : sampleIndex / stride;
 }
 

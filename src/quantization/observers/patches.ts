@@ -21,7 +21,9 @@ const MAX_POSITION_AXES = 4;
  * One irrational number for each axis. Their multiples, modulo 1, cover the unit cube evenly (a Kronecker sequence).
  */
 const SEQUENCE_STEPS = [Math.SQRT2, (1 + Math.sqrt(5)) / 2, Math.sqrt(3), Math.sqrt(7)];
-/** Keeps a position below 1 after rounding to float32, so that the index that it gives is in bounds. */
+/**
+ * The largest coordinate of a position. It stays below 1 in float32, so that coordinate × axis length is a valid index.
+ */
 const MAX_POSITION_FRACTION = 0.9999;
 
 /**
@@ -55,8 +57,8 @@ const toIndex = (graph: Graph, x: Value): Value => graph.op('Cast', [x], { to: D
 
 /**
  * Adds the nodes that compute the input coordinates of up to `count` patches, as [taps][patches][batch and spatial
- * axes]. A tap in the padding lies outside `inputSizes`. The graph must compute them, since each sample may have its
- * own size, and may be empty.
+ * axes]. A tap in the padding lies outside `inputSizes`. The coordinates are computed in the graph, since the input's
+ * size may differ between samples, and may be 0.
  */
 function addTapCoordinates(graph: Graph, layer: Layer, inputSizes: Value, positions: Value, count: number): Value {
   const { kernel, strides, dilations, padsBefore, padsAfter } = computeConvGeometry(
@@ -105,7 +107,7 @@ function addPatchIndices(
   const coordinates = addTapCoordinates(graph, layer, inputSizes, positions, count);
   if (!isPadded(layer)) return { coordinates };
   // Padding the tensor would copy it once more. So taps in the padding read the nearest edge, and the mask then zeroes
-  // them.
+  // the values that were read.
   const clamped = graph.op('Max', [
     graph.op('Min', [coordinates, graph.op('Sub', [inputSizes, graph.ints([1])])]),
     graph.ints([0]),
@@ -126,8 +128,9 @@ export class PatchSampler {
   ) {}
 
   /**
-   * Adds the nodes that gather about `targetCount` patches of a layer's input, as [taps][patches][channels]. Returns
-   * undefined if the input's shape is unknown, or has too many axes.
+   * Adds the nodes that gather patches of a layer's input, as [taps][patches][channels]. Their number is at most
+   * `targetCount` rounded up to a power of two and clamped to the limits in `HESSIAN_DEFAULTS`. Returns undefined if
+   * the input's shape is unknown, or has too many axes.
    */
   sample(layer: Layer, targetCount: number): Value | undefined {
     const nextPowerOfTwo = 2 ** Math.ceil(Math.log2(targetCount));
@@ -136,7 +139,7 @@ export class PatchSampler {
     const { input } = layer.node;
     const spatialAxes = layer.weight.dims.slice(2).map((_, axis) => axis + 2);
     if (!input.observedDims || spatialAxes.length >= MAX_POSITION_AXES) return undefined;
-    // If the most patches are wanted and a Gemm has no more rows than that, as on a short text, all its rows are taken.
+    // If `count` is at its maximum and a Gemm's input has at most `count` rows, as on a short text, every row is taken.
     if (!spatialAxes.length && input.observedDims[0] <= count && count === maxPatchesPerSample)
       return graph.op('Unsqueeze', [input, graph.ints([0])]);
 

@@ -60,7 +60,10 @@ export function findNestedLayers(graph: Graph): FloatLayer[] {
   );
 }
 
-/** Finds a node that shows the graph to be quantized. A DQ on a graph input or a Q on a graph output does not count. */
+/**
+ * Finds a node that shows the graph to be quantized. A DQ on a graph input does not count, and nor does a Q whose
+ * result no node reads, as for a graph output.
+ */
 export function findQuantizedNode(graph: Graph): Node | undefined {
   const convertsInputOrOutput = ({ type, inputs, results }: Node): boolean =>
     type === 'DequantizeLinear'
@@ -131,6 +134,7 @@ function mayReadWeights(node: Node): boolean {
  * quantizable weights.
  */
 export function checkModel({ parts, main }: Model, options: QuantizationOptions): void {
+  // A *modernized* graph is a copy with its functions inlined and an opset of 13 or later.
   const graphs = parts.map((file) => file.createModernizedGraph());
   checkExclusions(graphs, options);
   for (const [index, graph] of graphs.entries())

@@ -109,14 +109,16 @@ async function createRunContext(inputs: RunInputs, scratch: Scratch): Promise<Ru
     (await family.dropUnquantizableParts?.(recognized.model, options, findReasonToCopyUnquantized)) ?? recognized.model;
   const identified = { ...recognized, model };
   checkModel(model, options);
-  // `minRuntime` is the oldest ONNX Runtime version that must load the result.
+  // `minRuntime` is the oldest ONNX Runtime version that must load the result. The graphs' IR versions are lowered to
+  // suit that runtime, and an opset that is too new is rejected.
   if (settings.minRuntime !== undefined) fitToMinRuntime(model, settings.minRuntime);
   const parts = family.describeParts(model).map((spec, index): ModelPart => {
     const file = model.parts[index];
     return { ...spec, file, createWorkingGraph: (opset) => createWorkingGraph(file, options, opset) };
   });
   let sources = await openSampleSources(identified, options, job, scratch);
-  // An NPU, which is the only target with Q/DQ pairs on all tensors, needs fixed input shapes.
+  // The NPU (Qualcomm's HTP, through the QNN provider) is the only target with Q/DQ pairs on all tensors. It needs
+  // fixed input shapes, which are set here only for a model of one graph that is not generative.
   if (settings.target.qdqCoverage === 'all' && parts.length === 1 && !parts[0].isGenerative) {
     await makeInputShapesStatic(model.main.graph, sources.calib.all, options.shapes);
     // Files are reopened, so that texts are padded and images resized to the fixed shapes. An iterable of tensors can
@@ -124,6 +126,7 @@ async function createRunContext(inputs: RunInputs, scratch: Scratch): Promise<Ru
     const areAllFromFiles = [options.calib, options.eval].every((source) => !source || dataSourcePaths(source));
     if (areAllFromFiles) sources = await openSampleSources(identified, options, job, scratch);
   }
+  // `primaryUserSource` is the opened `--calib`, or else `--eval`.
   const protocol = await family.createProtocol(model, options, sources.primaryUserSource);
   const baseline = createBaseline(identified, protocol, settings.task, job);
   return {

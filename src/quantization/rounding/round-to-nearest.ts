@@ -23,8 +23,8 @@ export interface RoundingProblem {
 }
 
 /**
- * Returns the integer nearest to `value` that lies within ±`maxMagnitude`, and whose sum with `partner` is within the
- * pair-sum limit.
+ * Returns the integer nearest to `value` that lies within ±`maxMagnitude`, and whose sum with `partner` lies within
+ * ±`MAX_ADJACENT_WEIGHT_SUM`.
  *
  * @param partner The partner's quantized value. Pass 0 if there is no partner, or if it is not rounded yet.
  */
@@ -102,6 +102,7 @@ export function roundToNearest(problem: RoundingProblem): Int8Array {
  */
 export function roundRows(weights: Float32Array, rowLength: number): { quantized: Int8Array; scales: Float32Array } {
   const shape = { outputChannels: weights.length / rowLength, inputChannelsPerGroup: rowLength, kernelPositions: 1 };
+  // There is no bias that must fit int32, so the bias puts no lower bound on the scales.
   const scales = computeWeightScales(weights, shape, {
     limit: 'none',
     perTensor: false,

@@ -1,6 +1,6 @@
 /**
  * The scheme for `--precision fp16`. It quantizes nothing, and only simplifies the graphs. The pipeline's last step
- * converts the result of any scheme to fp16 if the target computes in it. That conversion is in `fp16/`.
+ * converts the result of any scheme to fp16 if the target computes in fp16. That conversion is in `fp16/`.
  */
 
 import { decomposeUnsupportedGelus } from '../../ir/graph/gelu.js';
@@ -44,7 +44,7 @@ export const FLOAT16: Scheme = {
       {
         parts,
         samples,
-        // Why accuracy that is measured on these samples cannot be trusted, if that is so.
+        // The reason, if there is one, why accuracy that is measured on these samples cannot be trusted.
         unreliableReason: simplifiedParts.find((part) => part.unreliableReason)?.unreliableReason,
         // This ends the message for a missed accuracy target: "cannot reach 60 dB in float16".
         mostAccuratePlanDescription: 'in float16',

@@ -7,7 +7,7 @@
  * weights when it loads the model.
  *
  * A *part* is one ONNX graph of the model. A *candidate* is one way to quantize some parts. A scheme returns sets of
- * candidates, from which the pipeline picks one that meets the user's accuracy target or size limit.
+ * candidates, from which the pipeline picks a candidate that meets the user's accuracy target or size limit.
  */
 
 import { explainRuntimeTooOld } from '../../backends/targets/runtime-versions.js';
@@ -29,6 +29,7 @@ export const INT8_GROUP_WISE: Scheme = {
   appliesTo: ({ isGenerative = false }, { settings }) => isGenerative && ['auto', 'int8'].includes(settings.precision),
   findUnsupportedReason(_, { settings }) {
     const isDequantizedAtLoad = settings.target.groupWiseSupport === 'dequantized';
+    // This gives a reason only if `--min-runtime` names an ONNX Runtime that lacks the feature.
     return explainRuntimeTooOld(settings, isDequantizedAtLoad ? 'opset 21' : 'group-wise 8-bit weights');
   },
   minBytesPerWeight: 1,

@@ -17,8 +17,8 @@ import type { SampleSplit } from '../prepare/samples.js';
 import type { CalibratedPart } from './static/quantize-part.js';
 
 /**
- * The fields of the run's summary that say which layers a scheme left in float and why, and on an NPU how many have
- * 8-bit and 16-bit activations.
+ * The fields of the run's summary that say which layers a scheme left in float and why, and on the NPU (Qualcomm's HTP)
+ * how many layers have 8-bit and 16-bit activations.
  */
 export interface LayerReport extends Pick<RunSummary, 'floatLayers' | 'floatRegions' | 'layerWidths'> {
   /** The layers that stay in float to meet an accuracy target. */
@@ -40,7 +40,8 @@ export interface QuantizedParts {
    */
   emitGraphs(isForWriting: boolean): Promise<Graph[]>;
   /**
-   * The extra bytes spent on weights that were promoted to a wider type for accuracy. A size limit can reclaim them.
+   * The extra bytes spent on weights that were promoted to a wider type for accuracy. To meet a size limit,
+   * `rebuildWithin` can spend fewer.
    */
   higherPrecisionBytes: number;
   /**
@@ -82,11 +83,12 @@ export interface CandidateSet {
   unreliableReason?: string;
   /** Builds the default candidate, which is used when there is no accuracy target. */
   buildDefault(): Promise<QuantizedParts>;
-  /** Lists the candidates for an accuracy target: the default one first, and then increasingly accurate ones. */
+  /** Lists the candidates for an accuracy target: the default one first, and then the others by increasing accuracy. */
   listCandidates(): Promise<Candidate[]>;
   /**
-   * Predicts the default candidate's latency, as a fraction of FP32's, and its error, without building it.
-   * `measureError` measures the same kind of error in another scheme's graphs, so that the two can be compared.
+   * Predicts the default candidate's latency (`time`, as a fraction of FP32's) and its `error`, without building the
+   * candidate. `measureError` measures the same kind of error in another scheme's graphs, so that the two can be
+   * compared.
    */
   estimateDefaultCost?(): Promise<{ time: number; error: number; measureError(graphs: Graph[]): Promise<number> }>;
   /**
@@ -102,7 +104,7 @@ export interface Scheme {
   name: string;
   /** Whether the scheme is allowed for this part, given `--precision` and the target. */
   appliesTo(part: ModelPart, run: RunContext): boolean;
-  /** Whether the scheme may replace the part's default scheme when that one is predicted to be inaccurate. */
+  /** Whether the scheme may replace the part's default scheme when the default is predicted to be inaccurate. */
   isFallbackFor?(part: ModelPart, run: RunContext): boolean;
   /** Returns the reason why these parts cannot use the scheme, with a remedy, or undefined if they can. */
   findUnsupportedReason?(parts: readonly ModelPart[], run: RunContext): string | undefined;

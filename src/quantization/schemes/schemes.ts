@@ -11,7 +11,7 @@ import { WEIGHT_ONLY } from './weight-only.js';
 
 /**
  * All schemes in order of preference, from the fastest to the smallest. Each graph of a model gets the first scheme
- * that applies to it. Later ones are tried to meet a size limit or an accuracy target.
+ * that applies to it. Later schemes are tried to meet a size limit or an accuracy target.
  */
 export const SCHEMES: readonly Scheme[] = [
   NPU_MIXED_PRECISION,
@@ -21,6 +21,7 @@ export const SCHEMES: readonly Scheme[] = [
   INT8_GROUP_WISE,
   WEIGHT_ONLY,
   INT4_GROUP_WISE,
-  // The last resort for a size limit: int4 also for the graphs whose input is mostly padding, which 4 bits harm.
+  // The last resort for a size limit: int4 also for the graphs whose input is mostly padding, such as Whisper's
+  // encoder. `INT4_GROUP_WISE` leaves those graphs out, because 4 bits harm their accuracy.
   INT4_GROUP_WISE_ALL_PARTS,
 ];

@@ -32,7 +32,10 @@ export interface CalibratedGraph {
   channelTransforms: ChannelTransforms;
   /** The calibration range of every tensor that has a Q/DQ pair. */
   ranges: Map<string, Range>;
-  /** The quantized weights of each layer, by id, and of each embedding table that shares a layer's weight, by name. */
+  /**
+   * The quantized weights of each layer, by id, and of each embedding table that shares a layer's per-channel weight,
+   * by name.
+   */
   weights: Map<string, LayerWeights>;
 }
 
@@ -59,6 +62,7 @@ interface GraphRoundingOptions {
   placement: Placement;
   /** The statistics of each layer's input that GPTQ and bias correction need, by layer id. */
   hessians: ReadonlyMap<string, Hessian>;
+  /** The user's settings. `perTensor` asks for one weight scale per int8 layer, instead of one per output channel. */
   options: QuantParamsOptions & { perTensor: boolean };
   correctBias: boolean;
   useGptq: boolean;
@@ -130,7 +134,8 @@ async function roundAllLayers(
     if (isPerChannel) for (const table of shared.embeddingNames) weights.set(table, rounded);
   }
 
-  // A tensor that takes its quantization parameters from another, as a Reshape's output does, takes its range too.
+  // A tensor that takes its quantization parameters from another (`paramsSource`), as a Reshape's output does, takes
+  // that tensor's range too, unless it has a range already.
   const inheritedRanges = [...placement.pairs].map(([name, { paramsSource }]): [string, Range] => [
     name,
     required(ranges.get(paramsSource), 'range'),

@@ -4,8 +4,8 @@
  *
  * An activation tensor is quantized per tensor, so a channel with a small range gets few quantized values. Scaling that
  * channel up in the layer that produces it, and down in the layers that read it, leaves the float function unchanged.
- * Unlike the paper, this takes the scales from calibrated activation ranges, and also centers signed channels by
- * offsets that go into the biases.
+ * Unlike the paper, this takes the scales from calibrated activation ranges, and also centers the channels of tensors
+ * that have negative values, by offsets that go into the biases.
  */
 
 import type { Settings } from '../../backends/targets/settings.js';
@@ -33,7 +33,7 @@ import type { ChannelMap } from './trace-channels.js';
 export interface RangeConfig extends RangeFitOptions {
   /** Whether to scale each channel up toward the range of its tensor. */
   equalizationScales?: boolean;
-  /** Whether to center each channel of the signed tensors on zero. */
+  /** Whether to center each channel on zero, in the tensors that have negative values. */
   equalizationOffsets?: boolean;
 }
 

@@ -1,10 +1,10 @@
 /**
- * The accuracy stage of static quantization. It applies cross-layer equalization, fixes the calibration ranges and
+ * The accuracy stage of static quantization. It applies cross-layer equalization, chooses the calibration ranges and
  * rounds the weights.
  *
  * A *placement* says which layers run in int8 and where the Q/DQ pairs go. It identifies a layer by an *id*, which is
  * the name of its first output. A *range config* says whether to equalize, how much margin to add to the ranges and
- * whether to clip them. The *search* picks one by building and evaluating trial models.
+ * whether to clip them. The *search* picks a range config by building and evaluating trial models.
  *
  * Equalization multiplies a tensor's channels by scales, which the next layer normally undoes in its weights. Where
  * there is no such layer, an *inverse transform* (a float Mul and Add) undoes them. Those nodes are added only if the
@@ -107,6 +107,7 @@ export function createStatisticsRequest(
   const { tensors: channelsByTensor } = traceChannels(graph, placement, () => allowsInt8KernelRewrites(options));
   const channelAxes = new Map<string, number | undefined>();
   // A ReLU's output is calibrated by observing its input, and any other tensor by observing it directly.
+  // `naive` is `--placement naive`, which also quantizes the tensor between each Conv and its activation.
   for (const name of listTensorsToCalibrate(options.naive ? addNaivePairs(placement) : placement))
     channelAxes.set(
       findTensorToObserve(graph.value(name)).name,
@@ -169,18 +170,19 @@ export async function optimizeRangesAndWeights(
 ): Promise<CalibratedGraph> {
   const steps = listEnabledSteps(options);
 
-  // Find which channels can be scaled, twice: first allowing every inverse transform, and then only those that remove
-  // enough rounding noise to be worth their inference time.
+  // A *channel map* says which channels can be scaled, and which must share a scale. It is built twice: first allowing
+  // every inverse transform, and then only the inverse transforms that remove enough rounding noise to be worth their
+  // inference time.
   const fullChannelMap = traceChannels(graph, placement, () => allowsInt8KernelRewrites(options));
   const observedRanges = computeChannelRanges(graph, placement, minMax, {});
   // `minMaxWithoutHeldOut` exists only if the search runs. Without the search, nothing is equalized.
-  const tensorsTooCostlyToRestore = minMaxWithoutHeldOut
+  const tensorsWithCostlyInverse = minMaxWithoutHeldOut
     ? findCostlyInverseTransforms(graph, fullChannelMap, observedRanges)
     : new Set();
   const channelMap = traceChannels(
     graph,
     placement,
-    (tensor) => allowsInt8KernelRewrites(options) && !tensorsTooCostlyToRestore.has(tensor),
+    (tensor) => allowsInt8KernelRewrites(options) && !tensorsWithCostlyInverse.has(tensor),
   );
   const equalizationInputs = { graph, placement, channelMap, options };
   const roundingOptions = { placement, hessians, options, job, correctBias: steps.includes('bias-correction') };

@@ -49,7 +49,8 @@ export const matchesTask: Task<ImageTextLayout> = {
     const image = vectorOutputs.find((name) => /image|vision/i.test(name));
     const text = vectorOutputs.find((name) => /text/i.test(name));
     if (!isTaskKnown || !image || !text || example[image].values.length !== example[text].values.length) return [];
-    // The head claims no outputs as its own, so that the `embeddings` task still evaluates each of the two.
+    // Outputs that are listed in `outputSlices` are hidden from later tasks. None is listed, so that the `embeddings`
+    // task still evaluates both embeddings.
     return [{ layout: { image, text }, outputSlices: [] }];
   },
   createEvaluator: (layout) => ({

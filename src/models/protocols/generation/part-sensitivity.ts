@@ -74,12 +74,16 @@ function copySensitivities(decodeGraph: Graph, sensitivities: readonly MatrixSen
   );
 }
 
-/** Measures how much each weight matrix of the decoders, and of the encoder if it is requested, matters to the next token. */
+/**
+ * Measures how much each weight matrix of the decoders, and of the encoder if `graphsToAnalyze` lists it, matters to
+ * the next token.
+ */
 export async function measureGeneratorSensitivities(
   { graphs, graphsToAnalyze, analyze, job }: SensitivityRequest,
   calls: readonly FullSequenceCall[],
 ): Promise<MatrixSensitivity[]> {
-  // `schema` says what the outputs mean. An infinite time per sample makes the analysis use its fewest samples.
+  // `schema` says what the outputs mean. `fp32Nanoseconds` is the graph's time per sample, and an infinite time makes
+  // the analysis use its fewest samples.
   const analyzeGraph = (
     graph: Graph,
     feeds: readonly NamedTensors[],
@@ -112,8 +116,9 @@ export async function measureGeneratorSensitivities(
     calls.flatMap(({ encoderFeed }) => (encoderFeed ? [encoderFeed] : [])),
     createSchemaFromHeads(),
   );
-  // By the chain rule, the next-token error is that ratio × the variance of the encoder's output × the decoder's
-  // sensitivity to noise in its input.
+  // By the chain rule, the next-token error is the encoder's noise-to-signal ratio × the variance of its output ×
+  // `inputSensitivity`, which is the error that noise of variance 1 in the decoder's float inputs causes. `perChannel`
+  // holds a matrix's sensitivity for each channel of its result.
   const encoderToTokenFactor = decoderAnalysis.inputSensitivity * meanAndVariance(asFloats(encoderOutput)).variance;
   const encoderSensitivities = encoderAnalysis.matrixSensitivities.map((sensitivity) => ({
     ...sensitivity,

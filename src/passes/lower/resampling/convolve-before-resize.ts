@@ -40,7 +40,8 @@ function isUpsampled({ producer }: Value): boolean {
 
 /**
  * Returns the feature maps that a tensor is concatenated from along the channels. Returns just the tensor if it comes
- * from no such Concat, or has several consumers.
+ * from no such Concat or has several consumers, or if an input of the Concat is constant or has a dynamic channel
+ * count.
  */
 function listConcatenatedFeatureMaps(tensor: Value): Value[] {
   const { producer } = tensor;
@@ -124,9 +125,10 @@ function addRemainderConv(graph: Graph, { node, weight }: Layer, maps: Value[], 
  */
 export const convolveBeforeResize: Rewrite = {
   name: 'convolve-before-resize',
+  // The rewrite operates on quantized values, which ONNX Runtime on x64 handles well only as uint8.
   // If the input is a Concat, the outputs of the two new Convs are each quantized to 8 bits before they are added,
-  // which adds error. So the rewrite is off if the user has set an accuracy target, which would then need more layers
-  // in float.
+  // which adds error. So the rewrite is off if the user has set an accuracy target, since meeting the target would then
+  // take more layers in float.
   isEnabled: (settings) => allowsUint8ActivationRewrites(settings) && !settings.accuracyTarget,
   apply(graph, { target }) {
     const { minPixels, minUpsampledChannels } = CONVOLVE_BEFORE_RESIZE_DEFAULTS;

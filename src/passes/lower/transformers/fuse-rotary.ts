@@ -74,7 +74,7 @@ function repeatsFirstHalf(table: Value, headSize: number): boolean {
 }
 
 /** Returns the table if the node is Mul(x, table), for a cos or sin table that all heads share. */
-function matchAngleTable(node: Node | undefined, x: Value, headSize: number): Value | undefined {
+function matchCosOrSinTable(node: Node | undefined, x: Value, headSize: number): Value | undefined {
   if (node?.typeUnlessExcluded !== 'Mul' || !node.inputs.includes(x)) return undefined;
   const table = node.operands.find((operand) => operand !== x);
   const isSharedByHeads = table?.dims?.length === 4 && staticAxisSize(table, 1) === 1;
@@ -95,14 +95,14 @@ export const fuseRotary: Rewrite = {
       const add = sinProduct?.output.soleConsumer;
       if (!x || !headCount || !headSize || add?.typeUnlessExcluded !== 'Add') continue;
       const cosProduct = add.operands.find(({ producer }) => producer !== sinProduct)?.producer;
-      const cos = matchAngleTable(cosProduct, x, headSize);
-      const sin = matchAngleTable(sinProduct, concat.output, headSize);
+      const cos = matchCosOrSinTable(cosProduct, x, headSize);
+      const sin = matchCosOrSinTable(sinProduct, concat.output, headSize);
       if (!cos || !sin) continue;
 
       // This is x as [batch, tokens, heads × head size].
       const merged = mergeHeads(graph, x);
       // The operator takes each table as [batch, tokens, head size / 2], and does not broadcast it.
-      // `readLeadingSizes(merged, 0)` gives [batch, tokens].
+      // `readLeadingSizes` gives the sizes of the first two axes, starting from axis 0 here: [batch, tokens].
       const tableShape = graph.op('Concat', [readLeadingSizes(merged, 0), graph.ints([1])], { axis: 0 });
       const tables = [cos, sin].map((table) => {
         const firstHalf = graph.slice(table, 0, headSize / 2, -1);

@@ -68,17 +68,17 @@ export class ErrorModel {
     // A weight that is also an embedding table cannot absorb the inverse scales.
     if (layersTiedToEmbeddings.has(consumer.id)) return 0;
     // The layer's weights absorb the inverse scales. That is free for a depthwise Conv, but makes other layers' weights
-    // harder to quantize, so those take only half of the scaling, as in SmoothQuant.
+    // harder to quantize, so those layers take only half of the scaling, as in SmoothQuant.
     return isDepthwise(layer) ? 1 : 0.5;
   }
 
   /** Predicts the error of quantizing an activation. */
   predictTensorError(value: Value): TensorError {
-    const tensor = this.#sensitivities.get(value.name);
-    if (!tensor) return { rounding: 0, channelImbalance: 0 };
-    const rounding = predictActivationRoundingError(tensor, this.#equalizationExponents.get(value) ?? 0);
-    const channelImbalance = Math.max(0, predictActivationRoundingError(tensor, 0) - rounding);
-    return { rounding, channelImbalance, perTokenErrorRatio: tensor.tokens?.perTokenErrorRatio };
+    const sensitivity = this.#sensitivities.get(value.name);
+    if (!sensitivity) return { rounding: 0, channelImbalance: 0 };
+    const rounding = predictActivationRoundingError(sensitivity, this.#equalizationExponents.get(value) ?? 0);
+    const channelImbalance = Math.max(0, predictActivationRoundingError(sensitivity, 0) - rounding);
+    return { rounding, channelImbalance, perTokenErrorRatio: sensitivity.tokens?.perTokenErrorRatio };
   }
 
   /**
@@ -105,8 +105,8 @@ export class ErrorModel {
 const MAX_NODES_TO_LAYER = 8;
 
 /**
- * Returns the display name of the nearest weighted layer before a tensor. Reports attribute the tensor's error to that
- * layer.
+ * Returns the display name of the nearest weighted layer before a tensor, following each node's first computed input.
+ * Reports attribute the tensor's error to that layer.
  */
 export function findPrecedingLayerLabel({ producer }: Value): string | undefined {
   let node = producer;

@@ -18,9 +18,9 @@ import { MinCutProblem } from './problem.js';
 import { addTensorTerms, isBetweenAffineOps } from './tensor-terms.js';
 
 /**
- * Returns the earlier nodes that must have the same precision as this one, because they run as one unit: the kernel
- * before a fused activation, the first of two per-channel affine operators, or the other nodes of a SiLU, HardSwish or
- * GELU.
+ * Returns the earlier nodes that must have the same precision as this one, because they run as one unit: the producer
+ * of a fused activation's input, the first of two per-channel affine operators, or the other nodes of a SiLU, HardSwish
+ * or GELU.
  */
 function findFusedPredecessors(node: Node): Node[] {
   const gatedActivation = matchGatedActivation(node);
@@ -58,10 +58,10 @@ export function buildMinCutProblem(
   candidates: ReadonlySet<Node>,
   sensitivities: SensitivityMap,
   target: Target,
-  costModel: IntegerCostModel,
+  integerCostModel: IntegerCostModel,
 ): MinCutProblem {
   const problem = new MinCutProblem();
-  const context = { problem, errorModel: new ErrorModel(graph, sensitivities), target, costModel };
+  const context = { problem, errorModel: new ErrorModel(graph, sensitivities), target, costModel: integerCostModel };
   const sortedNodes = graph.nodes().filter(({ results }) => results.length);
   const activations = [...graph.inputs, ...sortedNodes.flatMap(({ results }) => results)].filter(
     ({ type }) => type === 'float32',

@@ -26,8 +26,10 @@ export type GradientRule = (graph: Graph, node: Node, gradient: Value, inputInde
  */
 type ElementwiseRule = (graph: Graph, node: Node, gradient: Value, inputIndex: number) => Value;
 
-/** The step of a finite difference. */
+/** The step of a finite difference, in the units of the input. */
 const DIFFERENCE_STEP = 2 ** -8;
+/** The step of a finite difference, as a fraction of the input. */
+const RELATIVE_DIFFERENCE_STEP = 2 ** -8;
 /** Keeps a step that is proportional to the input from being zero. */
 const MIN_DIFFERENCE_STEP = 1e-20;
 /** Above this, float32 cannot hold every integer. */
@@ -129,7 +131,10 @@ const fixedStepGradient = createFiniteDifferenceRule((graph) => graph.scalar(DIF
 
 /** The rule of functions that are steepest near zero, for which the step must shrink with the input. */
 const relativeStepGradient = createFiniteDifferenceRule((graph, input) =>
-  graph.op('Add', [graph.op('Mul', [input, graph.scalar(DIFFERENCE_STEP)]), graph.scalar(MIN_DIFFERENCE_STEP)]),
+  graph.op('Add', [
+    graph.op('Mul', [input, graph.scalar(RELATIVE_DIFFERENCE_STEP)]),
+    graph.scalar(MIN_DIFFERENCE_STEP),
+  ]),
 );
 
 // Data movement
@@ -155,9 +160,10 @@ const expandGradient: GradientRule = (graph, node, gradient) =>
 
 /**
  * Scatters a gradient back to the input positions that the output's values were copied from. Those positions are found
- * by running the operator on a float tensor that holds each element's index.
+ * by running the operator on a float tensor that holds each element's index. Returns undefined if the input has too
+ * many elements for float32 to index exactly.
  *
- * @param applyOperator Adds the operator, with that tensor in place of `input`.
+ * @param applyOperator Adds the operator, with the tensor of indices in place of `input`.
  */
 function scatterToSources(
   graph: Graph,
@@ -214,9 +220,11 @@ const resamplingGradient: GradientRule = (graph, node, gradient, inputIndex) => 
   if (inputIndex !== 0 || outputShape.length !== inputShape.length) return undefined;
   // If the node upsamples, the gradients of all the pixels that came from one input pixel are averaged first.
   const upsamplingFactors = outputShape.map((size, axis) => Math.max(1, Math.floor(size / inputShape[axis])));
-  const window = upsamplingFactors.slice(2);
-  const upsamples = outputShape.length > 2 && product(window) > 1;
-  const pooled = upsamples ? graph.op('AveragePool', [gradient], { kernel_shape: window, strides: window }) : gradient;
+  const spatialFactors = upsamplingFactors.slice(2);
+  const upsamples = outputShape.length > 2 && product(spatialFactors) > 1;
+  const pooled = upsamples
+    ? graph.op('AveragePool', [gradient], { kernel_shape: spatialFactors, strides: spatialFactors })
+    : gradient;
   const resized = graph.op('Resize', [pooled, undefined, undefined, graph.ints(inputShape)]);
   return graph.op('Mul', [resized, graph.scalar(product(outputShape) / product(inputShape))]);
 };

@@ -48,7 +48,10 @@ function upsampleInNhwc(
   return graph.op('Transpose', [upsampled], { perm: NHWC_TO_NCHW });
 }
 
-/** Writes a Pad. Padding with a real 0 becomes padding with the zero point. */
+/**
+ * Writes a Pad. Padding with a real 0 becomes padding with the zero point. Any other Pad must be in a mode that takes
+ * no fill value, such as `reflect`.
+ */
 const writePad: QuantizedOpWriter = (graph, node, quantized, zeroPoint) => {
   const fillValue = padsWithZero(node) ? zeroPoint : undefined;
   const inputs = [quantized, node.inputs[1], fillValue, ...node.inputs.slice(3)];

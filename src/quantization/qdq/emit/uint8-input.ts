@@ -92,8 +92,8 @@ export function convertInputToUint8(
     declared: { type: 'uint8', dims: [batch, height, width, preprocessing.channels] },
   });
 
-  // Only NPU targets quantize all tensors. They have no per-channel DequantizeLinear for activations, so they normalize
-  // in NHWC with a Cast and a Mul.
+  // Only the NPU target (Qualcomm's HTP, through the QNN provider) has Q/DQ pairs on all tensors. The NPU has no
+  // per-channel DequantizeLinear for activations, so its pixels are normalized in NHWC with a Cast and a Mul.
   const isNpu = target.qdqCoverage === 'all';
   const addNormalizedInput = (perm: readonly number[]): Value => {
     let normalized: Value;

@@ -36,7 +36,7 @@ import type { MatrixQuantizationContext } from './quantize-matrices.js';
  * The number of samples on which a multi-graph model is run to record (*trace*) each graph's inputs. The rewrites are
  * verified on those inputs.
  */
-const TRACED_SAMPLES = 2;
+const TRACED_SAMPLE_COUNT = 2;
 /** The operators that read a weight matrix, either directly or on its way to a MatMul. */
 const MATRIX_READING_OPS = /^(MatMul|Gemm|Einsum|Gather|Slice|Split|Transpose|Identity|Cast)$/;
 
@@ -84,7 +84,7 @@ export async function prepareMatmuls(
     ...(mergeProjections ? [mergeMatmuls] : []),
     ...(keepUnfusedGraphs ? [] : ATTENTION_REWRITES),
   ];
-  const samplesToTrace = samples.calibration.subsample(TRACED_SAMPLES);
+  const samplesToTrace = samples.calibration.subsample(TRACED_SAMPLE_COUNT);
   const simplifiedParts = await simplifyParts(parts, samples, { rewrites, opset, samplesToTrace }, run);
   // Simplification inlines the branches of If nodes, and `restoreBranches` puts those nodes back.
   const unfusedGraphs = simplifiedParts.map(({ graph, restoreBranches }) => restoreBranches(graph));
@@ -136,7 +136,7 @@ export async function observeMatmulInputs(
     ? undefined
     : await observeInputRows(modelGraphs, { matrices, withHessians, runModel });
   // An all-zero token must stay exactly zero, since an RMSNorm would amplify any small error. That rules out mean
-  // centering.
+  // centering. Such tokens are expected only if the model has embedding tables, and every table has an all-zero row.
   const embeddings = matrices.filter(({ isEmbedding }) => isEmbedding);
   const preservesZeroTokens = embeddings.length > 0 && embeddings.every(({ matrix }) => hasZeroRow(matrix));
   return { inputStatistics, preservesZeroTokens, target: settings.target, job };
@@ -216,7 +216,7 @@ export function computeMatrixWeightShare(parts: readonly ModelPart[]): number {
 
 /**
  * Whether a part keeps 8 bits under int4. That holds for a non-generative part whose weights are mostly not matrices,
- * such as a VAE's Convs, if another part's weights mostly are.
+ * such as a VAE's Convs, provided that another part consists mostly of matrices.
  */
 export function isExemptFromInt4(part: ModelPart, { parts }: RunContext): boolean {
   const isMostlyMatrices = (candidate: ModelPart): boolean =>

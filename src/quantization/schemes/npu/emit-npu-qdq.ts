@@ -1,6 +1,7 @@
 /**
- * Writes the QDQ graph for an NPU. Every float tensor of every quantized node gets a Q/DQ pair, in 8 or 16 bits as that
- * node requires. Layer weights are int8, and biases are int32.
+ * Writes the QDQ graph for the NPU: Qualcomm's HTP, through ONNX Runtime's QNN provider. Every float tensor of every
+ * quantized node gets a Q/DQ pair, in 8 or 16 bits as that node requires, except the input of a fused ReLU. Layer
+ * weights are int8, and biases are int32.
  */
 
 import type { Target } from '../../../backends/targets/targets.js';
@@ -45,7 +46,7 @@ function computeConstantRange(tensor: Tensor): Range {
 }
 
 /**
- * Returns the scale and zero point that cover a range. They are asymmetric if it has negative values.
+ * Returns the scale and zero point that cover a range. The zero point is 0 unless the range has negative values.
  * @param clipMax The upper bound of the Clip that produces the tensor, if one does.
  */
 function computeParamsForRange(range: Range, type: ActivationType, clipMax?: number): QuantParams {
@@ -53,6 +54,7 @@ function computeParamsForRange(range: Range, type: ActivationType, clipMax?: num
 }
 
 function quantizeConstant(tensor: Tensor, { type, scale, zeroPoint }: QuantParams): Tensor {
+  // The type is unsigned, so its number of quantization steps is also its largest value.
   const maxValue = getStepCount(type);
   const quantized = tensor
     .floats()
@@ -88,7 +90,7 @@ function quantizeNormalizationWeights(graph: Graph, node: Node, inputParams: Qua
 /**
  * Adjusts each weight scale, by at most 1 part in 2,048, so that the layer's requantization factor, input scale ×
  * weight scale / output scale, is exact in fp16. The NPU applies that factor in fp16 after adding the zero point, so an
- * inexact one would shift the whole channel.
+ * inexact factor would shift the whole channel.
  */
 function alignScalesToFp16(weights: LayerWeights, input: QuantParams, output: QuantParams): LayerWeights {
   const scales = weights.scales.map((scale) => {
@@ -133,8 +135,9 @@ function createParamsLookup(
     if (source.constant) return computeParamsForRange(computeConstantRange(source.constant), type);
     const { low, high } = required(observedRanges.get(source.name), `range of ${source.name}`);
     const clipMax = clipBounds(source.producer)?.[1];
-    // An 8-bit tensor uses its calibrated range, which may be clipped, if it has one. A 16-bit tensor uses its observed
-    // min/max times a safety factor, which grows further if a consumer's bias needs a larger scale.
+    // An 8-bit tensor uses its calibrated range, which may be clipped, or its observed min/max if it was not
+    // calibrated. A 16-bit tensor uses its observed min/max times a safety factor, which grows further if a consumer's
+    // bias needs a larger scale, unless its producer's kernel has fixed output parameters.
     if (type === 'uint8')
       return computeParamsForRange(calibratedRanges.get(source.name) ?? { low, high }, type, clipMax);
     const rangeFactorForBias = ((minScales.get(source) ?? 0) * getStepCount(type)) / (high - low || 1);

@@ -36,11 +36,11 @@ export interface WeightFormat {
   groupSize?: number;
 }
 
-/** The facts about a model that limit the choice of transforms. */
+/** The facts about a model or a layer that limit the choice of transforms. */
 export interface TransformConstraints {
   /**
    * Whether a token of all zeros, as padding may be, must stay exactly zero. That rules out centering (subtracting
-   * `means`), which would leave it a small rounding error that an RMSNorm then amplifies.
+   * `means`), which would give such a token a small rounding error that an RMSNorm then amplifies.
    */
   preservesZeroTokens?: boolean;
   /**

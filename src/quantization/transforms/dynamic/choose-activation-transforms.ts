@@ -1,7 +1,7 @@
 /**
  * Chooses the activation transforms for one MatMul: centering, SmoothQuant, outlier decomposition, Hadamard rotation
- * and per-token scaling. Each lowers quantization noise and costs time in the model, so the choice weighs an estimate
- * of the one against the other.
+ * and per-token scaling. Each lowers quantization noise and costs time in the model, so the choice weighs the estimated
+ * noise against the added time.
  *
  * A *row* is one input vector of the MatMul (one token), or the weights of one output channel.
  */
@@ -169,11 +169,13 @@ export function chooseActivationTransforms(
   const costs = TRANSFORM_COSTS[profile];
   // The `encode` costs are for a layer of a reference size. A smaller layer is faster, so the same transform adds
   // relatively more to its time.
-  const narrowLayerFactor =
+  const smallLayerCostFactor =
     profile === 'encode'
       ? Math.max(1, ENCODE_REFERENCE_CHANNELS / Math.min(matrix.inputChannels, matrix.outputChannels))
       : 1;
 
+  // Rows with a far larger norm than the median, such as a decoder's first token, are scaled down, so that they do not
+  // dominate the statistics.
   const cappedRows = capMassiveActivations(calibrationRows);
   const sample: LayerSample = {
     inputRows: pickEvenly(cappedRows, NOISE_ESTIMATE.sampledTokens).picked,
@@ -183,9 +185,9 @@ export function chooseActivationTransforms(
   };
   const pickBest = (candidates: readonly ActivationTransforms[]): ActivationTransforms => {
     const losses = candidates.map((transforms) => {
-      const cost = narrowLayerFactor * computeRuntimeCost(transforms, costs);
-      // Each unit of cost must remove a fixed fraction of the noise. So these transforms are just worth their cost if
-      // they leave this fraction of it.
+      const cost = smallLayerCostFactor * computeRuntimeCost(transforms, costs);
+      // Each unit of cost must remove a fixed fraction of the noise. So a candidate breaks even if it leaves
+      // `breakEvenFraction` of the noise.
       const breakEvenFraction = (1 - costs.requiredNoiseReduction) ** cost;
       return estimateNoise(sample, transforms, layer) / breakEvenFraction;
     });

@@ -9,8 +9,8 @@ import { inputsExceptParameters, isReluLike } from '../../../../ir/operators.js'
 import { iterateNodes } from '../../../../passes/rewrite.js';
 
 /**
- * Returns whether a node has a DQ on every data input and a Q on its output, possibly after a ReLU-like activation. The
- * runtime fuses that pattern into an integer kernel.
+ * Returns whether a node has a DQ on every activation input (not its weights, shapes or indices) and a Q on its output,
+ * possibly after a ReLU-like activation. The runtime fuses that pattern into an integer kernel.
  */
 export function isBetweenQdqPairs(node: Node): boolean {
   const nextNode = node.output.soleConsumer;
@@ -28,7 +28,8 @@ function dequantizesStoredWeight(node: Node): boolean {
 }
 
 /**
- * Yields the nodes of the types `ops` that will run in a float kernel. The caller may edit the graph while it iterates.
+ * Yields the nodes of the types `ops` that will run in a float kernel, which leaves out the Muls that dequantize stored
+ * weights. The caller may edit the graph while it iterates.
  */
 export function* findFloatNodes(graph: Graph, ...ops: string[]): Generator<Node> {
   for (const node of iterateNodes(graph, ...ops)) {

@@ -24,8 +24,8 @@ function upsamplesByIntegerFactors({ input, inputs, output }: Node): boolean {
 }
 
 /**
- * Returns whether a tensor is in NCHWc already. A float Conv outputs that layout, and Add and ReLU-like activations
- * keep it.
+ * Returns whether a tensor is probably in NCHWc already. A float Conv outputs that layout, and Add and ReLU-like
+ * activations keep the layout. Only the first input of an Add is followed.
  */
 function isAlreadyNchwc(tensor: Value): boolean {
   let node = tensor.producer;
