@@ -100,8 +100,9 @@ export function addPreprocessingFlags(command: Command): void {
 }
 
 /**
- * The flag values that `ablate --help` does not list. That command compares a chosen Q/DQ placement with the 'naive'
- * one. So 'naive' cannot be the chosen one, and precisions and targets without per-layer Q/DQ pairs do not apply.
+ * The flag values that `ablate --help` does not list. That command compares a chosen Q/DQ placement with 'naive'
+ * placement, which also puts a pair between each Conv and its activation function. So 'naive' cannot be chosen, and
+ * precisions and targets without per-layer Q/DQ pairs do not apply.
  */
 const CHOICES_HIDDEN_FROM_ABLATE = {
   precision: ['int4', 'fp16'],
@@ -140,6 +141,7 @@ export function addQuantizationFlags(command: Command): void {
     .addOption(createChoiceFlag('method', 'the calibration method', DEFAULTS.method))
     .option('--per-tensor', 'per-tensor weight scales instead of per-channel')
     .addOption(createChoiceFlag('placement', 'where Q/DQ pairs go', DEFAULTS.placement, listChoices('placement')))
+    // In the next two flags, a signed activation is a tensor that has negative values.
     .addOption(createChoiceFlag('activationType', 'the storage type of signed activations', DEFAULTS.activationType))
     .addOption(createChoiceFlag('activations', 'how signed activations are quantized', DEFAULTS.activations))
     .option('--skip-rewrite <rewrite>', 'skip a graph rewrite, as named by --verbose; repeatable', appendValue);

@@ -17,7 +17,7 @@ export const EXIT_CODES = {
   /** One of Kenosis's own checks on a model that it produced has failed. */
   verificationFailed: 6,
   outOfMemory: 7,
-  /** Any failure that is not the user's fault. It is EX_SOFTWARE in sysexits.h. */
+  /** An unexpected failure, or an unsupported system. The code is EX_SOFTWARE in sysexits.h. */
   internal: 70,
   /** The shell's convention: 128 plus SIGINT. */
   interrupted: 130,

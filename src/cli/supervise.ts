@@ -30,7 +30,7 @@ const STDERR_TAIL_CHARACTERS = 2 ** 16;
  * Environment variables that lower glibc's malloc thresholds (in bytes), so that freed memory returns to the system. By
  * default glibc keeps freed blocks of up to 32 MB, and with them the weights of every closed ONNX Runtime session.
  */
-const MALLOC_SETTINGS = { MALLOC_MMAP_THRESHOLD_: String(2 ** 21), MALLOC_TRIM_THRESHOLD_: String(2 ** 25) };
+const MALLOC_ENVIRONMENT = { MALLOC_MMAP_THRESHOLD_: String(2 ** 21), MALLOC_TRIM_THRESHOLD_: String(2 ** 25) };
 
 type Outcome<Result> = { result: Result } | { failure: SerializedError };
 
@@ -53,13 +53,16 @@ function createCrashError(signal: string | null, exitCode: number | null, stderr
   return new Error(`the work ended with ${signal ?? `exit code ${exitCode}`}`, { cause: stderr });
 }
 
-/** Makes the call in a child process. The promise never rejects: a crash or an interruption resolves to a failure. */
+/**
+ * Runs a library function in a child process. The promise never rejects: a crash or an interruption resolves to a
+ * failure.
+ */
 export function runInChildProcess<Name extends CommandName>(
   call: LibraryCall<Name>,
   terminal: Terminal,
 ): Promise<Outcome<CommandResult<Name>>> {
   const folder = tryCreateTemporaryFolder();
-  const env = { ...MALLOC_SETTINGS, ...process.env, ...(folder && { TMPDIR: folder.path, TEMP: folder.path }) };
+  const env = { ...MALLOC_ENVIRONMENT, ...process.env, ...(folder && { TMPDIR: folder.path, TEMP: folder.path }) };
   const worker = fork(new URL('./worker.js', import.meta.url), { env, stdio: ['inherit', 'ignore', 'pipe', 'ipc'] });
   let outcome: Outcome<CommandResult<Name>> | undefined;
   let stderr = '';

@@ -31,7 +31,9 @@ export function createScratchError(error: unknown): KenosisError {
   return new KenosisError('cannot-write', message, error);
 }
 
-/** Writes a file of any size. `path` must be in a scratch folder, since a failure is reported as one of TMPDIR. */
+/**
+ * Writes a file of any size. `path` must be in a scratch folder, since the error message blames TMPDIR for any failure.
+ */
 export function writeScratchFile(path: string, bytes: Uint8Array): void {
   try {
     writeFileSync(path, bytes.subarray(0, MAX_BYTES_PER_IO_CALL));

@@ -41,7 +41,7 @@ function nextStateInputs(outputs: NamedTensors, states: readonly RecurrentState[
   return Object.fromEntries(states.map(({ input, output }) => [input, outputs[output]]));
 }
 
-/** Wraps a runner so that each call after the first gets these states from the previous call's outputs. */
+/** Wraps a runner so that each call after the first gets the inputs in `states` from the previous call's outputs. */
 export function withCarriedStates(runner: Runner, states: readonly RecurrentState[]): Runner {
   let carried: NamedTensors = {};
   return {
@@ -73,8 +73,9 @@ export interface StatefulStream {
 }
 
 /**
- * Runs the FP32 model along up to `maxItems` chunks, and attaches to each the states that it starts from. Returns
- * undefined if the model has no states, the samples already provide them, or the model fails on the samples.
+ * Runs the FP32 model along up to `maxItems` chunks, and attaches to each chunk the states that the model had before
+ * reading it. Returns undefined if the model has no states, the samples already provide them, or the model fails on the
+ * samples.
  */
 export async function replayAsStream(
   graph: Graph,

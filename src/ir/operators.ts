@@ -1,8 +1,9 @@
 /**
  * Facts about ONNX operators that several passes share: classes of operators, and predicates on single nodes.
  *
- * `node.type` is the operator's name. `node.typeUnlessExcluded` is the same, except that it is empty for nodes in custom domains and
- * for nodes that the user excluded from quantization.
+ * `node.type` is the operator's name. `node.typeUnlessExcluded` is the same, except that it is empty for nodes in
+ * custom domains and for nodes that the user excluded from quantization. `node.operands` and `node.results` are the
+ * inputs and outputs without the omitted optional slots, and `node.input` and `node.output` are the first of each.
  */
 
 import { PER_TOKEN_GEMM_DEFAULTS } from './graph/defaults.js';
@@ -92,12 +93,19 @@ function hasWeights(node: Node): boolean {
   return node.isStandardDomain && WEIGHTED_OPS.has(node.type) && node.inputs[1]?.constant !== undefined;
 }
 
-/** Returns the inputs that carry activations, as opposed to shapes, indices or weights. */
+/**
+ * Returns every input of an Add, a Mul or a Concat, constants included, and only the first input of any other node. The
+ * other inputs are assumed to be parameters, such as shapes, indices or weights, although a MatMul's or a Sub's second
+ * input may be an activation.
+ */
 export function inputsExceptParameters(node: Node): Value[] {
   return ['Add', 'Mul', 'Concat'].includes(node.type) ? node.operands : [node.input];
 }
 
-/** Returns the [min, max] that a Relu, or a Clip with constant bounds, clamps to. Returns undefined for other nodes. */
+/**
+ * Returns the [min, max] that a Relu, or a Clip with constant bounds, clamps to. Returns undefined for any other node,
+ * for an excluded node, and if min is not below max.
+ */
 export function clipBounds(node: Node | undefined): [number, number] | undefined {
   if (node?.typeUnlessExcluded === 'Relu') return [0, Infinity];
   if (node?.typeUnlessExcluded !== 'Clip') return undefined;
@@ -208,7 +216,10 @@ export function isMinWithZero(node: Node | undefined): boolean {
   return low === -Infinity && high === 0;
 }
 
-/** Whether an operator type multiplies by weights, and so is what a user calls a layer. */
+/**
+ * Whether an operator type can multiply by weights, and so is what a user calls a layer. A node of such a type may
+ * still have no constant weight: attention's MatMuls are an example.
+ */
 export function isLayerType(type: string): boolean {
   return WEIGHTED_OPS.has(type) || RECURRENT_OPS.has(type) || type === 'Einsum';
 }

@@ -1,7 +1,7 @@
 /**
- * Lists the ways to assign a quantization scheme to each part of a model. A *part* is one graph, such as an encoder.
- * `SCHEMES` starts with the schemes that give the fastest models and ends with those that give the smallest,
- * and the assignments follow that order.
+ * Lists the ways to assign a quantization *scheme*, such as static int8 or group-wise int4, to each part of a model. A
+ * *part* is one graph, such as an encoder. `SCHEMES` starts with the schemes that give the fastest models and ends with
+ * those that give the smallest, and the assignments follow that order.
  */
 
 import { KenosisError } from '../common/errors.js';
@@ -47,7 +47,7 @@ function haveSameSchemesAndPartCounts(a: SchemeAssignment, b: SchemeAssignment):
  */
 export function listSchemeAssignments(run: RunContext): SchemeAssignment[] {
   const { accuracyTarget, maxBytes, target } = run.settings;
-  // An NPU needs a Q/DQ pair on every tensor, which only one scheme writes.
+  // An NPU (Qualcomm's HTP, the `qnn` target) needs a Q/DQ pair on every tensor, which only one scheme writes.
   const schemes = target.qdqCoverage === 'all' ? [NPU_MIXED_PRECISION] : SCHEMES;
   const assignments: SchemeAssignment[] = [];
   let unsupportedMessage = '';
@@ -75,7 +75,7 @@ function estimateMinBytes(assignment: SchemeAssignment): number {
   return sum(bytesByScheme);
 }
 
-/** Keeps the assignments that could fit in `maxBytes`. If none could, it keeps the smallest. */
+/** Keeps the assignments whose lower bound on size is under `maxBytes`, or else those with the smallest bound. */
 export function filterBySizeLimit(assignments: readonly SchemeAssignment[], maxBytes: number): SchemeAssignment[] {
   const minBytes = assignments.map(estimateMinBytes);
   const smallest = Math.min(...minBytes);

@@ -5,8 +5,10 @@
  * several. An output that belongs to no head is *uncovered*, and is described by its SQNR instead. It is *broken* if
  * that SQNR is so low that the model is unusable. The *headline* is the one sentence that sums all this up.
  *
- * The results use the names of the public JSON. `answers` is the agreement, `each` lists its heads, `uncounted` lists
- * the uncovered outputs, and `doubt` is a reason why a figure is weak evidence.
+ * The results use the names of the public JSON. `answers` is the agreement, `kind` is a head's task, `each` lists the
+ * heads, `uncounted` lists the uncovered outputs, and `doubt` is a reason why a figure is weak evidence. `on` says
+ * where the samples came from. An uncovered output's `meaning` is 'state' for a recurrent state, and 'unknown' if
+ * nothing shows what the output holds.
  */
 
 import {
@@ -28,7 +30,10 @@ import { describeSamples, getUnreliableReason } from './describe.js';
 
 /** How many outputs, heads or column ranges a list names. */
 const MAX_ITEMS_PER_LIST = 3;
-/** With fewer predictions than this, one of them moves the percentage by over half a point, so it is shown without decimals. */
+/**
+ * With fewer predictions than this, a single prediction moves the percentage by over half a point, so it is shown
+ * without decimals.
+ */
 const MIN_COUNT_FOR_DECIMALS = 200;
 /** The tasks whose percentage is an average over pixels or pairs, and so is fine-grained even on few samples. */
 const FINE_GRAINED_TASKS: readonly TaskName[] = ['ranking', 'masks', 'maps'];
@@ -218,13 +223,13 @@ export function describeHeadlineWithSamples(
   const sqnrs = selectMeasuredOutputs(fidelity.outputs).map(({ sqnr, worstTenth = sqnr }) =>
     Math.min(sqnr, worstTenth),
   );
-  const error = sqnrs.length ? `${formatDb(Math.min(...sqnrs))} SQNR` : 'no output to compare';
-  return appendDetails(error, samples?.description);
+  const sqnrText = sqnrs.length ? `${formatDb(Math.min(...sqnrs))} SQNR` : 'no output to compare';
+  return appendDetails(sqnrText, samples?.description);
 }
 
 /**
- * Names a head by its first output. The only head without one is the image-text match of a model such as CLIP, which
- * combines the image encoder and the text encoder, its two *towers*.
+ * Names a head by its first output. The only head without an output is the image-text match of a model such as CLIP,
+ * which combines the image encoder and the text encoder, its two *towers*.
  */
 const describeHead = ({ outputs: [name] }: { outputs: string[] }): string => (name ? `"${name}"` : 'both towers');
 

@@ -148,7 +148,8 @@ const workers = Array.from({ length: WORKER_COUNT }, () => new PoolWorker());
 let isMainThreadBusy = false;
 
 /**
- * Runs a task on the least busy worker, or on the main thread if that is free and every worker's queue is full.
+ * Runs a task on the least busy worker, or on the main thread if that is free and every worker's queue is full. A
+ * single-core machine has no workers, so every task runs on the main thread.
  *
  * @param modulePath The path, within dist/, of the module that exports `task` under the function's own name.
  */

@@ -1,4 +1,7 @@
-/** The options of the library's functions. Each is the command-line flag of the same name, in camelCase. */
+/**
+ * The options of the library's functions. Unless its comment names another flag, an option has the name of its
+ * command-line flag, in camelCase. `Choice<'x'>` is the union of the values that choices.ts lists for x.
+ */
 
 import type { JobOptions } from '../job.js';
 import type { TensorElements } from '../tensor-elements.js';
@@ -83,9 +86,14 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
   method?: Choice<'method'>;
   /** Where Q/DQ pairs go. The default, `fusion-aware`, leaves none between a Conv and an activation that the target fuses. */
   placement?: Choice<'placement'>;
-  /** The storage type of signed activations. The default is `uint8`, with which the most layers get integer kernels on x64. */
+  /**
+   * The storage type of signed activations, which are the tensors that have negative values. The default is `uint8`,
+   * with which the most layers get integer kernels on x64.
+   */
   activationType?: Choice<'activationType'>;
-  /** Whether signed activations are quantized symmetrically. The default, `auto`, decides for each tensor. */
+  /**
+   * Whether activations with negative values are quantized symmetrically. The default, `auto`, decides for each tensor.
+   */
   activations?: Choice<'activations'>;
   /** Uses per-tensor weight scales instead of per-channel ones. */
   perTensor?: boolean;
@@ -120,7 +128,10 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
 export interface QuantizeOptions extends QuantizationOptions {
   /** A size limit for the graphs and their weights: bytes, text such as "90MB", or a share of the source such as "21%". */
   maxSize?: number | string;
-  /** For an NPU, which needs static shapes: whole shapes by input name. The default is the samples' shapes. */
+  /**
+   * For the `qnn` target (Qualcomm's HTP NPU), which needs static shapes: whole shapes by input name. The flag is
+   * `--shape`. The default is the samples' shapes.
+   */
   shapes?: ShapeOptions['shapes'];
   /** Writes the Hugging Face Hub's layout for transformers.js: the FP32 model, and one quantized copy for each dtype. */
   dtypes?: Choice<'dtype'>[];

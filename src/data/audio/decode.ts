@@ -49,12 +49,14 @@ async function* decodeMonoChunks(path: string): AsyncGenerator<{ waveform: Float
   const { header, from = start, to = fileBytes } = codec.locate?.(path, start, fileBytes) ?? {};
   if (to > fileBytes) throw new Error('it is cut short');
   const decoder = await codec.open();
+  // A frame is one sample of every channel.
   let decodedFrames = 0;
   try {
     if (header) await decoder.decode(header);
     // One extra iteration after the last block flushes the decoder.
     for (let offset = from; offset < to + READ_BLOCK_BYTES; offset += READ_BLOCK_BYTES) {
-      // The bytes must not be a Buffer: the WAV decoder aligns floats by calling `slice`, which copies nothing on one.
+      // The bytes must not be a Buffer: the WAV decoder aligns floats by calling `slice`, which copies nothing on a
+      // Buffer.
       const chunk = await (offset < to
         ? decoder.decode(readRange(path, offset, Math.min(READ_BLOCK_BYTES, to - offset)))
         : decoder.flush?.());
@@ -100,6 +102,7 @@ const RESAMPLER_FLUSH_SAMPLES = 4096;
 /** Yields a file's audio as mono chunks at `targetRate` Hz. Throws if the file is damaged. */
 export async function* decodeWaveform(path: string, targetRate: number): AsyncGenerator<Float32Array> {
   let resampler: Resampler | undefined;
+  // The output samples that are due for the input so far, but are still inside the resampler's filter.
   let heldBackSamples = 0;
   try {
     for await (const { waveform, rate: sourceRate } of decodeMonoChunks(path)) {

@@ -1,6 +1,7 @@
 /**
  * Finds and loads the config files near a model, from which its preprocessing, class names and task (what its outputs
- * mean) are read. Each config's `from` names its origin in messages.
+ * mean) are read. Each config's `from` is its file's path, or a phrase for the model's metadata, and appears in
+ * messages.
  */
 
 import { existsSync } from 'node:fs';
@@ -19,7 +20,7 @@ import { parsePiperVoiceConfig, readCtcVocabulary } from './speech.js';
 import { parseOnnxMetadata } from './ultralytics.js';
 
 /** The config files to look for in each folder, in order of precedence. */
-const PARSER_BY_FILE_NAME: [name: string, read: (file: JsonObject) => ModelConfig][] = [
+const PARSER_BY_FILE_NAME: [name: string, parse: (file: JsonObject) => ModelConfig][] = [
   ['preprocessor_config.json', parseProcessorConfig],
   ['processor_config.json', parseProcessorConfig],
   ['preprocess_cfg.json', parseOpenClipConfig],

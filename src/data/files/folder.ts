@@ -51,7 +51,8 @@ export function pickEvenly<T>(items: readonly T[], count: number): { picked: T[]
 
 /**
  * Splits a list like `pickEvenly`, but picks evenly spaced segments of consecutive items. A streaming model, which
- * carries a recurrent state from each input chunk to the next, needs its chunks in sequence.
+ * carries a recurrent state from each input chunk to the next, needs its chunks in sequence. The items must be
+ * distinct, because `rest` is found by value.
  */
 export function pickConsecutiveSegments<T>(items: readonly T[], count: number): { picked: T[]; rest: T[] } {
   const { chunksPerSegment } = STREAMING_DEFAULTS;

@@ -16,8 +16,8 @@ function selectTemplate(configured: unknown): string | undefined {
 }
 
 /**
- * Returns a function that renders a conversation, or undefined if the model has no template. A `chat_template.jinja` in
- * `folder` takes precedence over the template in the tokenizer's `config`.
+ * Returns a function that renders a conversation's messages as one text, or undefined if the model has no template. A
+ * `chat_template.jinja` in `folder` takes precedence over the template in the tokenizer's `config`.
  */
 export async function loadChatTemplate(folder: string, config: JsonObject): Promise<EntryOptions['chat']> {
   const path = join(folder, 'chat_template.jinja');

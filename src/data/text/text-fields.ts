@@ -1,6 +1,7 @@
 /**
- * Chooses which field of a JSON or tabular file holds the text, by common field names and then by content. A "pair" is
- * two texts that the model reads together, such as a question and its passage.
+ * Chooses which field of a JSON or tabular file holds the text, by looking for a chat conversation, then for common
+ * field names, and then at the content. A "pair" is two texts that the model reads together, such as a question and its
+ * passage.
  */
 
 import { KenosisError } from '../../common/errors.js';
@@ -117,6 +118,8 @@ export function chooseTextFields(file: string, records: TextRecordSet, requested
 
   const candidates = findTextCandidates(columns);
   if (!candidates.length) throw createFieldError('has no field that is plainly a text');
+  // `mayHoldPairs` is true for JSON arrays and tab-separated lines, but not for CSV, where a comma may be part of one
+  // text.
   const isPair = records.mayHoldPairs && candidates.length === 2 && candidates.every(isUnnamed);
   if (candidates.length > 1 && !isPair) throw createAmbiguityError(columnNames(candidates));
   return columnNames(candidates);

@@ -16,7 +16,7 @@ export function hasEnoughPredictions({ count }: Pick<AgreementSummary, 'count'>)
 
 /**
  * Returns whether the task has an agreement metric, but too few predictions so far to trust it. `kind` is the task: an
- * unknown one ('none') and one whose output is an image ('images') have no such metric.
+ * unknown task ('none') and an image-to-image task ('images') have no such metric.
  */
 export function needsMorePredictions(agreement: TaskAgreement): boolean {
   return agreement.kind !== 'none' && agreement.kind !== 'images' && !hasEnoughPredictions(agreement);
@@ -28,7 +28,10 @@ export interface ErrorSummary {
   meanError: number;
   /** The largest error of any group, and the name of its output. */
   worst: { output: string; error: number } | undefined;
-  /** The largest error of any group after adding a margin for sampling noise. It is likely to hold on other samples too. */
+  /**
+   * The largest error of any group after adding a margin for sampling noise. The error on other samples is likely to
+   * stay below this bound.
+   */
   errorUpperBound: number;
   /** The agreement with FP32 in percent. Absent if there are too few predictions. */
   agreement?: number;

@@ -29,8 +29,8 @@ const compareByPredictions = (a: SampleScore, b: SampleScore): number =>
 function scoreSamples(metrics: MetricAccumulator): SampleScore[] {
   // `groupEnergies` lists the signal and noise energy of each group of columns, of only the outputs that count.
   const measuredOutputs = new Set(metrics.groupEnergies().map(({ output }) => output));
-  // A head is one set of the model's predictions. The results of an image head hold the terms of a PSNR, and not counts
-  // of predictions.
+  // A head is one set of the model's predictions. The results of an image-to-image head ('images') hold the terms of a
+  // PSNR, and not counts of predictions.
   const headCountsPredictions = metrics.schema.heads.map(({ kind }) => kind !== 'images');
   return [...metrics.comparisonsByOutput]
     .filter(([name]) => measuredOutputs.has(name))
@@ -41,6 +41,8 @@ function scoreSamples(metrics: MetricAccumulator): SampleScore[] {
       return comparisons.map(({ sample, signal, noise, cosine, topClasses }, index): SampleScore => {
         const results = metrics.evaluatedExamples[index].results.filter((_, head) => headCountsPredictions[head]);
         const sqnr = Math.min(...signal.map((energy, group) => decibels(energy, noise[group])));
+        // `fp32Class` and `int8Class` are the public JSON names for the two models' top-1 classes, whatever the
+        // candidate's precision.
         const fp32Class = topClasses?.referenceTop ?? null;
         const int8Class = topClasses?.candidateTop ?? null;
         return {
@@ -53,7 +55,10 @@ function scoreSamples(metrics: MetricAccumulator): SampleScore[] {
     });
 }
 
-/** Returns up to `maxCount` inputs, ordered by their changed predictions and then from the lowest SQNR up. */
+/**
+ * Selects up to `maxCount` inputs by `compareByPredictions`, and then by their contribution to the total error. In the
+ * returned list, the second sort key is the SQNR instead, lowest first.
+ */
 export function findWorstSamples(metrics: MetricAccumulator, maxCount = 8): WorstSample[] {
   // Ties are ranked by the contribution to the total error, and not by SQNR: an input with almost no signal has a low
   // SQNR although its error is harmless.

@@ -54,8 +54,8 @@ function feedsWeightedLayer(graph: Graph, output: string): boolean {
 }
 
 /**
- * Returns whether an output of shape [1, N, 1] holds one score for each of a detector's N grid cells. That looks like a
- * vector of N class scores, so it is recognized by a sibling output of shape [1, N, K].
+ * Returns whether an output of shape [1, N, 1] holds one score for each of a detector's N grid cells. Such an output
+ * looks like a vector of N class scores, so it is recognized by a sibling output of shape [1, N, K].
  */
 function isPerCellScore(example: ExampleOutputs, name: string): boolean {
   const { dims } = example[name];
@@ -107,6 +107,7 @@ export function findTaskHints(
   hasKvCache: boolean,
 ): TaskHint[] {
   const outputs = Object.keys(example);
+  // These are the outputs that may hold a task head's predictions, as opposed to the backbone's features.
   const headOutputs = outputs.filter((name) => !isBackboneOutput(name));
   const tokenLogits = headOutputs.filter((name) => hasKvCache && /logits/i.test(name) && example[name].dims.length > 1);
   return [
@@ -118,7 +119,7 @@ export function findTaskHints(
       outputs: outputs.filter((name) => pattern.test(name)),
     })),
     ...findOperatorHints(graph, example, headOutputs),
-    // A class count is weaker than the operators, because a multi-label classifier's config has one too.
+    // A class count is weaker than the operators, because a multi-label classifier's config has a class count too.
     ...findClassCountHints(configs, example, headOutputs),
   ];
 }

@@ -1,6 +1,6 @@
 /**
- * Finds tied weights: layers and embedding tables whose weights are equal. A tied weight can be stored once in the
- * quantized model only if all its users quantize it in the same way.
+ * Finds *shared* weights, also known as tied weights: layers and embedding tables whose weights are equal. A shared
+ * weight can be stored once in the quantized model only if all its users quantize it in the same way.
  */
 
 import { createHash } from 'node:crypto';
@@ -19,7 +19,7 @@ const hashCache = new WeakMap<Tensor, string>();
 
 /**
  * Returns a key that is equal for tensors with equal type, shape and contents. Rewrites copy a weight for each layer
- * that uses it, so only the contents show that it was shared.
+ * that uses it, so only the contents show that the weight was shared.
  */
 export function hashTensor(tensor: Tensor): string {
   const hash =
@@ -42,7 +42,7 @@ export function isEmbeddingTable(value: Value): boolean {
   );
 }
 
-/** The users of one tied weight. */
+/** The users of one shared weight. */
 export interface SharedWeight {
   /** The `Node.id` of each Conv or Gemm that uses the weight. */
   layerIds: string[];

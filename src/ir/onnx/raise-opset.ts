@@ -28,8 +28,8 @@ export const GROUP_WISE_OPSET: TargetOpset = { opset: 21, irVersion: 10, upgrade
 const OLDEST_SUPPORTED_OPSET = 7;
 
 /**
- * Returns a copy of a model at the target opset, or at its own if that is later. It works on the protobuf messages and
- * not on the graph IR, since it must also reach into subgraphs.
+ * Returns a copy of a model whose opset and IR version are at least the target's. The upgrade works on the protobuf
+ * messages and not on the graph IR, since nodes in subgraphs must be upgraded too.
  *
  * @param name The model's name in error messages.
  * @throws If the model's opset is too old, or one of its nodes has no equivalent in the later opset.
@@ -51,6 +51,7 @@ export function raiseOpset(model: onnx.IModelProto, name: string, target: Target
       const node = copyMessage(original, { attribute: attributes });
       const upgrade = isStandardDomain(node.domain) ? target.upgrades.get(node.opType ?? '') : undefined;
       if (!upgrade || opset >= upgrade.changedInOpset) return node;
+      // An operator with no `apply` rule has no equivalent in the later opset.
       if (!upgrade.apply) {
         throw createError(
           `has a ${node.opType} ("${node.name || node.output?.[0]}") that cannot be raised from opset ${opset}`,

@@ -1,7 +1,7 @@
 /**
- * Converts a decoded ONNX model to the graph IR. Each object keeps the message that it came from as its `origin`, so
- * that fields the IR does not model are written back. Graph inputs, graph outputs and values that subgraphs read are
- * marked `isVisibleOutsideGraph`, so that passes do not rename or remove them.
+ * Converts a decoded ONNX model to the graph IR. Each graph, node and declaration keeps the protobuf message that it
+ * came from as its `origin`, so that fields the IR does not model are written back. Graph inputs, graph outputs and
+ * values that subgraphs read are marked `isVisibleOutsideGraph`, so that passes do not rename or remove them.
  *
  * `graph.define(name)` returns the value of that name, and creates it on first use.
  */
@@ -18,8 +18,8 @@ import { listCapturedNames, listDefinedNames, listNestedGraphs } from './subgrap
 import { readTensor, toElementType } from './tensors.js';
 
 /**
- * The stand-in constant for a sparse initializer. The real one stays in the graph's `origin`, and is written from
- * there.
+ * The stand-in constant for a sparse initializer. The real initializer stays in the graph's `origin`, and is written
+ * from there.
  */
 export const SPARSE_PLACEHOLDER = new Tensor(undefined, [], () => new Uint8Array());
 
@@ -67,13 +67,14 @@ export function readNode(proto: onnx.INodeProto, graph: Graph, external: Externa
 
 /**
  * Converts a model message to a graph, and checks its structure.
- * @param reserved The names that new values must avoid. A subgraph shares this set with the graphs that enclose it.
+ * @param reservedNames The names that new values must avoid. A subgraph shares this set with the graphs that enclose
+ * it.
  */
-export function toGraph(model: onnx.IModelProto, external: ExternalData, reserved?: Set<string>): Graph {
+export function toGraph(model: onnx.IModelProto, external: ExternalData, reservedNames?: Set<string>): Graph {
   const proto = model.graph ?? {};
   const graph = new Graph(
     readOpset(model),
-    reserved ?? new Set(listNestedGraphs(proto.node ?? []).flatMap(listDefinedNames)),
+    reservedNames ?? new Set(listNestedGraphs(proto.node ?? []).flatMap(listDefinedNames)),
   );
   const declare = (info: onnx.IValueInfoProto): Value =>
     Object.assign(graph.define(info.name ?? ''), { declared: readDeclaration(info) });

@@ -99,14 +99,14 @@ const inferResize: ShapeRule = (context) => {
   const { node } = context;
   const inputDims = context.dims();
   const axes = node.ints('axes')?.map((axis) => normalizeAxis(axis, inputDims?.length ?? 0));
-  const crops = node.text('coordinate_transformation_mode', '').startsWith('tf_crop');
+  const cropsToRegion = node.text('coordinate_transformation_mode', '').startsWith('tf_crop');
   const keepsAspectRatio = node.text('keep_aspect_ratio_policy', 'stretch') !== 'stretch';
   const hasSizesInput = node.inputs[3] !== undefined;
   // `position` indexes the `scales` input (2) or the `sizes` input (3).
   const resizeAxis = (size: InferredDim, position: number): InferredDim => {
     if (hasSizesInput) return keepsAspectRatio ? null : (context.contents(3)?.[position] ?? null);
     const scale = context.contents(2)?.[position];
-    if (typeof scale !== 'number' || crops) return null;
+    if (typeof scale !== 'number' || cropsToRegion) return null;
     if (typeof size === 'number') return Math.floor(Math.fround(size * scale));
     return Number.isInteger(scale) ? multiplyDims([size, scale]) : context.symbols.symbolFor('resize', size, scale);
   };

@@ -29,6 +29,8 @@ export type ShapeRule = (context: RuleContext) => TensorFacts | TensorFacts[] | 
 
 /** The longest vector whose elements are tracked. Longer vectors are data, not shapes. */
 export const MAX_TRACKED_ELEMENTS = 32;
+/** The highest rank that `unknownDims` accepts. A shape is a vector with one element per axis. */
+const MAX_TRACKED_RANK = MAX_TRACKED_ELEMENTS;
 
 /**
  * Does arithmetic on symbolic sizes. The same computation always gives the same symbol, so equal sizes can be
@@ -72,8 +74,8 @@ export class SymbolTable {
   }
 
   /**
-   * Returns the size that two sizes broadcast to. A symbol with a number other than 1 gives that number, since
-   * broadcasting would fail unless the symbol were 1 or equal to it.
+   * Returns the size that two sizes broadcast to. Broadcasting a symbol against a number other than 1 gives that
+   * number, since broadcasting would fail unless the symbol were 1 or that number.
    */
   broadcast(a: InferredDim, b: InferredDim): InferredDim {
     if (a === 1 || a === b) return b;
@@ -93,9 +95,9 @@ export function multiplyDims(sizes: readonly InferredDim[]): InferredDim {
   return sizes.every((size) => size !== null) ? productOfDims(sizes) : null;
 }
 
-/** Returns `rank` unknown sizes, or undefined if `rank` is not a number up to `MAX_TRACKED_ELEMENTS`. */
+/** Returns `rank` unknown sizes, or undefined if `rank` is not a number up to `MAX_TRACKED_RANK`. */
 export function unknownDims(rank: InferredDim | undefined): InferredDim[] | undefined {
-  const isTrackable = typeof rank === 'number' && rank >= 0 && rank <= MAX_TRACKED_ELEMENTS;
+  const isTrackable = typeof rank === 'number' && rank >= 0 && rank <= MAX_TRACKED_RANK;
   return isTrackable ? new Array<InferredDim>(rank).fill(null) : undefined;
 }
 

@@ -19,8 +19,8 @@ export const GENERATOR_SAMPLES = {
   fastEvaluation: 8,
   /**
    * The length, in tokens, of the passages into which a decoder-only model's short texts are joined. Empirical. A
-   * text's first tokens have atypical activations. Longer passages make those a smaller share of the statistics, as
-   * they are in real use, but each call takes longer.
+   * text's first tokens have atypical activations. Longer passages make those first tokens a smaller share of the
+   * statistics, as in real use, but each call takes longer.
    */
   passageTokens: 256,
 };
@@ -53,7 +53,7 @@ export const IMAGE_TRANSCRIPT = {
 /** The samples of text-to-speech models. */
 export const TEXT_TO_SPEECH_SAMPLE_COUNTS = {
   /**
-   * The default size of the calibration set. Empirical. It can be small, because each sample has hundreds of audio
+   * The default size of the calibration set. Empirical. The set can be small, because each sample has hundreds of audio
    * frames, and the ranges follow a typical sample's maximum, not the largest of any sample. More samples give steadier
    * ranges and take longer.
    */

@@ -16,7 +16,8 @@ import type { ModelFamily } from './family.js';
 import { restrictOptionsToPart, SEPARATE_GRAPHS } from './separate-graphs.js';
 import { openSamplesForGraph } from './single-graph.js';
 
-const isTokenInput = (input: Value): boolean => takesTokens([input]);
+/** Whether an input is an integer sequence: token ids, but also an attention mask or token types. */
+const isTokenizerInput = (input: Value): boolean => takesTokens([input]);
 
 /**
  * Returns a copy of the first part that has matching inputs, with only those inputs, so that images alone, or texts
@@ -36,11 +37,12 @@ function isolateInputs({ parts }: Model, matches: (input: Value) => boolean): Mo
 /** An image encoder and a text encoder. Each sample pairs one image with one text. */
 export const DUAL_ENCODER: ModelFamily = {
   name: 'dual encoder',
+  // Returns the evidence for this family, in words for the user, or undefined for a model of another family.
   recognize(model) {
     const inputs = model.parts.flatMap(({ graph }) => graph.inputs);
     const takesImages = inputs.some(isImageInput);
-    const takesTokenIds = inputs.some((input) => isTokenInput(input) && !isMaskName(input.name));
-    const takesNothingElse = inputs.every((input) => isImageInput(input) || isTokenInput(input));
+    const takesTokenIds = inputs.some((input) => isTokenizerInput(input) && !isMaskName(input.name));
+    const takesNothingElse = inputs.every((input) => isImageInput(input) || isTokenizerInput(input));
     const hasTextInputName = inputs.some(({ name }) => /ids|tokens|text/i.test(name));
     return takesImages && takesTokenIds && takesNothingElse && hasTextInputName
       ? 'it takes images and tokens'
@@ -58,7 +60,9 @@ export const DUAL_ENCODER: ModelFamily = {
   supportsSyntheticSample: ({ parts }) => parts.length > 1,
   describeParts: ({ parts }) =>
     parts.map(({ graph: { inputs } }) => {
-      const modalities = [inputs.some(isImageInput) && 'images', inputs.some(isTokenInput) && 'texts'].filter(Boolean);
+      const modalities = [inputs.some(isImageInput) && 'images', inputs.some(isTokenizerInput) && 'texts'].filter(
+        Boolean,
+      );
       return { role: `the encoder for ${modalities.join(' and for ')}` };
     }),
   async openSamples(source, model, openOptions, scratch) {
@@ -75,7 +79,7 @@ export const DUAL_ENCODER: ModelFamily = {
       return openSamplesForGraph(encoder, samplePaths, { ...openOptions, options }, scratch);
     };
     const images = await openForEncoder(isolateInputs(model, isImageInput), imagePaths);
-    const texts = await openForEncoder(isolateInputs(model, isTokenInput), textPaths);
+    const texts = await openForEncoder(isolateInputs(model, isTokenizerInput), textPaths);
     // `preparation` records how files became tensors, with `textsFrom` naming the fields of a text file that were read.
     // `all` is the dataset of all the samples.
     const { tokenizer, textsFrom } = texts.preparation;

@@ -25,7 +25,7 @@ const isPointsInput = ({ name }: Value): boolean => /points$|coords$/i.test(name
 
 /** Returns the prompt of one sample, as [x, y] in pixels. */
 function choosePoint(sampleIndex: number, [height, width]: readonly number[]): number[] {
-  // The points stay between these fractions of the image's width and height.
+  // The points stay between these fractions of the width and height of the encoder's input, padding included.
   const { minFraction, maxFraction } = POINT_PROMPTS;
   return [width, height].map((length, axis) => {
     const position = (sampleIndex * R2_INCREMENTS[axis]) % 1;
@@ -87,7 +87,7 @@ export const SEGMENT_ANYTHING: ModelFamily = {
       const point = choosePoint(sampleIndex, size);
       return Object.fromEntries(promptInputs.map((input) => [input.name, createPromptInput(input, point, size)]));
     });
-    // Each sample gets the inputs of one image and of one prompt.
+    // `all` is the dataset of all the samples. Each sample gets the inputs of one image and of one prompt.
     return { ...images, all: images.all.pairedWith(datasetFromFeeds(promptFeeds, openOptions.job)) };
   },
   createSyntheticSample: createSyntheticFeedForParts,

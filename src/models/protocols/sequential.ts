@@ -13,7 +13,7 @@ import type { MatrixSensitivity, Protocol, SensitivityRequest } from './protocol
 import { tracePartInputs } from './trace.js';
 
 /** Sensitivity analysis takes fewer samples of a slower model, so with this FP32 time it takes its minimum. */
-const TIME_FOR_FEWEST_SAMPLES = Infinity;
+const NANOSECONDS_FOR_FEWEST_SAMPLES = Infinity;
 
 /** Prefixes a tensor's name with its part's, to tell apart the inputs or outputs that several parts name alike. */
 export const qualifyWithPart = (partName: string, tensorName: string): string => `${partName}/${tensorName}`;
@@ -60,7 +60,7 @@ async function analyzeEachPart(
     const schemaWithoutTask = createSchemaFromHeads();
     const { matrixSensitivities } = await analyze(graph, {
       data: partData,
-      fp32Nanoseconds: TIME_FOR_FEWEST_SAMPLES,
+      fp32Nanoseconds: NANOSECONDS_FOR_FEWEST_SAMPLES,
       schema: schemaWithoutTask,
       job,
     });
@@ -78,7 +78,7 @@ async function analyzeSingleGraph(request: SensitivityRequest): Promise<MatrixSe
   const schema = await baseline.getSchema(data.subsample(SEQUENTIAL.schemaInferenceSamples));
   const { matrixSensitivities } = await analyze(graphs[0], {
     data,
-    fp32Nanoseconds: TIME_FOR_FEWEST_SAMPLES,
+    fp32Nanoseconds: NANOSECONDS_FOR_FEWEST_SAMPLES,
     schema,
     baseline,
     job,
@@ -96,9 +96,11 @@ export async function createSequentialProtocol(model: Model): Promise<Protocol> 
     // `createCaller` serves comparisons with FP32. There, a single graph with recurrent state gets the state that it
     // output for the previous sample.
     createCaller: isSingleGraph ? SINGLE_RUN_PROCEDURE.createCaller : createStatelessCaller,
+    // Calibration carries no state from one sample to the next.
     createCalibrationRunner: createStatelessCaller,
     selectTimingSample: (data) => data.first(),
-    // A phase is a kind of call that is timed separately. Here there is one, which makes up the whole latency.
+    // A phase is a kind of call that is timed separately. This protocol has one phase, which makes up the whole
+    // latency.
     async createPhases(parts, sample) {
       const call = createStatelessCaller(parts);
       return [{ name: 'call', call: () => call(sample), latencyWeight: 1 }];

@@ -22,8 +22,8 @@ function isFoldable(node: Node, isConstant: (value: Value) => boolean, graphOutp
   // `typeUnlessExcluded` is empty for a custom operator, and for a node that the user has excluded from quantization.
   if (!node.typeUnlessExcluded || isRandom(node) || node.mayHaveSubgraphs) return false;
   if (!node.operands.length || !node.operands.every(isConstant)) return false;
-  // A result may outgrow the inputs, as that of an Expand does, only up to `maxGrownElements`. Elements are counted on
-  // one real sample.
+  // A result may outgrow the inputs, as that of an Expand does, only if it has at most `maxGrownElements` elements.
+  // Elements are counted on one real sample.
   const maxElements = Math.max(
     CONSTANT_FOLDING_DEFAULTS.maxGrownElements,
     sum(node.operands.map(observedElementCount)),
@@ -54,13 +54,13 @@ export function foldKnownSizes(graph: Graph): void {
 }
 
 /** Evaluates all foldable nodes in one session and stores their results. Returns whether anything was folded. */
-async function foldOnRuntime(graph: Graph, shouldKeep: (node: Node) => boolean): Promise<boolean> {
+async function foldOnRuntime(graph: Graph, shouldStayUnfolded: (node: Node) => boolean): Promise<boolean> {
   const foldable = new Set<Node>();
   const graphOutputs = new Set(graph.outputs);
   const isConstant = (value: Value): boolean =>
     value.producer ? foldable.has(value.producer) : value.constant?.type !== undefined;
   for (const node of graph.nodes()) {
-    if (!shouldKeep(node) && isFoldable(node, isConstant, graphOutputs)) foldable.add(node);
+    if (!shouldStayUnfolded(node) && isFoldable(node, isConstant, graphOutputs)) foldable.add(node);
   }
   const stillRead = [...foldable]
     .flatMap((node) => node.results)
@@ -73,8 +73,11 @@ async function foldOnRuntime(graph: Graph, shouldKeep: (node: Node) => boolean):
   return true;
 }
 
-/** Folds until nothing changes, except the nodes that `shouldKeep` selects. Returns how many nodes were removed. */
-async function foldRepeatedly(graph: Graph, shouldKeep: (node: Node) => boolean): Promise<number> {
+/**
+ * Folds until nothing changes, for at most `maxRounds` rounds. The nodes that `shouldStayUnfolded` selects are not
+ * evaluated on the runtime. Returns how many nodes were removed.
+ */
+async function foldRepeatedly(graph: Graph, shouldStayUnfolded: (node: Node) => boolean): Promise<number> {
   const initialNodeCount = graph.nodes().length;
   // A CastLike reads only the type of its second input. As a Cast, it can fold even if that input is not constant.
   for (const castLike of iterateNodes(graph, 'CastLike')) {
@@ -85,7 +88,7 @@ async function foldRepeatedly(graph: Graph, shouldKeep: (node: Node) => boolean)
   }
   for (let round = 0; round < CONSTANT_FOLDING_DEFAULTS.maxRounds; round++) {
     foldKnownSizes(graph);
-    if (!(await foldOnRuntime(graph, shouldKeep))) break;
+    if (!(await foldOnRuntime(graph, shouldStayUnfolded))) break;
   }
   return initialNodeCount - graph.nodes().length;
 }

@@ -37,8 +37,8 @@ function upcastAttributes(node: Node): void {
 }
 
 /**
- * Returns a float32 version of a value that must itself stay float16, either because it is a graph input or output, or
- * because its producer or a consumer cannot switch to float32.
+ * Returns a float32 version of a value that must itself stay float16, either because it is a graph input, a graph
+ * output or read by a subgraph, or because its producer or a consumer cannot switch to float32.
  */
 function addFloat32Version(graph: Graph, value: Value): Value {
   if (value.constant) return graph.constant(toFloat32(value.constant), value.name);
@@ -59,7 +59,7 @@ export const upcastFp16: Rewrite = {
       const upcastConsumers = [...value.consumers].filter(canUpcast);
       const isOnlyReadAsFp32 = !value.isVisibleOutsideGraph && upcastConsumers.length === value.consumers.size;
       if (isOnlyReadAsFp32 && canUpcast(value.producer)) {
-        // The type is set here because shape inference keeps the old one after an operator that it has no rule for.
+        // The type is set here because shape inference keeps the old type after an operator that it has no rule for.
         value.type = 'float32';
       } else if (isOnlyReadAsFp32 && value.constant) {
         value.setConstant(toFloat32(value.constant));

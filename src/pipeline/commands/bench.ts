@@ -20,12 +20,12 @@ import { prepareSyntheticCalls, type SyntheticCall } from '../results/synthetic-
  * Loads all the models, and times each phase of their inference. Most models have one phase. A text generator has a
  * decode step, a prefill, and possibly a decode step on a long context, in that order.
  *
- * @param workloads For each model, its synthetic sample and the protocol, which defines how its graphs are called on
- * one.
+ * @param syntheticCalls For each model, its synthetic sample and the protocol, which defines how its graphs are called
+ * on a sample.
  */
 async function loadAndTime(
   models: readonly Model[],
-  workloads: readonly SyntheticCall[],
+  syntheticCalls: readonly SyntheticCall[],
   timing: TimingOptions,
   provider: BenchOptions['provider'],
   job: Job,
@@ -34,7 +34,7 @@ async function loadAndTime(
   try {
     const phasesByModel: InferencePhase[][] = [];
     for (const [index, model] of models.entries()) {
-      const { protocol, sample } = workloads[index];
+      const { protocol, sample } = syntheticCalls[index];
       await reportFailureAsModelError(model.name, async () => {
         const sessions = await openSessions(getGraphs(model), { threads: timing.threads, provider });
         allSessions.push(...sessions);
@@ -83,13 +83,19 @@ export async function bench(
   const { threads = DEFAULTS.threads, warmup = DEFAULTS.warmup, runs = DEFAULTS.runs } = options;
   const timing = { threads, warmup, runs };
   await checkProvider(options.provider, { forTiming: true });
-  const workloads = await prepareSyntheticCalls(models, options, job);
-  const [mainPhase, prefill, longContextDecode] = await loadAndTime(models, workloads, timing, options.provider, job);
+  const syntheticCalls = await prepareSyntheticCalls(models, options, job);
+  const [mainPhase, prefill, longContextDecode] = await loadAndTime(
+    models,
+    syntheticCalls,
+    timing,
+    options.provider,
+    job,
+  );
   const modelResults = models.map(({ name, main, bytes }, index) => ({
-    // A model that was passed as bytes has no path.
+    // `main` is the model's last graph. It has no path if the model was passed as bytes.
     path: main.path ? name : null,
     bytes,
-    shapes: describeTimedShapes(workloads[index], prefill),
+    shapes: describeTimedShapes(syntheticCalls[index], prefill),
     ...mainPhase.latencies[index],
     ...(prefill && { prompt: prefill.latencies[index] }),
     ...(longContextDecode && { longContext: longContextDecode.latencies[index] }),

@@ -20,8 +20,8 @@ export function createUniformNoise(count: number, seed: number, amplitude: numbe
   return values;
 }
 
-/** The shape of a 2-D Conv with a square kernel and "same" padding. */
-interface ConvShape {
+/** The shape and weight initialization of a 2-D Conv with a square kernel and "same" padding. */
+interface ConvOptions {
   inputChannels: number;
   outputChannels: number;
   kernelSize?: number;
@@ -55,7 +55,7 @@ export class NetworkBuilder {
   /** Adds a Conv with a bias. */
   conv(
     x: Value,
-    { inputChannels, outputChannels, kernelSize = 1, groups = 1, stride = 1, gain = 1 }: ConvShape,
+    { inputChannels, outputChannels, kernelSize = 1, groups = 1, stride = 1, gain = 1 }: ConvOptions,
   ): Value {
     const attributes = { group: groups, pads: new Array<number>(4).fill(kernelSize >> 1), strides: [stride, stride] };
     const weights = this.weights([outputChannels, inputChannels / groups, kernelSize, kernelSize], gain);
@@ -64,8 +64,8 @@ export class NetworkBuilder {
   }
 
   /** Adds a Conv and a Relu. The default gain of √2 keeps the activations' magnitude through a deep stack. */
-  convRelu(x: Value, shape: ConvShape): Value {
-    return this.graph.op('Relu', [this.conv(x, { gain: Math.SQRT2, ...shape })]);
+  convRelu(x: Value, options: ConvOptions): Value {
+    return this.graph.op('Relu', [this.conv(x, { gain: Math.SQRT2, ...options })]);
   }
 
   /** Makes `output` the graph's float output, and returns the model as ONNX bytes. */

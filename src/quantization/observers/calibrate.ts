@@ -19,7 +19,7 @@ import { runObservers } from './run-observers.js';
 export interface StatisticsRequest {
   /**
    * The tensors whose min/max is needed, by name. Each has its channel axis for per-channel statistics, or undefined
-   * for per-tensor ones.
+   * for per-tensor statistics.
    */
   channelAxes: ReadonlyMap<string, number | undefined>;
   /** The node ids of the layers for which GPTQ needs a Hessian. */
@@ -54,8 +54,9 @@ export interface CalibrationStatistics {
 }
 
 /**
- * Measures the largest magnitude of each tensor on text without padding, and returns a function that caps statistics to
- * it. The outputs at padding tokens are never used, so their activations must not widen a range.
+ * Measures the largest magnitude of each tensor on text without padding, and returns a function that caps each tensor's
+ * statistics to that magnitude. The outputs at padding tokens are never used, so their activations must not widen a
+ * range.
  */
 async function createUnpaddedRangeCap(
   graph: Graph,
@@ -72,6 +73,8 @@ async function createUnpaddedRangeCap(
   const unpaddedMinMax = observer.getStatistics();
   const capTensor = (name: string, { high, low }: MinMaxStatistics): MinMaxStatistics => {
     const limits = unpaddedMinMax.get(name);
+    // `high` holds the *peaks* (each channel's maximum on each sample), and `low` the negated minima. So the `largest`
+    // of either is a magnitude.
     const maxMagnitude = limits ? Math.max(limits.high.largest, limits.low.largest) : Infinity;
     return { high: limitPeaksToValue(high, maxMagnitude), low: limitPeaksToValue(low, maxMagnitude) };
   };

@@ -22,7 +22,10 @@ export interface Histogram extends Range {
   counts: Float64Array;
 }
 
-/** Collects a histogram of each tensor. The graph computes each value's bin, and this counts them. */
+/**
+ * Collects a histogram of each tensor. Nodes added to the graph compute each value's bin index, and `observe` counts
+ * the indices.
+ */
 export class HistogramObserver implements Observer {
   /** The histograms by tensor name. */
   readonly histograms = new Map<string, Histogram>();

@@ -36,8 +36,9 @@ export interface SimplifiedPart extends FlattenedPart {
   /** Whether `graph` is called on the samples themselves, and not on recorded tensors. */
   readsSamples: boolean;
   /**
-   * Copies of some calls that are marked as partly padding, if the part has a mask input but no sample is padded.
-   * `calls` holds them in place of the calls that they were copied from, unless that would leave no original.
+   * Copies of some calls whose attention mask is changed to mark some tokens as padding. Empty unless ranges are
+   * needed, the part has a mask input, and no sample is padded. In `calls`, each copy replaces its original, unless no
+   * original would remain.
    */
   paddedVariants: DatasetItem[];
   /** The reason why accuracy measured on the samples cannot be trusted, if there is one. */
@@ -85,7 +86,8 @@ export function createPartInputProvider(
 }
 
 /**
- * Simplifies each of these parts, and warns about samples that are wrongly preprocessed or that leave inputs constant.
+ * Simplifies each of these parts. For a part that is called on the samples themselves, it warns if the samples are
+ * wrongly preprocessed, or leave inputs constant.
  */
 export async function simplifyParts(
   parts: readonly ModelPart[],
@@ -112,9 +114,11 @@ export async function simplifyParts(
     const graph = await applyRewrites(source, rewrites, { reference, settings, job });
 
     const readsSamples = callsAreSamples && !flattened.hasFlattenedBranches;
+    // `sources.calib` is the opened calibration data. The precision 'weights' is weight-only quantization.
     if (readsSamples && settings.precision !== 'weights')
       await warnOfWrongPreprocessing(graph, calibration, sources.calib, job);
-    // Without the user's data, the evaluation runs on a synthetic sample.
+    // `evaluation.on` says where the evaluation samples come from. Without the user's data, there is one synthetic
+    // sample.
     const isEvaluatedOnRealSamples = callsAreSamples && evaluation.on !== SYNTHETIC;
     const unreliableReason = isEvaluatedOnRealSamples
       ? await warnOfConstantInputs(workingGraph, evaluation.data, job, reference.testCases[0].outputs)

@@ -24,20 +24,20 @@ export interface PlacementDraft {
   layers: ReadonlySet<Node>;
   /** Every node that runs in int8, the layers included. */
   integerNodes: Set<Node>;
-  /** The activation that follows each fusible Conv. */
+  /** The activation function, such as a Relu, that follows each fusible Conv. */
   fusibleConvs: Map<Node, Node>;
   /** The tensors that get a Q/DQ pair. */
   pairedTensors: Set<Value>;
   /**
-   * Whether a Conv's result gets a pair even if no integer node reads it. ONNX Runtime's integer Conv cannot output
-   * floats.
+   * Whether an integer node's output gets a pair even if a float node reads it. ONNX Runtime needs that pair, because
+   * its integer kernels for Conv and for the operators between layers cannot output floats.
    */
   needsOutputPairs: boolean;
 }
 
 /**
- * Returns the activations that run inside the kernel of the node before them: a fusible Conv, or another kernel such as
- * Add.
+ * Returns the activation functions that run inside the kernel of the node before them: a fusible Conv, or another
+ * kernel such as Add.
  */
 function findFusedActivations({ integerNodes, fusibleConvs }: PlacementDraft, target: Target): Set<Node> {
   const fusedActivations = new Set(fusibleConvs.values());
@@ -102,6 +102,7 @@ function describePairs(
     // An integer producer leaves no float version of the tensor.
     const replacesFloat = producer !== undefined && integerNodes.has(producer);
     const inheritedPair = replacesFloat && keepsInputParams(producer) ? pairs.get(producer.input.name) : undefined;
+    // Unless the user chooses a mode, these tensors get an asymmetric range if they have negative values.
     const prefersAsymmetric = gatedTensors.has(tensor) || consumersExceptShapeOps(tensor).some(isIntegerGemm);
     pairs.set(name, {
       paramsSource: inheritedPair?.paramsSource ?? name,
@@ -118,7 +119,10 @@ function describePairs(
   return pairs;
 }
 
-/** Returns whether a layer computes in float on weights that are stored as int8. */
+/**
+ * Returns whether a layer computes in float, is allowed int8 weights, and has enough weights to be worth storing as
+ * int8.
+ */
 function isWeightOnlyLayer(node: Node): boolean {
   if (!staysFloat(node) || needsFloatWeights(node)) return false;
   return (asLayer(node)?.weight.size ?? 0) >= WEIGHT_ONLY_STORAGE.minWeights;

@@ -2,7 +2,7 @@
  * Turns the calibrated ranges of activations into quantization parameters: a scale and a zero point for each Q/DQ pair.
  *
  * `placement.pairs` holds the pairs by tensor name. A node's `id` is the name of its first output, so it also finds the
- * pair on that output.
+ * pair on that output. A pair's `paramsSource` names the tensor whose parameters the pair uses, which may be its own.
  */
 import type { Settings } from '../../backends/targets/settings.js';
 import { required } from '../../common/errors.js';
@@ -37,14 +37,14 @@ const FLOAT32_EPSILON = 2 ** -23;
 /** A narrower range is treated as all zeros, so that the product of two scales stays a normal float32. */
 const MIN_RANGE_WIDTH = 1e-12;
 
-/** Returns the mode of a pair. `isSigned` says whether its tensor's range includes negative values. */
+/** Returns the mode of a pair. `hasNegativeValues` describes the calibrated range of the pair's tensor. */
 export function chooseQuantizationMode(
   pair: QdqPair,
-  isSigned: boolean,
+  hasNegativeValues: boolean,
   { target, activations }: QuantParamsOptions,
 ): QuantizationMode {
   if (target.requiresSymmetricInt8) return 'symmetric';
-  if (!isSigned) return 'unsigned';
+  if (!hasNegativeValues) return 'unsigned';
   const isAsymmetric = activations === 'asymmetric' || (activations === 'auto' && pair.prefersAsymmetric);
   return isAsymmetric ? 'asymmetric' : 'symmetric';
 }
@@ -64,7 +64,7 @@ export function getStepCount(type: QuantParams['type']): number {
 }
 
 /**
- * Returns the scale and zero point that cover a range.
+ * Returns the scale and zero point that cover a range. The `symmetric` mode is valid only for the 8-bit types.
  *
  * @param ceiling The upper bound of the Clip that produces the tensor, such as 6 for ReLU6. Only `unsigned` uses it.
  */
@@ -108,7 +108,7 @@ export function feedsOnlyIntegerConcat(value: Value, placement: Placement): bool
   return concat !== undefined && placement.integerNodes.has(concat.id) && placement.pairs.has(concat.id);
 }
 
-/** Returns whether a tensor that flows into a Concat may take the Concat's parameters in place of its current ones. */
+/** Returns whether a tensor that flows into a Concat may take the Concat's parameters in place of `tensorParams`. */
 function canAdoptConcatParams(
   tensor: Value,
   tensorParams: QuantParams,
@@ -153,7 +153,7 @@ export function chooseQuantParams(
     required(paramsBySource.get(getSource(name)), `quantization parameters of ${name}`);
 
   // The inputs of an int8 Concat adopt its parameters where they can, which saves requantizing them. The last Concat
-  // goes first, so that its parameters spread through nested ones. A source adopts parameters only once.
+  // goes first, so that its parameters spread through nested Concats. A source adopts parameters only once.
   const adoptingSources = new Set<string>();
   for (const concat of graph.nodes().reverse()) {
     if (

@@ -33,7 +33,8 @@ export interface GptqFactors {
  * layer's output.
  *
  * @param blockIndex The index of a diagonal block of the Hessian.
- * @param inputTransform The per-channel scales that equalization gave the input after the Hessian was collected.
+ * @param inputTransform The per-channel scales and shifts that equalization applied to the input after the Hessian was
+ * collected. Only the scales affect the covariance.
  */
 export async function computeGptqFactors(
   algebra: LinearAlgebra,

@@ -10,8 +10,9 @@ import { roundWithinLimit } from './round-to-nearest.js';
 import { computeAbsMax, type WeightShape } from './scales.js';
 
 /**
- * Returns the int4 scale with the least Σ importance · (weight - dequantized weight)². Each candidate maps the weight
- * of largest magnitude to a value near an end of the int4 range. The scale may be negative.
+ * Searches for the int4 scale with the least Σ importance · (weight - dequantized weight)². Only a few roundings are
+ * tried: each maps the weight of largest magnitude to one of `largestWeightLevels`, which lie near the ends of the int4
+ * range, and then fits its scale by least squares. The scale may be negative.
  */
 function searchInt4Scale(weights: Float32Array, importance: Float32Array): number {
   let largestWeight = 0;
@@ -52,7 +53,8 @@ export function computeGroupScales(
   { bits, groupSize }: { bits: 4 | 8; groupSize: number },
   importance: Float32Array,
 ): Float32Array {
-  // The group in `inputChannelsPerGroup` is that of a grouped Conv. A matrix has only one, with all its input channels.
+  // The group in `inputChannelsPerGroup` is that of a grouped Conv. A matrix has only one such group, with all its
+  // input channels.
   const groupsPerOutput = Math.ceil(inputChannels / groupSize);
   const importanceByGroup = Array.from({ length: groupsPerOutput }, (_, group) =>
     importance.subarray(group * groupSize, (group + 1) * groupSize),

@@ -1,8 +1,9 @@
 /**
  * Chooses the per-channel offsets of cross-layer equalization.
  *
- * A signed channel that is not centered on zero wastes part of a symmetric quantization range. Subtracting its midpoint
- * in the producer's bias, and adding it back in the readers' biases, costs nothing at run time.
+ * A tensor with negative values may get a symmetric range. A channel that is not centered on zero then wastes part of
+ * that range. Subtracting its midpoint in the producer's bias, and adding it back in the readers' biases, costs nothing
+ * at run time.
  *
  * The *channel map* comes from trace-channels.ts. It gives each tensor's channel axis, and says which tensors can be
  * offset. Its `transformSources` are those whose producer can apply an offset itself, as a layer does in its bias.
@@ -40,14 +41,18 @@ function propagateOffsets(node: Node, channelMap: ChannelMap, offsets: OffsetsBy
   return flow?.outputs.map(({ classes }) => Float64Array.from(classes, (c) => inputOffsets[c]));
 }
 
-/** Returns the value to subtract from each channel of the signed tensors, so that the channel is centered on zero. */
+/**
+ * Returns the value to subtract from each channel of the tensors that have negative values, so that the channel is
+ * centered on zero.
+ */
 export function chooseEqualizationOffsets(
   graph: Graph,
   channelMap: ChannelMap,
   channelRanges: ReadonlyMap<string, ChannelRanges>,
 ): OffsetsByTensor {
   const offsets: OffsetsByTensor = new Map();
-  // A Mul by ones exists only to apply equalization scales. An offset there would cost an extra Add.
+  // `floatAffines` are the chains of float nodes that scale and shift each channel. An identity chain is a Mul by 1,
+  // which exists only to apply equalization scales. An offset there would cost an extra Add.
   const scaleOnlyOutputs = new Set(
     channelMap.floatAffines.filter(({ affine }) => isIdentityAffine(affine)).map(({ output }) => output),
   );
@@ -61,8 +66,8 @@ export function chooseEqualizationOffsets(
       if (ranges?.hasNegativeValues && canTakeOffsets(node.output)) offsets.set(node.id, ranges.centre);
       continue;
     }
-    // If only this Add reads an operand, and the operand is not quantized itself, it can take whichever offsets center
-    // the sum.
+    // If only this Add reads an operand, and the operand is not quantized itself, the operand can take whichever
+    // offsets center the sum.
     const freeOperand =
       node.typeUnlessExcluded === 'Add' &&
       node.operands.find(

@@ -1,6 +1,6 @@
 /**
- * The `speech` task: a model that generates a waveform. Waveforms that sound the same can differ at every sample, so the
- * reference (FP32) and the candidate are compared by their mel spectrograms, after aligning those in time.
+ * The `speech` task: a model that generates a waveform. Waveforms that sound the same can differ at every sample, so
+ * the reference (FP32) and the candidate (the quantized model) are compared by their time-aligned mel spectrograms.
  *
  * A *head* is an output that holds one task's predictions, and its *layout* says how to read them. An *example* is the
  * outputs for one input.
@@ -26,7 +26,7 @@ import {
 export const MAX_FRAME_DISTANCE_DB = 3;
 const DEFAULT_SAMPLE_RATE_HZ = 22050;
 /** The fewest audio samples in an output that is guessed to be a waveform: about a fifth of a second. */
-const MIN_WAVEFORM_LENGTH = 4000;
+const MIN_WAVEFORM_SAMPLES = 4000;
 /**
  * The lowest correlation between adjacent samples of a waveform. Adjacent class scores or features are uncorrelated,
  * which tells them apart from audio.
@@ -49,7 +49,7 @@ function looksLikeWaveform({ values }: OutputTensor): boolean {
     adjacentProducts += values[i] * values[i - 1];
   }
   const isCentered = total ** 2 / values.length < MAX_DC_ENERGY_FRACTION * energy;
-  return values.length >= MIN_WAVEFORM_LENGTH && isCentered && adjacentProducts > MIN_AUTOCORRELATION * energy;
+  return values.length >= MIN_WAVEFORM_SAMPLES && isCentered && adjacentProducts > MIN_AUTOCORRELATION * energy;
 }
 
 /**

@@ -1,6 +1,6 @@
 /**
- * The `labels` task: multi-label classification. Of the labels that either the reference (FP32) or the candidate predicts,
- * agreement is the fraction that both predict.
+ * The `labels` task: multi-label classification. Of the labels that either the reference (FP32) or the candidate (the
+ * quantized model) predicts, agreement is the fraction that both predict.
  */
 
 import { argmax, isOutputInUnitRange, isSingleVector, sigmoid } from '../columns.js';
@@ -43,8 +43,8 @@ function looksLikeLabels(examples: readonly ExampleOutputs[], name: string): boo
 }
 
 /**
- * A float vector holds labels if a flag, config or operator indicates the task (`isTaskKnown`), or if its values look
- * like them.
+ * A float vector holds labels if a flag, config, name or operator indicates the task (`isTaskKnown`), or if its values
+ * pass `looksLikeLabels`. An *example* is a model's outputs for one input.
  */
 export const labelsTask: Task<MultiLabelLayout> = {
   findHeads: matchEachOutput('label scores', ({ examples, isTaskKnown }, name, tensor) => {

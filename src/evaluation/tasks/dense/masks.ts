@@ -27,6 +27,7 @@ export interface SegmentationLayout {
 const CLEARLY_NEGATIVE_LOGIT = -4;
 /** Values that reach this are not logits. */
 const MAX_LOGIT = 100;
+/** A float output with more channels than this is not taken for per-class scores. */
 const MAX_CLASSES = 256;
 /** The fewest values in a mask. */
 const MIN_MASK_ELEMENTS = 64;
@@ -73,6 +74,7 @@ function inferDecoding(
   if (!isTaskKnown && !matchesInputImage(graph, tensor, axis)) return undefined;
 
   const channels = computeColumnStats(examples, name, axis);
+  // A channel's `low` and `high` are its smallest and largest value over the examples.
   const areProbabilities = channels.every(isInUnitRange);
   const areLogits =
     channels.some(({ low }) => low < CLEARLY_NEGATIVE_LOGIT) && channels.every(({ high }) => high < MAX_LOGIT);
@@ -83,10 +85,10 @@ function inferDecoding(
       : areLogits && dims.length > 3;
     return (isTwoDimensional && hasMaskValues) || isTaskKnown ? { threshold: areProbabilities ? 0.5 : 0 } : undefined;
   }
-  const areSignedScores =
+  const areUnboundedScores =
     channels.some(({ low }) => low < 0) && !channels.some(isInUnitRange) && !channels.every(looksLikeHeatMap);
-  // Three signed channels could be a normalized RGB image, so they must be clearly logits.
-  const isMask = columnsSumToOne(channels) || (channels.length === 3 ? areLogits : areSignedScores);
+  // Three channels with negative values could be a normalized RGB image, so they must be clearly logits.
+  const isMask = columnsSumToOne(channels) || (channels.length === 3 ? areLogits : areUnboundedScores);
   return channels.length && (isMask || isTaskKnown) ? { axis } : undefined;
 }
 

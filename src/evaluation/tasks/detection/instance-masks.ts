@@ -1,6 +1,10 @@
 /**
- * The masks of an instance-segmentation model, whose outputs have one *row* for each possible object. Two layouts are known:
- * one mask plane for each row (Mask R-CNN), or shared prototype planes that each row combines linearly (YOLACT, Ultralytics).
+ * The masks of an instance-segmentation model, whose outputs have one *row* for each possible object. Two layouts are
+ * known: one mask plane for each row (Mask R-CNN), or shared prototype planes that each row combines linearly (YOLACT,
+ * Ultralytics).
+ *
+ * An *example* is a model's outputs for one image. `ColumnStats` identifies one column of an output, and its `high` is
+ * the column's largest value.
  */
 
 import { product } from '../../../ir/graph/tensor.js';
@@ -134,8 +138,9 @@ export function isMaskPreserved(
 }
 
 /**
- * Draws the masks of all objects into one, with earlier objects on top. Returns undefined for planes of probabilities, because
- * each of those may cover only its box, as in Mask R-CNN.
+ * Draws the masks of all objects into one class map, with earlier objects on top. A pixel holds its object's label + 1,
+ * or 0 for the background. Returns undefined for planes of probabilities, because each such plane may cover only its
+ * box, as in Mask R-CNN.
  */
 export function renderInstanceMasks(
   example: ExampleOutputs,

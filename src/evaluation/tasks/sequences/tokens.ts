@@ -1,6 +1,7 @@
 /**
  * The `tokens` task: a language model's logits over its vocabulary. Agreement is the share of positions at which the
- * candidate has the same top-1 token as the reference (FP32). The mean KL divergence is reported too.
+ * candidate (the quantized model) has the same top-1 token as the reference (FP32). The mean KL divergence is reported
+ * too.
  */
 
 import { sum } from '../../../common/math.js';
@@ -10,11 +11,14 @@ import { hasEmbeddingWithRows } from '../output-activation.js';
 import { countAgreements, listUnpaddedPositions, matchEachOutput, type OutputTensor, type Task } from '../task.js';
 
 /**
- * Unless a flag, config or name indicates the task, a last axis shorter than this is not taken for a vocabulary. It is
- * more likely a token classifier's tags.
+ * Unless a flag, config, name or operator indicates the task (`isTaskKnown`), a last axis shorter than this is not
+ * taken for a vocabulary. It is more likely a token classifier's tags.
  */
 const MIN_VOCABULARY_SIZE = 256;
-/** A token whose logit is this far below the top has a negligible probability. Skipping those saves most of the work. */
+/**
+ * A token whose logit is this far below the top has a negligible probability. Skipping such tokens saves most of the
+ * work.
+ */
 const NEGLIGIBLE_LOGIT_GAP = 20;
 
 /** Returns the logits at each unpadded position, as views into the tensor. */
@@ -75,6 +79,7 @@ function sampleFisherGradients(tensor: OutputTensor, randomSign: () => number): 
   return gradients.values;
 }
 
+/** A *head* is an output that holds the task's predictions. An *example* is a model's outputs for one input. */
 export const tokensTask: Task<{ output: string }> = {
   findHeads: matchEachOutput('next-token logits', ({ graph, examples, isTaskKnown }, name, { isInteger, dims }) => {
     const vocabularySize = dims.at(-1) ?? 0;

@@ -1,8 +1,9 @@
 /**
  * Rewrites a grouped Conv, which never gets ONNX Runtime's fast int8 kernel, as dense (single-group) Convs, which do.
  *
- * Neighbouring groups merge into one dense Conv with block-diagonal weights. Each such Conv is a *part*, and several
- * parts run between a Split and a Concat. Fewer parts multiply more zeros, so the cost model chooses their number.
+ * Neighbouring groups merge into one dense Conv with block-diagonal weights. Each such Conv is called a *part* in this
+ * file, and several parts run between a Split and a Concat. Fewer parts multiply more zeros, so the cost model chooses
+ * their number.
  */
 
 import {
@@ -29,8 +30,8 @@ import { CHANNEL_AXIS } from '../../axes.js';
 import { iterateInt8Nodes, type Rewrite } from '../../rewrite.js';
 
 /**
- * Returns the number of dense parts with the lowest predicted time, and that time in nanoseconds as `cost`. `partCount`
- * is absent if the Conv is fastest as it is.
+ * Returns the number of dense parts with the lowest predicted time, and that time in nanoseconds as `cost`. If the Conv
+ * is ungrouped or is fastest unchanged, `partCount` is absent and `cost` is the unchanged Conv's time.
  */
 export function findCheapestGrouping(conv: ConvSizes, costs: CostModel): { partCount?: number; cost: number } {
   const { inputChannels, outputChannels, groups, outputPixels } = conv;

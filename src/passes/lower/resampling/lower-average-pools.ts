@@ -28,7 +28,10 @@ export function canLowerAveragePool(pool: Node): boolean {
   return windowAlwaysFits && !divisorVaries;
 }
 
-/** Replaces each AveragePool that allows it, within the part of the network that is predicted to run in int8. */
+/**
+ * Replaces each AveragePool that passes `canLowerAveragePool` and has a static channel count, within the part of the
+ * network that is predicted to run in int8.
+ */
 export const lowerAveragePools: Rewrite = {
   name: 'lower-average-pools',
   isEnabled: allowsInt8KernelRewrites,

@@ -10,7 +10,10 @@ import type { Node } from '../../../ir/graph/node.js';
 import { isLinearResize } from '../../../ir/operators.js';
 import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../../rewrite.js';
 
-/** Returns whether the Resize can take the Conv's output unchanged, and would have no more channels to process. */
+/**
+ * Returns whether the Resize's `scales` or `sizes` are also valid for the Conv's output, and that output has no more
+ * channels than the Conv's input.
+ */
 function canResizeConvOutput(resize: Node, conv: Layer): boolean {
   const [, , scales, sizes] = resize.inputs;
   // Explicit sizes include the channel count, which must then stay the same.

@@ -93,12 +93,12 @@ function matchAttention(softmax: Node): AttentionMatch | undefined {
   if (normalizeAxis(softmax.number('axis', -1), 4) !== 3) return undefined;
 
   const { queries, keys } = scoreMatch;
-  const hasHeadPerQueryHead = [keys, values].every(
+  const attendedHeadsMatchQueryHeads = [keys, values].every(
     ({ attended }) => staticAxisSize(attended, 1) === staticAxisSize(queries, 1),
   );
   const cachesHaveSameHeads = staticAxisSize(keys.concat.output, 1) === staticAxisSize(values.concat.output, 1);
   const isMaskSupported = !mask || (mask.dims?.length === 4 && staticAxisSize(mask, 3) !== 1);
-  if (!hasHeadPerQueryHead || !cachesHaveSameHeads || !isMaskSupported) return undefined;
+  if (!attendedHeadsMatchQueryHeads || !cachesHaveSameHeads || !isMaskSupported) return undefined;
   return { ...scoreMatch, values, mask, hasNanGuard: nanGuard !== undefined, output: outputTranspose.output };
 }
 
@@ -138,8 +138,8 @@ function replaceCacheShapeReads(graph: Graph, { concat, attended }: KvCache, new
 }
 
 /**
- * Replaces the lowest float32 in a mask with the next one up, which masks just as well. The runtime's kernel treats the
- * lowest as -inf and gives zeros for a row of them, where a Softmax gives uniform weights.
+ * Replaces the lowest float32 in a mask with the second lowest, which masks just as well. The runtime's kernel treats
+ * the lowest float32 as -inf and gives zeros for a fully masked row, where a Softmax gives uniform weights.
  */
 function avoidLowestFloat(graph: Graph, mask: Value): Value {
   const isLowest = graph.op('Equal', [mask, graph.scalar(LOWEST_FLOAT32)]);
@@ -189,7 +189,8 @@ export const fuseAttention: Rewrite = {
   name: 'fuse-attention',
   isEnabled: supportsAttentionOperators,
   apply(graph) {
-    // Adds a Shape node that gives a tensor's [batch, tokens] sizes from a start axis on, so axis 1 gives [tokens].
+    // `readLeadingSizes(tensor, start)` adds a Shape node that gives [batch, tokens] if `start` is 0, and [tokens] if
+    // it is 1.
     const readLeadingSizes = createSharedShapeReader(graph);
     const readTokenCount = (tensor: Value): Value => readLeadingSizes(tensor, 1);
     // Layers usually share their mask, which is then adjusted once.

@@ -15,7 +15,10 @@ import { isTransposeWithPerm, matchRepeatKv, splitScalarFactor } from './attenti
 /** The permutation that turns K into Kᵀ. */
 const SWAP_LAST_TWO_AXES = [0, 1, 3, 2];
 
-/** Makes each Shape of the repeated tensor read the unrepeated one, so that nothing needs the copy any more. */
+/**
+ * Makes each Shape of `repeated` read `unrepeated` instead, so that the copy can be removed. A Shape with a `start` or
+ * `end` attribute is left unchanged.
+ */
 function redirectShapeReads(graph: Graph, repeated: Value, unrepeated: Value, headRepeats: number): void {
   const shapeNodes = [...repeated.consumers].filter(
     ({ typeUnlessExcluded: op, attributes }) => op === 'Shape' && !attributes.size,

@@ -91,7 +91,7 @@ function replaceWithMergedMatMul(graph: Graph, siblings: readonly Node[], merged
   }
 }
 
-/** Merges every set of two or more sibling MatMuls. */
+/** Merges each set of two or more sibling MatMuls with large weights, unless that would store a shared weight twice. */
 export const mergeMatmuls: Rewrite = {
   name: 'merge-matmuls',
   apply(graph) {

@@ -1,6 +1,7 @@
 /**
  * Adds the costs that depend on a single node's precision to the minimum-cut problem that chooses between int8 and
- * float.
+ * float. A *plan* is one solution of that problem. An `error` is the squared error added to the model's outputs,
+ * divided by their squared signal, and a `layerLabel` names the layer under which reports list that error.
  */
 import type { Target } from '../../../backends/targets/targets.js';
 import type { Node } from '../../../ir/graph/node.js';
@@ -55,5 +56,6 @@ export function addNodeTerms({ problem, errorModel, target, costModel }: MinCutC
     error: weightError.inIntegerKernel,
     layerLabel: node.displayName,
   });
+  // The error if the layer runs in float and only stores its weights as int8. The cut ignores this error.
   problem.weightOnlyErrors.set(node, weightError.weightOnly);
 }

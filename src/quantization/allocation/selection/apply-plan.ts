@@ -38,8 +38,9 @@ export interface AccuracyTargetContext {
 }
 
 /**
- * Returns the float layers that store their weights as int8. Layers are taken in order of least error per weight, until
- * their total error reaches a small allowance. `weightOnlyErrors` holds the error that int8 weights cause in each layer.
+ * Returns the float nodes that may store their weights as int8. Nodes are taken in order of least error per weight,
+ * until their total error reaches a small allowance. `weightOnlyErrors` holds the error that int8 weights cause in each
+ * layer. A node that is not listed there, such as one without weights, counts as error-free.
  */
 function selectWeightOnlyLayers(
   { weightOnlyErrors }: MinCutProblem,
@@ -72,7 +73,8 @@ function explainFloatChoice(
 ): FloatReason {
   // The node would run in int8 if there were no accuracy target.
   if (targetContext?.defaultPlan.assignment[variable]) return targetContext.isFallback ? 'accuracy' : 'accuracyTarget';
-  // The fastest plan ignores error. If even that leaves the node in float, int8 is no faster there.
+  // `plans[0]` is the fastest plan, which ignores error. Int8 counts as no faster if even that plan leaves the node in
+  // float, or if that plan's speed-up is within the cost model's margin of error.
   const isFasterInInt8 = predictsReliableSpeedup(front) && front.plans[0].assignment[variable];
   return isFasterInInt8 ? 'accuracy' : 'speed';
 }
@@ -98,8 +100,8 @@ export function applyPrecisionPlan(
   const layersSharingWeights = new Set(findSharedWeights(graph).flatMap(({ layerIds }) => layerIds));
   for (const node of floatNodes) {
     const reason = explainFloatChoice(problem.variableFor(node), analysis, targetContext);
-    // A shared weight stays int8, because a float copy would store it twice. The exception is a layer that is in float
-    // to meet the user's accuracy target.
+    // A shared weight stays int8, because a float copy for this layer would put the weight in the file twice. The
+    // exception is a layer that is in float to meet the user's accuracy target.
     const keepsSharedWeight = layersSharingWeights.has(node.id) && reason !== 'accuracyTarget';
     const int8Weights = weightOnlyLayers.has(node) || keepsSharedWeight;
     setPrecision(graph.node(node.id), { kind: 'float', reason, int8Weights });
@@ -107,6 +109,7 @@ export function applyPrecisionPlan(
   for (const node of findLayersBeforeLogOrRoot(graph)) {
     setPrecision(node, { kind: 'float', reason: 'exact', int8Weights: false });
   }
+  // `sensitivities` is empty if no sensitivity analysis ran.
   if (sensitivities.size) markRescaledTensors(graph, plan);
   return graph;
 }
@@ -153,9 +156,9 @@ export function markWeightOnly(source: Graph, reason: FloatReason = 'requested')
 }
 
 /**
- * Marks as float, in place, every node that leads to a text-to-speech model's phoneme durations. Those are rounded to
- * whole frames, so they have no gradient for the sensitivity analysis. The smallest of these nodes keep float weights
- * too, since they cost the fewest bytes.
+ * Marks as float, in place, every node that leads to a text-to-speech model's phoneme durations. The durations are
+ * rounded to whole frames, so they have no gradient for the sensitivity analysis. The smallest of these nodes keep
+ * float weights too, since they cost the fewest bytes.
  */
 export function keepDurationsInFloat(graph: Graph): void {
   const countWeights = ({ operands }: Node): number =>

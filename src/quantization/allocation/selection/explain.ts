@@ -3,7 +3,8 @@
  *
  * An *error* here is the outputs' squared error divided by their squared signal. A plan's *loss* is the combination of
  * time and error that `select-plan.ts` minimizes. A plan's `assignment` has a boolean for each node's variable, which
- * is true for int8. A *term* is one cost in time or error, which is *active* under some assignments.
+ * is true for int8. A *term* is one cost in time or error, which is *active* under some assignments. A term's
+ * `layerLabel` is the display name of the layer that its error is attributed to.
  */
 import type { Job } from '../../../common/job.js';
 import { decibels, sum } from '../../../common/math.js';
@@ -71,7 +72,7 @@ function formatTimeChange(nanoseconds: number): string {
 /** Describes a plan by its position on the Pareto front, and by its predicted speed-up, SQNR and loss. */
 export function describePlan(plans: readonly PrecisionPlan[], plan: PrecisionPlan): string {
   const floatPlan = getAllFloatPlan(plans);
-  // The only plan that can be missing from the front is the one with every node in int8.
+  // The only plan that can be missing from the front is the plan with every node in int8.
   const name = plans.includes(plan) ? `plan ${plans.indexOf(plan) + 1}` : 'the all-int8 plan';
   const speedup = (floatPlan.time / plan.time).toFixed(2);
   const relativeLoss = (computePlanLoss(plan) - computePlanLoss(floatPlan)).toFixed(3);
@@ -79,14 +80,14 @@ export function describePlan(plans: readonly PrecisionPlan[], plan: PrecisionPla
 }
 
 /** Returns the weighted layers that could run in int8, in graph order. */
-function findCandidateLayers(graph: Graph, problem: MinCutProblem): Node[] {
+function findQuantizableLayers(graph: Graph, problem: MinCutProblem): Node[] {
   return graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && problem.nodeVariables.has(node));
 }
 
 /** Logs one line for each plan on the Pareto front. */
 export function logParetoFront({ graph, problem, plans, sensitivities }: MixedPrecisionAnalysis, job: Job): void {
   if (!sensitivities.size) job.log('No sensitivity analysis ran, so the plans are compared by time alone');
-  const layers = findCandidateLayers(graph, problem);
+  const layers = findQuantizableLayers(graph, problem);
   for (const plan of plans) {
     const int8Count = layers.filter((node) => plan.assignment[problem.variableFor(node)]).length;
     job.log(`Weighed ${describePlan(plans, plan)}: ${int8Count} of ${layers.length} layers in int8`);
@@ -122,12 +123,14 @@ function computeCostChanges(
 }
 
 /**
- * Logs, for each layer that a plan leaves in float, how the time and the SQNR would change if that layer ran in int8
- * too.
+ * Logs, for up to `MAX_EXPLAINED_LAYERS` layers that could run in int8 but that the plan leaves in float, how the time
+ * and the SQNR would change if each layer alone switched to int8.
  */
 export function logFloatLayers({ graph, problem }: MixedPrecisionAnalysis, plan: PrecisionPlan, job: Job): void {
   if (!job.isLogging) return;
-  const floatLayers = findCandidateLayers(graph, problem).filter((node) => !plan.assignment[problem.variableFor(node)]);
+  const floatLayers = findQuantizableLayers(graph, problem).filter(
+    (node) => !plan.assignment[problem.variableFor(node)],
+  );
   for (const node of floatLayers.slice(0, MAX_EXPLAINED_LAYERS)) {
     const changes = [...computeCostChanges(problem, plan, problem.variableFor(node))];
     const timeChange = formatTimeChange(sum(changes.map(([, change]) => change.time)));

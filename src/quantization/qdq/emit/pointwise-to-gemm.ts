@@ -43,15 +43,19 @@ export const POINTWISE_TO_GEMM = { name: 'pointwise-to-gemm', isEnabled: allowsU
 export function isFasterAsGemm(conv: Layer | undefined, costs: CostModel): boolean {
   if (!conv || !isPointwise(conv) || conv.weight.dims.length !== 4) return false;
   const sizes = getConvSizes(conv);
-  const timeOnOutput = (kernel: Kernel): number =>
+  const estimateTimeOverOutput = (kernel: Kernel): number =>
     estimateKernelTime(costs, kernel, observedElementCount(conv.node.output));
 
   const timeAsConv =
-    estimateIntegerConvTime(costs, sizes) + timeOnOutput('integerTranspose') + timeOnOutput('dequantize');
+    estimateIntegerConvTime(costs, sizes) +
+    estimateTimeOverOutput('integerTranspose') +
+    estimateTimeOverOutput('dequantize');
   const paddedOutputChannels = roundUp(sizes.outputChannels, FAST_INT8_CONV_CHANNELS.outputTileSize);
   const gemmWork = computeGemmWork(sizes.outputPixels, sizes.inputChannels, paddedOutputChannels);
   const timeAsGemm =
-    estimateKernelTime(costs, 'integerGemm', gemmWork) + timeOnOutput('floatTranspose') + timeOnOutput('floatClip');
+    estimateKernelTime(costs, 'integerGemm', gemmWork) +
+    estimateTimeOverOutput('floatTranspose') +
+    estimateTimeOverOutput('floatClip');
   return POINTWISE_TO_GEMM_DEFAULTS.minSpeedup * timeAsGemm < timeAsConv;
 }
 
@@ -76,8 +80,9 @@ function addNhwcOutputShape(graph: Graph, conv: Node, nhwcInput: Value, outputCh
 /**
  * Replaces DQ → 1×1 Conv → optional ReLU-like activation → Q → DQ with a Gemm that has one row per pixel.
  *
- * @returns The float output, which is no longer quantized. Undefined if the pattern does not match, if an int8 node
- *   reads the output, or if no consumer was marked to stay in float. In those cases the graph is unchanged.
+ * @returns The value that the DQ used to output, which now holds the Gemm's result with no Q/DQ pair before it.
+ * Undefined if the pattern does not match, if an int8 node reads the output, or if no consumer was marked to stay in
+ * float. In those cases the graph is unchanged.
  */
 export function replacePointwiseConvWithGemm(
   graph: Graph,
@@ -100,7 +105,8 @@ export function replacePointwiseConvWithGemm(
   const convWeight = required(quantizedWeight.constant, 'weight');
   quantizedWeight.setConstant(new Tensor(convWeight.type, convWeight.dims.slice(0, 2), convWeight.bytes));
 
-  // ONNX Runtime keeps quantized feature maps in NHWC, so this Transpose cancels against the one that it inserts.
+  // ONNX Runtime keeps quantized feature maps in NHWC, so this Transpose cancels against the Transpose that the runtime
+  // inserts.
   const nhwcInput = graph.op('Transpose', [quantizedInput], { perm: NCHW_TO_NHWC });
   const pixelRows = graph.op('DequantizeLinear', [graph.op('Flatten', [nhwcInput], { axis: 3 }), ...inputParams]);
   const gemm = graph.addNode('Gemm', [pixelRows, weight, ...optionalBias], { transB: 1 });

@@ -1,4 +1,8 @@
-/** Decides which nodes an NPU can run, which of those are quantized, and which of their tensors need Q/DQ pairs. */
+/**
+ * Decides which nodes the NPU can run, which nodes are quantized, and which tensors need
+ * QuantizeLinear/DequantizeLinear (Q/DQ) pairs. The NPU is Qualcomm's Hexagon Tensor Processor (HTP), which ONNX
+ * Runtime drives through its QNN provider.
+ */
 
 import { formatBytes, formatCount } from '../../../common/format.js';
 import type { Job } from '../../../common/job.js';
@@ -30,8 +34,8 @@ const FLOAT32_BYTES = 4;
 const MAX_NAMED_NODES = 3;
 
 /**
- * Finds the nodes that the NPU cannot run. It needs fixed shapes, so they include all nodes whose shapes depend on the
- * data.
+ * Finds the nodes that the NPU cannot run. The NPU needs fixed shapes, so the result includes all nodes whose shapes
+ * depend on the data.
  */
 export function findUnsupportedNodes(graph: Graph): Set<Node> {
   const includeSubgraphNodes = false;
@@ -82,7 +86,7 @@ export function warnOfCpuFallback(graph: Graph, job: Job): void {
  * nodes get no Q/DQ pairs, so the NPU runs them in fp16.
  */
 function findOutputAssemblyNodes(graph: Graph): Set<Node> {
-  // The tail holds the nodes that only copy or rearrange values, and are followed only by others like them.
+  // The tail holds the nodes that only copy or rearrange values, and whose consumers are all in the tail too.
   const tail = new Set<Node>();
   for (const node of graph.nodes().toReversed()) {
     const computesNothing =
@@ -118,8 +122,8 @@ export function findNodesToQuantize(graph: Graph): Node[] {
   const floatNodes = new Set([...findUnsupportedNodes(graph), ...findOutputAssemblyNodes(graph)]);
   const canQuantize = (node: Node): boolean =>
     !floatNodes.has(node) &&
-    // An earlier step marks the nodes that must stay in float, each with a reason. 'anomalies' marks the scores of an
-    // anomaly detector, which a calibrated range would clip.
+    // An earlier step marks some nodes as float, each with a reason. Only the reason 'anomalies' is honoured here: it
+    // marks the nodes that lead to an anomaly detector's scores, which a calibrated range would clip.
     getFloatReason(node) !== 'anomalies' &&
     !node.excluded &&
     !RECURRENT_OPS.has(node.typeUnlessExcluded) &&
