@@ -37,6 +37,7 @@ export function addValidateCommand(program: Command): void {
   addPreprocessingFlags(command);
   addOutputFlags(command);
   addExamples(command, 'model.onnx model.int8.onnx --data ./images --min-agreement 97');
+  // `int8` is the path of the quantized model, whatever its precision.
   command.action(async (fp32: string, int8: string, flags: ValidateOptions & CliOnlyFlags) => {
     const result = await runCommand('validate', [fp32, int8], flags, formatValidateSummary);
     if (result?.passed === false) process.exitCode = EXIT_CODES.checkFailed;

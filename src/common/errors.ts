@@ -42,7 +42,10 @@ const SYSTEM_REASONS: Record<string, string> = {
   ELOOP: 'its symbolic links form a loop',
 };
 
-/** Describes any thrown value in one line with no full stop, to quote inside a message. */
+/**
+ * Describes a thrown value, to quote inside a message. An `Error` becomes one line with no final full stop, and any
+ * other value is only converted to a string.
+ */
 export function describeError(error: unknown): string {
   if (!(error instanceof Error)) return String(error);
   const systemReason = 'code' in error ? SYSTEM_REASONS[String(error.code)] : undefined;

@@ -41,8 +41,9 @@ function listGraphFiles(folder: string, graphPath: string): string[] {
 }
 
 /**
- * Classifies every file of the model's folder. `parts` are the graphs to quantize, and `skippedGraphs` gives, by path, the
- * reason why each of the graphs that cannot be quantized is copied instead.
+ * Classifies every file of the model's folder. `parts` are the graphs to quantize, and `skippedGraphs` gives the reason
+ * why a graph cannot be quantized and is copied instead, keyed by its path including `folder`. `sampleFiles` are the
+ * user's calibration and evaluation files, relative to `folder`.
  */
 export function classifyFolderContents(folder: string, { parts, skippedGraphs, sampleFiles }: Model): FolderContents {
   const files = listFilesRecursively(folder);

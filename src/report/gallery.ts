@@ -18,7 +18,7 @@ import { type Content, type Html, html } from './html.js';
 
 type NamedBox = NonNullable<DrawnPrediction['boxes']>[number];
 
-/** The labels of a card's two predictions, in order. */
+/** The labels of a card's two predictions, in order. 'INT8' labels the quantized model, whatever its precision. */
 const MODEL_LABELS = ['FP32', 'INT8'];
 /** Above this ratio of width to height, as in a line of text, the two models' images are shown one above the other. */
 const MAX_SIDE_BY_SIDE_ASPECT_RATIO = 2.5;
@@ -30,7 +30,8 @@ const toCssColour = (classId: number): string => `rgb(${getClassColour(classId).
 
 /** Renders an axis-aligned box over the input image, clipped to its edges. */
 function renderBox({ height, width }: DrawnInput, { corners, label: classId, name: className }: NamedBox): Html {
-  // Small coordinates are fractions of the image's size, and others are in pixels.
+  // If all of a box's coordinates are below `MAX_NORMALIZED_COORDINATE`, they are fractions of the image's size.
+  // Otherwise they are in pixels.
   const isNormalized = corners.every((coordinate) => coordinate < MAX_NORMALIZED_COORDINATE);
   const fullSizes = isNormalized ? [1, 1, 1, 1] : [width, height, width, height];
   const [left, top, right, bottom] = corners.map((coordinate, index) =>

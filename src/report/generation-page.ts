@@ -23,8 +23,8 @@ function createBars(fp32Value: number, quantizedValue: number): Bar[] {
 }
 
 /**
- * Returns the bars for one phase of generation: the prefill or a decode step. The quantized time is FP32's divided by the measured speed-up, so that the
- * bars show exactly that ratio.
+ * Returns the latency bars for one phase of generation: the prefill or a decode step. The quantized time is FP32's
+ * divided by the measured speed-up, so that the bars show exactly that ratio.
  */
 function createLatencyBars({ latencies: [fp32, quantized] }: TimedPhase): Bar[] {
   return createBars(fp32.medianMs, fp32.medianMs / quantized.speedup);
@@ -53,6 +53,7 @@ export function renderGenerationPage(
     renderBarChart(prefillTitle, createLatencyBars(prefill), formatMs),
     renderBarChart('Size of the graphs', createBars(fp32.bytes, quantized.bytes), formatBytes),
   ];
+  // `texts.int8` is the quantized model's text, whatever its precision.
   const generatedRows = continuations.map((texts) =>
     [texts.prompt, texts.fp32, texts.int8].map((text) => text.replaceAll('\n', '↵')),
   );

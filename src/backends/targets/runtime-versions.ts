@@ -6,7 +6,7 @@
 import type { QuantizeResult } from '../../common/api/results.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
-/** The oldest opset in `FIRST_RELEASE_BY_OPSET`. Every supported release loads the older ones. */
+/** The oldest opset in `FIRST_RELEASE_BY_OPSET`. Every supported release loads all older opsets. */
 const OLDEST_LISTED_OPSET = 13;
 
 /** The first release that loads each opset. */
@@ -111,8 +111,8 @@ export function findNewerRuntimeRequirement(
 }
 
 /**
- * Returns a sentence for each improvement to a 4-bit model that `--min-runtime` rules out. One is 4-bit embedding
- * tables. The other keeps 8 bits only in the vocabulary matrix's rows for frequent tokens, and 4 in the rest.
+ * Returns a sentence for each improvement to a 4-bit model that `--min-runtime` rules out. The improvements are 4-bit
+ * embedding tables, and a vocabulary matrix with 8-bit rows for frequent tokens and 4-bit rows for the rest.
  */
 export function describeNewerRuntimeBenefits(minRuntime: number): string[] {
   const benefits: { feature: RuntimeFeature; benefit: string }[] = [

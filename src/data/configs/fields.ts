@@ -36,8 +36,8 @@ export interface ModelConfig extends OutputMetadata {
   /** How audio becomes the model's input, or the class name of a feature extractor that is not supported. */
   audioFeatures?: AudioFeatureConfig | string;
   /**
-   * Returns constants, by name, for the model's inputs other than the image, such as `pixel_mask`. They are what its
-   * own framework (transformers or Paddle) would pass for an image of this [height, width].
+   * Returns constants, by name, for the model's inputs other than the image, such as `pixel_mask`. The constants are
+   * what the model's framework (transformers or Paddle) would pass for an image of this [height, width].
    */
   getDefaultSideInputs?(size: readonly number[]): Record<string, number[]>;
 }

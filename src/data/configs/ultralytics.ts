@@ -53,7 +53,8 @@ function addYolov5Preprocessing({ outputs }: Graph, config: ModelConfig): ModelC
 
 /**
  * Reads a model's metadata. Class names are read from any exporter's `names`, but preprocessing is inferred only for
- * Ultralytics and YOLOv5 models.
+ * Ultralytics models, which name Ultralytics or have both `imgsz` and `stride`, and for YOLOv5 models, which have
+ * `stride` and `names`.
  */
 export function parseOnnxMetadata(graph: Graph): ModelConfig {
   const { metadata } = graph;
@@ -68,6 +69,7 @@ export function parseOnnxMetadata(graph: Graph): ModelConfig {
   if (!/ultralytics/i.test(authorAndDescription) && !(size && metadata.has('stride')))
     return metadata.has('stride') && config.classes ? addYolov5Preprocessing(graph, config) : config;
 
+  // The `head` entry names the model's final module, such as RTDETRDecoder.
   const isRtDetr = /rt-?detr/i.test(`${metadata.get('head')} ${metadata.get('description')}`);
   const resizeSettings =
     config.task === 'classes'

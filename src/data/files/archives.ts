@@ -16,7 +16,10 @@ import type { Job } from '../../common/job.js';
 import { detectFileType } from './file-type.js';
 
 const GIB = 2 ** 30;
-/** The limits on an archive. Every member counts toward `memberCount`, but only unpacked ones toward the bytes. */
+/**
+ * The limits on an archive. Every member counts toward `memberCount`, but only unpacked members count toward the byte
+ * limits.
+ */
 const LIMITS = { memberCount: 2_000_000, bytesPerMember: 4 * GIB, totalBytes: 16 * GIB };
 
 /** A file in an archive. Both archive libraries stop reading a member that is longer than its declared `size`. */
@@ -36,7 +39,10 @@ export async function* zipMembers(path: string): AsyncGenerator<Member> {
   }
 }
 
-/** Yields the members of a tar archive, which may be gzipped. Each must be read before the next is requested. */
+/**
+ * Yields the members of a tar archive, which may be gzipped. A member can be read only until the next member is
+ * requested.
+ */
 async function* tarMembers(path: string, compressed: boolean): AsyncGenerator<Member> {
   const file = createReadStream(path);
   const entries = extract();

@@ -16,7 +16,7 @@ export interface SourceFile {
   /** The file's path, or "ARCHIVE/MEMBER" for a file in an archive. */
   name: string;
   kind: FileKind;
-  /** Whether the user named this text file directly, and not a folder or archive that contains it. */
+  /** Whether the user named this text file by its path or a glob, and not a folder or archive that contains it. */
   isNamedByUser?: boolean;
   /** The archive that holds the file, and the file's position in it. */
   inArchive?: { archive: string; index: number };
@@ -38,7 +38,7 @@ export const isImageFile = ({ kind }: SourceFile): boolean => kind === 'images';
 /** Whether the file is audio, in a supported format or not. */
 export const isAudioFile = ({ kind }: SourceFile): boolean => kind === 'audio' || kind === 'unsupported audio';
 
-/** Determines the kind of each file on disk, and drops those that hold no samples. */
+/** Determines the kind of each file on disk, and drops the files that hold no samples. */
 async function classifyFiles(paths: Iterable<string>): Promise<SourceFile[]> {
   const files: SourceFile[] = [];
   for (const name of paths) {

@@ -66,8 +66,9 @@ function findFirstConvChannels(x: Value, maxSteps: number): number | undefined {
  * Returns the layout of an input that takes images of 1 or 3 channels, or undefined for any other input. `heightAxis`
  * is the height axis, which the width follows. It counts from the end, because the batch axis is optional.
  *
- * @param recordedChannels The channel count that Kenosis stored in a quantized model's metadata. It takes precedence
- * over the first Conv's, since quantization may have rewritten that Conv with another channel count.
+ * @param recordedChannels The channel count that Kenosis stored in a quantized model's metadata. It is used only if the
+ * input's channel axis is dynamic, and then takes precedence over the first Conv's channel count, since quantization
+ * may have rewritten that Conv with another channel count.
  */
 export function findImageAxes(
   input: Value,
@@ -109,7 +110,7 @@ export function resolveSize(
   return [height, width];
 }
 
-/** Returns one value per channel. If the number of values differs, every channel gets their average. */
+/** Returns one value per channel. If there are not exactly `channels` values, every channel gets their average. */
 export function broadcastToChannels(values: number[], channels: number): number[] {
   if (values.length === channels) return values;
   const average = sum(values) / values.length;
@@ -137,7 +138,8 @@ function checkNormalization(
 
 /**
  * Resolves each preprocessing setting, and reports where it came from. The order of precedence is: flags, raw pixels
- * for an integer input, `--preset`, the model's config or metadata, and the default preset.
+ * for an integer input, `--preset`, the model's config or metadata, and the default preset. The size is an exception:
+ * it comes from `--size`, the input's fixed dimensions, or the config, in that order.
  */
 export function resolvePreprocessing(
   input: Value,
@@ -166,6 +168,7 @@ export function resolvePreprocessing(
     findSource(field)?.preprocessing?.[field] ?? PRESETS[DEFAULTS.preset][field];
   const describeOrigin = (field: keyof PreprocessingOrigins): string =>
     findSource(field)?.from ?? PREPROCESSING_ORIGINS.default;
+  // `fill` is the padding colour. No preset has one.
   const fill = findSource('fill')?.preprocessing?.fill;
   // The input's fixed sizes override those in a config, which may have been written for another export.
   const declaredSize = [heightAxis, heightAxis + 1].map((axis) => declaredAxisSize(input, axis));

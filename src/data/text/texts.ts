@@ -66,7 +66,10 @@ export interface TextSamples {
   items: DatasetItem[];
   /** The most tokens that the model is assumed to accept. */
   maxTokens: number;
-  /** Creates additional samples of up to the model's maximum length, by joining these texts. */
+  /**
+   * Creates additional long samples by joining `lines`. Their length is at most `maxTokens`, and also at most
+   * `LONG_TEXT_DEFAULTS.maxTokens` unless the model or the tokenizer fixes a length.
+   */
   joinIntoLongTexts(lines: readonly string[]): DatasetItem[];
   /** Concatenates consecutive items into "passages" of up to `length` tokens. A longer item is a passage by itself. */
   joinIntoPassages(shortItems: readonly DatasetItem[], length: number): DatasetItem[];
@@ -91,11 +94,11 @@ export async function readTexts(
   const fillers = assignFillers(inputs);
   const { name: idsName, declared } = inputs[fillers.indexOf(fillTokenIds)];
   const declaredLength = declared?.dims?.at(-1);
-  // The texts of a fixed batch must have one length.
+  // If the model fixes a batch size above 1, all texts must have one length.
   const fixedBatchTextLength =
     declared?.dims?.length === 2 && Number(declared.dims[0]) > 1 ? TEXT_LENGTH_DEFAULTS.fixedBatchTokens : undefined;
   const hasMaskInput = inputs.some(({ name }) => isMaskName(name));
-  const paddedLength = arePrompts ? undefined : tokenizer.paddedLength(hasMaskInput);
+  const paddedLength = arePrompts ? undefined : tokenizer.getPaddedLength(hasMaskInput);
   const fixedLength = typeof declaredLength === 'number' ? declaredLength : (paddedLength ?? fixedBatchTextLength);
   const maxTokens = Math.min(fixedLength ?? Infinity, tokenizer.maxTokens);
 
@@ -112,6 +115,7 @@ export async function readTexts(
     });
     return Object.fromEntries(entries);
   };
+  // `second` is the second text of a sentence pair.
   const loadEntry = (file: string, { text, second }: TextEntry): NamedTensors => {
     const tokens = tokenizer.encode(text, maxTokens, second);
     if (tokens.isTruncated)
@@ -122,7 +126,11 @@ export async function readTexts(
   };
   const contents = files.map(({ name, path }) => {
     const { text, encoding } = readTextFile(path);
-    const { entries, description } = parseTextEntries(name, splitLines(text), { textField, chat: tokenizer.chat });
+    // `chat` takes the function that renders a conversation with the chat template.
+    const { entries, description } = parseTextEntries(name, splitLines(text), {
+      textField,
+      chat: tokenizer.renderChat,
+    });
     // A Windows code page is only guessed from the bytes, so the user is told about it.
     return {
       name,
@@ -134,6 +142,7 @@ export async function readTexts(
     entries.map(
       (entry): DatasetItem => ({
         name: `${name}:${entry.line}`,
+        // This copy serves for reports and for joining. It is cut to a generous number of characters, to save memory.
         text: (entry.second === undefined ? entry.text : `${entry.text} ${entry.second}`).slice(
           0,
           TEXT_LENGTH_DEFAULTS.keptCharactersPerToken * maxTokens,

@@ -26,19 +26,19 @@ const MODELS_WITH_POSITION_OFFSET = /roberta|camembert|mpnet|longformer/;
 export interface ModelTokenizer {
   /** The path of tokenizer.json. */
   path: string;
-  /** The most tokens that the model takes. */
+  /** The most tokens that the model takes according to its configs, or a default limit if they state none. */
   maxTokens: number;
   padTokenId: number;
   /** Whether padding goes before a text's tokens, and not after them. */
   padsLeft: boolean;
   /** Returns the fixed length that texts are padded to, if any, for a graph with or without an attention mask. */
-  paddedLength(hasMask: boolean): number | undefined;
+  getPaddedLength(hasMask: boolean): number | undefined;
   /** The position id of the first token. */
   firstPositionId: number;
   /** Tokenizes a text, or a pair with `second`, into at most `maxTokens` tokens, including the special tokens. */
   encode(text: string, maxTokens: number, second?: string): Tokens;
   /** Renders a conversation with the model's chat template. Undefined if the model has none. */
-  chat: EntryOptions['chat'];
+  renderChat: EntryOptions['chat'];
   /** Converts token ids back to text, including special tokens such as [CLS]. */
   decode(ids: readonly number[]): string;
   /** Converts token ids back to text, leaving out special tokens. */
@@ -129,7 +129,7 @@ export async function loadTokenizer(
       return { ids, tokenTypeIds: usesTokenTypes ? token_type_ids : ids.map(() => 0) };
     };
     const template = await loadChatTemplate(dirname(path), { ...specialTokens, ...tokenizerConfig });
-    // A chat template writes the first special token itself, and encoding would add it a second time.
+    // A chat template may write the start token, such as <s>, which encoding would then add a second time.
     const firstSpecialToken = encoder('', undefined, true)
       .ids.slice(0, 1)
       .map((id) => tokenizer.decode([id]))
@@ -139,9 +139,9 @@ export async function loadTokenizer(
     return {
       path,
       padsLeft: /left/i.test(String(tokenizerConfig.padding_side ?? asJsonObject(tokenizerJson.padding).direction)),
-      chat: template && ((messages) => stripFirstSpecialToken(template(messages))),
+      renderChat: template && ((messages) => stripFirstSpecialToken(template(messages))),
       maxTokens: configuredLimit ?? TEXT_LENGTH_DEFAULTS.maxTokens,
-      paddedLength: (hasMask) =>
+      getPaddedLength: (hasMask) =>
         findPaddedLength({ tokenizerJson, tokenizerConfig, modelConfig, maxTokens: configuredLimit }, hasMask),
       padTokenId,
       firstPositionId,

@@ -14,16 +14,18 @@ export interface LayerError {
   sqnr: number;
 }
 
+/** The most samples on which the layers are compared. */
 const MAX_SAMPLES = 8;
 /** The operators that a quantizer may fuse into a layer or insert after it, which can remove or rename the layer's output. */
 const TRAILING_OPS =
   /^(BatchNormalization|Relu|Clip|LeakyRelu|HardSwish|Add|Mul|Identity|QuantizeLinear|DequantizeLinear)$/;
 
 /**
- * Returns the tensors that can stand for a layer's output: its own, and those of the trailing operators after it. They
- * are in reverse graph order.
+ * Returns the tensors that can stand for a layer's output: its own, and those of the trailing operators after it. The
+ * last operator's output comes first, and the layer's output last.
  */
 function listOutputChain(layer: Node): Value[] {
+  // This is false for a constant, a dequantized weight and a graph input.
   const isComputedFromActivation = ({ producer }: Value): boolean =>
     Boolean(producer?.operands.some(({ constant }) => !constant));
   const chain = [layer.output];
@@ -103,7 +105,10 @@ class PerChannelRegression {
   }
 }
 
-/** Runs both graphs on a few samples, and returns the SQNR of each layer whose output has the same name in both. */
+/**
+ * Runs both graphs on a few samples, and returns the SQNR of each layer. The SQNR is measured on the latest tensor of
+ * `listOutputChain` that the quantized graph has in float under the same name. A layer with no such tensor is left out.
+ */
 export async function measureLayerErrors(original: Graph, quantized: Graph, data: Dataset): Promise<LayerError[]> {
   const isFloatInQuantizedGraph = ({ name }: Value): boolean => {
     const producer = quantized.find(name)?.producer;

@@ -12,7 +12,7 @@ export function selectMeasuredOutputs(outputs: readonly OutputFidelity[]): reado
   return nonIndexOutputs.length ? nonIndexOutputs : measuredOutputs;
 }
 
-/** Returns the measured output with the lowest SQNR. */
+/** Returns the output with the lowest SQNR, among the outputs that `selectMeasuredOutputs` keeps. */
 export function findWorstOutput(outputs: readonly OutputFidelity[]): OutputFidelity | undefined {
   return selectMeasuredOutputs(outputs).toSorted((a, b) => a.sqnr - b.sqnr)[0];
 }

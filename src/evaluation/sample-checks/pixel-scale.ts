@@ -16,8 +16,8 @@ import { hasUnitLength } from '../tasks/classification/embeddings.js';
 import { isBatchOfVectors, isInUnitRange } from '../tasks/columns.js';
 import { findOutputActivation } from '../tasks/output-activation.js';
 
-const SAMPLES_FOR_STD = 6;
-const SAMPLES_FOR_CONFIDENCE = 12;
+const MAX_IMAGES_FOR_STD = 6;
+const MAX_IMAGES_FOR_CONFIDENCE = 12;
 /** The number of weighted layers, from the input, whose activations are measured. */
 const LAYERS_TO_MEASURE = 2;
 /** A channel with at least this many pixels is subsampled. */
@@ -30,8 +30,8 @@ const CLASS_COUNT_RANGE = { min: 10, max: 2 ** 15 };
 
 /**
  * Returns the outputs of the Convs among the first layers, or none if the very first layer is not a Conv.
- * BatchNormalization is already folded in. Convs that only stand in for an elementwise operator are not counted as
- * layers.
+ * `graph` must have its BatchNormalizations folded into the Convs already. Convs that only stand in for an elementwise
+ * operator are not counted as layers.
  */
 function findFirstConvOutputs(graph: Graph): Value[] {
   const layers = graph
@@ -71,7 +71,7 @@ export async function measureFirstConvStds(graph: Graph, data: Dataset): Promise
   if (!names.length) return [];
   return withSession(graph.extractOutputs(names), {}, async (session) => {
     const runs: NamedTensors[] = [];
-    for await (const { feed } of data.subsample(SAMPLES_FOR_STD).stream('Checking the preprocessing'))
+    for await (const { feed } of data.subsample(MAX_IMAGES_FOR_STD).stream('Checking the preprocessing'))
       runs.push(await session.run(feed));
     return runs.length > 1 ? names.map((name) => computeMedianChannelStd(runs.map((outputs) => outputs[name]))) : [];
   });
@@ -98,8 +98,9 @@ function computeTopProbability(scores: Float32Array): number {
 }
 
 /**
- * Returns a classifier's mean top-1 probability under each of `normalizations`, or undefined if the model is not a classifier.
- * `input` names the image input, and `preprocessing` is what has been applied to the images in `data`.
+ * Returns a classifier's mean top-1 probability under each of `normalizations`, or undefined unless the model is a
+ * single-output classifier with a float32 image input. `input` names the image input, and `preprocessing` is what has
+ * been applied to the images in `data`.
  */
 export function measureConfidences(
   graph: Graph,
@@ -109,7 +110,7 @@ export function measureConfidences(
   if (graph.outputs.length > 1) return Promise.resolve(undefined);
   return withSession(graph, {}, async (session) => {
     const topProbabilities = normalizations.map((): number[] => []);
-    for await (const { feed } of data.subsample(SAMPLES_FOR_CONFIDENCE).stream('Checking the preprocessing')) {
+    for await (const { feed } of data.subsample(MAX_IMAGES_FOR_CONFIDENCE).stream('Checking the preprocessing')) {
       if (feed[input].type !== 'float32') return undefined;
       for (const [index, normalization] of normalizations.entries()) {
         const image = renormalize(feed[input], preprocessing, normalization);

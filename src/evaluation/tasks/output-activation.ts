@@ -15,14 +15,20 @@ const PASS_THROUGH_OPS = /^(Identity|Resize|Upsample|Cast|Clip|Dropout|Slice|Gat
  */
 const NORMALIZATION_OPS = /Normalization$|^Div$/;
 
-/** Returns the operand that a node only moves, or scales or shifts by a constant. Returns undefined for any other node. */
+/**
+ * Returns the data operand of a reshaping operator or one of `PASS_THROUGH_OPS`, or the only variable operand of an
+ * Add, Mul or Div. Returns undefined for any other node.
+ */
 function findPassedThroughOperand(node: Node): Value | undefined {
   if (REARRANGING_OPS.has(node.type) || PASS_THROUGH_OPS.test(node.type)) return node.inputs[0];
   const variables = node.operands.filter(({ constant, producer }) => !constant && producer?.type !== 'Constant');
   return ['Add', 'Mul', 'Div'].includes(node.type) && variables.length === 1 ? variables[0] : undefined;
 }
 
-/** Walks back from a graph output, past nodes that only move or rescale it, and classifies the first other node. */
+/**
+ * Walks back from a graph output, past the nodes that `findPassedThroughOperand` accepts, and classifies the first
+ * other node.
+ */
 export function findOutputActivation(graph: Graph, output: string): OutputActivation {
   let node = graph.find(output)?.producer;
   while (node) {
@@ -32,7 +38,8 @@ export function findOutputActivation(graph: Graph, output: string): OutputActiva
   }
   if (!node) return 'other';
   if (node.type === 'Sigmoid' || node.type === 'Softmax') return node.type;
-  // These two do not imply an embedding: BatchNormalization also ends classifiers, and InstanceNormalization image generators.
+  // A final 'normalization' suggests an embedding. But BatchNormalization also ends classifiers, and
+  // InstanceNormalization also ends image generators.
   if (/^(Batch|Instance)/.test(node.type)) return 'other';
   return NORMALIZATION_OPS.test(node.type) ? 'normalization' : 'other';
 }

@@ -93,7 +93,8 @@ function arithmeticAsAffine(node: Node, x: Value, axis: number): Affine | undefi
 
 /**
  * Returns the transform that a BatchNormalization, a Neg, or arithmetic with a constant applies to each channel along
- * `axis`. Returns undefined for any other node.
+ * `axis`. Returns undefined for any other node, for a transform that is not finite, and for the addition of an
+ * attention mask.
  */
 export function asAffine(node: Node | undefined, axis: number): Affine | undefined {
   const x = node && soleNonConstantInput(node);

@@ -29,7 +29,7 @@ export function parseEinsum(node: Node, ranks: readonly (number | undefined)[]):
   const ellipsisRanks = terms.map((term, input) => ranks[input] - term.replace('...', '').length);
   const inputs = terms.map((term, input) => expandTerm(term, ellipsisRanks[input]));
   const letters = [...inputSide.replace(/[.,]/g, '')];
-  // Without "->", the output has the letters that occur only once, in alphabetical order.
+  // Without "->", the output has the ellipsis axes, and then the letters that occur only once, in alphabetical order.
   const unrepeatedLetters = letters.filter((letter) => letters.indexOf(letter) === letters.lastIndexOf(letter)).sort();
   return { inputs, output: expandTerm(outputSide ?? `...${unrepeatedLetters.join('')}`, Math.max(...ellipsisRanks)) };
 }

@@ -13,8 +13,8 @@ import { DATA_TYPES, writeExternalTensor, writeInlineTensor } from './tensors.js
 import { EXCLUDED_MARKER, SPARSE_PLACEHOLDER } from './to-graph.js';
 
 /**
- * Smaller tensors always stay inline, since the runtime's shape inference reads small constants and cannot load
- * external ones.
+ * `encodeWithExternalData` keeps smaller tensors inline, since the runtime's shape inference reads small constants and
+ * cannot load external data.
  */
 const MIN_EXTERNAL_BYTES = 1024;
 /** The alignment of each tensor in a data file, which lets a runtime memory-map it. */
@@ -76,6 +76,7 @@ function encode(graph: Graph, writeTensor: (tensor: Tensor, name: string) => Ten
   const inputsAndOutputs = new Set([...inputs, ...graph.outputs]);
   const graphProto = copyMessage(model.graph ?? {}, {
     node: graph.nodes().map(writeNode),
+    // `defaultTensor` is the initializer of an optional graph input.
     initializer: values.flatMap(({ constant, defaultTensor, name }) => {
       const tensor = constant ?? defaultTensor;
       // A sparse initializer has only a placeholder in the IR. The real one is kept from the original message.
@@ -89,7 +90,10 @@ function encode(graph: Graph, writeTensor: (tensor: Tensor, name: string) => Ten
   return encodeModel(copyMessage(model, { graph: graphProto, metadataProps, ...getVersionChanges(graph, model) }));
 }
 
-/** Returns the total size of a graph's initializers. Those inside subgraphs are not counted. */
+/**
+ * Returns the total size of a graph's constants. Constants inside subgraphs and the defaults of optional inputs are not
+ * counted.
+ */
 export function countWeightBytes(graph: Graph): number {
   return graph.values().reduce((sum, { constant }) => sum + (constant?.byteLength ?? 0), 0);
 }

@@ -1,9 +1,9 @@
 /**
- * Puts an Identity before each float graph output.
+ * Puts an Identity before each float32 graph output that a node computes.
  *
- * A graph output must keep its values. The tensor before the Identity need not, so cross-layer equalization may rescale
- * its channels like any other tensor's, and undo that just before the output. The Identity is removed before the model
- * is written.
+ * A graph output must keep its values. The tensor before the Identity may change, so cross-layer equalization may
+ * rescale its channels like any other tensor's, and undo the scaling just before the output. The Identity is removed
+ * before the model is written.
  */
 
 import { iterateAndCountEdits } from '../pass.js';
@@ -13,6 +13,7 @@ import type { Rewrite } from '../rewrite.js';
 export const detachOutputs: Rewrite = {
   name: 'detach-outputs',
   apply(graph) {
+    // The count of edited outputs is only for the log.
     for (const output of iterateAndCountEdits(graph, graph.outputs)) {
       if (output.type !== 'float32' || !output.producer) continue;
       const consumers = [...output.consumers];

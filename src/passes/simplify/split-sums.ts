@@ -13,7 +13,8 @@ export const splitSums: Rewrite = {
     for (const sum of iterateNodes(graph, 'Sum')) {
       const [firstTerm, ...otherTerms] = sum.operands;
       const lastTerm = otherTerms.pop();
-      // If the Sum broadcasts, the Adds would be correct too, but no faster. Sizes are those seen on one real sample.
+      // If the Sum broadcasts, the Adds would be correct too, but no faster. The element counts are those observed in
+      // one run of the graph.
       const broadcasts = sum.operands.some((term) => observedElementCount(term) !== observedElementCount(sum.output));
       if (!lastTerm || broadcasts) continue;
       const partialSum = otherTerms.reduce((total, term) => graph.op('Add', [total, term]), firstTerm);

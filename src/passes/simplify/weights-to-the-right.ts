@@ -29,7 +29,7 @@ function addContractionAsMatMul(graph: Graph, x: Value, weight: Value, equation:
   const weightSize = (label: string): number => staticAxisSize(weight, weightLabels.indexOf(label)) ?? 0;
 
   const repeatsLabel = [xLabels, weightLabels].some((labels) => new Set(labels).size < labels.length);
-  // An Einsum broadcasts a contracted axis of size 1, and a MatMul does not.
+  // If a contracted axis differs in size between the operands, an Einsum broadcasts the one of size 1. A MatMul cannot.
   const broadcasts = contracted.some((label) => {
     const xSize = staticAxisSize(x, xLabels.indexOf(label));
     return xSize !== undefined && xSize !== weightSize(label);

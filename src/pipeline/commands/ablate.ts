@@ -2,8 +2,9 @@
  * The `ablate` command: the ablation of "Fusion-Aware QDQ Placement: Achieving Native Kernel Fusion in ONNX via Graph
  * Reordering" (Coomler, DOI 10.5281/zenodo.20657989).
  *
- * It builds two models with the same weights and scales. The *fusion-aware* one has no Q/DQ pair between a Conv and an
- * activation that is its only consumer, and such a Conv is called *fusible*. The *naive* one has a pair there too.
+ * It builds two models with the same weights and scales. The *fusion-aware* one has no Q/DQ pair between a Conv and a
+ * supported activation, such as Relu, that is the Conv's only consumer. Such a Conv is called *fusible*. The *naive*
+ * one has a pair there too.
  */
 
 import { join, parse } from 'node:path';
@@ -50,7 +51,10 @@ function findFusibleExample({
   return conv && activation && { conv: conv.displayName, activation: activation.type };
 }
 
-/** Returns the paths of the fusion-aware and the naive model, after checking them. Both are undefined with no output folder. */
+/**
+ * Returns the paths of the fusion-aware and the naive model, after checking that all outputs can safely be written.
+ * Without an output folder, both paths are undefined.
+ */
 async function resolveOutputPaths({ model, options }: RunContext): Promise<(string | undefined)[]> {
   const { output, report } = options;
   const stem = parse(model.main.paths[0] ?? 'model').name;
@@ -76,14 +80,16 @@ async function runAblation(run: RunContext): Promise<AblateResult> {
       `${file.name} generates text, so it has no Q/DQ pairs to place. Use quantize.`,
     );
 
-  // The run's settings make the search emit the naive graph. The fusion-aware one is emitted from the same calibration.
-  // `ablate` takes a single graph, so `parts` and `quantizedParts` have one entry each.
+  // `searchQuantizedModel` quantizes the model, with naive placement since `settings.naive` is set. The fusion-aware
+  // graph is emitted from the same calibration. `ablate` takes a single graph, so `parts` and `quantizedParts` have one
+  // entry each.
   const naive = await searchQuantizedModel(run);
   const calibratedPart = required(naive.quantizedParts[0].calibratedPart, 'static calibration');
-  // These are the graph rewrites that affect only speed. They are skipped for a graph that is merely evaluated.
+  // This graph will be timed and written, so it also gets the rewrites that affect only speed.
   const includesSpeedRewrites = true;
   const addsNaivePairs = false;
   const fusionAwareGraph = await emitPart(calibratedPart, includesSpeedRewrites, addsNaivePairs);
+  // The *record* is the metadata that Kenosis stores in a written model: its target and preprocessing.
   const fusionAware = { ...naive, graphs: [applyInputTypeAndRecord(fusionAwareGraph, parts[0], run)] };
 
   // `graphs`, `paths`, `metrics` and `latencies` each hold the fusion-aware variant and then the naive one.
@@ -96,6 +102,7 @@ async function runAblation(run: RunContext): Promise<AblateResult> {
   // `DEFAULTS` gives the default timing options, such as the number of runs.
   const [fp32Latency, ...latencies] = await timeModels([file.graph, ...graphs], inputsByModel, DEFAULTS, job);
   const summary = summarizeRun(fusionAware, run);
+  // A *defect* is a serious fault in the quantized outputs. NaN or infinity throws, and any other defect is a warning.
   reportDefect(findDefect(metrics[0], evaluation.on), run);
 
   const files: OutputFile[] = [];
@@ -113,6 +120,7 @@ async function runAblation(run: RunContext): Promise<AblateResult> {
         // Where the evaluation's samples came from, and whether they were kept out of calibration.
         on: evaluation.on,
         heldOut: evaluation.heldOut,
+        // `unreliableReason`, if set, says why these samples do not reflect real use.
         ...summarizeFidelity(metrics[index], fusionAware.unreliableReason, job),
       },
       ...(encoded.model && { model: encoded.model }),

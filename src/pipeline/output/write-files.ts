@@ -112,7 +112,10 @@ async function writeChunks(path: string, chunks: Iterable<Uint8Array>, job: Job)
   }
 }
 
-/** Writes several files. No destination is touched until all are complete on the disk, so a failed write replaces nothing. */
+/**
+ * Writes several files. No destination is touched until all are complete on the disk, so a failure up to that point
+ * replaces nothing. The files are then renamed into place one by one.
+ */
 export async function writeFilesAtomically(files: readonly OutputFile[], job: Job): Promise<void> {
   const staged: { temporary: string; destination: string }[] = [];
   const stagingFolders: TemporaryFolder[] = [];

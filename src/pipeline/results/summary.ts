@@ -36,7 +36,8 @@ function findCalibrationLimit(
   if (hasConverged) return 'converged';
   const heldOutCount = evaluation.on === 'held-out' ? evaluation.data.size : 0;
   const unusedCount = sources.calib.all.size - calibration.size - heldOutCount;
-  // Some model families have a lower default limit than `DEFAULTS.samples`. Unused samples show that one was reached.
+  // Some model families have a lower default limit than `DEFAULTS.samples`. Unused samples show that such a limit was
+  // reached.
   if (unusedCount > 0 || calibration.size >= (options.samples ?? DEFAULTS.samples))
     return options.samples === undefined ? 'default-limit' : 'samples-option';
   return heldOutCount > 0 ? 'held-out' : undefined;
@@ -47,6 +48,7 @@ function summarizeCalibration(samples: SampleSplit, run: RunContext): Calibratio
   const skipped = listSkippedFiles(sources);
   if (sources.isSynthetic) return { samples: 0, skipped };
   const readCount = sources.calib.all.size;
+  // Reading may stop at the sample limit, so the number of available samples is known only below that limit.
   const isFullyRead = readCount < (options.samples ?? DEFAULTS.samples);
   const limitedBy = findCalibrationLimit(samples, run);
   return {
@@ -71,7 +73,10 @@ function summarizeLayers(
   });
 }
 
-/** Returns the fields that only an NPU's result has. It is empty for any other target. */
+/**
+ * Returns the fields that only a result for the NPU (Qualcomm's HTP, through the QNN provider) has, and no fields for
+ * any other target.
+ */
 function summarizeNpu(
   graphs: readonly Graph[],
   reports: readonly LayerReport[],
@@ -160,7 +165,11 @@ function summarizeGeneration(graphs: readonly Graph[], phases: readonly TimedPha
   };
 }
 
-/** Builds the result fields that describe speed. If the quantized model is slower than FP32, it is profiled to say why. */
+/**
+ * Builds the result fields that describe speed. If the quantized model has integer kernels and is still slower than
+ * FP32, `slowerBecause` gives the slowest phase's known reason, or else the largest cost in a profile of the first
+ * graph.
+ */
 export async function summarizeSpeed(
   { graphs, quantizedParts }: QuantizedModel,
   evaluation: ModelEvaluation,
@@ -175,7 +184,8 @@ export async function summarizeSpeed(
     computeWeightedLatency([phase]).int8Ms > computeWeightedLatency([slowest]).int8Ms ? phase : slowest,
   );
   const [, quantizedLatency] = slowestPhase.latencies;
-  const isSlower = latency.speedup < MIN_SPEEDUP_WITHOUT_SLOWDOWN && kernels.integerConvs + kernels.integerMatMuls > 0;
+  const isSlowerWithIntegerKernels =
+    latency.speedup < MIN_SPEEDUP_WITHOUT_SLOWDOWN && kernels.integerConvs + kernels.integerMatMuls > 0;
   const explainSlowdown = async (): Promise<string> =>
     slowestPhase.slowdownReason ?? describeLargestCost(await profileKernels(graphs[0], timedSample.feed, run.job));
   // The cost model predicts one call of one graph, so only that case can be compared with the measurement.
@@ -187,7 +197,7 @@ export async function summarizeSpeed(
     speed: {
       ...latency,
       noisy: quantizedLatency.noisy,
-      slowerBecause: isSlower ? await explainSlowdown() : null,
+      slowerBecause: isSlowerWithIntegerKernels ? await explainSlowdown() : null,
       // `promised` is the public name of the predicted speed-up.
       ...(predictedRelativeTime && { promised: 1 / predictedRelativeTime }),
     },

@@ -17,9 +17,10 @@ export interface SyntheticCall {
 }
 
 /**
- * Creates the inputs of `models[index]` at the sizes that the flags or the models' metadata state. If that fails, as for a
- * dynamic axis with no stated size, it throws for a single file. For a folder without `--shape` it returns undefined,
- * and the caller uses the typical sizes of the model's *family*: its kind, such as text generator.
+ * Creates the inputs of the first graph of `models[index]` at the sizes that the flags or the models' metadata state.
+ * If that fails, as for a dynamic axis with no stated size, it throws for a single file. For a folder without `--shape`
+ * it returns undefined, and the caller uses the typical sizes of the model's *family*: its kind, such as text
+ * generator.
  */
 function createFeedAtStatedSizes(
   models: readonly Model[],

@@ -16,7 +16,9 @@ import type { Value } from '../../ir/graph/node.js';
 import { generateKernelBenchmarks } from './kernel-benchmarks.js';
 import { NetworkBuilder } from './network-builder.js';
 
-/** Benchmarks faster than this are left out of the noise estimate, since the profiler's whole microseconds are too coarse for them. */
+/**
+ * Benchmarks faster than this are left out of the noise estimate, since the profiler reports only whole microseconds.
+ */
 const MIN_NOISE_CHECK_NS = 50_000;
 
 /** The number of coordinate-descent steps in one fit. Each step updates one rate. */
@@ -83,22 +85,26 @@ export async function measureProfilerCorrection(): Promise<number> {
  *
  * @param profilesByPass For each of at least two passes over all benchmarks, the profiler's JSON
  *   for each benchmark of `generateKernelBenchmarks`.
- * @param floatBlock The number of channels in a block of the NCHWc layout that the runtime's float Convs use.
+ * @param floatChannelBlockSize The number of channels in a block of the NCHWc layout that the runtime's float Convs use.
  * @param profilerCorrection The result of `measureProfilerCorrection`.
- * @returns The rates, and as `spread` the timing noise: the 75th percentile of each benchmark's second-best time over its best.
+ * @returns The rates, and as `spread` the timing noise: the 75th percentile, over the benchmarks above
+ * `MIN_NOISE_CHECK_NS`, of the ratio of second-best time to best time.
  */
 export function fitKernelRates(
   profilesByPass: readonly string[][],
-  floatBlock: number,
+  floatChannelBlockSize: number,
   profilerCorrection = 1,
 ): { rates: CostModel['rates']; spread: number } {
-  const measurements = Array.from(generateKernelBenchmarks(floatBlock), ({ kernel, work, operators }, index) => {
-    // The machine's speed drifts, so the fastest pass counts.
-    const [nanoseconds, secondBestNanoseconds] = profilesByPass
-      .map((profiles) => sumFastestNodeTimes(profiles[index], operators))
-      .sort((a, b) => a - b);
-    return { kernel, workUnits: listWorkUnits(work), nanoseconds, secondBestNanoseconds };
-  });
+  const measurements = Array.from(
+    generateKernelBenchmarks(floatChannelBlockSize),
+    ({ kernel, work, operators }, index) => {
+      // The machine's speed drifts, so the fastest pass counts.
+      const [nanoseconds, secondBestNanoseconds] = profilesByPass
+        .map((profiles) => sumFastestNodeTimes(profiles[index], operators))
+        .sort((a, b) => a - b);
+      return { kernel, workUnits: listWorkUnits(work), nanoseconds, secondBestNanoseconds };
+    },
+  );
   // Every entry is overwritten. The built-in cost model only supplies the keys.
   const rates: CostModel['rates'] = { ...VNNI_COSTS.rates };
   const selectMeasurements = (kernel: Kernel): Measurement[] =>

@@ -47,7 +47,8 @@ function findPercentileRange(histogram: Histogram, tailFraction: number): Range 
 
 /**
  * Shrinks `fullRange` in small steps, no further than `minRange`, and returns the range with the lowest cost. An
- * asymmetric range has its upper end searched first and then its lower end. Any other has both ends searched together.
+ * asymmetric range has its upper end searched first and then its lower end. In the other modes, both ends are searched
+ * together.
  */
 function searchRange(
   fullRange: Range,
@@ -105,8 +106,8 @@ const findEntropyRange: RangeMethod = (histogram, mode) => {
   const { values, counts } = listOccupiedBins(histogram);
   return searchRange(histogram, findPercentileRange(histogram, entropyMaxTailFraction), mode, (range) => {
     const cellWidth = computeStepSize(range, mode) / cellsPerStep;
-    // The reference distribution has the clipped values piled up at the ends of the range. The quantized one leaves
-    // them out.
+    // The reference distribution has the clipped values piled up at the ends of the range. The quantized distribution
+    // leaves the clipped values out.
     const referenceCounts = new Float64Array(MAX_STEPS * cellsPerStep);
     const inRangeCounts = new Float64Array(MAX_STEPS * cellsPerStep);
     values.forEach((value, i) => {

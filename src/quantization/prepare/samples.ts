@@ -24,8 +24,8 @@ import { type SampleSources, toModelInputs } from './sample-sources.js';
 export interface SampleSplit {
   calibration: Dataset;
   /**
-   * A larger calibration set, which 4-bit GPTQ uses. It differs from `calibration` only if the model's family limits
-   * its sample counts. It has no held-out evaluation samples.
+   * The calibration set that 4-bit GPTQ uses. It is `calibration`, unless the model's family lowers the sample counts:
+   * then it is drawn from all `--calib` samples that are not held out for evaluation, up to the general limit.
    */
   extended: Dataset;
   /** Long texts made by joining short calibration texts, so that calibration also covers late token positions. */
@@ -46,7 +46,8 @@ export const FINAL_EVALUATION_SAMPLES_BY_EFFORT = { default: 50, fast: 8 };
 
 /**
  * Chooses the calibration and evaluation sets. The evaluation set is the first of these that is available: `--eval`,
- * the samples left over from calibration, a held-out share if `mustHoldOut` is set, or the calibration set itself.
+ * the samples left over from calibration if there are at least `minSpareSamples`, a held-out share if `mustHoldOut` is
+ * set and there are two samples or more, or the calibration set itself.
  */
 function chooseSets(
   { calib: { all }, evaluation: evalSource, isSynthetic }: SampleSources,
@@ -65,13 +66,14 @@ function chooseSets(
 }
 
 /**
- * Joins calibration texts into long ones, and returns those with the longest first. Returns none if the samples are not
- * short texts.
+ * Joins calibration texts into long texts, and returns the long texts in order of falling length. Returns an empty list
+ * if the samples are not short texts.
  */
 async function createLongTexts({ parts, sources }: RunContext, calibration: Dataset): Promise<DatasetItem[]> {
   const [{ file, isGenerative }] = parts;
   const longTexts = sources.calib.joinIntoLongTexts?.(calibration.texts) ?? [];
-  // A generative model passes through every shorter length on its way to the longest text, so that one is enough.
+  // A generative model passes through every shorter length on its way to the longest text, so the longest text is
+  // enough.
   if (isGenerative || !longTexts.length) return longTexts.slice(0, 1);
   // A tokenizer may allow more tokens than its model has positions for, so texts that fail to run are dropped.
   const dropTooLong = async (session: Session): Promise<DatasetItem[]> => {
@@ -88,8 +90,8 @@ async function createLongTexts({ parts, sources }: RunContext, calibration: Data
 /**
  * Splits the run's samples.
  *
- * @param overfits Whether the scheme overfits its calibration set. Samples are then held out, as they are for an
- * accuracy target.
+ * @param overfits Whether the quantization method overfits its calibration set. Samples are then held out, as they are
+ * for an accuracy target.
  * @throws If there is an accuracy target, but too few samples to hold any out.
  */
 export async function splitSamples(run: RunContext, overfits: boolean): Promise<SampleSplit> {
@@ -120,8 +122,8 @@ export async function splitSamples(run: RunContext, overfits: boolean): Promise<
   const extended = familyEvaluationLimits ? notHeldOut.subsample(options.samples ?? DEFAULTS.samples) : calibration;
 
   // A separate set does not count as held out if the written model is chosen by its accuracy on that set, as under an
-  // accuracy target or when retrying after an unusable result (`isFallback`). Nor does it if `--eval` repeats samples
-  // of `--calib`.
+  // accuracy target or when retrying after an unusable result (`isFallback`). The set is not held out either if
+  // `--eval` repeats samples of `--calib`.
   const isSeparate = evaluation.on === 'held-out' || evaluation.on === 'eval';
   const selectsResult = hasAccuracyTarget || settings.isFallback;
   const mayOverlap = evaluation.on === 'eval' && !sources.isSynthetic;

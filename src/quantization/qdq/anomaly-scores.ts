@@ -2,7 +2,7 @@
  * Recognizes the outputs of anomaly detectors.
  *
  * Such a model is trained and calibrated on normal data, and exists to react to inputs unlike it. Quantization ranges
- * from that calibration would clip exactly those inputs. Its score is a distance from normal data: Euclidean
+ * from that calibration would clip exactly those inputs. The detector's score is a distance from normal data: Euclidean
  * (PatchCore), Mahalanobis (PaDiM), a reconstruction or distillation error (autoencoders, EfficientAD), or a squared
  * norm (normalizing flows).
  */
@@ -51,7 +51,8 @@ function isBlurConv({ type, inputs }: Node): boolean {
 }
 
 /**
- * Returns the operands that a node's output grows with. A learned layer has none: its output is no longer a distance.
+ * Returns the operands whose magnitude the output's magnitude is assumed to grow with. By default that is every
+ * operand. A learned layer has no such operand, since its output is no longer a distance.
  */
 function findGrowingOperands(node: Node): Value[] {
   if (SHAPE_READING_OPS.has(node.type) || NON_GROWING_OPS.test(node.type)) return [];

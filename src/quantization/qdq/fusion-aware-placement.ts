@@ -32,7 +32,7 @@ import type { Placement } from './qdq-plan.js';
  *
  * @param graph A float graph. Nodes that mixed-precision allocation marked as float stay in float.
  * @param settings `placement: 'paper'` follows the paper on any target. Otherwise the pair is left out only before the
- *   activations that the target fuses, because a Conv before any other would get no integer kernel.
+ *   activations that the target fuses, because a Conv directly before any other activation would get no integer kernel.
  */
 export function placeQdqPairs(graph: Graph, { target, placement }: Pick<Settings, 'target' | 'placement'>): Placement {
   const followsPaper = placement === 'paper';
@@ -65,8 +65,8 @@ function findFusibleActivation(conv: Node, fusibleActivations: readonly string[]
 }
 
 /**
- * Phase 1: every Conv gets a pair on its input, and a pair on its output unless it is fusible. Its int8 weights are
- * written later, by `emit/emit.ts`, for every member of `draft.layers`.
+ * Phase 1: every Conv gets a pair on its input, and, if `draft.needsOutputPairs`, a pair on its output unless it is
+ * fusible. The int8 weights are written later, by `emit/emit.ts`, for every member of `draft.layers`.
  */
 function placePairsAroundLayers(draft: PlacementDraft, fusibleActivations: readonly string[]): void {
   for (const layer of draft.layers) {
@@ -81,7 +81,8 @@ function placePairsAroundLayers(draft: PlacementDraft, fusibleActivations: reado
 }
 
 /**
- * Phase 2: every activation after a fusible Conv gets the pair, which is then calibrated on the activation's output.
+ * Phase 2: every activation after a fusible Conv joins the integer nodes. If `draft.needsOutputPairs`, the Conv's
+ * output pair goes after that activation, and is calibrated on the activation's output.
  */
 function placePairsAfterActivations(draft: PlacementDraft): void {
   for (const activation of draft.fusibleConvs.values()) {

@@ -8,7 +8,10 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { REARRANGING_OPS, WEIGHTED_OPS } from '../../ir/operators.js';
 
-/** Returns whether an operator has a slope that grows without bound near zero, as a logarithm or a root does. */
+/**
+ * Returns whether an operator may have a slope that grows without bound near zero: a logarithm, a root, a reciprocal,
+ * or a Pow whose exponent is not a constant integer.
+ */
 function isSingularAtZero(node: Node): boolean {
   return (
     ['Log', 'Sqrt', 'Reciprocal'].includes(node.type) ||
@@ -56,7 +59,8 @@ function findSourceTensors(value: Value): Value[] {
 
 /**
  * Returns the layers whose outputs near zero must stay accurate:
- * 1. Layers directly before a logarithm or a root, such as a mel filter bank.
+ * 1. The nearest layers before a logarithm, a root or a reciprocal, with only `propagatesErrorNearZero` nodes in
+ *    between. A mel filter bank is one example.
  * 2. Layers whose squared outputs reach a logarithm, such as a Fourier basis. On a log scale, the weakest frequency
  *    counts as much as the strongest.
  */

@@ -9,9 +9,9 @@ export const GPTQ = {
   damping: 0.01,
   /**
    * GPTQ multiplies each rounding error by coefficients from the Hessian's Cholesky factor, and adds it to the later
-   * weights. If any coefficient reaches this magnitude, the factorization counts as failed, and the weights that it
-   * covers are rounded to nearest (empirical). Higher keeps GPTQ on more ill-conditioned Hessians, where it may amplify
-   * errors.
+   * weights. If any coefficient reaches this magnitude, the factorization counts as failed, and the weights of that
+   * block of the Hessian are rounded to nearest (empirical). Higher keeps GPTQ on more ill-conditioned Hessians, where
+   * it may amplify errors.
    */
   maxErrorFeedback: 1e3,
 } as const;
@@ -31,7 +31,8 @@ export const INT4_SCALE_SEARCH = {
 export const ROUNDING_ERROR_ESTIMATE = {
   /**
    * The number of calibration input vectors (tokens) on which a 4-bit matrix's output error is measured (empirical).
-   * This gives each output channel's error to within about 20%. More are more precise, and take longer.
+   * This gives each output channel's error to within about 20%. More vectors give a more precise estimate, and take
+   * longer.
    */
   inputVectorCount: 64,
   /**

@@ -4,6 +4,7 @@
  * The weights are rounded one input at a time, and each rounding error is fed into the weights that are not rounded
  * yet, according to how their inputs correlate. That minimizes the error in the layer's output, and not in each weight.
  * The correlations come from a block-diagonal Hessian, so each *block* of consecutive inputs is rounded independently.
+ * An *input* is one input channel at one kernel position.
  */
 
 import { type LinearAlgebra, withSharedOrSingleThreadAlgebra } from '../../backends/runtime/linear-algebra.js';
@@ -134,8 +135,8 @@ export async function runGptq(
 }
 
 /**
- * Runs GPTQ with the caller's `LinearAlgebra`, or else with a single-threaded one. Worker threads import this function
- * by name.
+ * Runs GPTQ with the caller's `LinearAlgebra`, or else with a single-threaded `LinearAlgebra`. Worker threads import
+ * this function by name.
  */
 export function runGptqTask(task: GptqTask, sharedAlgebra?: LinearAlgebra): Promise<Int8Array> {
   return withSharedOrSingleThreadAlgebra(sharedAlgebra, (algebra) => runGptq(task, algebra));

@@ -6,7 +6,8 @@
  * This is the default for generative models on a CPU, and the fallback for other transformers when static quantization
  * is inaccurate. A *part* is one ONNX graph of the model.
  *
- * A *candidate* is one way to quantize the parts, and a *candidate set* holds those among which the pipeline chooses.
+ * A *candidate* is one way to quantize the parts, and a *candidate set* holds the candidates among which the pipeline
+ * chooses.
  */
 
 import { type CostModel, computeGemmWork, estimateKernelTime } from '../../backends/targets/costs.js';
@@ -97,14 +98,16 @@ export const DYNAMIC_INT8: Scheme = {
   async createCandidateSets(parts, samples, run) {
     const { target, effort } = run.settings;
     const hasDecoder = parts.some(({ isGenerative }) => isGenerative);
-    // Attention fusion needs a graph of opset 21 (`GROUP_WISE_OPSET`) or later, which it then raises to 24.
+    // Attention fusion needs a graph of opset 21 (`GROUP_WISE_OPSET`) or later. The fusion itself then raises the opset
+    // to 24.
     const mayFuseAttention = hasDecoder && supportsAttentionOperators(run.settings);
     const prepared = await prepareMatmuls(parts, samples, run, {
+      // MatMuls that read the same input, such as the Q, K and V projections, become one MatMul.
       mergeProjections: true,
       opset: mayFuseAttention ? GROUP_WISE_OPSET : undefined,
     });
     // `longTexts` are calibration texts joined together, to reach late token positions. No activation range is
-    // calibrated, so one of them is enough.
+    // calibrated, so one long text is enough.
     const observedSamples = { ...samples, longTexts: samples.longTexts.slice(0, 1) };
     const withHessians = effort === 'default';
     const matrixContext = await observeMatmulInputs(prepared, observedSamples, run, withHessians);

@@ -1,5 +1,5 @@
 /**
- * The rules by which single-input operators pass channels from their input to their outputs, for cross-layer
+ * The rules by which operators with one data input pass channels from their input to their outputs, for cross-layer
  * equalization.
  *
  * Equalization multiplies each channel of a tensor by a positive scale, and may subtract an offset. An operator that
@@ -50,8 +50,8 @@ function propagateThroughReshape(node: Node, { axis, classes }: ChannelClasses):
         productOfDims(outputDims.slice(index)) === sizeFromChannelAxis),
   );
   if (outputAxis < 0) return undefined;
-  // Flattening a feature map turns each channel into one entry per pixel. That is supported only if a weighted layer
-  // reads the result.
+  // Flattening a feature map turns each channel into one entry per pixel. That is supported only if the result's first
+  // consumer, shape operators aside, is a weighted layer.
   const outputChannels = Number(outputDims[outputAxis]);
   const repeats = outputChannels / classes.length;
   if (repeats > 1 && !asLayer(consumersExceptShapeOps(node.output)[0])) return undefined;
@@ -96,7 +96,7 @@ export function propagateChannels(node: Node, input: ChannelClasses): ChannelFlo
   const rank = node.input.dims?.length ?? 0;
   const flowTo = (output: ChannelClasses | undefined, { preservesOffsets = true } = {}): ChannelFlow | undefined =>
     output && { outputs: [output], preservesOffsets };
-  const keepsChannels =
+  const keepsChannelsOnAxis1 =
     input.axis === 1 && staticChannelCount(node.output) === input.classes.length && node.results.length === 1;
   switch (node.typeUnlessExcluded) {
     case 'Relu':
@@ -108,19 +108,21 @@ export function propagateChannels(node: Node, input: ChannelClasses): ChannelFlo
     case 'MaxPool':
     case 'GlobalMaxPool':
     case 'GlobalAveragePool':
-      return keepsChannels ? flowTo(input) : undefined;
+      return keepsChannelsOnAxis1 ? flowTo(input) : undefined;
     case 'AveragePool':
       // Padding zeros that count toward the average would lack the offset.
-      return keepsChannels ? flowTo(input, { preservesOffsets: !node.number('count_include_pad', 0) }) : undefined;
+      return keepsChannelsOnAxis1
+        ? flowTo(input, { preservesOffsets: !node.number('count_include_pad', 0) })
+        : undefined;
     case 'ReduceMean': {
       const axes = node.ints('axes') ?? node.inputs[1]?.constant?.numbers();
       const isSpatial = axes?.length !== 0 && axes?.every((axis) => axis >= 2);
-      return keepsChannels && isSpatial ? flowTo(input) : undefined;
+      return keepsChannelsOnAxis1 && isSpatial ? flowTo(input) : undefined;
     }
     case 'Resize': {
       // Crop-and-resize fills positions outside the input with a constant, which would lack the scale.
       const extrapolates = node.text('coordinate_transformation_mode', '').startsWith('tf_crop');
-      return keepsChannels && !extrapolates ? flowTo(input) : undefined;
+      return keepsChannelsOnAxis1 && !extrapolates ? flowTo(input) : undefined;
     }
     case 'Pad': {
       const hasAxesInput = node.inputs[3];
@@ -167,7 +169,7 @@ export function findChannelMerge(node: Node, { axis, classes }: ChannelClasses):
   const count = staticAxisSize(node.output, axis) ?? 0;
   const dividesChannels = count && count < classes.length && classes.length % count === 0;
   if (inputDims.length !== outputDims.length || !dividesChannels) return undefined;
-  // In CRD mode, consecutive input channels merge. Otherwise, those that are `count` apart do.
+  // In CRD mode, consecutive input channels merge. Otherwise, input channels that are `count` apart merge.
   if (node.typeUnlessExcluded === 'DepthToSpace' && node.text('mode', 'DCR') === 'CRD') {
     if (axis !== 1) return undefined;
     return { outputChannelCount: count, getOutputChannel: (channel) => Math.floor((channel * count) / classes.length) };

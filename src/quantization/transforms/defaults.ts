@@ -43,9 +43,9 @@ export const EQUALIZATION = {
 } as const;
 
 /**
- * The search for the best *range config*. It builds a trial for each of three: equalized ranges with a margin beyond
- * the observed peaks, the same with a wider margin, and plain min/max ranges. Each is fitted to most of the calibration
- * samples, and evaluated on the rest, which are *held out*.
+ * The search for the best *range config*. It builds a trial for each of up to three configs: equalized ranges with a
+ * margin beyond the observed peaks, the same with a wider margin, and plain min/max ranges. Each config is fitted to
+ * most of the calibration samples, and evaluated on the rest, which are *held out*.
  */
 export const RANGE_SEARCH = {
   /**
@@ -59,13 +59,14 @@ export const RANGE_SEARCH = {
    */
   heldOutFraction: 1 / 4,
   /**
-   * The most samples that are held out (empirical). More compare the configs more reliably, and slow each trial down.
+   * The most samples that are held out (empirical). More samples compare the configs more reliably, and slow each trial
+   * down.
    */
   maxHeldOutSamples: 32,
   /**
    * A tensor's range margin is chosen to minimize `clippingCost` × squared clipping error + squared rounding error
-   * (empirical). Higher gives wider ranges. It is above 1 because clipping errors all have one sign and hit the largest
-   * activations, so the next layer does not average them out.
+   * (empirical). Higher gives wider ranges. The cost is above 1 because clipping errors all have one sign and hit the
+   * largest activations, so the next layer does not average them out.
    */
   clippingCost: 4,
   /**
@@ -74,9 +75,10 @@ export const RANGE_SEARCH = {
    */
   wideMargin: 2,
   /**
-   * A transformer takes the first config without any trial if, on the held-out samples, its estimated clipping error is
-   * below this fraction of its rounding error (empirical). Higher skips the slow trials more often, and may miss a
-   * better config. A CNN always runs them, because this mean over all tensors can hide one that is badly clipped.
+   * Unless `--per-tensor` is set, a transformer takes the equalized ranges with the normal margin, without any trial,
+   * if its estimated clipping error on the held-out samples is below this fraction of its rounding error (empirical).
+   * Higher skips the slow trials more often, and may miss a better config. Other models always run the trials, because
+   * a mean over all tensors can hide one badly clipped tensor.
    */
   minClippingRatioForTrials: 0.02,
   /**
@@ -93,7 +95,7 @@ export const RANGE_SEARCH = {
 
 /**
  * Clipping of the high peaks that only a few samples reach. It gives typical samples more resolution, and costs
- * accuracy on those few. One trial with it and one without decide whether it is used.
+ * accuracy on those few. One trial with clipping and one without decide whether clipping is used.
  */
 export const PEAK_CLIPPING = {
   /**
@@ -107,13 +109,13 @@ export const PEAK_CLIPPING = {
    */
   rarePeakFactor: 3,
   /**
-   * The number of samples with the highest peaks on which the two trials are evaluated (empirical). More compare them
-   * more reliably, and take longer.
+   * The number of samples with the highest peaks on which the two trials are evaluated (empirical). More samples
+   * compare the trials more reliably, and take longer.
    */
   outlierSampleCount: 8,
   /**
    * The number of other samples on which the two trials are evaluated, weighted to represent all the rest (empirical).
-   * More compare them more reliably, and take longer.
+   * More samples compare the trials more reliably, and take longer.
    */
   typicalSampleCount: 16,
 } as const;
@@ -129,14 +131,14 @@ export const SPEECH_CLIPPING = {
    */
   clipFactors: [0.8, 0.55, 0.4, 0.28],
   /**
-   * The number of samples on which each limit is evaluated (empirical). More compare the limits more reliably, and take
-   * longer.
+   * The number of samples on which each limit is evaluated (empirical). More samples compare the limits more reliably,
+   * and take longer.
    */
   sampleCount: 6,
   /**
    * A tensor counts as a waveform, and may be clipped, if its time axis is downsampled from the output audio by less
    * than this factor (empirical). Higher also clips the vocoder's earlier tensors, which hold features per frame and
-   * are harmed by it.
+   * are harmed by clipping.
    */
   maxDownsampling: 100,
 } as const;

@@ -8,6 +8,7 @@ import { sum } from '../../../common/math.js';
 import { computeBandPower, createMelFilterBank, hannWindow, reflectIndex } from '../../../common/mel.js';
 import { once } from '../../../common/once.js';
 
+/** The number of mel bands in each frame. */
 export const MEL_BANDS = 80;
 /** The length of one frame, in audio samples. */
 export const FFT_SIZE = 1024;
@@ -112,10 +113,11 @@ export function meanAbsoluteDifference(a: Float32Array, b: Float32Array): number
 
 /**
  * Returns the candidate frame that DTW matches with each reference frame. The path runs from both first frames to both last
- * frames, and advances by 0, 1 or 2 candidate frames for each reference frame.
+ * frames, and advances by 0, 1 or 2 candidate frames for each reference frame. A candidate that is at least twice as
+ * long as the reference is subsampled evenly instead.
  */
 export function alignFrames(reference: readonly Float32Array[], candidate: readonly Float32Array[]): Float32Array[] {
-  // No path can reach the end of a candidate this long, so it is resampled evenly instead.
+  // No warping path can reach the end of a candidate this long, so its frames are picked at even intervals instead.
   if (candidate.length >= MAX_WARP_STEP * reference.length)
     return reference.map((_, frame) => candidate[Math.floor((frame * candidate.length) / reference.length)]);
 

@@ -22,7 +22,7 @@ export interface DenseMapLayout {
   high: number;
 }
 
-/** The largest error of an agreeing pixel, as a fraction of its magnitude. */
+/** The largest error of an agreeing pixel, as a fraction of that pixel's magnitude in the reference. */
 const MAX_RELATIVE_ERROR = 0.05;
 /** A pixel's magnitude counts as at least this fraction of the map's RMS, so that pixels near zero can agree. */
 const MIN_MAGNITUDE_FRACTION = 0.25;
@@ -67,11 +67,13 @@ function looksLikeMap({ graph, examples }: TaskContext, name: string, channelAxi
   const holdsForMost = (test: (tensor: OutputTensor) => boolean): boolean =>
     2 * tensors.filter(test).length > tensors.length;
   const { dims } = tensors[0];
+  // Values that all lie in 0..1 are more likely probabilities or an image.
   if (dims.filter((size) => size >= MIN_SIDE_PIXELS).length < 2 || isOutputInUnitRange(examples, name)) return false;
   if (channelAxis === undefined) return !takesTokens(graph.inputs) && holdsForMost(isSmooth);
   const channels = dims.at(channelAxis);
   if (channels === 2) return !holdsForMost((tensor) => areChannelsAnticorrelated(tensor, channelAxis));
-  // One channel from a grayscale input is more likely an image, and one with negative values a mask's logits.
+  // One channel from a grayscale input is more likely an image, and one channel with negative values is more likely a
+  // mask's logits.
   const hasColorInput = graph.inputs.some((input) => findImageAxes(input)?.channels === 3);
   return channels === 1 && hasColorInput && computeColumnStats(examples, name)[0].low >= 0;
 }
@@ -97,8 +99,8 @@ function compareMaps(reference: OutputTensor, candidate: OutputTensor, channelAx
 }
 
 /**
- * An output of the right rank is a map if a flag, config or name indicates the task (`isTaskKnown`), or if it looks
- * like one.
+ * A float output is a map if it has rank 2 or more and a flag, config or name indicates the task (`isTaskKnown`), or if
+ * it has rank 3 or more and passes `looksLikeMap`.
  */
 export const mapsTask: Task<DenseMapLayout> = {
   findHeads: matchEachOutput('map', (context, name, tensor) => {

@@ -27,7 +27,10 @@ export interface GenerationCall {
   cache: ReadonlyMap<string, TensorData>;
   /** The encoder's result, as [1][positions][channels]. */
   encoderOutput?: TensorData;
-  /** The attention mask that the encoder got, if any. The decoder's cross-attention mask has the same length. */
+  /**
+   * The attention mask that the encoder got, if any. Only its length is used: the decoder's cross-attention mask is
+   * that many ones.
+   */
   encoderMask?: TensorData;
   /** Whether to ask for the last position's logits only, where the model has a `logits_to_keep` input. */
   lastLogitsOnly?: boolean;
@@ -36,8 +39,8 @@ export interface GenerationCall {
 }
 
 /**
- * Creates the initial value of a cache input. The batch axis gets size 1, and the sequence axis size 0.
- * A state of fixed size has no sequence axis, and starts as zeros.
+ * Creates the initial value of a cache input. A dynamic batch axis gets size 1, and a dynamic sequence axis gets size
+ * 0. A state of fixed size has no sequence axis, and starts as zeros.
  *
  * @throws KenosisError `unsupported-model` if several axes are dynamic and the config does not give their sizes.
  */

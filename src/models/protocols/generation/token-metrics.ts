@@ -12,8 +12,8 @@ import { createSchemaFromHeads } from '../../../evaluation/output-schema/output-
 import { GENERATOR_EVALUATION } from './defaults.js';
 
 /**
- * The names of two extra outputs of the FP32 model: the tokens of its prefill, and those that it generated. They serve
- * for teacher forcing. The quantized model lacks them, so they are not compared.
+ * The keys of two tensors that are added to the FP32 model's outputs for teacher forcing: the tokens of its prefill,
+ * and the tokens that it generated. The quantized model's outputs lack these keys, so the tensors are not compared.
  */
 export const PREFILL_TOKENS_KEY = '<prefill tokens>';
 export const GENERATED_TOKENS_KEY = '<generated tokens>';
@@ -42,9 +42,10 @@ export function createNextTokenMetrics(logitsName: string): MetricSink {
     return { [logitsName]: { type: 'float32', dims: dims.with(1, count), data: lastLogits } };
   };
   return {
+    // `reference` holds FP32's outputs, and `candidate` the quantized model's.
     add(sample, reference, candidate) {
       allPositions.add(sample, reference, candidate);
-      // The prefill predicts the first token, and each later one takes a decode step.
+      // The prefill predicts the first token, and each later token takes a decode step.
       const stepCount = reference[GENERATED_TOKENS_KEY].data.length - 1;
       if (stepCount)
         decodeSteps.add(sample, takeLastPositions(reference, stepCount), takeLastPositions(candidate, stepCount));

@@ -11,6 +11,7 @@ import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../../rewri
 /** Returns x if the node is Mish(x), or the Mul of x · Tanh(Softplus(x)). */
 function matchMishInput(node: Node): Value | undefined {
   if (node.typeUnlessExcluded === 'Mish') return node.input;
+  // A gated activation is x · gate(x), and `gateNodes` compute gate(x), in order.
   const gated = matchGatedActivation(node);
   if (gated?.gateNodes.map(({ typeUnlessExcluded: op }) => op).join() !== 'Softplus,Tanh') return undefined;
   return gated.gateNodes.every(({ output }) => output.soleConsumer) ? gated.input : undefined;

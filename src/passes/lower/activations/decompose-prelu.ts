@@ -10,7 +10,10 @@ import { addPerChannelConstant, readPerChannelConstant } from '../../../ir/graph
 import { CHANNEL_AXIS } from '../../axes.js';
 import { inheritNameAndPrecision, isFeatureMap, iterateNodes, type Rewrite } from '../../rewrite.js';
 
-/** Replaces each PRelu on a feature map whose slopes are constant, and scalar or per channel. */
+/**
+ * Replaces each PRelu whose slopes are a scalar or per-channel constant, and whose input is a *feature map*: a float32
+ * tensor of [batch, channels, ...spatial] with a static channel count.
+ */
 export const decomposePrelu: Rewrite = {
   name: 'decompose-prelu',
   isEnabled: allowsInt8KernelRewrites,

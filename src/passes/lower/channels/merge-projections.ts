@@ -66,7 +66,10 @@ function concatWeights(first: Layer, second: Layer): Tensor {
   });
 }
 
-/** Merges the two projections before each int8 Add, if that saves time and their weights are of similar magnitude. */
+/**
+ * Merges the two projections (1×1 Convs) before each Add that is planned to run in int8, if their inputs are distinct
+ * and non-negative, merging saves time, and their weights are of similar magnitude.
+ */
 export const mergeProjections: Rewrite = {
   name: 'merge-projections',
   isEnabled: allowsInt8KernelRewrites,

@@ -71,7 +71,10 @@ function buildBlockedWeight(conv: Layer, rowAxis: BlockedAxis, columnAxis: Block
   ]);
 }
 
-/** Rewrites each int8 Conv on a channels-first image, if its stride is even and divides the static height and width. */
+/**
+ * Rewrites each int8 Conv on a channels-first image, if its kernel is large and not dilated, and its stride is even,
+ * equal on both axes, and divides the static height and width.
+ */
 export const spaceToDepth: Rewrite = {
   name: 'space-to-depth',
   isEnabled: allowsInt8KernelRewrites,

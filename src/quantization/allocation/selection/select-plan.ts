@@ -39,8 +39,8 @@ function computePredictionPenalty(error: number): number {
 }
 
 /**
- * Returns a penalty that falls linearly with the SQNR in dB. This one tells apart errors that are too small to change
- * many predictions.
+ * Returns a penalty that falls linearly with the SQNR in dB. Unlike the default penalty, it tells apart errors that are
+ * too small to change many predictions.
  */
 export function computeSqnrPenalty(error: number): number {
   return -PLAN_SELECTION.lossPerDecibel * Math.min(PLAN_SELECTION.maxUsefulSqnrDb, decibels(1, error));
@@ -91,13 +91,13 @@ export function selectPlan(front: ParetoFront, errorCorrection = 1): PlanSelecti
   // 1. The model stays in float if even the fastest plan might be no faster in practice.
   if (!predictsReliableSpeedup(front)) return { plan: floatPlan, reason: 'no plan predicts a reliable speed-up' };
 
-  // 2. Otherwise the lowest loss wins. Users tune a cost model for speed, so the plan must be no slower than the one
-  // that they would get without tuning, unless a measurement has shown that more accuracy is needed.
+  // 2. Otherwise the lowest loss wins. Users tune a cost model for speed, so the plan must be no slower than the plan
+  // that the untuned cost model selects, unless a measurement has shown that more accuracy is needed.
   const maxTime = Math.max(plans[0].time, errorCorrection > 1 ? Infinity : untunedTime);
   const eligiblePlans = [floatPlan, ...findPlansWithSpeedup(plans)].filter(({ time }) => time <= maxTime);
   const lowestLossPlan = findLowestLoss(eligiblePlans, (error) => computePredictionPenalty(errorCorrection * error));
 
-  // 3. A slightly slower plan replaces it if that improves the SQNR by enough.
+  // 3. A slightly slower plan replaces `lowestLossPlan` if the gain in SQNR is worth the extra time.
   const refinements = eligiblePlans.filter(
     ({ time, error }) =>
       error <= lowestLossPlan.error && time <= PLAN_SELECTION.maxRefinementSlowdown * lowestLossPlan.time,
@@ -110,7 +110,7 @@ export function selectPlan(front: ParetoFront, errorCorrection = 1): PlanSelecti
   return { plan, reason };
 }
 
-/** Returns `first`, followed by the more accurate plans that are still faster than FP32. */
+/** Returns `first`, followed by the more accurate plans that are still faster than FP32 by the factor `minSpeedup`. */
 export function listPlansStartingAt(plans: readonly PrecisionPlan[], first: PrecisionPlan): PrecisionPlan[] {
   return [first, ...findPlansWithSpeedup(plans).filter(({ error }) => error < first.error)];
 }

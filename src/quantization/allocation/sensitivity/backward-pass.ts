@@ -43,7 +43,8 @@ function addInputGradient(
   inputIndex: number,
 ): Value | undefined {
   if (!node.isStandardDomain || !canHaveGradient(node.output)) return undefined;
-  // Split is the only operator that needs the gradients of several outputs. An output with none contributes zeros.
+  // Of the supported operators, only Split needs the gradients of several outputs. An output with no gradient
+  // contributes zeros.
   if (node.type === 'Split') {
     const pieces = node.results.map(
       (output, index) => outputGradients[index] ?? graph.op('ConstantOfShape', [graph.ints(output.observedDims ?? [])]),
@@ -66,7 +67,7 @@ function findDownstreamValues(sortedNodes: readonly Node[], sources: ReadonlySet
 
 /**
  * Adds the nodes that backpropagate gradients from the graph's outputs. Where an operator has no gradient rule, its
- * input gets a random stand-in gradient.
+ * input gets a random stand-in gradient, at most one for each tensor.
  *
  * @param tensors The tensors whose gradients are needed.
  * @param outputGradients The gradient of each graph output that has one.

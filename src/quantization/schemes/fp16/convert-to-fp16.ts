@@ -65,9 +65,11 @@ function convertNodes(graph: Graph, fp16Nodes: ReadonlySet<Node>): void {
 
 /**
  * Returns a copy of a part with its branches flattened and its shapes recorded, ready to be observed and converted.
- * @param calls The part's inputs on the calibration samples.
+ * @param calls The part's inputs on the calibration samples, with one entry for each run of the graph. A few entries
+ * are run to find which If branches are taken.
  */
 export async function prepareForFp16(source: Graph, calls: Dataset, job: Job): Promise<FlattenedPart> {
+  // `withLiftedConstants` turns Constant nodes into initializers.
   const flattened = await flattenBranches(
     withLiftedConstants(source),
     calls.subsample(FP16_DEFAULTS.branchDiscoveryCalls),
@@ -81,7 +83,7 @@ export async function prepareForFp16(source: Graph, calls: Dataset, job: Job): P
  * Converts a part to fp16, except for the nodes that would overflow, underflow or lose needed precision.
  *
  * @param maxMagnitudes The largest absolute value that was observed in each tensor, by name.
- * @param isSynthetic Whether those come from one synthetic sample, and so need a wider safety margin.
+ * @param isSynthetic Whether `maxMagnitudes` come from one synthetic sample, and so need a wider safety margin.
  */
 export function convertPartToFp16(
   { graph, hasFlattenedBranches, restoreBranches }: FlattenedPart,

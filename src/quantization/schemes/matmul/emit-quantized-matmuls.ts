@@ -9,14 +9,15 @@
  *
  * The layer's activation transforms, such as smoothing and rotation, are written around that product. A `QuantizedWeight`
  * holds their settings in `transforms`, and the tensors to store for them in `inputScales`, `centering` and `outliers`.
- * A *slice* is a run of a matrix's output channels that have one bit width.
+ * A *slice* is a run of a matrix's output channels that have one bit width. A `MatrixUse` is a weight matrix together
+ * with one node that reads it.
  *
  * Some suffixes in the names of generated tensors and nodes need explaining:
  *
  * - `gains`: the smoothing scales of the input channels.
  * - `loud_channels`, `loud_weights`: the outlier channels, which bypass quantization, and their float weights.
  * - `whole`: the sum of the quantized product and the outlier channels' product.
- * - `stretch_N`: the product with the Nth slice.
+ * - `stretch_N`: the product with the Nth slice, from the second slice on.
  * - `spread`: the group scales, repeated for each channel of their group.
  * - `restored`: dequantized weights. `bytes`: int4 values cast to int8.
  */
@@ -47,6 +48,7 @@ type FoldedTransforms = 'none' | 'scales' | 'scales-and-means';
  */
 function needsFusionBarrier({ inputs, output }: Node): boolean {
   const bias = inputs[2];
+  // A Gemm's bias is emitted as an Add directly after the MatMul.
   if (bias) return !bias.constant;
   const wouldFuseWithMatMul = ({ type, operands }: Node): boolean =>
     type === 'Relu' || type === 'Clip' || (type === 'Add' && !operands.some(({ constant }) => constant));
@@ -189,9 +191,9 @@ class MatmulEmitter {
   }
 
   /**
-   * Folds a layer's input transforms into the normalization that produces its input, if nothing else reads that. An
-   * RMSNorm ends in a Mul by gamma, which can absorb the smoothing scales. A LayerNormalization can also absorb the
-   * means, in beta.
+   * Folds a layer's input transforms into the normalization that produces its input, if no other node reads that
+   * input's values. Any Mul by a per-channel constant, such as the gamma that ends an RMSNorm, can absorb the smoothing
+   * scales. A LayerNormalization can also absorb the means, in beta.
    */
   #foldIntoNormalization(
     input: Value,
@@ -199,7 +201,7 @@ class MatmulEmitter {
     channels: number,
   ): FoldedTransforms {
     const norm = input.producer;
-    // The outlier path reads the untransformed input, so that must stay as it is.
+    // The outlier path reads the untransformed input, so the normalization must then stay as it is.
     if (!norm || !(inputScales || centering) || outliers) return 'none';
     const [gamma, beta] = norm.operands.filter(({ constant }) => String(constant?.dims) === String(channels));
     const canAbsorb =
@@ -323,8 +325,8 @@ class MatmulEmitter {
       return { int8Values, scales: this.#castToFloat32(scales, slice.scales.type) };
     });
 
-    // Where the target can gather integers, only the selected rows are dequantized. Otherwise the whole embedding is,
-    // at load time.
+    // Where the target can gather integers, only the selected rows are dequantized. Otherwise the whole embedding table
+    // is dequantized at load time.
     const gathersFirst = this.target.hasIntegerEmbeddings;
     const gatherRows = (source: Value): Value =>
       graph.op('Gather', [source, node.inputs[1]], {}, `${source.name}_rows`);

@@ -1,6 +1,7 @@
 /**
  * Tuning values of NPU quantization, which chooses 8-bit or 16-bit activations for each node by their estimated time
- * and error. Changing one changes the models that are written.
+ * and error. The NPU is Qualcomm's HTP, through ONNX Runtime's QNN provider. Changing a value can change the written
+ * model.
  */
 
 export const NPU_DEFAULTS = {

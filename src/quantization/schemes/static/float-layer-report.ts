@@ -15,7 +15,11 @@ import { findNestedLayers } from '../../prepare/check-model.js';
 import type { LayerReport } from '../scheme.js';
 import type { CalibratedPart } from './quantize-part.js';
 
-/** The wording of each reason in the summary, as in "2 layers (to protect accuracy)". */
+/**
+ * The wording of each `FloatReason` (why a node that could run in int8 stays in float) in the summary, as in "2 layers
+ * (to protect accuracy)". A *target* is the runtime and hardware, and an *accuracy target* is the user's minimum
+ * accuracy.
+ */
 const REASON_TEXTS: Record<FloatReason, string> = {
   speed: 'INT8 is no faster there',
   accuracy: 'to protect accuracy',
@@ -69,13 +73,13 @@ export function reportFloatLayers({ calibratedGraph, placement, simplified, sett
         reason: describeFloatReason(node),
       })),
       ...findNestedLayers(calibratedGraph.graph),
-      // These are in the If branches that too few samples take to calibrate them.
+      // Graph simplification listed these layers. They are in If branches that too few samples take for calibration.
       ...simplified.skippedBranchLayers,
     ],
     floatRegions: groupIntoFloatRegions(layers.filter(({ inputs }) => inputs[1]?.constant)),
     keptForAccuracyTarget: {
       layers: floatForAccuracyTarget.map(({ displayName }) => displayName),
-      // Both costs are estimated FP32 times, in nanoseconds.
+      // These are the estimated FP32 times, in nanoseconds, of the listed layers and of all layers.
       cost: sumFloatTime(floatForAccuracyTarget),
       totalCost: sumFloatTime(layers),
     },
@@ -96,11 +100,11 @@ export async function warnOfUnfusedLayers(
   const plannedFloatCount = calibratedGraph.graph.nodes().filter(isPlannedInFloat).length;
   const actualFloatCount = kernels.floatConvs + kernels.floatMatMuls + (kernels.operators.ConvTranspose ?? 0);
   // ONNX Runtime fuses a Conv only if its output has a Q/DQ pair. A graph for a runtime that needs no such pair lacks
-  // them, so ONNX Runtime's kernel counts do not apply to it.
+  // those pairs, so ONNX Runtime's kernel counts do not apply to it.
   if (actualFloatCount <= plannedFloatCount || !settings.target.convNeedsOutputPair) return;
 
   // A later rewrite may split an attention MatMul into one per head, which also raises the float count. So the layers
-  // that were meant to be int8 are looked up by name among the float ones.
+  // that were meant to be int8 are looked up by name among the layers that run in float.
   const int8LayerNames = new Set([...placement.integerLayers].map((id) => calibratedGraph.graph.node(id).displayName));
   const unfusedCount = (await auditLayers(model)).floatLayers.filter(({ name }) => int8LayerNames.has(name)).length;
   if (unfusedCount > 0)

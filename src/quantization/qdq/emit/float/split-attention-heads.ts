@@ -61,6 +61,7 @@ export const splitAttentionHeads: Rewrite = {
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
     for (const scoreMatMul of findFloatNodes(graph, 'MatMul')) {
+      // `maxUnsplitScores` is a number of elements, over all heads.
       const exceedsCache = observedElementCount(scoreMatMul.output) > SPLIT_ATTENTION_HEADS_DEFAULTS.maxUnsplitScores;
       const tail = exceedsCache ? matchAttentionTail(scoreMatMul) : undefined;
       const headCount = staticAxisSize(scoreMatMul.input, HEAD_AXIS) ?? 1;
@@ -68,6 +69,7 @@ export const splitAttentionHeads: Rewrite = {
 
       const { scoreNodes, valueMatMul } = tail;
       const operands = [...scoreMatMul.operands, valueMatMul.operands[1]];
+      // A dequantized operand is not split, since the Split would separate its DequantizeLinear from the MatMul.
       const canSplit = (operand: Value): boolean =>
         operand.dims?.length === RANK &&
         staticAxisSize(operand, HEAD_AXIS) === headCount &&
