@@ -25,16 +25,16 @@ const ABANDONED_AFTER_MS = 24 * 60 * 60 * 1000;
 
 /** A temporary folder that this process owns. */
 export interface TemporaryFolder {
-  /** An empty folder to work in. It may be renamed to a final destination. */
+  /** An empty subfolder to work in, beside the owner file. It may be renamed to a final destination. */
   path: string;
-  /** Deletes the folder and whatever is still in it. */
+  /** Deletes the temporary folder, with the owner file and whatever is still at `path`. */
   remove(): void;
 }
 
 /** The process that created a temporary folder. */
 interface Owner {
   /** The SHA-256 of the host's name. */
-  host: string;
+  hostDigest: string;
   pid: number;
   createdMs: number;
 }
@@ -64,9 +64,9 @@ function readOwner(folder: string): Owner | undefined {
   try {
     if (!basename(folder).startsWith(PREFIX) || !lstatSync(folder).isDirectory()) return undefined;
     const ownerFile = join(folder, OWNER_FILE);
-    const [pathDigest, host, pid] = readFileSync(ownerFile, 'utf8').split(' ');
+    const [pathDigest, hostDigest, pid] = readFileSync(ownerFile, 'utf8').split(' ');
     if (pathDigest !== sha256(realpathSync(folder))) return undefined;
-    return { host, pid: Number(pid), createdMs: lstatSync(ownerFile).mtimeMs };
+    return { hostDigest, pid: Number(pid), createdMs: lstatSync(ownerFile).mtimeMs };
   } catch {
     return undefined;
   }
@@ -86,8 +86,8 @@ function isRunning(pid: number): boolean {
   }
 }
 
-function isAbandoned({ host, pid, createdMs }: Owner): boolean {
-  return host === sha256(hostname()) ? !isRunning(pid) : Date.now() - createdMs > ABANDONED_AFTER_MS;
+function isAbandoned({ hostDigest, pid, createdMs }: Owner): boolean {
+  return hostDigest === sha256(hostname()) ? !isRunning(pid) : Date.now() - createdMs > ABANDONED_AFTER_MS;
 }
 
 /** Deletes the temporary folders that killed runs left directly inside `parent`. */

@@ -192,7 +192,10 @@ export class Dataset {
     return new Dataset(items, { ...this.context, inputs: [...this.context.inputs, ...other.context.inputs] });
   }
 
-  /** Returns a data set whose items pass through `transform` as they load. */
+  /**
+   * Returns a data set whose items pass through `transform` as they load, with the side inputs included. Of an item's
+   * other fields, only `name` and `augment` are kept.
+   */
   mapFeeds(transform: (feed: NamedTensors) => NamedTensors): Dataset {
     const items = this.items.map(({ name, load, augment }) => ({
       name,
@@ -218,7 +221,8 @@ export class Dataset {
 
   /**
    * Yields the samples in order, skipping damaged files and reporting progress under the label `stage`. If several data
-   * sets share one progress bar, `progressOffset` is the number of items in the earlier ones, and `total` in all.
+   * sets share one progress bar, `progressOffset` is the number of items in the earlier data sets, and `total` is the
+   * number in all of them.
    */
   async *stream(stage: string, { progressOffset = 0, total = this.items.length } = {}): AsyncGenerator<Sample> {
     const { inputs, sideInputs, job } = this.context;
@@ -270,7 +274,10 @@ export class Dataset {
   }
 }
 
-/** Wraps complete feeds that are already in memory as a data set. */
+/**
+ * Wraps complete feeds that are already in memory as a data set. Messages refer to each feed as a *call*: one recorded
+ * run of a graph.
+ */
 export function datasetFromFeeds(feeds: readonly NamedTensors[], job: Job): Dataset {
   const items = feeds.map((feed, index) => ({ name: `call ${index}`, load: async () => feed }));
   const inputs = Object.keys(feeds[0] ?? {}).map((name) => ({ name }));

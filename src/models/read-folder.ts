@@ -24,9 +24,9 @@ export interface Model {
   name: string;
   /** The graphs, in the order in which they are first called. In a folder, each one's `name` is its file's path. */
   parts: ModelFile[];
-  /** The last part, which produces the model's outputs. */
+  /** The last part, which is taken to produce the model's outputs. */
   main: ModelFile;
-  /** The total size of the parts' files. */
+  /** The total size of the parts' files, in bytes. */
   bytes: number;
   /** The graphs that cannot be quantized, by path, each with the reason. They are copied to the output unchanged. */
   skippedGraphs?: ReadonlyMap<string, string>;
@@ -106,7 +106,10 @@ function createNoGraphsError(folder: string, files: readonly string[]): KenosisE
 /** Whether a path ends in `.onnx`. */
 export const isOnnxPath = (path: string): boolean => /\.onnx$/i.test(path);
 
-/** Moves the parts that read another part's output, matched by name, after those that do not. */
+/**
+ * Approximates the call order: the parts that read another part's output, matched by name, move after the parts that do
+ * not.
+ */
 function sortByCallOrder(parts: readonly ModelFile[]): ModelFile[] {
   const suppliesInputTo = (producer: ModelFile, consumer: ModelFile): boolean =>
     producer.graph !== consumer.graph &&

@@ -19,27 +19,27 @@ import { inferShapes } from '../ir/shapes/infer.js';
 const MAYBE_UNFETCHABLE_OPS = /Sequence|Optional|String|^(If|Loop|Scan|Identity|Constant|Bitcast|QuantizeLinear)$/;
 
 /** Returns whether a node may output an element type that has no typed array, such as int4 or string. */
-function mayOutputUnsupportedType(node: Node, unsupported: ReadonlySet<Value>): boolean {
+function mayOutputUnsupportedType(node: Node, unsupportedTypeValues: ReadonlySet<Value>): boolean {
   if (node.isStandardDomain && node.type === 'Cast') return !toElementType(node.number('to', 0));
-  return node.type !== 'DequantizeLinear' && node.operands.some((value) => unsupported.has(value));
+  return node.type !== 'DequantizeLinear' && node.operands.some((value) => unsupportedTypeValues.has(value));
 }
 
 /** Returns the non-constant values that are certain to be tensors of a type that the runtime can return. */
 function findFetchableValues(graph: Graph): Set<Value> {
-  const tensors = new Set<Value>();
-  const unsupported = new Set<Value>(graph.values().filter(({ constant }) => constant && !constant.type));
+  const knownTensors = new Set<Value>(); // Values that cannot be sequences or optionals.
+  const unsupportedTypeValues = new Set<Value>(graph.values().filter(({ constant }) => constant && !constant.type));
   for (const node of graph.nodes()) {
-    if (mayOutputUnsupportedType(node, unsupported)) {
-      for (const value of node.results) unsupported.add(value);
+    if (mayOutputUnsupportedType(node, unsupportedTypeValues)) {
+      for (const value of node.results) unsupportedTypeValues.add(value);
     } else if (node.isStandardDomain && !MAYBE_UNFETCHABLE_OPS.test(node.type)) {
       for (const value of [...node.inputs, ...node.outputs]) {
-        if (value?.consumers.size || value?.isVisibleOutsideGraph) tensors.add(value);
+        if (value?.consumers.size || value?.isVisibleOutsideGraph) knownTensors.add(value);
       }
-    } else if (node.type === 'Identity' && (node.input.type || tensors.has(node.input))) {
-      tensors.add(node.output);
+    } else if (node.type === 'Identity' && (node.input.type || knownTensors.has(node.input))) {
+      knownTensors.add(node.output);
     }
   }
-  return new Set([...tensors].filter((value) => !value.constant && !unsupported.has(value)));
+  return new Set([...knownTensors].filter((value) => !value.constant && !unsupportedTypeValues.has(value)));
 }
 
 /**
@@ -64,10 +64,10 @@ export async function recordShapes(graph: Graph, feed: NamedTensors): Promise<vo
   const queryGraph = instrumented.extractOutputs(
     queries.flatMap(({ shapeOutput, typeOutput }) => [shapeOutput, typeOutput]),
   );
-  const results = await withSession(queryGraph, { optimization: 'disabled' }, (session) => session.run(feed));
+  const queryOutputs = await withSession(queryGraph, { optimization: 'disabled' }, (session) => session.run(feed));
   for (const { value, shapeOutput, typeOutput } of queries) {
-    value.observedDims = Array.from<number | bigint, number>(results[shapeOutput].data, Number);
-    value.type = results[typeOutput]?.type;
+    value.observedDims = Array.from<number | bigint, number>(queryOutputs[shapeOutput].data, Number);
+    value.type = queryOutputs[typeOutput]?.type;
   }
   inferShapes(graph);
 }

@@ -7,17 +7,22 @@ import type { Node, Value } from '../ir/graph/node.js';
 import { copyPrecision, staysFloat } from '../ir/graph/precision.js';
 import { iterateAndCountEdits, type Pass } from './pass.js';
 
-/** An optional pass that preserves the function that the graph computes. */
+/**
+ * An optional pass (a named step that edits a graph in place) that preserves the function that the graph computes,
+ * exactly or to a close approximation.
+ */
 export interface Rewrite extends Pass {
   /** Returns whether the rewrite should run under these settings. If this is absent, it always runs. */
   isEnabled?(settings: Settings): boolean;
 }
 
 /**
- * Yields the nodes of the listed operator types, or all nodes, in topological order. The caller may edit the graph
- * while iterating: nodes that it has removed are skipped, and nodes that it has added are not visited.
+ * Yields the nodes of the listed operator types, or all nodes, in topological order. If types are listed, nodes that
+ * the user excluded and nodes of custom domains are left out. The caller may edit the graph while iterating: nodes that
+ * it has removed are skipped, and nodes that it has added are not visited.
  */
 export function* iterateNodes(graph: Graph, ...ops: string[]): Generator<Node> {
+  // Each iteration in which the caller edits the graph is counted as one match of the rewrite, for the log.
   for (const node of iterateAndCountEdits(graph, graph.nodes())) {
     if (graph.has(node) && (!ops.length || ops.includes(node.typeUnlessExcluded))) yield node;
   }

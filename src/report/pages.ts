@@ -30,7 +30,8 @@ import { createAblationTables, createFidelityTable, describeAblation, describeCh
 
 /** Renders the per-layer sections and the footer, with which the reports of `quantize` and `ablate` end. */
 function renderLayerSections(summary: RunSummary, details: ReportDetails): Content {
-  // A layer of the user's model has a `reason` only if it stayed in float.
+  // `layers` are the layers of the user's model, and have a `reason` only if they stayed in float. `floatLayers` are
+  // instead the float nodes of the graph after the rewrites.
   const sourceLayersInFloat = summary.layers.flatMap(({ name, operator, reason }) =>
     reason ? { name, operator, reason } : [],
   );
@@ -46,7 +47,8 @@ function renderLayerSections(summary: RunSummary, details: ReportDetails): Conte
 export function renderQuantizePage(result: QuantizeResult, details: ReportDetails): Uint8Array {
   const { source, output, speed, fidelity } = result;
   const outcome = describeOutcome({ speedup: speed.speedup, sizeRatio: output.bytes / source.bytes }, fidelity, result);
-  // `answers` is the agreement with FP32. A broken output lies outside that metric, and has an unusably low SQNR.
+  // `answers` is the agreement with FP32. A *broken* output is one that the agreement metric does not cover, and that
+  // has an unusably low SQNR.
   const isBad = speed.speedup < MIN_SPEEDUP_WITHOUT_SLOWDOWN || findBrokenOutput(fidelity.answers) !== undefined;
   const slowdown = speed.slowerBecause ? [`Largest cause of the slowdown: ${speed.slowerBecause}.`] : [];
   return renderPage(`Kenosis: ${getModelName(source)} quantized`, [

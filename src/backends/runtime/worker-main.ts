@@ -22,7 +22,10 @@ function sendReply(reply: TaskReply): void {
   parentPort?.postMessage(reply, listTransferables(reply));
 }
 
-/** Imports the requested function, runs it, and replies with its result or its error. */
+/**
+ * Imports the requested function, runs it, and replies with its result or its error. The reply's `usage` counts and
+ * times this thread's ONNX Runtime sessions and runs since the previous reply.
+ */
 async function runTask({ url, name, input }: TaskRequest): Promise<void> {
   if (!tryChangeState(WORKER_STATE.idle, WORKER_STATE.busy)) return;
   try {

@@ -60,7 +60,7 @@ const MAX_IMAGE_SIDE = 16384;
 
 const DATA_SOURCE: Rule = [isDataSource, 'a folder, an archive, a list of paths, a glob, or an iterable of inputs'];
 const PATH: Rule = [isNonEmptyString, 'a path'];
-const COUNT: Rule = [isIntegerIn(1), 'a whole number, 1 or more'];
+const POSITIVE_INTEGER: Rule = [isIntegerIn(1), 'a whole number, 1 or more'];
 const BOOLEAN: Rule = [(value) => typeof value === 'boolean', 'true or false'];
 
 /** The rules of the options that take one of a fixed list of names. */
@@ -86,8 +86,8 @@ const RULES: Record<string, Rule> = {
   classes: PATH,
   tokenizer: PATH,
   device: PATH,
-  samples: COUNT,
-  runs: COUNT,
+  samples: POSITIVE_INTEGER,
+  runs: POSITIVE_INTEGER,
   sampleRate: [isIntegerIn(2000, 192000), 'a rate in Hz from 2000 to 192000, as in 16000'],
   warmup: [isIntegerIn(0), 'a whole number, 0 or more'],
   threads: [isIntegerIn(1, 1024), 'a whole number from 1 to 1024'],

@@ -2,7 +2,10 @@
 
 /** The values of each option that takes one of a fixed list of names. `options.ts` says what each option does. */
 export const CHOICES = {
-  /** `cpu`, `cpu-vnni` (a CPU with VNNI), `web` (WebAssembly) and `webgpu` are ONNX Runtime. `qnn` is Qualcomm's NPU. */
+  /**
+   * `cpu`, `cpu-vnni` (a CPU with VNNI), `web` (WebAssembly) and `webgpu` are ONNX Runtime. `qnn` is Qualcomm's NPU
+   * (the HTP), run through the QNN execution provider.
+   */
   target: ['cpu', 'cpu-vnni', 'web', 'openvino', 'tensorrt', 'webgpu', 'qnn'],
   /** `auto` mixes INT8 and float layers, and `weights` is weight-only INT8. */
   precision: ['auto', 'int8', 'weights', 'int4', 'fp16'],
@@ -38,9 +41,9 @@ export const CHOICES = {
    * has one there. `paper` follows "Fusion-Aware QDQ Placement" (Coomler) literally, whatever the target fuses.
    */
   placement: ['fusion-aware', 'paper', 'naive'],
-  /** The storage type of signed activations. */
+  /** The storage type of quantized activations. */
   activationType: ['uint8', 'int8'],
-  /** Whether signed activations are quantized symmetrically. `auto` decides for each tensor. */
+  /** Whether activations that have negative values are quantized symmetrically. `auto` decides for each tensor. */
   activations: ['auto', 'symmetric', 'asymmetric'],
   /** ONNX Runtime's execution provider. */
   provider: ['cpu', 'webgpu'],

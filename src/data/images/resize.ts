@@ -10,7 +10,8 @@
  * - 'corner': keep the aspect ratio, and pad at the bottom and the right.
  * - 'line': resize a line of text to the target height, and pad at the right.
  *
- * `cropFraction` is the fraction of the resized side that a crop keeps, and `fill` is the padding colour.
+ * `size` is the target [height, width], `cropFraction` is the fraction of the resized side that a crop keeps, and
+ * `fill` is the padding colour.
  */
 
 import type { Choice } from '../../common/api/choices.js';
@@ -48,7 +49,7 @@ const LETTERBOX_GREY = 114;
 /** The padding colour for lines of text, which PaddleOCR's normalization maps to about zero. */
 const LINE_GREY = 128;
 
-/** Pillow's filters: the radius in pixels, and the weight at a distance from the centre. */
+/** Pillow's filters: the radius in pixels (`support`), and the weight at a distance from the centre. */
 const FILTERS = {
   bilinear: { support: 1, weightAt: (x: number): number => Math.max(0, 1 - x) },
   // Keys' cubic, with a = -0.5.
@@ -157,9 +158,9 @@ export function fitImage(image: RasterImage, preprocessing: Preprocessing): Rast
   for (let i = 0; i < pixels.length; i++) pixels[i] = fill[(i % channels) % fill.length];
   const top = resize === 'corner' ? 0 : (height - scaled.height) >> 1;
   const left = resize === 'corner' || resize === 'line' ? 0 : (width - scaled.width) >> 1;
-  const stride = scaled.width * channels;
+  const valuesPerRow = scaled.width * channels;
   for (let y = 0; y < scaled.height; y++) {
-    pixels.set(scaled.pixels.subarray(y * stride, (y + 1) * stride), ((top + y) * width + left) * channels);
+    pixels.set(scaled.pixels.subarray(y * valuesPerRow, (y + 1) * valuesPerRow), ((top + y) * width + left) * channels);
   }
   return { height, width, channels, pixels };
 }

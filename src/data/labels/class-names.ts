@@ -83,8 +83,8 @@ export function createClassLookup(names: readonly string[]): (name: string) => n
   };
   for (const [index, name] of names.map(normalizeName).entries()) {
     register(byFullName, name, index);
-    const synonyms = name.replace(WORDNET_ID, '').replace(/^[\s,]+/, '');
-    for (const alias of [synonyms, ...synonyms.split(','), ...(WORDNET_ID.exec(name) ?? [])])
+    const nameWithoutId = name.replace(WORDNET_ID, '').replace(/^[\s,]+/, '');
+    for (const alias of [nameWithoutId, ...nameWithoutId.split(','), ...(WORDNET_ID.exec(name) ?? [])])
       register(byAlias, alias.trim(), index);
   }
   return (name) => {

@@ -1,7 +1,8 @@
 /**
  * The FP32 baseline against which quantized candidates are evaluated. It caches FP32's outputs and their *schema* (what
  * each holds, such as class scores or boxes), so that a search can compare many candidates cheaply.
- * A model's *part* is one of its graphs, such as an encoder or a decoder.
+ * A *candidate* is any quantized version of the model. A model's *part* is one of its graphs, such as an encoder or a
+ * decoder.
  */
 
 import { openSectionedSession } from '../../backends/runtime/sections.js';
@@ -16,7 +17,10 @@ import type { ExampleOutputs } from '../tasks/task.js';
 import { countValues, splitIntoExamples } from './example-outputs.js';
 import { MetricAccumulator, SCHEMA_INFERENCE_LIMITS } from './metric-accumulator.js';
 
-/** The default size of the cache of FP32's outputs, in tensor elements. For samples beyond it, FP32 runs again with each candidate. */
+/**
+ * The default size of the cache of FP32's outputs, in tensor elements. For samples that do not fit, FP32 runs again
+ * with each candidate.
+ */
 const DEFAULT_MAX_CACHED_ELEMENTS = 2 ** 25;
 /**
  * Above this many input elements, the FP32 and the candidate session should not both keep their working memory between
@@ -84,7 +88,10 @@ export class Baseline {
   #freeCacheElements: number;
   #schema?: OutputSchema;
 
-  /** `evidence` holds the main graph, and what is known about its task. */
+  /**
+   * `evidence` holds the main graph (the part that produces the model's outputs), and what `--task` and the config
+   * files say about its task.
+   */
   constructor(
     readonly evidence: TaskEvidence,
     {

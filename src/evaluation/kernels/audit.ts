@@ -18,8 +18,8 @@ import {
 import { canSaturate } from './saturation.js';
 
 /**
- * Returns whether a node is a Conv, Gemm or MatMul of the model, and not an activation rotation that the quantizer
- * added.
+ * Returns whether a node is a Conv, ConvTranspose, Gemm or MatMul of the model, or an integer form of one. A MatMul
+ * that the quantizer added to rotate activations, as in QuaRot, does not count.
  */
 function isWeightedLayer(node: Node): boolean {
   const isPlainOrQdqLayer = node.isStandardDomain && WEIGHTED_OPS.has(node.type);
@@ -30,6 +30,7 @@ function isWeightedLayer(node: Node): boolean {
 function isFloatKernel(node: Node): boolean {
   return (
     FLOAT_CONV.test(node.type) ||
+    // A MatMulNBits multiplies in float or in int8, depending on its `accuracy_level`.
     (FLOAT_MATMUL.test(node.type) && !isInt8MatMulNBits(node)) ||
     node.type === 'ConvTranspose'
   );
@@ -46,7 +47,8 @@ async function findUnfusedLayers(graph: Graph, layers: readonly Node[]): Promise
 
 /**
  * Sorts the layers into integer and float ones. It also lists the integer layers whose int16 partial sums can saturate
- * on x64 CPUs without VNNI, and as `faults` those whose scales are wrong.
+ * on x64 CPUs without VNNI, and as `faults` the integer layers whose weight scales are on the wrong axis, or whose bias
+ * has the wrong scale.
  */
 export async function auditLayers(graph: Graph): Promise<LayerAudit> {
   const layers = graph.nodes().filter(isWeightedLayer);

@@ -3,8 +3,8 @@
 /**
  * The calibration coverage of a *conditional region*: a part of a graph that only some inputs execute, such as an If
  * branch or one expert of a mixture. A region is statically quantized only if at least min(`minCalls`, total calls /
- * `smallSetDivisor`) of the model's calibration calls execute it. Otherwise its activation ranges are unreliable, and
- * it stays in float.
+ * `smallSetDivisor`) of the calibration calls execute the region, where a *call* is one run of the graph. Otherwise the
+ * region's activation ranges are unreliable, and it stays in float.
  */
 export const COVERAGE_DEFAULTS = {
   /**

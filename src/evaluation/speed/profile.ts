@@ -18,9 +18,10 @@ export interface TraceEvent {
   args?: { op_name?: string; node_index?: string; provider?: string; output_size?: string };
 }
 
+/** The fewest and the most model runs in one CPU profile. */
 const MIN_RUNS = 3;
 const MAX_RUNS = 21;
-/** Profiling stops after this long, once it has `MIN_RUNS`. */
+/** Profiling stops after this long, but not before `MIN_RUNS` runs. */
 const TIME_LIMIT_MS = 3000;
 /** The suffix that the profiler adds to a node's name for the event of running its kernel. */
 const KERNEL_EVENT_SUFFIX = '_kernel_time';
@@ -76,7 +77,10 @@ function decodeNodeName(event: TraceEvent): string {
   }
 }
 
-/** Runs a graph once on WebGPU, and returns the nodes that fell back to the CPU. */
+/**
+ * Runs a graph once on WebGPU, and returns the nodes that fell back to the CPU, except those with a result of at most
+ * `MAX_SHAPE_RESULT_BYTES`.
+ */
 export async function findCpuFallbacks(
   graph: Graph,
   feed: NamedTensors,
@@ -127,10 +131,11 @@ export async function profileKernels(graph: Graph, feed: NamedTensors, job: Job)
     })
     .sort((a, b) => b.ms - a.ms);
   const totalMs = sum(operators.map(({ ms }) => ms));
-  const otherOperators = operators.filter(
+  // The *integer layers* are the integer Conv and MatMul kernels.
+  const operatorsOutsideIntegerLayers = operators.filter(
     ({ operator }) => !INTEGER_CONV.test(operator) && !INTEGER_MATMUL.test(operator),
   );
-  const percentOutsideIntegerLayers = (100 * sum(otherOperators.map(({ ms }) => ms))) / (totalMs || 1);
+  const percentOutsideIntegerLayers = (100 * sum(operatorsOutsideIntegerLayers.map(({ ms }) => ms))) / (totalMs || 1);
   return { totalMs, outsideIntegerLayers: percentOutsideIntegerLayers, operators, layers: kernels };
 }
 

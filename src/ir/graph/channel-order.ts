@@ -12,5 +12,6 @@ export function findGatheredChannels(node: Node): number[] | undefined {
   const channels = indices && staticChannelCount(node.input);
   if (!channels || indices.dims.length !== 1) return undefined;
   if (normalizeAxis(node.number('axis', 0), node.input.dims?.length ?? 0) !== 1) return undefined;
+  // A negative index counts from the end, just as a negative axis does.
   return indices.numbers().map((index) => normalizeAxis(index, channels));
 }

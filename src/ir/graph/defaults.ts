@@ -8,13 +8,13 @@ export const MASK_DETECTION_DEFAULTS = {
   /**
    * An element can be a mask value only if it is at or below this number. Models add -1e4 or less to a masked score, so
    * score + mask stays below it. Empirical: a higher threshold catches milder masks, but mistakes more real values for
-   * them.
+   * mask values.
    */
   threshold: -5e3,
   /**
    * A tensor's elements at or below `threshold` count as mask values only if each is over this many times as large in
-   * magnitude as all its other elements. Empirical: a higher ratio mistakes fewer real outliers for mask values, but
-   * leaves more mask values in calibration ranges.
+   * magnitude as every element above `threshold`. Empirical: a higher ratio mistakes fewer real outliers for mask
+   * values, but leaves more mask values in calibration ranges.
    */
   minMagnitudeRatio: 50,
 } as const;

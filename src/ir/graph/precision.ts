@@ -1,8 +1,8 @@
 /**
  * The decisions of mixed-precision selection for each node and tensor.
  *
- * The decisions are stored on the graph so that they follow each node through later rewrites. Only this file reads or
- * writes them.
+ * The decisions are stored on the graph so that they follow each node through later rewrites. Other code reads and
+ * changes the decisions only through this file's functions.
  */
 
 /** The reason why a node that could run in int8 stays in float. */
@@ -70,7 +70,7 @@ export function staysFloat(node: HasPrecision | undefined): boolean {
   return node?.precision.kind === 'float';
 }
 
-/** Returns why the node runs in float, or undefined if it runs in int8. */
+/** Returns why the node was chosen to run in float, or undefined if it may run in int8. */
 export function getFloatReason({ precision }: HasPrecision): FloatReason | undefined {
   return precision.kind === 'float' ? precision.reason : undefined;
 }

@@ -2,7 +2,8 @@
  * Reads and edits the *bodies* of control-flow nodes: the subgraphs of If, Loop and Scan. The graph IR keeps them as
  * protobuf messages, so each is converted to a `Graph` on demand and written back after an edit.
  *
- * A *scope* is a graph or one of its subgraphs. A body *captures* the outer values that it reads by name.
+ * A *scope* is a graph or one of its subgraphs. A body *captures* the outer values that it reads by name. An *excluded*
+ * node is one that the user asked to leave exactly as it is.
  */
 
 import type { onnx } from 'onnx-proto';
@@ -67,13 +68,13 @@ function writeBody(body: Graph, outer: Graph, original: onnx.IGraphProto): onnx.
       constant?.type && outer.find(name)?.constant !== constant ? writeInlineTensor(constant, name) : [],
     );
   // A tensor of an element type that the IR does not model, such as strings, is copied from the original message.
-  const isUsedAndUntyped = ({ name }: onnx.ITensorProto): boolean => {
+  const isUsedAndHasUnmodelledType = ({ name }: onnx.ITensorProto): boolean => {
     const constant = body.find(name ?? '')?.constant;
     return constant !== undefined && !constant.type;
   };
   return copyMessage(original, {
     node: body.nodes().map(writeNode),
-    initializer: [...localInitializers, ...(original.initializer ?? []).filter(isUsedAndUntyped)],
+    initializer: [...localInitializers, ...(original.initializer ?? []).filter(isUsedAndHasUnmodelledType)],
     output: body.outputs.map(writeDeclaration),
     valueInfo: [],
   });

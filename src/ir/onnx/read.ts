@@ -130,8 +130,9 @@ function decodeOrExplain(name: string, bytes: Uint8Array): onnx.IModelProto {
 }
 
 /**
- * Loads the external tensors of subgraphs and functions into their messages, and validates the others. Those messages
- * are written back as they were read, so they must not refer to the source's data files.
+ * Loads the external tensors of subgraphs and functions into their protobuf messages, and validates the tensors that
+ * are already inline. Subgraphs and functions are written back as they were read, so they must not refer to the
+ * source's data files.
  */
 function inlineNestedTensors(model: onnx.IModelProto, external: ExternalData): void {
   const functionNodes = (model.functions ?? []).flatMap(({ node }) => node ?? []);

@@ -103,13 +103,13 @@ type DimsResolver = (value: Value, inferred: MaybeDims, symbols: SymbolTable) =>
 function propagateFacts(sorted: readonly Node[], resolveDims: DimsResolver): Map<Value, TensorFacts> {
   const symbols = new SymbolTable();
   const factsByValue = new Map<Value, TensorFacts>();
-  const describeSource = (value: Value): TensorFacts =>
+  const describeConstantOrInput = (value: Value): TensorFacts =>
     value.constant
       ? describeConstant(value.constant)
       : { type: value.declared?.type, dims: resolveDims(value, undefined, symbols) };
   const getFacts = (value: Value | undefined): TensorFacts => {
     if (!value) return {};
-    const facts = factsByValue.get(value) ?? describeSource(value);
+    const facts = factsByValue.get(value) ?? describeConstantOrInput(value);
     factsByValue.set(value, facts);
     return facts;
   };
@@ -122,7 +122,7 @@ function propagateFacts(sorted: readonly Node[], resolveDims: DimsResolver): Map
     for (const [index, facts] of inferOutputs(node, inputs, symbols).entries()) {
       const value = node.outputs[index];
       if (!value) continue;
-      // A type is the same for every input, so one that was observed on a sample counts as proven.
+      // A type is the same for every input, so a type that was observed on a sample counts as proven.
       const type = facts?.type ?? value.type;
       factsByValue.set(value, { ...facts, type, dims: resolveDims(value, facts?.dims, symbols) });
     }
@@ -142,8 +142,8 @@ const resolveProvenDims: DimsResolver = (value, inferred, symbols) => {
 };
 
 /**
- * Resolves the dims on one sample. Where inference gives no numbers, the recorded dims or an input's default value
- * supply them.
+ * Resolves the dims on one sample. Unless every inferred size is a number, the value's `observedDims` are used, or else
+ * the dims of its `defaultTensor` (the initializer of an optional graph input).
  */
 const resolveSampleDims: DimsResolver = (value, inferred) =>
   allNumbers(inferred) ? inferred : (value.observedDims ?? value.defaultTensor?.dims);

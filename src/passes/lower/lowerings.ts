@@ -1,6 +1,6 @@
 /**
- * The order of the lowerings: the rewrites that reshape a graph for ONNX Runtime's fastest kernels. They run in two
- * batches, before and after mixed-precision selection assigns each node to int8 or to float.
+ * The order of the lowerings: the rewrites that replace nodes with equivalents that suit ONNX Runtime's fastest
+ * kernels. They run in two batches, before and after mixed-precision selection assigns each node to int8 or to float.
  */
 
 import type { Rewrite } from '../rewrite.js';
@@ -39,8 +39,8 @@ import { flattenTokens } from './transformers/flatten-tokens.js';
 import { scalePerToken } from './transformers/scale-per-token.js';
 
 /**
- * The lowerings that help in float as well as in int8, in order. They run before mixed-precision selection, so that it
- * estimates the run times of the rewritten nodes.
+ * The lowerings that help in float as well as in int8, in order. They run before mixed-precision selection, so that the
+ * selection estimates the run times of the rewritten nodes.
  */
 export const EARLY_LOWERINGS: readonly Rewrite[] = [
   fuseGelu,

@@ -22,7 +22,10 @@ function averagesWholeMap(node: Node, dims: readonly Dim[]): boolean {
   return !hasPadding && String(node.ints('kernel_shape')) === String(dims.slice(2));
 }
 
-/** Rewrites each average over all spatial axes as a GlobalAveragePool. */
+/**
+ * Rewrites each average over all spatial axes as a GlobalAveragePool, unless it looks like part of a layer
+ * normalization. Also removes an all-ones `dilations` attribute from any AveragePool.
+ */
 export const globalizePools: Rewrite = {
   name: 'globalize-pools',
   apply(graph) {

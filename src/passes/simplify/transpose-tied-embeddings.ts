@@ -29,6 +29,7 @@ export const transposeTiedEmbeddings: Rewrite = {
   apply(graph) {
     for (const transpose of iterateNodes(graph, 'Transpose')) {
       const { input: matrix, output } = transpose;
+      // `typeUnlessExcluded` is the operator type, or '' for a node that the user excluded from quantization.
       const feedsLookup = [...output.consumers].some(
         (consumer) =>
           consumer.typeUnlessExcluded === 'Gather' && consumer.input === output && !consumer.number('axis', 0),

@@ -48,6 +48,7 @@ async function renderReport(
   if (!continuations || !result.generation)
     return renderQuantizePage(result, await collectExamplesForReport(quantized, evaluation, run));
   result.generation.continuations = continuations;
+  // `phases` holds both models' latencies in each phase of generation, such as the prefill and a decode step.
   return renderGenerationPage(result, result.source, result.output, evaluation.phases, continuations);
 }
 
@@ -62,12 +63,13 @@ async function quantizeSingleVariant(run: RunContext): Promise<QuantizeOutcome> 
 async function quantizeAndWrite(run: RunContext): Promise<QuantizeResult> {
   const { protocol, sources, options, job } = run;
   const flagContext = {
-    // This says how the user's samples become tensors: the preprocessing and the tokenizer.
+    // `preparation` says how samples become tensors: the preprocessing and the tokenizer. The primary source is
+    // `--calib`, or else `--eval`.
     preparation: sources.primaryUserSource?.preparation,
     protocol,
     hasCalibrationData: !sources.isSynthetic,
     targetsCpu: isCpuTarget(options),
-    // A target with Q/DQ pairs on all tensors is an NPU, which needs fixed shapes.
+    // A target with Q/DQ pairs on all tensors is Qualcomm's NPU (`--target qnn`), which needs fixed shapes.
     needsFixedShapes: run.settings.target.qdqCoverage === 'all',
   };
   warnAboutIneffectiveFlags(options, flagContext, job);
@@ -114,8 +116,9 @@ function needsCalibrationData(options: QuantizeOptions | undefined): boolean {
 /**
  * Quantizes an FP32 ONNX model, compares the result with it, and writes the result.
  *
- * By default each layer runs in INT8 only where the speed-up is worth its error. If the comparison shows that the model
- * is broken, it is quantized again with safer settings, unless the options set the precision or an accuracy target.
+ * By default each layer runs in INT8 only where the speed-up is worth its error. If the comparison shows that the
+ * model's outputs are far from FP32's, it is quantized again with safer settings, unless the options set the precision
+ * or an accuracy target.
  *
  * @param source The FP32 model: the path of a file or a folder, a `file:` URL, or its bytes.
  * @param userOptions The flags of `kenosis quantize`, in camel case. `calib` is required wherever activations are
@@ -125,7 +128,7 @@ function needsCalibrationData(options: QuantizeOptions | undefined): boolean {
  *   - `invalid-option`, `invalid-model` or `invalid-data` for an argument that cannot be used
  *   - `unsupported-model`, `already-quantized` or `nothing-to-quantize` for a model that cannot be quantized
  *   - `budget-not-met` if `minSqnr`, `minAgreement` or `maxSize` cannot be met
- *   - `verification-failed` if the quantized model is broken, and no fallback helps
+ *   - `verification-failed` if the quantized model is unusably inaccurate, and no fallback helps
  *   - `cannot-write` if the output cannot be written, or would overwrite an input
  *   - `aborted` if `signal` fires
  * @example

@@ -1,6 +1,6 @@
 /**
- * Compares the config and tokenizer files of two model folders. Libraries such as transformers.js read those beside
- * the graphs, so a difference changes the predictions even where the graphs agree.
+ * Compares the config and tokenizer files of two model folders. Libraries such as transformers.js read these files as
+ * well as the graphs, so a difference changes the predictions even where the graphs agree.
  */
 
 import { existsSync } from 'node:fs';

@@ -8,7 +8,7 @@
 
 /**
  * How much data the sensitivity analysis uses. It backpropagates from the outputs on a few calibration samples, to
- * measure how much noise in each tensor changes them. See `sensitivity/sensitivity-analysis.ts`.
+ * measure how much the outputs change with noise in each tensor. See `sensitivity/sensitivity-analysis.ts`.
  */
 export const SENSITIVITY_ANALYSIS = {
   /**
@@ -37,8 +37,8 @@ export const SENSITIVITY_ANALYSIS = {
 };
 
 /**
- * How the sensitivity analysis weights the errors in different output values against each other. See
- * `sensitivity/output-gradients.ts`.
+ * How the sensitivity analysis weights the errors in different output values against each other. A *weight* here is
+ * such a factor, and not a layer's parameter. See `sensitivity/output-gradients.ts`.
  */
 export const OUTPUT_WEIGHTING = {
   /**
@@ -105,18 +105,18 @@ export const NODE_TIMES = {
 
 /**
  * The sweep that finds the Pareto front of time against error. See `min-cut/pareto-front.ts`. For each exponent e, it
- * finds the plan with the least time + weight · error, where weight = 2^e · (fastest plan's time) / min(1, fastest
+ * finds the plan with the least time + λ · error, where λ = 2^e · (fastest plan's time) / min(1, fastest
  * plan's error).
  */
 export const PARETO_SWEEP = {
   /**
-   * The first exponent. At -9, a plan may be 0.1% slower if that halves the error. Empirical: a lower one takes longer,
-   * and only adds plans that are almost as fast as the fastest.
+   * The first exponent. At -9, a plan may be 0.1% slower if that halves the error. Empirical: a lower exponent makes
+   * the sweep longer, and only adds plans that are almost as fast as the fastest.
    */
   firstExponent: -9,
-  /** The last exponent. Empirical: a higher one finds plans that are more accurate but almost all in float. */
+  /** The last exponent. Empirical: a higher exponent finds plans that are more accurate but almost all in float. */
   lastExponent: 16,
-  /** The distance between exponents. Empirical: a smaller one finds more plans and solves more minimum cuts. */
+  /** The distance between exponents. Empirical: a smaller step finds more plans and solves more minimum cuts. */
   exponentStep: 0.5,
 };
 

@@ -27,8 +27,8 @@ import { createEmptyHessian, flushRowsIntoHessian, type Hessian, PATCHES_PER_HES
 /** The statistics of one stream of input rows, whose length is not known in advance. */
 class InputRowStatistics {
   /**
-   * Evenly spaced rows of the stream. Given enough input, there are between one and two times
-   * `INPUT_ROW_DEFAULTS.keptRowCount`.
+   * Evenly spaced rows of the stream. Given enough input, their count is at least `INPUT_ROW_DEFAULTS.keptRowCount`,
+   * and less than twice that.
    */
   rows: Float32Array[] = [];
   /** Rows that were left out of the Hessian, on which GPTQ's error can be measured. */
@@ -66,6 +66,7 @@ class InputRowStatistics {
   /** Adds the pending rows to the Hessian, if there are at least `minRowCount` of them. */
   async flush(algebra: LinearAlgebra, minRowCount: number): Promise<void> {
     if (!this.hessian || this.#pendingHessianRows.length < minRowCount) return;
+    // A row whose norm is far above the median is scaled down, so that it does not dominate the Hessian.
     const rows = capMassiveActivations(this.#pendingHessianRows.splice(0)).map((data) => ({
       type: 'float32' as const,
       dims: [1, data.length],
@@ -89,7 +90,7 @@ class InputRowStatistics {
     }
   }
 
-  /** Adds a row to `rows`. When that is full, every second entry is dropped. */
+  /** Adds a row to `rows`. When `rows` is full, every second entry is dropped. */
   #keep(row: Float32Array): void {
     if (allFinite(row)) this.rows.push(row);
     if (this.rows.length < 2 * INPUT_ROW_DEFAULTS.keptRowCount) return;
@@ -150,6 +151,7 @@ export type InputRowsByMatrix = MatrixMap<InputRowStatistics>;
 
 /** The matrices to observe, and the way to run the model. */
 export interface InputRowRequest {
+  /** Each entry is a weight `matrix` with its roles in the model (embedding table, layer, or both). */
   matrices: readonly ModelMatrix[];
   /** Whether to accumulate each matrix's Hessian too. */
   withHessians: boolean;
@@ -163,8 +165,8 @@ export async function observeInputRows(
   { matrices, withHessians, runModel }: InputRowRequest,
 ): Promise<InputRowsByMatrix> {
   const statisticsByMatrix: InputRowsByMatrix = new MatrixMap();
-  const isRequested = new MatrixMap<boolean>();
-  for (const { matrix } of matrices) isRequested.set(matrix, true);
+  const requestedMatrices = new MatrixMap<boolean>();
+  for (const { matrix } of matrices) requestedMatrices.set(matrix, true);
   const createStatistics = ({ inputChannels }: WeightMatrix): InputRowStatistics => {
     if (!withHessians) return new InputRowStatistics();
     const inputShape = { groups: 1, inputChannelsPerGroup: inputChannels, kernelPositions: 1 };
@@ -175,7 +177,7 @@ export async function observeInputRows(
   const observedGraphs = graphs.map((graph) => graph.clone());
   const outputsByGraph = observedGraphs.map((graph) =>
     exposeMatrixInputs(graph)
-      .filter((input) => isRequested.get(input.matrices[0]))
+      .filter((input) => requestedMatrices.get(input.matrices[0]))
       .map((input) => {
         // Matrices with the same input share their statistics, unless a matrix already has some from another node that
         // uses it.

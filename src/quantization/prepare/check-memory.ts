@@ -18,8 +18,8 @@ import { withLiftedConstants } from '../../passes/lift-constants.js';
 /**
  * A lower bound on peak memory, as a multiple of the model's weight bytes, for each `--effort` and for `--precision
  * weights`. Empirical. The evaluation at the end of a run loads both the FP32 model and the quantized one, and the
- * runtime expands weight-only int8 to float. The default effort also holds calibration statistics and a candidate
- * model.
+ * runtime expands weight-only int8 to float. The default effort also holds calibration statistics and a trial
+ * quantization of the model.
  */
 const WEIGHT_MEMORY_FACTOR = { default: 1.8, fast: 1.5, weights: 2.2 };
 /**
@@ -36,9 +36,11 @@ export function getMachineMemory(): number {
 
 /** Estimates the bytes of the graph's largest activation on one sample, by shape inference. */
 function estimateLargestActivationBytes(source: Graph, feed: NamedTensors): number {
+  // In this copy, Constant nodes have become initializers, so they do not count as activations.
   const graph = withLiftedConstants(source);
   for (const input of graph.inputs) input.observedDims = feed[input.name]?.dims;
   inferShapes(graph);
+  // Shape inference has set each value's `observedDims`, its shape on this sample, which `observedElementCount` reads.
   const activations = graph.values().filter(({ constant }) => !constant);
   return FLOAT32_BYTES * activations.reduce((largest, value) => Math.max(largest, observedElementCount(value)), 0);
 }
@@ -61,15 +63,15 @@ export function checkMemory(
   const activationBytes = LIVE_ACTIVATIONS * estimateLargestActivationBytes(firstGraph, feed);
   const weightBytes = sum(graphs.map(countWeightBytes));
   const mode = settings.precision === 'weights' ? 'weights' : settings.effort;
-  const bytesForWeights = WEIGHT_MEMORY_FACTOR[mode] * weightBytes;
-  const neededBytes = bytesForWeights + activationBytes;
+  const peakMemoryForWeights = WEIGHT_MEMORY_FACTOR[mode] * weightBytes;
+  const neededBytes = peakMemoryForWeights + activationBytes;
   if (neededBytes <= availableBytes) return;
 
   const hasDynamicImageSize = firstGraph.inputs.some(
     (input) => findImageAxes(input) && !allNumbers(input.declared?.dims?.slice(1)),
   );
   let remedy = 'No flag makes it fit, so use a machine with more';
-  if (hasDynamicImageSize && bytesForWeights < availableBytes) remedy = 'Calibrate at a smaller --size';
+  if (hasDynamicImageSize && peakMemoryForWeights < availableBytes) remedy = 'Calibrate at a smaller --size';
   if (WEIGHT_MEMORY_FACTOR.fast * weightBytes + activationBytes <= availableBytes)
     remedy = `It fits with ${mode === 'weights' ? '--precision auto ' : ''}--effort fast`;
   const problem = `Quantizing ${name} takes at least ${formatBytes(neededBytes)} of memory, and there are ${formatBytes(availableBytes)}`;

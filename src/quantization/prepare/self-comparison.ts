@@ -17,13 +17,15 @@ const REDUCED_PRECISION_TYPES: readonly (ElementType | undefined)[] = ['float16'
 const MIN_WEIGHT_ELEMENTS = 64;
 
 /**
- * Whether Kenosis wrote the graph, or it has quantized nodes or reduced-precision weights, including in its subgraphs.
+ * Whether this tool (Kenosis) wrote the graph, or it has quantized nodes or reduced-precision weights, including in its
+ * subgraphs.
  */
 function hasReducedPrecision(graph: Graph): boolean {
   const isReducedPrecisionWeight = ({ constant }: Value): boolean =>
     constant !== undefined && REDUCED_PRECISION_TYPES.includes(constant.type) && constant.size >= MIN_WEIGHT_ELEMENTS;
   return (
     hasKenosisMetadata(graph) ||
+    // The *scopes* are the graph itself and its subgraphs.
     listScopes(graph).some((scope) => findQuantizedNode(scope) || scope.values().some(isReducedPrecisionWeight))
   );
 }

@@ -1,4 +1,7 @@
-/** Replaces a graph's dynamic input dimensions with fixed ones, as an NPU requires. */
+/**
+ * Replaces a graph's dynamic input dimensions with fixed ones, as Qualcomm's NPU (the HTP, run through the QNN
+ * execution provider) requires.
+ */
 
 import type { ShapeOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
@@ -25,7 +28,7 @@ async function findLargestDims(samples: Dataset): Promise<Map<string, number[]>>
 /**
  * Declares a static shape for each input, in place: the one that `--shape` requests, or else the largest among the
  * samples.
- * @throws If `--shape` names no input, or contradicts a dimension that is already fixed.
+ * @throws If a name in `--shape` is not an input's, or a requested shape contradicts a dimension that is already fixed.
  */
 export async function makeInputShapesStatic(
   graph: Graph,

@@ -17,13 +17,13 @@ export interface QdqPair {
   /** Whether an integer kernel produces the tensor. No float version then exists, so every consumer reads the DQ. */
   replacesFloat: boolean;
   /**
-   * Whether a signed tensor is quantized asymmetrically unless the user says otherwise. This is true on either side of
-   * a HardSwish, SiLU or GELU, and before a Gemm.
+   * Whether the tensor, if it has negative values, is quantized asymmetrically where neither the user nor the target
+   * decides. This is true on either side of a HardSwish, SiLU or GELU, and before an int8 Gemm.
    */
   prefersAsymmetric: boolean;
   /**
-   * Whether this pair lies between a Conv and its activation function. Only the naive placement has such pairs. It is
-   * built to measure what leaving them out saves.
+   * Whether this pair lies between a Conv and its activation function. Only the naive placement has such pairs. That
+   * placement exists for comparison, to measure the benefit of omitting the pairs.
    */
   naive: boolean;
 }
@@ -73,7 +73,7 @@ export interface LayerWeights {
  * clipping x's quantized values, and dequantizing them with another scale and zero point.
  */
 export interface DerivedGate {
-  /** The name of the HardSwish's input. */
+  /** The name of x, the HardSwish's input. */
   source: string;
   /** The Clip's lower bound, as a quantized value. */
   low: number;

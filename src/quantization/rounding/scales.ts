@@ -47,11 +47,14 @@ function computePairSumAbsMax(weights: Float32Array, start: number, end: number,
 }
 
 interface WeightScaleOptions {
-  /** The values that the quantized weights may take. 'pair-sum' also limits the sum of two adjacent weights. */
+  /**
+   * The restriction on the quantized weights, which sets their largest magnitude. 'pair-sum' also limits the sum of two
+   * adjacent weights.
+   */
   limit: WeightLimit;
   perTensor: boolean;
   /** Returns an output channel's |bias| / input scale, or 0 if the bias is not quantized. */
-  getBiasOverInputScale: (output: number) => number;
+  getBiasOverInputScale: (outputChannel: number) => number;
 }
 
 /**
@@ -61,16 +64,16 @@ interface WeightScaleOptions {
 export function computeWeightScales(
   weights: Float32Array,
   { outputChannels, inputChannelsPerGroup, kernelPositions }: WeightShape,
-  { limit, perTensor, getBiasOverInputScale: biasOverInputScale }: WeightScaleOptions,
+  { limit, perTensor, getBiasOverInputScale }: WeightScaleOptions,
 ): Float32Array {
   const weightsPerOutput = inputChannelsPerGroup * kernelPositions;
-  const scales = new Float32Array(outputChannels).map((_, output) => {
-    const start = output * weightsPerOutput;
+  const scales = new Float32Array(outputChannels).map((_, outputChannel) => {
+    const start = outputChannel * weightsPerOutput;
     const end = start + weightsPerOutput;
     const scaleForWeights = computeAbsMax(weights, start, end) / getMaxMagnitude(limit);
     const scaleForPairs =
       limit === 'pair-sum' ? computePairSumAbsMax(weights, start, end, kernelPositions) / MAX_ADJACENT_WEIGHT_SUM : 0;
-    const scaleForBias = biasOverInputScale(output) / MAX_QUANTIZED_BIAS;
+    const scaleForBias = getBiasOverInputScale(outputChannel) / MAX_QUANTIZED_BIAS;
     return Math.max(scaleForWeights, scaleForPairs, scaleForBias, MIN_SCALE);
   });
   return perTensor ? Float32Array.of(scales.reduce((a, b) => Math.max(a, b))) : scales;

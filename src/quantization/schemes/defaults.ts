@@ -1,8 +1,8 @@
 /** Tuning values of the quantization schemes in this folder. Changing one changes the models that are written. */
 
 /**
- * Dynamic int8 quantization as a *fallback*: it may replace static quantization in a transformer for which that is
- * predicted to be inaccurate.
+ * Dynamic int8 quantization as a *fallback*: it may be used for a transformer on which static quantization is predicted
+ * to be inaccurate.
  */
 export const DYNAMIC_INT8_DEFAULTS = {
   /**
@@ -25,9 +25,9 @@ export const INT8_GROUP_WISE_DEFAULTS = {
    * The number of consecutive weights that share one scale. Empirical. Smaller groups are more accurate and store more
    * scales. The key says how the target runtime handles group-wise weights:
    *
-   * - `kernel`: a MatMul kernel reads them, and quantizes its input in the same groups, so those must be small.
-   * - `untested`: unknown, so they are written as for a kernel.
-   * - `dequantized`: they become float when the model loads. The input stays float, so larger groups suffice.
+   * - `kernel`: a MatMul kernel reads the weights, and quantizes its input in the same groups, which must be small.
+   * - `untested`: unknown, so the weights are written as for a kernel.
+   * - `dequantized`: the weights become float when the model loads. The input stays float, so larger groups suffice.
    */
   groupSize: { kernel: 32, untested: 32, dequantized: 128 },
 } as const;

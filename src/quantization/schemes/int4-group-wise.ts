@@ -162,7 +162,10 @@ async function quantizePromotedMatrices(
   return promotedWeights;
 }
 
-/** Rounds all matrices to 4 bits, ranks their promotions, and returns one candidate for each number of promotions. */
+/**
+ * Rounds all matrices to 4 bits, ranks their promotions, and returns the *candidates* (alternative quantizations): one
+ * with the default promotions, and one more for each further promotion.
+ */
 async function createInt4CandidateSet(
   parts: readonly ModelPart[],
   split: SampleSplit,
@@ -185,11 +188,12 @@ async function createInt4CandidateSet(
 
   // Without real samples there are no input statistics, so the weights are rounded to nearest and nothing is analyzed.
   const withHessians = true;
-  const context = await observeMatmulInputs(prepared, samples, run, withHessians);
+  const quantizationContext = await observeMatmulInputs(prepared, samples, run, withHessians);
   // The steps are those of the progress display. Here 'choose' is the sensitivity analysis, and 'refine' the rounding.
   job.enterStep('choose');
+  // Some model families pack several samples into one input. `sources.calib` is the opened data of `--calib`.
   const analysisData = toModelInputs(run, samples.calibration, sources.calib);
-  const sensitivities = context.inputStatistics
+  const sensitivities = quantizationContext.inputStatistics
     ? await protocol.measureSensitivities({
         graphs: prepared.toWholeModel(unfusedGraphs),
         graphsToAnalyze: unfusedGraphs,
@@ -199,11 +203,11 @@ async function createInt4CandidateSet(
         job,
       })
     : [];
-  if (context.inputStatistics && !sensitivities.length)
+  if (quantizationContext.inputStatistics && !sensitivities.length)
     job.warn(`Sensitivity analysis failed on ${model.name}, so its embeddings get 8 bits and its layers get 4.`);
 
   job.enterStep('refine');
-  const int4Weights = await quantizeMatrices(matrices, INT4_GROUPWISE, context);
+  const int4Weights = await quantizeMatrices(matrices, INT4_GROUPWISE, quantizationContext);
 
   // A promoted slice is group-wise int8, which an older runtime runs slowly. For such a runtime, only whole matrices
   // are promoted.
@@ -227,7 +231,7 @@ async function createInt4CandidateSet(
       matrices,
       [...forcedPromotions, ...selected],
       int4Weights,
-      context,
+      quantizationContext,
     );
     const findWeight = (matrix: WeightMatrix): QuantizedWeight | undefined =>
       promotedWeights.get(matrix) ?? int4Weights.get(matrix);
@@ -236,6 +240,8 @@ async function createInt4CandidateSet(
     );
     return {
       ...toQuantizedMatmulParts(prepared, graphs, run),
+      // The bytes spent on optional promotions. For a size limit, `rebuildWithin` builds again with a cap on those
+      // bytes.
       higherPrecisionBytes: sumBytes(selected),
       rebuildWithin: (bytes) => build(selectPromotions(optionalPromotions, bytes)),
     };
@@ -254,6 +260,7 @@ async function createInt4CandidateSet(
     buildDefault: () => build(defaultPromotions),
     listCandidates: async () =>
       Array.from({ length: remainingPromotions.length + 1 }, (_, extraCount) => ({
+        // The predicted error: that of the slices left in 4 bits, plus what all slices would still cause in 8 bits.
         error:
           sumErrors(remainingPromotions.slice(extraCount)) + INT8_TO_INT4_ERROR_RATIO * sumErrors(optionalPromotions),
         build: () => build([...defaultPromotions, ...remainingPromotions.slice(0, extraCount)]),
@@ -286,8 +293,10 @@ export const INT4_GROUP_WISE_ALL_PARTS: Scheme = {
   // An exempt part keeps 8 bits because its weights are mostly not matrices, such as a VAE's Convs.
   appliesTo: (part, run) => ['auto', 'int4'].includes(run.settings.precision) && !isExemptFromInt4(part, run),
   findUnsupportedReason,
-  // Half a byte, plus the group scales and the constants of the activation transforms.
+  // Half a byte, plus the group scales and the constants of the transforms applied to a layer's input, such as
+  // smoothing.
   minBytesPerWeight: 0.55,
+  // GPTQ overfits the calibration set, so accuracy must be measured on held-out samples.
   overfits: true,
   ignoredOptions: listOptionsIgnoredByMatmulSchemes,
   createCandidateSets: async (parts, samples, run) => [await createInt4CandidateSet(parts, samples, run)],

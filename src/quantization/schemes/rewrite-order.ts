@@ -1,7 +1,7 @@
 /**
  * The order in which each quantization scheme applies the graph rewrites, and the names that `--skip-rewrite` accepts.
  * *Allocation* is the step of static quantization that decides which nodes run in int8. A *lowering* is a rewrite that
- * reshapes the graph to suit the target's kernels.
+ * replaces nodes with equivalents that suit the target's kernels.
  */
 
 import type { RunSummary } from '../../common/api/results.js';
@@ -41,6 +41,8 @@ import { insertEqualizationScales } from '../transforms/insert-equalization-scal
  */
 export const REWRITES_BEFORE_ALLOCATION: readonly Rewrite[] = [
   ...SIMPLIFICATIONS,
+  // Makes an attention mask's huge negative constants small enough to quantize, on a target that quantizes every
+  // tensor.
   boundMasks,
   replaceNanGuards,
   pruneUnusedTokens,
@@ -78,7 +80,8 @@ export const MATMUL_SCHEME_REWRITES: readonly Rewrite[] = [
 
 /**
  * The rewrites that fuse attention, or speed it up where it cannot be fused. They follow `MATMUL_SCHEME_REWRITES`.
- * Sensitivity analysis uses the graph from before them, since it has no gradient rules for the fused operators.
+ * Sensitivity analysis uses the graph from before these rewrites, since it has no gradient rules for the fused
+ * operators.
  */
 export const ATTENTION_REWRITES: readonly Rewrite[] = [
   fuseRotary,
@@ -95,12 +98,16 @@ export const ATTENTION_REWRITES: readonly Rewrite[] = [
 const ALL_STATIC_QDQ_REWRITES = [
   ...REWRITES_BEFORE_ALLOCATION,
   ...REWRITES_AFTER_ALLOCATION,
+  // Only the name and condition of a rewrite (1×1 Conv to Gemm) that is applied while the Q/DQ pairs are written.
   POINTWISE_TO_GEMM,
   ...POST_QUANTIZATION_REWRITES,
 ];
 const ALL_MATMUL_SCHEME_REWRITES = [...MATMUL_SCHEME_REWRITES, mergeMatmuls, ...ATTENTION_REWRITES];
 
-/** The names of all rewrites, in the order in which they first run. */
+/**
+ * The names of all rewrites: those of static quantization in the order in which they first run, and then those that
+ * only the MatMul schemes use.
+ */
 export const REWRITE_NAMES: readonly string[] = [
   ...new Set([...ALL_STATIC_QDQ_REWRITES, ...ALL_MATMUL_SCHEME_REWRITES].map(({ name }) => name)),
 ];

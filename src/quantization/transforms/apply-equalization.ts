@@ -2,8 +2,8 @@
  * Writes the result of cross-layer equalization into a graph.
  *
  * An equalized tensor holds `scale · x + shift` in each channel, in place of its original value `x`: its
- * *channel transform*. The tensor's producer applies the transform, and each reader applies the inverse, in its own
- * weights and bias wherever it has any.
+ * *channel transform*. The tensor's producer applies the transform, and its readers apply the inverse. A weighted layer
+ * does either in its weights and bias. A reader that cannot undo the transform gets a float Mul and Add before it.
  */
 
 import { required } from '../../common/errors.js';
@@ -69,6 +69,7 @@ function foldIntoWeights(graph: Graph, transforms: ChannelTransforms): void {
       const before = getInverseTransform(transforms, node.input.name);
       // A node's id is the name of its first output.
       const after = transforms.get(node.id);
+      // `before` is folded in as if applied to the layer's input, and `after` as if applied to its output.
       if (before || after) absorbAffines(graph, layer, { before, after });
     } else if (node.typeUnlessExcluded === 'LayerNormalization' && transforms.has(node.id)) {
       foldIntoLayerNorm(graph, node, required(transforms.get(node.id), 'channel transform'));
@@ -77,8 +78,8 @@ function foldIntoWeights(graph: Graph, transforms: ChannelTransforms): void {
 }
 
 /**
- * Merges each of the graph's chains of float per-channel Muls and Adds with its input's inverse transform and its
- * output's transform. A chain that cancels out is removed.
+ * Merges each of the graph's chains of float per-channel Muls and Adds (`floatAffines`) with its input's inverse
+ * transform and its output's transform. A chain that cancels out is removed.
  */
 function foldIntoFloatAffines(graph: Graph, channelMap: ChannelMap, transforms: ChannelTransforms): void {
   for (const { input, output, axis, affine } of channelMap.floatAffines) {
@@ -129,8 +130,9 @@ export function createEqualizationPass(channelMap: ChannelMap, transforms: Chann
 }
 
 /**
- * Returns whether the transforms leave the float function unchanged for every input. They do unless they scale the
- * output of a Clip with an upper bound, such as ReLU6: a scaled channel reaches that bound sooner.
+ * Returns whether the transforms leave the float function unchanged for every input. That holds unless there is a
+ * transform on the output of a Clip with a finite, positive upper bound, such as ReLU6: a scaled channel reaches that
+ * bound sooner.
  */
 export function preservesFunction(graph: Graph, transforms: ChannelTransforms): boolean {
   const hasUpperBound = (name: string): boolean => {

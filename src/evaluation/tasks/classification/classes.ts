@@ -22,7 +22,10 @@ import {
  */
 type ClassDecoding = 'index' | number | 'one row' | 'rows';
 
-/** Where the predictions of a *head* (one set of a model's predictions) lie, and how to read them. */
+/**
+ * A *head* is one set of a model's predictions. Its *layout* names the output that holds them, and says how to read
+ * that output.
+ */
 export interface ClassificationLayout {
   output: string;
   decoding: ClassDecoding;
@@ -84,6 +87,7 @@ function decodeClasses(tensor: OutputTensor, decoding: ClassDecoding): number[] 
 }
 
 export const classesTask: Task<ClassificationLayout> = {
+  // Each output that can be decoded as classes is one head. 'class scores' describes the output's role to the user.
   findHeads: matchEachOutput('class scores', (context, name, tensor) => {
     const decoding = inferDecoding(context, name, tensor);
     return decoding === undefined ? undefined : { decoding };
@@ -92,7 +96,7 @@ export const classesTask: Task<ClassificationLayout> = {
     evaluate(reference, candidate) {
       const referenceClasses = decodeClasses(reference[output], decoding);
       const candidateClasses = decodeClasses(candidate[output], decoding);
-      const agreements = referenceClasses.map((label, i) => label === candidateClasses[i]);
+      const agreements = referenceClasses.map((referenceClass, i) => referenceClass === candidateClasses[i]);
       return { ...countAgreements(agreements), referenceClasses };
     },
     aggregate: flagConstantPredictions,

@@ -42,8 +42,9 @@ export const GENERATOR_EVALUATION = {
   maxPromptPositions: 256,
   /**
    * The reported agreement with FP32 normally covers all positions, most of which belong to the prompt. If the
-   * agreement in the decode steps alone is lower than that by more than this many standard errors, it is reported
-   * instead. Empirical. A lower value finds smaller faults in the decode steps, and raises more false alarms.
+   * agreement in the decode steps alone is lower than the overall agreement by more than this many standard errors, the
+   * decode steps' agreement is reported instead. Empirical. A lower value finds smaller faults in the decode steps, and
+   * raises more false alarms.
    */
   decodeFaultStandardErrors: 3,
 };

@@ -41,6 +41,7 @@ interface ChannelChain {
 function isPerChannelNode(node: Node): boolean {
   const conv = asConv(node);
   if (conv) return isDepthwise(conv);
+  // `clipBounds` returns [min, max] for a Relu or a Clip with constant bounds, and undefined for other nodes.
   return clipBounds(node) !== undefined || (node.typeUnlessExcluded === 'MaxPool' && node.results.length === 1);
 }
 
@@ -107,7 +108,7 @@ function capAmplitudes(amplitudes: Float64Array, consumerNorms: Float32Array): F
   );
 }
 
-/** Returns, for each output channel, false if its bias is so negative that a Relu after it may never let it through. */
+/** Returns, for each output channel, false if its bias is so negative that a following Relu may always output zero. */
 function findLikelyActiveChannels(layer: Layer): boolean[] {
   const biases = biasOrZeros(layer);
   const negativeBiasMagnitudes = biases.map((bias) => Math.max(0, -bias));
@@ -178,25 +179,26 @@ function chooseDeadChannels(chain: ChannelChain, constantValues: Float64Array): 
   const { maxRelativeAmplitude, maxTotalContribution } = DROP_DEAD_CHANNELS_DEFAULTS;
   const amplitudes = estimateAmplitudes(chain.producer);
   const largestAmplitude = amplitudes.reduce((a, b) => Math.max(a, b));
-  const contributions = estimateContributionFractions(chain, amplitudes);
+  const contributionFractions = estimateContributionFractions(chain, amplitudes);
   const hasPaddedConsumer = chain.consumers.some(isPadded);
   const canFoldIntoBias = (channel: number): boolean =>
     hasPaddedConsumer ? constantValues[channel] === 0 : Number.isFinite(constantValues[channel]);
   // A non-zero contribution is only an estimate, so such a channel counts as dead only if its amplitude is tiny as
   // well.
   const hasVanished = (channel: number): boolean =>
-    contributions[channel] === 0 || amplitudes[channel] <= maxRelativeAmplitude * largestAmplitude;
-  const candidates = [...contributions.keys()]
+    contributionFractions[channel] === 0 || amplitudes[channel] <= maxRelativeAmplitude * largestAmplitude;
+  const candidates = [...contributionFractions.keys()]
     .filter((channel) => hasVanished(channel) && canFoldIntoBias(channel))
-    .sort((a, b) => contributions[a] - contributions[b]);
+    .sort((a, b) => contributionFractions[a] - contributionFractions[b]);
 
+  // `maxTotalContribution` limits the sum of the dropped channels' contribution fractions.
   const droppable: number[] = [];
   let totalContribution = 0;
   for (const channel of candidates) {
-    totalContribution += contributions[channel];
+    totalContribution += contributionFractions[channel];
     if (totalContribution <= maxTotalContribution) droppable.push(channel);
   }
-  const channelCount = contributions.length;
+  const channelCount = contributionFractions.length;
   // The depthwise kernel's multiple is the strictest, so it suits the dense kernels too.
   const multiple = FAST_INT8_CONV_CHANNELS.depthwiseMultiple;
   const keptCount = Math.max(1, Math.ceil((channelCount - droppable.length) / multiple)) * multiple;

@@ -83,7 +83,11 @@ function slicePlanes({ planeDims, channels }: PlaneLayout, axis: number, start: 
   });
 }
 
-/** Returns the channels in each output of a node, if the node moves only whole planes and keeps the batch in place. */
+/**
+ * Returns the channels in each output of a node, if it is a Reshape, a Transpose that moves only whole planes and keeps
+ * the batch in place, or a Split or scalar Gather of planes that are already shuffled. For a Reshape, the caller checks
+ * that the planes stay whole.
+ */
 function tracePlanes(node: Node, layout: PlaneLayout): number[][] | undefined {
   const firstMovableAxis = layout.source.dims?.[0] === 1 ? 0 : 1;
   const isMovableAxis = (axis: number): boolean => axis >= firstMovableAxis && axis < layout.planeDims.length;
@@ -134,7 +138,10 @@ function hasSourceShape(value: Value, { source, channels }: PlaneLayout): boolea
   );
 }
 
-/** Replaces each shuffled feature map with a Gather. */
+/**
+ * Replaces each shuffled feature map with a Gather, on a target whose graph may be adapted to ONNX Runtime's int8
+ * kernels.
+ */
 export const fuseChannelShuffles: Rewrite = {
   name: 'fuse-channel-shuffles',
   isEnabled: allowsInt8KernelRewrites,

@@ -79,8 +79,9 @@ const INTEGER_KERNELS_BY_OP = new Map<string, Kernel[]>([
 ]);
 
 /**
- * Returns the number of values that the time of a node without weights grows with. That is the number that it writes,
- * scaled by the window's size for a pool. For a reduction, it is the number that it reads.
+ * Returns the number of values that the time of a node without weights grows with. That is its input's size for a
+ * reduction, and otherwise its outputs' size. For a pool with a window, the output's size is multiplied by the window's
+ * size relative to 3×3.
  */
 function countProcessedValues(node: Node): number {
   const window = node.ints('kernel_shape');
@@ -182,6 +183,7 @@ function estimateLoweredConvTime(conv: Layer, integerCostModel: IntegerCostModel
   const { input, output } = conv.node;
   const sizes = getConvSizes(conv);
   if (isDepthwise(conv)) return estimateDepthwiseConvTime(output, integerCostModel, conv.kernelPositions);
+  // `cost` is the time, in nanoseconds, with the fastest way of merging the groups.
   if (conv.groups > 1) return findCheapestGrouping(sizes, costs).cost;
   // Lowering also widens the few input channels of a first layer, such as RGB, to the multiple that the kernel needs.
   const inputChannels = Math.max(getPaddedChannelCount(input), FAST_INT8_CONV_CHANNELS.inputMultiple);
@@ -203,7 +205,8 @@ export function estimateIntegerTime(node: Node, integerCostModel: IntegerCostMod
     return estimateKernelTime(costs, 'integerGemm', computeMatMulWork(node));
   }
 
-  // A ConvTranspose is lowered, if possible, to a Conv and a DepthToSpace. The latter takes as long as two copies.
+  // A ConvTranspose is lowered, if possible, to a Conv and a DepthToSpace. The DepthToSpace takes as long as two
+  // copies.
   const subpixelConv = computeSubpixelConvSizes(node);
   if (subpixelConv) {
     const copyTime = estimateKernelTime(costs, 'integerCopy', observedElementCount(node.output));

@@ -5,8 +5,9 @@
  * another (`unless`) is false. Some terms offer a *rescaling*: scaling a tensor at run time, which removes the term's
  * error but takes time.
  *
- * For a fixed weight, the plan with the least time + weight · error is a minimum cut. Sweeping the weight upward yields
- * plans from the fastest to the most accurate, none of which is beaten by another in both time and error.
+ * For a fixed `errorWeight`, the plan with the least time + errorWeight · error is a minimum cut. Sweeping
+ * `errorWeight` upward yields plans from the fastest to the most accurate, none of which is beaten by another in both
+ * time and error.
  */
 import type { Job } from '../../../common/job.js';
 import { PARETO_SWEEP } from '../defaults.js';
@@ -91,7 +92,8 @@ export function solveWithFixedPrecisions(
   problem: MinCutProblem,
   isInteger: (variable: Variable) => boolean,
 ): PrecisionPlan {
-  // The opposite value of each variable gets an infinite cost.
+  // The opposite value of each variable gets an infinite cost. `ALWAYS` and `NEVER` are variables fixed at true and
+  // false.
   const constraints = [...problem.nodeVariables.values()].map((variable): CostTerm => {
     const violation = isInteger(variable) ? { when: ALWAYS, unless: variable } : { when: variable, unless: NEVER };
     return { name: 'constraint', ...violation, time: Infinity, error: 0 };
@@ -108,7 +110,10 @@ function hasIntegerNodes({ nodeVariables }: MinCutProblem, { assignment }: Preci
   return [...nodeVariables.values()].some((variable) => assignment[variable]);
 }
 
-/** Returns the Pareto front in order of falling error. The first plan is the fastest, and the last is all in float. */
+/**
+ * Returns the Pareto front in order of falling error. The last plan is all in float. The others have int8 nodes, and
+ * get slower as their error falls.
+ */
 export async function computeParetoFront(problem: MinCutProblem, job: Job): Promise<PrecisionPlan[]> {
   const fastest = solveForErrorWeight(problem, 0);
   const plans = [fastest];
@@ -116,7 +121,7 @@ export async function computeParetoFront(problem: MinCutProblem, job: Job): Prom
   const { firstExponent, lastExponent, exponentStep } = PARETO_SWEEP;
   for (let exponent = firstExponent; exponent <= lastExponent && lowestError; exponent += exponentStep) {
     await job.reportProgress('Choosing precision');
-    // The weights are relative to the fastest plan, so that one sweep suits models of any speed and sensitivity.
+    // `errorWeight` is relative to the fastest plan, so that one sweep suits models of any speed and sensitivity.
     const errorWeight = (2 ** exponent * fastest.time) / Math.min(1, fastest.error);
     const plan = solveForErrorWeight(problem, errorWeight);
     if (plan.error < lowestError) {

@@ -48,7 +48,7 @@ interface Trial {
 interface Bracket {
   /** The most accurate plan that missed the target. */
   missed?: Trial;
-  /** The fastest plan that met it. */
+  /** The fastest plan that met the target. */
   met?: Trial;
 }
 
@@ -60,8 +60,8 @@ function computeErrorRatio(metrics: MetricAccumulator, { minSqnr, minAgreement }
   if (minAgreement === undefined) return sqnrRatio;
 
   const summary = metrics.agreementSummary();
-  // Agreement is the percentage of predictions that match FP32's. It is converted to the error that typically causes
-  // it.
+  // Agreement is the percentage of predictions that match FP32's. `impliedError` is the error at which a model
+  // typically has the measured agreement.
   const impliedError = estimateErrorFromAgreement(getAgreementOrThrow(summary));
   // Full agreement meets even a target of 100%, where the division would be 0 / 0.
   const agreementRatio = impliedError && impliedError / estimateErrorFromAgreement(minAgreement);
@@ -72,7 +72,10 @@ function computeErrorRatio(metrics: MetricAccumulator, { minSqnr, minAgreement }
   return Math.max(sqnrRatio, uncoveredOutputRatio, agreementRatio);
 }
 
-/** Returns the error to throw when no plan meets the target. `metrics` are those of the most accurate plan. */
+/**
+ * Returns the error to throw when no plan meets the target. `metrics` are the most accurate plan's, on one set of
+ * samples.
+ */
 function createTargetNotMetError(
   {
     name,
@@ -126,16 +129,16 @@ function chooseNextPlan(
   { missed, met }: Bracket,
   buildCount: number,
 ): number | undefined {
-  const lastUntried = (met?.planIndex ?? plans.length) - 1;
-  if (!missed || missed.planIndex >= lastUntried) return undefined;
+  const lastUntriedIndex = (met?.planIndex ?? plans.length) - 1;
+  if (!missed || missed.planIndex >= lastUntriedIndex) return undefined;
   // After `maxBuilds` builds, the search keeps the plan that met the target. If there is none, it makes a last try with
   // the most accurate plan.
-  if (buildCount >= ACCURACY_TARGET_SEARCH.maxBuilds) return met ? undefined : lastUntried;
+  if (buildCount >= ACCURACY_TARGET_SEARCH.maxBuilds) return met ? undefined : lastUntriedIndex;
 
   const requiredError = estimateRequiredError(plans, missed, met, buildCount);
-  const firstSufficient = plans.findIndex(({ error }) => error <= requiredError);
-  if (firstSufficient < 0) return lastUntried;
-  return firstSufficient > lastUntried ? undefined : Math.max(missed.planIndex + 1, firstSufficient);
+  const firstSufficientIndex = plans.findIndex(({ error }) => error <= requiredError);
+  if (firstSufficientIndex < 0) return lastUntriedIndex;
+  return firstSufficientIndex > lastUntriedIndex ? undefined : Math.max(missed.planIndex + 1, firstSufficientIndex);
 }
 
 /**
@@ -175,8 +178,8 @@ export async function searchForAccuracyTarget<Model, Plan extends PlanWithError>
 }
 
 /**
- * Returns the error to throw when a model cannot meet `--max-size`. The size that it suggests is rounded up, so that it
- * will work.
+ * Returns the error to throw when a model cannot meet `--max-size`. The suggested limit is `smallestBytes` rounded up,
+ * so that the smallest result fits.
  */
 export function createSizeLimitError(name: string, maxBytes: number, smallestBytes: number): KenosisError {
   const { unit, bytesPerUnit } =

@@ -3,7 +3,7 @@
  *
  * A *plan* says which nodes run in int8. Predicted errors come from a linear model that ignores clipping, so the built
  * model can be much worse. An *error* here is the outputs' squared error divided by their squared signal. A plan's
- * *loss* combines its time and its error.
+ * *loss* is a score that grows with both its time and its error, and the selection minimizes it.
  */
 import type { Job } from '../../../common/job.js';
 import { estimateErrorFromAgreement, summarizeErrors } from '../../../evaluation/fidelity/error-summary.js';
@@ -22,13 +22,14 @@ export interface PlanValidation<Model> extends ParetoFront {
 }
 
 /**
- * Returns the lower of the outputs' numerical error and the error that their agreement with FP32 implies. Either can
- * overstate the harm: near ties flip under a tiny error, and values that no prediction depends on can be far off.
+ * Returns the lower of the outputs' numerical error (`meanError`, averaged over the outputs or their groups of columns)
+ * and the error that their agreement with FP32 implies. Either can overstate the harm: near ties flip under a tiny
+ * error, and values that no prediction depends on can be far off.
  */
 function computeMeasuredError(metrics: MetricAccumulator): number {
   const { meanError, agreement, broken: brokenOutput } = summarizeErrors(metrics);
   // `agreement` is the percentage of predictions that match FP32's. It is ignored if there is a `brokenOutput`: an
-  // output that the predictions do not depend on, and whose values are far off.
+  // output that the agreement metric does not cover, and whose values are far off.
   if (agreement === undefined || brokenOutput) return meanError;
   return Math.min(meanError, estimateErrorFromAgreement(agreement));
 }

@@ -2,7 +2,7 @@
  * Sensitivity analysis of weight matrices, by which weight-only quantization decides which matrices get more bits.
  *
  * A *use* of a matrix is a MatMul or Gemm with it, or an embedding lookup in it. A channel's *sensitivity* is what
- * noise of variance 1 in that channel adds to the error of the model's outputs.
+ * noise of variance 1 in that channel adds to the relative squared error of the model's outputs.
  */
 import { sum } from '../../../common/math.js';
 import { isFloatInput } from '../../../data/audio/audio-input.js';
@@ -36,7 +36,7 @@ function exposeAsMatrix(graph: Graph, output: Value): string {
  */
 export async function analyzeMatrixSensitivity(
   source: Graph,
-  inputs: SensitivityInputs,
+  analysisInputs: SensitivityInputs,
 ): Promise<{ matrixSensitivities: MatrixSensitivity[]; inputSensitivity: number }> {
   const graph = source.clone();
   const uses = findMatrixUses(graph).map(({ node, matrix, isLookup }) => ({
@@ -46,7 +46,7 @@ export async function analyzeMatrixSensitivity(
   }));
   const floatInputNames = graph.inputs.filter(isFloatInput).map(({ name }) => name);
   const tensorNames = new Set([...uses.map(({ tensorName }) => tensorName), ...floatInputNames]);
-  const sensitivities = await analyzeSensitivity(graph, tensorNames, inputs);
+  const sensitivities = await analyzeSensitivity(graph, tensorNames, analysisInputs);
   return {
     matrixSensitivities: uses.flatMap(({ matrix, isLookup, tensorName }) => {
       const perChannel = sensitivities.get(tensorName)?.sensitivity;
@@ -81,7 +81,7 @@ export function predictErrorPerOutputChannel(
   );
 
   // How often each row is looked up is unknown. So the lookups' error is spread in proportion to the rows' MatMul
-  // errors, or evenly if there are none.
+  // errors, or evenly if the MatMul errors are all zero.
   return matMulErrors.map((error) => {
     const lookupFraction = totalMatMulError ? error / totalMatMulError : 1 / matMulErrors.length;
     return error + totalLookupError * lookupFraction;

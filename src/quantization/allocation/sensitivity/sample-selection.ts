@@ -1,6 +1,6 @@
 /**
- * Prepares the samples of the sensitivity analysis. Its backward pass has static shapes, so they must all have the same
- * size. A sample's `feed` is its input tensors, by name.
+ * Prepares the samples of the sensitivity analysis. Its backward pass has static shapes, so all samples must have the
+ * same size. A sample's `feed` is its input tensors, by name.
  */
 import type { NamedTensors } from '../../../backends/runtime/session.js';
 import type { Dataset, Sample } from '../../../data/dataset.js';
@@ -15,10 +15,10 @@ function cropCentre(tensor: TensorData, fraction: number): TensorData {
   // A cropped axis's length is a multiple of this, since many networks accept only multiples of their total stride.
   const { cropMultiple } = SENSITIVITY_ANALYSIS;
   const minSize = 2 * cropMultiple;
-  const isCropped = tensor.dims.map((size, axis) => axis > 0 && size > minSize);
-  const fractionPerAxis = fraction ** (1 / isCropped.filter(Boolean).length);
+  const isAxisCropped = tensor.dims.map((size, axis) => axis > 0 && size > minSize);
+  const fractionPerAxis = fraction ** (1 / isAxisCropped.filter(Boolean).length);
   const sizes = tensor.dims.map((size, axis) =>
-    isCropped[axis] ? Math.max(minSize, cropMultiple * Math.floor((fractionPerAxis * size) / cropMultiple)) : size,
+    isAxisCropped[axis] ? Math.max(minSize, cropMultiple * Math.floor((fractionPerAxis * size) / cropMultiple)) : size,
   );
   const starts = tensor.dims.map((size, axis) => Math.floor((size - sizes[axis]) / 2));
   return tileOrCrop(tensor, sizes, starts);

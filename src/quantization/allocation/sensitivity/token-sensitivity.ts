@@ -49,13 +49,15 @@ export function addTokenObserver(graph: Graph, tensor: Value, gradient: Value): 
   const sumOfProducts = (...factors: Value[]): Value =>
     graph.op('ReduceSum', [factors.reduce((a, b) => graph.op('Mul', [a, b]))]);
 
+  // `addMagnitudeBound` adds nodes that compute a positive upper bound on |x| along an axis, which serves as the peak.
   const tokenPeaks = addMagnitudeBound(graph, tensor, CHANNEL_AXIS);
   const channelPeaks = addMagnitudeBound(graph, tensor, TOKEN_AXIS);
   const sensitivity = square(gradient);
 
   // Each error is the sum of sensitivity · step². Both assume that the channels are smoothed by the square root of
   // their peaks, as in SmoothQuant, so a channel's step² is proportional to its peak times the largest channel's peak.
-  // With per-token scales, those are the peaks of the normalized tokens, the largest of which is 1.
+  // With per-token scales, the channels' peaks are taken after dividing each token by its own peak, so the largest is
+  // 1.
   const squaredTokenPeaks = square(tokenPeaks);
   const normalizedChannelPeaks = addMagnitudeBound(graph, graph.op('Div', [tensor, tokenPeaks]), TOKEN_AXIS);
   const perTokenError = sumOfProducts(sensitivity, squaredTokenPeaks, normalizedChannelPeaks);

@@ -17,8 +17,8 @@ function propagatesQdq(node: Node): boolean {
 }
 
 /**
- * Returns the tensors that a Q may read directly, once ONNX Runtime has propagated Qs and removed redundant
- * activations.
+ * Returns the tensors that a Q may read directly, once ONNX Runtime has propagated Qs backward, and removed each
+ * Identity and each Relu or Clip that a Q's own clamping makes redundant.
  */
 function findTensorsReachingQuantize(sortedNodes: readonly Node[], pairedTensors: ReadonlySet<Value>): Set<Value> {
   const tensors = new Set(pairedTensors);
@@ -30,8 +30,10 @@ function findTensorsReachingQuantize(sortedNodes: readonly Node[], pairedTensors
 }
 
 /**
- * Returns whether ONNX Runtime would quantize a float node that it found between a DQ and a Q. An `excluded` node is
- * one that the user asked to leave in float.
+ * Returns whether ONNX Runtime would quantize a float node that it found between a DQ and a Q, against the plan. The
+ * target's `integerKernelOps` are the operators that this tool normally runs in int8, and its `implicitlyFusedOps` are
+ * further operators that the runtime quantizes by itself. A node is `excluded` if the user asked to leave it in float,
+ * and `staysFloat` if the quantizer chose float for it.
  */
 function isImplicitlyFused(node: Node, target: Target): boolean {
   const mustStayFloat = node.excluded || staysFloat(node);
@@ -40,7 +42,7 @@ function isImplicitlyFused(node: Node, target: Target): boolean {
   );
 }
 
-/** Returns whether a float activation follows an int8 Gemm. ONNX Runtime would merge the two into one float kernel. */
+/** Returns whether a Relu or a Clip follows an int8 Gemm. ONNX Runtime would merge the two into one float kernel. */
 function isActivationAfterIntegerGemm(node: Node, integerNodes: ReadonlySet<Node>): boolean {
   const producer = node.inputs[0]?.producer;
   return ['Relu', 'Clip'].includes(node.type) && producer?.typeUnlessExcluded === 'Gemm' && integerNodes.has(producer);
@@ -68,8 +70,8 @@ export function findNodesNeedingBarrier(
     if (!node.isStandardDomain || integerNodes.has(node)) continue;
 
     // ONNX Runtime gives each consumer of a DQ a separate copy of it. It would then no longer see that both factors of
-    // x · Sigmoid(x) or x · HardSigmoid(x) come from one tensor, and would not fuse them. One shared barrier prevents
-    // that. A *gated activation* is any Mul of x with a short chain of nodes on x, its `gateNodes`.
+    // x · Sigmoid(x) or x · HardSigmoid(x) come from one tensor, and would not fuse them. One shared barrier keeps the
+    // fusion possible. A *gated activation* is any Mul of x with a short chain of nodes on x, its `gateNodes`.
     const gatedActivation = matchGatedActivation(node);
     const gatedInput = gatedActivation && matchSiluOrHardSwishInput(node);
     if (

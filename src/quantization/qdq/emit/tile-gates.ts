@@ -24,7 +24,8 @@ function countDequantizedPixels(value: Value): number | undefined {
 
 /** Tiles a quantized gate to the width of a quantized feature map. The width is read at run time, since it may vary. */
 function tileToMapWidth(graph: Graph, gate: Value, featureMap: Value): Value {
-  // ONNX Runtime keeps quantized feature maps in NHWC, so these Transposes cancel against those that it inserts.
+  // ONNX Runtime keeps quantized feature maps in NHWC, so these Transposes cancel against the Transposes that the
+  // runtime inserts.
   const nhwcGate = graph.op('Transpose', [gate], { perm: NCHW_TO_NHWC });
   const nhwcMap = graph.op('Transpose', [featureMap], { perm: NCHW_TO_NHWC });
   // No size equals -1, so only the width axis is tiled, and only if the gate's width is 1.
@@ -33,7 +34,10 @@ function tileToMapWidth(graph: Graph, gate: Value, featureMap: Value): Value {
   return graph.op('Transpose', [graph.op('Tile', [nhwcGate, repeats])], { perm: NHWC_TO_NCHW });
 }
 
-/** The rewrite that tiles the quantized gate of each int8 Mul on a large feature map. */
+/**
+ * The rewrite that tiles the quantized gate of each int8 Mul on a large feature map. It runs only for ONNX Runtime's
+ * int8 kernels with uint8 activations, because it operates directly on quantized values.
+ */
 export const tileGates: Rewrite = {
   name: 'tile-gates',
   isEnabled: allowsUint8ActivationRewrites,

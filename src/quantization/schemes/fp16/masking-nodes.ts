@@ -20,14 +20,14 @@ const CLAMPING_OPS = /^(Clip|Max|Min)$/;
 const forwardsMask = (node: Node): boolean => isMaskOperator(node) || MASK_FORWARDING_OPS.test(node.typeUnlessExcluded);
 
 /** Finds the values that reach a Softmax through mask-forwarding nodes only, with no layer or activation in between. */
-function findSoftmaxTerms(nodes: readonly Node[]): Set<Value> {
-  const terms = new Set<Value>();
+function findValuesReachingSoftmax(nodes: readonly Node[]): Set<Value> {
+  const reachingValues = new Set<Value>();
   for (const node of nodes.toReversed()) {
-    const leadsToSoftmax = forwardsMask(node) && node.results.some((result) => terms.has(result));
+    const leadsToSoftmax = forwardsMask(node) && node.results.some((result) => reachingValues.has(result));
     if (leadsToSoftmax || /^(Log)?Softmax$/.test(node.typeUnlessExcluded))
-      for (const operand of node.operands) terms.add(operand);
+      for (const operand of node.operands) reachingValues.add(operand);
   }
-  return terms;
+  return reachingValues;
 }
 
 /**
@@ -37,17 +37,20 @@ function findSoftmaxTerms(nodes: readonly Node[]): Set<Value> {
  */
 export function findMaskingNodes(graph: Graph): Set<Node> {
   const nodes = graph.nodes();
-  const softmaxTerms = findSoftmaxTerms(nodes);
+  const valuesReachingSoftmax = findValuesReachingSoftmax(nodes);
   const mayBeMaskValueOfEitherSign = (value: number): boolean => mayBeAttentionMaskValue(-Math.abs(value));
   const readsMaskConstant = (node: Node): boolean => {
     if (!forwardsMask(node) || CLAMPING_OPS.test(node.typeUnlessExcluded)) return false;
     // Before a Softmax, a mask may also be a positive constant that is subtracted.
-    const isFillValue = softmaxTerms.has(node.output) ? mayBeMaskValueOfEitherSign : mayBeAttentionMaskValue;
+    const isFillValue = valuesReachingSoftmax.has(node.output) ? mayBeMaskValueOfEitherSign : mayBeAttentionMaskValue;
     return listFloatConstants(node).some((tensor) => tensor.floats().some(isFillValue));
   };
   const inputConsumers = graph.inputs.filter(({ type }) => type === 'float32').flatMap(consumersExceptShapeOps);
-  const maskInputConsumers = inputConsumers.filter((node) => forwardsMask(node) && softmaxTerms.has(node.output));
+  const maskInputConsumers = inputConsumers.filter(
+    (node) => forwardsMask(node) && valuesReachingSoftmax.has(node.output),
+  );
 
+  // The consumers of a masking node that forwards the mask are masking nodes too.
   // Iterating over a Set also visits the entries added on the way, so this follows each mask downstream.
   const maskingNodes = new Set([...nodes.filter(readsMaskConstant), ...maskInputConsumers]);
   for (const node of maskingNodes) {

@@ -1,7 +1,8 @@
 /**
- * The preparation that static, weight-only and NPU quantization share. These schemes treat each part separately, where
- * a *part* is one ONNX graph of the model. Each part is simplified, gets its calibration data, and has the nodes marked
- * that must stay in float whichever candidate is chosen.
+ * The preparation that static quantization, weight-only quantization, and quantization for Qualcomm's NPU (the HTP, run
+ * through the QNN execution provider) share. These schemes treat each part separately, where a *part* is one ONNX graph
+ * of the model. Each part is simplified, gets its calibration data, and has the nodes marked that must stay in float
+ * whichever candidate is chosen.
  *
  * A *candidate* is one way to quantize a part, with its own trade-off between accuracy and speed. A part that
  * `readsSamples` is fed the samples directly. Any other, such as a decoder, is fed `calls`: its inputs as recorded
@@ -43,7 +44,10 @@ export function toQuantizedParts(calibratedPart: CalibratedPart): QuantizedParts
   };
 }
 
-/** Marks the nodes for which no calibrated range would be safe, so that they stay in float. */
+/**
+ * Marks the nodes that must stay in float, because no calibrated range would be safe or their rounding error would be
+ * amplified. `needsRanges` says whether activations are quantized, and not only weights.
+ */
 async function markRequiredFloatNodes(
   { graph, source: graphBeforeRewrites, readsSamples, calls, paddedVariants }: SimplifiedPart,
   calibration: Dataset,
@@ -52,8 +56,8 @@ async function markRequiredFloatNodes(
 ): Promise<void> {
   await keepRarelyRunNodesInFloat(graph, calibration);
   // `paddedVariants` are copies of samples with padding, which reveal the tensors that hold a mask's large negative
-  // fill value. An NPU (`qdqCoverage` 'all') cannot keep those in float, so a rewrite has made the fill values small
-  // there.
+  // fill value. `qdqCoverage` says which activations get Q/DQ pairs: those around 'layers', 'all' or 'none'. The NPU
+  // ('all') cannot keep masked tensors in float, so a rewrite has made the fill values small there.
   if (paddedVariants.length && settings.target.qdqCoverage === 'layers') {
     // Masked tensors are recognized by comparing padded samples with a majority of unpadded ones.
     const mixedSamples = readsSamples ? calibration.subsample(2 * paddedVariants.length).concat(paddedVariants) : calls;
@@ -71,6 +75,7 @@ async function markRequiredFloatNodes(
 /**
  * Prepares each part for calibration, and returns one candidate set per part.
  *
+ * @param split The samples, divided into a calibration set and an evaluation set.
  * @param createCandidates The scheme's own step, which is called on each prepared part.
  * @param opset The opset that the scheme needs, if it is later than 13.
  */
