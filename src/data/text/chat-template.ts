@@ -19,7 +19,7 @@ function selectTemplate(configured: unknown): string | undefined {
  * Returns a function that renders a conversation's messages as one text, or undefined if the model has no template. A
  * `chat_template.jinja` in `folder` takes precedence over the template in the tokenizer's `config`.
  */
-export async function loadChatTemplate(folder: string, config: JsonObject): Promise<EntryOptions['chat']> {
+export async function loadChatTemplate(folder: string, config: JsonObject): Promise<EntryOptions['renderChat']> {
   const path = join(folder, 'chat_template.jinja');
   const source = existsSync(path) ? readText(path) : selectTemplate(config.chat_template);
   if (!source) return undefined;

@@ -22,7 +22,7 @@ export interface EntryOptions {
    * The function that renders a conversation as one text, with the model's chat template. Absent if the model has no
    * template.
    */
-  chat?(messages: readonly ChatMessage[]): string;
+  renderChat?(messages: readonly ChatMessage[]): string;
 }
 
 /**
@@ -32,7 +32,7 @@ export interface EntryOptions {
 export function parseTextEntries(
   file: string,
   lines: readonly string[],
-  { textField, chat: renderChat }: EntryOptions = {},
+  { textField, renderChat }: EntryOptions = {},
 ): { entries: TextEntry[]; description: string } {
   const knownFieldNames = [...KNOWN_TEXT_FIELD_NAMES, ...(textField ?? [])].map((name) => name.toLowerCase());
   const records =

@@ -129,7 +129,7 @@ export async function readTexts(
     // `chat` takes the function that renders a conversation with the chat template.
     const { entries, description } = parseTextEntries(name, splitLines(text), {
       textField,
-      chat: tokenizer.renderChat,
+      renderChat: tokenizer.renderChat,
     });
     // A Windows code page is only guessed from the bytes, so the user is told about it.
     return {

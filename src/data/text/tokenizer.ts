@@ -38,7 +38,7 @@ export interface ModelTokenizer {
   /** Tokenizes a text, or a pair with `second`, into at most `maxTokens` tokens, including the special tokens. */
   encode(text: string, maxTokens: number, second?: string): Tokens;
   /** Renders a conversation with the model's chat template. Undefined if the model has none. */
-  renderChat: EntryOptions['chat'];
+  renderChat: EntryOptions['renderChat'];
   /** Converts token ids back to text, including special tokens such as [CLS]. */
   decode(ids: readonly number[]): string;
   /** Converts token ids back to text, leaving out special tokens. */

@@ -8,12 +8,12 @@
 
 import { product } from '../../ir/graph/tensor.js';
 import {
-  type ColumnStats,
   computeColumnStats,
   guessFeatureAxis,
   isInUnitRange,
   isOutputInUnitRange,
   isSingleVector,
+  type OutputColumn,
 } from '../tasks/columns.js';
 import type { ExampleOutputs, OutputSlice } from '../tasks/task.js';
 import { COLUMN_GROUP_DEFAULTS } from './defaults.js';
@@ -40,10 +40,10 @@ const BOX_COLUMN_COUNT = 4;
 /** The roles whose columns can be grouped by their value ranges alone. A "raw box" is an undecoded box regression. */
 const BOX_AND_SCORE_ROLES = ['box', 'raw box', 'scores', 'class'];
 
-const maxMagnitude = ({ low, high }: ColumnStats): number => Math.max(-low, high);
+const maxMagnitude = ({ low, high }: OutputColumn): number => Math.max(-low, high);
 
 /** Splits columns wherever all those on one side, at least two, are much larger than all those on the other. */
-function splitByScale(columns: readonly ColumnStats[]): (readonly ColumnStats[])[] {
+function splitByScale(columns: readonly OutputColumn[]): (readonly OutputColumn[])[] {
   const { minScaleRatio } = COLUMN_GROUP_DEFAULTS;
   const scales = columns.map((column) => Math.max(1, maxMagnitude(column)));
   const dominates = (large: number[], small: number[]): boolean =>
@@ -64,8 +64,8 @@ function splitByScale(columns: readonly ColumnStats[]): (readonly ColumnStats[])
  * Splits columns into segments that lie within 0..1 and segments that do not, if the result looks like a detector's
  * row.
  */
-function splitAtUnitRange(columns: readonly ColumnStats[]): ColumnStats[][] {
-  const segments: ColumnStats[][] = [];
+function splitAtUnitRange(columns: readonly OutputColumn[]): OutputColumn[][] {
+  const segments: OutputColumn[][] = [];
   for (const column of columns) {
     const currentSegment = segments.at(-1);
     if (currentSegment && isInUnitRange(currentSegment[0]) === isInUnitRange(column)) currentSegment.push(column);

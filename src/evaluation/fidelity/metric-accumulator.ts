@@ -72,7 +72,7 @@ export class MetricAccumulator {
    * The number of examples added so far, which the public result calls `samples`. A `Sample` has one entry in `names`
    * for each example.
    */
-  sampleCount = 0;
+  exampleCount = 0;
   readonly #comparisonsByOutput = new Map<string, OutputComparison[]>();
   readonly #evaluated: EvaluatedExample[] = [];
   readonly #integerOutputs = new Set<string>();
@@ -89,7 +89,7 @@ export class MetricAccumulator {
 
   /** Adds both models' outputs for one sample. Outputs that the candidate lacks are ignored. */
   add(sample: Sample, referenceOutputs: NamedTensors, candidateOutputs: NamedTensors): void {
-    this.sampleCount += sample.names.length;
+    this.exampleCount += sample.names.length;
     const sharedOutputs = Object.fromEntries(
       Object.entries(referenceOutputs).filter(([name]) => candidateOutputs[name]),
     );
@@ -194,7 +194,7 @@ export class MetricAccumulator {
   }
 
   /** Returns whether an output has an integer type, as class indices do. */
-  holdsIndices(output: string): boolean {
+  isIntegerOutput(output: string): boolean {
     return this.#integerOutputs.has(output);
   }
 
@@ -236,6 +236,6 @@ export class MetricAccumulator {
 
   /** Returns all metrics, in the form of the public `fidelity` result, which calls the agreement `answers`. */
   summary(): Fidelity {
-    return { samples: this.sampleCount, answers: this.agreementSummary(), outputs: this.#summarizeOutputs() };
+    return { samples: this.exampleCount, answers: this.agreementSummary(), outputs: this.#summarizeOutputs() };
   }
 }

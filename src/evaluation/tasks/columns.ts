@@ -53,7 +53,7 @@ export class TableView {
 }
 
 /** One column of an output, with statistics of its finite values over several examples. */
-export interface ColumnStats {
+export interface OutputColumn {
   /** The output's name. */
   output: string;
   /** The axis that holds the columns. Absent if the whole output is treated as one column. */
@@ -69,7 +69,7 @@ export interface ColumnStats {
 }
 
 /** Computes the statistics of each column of an output. Returns none if the number of columns varies between examples. */
-export function computeColumnStats(examples: readonly ExampleOutputs[], output: string, axis?: number): ColumnStats[] {
+export function computeColumnStats(examples: readonly ExampleOutputs[], output: string, axis?: number): OutputColumn[] {
   const tables = examples.map((example) => new TableView(example[output], axis));
   const { columnCount } = tables[0];
   if (tables.some((table) => table.columnCount !== columnCount)) return [];
@@ -96,7 +96,7 @@ const PROBABILITY_TOLERANCE = 1e-4;
 const SOFTMAX_SUM_TOLERANCE = 1e-3;
 
 /** Returns whether a range lies within 0..1, as probabilities do. */
-export function isInUnitRange({ low, high }: Pick<ColumnStats, 'low' | 'high'>): boolean {
+export function isInUnitRange({ low, high }: Pick<OutputColumn, 'low' | 'high'>): boolean {
   return low >= -PROBABILITY_TOLERANCE && high <= 1 + PROBABILITY_TOLERANCE;
 }
 
@@ -105,7 +105,7 @@ export const isOutputInUnitRange = (examples: readonly ExampleOutputs[], name: s
   computeColumnStats(examples, name).every(isInUnitRange);
 
 /** Returns whether the columns are probabilities that sum to 1 on average, as the results of a Softmax do. */
-export function columnsSumToOne(columns: readonly ColumnStats[]): boolean {
+export function columnsSumToOne(columns: readonly OutputColumn[]): boolean {
   if (columns.length < 2 || !columns.every(isInUnitRange)) return false;
   return Math.abs(sum(columns.map(({ mean }) => mean)) - 1) < SOFTMAX_SUM_TOLERANCE;
 }
@@ -134,7 +134,7 @@ export function guessFeatureAxis({ dims }: OutputTensor): number | undefined {
  */
 export function createColumnReader(
   example: ExampleOutputs,
-  columns: readonly ColumnStats[],
+  columns: readonly OutputColumn[],
 ): { rowCount: number; at(row: number, column: number): number } {
   const tables = columns.map(({ output, axis }) => new TableView(example[output], axis));
   return {
@@ -149,7 +149,7 @@ export function createColumnReader(
  */
 export function columnsToSlices(
   role: string,
-  columns: readonly Pick<ColumnStats, 'output' | 'axis' | 'index'>[],
+  columns: readonly Pick<OutputColumn, 'output' | 'axis' | 'index'>[],
 ): OutputSlice[] {
   const outputs = [...new Set(columns.map(({ output }) => output))];
   return outputs.map((output) => {

@@ -141,7 +141,7 @@ export interface HeadEvaluator {
 }
 
 /** A head that a task has found. */
-export interface HeadMatch<Layout> {
+export interface FoundHead<Layout> {
   /** Plain data that says how to decode the predictions from the outputs. */
   layout: Layout;
   /** The outputs and columns that the head reads. Values that no head lists are evaluated by their SQNR instead. */
@@ -150,7 +150,7 @@ export interface HeadMatch<Layout> {
 
 /** A task. `Layout` is its description of where the predictions lie. */
 export interface Task<Layout> {
-  findHeads(context: TaskContext): HeadMatch<Layout>[];
+  findHeads(context: TaskContext): FoundHead<Layout>[];
   createEvaluator(layout: Layout): HeadEvaluator;
 }
 
@@ -174,7 +174,7 @@ export function countAgreements(agreements: readonly boolean[]): ExampleResult {
 export function matchEachOutput<Layout>(
   role: string,
   inferLayout: (context: TaskContext, name: string, tensor: OutputTensor) => Layout | false | undefined,
-): (context: TaskContext) => HeadMatch<Layout & { output: string }>[] {
+): (context: TaskContext) => FoundHead<Layout & { output: string }>[] {
   return (context) =>
     Object.entries(context.examples[0]).flatMap(([output, tensor]) => {
       const layout = inferLayout(context, output, tensor);

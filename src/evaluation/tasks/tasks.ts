@@ -23,7 +23,7 @@ import { tagsTask } from './sequences/tags.js';
 import { textTask } from './sequences/text.js';
 import { tokensTask } from './sequences/tokens.js';
 import { wordsTask } from './sequences/words.js';
-import type { ExampleResult, HeadEvaluator, HeadMatch, Task, TaskContext } from './task.js';
+import type { ExampleResult, FoundHead, HeadEvaluator, Task, TaskContext } from './task.js';
 
 /** All tasks, from the one whose outputs are most distinctive to the one whose outputs are least so. */
 const TASKS = {
@@ -60,7 +60,7 @@ const TASKS_BY_NAME: { [Name in TaskName]: Task<LayoutByTask[Name]> } = TASKS;
 export const GUESSING_ORDER = Object.keys(TASKS) as TaskName[];
 
 /** A *head*: one set of predictions that a model makes, such as its class scores, and where it lies in the outputs. */
-export interface TaskHead<Name extends TaskName = TaskName> extends HeadMatch<LayoutByTask[Name]> {
+export interface TaskHead<Name extends TaskName = TaskName> extends FoundHead<LayoutByTask[Name]> {
   /** The task's name. */
   kind: Name;
   /** The evidence for the task, as a phrase that the user reads after the word "from". */

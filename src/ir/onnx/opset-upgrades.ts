@@ -184,8 +184,8 @@ export interface OperatorUpgrade {
 }
 
 /** Creates the rule for an operator whose integer attributes became inputs, in this order. */
-const moveIntsToInputs = (changedAt: number, ...names: string[]): OperatorUpgrade => ({
-  changedInOpset: changedAt,
+const moveIntsToInputs = (changedInOpset: number, ...names: string[]): OperatorUpgrade => ({
+  changedInOpset,
   apply: (editor) => editor.appendInputs(...names.map((name) => editor.takeIntsAsConstant(name))),
 });
 

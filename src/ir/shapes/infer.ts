@@ -13,7 +13,7 @@ import type { Node, Value } from '../graph/node.js';
 import type { Tensor } from '../graph/tensor.js';
 import { CONTRIB_RULES, ELEMENTWISE_RULES } from './elementwise.js';
 import { LAYER_RULES } from './layers.js';
-import { LAYOUT_RULES } from './layout.js';
+import { RESHAPE_INDEX_AND_REDUCE_RULES } from './layout.js';
 import {
   type InferredDim,
   MAX_TRACKED_ELEMENTS,
@@ -26,7 +26,9 @@ import {
 
 // The layout rules cover reshaping, slicing, joining, indexing and reducing. The layer rules cover Conv, MatMul and the
 // like.
-const STANDARD_RULES = new Map(Object.entries({ ...ELEMENTWISE_RULES, ...LAYOUT_RULES, ...LAYER_RULES }));
+const STANDARD_RULES = new Map(
+  Object.entries({ ...ELEMENTWISE_RULES, ...RESHAPE_INDEX_AND_REDUCE_RULES, ...LAYER_RULES }),
+);
 
 function findRule(node: Node): ShapeRule | undefined {
   if (node.isStandardDomain) return STANDARD_RULES.get(node.type);

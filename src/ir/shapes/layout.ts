@@ -33,10 +33,10 @@ function withNewDims(context: RuleContext, dims: readonly InferredDim[] | undefi
 
 const inferReshape: ShapeRule = (context) => {
   const inputDims = context.dims();
-  const zeroCopiesInput = !context.node.number('allowzero', 0);
+  const zeroMeansInputSize = !context.node.number('allowzero', 0);
   const shape = context
     .contentsOrUnknowns(1)
-    ?.map((size, axis) => (size === 0 && zeroCopiesInput ? (inputDims?.[axis] ?? null) : size));
+    ?.map((size, axis) => (size === 0 && zeroMeansInputSize ? (inputDims?.[axis] ?? null) : size));
   if (!shape?.includes(-1)) return withNewDims(context, shape);
   const elementCount = inputDims ? multiplyDims(inputDims) : null;
   const otherAxesProduct = multiplyDims(shape.filter((size) => size !== -1));
@@ -227,7 +227,7 @@ const inferConstantOfShape: ShapeRule = (context) => {
 };
 
 /** The rules in this file, by operator type. */
-export const LAYOUT_RULES: Record<string, ShapeRule> = {
+export const RESHAPE_INDEX_AND_REDUCE_RULES: Record<string, ShapeRule> = {
   Shape: (context) => {
     const contents = context.dims()?.slice(context.node.number('start', 0), context.node.number('end', Infinity));
     return { dims: [contents?.length ?? null], type: 'int64', contents };

@@ -67,7 +67,7 @@ export function findDefect(metrics: MetricAccumulator, measuredOn: MeasuredOn): 
   // Where agreement is measured and is good, only an output that is nearly pure noise counts as a defect.
   const minSqnr = agreement === undefined ? DEFECT_THRESHOLDS.poorSqnrDb : DEFECT_THRESHOLDS.pureNoiseSqnrDb;
   // The SQNR of integer outputs, such as class indices, says little.
-  if (worst && !metrics.holdsIndices(worst.output) && sqnr < minSqnr)
+  if (worst && !metrics.isIntegerOutput(worst.output) && sqnr < minSqnr)
     return {
       severity: rateSeverity(sqnr),
       description: `Output "${worst.output}" is far from FP32 (${formatDb(sqnr)})`,

@@ -7,7 +7,7 @@ import { INT8_GROUP_WISE } from './int8-group-wise.js';
 import { NPU_MIXED_PRECISION } from './npu/mixed-precision.js';
 import type { Scheme } from './scheme.js';
 import { STATIC_QDQ } from './static-qdq.js';
-import { WEIGHT_ONLY } from './weight-only.js';
+import { INT8_WEIGHTS_FLOAT_COMPUTE } from './weight-only.js';
 
 /**
  * All schemes in order of preference, from the fastest to the smallest. Each graph of a model gets the first scheme
@@ -19,7 +19,7 @@ export const SCHEMES: readonly Scheme[] = [
   STATIC_QDQ,
   DYNAMIC_INT8,
   INT8_GROUP_WISE,
-  WEIGHT_ONLY,
+  INT8_WEIGHTS_FLOAT_COMPUTE,
   INT4_GROUP_WISE,
   // The last resort for a size limit: int4 also for the graphs whose input is mostly padding, such as Whisper's
   // encoder. `INT4_GROUP_WISE` leaves those graphs out, because 4 bits harm their accuracy.

@@ -27,7 +27,7 @@ function getWeightOnlyReason({ precision, target, accuracyTarget, isFallback }: 
  * The weight-only scheme. A scheme creates *candidates*, which are alternative quantizations that trade accuracy for
  * speed or size. This one has a single candidate for each graph (*part*) of the model.
  */
-export const WEIGHT_ONLY: Scheme = {
+export const INT8_WEIGHTS_FLOAT_COMPUTE: Scheme = {
   name: 'weight-only int8',
   appliesTo(part, run) {
     const { precision, target } = run.settings;

@@ -2,7 +2,7 @@
 
 import { decibels, sum } from '../../../common/math.js';
 import type { RasterImage } from '../../../data/images/resize.js';
-import { type ColumnStats, computeColumnStats, guessFeatureAxis, TableView } from '../columns.js';
+import { computeColumnStats, guessFeatureAxis, type OutputColumn, TableView } from '../columns.js';
 import { matchEachOutput, type OutputTensor, type Task } from '../task.js';
 
 /** Describes a *head*: an output that holds this task's predictions, by name, and how to read its pixels. */
@@ -20,7 +20,7 @@ const STANDARD_RANGE_WIDTHS = [1, 2, 255];
 const RANGE_MATCH = { minRatio: 0.7, maxRatio: 1.5 };
 
 /** Returns the standard range width that matches the observed values, or the observed width if none does. */
-function inferRangeWidth(columns: readonly ColumnStats[]): number {
+function inferRangeWidth(columns: readonly OutputColumn[]): number {
   const observed = Math.max(...columns.map(({ high }) => high)) - Math.min(0, ...columns.map(({ low }) => low));
   const matches = (width: number): boolean =>
     observed > RANGE_MATCH.minRatio * width && observed < RANGE_MATCH.maxRatio * width;

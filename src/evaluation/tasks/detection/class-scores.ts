@@ -4,7 +4,7 @@
  */
 
 import { sum } from '../../../common/math.js';
-import { type ColumnStats, columnsSumToOne, createColumnReader, isInUnitRange, sigmoid } from '../columns.js';
+import { columnsSumToOne, createColumnReader, isInUnitRange, type OutputColumn, sigmoid } from '../columns.js';
 import { CONFIDENCE_THRESHOLD, type ExampleOutputs } from '../task.js';
 
 /** The decoded scores for one image. */
@@ -21,7 +21,7 @@ export interface ClassScores {
 
 /** How to compute class probabilities from the score columns. */
 export interface ScoreLayout {
-  columns: ColumnStats[];
+  columns: OutputColumn[];
   /** The function that turns the values into probabilities. */
   activation: 'none' | 'sigmoid' | 'softmax';
   /** The index in `columns` of the objectness score, which multiplies the class scores. -1 if there is none. */
@@ -49,8 +49,8 @@ const MAX_OBJECTNESS_MEAN = 0.1;
  */
 function behavesLikeObjectness(
   examples: readonly ExampleOutputs[],
-  column: ColumnStats,
-  others: readonly ColumnStats[],
+  column: OutputColumn,
+  others: readonly OutputColumn[],
 ): boolean {
   let confidentRowCount = 0;
   let classlessRowCount = 0;
@@ -66,14 +66,14 @@ function behavesLikeObjectness(
   return 2 * column.mean < sum(others.map(({ mean }) => mean)) / others.length;
 }
 
-const findHighestMean = (columns: readonly ColumnStats[]): ColumnStats =>
+const findHighestMean = (columns: readonly OutputColumn[]): OutputColumn =>
   columns.reduce((a, b) => (b.mean > a.mean ? b : a));
 
 /**
  * Guesses the index of the objectness among columns of probabilities: the first column, or of exactly two columns the
  * one with the lower mean. Returns `NO_OBJECTNESS` if that column does not behave like one.
  */
-function guessObjectness(examples: readonly ExampleOutputs[], columns: readonly ColumnStats[]): number {
+function guessObjectness(examples: readonly ExampleOutputs[], columns: readonly OutputColumn[]): number {
   const index = columns.length === 2 && findHighestMean(columns) === columns[0] ? 1 : 0;
   const column = columns[index];
   const others = columns.filter((other) => other !== column);
@@ -86,7 +86,7 @@ function guessObjectness(examples: readonly ExampleOutputs[], columns: readonly 
 /** Infers how to decode score columns from their values. `classCount` is the number of classes, if a config states it. */
 export function inferScoreLayout(
   examples: readonly ExampleOutputs[],
-  columns: ColumnStats[],
+  columns: OutputColumn[],
   classCount?: number,
 ): ScoreLayout {
   const areLogits = !columns.every(isInUnitRange);

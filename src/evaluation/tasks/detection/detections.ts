@@ -10,9 +10,9 @@
  * quantized one. A *label* is a class index.
  */
 
-import { type ColumnStats, columnsToSlices, createColumnReader, TableView } from '../columns.js';
+import { columnsToSlices, createColumnReader, type OutputColumn, TableView } from '../columns.js';
 import { DETECTION_DEFAULTS } from '../defaults.js';
-import type { Box, ExampleOutputs, HeadEvaluator, HeadMatch, Point, Task } from '../task.js';
+import type { Box, ExampleOutputs, FoundHead, HeadEvaluator, Point, Task } from '../task.js';
 import { CONFIDENCE_THRESHOLD, countAgreements, SCORE_TOLERANCE } from '../task.js';
 import { type ClassScores, findConfidentRows, findTopClass, readClassScores } from './class-scores.js';
 import { type BoxLayout, findBoxLayout } from './find-boxes.js';
@@ -28,9 +28,9 @@ import { isPosePreserved, isVisible, type Keypoint, readKeypoints } from './pose
 /** Where a detector keeps its boxes and scores, and whatever else it predicts for each object. */
 export interface DetectionLayout extends BoxLayout {
   /** The column of rotation angles, in radians. */
-  angle?: ColumnStats;
+  angle?: OutputColumn;
   /** The keypoint columns. `scoresAreLogits` says whether their visibility scores need a Sigmoid. */
-  keypoints?: { columns: ColumnStats[]; valuesPerKeypoint: number; scoresAreLogits: boolean };
+  keypoints?: { columns: OutputColumn[]; valuesPerKeypoint: number; scoresAreLogits: boolean };
   masks?: InstanceMaskLayout;
 }
 
@@ -171,7 +171,7 @@ function computeRelevance(example: ExampleOutputs, layout: DetectionLayout): Rec
 }
 
 /** Turns a layout into the result of `findHeads`: one head with the role of each column, or no head without a layout. */
-export function toDetectionMatches(layout: DetectionLayout | undefined): HeadMatch<DetectionLayout>[] {
+export function toDetectionHeads(layout: DetectionLayout | undefined): FoundHead<DetectionLayout>[] {
   if (!layout) return [];
   const { boxColumns, scores, classColumn, angle, keypoints, masks } = layout;
   const keypointColumns = keypoints?.columns ?? [];
@@ -228,7 +228,7 @@ export function createDetectionEvaluator(layout: DetectionLayout): HeadEvaluator
  */
 export const detectionsTask: Task<DetectionLayout> = {
   findHeads: ({ examples, metadata }) =>
-    toDetectionMatches(findBoxLayout(examples, { trailingColumnCount: 0, classCount: metadata.classes?.length })),
+    toDetectionHeads(findBoxLayout(examples, { trailingColumnCount: 0, classCount: metadata.classes?.length })),
   createEvaluator: createDetectionEvaluator,
 };
 
@@ -244,7 +244,7 @@ export const orientedTask: Task<DetectionLayout> = {
       classCount: metadata.classes?.length,
       isCenterFormat: true,
     });
-    return toDetectionMatches(boxes && { ...boxes, angle: boxes.otherColumns.at(-1) });
+    return toDetectionHeads(boxes && { ...boxes, angle: boxes.otherColumns.at(-1) });
   },
   createEvaluator: createDetectionEvaluator,
 };
@@ -253,7 +253,7 @@ export const orientedTask: Task<DetectionLayout> = {
 export const instancesTask: Task<DetectionLayout> = {
   findHeads(context) {
     const classCount = context.metadata.classes?.length;
-    return toDetectionMatches(
+    return toDetectionHeads(
       findInstanceMaskLayout(context, (trailingColumnCount, examples) =>
         findBoxLayout(examples, { trailingColumnCount, classCount }),
       ),

@@ -8,11 +8,11 @@
 
 import { sum } from '../../../common/math.js';
 import {
-  type ColumnStats,
   columnsSumToOne,
   computeColumnStats,
   createColumnReader,
   isInUnitRange,
+  type OutputColumn,
   TableView,
 } from '../columns.js';
 import type { ExampleOutputs } from '../task.js';
@@ -21,14 +21,14 @@ import { inferScoreLayout, type ScoreLayout } from './class-scores.js';
 /** Where a detector keeps its boxes, their scores and their classes. */
 export interface BoxLayout {
   /** The four coordinate columns. */
-  boxColumns: ColumnStats[];
+  boxColumns: OutputColumn[];
   /** Whether the coordinates are (center x, center y, width, height), and not (left, top, right, bottom). */
   isCenterFormat: boolean;
   scores: ScoreLayout;
   /** The column of class indices, if each row has only one score. */
-  classColumn?: ColumnStats;
+  classColumn?: OutputColumn;
   /** The remaining columns of the output that holds the boxes. */
-  otherColumns: ColumnStats[];
+  otherColumns: OutputColumn[];
 }
 
 /** What the caller already knows about the rows. */
@@ -66,12 +66,12 @@ const MIN_MEAN_POSITION_PIXELS = 2;
 const MEAN_POSITION = { min: 0.2, max: 0.8 };
 
 /** Returns whether box coordinates are fractions of the image's size, and not pixels. */
-export function hasNormalizedCoordinates(boxColumns: readonly ColumnStats[]): boolean {
+export function hasNormalizedCoordinates(boxColumns: readonly OutputColumn[]): boolean {
   return boxColumns.every(({ high }) => high < MAX_NORMALIZED_COORDINATE);
 }
 
 /** Returns the boxes of all examples, without the rows of zeros or of -1 that pad a list to a fixed length. */
-function readUnpaddedBoxes(examples: readonly ExampleOutputs[], boxColumns: ColumnStats[]): number[][] {
+function readUnpaddedBoxes(examples: readonly ExampleOutputs[], boxColumns: OutputColumn[]): number[][] {
   const boxes: number[][] = [];
   for (const example of examples) {
     const table = createColumnReader(example, boxColumns);
@@ -85,7 +85,7 @@ function readUnpaddedBoxes(examples: readonly ExampleOutputs[], boxColumns: Colu
 }
 
 /** Returns whether the first two coordinates vary, and have the means that positions in an image would have. */
-function isSpreadOverImage(boxes: readonly number[][], boxColumns: readonly ColumnStats[]): boolean {
+function isSpreadOverImage(boxes: readonly number[][], boxColumns: readonly OutputColumn[]): boolean {
   const isNormalized = hasNormalizedCoordinates(boxColumns);
   return [0, 1].every((column) => {
     const mean = sum(boxes.map((coordinates) => coordinates[column])) / boxes.length;
@@ -99,7 +99,7 @@ function isSpreadOverImage(boxes: readonly number[][], boxColumns: readonly Colu
 /** Returns the format of the boxes in four columns, or undefined if they hold something else, such as undecoded offsets. */
 function inferBoxFormat(
   examples: readonly ExampleOutputs[],
-  boxColumns: ColumnStats[],
+  boxColumns: OutputColumn[],
 ): 'corners' | 'center' | undefined {
   // A Softmax's results, or a single row for each example, are more likely class scores.
   if (
@@ -114,10 +114,10 @@ function inferBoxFormat(
   return boxes.every(([, , width, height]) => width >= 0 && height >= 0) ? 'center' : undefined;
 }
 
-const isScoreColumn = (column: ColumnStats): boolean => isInUnitRange(column) && !column.allIntegers;
+const isScoreColumn = (column: OutputColumn): boolean => isInUnitRange(column) && !column.allIntegers;
 
 /** Returns the score columns at the start of `columns`. */
-function takeLeadingScores(columns: readonly ColumnStats[]): ColumnStats[] {
+function takeLeadingScores(columns: readonly OutputColumn[]): OutputColumn[] {
   const end = columns.findIndex((column) => !isInUnitRange(column));
   const probabilities = columns.slice(0, end < 0 ? undefined : end);
   // A column of only 0 and 1 is a class index if it follows a single score. Among several scores, it is the score of a
@@ -128,7 +128,7 @@ function takeLeadingScores(columns: readonly ColumnStats[]): ColumnStats[] {
 }
 
 /** Returns the columns of each other output that can be viewed as having one row for each box. */
-function findSiblingOutputs(examples: readonly ExampleOutputs[], boxColumns: ColumnStats[]): ColumnStats[][] {
+function findSiblingOutputs(examples: readonly ExampleOutputs[], boxColumns: OutputColumn[]): OutputColumn[][] {
   const hasRowPerBox = (name: string, axis: number | undefined): boolean =>
     examples.every(
       (example) => new TableView(example[name], axis).rowCount === createColumnReader(example, boxColumns).rowCount,
@@ -147,15 +147,15 @@ function findSiblingOutputs(examples: readonly ExampleOutputs[], boxColumns: Col
  * other outputs.
  */
 function findScoreColumns(
-  columns: readonly ColumnStats[],
+  columns: readonly OutputColumn[],
   boxStart: number,
-  siblings: readonly ColumnStats[][],
-): ColumnStats[] | undefined {
+  siblings: readonly OutputColumn[][],
+): OutputColumn[] | undefined {
   const beforeBox = columns.slice(0, boxStart);
   const afterBox = columns.slice(boxStart + BOX_COLUMN_COUNT);
   // Two other orders of columns are known for a single score: (box, class index, score), and the score before the box.
   const singleScore = [...afterBox.slice(1, 2), ...beforeBox].filter(isScoreColumn).slice(0, 1);
-  const looksLikeLogits = (sibling: ColumnStats[]): boolean =>
+  const looksLikeLogits = (sibling: OutputColumn[]): boolean =>
     sibling.some(({ allIntegers }) => !allIntegers) && sibling.some(({ mean }) => mean < 0);
   const siblingLogits = columns.length === BOX_COLUMN_COUNT ? siblings.filter(looksLikeLogits) : [];
   const scoreCandidates = [
@@ -170,7 +170,7 @@ function findScoreColumns(
 /** Returns the layout in which the box starts at `allColumns[boxStart]`, if the values support it. */
 function tryBoxAtColumn(
   examples: readonly ExampleOutputs[],
-  allColumns: ColumnStats[],
+  allColumns: OutputColumn[],
   boxStart: number,
   constraints: RowConstraints,
 ): BoxLayout | undefined {

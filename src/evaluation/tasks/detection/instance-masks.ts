@@ -3,12 +3,12 @@
  * known: one mask plane for each row (Mask R-CNN), or shared prototype planes that each row combines linearly (YOLACT,
  * Ultralytics).
  *
- * An *example* is a model's outputs for one image. `ColumnStats` identifies one column of an output, and its `high` is
+ * An *example* is a model's outputs for one image. `OutputColumn` identifies one column of an output, and its `high` is
  * the column's largest value.
  */
 
 import { product } from '../../../ir/graph/tensor.js';
-import { type ColumnStats, createColumnReader, isOutputInUnitRange, sigmoid } from '../columns.js';
+import { createColumnReader, isOutputInUnitRange, type OutputColumn, sigmoid } from '../columns.js';
 import {
   type Box,
   type ExampleOutputs,
@@ -26,7 +26,7 @@ export interface InstanceMaskLayout {
   /** Whether the planes hold probabilities, and not logits. */
   areProbabilities: boolean;
   /** The columns that hold each row's weights for the prototype planes. Absent if each row has its own plane. */
-  coefficients?: ColumnStats[];
+  coefficients?: OutputColumn[];
   /** The input image's height and width, in the units of the boxes. */
   imageSize: readonly number[];
 }

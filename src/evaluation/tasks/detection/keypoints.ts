@@ -12,10 +12,10 @@
 import { sum } from '../../../common/math.js';
 import { takesTokens } from '../../../data/text/texts.js';
 import { argmax, computeColumnStats, guessFeatureAxis, isInUnitRange, TableView } from '../columns.js';
-import type { ExampleOutputs, HeadEvaluator, HeadMatch, OutputSlice, Point, Task, TaskContext } from '../task.js';
+import type { ExampleOutputs, FoundHead, HeadEvaluator, OutputSlice, Point, Task, TaskContext } from '../task.js';
 import { countAgreements } from '../task.js';
 import { isTiedWithBest } from '../ties.js';
-import { createDetectionEvaluator, type DetectionLayout, toDetectionMatches } from './detections.js';
+import { createDetectionEvaluator, type DetectionLayout, toDetectionHeads } from './detections.js';
 import { findBoxLayout } from './find-boxes.js';
 import { isPosePreserved, isSameKeypointPosition, isVisible, type Keypoint, readKeypoints } from './pose.js';
 
@@ -101,7 +101,7 @@ function looksLikePose({ keypoints }: DetectionLayout): boolean {
 }
 
 /** Matches exactly two outputs of shape [1, keypoints, positions]. */
-function findSimccHeads({ examples, isTaskKnown }: TaskContext): HeadMatch<KeypointLayout>[] {
+function findSimccHeads({ examples, isTaskKnown }: TaskContext): FoundHead<KeypointLayout>[] {
   const outputs = Object.keys(examples[0]);
   const shapes = outputs.map((name) => examples[0][name].dims);
   const shapesFit =
@@ -266,7 +266,7 @@ export const keypointsTask: Task<KeypointLayout> = {
     if (simccHeads.length) return simccHeads;
     const rows = findPoseRows(context);
     if (rows && (context.isTaskKnown || looksLikePose(rows)))
-      return toDetectionMatches(rows).map(({ outputSlices }) => ({
+      return toDetectionHeads(rows).map(({ outputSlices }) => ({
         layout: { format: 'detector rows', rows },
         outputSlices,
       }));

@@ -13,12 +13,12 @@ import { sum } from '../../../common/math.js';
 import { takesTokens } from '../../../data/text/texts.js';
 import { product } from '../../../ir/graph/tensor.js';
 import {
-  type ColumnStats,
   columnsToSlices,
   computeColumnStats,
   createColumnReader,
   guessFeatureAxis,
   isInUnitRange,
+  type OutputColumn,
   TableView,
 } from '../columns.js';
 import type { ExampleOutputs, OutputTensor, Point, Task, TaskContext, Visualization } from '../task.js';
@@ -29,7 +29,7 @@ import { findConfidentRows, inferScoreLayout, readClassScores, type ScoreLayout 
 export interface PyramidLevel {
   scores: ScoreLayout;
   /** The four box regression columns, typically offsets in cells and logarithms of sizes. Empty if they were not found. */
-  boxColumns: ColumnStats[];
+  boxColumns: OutputColumn[];
 }
 
 /**
@@ -58,14 +58,14 @@ const MAX_NON_PROBABILITY_COLUMNS = 96;
 const BOX_COLUMN_COUNT = 4;
 
 /** Returns whether a column lies roughly within 0..1 and is mostly near zero. */
-export const looksLikeHeatMap = ({ low, high, mean }: ColumnStats): boolean =>
+export const looksLikeHeatMap = ({ low, high, mean }: OutputColumn): boolean =>
   low > HEAT_MAP_RANGE.low && high < HEAT_MAP_RANGE.high && Math.abs(mean) < MAX_MEAN_SCORE;
 
-const isSparseProbability = (column: ColumnStats): boolean =>
+const isSparseProbability = (column: OutputColumn): boolean =>
   isInUnitRange(column) && column.mean < MAX_MEAN_SCORE && !column.allIntegers;
 
 /** Selects a level's score columns: its probabilities, or else its logits, or else all columns if the task is known. */
-function selectScoreColumns(columns: ColumnStats[], isTaskKnown: boolean): ColumnStats[] {
+function selectScoreColumns(columns: OutputColumn[], isTaskKnown: boolean): OutputColumn[] {
   const probabilities = columns.filter(isInUnitRange);
   // A ReLU feature map also has a few channels that look like scores. It is told apart by its many other channels.
   const hasFewOtherColumns = columns.length - probabilities.length <= MAX_NON_PROBABILITY_COLUMNS;
@@ -77,7 +77,7 @@ function selectScoreColumns(columns: ColumnStats[], isTaskKnown: boolean): Colum
 }
 
 /** Splits one level's columns into scores and box regression. Returns undefined if it has no scores. */
-function inferLevel({ examples, isTaskKnown }: TaskContext, columns: ColumnStats[]): PyramidLevel | undefined {
+function inferLevel({ examples, isTaskKnown }: TaskContext, columns: OutputColumn[]): PyramidLevel | undefined {
   if (!columns.some(isSparseProbability) && columns.every(looksLikeHeatMap)) {
     // These columns are heat maps. Their ranges are set to 0..1 so that `inferScoreLayout` reads them as probabilities,
     // with no Sigmoid.
@@ -101,7 +101,7 @@ function inferLevel({ examples, isTaskKnown }: TaskContext, columns: ColumnStats
 function findLevels(context: TaskContext): PyramidLevel[] {
   const { graph, examples, isTaskKnown } = context;
   if (!isTaskKnown && takesTokens(graph.inputs)) return [];
-  const columnsByCellCount = new Map<number, ColumnStats[]>();
+  const columnsByCellCount = new Map<number, OutputColumn[]>();
   for (const [name, tensor] of Object.entries(examples[0])) {
     if (tensor.isInteger || tensor.dims.length < 3) continue;
     const axis = guessFeatureAxis(tensor);
@@ -144,7 +144,7 @@ const PYRAMID_STRIDES = [[8, 16, 32], [8, 16, 32, 64], [4, 8, 16, 32], [16, 32],
 /** Returns the height and width of each grid in a level. For a flat list of cells, it looks for strides that give that many. */
 function inferGridSizes(
   { dims }: OutputTensor,
-  { axis }: ColumnStats,
+  { axis }: OutputColumn,
   cellCount: number,
   imageSize: readonly number[] = [],
 ): number[][] {

@@ -6,7 +6,7 @@
 
 import { meanAndVariance, quantile, sum } from '../../../common/math.js';
 import { takesTokens } from '../../../data/text/texts.js';
-import { type ColumnStats, computeColumnStats, isInUnitRange, TableView } from '../columns.js';
+import { computeColumnStats, isInUnitRange, type OutputColumn, TableView } from '../columns.js';
 import type { OutputTensor, TaskContext } from '../task.js';
 
 export interface CtcLayout {
@@ -112,7 +112,7 @@ function chooseClassAxis(tensors: readonly OutputTensor[], vocabularySize: numbe
 }
 
 /** Returns whether the columns vary by similar amounts, as the logits of one classifier do. */
-function haveSimilarRanges(columns: readonly ColumnStats[]): boolean {
+function haveSimilarRanges(columns: readonly OutputColumn[]): boolean {
   const ranges = columns.map(({ low, high }) => high - low).filter((range) => range > 0);
   return quantile(ranges, 0.9) <= MAX_RANGE_RATIO * quantile(ranges, 0.1);
 }

@@ -8,17 +8,17 @@
 
 import { takesTokens } from '../../../data/text/texts.js';
 import {
-  type ColumnStats,
   columnsToSlices,
   computeColumnStats,
   createColumnReader,
   isSingleVector,
+  type OutputColumn,
 } from '../columns.js';
 import { countAgreements, type ExampleOutputs, listUnpaddedPositions, type Task, type TaskContext } from '../task.js';
 
 export interface SpanLayout {
   /** The column of start logits, and then the column of end logits. */
-  logitColumns: ColumnStats[];
+  logitColumns: OutputColumn[];
 }
 
 const START_COLUMN = 0;
@@ -49,7 +49,7 @@ function findBestSpan(example: ExampleOutputs, { logitColumns }: SpanLayout): { 
  * accepted if a flag, config or name indicates the task (`isTaskKnown`). Two vectors are also accepted if the model
  * takes tokens.
  */
-function findLogitColumns({ graph, examples, isTaskKnown }: TaskContext): ColumnStats[] | undefined {
+function findLogitColumns({ graph, examples, isTaskKnown }: TaskContext): OutputColumn[] | undefined {
   const floatOutputs = Object.entries(examples[0]).filter(([, { isInteger }]) => !isInteger);
   const vectorNames = floatOutputs.filter(([, tensor]) => isSingleVector(tensor)).map(([name]) => name);
   const haveSameLength = (example: ExampleOutputs): boolean =>

@@ -21,7 +21,7 @@ import { splitAttentionHeads } from './float/split-attention-heads.js';
 import { findNodesNeedingBarrier } from './fusion-barriers.js';
 import { moveOntoQuantizedValues } from './move-onto-quantized.js';
 import { isFasterAsGemm, POINTWISE_TO_GEMM, replacePointwiseConvWithGemm } from './pointwise-to-gemm.js';
-import { createWeightCompressionPass, storeWeightOnlyLayer } from './store-weights.js';
+import { createCompressRemainingConstantsPass, storeWeightOnlyLayer } from './store-weights.js';
 import { tileGates } from './tile-gates.js';
 
 /** Names a new node after its output, and returns that output. A node's `id` is the name of its first output. */
@@ -240,7 +240,7 @@ export async function emitQdqGraph(
   let graph = source.clone();
   for (const pass of createWritingPasses(graph, plan, settings)) await runPass(graph, pass, settings, job);
   if (finalContext) graph = await applyRewritesToQuantized(graph, POST_QUANTIZATION_REWRITES, finalContext);
-  await runPass(graph, createWeightCompressionPass(plan.weights), settings, job);
+  await runPass(graph, createCompressRemainingConstantsPass(plan.weights), settings, job);
   await runPass(graph, cleanUpGraph, settings, job);
   return graph;
 }

@@ -295,7 +295,7 @@ function compressConstants(
  * @param tiedWeights The quantized weights of embedding tables that are tied to a layer, by the table's name. Such a
  *   table reuses the layer's values, so that the file holds them once.
  */
-export function createWeightCompressionPass(tiedWeights: ReadonlyMap<string, LayerWeights>): Pass {
+export function createCompressRemainingConstantsPass(tiedWeights: ReadonlyMap<string, LayerWeights>): Pass {
   return {
     name: 'store-weights',
     apply: (graph, { target }) => compressConstants(graph, graph.values(), tiedWeights, target),
@@ -306,7 +306,7 @@ export function createWeightCompressionPass(tiedWeights: ReadonlyMap<string, Lay
  * Returns the pass that compresses the constants that only unquantized subgraphs read.
  *
  * @param flattenedGraph The graph that was quantized, into which some If branches were inlined. The constants of the
- *   other branches have no consumer in it, so `createWeightCompressionPass` skipped them.
+ *   other branches have no consumer in it, so `createCompressRemainingConstantsPass` skipped them.
  */
 export function createSubgraphWeightCompressionPass(flattenedGraph: Graph): Pass {
   const wasSkipped = ({ name }: Value): boolean => flattenedGraph.find(name)?.consumers.size === 0;
