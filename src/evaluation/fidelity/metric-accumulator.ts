@@ -27,7 +27,7 @@ export const SCHEMA_INFERENCE_LIMITS = { exampleCount: 200, elementCount: 2 ** 2
 
 export interface EvaluatedExample {
   /** The example's name, such as its file's path. */
-  sample: string;
+  exampleName: string;
   /** One result for each of the schema's task heads. */
   results: ExampleResult[];
 }
@@ -120,7 +120,7 @@ export class MetricAccumulator {
     const results = evaluators.map((evaluator) => evaluator.evaluate(pair.reference, pair.candidate));
     // A task may substitute other tensors for its outputs, such as spectrograms for waveforms. These `sqnrTensors` are
     // too large to store.
-    this.#evaluated.push({ sample: pair.sample, results: results.map(({ sqnrTensors: _, ...result }) => result) });
+    this.#evaluated.push({ exampleName: pair.sample, results: results.map(({ sqnrTensors: _, ...result }) => result) });
 
     // Where the model sorts an output's rows (`rankedOutputs`), as with TopK or NMS, the two models' rows are paired
     // before comparing.

@@ -158,7 +158,7 @@ async function chooseClipping(search: RangeConfigSearch, configs: readonly Range
     const equalized = await equalize(config, minMax);
     const metrics = await evaluateTrial(search, label, equalized, data.only(...outliers, ...typical.names));
     // `evaluatedExamples` names the inputs in the order in which their errors were accumulated.
-    const weights = metrics.evaluatedExamples.map(({ sample }) => getWeight(sample));
+    const weights = metrics.evaluatedExamples.map(({ exampleName: sample }) => getWeight(sample));
     const error = computeWeightedError(metrics, weights);
     logTrial(job, label, error);
     if (error >= best.error) break;
