@@ -39,7 +39,9 @@ test.each([
   const result = await quantize(source, { calib: samples(source, 8), precision: 'int8' });
   const convs = nodesOf(source, 'Conv');
   expect(nodesOf(result.model, 'Conv').map(({ name }) => name)).not.toEqual(convs.map(({ name }) => name));
-  expect(result.layers).toEqual(convs.map(({ displayName }) => ({ name: displayName, operator: 'Conv', scheme: 'w8a8-static' })));
+  expect(result.layers).toEqual(
+    convs.map(({ displayName }) => ({ name: displayName, operator: 'Conv', scheme: 'w8a8-static' })),
+  );
   expect(formatQuantizeSummary(result)).toMatch(/^Layers +5 of 5 in INT8$/m);
 });
 

@@ -85,7 +85,7 @@ const RULES: Record<string, Rule> = {
   labels: PATH,
   classes: PATH,
   tokenizer: PATH,
-  device: PATH,
+  device: PATH, // A JSON file of kernel timings from `kenosis tune`
   samples: POSITIVE_INTEGER,
   runs: POSITIVE_INTEGER,
   sampleRate: [isIntegerIn(2000, 192000), 'a rate in Hz from 2000 to 192000, as in 16000'],

@@ -87,7 +87,7 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
   /** Where Q/DQ pairs go. The default, `fusion-aware`, leaves none between a Conv and an activation that the target fuses. */
   placement?: Choice<'placement'>;
   /**
-   * The storage type of signed activations, which are the tensors that have negative values. The default is `uint8`,
+   * The integer type in which quantized activations are stored. The default is `uint8`,
    * with which the most layers get integer kernels on x64.
    */
   activationType?: Choice<'activationType'>;

@@ -51,7 +51,10 @@ interface MetricSetup {
 /** Evidence that selects no task, so that only SQNR and cosine similarity are measured. */
 const NO_TASK: TaskEvidence = { graph: new Graph(0), task: 'none' };
 
-/** Returns the 90th percentile of the relative errors of an output's time series. */
+/**
+ * Returns the 90th percentile of `seriesErrors`. A forecasting output holds one time series per variable, and
+ * `seriesErrors` has each series' squared error relative to its variance.
+ */
 function computeSeriesErrorP90(comparisons: readonly OutputComparison[]): number {
   const errors = comparisons.flatMap(({ seriesErrors = [] }) => seriesErrors);
   return quantile(errors, 0.9);

@@ -43,18 +43,18 @@ import { scalePerToken } from './transformers/scale-per-token.js';
  * selection estimates the run times of the rewritten nodes.
  */
 export const EARLY_LOWERINGS: readonly Rewrite[] = [
-  fuseGelu,
-  fuseHardSwish,
-  foldFocus,
+  fuseGelu, // A decomposed GELU → the form that the runtime fuses
+  fuseHardSwish, // A decomposed HardSwish → x · HardSigmoid(x)
+  foldFocus, // YOLO's Focus slices and their Conv → one strided Conv
   decomposePrelu,
   decomposeMish,
   decomposeSoftmax,
   fuseChannelShuffles,
-  foldShuffles,
-  pointwiseBeforeResize,
-  fuseRescalings,
-  mergeSiblingConvs,
-  flattenTokens,
+  foldShuffles, // A channel shuffle → a reordering of the next Conv's weights
+  pointwiseBeforeResize, // Linear Resize, then 1×1 Conv → the Conv first, on fewer pixels
+  fuseRescalings, // A constant Mul and Add after an activation → part of the next Conv's weights
+  mergeSiblingConvs, // Narrow Convs that read one tensor → one Conv and a Split
+  flattenTokens, // Removes the Reshapes between a transformer's Gemms
 ];
 
 /**
@@ -62,26 +62,26 @@ export const EARLY_LOWERINGS: readonly Rewrite[] = [
  * simplifications, such as `foldAffinesBack`, which fold the nodes that earlier entries add.
  */
 export const LATE_LOWERINGS: readonly Rewrite[] = [
-  scalePerToken,
+  scalePerToken, // Divides each token by its largest magnitude before a Gemm, and multiplies it back after
   lowerConvTransposes,
-  lowerGateActivations,
-  lowerAveragePools,
-  foldAffinesBack,
-  foldResidualNorms,
-  foldAffinesForward,
-  lowerAffines,
-  mergeGroups,
-  lowerSiluGates,
-  convolveBeforeResize,
+  lowerGateActivations, // HardSwish and HardSigmoid → operators that have int8 kernels
+  lowerAveragePools, // AveragePool → depthwise Conv
+  foldAffinesBack, // A per-channel scale and shift → part of the preceding layer
+  foldResidualNorms, // BatchNormalization after a residual Add → part of the surrounding Convs
+  foldAffinesForward, // A per-channel scale and shift → part of the following Conv
+  lowerAffines, // Any remaining per-channel scale and shift → depthwise 1×1 Conv
+  mergeGroups, // Grouped Conv → a few ungrouped Convs
+  lowerSiluGates, // Inserts a depthwise 1×1 Conv before a SiLU's Sigmoid, to undo equalization there
+  convolveBeforeResize, // Nearest Resize, then 3×3 Conv → 2×2 Conv, then DepthToSpace
   dropDeadChannels,
   padChannels,
-  unrollFirstLayer,
+  unrollFirstLayer, // The first Conv → im2col and a 1×1 Conv
   spaceToDepth,
   padFirstLayer,
-  interleaveInputChannels,
+  interleaveInputChannels, // A float first Conv → a Conv on one plane of interleaved colours
   hoistRelus,
   winogradConv,
-  mergeProjections,
+  mergeProjections, // The sum of two 1×1 Convs → one Conv on a Concat
   sinkDepthToSpace,
-  detachOutputs,
+  detachOutputs, // Puts an Identity before each graph output, so that equalization may rescale the tensor behind it
 ];

@@ -10,7 +10,8 @@ import { STATIC_QDQ } from './static-qdq.js';
 import { INT8_WEIGHTS_FLOAT_COMPUTE } from './weight-only.js';
 
 /**
- * All schemes in order of preference, from the fastest to the smallest. Each graph of a model gets the first scheme
+ * All schemes in order of preference. The first two apply only to their own target or `--precision`. Of the others,
+ * earlier ones run faster and later ones give smaller files. Each graph of a model gets the first scheme
  * that applies to it. Later schemes are tried to meet a size limit or an accuracy target.
  */
 export const SCHEMES: readonly Scheme[] = [

@@ -101,7 +101,7 @@ function collectConstraints(inputs: ScaleInputs): { tensors: TensorSpans[]; maxS
     const value = graph.value(name);
     const classes = channelMap.tensors.get(name)?.classes;
     const pair = placement.pairs.get(name);
-    // `--placement naive`, a baseline for comparisons, adds Q/DQ pairs before activations. Those must not affect the
+    // `--placement naive`, a baseline for comparisons, adds Q/DQ pairs before activation functions. Those must not affect the
     // scales.
     if (!classes || !pair || pair.naive) continue;
     const subtractOffset = (bound: number, c: number): number => bound - (offsets.get(name)?.[c] ?? 0);
@@ -178,7 +178,7 @@ function findPreActivationRelus({ graph, placement }: ScaleInputs): string[] {
  * Returns the equalization scale of each class.
  *
  * A layer undoes a scale by shrinking its weights on that input channel, and those weights lose resolution. So the
- * inputs of a dense layer get only the square root of their full scale, which splits the loss between weights and
+ * inputs of a non-depthwise layer get only the square root of their full scale, which splits the loss between weights and
  * activations. A depthwise layer has a weight scale per channel and loses nothing, so its inputs get the full scale.
  */
 export function chooseEqualizationScales(inputs: ScaleInputs): Float64Array {

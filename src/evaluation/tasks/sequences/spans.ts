@@ -2,7 +2,7 @@
  * The `spans` task: extractive question answering, with a start logit and an end logit for each token. An input agrees
  * if the reference (FP32) and the candidate select the same span.
  *
- * The *candidate* is the model under test, and an *example* is one input. A *head* is a place in the outputs that holds
+ * The *candidate* is the model under test, and an *example* is a model's outputs for one input. A *head* is a place in the outputs that holds
  * predictions, and its *layout* says how to decode them.
  */
 

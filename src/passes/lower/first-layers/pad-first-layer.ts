@@ -12,7 +12,8 @@ import { findFirstLayers } from './first-layer.js';
 
 /**
  * Pads each ungrouped int8 Conv that has three input channels, a small kernel, and an output channel count that suits
- * the fast int8 kernel. A channels-last image is left alone: padding its last axis costs more than it saves.
+ * the fast int8 kernel. `findFirstLayers` checks the groups, the precision and the output channels.
+ * A channels-last image is left alone: padding its last axis costs more than it saves.
  */
 export const padFirstLayer: Rewrite = {
   name: 'pad-first-layer',

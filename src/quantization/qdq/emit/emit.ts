@@ -104,7 +104,7 @@ function emitPair(
     quantize.setInput(0, floatInput);
     const quantized = nameAfterOutput(quantize);
     const dequantize = graph.addNode('DequantizeLinear', [quantized, scale, zeroPoint], {}, `${name}_dequantized`);
-    // `dims` holds for every input, and `observedDims` is the shape on one real sample.
+    // `dims` is the shape that is valid for any model input, and `observedDims` is the shape on one real sample.
     return Object.assign(nameAfterOutput(dequantize), { dims: tensor.dims, observedDims: tensor.observedDims });
   };
 
@@ -221,11 +221,15 @@ function createWritingPasses(graph: Graph, plan: QdqPlan, settings: Settings): P
  * The rewrites that run on the finished Q/DQ graph, in order. Each replaces nodes with faster equivalents. They run
  * last, because other rewrites would no longer recognize those nodes.
  */
-export const POST_QUANTIZATION_REWRITES: readonly Rewrite[] = [resizeInNchwc, splitAttentionHeads, tileGates];
+export const POST_QUANTIZATION_REWRITES: readonly Rewrite[] = [
+  resizeInNchwc, // Makes the runtime run a float Resize in its blocked-channel layout
+  splitAttentionHeads, // Computes a large attention one head at a time
+  tileGates, // Tiles squeeze-and-excite scales along a row, which speeds up the int8 Mul
+];
 
 /**
- * Returns a copy of a float graph with the plan written into it. Each tensor's name stays on the value that its
- * consumers read.
+ * Returns a copy of a float graph with the plan written into it. Where a Q/DQ pair replaces a float tensor, the DQ's
+ * output takes that tensor's name. Otherwise the float tensor keeps it.
  *
  * @param finalContext Passed for the model that is saved, and omitted for models that are only built to measure their
  *   accuracy. Only the saved model is logged, and gets the rewrites that change nothing but its speed.

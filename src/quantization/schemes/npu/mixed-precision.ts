@@ -93,7 +93,8 @@ function reportLayerWidths(
 
 /**
  * Calibrates one part, and returns the plans on its Pareto front as candidates. `augmentedCalibration` is `calibration`
- * plus any longer texts made from it, with a few samples replaced by padded copies.
+ * plus any longer texts made from it, with a few samples replaced by partly masked copies so that the ranges cover
+ * padded sequences.
  */
 async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandidates> {
   const { simplified, calibration, augmentedCalibration, baseline, settings, job } = inputs;
@@ -138,6 +139,7 @@ async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandi
     const quantizedGraph = emitNpuQdq(calibrated, observedRanges, activationTypeByNodeId, target);
     await runPass(quantizedGraph, cleanUpGraph, settings, job);
     return {
+      // Every plan stores its weights as int8, so none spends extra file size on accuracy.
       higherPrecisionBytes: 0,
       // Any If nodes were flattened for calibration, and are put back here.
       emitGraphs: async () => [simplified.restoreBranches(quantizedGraph)],
