@@ -215,7 +215,7 @@ export class Dataset {
   /** Loads the first readable sample, and throws if there is none. */
   async first(): Promise<Sample> {
     for await (const sample of this.stream('Reading samples')) return sample;
-    const problem = `None of the ${this.items.length} images taken from ${this.context.origin} could be read`;
+    const problem = `None of the ${this.items.length} samples taken from ${this.context.origin} could be read`;
     throw new KenosisError('invalid-data', `${problem}. Copy or download them again.`);
   }
 
