@@ -47,4 +47,5 @@ test.each(['cpu', 'qnn'])('calibrated on normal samples for %s, a defect keeps i
   const defects = samples(detector, 4, { seed: 3 });
   for (const { x } of defects) x.data.fill(20, 100, 140);
   expect(sqnr(await run(detector, defects), await run(result.model, defects))).toBeGreaterThan(30);
+  expect(result.floatLayers.map(({ reason }) => reason)).toEqual(Array(3).fill(expect.stringMatching(/^anomalies/)));
 });

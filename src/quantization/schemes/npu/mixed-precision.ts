@@ -14,6 +14,8 @@ import { sum } from '../../../common/math.js';
 import type { Dataset } from '../../../data/dataset.js';
 import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../../../ir/graph/graph.js';
+import type { Node } from '../../../ir/graph/node.js';
+import { getFloatReason } from '../../../ir/graph/precision.js';
 import { GROUP_WISE_OPSET } from '../../../ir/onnx/raise-opset.js';
 import { WEIGHTED_OPS } from '../../../ir/operators.js';
 import { runPass } from '../../../passes/pass.js';
@@ -32,6 +34,7 @@ import type { Range } from '../../qdq/qdq-plan.js';
 import type { CalibratedGraph } from '../../transforms/calibrated-graph.js';
 import type { LayerReport, QuantizedParts, Scheme } from '../scheme.js';
 import { createCandidateSetPerPart, type PartCandidates } from '../static/candidates.js';
+import { REASON_TEXTS } from '../static/float-layer-report.js';
 import { type CalibrationInputs, calibratePart } from '../static/quantize-part.js';
 import { buildBitWidthProblem } from './choose-bit-widths.js';
 import { NPU_DEFAULTS } from './defaults.js';
@@ -70,6 +73,11 @@ async function foldShapeArithmetic(source: Graph, feed: NamedTensors, settings: 
   return graph;
 }
 
+function describeWhyUnquantized(layer: Node): string {
+  if (layer.excluded) return 'excluded';
+  return getFloatReason(layer) === 'anomalies' ? REASON_TEXTS.anomalies : 'on the CPU';
+}
+
 /** Counts the layers at each width, and lists those that are not quantized. */
 function reportLayerWidths(
   { graph, weights }: CalibratedGraph,
@@ -81,10 +89,10 @@ function reportLayerWidths(
     .nodes()
     .filter((node) => WEIGHTED_OPS.has(node.type) && !activationTypeByNodeId.has(node.id));
   return {
-    floatLayers: floatLayers.map(({ displayName, type, excluded }) => ({
-      name: displayName,
-      operator: type,
-      reason: excluded ? 'excluded' : 'on the CPU',
+    floatLayers: floatLayers.map((node) => ({
+      name: node.displayName,
+      operator: node.type,
+      reason: describeWhyUnquantized(node),
     })),
     floatRegions: [],
     layerWidths: { eightBit: layerActivationTypes.length - sixteenBit, sixteenBit },

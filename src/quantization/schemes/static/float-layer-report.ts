@@ -20,7 +20,7 @@ import type { CalibratedPart } from './quantize-part.js';
  * (to protect accuracy)". A *target* is the runtime and hardware, and an *accuracy target* is the user's minimum
  * accuracy.
  */
-const REASON_TEXTS: Record<FloatReason, string> = {
+export const REASON_TEXTS: Record<FloatReason, string> = {
   speed: 'INT8 is no faster there',
   accuracy: 'to protect accuracy',
   accuracyTarget: 'to meet the accuracy target',
