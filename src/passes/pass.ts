@@ -13,7 +13,7 @@ export interface Pass {
   name: string;
   /**
    * Edits the graph, and may be async. It may return the number of pattern matches that it rewrote, for the log. If the
-   * pass returns no number, its `iterateAndCountEdits` loops count the matches.
+   * pass returns no number, its `iterateAndLogEditCount` loops count the matches.
    */
   apply(graph: Graph, settings: Settings): unknown;
 }
@@ -25,7 +25,7 @@ const matchCounts = new WeakMap<Graph, number>();
  * Yields the items unchanged. Each iteration in which the caller edits the graph counts as one rewritten match in the
  * log.
  */
-export function* iterateAndCountEdits<T>(graph: Graph, items: Iterable<T>): Generator<T> {
+export function* iterateAndLogEditCount<T>(graph: Graph, items: Iterable<T>): Generator<T> {
   for (const item of items) {
     const revisionBefore = graph.revision;
     yield item;

@@ -5,7 +5,7 @@ import { staticChannelCount } from '../ir/graph/dims.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Node, Value } from '../ir/graph/node.js';
 import { copyPrecision, staysFloat } from '../ir/graph/precision.js';
-import { iterateAndCountEdits, type Pass } from './pass.js';
+import { iterateAndLogEditCount, type Pass } from './pass.js';
 
 /**
  * An optional pass (a named step that edits a graph in place) that preserves the function that the graph computes,
@@ -23,7 +23,7 @@ export interface Rewrite extends Pass {
  */
 export function* iterateNodes(graph: Graph, ...ops: string[]): Generator<Node> {
   // Each iteration in which the caller edits the graph is counted as one match of the rewrite, for the log.
-  for (const node of iterateAndCountEdits(graph, graph.nodes())) {
+  for (const node of iterateAndLogEditCount(graph, graph.nodes())) {
     if (graph.has(node) && (!ops.length || ops.includes(node.typeUnlessExcluded))) yield node;
   }
 }

@@ -36,5 +36,5 @@ export const FP16_CONVERSION = {
    * If nodes are taken. Empirical. More samples find rarer branches, but take more memory: one sample can call a graph
    * many times, as in text generation, and the inputs of those calls are kept.
    */
-  tracedSampleCount: 16,
+  branchDiscoverySampleCount: 16,
 };

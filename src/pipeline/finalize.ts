@@ -48,17 +48,17 @@ export function findUint8Input({ model, sources, options, job }: RunContext): st
  * Converts a graph's image input to uint8 if `--input-type` asks for it, and writes the graph's record.
  * The record of a part that generates text (`isGenerative`) holds no preprocessing.
  */
-export function applyInputTypeAndRecord(source: Graph, { isGenerative }: ModelPart, run: RunContext): Graph {
+export function applyInputTypeAndRecord(quantizedGraph: Graph, { isGenerative }: ModelPart, run: RunContext): Graph {
   // `preparation` says how the samples became tensors. Side inputs are the model's inputs that have a fixed value, and
   // do not come from the samples. Without user data, `sources.calib` holds a synthetic sample.
   const { preparation, sideInputs } = run.sources.primaryUserSource ?? run.sources.calib;
   const { preprocessing, sound: audio } = preparation;
-  const uint8InputName = source.inputs.find(({ name }) => name === findUint8Input(run))?.name;
-  const isStillFloat = uint8InputName !== undefined && isFloatInput(source.value(uint8InputName));
+  const uint8InputName = quantizedGraph.inputs.find(({ name }) => name === findUint8Input(run))?.name;
+  const isStillFloat = uint8InputName !== undefined && isFloatInput(quantizedGraph.value(uint8InputName));
   const graph =
     isStillFloat && preprocessing
-      ? convertInputToUint8(source, uint8InputName, preprocessing, run.settings.target)
-      : source;
+      ? convertInputToUint8(quantizedGraph, uint8InputName, preprocessing, run.settings.target)
+      : quantizedGraph;
   const inputFields = isGenerative
     ? { preprocessing: null, inputs: {} }
     : { preprocessing, inputs: sideInputs, sampleRate: audio?.sampleRate, byteInput: uint8InputName };
@@ -84,7 +84,7 @@ function mergeCalibSamples({ calibration, extended, evaluation }: SampleSplit): 
 async function convertToFp16(graphs: readonly Graph[], samples: SampleSplit, run: RunContext): Promise<Graph[]> {
   const { parts, protocol, sources, job } = run;
   // A few samples are run first, to find which If branches are taken. Those are then inlined, or *flattened*.
-  const branchDiscoverySamples = samples.calibration.subsample(FP16_CONVERSION.tracedSampleCount);
+  const branchDiscoverySamples = samples.calibration.subsample(FP16_CONVERSION.branchDiscoverySampleCount);
   const branchDiscoveryData = getCalibrationData({ ...samples, calibration: branchDiscoverySamples }, run);
   const getPartInputs = createPartInputProvider(getCalibrationData(samples, run), branchDiscoveryData, run);
   const flattenedParts: FlattenedPart[] = [];

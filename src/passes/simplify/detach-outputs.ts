@@ -6,7 +6,7 @@
  * before the model is written.
  */
 
-import { iterateAndCountEdits } from '../pass.js';
+import { iterateAndLogEditCount } from '../pass.js';
 import type { Rewrite } from '../rewrite.js';
 
 /** Separates each float32 output from the tensor that the graph's other nodes read. */
@@ -14,7 +14,7 @@ export const detachOutputs: Rewrite = {
   name: 'detach-outputs',
   apply(graph) {
     // The count of edited outputs is only for the log.
-    for (const output of iterateAndCountEdits(graph, graph.outputs)) {
+    for (const output of iterateAndLogEditCount(graph, graph.outputs)) {
       if (output.type !== 'float32' || !output.producer) continue;
       const consumers = [...output.consumers];
       graph.insertAfterProducer(output, (inner) => graph.op('Identity', [inner]), `${output.name}_inner`);

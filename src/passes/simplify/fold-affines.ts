@@ -7,7 +7,7 @@
 import { asAffine, composeAffinesAfter, soleNonConstantInput } from '../../ir/graph/affine.js';
 import { absorbAffines, asConv, asLayer, isPadded } from '../../ir/graph/layer.js';
 import { CHANNEL_AXIS } from '../axes.js';
-import { iterateAndCountEdits } from '../pass.js';
+import { iterateAndLogEditCount } from '../pass.js';
 import { findInt8ConvRegion } from '../patterns/int8-conv-region.js';
 import { iterateNodes, type Rewrite } from '../rewrite.js';
 
@@ -36,7 +36,7 @@ export const foldAffinesForward: Rewrite = {
   apply(graph, { target }) {
     const int8Region = findInt8ConvRegion(graph, target);
     // In reverse order, a chain folds into its Conv one operation at a time.
-    for (const node of iterateAndCountEdits(graph, graph.nodes().reverse())) {
+    for (const node of iterateAndLogEditCount(graph, graph.nodes().reverse())) {
       const affine = asAffine(node, CHANNEL_AXIS);
       const input = soleNonConstantInput(node);
       if (!affine || !input || !int8Region.has(node)) continue;

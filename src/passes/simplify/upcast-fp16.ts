@@ -8,7 +8,7 @@ import { createLazyTensor } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
-import { iterateAndCountEdits } from '../pass.js';
+import { iterateAndLogEditCount } from '../pass.js';
 import type { Rewrite } from '../rewrite.js';
 
 /**
@@ -55,7 +55,7 @@ export const upcastFp16: Rewrite = {
     const fp16Values = graph.values().filter(({ type }) => type === 'float16');
     if (!fp16Values.length) return;
     for (const node of graph.nodes().filter(canUpcast)) upcastAttributes(node);
-    for (const value of iterateAndCountEdits(graph, fp16Values)) {
+    for (const value of iterateAndLogEditCount(graph, fp16Values)) {
       const upcastConsumers = [...value.consumers].filter(canUpcast);
       const isOnlyReadAsFp32 = !value.isVisibleOutsideGraph && upcastConsumers.length === value.consumers.size;
       if (isOnlyReadAsFp32 && canUpcast(value.producer)) {

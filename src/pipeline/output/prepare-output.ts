@@ -22,7 +22,7 @@ import type { ModelFile } from '../../ir/onnx/read.js';
 import { classifyFolderContents } from '../../models/folder-contents.js';
 import { getGraphs, type Model } from '../../models/read-folder.js';
 import { assertAbsentOrWrittenByKenosis, listProtectedPaths } from './protect.js';
-import { getHubDataPath, updateTransformersJsConfig } from './transformers-js-config.js';
+import { getTransformersJsDataPath, updateTransformersJsConfig } from './transformers-js-config.js';
 import {
   checkWritable,
   encodeAsFilesOrBytes,
@@ -143,7 +143,7 @@ export function prepareOutput(source: Model, graphs: readonly Graph[], options: 
   // `unquantized` lists the graphs that are copied unchanged.
   const contents = classifyFolderContents(folder, source);
   const encodedGraphs = contents.graphs.map((path, index) =>
-    encodeModelFiles(graphs[index], path, externalData, getHubDataPath(path)),
+    encodeModelFiles(graphs[index], path, externalData, getTransformersJsDataPath(path)),
   );
   // transformers.js only loads graphs from the onnx/ subfolder, so other layouts keep their config as it is.
   const isTransformersJsLayout = dirname(contents.graphs[0]) === 'onnx';
@@ -190,7 +190,7 @@ export function prepareHubOutput(
   const encodedGraphs = [fp32, ...variants].flatMap(({ suffix, graphs }) =>
     graphs.map((graph, index) => {
       const path = getVariantPath(sourcePaths[index], suffix);
-      return { path, ...encodeModelFiles(graph, path, options.externalData, getHubDataPath(path)) };
+      return { path, ...encodeModelFiles(graph, path, options.externalData, getTransformersJsDataPath(path)) };
     }),
   );
   const graphsWithDataFile = encodedGraphs.filter(({ files }) => files.length > 1).map(({ path }) => path);

@@ -7,7 +7,7 @@ import { asJsonObject, type JsonObject } from '../../data/configs/fields.js';
 const SECTION_KEY = 'transformers.js_config';
 
 /** Returns the path at which transformers.js looks for a graph's external data. */
-export const getHubDataPath = (graphPath: string): string => `${graphPath}_data`;
+export const getTransformersJsDataPath = (graphPath: string): string => `${graphPath}_data`;
 
 function tryReadJsonObject(path: string): JsonObject | undefined {
   try {

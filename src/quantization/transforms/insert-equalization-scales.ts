@@ -17,7 +17,7 @@ import {
   inputsExceptParameters,
   REARRANGING_OPS,
 } from '../../ir/operators.js';
-import { iterateAndCountEdits } from '../../passes/pass.js';
+import { iterateAndLogEditCount } from '../../passes/pass.js';
 import type { Rewrite } from '../../passes/rewrite.js';
 import { placeQdqPairs } from '../qdq/fusion-aware-placement.js';
 import { traceChannels } from './trace-channels.js';
@@ -41,7 +41,7 @@ export const insertEqualizationScales: Rewrite = {
       if (!producer || !integerNodes.has(producer.id)) return true;
       return REARRANGING_OPS.has(producer.type) && isComputedInFloat(producer.input);
     };
-    for (const value of iterateAndCountEdits(graph, graph.values())) {
+    for (const value of iterateAndLogEditCount(graph, graph.values())) {
       const integerReaders = consumersExceptShapeOps(value).filter(
         (node) =>
           integerNodes.has(node.id) && !REARRANGING_OPS.has(node.type) && inputsExceptParameters(node).includes(value),

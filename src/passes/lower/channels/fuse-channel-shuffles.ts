@@ -20,7 +20,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Dim, Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
 import { consumersExceptShapeOps } from '../../../ir/operators.js';
-import { iterateAndCountEdits } from '../../pass.js';
+import { iterateAndLogEditCount } from '../../pass.js';
 import { isFeatureMap, type Rewrite } from '../../rewrite.js';
 
 /** Describes a tensor as an array of whole planes of one feature map. */
@@ -148,7 +148,7 @@ export const fuseChannelShuffles: Rewrite = {
   apply(graph) {
     // In reverse order, the later tensors are replaced first. An intermediate tensor then has no consumers left when it
     // is visited, and gets no Gather. The iterator counts the replacements for the log.
-    for (const [value, layout] of iterateAndCountEdits(graph, [...findPlaneLayouts(graph)].reverse())) {
+    for (const [value, layout] of iterateAndLogEditCount(graph, [...findPlaneLayouts(graph)].reverse())) {
       const isUsed = value.producer && (value.isVisibleOutsideGraph || consumersExceptShapeOps(value).length);
       if (isUsed && layout.isShuffled && hasSourceShape(value, layout)) {
         graph.replace(value, graph.op('Gather', [layout.source, graph.ints(layout.channels)], { axis: 1 }));

@@ -20,7 +20,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, biasOrZeros, createLazyTensor, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { CHANNEL_AXIS } from '../../axes.js';
-import { iterateAndCountEdits } from '../../pass.js';
+import { iterateAndLogEditCount } from '../../pass.js';
 import { inheritNameAndPrecision, type Rewrite } from '../../rewrite.js';
 
 /** Returns a key that is equal for Convs with the same kernel shape, strides, dilations and padding. */
@@ -120,7 +120,7 @@ export const mergeSiblingConvs: Rewrite = {
   isEnabled: (settings) =>
     allowsInt8KernelRewrites(settings) && settings.precision === 'auto' && settings.effort === 'default',
   apply(graph, { target: { costs } }) {
-    for (const tensor of iterateAndCountEdits(graph, graph.values())) {
+    for (const tensor of iterateAndLogEditCount(graph, graph.values())) {
       if (tensor.constant) continue;
       for (const convs of findMergeableSets(tensor.consumers, FAST_INT8_CONV_CHANNELS.outputTileSize)) {
         if (isMergeFaster(convs, costs)) mergeSiblings(graph, convs);

@@ -19,7 +19,7 @@ import { staysFloat } from '../../../ir/graph/precision.js';
 import { inputsExceptParameters, POOLING_OPS } from '../../../ir/operators.js';
 import { isRewriteEnabled } from '../../apply.js';
 import { CHANNEL_AXIS } from '../../axes.js';
-import { iterateAndCountEdits } from '../../pass.js';
+import { iterateAndLogEditCount } from '../../pass.js';
 import type { Rewrite } from '../../rewrite.js';
 import { PAD_CHANNELS_DEFAULTS } from '../defaults.js';
 
@@ -165,7 +165,7 @@ export const padChannels: Rewrite = {
   name: 'pad-channels',
   isEnabled: allowsInt8KernelRewrites,
   apply(graph) {
-    for (const { tensors, paddedCount } of iterateAndCountEdits(graph, findTensorsToPad(graph, isPerChannelNode))) {
+    for (const { tensors, paddedCount } of iterateAndLogEditCount(graph, findTensorsToPad(graph, isPerChannelNode))) {
       if ([...tensors].every(({ producer }) => staysFloat(producer))) continue;
       for (const tensor of tensors) {
         const producer = asConv(tensor.producer);

@@ -10,7 +10,7 @@ import { createLazyTensor } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../../ir/graph/shared-weights.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
-import { iterateAndCountEdits } from '../../pass.js';
+import { iterateAndLogEditCount } from '../../pass.js';
 import { inheritNameAndPrecision, type Rewrite } from '../../rewrite.js';
 
 /** Matches the Add of a constant bias vector that is a MatMul's only consumer. */
@@ -100,7 +100,7 @@ export const mergeMatmuls: Rewrite = {
       .map(findSiblingMatMuls)
       .filter((siblings) => siblings.length > 1 && areWeightsAlwaysUsedTogether(siblings));
     const mergedWeightsByKey = new Map<string, Value>();
-    for (const siblings of iterateAndCountEdits(graph, siblingSets)) {
+    for (const siblings of iterateAndLogEditCount(graph, siblingSets)) {
       // Sorting by name gives all sets with the same weights the same column order, so they can share the merged
       // matrix.
       const sorted = siblings.toSorted((a, b) => (getWeightName(a) < getWeightName(b) ? -1 : 1));

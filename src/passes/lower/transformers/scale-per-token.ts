@@ -14,7 +14,7 @@ import type { Value } from '../../../ir/graph/node.js';
 import { isMarkedForScaling, setScaling, staysFloat } from '../../../ir/graph/precision.js';
 import { consumersExceptShapeOps } from '../../../ir/operators.js';
 import { CHANNEL_AXIS } from '../../axes.js';
-import { iterateAndCountEdits } from '../../pass.js';
+import { iterateAndLogEditCount } from '../../pass.js';
 import type { Rewrite } from '../../rewrite.js';
 
 /** Added to each maximum, so that a row of zeros is not divided by zero. */
@@ -41,7 +41,7 @@ export const scalePerToken: Rewrite = {
   name: 'scale-per-token',
   apply(graph) {
     const markedTensors = graph.values().filter((value) => isMarkedForScaling(value, 'rows'));
-    for (const x of iterateAndCountEdits(graph, markedTensors)) {
+    for (const x of iterateAndLogEditCount(graph, markedTensors)) {
       const int8Gemms = consumersExceptShapeOps(x)
         .filter((node) => node.typeUnlessExcluded === 'Gemm' && !staysFloat(node))
         .flatMap((node) => asLayer(node) ?? []);

@@ -12,7 +12,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { inputsExceptParameters, SHAPE_READING_OPS } from '../../../ir/operators.js';
 import { applyRewritesToQuantized, isRewriteEnabled, type RewriteContext } from '../../../passes/apply.js';
-import { iterateAndCountEdits, type Pass, runPass } from '../../../passes/pass.js';
+import { iterateAndLogEditCount, type Pass, runPass } from '../../../passes/pass.js';
 import type { Rewrite } from '../../../passes/rewrite.js';
 import type { LayerWeights, QdqPair, QdqPlan, QuantParams } from '../qdq-plan.js';
 import { cleanUpGraph } from './clean-up.js';
@@ -155,7 +155,7 @@ function createPassOver<T>(name: string, items: Iterable<T>, write: (item: T) =>
   return {
     name,
     apply(graph) {
-      for (const item of iterateAndCountEdits(graph, items)) write(item);
+      for (const item of iterateAndLogEditCount(graph, items)) write(item);
     },
   };
 }

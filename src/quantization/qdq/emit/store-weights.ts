@@ -28,7 +28,7 @@ import {
   RECURRENT_OPS,
   WEIGHTED_OPS,
 } from '../../../ir/operators.js';
-import { iterateAndCountEdits, type Pass } from '../../../passes/pass.js';
+import { iterateAndLogEditCount, type Pass } from '../../../passes/pass.js';
 import { roundRows } from '../../rounding/round-to-nearest.js';
 import { computeAbsMax } from '../../rounding/scales.js';
 import { findLayersBeforeLogOrRoot } from '../precision-critical-layers.js';
@@ -262,7 +262,7 @@ function compressConstants(
     getFloatReason(node) !== 'exact' &&
     (nodesBeforeLastLayer.has(node) || WEIGHTED_OPS.has(node.type) || node.mayHaveSubgraphs);
 
-  for (const value of iterateAndCountEdits(graph, values)) {
+  for (const value of iterateAndLogEditCount(graph, values)) {
     const tensor = value.constant;
     if (!tensor || !isCompressible(graph, value, tensor)) continue;
     const consumers = [...value.consumers];

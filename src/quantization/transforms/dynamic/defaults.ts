@@ -16,7 +16,7 @@ export const SMOOTHQUANT = {
    * of any output channel where such a weight becomes the largest. `NOISE_ESTIMATE` samples too few output channels to
    * notice the affected channels, so this limit protects them.
    */
-  minScalePerChannel: 0.4,
+  minScaleForPerChannelWeights: 0.4,
 } as const;
 
 /** Outlier decomposition, which computes a few input channels in float. */

@@ -29,6 +29,6 @@ export function computeSmoothingScales(
 ): Float32Array {
   const scales = inputRms.map((rms, k) => Math.sqrt((weightRms[k] + EPSILON) / (rms + EPSILON)));
   const median = quantile([...scales], 0.5);
-  const minScale = isGroupWise ? 1 / SMOOTHQUANT.maxScale : SMOOTHQUANT.minScalePerChannel;
+  const minScale = isGroupWise ? 1 / SMOOTHQUANT.maxScale : SMOOTHQUANT.minScaleForPerChannelWeights;
   return scales.map((scale) => Math.min(SMOOTHQUANT.maxScale, Math.max(minScale, scale / median)));
 }
