@@ -43,7 +43,8 @@ async function findBetterFallback(
   run: RunContext,
 ): Promise<{ scheme: Scheme; candidateSet: CandidateSet } | undefined> {
   const { parts, samples, estimateDefaultCost } = current;
-  // `estimateDefaultCost` predicts the default plan's time and error. Only static quantization has it.
+  // `estimateDefaultCost` predicts the default plan's time and error, and provides `measureError`, which measures
+  // another scheme's graphs on the same samples. Only static quantization has it.
   if (!estimateDefaultCost) return undefined;
   const scheme = SCHEMES.find((other) => parts.every((part) => other.isFallbackFor?.(part, run)));
   if (!scheme) return undefined;

@@ -62,6 +62,7 @@ export function applyInputTypeAndRecord(quantizedGraph: Graph, { isGenerative }:
   const inputFields = isGenerative
     ? { preprocessing: null, inputs: {} }
     : { preprocessing, inputs: sideInputs, sampleRate: audio?.sampleRate, byteInput: uint8InputName };
+  // `options` holds the user's flags, with the target's name. `settings` holds what they resolve to.
   writeKenosisMetadata(graph, { target: run.options.target ?? DEFAULTS.target, ...inputFields });
   return graph;
 }

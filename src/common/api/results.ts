@@ -170,7 +170,7 @@ export interface ThresholdCheck {
   /** The measured value, on the worst output. */
   value: number;
   passed: boolean;
-  /** A caveat as prose: an output that the metric does not cover is too far off, or there were too few predictions. */
+  /** A caveat as prose: an output that the metric ignores has too low an SQNR, which fails the check, or there were too few predictions. */
   note?: string;
 }
 
@@ -191,7 +191,7 @@ export interface ValidateResult extends InputPreparation {
   mismatches?: string[];
   /** For a folder: each quantized version of the model in it, such as `_q4`. The result's other fields describe the worst. */
   variants?: ({ graphs: string[]; bytes: number } & Pick<ValidateResult, 'fidelity' | 'checks' | 'passed'>)[];
-  /** Whether every minimum was met. True if none was given. */
+  /** True if no minimum was given, or if every minimum was met and `mismatches` is empty. */
   passed: boolean;
   /** The paths of the damaged files that were skipped. */
   skipped: string[];
@@ -296,7 +296,7 @@ export interface TuneResult {
    * 4. multiply-add
    * 5. weight that it reads, or input value that its im2col copies
    * 6. unit of extra work at the ends of image rows, such as a multiply-add that reaches into the padding
-   * 7. multiply-add in a block of output channels that a float Conv computes alone, and not in a set of four blocks
+   * 7. multiply-add in a leftover block of output channels. A float Conv computes its NCHWc blocks four at a time.
    */
   rates: Record<string, readonly number[]>;
   warnings: string[];

@@ -174,7 +174,8 @@ export function findSaturationBounds(value: Value): SaturationBounds {
 }
 
 /**
- * Returns whether a Mul's float operand, such as a squeeze-and-excite gate, is safe to quantize. The operand is safe if
+ * Returns whether a Mul's operand that would otherwise stay in float, such as a squeeze-and-excite gate,
+ * is safe to quantize. The operand is safe if
  * it comes from a sigmoid, which is bounded, or from a weighted layer, with only data movement, Relu or PRelu in
  * between.
  */

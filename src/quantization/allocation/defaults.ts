@@ -110,7 +110,7 @@ export const NODE_TIMES = {
  */
 export const PARETO_SWEEP = {
   /**
-   * The first exponent. At -9, a plan may be 0.1% slower if that halves the error. Empirical: a lower exponent makes
+   * The first exponent. At -9, a plan may be 0.1% slower if that cuts the error in half. Empirical: a lower exponent makes
    * the sweep longer, and only adds plans that are almost as fast as the fastest.
    */
   firstExponent: -9,

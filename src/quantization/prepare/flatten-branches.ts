@@ -63,6 +63,7 @@ export function hoistSubgraphWeights(root: Graph): void {
     if (scope === root) return;
     for (const { name, constant, consumers } of listLocalWeights(scope)) {
       const outerName = root.constant(required(constant, name), name).name;
+      // A value with no producer in a subgraph refers to the outer graph's value of that name.
       const hoisted = scope.define(outerName);
       for (const consumer of [...consumers]) consumer.replaceInput(scope.value(name), hoisted);
     }

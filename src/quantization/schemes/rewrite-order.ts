@@ -65,6 +65,7 @@ export const REWRITES_AFTER_ALLOCATION: readonly Rewrite[] = [...LATE_LOWERINGS,
  */
 export const MATMUL_SCHEME_REWRITES: readonly Rewrite[] = [
   upcastFp16,
+  // Splits ONNX Runtime's FusedConv and FusedGemm into a standard layer and its activation.
   unfuseLayers,
   transposeTiedEmbeddings,
   foldConstantsExceptLargeMatrixCopies,
@@ -98,7 +99,7 @@ export const ATTENTION_REWRITES: readonly Rewrite[] = [
 const ALL_STATIC_QDQ_REWRITES = [
   ...REWRITES_BEFORE_ALLOCATION,
   ...REWRITES_AFTER_ALLOCATION,
-  // Only the name and condition of a rewrite (1×1 Conv to Gemm) that is applied while the Q/DQ pairs are written.
+  // Listed only so that its name is known. The Q/DQ emitter turns a 1×1 Conv into a Gemm itself.
   POINTWISE_TO_GEMM,
   ...POST_QUANTIZATION_REWRITES,
 ];
