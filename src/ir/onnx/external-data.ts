@@ -4,18 +4,14 @@
  */
 
 import { realpathSync, statSync } from 'node:fs';
-import { dirname, isAbsolute, relative, resolve, sep, win32 } from 'node:path';
+import { dirname, resolve, win32 } from 'node:path';
 import { describeError, KenosisError } from '../../common/errors.js';
 import { readRange } from '../../common/files.js';
+import { isWithin } from '../../common/paths.js';
 import type { TensorProto } from './codec.js';
 
 /** The size of the largest tensor that is read into one buffer. */
 const MAX_TENSOR_BYTES = 2 ** 32 - 1;
-
-function isInside(folder: string, path: string): boolean {
-  const relativePath = relative(folder, path);
-  return relativePath.split(sep)[0] !== '..' && !isAbsolute(relativePath);
-}
 
 /** Resolves and validates the external-data references of one model. */
 export class ExternalData {
@@ -56,7 +52,7 @@ export class ExternalData {
     const folder = dirname(resolve(this.modelPath));
     const createOutsideError = (): KenosisError =>
       this.#createError(`its data file "${location}" is outside the model's folder. Save the two side by side`);
-    if (win32.isAbsolute(location) || !isInside(folder, resolve(folder, location))) throw createOutsideError();
+    if (win32.isAbsolute(location) || !isWithin(resolve(folder, location), folder)) throw createOutsideError();
     let path: string;
     try {
       path = realpathSync(resolve(folder, location));
@@ -69,7 +65,7 @@ export class ExternalData {
     // In a Hugging Face cache the model and its data are both links into one folder of blobs, so that folder is allowed
     // too.
     const allowedFolders = [realpathSync(folder), dirname(realpathSync(this.modelPath))];
-    if (!allowedFolders.some((allowed) => isInside(allowed, path))) throw createOutsideError();
+    if (!allowedFolders.some((allowed) => isWithin(path, allowed))) throw createOutsideError();
     const stats = statSync(path);
     if (!stats.isFile()) throw this.#createError(`its data file "${location}" is not a file. Export the model again`);
     this.files.set(path, stats.size);
