@@ -26,6 +26,35 @@ const MAX_SPLIT_OUTPUTS = 9;
 /** The opset in which ReduceMean, ReduceMin and ReduceMax began to take their axes as an input. */
 const REDUCE_AXES_INPUT_OPSET = 18;
 
+/** The fields of a value that a copy of its graph keeps. Its edges are rebuilt instead. */
+const COPIED_VALUE_FIELDS = [
+  'constant',
+  'declared',
+  'dims',
+  'observedDims',
+  'scaling',
+  'defaultTensor',
+  'type',
+  'isVisibleOutsideGraph',
+] as const;
+
+/** The fields of a node that a copy of its graph keeps: its identity, and what rewrites and the quantizer noted on it. */
+const COPIED_NODE_FIELDS = [
+  'name',
+  'domain',
+  'excluded',
+  'precision',
+  'isElementwiseOpAsConv',
+  'isLayoutCopy',
+  'displayNameBeforeSplit',
+  'idInSourceFile',
+  'origin',
+] as const;
+
+function copyFields<T>(source: T, target: T, fields: readonly (keyof T)[]): void {
+  for (const field of fields) target[field] = source[field];
+}
+
 /** An editable ONNX graph. */
 export class Graph {
   readonly inputs: Value[] = [];
@@ -297,43 +326,10 @@ export class Graph {
     copy.hasExactAccumulation = this.hasExactAccumulation;
     copy.history.push(...this.history);
     for (const [key, text] of this.metadata) copy.metadata.set(key, text);
-    for (const value of values) {
-      const { constant, declared, dims, observedDims, scaling, defaultTensor, type, isVisibleOutsideGraph } = value;
-      Object.assign(copyOfValue(value), {
-        constant,
-        declared,
-        dims,
-        observedDims,
-        scaling,
-        defaultTensor,
-        type,
-        isVisibleOutsideGraph,
-      });
-    }
-    // Besides its definition, a node carries what rewrites and the quantizer have noted about it. node.ts describes each field.
+    for (const value of values) copyFields(value, copyOfValue(value), COPIED_VALUE_FIELDS);
     for (const node of nodes) {
-      const {
-        name,
-        domain,
-        excluded,
-        precision,
-        isElementwiseOpAsConv,
-        isLayoutCopy,
-        displayNameBeforeSplit,
-        idInSourceFile,
-        origin,
-      } = node;
-      const nodeCopy = Object.assign(new Node(node.type, node.captures.map(copyOfValue)), {
-        name,
-        domain,
-        excluded,
-        precision,
-        isElementwiseOpAsConv,
-        isLayoutCopy,
-        displayNameBeforeSplit,
-        idInSourceFile,
-        origin,
-      });
+      const nodeCopy = new Node(node.type, node.captures.map(copyOfValue));
+      copyFields(node, nodeCopy, COPIED_NODE_FIELDS);
       for (const [key, attribute] of node.attributes) nodeCopy.setAttributes({ [key]: attribute });
       for (const [index, value] of node.inputs.entries()) nodeCopy.setInput(index, value && copyOfValue(value));
       for (const [index, value] of node.outputs.entries()) nodeCopy.setOutput(index, value && copyOfValue(value));
