@@ -220,6 +220,11 @@ export function dataSourcePaths(source: DataSource): readonly string[] | undefin
     : undefined;
 }
 
+/** Lists the paths and globs of several data sources, skipping those that are absent or are iterables of tensors. */
+export function listSourcePaths(sources: readonly (DataSource | undefined)[]): string[] {
+  return sources.flatMap((source) => (source && dataSourcePaths(source)) || []);
+}
+
 const isTensorIterable = (source: DataSource): source is Iterable<Inputs> | AsyncIterable<Inputs> =>
   !dataSourcePaths(source);
 

@@ -9,7 +9,7 @@ import type { QuantizeOptions, ValidateOptions } from '../../common/api/options.
 import { KenosisError } from '../../common/errors.js';
 import { isSameFile, isWithin } from '../../common/paths.js';
 import { fileKindFromName } from '../../data/files/file-kinds.js';
-import { dataSourcePaths } from '../../data/open.js';
+import { listSourcePaths } from '../../data/open.js';
 import { listScopes } from '../../ir/onnx/bodies.js';
 import { readModel } from '../../ir/onnx/read.js';
 import { hasKenosisMetadata } from '../../ir/onnx/record.js';
@@ -34,9 +34,7 @@ export function listProtectedPaths(models: readonly Model[], options: InputOptio
   const { calib, data, tokenizer, classes, labels, device } = options;
   return {
     modelPaths: models.flatMap(({ parts }) => parts.flatMap(({ paths }) => paths)),
-    dataPaths: [calib, options.eval, data, tokenizer, classes, labels, device].flatMap(
-      (source) => (source && dataSourcePaths(source)) || [],
-    ),
+    dataPaths: listSourcePaths([calib, options.eval, data, tokenizer, classes, labels, device]),
   };
 }
 

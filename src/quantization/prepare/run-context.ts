@@ -14,7 +14,7 @@ import { type Scratch, withScratch } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
 import { loadModelConfigs } from '../../data/configs/find.js';
 import { checkInputNames } from '../../data/inputs.js';
-import { dataSourcePaths } from '../../data/open.js';
+import { dataSourcePaths, listSourcePaths } from '../../data/open.js';
 import { Baseline, type InferenceProcedure } from '../../evaluation/fidelity/baseline.js';
 import type { TaskEvidence } from '../../evaluation/output-schema/output-schema.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -91,7 +91,7 @@ export function createBaseline(
  */
 function withSampleFiles(model: Model, { calib, evaluation }: SampleSources, options: QuantizeOptions): Model {
   if (!model.folder) return model;
-  const sourcePaths = [options.calib, options.eval].flatMap((source) => (source && dataSourcePaths(source)) || []);
+  const sourcePaths = listSourcePaths([options.calib, options.eval]);
   const files = [calib, evaluation].flatMap((data) => data?.files ?? []);
   return { ...model, sampleFiles: findSampleFiles(model.folder, sourcePaths, files) };
 }
