@@ -112,9 +112,9 @@ export async function quantizeWithFallback<Evaluation extends FidelityEvaluation
 ): Promise<EvaluatedModel<Evaluation>> {
   const quantized = await buildFirst();
   const evaluation = await evaluate(quantized, run);
-  // `evaluation.on` says where the evaluation's samples came from.
-  const firstDefect = findDefect(evaluation.metrics, quantized.samples.evaluation.on);
-  const mayFallBack = !hasExplicitTradeOff(run) && quantized.samples.evaluation.on !== SYNTHETIC;
+  const sampleOrigin = quantized.samples.evaluation.on;
+  const firstDefect = findDefect(evaluation.metrics, sampleOrigin);
+  const mayFallBack = !hasExplicitTradeOff(run) && sampleOrigin !== SYNTHETIC;
   if (!firstDefect || !mayFallBack || isExcusedBySizeLimit(firstDefect, run)) {
     reportDefect(firstDefect, run);
     return { quantized, evaluation, run };
