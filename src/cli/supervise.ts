@@ -9,6 +9,7 @@ import { fork } from 'node:child_process';
 import { tmpdir } from 'node:os';
 import { createAbortError, createOutOfMemoryError, OUT_OF_MEMORY_PATTERN } from '../common/errors.js';
 import { WRITING_STAGE } from '../common/job.js';
+import { getSourceMapFlags } from '../common/source-maps.js';
 import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } from '../common/temporary-folder.js';
 import {
   type CommandName,
@@ -63,7 +64,11 @@ export function runInChildProcess<Name extends CommandName>(
 ): Promise<Outcome<CommandResult<Name>>> {
   const folder = tryCreateTemporaryFolder();
   const env = { ...MALLOC_ENVIRONMENT, ...process.env, ...(folder && { TMPDIR: folder.path, TEMP: folder.path }) };
-  const worker = fork(new URL('./worker.js', import.meta.url), { env, stdio: ['inherit', 'ignore', 'pipe', 'ipc'] });
+  const worker = fork(new URL('./worker.js', import.meta.url), {
+    env,
+    execArgv: [...process.execArgv, ...getSourceMapFlags()],
+    stdio: ['inherit', 'ignore', 'pipe', 'ipc'],
+  });
   let outcome: Outcome<CommandResult<Name>> | undefined;
   let stderr = '';
   // The label of the worker's latest progress report.

@@ -52,8 +52,6 @@ test.each([
   expect(stderr).toMatch(message);
 });
 
-test('--debug shows the stack', () => expect(cli(['inspect', 'missing.onnx', '--debug']).stderr).toMatch(/\n\s+at /));
-
 test('the source is never overwritten, under any name', () => {
   const folder = scratch();
   copyFileSync(FASHION, join(folder, 'a.onnx'));

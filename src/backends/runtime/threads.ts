@@ -10,6 +10,7 @@ import { availableParallelism } from 'node:os';
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { isTypedArray } from 'node:util/types';
 import { Worker } from 'node:worker_threads';
+import { getSourceMapFlags } from '../../common/source-maps.js';
 import { loadRuntime } from './load.js';
 import { addUsage, type RuntimeUsage } from './usage.js';
 
@@ -111,7 +112,7 @@ class PoolWorker {
     process.once('exit', () => stopWorker(sharedState));
     const worker = new Worker(new URL('backends/runtime/worker-main.js', DIST_URL), {
       workerData: sharedState,
-      execArgv: [],
+      execArgv: getSourceMapFlags(),
       resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
     });
     worker.on('message', (reply: TaskReply) => this.#handleReply(reply));

@@ -58,3 +58,14 @@ test('a program that exits while layers are being rounded keeps its exit code', 
   const exitCode = () => spawnSync(process.execPath, ['--input-type=module', '-e', program], options).status;
   expect([exitCode(), exitCode(), exitCode()]).toEqual([7, 7, 7]);
 });
+
+test("with source maps on, a task's failure names a line of src/ on every thread", () => {
+  const program = `
+    import { MAX_CONCURRENT_TASKS, runOnAnyThread } from './dist/backends/runtime/threads.js';
+    import { runGptqTask } from './dist/quantization/rounding/gptq.js';
+    const fail = () => runOnAnyThread('quantization/rounding/gptq.js', runGptqTask, {}).catch(({ stack }) => stack);
+    console.log(JSON.stringify(await Promise.all(Array.from({ length: MAX_CONCURRENT_TASKS }, fail))));`;
+  const flags = ['--enable-source-maps', '--input-type=module', '-e', program];
+  const stacks = JSON.parse(spawnSync(process.execPath, flags, { cwd: ROOT, encoding: 'utf8' }).stdout);
+  expect(stacks).toEqual(Array(MAX_CONCURRENT_TASKS).fill(expect.stringMatching(/gptq\.ts:\d+/)));
+});
