@@ -37,9 +37,17 @@ export interface SerializedError {
   stack: string;
 }
 
-/** A message from the worker. A `result` or a `failure` is its last. */
-export type WorkerMessage<Result> =
-  { progress: Progress } | { warning: string } | { log: string } | { result: Result } | { failure: SerializedError };
+/** What a library call reports while it runs. */
+export type JobMessage = { progress: Progress } | { warning: string } | { log: string };
+
+/** How a library call ended. */
+export type Outcome<Result> = { result: Result } | { failure: SerializedError };
+
+/** A message from the worker. The outcome is its last. */
+export type WorkerMessage<Result> = JobMessage | Outcome<Result>;
+
+/** The signals that cancel a library call. */
+export const INTERRUPT_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
 /**
  * Converts anything thrown to a `SerializedError`. A failed memory allocation is reported as out of memory, and not as a bug.

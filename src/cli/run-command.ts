@@ -1,8 +1,9 @@
-/** Runs one command in a child process, prints its result or error, and sets the exit code. */
+/** Runs one command, normally in a child process, prints its result or error, and sets the exit code. */
 
 import type { ErrorCode } from '../common/errors.js';
 import { escapeControlCharacters } from '../common/format.js';
 import type { CommandName, CommandResult, LibraryCall } from './messages.js';
+import { runInThisProcess } from './single-process.js';
 import { runInChildProcess } from './supervise.js';
 import { Terminal } from './terminal.js';
 
@@ -69,7 +70,8 @@ export async function runCommand<Name extends CommandName>(
   // Without a TTY there is no progress bar, so a long run prints one line for each step instead.
   const terminal = new Terminal({ printsStepLines: !json && !verbose });
   const options = { ...flags, inputs: input, shapes: shape };
-  const outcome = await runInChildProcess({ command, models, options, verbose }, terminal);
+  const runCall = process.env.KENOSIS_SINGLE_PROCESS === '1' ? runInThisProcess : runInChildProcess;
+  const outcome = await runCall({ command, models, options, verbose }, terminal);
   terminal.close();
   if ('result' in outcome) {
     if (json) printJson(outcome.result);

@@ -14,8 +14,9 @@ import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } f
 import {
   type CommandName,
   type CommandResult,
+  INTERRUPT_SIGNALS,
   type LibraryCall,
-  type SerializedError,
+  type Outcome,
   toFailure,
   type WorkerMessage,
 } from './messages.js';
@@ -23,7 +24,6 @@ import type { Terminal } from './terminal.js';
 
 /** How long an interrupted worker may take to stop before it is killed. */
 const STOP_GRACE_PERIOD_MS = 1000;
-const INTERRUPT_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 /** How much of the end of the worker's stderr is kept, to explain a crash. */
 const STDERR_TAIL_CHARACTERS = 2 ** 16;
 
@@ -32,8 +32,6 @@ const STDERR_TAIL_CHARACTERS = 2 ** 16;
  * default glibc keeps freed blocks of up to 32 MB, and with them the weights of every closed ONNX Runtime session.
  */
 const MALLOC_ENVIRONMENT = { MALLOC_MMAP_THRESHOLD_: String(2 ** 21), MALLOC_TRIM_THRESHOLD_: String(2 ** 25) };
-
-type Outcome<Result> = { result: Result } | { failure: SerializedError };
 
 /**
  * Creates the worker's temporary folder, which this process removes even if the worker is killed.
@@ -89,12 +87,9 @@ export function runInChildProcess<Name extends CommandName>(
     stderr = `${stderr}${text}`.slice(-STDERR_TAIL_CHARACTERS);
   });
   worker.on('message', (message: WorkerMessage<CommandResult<Name>>) => {
-    if ('progress' in message) {
-      stage = message.progress.stage;
-      terminal.showProgress(message.progress);
-    } else if ('warning' in message) terminal.printLabelled('warning', 'yellow', message.warning);
-    else if ('log' in message) terminal.printLine(message.log);
-    else outcome = message;
+    if ('progress' in message) stage = message.progress.stage;
+    if ('result' in message || 'failure' in message) outcome = message;
+    else terminal.show(message);
   });
   // The empty callback swallows a failed send. The worker's 'close' event then reports why it died.
   worker.send(call, () => {});

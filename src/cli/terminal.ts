@@ -7,6 +7,7 @@
 
 import { escapeControlCharacters } from '../common/format.js';
 import type { Progress } from '../common/job.js';
+import type { JobMessage } from './messages.js';
 
 const ANSI_COLOURS = { red: 31, yellow: 33 };
 /** The ANSI sequence that returns to the start of the line and erases it. */
@@ -69,6 +70,13 @@ export class Terminal {
     const line = formatStep(this.#latestProgress);
     if (line !== this.#lastStepLine) this.printLine(line);
     this.#lastStepLine = line;
+  }
+
+  /** Shows a running call's progress, warning or log line. */
+  show(message: JobMessage): void {
+    if ('progress' in message) this.showProgress(message.progress);
+    else if ('warning' in message) this.printLabelled('warning', 'yellow', message.warning);
+    else this.printLine(message.log);
   }
 
   /** Redraws the progress bar, or without a TTY prints a line if a new step has begun. */

@@ -3,14 +3,11 @@
  * outcome to its parent.
  */
 
-import type { JobOptions } from '../common/job.js';
-import { ablate, bench, inspect, quantize, tune, validate } from '../index.js';
-import { type LibraryCall, toFailure, type WorkerMessage } from './messages.js';
-
-const COMMANDS = { ablate, bench, inspect, quantize, tune, validate };
+import { callLibrary } from './call-library.js';
+import { INTERRUPT_SIGNALS, type LibraryCall, type WorkerMessage } from './messages.js';
 
 const interruption = new AbortController();
-for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => interruption.abort());
+for (const signal of INTERRUPT_SIGNALS) process.on(signal, () => interruption.abort());
 process.on('disconnect', () => interruption.abort());
 
 /** Sends a message to the parent, and resolves once it has been handed over. */
@@ -18,19 +15,8 @@ function send(message: WorkerMessage<unknown>): Promise<unknown> {
   return new Promise((resolve) => process.send?.(message, undefined, {}, resolve));
 }
 
-async function handleCall({ command, models, options, verbose }: LibraryCall): Promise<void> {
-  const jobOptions: JobOptions = {
-    signal: interruption.signal,
-    onProgress: (progress) => send({ progress }),
-    onWarning: (warning) => send({ warning }),
-    onLog: verbose ? (log) => send({ log }) : undefined,
-  };
-  try {
-    const result = await Reflect.apply(COMMANDS[command], undefined, [...models, { ...options, ...jobOptions }]);
-    await send({ result });
-  } catch (error) {
-    await send({ failure: toFailure(error) });
-  }
+async function handleCall(call: LibraryCall): Promise<void> {
+  await send(await callLibrary(call, send, interruption.signal));
   // Disconnecting lets the process end naturally. ONNX Runtime can abort on process.exit().
   if (process.connected) process.disconnect();
 }
