@@ -2,6 +2,7 @@
 
 import type { JobOptions } from '../common/job.js';
 import { ablate, bench, inspect, quantize, tune, validate } from '../index.js';
+import { graphDumper } from '../passes/dump.js';
 import { type JobMessage, type LibraryCall, type Outcome, toFailure } from './messages.js';
 
 const COMMANDS = { ablate, bench, inspect, quantize, tune, validate };
@@ -21,9 +22,12 @@ export async function callLibrary(
     onWarning: (warning) => send({ warning }),
     onLog: verbose ? (log) => send({ log }) : undefined,
   };
+  if (graphDumper) graphDumper.print = (log) => send({ log });
   try {
     return { result: await Reflect.apply(COMMANDS[command], undefined, [...models, { ...options, ...jobOptions }]) };
   } catch (error) {
     return { failure: toFailure(error) };
+  } finally {
+    graphDumper?.reportUnmatchedNames();
   }
 }

@@ -6,6 +6,7 @@ import { describeError, KenosisError } from '../common/errors.js';
 import type { Job } from '../common/job.js';
 import { checkGraph } from '../ir/graph/check.js';
 import type { Graph } from '../ir/graph/graph.js';
+import { graphDumper } from './dump.js';
 
 /** One step that changes a graph in place. */
 export interface Pass {
@@ -43,12 +44,15 @@ export async function runPass(graph: Graph, pass: Pass, settings: Settings, job?
   matchCounts.delete(graph);
   try {
     const returned = await pass.apply(graph, settings);
-    if (graph.revision === revisionBefore) return false;
-    checkGraph(graph);
-    const count = Math.max(1, typeof returned === 'number' ? returned : (matchCounts.get(graph) ?? 0));
-    graph.history.push({ name, count });
-    job?.log(`Applied ${name}: ${count}`);
-    return true;
+    const hasChanged = graph.revision !== revisionBefore;
+    if (hasChanged) {
+      checkGraph(graph);
+      const count = Math.max(1, typeof returned === 'number' ? returned : (matchCounts.get(graph) ?? 0));
+      graph.history.push({ name, count });
+      job?.log(`Applied ${name}: ${count}`);
+    }
+    graphDumper?.dumpAfter(name, graph, hasChanged);
+    return hasChanged;
   } catch (error) {
     if (error instanceof KenosisError || error instanceof RuntimeFailure) throw error;
     throw new Error(`in ${name}, ${describeError(error)}`, { cause: error });
