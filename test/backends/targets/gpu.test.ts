@@ -1,10 +1,13 @@
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { quantize, validate } from '../../../src/index.js';
+import { inspect, quantize, validate } from '../../../src/index.js';
 import { model } from '../../support/build.js';
 import { decoder, encoder, folderOf, mergedDecoder, texts } from '../../support/generators.js';
 import { cli, nodesOf, npy, samples, scratch, typesOf } from '../../support/run.js';
+
+/** The value of a Cast's `to` attribute for float16. */
+const ONNX_FLOAT16 = 10;
 
 /** The layer's result is in the hundreds, so its squares pass float16's largest value. */
 const overflowing = model(
@@ -67,6 +70,33 @@ test("--dtypes writes the Hub's layout, and validate evaluates each variant", as
   expect(readFileSync(join(output, 'onnx', 'model.onnx')).equals(readFileSync(join(source, 'model.onnx')))).toBe(true);
   expect(existsSync(join(output, 'variants.md'))).toBe(true);
   expect((await validate(source, output, { data: lines })).variants).toHaveLength(2);
+});
+
+test('--dtypes q4,q4f16 writes the same 4-bit layers twice, with float32 and with float16 arithmetic', async () => {
+  const home = scratch();
+  const [lines, output] = [join(home, 'texts.txt'), join(home, 'hub')];
+  writeFileSync(lines, texts(24).join('\n'));
+  const source = folderOf(join(home, 'model'), { 'model.onnx': decoder() });
+  const flags = ['--calib', lines, '--dtypes', 'q4,q4f16', '--effort', 'fast', '-o', output, '--json'];
+  const { status, stdout } = cli(['quantize', source, ...flags]);
+  expect(status).toBe(0);
+  const { variants } = JSON.parse(stdout);
+  expect(variants.map(({ dtype, leftOut }) => leftOut ?? dtype)).toEqual(['q4', 'q4f16']);
+  expect(readdirSync(join(output, 'onnx'))).toEqual(['model.onnx', 'model_q4.onnx', 'model_q4f16.onnx']);
+
+  const [q4, q4f16] = ['model_q4.onnx', 'model_q4f16.onnx'].map((name) => join(output, 'onnx', name));
+  const { layerBits } = await inspect(q4);
+  expect(layerBits.map(({ bits }) => bits)).toContain(4);
+  expect((await inspect(q4f16)).layerBits).toEqual(layerBits);
+  const castsToFp16 = (path) => nodesOf(path, 'Cast').some((node) => node.number('to', 0) === ONNX_FLOAT16);
+  expect([q4, q4f16].map(castsToFp16)).toEqual([false, true]);
+
+  const validated = await validate(source, output, { data: lines });
+  expect(validated.variants).toHaveLength(2);
+  for (const { bytes, fidelity } of validated.variants) {
+    expect(bytes).toBeLessThan(0.35 * readFileSync(join(source, 'model.onnx')).length);
+    expect(fidelity.answers.agreement).toBeGreaterThan(60);
+  }
 });
 
 test('an embedding table that the last layer shares is stored once in float16', async () => {
