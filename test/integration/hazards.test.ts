@@ -1,10 +1,12 @@
 /** Quantizes graph patterns that commonly break quantizers, and checks the kernels and the SQNR on the real runtime. */
 
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { Tensor } from '../../src/ir/graph/tensor.js';
 import { decodeModel, encodeModel } from '../../src/ir/onnx/codec.js';
 import { float, model, Net } from '../support/build.js';
-import { quantized, run, samples, sqnr } from '../support/run.js';
+import { PRECISIONS, quantized, ROOT, run, samples, scratch, sqnr } from '../support/run.js';
 
 const mapWeights = (value, change) =>
   Object.assign(value, { constant: Tensor.from('float32', value.constant.floats().map(change), value.constant.dims) });
@@ -252,8 +254,29 @@ const HAZARDS = [
 test.each(HAZARDS.map(([name, make, options = {}]) => [name, make, options]))(
   '%s, by default',
   async (_, make, options) => {
-    const { sqnr, warnings } = await quantized(model(make, options), { precision: 'auto' });
+    const { sqnr, warnings } = await quantized(model(make, options));
     expect(warnings.filter((text) => text.startsWith('Left out'))).toEqual([]);
+    expect(sqnr).toBeGreaterThan(24);
+  },
+);
+
+/** Writes a device file whose float layers are so slow that the default precision chooses int8 even for a tiny graph. */
+function writeSlowFloatDevice() {
+  const device = JSON.parse(readFileSync(join(ROOT, 'bin', 'devices', 'x64-avx2.json'), 'utf8'));
+  for (const [kernel, rates] of Object.entries(device.rates))
+    if (/^float.*(Conv|Pointwise|Depthwise|Grouped|Gemm)/.test(kernel))
+      device.rates[kernel] = rates.map((rate) => 100 * rate);
+  const path = join(scratch(), 'device.json');
+  writeFileSync(path, JSON.stringify(device));
+  return path;
+}
+
+test.each(HAZARDS.map(([name, make, options = {}]) => [name, make, options]))(
+  '%s, by default on a CPU where int8 pays',
+  async (_, make, options) => {
+    const { kernels, sqnr, warnings } = await quantized(model(make, options), { device: writeSlowFloatDevice() });
+    expect(warnings.filter((text) => text.startsWith('Left out'))).toEqual([]);
+    expect(kernels.integerConvs + kernels.integerMatMuls).toBeGreaterThan(0);
     expect(sqnr).toBeGreaterThan(24);
   },
 );
@@ -261,14 +284,14 @@ test.each(HAZARDS.map(([name, make, options = {}]) => [name, make, options]))(
 test.each(HAZARDS.map(([name, make, options = {}, kernels = {}]) => [name, make, options, kernels]))(
   '%s',
   async (_, make, options, kernels) => {
-    const result = await quantized(model(make, options));
+    const result = await quantized(model(make, options), { precision: 'int8' });
     expect(result.kernels).toMatchObject({ floatConvs: 0, ...kernels });
     expect(result.kernels.integerConvs + result.kernels.integerMatMuls).toBeGreaterThan(0);
     expect(result.sqnr).toBeGreaterThan(24);
   },
 );
 
-test('boxes do not round the scores away', async () => {
+test.each(PRECISIONS)('boxes do not round the scores away, under %s', async (precision) => {
   const source = model((net, x) => {
     const y = net.block(x);
     return net.op(
@@ -277,34 +300,41 @@ test('boxes do not round the scores away', async () => {
       { axis: 1 },
     );
   });
-  expect((await quantized(source, { keep: (index) => index >= 4 * 64 })).sqnr).toBeGreaterThan(30);
+  expect((await quantized(source, { precision, keep: (index) => index >= 4 * 64 })).sqnr).toBeGreaterThan(30);
 });
 
-test('a side input may leave its calibrated range', async () => {
+test.each(PRECISIONS)('a side input may leave its calibrated range, under %s', async (precision) => {
   const source = model((net, x) => net.conv(net.op('Tanh', net.op('Mul', [net.block(x), net.input('factor', [1])]))));
   const feeds = samples(source, 40).map((feed, i) => ({
     ...feed,
     factor: { ...feed.factor, data: Float32Array.of(i < 32 ? 1 : 1.5) },
   }));
-  const { graph, sqnr } = await quantized(source, { feeds });
+  const { graph, sqnr } = await quantized(source, { precision, feeds });
   expect([...graph.find('factor').consumers].map(({ type }) => type)).toEqual(['Mul']);
   expect(sqnr).toBeGreaterThan(26);
 });
 
-test('a float consumer of the input gets it unrounded', async () => {
-  const { graph } = await quantized(model((net, x) => [net.conv(x), net.op('Sin', x)]));
+test.each(PRECISIONS)('a float consumer of the input gets it unrounded, under %s', async (precision) => {
+  const { graph } = await quantized(
+    model((net, x) => [net.conv(x), net.op('Sin', x)]),
+    { precision },
+  );
   expect(graph.outputs[1].producer.input.name).toBe('x');
 });
 
-test('every sample has its own size', async () => {
+test.each(PRECISIONS)('every sample has its own size, under %s', async (precision) => {
   const source = model((net, x) => net.conv(net.op('Resize', [net.block(x), undefined, net.floats([1, 1, 2, 2])])), {
     shape: ['n', 16, 'h', 'w'],
   });
-  const { sqnr, kernels } = await quantized(source, { feeds: samples(source, 40, { open: ({ int }) => 1 + int(7) }) });
-  expect([kernels.floatConvs, sqnr > 28]).toEqual([0, true]);
+  const { sqnr, kernels } = await quantized(source, {
+    precision,
+    feeds: samples(source, 40, { open: ({ int }) => 1 + int(7) }),
+  });
+  expect(sqnr).toBeGreaterThan(28);
+  if (precision === 'int8') expect(kernels.floatConvs).toBe(0);
 });
 
-test('uint8 and int64 inputs', async () => {
+test.each(PRECISIONS)('uint8 and int64 inputs, under %s', async (precision) => {
   const net = new Net();
   net.graph.inputs.length = 0;
   const pixels = net.op('Cast', net.input('pixels', [1, 16, 4, 4], 'uint8'), { to: 1 });
@@ -314,10 +344,10 @@ test('uint8 and int64 inputs', async () => {
     pixels: { type: 'uint8', dims: [1, 16, 4, 4], data: Uint8Array.from({ length: 256 }, () => net.random.int(256)) },
     id: { type: 'int64', dims: [1], data: BigInt64Array.of(BigInt(i % 5)) },
   }));
-  expect((await quantized(source, { feeds })).sqnr).toBeGreaterThan(28);
+  expect((await quantized(source, { precision, feeds })).sqnr).toBeGreaterThan(28);
 });
 
-test('a subgraph reads an outer tensor and an outer weight', async () => {
+test.each(PRECISIONS)('a subgraph reads an outer tensor and an outer weight, under %s', async (precision) => {
   const net = new Net();
   const y = net.block(net.x, { gain: (c) => 0.7 ** c });
   const weight = net.noise([16, 16, 1, 1]);
@@ -333,14 +363,14 @@ test('a subgraph reads an outer tensor and an outer weight', async () => {
     branch('else_branch', 'Abs', [y.name]),
   ];
   proto.graph.node.reverse();
-  expect((await quantized(encodeModel(proto))).sqnr).toBeGreaterThan(28);
+  expect((await quantized(encodeModel(proto), { precision })).sqnr).toBeGreaterThan(28);
 });
 
-test("another domain's operator passes through", async () => {
+test.each(PRECISIONS)("another domain's operator passes through, under %s", async (precision) => {
   const proto = decodeModel(model((net, x) => net.conv(net.op('QuickGelu', net.conv(x)))));
   proto.graph.node[1].domain = 'com.microsoft';
   proto.opsetImport.push({ domain: 'com.microsoft', version: 1 });
-  const { graph, sqnr } = await quantized(encodeModel(proto));
+  const { graph, sqnr } = await quantized(encodeModel(proto), { precision });
   expect([graph.nodes().filter(({ domain }) => domain).length, sqnr > 28]).toEqual([1, true]);
 });
 
@@ -350,11 +380,15 @@ test('an operator that the runtime lacks is named', async () => {
   );
 });
 
-/** Calibrates at one size, and returns the SQNR at another. */
+/** Calibrates at one size, and returns the SQNR at another: the lowest under any of `PRECISIONS`. */
 async function measureAtAnotherSize(source, calibrated, used) {
-  const { graph } = await quantized(source, { feeds: samples(source, 40, { open: () => calibrated }) });
   const feeds = samples(source, 4, { open: () => used });
-  return sqnr(await run(source, feeds), await run(graph, feeds));
+  const scores = [];
+  for (const precision of PRECISIONS) {
+    const { graph } = await quantized(source, { precision, feeds: samples(source, 40, { open: () => calibrated }) });
+    scores.push(sqnr(await run(source, feeds), await run(graph, feeds)));
+  }
+  return Math.min(...scores);
 }
 
 test.each([
@@ -392,13 +426,16 @@ test.each([
   expect(await measureAtAnotherSize(model(make, { opset: 14, shape }), calibrated, 3)).toBeGreaterThan(26),
 );
 
-test.each([13, 14])('a MatMul at opset %i still takes an empty tensor', async (opset) => {
-  const source = model((net, x) => dense(net, x, 16, 8), { opset, shape: [1, 't', 16] });
-  const { graph } = await quantized(source, { feeds: samples(source, 40, { open: () => 5 }) });
-  expect(Object.values((await run(graph, samples(source, 1, { open: () => 0 })))[0])[0].dims).toEqual([1, 0, 8]);
-});
+test.each(PRECISIONS.flatMap((precision) => [13, 14].map((opset) => [opset, precision])))(
+  'a MatMul at opset %i still takes an empty tensor, under %s',
+  async (opset, precision) => {
+    const source = model((net, x) => dense(net, x, 16, 8), { opset, shape: [1, 't', 16] });
+    const { graph } = await quantized(source, { precision, feeds: samples(source, 40, { open: () => 5 }) });
+    expect(Object.values((await run(graph, samples(source, 1, { open: () => 0 })))[0])[0].dims).toEqual([1, 0, 8]);
+  },
+);
 
-test('a layer may get no rows on some samples', async () => {
+test.each(PRECISIONS)('a layer may get no rows on some samples, under %s', async (precision) => {
   const source = model(
     (net, x) => {
       const chosen = net.op(
@@ -410,15 +447,15 @@ test('a layer may get no rows on some samples', async () => {
     },
     { shape: [6, 16] },
   );
-  expect((await quantized(source, { feeds: samples(source, 80) })).sqnr).toBeGreaterThan(20);
+  expect((await quantized(source, { precision, feeds: samples(source, 80) })).sqnr).toBeGreaterThan(20);
 });
 
-test('scores survive in a Concat that a layer reads too', async () => {
+test.each(PRECISIONS)('scores survive in a Concat that a layer reads too, under %s', async (precision) => {
   const source = model((net, x) => {
     const joined = net.op('Concat', [net.conv(x, { gain: () => 500 }), net.op('Sigmoid', net.conv(x))], { axis: 1 });
     return [joined, net.conv(joined, { from: 32 })];
   });
-  expect((await quantized(source, { keep: (index, dims) => dims[1] === 16 || index >= 16 * 64 })).sqnr).toBeGreaterThan(
-    28,
-  );
+  expect(
+    (await quantized(source, { precision, keep: (index, dims) => dims[1] === 16 || index >= 16 * 64 })).sqnr,
+  ).toBeGreaterThan(28);
 });

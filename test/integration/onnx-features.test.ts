@@ -19,6 +19,7 @@ import {
   graphOf,
   nodesOf,
   npy,
+  PRECISIONS,
   quantized,
   rewritten,
   samples,
@@ -32,7 +33,7 @@ const edited = (bytes, change) => {
   return encodeModel(proto);
 };
 
-test('float16, inside and at the interface', async () => {
+test.each(PRECISIONS)('float16, inside and at the interface, under %s', async (precision) => {
   const net = new Net();
   net.x.declared.type = 'float16';
   const toFp16 = ({ constant }) =>
@@ -44,12 +45,13 @@ test('float16, inside and at the interface', async () => {
   const feeds = samples(source, 40).map(({ x }) => ({
     x: { ...x, type: 'float16', data: castValues('float16', x.data) },
   }));
-  const result = await quantized(source, { feeds });
-  expect([result.kernels.integerConvs, result.warnings]).toEqual([2, []]);
+  const result = await quantized(source, { precision, feeds });
+  expect(result.warnings).toEqual([]);
+  if (precision === 'int8') expect(result.kernels.integerConvs).toBe(2);
   expect(result.sqnr).toBeGreaterThan(28);
 });
 
-test('float16 behind an operator that has no rule for its type', async () => {
+test.each(PRECISIONS)('float16 behind an operator that has no rule for its type, under %s', async (precision) => {
   const net = new Net({ opset: 21, shape: [1, 8, 64] });
   net.x.declared.type = 'float16';
   const toFp16 = (dims) => net.op('Cast', net.noise(dims), { to: 10 });
@@ -59,7 +61,7 @@ test('float16 behind an operator that has no rule for its type', async () => {
   const feeds = samples(source, 32).map(({ x }) => ({
     x: { ...x, type: 'float16', data: castValues('float16', x.data) },
   }));
-  const result = await quantized(source, { feeds, effort: 'fast' });
+  const result = await quantized(source, { precision, feeds, effort: 'fast' });
   expect(result.warnings).toEqual([]);
   expect(result.sqnr).toBeGreaterThan(20);
 });
@@ -69,7 +71,7 @@ test('floats become the nearest float16', () =>
     0, 0x3c00, 0xc100, 0x3c00, 0x7bff, 0x7c00, 1, 0x6800,
   ]));
 
-test('nested functions, with explicit and default attributes', async () => {
+test.each(PRECISIONS)('nested functions, with explicit and default attributes, under %s', async (precision) => {
   const calls = model(
     (net, x) =>
       [{}, { slope: float(0.5) }].reduce(
@@ -99,9 +101,10 @@ test('nested functions, with explicit and default attributes', async () => {
       attributeProto: [{ name: 'slope', type: 1, f: 0.25 }],
     }));
   });
-  const result = await quantized(source);
+  const result = await quantized(source, { precision });
   expect(nodesOf(result.graph, 'LeakyRelu').map((node) => node.number('alpha', 0))).toEqual([0.25, 0.5]);
-  expect([result.kernels.integerConvs, result.sqnr > 28]).toEqual([2, true]);
+  expect(result.sqnr).toBeGreaterThan(28);
+  if (precision === 'int8') expect(result.kernels.integerConvs).toBe(2);
 });
 
 describe('a weight', () => {
@@ -122,7 +125,7 @@ describe('a weight', () => {
   ])('%s runs in int8', async (_, make, dims) => {
     const source = model(make, { shape: dims });
     await rewritten(source, weightsToTheRight, { open: ({ int }) => 1 + int(4) });
-    const result = await quantized(source, { feeds: samples(source, 40, { open: () => 3 }) });
+    const result = await quantized(source, { precision: 'int8', feeds: samples(source, 40, { open: () => 3 }) });
     expect([result.kernels.integerMatMuls, result.sqnr > 28]).toEqual([1, true]);
   });
 
@@ -132,7 +135,7 @@ describe('a weight', () => {
   ])('%s stays in its Einsum', (_, make) => untouched(weightsToTheRight, make, { shape }));
 });
 
-test('a layer inside an If is named', async () => {
+test.each(PRECISIONS)('a layer inside an If is named, under %s', async (precision) => {
   const outer = model((net, x) => [
     net.conv(x),
     net.op('If', net.op('Greater', [net.op('ReduceSum', x, { keepdims: 0 }), 0])),
@@ -145,19 +148,18 @@ test('a layer inside an If is named', async () => {
     });
     graph.node.find(({ opType }) => opType === 'If').attribute = [branch('then_branch'), branch('else_branch')];
   });
-  const { floatLayers, warnings } = await quantized(source);
-  expect([floatLayers[0], warnings]).toEqual([
-    { name: 'then_branch', operator: 'MatMul', reason: 'it is inside the If "If"' },
-    [],
-  ]);
+  const { floatLayers, warnings } = await quantized(source, { precision });
+  expect(floatLayers).toContainEqual({ name: 'then_branch', operator: 'MatMul', reason: 'it is inside the If "If"' });
+  expect(warnings).toEqual([]);
 });
 
-test('a model that only ends in a QuantizeLinear is quantized', async () => {
+test.each(PRECISIONS)('a model that only ends in a QuantizeLinear is quantized, under %s', async (precision) => {
   const source = model((net, x) =>
     Object.assign(net.op('QuantizeLinear', [net.block(net.block(x)), 0.02]), { declared: { type: 'uint8' } }),
   );
-  const result = await quantized(source);
-  expect([result.kernels.integerConvs, result.sqnr > 24]).toEqual([2, true]);
+  const result = await quantized(source, { precision });
+  expect(result.sqnr).toBeGreaterThan(24);
+  if (precision === 'int8') expect(result.kernels.integerConvs).toBe(2);
 });
 
 test("scikit-learn's map and text outputs are evaluated on the tensors that feed them", async () => {
@@ -206,15 +208,25 @@ describe('an initializer that is also an input', () => {
       graph.input.push(...listed.map(({ name }) => ({ name, type: { tensorType: { elemType: 1 } } })));
     });
 
-  test('can still be fed', async () => {
-    const { model: bytes, graph } = await quantized(listing((name) => name === 'gain'));
+  test.each(PRECISIONS)('can still be fed, under %s', async (precision) => {
+    const { model: bytes, graph } = await quantized(
+      listing((name) => name === 'gain'),
+      { precision },
+    );
     const { input, initializer } = decodeModel(bytes).graph;
     expect([input, initializer].map((list) => list.some(({ name }) => name === 'gain'))).toEqual([true, true]);
-    expect(graph.find('gain').consumers).toEqual(new Set(nodesOf(graph, 'Mul')));
+    expect(graph.find('gain').consumers).toEqual(new Set([graph.outputs[0].producer]));
   });
 
   test('is a constant where the exporter listed the weights too', async () =>
-    expect((await quantized(listing(() => true))).kernels.integerConvs).toBe(1));
+    expect(
+      (
+        await quantized(
+          listing(() => true),
+          { precision: 'int8' },
+        )
+      ).kernels.integerConvs,
+    ).toBe(1));
 });
 
 describe('samples', () => {
@@ -336,7 +348,7 @@ test('a graph too large to load at once is measured in sections', async () => {
   const source = model((net, x) =>
     Array.from({ length: 150 }).reduce((y) => net.op('Add', [y, net.conv(y, { k: 1, gain: () => 0.01 })]), x),
   );
-  const result = await quantized(source, { feeds: samples(source, 20) });
+  const result = await quantized(source, { precision: 'int8', feeds: samples(source, 20) });
   expect([result.kernels.integerConvs, result.sqnr > 12]).toEqual([150, true]);
 });
 

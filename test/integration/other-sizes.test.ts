@@ -102,12 +102,12 @@ test('a scale on a result that is empty in every checked sample is kept', async 
   expect(nodesOf(await rewritten(source, SIMPLIFICATIONS), 'Mul')).toHaveLength(1);
 });
 
-test('a feature map may be a single pixel on some samples', async () => {
+test.each(PRECISIONS)('a feature map may be a single pixel on some samples, under %s', async (precision) => {
   const source = model((net, x) => net.conv(net.block(x, { auto_pad: 'SAME_UPPER', strides: [2, 2] })), {
     shape: [1, 16, 'h', 8],
   });
   const feeds = samples(source, 40, { open: ({ pick }) => pick([1, 8, 8]) });
-  expect((await quantized(source, { feeds })).sqnr).toBeGreaterThan(24);
+  expect((await quantized(source, { precision, feeds })).sqnr).toBeGreaterThan(24);
 });
 
 test('a rewrite that holds only at the sampled size is left out', async () => {

@@ -11,7 +11,7 @@ import { normalizeGemms } from '../../src/passes/simplify/normalize-gemms.js';
 import { formatQuantizeSummary } from '../../src/report/quantize-summary.js';
 import { model, Net, random } from '../support/build.js';
 import { after, atAnySize, untouched } from '../support/rewrites.js';
-import { graphOf, nodesOf, quantized, rewritten, run, samples, sqnr } from '../support/run.js';
+import { graphOf, nodesOf, PRECISIONS, quantized, rewritten, run, samples, sqnr } from '../support/run.js';
 
 const TOKENS = { shape: ['n', 't', 64] };
 const anyLength = { open: (source) => 1 + source.int(9) };
@@ -112,7 +112,10 @@ test.each([
   [tanhGelu, 'FastGelu'],
 ])('an encoder runs in int8, with its other operators fused, at any length', async (activation, fused) => {
   const source = model((net, x) => block(net, block(net, x, activation), activation), TOKENS);
-  const result = await quantized(source, { feeds: samples(source, 40, { open: (_, axis) => (axis ? 12 : 1) }) });
+  const result = await quantized(source, {
+    precision: 'int8',
+    feeds: samples(source, 40, { open: (_, axis) => (axis ? 12 : 1) }),
+  });
   expect(result.kernels.operators).toMatchObject({ QGemm: 4, LayerNormalization: 2, [fused]: 2 });
   expect(nodesOf(result.graph, 'Gelu')).toEqual([]);
   const others = samples(source, 3, { open: (_, axis) => (axis ? 5 : 3) });
@@ -127,7 +130,7 @@ test('massive activations in a few tokens get per-token scales', async () => {
   const feeds = samples(source, 40).map(({ x }) => ({
     x: { ...x, data: x.data.map((v, i) => (i < 512 ? 60 * v : v)) },
   }));
-  const [plain, chosen] = [await quantized(source, { feeds }), await quantized(source, { feeds, precision: 'auto' })];
+  const [plain, chosen] = [await quantized(source, { feeds, precision: 'int8' }), await quantized(source, { feeds })];
   expect(chosen.kernels.operators).toMatchObject({ QGemm: 1, ReduceMax: 1 });
   expect(chosen.sqnr).toBeGreaterThan(plain.sqnr + 12);
 });
@@ -142,14 +145,14 @@ const ints = (values) => ({ type: 'int64', dims: [1, values.length], data: BigIn
 const texts = (length = 16) =>
   Array.from({ length: 40 }, (_, seed) => random(seed)).map(({ int }) => Array.from({ length }, () => 1 + int(499)));
 
-test('padding tokens do not widen the calibration ranges', async () => {
+test.each(PRECISIONS)('padding tokens do not widen the calibration ranges, under %s', async (precision) => {
   const source = onTokens((net, ids) => {
     const rows = net.op('Gather', [net.noise([500, 64], (row) => (row ? 1 : 300)), ids]);
     const mask = net.op('Unsqueeze', [net.op('Cast', net.input('mask', [1, 't'], 'int64'), { to: 1 }), net.ints([2])]);
     return net.op('Mul', [net.op('MatMul', [rows, net.noise([64, 64])]), mask]);
   });
   const feeds = texts().map((ids) => ({ ids: ints(ids.fill(0, 10)), mask: ints(ids.map(Math.sign)) }));
-  expect((await quantized(source, { feeds })).sqnr).toBeGreaterThan(30);
+  expect((await quantized(source, { precision, feeds })).sqnr).toBeGreaterThan(30);
 });
 
 describe('in the file', () => {
@@ -199,17 +202,16 @@ describe('in the file', () => {
       );
     const result = await quantized(
       model((net, x) => net.op(type, [x, weights(net), weights(net)], { hidden_size: 64 }), { shape: [6, 1, 64] }),
-      { precision: 'auto' },
     );
     expect([largeConstants(result.graph), result.kernels.operators]).toEqual([['int8', 'int8'], { [type]: 1 }]);
     expect(result.sqnr).toBeGreaterThan(35);
   });
 
-  test('every weight is accounted for, and a large float says why', async () => {
+  test.each(PRECISIONS)('every weight is accounted for, and a large float says why, under %s', async (precision) => {
     const source = model((net, x) => dense(net, dense(net, net.op('Add', [x, net.noise([64, 64])]))), {
       shape: [64, 64],
     });
-    const result = await quantized(source, { exclude: ['MatMul_2'] });
+    const result = await quantized(source, { precision, exclude: ['MatMul_2'] });
     const { largeFloats, ...counts } = result.weights;
     const total = result.graph.values().reduce((sum, { constant }) => sum + (constant?.size ?? 0), 0);
     expect(Object.values(counts).reduce((a, b) => a + b)).toBe(total);

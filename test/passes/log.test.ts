@@ -6,7 +6,18 @@ import { quantize } from '../../src/index.js';
 import { runPass } from '../../src/passes/pass.js';
 import { REWRITE_NAMES } from '../../src/quantization/schemes/rewrite-order.js';
 import { model } from '../support/build.js';
-import { cli, FASHION, fixture, graphOf, nodesOf, quantized, rewritten, samples, scratch } from '../support/run.js';
+import {
+  cli,
+  FASHION,
+  fixture,
+  graphOf,
+  nodesOf,
+  PRECISIONS,
+  quantized,
+  rewritten,
+  samples,
+  scratch,
+} from '../support/run.js';
 
 const source = model((net, x) => net.conv(net.op('Relu', net.norm(net.conv(net.op('Relu', net.norm(net.conv(x))))))));
 const calib = samples(source, 16);
@@ -18,10 +29,13 @@ test('the result counts each rewrite, and times each step', async () => {
   expect(Object.values(seconds).filter((time) => !(time > 0))).toEqual([]);
 });
 
-test('a rewrite that is skipped does not run, and the model is still right', async () => {
-  const { rewrites, graph, sqnr } = await quantized(source, { skipRewrite: REWRITE_NAMES });
-  expect([rewrites, nodesOf(graph, 'BatchNormalization').length, sqnr > 25]).toEqual([[], 2, true]);
-});
+test.each(PRECISIONS)(
+  'a rewrite that is skipped does not run, and the model is still right, under %s',
+  async (precision) => {
+    const { rewrites, graph, sqnr } = await quantized(source, { precision, skipRewrite: REWRITE_NAMES });
+    expect([rewrites, nodesOf(graph, 'BatchNormalization').length, sqnr > 25]).toEqual([[], 2, true]);
+  },
+);
 
 test('an unknown rewrite exits with 2, and the known ones are listed', () => {
   const { status, stderr } = cli(['quantize', FASHION, '--calib', fixture('calib'), '--skip-rewrite', 'fold']);

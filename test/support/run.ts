@@ -85,11 +85,14 @@ export const interfaceOf = (model) => {
 export const PRECISIONS = ['auto', 'int8'];
 
 /**
- * Quantizes a model, by default with every layer in int8. The last 8 feeds are held out, and the returned `sqnr` is the lower of
- * the two measured on them with the runtime's fusions on and off.
+ * Quantizes a model. The last 8 feeds are held out, and the returned `sqnr` is the lower of the two measured on them
+ * with the runtime's fusions on and off.
+ *
+ * The default precision leaves a tiny graph in float, with only its weights in int8. So a test of Q/DQ pairs or int8
+ * kernels must pass `precision: 'int8'`, or run under each of `PRECISIONS`.
  */
 export async function quantized(model, { feeds = samples(model, 40), keep = undefined, ...options } = {}) {
-  const result = await quantize(model, { calib: feeds.slice(0, -8), precision: 'int8', ...options });
+  const result = await quantize(model, { calib: feeds.slice(0, -8), ...options });
   const heldOut = feeds.slice(-8);
   const graph = graphOf(result.model);
   const expected = await run(model, heldOut, 'disabled');

@@ -10,7 +10,7 @@ import { decodeModel, encodeModel } from '../../../src/ir/onnx/codec.js';
 import { readModel } from '../../../src/ir/onnx/read.js';
 import { encodeGraph, encodeWithExternalData } from '../../../src/ir/onnx/write.js';
 import { model, Net } from '../../support/build.js';
-import { FASHION, fixture, graphOf, quantized, run, samples, scratch, sqnr } from '../../support/run.js';
+import { FASHION, fixture, graphOf, PRECISIONS, quantized, run, samples, scratch, sqnr } from '../../support/run.js';
 
 /**
  * Lists every field of a message at every depth, read with no schema, in an order that does not depend on the writer.
@@ -43,17 +43,20 @@ describe('reading and writing', () => {
     expect(fields(after)).toEqual(fields(before));
   });
 
-  test('quantizing inlines functions, and keeps the fields of a newer schema', async () => {
-    const texts = (bytes) =>
-      Buffer.from(bytes)
-        .toString('latin1')
-        .match(/kept [a-z]{3}/g)
-        .sort();
-    const source = readFileSync(fixture('formats', 'recent.onnx'));
-    const result = await quantized(source);
-    expect(texts(result.model)).toEqual(texts(source).filter((text) => text !== 'kept ove'));
-    expect(result.sqnr).toBeGreaterThan(28);
-  });
+  test.each(PRECISIONS)(
+    'quantizing inlines functions, and keeps the fields of a newer schema, under %s',
+    async (precision) => {
+      const texts = (bytes) =>
+        Buffer.from(bytes)
+          .toString('latin1')
+          .match(/kept [a-z]{3}/g)
+          .sort();
+      const source = readFileSync(fixture('formats', 'recent.onnx'));
+      const result = await quantized(source, { precision });
+      expect(texts(result.model)).toEqual(texts(source).filter((text) => text !== 'kept ove'));
+      expect(result.sqnr).toBeGreaterThan(28);
+    },
+  );
 
   test('a chain deeper than the call stack', () => {
     const deep = model((net, x) => Array.from({ length: 20_000 }).reduce((y) => net.op('Relu', y), x));

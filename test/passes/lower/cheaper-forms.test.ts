@@ -120,7 +120,7 @@ describe('a channel shuffle', () => {
       const y = shuffled(net, net.block(net.block(x), { group: 16, gain: uneven }));
       return net.conv(net.conv(y, { group: 16, gain: (c) => 1 / uneven((c % 2) * 8 + (c >> 1)) }));
     });
-    expect((await quantized(source)).sqnr).toBeGreaterThan(28);
+    expect((await quantized(source, { precision: 'int8' })).sqnr).toBeGreaterThan(28);
   });
 });
 
@@ -165,7 +165,7 @@ describe('narrow Convs on one tensor', () => {
       },
       { shape: [1, 64, 16, 16] },
     );
-    const { kernels, sqnr } = await quantized(source, { precision: 'auto' });
+    const { kernels, sqnr } = await quantized(source);
     expect(kernels.integerConvs + kernels.floatConvs).toBe(3);
     expect(sqnr).toBeGreaterThan(28);
   });
@@ -203,6 +203,7 @@ describe('a grouped Conv', () => {
         (net, x) => net.conv(grouped(32)(net, net.conv(x, { from: 128, to: 128, k: 1 })), { from: 128, k: 1 }),
         wide,
       ),
+      { precision: 'int8' },
     );
     expect(kernels).toMatchObject({ floatConvs: 0, operators: { QuantizeLinear: 1, DequantizeLinear: 1 } });
     expect(sqnr).toBeGreaterThan(28);
@@ -252,7 +253,10 @@ describe('PRelu', () => {
   test('with a slope for each column stays', () => untouched(decomposePrelu, prelu([8])));
 
   test('between Convs runs in int8', async () => {
-    const { kernels, sqnr } = await quantized(model((net, x) => net.conv(prelu([16, 1, 1])(net, net.conv(x)))));
+    const { kernels, sqnr } = await quantized(
+      model((net, x) => net.conv(prelu([16, 1, 1])(net, net.conv(x)))),
+      { precision: 'int8' },
+    );
     expect(kernels.operators).toMatchObject({ QuantizeLinear: 1, DequantizeLinear: 1, QLinearAdd: 1 });
     expect(sqnr).toBeGreaterThan(28);
   });

@@ -71,7 +71,7 @@ test.each([
   ['beside other channels', decoder(pyramid, { from: 48 }), { QLinearConv: 6, QLinearAdd: 1 }],
 ])('%s, it runs in int8 with its Relu fused', async (_, make, operators) => {
   const source = model(make, image);
-  const { kernels, sqnr } = await quantized(source, { feeds: samples(source, 24) });
+  const { kernels, sqnr } = await quantized(source, { precision: 'int8', feeds: samples(source, 24) });
   expect(kernels.operators).toMatchObject({ ...operators, QuantizeLinear: 1, DequantizeLinear: 1, Transpose: 3 });
   expect(kernels.operators).not.toHaveProperty('Clip');
   expect(sqnr).toBeGreaterThan(30);
@@ -79,7 +79,7 @@ test.each([
 
 test.each([{ activationType: 'int8' }, { minSqnr: 10 }])('is left out with %o', async (options) => {
   const source = model(decoder(doubled), image);
-  const { graph, kernels } = await quantized(source, { feeds: samples(source, 16), ...options });
+  const { graph, kernels } = await quantized(source, { precision: 'int8', feeds: samples(source, 16), ...options });
   expect(typesOf(graph)).not.toContain('Slice');
   expect(kernels.floatConvs).toBe(0);
 });

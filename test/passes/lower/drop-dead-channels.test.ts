@@ -88,6 +88,7 @@ test('leaves small weights that meet a large input', async () => {
 test('the quantized model is narrower, and in int8', async () => {
   const { graph, kernels, sqnr } = await quantized(
     model((net, x) => consumer(net, net.norm(afterRelu(net, x), WIDTH))),
+    { precision: 'int8' },
   );
   expect(nodesOf(graph, 'Conv')[0].inputs[1].producer.input.constant.dims).toEqual([32, 16, 3, 3]);
   expect(kernels).toMatchObject({ integerConvs: 2, floatConvs: 0 });

@@ -80,7 +80,7 @@ describe('unrollFirstLayer', () => {
     ['a normalized input', (net, x) => first()(net, net.norm(x, 3)), photo],
   ])('quantizes %s once, and copies only quantized values', async (_, layer, input) => {
     const source = model((net, x) => net.conv(net.op('Relu', layer(net, x)), { strides: [4, 4] }), input);
-    const { graph, kernels, sqnr } = await quantized(source, { feeds: samples(source, 18) });
+    const { graph, kernels, sqnr } = await quantized(source, { precision: 'int8', feeds: samples(source, 18) });
     expect(nodesOf(graph, 'Slice').length).toBeGreaterThanOrEqual(6);
     expect(kernels.operators).toMatchObject({ QLinearConv: 2, QuantizeLinear: 1, DequantizeLinear: 1 });
     expect(sqnr).toBeGreaterThan(30);
@@ -88,7 +88,11 @@ describe('unrollFirstLayer', () => {
 
   test('is left out with int8 activations, whose copies would be made in float', async () => {
     const source = model(first(), photo);
-    const { graph } = await quantized(source, { feeds: samples(source, 10), activationType: 'int8' });
+    const { graph } = await quantized(source, {
+      precision: 'int8',
+      feeds: samples(source, 10),
+      activationType: 'int8',
+    });
     expect(nodesOf(graph, 'Slice')).toEqual([]);
   });
 });

@@ -70,7 +70,7 @@ test.each([{}, { effort: 'fast' }, { perTensor: true }])(
   'with %o, the Relus run on the quantized sums',
   async (options) => {
     const source = model((net, x) => classifier(net, net.pool(activated(net, stage(net, x)))));
-    const { graph, kernels, sqnr } = await quantized(source, options);
+    const { graph, kernels, sqnr } = await quantized(source, { precision: 'int8', ...options });
     expect(nodesOf(graph, 'Clip').map(({ input }) => input.producer.type)).toEqual([
       'QuantizeLinear',
       'QuantizeLinear',

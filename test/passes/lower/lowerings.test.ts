@@ -9,7 +9,7 @@ import { sinkDepthToSpace } from '../../../src/passes/lower/resampling/sink-dept
 import { foldAffinesBack } from '../../../src/passes/simplify/fold-affines.js';
 import { float, model } from '../../support/build.js';
 import { after, untouched, weightShapes } from '../../support/rewrites.js';
-import { expectUntouched, quantized, rewritten, typesOf } from '../../support/run.js';
+import { expectUntouched, PRECISIONS, quantized, rewritten, typesOf } from '../../support/run.js';
 
 const between = (step, options) => (net, x) => net.conv(step(net, net.conv(x, options)));
 const silu = (net, y) => net.op('Mul', [y, net.op('Sigmoid', y)]);
@@ -43,12 +43,15 @@ describe('lowerAveragePools', () => {
   test('leaves a dilated pool', () => untouched(lowerAveragePools, pooled({ dilations: [2, 2] }), { opset: 19 }));
   test('leaves the head', () =>
     untouched(lowerAveragePools, (net, x) => net.op('AveragePool', net.conv(x), { kernel_shape: [2, 2] })));
-  test('a gate on a local average does not cut off the values that it averages', async () => {
-    const local = (net, y) =>
-      net.op('AveragePool', y, { kernel_shape: [3, 3], pads: [1, 1, 1, 1], count_include_pad: 1 });
-    const make = between((net, y) => net.op('Mul', [y, net.op('Relu', local(net, y))]));
-    expect((await quantized(model(make))).sqnr).toBeGreaterThan(26);
-  });
+  test.each(PRECISIONS)(
+    'a gate on a local average does not cut off the values that it averages, under %s',
+    async (precision) => {
+      const local = (net, y) =>
+        net.op('AveragePool', y, { kernel_shape: [3, 3], pads: [1, 1, 1, 1], count_include_pad: 1 });
+      const make = between((net, y) => net.op('Mul', [y, net.op('Relu', local(net, y))]));
+      expect((await quantized(model(make), { precision })).sqnr).toBeGreaterThan(26);
+    },
+  );
 });
 
 describe('lowerGateActivations', () => {
@@ -110,7 +113,7 @@ describe('ConvTranspose', () => {
 
   test('in one dimension runs in int8', async () => {
     const make = (net, x) => net.op('ConvTranspose', [x, net.noise([16, 16, 8])], { strides: [4], pads: [2, 2] });
-    const { kernels, sqnr } = await quantized(model(make, { shape: [1, 16, 20] }));
+    const { kernels, sqnr } = await quantized(model(make, { shape: [1, 16, 20] }), { precision: 'int8' });
     expect([kernels.integerConvs, kernels.operators.ConvTranspose]).toEqual([1, undefined]);
     expect(sqnr).toBeGreaterThan(30);
   });
@@ -217,7 +220,7 @@ describe('on the runtime, between two Convs, nothing is left in float or transpo
   )('%s, at effort %s', async (_, effort, step, transposes) => {
     const { kernels, sqnr } = await quantized(
       model(between(step, { gain: () => 2 }), { opset: 14, shape: ['n', 16, 8, 8] }),
-      { effort },
+      { precision: 'int8', effort },
     );
     expect(kernels).toMatchObject({
       floatConvs: 0,
@@ -231,6 +234,10 @@ describe('on the runtime, between two Convs, nothing is left in float or transpo
       between((net, y) => net.op('HardSwish', y), { gain: () => 2 }),
       { opset: 14 },
     );
-    expect((await quantized(source)).kernels.operators).toMatchObject({ QLinearConv: 2, Clip: 1, QLinearMul: 1 });
+    expect((await quantized(source, { precision: 'int8' })).kernels.operators).toMatchObject({
+      QLinearConv: 2,
+      Clip: 1,
+      QLinearMul: 1,
+    });
   });
 });

@@ -41,6 +41,7 @@ test.each([
 test('the merged Conv fuses the Relu after the sum', async () => {
   const { kernels, sqnr } = await quantized(
     model((net, x) => net.conv(net.op('Relu', sumWith(widen)(net, x)), { from: 64 })),
+    { precision: 'int8' },
   );
   expect(kernels.operators).toEqual({
     QuantizeLinear: 1,

@@ -59,7 +59,7 @@ test.each([
   [12, { minSqnr: 10 }, 4],
 ])('on %i rows with %o, %i Convs run in int8 with no Transpose between', async (height, options, convs) => {
   const source = model(bottleneck(), map(height, 12));
-  const { kernels, sqnr } = await quantized(source, { feeds: samples(source, 24), ...options });
+  const { kernels, sqnr } = await quantized(source, { precision: 'int8', feeds: samples(source, 24), ...options });
   expect(kernels).toMatchObject({ integerConvs: convs, floatConvs: 0 });
   expect(kernels.operators.Transpose).toBeLessThanOrEqual(3);
   expect(sqnr).toBeGreaterThan(28);
@@ -67,6 +67,11 @@ test.each([
 
 test('cpu-vnni keeps the 3×3 Conv whole', async () => {
   const source = model(bottleneck(), map(12, 12));
-  const { kernels } = await quantized(source, { feeds: samples(source, 12), effort: 'fast', target: 'cpu-vnni' });
+  const { kernels } = await quantized(source, {
+    precision: 'int8',
+    feeds: samples(source, 12),
+    effort: 'fast',
+    target: 'cpu-vnni',
+  });
   expect(kernels).toMatchObject({ integerConvs: 4, floatConvs: 0 });
 });

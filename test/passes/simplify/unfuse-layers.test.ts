@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { decodeModel, encodeModel } from '../../../src/ir/onnx/codec.js';
 import { unfuseLayers } from '../../../src/passes/simplify/unfuse-layers.js';
 import { float, model } from '../../support/build.js';
-import { expectUntouched, quantized, rewritten, typesOf } from '../../support/run.js';
+import { expectUntouched, PRECISIONS, quantized, rewritten, typesOf } from '../../support/run.js';
 
 function withContrib(make, options) {
   const contrib = (net) => (type, inputs, attributes) => {
@@ -41,12 +41,12 @@ test.each([
 
 test('one with another activation stays', () => expectUntouched(gemm({ activation: 'Softplus' }), unfuseLayers));
 
-test('the weights inside a fused Attention are stored as int8', async () => {
+test.each(PRECISIONS)('the weights inside a fused Attention are stored as int8, under %s', async (precision) => {
   const source = withContrib(
     (net, x, fused) => fused('Attention', [x, net.noise([64, 192]), net.noise([192])], { num_heads: 4 }),
     { shape: [1, 8, 64] },
   );
-  const { graph, sqnr } = await quantized(source);
+  const { graph, sqnr } = await quantized(source, { precision });
   expect(graph.values().find(({ constant }) => constant?.size === 64 * 192).constant.type).toBe('int8');
   expect(sqnr).toBeGreaterThan(30);
 });

@@ -31,14 +31,14 @@ const correlatedSamples = (offset) =>
   }));
 
 test('wide layers all run in int8', async () => {
-  const { kernels, floatRegions, precision } = await quantized(model(convStack, SHAPE), { precision: undefined });
+  const { kernels, floatRegions, precision } = await quantized(model(convStack, SHAPE));
   expect([precision, kernels.floatConvs, floatRegions]).toEqual(['auto', 0, []]);
 });
 
 test('a cheap layer that would ruin the predictions stays in float, and the summary says why', async () => {
   const [allInt8, mixed] = [
+    await quantized(sensitiveModel, { feeds: correlatedSamples(100), precision: 'int8' }),
     await quantized(sensitiveModel, { feeds: correlatedSamples(100) }),
-    await quantized(sensitiveModel, { feeds: correlatedSamples(100), precision: 'auto' }),
   ];
   expect(mixed.floatRegions).toEqual([{ first: 'Conv', last: 'Conv', layers: 1, reason: 'to protect accuracy' }]);
   expect(mixed.kernels).toMatchObject({ floatConvs: 1, integerConvs: 4 });
@@ -48,7 +48,7 @@ test('a cheap layer that would ruin the predictions stays in float, and the summ
 
 test('where int8 is no faster, the model stays in float with int8 weights', async () => {
   const source = model((net, x) => net.conv(net.block(x, { ...WIDE, group: 64 }), { ...WIDE, group: 64 }), SHAPE);
-  const result = await quantized(source, { precision: 'auto' });
+  const result = await quantized(source);
   expect(result.floatRegions).toMatchObject([{ layers: 2, reason: 'INT8 is no faster there' }]);
   expect(Object.keys(result.kernels.operators).filter((type) => /Linear|Cast|Mul/.test(type))).toEqual([]);
   expect(nodesOf(result.graph, 'Cast').length).toBeGreaterThan(0);
@@ -67,8 +67,7 @@ test.each([{ placement: 'paper' }, { placement: 'naive' }, { target: 'openvino' 
 test('the web keeps depthwise layers in float, where the CPU does not', async () => {
   const block = (net, x) => net.block(net.block(x, { ...WIDE, group: 64 }), { ...WIDE, k: 1 });
   const source = model((net, x) => convStack(net, block(net, net.block(x, WIDE))), SHAPE);
-  const floats = async (target) =>
-    (await quantized(source, { target, precision: 'auto' })).floatLayers.map(({ name }) => name);
+  const floats = async (target) => (await quantized(source, { target })).floatLayers.map(({ name }) => name);
   expect([await floats('cpu'), await floats('web')]).toEqual([[], ['Conv_2']]);
 });
 

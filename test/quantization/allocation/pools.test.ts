@@ -11,8 +11,8 @@ const pooled = (net, x) => net.conv(net.op('MaxPool', x, { kernel_shape: [2, 2] 
 const afterConv = model((net, x) => pooled(net, net.conv(x)), SHAPE);
 
 test('the runtime has its fast integer MaxPool only after an integer Conv', async () => {
-  expect((await quantized(afterConv)).kernels.operators.NhwcMaxPool).toBe(1);
-  const alone = await quantized(model(pooled, SHAPE));
+  expect((await quantized(afterConv, { precision: 'int8' })).kernels.operators.NhwcMaxPool).toBe(1);
+  const alone = await quantized(model(pooled, SHAPE), { precision: 'int8' });
   expect(alone.kernels.operators.NhwcMaxPool).toBeUndefined();
 });
 

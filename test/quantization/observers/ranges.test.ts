@@ -72,7 +72,7 @@ describe.each(Object.keys(RANGE_METHODS))('%s', (method) => {
       (
         await quantized(
           model((net, x) => net.conv(net.block(net.conv(x)))),
-          { method, effort: 'fast' },
+          { precision: 'int8', method, effort: 'fast' },
         )
       ).sqnr,
     ).toBeGreaterThan(22));

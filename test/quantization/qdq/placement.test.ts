@@ -78,7 +78,7 @@ describe("the paper's placement", () => {
   test.each(['LeakyRelu', 'HardSwish'])(
     'leaves the Conv before %s in float, and the default does not',
     async (name) => {
-      const attempt = (placement) => quantized(twoConvs(ACTIVATIONS[name]), { placement });
+      const attempt = (placement) => quantized(twoConvs(ACTIVATIONS[name]), { precision: 'int8', placement });
       expect(await attempt('paper')).toMatchObject({
         kernels: { floatConvs: 1 },
         warnings: [expect.stringMatching(/leaves 1 of the quantized layers in float/)],
@@ -90,8 +90,8 @@ describe("the paper's placement", () => {
 
 describe('quantization parameters', () => {
   test('are symmetric, and the uint8 and int8 forms dequantize to the same values', async () => {
-    const unsigned = await quantized(residual);
-    const signed = await quantized(residual, { activationType: 'int8' });
+    const unsigned = await quantized(residual, { precision: 'int8' });
+    const signed = await quantized(residual, { precision: 'int8', activationType: 'int8' });
     const kinds = ({ graph }) => new Set(activationParams(graph).map(({ type, zeroPoint }) => `${type} ${zeroPoint}`));
     expect(kinds(unsigned)).toEqual(new Set(['uint8 0', 'uint8 128']));
     expect(kinds(signed)).toEqual(new Set(['int8 -128', 'int8 0']));
@@ -101,7 +101,7 @@ describe('quantization parameters', () => {
 
   test('are asymmetric around a gated activation, or where forced', async () => {
     const countAsymmetric = async (source, activations) =>
-      activationParams((await quantized(source, { activations, effort: 'fast' })).graph).filter(
+      activationParams((await quantized(source, { precision: 'int8', activations, effort: 'fast' })).graph).filter(
         ({ zeroPoint }) => zeroPoint % 128,
       ).length;
     const gated = model((net, x) => net.conv(ACTIVATIONS.HardSwish(net, net.conv(x, { gain: () => 3 }))), {
@@ -121,7 +121,7 @@ describe('quantization parameters', () => {
     const source = model((net, x) =>
       net.conv(net.op('Concat', [net.block(x), net.block(x, { gain: () => 3 })], { axis: 1 }), { from: 32 }),
     );
-    const [concat] = nodesOf((await quantized(source, { effort: 'fast' })).graph, 'Concat');
+    const [concat] = nodesOf((await quantized(source, { precision: 'int8', effort: 'fast' })).graph, 'Concat');
     const scales = [...concat.inputs.map(({ producer }) => producer), concat.output.soleConsumer].map(
       ({ inputs }) => inputs[1].scalar,
     );
@@ -132,12 +132,12 @@ describe('quantization parameters', () => {
     const source = model((net, x) =>
       net.conv(net.op('Concat', [net.block(x), net.conv(x)], { axis: 1 }), { from: 32 }),
     );
-    expect((await quantized(source)).kernels.floatConvs).toBe(0);
+    expect((await quantized(source, { precision: 'int8' })).kernels.floatConvs).toBe(0);
   });
 
   test('weights have per-channel or per-tensor scales', async () => {
     const sizes = async (perTensor) =>
-      nodesOf((await quantized(residual, { perTensor })).graph, 'Conv').map(
+      nodesOf((await quantized(residual, { precision: 'int8', perTensor })).graph, 'Conv').map(
         ({ inputs }) => inputs[1].producer.inputs[1].constant.size,
       );
     expect([await sizes(false), await sizes(true)]).toEqual([Array(4).fill(16), Array(4).fill(1)]);
@@ -148,7 +148,7 @@ test('the nodes after the last layer stay in float', async () => {
   const source = model((net, x) =>
     net.op('Softmax', net.op('Gemm', [net.op('Flatten', net.pool(net.block(x))), net.noise([16, 10])])),
   );
-  const { graph, kernels } = await quantized(source);
+  const { graph, kernels } = await quantized(source, { precision: 'int8' });
   const tail = graph.nodes().slice(graph.nodes().findIndex(({ type }) => type === 'Gemm'));
   expect(tail.map(({ type }) => type)).toEqual(['Gemm', 'Softmax']);
   expect(kernels.operators).toMatchObject({ QGemm: 1, QLinearGlobalAveragePool: 1 });
@@ -223,16 +223,16 @@ describe('exclusions', () => {
   test.each([[{ exclude: ['Conv_2'] }], [{ exclude: ['*v_2'] }], [{ exclude: ['Conv_2', 'Relu_?'] }]])(
     '%j keeps a layer in float on the runtime',
     async (options) => {
-      const { kernels, floatLayers } = await quantized(source, options);
+      const { kernels, floatLayers } = await quantized(source, { precision: 'int8', ...options });
       expect(kernels).toMatchObject({ integerConvs: 2, floatConvs: 1 });
       expect(floatLayers).toEqual([{ name: 'Conv_2', operator: 'Conv', reason: 'excluded' }]);
     },
   );
 
   test('an excluded operator between integer layers stays float', async () => {
-    const { kernels } = await quantized(residual, { excludeOp: ['Add'] });
+    const { kernels } = await quantized(residual, { precision: 'int8', excludeOp: ['Add'] });
     expect([kernels.operators.QLinearAdd, kernels.floatConvs]).toEqual([undefined, 0]);
-    expect((await quantized(residual)).kernels.operators.QLinearAdd).toBe(1);
+    expect((await quantized(residual, { precision: 'int8' })).kernels.operators.QLinearAdd).toBe(1);
   });
 
   test('a pattern that matches nothing suggests similar names', async () => {
@@ -254,7 +254,7 @@ describe('a float tensor that is joined to the result of a layer and split off a
       { shape: [1, 32, 'height', 'width'] },
     );
     const feeds = [...samples(source, 32, { open: () => 12 }), ...samples(source, 8, { seed: 9, open: () => 17 })];
-    return quantized(source, { feeds });
+    return quantized(source, { precision: 'int8', feeds });
   };
 
   test("is concatenated in int8 where it is the other slice of the layer's input", async () => {

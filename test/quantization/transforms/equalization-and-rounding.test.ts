@@ -170,7 +170,7 @@ describe('on x64 without VNNI', () => {
   test.each([{}, { effort: 'fast' }, { perTensor: true }])(
     'no pair of products can saturate, with %j',
     async (options) => {
-      const result = await quantized(source, options);
+      const result = await quantized(source, { precision: 'int8', ...options });
       expect(Math.max(...pairSums(result.graph)) * 255).toBeLessThanOrEqual(32767);
       expect((await inspect(result.model)).runtime.saturatingLayers).toEqual([]);
     },
@@ -179,11 +179,11 @@ describe('on x64 without VNNI', () => {
   test('the worst input gives the same sums fused and unfused', async () => {
     const ones = model((net, x) => net.op('Conv', [x, net.floats(Array(256).fill(1), [16, 16, 1, 1])]));
     const bright = Array(9).fill({ x: { type: 'float32', dims: [1, 16, 8, 8], data: new Float32Array(1024).fill(1) } });
-    expect((await quantized(ones, { feeds: bright })).sqnr).toBeGreaterThan(40);
+    expect((await quantized(ones, { precision: 'int8', feeds: bright })).sqnr).toBeGreaterThan(40);
   });
 
   test('cpu-vnni lifts the limit, and inspect sees the risk', async () => {
-    const result = await quantized(source, { target: 'cpu-vnni' });
+    const result = await quantized(source, { precision: 'int8', target: 'cpu-vnni' });
     expect(Math.min(...pairSums(result.graph))).toBeGreaterThan(128);
     expect((await inspect(result.model)).runtime.saturatingLayers).toHaveLength(3);
   });
@@ -204,7 +204,7 @@ test('the last Conv is rescaled, and restored in float, only where its channels 
   const attempt = (gain) =>
     quantized(
       model((net, x) => net.conv(x, { gain })),
-      { keep: (index) => index >= 64 },
+      { precision: 'int8', keep: (index) => index >= 64 },
     );
   const even = await attempt(undefined);
   const uneven = await attempt(steep);
@@ -232,11 +232,13 @@ describe('small scores that are split from large boxes', () => {
   });
 
   test('get their own equalization scales', async () => {
-    const { sqnr, warnings } = await quantized(source);
+    const { sqnr, warnings } = await quantized(source, { precision: 'int8' });
     expect(sqnr).toBeGreaterThan(28);
     expect(warnings).toEqual([]);
   });
 
   test('are lost without equalization, and a warning says so', async () =>
-    expect((await quantized(source, { effort: 'fast' })).warnings.join()).toMatch(/is far from FP32 \(0.0 dB\)/));
+    expect((await quantized(source, { precision: 'int8', effort: 'fast' })).warnings.join()).toMatch(
+      /is far from FP32 \(0.0 dB\)/,
+    ));
 });

@@ -33,7 +33,7 @@ describe('a linear Resize', () => {
       const skip = net.block(x);
       return join(net, [skip, resize(net, net.block(skip, { strides: [2, 2] }))]);
     });
-    const { kernels, sqnr } = await quantized(source);
+    const { kernels, sqnr } = await quantized(source, { precision: 'int8' });
     expect(kernels.operators).toMatchObject({ [`QLinear${type}`]: 1, QLinearConv: 3 });
     expect(sqnr).toBeGreaterThan(28);
   });

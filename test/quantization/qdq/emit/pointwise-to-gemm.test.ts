@@ -16,8 +16,7 @@ const blocks =
   };
 const relu6 = (net, y) => net.relu6(y);
 const FIXED = { shape: [1, 96, 14, 14] };
-const onWeb = (source, options = {}) =>
-  quantized(source, { target: 'web', precision: 'auto', feeds: samples(source, 24), ...options });
+const onWeb = (source, options = {}) => quantized(source, { target: 'web', feeds: samples(source, 24), ...options });
 
 test.each([
   ['a Relu6', relu6],

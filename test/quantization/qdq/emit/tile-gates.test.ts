@@ -13,7 +13,8 @@ const squeezeAndExcite =
     return net.conv(net.op('Mul', arrange([y, gate(net, y)])));
   };
 
-const quantizeFast = (source, options) => quantized(source, { effort: 'fast', feeds: samples(source, 12), ...options });
+const quantizeFast = (source, options) =>
+  quantized(source, { precision: 'int8', effort: 'fast', feeds: samples(source, 12), ...options });
 
 /** Returns the quantized model, and a copy in which each Mul reads its gate untiled. */
 async function withAndWithoutTiles(source, options) {
