@@ -12,6 +12,7 @@ import { clipBounds } from '../../../ir/operators.js';
 import { findSaturationBounds } from '../../../passes/patterns/gated-activations.js';
 import { findTensorToObserve } from '../../observers/calibration-ranges.js';
 import { MinMaxObserver, type MinMaxStatistics } from '../../observers/min-max.js';
+import type { Observer } from '../../observers/run-observers.js';
 import {
   addTokenObserver,
   computeTokenStatistics,
@@ -91,7 +92,7 @@ interface OutputAccumulator {
  * Adds nodes to a graph that reduce some tensors and their gradients to per-channel statistics, and sums those over the
  * samples.
  */
-export class SensitivityObserver {
+export class SensitivityObserver implements Observer {
   readonly #minMaxObserver: MinMaxObserver;
   readonly #squaredGradients = new Map<Value, OutputAccumulator>();
   readonly #tokenStatistics = new Map<Value, OutputAccumulator>();
