@@ -6,13 +6,12 @@
  */
 
 import { type LinearAlgebra, withLinearAlgebra } from '../../backends/runtime/linear-algebra.js';
-import { type Runner, withSessions } from '../../backends/runtime/session.js';
+import type { Runner } from '../../backends/runtime/session.js';
 import { allFinite } from '../../common/math.js';
 import { once } from '../../common/once.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
-import { asFloats, Tensor } from '../../ir/graph/tensor.js';
-import { parseBodies, replaceBodies } from '../../ir/onnx/bodies.js';
+import { asFloats } from '../../ir/graph/tensor.js';
 import {
   countMatrixWeights,
   findMatrixUses,
@@ -23,6 +22,8 @@ import {
 import { capMassiveActivations, computeSquaredNorm } from '../transforms/dynamic/row-statistics.js';
 import { INPUT_ROW_DEFAULTS } from './defaults.js';
 import { createEmptyHessian, flushRowsIntoHessian, type Hessian, PATCHES_PER_HESSIAN_BATCH } from './hessians.js';
+import { exposeBranchValues } from './if-branches.js';
+import { type Observer, withObservers } from './run-observers.js';
 
 /** The statistics of one stream of input rows, whose length is not known in advance. */
 class InputRowStatistics {
@@ -100,47 +101,33 @@ class InputRowStatistics {
 }
 
 /**
- * An input of one or more MatMuls, flattened to [tokens][input channels], with the weight matrices that it is
- * multiplied by.
+ * Adds a node that flattens each input of a weight matrix to [tokens][input channels]. Returns each such `value` with
+ * the matrices that it is multiplied by.
  */
-interface MatrixInput {
-  rows: Value;
-  matrices: WeightMatrix[];
-}
-
-/**
- * Adds an empty tensor of shape [0, input channels], which a branch outputs in place of another branch's matrix input.
- */
-function addEmptyRows(graph: Graph, { matrices }: MatrixInput): Value {
-  return graph.op('Identity', [graph.constant(Tensor.from('float32', [], [0, matrices[0].inputChannels]))]);
-}
-
-/**
- * Makes the input of every weight matrix available as a tensor of `graph`. An input inside an If's branch becomes a new
- * output of that If, which has no rows when the other branch runs.
- */
-function exposeMatrixInputs(graph: Graph): MatrixInput[] {
+function flattenMatrixInputs(scope: Graph): { value: Value; matrices: WeightMatrix[] }[] {
   const matricesByInput = new Map<Value, WeightMatrix[]>();
-  for (const { node, matrix, isLookup } of findMatrixUses(graph))
+  for (const { node, matrix, isLookup } of findMatrixUses(scope))
     if (!isLookup) matricesByInput.set(node.input, [...(matricesByInput.get(node.input) ?? []), matrix]);
-  const inputs = [...matricesByInput].map(([x, matrices]) => ({
-    rows: graph.op('Flatten', [x], { axis: -1 }, 'rows'),
+  return [...matricesByInput].map(([x, matrices]) => ({
+    value: scope.op('Flatten', [x], { axis: -1 }, 'rows'),
     matrices,
   }));
+}
 
-  for (const node of graph.nodes().filter(({ typeUnlessExcluded: op }) => op === 'If')) {
-    const branches = parseBodies(graph, node);
-    const branchInputs = branches.flatMap((owner) => exposeMatrixInputs(owner).map((input) => ({ owner, input })));
-    for (const { owner, input } of branchInputs)
-      for (const branch of branches) branch.addOutput(branch === owner ? input.rows : addEmptyRows(branch, input));
-    const newIf = replaceBodies(graph, node, branches);
-    for (const { input } of branchInputs) {
-      const rows = graph.createValue('rows');
-      newIf.setOutput(newIf.outputs.length, rows);
-      inputs.push({ rows, matrices: input.matrices });
-    }
-  }
-  return inputs;
+/** Creates an observer that adds the rows in one graph output to `statistics`. */
+function createRowObserver(
+  outputName: string,
+  channelCount: number,
+  statistics: InputRowStatistics,
+  algebra: LinearAlgebra,
+): Observer {
+  return {
+    observe(results) {
+      statistics.add(asFloats(results[outputName]), channelCount);
+      return statistics.flush(algebra, PATCHES_PER_HESSIAN_BATCH);
+    },
+    finish: () => statistics.flush(algebra, 1),
+  };
 }
 
 /**
@@ -174,41 +161,26 @@ export async function observeInputRows(
     return new InputRowStatistics(createEmptyHessian(inputShape, rowsAreTokens, countMatrixWeights(matrices)));
   };
 
-  const observedGraphs = graphs.map((graph) => graph.clone());
-  const outputsByGraph = observedGraphs.map((graph) =>
-    exposeMatrixInputs(graph)
-      .filter((input) => requestedMatrices.get(input.matrices[0]))
-      .map((input) => {
+  await withLinearAlgebra((algebra) => {
+    const createObservers = (graph: Graph): Observer[] =>
+      [...flattenMatrixInputs(graph), ...exposeBranchValues(graph, flattenMatrixInputs)].flatMap((input) => {
+        const [firstMatrix] = input.matrices;
+        if (!requestedMatrices.get(firstMatrix)) return [];
         // Matrices with the same input share their statistics, unless a matrix already has some from another node that
         // uses it.
-        const getSharedStatistics = once(() => createStatistics(input.matrices[0]));
+        const getSharedStatistics = once(() => createStatistics(firstMatrix));
         const statisticsToUpdate = new Set(
           input.matrices.map(
             (matrix) => statisticsByMatrix.get(matrix) ?? statisticsByMatrix.set(matrix, getSharedStatistics()),
           ),
         );
-        return { name: graph.addOutput(input.rows), channelCount: input.matrices[0].inputChannels, statisticsToUpdate };
-      }),
-  );
-
-  await withLinearAlgebra(async (algebra) => {
-    // The runner takes the added outputs out of the results, so the caller sees only the model's own.
-    const createObservingRunner = (session: Runner, graphIndex: number): Runner => ({
-      async run(feed) {
-        const results = await session.run(feed);
-        for (const { name, channelCount, statisticsToUpdate } of outputsByGraph[graphIndex]) {
-          for (const statistics of statisticsToUpdate) {
-            statistics.add(asFloats(results[name]), channelCount);
-            await statistics.flush(algebra, PATCHES_PER_HESSIAN_BATCH);
-          }
-        }
-        for (const { name } of outputsByGraph[graphIndex]) delete results[name];
-        return results;
-      },
-    });
-    await withSessions(observedGraphs, {}, (sessions) => runModel(sessions.map(createObservingRunner)));
-    for (const statistics of outputsByGraph.flat().flatMap(({ statisticsToUpdate }) => [...statisticsToUpdate]))
-      await statistics.flush(algebra, 1);
+        const outputName = graph.addOutput(input.value);
+        return [...statisticsToUpdate].map((statistics) =>
+          createRowObserver(outputName, firstMatrix.inputChannels, statistics, algebra),
+        );
+      });
+    // The rows are not reduced in the graph, so sections would not free them any sooner.
+    return withObservers(graphs, createObservers, runModel, { singleSession: true });
   });
   return statisticsByMatrix;
 }
