@@ -4,15 +4,14 @@
  * tensors that then hold a mask's large negative fill value.
  */
 
-import { ignoreRuntimeFailure, type NamedTensors, type Session, withSession } from '../../backends/runtime/session.js';
+import { ignoreRuntimeFailure, type Session, withSession } from '../../backends/runtime/session.js';
 import { quantile } from '../../common/math.js';
 import type { Dataset, DatasetItem } from '../../data/dataset.js';
 import { createPaddedVariants } from '../../data/padded-variants.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import type { Value } from '../../ir/graph/node.js';
 import { setPrecision } from '../../ir/graph/precision.js';
-import { asFloats } from '../../ir/graph/tensor.js';
-import { type Observer, runObservers } from '../observers/run-observers.js';
+import { StreamingMinMaxObserver } from '../observers/min-max.js';
+import { runObservers } from '../observers/run-observers.js';
 import { MASK_DETECTION_DEFAULTS } from './defaults.js';
 
 /** Returns padded variants of some samples, or none if the model fails to run on them. */
@@ -27,52 +26,19 @@ export async function createRunnablePaddedVariants(graph: Graph, data: Dataset):
   return (await ignoreRuntimeFailure(withSession(graph, { optimization: 'disabled' }, runAll))) ?? [];
 }
 
-/** The statistics of one activation. */
-interface ObservedTensor {
-  name: string;
-  /** The names of the graph outputs that hold the tensor's minimum and maximum. */
-  minOutput: string;
-  maxOutput: string;
-  /** The magnitude of the most negative value in any sample. */
-  largestNegativeMagnitude: number;
+/** The magnitudes that one activation reached. */
+interface TensorMagnitudes {
+  /** The magnitude of the most negative value in any sample, which may be infinite. */
+  largestNegative: number;
   /** The largest absolute value in each sample. */
-  magnitudes: number[];
+  bySample: number[];
 }
 
-/** Finds the tensors whose minimum, on at least one sample, is far below the values that they typically hold. */
-class MaskFillObserver implements Observer {
-  readonly #tensors: ObservedTensor[];
-
-  constructor(graph: Graph) {
-    const addReduction = (op: string, value: Value): string => graph.addOutput(graph.op(op, [value], { keepdims: 0 }));
-    const activations = graph.values().filter(({ type, producer }) => type === 'float32' && producer);
-    this.#tensors = activations.map((value) => ({
-      name: value.name,
-      minOutput: addReduction('ReduceMin', value),
-      maxOutput: addReduction('ReduceMax', value),
-      largestNegativeMagnitude: 0,
-      magnitudes: [],
-    }));
-  }
-
-  observe(results: NamedTensors): void {
-    for (const tensor of this.#tensors) {
-      const min = asFloats(results[tensor.minOutput])[0];
-      const max = asFloats(results[tensor.maxOutput])[0];
-      if (-min > tensor.largestNegativeMagnitude) tensor.largestNegativeMagnitude = -min;
-      // The comparison is false for an empty tensor and for NaN, which have no magnitude.
-      if (min <= max) tensor.magnitudes.push(Math.max(-min, max));
-    }
-  }
-
-  /** Returns the names of the tensors that held a fill value. */
-  listMaskedTensors(): string[] {
-    const { minFillMagnitude, minFillRatio, typicalQuantile } = MASK_DETECTION_DEFAULTS;
-    return this.#tensors.flatMap(({ name, largestNegativeMagnitude, magnitudes }) => {
-      const typicalMagnitude = magnitudes.length ? quantile(magnitudes, typicalQuantile) : Infinity;
-      return largestNegativeMagnitude > Math.max(minFillMagnitude, minFillRatio * typicalMagnitude) ? name : [];
-    });
-  }
+/** Whether a tensor's minimum, on at least one sample, is far below the values that it typically holds. */
+function holdsFillValue({ largestNegative, bySample }: TensorMagnitudes): boolean {
+  const { minFillMagnitude, minFillRatio, typicalQuantile } = MASK_DETECTION_DEFAULTS;
+  const typicalMagnitude = bySample.length ? quantile(bySample, typicalQuantile) : Infinity;
+  return largestNegative > Math.max(minFillMagnitude, minFillRatio * typicalMagnitude);
 }
 
 /**
@@ -83,13 +49,21 @@ class MaskFillObserver implements Observer {
  * @param data Mostly unpadded samples, and some padded ones.
  */
 export async function keepMaskedTensorsInFloat(graph: Graph, data: Dataset): Promise<void> {
-  const [observer] = await runObservers(
-    graph,
-    [data],
-    (observedGraph) => [new MaskFillObserver(observedGraph)],
-    'Finding masked tensors',
-  );
-  for (const name of observer.listMaskedTensors()) {
+  const activations = graph.values().filter(({ type, producer }) => type === 'float32' && producer);
+  const perTensorAxes = new Map(activations.map(({ name }) => [name, undefined]));
+  const magnitudesByName = new Map<string, TensorMagnitudes>();
+  const record = (name: string, [min]: Float32Array, [max]: Float32Array): void => {
+    const magnitudes = magnitudesByName.get(name) ?? { largestNegative: 0, bySample: [] };
+    magnitudesByName.set(name, magnitudes);
+    if (-min > magnitudes.largestNegative) magnitudes.largestNegative = -min;
+    // The comparison is false for an empty tensor and for NaN, which have no magnitude.
+    if (min <= max) magnitudes.bySample.push(Math.max(-min, max));
+  };
+  const createObservers = (observed: Graph) => [new StreamingMinMaxObserver(observed, perTensorAxes, record)];
+  await runObservers(graph, [data], createObservers, 'Finding masked tensors');
+
+  for (const [name, magnitudes] of magnitudesByName) {
+    if (!holdsFillValue(magnitudes)) continue;
     const { producer, consumers } = graph.value(name);
     for (const node of [...(producer ? [producer] : []), ...consumers])
       setPrecision(node, { kind: 'float', reason: 'masked', int8Weights: true });
