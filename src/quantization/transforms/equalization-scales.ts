@@ -21,6 +21,7 @@ import {
   feedsOnlyIntegerConcat,
   type QuantParamsOptions,
 } from '../qdq/quantization-parameters.js';
+import { computeChannelScale, EVEN_SPLIT_EXPONENT } from './channel-scale.js';
 import { EQUALIZATION } from './defaults.js';
 import type { ChannelMap } from './trace-channels.js';
 
@@ -127,12 +128,12 @@ function collectConstraints(inputs: ScaleInputs): { tensors: TensorSpans[]; maxS
 }
 
 /**
- * Returns the *full scale* of each class: the one at which its channels just fill their quantization ranges. None is
- * below 1.
+ * Returns each class's *full scale*, at which its channels just fill their quantization ranges, or the square root of it
+ * for the `squareRootClasses`. None is below 1.
  */
-function computeFullScales(inputs: ScaleInputs): Float64Array {
+function computeClassScales(inputs: ScaleInputs, squareRootClasses: ReadonlySet<number>): Float64Array {
   const { tensors, maxScales } = collectConstraints(inputs);
-  const scales = new Float64Array(inputs.channelMap.classCount).fill(1);
+  const scales = new Float64Array(inputs.channelMap.classCount).fill(Infinity);
   const widestSpans = new Float64Array(inputs.channelMap.classCount);
   for (const group of findConnectedTensors(tensors)) {
     const forEachChannel = (visit: (classId: number, span: number, tensorIndex: number) => void): void => {
@@ -148,19 +149,21 @@ function computeFullScales(inputs: ScaleInputs): Float64Array {
     // 2. Find the range that each tensor needs once every class is scaled up to that width.
     const tensorRanges = group.map(() => 0);
     forEachChannel((id, span, tensorIndex) => {
-      const levelingScale = Math.min(maxScales[id], widestInGroup / widestSpans[id]);
+      const levelingScale = computeChannelScale(widestSpans[id], widestInGroup, 1, maxScales[id]);
       if (span > 0) tensorRanges[tensorIndex] = Math.max(tensorRanges[tensorIndex], span * levelingScale);
     });
 
     // 3. Give each class the largest scale at which it still fits those ranges in every tensor.
     forEachChannel((id, span, tensorIndex) => {
-      if (span > 0) maxScales[id] = Math.min(maxScales[id], tensorRanges[tensorIndex] / span);
-    });
-    forEachChannel((id) => {
-      if (widestSpans[id] > 0) scales[id] = Math.max(1, maxScales[id]);
+      const exponent = squareRootClasses.has(id) ? EVEN_SPLIT_EXPONENT : 1;
+      if (span > 0)
+        scales[id] = Math.min(
+          scales[id],
+          computeChannelScale(span, tensorRanges[tensorIndex], exponent, maxScales[id]),
+        );
     });
   }
-  return scales;
+  return scales.map((scale, id) => (widestSpans[id] > 0 ? Math.max(1, scale) : 1));
 }
 
 /**
@@ -193,7 +196,7 @@ export function chooseEqualizationScales(inputs: ScaleInputs): Float64Array {
   // In a pre-activation network, batch norms were folded into the weights that read these tensors. That made the
   // weights uneven, and undoing the full scale evens them out again.
   for (const name of findPreActivationRelus(inputs)) for (const id of getClasses(name)) squareRootClasses.delete(id);
-  const scales = computeFullScales(inputs).map((scale, id) => (squareRootClasses.has(id) ? Math.sqrt(scale) : scale));
+  const scales = computeClassScales(inputs, squareRootClasses);
 
   // In two places the scales slow the model down: at the input of a HardSwish, whose HardSigmoid (its *gate*) then
   // needs a depthwise Conv, and in a Mul by ones that exists only to apply the scales. The scales stay there if the

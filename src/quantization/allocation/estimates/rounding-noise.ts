@@ -7,6 +7,7 @@
  */
 import { firstInputChannel, type Layer } from '../../../ir/graph/layer.js';
 import { getTypicalQuantizedAbsMax, type WeightLimit } from '../../rounding/limits.js';
+import { computeChannelScale } from '../../transforms/channel-scale.js';
 import { MAX_EQUALIZATION_SCALE } from '../../transforms/equalization-scales.js';
 import { ROUNDING_NOISE } from '../defaults.js';
 import type { TensorSensitivity } from '../sensitivity/tensor-sensitivity.js';
@@ -29,7 +30,7 @@ function predictEqualizationScales(tensor: TensorSensitivity, equalizationExpone
   const rangeWidths = computeRangeWidths(tensor);
   const widest = maxOrZero(rangeWidths);
   return rangeWidths.map((rangeWidth) =>
-    rangeWidth > 0 ? Math.min(MAX_EQUALIZATION_SCALE, widest / rangeWidth) ** equalizationExponent : 1,
+    rangeWidth > 0 ? computeChannelScale(rangeWidth, widest, equalizationExponent, MAX_EQUALIZATION_SCALE) : 1,
   );
 }
 

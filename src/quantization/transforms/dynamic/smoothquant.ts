@@ -9,6 +9,7 @@
  */
 
 import { quantile } from '../../../common/math.js';
+import { computeChannelScale, EVEN_SPLIT_EXPONENT } from '../channel-scale.js';
 import { SMOOTHQUANT } from './defaults.js';
 
 /** Keeps the ratio finite for a channel that is all zeros. */
@@ -27,7 +28,9 @@ export function computeSmoothingScales(
   weightRms: Float32Array,
   isGroupWise: boolean,
 ): Float32Array {
-  const scales = inputRms.map((rms, k) => Math.sqrt((weightRms[k] + EPSILON) / (rms + EPSILON)));
+  const scales = inputRms.map((rms, k) =>
+    computeChannelScale(rms + EPSILON, weightRms[k] + EPSILON, EVEN_SPLIT_EXPONENT),
+  );
   const median = quantile([...scales], 0.5);
   const minScale = isGroupWise ? 1 / SMOOTHQUANT.maxScale : SMOOTHQUANT.minScaleForPerChannelWeights;
   return scales.map((scale) => Math.min(SMOOTHQUANT.maxScale, Math.max(minScale, scale / median)));
