@@ -21,7 +21,7 @@ import { type ElementType, Tensor } from './tensor.js';
  * The maximum number of outputs of a Split node that `split` adds. WebGPU binds a buffer for each output and one for
  * the input, and many GPUs allow only ten buffers per shader.
  */
-const MAX_SPLIT_OUTPUTS = 9;
+export const MAX_SPLIT_OUTPUTS = 9;
 
 /** The opset in which ReduceMean, ReduceMin and ReduceMax began to take their axes as an input. */
 const REDUCE_AXES_INPUT_OPSET = 18;

@@ -14,7 +14,7 @@ import { listScopes } from '../../ir/onnx/bodies.js';
 import { GROUP_SIZE_DEFAULTS } from './defaults.js';
 
 /** The smallest group size that ONNX Runtime's MatMulNBits accepts. A matrix with fewer input channels is ignored. */
-const MIN_KERNEL_GROUP_SIZE = 16;
+export const MIN_KERNEL_GROUP_SIZE = 16;
 
 /** A constant matrix, with the orientation in which a node reads it. */
 export interface WeightMatrix {

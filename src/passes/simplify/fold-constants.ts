@@ -14,6 +14,7 @@ import { Tensor } from '../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
 import { isRandom } from '../../ir/operators.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
+import { isReadOnlyAsExperts } from '../lower/transformers/split-stacked-experts.js';
 import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../rewrite.js';
 import { CONSTANT_FOLDING_DEFAULTS } from './defaults.js';
 
@@ -96,10 +97,11 @@ async function foldRepeatedly(graph: Graph, shouldStayUnfolded: (node: Node) => 
 /** Folds every node that can be folded. */
 export const foldConstants: Rewrite = { name: 'fold-constants', apply: (graph) => foldRepeatedly(graph, () => false) };
 
-/** Returns whether folding the node would store a copy of a large matrix. */
-function copiesLargeMatrix({ typeUnlessExcluded: op, inputs }: Node): boolean {
-  const tensor = inputs[0]?.constant;
-  return ['Identity', 'Transpose'].includes(op) && tensor?.dims.length === 2 && tensor.size >= LARGE_CONSTANT_ELEMENTS;
+/** Returns whether folding the node would store a copy of a large matrix, or of a stack of experts' matrices. */
+function copiesLargeMatrix({ typeUnlessExcluded: op, inputs: [input] }: Node): boolean {
+  if (!input?.constant || !['Identity', 'Transpose'].includes(op)) return false;
+  const { dims, size } = input.constant;
+  return dims.length === 2 ? size >= LARGE_CONSTANT_ELEMENTS : dims.length === 3 && isReadOnlyAsExperts(input);
 }
 
 /**

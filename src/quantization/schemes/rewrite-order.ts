@@ -17,6 +17,7 @@ import { groupQueries } from '../../passes/lower/transformers/group-queries.js';
 import { mergeMatmuls } from '../../passes/lower/transformers/merge-matmuls.js';
 import { pruneUnusedTokens } from '../../passes/lower/transformers/prune-unused-tokens.js';
 import { sinkNanGuards } from '../../passes/lower/transformers/sink-nan-guards.js';
+import { splitStackedExperts } from '../../passes/lower/transformers/split-stacked-experts.js';
 import type { Rewrite } from '../../passes/rewrite.js';
 import { boundMasks } from '../../passes/simplify/bound-masks.js';
 import { foldAffinesBack } from '../../passes/simplify/fold-affines.js';
@@ -69,6 +70,8 @@ export const MATMUL_SCHEME_REWRITES: readonly Rewrite[] = [
   unfuseLayers,
   transposeTiedEmbeddings,
   foldConstantsExceptLargeMatrixCopies,
+  // Must precede `weightsToTheRight`, whose constant folding would copy a stack of experts for each Transpose of it.
+  splitStackedExperts,
   // Makes the constant matrix the second operand of its product.
   weightsToTheRight,
   removeIdentities,
