@@ -16,10 +16,14 @@ export type {
   InspectOptions,
   // A model: the path or URL of an .onnx file or a folder, or the file's bytes.
   ModelSource,
+  // The scheme of each layer, as `savePlan` writes it and `plan` takes it.
+  Plan,
   QuantizeOptions,
   TuneOptions,
   ValidateOptions,
 } from './common/api/options.js';
+// One layer's entry in a `Plan`.
+export type { LayerConfig } from './common/api/plan.js';
 export type {
   AblateResult,
   BenchResult,

@@ -128,6 +128,7 @@ export function addQuantizationFlags(command: Command): void {
     .option('--min-agreement <percent>', 'keep layers in FP32 until agreement with FP32 reaches this', parseNumber)
     .option('--min-sqnr <dB>', 'keep layers in FP32 until every output reaches this SQNR', parseNumber)
     .addOption(createTaskFlag())
+    .option('--layer <glob=scheme>', 'give these layers a scheme, as in "*head*=fp32"; repeatable', appendValue)
     .option('--exclude <pattern>', 'keep the nodes with this name or glob in FP32; repeatable', appendValue)
     .option('--exclude-op <type>', 'keep the nodes of this operator type in FP32; repeatable', appendValue)
     .optionsGroup(HELP_GROUPS.deployment)

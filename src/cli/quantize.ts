@@ -42,6 +42,8 @@ function addQuantizeOnlyFlags(command: Command): void {
   command
     .optionsGroup(HELP_GROUPS.accuracy)
     .option('--max-size <size>', 'write the most accurate model that fits, as in 90MB, or 21% of the source')
+    .option('--save-plan <file>', "write each layer's scheme to this JSON file")
+    .option('--plan <file>', 'follow a saved or edited plan, instead of choosing the schemes')
     .optionsGroup(HELP_GROUPS.deployment)
     .option('--min-runtime <version>', 'the oldest ONNX Runtime that must run it fast, as in 1.21')
     .option('--dtypes <list>', `write the Hugging Face Hub's layout, with these variants: ${CHOICES.dtype}`, (text) =>

@@ -41,8 +41,8 @@ const EXIT_BY_ERROR_CODE: Record<ErrorCode, number> = {
 };
 
 /**
- * The flags that have no library option of the same name. The first three control printing. `input` and `shape` are
- * passed on as the options `inputs` and `shapes`.
+ * The flags that have no library option of the same name. The first three control printing. `input`, `shape` and
+ * `layer` are passed on as the options `inputs`, `shapes` and `layers`.
  */
 export interface CliOnlyFlags {
   json?: boolean;
@@ -50,6 +50,7 @@ export interface CliOnlyFlags {
   debug?: boolean;
   input?: Record<string, number[]>;
   shape?: Record<string, number[]>;
+  layer?: string[];
 }
 
 /** Escapes the control characters in a text, except for its line breaks. */
@@ -64,12 +65,12 @@ function printJson(value: unknown): void {
 export async function runCommand<Name extends CommandName>(
   command: Name,
   models: LibraryCall['models'],
-  { json, verbose, debug, input, shape, ...flags }: CliOnlyFlags,
+  { json, verbose, debug, input, shape, layer, ...flags }: CliOnlyFlags,
   formatSummary: (result: CommandResult<Name>) => string,
 ): Promise<CommandResult<Name> | undefined> {
   // Without a TTY there is no progress bar, so a long run prints one line for each step instead.
   const terminal = new Terminal({ printsStepLines: !json && !verbose });
-  const options = { ...flags, inputs: input, shapes: shape };
+  const options = { ...flags, inputs: input, shapes: shape, layers: layer };
   const runCall = process.env.KENOSIS_SINGLE_PROCESS === '1' ? runInThisProcess : runInChildProcess;
   const outcome = await runCall({ command, models, options, verbose }, terminal);
   terminal.close();

@@ -1,5 +1,5 @@
 /**
- * Runs a library call in the command line's own process, where `node --inspect-brk` and `--cpu-prof` can see it.
+ * Runs a library call in the command line's own process, where Node's debugger and profiler can see it.
  * `KENOSIS_SINGLE_PROCESS=1` selects this in place of `supervise.ts`.
  */
 

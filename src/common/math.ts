@@ -57,3 +57,25 @@ export function meanAndVariance(values: Float32Array): { mean: number; variance:
   const mean = values.reduce((total, x) => total + x, 0) / values.length;
   return { mean, variance: values.reduce((total, x) => total + (x - mean) ** 2, 0) / values.length };
 }
+
+/**
+ * Draws items in proportion to their importances, at even intervals of the cumulative importance (systematic sampling).
+ * Nothing is drawn if the importances are all zero, or not finite.
+ *
+ * @param offset Where in its interval each draw falls, from 0 to 1.
+ * @returns The index of each drawn item, and the number of items that it stands for.
+ */
+export function sampleByImportance(
+  importances: readonly number[],
+  drawCount: number,
+  offset = 0.5,
+): { index: number; count: number }[] {
+  const interval = sum(importances) / drawCount;
+  let position = offset;
+  return importances.flatMap((importance, index) => {
+    const start = position;
+    position += importance / interval;
+    const draws = Math.floor(position) - Math.floor(start);
+    return draws > 0 ? [{ index, count: (draws * interval) / importance }] : [];
+  });
+}

@@ -34,11 +34,12 @@ export function isFeatureMap(value: Value): boolean {
 }
 
 /**
- * Gives a replacement node the original's name, by which the user knows the layer, and the precision (int8 or float)
+ * Gives a replacement node the original's name and layer tag, by which the user knows it, and the precision (int8 or float)
  * that was chosen for it. Returns the replacement's output.
  */
 export function inheritNameAndPrecision(replacement: Node, original: Node): Value {
   replacement.name = original.name;
+  replacement.layer = original.layer;
   copyPrecision(replacement, original);
   return replacement.output;
 }

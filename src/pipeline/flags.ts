@@ -9,11 +9,13 @@ import { checkOptions, toFlagName } from '../common/api/check-options.js';
 import type { BenchOptions, InspectOptions, QuantizeOptions, ValidateOptions } from '../common/api/options.js';
 import type { InputPreparation } from '../common/api/results.js';
 import { KenosisError } from '../common/errors.js';
+import { groupConnected } from '../common/group-connected.js';
 import { Job, type JobOptions } from '../common/job.js';
 import type { Protocol } from '../models/protocols/protocol.js';
+import { checkLayerRules } from '../quantization/plan/pins.js';
+import type { PreparedPart } from '../quantization/prepare/prepared-model.js';
 import type { RunContext } from '../quantization/prepare/run-context.js';
 import { checkRewriteNames } from '../quantization/schemes/rewrite-order.js';
-import type { SchemeAssignment } from './scheme-assignments.js';
 
 type Command = 'quantize' | 'ablate' | 'validate' | 'inspect' | 'bench' | 'tune';
 type OptionName = keyof (QuantizeOptions & ValidateOptions & InspectOptions & BenchOptions);
@@ -101,7 +103,7 @@ interface OptionScope {
   requirement?: Requirement;
 }
 
-/** The scope of each option. An option in scope may still be ignored by a quantization scheme: see `Scheme.ignoredOptions`. */
+/** The scope of each option. An option in scope may still be ignored by a quantization scheme: see `Scheme.listIgnoredFlags`. */
 const OPTION_SCOPES: Record<OptionName, OptionScope> = {
   onProgress: { commands: ALL_COMMANDS },
   onWarning: { commands: ALL_COMMANDS },
@@ -138,6 +140,9 @@ const OPTION_SCOPES: Record<OptionName, OptionScope> = {
   perTensor: { commands: QUANTIZING_COMMANDS },
   exclude: { commands: QUANTIZING_COMMANDS },
   excludeOp: { commands: QUANTIZING_COMMANDS },
+  layers: { commands: QUANTIZING_COMMANDS },
+  plan: { commands: ['quantize'] },
+  savePlan: { commands: ['quantize'] },
   skipRewrite: { commands: QUANTIZING_COMMANDS },
   externalData: { commands: QUANTIZING_COMMANDS },
   minRuntime: { commands: ['quantize'] },
@@ -199,12 +204,13 @@ function checkOptionNames(command: Command, options: unknown): void {
  */
 export function startJob(
   command: Command,
-  options: (JobOptions & Pick<QuantizeOptions, 'skipRewrite'>) | undefined,
+  options: (JobOptions & Pick<QuantizeOptions, 'skipRewrite' | 'layers'>) | undefined,
   ...requiredOptions: string[]
 ): Job {
   checkOptionNames(command, options);
   checkOptions(options, ...requiredOptions);
   checkRewriteNames(options?.skipRewrite);
+  checkLayerRules(options?.layers);
   return new Job(options);
 }
 
@@ -216,18 +222,23 @@ export function warnAboutIneffectiveFlags(options: object, context: FlagContext,
       job.warn(`${toFlagName(name)} has no effect, since ${requirement.unmetReason}.`);
 }
 
-/**
- * Warns about each flag that is set, and that one of the chosen quantization schemes ignores. `assignment` pairs each scheme
- * with its `parts`, which are graphs of the model. `options` are as the user gave them, and `settings` have the defaults filled in.
- */
+/** Warns about each flag that is set, and that no scheme of some part reads. */
 export function warnAboutFlagsIgnoredBySchemes(
-  assignment: SchemeAssignment,
-  { options, settings, job }: RunContext,
+  parts: readonly PreparedPart[],
+  options: QuantizeOptions,
+  { settings, job }: RunContext,
 ): void {
-  for (const { scheme, parts } of assignment) {
-    const fileNames = parts.map(({ file }) => file.name).join(' and ');
-    for (const option of scheme.ignoredOptions(settings).filter((name) => options[name]))
-      job.warn(`${toFlagName(option)} has no effect on the ${scheme.name} of ${fileNames}.`);
+  for (const sameLeading of groupConnected(parts, ({ schemes }) => [schemes[0]])) {
+    const [leading] = sameLeading[0].schemes;
+    // The float schemes are always allowed, and read no flag.
+    const others = sameLeading
+      .flatMap(({ possibleSchemes }) => possibleSchemes)
+      .filter(({ weightStorage }) => weightStorage === 'int8');
+    const isIgnored = (name: keyof QuantizeOptions): boolean =>
+      others.every((scheme) => scheme.listIgnoredFlags(settings.target).includes(name));
+    const fileNames = sameLeading.map(({ part }) => part.file.name).join(' and ');
+    for (const option of leading.listIgnoredFlags(settings.target).filter((name) => options[name] && isIgnored(name)))
+      job.warn(`${toFlagName(option)} has no effect on the ${leading.description} of ${fileNames}.`);
   }
 }
 

@@ -2,8 +2,7 @@
  * Implements `--dtypes`: quantizes a model folder several times, in the layout that transformers.js loads from the
  * Hugging Face Hub. A *variant* is the whole model in one dtype, whose files carry a suffix such as `_q4`.
  *
- * A *run* is the context of one quantization: the model, its samples, the user's `options`, and the `settings` that
- * result from resolving those against the defaults and the target.
+ * A *run* is the context of one quantization: the model, its samples and the settings.
  */
 
 import { resolveSettings } from '../backends/targets/settings.js';
@@ -12,15 +11,17 @@ import type { QuantizeOptions } from '../common/api/options.js';
 import type { QuantizeResult } from '../common/api/results.js';
 import { type ErrorCode, KenosisError } from '../common/errors.js';
 import type { Graph } from '../ir/graph/graph.js';
+import { prepareModel } from '../quantization/prepare/prepare-model.js';
+import type { PreparedModel } from '../quantization/prepare/prepared-model.js';
 import type { RunContext } from '../quantization/prepare/run-context.js';
 import { formatVariantsTable } from '../report/tables.js';
-import { quantizeWithFallback } from './fallback.js';
+import { warnAboutFlagsIgnoredBySchemes } from './flags.js';
 import { type PendingOutput, prepareHubOutput } from './output/prepare-output.js';
 import { buildQuantizeResult, verifyAndPrepareOutput } from './results/build-result.js';
 import { findDefect } from './results/defects.js';
 import { evaluateFidelity, evaluateModel } from './results/evaluate.js';
 import { summarizeWeightStorage } from './results/stored-weights.js';
-import { finalizeModel, type QuantizedModel, searchQuantizedModel } from './search.js';
+import { quantizeModel } from './search/search.js';
 
 type Dtype = Choice<'dtype'>;
 
@@ -45,15 +46,38 @@ const MODEL_CARD_REASONS: Partial<Record<ErrorCode, string>> = {
   'budget-not-met': 'It misses the accuracy target.',
 };
 
-/** Returns the run with a variant's target and precision. */
-function createVariantRun(dtype: Dtype, baseRun: RunContext): RunContext {
-  const options = { ...baseRun.options, target: VARIANTS[dtype].target, precision: VARIANTS[dtype].precision };
-  const { target, precision } = resolveSettings(options);
-  return { ...baseRun, options, settings: { ...baseRun.settings, target, precision } };
+/** Returns the run with a variant's target, precision and float type. */
+function createVariantRun(dtype: Dtype, baseRun: RunContext, options: QuantizeOptions): RunContext {
+  const variant = VARIANTS[dtype];
+  const { targetName, target, precision, isTradeOffExplicit } = resolveSettings({
+    ...options,
+    target: variant.target,
+    precision: variant.precision,
+  });
+  const floatType = dtype.endsWith('16') ? 'float16' : 'float32';
+  return {
+    ...baseRun,
+    settings: { ...baseRun.settings, targetName, target: { ...target, floatType }, precision, isTradeOffExplicit },
+  };
 }
 
-function withFp32Arithmetic(run: RunContext): RunContext {
-  return { ...run, settings: { ...run.settings, target: { ...run.settings.target, floatType: 'float32' } } };
+/**
+ * Returns a simplify step that reuses its last result if only the float type has changed. With it, q4 and q4f16 share
+ * their calibration and their rounded weights.
+ */
+function createSharedPreparation(): typeof prepareModel {
+  let last: { key: string; model: Promise<PreparedModel> } | undefined;
+  return (schemesByPart, run) => {
+    const { targetName, precision, isFallback } = run.settings;
+    const key = JSON.stringify([
+      targetName,
+      precision,
+      schemesByPart.map((schemes) => schemes.map(({ name }) => name)),
+    ]);
+    if (isFallback) return prepareModel(schemesByPart, run);
+    if (last?.key !== key) last = { key, model: prepareModel(schemesByPart, run) };
+    return last.model;
+  };
 }
 
 /**
@@ -65,41 +89,30 @@ function withFp32Arithmetic(run: RunContext): RunContext {
 export async function quantizeVariants(
   dtypes: readonly Dtype[],
   baseRun: RunContext,
+  options: QuantizeOptions,
 ): Promise<{ result: QuantizeResult; pendingOutput: PendingOutput }> {
-  if (baseRun.options.inputType === 'uint8') {
+  if (baseRun.settings.inputType === 'uint8') {
     const problem = '--dtypes keeps the FP32 model beside its variants, and a client feeds them all alike';
     throw new KenosisError(
       'invalid-option',
       `${problem}. Leave --input-type out, or write one variant without --dtypes.`,
     );
   }
-  const searchesByPrecision = new Map<string, Promise<QuantizedModel>>();
+  const prepare = createSharedPreparation();
   const variantsToWrite: { suffix: string; graphs: Graph[] }[] = [];
   const variants: NonNullable<QuantizeResult['variants']> = [];
   const modelCardReasons = new Map<Dtype, string | undefined>();
   let firstResult: QuantizeResult | undefined;
 
   for (const dtype of CHOICES.dtype.filter((choice) => dtypes.includes(choice))) {
-    const variantRun = createVariantRun(dtype, baseRun);
-    const fp32Run = withFp32Arithmetic(variantRun);
-    const computesInFp16 = dtype.endsWith('16');
-    const run = computesInFp16 ? variantRun : fp32Run;
-    const buildVariant = async (): Promise<QuantizedModel> => {
-      // The search chooses each layer's precision and quantizes it. `finalizeModel` converts the result to FP16
-      // arithmetic afterwards, so q4 and q4f16 share one search.
-      const { precision } = run.settings;
-      const search = searchesByPrecision.get(precision) ?? searchQuantizedModel(fp32Run);
-      searchesByPrecision.set(precision, search);
-      const searched = await search;
-      return computesInFp16 ? finalizeModel(searched, searched.quantizedParts, run) : searched;
-    };
+    const run = createVariantRun(dtype, baseRun, options);
     try {
       // Only the first usable variant is timed and summarized. The others need only their fidelity (closeness
-      // to FP32), for the table that compares the variants. `quantizeWithFallback` retries with safer settings if a
-      // result is broken.
-      const fullyEvaluated = firstResult ? undefined : await quantizeWithFallback(run, evaluateModel, buildVariant);
-      const evaluated = fullyEvaluated ?? (await quantizeWithFallback(run, evaluateFidelity, buildVariant));
+      // to FP32), for the table that compares the variants.
+      const fullyEvaluated = firstResult ? undefined : await quantizeModel(run, { evaluate: evaluateModel, prepare });
+      const evaluated = fullyEvaluated ?? (await quantizeModel(run, { evaluate: evaluateFidelity, prepare }));
       const { quantized, evaluation } = evaluated;
+      if (fullyEvaluated) warnAboutFlagsIgnoredBySchemes(quantized.allocation.model.parts, options, run);
       const fullResult = fullyEvaluated && (await buildQuantizeResult(fullyEvaluated)).result;
       const { fidelity, output } = fullResult ?? verifyAndPrepareOutput(quantized, evaluation, evaluated.run);
       // This call is only a check: it throws if the variant needs a newer runtime than --min-runtime.
@@ -127,6 +140,6 @@ export async function quantizeVariants(
     leftOut: modelCardReasons.get(variant.dtype) ?? variant.leftOut,
   }));
   const table = formatVariantsTable({ ...result, variants: modelCardVariants });
-  const pendingOutput = prepareHubOutput(baseRun.model, variantsToWrite, table, baseRun.options);
+  const pendingOutput = prepareHubOutput(baseRun.model, variantsToWrite, table, baseRun.output);
   return { result: { ...result, folder: pendingOutput.resultFields.folder }, pendingOutput };
 }

@@ -6,7 +6,6 @@ import {
   type CalibrationUsage,
   type Fidelity,
   type KernelCounts,
-  type LayerScheme,
   type OutputFidelity,
   type Preprocessing,
   type SampleOrigin,
@@ -130,19 +129,19 @@ export function describeCalibration({ samples, available = samples, limitedBy, s
 
 /**
  * The phrase that follows a count of layers, for each scheme. Summaries list the phrases in this order, and a repeated
- * phrase takes its last place. `w8` is weight-only quantization: the layer stores INT8 weights, but computes in float.
+ * phrase takes its last place. With `w8` and `fp16`, a layer stores its weights in fewer bits, but may compute in FP32.
  */
-const SCHEME_PHRASES: Record<LayerScheme, string> = {
-  'w8a8-static': 'in INT8',
-  'w8a16-static': 'in INT8 with 16-bit activations',
-  'w4-group': 'with group-wise INT4 weights',
-  'w8a8-dynamic': 'in dynamic INT8',
-  'w8-group': 'with group-wise INT8 weights',
-  w8: 'in FP32',
-  fp16: 'in FP16',
-  fp32: 'in FP32',
-  removed: 'removed, since no output depends on them',
-};
+const SCHEME_PHRASES = new Map([
+  ['w8a8-static', 'in INT8'],
+  ['w8a16-static', 'in INT8 with 16-bit activations'],
+  ['w4-group', 'with group-wise INT4 weights'],
+  ['w8a8-dynamic', 'in dynamic INT8'],
+  ['w8-group', 'with group-wise INT8 weights'],
+  ['w8', 'in FP32'],
+  ['fp16', 'in FP16'],
+  ['fp32', 'in FP32'],
+  ['removed', 'removed, since no output depends on them'],
+]);
 
 /** Returns the suffix that says how many of some float layers store INT8 weights, which is empty if none does. */
 function describeWeightOnly(layers: readonly SourceLayer[]): string {
@@ -151,17 +150,26 @@ function describeWeightOnly(layers: readonly SourceLayer[]): string {
   return count === layers.length ? ' with INT8 weights' : `, ${count} of them with INT8 weights`;
 }
 
-/** Describes how the source model's layers compute: one line for each precision and reason. The first line has the total. */
-export function describeLayers({ layers, target }: Pick<RunSummary, 'layers' | 'target'>): string[] {
-  // On WebGPU a weight-only layer computes in FP16 where that is safe, and otherwise in FP32.
-  const phrases = target === 'webgpu' ? { ...SCHEME_PHRASES, w8: 'in float' } : SCHEME_PHRASES;
-  const phraseOrder = Object.values(phrases);
-  const getRank = ({ scheme }: SourceLayer): number => phraseOrder.lastIndexOf(phrases[scheme]);
+/**
+ * Describes how the source model's layers compute: one line for each precision and reason. The first line has the total.
+ * Embeddings compute nothing, so they are left out unless the model has no other layers.
+ */
+export function describeLayers(summary: Pick<RunSummary, 'layers' | 'target'>): string[] {
+  const computingLayers = summary.layers.filter(({ operator }) => operator !== 'Gather');
+  const layers = computingLayers.length ? computingLayers : summary.layers;
+  const getPhrase = ({ scheme, reason }: SourceLayer): string => {
+    // On WebGPU a weight-only layer computes in FP16 where that is safe, and otherwise in FP32.
+    if (scheme === 'w8' && summary.target === 'webgpu') return 'in float';
+    // A layer with FP16 weights has a reason only if it computes in FP32.
+    return SCHEME_PHRASES.get(scheme === 'fp16' && reason ? 'fp32' : scheme) ?? `as ${scheme}`;
+  };
+  const phraseOrder = [...SCHEME_PHRASES.values()];
+  const getRank = (layer: SourceLayer): number => phraseOrder.lastIndexOf(getPhrase(layer));
   const sorted = layers.toSorted((a, b) => getRank(a) - getRank(b));
-  return groupBy(sorted, ({ scheme, reason }) => `${phrases[scheme]} ${reason}`).map(([, group], index) => {
-    const [{ scheme, reason }] = group;
+  return groupBy(sorted, (layer) => `${getPhrase(layer)} ${layer.reason}`).map(([, group], index) => {
+    const [{ reason }] = group;
     const count = index === 0 ? `${group.length} of ${layers.length}` : group.length;
-    const line = `${count} ${phrases[scheme]}${describeWeightOnly(group)}`;
+    const line = `${count} ${getPhrase(group[0])}${describeWeightOnly(group)}`;
     if (!reason) return line;
     if (group.length === layers.length) return `${line} (${reason})`;
     const names = group.map(({ name }) => name);

@@ -5,7 +5,7 @@
  * family and graphs, and `onCpu` lists the nodes that the WebGPU provider leaves to the CPU.
  */
 
-import type { LayerBits, OutputMeaning, Profile } from '../common/api/measures.js';
+import type { OutputMeaning, Profile } from '../common/api/measures.js';
 import type { InspectResult, ModelSpec, TensorInfo } from '../common/api/results.js';
 import { formatBytes, formatCount, formatMs, formatPercent } from '../common/format.js';
 import { describeOutputSlice } from './agreement.js';
@@ -74,9 +74,16 @@ function createRuntimeFields({ kernels, saturatingLayers, faults }: NonNullable<
   ];
 }
 
-function createLayerBitsTable(layers: readonly LayerBits[]): Table {
-  const rows = layers.map(({ name, operator, bits, blockSize }) => [name, operator, `${bits}`, `${blockSize ?? '–'}`]);
-  return [['Quantized weights', 'Operator', 'Bits', 'Group size'], ...rows];
+/** Lists each layer's scheme, and its group size if any layer has one. */
+function createLayerTable({ layers, layerBits }: InspectResult): Table {
+  const groupSizes = new Map(
+    layerBits.flatMap(({ name, blockSize }) => (blockSize ? [[name, String(blockSize)]] : [])),
+  );
+  const withGroupSize = (row: string[], cell: string): string[] => (groupSizes.size ? [...row, cell] : row);
+  const rows = layers.map(({ name, operator, scheme }) =>
+    withGroupSize([name, operator, scheme], groupSizes.get(name) ?? '–'),
+  );
+  return [withGroupSize(['Layer', 'Operator', 'Scheme'], 'Group size'), ...rows];
 }
 
 function renderProfile({ totalMs, operators, layers }: Profile): string {
@@ -95,7 +102,7 @@ function renderProfile({ totalMs, operators, layers }: Profile): string {
 
 /** Formats the result of `inspect` for the terminal. The other graphs of a folder follow its main one. */
 export function formatInspectSummary(result: InspectResult): string {
-  const { path, bytes, opset, inputs, outputs, operators, layerBits, record, runtime, profile, spec } = result;
+  const { path, bytes, opset, inputs, outputs, operators, layers, record, runtime, profile, spec } = result;
   const weights = Object.entries(result.weights).map(
     ([type, stored]) =>
       `${type}: ${formatCount(stored.values, 'value')} in ${formatCount(stored.tensors, 'tensor')}, ${formatBytes(stored.bytes)}`,
@@ -119,7 +126,7 @@ export function formatInspectSummary(result: InspectResult): string {
   ]);
   return joinParagraphs(
     fields,
-    layerBits.length > 0 && renderTable(createLayerBitsTable(layerBits)),
+    layers.length > 0 && renderTable(createLayerTable(result)),
     runtime?.floatLayers.length && renderTable(createFloatLayerTable(runtime.floatLayers)),
     profile && renderProfile(profile),
     ...(result.otherParts ?? []).map(formatInspectSummary),

@@ -208,6 +208,7 @@ export function formatQuantizeSummary(result: QuantizeResult): string {
     ...createField('Agreement', describeAgreementLines(fidelity, '--eval', result), suggestAccuracyTarget(result)),
     ['Wrote', output.path ?? ''],
     ...createFolderFields(result),
+    ...createField('Plan', result.savedPlan),
     // `needs.later` lists what the model would gain from a higher `--min-runtime`.
     ...createField('Needs', needs && `ONNX Runtime ${needs.runtime} or later, for ${needs.because}`, needs?.later),
     ...createField('Input', byteInput && `"${byteInput}" takes raw uint8 pixels in NHWC, and normalizes them itself`),

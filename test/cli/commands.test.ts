@@ -39,7 +39,7 @@ test.each([
   [
     ['quantize', FASHION, ...QUICK, '-o', 'out.onnx', '--min-sqnr', '95'],
     1,
-    /cannot reach 95 dB even as weight-only int8/,
+    /cannot reach 95 dB even with weight-only int8/,
   ],
   [['ablate', FASHION, ...CALIB, '--placement', 'naive'], 2, /always makes the naive model/],
   [['bench', FASHION, '--runs', '0'], 2, /--runs/],

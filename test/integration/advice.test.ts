@@ -17,7 +17,9 @@ test('every flag that the source names exists', () => {
   const files = readdirSync(join(ROOT, 'src'), { recursive: true }).filter(
     (name) => /\.ts$/.test(name) && !/report\/(html|gallery)/.test(name),
   );
-  const texts = files.map((name) => readFileSync(join(ROOT, 'src', name), 'utf8').replace(/optimum-cli.*/g, ''));
+  const texts = files.map((name) =>
+    readFileSync(join(ROOT, 'src', name), 'utf8').replace(/(optimum-cli|--enable-source-maps).*/g, ''),
+  );
   expect([...new Set(texts.flatMap((text) => text.match(FLAG) ?? []))].filter((flag) => !known.has(flag))).toEqual([]);
 });
 

@@ -130,9 +130,14 @@ test('massive activations in a few tokens get per-token scales', async () => {
   const feeds = samples(source, 40).map(({ x }) => ({
     x: { ...x, data: x.data.map((v, i) => (i < 512 ? 60 * v : v)) },
   }));
-  const [plain, chosen] = [await quantized(source, { feeds, precision: 'int8' }), await quantized(source, { feeds })];
-  expect(chosen.kernels.operators).toMatchObject({ QGemm: 1, ReduceMax: 1 });
+  const plain = await quantized(source, { feeds, precision: 'int8' });
+  const chosen = await quantized(source, { feeds });
+  expect(chosen.kernels.operators).toMatchObject({ DynamicQuantizeMatMul: 1, ReduceMax: 1 });
   expect(chosen.sqnr).toBeGreaterThan(plain.sqnr + 12);
+  // An option of static quantization rules the dynamic scheme out.
+  const chosenStatic = await quantized(source, { feeds, method: 'minmax' });
+  expect(chosenStatic.kernels.operators).toMatchObject({ QGemm: 1, ReduceMax: 1 });
+  expect(chosenStatic.sqnr).toBeGreaterThan(plain.sqnr + 12);
 });
 
 function onTokens(make) {

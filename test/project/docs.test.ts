@@ -8,6 +8,7 @@ import { quantize } from '../../src/index.js';
 import { REWRITE_NAMES } from '../../src/quantization/schemes/rewrite-order.js';
 import { model } from '../support/build.js';
 import { cli, fixture, nodesOf, ROOT, run, scratch } from '../support/run.js';
+import { formatSchemeTable } from '../support/scheme-table.js';
 
 const read = (path) => readFileSync(join(ROOT, path), 'utf8');
 const blocks = (text, language) =>
@@ -53,6 +54,9 @@ test('the page of rewrites has each one that the code has, in order, and no othe
   expect([...read('docs/rewrites.md').matchAll(/^\| `([a-z\d-]+)` \|/gm)].map(([, name]) => name)).toEqual(
     REWRITE_NAMES,
   ));
+
+test('the page of plans has the table of schemes that the code has', () =>
+  expect(read('docs/plans.md')).toContain(`\n\n${formatSchemeTable()}\n\n`));
 
 test("the method's worked example has the numbers that Kenosis writes", async () => {
   const weigh = (net, x) => net.op('Conv', [x, net.floats([0.635, -0.212], [1, 2, 1, 1]), net.floats([0.1])]);

@@ -75,8 +75,8 @@ test.each([
   writeFileSync(calib, texts(40).join('\n'));
   const files = { 'encoder_model.onnx': encoder(), 'decoder_model_merged.onnx': mergedDecoder() };
   const result = await quantize(folderOf(join(home, 'model'), files), { calib, output: join(home, 'out'), ...options });
-  // The encoder has one layer. Each branch has Q, K, V, the output projection, two MLP layers and the tied head.
-  expect(result.layers).toHaveLength(1 + 2 * 7);
+  // The encoder has one layer. The branches share an embedding, Q, K, V, the output projection, two MLP layers and the tied head.
+  expect(result.layers).toHaveLength(1 + 8);
   expect(listSchemes(result).filter((scheme) => !schemes.includes(scheme))).toEqual([]);
   expect(listSchemes(result)).toContain(schemes[0]);
 });

@@ -19,6 +19,8 @@ import { TARGETS, type Target } from './targets.js';
  * name.
  */
 export interface Settings {
+  /** The value of `--target`. */
+  targetName: Choice<'target'>;
   target: Target;
   placement: Exclude<Choice<'placement'>, 'naive'>;
   /**
@@ -37,7 +39,19 @@ export interface Settings {
   activationType: Choice<'activationType'>;
   /** Whether weights get one scale per tensor, and not per-channel scales. */
   perTensor: boolean;
+  /** Whether the user set a flag that only static quantization has. */
+  hasStaticOptions: boolean;
+  /** Whether the user passed `--precision int8`, which quantizes even the layers that no calibrated range suits. */
+  forcesInt8: boolean;
+  /** Whether the user chose the trade-off themselves, with a precision, a Q/DQ placement or an accuracy target. */
+  isTradeOffExplicit: boolean;
+  /** The most samples to calibrate on, if the user set a limit. */
+  sampleLimit?: number;
+  /** The element type of the written model's image input, if the user chose one. */
+  inputType?: Choice<'inputType'>;
   accuracyTarget?: AccuracyTarget;
+  /** Whether samples are kept out of calibration to check an accuracy target, or were when the replayed plan was made. */
+  holdsOutSamples: boolean;
   /**
    * Whether Kenosis chose this precision or accuracy target itself, because the user's settings gave an unusable model.
    */
@@ -100,7 +114,9 @@ export function resolveSettings(options: QuantizationOptions): Settings {
   const { minSqnr, minAgreement, activationType = deviceActivationType ?? DEFAULTS.activationType } = options;
   const target = resolveTarget(options, device, activationType);
   const isFusionAware = (options.placement ?? DEFAULTS.placement) === 'fusion-aware';
+  const accuracyTarget = minSqnr === undefined && minAgreement === undefined ? undefined : { minSqnr, minAgreement };
   return {
+    targetName: options.target ?? DEFAULTS.target,
     target,
     placement: options.placement === 'paper' ? 'paper' : 'fusion-aware',
     naive: options.placement === 'naive',
@@ -112,7 +128,18 @@ export function resolveSettings(options: QuantizationOptions): Settings {
     activationType,
     perTensor: options.perTensor ?? false,
     skippedRewrites: options.skipRewrite ?? [],
-    accuracyTarget: minSqnr === undefined && minAgreement === undefined ? undefined : { minSqnr, minAgreement },
+    hasStaticOptions: [
+      options.method,
+      options.placement,
+      options.activationType,
+      options.activations,
+      options.perTensor,
+    ].some(Boolean),
+    forcesInt8: options.precision === 'int8',
+    isTradeOffExplicit: (options.precision ?? 'auto') !== 'auto' || !isFusionAware || accuracyTarget !== undefined,
+    sampleLimit: options.samples,
+    accuracyTarget,
+    holdsOutSamples: accuracyTarget !== undefined,
   };
 }
 

@@ -82,6 +82,8 @@ const RULES: Record<string, Rule> = {
   data: DATA_SOURCE,
   output: PATH,
   report: PATH,
+  savePlan: PATH,
+  plan: [(value) => isNonEmptyString(value) || value instanceof Object, 'the path of a plan file, or a plan'],
   labels: PATH,
   classes: PATH,
   tokenizer: PATH,
@@ -114,6 +116,7 @@ const RULES: Record<string, Rule> = {
   dtypes: [(value) => isListOf(isOneOf(CHOICES.dtype))(value) && String(value) !== '', `some of ${CHOICES.dtype}`],
   exclude: [isListOf(isNonEmptyString), 'a list of node names or globs'],
   excludeOp: [isListOf(isNonEmptyString), 'a list of operator types'],
+  layers: [isListOf(isNonEmptyString), 'a list of globs with their schemes, as in "*head*=fp32"'],
   skipRewrite: [isListOf(isNonEmptyString), 'a list of the names of rewrites'],
   maxSize: [
     (value) => parseSizeLimit(value, NOMINAL_SOURCE_BYTES) >= MIN_SIZE_LIMIT_BYTES,
@@ -128,9 +131,9 @@ const RULES: Record<string, Rule> = {
   minCosine: [isNumberIn(-1, 1), 'a number from -1 to 1'],
 };
 
-/** Returns an option's command-line flag: `minSqnr` is `--min-sqnr`. The repeatable `--input` and `--shape` are singular. */
+/** Returns an option's command-line flag: `minSqnr` is `--min-sqnr`. The repeatable `--input`, `--shape` and `--layer` are singular. */
 export function toFlagName(option: string): string {
-  const name = option === 'inputs' || option === 'shapes' ? option.slice(0, -1) : option;
+  const name = ['inputs', 'shapes', 'layers'].includes(option) ? option.slice(0, -1) : option;
   return `--${name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
 }
 

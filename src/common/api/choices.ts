@@ -68,6 +68,25 @@ export const CHOICES = {
 /** The union of one option's allowed values. */
 export type Choice<Name extends keyof typeof CHOICES> = (typeof CHOICES)[Name][number];
 
+/** The options that a plan file stores, because they shape the written model. */
+export const PLAN_OPTIONS = [
+  'target',
+  'precision',
+  'effort',
+  'method',
+  'placement',
+  'activationType',
+  'activations',
+  'perTensor',
+  'exclude',
+  'excludeOp',
+  'skipRewrite',
+  'minRuntime',
+  'inputType',
+  'task',
+  'samples',
+] as const;
+
 /** The values that options take when they are left out. */
 export const DEFAULTS = {
   target: 'cpu',

@@ -36,6 +36,11 @@ export interface ModelRecord {
   sampleRate?: number;
   /** The name of the input that takes raw NHWC uint8 pixels, if any. `preprocessing` then describes the source model's input. */
   byteInput?: string;
+  /**
+   * Each weighted layer of the source model, with its scheme. `node` is the name of the node that computes it, if that
+   * differs from the layer's. Absent from the records of releases before 1.0.
+   */
+  layers?: (Omit<SourceLayer, 'reason'> & { node?: string })[];
 }
 
 /**
@@ -205,27 +210,15 @@ export interface KernelCounts {
   operators: Record<string, number>;
 }
 
-/**
- * How a layer is stored and computed. `wN` is the weights' bits and `aN` the activations'.
- * - `w8a8-static`, `w8a16-static`: Q/DQ pairs with calibrated activation ranges.
- * - `w8a8-dynamic`: activation ranges are found at run time.
- * - `w8-group`, `w4-group`: group-wise weight scales.
- * - `w8`: weight-only INT8, with float arithmetic.
- * - `fp16`, `fp32`: float arithmetic in that type, on float weights.
- * - `removed`: the written model does not need the layer.
- */
-export type LayerScheme =
-  'w8a8-static' | 'w8a16-static' | 'w8a8-dynamic' | 'w8-group' | 'w4-group' | 'w8' | 'fp16' | 'fp32' | 'removed';
-
 /** What became of one weighted layer of the source model, however rewrites split or merged it. */
 export interface SourceLayer {
-  /** The node's name in the source model, or its first output's if it has none. */
+  /** Its PyTorch module path if the source model has one, and otherwise its node's name or its first output's. */
   name: string;
   /** The operator type in the source model. */
   operator: string;
-  /** The scheme. A layer that was split between two schemes has the one that holds more of its weights. */
-  scheme: LayerScheme;
-  /** Why the layer computes in float. Prose. Absent for a quantized layer, and for an FP16 layer in an FP16 model. */
+  /** Its scheme, such as `w8a8-static`, or `removed` if the written model does not need it. docs/plans.md lists the schemes. */
+  scheme: string;
+  /** Why the layer computes in float. Prose. Absent for a quantized layer, an embedding, and a layer that computes in FP16. */
   reason?: string;
 }
 

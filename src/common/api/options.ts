@@ -5,7 +5,8 @@
 
 import type { JobOptions } from '../job.js';
 import type { TensorElements } from '../tensor-elements.js';
-import type { Choice } from './choices.js';
+import type { Choice, PLAN_OPTIONS } from './choices.js';
+import type { GraphPlan, LayerConfig } from './plan.js';
 
 /** A model: the path or `file:` URL of an .onnx file or a folder, or the bytes of a model with no external data. */
 export type ModelSource = string | FileUrl | Uint8Array | ArrayBuffer;
@@ -101,6 +102,8 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
   exclude?: string[];
   /** The operator types to keep in FP32. */
   excludeOp?: string[];
+  /** Rules of the form `GLOB=SCHEME`, each of which gives the matching layers a scheme. Later ones win. The flag is `--layer`. */
+  layers?: string[];
   /** The names of graph rewrites to skip. docs/rewrites.md lists them. */
   skipRewrite?: string[];
   /**
@@ -139,10 +142,32 @@ export interface QuantizeOptions extends QuantizationOptions {
   inputType?: Choice<'inputType'>;
   /** The oldest ONNX Runtime that must load the result and run it fast, as in "1.21". */
   minRuntime?: string;
+  /** A plan to follow: the path of a file from `savePlan`, or its contents. The options that it stores become defaults. */
+  plan?: string | Plan;
+  /** Where to write the plan that was used, as JSON. */
+  savePlan?: string;
   /** Where to write the model. Without it, nothing is written and the result has the model's bytes. */
   output?: string;
   /** If false, an existing file at `output` is replaced only if Kenosis wrote it. The default is true. */
   overwrite?: boolean;
+}
+
+/** A plan as its file holds it. Only `kenosisPlan` and `layers` are required of a file that is written by hand. */
+export interface Plan {
+  /** The version of the format. */
+  kenosisPlan: 1;
+  /** A hash of the names, operators and weight shapes of the model's layers. */
+  architecture?: string;
+  /** The options of the run that saved the plan. They are the defaults of a run that replays it. */
+  options?: Pick<QuantizeOptions, (typeof PLAN_OPTIONS)[number]>;
+  /** The type of the float arithmetic. */
+  floatType?: 'float32' | 'float16';
+  /** Whether samples were kept out of calibration, to check an accuracy target. */
+  holdsOutSamples?: boolean;
+  /** One entry for each graph, in the order in which they are called. */
+  graphs?: GraphPlan[];
+  /** The configuration of each layer, by its name. */
+  layers: Record<string, LayerConfig>;
 }
 
 /** The options of `ablate`. */

@@ -85,6 +85,8 @@ export interface QuantizeResult extends RunSummary {
   source: { path: string | null; bytes: number };
   /** The quantized model. `path` is null if it was not written. */
   output: { path: string | null; bytes: number };
+  /** With the `savePlan` option: the path of the plan file. */
+  savedPlan?: string;
   /** With `inputType: 'uint8'`: the name of the input that now takes raw NHWC pixels. */
   byteInput?: string;
   weights: StoredWeights;
@@ -229,10 +231,12 @@ export interface InspectResult {
   operators: Record<string, number>;
   /** For each element type: how many constant tensors have it, and their total elements and bytes. */
   weights: Record<string, { tensors: number; values: number; bytes: number }>;
+  /** Each weighted layer of the FP32 model from which the graph was made, with its scheme here. */
+  layers: Omit<SourceLayer, 'reason'>[];
   /** Each matrix's bit width. Empty unless the model uses group-wise or dynamic quantization. */
   layerBits: LayerBits[];
   /** The metadata that Kenosis stored. Null unless Kenosis wrote the model. */
-  record: ModelRecord | null;
+  record: Omit<ModelRecord, 'layers'> | null;
   quantized: boolean;
   /** How ONNX Runtime runs the model. Null unless it is quantized and loads. */
   runtime: (LayerAudit & { kernels: KernelCounts }) | null;

@@ -46,7 +46,8 @@ const COPIED_NODE_FIELDS = [
   'precision',
   'isElementwiseOpAsConv',
   'isLayoutCopy',
-  'displayNameBeforeSplit',
+  'modulePath',
+  'layer',
   'idInSourceFile',
   'origin',
 ] as const;
@@ -320,7 +321,8 @@ export class Graph {
 
   /** Copies these values and nodes into a new graph that has no inputs or outputs yet. */
   #copy(values: Iterable<Value>, nodes: Iterable<Node>): Graph {
-    const copy = new Graph(this.opset, this.reservedNames);
+    // With a shared set, the names in one copy would depend on what was done to another.
+    const copy = new Graph(this.opset, new Set(this.reservedNames));
     const copyOfValue = (value: Value): Value => copy.define(value.name);
     copy.origin = this.origin;
     copy.hasExactAccumulation = this.hasExactAccumulation;

@@ -5,6 +5,7 @@
  * name in the ONNX file, `id` is unique, and `displayName` is what users see.
  */
 
+import type { LayerTag } from './layer-tag.js';
 import { INT8_PRECISION, type Precision, type Scaling } from './precision.js';
 import type { ElementType, Tensor } from './tensor.js';
 
@@ -116,8 +117,10 @@ export class Node {
    * value, so a QuantizeLinear may be moved before it.
    */
   isLayoutCopy = false;
-  /** The original node's `displayName`, if a rewrite split that node into this one and others. */
-  displayNameBeforeSplit?: string;
+  /** The path of the PyTorch module that the node came from, if its exporter recorded that. */
+  modulePath?: string;
+  /** The weighted layers of the user's model whose work the node does, and their scheme. */
+  layer?: LayerTag;
   /** The node's `id` in the original file, which is kept when a rewrite renames its output. */
   idInSourceFile?: string;
   /** The protobuf message that the node was read from. Only `ir/onnx` looks inside. */
@@ -160,9 +163,9 @@ export class Node {
     return this.output.name;
   }
 
-  /** The name that messages and reports use for the node. */
+  /** The name that messages and reports use for the node: that of its layer, or else its own, or else its output's. */
   get displayName(): string {
-    return this.displayNameBeforeSplit || this.name || (this.results[0]?.name ?? this.type);
+    return this.layer?.names[0] || this.name || (this.results[0]?.name ?? this.type);
   }
 
   get attributes(): ReadonlyMap<string, Attribute> {

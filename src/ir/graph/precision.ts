@@ -15,6 +15,8 @@ export type FloatReason =
   | 'accuracyTarget'
   /** `--precision` asks for weight-only quantization. */
   | 'requested'
+  /** `--layer` or `--plan` gives the layer a scheme with float arithmetic. */
+  | 'pinned'
   /** The target runtime has no integer kernels. */
   | 'target'
   /** The model would exceed `--max-size` with static quantization. */

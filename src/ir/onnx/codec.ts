@@ -69,6 +69,7 @@ const MESSAGES: Record<string, Record<string, protobuf.IField>> = {
     attribute: repeated(5, 'Attribute'),
     domain: optional(7, 'string'),
     overload: optional(8, 'string'),
+    metadataProps: repeated(9, 'Entry'),
   },
   Attribute: {
     name: optional(1, 'string'),

@@ -24,6 +24,10 @@ export function hasKenosisMetadata(graph: Graph): boolean {
   return graph.metadata.has(METADATA_KEY);
 }
 
+function isLayerEntry({ name, operator, scheme, node = '' }: NonNullable<ModelRecord['layers']>[number]): boolean {
+  return [name, operator, scheme, node].every((field) => typeof field === 'string');
+}
+
 /**
  * Returns a graph's record, or null if it has none.
  * @param name The model's name in error messages.
@@ -36,6 +40,7 @@ export function readKenosisMetadata(graph: Graph, name: string): ModelRecord | n
   try {
     record = Object(parseJson(text));
     if (!Number.isInteger(record.format)) throw new Error('no format');
+    if (record.format <= RECORD_FORMAT && !(record.layers ?? []).every(isLayerEntry)) throw new Error('bad layers');
     // The recorded values are later used as options, so they must pass the same validation.
     if (record.format <= RECORD_FORMAT)
       checkOptions({ ...record.preprocessing, inputs: record.inputs, sampleRate: record.sampleRate });

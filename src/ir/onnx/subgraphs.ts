@@ -4,7 +4,18 @@
  */
 
 import type { onnx } from 'onnx-proto';
+import type { LayerTag } from '../graph/layer-tag.js';
 import type { Node } from '../graph/node.js';
+import { readModulePath } from './module-path.js';
+
+/**
+ * A node message with a property that keeps the node's tag while it is stored inside a subgraph attribute. That is not a
+ * protobuf field, so it is never written to a file.
+ */
+export type TaggedNodeProto = onnx.INodeProto & { layer?: LayerTag };
+
+/** Returns the tag of the node from which a message was written. */
+export const readLayerTag = ({ layer }: TaggedNodeProto): LayerTag | undefined => layer;
 
 function listDirectSubgraphs(node: onnx.INodeProto): onnx.IGraphProto[] {
   return (node.attribute ?? []).flatMap(({ g, graphs }) => [...(g ? [g] : []), ...(graphs ?? [])]);
@@ -54,9 +65,16 @@ export function createNameGenerator(graph: onnx.IGraphProto): (hint: string) => 
  * shown under that of its first output. `origin` is the protobuf message that the node was read from.
  * @param attribute The name of one subgraph attribute to search, such as "then_branch". The default is all of them.
  */
-export function listNestedNodes({ origin }: Node, attribute?: string): { displayName: string; type: string }[] {
+export function listNestedNodes(
+  { origin }: Node,
+  attribute?: string,
+): Pick<Node, 'displayName' | 'modulePath' | 'type'>[] {
   const proto: onnx.INodeProto = origin ?? {};
   const searchedAttributes = proto.attribute?.filter(({ name }) => !attribute || name === attribute);
   const nodes = listNestedGraphs([{ attribute: searchedAttributes }]).flatMap(({ node }) => node ?? []);
-  return nodes.map(({ name, output, opType }) => ({ displayName: name || output?.[0] || '', type: opType ?? '' }));
+  return nodes.map((node) => ({
+    displayName: readLayerTag(node)?.names[0] ?? (node.name || node.output?.[0] || ''),
+    modulePath: readModulePath(node),
+    type: node.opType ?? '',
+  }));
 }

@@ -14,7 +14,8 @@ import { Tensor } from '../graph/tensor.js';
 import { readAttribute } from './attributes.js';
 import { readOpset } from './codec.js';
 import type { ExternalData } from './external-data.js';
-import { listCapturedNames, listDefinedNames, listNestedGraphs } from './subgraphs.js';
+import { readModulePath } from './module-path.js';
+import { listCapturedNames, listDefinedNames, listNestedGraphs, readLayerTag } from './subgraphs.js';
 import { readTensor, toElementType } from './tensors.js';
 
 /**
@@ -53,6 +54,8 @@ export function readNode(proto: onnx.INodeProto, graph: Graph, external: Externa
     domain: proto.domain ?? '',
     idInSourceFile: proto.output?.find((name) => name),
     excluded: 'excluded' in proto,
+    modulePath: readModulePath(proto),
+    layer: readLayerTag(proto),
     origin: proto,
   });
   // An empty name is an omitted optional input or output.

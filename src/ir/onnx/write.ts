@@ -9,6 +9,7 @@ import type { Node, Value } from '../graph/node.js';
 import type { Tensor } from '../graph/tensor.js';
 import { writeAttribute } from './attributes.js';
 import { copyMessage, encodeModel, type TensorProto } from './codec.js';
+import type { TaggedNodeProto } from './subgraphs.js';
 import { DATA_TYPES, writeExternalTensor, writeInlineTensor } from './tensors.js';
 import { EXCLUDED_MARKER, SPARSE_PLACEHOLDER } from './to-graph.js';
 
@@ -22,7 +23,7 @@ const ALIGNMENT_BYTES = 64;
 
 /** Converts a node to a message. */
 export function writeNode(node: Node): onnx.INodeProto {
-  return copyMessage<onnx.INodeProto>(node.origin, {
+  return copyMessage<TaggedNodeProto>(node.origin, {
     opType: node.type,
     input: node.inputs.map((value) => value?.name ?? ''),
     output: node.outputs.map((value) => value?.name ?? ''),
@@ -31,6 +32,7 @@ export function writeNode(node: Node): onnx.INodeProto {
     ...(node.domain ? { domain: node.domain } : {}),
     // The marker keeps the user's `--exclude` on a node inside a subgraph. It is never written to a file.
     ...(node.excluded ? EXCLUDED_MARKER : {}),
+    layer: node.layer,
   });
 }
 

@@ -37,6 +37,7 @@ import { pointwiseBeforeResize } from './resampling/pointwise-before-resize.js';
 import { sinkDepthToSpace } from './resampling/sink-depth-to-space.js';
 import { flattenTokens } from './transformers/flatten-tokens.js';
 import { scalePerToken } from './transformers/scale-per-token.js';
+import { shareReshapeShapes } from './transformers/share-reshape-shapes.js';
 
 /**
  * The lowerings that help in float as well as in int8, in order. They run before mixed-precision selection, so that the
@@ -54,6 +55,7 @@ export const EARLY_LOWERINGS: readonly Rewrite[] = [
   pointwiseBeforeResize, // Linear Resize, then 1×1 Conv → the Conv first, on fewer pixels
   fuseRescalings, // A constant Mul and Add after an activation → part of the next Conv's weights
   mergeSiblingConvs, // Narrow Convs that read one tensor → one Conv and a Split
+  shareReshapeShapes,
   flattenTokens, // Removes the Reshapes between a transformer's Gemms
 ];
 

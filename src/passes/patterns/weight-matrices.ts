@@ -8,7 +8,7 @@
 import { sum } from '../../common/math.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
+import { hashTensor, LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { listScopes } from '../../ir/onnx/bodies.js';
 import { GROUP_SIZE_DEFAULTS } from './defaults.js';
@@ -50,76 +50,80 @@ export interface MatrixUse {
 }
 
 /**
- * Traces a node's input back to a large float32 matrix. Exporters put Identity nodes after a shared weight, and a
+ * Traces a node's input back to a float32 matrix. Exporters put Identity nodes after a shared weight, and a
  * Transpose after a tied embedding table. `isOutputMajor` is the orientation in which `value` is read.
  */
-function traceToMatrix(value: Value | undefined, isOutputMajor: boolean): WeightMatrix | undefined {
+function traceToMatrix(value: Value | undefined, isOutputMajor: boolean, minWeights: number): WeightMatrix | undefined {
   const producer = value?.producer;
-  if (producer?.typeUnlessExcluded === 'Identity') return traceToMatrix(producer.input, isOutputMajor);
+  if (producer?.typeUnlessExcluded === 'Identity') return traceToMatrix(producer.input, isOutputMajor, minWeights);
   if (producer?.typeUnlessExcluded === 'Transpose') {
     const keepsAxes = producer.ints('perm')?.[0] === 0;
-    return traceToMatrix(producer.input, keepsAxes ? isOutputMajor : !isOutputMajor);
+    return traceToMatrix(producer.input, keepsAxes ? isOutputMajor : !isOutputMajor, minWeights);
   }
   const tensor = value?.constant;
   if (!value || tensor?.type !== 'float32' || tensor.dims.length !== 2) return undefined;
-  if (tensor.size < LARGE_CONSTANT_ELEMENTS) return undefined;
+  if (tensor.size < minWeights) return undefined;
   const [inputChannels, outputChannels] = isOutputMajor ? tensor.dims.toReversed() : tensor.dims;
   return inputChannels < MIN_KERNEL_GROUP_SIZE
     ? undefined
     : { name: value.name, tensor, isOutputMajor, inputChannels, outputChannels };
 }
 
+/** Returns the fewest weights in a matrix that counts: any number if the user pinned its layer to a matrix scheme. */
+const getMinWeights = ({ layer }: Node): number => (layer?.weightStorage === 'custom' ? 1 : LARGE_CONSTANT_ELEMENTS);
+
 /** Returns the weight matrix of a MatMul, of a Gather of rows, or of a Gemm without scaling or `transA`. */
-export function findWeightMatrix(node: Node): WeightMatrix | undefined {
-  if (node.typeUnlessExcluded === 'MatMul') return traceToMatrix(node.inputs[1], false);
-  if (node.typeUnlessExcluded === 'Gather') return node.number('axis', 0) ? undefined : traceToMatrix(node.input, true);
+export function findWeightMatrix(node: Node, minWeights = getMinWeights(node)): WeightMatrix | undefined {
+  if (node.typeUnlessExcluded === 'MatMul') return traceToMatrix(node.inputs[1], false, minWeights);
+  if (node.typeUnlessExcluded === 'Gather')
+    return node.number('axis', 0) ? undefined : traceToMatrix(node.input, true, minWeights);
   const isPlainGemm =
     node.typeUnlessExcluded === 'Gemm' &&
     !node.number('transA', 0) &&
     node.number('alpha', 1) === 1 &&
     node.number('beta', 1) === 1;
-  return isPlainGemm ? traceToMatrix(node.inputs[1], node.number('transB', 0) === 1) : undefined;
+  return isPlainGemm ? traceToMatrix(node.inputs[1], node.number('transB', 0) === 1, minWeights) : undefined;
 }
 
-/**
- * Returns the nodes of a graph that read a weight matrix. Nodes in subgraphs are left out, and so is a Gather that
- * reads its table through a Transpose.
- */
+/** Describes a node that reads a weight matrix. A Gather that reads its table through a Transpose does not count. */
+export function findMatrixUse(node: Node, minWeights?: number): MatrixUse | undefined {
+  const matrix = findWeightMatrix(node, minWeights);
+  const isLookup = node.typeUnlessExcluded === 'Gather';
+  return matrix && (matrix.isOutputMajor || !isLookup) ? { node, matrix, isLookup } : undefined;
+}
+
+/** Returns the nodes of a graph that read a weight matrix. Nodes in subgraphs are left out. */
 export function findMatrixUses(graph: Graph): MatrixUse[] {
-  return graph.nodes().flatMap((node) => {
-    const matrix = findWeightMatrix(node);
-    const isLookup = node.typeUnlessExcluded === 'Gather';
-    return matrix && (matrix.isOutputMajor || !isLookup) ? [{ node, matrix, isLookup }] : [];
-  });
+  return graph.nodes().flatMap((node) => findMatrixUse(node) ?? []);
 }
 
-/**
- * A map keyed by weight matrix. Two matrices are the same key if they are one constant, read in the same orientation.
- */
+const serialNumbers = new WeakMap<object, number>();
+let nextSerialNumber = 0;
+
+/** Returns a key that is equal for two matrices if they are one constant, read in the same orientation. */
+export function getMatrixIdentity({ tensor, isOutputMajor }: WeightMatrix): string {
+  // A small constant is copied whenever it moves into or out of a subgraph, so only its contents identify it.
+  if (tensor.size < LARGE_CONSTANT_ELEMENTS) return `${isOutputMajor} ${hashTensor(tensor)}`;
+  // A subgraph's constants become new Tensors each time that it is parsed, but keep their protobuf message (`origin`).
+  const constant = tensor.origin ?? tensor;
+  if (!serialNumbers.has(constant)) serialNumbers.set(constant, nextSerialNumber++);
+  return `${isOutputMajor} ${serialNumbers.get(constant)}`;
+}
+
+/** A map keyed by the identity of a weight matrix. */
 export class MatrixMap<T> {
-  readonly #inputMajor = new Map<object, T>();
-  readonly #outputMajor = new Map<object, T>();
+  readonly #entries = new Map<string, T>();
 
   get(matrix: WeightMatrix): T | undefined {
-    return this.#entriesFor(matrix).get(constantIdentity(matrix));
+    return this.#entries.get(getMatrixIdentity(matrix));
   }
 
   /** Stores a value and returns it. */
   set(matrix: WeightMatrix, value: T): T {
-    this.#entriesFor(matrix).set(constantIdentity(matrix), value);
+    this.#entries.set(getMatrixIdentity(matrix), value);
     return value;
   }
-
-  #entriesFor({ isOutputMajor }: WeightMatrix): Map<object, T> {
-    return isOutputMajor ? this.#outputMajor : this.#inputMajor;
-  }
 }
-
-/**
- * Returns the object that identifies a matrix's constant. A subgraph's constants become new Tensors each time that it
- * is parsed, so the protobuf message that they come from (`origin`) is used where there is one.
- */
-const constantIdentity = ({ tensor }: WeightMatrix): object => tensor.origin ?? tensor;
 
 /** A weight matrix and its roles in the whole model. A tied embedding table has both roles. */
 export interface ModelMatrix {
@@ -130,17 +134,22 @@ export interface ModelMatrix {
   isLayer: boolean;
 }
 
-/** Returns each weight matrix of these graphs and their subgraphs once. */
-export function findModelMatrices(graphs: readonly Graph[]): ModelMatrix[] {
+/** Returns each matrix of these uses once. */
+export function listDistinctMatrices(uses: readonly MatrixUse[]): ModelMatrix[] {
   const byMatrix = new MatrixMap<ModelMatrix>();
   const entries = new Set<ModelMatrix>();
-  for (const { matrix, isLookup } of graphs.flatMap(listScopes).flatMap(findMatrixUses)) {
+  for (const { matrix, isLookup } of uses) {
     const entry = byMatrix.get(matrix) ?? byMatrix.set(matrix, { matrix, isEmbedding: false, isLayer: false });
     entry.isEmbedding ||= isLookup;
     entry.isLayer ||= !isLookup;
     entries.add(entry);
   }
   return [...entries];
+}
+
+/** Returns each weight matrix of these graphs and their subgraphs once. */
+export function findModelMatrices(graphs: readonly Graph[]): ModelMatrix[] {
+  return listDistinctMatrices(graphs.flatMap(listScopes).flatMap(findMatrixUses));
 }
 
 /** Returns the total number of elements in these matrices. */

@@ -12,12 +12,12 @@ import { asLayer, createLazyTensor, setWeights } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { CHANNEL_AXIS } from '../axes.js';
+import { createExactShape } from '../exact-shape.js';
+import { findWeightMatrix } from '../patterns/weight-matrices.js';
 import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../rewrite.js';
 
 /** How many input channels are transposed at a time, to stay in cache. The result does not depend on this. */
 const TRANSPOSE_TILE = 32;
-/** The first opset in which Reshape has `allowzero`. */
-const ALLOWZERO_OPSET = 14;
 
 /**
  * Returns a weight laid out as [output channels, input channels], with each output channel's row multiplied by its
@@ -70,15 +70,10 @@ function restoreLeadingAxes(graph: Graph, gemmOutput: Value, matMulInput: Value,
   if (sizes && !sizes.includes(0) && sizes.indexOf(-1) === sizes.lastIndexOf(-1)) {
     return graph.op('Reshape', [gemmOutput, graph.ints([...sizes, outputChannels])]);
   }
-  // Without `allowzero`, a 0 in a shape means "copy this axis", so an empty axis must be written as -1.
-  const hasAllowZero = graph.opset >= ALLOWZERO_OPSET;
-  let leadingSizes = graph.slice(graph.op('Shape', [matMulInput]), 0, -1);
-  if (!hasAllowZero) {
-    const isEmpty = graph.op('Equal', [leadingSizes, graph.ints([0])]);
-    leadingSizes = graph.op('Where', [isEmpty, graph.ints([-1]), leadingSizes]);
-  }
-  const shape = graph.op('Concat', [leadingSizes, graph.ints([outputChannels])], { axis: 0 });
-  return graph.op('Reshape', [gemmOutput, shape], hasAllowZero ? { allowzero: 1 } : {});
+  const leadingSizes = graph.slice(graph.op('Shape', [matMulInput]), 0, -1);
+  const sizesOfResult = graph.op('Concat', [leadingSizes, graph.ints([outputChannels])], { axis: 0 });
+  const { shape, attributes } = createExactShape(graph, sizesOfResult);
+  return graph.op('Reshape', [gemmOutput, shape], attributes);
 }
 
 /**
@@ -109,19 +104,41 @@ function convertMatMulToGemm(graph: Graph, matMul: Node, weight: Tensor): void {
   graph.replace(chainOutput, inputMatrix === input ? result : restoreLeadingAxes(graph, result, input, outputChannels));
 }
 
+/** Brings a node into the normal form, if it multiplies an activation by a constant float32 matrix. */
+function normalizeProduct(graph: Graph, node: Node): void {
+  const weight = node.inputs[1]?.constant;
+  if (weight?.type !== 'float32' || weight.dims.length !== 2 || !weight.size) return;
+  // `asLayer` accepts a Gemm only in the normal form, and never accepts a MatMul.
+  const isAlreadyNormal = asLayer(node) !== undefined;
+  if (node.input.constant || isAlreadyNormal) return;
+  if (node.typeUnlessExcluded === 'Gemm') normalizeGemm(graph, node, weight, weight.dims[1 - node.number('transB', 0)]);
+  else convertMatMulToGemm(graph, node, weight);
+}
+
 /** Brings each product of an activation and a constant float32 matrix into the normal form. */
 export const normalizeGemms: Rewrite = {
   name: 'normalize-gemms',
   apply(graph) {
+    for (const node of iterateNodes(graph, 'Gemm', 'MatMul')) normalizeProduct(graph, node);
+  },
+};
+
+/** Brings only the layers into the normal form that are pinned to a scheme that calibrates them. */
+export const normalizePinnedGemms: Rewrite = {
+  name: normalizeGemms.name,
+  apply(graph) {
     for (const node of iterateNodes(graph, 'Gemm', 'MatMul')) {
-      const weight = node.inputs[1]?.constant;
-      if (weight?.type !== 'float32' || weight.dims.length !== 2 || !weight.size) continue;
-      // `asLayer` accepts a Gemm only in the normal form, and never accepts a MatMul.
-      const isAlreadyNormal = asLayer(node) !== undefined;
-      if (node.input.constant || isAlreadyNormal) continue;
-      if (node.typeUnlessExcluded === 'Gemm')
-        normalizeGemm(graph, node, weight, weight.dims[1 - node.number('transB', 0)]);
-      else convertMatMulToGemm(graph, node, weight);
+      if (node.layer?.weightStorage !== 'int8') continue;
+      // A weight that is tied to an embedding table is read through a Transpose, which must be folded first.
+      const matrix = node.inputs[1]?.constant ? undefined : findWeightMatrix(node, 1);
+      if (matrix) {
+        const { tensor, isOutputMajor, inputChannels, outputChannels } = matrix;
+        const isReadOutputMajor = node.number('transB', 0) === 1;
+        const rowCount = isReadOutputMajor ? outputChannels : inputChannels;
+        const oriented = toOutputMajor(tensor, isOutputMajor === isReadOutputMajor, new Float64Array(rowCount).fill(1));
+        node.setInput(1, graph.constant(oriented, matrix.name));
+      }
+      normalizeProduct(graph, node);
     }
   },
 };

@@ -10,7 +10,7 @@ import { type EinsumEquation, parseEinsum } from '../../ir/graph/einsum.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { product } from '../../ir/graph/tensor.js';
-import { iterateNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../rewrite.js';
 import { foldConstants } from './fold-constants.js';
 
 /** Transposes a value whose axes have `labels` so that they are in `order`. Adds no node if they already are. */
@@ -102,7 +102,7 @@ export const weightsToTheRight: Rewrite = {
       // The new MatMul takes the name by which the user knows the layer.
       let matMul = result.producer;
       while (matMul && matMul.typeUnlessExcluded !== 'MatMul') matMul = matMul.input.producer;
-      if (matMul) matMul.name = node.displayName;
+      if (matMul) inheritNameAndPrecision(matMul, node);
       graph.replace(
         node.output,
         node.typeUnlessExcluded === 'Gemm' ? addGemmScalingAndBias(graph, node, result) : result,

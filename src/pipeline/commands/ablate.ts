@@ -15,17 +15,16 @@ import type { AblateOptions, ModelSource } from '../../common/api/options.js';
 import type { AblatedVariant, AblateResult } from '../../common/api/results.js';
 import { KenosisError, required } from '../../common/errors.js';
 import { WRITING_STAGE } from '../../common/job.js';
-import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import { countKernels } from '../../evaluation/kernels/kernels.js';
 import { timeModels } from '../../evaluation/speed/latency.js';
+import type { Graph } from '../../ir/graph/graph.js';
 import { readModel } from '../../ir/onnx/read.js';
 import { createModel } from '../../models/read-folder.js';
 import { summarizeFidelity } from '../../quantization/prepare/coverage-checks.js';
 import { type RunContext, withRun } from '../../quantization/prepare/run-context.js';
-import { type CalibratedPart, emitPart } from '../../quantization/schemes/static/quantize-part.js';
+import type { CalibratedPart } from '../../quantization/schemes/static/quantize-part.js';
 import { renderAblatePage } from '../../report/pages.js';
-import { reportDefect } from '../fallback.js';
-import { applyInputTypeAndRecord } from '../finalize.js';
+import { emitFinalGraphs } from '../finalize.js';
 import { normalizeMinAgreement, startJob, warnAboutIneffectiveFlags } from '../flags.js';
 import { assertAbsentOrWrittenByKenosis, listProtectedPaths } from '../output/protect.js';
 import {
@@ -35,10 +34,11 @@ import {
   withOutputFolder,
   writeFilesAtomically,
 } from '../output/write-files.js';
-import { findDefect } from '../results/defects.js';
+import type { FidelityEvaluation } from '../results/evaluate.js';
 import { collectExamplesForReport } from '../results/report-examples.js';
 import { summarizeRun } from '../results/summary.js';
-import { searchQuantizedModel } from '../search.js';
+import { quantizeModel } from '../search/search.js';
+import type { QuantizedModel } from '../search/trial.js';
 
 /** Returns the name of the first fusible Conv and the type of its activation, for the report's diagram. */
 function findFusibleExample({
@@ -55,7 +55,7 @@ function findFusibleExample({
  * Returns the paths of the fusion-aware and the naive model, after checking that all outputs can safely be written.
  * Without an output folder, both paths are undefined.
  */
-async function resolveOutputPaths({ model, options }: RunContext): Promise<(string | undefined)[]> {
+async function resolveOutputPaths({ model }: RunContext, options: AblateOptions): Promise<(string | undefined)[]> {
   const { output, report } = options;
   const stem = parse(model.main.paths[0] ?? 'model').name;
   const paths = ['fusion-aware', 'naive'].map((variant) => output && join(output, `${stem}.${variant}.onnx`));
@@ -68,10 +68,10 @@ async function resolveOutputPaths({ model, options }: RunContext): Promise<(stri
 }
 
 /** Builds, measures and writes both variants. */
-async function runAblation(run: RunContext): Promise<AblateResult> {
-  const { model, parts, protocol, baseline, sources, options, job } = run;
+async function runAblation(run: RunContext, options: AblateOptions): Promise<AblateResult> {
+  const { model, parts, protocol, baseline, sources, job } = run;
   const file = model.main;
-  const paths = await resolveOutputPaths(run);
+  const paths = await resolveOutputPaths(run, options);
   const flagContext = { preparation: sources.primaryUserSource?.preparation, protocol, hasCalibrationData: true };
   warnAboutIneffectiveFlags(options, flagContext, job);
   if (parts[0].isGenerative)
@@ -80,30 +80,31 @@ async function runAblation(run: RunContext): Promise<AblateResult> {
       `${file.name} generates text, so it has no Q/DQ pairs to place. Use quantize.`,
     );
 
-  // `searchQuantizedModel` quantizes the model, with naive placement since `settings.naive` is set. The fusion-aware
-  // graph is emitted from the same calibration. `ablate` takes a single graph, so `parts` and `quantizedParts` have one
-  // entry each.
-  const naive = await searchQuantizedModel(run);
-  const calibratedPart = required(naive.quantizedParts[0].calibratedPart, 'static calibration');
-  // This graph will be timed and written, so it also gets the rewrites that affect only speed.
-  const includesSpeedRewrites = true;
-  const addsNaivePairs = false;
-  const fusionAwareGraph = await emitPart(calibratedPart, includesSpeedRewrites, addsNaivePairs);
-  // The *record* is the metadata that Kenosis stores in a written model: its target and preprocessing.
-  const fusionAware = { ...naive, graphs: [applyInputTypeAndRecord(fusionAwareGraph, parts[0], run)] };
+  // The search's model is the naive one, since `settings.naive` is set. The fusion-aware graph is emitted from the same
+  // calibration, and is the one that is checked for defects.
+  const evaluateFusionAware = async ({
+    builds,
+    samples,
+  }: QuantizedModel): Promise<FidelityEvaluation & { graphs: Graph[] }> => {
+    const graphs = await emitFinalGraphs(builds, samples, false, run);
+    const { data } = samples.evaluation;
+    return { graphs, data, metrics: await baseline.compareModel(graphs, data) };
+  };
+  const { quantized: naive, evaluation: fusionAwareEvaluation } = await quantizeModel(run, {
+    evaluate: evaluateFusionAware,
+  });
+  const calibratedPart = required(naive.builds[0].region?.calibratedPart, 'static calibration');
+  const fusionAware = { ...naive, graphs: fusionAwareEvaluation.graphs };
 
   // `graphs`, `paths`, `metrics` and `latencies` each hold the fusion-aware variant and then the naive one.
   const graphs = [...fusionAware.graphs, ...naive.graphs];
   const { calibration, evaluation } = fusionAware.samples;
-  const metrics: MetricAccumulator[] = [];
-  for (const graph of graphs) metrics.push(await baseline.compareModel([graph], evaluation.data));
+  const metrics = [fusionAwareEvaluation.metrics, await baseline.compareModel(naive.graphs, evaluation.data)];
   const { feed: timingInputs } = await calibration.first();
   const inputsByModel = [timingInputs, timingInputs, timingInputs];
   // `DEFAULTS` gives the default timing options, such as the number of runs.
   const [fp32Latency, ...latencies] = await timeModels([file.graph, ...graphs], inputsByModel, DEFAULTS, job);
   const summary = summarizeRun(fusionAware, run);
-  // A *defect* is a serious fault in the quantized outputs. NaN or infinity throws, and any other defect is a warning.
-  reportDefect(findDefect(metrics[0], evaluation.on), run);
 
   const files: OutputFile[] = [];
   const encodeAndDescribeVariant = async (index: number): Promise<AblatedVariant> => {
@@ -183,6 +184,11 @@ export async function ablate(source: ModelSource, userOptions: AblateOptions): P
     );
   }
   const file = readModel(source);
-  const settings = { ...resolveSettings({ ...options, precision: options.precision ?? 'int8' }), naive: true };
-  return withRun({ model: createModel(file.name, [file]), options, settings, job }, runAblation);
+  const settings = {
+    ...resolveSettings({ ...options, precision: options.precision ?? 'int8' }),
+    naive: true,
+    forcesInt8: options.precision === 'int8',
+    isTradeOffExplicit: true,
+  };
+  return withRun({ model: createModel(file.name, [file]), options, settings, job }, (run) => runAblation(run, options));
 }

@@ -4,6 +4,7 @@
  */
 
 import { type NamedTensors, RuntimeFailure, reportFailureAsModelError } from '../../backends/runtime/session.js';
+import type { ModelRecord } from '../../common/api/measures.js';
 import type { InspectOptions, ModelSource } from '../../common/api/options.js';
 import type { InspectResult, TensorInfo } from '../../common/api/results.js';
 import type { Job } from '../../common/job.js';
@@ -22,6 +23,7 @@ import { identifyModel } from '../../models/families/families.js';
 import { tracePartInputs } from '../../models/protocols/trace.js';
 import { getGraphs, type Model, readFileOrFolder } from '../../models/read-folder.js';
 import { withLiftedConstants } from '../../passes/lift-constants.js';
+import { readUnrecordedLayers } from '../../quantization/plan/written-layers.js';
 import { findQuantizedNode } from '../../quantization/prepare/check-model.js';
 import { listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
 import { startJob } from '../flags.js';
@@ -44,6 +46,9 @@ function countWeightsByType(graph: Graph): InspectResult['weights'] {
   }
   return weights;
 }
+
+/** Returns a record without its layers, which the result lists in a field of their own. */
+const omitLayers = ({ layers, ...record }: ModelRecord): InspectResult['record'] => record;
 
 /** Loads a graph to see which kernels ONNX Runtime runs for it. Returns null, with a warning, if it does not load. */
 async function inspectOnRuntime(graph: Graph, job: Job): Promise<InspectResult['runtime']> {
@@ -72,6 +77,19 @@ async function inspectFile(
   job.throwIfAborted();
   // Constant nodes become initializers, so that they count as weights.
   const graphWithInitializers = withLiftedConstants(file.graph);
+  // The metadata that Kenosis stores in each model that it writes.
+  const record = readKenosisMetadata(file.graph, file.name);
+  const layers = record?.layers ?? readUnrecordedLayers(graphWithInitializers);
+  const layerNames = new Map(layers.toReversed().map(({ name, node = name }) => [node, name]));
+  // The tags make the tables below use the layers' names, and not their nodes'.
+  for (const node of graphWithInitializers.nodes()) {
+    const name = layerNames.get(node.name);
+    if (name) node.layer = { names: [name] };
+  }
+  const profile =
+    feed && options.profile
+      ? await reportFailureAsModelError(file.name, () => profileKernels(file.graph, feed, job))
+      : null;
   // The scopes are the graph itself and the bodies of its If, Loop and Scan nodes.
   const quantized = listScopes(graphWithInitializers).some(findQuantizedNode);
   return {
@@ -84,19 +102,19 @@ async function inspectFile(
     use: await inferOutputMeanings(file, options, job),
     operators: countOperators(file.graph.nodes()),
     weights: countWeightsByType(graphWithInitializers),
+    layers: layers.map(({ name, operator, scheme }) => ({ name, operator, scheme })),
     layerBits: listLayerBits(graphWithInitializers),
-    // The metadata that Kenosis stores in each model that it writes.
-    record: readKenosisMetadata(file.graph, file.name),
+    record: record && omitLayers(record),
     quantized,
     runtime: quantized ? await inspectOnRuntime(graphWithInitializers, job) : null,
     ...(feed &&
       options.provider === 'webgpu' && {
         onCpu: await reportFailureAsModelError(file.name, () => findCpuFallbacks(file.graph, feed)),
       }),
-    profile:
-      feed && options.profile
-        ? await reportFailureAsModelError(file.name, () => profileKernels(file.graph, feed, job))
-        : null,
+    profile: profile && {
+      ...profile,
+      layers: profile.layers.map((layer) => ({ ...layer, name: layerNames.get(layer.name) ?? layer.name })),
+    },
     warnings: job.warnings,
   };
 }

@@ -8,22 +8,31 @@
 import { describeUsage } from '../../backends/runtime/usage.js';
 import { parseMinorVersion } from '../../backends/targets/runtime-versions.js';
 import { isCpuTarget, resolveSettings, type Settings } from '../../backends/targets/settings.js';
-import { parseSizeLimit } from '../../common/api/check-options.js';
-import type { ModelSource, QuantizeOptions } from '../../common/api/options.js';
+import { checkOptions, parseSizeLimit } from '../../common/api/check-options.js';
+import type { ModelSource, Plan, QuantizeOptions } from '../../common/api/options.js';
 import type { QuantizeResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import { loadClassNames } from '../../data/labels/class-names.js';
 import { getGraphs, type Model, readFileOrFolder } from '../../models/read-folder.js';
+import { formatPlan } from '../../quantization/plan/plan-file.js';
 import { type RunContext, withRun } from '../../quantization/prepare/run-context.js';
 import { renderGenerationPage } from '../../report/generation-page.js';
 import { renderQuantizePage } from '../../report/pages.js';
-import { type EvaluatedModel, quantizeWithFallback } from '../fallback.js';
 import { findUint8Input } from '../finalize.js';
-import { normalizeMinAgreement, startJob, warnAboutIneffectiveFlags } from '../flags.js';
+import {
+  normalizeMinAgreement,
+  startJob,
+  warnAboutFlagsIgnoredBySchemes,
+  warnAboutIneffectiveFlags,
+} from '../flags.js';
 import { checkOutputOptions, type PendingOutput } from '../output/prepare-output.js';
+import type { OutputFile } from '../output/write-files.js';
 import { buildQuantizeResult } from '../results/build-result.js';
 import { evaluateModel, type ModelEvaluation } from '../results/evaluate.js';
 import { collectExamplesForReport, generateContinuations } from '../results/report-examples.js';
+import { applyPlanOptions, toPlanFile } from '../save-plan.js';
+import type { EvaluatedModel } from '../search/search.js';
+import { quantizeModel } from '../search/search.js';
 import { quantizeVariants } from '../variants.js';
 
 /** A quantized model that is ready to be written. */
@@ -31,8 +40,8 @@ interface QuantizeOutcome {
   result: QuantizeResult;
   /** The model's files, encoded but not yet written. */
   pendingOutput: PendingOutput;
-  /** The HTML report, if one was asked for. */
-  reportPage?: Uint8Array;
+  /** The HTML report and the plan, if they were asked for. */
+  otherFiles?: OutputFile[];
 }
 
 /** Renders the HTML report. For a text generator, it also adds the generated examples to `result`. */
@@ -53,15 +62,27 @@ async function renderReport(
 }
 
 /** Produces one quantized model, as opposed to `--dtypes`, which produces one *variant* for each dtype that it lists. */
-async function quantizeSingleVariant(run: RunContext): Promise<QuantizeOutcome> {
-  const evaluated = await quantizeWithFallback(run, evaluateModel);
+async function quantizeSingleVariant(run: RunContext, options: QuantizeOptions): Promise<QuantizeOutcome> {
+  const { report, savePlan } = options;
+  const evaluated = await quantizeModel(run, { evaluate: evaluateModel });
+  const { quantized } = evaluated;
+  warnAboutFlagsIgnoredBySchemes(quantized.allocation.model.parts, options, run);
   const { result, pendingOutput } = await buildQuantizeResult(evaluated);
-  return { result, pendingOutput, reportPage: run.options.report ? await renderReport(result, evaluated) : undefined };
+  const otherFiles: OutputFile[] = [];
+  if (savePlan) {
+    result.savedPlan = savePlan;
+    otherFiles.push({
+      path: savePlan,
+      chunks: [Buffer.from(formatPlan(toPlanFile(quantized, options, evaluated.run)))],
+    });
+  }
+  if (report) otherFiles.push({ path: report, chunks: [await renderReport(result, evaluated)] });
+  return { result, pendingOutput, otherFiles };
 }
 
 /** Quantizes and writes a model whose samples have been opened. */
-async function quantizeAndWrite(run: RunContext): Promise<QuantizeResult> {
-  const { protocol, sources, options, job } = run;
+async function quantizeAndWrite(run: RunContext, options: QuantizeOptions): Promise<QuantizeResult> {
+  const { protocol, sources, job } = run;
   const flagContext = {
     // `preparation` says how samples become tensors: the preprocessing and the tokenizer. The primary source is
     // `--calib`, or else `--eval`.
@@ -75,11 +96,15 @@ async function quantizeAndWrite(run: RunContext): Promise<QuantizeResult> {
   warnAboutIneffectiveFlags(options, flagContext, job);
   // This call is only a check, so that an unusable --input-type fails before minutes of work.
   findUint8Input(run);
-  const { result, pendingOutput, reportPage }: QuantizeOutcome = options.dtypes
-    ? await quantizeVariants(options.dtypes, run)
-    : await quantizeSingleVariant(run);
+  const {
+    result,
+    pendingOutput,
+    otherFiles = [],
+  }: QuantizeOutcome = options.dtypes
+    ? await quantizeVariants(options.dtypes, run, options)
+    : await quantizeSingleVariant(run, options);
   job.enterStep('write');
-  await pendingOutput.write(reportPage, job);
+  await pendingOutput.write(otherFiles, job);
   result.seconds = job.finish();
   job.log(describeUsage());
   return result;
@@ -89,10 +114,13 @@ async function quantizeAndWrite(run: RunContext): Promise<QuantizeResult> {
  * Resolves the options into settings. Without `calib`, the model runs on one synthetic sample, whose statistics mean
  * nothing. The effort is then `fast`, which skips data-driven rounding. Without `eval` either, no task metric is computed.
  */
-function resolveQuantizeSettings(options: QuantizeOptions, model: Model): Settings {
+function resolveQuantizeSettings(options: QuantizeOptions, model: Model, plan: Plan | undefined): Settings {
   const settings = resolveSettings(options);
   return {
     ...settings,
+    target: { ...settings.target, floatType: plan?.floatType ?? settings.target.floatType },
+    holdsOutSamples: settings.holdsOutSamples || Boolean(plan?.holdsOutSamples),
+    inputType: options.inputType,
     effort: options.calib ? settings.effort : 'fast',
     task: options.calib || options.eval ? settings.task : 'none',
     minRuntime: options.minRuntime === undefined ? undefined : parseMinorVersion(options.minRuntime),
@@ -100,16 +128,14 @@ function resolveQuantizeSettings(options: QuantizeOptions, model: Model): Settin
   };
 }
 
-// The next two functions run before the options are checked, when a JavaScript caller may have passed none.
-function hasAccuracyTarget(options: QuantizeOptions | undefined): boolean {
-  return (options?.minSqnr ?? options?.minAgreement) !== undefined;
-}
+const hasAccuracyTarget = ({ minSqnr, minAgreement }: QuantizeOptions): boolean =>
+  (minSqnr ?? minAgreement) !== undefined;
 
 /** Whether `calib` is required: to calibrate activation ranges, or to check an accuracy target. */
-function needsCalibrationData(options: QuantizeOptions | undefined): boolean {
-  if (options?.precision === 'weights') return false;
+function needsCalibrationData(options: QuantizeOptions): boolean {
+  if (options.precision === 'weights') return false;
   const worksWithoutRanges =
-    options?.precision === 'int4' || options?.precision === 'fp16' || options?.target === 'webgpu' || options?.dtypes;
+    options.precision === 'int4' || options.precision === 'fp16' || options.target === 'webgpu' || options.dtypes;
   return hasAccuracyTarget(options) || !worksWithoutRanges;
 }
 
@@ -138,10 +164,11 @@ function needsCalibrationData(options: QuantizeOptions | undefined): boolean {
  * ```
  */
 export async function quantize(source: ModelSource, userOptions: QuantizeOptions): Promise<QuantizeResult> {
-  const requiredOptions = needsCalibrationData(userOptions) ? ['calib'] : [];
-  const job = startJob('quantize', userOptions, ...requiredOptions);
-  const options = normalizeMinAgreement(userOptions, job);
-  if (options.precision === 'weights' && hasAccuracyTarget(userOptions)) {
+  const job = startJob('quantize', userOptions);
+  // A JavaScript caller may have passed no options.
+  const { options, plan } = applyPlanOptions(normalizeMinAgreement({ ...userOptions }, job));
+  checkOptions(options, ...(needsCalibrationData(options) ? ['calib'] : []));
+  if (options.precision === 'weights' && hasAccuracyTarget(options)) {
     const remedy = 'Leave the minimum out, and check the result with `kenosis validate`';
     throw new KenosisError(
       'invalid-option',
@@ -154,5 +181,6 @@ export async function quantize(source: ModelSource, userOptions: QuantizeOptions
   checkOutputOptions(model, options);
   // This call is only a check, so that an unusable --classes file fails before minutes of work.
   if (options.classes) loadClassNames(model.main, options.classes, job);
-  return withRun({ model, options, settings: resolveQuantizeSettings(options, model), job }, quantizeAndWrite);
+  const settings = resolveQuantizeSettings(options, model, plan);
+  return withRun({ model, options, plan, settings, job }, (run) => quantizeAndWrite(run, options));
 }

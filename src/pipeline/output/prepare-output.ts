@@ -21,6 +21,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { classifyFolderContents } from '../../models/folder-contents.js';
 import { getGraphs, type Model } from '../../models/read-folder.js';
+import type { OutputSettings } from '../../quantization/prepare/run-context.js';
 import { assertAbsentOrWrittenByKenosis, listProtectedPaths } from './protect.js';
 import { getTransformersJsDataPath, updateTransformersJsConfig } from './transformers-js-config.js';
 import {
@@ -36,19 +37,19 @@ import { checkFolderWritable, writeFolder } from './write-folder.js';
 export interface PendingOutput {
   /** The fields of the command's result that describe the source and the output files. */
   resultFields: Pick<QuantizeResult, 'source' | 'output' | 'folder' | 'model'>;
-  /** Writes the model's files, and the HTML report if one was asked for. */
-  write(reportHtml: Uint8Array | undefined, job: Job): Promise<void>;
+  /** Writes the model's files, and `otherFiles`, such as the HTML report and the plan. */
+  write(otherFiles: readonly OutputFile[], job: Job): Promise<void>;
 }
 
 /** The Markdown file that compares the variants of `--dtypes`, for pasting into a model card. */
 const VARIANTS_TABLE_FILE = 'variants.md';
 
-const OPTIONS_INCOMPATIBLE_WITH_DTYPES = ['precision', 'target', 'maxSize', 'report'] as const;
+const OPTIONS_INCOMPATIBLE_WITH_DTYPES = ['plan', 'savePlan', 'precision', 'target', 'maxSize', 'report'] as const;
 
 /** Checks that the output paths suit the model and can be written, so that a mistake fails before minutes of work. */
 export function checkOutputOptions(model: Model, options: QuantizeOptions): void {
   const { folder, name, parts } = model;
-  const { output, report } = options;
+  const { output, report, savePlan } = options;
   const protectedPaths = listProtectedPaths([model], options);
   const conflictingOption = OPTIONS_INCOMPATIBLE_WITH_DTYPES.find((option) => options[option] !== undefined);
   if (options.dtypes && (!folder || conflictingOption)) {
@@ -59,15 +60,15 @@ export function checkOutputOptions(model: Model, options: QuantizeOptions): void
   }
   if (!folder) {
     const configPaths = copyPiperConfig(parts[0], output).map(({ path }) => path);
-    checkWritable([output, output && `${output}.data`, report, ...configPaths], protectedPaths);
+    checkWritable([output, output && `${output}.data`, report, savePlan, ...configPaths], protectedPaths, savePlan);
     if (output && options.overwrite === false)
       assertAbsentOrWrittenByKenosis(output, [`${output}.data`, ...configPaths]);
     return;
   }
   if (!output)
     throw new KenosisError('invalid-option', `${name} is a folder, so the result is one too. Give an output path.`);
-  checkFolderWritable(output, name, protectedPaths, report);
-  checkWritable([report], protectedPaths);
+  checkFolderWritable(output, name, protectedPaths, [report, savePlan]);
+  checkWritable([report, savePlan], protectedPaths, savePlan);
 }
 
 /** Returns a copy of the config that the Piper text-to-speech engine expects beside a model, if the source has one. */
@@ -105,14 +106,8 @@ function assertDistinctPaths(files: readonly OutputFile[], { name }: Model): voi
   throw new KenosisError('unsupported-model', `${problem}. Save each graph with its own data file.`);
 }
 
-/** Returns the report as a file to write, or no file if none was asked for. */
-function listReportFiles(path: string | undefined, reportHtml: Uint8Array | undefined): OutputFile[] {
-  return path && reportHtml ? [{ path, chunks: [reportHtml] }] : [];
-}
-
 /** Lays out a single graph. Without an output path, its bytes are returned in the result instead. */
-function prepareFileOutput(source: Model, graph: Graph, options: QuantizeOptions): PendingOutput {
-  const { output, report, externalData } = options;
+function prepareFileOutput(source: Model, graph: Graph, { output, externalData }: OutputSettings): PendingOutput {
   const { files, bytes, model } = encodeAsFilesOrBytes(graph, output, externalData);
   return {
     resultFields: {
@@ -120,11 +115,8 @@ function prepareFileOutput(source: Model, graph: Graph, options: QuantizeOptions
       output: { path: output ?? null, bytes },
       ...(model && { model }),
     },
-    write: (reportHtml, job) =>
-      writeFilesAtomically(
-        [...files, ...copyPiperConfig(source.main, output), ...listReportFiles(report, reportHtml)],
-        job,
-      ),
+    write: (otherFiles, job) =>
+      writeFilesAtomically([...files, ...copyPiperConfig(source.main, output), ...otherFiles], job),
   };
 }
 
@@ -134,9 +126,9 @@ function prepareFileOutput(source: Model, graph: Graph, options: QuantizeOptions
  *
  * @param graphs The quantized graph for each part of `source`.
  */
-export function prepareOutput(source: Model, graphs: readonly Graph[], options: QuantizeOptions): PendingOutput {
+export function prepareOutput(source: Model, graphs: readonly Graph[], options: OutputSettings): PendingOutput {
   const { folder } = source;
-  const { output, report, externalData } = options;
+  const { output, externalData } = options;
   if (!folder || !output) return prepareFileOutput(source, graphs[0], options);
 
   // This sorts the folder's files into the graphs that were quantized, the files to copy, and those to leave out.
@@ -159,9 +151,9 @@ export function prepareOutput(source: Model, graphs: readonly Graph[], options: 
       output: { path: output, bytes: sum(encodedGraphs.map(({ bytes }) => bytes)) },
       folder: { graphs: contents.graphs, unquantized: contents.unquantized, leftOut: contents.leftOut },
     },
-    async write(reportHtml, job) {
+    async write(otherFiles, job) {
       await writeFolder(output, files, job);
-      await writeFilesAtomically(listReportFiles(report, reportHtml), job);
+      await writeFilesAtomically(otherFiles, job);
     },
   };
 }
@@ -181,7 +173,7 @@ export function prepareHubOutput(
   source: Model,
   variants: readonly { suffix: string; graphs: Graph[] }[],
   variantsTable: string,
-  options: QuantizeOptions,
+  options: OutputSettings,
 ): PendingOutput {
   const folder = required(source.folder, 'folder');
   const output = required(options.output, 'output');

@@ -26,15 +26,19 @@ export interface ProtectedPaths {
 
 /** The options that name something to read. */
 type InputOptions = Partial<
-  Pick<QuantizeOptions & ValidateOptions, 'calib' | 'eval' | 'data' | 'tokenizer' | 'classes' | 'labels' | 'device'>
+  Pick<
+    QuantizeOptions & ValidateOptions,
+    'calib' | 'eval' | 'data' | 'tokenizer' | 'classes' | 'labels' | 'device' | 'plan'
+  >
 >;
 
 /** Lists the paths of these models, and those that the options name. */
 export function listProtectedPaths(models: readonly Model[], options: InputOptions): ProtectedPaths {
-  const { calib, data, tokenizer, classes, labels, device } = options;
+  const { calib, data, tokenizer, classes, labels, device, plan } = options;
+  const planPath = typeof plan === 'string' ? plan : undefined;
   return {
     modelPaths: models.flatMap(({ parts }) => parts.flatMap(({ paths }) => paths)),
-    dataPaths: listSourcePaths([calib, options.eval, data, tokenizer, classes, labels, device]),
+    dataPaths: listSourcePaths([calib, options.eval, data, tokenizer, classes, labels, device, planPath]),
   };
 }
 

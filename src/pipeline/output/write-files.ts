@@ -9,6 +9,7 @@ import { type Job, WRITING_STAGE } from '../../common/job.js';
 import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } from '../../common/temporary-folder.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { countWeightBytes, encodeGraph, encodeWithExternalData } from '../../ir/onnx/write.js';
+import { isPlanFile } from '../../quantization/plan/plan-file.js';
 import { describeProtectedFile, type ProtectedPaths } from './protect.js';
 
 /** A file to write. */
@@ -39,13 +40,22 @@ export function resolveDestination(path: string): string {
  * Checks that each path can be written, is distinct, and is not one of the user's inputs (`protectedPaths`), so that a
  * mistake fails before minutes of work.
  * Undefined entries are skipped. It also removes the temporary folders that killed runs left beside the paths.
+ *
+ * @param planPath The one of `paths` that is for a plan. It may replace an earlier plan, even the one that is being read.
  */
-export function checkWritable(paths: readonly (string | undefined)[], protectedPaths: ProtectedPaths): void {
+export function checkWritable(
+  paths: readonly (string | undefined)[],
+  protectedPaths: ProtectedPaths,
+  planPath?: string,
+): void {
   const outputs = paths.filter((path) => path !== undefined);
   for (const [index, path] of outputs.entries()) {
     try {
       const existing = statSync(path, { throwIfNoEntry: false, bigint: true });
-      const protectedFile = existing?.isFile() ? describeProtectedFile(path, protectedPaths) : undefined;
+      const protectedFile =
+        existing?.isFile() && !(path === planPath && isPlanFile(path))
+          ? describeProtectedFile(path, protectedPaths)
+          : undefined;
       if (protectedFile) throw new KenosisError('cannot-write', `${path} is ${protectedFile}. Choose another path.`);
       if (outputs.slice(0, index).some((other) => resolveDestination(other) === resolveDestination(path)))
         throw new Error('two outputs would share it');

@@ -75,9 +75,14 @@ function createStagingFolder(destination: string): TemporaryFolder {
  *
  * @param source The folder of the source model.
  * @param inputs The paths of the models and the data that the command reads.
- * @param report The path of the HTML report, which must be outside both folders.
+ * @param otherOutputs The paths of the HTML report and the plan, which must be outside both folders.
  */
-export function checkFolderWritable(output: string, source: string, inputs: ProtectedPaths, report?: string): void {
+export function checkFolderWritable(
+  output: string,
+  source: string,
+  inputs: ProtectedPaths,
+  otherOutputs: readonly (string | undefined)[] = [],
+): void {
   try {
     const realOutput = resolveLinks(output);
     const realSource = realpathSync(source);
@@ -94,8 +99,11 @@ export function checkFolderWritable(output: string, source: string, inputs: Prot
         'cannot-write',
         `${output} holds ${input}, which this command reads. Choose another path.`,
       );
-    if (report && [realOutput, realSource].some((folder) => isWithin(resolveLinks(report), folder)))
-      throw new KenosisError('cannot-write', `${report} is inside a model's folder. Choose a path beside it.`);
+    const misplaced = otherOutputs.find(
+      (path) => path && [realOutput, realSource].some((folder) => isWithin(resolveLinks(path), folder)),
+    );
+    if (misplaced)
+      throw new KenosisError('cannot-write', `${misplaced} is inside a model's folder. Choose a path beside it.`);
     for (const folder of [dirname(realOutput), realOutput]) removeAbandonedFolders(folder);
     assertReplaceable(output);
     createStagingFolder(realOutput).remove();

@@ -6,11 +6,10 @@
 import type { QuantizeResult } from '../../common/api/results.js';
 import { summarizeFidelity } from '../../quantization/prepare/coverage-checks.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
-import type { EvaluatedModel } from '../fallback.js';
 import { findUint8Input } from '../finalize.js';
-import { warnAboutFlagsIgnoredBySchemes } from '../flags.js';
 import { type PendingOutput, prepareOutput } from '../output/prepare-output.js';
-import type { QuantizedModel } from '../search.js';
+import type { EvaluatedModel } from '../search/search.js';
+import type { QuantizedModel } from '../search/trial.js';
 import type { FidelityEvaluation, ModelEvaluation } from './evaluate.js';
 import { summarizeWeightStorage } from './stored-weights.js';
 import { summarizeRun, summarizeSpeed } from './summary.js';
@@ -27,14 +26,13 @@ export function verifyAndPrepareOutput(
   { metrics, ranOn }: FidelityEvaluation,
   run: RunContext,
 ): Pick<QuantizeResult, 'fidelity' | 'output'> & { pendingOutput: PendingOutput } {
-  // `sources` are the opened samples. `options` are as the user gave them, and `settings` have the defaults resolved.
-  const { model, sources, options, settings, job } = run;
+  const { model, sources, settings, job } = run;
   const computesInFp16 = settings.target.floatType === 'float16';
   if (computesInFp16 && sources.isSynthetic)
     job.warn(
       'With no samples the ranges are a guess, so more stays in float32, and a real input may still overflow. Pass --calib.',
     );
-  const pendingOutput = prepareOutput(model, quantized.graphs, options);
+  const pendingOutput = prepareOutput(model, quantized.graphs, run.output);
   const { output } = pendingOutput.resultFields;
   // The layers' precisions were chosen to meet the accuracy target. Shrinking the model to a size limit and converting
   // it to FP16 happen later and lose accuracy, so after either the target is checked again.
@@ -61,10 +59,8 @@ export async function buildQuantizeResult({
   evaluation,
   run,
 }: EvaluatedModel<ModelEvaluation>): Promise<{ result: QuantizeResult; pendingOutput: PendingOutput }> {
-  // `assignment` says which quantization scheme, such as static or weight-only, each graph of the model got.
-  warnAboutFlagsIgnoredBySchemes(quantized.assignment, run);
   const { pendingOutput, fidelity } = verifyAndPrepareOutput(quantized, evaluation, run);
-  await checkKernels(quantized, evaluation.optimizedNodesByPart, run);
+  await checkKernels(quantized, evaluation.optimizedNodesByPart);
   const uint8InputName = findUint8Input(run);
   const result: QuantizeResult = {
     ...pendingOutput.resultFields,

@@ -5,7 +5,6 @@
  */
 
 import { closeAll, type OpenSession, openSession } from '../../backends/runtime/session.js';
-import { DEFAULTS } from '../../common/api/choices.js';
 import type { Fidelity } from '../../common/api/measures.js';
 import type { Job } from '../../common/job.js';
 import { sum } from '../../common/math.js';
@@ -21,7 +20,7 @@ import type { InferencePhase, Protocol } from '../../models/protocols/protocol.j
 import { type TimedPhase, timePhases } from '../../models/protocols/timing.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { FINAL_EVALUATION_SAMPLES_BY_EFFORT, getEvaluationData } from '../../quantization/prepare/samples.js';
-import type { QuantizedModel } from '../search.js';
+import type { QuantizedModel } from '../search/trial.js';
 import { compareFp16Model } from './compare-on-provider.js';
 
 /** The comparison of a quantized model's outputs with FP32's. */
@@ -74,7 +73,7 @@ function selectInitialSamples({ samples }: QuantizedModel, run: RunContext): Dat
   const evaluationData = getEvaluationData(samples, run);
   const isFromEvalFlag = samples.evaluation.on === 'eval';
   if (isFromEvalFlag || run.settings.accuracyTarget) return evaluationData;
-  return evaluationData.subsample(FINAL_EVALUATION_SAMPLES_BY_EFFORT[run.options.effort ?? DEFAULTS.effort]);
+  return evaluationData.subsample(FINAL_EVALUATION_SAMPLES_BY_EFFORT[run.settings.effort]);
 }
 
 /**

@@ -7,10 +7,11 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Protocol } from '../../models/protocols/protocol.js';
 import { withLoadedModels } from '../../models/protocols/timing.js';
 import { getGraphs } from '../../models/read-folder.js';
+import { estimateLayerTimeAndErrorShares } from '../../quantization/build/layer-report.js';
+import { hasGemmForm } from '../../quantization/prepare/prepared-model.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
-import { estimateLayerTimeAndErrorShares } from '../../quantization/schemes/static/quantize-part.js';
 import { collectReportDetails, type ReportDetails } from '../../report/examples.js';
-import type { QuantizedModel } from '../search.js';
+import type { QuantizedModel } from '../search/trial.js';
 import type { ModelEvaluation } from './evaluate.js';
 
 /**
@@ -18,20 +19,20 @@ import type { ModelEvaluation } from './evaluate.js';
  * error of that graph's layers are added.
  */
 export async function collectExamplesForReport(
-  { quantizedParts, graphs }: QuantizedModel,
+  { builds: [firstBuild], allocation, selection, graphs }: QuantizedModel,
   { data, metrics }: Pick<ModelEvaluation, 'data' | 'metrics'>,
-  { model, protocol, sources, options, job }: RunContext,
+  { model, protocol, sources, output, job }: RunContext,
 ): Promise<ReportDetails> {
-  // This is the Q/DQ placement and calibration of the model's first graph. Dynamic and group-wise quantization have none.
-  const { calibratedPart } = quantizedParts[0];
+  const candidate = selection[allocation.fronts.findIndex(({ parts }) => parts.includes(firstBuild.prepared))];
+  const hasEstimates = hasGemmForm(firstBuild.prepared.schemes) && firstBuild.region?.calibratedPart !== undefined;
   return collectReportDetails([getGraphs(model), graphs], {
     protocol,
     data,
     metrics,
     // The opened samples of `--eval`, or else of `--calib`.
     source: sources.evaluation ?? sources.calib,
-    classes: loadClassNames(model.main, options.classes, job),
-    ...(calibratedPart && (await estimateLayerTimeAndErrorShares(calibratedPart))),
+    classes: loadClassNames(model.main, output.classes, job),
+    ...(hasEstimates && (await estimateLayerTimeAndErrorShares(firstBuild, candidate))),
   });
 }
 

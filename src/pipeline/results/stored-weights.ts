@@ -125,7 +125,9 @@ export function summarizeWeightStorage(
   if (!groupWiseOrDynamicLayers.length) return { weights, needs };
   // The mean bits per quantized weight, including the bytes of the scales and all other constants.
   const meanBits = (8 * sum(graphs.map(countWeightBytes))) / (weights.int4 + weights.int8);
-  // Group-wise quantization adds large float constants itself, for its scales and outlier channels, so `largeFloats` is emptied.
-  // The result's `floatLayers` still names the layers that were left unquantized.
-  return { weights: { ...weights, largeFloats: [] }, meanBits, needs };
+  // These schemes add large float constants themselves, for their scales and outlier channels, so only layers are listed.
+  const floatLayers = graphs.flatMap(listAllNodes).filter(({ layer }) => layer && layer.weightStorage !== 'custom');
+  const floatLayerNames = new Set(floatLayers.map(({ displayName }) => displayName));
+  const largeFloats = weights.largeFloats.filter(({ name }) => floatLayerNames.has(name));
+  return { weights: { ...weights, largeFloats }, meanBits, needs };
 }

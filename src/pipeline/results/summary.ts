@@ -1,13 +1,12 @@
 /**
  * Builds the result fields that describe a run: its samples, layers, accuracy target and speed.
  *
- * A *part* is one graph of a model, and a *candidate set* covers the parts that were quantized together. A *phase* is one
- * kind of call to the model, such as a prefill or a decode step.
+ * A *part* is one graph of a model. A *phase* is one kind of call to the model, such as a prefill or a decode step.
  */
 
 import { withSession } from '../../backends/runtime/session.js';
 import { DEFAULTS } from '../../common/api/choices.js';
-import type { CalibrationUsage, SourceLayer } from '../../common/api/measures.js';
+import type { CalibrationUsage } from '../../common/api/measures.js';
 import type { QuantizeResult, RunSummary } from '../../common/api/results.js';
 import { sum } from '../../common/math.js';
 import { toExampleOutputs } from '../../evaluation/fidelity/example-outputs.js';
@@ -17,20 +16,21 @@ import { describeLargestCost, profileKernels } from '../../evaluation/speed/prof
 import { createHeadEvaluator } from '../../evaluation/tasks/tasks.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { computeWeightedLatency, type TimedPhase } from '../../models/protocols/timing.js';
+import { predictRelativeTime, reportLayers } from '../../quantization/build/layer-report.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { listSkippedFiles } from '../../quantization/prepare/sample-sources.js';
 import type { SampleSplit } from '../../quantization/prepare/samples.js';
 import { listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
 import { countAppliedRewrites } from '../../quantization/schemes/rewrite-order.js';
-import type { LayerReport } from '../../quantization/schemes/scheme.js';
-import type { QuantizedModel } from '../search.js';
+import type { LayerReport } from '../../quantization/schemes/static/float-layer-report.js';
+import type { QuantizedModel } from '../search/trial.js';
 import type { ModelEvaluation } from './evaluate.js';
-import { listSourceLayers } from './source-layers.js';
+import { summarizeLayers } from './layers.js';
 
 /** Returns why calibration did not use more of the `--calib` samples, or undefined if it used them all. */
 function findCalibrationLimit(
   { calibration, evaluation, hasConverged }: SampleSplit,
-  { sources, options }: RunContext,
+  { sources, settings: { sampleLimit } }: RunContext,
 ): CalibrationUsage['limitedBy'] {
   // `hasConverged` means that calibration stopped early, since more samples would not change its statistics.
   if (hasConverged) return 'converged';
@@ -38,18 +38,21 @@ function findCalibrationLimit(
   const unusedCount = sources.calib.all.size - calibration.size - heldOutCount;
   // Some model families have a lower default limit than `DEFAULTS.samples`. Unused samples show that such a limit was
   // reached.
-  if (unusedCount > 0 || calibration.size >= (options.samples ?? DEFAULTS.samples))
-    return options.samples === undefined ? 'default-limit' : 'samples-option';
+  if (unusedCount > 0 || calibration.size >= (sampleLimit ?? DEFAULTS.samples))
+    return sampleLimit === undefined ? 'default-limit' : 'samples-option';
   return heldOutCount > 0 ? 'held-out' : undefined;
 }
 
 function summarizeCalibration(samples: SampleSplit, run: RunContext): CalibrationUsage {
-  const { sources, options } = run;
+  const {
+    sources,
+    settings: { sampleLimit },
+  } = run;
   const skipped = listSkippedFiles(sources);
   if (sources.isSynthetic) return { samples: 0, skipped };
   const readCount = sources.calib.all.size;
   // Reading may stop at the sample limit, so the number of available samples is known only below that limit.
-  const isFullyRead = readCount < (options.samples ?? DEFAULTS.samples);
+  const isFullyRead = readCount < (sampleLimit ?? DEFAULTS.samples);
   const limitedBy = findCalibrationLimit(samples, run);
   return {
     samples: samples.calibration.size,
@@ -57,20 +60,6 @@ function summarizeCalibration(samples: SampleSplit, run: RunContext): Calibratio
     ...(limitedBy && { limitedBy }),
     skipped,
   };
-}
-
-/** Lists the FP32 model's weighted layers, each with how it was quantized. `reports` has one entry for each candidate set. */
-function summarizeLayers(
-  { candidateSets, graphs }: QuantizedModel,
-  reports: readonly LayerReport[],
-  { parts, settings }: RunContext,
-): SourceLayer[] {
-  const usesFp16 = settings.target.floatType === 'float16';
-  return parts.flatMap((part, index) => {
-    const report = reports[candidateSets.findIndex((set) => set.parts.includes(part))];
-    const decisions = { floatLayers: report?.floatLayers ?? [], usesFp16 };
-    return listSourceLayers(part.createWorkingGraph(), graphs[index], decisions);
-  });
 }
 
 /**
@@ -112,18 +101,17 @@ function summarizeAccuracyTarget(reports: readonly LayerReport[], { settings }: 
 
 /** Builds the result fields that `quantize` and `ablate` share. */
 export function summarizeRun(quantized: QuantizedModel, run: RunContext): RunSummary {
-  const { quantizedParts, graphs, samples } = quantized;
-  const { sources, options, settings, job } = run;
-  // `quantizedParts` has one entry for each candidate set: the quantized form of the parts that it covers.
-  const reports = quantizedParts.map((parts) => parts.reportLayers());
+  const { builds, graphs, samples } = quantized;
+  const { sources, settings, job } = run;
+  const reports = builds.map(reportLayers);
   return {
-    target: options.target ?? DEFAULTS.target,
+    target: settings.targetName,
     precision: settings.precision,
-    report: options.report ?? null,
+    report: run.output.report ?? null,
     // These fields say how the samples became tensors: the preprocessing and the tokenizer.
     ...(sources.primaryUserSource ?? sources.calib).preparation,
     calibration: summarizeCalibration(samples, run),
-    layers: summarizeLayers(quantized, reports, run),
+    layers: summarizeLayers(graphs, reports, run),
     floatLayers: reports.flatMap(({ floatLayers }) => floatLayers),
     floatRegions: reports.flatMap(({ floatRegions }) => floatRegions),
     ...summarizeNpu(graphs, reports),
@@ -171,7 +159,7 @@ function summarizeGeneration(graphs: readonly Graph[], phases: readonly TimedPha
  * graph.
  */
 export async function summarizeSpeed(
-  { graphs, quantizedParts }: QuantizedModel,
+  { graphs, builds, selection }: QuantizedModel,
   evaluation: ModelEvaluation,
   run: RunContext,
 ): Promise<Pick<QuantizeResult, 'kernels' | 'speed' | 'realTime' | 'generation'>> {
@@ -189,7 +177,8 @@ export async function summarizeSpeed(
   const explainSlowdown = async (): Promise<string> =>
     slowestPhase.slowdownReason ?? describeLargestCost(await profileKernels(graphs[0], timedSample.feed, run.job));
   // The cost model predicts one call of one graph, so only that case can be compared with the measurement.
-  const predictedRelativeTime = phases.length === 1 && quantizedParts.length === 1 && quantizedParts[0].relativeTime;
+  const predictedRelativeTime =
+    phases.length === 1 && builds.length === 1 && (await predictRelativeTime(builds[0].prepared, selection[0]));
   const realTime = computeRealTimeFactors(await measureAudioSeconds(evaluation, run), latency);
   const generation = summarizeGeneration(graphs, phases);
   return {

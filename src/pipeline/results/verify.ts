@@ -4,9 +4,10 @@ import { KenosisError } from '../../common/errors.js';
 import { formatBytes } from '../../common/format.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import type { Node } from '../../ir/graph/node.js';
+import { checkPartKernels } from '../../quantization/build/layer-report.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { describeCheck } from '../../report/tables.js';
-import type { QuantizedModel } from '../search.js';
+import type { QuantizedModel } from '../search/trial.js';
 import { runAccuracyChecks } from './accuracy-checks.js';
 
 /**
@@ -18,40 +19,32 @@ import { runAccuracyChecks } from './accuracy-checks.js';
 export function assertAccuracyTargetMet(
   metrics: MetricAccumulator,
   bytes: number,
-  { model, options }: RunContext,
+  { model, settings: { accuracyTarget = {}, maxBytes } }: RunContext,
 ): void {
-  const failed = runAccuracyChecks(metrics.summary(), options).find(({ passed }) => !passed);
+  const failed = runAccuracyChecks(metrics.summary(), accuracyTarget).find(({ passed }) => !passed);
   if (!failed) return;
   const unit = failed.measure === 'sqnr' ? 'dB' : 'points'; // Percentage points of agreement.
   const shortfall = `${Math.max(0, failed.minimum - failed.value).toFixed(1)} ${unit} short`;
-  if (options.maxSize === undefined)
+  if (maxBytes === undefined)
     throw new KenosisError(
       'budget-not-met',
       `In float16, ${model.name} is ${shortfall}: ${describeCheck(failed)}. Lower the accuracy target.`,
     );
   throw new KenosisError(
     'budget-not-met',
-    `${model.name} cannot meet both --max-size ${options.maxSize} and the accuracy target. The best result that fits has ${formatBytes(bytes)}, and is ${shortfall}: ${describeCheck(failed)}. Raise the size limit, or lower the accuracy target.`,
+    `${model.name} cannot meet both --max-size ${formatBytes(maxBytes)} and the accuracy target. The best result that fits has ${formatBytes(bytes)}, and is ${shortfall}: ${describeCheck(failed)}. Raise the size limit, or lower the accuracy target.`,
   );
 }
 
 /**
- * Warns where the runtime does not run a graph with the planned kernels. The graph's quantization scheme does the
- * check.
+ * Warns where the runtime does not run a graph with the planned kernels.
  *
  * @param optimizedNodesByPart For each graph of the model, the nodes that remain after the runtime's optimizations.
  */
 export async function checkKernels(
-  { candidateSets, quantizedParts, graphs }: QuantizedModel,
+  { builds, graphs }: QuantizedModel,
   optimizedNodesByPart: readonly Node[][],
-  run: RunContext,
 ): Promise<void> {
-  // A candidate set lists the alternative quantizations of some of the model's graphs (its `parts`).
-  // `quantizedParts[setIndex]` is the alternative that was chosen and built.
-  for (const [setIndex, { parts }] of candidateSets.entries()) {
-    for (const part of parts) {
-      const partIndex = run.parts.indexOf(part);
-      await quantizedParts[setIndex].checkKernels(graphs[partIndex], optimizedNodesByPart[partIndex]);
-    }
-  }
+  for (const [index, build] of builds.entries())
+    await checkPartKernels(build, graphs[index], optimizedNodesByPart[index]);
 }

@@ -18,6 +18,8 @@ export const SENSITIVITY_ANALYSIS = {
   minSamples: 8,
   /** The most samples to analyze. Empirical: more give steadier estimates and take longer. */
   maxSamples: 32,
+  /** The number of tokens that are kept with their gradients at each Gemm. Empirical: more give steadier estimates and take longer. */
+  sampledTokens: 64,
   /**
    * The sample count is this time, in nanoseconds, divided by the predicted time of one FP32 inference, and clamped to
    * `minSamples`..`maxSamples`. Empirical: a higher limit gives slow models steadier estimates, and takes longer.
@@ -70,6 +72,12 @@ export const ROUNDING_NOISE = {
    * along a few directions, which GPTQ exploits. Empirical: a higher value keeps more transformer layers in float.
    */
   gptqResidualFractionOnTokens: 0.03,
+  /**
+   * The error of static quantization in a layer over tokens, as a multiple of its predicted rounding noise. The activations
+   * have heavy tails, so a range that is fixed in advance either clips some tokens or is much wider than the analyzed
+   * samples need. Empirical: a higher value gives more layers dynamic quantization, which is slower.
+   */
+  staticErrorFactorOnTokens: 6,
   /**
    * The assumed ratio of a channel's largest magnitude to its standard deviation. Only ranges are measured, so
    * variances are estimated with this ratio. Empirical: a higher value predicts less error, and so puts more layers in
@@ -170,6 +178,21 @@ export const PLAN_SELECTION = {
    * appear.
    */
   maxRefinementSlowdown: 1.05,
+  /**
+   * The refinement step for a graph whose layers may use dynamic quantization. Such a model is often an encoder whose
+   * embeddings are ranked against each other, so small errors change its results. Empirical: higher values give up more
+   * speed for SQNR.
+   */
+  transformers: {
+    /** These values apply if such layers take more than this share of the FP32 model's time. */
+    minTimeShare: 0.5,
+    /** The SQNR below which `lossPerMissingDecibel` applies. */
+    goalSqnrDb: 29,
+    /** Added to `lossPerDecibel` for each dB below the goal. */
+    lossPerMissingDecibel: 0.035,
+    /** Replaces `maxRefinementSlowdown`. */
+    maxRefinementSlowdown: 1.15,
+  },
 };
 
 /**

@@ -6,10 +6,11 @@
  * 1. `sensitivity/` measures, by backpropagation, how much noise in each tensor changes the model's outputs.
  * 2. `estimates/` predicts each node's error from that, and its time in either precision from the target's cost model.
  * 3. `min-cut/` minimizes time + weight · error exactly. Sweeping the weight yields the Pareto front of time and error.
- * 4. `selection/` picks a plan from the front, validates it on real samples, and marks it on the graph.
+ * 4. `selection/` picks a plan from the front, and corrects that choice by measurements on real samples.
  *
- * This file runs the first three steps.
+ * This file runs the first two steps, and states the problem for the third.
  */
+
 import type { CostModel } from '../../backends/targets/costs.js';
 import { allowsInt8KernelRewrites, type Settings } from '../../backends/targets/settings.js';
 import type { Job } from '../../common/job.js';
@@ -29,10 +30,12 @@ import { findLayersBeforeLogOrRoot } from '../qdq/precision-critical-layers.js';
 import { PLAN_VALIDATION_DEFAULTS } from './defaults.js';
 import { estimateFloatTime, type IntegerCostModel } from './estimates/node-costs.js';
 import { buildMinCutProblem } from './min-cut/build-problem.js';
+import type { PrecisionPlan } from './min-cut/pareto-front.js';
 import {
   computeParetoFront,
   createPrecisionPlan,
   rescalesToRemoveError,
+  solveForErrorWeight,
   solveWithFixedPrecisions,
 } from './min-cut/pareto-front.js';
 import type { MinCutProblem } from './min-cut/problem.js';
@@ -41,11 +44,12 @@ import { selectPlan } from './selection/select-plan.js';
 import { analyzeSensitivity } from './sensitivity/sensitivity-analysis.js';
 import type { SensitivityMap } from './sensitivity/tensor-sensitivity.js';
 
-/** The Pareto front of one graph's plans, with the data that it was computed from. */
-export interface MixedPrecisionAnalysis extends ParetoFront {
+/** One graph's minimum-cut problem with no layer pinned, and the data that it was stated from. */
+export interface CutAnalysis extends Pick<ParetoFront, 'untunedTime'> {
   graph: Graph;
   problem: MinCutProblem;
-  costModel: IntegerCostModel;
+  /** The solution that ignores error. */
+  fastest: PrecisionPlan;
   /**
    * The samples on which a selected plan is validated. What the model's outputs mean (class scores, boxes and so on)
    * was inferred from the same samples.
@@ -53,6 +57,11 @@ export interface MixedPrecisionAnalysis extends ParetoFront {
   validationSet: Dataset;
   /** Empty if no sensitivity analysis ran. Every plan then has a predicted error of 0, and only time decides. */
   sensitivities: SensitivityMap;
+}
+
+/** The analysis of the choice between int8 and float. */
+export interface MixedPrecisionAnalysis extends CutAnalysis {
+  costModel: IntegerCostModel;
 }
 
 /**
@@ -103,7 +112,7 @@ async function predictUntunedPlanTime(
 }
 
 /**
- * Computes the Pareto front of mixed-precision plans for a graph. The graph is not changed.
+ * States the choice between int8 and float for a graph as a minimum-cut problem. The graph is not changed.
  *
  * @param graph A float graph, simplified but not yet rewritten for the integer kernels.
  * @param data The calibration samples.
@@ -126,7 +135,7 @@ export async function analyzeMixedPrecision(
 
   // With `--effort fast`, the sensitivity analysis runs only if an accuracy target needs it.
   let sensitivities: SensitivityMap = new Map();
-  if (settings.effort === 'default' || settings.accuracyTarget) {
+  if (settings.effort === 'default' || settings.holdsOutSamples) {
     // The schema says what the outputs mean, and so how their errors are weighted.
     const schema = await baseline.getSchema(validationSet);
     const inputs = { data, fp32Nanoseconds, baseline, schema, job };
@@ -141,7 +150,14 @@ export async function analyzeMixedPrecision(
   // the plan that the default costs would select.
   const untunedTime =
     target.defaultCosts && (await predictUntunedPlanTime(buildProblem(target.defaultCosts), problem, job));
-  const plans = await computeParetoFront(problem, job);
   const costModel = { costs: target.costs, getPaddedChannelCount };
-  return { graph, problem, costModel, validationSet, sensitivities, plans, untunedTime };
+  return {
+    graph,
+    problem,
+    costModel,
+    validationSet,
+    sensitivities,
+    fastest: solveForErrorWeight(problem, 0),
+    untunedTime,
+  };
 }

@@ -8,7 +8,8 @@ import { RuntimeFailure } from '../../backends/runtime/session.js';
 import { withWeightStore } from '../../backends/runtime/weight-store.js';
 import type { Settings } from '../../backends/targets/settings.js';
 import type { Choice } from '../../common/api/choices.js';
-import type { QuantizeOptions } from '../../common/api/options.js';
+import type { Plan, QuantizeOptions } from '../../common/api/options.js';
+import type { GraphPlan } from '../../common/api/plan.js';
 import { KenosisError } from '../../common/errors.js';
 import { type Scratch, withScratch } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
@@ -25,6 +26,11 @@ import type { PartSpec } from '../../models/families/family.js';
 import type { Protocol } from '../../models/protocols/protocol.js';
 import { getGraphs, type Model } from '../../models/read-folder.js';
 import { findSampleFiles } from '../../models/sample-files.js';
+import type { ModelLayer } from '../plan/model-layers.js';
+import { findModelLayers, listDistinctLayers, tagLayers } from '../plan/model-layers.js';
+import type { Pins } from '../plan/pins.js';
+import { resolvePins } from '../plan/pins.js';
+import { createLayerTag } from '../schemes/registry.js';
 import { checkModel, createWorkingGraph, findReasonToCopyUnquantized } from './check-model.js';
 import { fitToMinRuntime } from './min-runtime.js';
 import { openSampleSources, type SampleSources } from './sample-sources.js';
@@ -33,12 +39,17 @@ import { makeInputShapesStatic } from './static-input-shapes.js';
 /** One graph of the model that is being quantized. */
 export interface ModelPart extends PartSpec {
   file: ModelFile;
+  /** The graph's weighted layers, in execution order. */
+  layers: readonly ModelLayer[];
   /**
-   * Creates a new copy of the graph to work on, with the user's exclusions marked and all weights in the outermost
-   * graph.
+   * Creates a new copy of the graph to work on, with its layers tagged, the user's exclusions and pins marked, and all
+   * weights in the outermost graph.
    */
   createWorkingGraph(opset?: TargetOpset): Graph;
 }
+
+/** The options that concern only the written files. `classes` names the classes in the report. */
+export type OutputSettings = Pick<QuantizeOptions, 'output' | 'report' | 'externalData' | 'classes'>;
 
 /** The state that every step of `quantize` or `ablate` shares. */
 export interface RunContext extends IdentifiedModel {
@@ -49,10 +60,14 @@ export interface RunContext extends IdentifiedModel {
   baseline: Baseline;
   /** The opened samples of `--calib` and `--eval`. */
   sources: SampleSources;
-  /** The options as the user passed them. */
-  options: QuantizeOptions;
-  /** The options with their defaults and the target resolved. */
+  /** Everything that the user's options say about quantization, with the defaults and the target resolved. */
   settings: Settings;
+  /** The layers that `--layer` or `--plan` fixes. */
+  pins: Pins;
+  /** What `--plan` says about each graph. If present, allocation has nothing left to choose. */
+  savedGraphs?: readonly GraphPlan[];
+  /** Where and how the results are written. */
+  output: OutputSettings;
   /** Receives progress, log lines and warnings. */
   job: Job;
 }
@@ -96,8 +111,31 @@ function withSampleFiles(model: Model, { calib, evaluation }: SampleSources, opt
   return { ...model, sampleFiles: findSampleFiles(model.folder, sourcePaths, files) };
 }
 
-/** The fields of a `RunContext` that the caller provides. */
-type RunInputs = Pick<RunContext, 'model' | 'options' | 'settings' | 'job'>;
+/** What the caller provides. The options are read here, to open the model and the samples, and by no later step. */
+interface RunInputs extends Pick<RunContext, 'model' | 'settings' | 'job'> {
+  options: QuantizeOptions;
+  /** The plan of `--plan`. */
+  plan?: Plan;
+}
+
+/** Names the layers of a model, and resolves the user's pins. */
+function describeParts(
+  { model, family }: IdentifiedModel,
+  { options, plan }: RunInputs,
+): Pick<RunContext, 'parts' | 'pins'> {
+  const layersByGraph = findModelLayers(model.parts.map((file) => createWorkingGraph(file, options)));
+  const pins = resolvePins(model, listDistinctLayers(...layersByGraph), options.layers ?? [], plan);
+  const parts = family.describeParts(model).map((spec, index): ModelPart => {
+    const file = model.parts[index];
+    const createTaggedGraph = (opset?: TargetOpset): Graph => {
+      const graph = createWorkingGraph(file, options, opset);
+      tagLayers(graph, layersByGraph[index], ({ name }) => createLayerTag([name], pins.get(name)));
+      return graph;
+    };
+    return { ...spec, file, layers: listDistinctLayers(layersByGraph[index]), createWorkingGraph: createTaggedGraph };
+  });
+  return { parts, pins };
+}
 
 async function createRunContext(inputs: RunInputs, scratch: Scratch): Promise<RunContext> {
   const { options, settings, job } = inputs;
@@ -112,10 +150,7 @@ async function createRunContext(inputs: RunInputs, scratch: Scratch): Promise<Ru
   // `minRuntime` is the oldest ONNX Runtime version that must load the result. The graphs' IR versions are lowered to
   // suit that runtime, and an opset that is too new is rejected.
   if (settings.minRuntime !== undefined) fitToMinRuntime(model, settings.minRuntime);
-  const parts = family.describeParts(model).map((spec, index): ModelPart => {
-    const file = model.parts[index];
-    return { ...spec, file, createWorkingGraph: (opset) => createWorkingGraph(file, options, opset) };
-  });
+  const { parts, pins } = describeParts(identified, inputs);
   let sources = await openSampleSources(identified, options, job, scratch);
   // The NPU (Qualcomm's HTP, through the QNN provider) is the only target with Q/DQ pairs on all tensors. It needs
   // fixed input shapes, which are set here only for a model of one graph that is not generative.
@@ -130,8 +165,17 @@ async function createRunContext(inputs: RunInputs, scratch: Scratch): Promise<Ru
   const protocol = await family.createProtocol(model, options, sources.primaryUserSource);
   const baseline = createBaseline(identified, protocol, settings.task, job);
   return {
-    ...inputs,
     ...identified,
+    settings,
+    job,
+    pins,
+    savedGraphs: inputs.plan?.graphs,
+    output: {
+      output: options.output,
+      report: options.report,
+      externalData: options.externalData,
+      classes: options.classes,
+    },
     model: withSampleFiles(model, sources, options),
     parts,
     sources,

@@ -95,15 +95,14 @@ async function createLongTexts({ parts, sources }: RunContext, calibration: Data
  * @throws If there is an accuracy target, but too few samples to hold any out.
  */
 export async function splitSamples(run: RunContext, overfits: boolean): Promise<SampleSplit> {
-  const { model, family, sources, options, settings } = run;
+  const { model, family, sources, settings } = run;
   // A family whose samples are slow to run asks for fewer of them.
   const { calibration: familyCalibrationCount = DEFAULTS.samples, evaluation: familyEvaluationLimits } =
     family.getSampleCounts?.(model) ?? {};
-  const hasAccuracyTarget = settings.accuracyTarget !== undefined;
   const { calibration, evaluation } = chooseSets(
     sources,
-    options.samples ?? familyCalibrationCount,
-    overfits || hasAccuracyTarget,
+    settings.sampleLimit ?? familyCalibrationCount,
+    overfits || settings.holdsOutSamples,
   );
   if (settings.accuracyTarget && evaluation.on === 'calibration')
     throw new KenosisError(
@@ -119,13 +118,15 @@ export async function splitSamples(run: RunContext, overfits: boolean): Promise<
 
   const { all } = sources.calib;
   const notHeldOut = evaluation.on === 'held-out' ? all.without(...evaluation.data.names) : all;
-  const extended = familyEvaluationLimits ? notHeldOut.subsample(options.samples ?? DEFAULTS.samples) : calibration;
+  const extended = familyEvaluationLimits
+    ? notHeldOut.subsample(settings.sampleLimit ?? DEFAULTS.samples)
+    : calibration;
 
   // A separate set does not count as held out if the written model is chosen by its accuracy on that set, as under an
   // accuracy target or when retrying after an unusable result (`isFallback`). The set is not held out either if
   // `--eval` repeats samples of `--calib`.
   const isSeparate = evaluation.on === 'held-out' || evaluation.on === 'eval';
-  const selectsResult = hasAccuracyTarget || settings.isFallback;
+  const selectsResult = settings.holdsOutSamples || settings.isFallback;
   const mayOverlap = evaluation.on === 'eval' && !sources.isSynthetic;
   const heldOut =
     isSeparate && !selectsResult && !(mayOverlap && (await haveIdenticalSample(extended, evaluation.data)));

@@ -1,6 +1,6 @@
 /**
- * The first step of every quantization scheme. For each part it finds the inputs, flattens the If branches (inlines
- * them, so that their layers can be quantized), applies the scheme's float rewrites while verifying them numerically,
+ * Simplifies one part: it flattens the If branches (inlines them, so that their layers can be quantized), applies float
+ * rewrites while verifying them numerically,
  * and checks the samples.
  *
  * A *part* is one ONNX graph of the model. A *call* is one set of inputs to a part. A single graph is called on the
@@ -28,7 +28,6 @@ import type { SampleSplit } from './samples.js';
 
 /** A part whose `graph` has been flattened and rewritten, and is ready to be quantized. */
 export interface SimplifiedPart extends FlattenedPart {
-  part: ModelPart;
   /** The flattened graph before the rewrites. */
   source: Graph;
   /** The original graph's outputs on a few calls, against which rewrites are verified. */
@@ -45,19 +44,17 @@ export interface SimplifiedPart extends FlattenedPart {
   unreliableReason?: string;
 }
 
-/** The choices that a scheme makes about simplification. */
-export interface SimplifyOptions {
+/** The choices about simplification that follow from a part's schemes. */
+interface SimplifyOptions {
   rewrites: readonly Rewrite[];
   /** The opset that the scheme needs, if it is later than 13. */
   opset?: TargetOpset;
-  /**
-   * The samples on which the whole model is run, to record the calls of the parts that do not read the samples
-   * directly.
-   */
-  samplesToTrace: Dataset;
   /** Whether static activation ranges will be calibrated. */
-  needsRanges?: boolean;
+  needsRanges: boolean;
 }
+
+/** Gives the calls of any part. */
+export type PartInputProvider = (part: ModelPart) => Promise<Dataset>;
 
 /**
  * Returns a function that gives the calls of any part. A part for which the samples supply every input gets `samples`
@@ -67,7 +64,7 @@ export function createPartInputProvider(
   samples: Dataset,
   samplesToTrace: Dataset,
   { model, parts, protocol, job }: RunContext,
-): (part: ModelPart) => Promise<Dataset> {
+): PartInputProvider {
   const graphs = getGraphs(model);
   const findGraphsToTrace = once(async () => {
     const { feed } = await samples.first();
@@ -86,53 +83,36 @@ export function createPartInputProvider(
 }
 
 /**
- * Simplifies each of these parts. For a part that is called on the samples themselves, it warns if the samples are
- * wrongly preprocessed, or leave inputs constant.
+ * Simplifies a part. If it is called on the samples themselves, this warns if they are wrongly preprocessed, or leave
+ * inputs constant.
  */
-export async function simplifyParts(
-  parts: readonly ModelPart[],
+export async function simplifyPart(
+  part: ModelPart,
+  calls: Dataset,
   { calibration, evaluation }: SampleSplit,
-  { rewrites, opset, samplesToTrace, needsRanges = false }: SimplifyOptions,
-  run: RunContext,
-): Promise<SimplifiedPart[]> {
-  const { sources, settings, job } = run;
-  const getCalls = createPartInputProvider(calibration, samplesToTrace, run);
-  const simplifiedParts: SimplifiedPart[] = [];
-  for (const part of parts) {
-    const { file } = part;
-    const workingGraph = part.createWorkingGraph(opset);
-    const calls = await getCalls(part);
-    const callsAreSamples = calls === calibration;
-    const paddedVariants = needsRanges ? await createRunnablePaddedVariants(workingGraph, calls) : [];
-    const flattened = await flattenBranches(workingGraph, calls.substituteVariants(paddedVariants), job, needsRanges);
+  { rewrites, opset, needsRanges }: SimplifyOptions,
+  { sources, settings, job }: RunContext,
+): Promise<SimplifiedPart> {
+  const { file } = part;
+  const workingGraph = part.createWorkingGraph(opset);
+  const callsAreSamples = calls === calibration;
+  const paddedVariants = needsRanges ? await createRunnablePaddedVariants(workingGraph, calls) : [];
+  const flattened = await flattenBranches(workingGraph, calls.substituteVariants(paddedVariants), job, needsRanges);
 
-    // A flattened graph has other inputs and outputs than the file, so it must be its own reference.
-    const reference = await (flattened.hasFlattenedBranches
-      ? recordReference({ name: file.name, graph: flattened.graph }, flattened.calls)
-      : recordReference(file, calls));
-    const source = await prepareForRewrites(flattened.graph, reference);
-    const graph = await applyRewrites(source, rewrites, { reference, settings, job });
+  // A flattened graph has other inputs and outputs than the file, so it must be its own reference.
+  const reference = await (flattened.hasFlattenedBranches
+    ? recordReference({ name: file.name, graph: flattened.graph }, flattened.calls)
+    : recordReference(file, calls));
+  const source = await prepareForRewrites(flattened.graph, reference);
+  const graph = await applyRewrites(source, rewrites, { reference, settings, job });
 
-    const readsSamples = callsAreSamples && !flattened.hasFlattenedBranches;
-    // `sources.calib` is the opened calibration data. The precision 'weights' is weight-only quantization.
-    if (readsSamples && settings.precision !== 'weights')
-      await warnOfWrongPreprocessing(graph, calibration, sources.calib, job);
-    // `evaluation.on` says where the evaluation samples come from. Without the user's data, there is one synthetic
-    // sample.
-    const isEvaluatedOnRealSamples = callsAreSamples && evaluation.on !== SYNTHETIC;
-    const unreliableReason = isEvaluatedOnRealSamples
-      ? await warnOfConstantInputs(workingGraph, evaluation.data, job, reference.testCases[0].outputs)
-      : undefined;
-    simplifiedParts.push({
-      ...flattened,
-      graph,
-      source,
-      part,
-      reference,
-      readsSamples,
-      paddedVariants,
-      unreliableReason,
-    });
-  }
-  return simplifiedParts;
+  const readsSamples = callsAreSamples && !flattened.hasFlattenedBranches;
+  if (readsSamples && settings.precision !== 'weights')
+    await warnOfWrongPreprocessing(graph, calibration, sources.calib, job);
+  // Without the user's data, there is one synthetic sample.
+  const isEvaluatedOnRealSamples = callsAreSamples && evaluation.on !== SYNTHETIC;
+  const unreliableReason = isEvaluatedOnRealSamples
+    ? await warnOfConstantInputs(workingGraph, evaluation.data, job, reference.testCases[0].outputs)
+    : undefined;
+  return { ...flattened, graph, source, reference, readsSamples, paddedVariants, unreliableReason };
 }

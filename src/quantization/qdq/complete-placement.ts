@@ -14,7 +14,6 @@ import { needsFloatWeights, staysFloat } from '../../ir/graph/precision.js';
 import { findSharedWeights } from '../../ir/graph/shared-weights.js';
 import { consumersExceptShapeOps, findFollowingActivation, inputsExceptParameters } from '../../ir/operators.js';
 import { findGatedTensors } from '../../passes/patterns/gated-activations.js';
-import { WEIGHT_ONLY_STORAGE } from './defaults.js';
 import { preservesQuantParams, runsOnQuantizedValues } from './integer-region.js';
 import type { Placement } from './qdq-plan.js';
 
@@ -119,13 +118,9 @@ function describePairs(
   return pairs;
 }
 
-/**
- * Returns whether a layer computes in float, is allowed int8 weights, and has enough weights to be worth storing as
- * int8.
- */
+/** Returns whether a layer computes in float, on weights that are stored as int8. */
 function isWeightOnlyLayer(node: Node): boolean {
-  if (!staysFloat(node) || needsFloatWeights(node)) return false;
-  return (asLayer(node)?.weight.size ?? 0) >= WEIGHT_ONLY_STORAGE.minWeights;
+  return staysFloat(node) && !needsFloatWeights(node) && asLayer(node) !== undefined;
 }
 
 function collectIds(nodes: Iterable<Node>): Set<string> {

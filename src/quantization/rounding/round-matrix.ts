@@ -271,10 +271,12 @@ interface MatrixTask extends Omit<MatrixRoundingContext, 'transforms' | 'algebra
    * such a row coarsens all the rows that run with it.
    */
   largestRow?: Float32Array;
+  /** The activation transforms, if the plan names them. */
+  fixedTransforms?: ActivationTransforms;
 }
 
 /**
- * Chooses a layer's activation transforms, and quantizes its matrix to match. Worker threads import this function by
+ * Chooses a layer's activation transforms unless they are fixed, and quantizes its matrix to match. Worker threads import this function by
  * name.
  */
 export function transformAndRound(
@@ -284,11 +286,9 @@ export function transformAndRound(
   const { matrix, format, rows, largestRow, hessian } = task;
   // The Hessian is block-diagonal, so a rotation must not mix the channels of different blocks.
   const formatAndConstraints = { ...task, ...format, hessianBlockChannels: hessian?.channelsPerBlock };
-  const transforms = chooseActivationTransforms(
-    matrix,
-    largestRow ? [...rows, largestRow] : rows,
-    formatAndConstraints,
-  );
+  const transforms =
+    task.fixedTransforms ??
+    chooseActivationTransforms(matrix, largestRow ? [...rows, largestRow] : rows, formatAndConstraints);
   return withSharedOrSingleThreadAlgebra(sharedAlgebra, async (algebra) => ({
     transforms,
     rounded: await roundMatrix(matrix, format, { ...task, transforms, algebra }),

@@ -1,24 +1,5 @@
 /** Tuning values of the quantization schemes in this folder. Changing one changes the models that are written. */
 
-/**
- * Dynamic int8 quantization as a *fallback*: it may be used for a transformer on which static quantization is predicted
- * to be inaccurate.
- */
-export const DYNAMIC_INT8_DEFAULTS = {
-  /**
-   * The share of a graph's weights, 0 to 1, that must be in MatMul matrices for dynamic quantization to be tried as a
-   * fallback from static quantization. Empirical. A lower share also tries it on models with more Convs, which dynamic
-   * quantization leaves in float.
-   */
-  minMatrixShareForFallback: 0.9,
-  /**
-   * The estimated time of dividing each token by its largest magnitude before a layer and scaling the output back, as a
-   * multiple of the time of one elementwise operator on the layer's input. Empirical. A higher cost makes the fallback
-   * look slower, so static quantization is kept more often.
-   */
-  perTokenScalingTimeFactor: 3,
-} as const;
-
 /** Group-wise int8 weights. */
 export const INT8_GROUP_WISE_DEFAULTS = {
   /**
@@ -30,6 +11,12 @@ export const INT8_GROUP_WISE_DEFAULTS = {
    * - `dequantized`: the weights become float when the model loads. The input stays float, so larger groups suffice.
    */
   groupSize: { kernel: 32, untested: 32, dequantized: 128 },
+  /**
+   * The group size in a graph where most layers have another scheme, as for an embedding table among dynamically
+   * quantized layers, or for a matrix that is promoted from 4 bits. Empirical. Smaller groups store more scales, and gain
+   * little, since the other layers cause nearly all the error.
+   */
+  minorityGroupSize: 64,
 } as const;
 
 /**
@@ -42,12 +29,6 @@ export const INT4_DEFAULTS = {
    * share also admits models with more Convs, which the int4 scheme leaves in float.
    */
   minMatrixShare: 0.5,
-  /**
-   * The number of weights that share one scale in a promoted matrix, on a target without dynamic quantization. (Other
-   * targets use per-channel scales.) Empirical. Smaller groups store more scales, and gain little, since the 4-bit
-   * matrices cause nearly all the error.
-   */
-  promotedGroupSize: 64,
   /**
    * Without an accuracy target or a size limit, promotion stops once it covers this share of the weights, 0 to 1.
    * Empirical: in small language models, a third of the weights causes about three quarters of the error. A higher

@@ -1,55 +1,28 @@
 /**
- * The scheme for `--precision fp16`. It quantizes nothing, and only simplifies the graphs. The pipeline's last step
- * converts the result of any scheme to fp16 if the target computes in fp16. That conversion is in `fp16/`.
+ * FP16 weights. Where the target computes in FP16, so does the layer, if that is safe (see `fp16/`). Elsewhere the runtime
+ * converts the weights to FP32 when it loads the model, so only the file is smaller.
  */
 
-import { decomposeUnsupportedGelus } from '../../ir/graph/gelu.js';
-import { simplifyParts } from '../prepare/simplify-parts.js';
-import { ATTENTION_REWRITES, MATMUL_SCHEME_REWRITES } from './rewrite-order.js';
-import { createSingleCandidate, type QuantizedParts, type Scheme, STATIC_QDQ_OPTIONS } from './scheme.js';
+import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
+import { fitsFp16Storage } from '../qdq/emit/store-weights.js';
+import type { LayerNode, Scheme } from './scheme.js';
+import { STATIC_QDQ_FLAGS } from './scheme.js';
 
-/**
- * The number of samples on which a multi-graph model is run to record each graph's inputs. The rewrites are verified on
- * those inputs.
- */
-const TRACED_SAMPLE_COUNT = 2;
+/** Whether FP16 holds a tensor's values without overflow or underflow. */
+function isStorable({ weight: { stored }, storedValue }: LayerNode): boolean {
+  return stored.type === 'float32' && !storedValue?.defaultTensor && fitsFp16Storage(stored);
+}
 
-/**
- * The fp16 scheme. A *candidate* is one trade-off between accuracy and speed or size that a scheme can build. This
- * scheme has only one, which covers all the given graphs (parts) of the model.
- */
-export const FLOAT16: Scheme = {
-  name: 'float16',
-  appliesTo: (_, { settings }) => settings.precision === 'fp16',
-  minBytesPerWeight: 2,
-  ignoredOptions: () => [...STATIC_QDQ_OPTIONS, 'perTensor'],
-  async createCandidateSets(parts, samples, run) {
-    const simplifyOptions = {
-      rewrites: [...MATMUL_SCHEME_REWRITES, ...ATTENTION_REWRITES],
-      samplesToTrace: samples.calibration.subsample(TRACED_SAMPLE_COUNT),
-    };
-    const simplifiedParts = await simplifyParts(parts, samples, simplifyOptions, run);
-    const graphs = simplifiedParts.map(({ graph, restoreBranches }) => {
-      decomposeUnsupportedGelus(graph);
-      return restoreBranches(graph);
-    });
-    const result: QuantizedParts = {
-      // No weights are stored in a wider type than the rest for the sake of accuracy.
-      higherPrecisionBytes: 0,
-      emitGraphs: async () => graphs,
-      reportLayers: () => ({ floatLayers: [], floatRegions: [] }),
-      checkKernels: async () => {},
-    };
-    return [
-      {
-        parts,
-        samples,
-        // The reason, if there is one, why accuracy that is measured on these samples cannot be trusted.
-        unreliableReason: simplifiedParts.find((part) => part.unreliableReason)?.unreliableReason,
-        // This ends the message for a missed accuracy target: "cannot reach 60 dB in float16".
-        mostAccuratePlanDescription: 'in float16',
-        ...createSingleCandidate(async () => result),
-      },
-    ];
-  },
+export const FP16: Scheme = {
+  name: 'fp16',
+  description: 'FP16 weights',
+  weightStorage: 'fp16',
+  bytesPerWeight: 2,
+  listIgnoredFlags: () => [...STATIC_QDQ_FLAGS, 'perTensor'],
+  runsOn: ({ qdqCoverage }) => qdqCoverage !== 'all',
+  supports: (layer) => layer.weight.stored.type === 'float16' || isStorable(layer),
+  // With FP16 arithmetic, even a small FP32 layer would need Casts around it.
+  getMinWeights: ({ floatType }) => (floatType === 'float16' ? 0 : LARGE_CONSTANT_ELEMENTS),
+  listObservers: () => [],
+  recognizes: ({ weight }) => weight.stored.type === 'float16',
 };

@@ -1,133 +1,149 @@
 /**
- * The interface that every quantization scheme implements, such as static QDQ, dynamic int8 or group-wise int4.
+ * The interface of a quantization *scheme*: one way to store a layer's weights and to compute with them.
  *
- * A `Scheme` prepares some parts of a model and returns a `CandidateSet`. The pipeline picks the `Candidate` from that
- * set that meets the user's *accuracy target* (a minimum SQNR or agreement with FP32), if there is one, and builds it
- * into `QuantizedParts`. A *part* is one ONNX graph of a model, such as its encoder or its decoder.
+ * A plan gives each layer a scheme. The scheme's `weightStorage` decides who writes the layer:
+ * - `fp32` and `fp16` layers stay as they are, and only their weights' type changes.
+ * - `int8` layers are calibrated and written together, because Q/DQ placement and equalization must see their neighbours.
+ * - A `custom` layer is written by its scheme's own `quantize`.
+ *
+ * To add a scheme, write a file like `w8-group.ts`, and list it in `registry.ts`. `--layer` then accepts it.
  */
 
+import type { LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
+import type { RuntimeFeature } from '../../backends/targets/runtime-versions.js';
+import { explainRuntimeTooOld } from '../../backends/targets/runtime-versions.js';
 import type { Settings } from '../../backends/targets/settings.js';
+import type { Target } from '../../backends/targets/targets.js';
 import type { QuantizeOptions } from '../../common/api/options.js';
-import type { RunSummary } from '../../common/api/results.js';
-import { once } from '../../common/once.js';
+import type { LayerConfig } from '../../common/api/plan.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import type { Node } from '../../ir/graph/node.js';
-import type { ModelPart, RunContext } from '../prepare/run-context.js';
-import type { SampleSplit } from '../prepare/samples.js';
-import type { CalibratedPart } from './static/quantize-part.js';
+import type { WeightStorage } from '../../ir/graph/layer-tag.js';
+import type { Node, Value } from '../../ir/graph/node.js';
+import type { Tensor } from '../../ir/graph/tensor.js';
+import type { TargetOpset } from '../../ir/onnx/raise-opset.js';
+import type { ErrorModel } from '../allocation/estimates/error-model.js';
+import type { LayerOption } from '../allocation/min-cut/problem.js';
+import type { SensitivityMap } from '../allocation/sensitivity/tensor-sensitivity.js';
+import type { WeightedNode } from '../plan/weighted-nodes.js';
+import { isLookup } from '../plan/weighted-nodes.js';
+import type { MatrixQuantizer } from './matmul/matrix-quantizer.js';
+import type { MatrixQuantizationContext } from './matmul/quantize-matrices.js';
+
+/** A node that computes one or more of the user's layers, in a simplified graph. */
+export interface LayerNode extends WeightedNode {
+  /** The names of those layers. There are several if a rewrite merged them. */
+  names: readonly string[];
+  /** The outermost graph, which holds the weights. */
+  graph: Graph;
+  /** The initializer of `graph` that holds the weight. Absent if a subgraph holds it. */
+  storedValue?: Value;
+  /** Whether the node is in a Loop, a Scan, or an If branch that too few samples take for calibration. */
+  isNested: boolean;
+}
+
+/** A layer with the configuration that the plan gives it. */
+export interface PlannedLayer extends LayerNode {
+  config: LayerConfig;
+}
 
 /**
- * The fields of the run's summary that say which layers a scheme left in float and why, and on the NPU (Qualcomm's HTP)
- * how many layers have 8-bit and 16-bit activations.
+ * The statistics that a scheme needs.
+ * - `ranges`: the calibration range of every activation around the layer.
+ * - `input-rows`: a sample of the layer's input vectors.
+ * - `hessians`: the second moments of those vectors, for GPTQ.
  */
-export interface LayerReport extends Pick<RunSummary, 'floatLayers' | 'floatRegions' | 'layerWidths'> {
-  /** The layers that stay in float to meet an accuracy target. */
-  keptForAccuracyTarget?: {
-    layers: string[];
-    /** The estimated FP32 time of these layers, in nanoseconds. */
-    cost: number;
-    /** The estimated FP32 time of all layers, in nanoseconds. */
-    totalCost: number;
-  };
+export type ObserverKind = 'ranges' | 'input-rows' | 'hessians';
+
+/** The data from which a scheme predicts a layer's time and error. */
+export interface EstimateContext {
+  /** The user's options for the layers, if they are pinned to this scheme. */
+  pin?: LayerConfig;
+  errorModel: ErrorModel;
+  sensitivities: SensitivityMap;
+  /** Samples each matrix's input rows on a few calibration samples, at the first call. */
+  sampleInputRows(): Promise<MatrixQuantizationContext>;
+  algebra: LinearAlgebra;
+  target: Target;
 }
 
-/** One or more parts of a model, quantized as one candidate specifies. */
-export interface QuantizedParts {
-  /**
-   * Returns one quantized graph for each part.
-   * @param isForWriting Whether the graphs will be written. Graphs that are only evaluated skip the rewrites that affect speed
-   * alone.
-   */
-  emitGraphs(isForWriting: boolean): Promise<Graph[]>;
-  /**
-   * The extra bytes spent on weights that were promoted to a wider type for accuracy. To meet a size limit,
-   * `rebuildWithin` can spend fewer.
-   */
-  higherPrecisionBytes: number;
-  /**
-   * Builds the most accurate variant whose `higherPrecisionBytes` is at most `bytes`. Absent if the scheme promotes no
-   * weights.
-   */
-  rebuildWithin?(bytes: number): Promise<QuantizedParts>;
-  /** The latency that the cost model predicts, as a fraction of FP32's. Absent if the scheme makes no prediction. */
-  relativeTime?: number;
-  reportLayers(): LayerReport;
-  /**
-   * Warns if the runtime did not fuse the final graph into the intended quantized kernels.
-   * @param kernels The nodes of the graph after the runtime has optimized it.
-   */
-  checkKernels(graph: Graph, kernels: readonly Node[]): Promise<void>;
-  /**
-   * The Q/DQ placement and its calibration, which the `ablate` command and the HTML report read. Only static and
-   * weight-only quantization set it.
-   */
-  calibratedPart?: CalibratedPart;
+/** The services with which a scheme transforms and rounds weights. */
+export interface QuantizeContext {
+  matrices: MatrixQuantizer;
+  /** Whether the layers usually run on one token at a time, which makes each added node relatively slow. */
+  isDecoding: boolean;
+  target: Target;
 }
 
-/** One trade-off between accuracy and speed or size, which has not been built yet. */
-export interface Candidate {
-  /** The predicted squared error at the outputs, divided by the squared signal. */
-  error: number;
-  build(): Promise<QuantizedParts>;
+/** The graph or subgraph into which a layer is written. */
+export interface EmitScope {
+  graph: Graph;
+  /** Stores a tensor once for the whole model, and returns the value that refers to it in `graph`. */
+  store(tensor: Tensor, nameHint: string): Value;
 }
 
-/** The candidates that one scheme can build for some parts. The search picks one that meets the user's limits. */
-export interface CandidateSet {
-  parts: readonly ModelPart[];
-  /**
-   * The calibration and evaluation sets that the scheme used. A scheme may calibrate on more or fewer samples than the
-   * split that was passed in has.
-   */
-  samples: SampleSplit;
-  /** The reason why accuracy measured on these samples cannot be trusted, if there is one. */
-  unreliableReason?: string;
-  /** Builds the default candidate, which is used when there is no accuracy target. */
-  buildDefault(): Promise<QuantizedParts>;
-  /** Lists the candidates for an accuracy target: the default one first, and then the others by increasing accuracy. */
-  listCandidates(): Promise<Candidate[]>;
-  /**
-   * Predicts the default candidate's latency (`time`, as a fraction of FP32's) and its `error`, without building the
-   * candidate. `measureError` measures the same kind of error in another scheme's graphs, so that the two can be
-   * compared.
-   */
-  estimateDefaultCost?(): Promise<{ time: number; error: number; measureError(graphs: Graph[]): Promise<number> }>;
-  /**
-   * A phrase for the most accurate candidate, which ends the message for a missed accuracy target, as in "cannot reach
-   * 60 dB even in 8 bits". Absent for static quantization, whose candidates end where they stop being faster than FP32.
-   */
-  mostAccuratePlanDescription?: string;
-}
+/**
+ * Adds the nodes that compute one layer, and returns the value that replaces the layer's output. The node that reads the
+ * weights must get the layer's tag, with `inheritNameAndPrecision`. Returning undefined leaves the layer in float.
+ */
+export type LayerEmitter = (node: Node, scope: EmitScope) => Value | undefined;
 
-/** A quantization scheme: one way to store the weights of layers and to compute with them. */
+/** The test of one option of a `LayerConfig`, and the phrase that describes its valid values in an error. */
+export type OptionRule = [isValid: (value: unknown) => boolean, expected: string];
+
+/** A quantization scheme. */
 export interface Scheme {
-  /** A noun phrase for messages, such as "dynamic quantization". */
+  /** The name that plans and `--layer` use. `wN` gives the weights' bits, and `aN` the activations'. */
   name: string;
-  /** Whether the scheme is allowed for this part, given `--precision` and the target. */
-  appliesTo(part: ModelPart, run: RunContext): boolean;
-  /** Whether the scheme may replace the part's default scheme when the default is predicted to be inaccurate. */
-  isFallbackFor?(part: ModelPart, run: RunContext): boolean;
-  /** Returns the reason why these parts cannot use the scheme, with a remedy, or undefined if they can. */
-  findUnsupportedReason?(parts: readonly ModelPart[], run: RunContext): string | undefined;
-  /** A lower bound on the stored bytes per matrix weight, which rules out schemes that cannot meet a size limit. */
-  minBytesPerWeight: number;
-  /** Whether the scheme overfits its calibration set, and so must be evaluated on held-out samples. */
+  /** A noun phrase for messages and docs, such as "dynamic quantization". */
+  description: string;
+  weightStorage: WeightStorage;
+  /** A lower bound on the stored bytes per weight, which rules out the schemes that cannot meet a size limit. */
+  bytesPerWeight: number;
+  /** Whether the layer's input gets a single 8-bit or 16-bit scale, for which the samples must be real. */
+  quantizesActivations?: boolean;
+  /** Whether it fits its calibration set so closely that only held-out samples can evaluate it. */
   overfits?: boolean;
-  /** Lists the options that have no effect on this scheme, so that the user can be warned. */
-  ignoredOptions(settings: Settings): (keyof QuantizeOptions)[];
+  /** The options that its `LayerConfig` may have. */
+  options?: Readonly<Record<string, OptionRule>>;
+  /** The options that a layer gets by default in a graph where most layers have another scheme. */
+  minorityOptions?: Omit<LayerConfig, 'scheme'>;
+  /** The flags that have no effect on it, so that the user can be warned. */
+  listIgnoredFlags(target: Target): (keyof QuantizeOptions)[];
+
+  /** Whether the target can run it. */
+  runsOn(target: Target): boolean;
+  /** Whether this layer can take it. */
+  supports(layer: LayerNode, settings: Settings): boolean;
+  /** The fewest weights for which a layer gets it without being pinned. */
+  getMinWeights?(target: Target): number;
+  /** The feature of newer ONNX Runtime releases that a layer needs, if any. */
+  getRuntimeFeature?(isLookup: boolean, target: Target): RuntimeFeature | undefined;
+  /** The opset that a layer needs, if it is later than 13. */
+  getOpset?(isLookup: boolean): TargetOpset | undefined;
+  listObservers(settings: Settings): ObserverKind[];
+
   /**
-   * Returns one candidate set for all the parts if the scheme quantizes shared weights jointly, and otherwise one set
-   * per part.
+   * Predicts the time and the error of each way to configure these layers, which read the same input or weight. The
+   * allocation of static quantization weighs these against int8 and float.
    */
-  createCandidateSets(parts: readonly ModelPart[], samples: SampleSplit, run: RunContext): Promise<CandidateSet[]>;
+  estimate?(layers: readonly LayerNode[], context: EstimateContext): Promise<LayerOption[]>;
+  /** Transforms and rounds the weights of a graph's layers, and returns what writes each. Only for `custom` storage. */
+  quantize?(layers: readonly PlannedLayer[], context: QuantizeContext): Promise<LayerEmitter>;
+  /** Whether a layer of a written model has this scheme. */
+  recognizes(layer: WeightedNode): boolean;
 }
 
-/** The options that apply only to static quantization with Q/DQ pairs. */
-export const STATIC_QDQ_OPTIONS = ['method', 'placement', 'activationType', 'activations'] as const;
+/** The flags that apply only to static quantization with Q/DQ pairs. */
+export const STATIC_QDQ_FLAGS = ['method', 'placement', 'activationType', 'activations'] as const;
 
-/** Returns the members of a `CandidateSet` that has exactly one candidate, which is built at most once. */
-export function createSingleCandidate(
-  build: () => Promise<QuantizedParts>,
-): Pick<CandidateSet, 'buildDefault' | 'listCandidates'> {
-  const buildOnce = once(build);
-  return { buildDefault: buildOnce, listCandidates: async () => [{ error: 0, build: buildOnce }] };
+/** Whether a scheme calibrates the ranges of activations. */
+export const isStatic = (scheme: Scheme): boolean =>
+  scheme.weightStorage === 'int8' && Boolean(scheme.quantizesActivations);
+
+/** Whether a layer can take a scheme, on the target and on the oldest runtime that the user needs. */
+export function canTakeScheme(layer: LayerNode, scheme: Scheme, settings: Settings): boolean {
+  if (layer.isExcluded) return scheme.weightStorage === 'fp32';
+  const feature = scheme.getRuntimeFeature?.(isLookup(layer.node), settings.target);
+  const isRuntimeTooOld = feature !== undefined && explainRuntimeTooOld(settings, feature) !== undefined;
+  return scheme.runsOn(settings.target) && !isRuntimeTooOld && scheme.supports(layer, settings);
 }

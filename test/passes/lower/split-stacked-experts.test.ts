@@ -4,7 +4,6 @@ import { isRewriteEnabled } from '../../../src/passes/apply.js';
 import { mergeMatmuls } from '../../../src/passes/lower/transformers/merge-matmuls.js';
 import {
   canSplitStackedExperts,
-  splitExperts,
   splitStackedExperts,
 } from '../../../src/passes/lower/transformers/split-stacked-experts.js';
 import { findMatrixUses } from '../../../src/passes/patterns/weight-matrices.js';
@@ -153,14 +152,14 @@ describe('split-stacked-experts', () => {
   });
 });
 
-describe('splitExperts', () => {
+describe('a split', () => {
   const prepare = () => rewritten(stacked([4, 3, K]), []);
 
   test('gives the MatMuls unique names, and the display name of the layer', async () => {
     const graph = await prepare();
     const [layer] = graph.nodes();
-    layer.name = 'experts/up';
-    splitExperts(graph, layer);
+    Object.assign(layer, { name: 'experts/up', layer: { names: ['experts/up'] } });
+    splitStackedExperts.apply(graph);
     const matMuls = nodesOf(graph, 'MatMul');
     expect(new Set(matMuls.map(({ name }) => name)).size).toBe(4);
     expect(matMuls.map(({ displayName }) => displayName)).toEqual(Array(4).fill('experts/up'));
@@ -170,7 +169,7 @@ describe('splitExperts', () => {
     const graph = await prepare();
     const loadStack = vi.spyOn(weightsOf(graph)[0].constant, 'bytes');
     const [first, second] = [graph.clone(), graph.clone()].map((copy) => {
-      splitExperts(copy, copy.nodes()[0]);
+      splitStackedExperts.apply(copy);
       return weightsOf(copy).map(({ constant }) => constant);
     });
     expect(new Set([...first, ...second]).size).toBe(4);
@@ -188,7 +187,8 @@ describe('splitExperts', () => {
     expect(canSplitStackedExperts(layer)).toBe(true);
     change(layer);
     expect(canSplitStackedExperts(layer)).toBe(false);
-    expect(() => splitExperts(graph, layer)).toThrow(/stack of experts/);
+    splitStackedExperts.apply(graph);
+    expect(graph.nodes()).toEqual([layer]);
   });
 });
 

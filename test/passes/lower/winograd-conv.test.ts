@@ -46,7 +46,11 @@ test.each([
 ])('leaves %s', (_, make) => untouched(winogradConv, make, map(12, 12)));
 
 test("the parts go by the user's name for the layer", async () => {
-  const parts = nodesOf(await rewritten(model(bottleneck(), map(12, 12)), winogradConv), 'Conv');
+  const tagLayers = {
+    name: 'tag-layers',
+    apply: (graph) => nodesOf(graph, 'Conv').map((node) => Object.assign(node, { layer: { names: [node.name] } })),
+  };
+  const parts = nodesOf(await rewritten(model(bottleneck(), map(12, 12)), [tagLayers, winogradConv]), 'Conv');
   expect(parts.filter(({ displayName }) => displayName === 'Conv_2')).toHaveLength(4);
 });
 

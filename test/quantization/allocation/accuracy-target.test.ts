@@ -2,7 +2,7 @@
 import { describe, expect, test } from 'vitest';
 import { Job } from '../../../src/common/job.js';
 import { MetricAccumulator } from '../../../src/evaluation/fidelity/metric-accumulator.js';
-import { searchForAccuracyTarget } from '../../../src/quantization/allocation/selection/accuracy-target-search.js';
+import { AccuracyTargetSearch } from '../../../src/quantization/allocation/selection/accuracy-target-search.js';
 import { createMetrics } from '../../support/run.js';
 
 /** Plan k is predicted at 10 + k dB. */
@@ -15,24 +15,20 @@ function metricsWithSqnr(sqnr) {
   return metrics;
 }
 
-/** Runs the search. `measuredSqnr(k)` is the SQNR that plan k really has. */
-async function search(minSqnr, measuredSqnr) {
-  const tried = [];
-  const build = async ({ k }) => {
-    tried.push(k);
-    return k;
-  };
-  const evaluate = async (k) => [metricsWithSqnr(measuredSqnr(k))];
-  const kept = await searchForAccuracyTarget({
-    name: 'm',
-    accuracyTarget: { minSqnr },
-    plans: PLANS,
-    build,
-    evaluate,
-    job: new Job(),
-  });
-  return { kept, tried };
+/** Runs the search. `measure(k)` gives the metrics of plan k. */
+async function runSearch(accuracyTarget, measure) {
+  const planSearch = new AccuracyTargetSearch({ name: 'm', accuracyTarget, plans: PLANS, job: new Job() });
+  const tried = [0];
+  for (;;) {
+    const outcome = planSearch.record(tried.at(-1), [measure(tried.at(-1))]);
+    if (outcome.missed) throw outcome.missed;
+    if ('keep' in outcome) return { kept: outcome.keep, tried };
+    tried.push(outcome.planIndex);
+  }
 }
+
+/** Searches for an SQNR. `measuredSqnr(k)` is the SQNR that plan k really has. */
+const search = (minSqnr, measuredSqnr) => runSearch({ minSqnr }, (k) => metricsWithSqnr(measuredSqnr(k)));
 
 test('a target that the first plan meets takes one build', async () =>
   expect(await search(9, (k) => 10 + k)).toEqual({ kept: 0, tried: [0] }));
@@ -74,15 +70,8 @@ describe('a minimum agreement', () => {
       metrics.add({ names: [`${sign}`], feed: {} }, outputs(sign, 1), outputs(sign, 1 + 10 ** (-sqnr / 20)));
     return metrics;
   }
-  const searchFor = (measuredSqnr) =>
-    searchForAccuracyTarget({
-      name: 'm',
-      accuracyTarget: { minAgreement: 99 },
-      plans: PLANS,
-      build: async ({ k }) => k,
-      evaluate: async (k) => [metricsWithBoxSqnr(measuredSqnr(k))],
-      job: new Job(),
-    });
+  const searchFor = async (measuredSqnr) =>
+    (await runSearch({ minAgreement: 99 }, (k) => metricsWithBoxSqnr(measuredSqnr(k)))).kept;
 
   test('is met only by a plan that keeps the ignored output too', async () =>
     expect(await searchFor((k) => 10.5 + k)).toBe(13));

@@ -2,7 +2,7 @@
 import { expect, test } from 'vitest';
 import { Job } from '../../../src/common/job.js';
 import { selectPlan } from '../../../src/quantization/allocation/selection/select-plan.js';
-import { buildAndValidatePlan } from '../../../src/quantization/allocation/selection/validate-plan.js';
+import { PlanValidation } from '../../../src/quantization/allocation/selection/validate-plan.js';
 import { random } from '../../support/build.js';
 import { createMetrics } from '../../support/run.js';
 
@@ -31,15 +31,14 @@ function metricsWithError(error, lead = 0) {
 }
 
 async function search(measure) {
+  const validation = new PlanValidation({ plans: PLANS }, new Job());
   const tried = [];
-  const build = async ({ name }) => {
+  for (;;) {
+    const { name, error } = validation.solution;
     tried.push(name);
-    return name;
-  };
-  return {
-    kept: await buildAndValidatePlan({ plans: PLANS, build, job: new Job(), evaluate: async (name) => measure(name) }),
-    tried,
-  };
+    const kept = validation.record(name, error ? measure(name) : undefined);
+    if (kept) return { kept, tried };
+  }
 }
 
 test('a plan that has its predicted error is built once', async () =>
@@ -78,4 +77,15 @@ test('a tuned cost model never selects a slower plan than the default one would'
   ];
   const selectedTime = (untunedTime) => selectPlan({ plans, untunedTime }).plan.time;
   expect([undefined, 60, 52, 40].map(selectedTime)).toEqual([54, 54, 50, 50]);
+});
+
+test('a transformer gives up a tenth of its speed to reach 29 dB, and a CNN does not', () => {
+  const plans = [
+    { name: 'fast', time: 40, error: 10 ** -2.5 },
+    { name: 'accurate', time: 44, error: 10 ** -2.9 },
+    { name: 'needlessly accurate', time: 45.5, error: 10 ** -3 },
+    { name: 'float', time: 100, error: 0 },
+  ];
+  expect(selectPlan({ plans }).plan.name).toBe('fast');
+  expect(selectPlan({ plans, isTransformer: true }).plan.name).toBe('accurate');
 });

@@ -92,7 +92,7 @@ function addDenseParts(graph: Graph, layer: Layer, partCount: number): Value[] {
       `${node.id}_part`,
     );
     conv.name = conv.id;
-    conv.displayNameBeforeSplit = node.displayName;
+    conv.layer = node.layer;
     const bias = layer.bias?.floats().subarray(partIndex * partOutputChannels, (partIndex + 1) * partOutputChannels);
     setWeights(graph, conv, buildBlockDiagonalWeights(layer, partIndex, partCount), bias);
     return conv.output;

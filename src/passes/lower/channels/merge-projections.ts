@@ -10,6 +10,7 @@
 import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js';
 import { sameDims } from '../../../ir/graph/dims.js';
 import { asConv, biasOrZeros, createLazyTensor, isPointwise, type Layer, setWeights } from '../../../ir/graph/layer.js';
+import { mergeLayerTags } from '../../../ir/graph/layer-tag.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
@@ -82,7 +83,9 @@ export const mergeProjections: Rewrite = {
       const secondBias = biasOrZeros(second);
       const mergedBias = biasOrZeros(first).map((bias, output) => bias + secondBias[output]);
       setWeights(graph, merged, concatWeights(first, second), mergedBias);
-      graph.replace(add.output, inheritNameAndPrecision(merged, first.node));
+      inheritNameAndPrecision(merged, first.node);
+      merged.layer = mergeLayerTags([first.node, second.node]);
+      graph.replace(add.output, merged.output);
     }
   },
 };

@@ -18,15 +18,16 @@ import { sum } from '../../../common/math.js';
 import { observedElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, biasOrZeros, createLazyTensor, type Layer, setWeights } from '../../../ir/graph/layer.js';
+import { getConfigKey, mergeLayerTags } from '../../../ir/graph/layer-tag.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { CHANNEL_AXIS } from '../../axes.js';
 import { iterateAndLogEditCount } from '../../pass.js';
 import { inheritNameAndPrecision, type Rewrite } from '../../rewrite.js';
 
-/** Returns a key that is equal for Convs with the same kernel shape, strides, dilations and padding. */
+/** Returns a key that is equal for Convs with the same kernel shape, strides, dilations, padding and pinned scheme. */
 function computeGeometryKey({ node, weight }: Layer): string {
   const attributes = ['strides', 'dilations', 'pads'].map((name) => node.ints(name));
-  return JSON.stringify([weight.dims.slice(1), attributes, node.text('auto_pad', 'NOTSET')]);
+  return JSON.stringify([weight.dims.slice(1), attributes, node.text('auto_pad', 'NOTSET'), getConfigKey(node)]);
 }
 
 /** `costs.floatBlock` is the channel block size of the runtime's NCHWc layout, which decides the kernel. */
@@ -65,7 +66,9 @@ function addStackedConv(graph: Graph, input: Value, convs: readonly Layer[], gro
   );
   const biases = convs.flatMap((conv) => [...biasOrZeros(conv)]);
   setWeights(graph, stacked, weights, biases);
-  return inheritNameAndPrecision(stacked, node);
+  inheritNameAndPrecision(stacked, node);
+  stacked.layer = mergeLayerTags(convs.map((conv) => conv.node));
+  return stacked.output;
 }
 
 /**

@@ -93,7 +93,7 @@ function addProducts(graph: Graph, conv: Layer, height: number): Value[] {
 
     const rowConv = graph.addNode('Conv', [rowSums], { kernel_shape: [1, 3], pads: [0, 1, 0, 1] }, `${node.id}_part`);
     rowConv.name = rowConv.id;
-    rowConv.displayNameBeforeSplit = node.displayName;
+    rowConv.layer = node.layer;
     const bias = index === PRODUCT_WITH_BIAS ? conv.bias?.floats() : undefined;
     setWeights(graph, rowConv, mixKernelRows(conv, kernelRowMix), bias);
     return rowConv.output;

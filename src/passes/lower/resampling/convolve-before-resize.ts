@@ -114,7 +114,7 @@ function addRemainderConv(graph: Graph, { node, weight }: Layer, maps: Value[], 
   const input = addConcat(graph, maps, CHANNEL_AXIS);
   const remainder = graph.addNode('Conv', [input], Object.fromEntries(node.attributes), `${node.id}_rest`);
   remainder.name = remainder.id;
-  remainder.displayNameBeforeSplit = node.displayName;
+  remainder.layer = node.layer;
   setWeights(graph, remainder, selectWeightChannels(weight, WEIGHT_INPUT_AXIS, channelIndices));
   return remainder.output;
 }

@@ -53,8 +53,18 @@ function collapseReshapes(graph: Graph, reshape: Node): void {
   graph.removeIfUnused(previous);
 }
 
+/** Returns a value as a matrix, if the graph has it in that form: before a Reshape, or after one for another Gemm. */
+function findMatrixForm(value: Value): Value | undefined {
+  const isFlattening = ({ typeUnlessExcluded, input, inputs }: Node): boolean =>
+    typeUnlessExcluded === 'Reshape' &&
+    input === value &&
+    String(inputs[1]?.constant?.numbers()) === `-1,${staticAxisSize(value, -1)}`;
+  return findSourceMatrix(value) ?? [...value.consumers].find(isFlattening)?.output;
+}
+
 /**
- * Rewrites op(Reshape(matrix)) as Reshape(op(matrix)), if every operand is such a Reshape or a constant of rank 0 or 1.
+ * Rewrites op(Reshape(matrix)) as Reshape(op(matrix)), if every other operand has a matrix form too, or is a constant of
+ * rank 0 or 1.
  */
 function moveBeforeReshape(graph: Graph, node: Node): void {
   const { output, operands } = node;
@@ -62,14 +72,14 @@ function moveBeforeReshape(graph: Graph, node: Node): void {
   const hasMatrixForm = (operand: Value): boolean =>
     operand.constant
       ? operand.constant.dims.length <= 1
-      : sameDims(operand, output) && findSourceMatrix(operand) !== undefined;
-  const reshape = operands.find(({ constant }) => !constant)?.producer;
+      : sameDims(operand, output) && findMatrixForm(operand) !== undefined;
+  const reshape = operands.find(findSourceMatrix)?.producer;
   const usesLastAxis = normalizeAxis(node.number('axis', -1), rank) === rank - 1;
   if (!reshape || node.results.length > 1 || !operands.every(hasMatrixForm) || !usesLastAxis) return;
 
   // Without `axis`, LayerNormalization uses the last axis at any rank.
   const attributes = Object.fromEntries([...node.attributes].filter(([name]) => name !== 'axis'));
-  const inputs = node.inputs.map((input) => input && (findSourceMatrix(input) ?? input));
+  const inputs = node.inputs.map((input) => input && (input.constant ? input : findMatrixForm(input)));
   const matrix = inheritNameAndPrecision(graph.addNode(node.type, inputs, attributes, `${node.id}_rows`), node);
   matrix.dims = reshape.input.dims;
   graph.replace(output, graph.op('Reshape', [matrix, reshape.inputs[1]], Object.fromEntries(reshape.attributes)));

@@ -4,9 +4,11 @@
  * once, not once per MatMul.
  */
 
+import { groupConnected } from '../../../common/group-connected.js';
 import { sum } from '../../../common/math.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { createLazyTensor } from '../../../ir/graph/layer.js';
+import { getConfigKey, mergeLayerTags } from '../../../ir/graph/layer-tag.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../../ir/graph/shared-weights.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
@@ -42,14 +44,15 @@ function concatColumns(matrices: readonly Tensor[]): Tensor {
   });
 }
 
-/** Returns the MatMuls that multiply a tensor by a large constant float32 matrix. */
-function findSiblingMatMuls(tensor: Value): Node[] {
-  return [...tensor.consumers].filter(({ typeUnlessExcluded: op, inputs: [input, weight] }) => {
+/** Returns the MatMuls that multiply a tensor by a large constant float32 matrix, in sets that have the same pinned scheme. */
+function findSiblingSets(tensor: Value): Node[][] {
+  const matMuls = [...tensor.consumers].filter(({ typeUnlessExcluded: op, inputs: [input, weight] }) => {
     const matrix = weight?.constant;
     const isLargeMatrix =
       matrix?.type === 'float32' && matrix.dims.length === 2 && matrix.size >= LARGE_CONSTANT_ELEMENTS;
     return op === 'MatMul' && input === tensor && isLargeMatrix && !weight?.isVisibleOutsideGraph;
   });
+  return groupConnected(matMuls, (matMul) => [getConfigKey(matMul)]);
 }
 
 const getWeightName = ({ inputs }: Node): string => String(inputs[1]?.name);
@@ -64,8 +67,8 @@ const computeWeightsKey = (matMuls: readonly Node[]): string => String(matMuls.m
 function areWeightsAlwaysUsedTogether(siblings: readonly Node[]): boolean {
   const key = computeWeightsKey(siblings);
   return siblings.every(({ inputs }) =>
-    [...(inputs[1]?.consumers ?? [])].every(
-      (consumer) => computeWeightsKey(findSiblingMatMuls(consumer.input)) === key,
+    [...(inputs[1]?.consumers ?? [])].every((consumer) =>
+      findSiblingSets(consumer.input).some((others) => others.includes(consumer) && computeWeightsKey(others) === key),
     ),
   );
 }
@@ -78,10 +81,9 @@ function replaceWithMergedMatMul(graph: Graph, siblings: readonly Node[], merged
   const outputChannelCounts = siblings.map(({ inputs }) => inputs[1]?.constant?.dims[1] ?? 0);
   const biasAdds = siblings.flatMap((matMul, index) => matchBiasAdd(matMul, outputChannelCounts[index]) ?? []);
   const allHaveBias = biasAdds.length === siblings.length;
-  let merged = inheritNameAndPrecision(
-    graph.addNode('MatMul', [first.input, mergedWeight], {}, `${first.id}_merged`),
-    first,
-  );
+  const mergedMatMul = graph.addNode('MatMul', [first.input, mergedWeight], {}, `${first.id}_merged`);
+  let merged = inheritNameAndPrecision(mergedMatMul, first);
+  mergedMatMul.layer = mergeLayerTags(siblings);
   if (allHaveBias) {
     const mergedBias = biasAdds.flatMap(({ bias }) => bias.numbers());
     merged = graph.op('Add', [merged, graph.constant(Tensor.from('float32', mergedBias))]);
@@ -97,7 +99,7 @@ export const mergeMatmuls: Rewrite = {
   apply(graph) {
     const siblingSets = graph
       .values()
-      .map(findSiblingMatMuls)
+      .flatMap(findSiblingSets)
       .filter((siblings) => siblings.length > 1 && areWeightsAlwaysUsedTogether(siblings));
     const mergedWeightsByKey = new Map<string, Value>();
     for (const siblings of iterateAndLogEditCount(graph, siblingSets)) {

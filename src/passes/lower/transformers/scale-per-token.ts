@@ -36,6 +36,15 @@ export function addMagnitudeBound(graph: Graph, x: Value, axis: number): Value {
   return graph.op('Add', [graph.op('Max', [max, negatedMin]), graph.scalar(ABS_MAX_EPSILON)]);
 }
 
+/**
+ * Divides each token of x by a bound on its magnitude, which puts all tokens in [-1, 1], so that one range suits them all.
+ * The caller must multiply a layer's result by `tokenScales` again.
+ */
+export function divideByTokenScales(graph: Graph, x: Value, channelAxis: number): { value: Value; tokenScales: Value } {
+  const tokenScales = addMagnitudeBound(graph, x, channelAxis);
+  return { value: graph.op('Div', [x, tokenScales], {}, `${x.name}_per_token`), tokenScales };
+}
+
 /** Scales each marked tensor per token for the int8 Gemms that read it. */
 export const scalePerToken: Rewrite = {
   name: 'scale-per-token',
@@ -47,9 +56,7 @@ export const scalePerToken: Rewrite = {
         .flatMap((node) => asLayer(node) ?? []);
       setScaling(x, 'none');
       if (!int8Gemms.length) continue;
-      const tokenScales = addMagnitudeBound(graph, x, 1);
-      // `_levelled` in a tensor's name means that each token's row is divided by its scale.
-      const normalized = graph.op('Div', [x, tokenScales], {}, `${x.name}_levelled`);
+      const { value: normalized, tokenScales } = divideByTokenScales(graph, x, CHANNEL_AXIS);
       // This mark makes a later pass equalize the per-channel ranges of the normalized tensor.
       setScaling(normalized, 'channels');
       for (const layer of int8Gemms) {
@@ -64,7 +71,7 @@ export const scalePerToken: Rewrite = {
         };
         node.setInput(0, normalized);
         node.dropInputsFrom(2);
-        graph.insertAfterProducer(node.output, addRescaleAndBias, `${node.id}_levelled`);
+        graph.insertAfterProducer(node.output, addRescaleAndBias, `${node.id}_per_token`);
       }
     }
   },

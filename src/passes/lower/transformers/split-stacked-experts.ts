@@ -135,7 +135,6 @@ function addExpertProducts(graph: Graph, original: Node, x: Value, weights: Valu
     const matMul = graph.addNode('MatMul', [x, weights[0]], {}, `${original.id}_expert`);
     inheritNameAndPrecision(matMul, original);
     matMul.name = matMul.id;
-    matMul.displayNameBeforeSplit = original.displayName;
     return matMul.output;
   }
   const groupSize = Math.ceil(weights.length / MAX_SPLIT_OUTPUTS);
@@ -156,7 +155,7 @@ function addExpertProducts(graph: Graph, original: Node, x: Value, weights: Valu
  *
  * @throws Unless `canSplitStackedExperts(node)` holds.
  */
-export function splitExperts(graph: Graph, node: Node): void {
+function splitExperts(graph: Graph, node: Node): void {
   const stack = required(matchStackedExperts(node), `stack of experts in "${node.displayName}"`);
   const weights = addExpertConstants(graph, stack);
   const rank = node.input.dims?.length ?? 0;
@@ -182,5 +181,14 @@ export const splitStackedExperts: Rewrite = {
       const stack = matchStackedExperts(node);
       if (stack && isReadOnlyAsExperts(stack.value)) splitExperts(graph, node);
     }
+  },
+};
+
+/** Splits only the MatMuls that are pinned to a scheme that needs two-axis matrices. */
+export const splitPinnedExperts: Rewrite = {
+  name: splitStackedExperts.name,
+  apply(graph) {
+    for (const node of iterateNodes(graph, 'MatMul'))
+      if (node.layer?.weightStorage === 'custom' && canSplitStackedExperts(node)) splitExperts(graph, node);
   },
 };

@@ -13,7 +13,8 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { findSharedWeights } from '../../../ir/graph/shared-weights.js';
 import { consumersExceptShapeOps, findFollowingActivation, WEIGHTED_OPS } from '../../../ir/operators.js';
 import { getWeightLimit } from '../../rounding/limits.js';
-import type { SensitivityMap } from '../sensitivity/tensor-sensitivity.js';
+import { ROUNDING_NOISE } from '../defaults.js';
+import type { SensitivityMap, TensorSensitivity } from '../sensitivity/tensor-sensitivity.js';
 import { predictActivationRoundingError, predictWeightRoundingError } from './rounding-noise.js';
 
 /** The relative error that quantizing one activation to 8 bits is predicted to add. */
@@ -33,6 +34,10 @@ export interface WeightError {
   /** The error if the layer runs in float and only stores its weights as int8. */
   weightOnly: number;
 }
+
+/** Returns the factor by which rounding noise understates the error of static quantization at a tensor. */
+const getStaticErrorFactor = ({ tokens }: TensorSensitivity): number =>
+  tokens ? ROUNDING_NOISE.staticErrorFactorOnTokens : 1;
 
 /**
  * The predicted quantization errors of one graph. A tensor that the sensitivity analysis did not reach has an error of
@@ -76,8 +81,10 @@ export class ErrorModel {
   predictTensorError(value: Value): TensorError {
     const sensitivity = this.#sensitivities.get(value.name);
     if (!sensitivity) return { rounding: 0, channelImbalance: 0 };
-    const rounding = predictActivationRoundingError(sensitivity, this.#equalizationExponents.get(value) ?? 0);
-    const channelImbalance = Math.max(0, predictActivationRoundingError(sensitivity, 0) - rounding);
+    const predict = (exponent: number): number =>
+      getStaticErrorFactor(sensitivity) * predictActivationRoundingError(sensitivity, exponent);
+    const rounding = predict(this.#equalizationExponents.get(value) ?? 0);
+    const channelImbalance = Math.max(0, predict(0) - rounding);
     return { rounding, channelImbalance, perTokenErrorRatio: sensitivity.tokens?.perTokenErrorRatio };
   }
 
@@ -94,7 +101,9 @@ export class ErrorModel {
     if (!input || !output) return undefined;
     const inputExponent = this.#equalizationExponents.get(node.input) ?? 0;
     return {
-      inIntegerKernel: predictWeightRoundingError(layer, input, output, inputExponent, getWeightLimit(layer, target)),
+      inIntegerKernel:
+        getStaticErrorFactor(input) *
+        predictWeightRoundingError(layer, input, output, inputExponent, getWeightLimit(layer, target)),
       // A float layer's input is not equalized, and no integer kernel restricts the range of its weights.
       weightOnly: predictWeightRoundingError(layer, input, output, 0, 'none'),
     };

@@ -28,7 +28,11 @@ export interface MinCutContext {
 export function addNodeTerms({ problem, errorModel, target, costModel }: MinCutContext, node: Node): void {
   // The boolean variable that is true if the node runs in int8. It is the constant `NEVER` if the node cannot.
   const isInteger = problem.variableFor(node);
-  problem.addCostUnless(isInteger, { name: 'float kernel', time: estimateFloatTime(node, target.costs) });
+  problem.addCostUnless(isInteger, {
+    name: 'float kernel',
+    nodes: [node],
+    time: estimateFloatTime(node, target.costs),
+  });
   if (isInteger === NEVER) return;
   problem.addCostIf(isInteger, { name: 'integer kernel', time: estimateIntegerTime(node, costModel) });
 

@@ -4,6 +4,7 @@
  * Every cost applies when one variable is true and another is false. Costs of that form are the edges of a graph, so
  * the cheapest assignment is a minimum cut. `ALWAYS` and `NEVER` are the constants true and false.
  */
+import type { LayerConfig } from '../../../common/api/plan.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { ALWAYS, NEVER, toVariable, type Variable } from './min-cut.js';
 
@@ -19,6 +20,15 @@ export interface Rescaling {
   granularity: 'channels' | 'rows';
   /** The time that it takes, in nanoseconds. */
   time: number;
+}
+
+/** One way to run some layers other than with static quantization, with its predicted time and error. */
+export interface LayerOption {
+  /** The layers' configuration. Absent if they compute in float. */
+  config?: LayerConfig;
+  /** The time, in nanoseconds. */
+  time: number;
+  error: number;
 }
 
 /** One source of time or of error. */
@@ -44,6 +54,10 @@ export interface Cost {
   error?: number;
   /** A way to trade this cost's error for time. */
   rescaling?: Rescaling;
+  /** For a float kernel: the nodes that it runs. */
+  nodes?: readonly Node[];
+  /** The alternatives to that kernel, of which the solver takes the cheapest in its place. */
+  options?: readonly LayerOption[];
   /** The name of the layer under which the report and the log list this error. */
   layerLabel?: string;
 }
@@ -65,12 +79,46 @@ export class MinCutProblem {
   variableCount = 2;
   /** The variable of each node that can run in the lower precision. Nodes that are fused share one. */
   readonly nodeVariables = new Map<Node, Variable>();
-  readonly terms: CostTerm[] = [];
+  terms: CostTerm[] = [];
+  /** The variables that `fix` has given a value. */
+  readonly fixedVariables = new Map<Variable, boolean>();
   /**
    * The error of storing each layer's weights as int8 while it runs in float. These errors do not affect the cut. They
    * decide afterwards which float layers get int8 weights.
    */
   readonly weightOnlyErrors = new Map<Node, number>();
+
+  /** Returns a copy, to which terms can be added without changing this problem. */
+  clone(): MinCutProblem {
+    const { variableCount, nodeVariables, weightOnlyErrors } = this;
+    const copy = Object.assign(new MinCutProblem(), {
+      variableCount,
+      nodeVariables,
+      weightOnlyErrors,
+      terms: [...this.terms],
+    });
+    for (const [variable, value] of this.fixedVariables) copy.fixedVariables.set(variable, value);
+    return copy;
+  }
+
+  /** Requires a variable to have a value, unless it has been given one already. */
+  fix(variable: Variable, value: boolean): void {
+    if (this.fixedVariables.has(variable)) return;
+    this.fixedVariables.set(variable, value);
+    if (value) this.addImplication(ALWAYS, variable);
+    else this.addImplication(variable, NEVER);
+  }
+
+  /** Ties the variables of some nodes together, and replaces their float kernels with the cheapest of these options. */
+  offerOptions(nodes: readonly Node[], options: readonly LayerOption[]): void {
+    const [first, ...others] = nodes.map((node) => this.variableFor(node));
+    for (const other of others) {
+      this.addImplication(first, other);
+      this.addImplication(other, first);
+    }
+    this.terms = this.terms.filter((term) => !term.nodes?.some((node) => nodes.includes(node)));
+    this.addCostUnless(first, { name: 'float kernel', nodes, options });
+  }
 
   newVariable(): Variable {
     return toVariable(this.variableCount++);

@@ -19,26 +19,23 @@ import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 /** All that the search needs to know about a plan. */
 type PlanWithError = Pick<PrecisionPlan, 'error'>;
 
-/** The inputs of the search. `Model` is whatever `build` makes of a plan. */
-export interface AccuracyTargetSearch<Model, Plan extends PlanWithError = PrecisionPlan> {
+/** The inputs of the search. */
+interface SearchInputs {
   /** The model's name, for the error message. */
   name: string;
   accuracyTarget: AccuracyTarget;
   /** The plans to try, from the fastest to the most accurate. */
-  plans: readonly Plan[];
+  plans: readonly PlanWithError[];
   /**
    * Why no more accurate plan exists, as a phrase that follows "cannot reach 40 dB", such as "even as weight-only
    * int8". Omitted if more accurate plans would be no faster than FP32.
    */
   mostAccuratePlanDescription?: string;
-  build(plan: Plan): Promise<Model>;
-  /** Returns one result for each set of samples on which the target must hold. */
-  evaluate(model: Model): Promise<MetricAccumulator[]>;
   job: Job;
 }
 
 /** One plan that was built and evaluated. */
-interface Trial {
+interface Measurement {
   planIndex: number;
   /** The measured error divided by the allowed error. */
   errorRatio: number;
@@ -47,9 +44,9 @@ interface Trial {
 /** The trials between which the fastest acceptable plan lies. */
 interface Bracket {
   /** The most accurate plan that missed the target. */
-  missed?: Trial;
+  missed?: Measurement;
   /** The fastest plan that met the target. */
-  met?: Trial;
+  met?: Measurement;
 }
 
 /** Returns the measured error divided by the error that the target allows. The target is met if this is at most 1. */
@@ -77,11 +74,7 @@ function computeErrorRatio(metrics: MetricAccumulator, { minSqnr, minAgreement }
  * samples.
  */
 function createTargetNotMetError(
-  {
-    name,
-    accuracyTarget,
-    mostAccuratePlanDescription,
-  }: Pick<AccuracyTargetSearch<unknown>, 'name' | 'accuracyTarget' | 'mostAccuratePlanDescription'>,
+  { name, accuracyTarget, mostAccuratePlanDescription }: SearchInputs,
   metrics: MetricAccumulator,
 ): KenosisError {
   const { minSqnr, minAgreement } = accuracyTarget;
@@ -110,8 +103,8 @@ function createTargetNotMetError(
 /** Estimates the predicted error that a plan must have to just meet the target. */
 function estimateRequiredError(
   plans: readonly PlanWithError[],
-  missed: Trial,
-  met: Trial | undefined,
+  missed: Measurement,
+  met: Measurement | undefined,
   buildCount: number,
 ): number {
   const missedError = plans[missed.planIndex].error;
@@ -141,39 +134,46 @@ function chooseNextPlan(
   return firstSufficientIndex > lastUntriedIndex ? undefined : Math.max(missed.planIndex + 1, firstSufficientIndex);
 }
 
-/**
- * Returns the model of the fastest plan that was found to meet the accuracy target.
- *
- * @throws KenosisError with the code `budget-not-met` if even the most accurate plan misses it.
- */
-export async function searchForAccuracyTarget<Model, Plan extends PlanWithError>(
-  search: AccuracyTargetSearch<Model, Plan>,
-): Promise<Model> {
-  const { accuracyTarget, plans, build, evaluate, job } = search;
-  const bracket: Bracket = {};
-  let bestModel: Model | undefined;
-  let planIndex = 0;
-  for (let buildCount = 1; ; buildCount++) {
-    const model = await build(plans[planIndex]);
-    const metricsPerSet = await evaluate(model);
+/** Picks plans while the caller builds and measures them, starting with the first. `Model` is whatever is built. */
+export class AccuracyTargetSearch<Model> {
+  readonly #bracket: Bracket = {};
+  #bestModel?: Model;
+  #planIndex = 0;
+  #buildCount = 0;
+
+  constructor(private readonly inputs: SearchInputs) {}
+
+  /**
+   * Takes the model of the current plan, with its metrics on each set of samples on which the target must hold.
+   *
+   * @returns The index of the plan to try next, or the fastest model that met the target, or the error if none did.
+   */
+  record(
+    model: Model,
+    metricsPerSet: readonly MetricAccumulator[],
+  ): { planIndex: number } | { keep: Model } | { missed: KenosisError } {
+    const { accuracyTarget, plans, job } = this.inputs;
+    const planIndex = this.#planIndex;
     const errorRatio = Math.max(...metricsPerSet.map((metrics) => computeErrorRatio(metrics, accuracyTarget)));
     const predictedSqnr = decibels(1, plans[planIndex].error).toFixed(1);
     job.log(
       `The plan predicted at ${predictedSqnr} dB has ${errorRatio.toFixed(2)} times the error that the accuracy target allows`,
     );
     if (errorRatio <= 1) {
-      bracket.met = { planIndex, errorRatio };
-      bestModel = model;
+      this.#bracket.met = { planIndex, errorRatio };
+      this.#bestModel = model;
     } else {
-      bracket.missed = { planIndex, errorRatio };
+      this.#bracket.missed = { planIndex, errorRatio };
     }
 
-    const nextIndex = chooseNextPlan(plans, bracket, buildCount);
-    if (nextIndex === undefined) {
-      if (bestModel === undefined) throw createTargetNotMetError(search, metricsPerSet[0]);
-      return bestModel;
+    const nextIndex = chooseNextPlan(plans, this.#bracket, ++this.#buildCount);
+    if (nextIndex !== undefined) {
+      this.#planIndex = nextIndex;
+      return { planIndex: nextIndex };
     }
-    planIndex = nextIndex;
+    return this.#bestModel === undefined
+      ? { missed: createTargetNotMetError(this.inputs, metricsPerSet[0]) }
+      : { keep: this.#bestModel };
   }
 }
 

@@ -6,6 +6,7 @@
  * is true for int8. A *term* is one cost in time or error, which is *active* under some assignments. A term's
  * `layerLabel` is the display name of the layer that its error is attributed to.
  */
+
 import type { Job } from '../../../common/job.js';
 import { decibels, sum } from '../../../common/math.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -21,7 +22,7 @@ import {
   solveWithFixedPrecisions,
 } from '../min-cut/pareto-front.js';
 import type { Cost, MinCutProblem } from '../min-cut/problem.js';
-import type { MixedPrecisionAnalysis } from '../mixed-precision-analysis.js';
+import type { CutAnalysis, MixedPrecisionAnalysis } from '../mixed-precision-analysis.js';
 import { computePlanLoss, getAllFloatPlan } from './select-plan.js';
 
 /** The most float layers that the log explains. Each explanation solves the allocation problem twice, which is slow. */
@@ -44,21 +45,23 @@ export interface LayerEstimate {
  */
 export function estimateLayers(
   { graph, problem, costModel }: MixedPrecisionAnalysis,
-  plan: PrecisionPlan,
+  isInt8: (node: Node) => boolean,
+  plan?: PrecisionPlan,
 ): LayerEstimate[] {
   const allInt8 = createUniformPlan(problem, true).assignment;
   const errorsByLayerName = new Map<string | undefined, number>();
   for (const term of problem.terms) {
     // A term's error is gone if the plan rescales its tensor, per channel or per token, before quantizing it.
-    if (!isTermActive(term, allInt8) || rescalesToRemoveError(plan, term)) continue;
+    if (!isTermActive(term, allInt8) || (plan && rescalesToRemoveError(plan, term))) continue;
     errorsByLayerName.set(term.layerLabel, (errorsByLayerName.get(term.layerLabel) ?? 0) + term.error);
   }
   const layers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && node.inputs[1]?.constant);
-  return layers.map((node) => {
-    const isInt8 = plan.assignment[problem.variableFor(node)];
-    const nanoseconds = isInt8 ? estimateIntegerTime(node, costModel) : estimateFloatTime(node, costModel.costs);
-    return { name: node.displayName, isInt8, error: errorsByLayerName.get(node.displayName) ?? 0, nanoseconds };
-  });
+  return layers.map((node) => ({
+    name: node.displayName,
+    isInt8: isInt8(node),
+    error: errorsByLayerName.get(node.displayName) ?? 0,
+    nanoseconds: isInt8(node) ? estimateIntegerTime(node, costModel) : estimateFloatTime(node, costModel.costs),
+  }));
 }
 
 function formatSqnr(error: number): string {
@@ -85,12 +88,18 @@ function findQuantizableLayers(graph: Graph, problem: MinCutProblem): Node[] {
 }
 
 /** Logs one line for each plan on the Pareto front. */
-export function logParetoFront({ graph, problem, plans, sensitivities }: MixedPrecisionAnalysis, job: Job): void {
+export function logParetoFront(
+  { graph, problem, sensitivities }: CutAnalysis,
+  plans: readonly PrecisionPlan[],
+  job: Job,
+): void {
   if (!sensitivities.size) job.log('No sensitivity analysis ran, so the plans are compared by time alone');
   const layers = findQuantizableLayers(graph, problem);
   for (const plan of plans) {
     const int8Count = layers.filter((node) => plan.assignment[problem.variableFor(node)]).length;
-    job.log(`Weighed ${describePlan(plans, plan)}: ${int8Count} of ${layers.length} layers in int8`);
+    const otherCount = layers.filter((node) => plan.options.get(node)?.config).length;
+    const others = otherCount ? `, and ${otherCount} with other quantization` : '';
+    job.log(`Weighed ${describePlan(plans, plan)}: ${int8Count} of ${layers.length} layers in int8${others}`);
   }
 }
 
@@ -126,10 +135,11 @@ function computeCostChanges(
  * Logs, for up to `MAX_EXPLAINED_LAYERS` layers that could run in int8 but that the plan leaves in float, how the time
  * and the SQNR would change if each layer alone switched to int8.
  */
-export function logFloatLayers({ graph, problem }: MixedPrecisionAnalysis, plan: PrecisionPlan, job: Job): void {
+export function logFloatLayers({ graph, problem }: CutAnalysis, plan: PrecisionPlan, job: Job): void {
   if (!job.isLogging) return;
+  // A layer with options is tied to the others that read its input, and a pinned one cannot switch at all.
   const floatLayers = findQuantizableLayers(graph, problem).filter(
-    (node) => !plan.assignment[problem.variableFor(node)],
+    (node) => !plan.assignment[problem.variableFor(node)] && !plan.options.has(node) && !node.layer?.config,
   );
   for (const node of floatLayers.slice(0, MAX_EXPLAINED_LAYERS)) {
     const changes = [...computeCostChanges(problem, plan, problem.variableFor(node))];

@@ -18,6 +18,8 @@ export interface ParetoFront {
    * default cost model would select.
    */
   untunedTime?: number;
+  /** Whether most of the time is in layers that may use dynamic quantization, whose activation transforms buy accuracy in small steps. */
+  isTransformer?: boolean;
 }
 
 /** A selected plan. */
@@ -42,8 +44,14 @@ function computePredictionPenalty(error: number): number {
  * Returns a penalty that falls linearly with the SQNR in dB. Unlike the default penalty, it tells apart errors that are
  * too small to change many predictions.
  */
-export function computeSqnrPenalty(error: number): number {
+function computeSqnrPenalty(error: number): number {
   return -PLAN_SELECTION.lossPerDecibel * Math.min(PLAN_SELECTION.maxUsefulSqnrDb, decibels(1, error));
+}
+
+/** Returns `computeSqnrPenalty` plus a steeper penalty for each dB by which the SQNR is short of the goal for transformers. */
+function computeTransformerPenalty(error: number): number {
+  const { goalSqnrDb, lossPerMissingDecibel } = PLAN_SELECTION.transformers;
+  return computeSqnrPenalty(error) + lossPerMissingDecibel * Math.max(0, goalSqnrDb - decibels(1, error));
 }
 
 /** Returns a plan's loss. Lower is better. */
@@ -75,7 +83,7 @@ export function predictsReliableSpeedup({ plans, untunedTime }: ParetoFront): bo
  * Returns the plans that are noticeably faster than FP32. Every selected int8 plan must keep `minSpeedup`, whereas
  * `minReliableSpeedup` is asked only of the fastest plan, to decide whether to use int8 at all.
  */
-function findPlansWithSpeedup(plans: readonly PrecisionPlan[]): PrecisionPlan[] {
+export function findPlansWithSpeedup(plans: readonly PrecisionPlan[]): PrecisionPlan[] {
   return plans.filter(({ time }) => time * PLAN_SELECTION.minSpeedup <= getAllFloatPlan(plans).time);
 }
 
@@ -98,19 +106,14 @@ export function selectPlan(front: ParetoFront, errorCorrection = 1): PlanSelecti
   const lowestLossPlan = findLowestLoss(eligiblePlans, (error) => computePredictionPenalty(errorCorrection * error));
 
   // 3. A slightly slower plan replaces `lowestLossPlan` if the gain in SQNR is worth the extra time.
+  const { maxRefinementSlowdown } = front.isTransformer ? PLAN_SELECTION.transformers : PLAN_SELECTION;
   const refinements = eligiblePlans.filter(
-    ({ time, error }) =>
-      error <= lowestLossPlan.error && time <= PLAN_SELECTION.maxRefinementSlowdown * lowestLossPlan.time,
+    ({ time, error }) => error <= lowestLossPlan.error && time <= maxRefinementSlowdown * lowestLossPlan.time,
   );
-  const plan = findLowestLoss(refinements, computeSqnrPenalty);
+  const plan = findLowestLoss(refinements, front.isTransformer ? computeTransformerPenalty : computeSqnrPenalty);
   const reason =
     plan === lowestLossPlan
       ? 'it has the lowest loss'
-      : 'it adds over 1 dB of SQNR for each 1% of time, compared with the plan with the lowest loss';
+      : 'its gain in SQNR over the plan with the lowest loss is worth the extra time';
   return { plan, reason };
-}
-
-/** Returns `first`, followed by the more accurate plans that are still faster than FP32 by the factor `minSpeedup`. */
-export function listPlansStartingAt(plans: readonly PrecisionPlan[], first: PrecisionPlan): PrecisionPlan[] {
-  return [first, ...findPlansWithSpeedup(plans).filter(({ error }) => error < first.error)];
 }

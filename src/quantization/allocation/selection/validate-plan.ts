@@ -13,14 +13,6 @@ import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 import { describePlan } from './explain.js';
 import { computePlanLoss, type ParetoFront, selectPlan } from './select-plan.js';
 
-/** A Pareto front of plans, and the means to try one. `Model` is whatever `build` makes of a plan. */
-export interface PlanValidation<Model> extends ParetoFront {
-  build(plan: PrecisionPlan): Promise<Model>;
-  /** Compares the model with FP32 on the validation set. */
-  evaluate(model: Model): Promise<MetricAccumulator>;
-  job: Job;
-}
-
 /**
  * Returns the lower of the outputs' numerical error (`meanError`, averaged over the outputs or their groups of columns)
  * and the error that their agreement with FP32 implies. Either can overstate the harm: near ties flip under a tiny
@@ -35,31 +27,55 @@ function computeMeasuredError(metrics: MetricAccumulator): number {
 }
 
 /**
- * Selects a plan, builds it and measures it. While the measured error exceeds the predicted one, the predictions are
- * scaled up by that ratio and the selection is repeated. Returns the built model with the lowest loss.
+ * Selects plans from a front while the caller builds and measures them. While the measured error exceeds the predicted
+ * one, the predictions are scaled up by that ratio and the selection is repeated. `Model` is whatever is built.
  */
-export async function buildAndValidatePlan<Model>(validation: PlanValidation<Model>): Promise<Model> {
-  const { plans, build, evaluate, job } = validation;
-  let { plan, reason } = selectPlan(validation);
-  let best: { plan: PrecisionPlan; model: Model; loss: number } | undefined;
-  for (let buildCount = 1; ; buildCount++) {
-    job.log(`Chose ${describePlan(plans, plan)}, because ${reason}`);
-    const model = await build(plan);
-    // A plan with no predicted error is not evaluated: it is all in float, or no sensitivity analysis ran.
-    const error = plan.error && Math.max(plan.error, computeMeasuredError(await evaluate(model)));
-    const loss = computePlanLoss({ time: plan.time, error });
-    if (!best || loss < best.loss) best = { plan, model, loss };
-    const wasUnderestimated = error > plan.error;
-    if (!wasUnderestimated || buildCount === PLAN_VALIDATION_DEFAULTS.maxBuilds) break;
+export class PlanValidation<Model> {
+  /** The plan to build next. */
+  solution: PrecisionPlan;
+  #best?: { plan: PrecisionPlan; model: Model; loss: number };
+  #buildCount = 0;
 
-    const errorCorrection = error / plan.error;
-    job.log(`The built model has ${errorCorrection.toFixed(1)} times the predicted error`);
-    const nextPlan = selectPlan(validation, errorCorrection).plan;
-    const expectedLoss = computePlanLoss({ time: nextPlan.time, error: errorCorrection * nextPlan.error });
-    if (nextPlan.error >= plan.error || expectedLoss > best.loss - PLAN_VALIDATION_DEFAULTS.minLossImprovement) break;
-    plan = nextPlan;
-    reason = 'it has the lowest loss after correcting for the measured error';
+  constructor(
+    private readonly front: ParetoFront,
+    private readonly job: Job,
+  ) {
+    const { plan, reason } = selectPlan(front);
+    this.solution = plan;
+    job.log(`Chose ${describePlan(front.plans, plan)}, because ${reason}`);
   }
-  if (best.plan !== plan) job.log(`Went back to ${describePlan(plans, best.plan)}, which measured better`);
-  return best.model;
+
+  /** Returns the plan to try after one whose error was this many times the predicted one, if any promises a lower loss. */
+  #selectAgain(errorCorrection: number, bestLoss: number): PrecisionPlan | undefined {
+    this.job.log(`The built model has ${errorCorrection.toFixed(1)} times the predicted error`);
+    const { plan } = selectPlan(this.front, errorCorrection);
+    const expectedLoss = computePlanLoss({ time: plan.time, error: errorCorrection * plan.error });
+    const isPromising =
+      plan.error < this.solution.error && expectedLoss <= bestLoss - PLAN_VALIDATION_DEFAULTS.minLossImprovement;
+    return isPromising ? plan : undefined;
+  }
+
+  /**
+   * Takes the model of `solution`, and its comparison with FP32 on the validation set if it has any predicted error.
+   *
+   * @returns The built model with the lowest loss, or undefined if `solution` now holds another plan to try.
+   */
+  record(model: Model, metrics?: MetricAccumulator): Model | undefined {
+    const { front, job, solution: plan } = this;
+    const error = Math.max(plan.error, metrics ? computeMeasuredError(metrics) : 0);
+    const loss = computePlanLoss({ time: plan.time, error });
+    const best = this.#best && this.#best.loss <= loss ? this.#best : { plan, model, loss };
+    this.#best = best;
+    const mayRetry = ++this.#buildCount < PLAN_VALIDATION_DEFAULTS.maxBuilds && error > plan.error;
+    const next = mayRetry ? this.#selectAgain(error / plan.error, best.loss) : undefined;
+    if (next) {
+      this.solution = next;
+      job.log(
+        `Chose ${describePlan(front.plans, next)}, because it has the lowest loss after correcting for the measured error`,
+      );
+      return undefined;
+    }
+    if (best.plan !== plan) job.log(`Went back to ${describePlan(front.plans, best.plan)}, which measured better`);
+    return best.model;
+  }
 }

@@ -30,6 +30,14 @@ type ErrorWeights = (valueIndex: number) => number;
  */
 type Relevance = Float32Array | undefined;
 
+/** Returns a relevance of 0 for the values of an output's padding tokens, which no caller reads. */
+function maskPadding({ values, attentionMask }: OutputTensor): Relevance {
+  return (
+    attentionMask &&
+    values.map((_, index) => Number(attentionMask[Math.floor((index * attentionMask.length) / values.length)] !== 0))
+  );
+}
+
 /**
  * Returns each column group's signal energy over all samples, by which its squared errors are divided:
  * - For probabilities p, it is min(Σp, Σ(1 - p)) / `probabilityErrorWeight`.
@@ -145,7 +153,9 @@ export function createOutputGradientSampler(
     );
     const groups = { ...schemaGroups, isGroupInUnitRange };
     const tensors = outputsBySample.map((sampleOutputs) => sampleOutputs[name]);
-    const relevances = relevanceBySample.map((relevanceByOutput) => relevanceByOutput[name]);
+    const relevances = relevanceBySample.map(
+      (relevanceByOutput, index) => relevanceByOutput[name] ?? maskPadding(tensors[index]),
+    );
     // The weighting is computed on first use, because an output whose head supplies its gradients never needs it.
     return { name, groups, getWeighting: once(() => createErrorWeighting(tensors, relevances, groups)) };
   });

@@ -2,6 +2,7 @@
  * The observer of the sensitivity analysis. It collects each tensor's per-channel range, and the per-channel sum of the
  * squares of the random gradients that are backpropagated to it.
  */
+
 import type { NamedTensors } from '../../../backends/runtime/session.js';
 import { required } from '../../../common/errors.js';
 import { staticChannelCount } from '../../../ir/graph/dims.js';
@@ -13,6 +14,8 @@ import { findSaturationBounds } from '../../../passes/patterns/gated-activations
 import { findTensorToObserve } from '../../observers/calibration-ranges.js';
 import { MinMaxObserver, type MinMaxStatistics } from '../../observers/min-max.js';
 import type { Observer } from '../../observers/run-observers.js';
+import type { TokenGradient } from './token-gradients.js';
+import { TokenGradientObserver } from './token-gradients.js';
 import {
   addTokenObserver,
   computeTokenStatistics,
@@ -40,6 +43,8 @@ export interface TensorSensitivity {
   sensitivity: Float64Array;
   /** The statistics for per-token quantization. Set only for a matrix with one row per token. */
   tokens?: TokenStatistics;
+  /** A sample of tokens with their gradients. Set only for the output of a Gemm that has one row per token. */
+  tokenGradients?: readonly TokenGradient[];
 }
 
 /** The results of a sensitivity analysis, by tensor name. */
@@ -94,6 +99,7 @@ interface OutputAccumulator {
  */
 export class SensitivityObserver implements Observer {
   readonly #minMaxObserver: MinMaxObserver;
+  readonly #tokenGradientObserver: TokenGradientObserver;
   readonly #squaredGradients = new Map<Value, OutputAccumulator>();
   readonly #tokenStatistics = new Map<Value, OutputAccumulator>();
 
@@ -111,6 +117,7 @@ export class SensitivityObserver implements Observer {
       observedTensors.map((tensor) => [tensor.name, staticChannelCount(tensor) ? CHANNEL_AXIS : undefined]),
     );
     this.#minMaxObserver = new MinMaxObserver(graph, channelAxes, [sampleCount]);
+    this.#tokenGradientObserver = new TokenGradientObserver(graph, tensors, gradients, sampleCount);
     for (const tensor of observedTensors) {
       const gradient = required(gradients.get(tensor), 'gradient');
       const outputName = graph.addOutput(addSquaredGradientSums(graph, gradient, tensor));
@@ -136,6 +143,7 @@ export class SensitivityObserver implements Observer {
   observe(outputs: NamedTensors): void {
     const datasetIndex = 0;
     this.#minMaxObserver.observe(outputs, datasetIndex);
+    this.#tokenGradientObserver.observe(outputs);
     for (const { outputName, totals } of [...this.#squaredGradients.values(), ...this.#tokenStatistics.values()]) {
       for (const [index, value] of asFloats(outputs[outputName]).entries()) {
         if (Number.isFinite(value)) totals[index] += value;
@@ -154,7 +162,8 @@ export class SensitivityObserver implements Observer {
       if (!minMax || !sensitivity) continue;
       const tokenTotals = this.#tokenStatistics.get(tensor)?.totals;
       const tokens = tokenTotals && computeTokenStatistics(tokenTotals, this.sampleCount);
-      sensitivities.set(tensor.name, { ...computeChannelRanges(tensor, minMax), sensitivity, tokens });
+      const tokenGradients = this.#tokenGradientObserver.getTokens(tensor.name);
+      sensitivities.set(tensor.name, { ...computeChannelRanges(tensor, minMax), sensitivity, tokens, tokenGradients });
     }
     return sensitivities;
   }

@@ -4,6 +4,7 @@
  * ONNX Runtime's integer Conv must requantize its output, which a DequantizeLinear (DQ) then turns back into floats.
  * Its integer Gemm can output floats directly. That is faster where requantization is slow, as it is in WebAssembly.
  */
+
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
 import {
   type CostModel,
@@ -23,6 +24,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { clipBounds, isReluLike } from '../../../ir/operators.js';
+import { inheritNameAndPrecision } from '../../../passes/rewrite.js';
 import type { QuantParams } from '../qdq-plan.js';
 import { POINTWISE_TO_GEMM_DEFAULTS } from './defaults.js';
 
@@ -110,7 +112,7 @@ export function replacePointwiseConvWithGemm(
   const nhwcInput = graph.op('Transpose', [quantizedInput], { perm: NCHW_TO_NHWC });
   const pixelRows = graph.op('DequantizeLinear', [graph.op('Flatten', [nhwcInput], { axis: 3 }), ...inputParams]);
   const gemm = graph.addNode('Gemm', [pixelRows, weight, ...optionalBias], { transB: 1 });
-  gemm.name = conv.name;
+  inheritNameAndPrecision(gemm, conv);
   let nhwcOutput = graph.op('Reshape', [gemm.output, addNhwcOutputShape(graph, conv, nhwcInput, convWeight.dims[0])]);
   if (activation) {
     // The removed Q also clipped at the top of its range. The Clip keeps that limit, because it stands in for the

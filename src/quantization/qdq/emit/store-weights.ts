@@ -7,9 +7,11 @@
  * `rowAxis`. A node's *float reason* records why it was chosen to stay in float. The reason 'exact' marks a
  * *precision-critical* layer, like a filter bank before a logarithm, which must keep float32 weights.
  */
+
 import type { Target } from '../../../backends/targets/targets.js';
 import { required } from '../../../common/errors.js';
 import type { Graph } from '../../../ir/graph/graph.js';
+import type { WeightStorage } from '../../../ir/graph/layer-tag.js';
 import { MASK_VALUE_THRESHOLD, mayBeAttentionMaskValue } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { getFloatReason, needsFloatWeights } from '../../../ir/graph/precision.js';
@@ -116,6 +118,7 @@ function storeEmbeddingTable(graph: Graph, table: Value, { quantized, scales }: 
     const indices = gather.inputs[1];
     const rows = graph.op('Gather', [quantizedTable, indices], {}, `${quantizedTable.name}_rows`);
     const rowScales = graph.op('Gather', [tableScales, indices], {}, `${tableScales.name}_rows`);
+    required(rows.producer, 'Gather').layer = gather.layer;
     graph.replace(gather.output, addCastAndScale(graph, rows, rowScales));
   }
 }
@@ -200,6 +203,16 @@ function replaceConstantWithComputed(value: Value, replacement: Value): void {
   replacement.producer?.setOutput(0, value);
 }
 
+const absMaxCache = new WeakMap<Tensor, number>();
+
+/** Whether a tensor's largest magnitude neither overflows float16, nor is so small that its values would lose their digits. */
+export function fitsFp16Storage(tensor: Tensor): boolean {
+  const absMax =
+    absMaxCache.get(tensor) ?? tensor.floats().reduce((largest, element) => Math.max(largest, Math.abs(element)), 0);
+  absMaxCache.set(tensor, absMax);
+  return absMax <= FP16_MAX && absMax > FP16_STORAGE_DEFAULTS.minAbsMax;
+}
+
 /**
  * Stores a constant as float16 behind a Cast, if its magnitudes suit that type.
  *
@@ -207,32 +220,54 @@ function replaceConstantWithComputed(value: Value, replacement: Value): void {
  *   int8's. If false, the constant is converted only if float16 holds every value exactly.
  */
 function storeAsFp16(graph: Graph, value: Value, tensor: Tensor, allowRounding: boolean): void {
+  if (!fitsFp16Storage(tensor)) return;
   const floats = tensor.floats();
-  const absMax = floats.reduce((largest, element) => Math.max(largest, Math.abs(element)), 0);
-  if (!(absMax <= FP16_MAX && absMax > FP16_STORAGE_DEFAULTS.minAbsMax)) return;
   const fp16 = Tensor.of({ type: 'float16', dims: tensor.dims, data: castValues('float16', floats) });
   if (!allowRounding && !fp16.floats().every((element, index) => element === floats[index])) return;
   replaceConstantWithComputed(value, addCastToFloat32(graph, graph.constant(fp16, `${value.name}_fp16`)));
 }
 
+/** The kinds of storage, starting with those that need a weight to stay as it is. */
+const STORAGE_PRECEDENCE: readonly WeightStorage[] = ['custom', 'fp32', 'fp16', 'int8'];
+
+/** Lists the storage that the plan gives each layer that reads a value, in this graph or in a subgraph. */
+function listPlannedStorage(graph: Graph, value: Value): WeightStorage[] {
+  return [...value.consumers].flatMap((consumer) => {
+    if (consumer.layer) return consumer.layer.weightStorage ?? [];
+    if (['Identity', 'Transpose'].includes(consumer.type)) return listPlannedStorage(graph, consumer.output);
+    return readCachedBodies(graph, consumer).flatMap((body) => {
+      const innerValue = body.find(value.name);
+      return innerValue ? listPlannedStorage(body, innerValue) : [];
+    });
+  });
+}
+
+/** Returns the storage that the plan gives a layer's float32 weight, or undefined for any other constant. */
+function findPlannedStorage(graph: Graph, value: Value): WeightStorage | undefined {
+  if (value.constant?.type !== 'float32' || value.constant.dims.length < 2 || graph.outputs.includes(value))
+    return undefined;
+  const planned = listPlannedStorage(graph, value);
+  return STORAGE_PRECEDENCE.find((storage) => planned.includes(storage));
+}
+
 /**
- * Stores a graph's large float32 constants as float16, in place, and returns the graph. Constants that excluded or
- * precision-critical nodes read, or whose values do not suit float16, stay float32. The schemes that write no Q/DQ
- * pairs, such as group-wise and dynamic quantization, call this for the constants that they leave in float.
+ * Stores the weights that are still float32 as the plan says, and the other large float32 constants as float16, in place.
+ * Constants that excluded or precision-critical nodes read, or whose values do not suit float16, stay float32.
  */
-export function storeLargeConstantsAsFp16(graph: Graph): Graph {
+export function storeRemainingConstants(graph: Graph, target: Target): void {
   const criticalLayers = findLayersBeforeLogOrRoot(graph);
   // A large constant that a subgraph reads is assumed to be a weight.
   const toleratesRounding = (node: Node): boolean =>
     node.mayHaveSubgraphs || WEIGHTED_OPS.has(node.type) || node.type === 'Add';
+  const plannedWeights = new Set(graph.values().filter((value) => findPlannedStorage(graph, value)));
   for (const value of graph.values()) {
     const tensor = value.constant;
-    if (!tensor || !isLargeFloat32(tensor) || graph.outputs.includes(value)) continue;
+    if (!tensor || !isLargeFloat32(tensor) || graph.outputs.includes(value) || plannedWeights.has(value)) continue;
     const consumers = [...value.consumers];
     if (feedsExcludedNode(graph, value) || consumers.some((node) => criticalLayers.has(node))) continue;
     storeAsFp16(graph, value, tensor, consumers.every(toleratesRounding));
   }
-  return graph;
+  compressConstants(graph, [...plannedWeights], new Map(), target);
 }
 
 /**
@@ -246,7 +281,7 @@ function isCompressible(graph: Graph, value: Value, tensor: Tensor): boolean {
 }
 
 /**
- * Stores each compressible constant among `values` as int8 if it is a weight or an embedding table that can be
+ * Stores each layer's weight among `values` as the plan says. Any other compressible constant becomes int8 if it is a weight or an embedding table that can be
  * quantized by rows, and otherwise as float16 where `storeAsFp16` allows.
  */
 function compressConstants(
@@ -264,13 +299,16 @@ function compressConstants(
 
   for (const value of iterateAndLogEditCount(graph, values)) {
     const tensor = value.constant;
-    if (!tensor || !isCompressible(graph, value, tensor)) continue;
-    const consumers = [...value.consumers];
+    const storage = findPlannedStorage(graph, value);
+    if (!tensor || storage === 'custom' || storage === 'fp32') continue;
+    if (storage === 'fp16') {
+      if (!feedsExcludedNode(graph, value)) storeAsFp16(graph, value, tensor, true);
+      continue;
+    }
+    if (!isCompressible(graph, value, tensor)) continue;
 
-    // A text-to-speech model rounds its phoneme durations to whole frames, so a small error in them changes the audio's
-    // length. The float reason 'durations' marks the nodes that compute those durations.
-    const feedsDurations = consumers.some((node) => getFloatReason(node) === 'durations' && needsFloatWeights(node));
-    const rowAxis = isEmbeddingTable(value) && !feedsDurations ? 0 : findRowAxis(graph, value, tensor);
+    const consumers = [...value.consumers];
+    const rowAxis = isEmbeddingTable(value) ? 0 : findRowAxis(graph, value, tensor);
     const tiedWeight = tiedWeights.get(value.name);
     let rows: QuantizedRows | undefined;
     if (tiedWeight) rows = toQuantizedRows(tiedWeight, tensor.dims);
@@ -303,15 +341,18 @@ export function createCompressRemainingConstantsPass(tiedWeights: ReadonlyMap<st
 }
 
 /**
- * Returns the pass that compresses the constants that only unquantized subgraphs read.
+ * Returns the pass that compresses the constants that `createCompressRemainingConstantsPass` had to leave: those of If
+ * branches that were not flattened, and weights that a layer with `custom` storage was still reading.
  *
- * @param flattenedGraph The graph that was quantized, into which some If branches were inlined. The constants of the
- *   other branches have no consumer in it, so `createCompressRemainingConstantsPass` skipped them.
+ * @param flattenedGraph The graph on which that pass ran. The constants of the other branches have no consumer in it.
  */
-export function createSubgraphWeightCompressionPass(flattenedGraph: Graph): Pass {
-  const wasSkipped = ({ name }: Value): boolean => flattenedGraph.find(name)?.consumers.size === 0;
+export function createLateWeightCompressionPass(flattenedGraph: Graph): Pass {
   return {
     name: 'store-weights',
-    apply: (graph, { target }) => compressConstants(graph, graph.values().filter(wasSkipped), new Map(), target),
+    apply(graph, { target }) {
+      const wasLeft = (value: Value): boolean =>
+        flattenedGraph.find(value.name)?.consumers.size === 0 || findPlannedStorage(graph, value) !== undefined;
+      compressConstants(graph, graph.values().filter(wasLeft), new Map(), target);
+    },
   };
 }

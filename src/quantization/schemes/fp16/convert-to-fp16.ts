@@ -16,7 +16,6 @@ import { SHAPE_READING_OPS } from '../../../ir/operators.js';
 import { withLiftedConstants } from '../../../passes/lift-constants.js';
 import { recordShapes } from '../../../passes/record-shapes.js';
 import { type FlattenedPart, flattenBranches } from '../../prepare/flatten-branches.js';
-import { storeLargeConstantsAsFp16 } from '../../qdq/emit/store-weights.js';
 import { FP16_DEFAULTS } from './defaults.js';
 import { findStoredConstant, listFloatOperands, selectFp16Nodes } from './select-fp16-nodes.js';
 
@@ -94,5 +93,5 @@ export function convertPartToFp16(
   const fp16Nodes = selectFp16Nodes(graph, maxMagnitudes, { isSynthetic, hasBranches: hasFlattenedBranches });
   job.log(`${formatCount(fp16Nodes.size, 'node')} compute in float16`);
   convertNodes(graph, fp16Nodes);
-  return storeLargeConstantsAsFp16(restoreBranches(graph));
+  return restoreBranches(graph);
 }

@@ -31,4 +31,10 @@ export const FP16_DEFAULTS = {
    * never taken stays in fp32. Empirical. More runs find rarer branches, and take more memory.
    */
   branchDiscoveryCalls: 32,
+  /**
+   * The number of calibration samples on which the model is run before the conversion, to find which branches of its
+   * If nodes are taken. Empirical. More samples find rarer branches, but take more memory: one sample can call a graph
+   * many times, as in text generation, and the inputs of those calls are kept.
+   */
+  branchDiscoverySamples: 16,
 } as const;

@@ -172,6 +172,7 @@ export function selectFp16Nodes(
   const eligibleNodes = findFeatureNodes(graph, loadTimeValues).filter(
     (node) =>
       FP16_SAFE_OPS.has(node.typeUnlessExcluded) &&
+      node.layer?.weightStorage !== 'fp32' &&
       !sensitiveNodes.has(node) &&
       !triggersRuntimeBug(node) &&
       [...listFloatOperands(node), ...node.results].every(fitsFp16Range) &&

@@ -1,10 +1,21 @@
-/** Tuning values shared by the MatMul schemes: dynamic int8, group-wise int8 and group-wise int4. */
+/** Tuning values shared by the matrix schemes: dynamic int8, group-wise int8 and group-wise int4. */
 
 export const MATMUL_DEFAULTS = {
   /**
-   * The number of weights that share one scale in an embedding table that only Gather reads, when the model's MatMuls
-   * have per-channel scales. No MatMul kernel reads such a table, so it can still be group-wise. Empirical. Smaller
-   * groups are more accurate and store more scales.
+   * The output error that a dynamically quantized layer's weights cause when rounded with GPTQ, as a fraction of the error
+   * when rounded to nearest. Empirical. A higher value favours the transforms that even out the weights, such as rotation.
    */
-  embeddingGroupSize: 64,
+  gptqResidualFraction: 0.3,
+  /**
+   * The error of dynamically quantized layers, as a multiple of the estimate. The estimate sees few tokens, and allocation
+   * prefers the transforms for which it came out low by chance. Empirical. A higher value buys more transforms.
+   */
+  dynamicErrorFactor: 1.7,
+  /** The number of a matrix's output channels whose rounding error is estimated. Empirical. More are steadier, and slower. */
+  estimatedOutputChannels: 24,
+  /**
+   * If more than this fraction of an output channel's weights are rounded to zero, their rounding is simulated instead of
+   * being treated as noise. Empirical. A lower value simulates more channels, which takes longer.
+   */
+  coarseZeroFraction: 0.2,
 } as const;

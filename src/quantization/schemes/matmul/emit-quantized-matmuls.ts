@@ -15,7 +15,6 @@
  * Some suffixes in the names of generated tensors and nodes need explaining:
  *
  * - `gains`: the smoothing scales of the input channels.
- * - `loud_channels`, `loud_weights`: the outlier channels, which bypass quantization, and their float weights.
  * - `whole`: the sum of the quantized product and the outlier channels' product.
  * - `stretch_N`: the product with the Nth slice, from the second slice on.
  * - `spread`: the group scales, repeated for each channel of their group.
@@ -23,66 +22,80 @@
  */
 
 import type { Target } from '../../../backends/targets/targets.js';
-import { decomposeUnsupportedGelus } from '../../../ir/graph/gelu.js';
+import { required } from '../../../common/errors.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
-import { editAllScopes } from '../../../ir/onnx/bodies.js';
 import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
 import { consumersExceptShapeOps } from '../../../ir/operators.js';
-import { inferShapes } from '../../../ir/shapes/infer.js';
-import { findMatrixUses, type MatrixUse, type WeightMatrix } from '../../../passes/patterns/weight-matrices.js';
+import { divideByTokenScales } from '../../../passes/lower/transformers/scale-per-token.js';
+import { findMatrixUse, type MatrixUse, type WeightMatrix } from '../../../passes/patterns/weight-matrices.js';
 import { inheritNameAndPrecision } from '../../../passes/rewrite.js';
+import type { ActivationTransforms } from '../../transforms/dynamic/activation-transforms.js';
 import { getHadamardMatrix } from '../../transforms/dynamic/hadamard-rotation.js';
+import type { EmitScope, LayerEmitter } from '../scheme.js';
 import type { QuantizedSlice, QuantizedWeight } from './quantize-matrices.js';
-
-/** The lower bound on a per-token scale, which keeps an all-zero token from being divided by zero. */
-const MIN_TOKEN_SCALE = 1e-12;
 
 /** Which input transforms a preceding normalization has absorbed into its own weights. */
 type FoldedTransforms = 'none' | 'scales' | 'scales-and-means';
 
-/**
- * Whether a no-op must follow a group-wise MatMul. Otherwise the runtime would first fuse the MatMul with a following
- * Relu, Clip or Add of a computed tensor, and then fail to fuse it with its DequantizeLinear.
- */
-function needsFusionBarrier({ inputs, output }: Node): boolean {
-  const bias = inputs[2];
-  // A Gemm's bias is emitted as an Add directly after the MatMul.
-  if (bias) return !bias.constant;
-  const wouldFuseWithMatMul = ({ type, operands }: Node): boolean =>
-    type === 'Relu' || type === 'Clip' || (type === 'Add' && !operands.some(({ constant }) => constant));
-  return [...output.consumers].some(wouldFuseWithMatMul);
+/** Returns a Gemm's bias, unless it has none or its bias is all zeros. */
+function findNonZeroBias({ inputs: [, , bias] }: Node): Value | undefined {
+  return bias?.constant?.floats().every((value) => value === 0) ? undefined : bias;
 }
 
-/** Emits the quantized layers of one graph or subgraph. Every weight is stored once, in the outermost graph. */
-class MatmulEmitter {
-  /**
-   * @param root The outermost graph.
-   * @param graph The graph or subgraph that gets the new nodes.
-   * @param storedNames The initializer name of each tensor that is already stored. All emitters of one model share it.
-   */
-  constructor(
-    private readonly root: Graph,
-    private readonly graph: Graph,
-    private readonly storedNames: Map<Tensor, string>,
-    private readonly target: Target,
-  ) {}
+/** The activations that the runtime fuses into a float Gemm. */
+const GEMM_ACTIVATIONS = /^(Relu|Clip|Sigmoid|Tanh|LeakyRelu|HardSigmoid|Elu|Selu|Softplus|Softsign|ThresholdedRelu)$/;
 
-  /**
-   * Stores a tensor in the outermost graph unless it is there already, and returns the value that refers to it in this
-   * graph.
-   */
-  #store(tensor: Tensor, nameHint: string): Value {
-    const name = this.storedNames.get(tensor) ?? this.root.constant(tensor, nameHint).name;
-    this.storedNames.set(tensor, name);
-    return this.graph.define(name);
+/**
+ * Whether a no-op must follow a group-wise MatMul. Otherwise the runtime would first fuse the MatMul with what follows, and
+ * then fail to fuse it with its DequantizeLinear. That happens with a Relu, a Clip or an Add of a computed tensor, and with
+ * a bias and then an activation.
+ *
+ * @param hasCenteringBias Whether mean centering adds a bias of its own.
+ */
+function needsFusionBarrier(node: Node, hasCenteringBias: boolean): boolean {
+  const isBias = ({ type, operands }: Node): boolean => type === 'Add' && operands.some(({ constant }) => constant);
+  const isActivated = ({ soleConsumer }: Value): boolean => GEMM_ACTIVATIONS.test(soleConsumer?.type ?? '');
+  // A Gemm's bias is emitted as an Add directly after the MatMul.
+  const bias = findNonZeroBias(node);
+  if (bias && !bias.constant && !hasCenteringBias) return true;
+  if (bias || hasCenteringBias) return isActivated(node.output);
+  return [...node.output.consumers].some((next) =>
+    isBias(next) ? isActivated(next.output) : /^(Relu|Clip|Add)$/.test(next.type),
+  );
+}
+
+/** A layer's input after its activation transforms. */
+interface TransformedInput {
+  value: Value;
+  /** The scale by which each token was divided, if it was. */
+  tokenScales?: Value;
+}
+
+/** Returns the quantized weight of a node, or undefined if the node stays in float. */
+type WeightLookup = (node: Node) => QuantizedWeight | undefined;
+
+/** Emits the quantized layers of one graph or subgraph. */
+class MatmulEmitter {
+  private readonly graph: Graph;
+  /** The transformed forms of each input. Layers whose weights have the same `transforms` object share one. */
+  readonly #transformedInputs = new Map<Value, Map<ActivationTransforms, TransformedInput>>();
+  /** The DynamicQuantizeLinear of each transformed input. */
+  readonly #quantizers = new Map<Value, Node>();
+
+  constructor(
+    private readonly scope: EmitScope,
+    private readonly findWeight: WeightLookup,
+    private readonly target: Target,
+  ) {
+    this.graph = scope.graph;
   }
 
   #storeSlice({ name }: WeightMatrix, slice: QuantizedSlice): { quantized: Value; scales: Value } {
     return {
-      quantized: this.#store(slice.quantized, `${name}_quantized`),
-      scales: this.#store(slice.scales, `${name}_scale`),
+      quantized: this.scope.store(slice.quantized, `${name}_quantized`),
+      scales: this.scope.store(slice.scales, `${name}_scale`),
     };
   }
 
@@ -114,7 +127,7 @@ class MatmulEmitter {
     const { graph } = this;
     // A zero in a Reshape's shape keeps that dimension as it is.
     const leadingDims = Array<number>(Math.max(0, rank - 1)).fill(0);
-    const hadamard = this.#store(getHadamardMatrix(blockSize), 'hadamard');
+    const hadamard = this.scope.store(getHadamardMatrix(blockSize), 'hadamard');
     const blockedShape = rank ? [...leadingDims, inputChannels / blockSize, blockSize] : [-1, blockSize];
     const blocks = graph.op('Reshape', [value, graph.ints(blockedShape)]);
     // The matrix is orthogonal, so its transpose is its inverse.
@@ -167,8 +180,11 @@ class MatmulEmitter {
   #emitDynamicProduct(input: Value, { node, matrix }: MatrixUse, slice: QuantizedSlice): Value {
     const { graph } = this;
     const { quantized: quantizedWeights, scales: weightScales } = this.#storeSlice(matrix, slice);
-    const quantizer = graph.addNode('DynamicQuantizeLinear', [input], {}, `${node.id}_input`);
-    for (const index of [1, 2]) quantizer.setOutput(index, graph.createValue(quantizer.id));
+    const quantizer =
+      this.#quantizers.get(input) ?? graph.addNode('DynamicQuantizeLinear', [input], {}, `${node.id}_input`);
+    for (const index of [1, 2])
+      if (!quantizer.outputs[index]) quantizer.setOutput(index, graph.createValue(quantizer.id));
+    this.#quantizers.set(input, quantizer);
     const [quantizedInput, inputScale, inputZeroPoint] = quantizer.results;
     const matmulInputs = [quantizedInput, this.#transpose(quantizedWeights), inputZeroPoint];
     const sums = inheritNameAndPrecision(graph.addNode('MatMulInteger', matmulInputs, {}, `${node.id}_sums`), node);
@@ -191,13 +207,13 @@ class MatmulEmitter {
   }
 
   /**
-   * Folds a layer's input transforms into the normalization that produces its input, if no other node reads that
-   * input's values. Any Mul by a per-channel constant, such as the gamma that ends an RMSNorm, can absorb the smoothing
+   * Folds a layer's input transforms into the normalization that produces its input, if every reader of
+   * that input has the same transforms. Any Mul by a per-channel constant, such as the gamma that ends an RMSNorm, can absorb the smoothing
    * scales. A LayerNormalization can also absorb the means, in beta.
    */
   #foldIntoNormalization(
     input: Value,
-    { inputScales, centering, outliers }: QuantizedWeight,
+    { inputScales, centering, outliers, transforms }: QuantizedWeight,
     channels: number,
   ): FoldedTransforms {
     const norm = input.producer;
@@ -208,7 +224,10 @@ class MatmulEmitter {
       norm.typeUnlessExcluded === 'Mul'
         ? !beta
         : norm.typeUnlessExcluded === 'LayerNormalization' && beta && gamma !== beta;
-    if (!gamma || !canAbsorb || input.isVisibleOutsideGraph || consumersExceptShapeOps(input).length > 1) return 'none';
+    const hasOtherReader = consumersExceptShapeOps(input).some(
+      (node) => this.findWeight(node)?.transforms !== transforms,
+    );
+    if (!gamma || !canAbsorb || input.isVisibleOutsideGraph || hasOtherReader) return 'none';
 
     const scales = inputScales?.floats();
     const means = centering?.means.floats();
@@ -243,7 +262,7 @@ class MatmulEmitter {
     nameSuffix: string,
     attributes = {},
   ): Value {
-    const constant = this.#store(tensor, `${matrix.name}_${nameSuffix}`);
+    const constant = this.scope.store(tensor, `${matrix.name}_${nameSuffix}`);
     return this.graph.op(op, [value, constant], attributes, `${node.id}_by_${nameSuffix}`);
   }
 
@@ -264,25 +283,25 @@ class MatmulEmitter {
     return input;
   }
 
-  /**
-   * Emits each token's largest absolute value. Dividing by it puts all tokens in [-1, 1], so that one range suits them
-   * all.
-   */
-  #emitTokenScales(input: Value): Value {
-    const { graph } = this;
-    const magnitudes = graph.reduce('ReduceMax', graph.op('Abs', [input]), [-1], 1).output;
-    return graph.op('Clip', [magnitudes, graph.scalar(MIN_TOKEN_SCALE)]);
+  /** Emits all the transforms of a layer's input, unless an earlier layer has emitted the same ones. */
+  #emitInputTransforms(use: MatrixUse, weight: QuantizedWeight): TransformedInput {
+    const { transforms } = weight;
+    const forms = this.#transformedInputs.get(use.node.input) ?? new Map<ActivationTransforms, TransformedInput>();
+    this.#transformedInputs.set(use.node.input, forms);
+    const existing = forms.get(transforms);
+    if (existing) return existing;
+    const value = this.#emitChannelTransforms(use, weight);
+    const transformed = transforms.perToken ? divideByTokenScales(this.graph, value, -1) : { value };
+    forms.set(transforms, transformed);
+    return transformed;
   }
 
   /** Emits a quantized MatMul or Gemm with its activation transforms, and returns its output. */
   emitLayer(use: MatrixUse, weight: QuantizedWeight): Value {
     const { graph } = this;
     const { node } = use;
-    const { slices, transforms, centering, outliers } = weight;
-
-    const transformed = this.#emitChannelTransforms(use, weight);
-    const tokenScales = transforms.perToken ? this.#emitTokenScales(transformed) : undefined;
-    const input = tokenScales ? graph.op('Div', [transformed, tokenScales]) : transformed;
+    const { slices, centering, outliers } = weight;
+    const { value: input, tokenScales } = this.#emitInputTransforms(use, weight);
 
     const products = slices.map((slice) => this.#emitProduct(input, use, slice));
     // Each product inherited the layer's name, and node names must be unique.
@@ -291,20 +310,21 @@ class MatmulEmitter {
     let output = this.#concatIfSeveral(products, -1);
 
     if (tokenScales) output = graph.op('Mul', [output, tokenScales]);
-    if (centering && !this.#foldIntoBias(node, centering.bias)) {
-      output = this.#applyWithConstant(use, 'Add', output, centering.bias, 'mean_bias');
-    } else if (slices[0].groupSize && (outliers || needsFusionBarrier(node))) {
-      // A Concat of one input is the no-op barrier. The Add in the branch above has the same effect.
-      output = graph.op('Concat', [output], { axis: -1 }, `${node.id}_barrier`);
-    }
+    const centeringBias = centering && !this.#foldIntoBias(node, centering.bias) ? centering.bias : undefined;
+    const needsBarrier = (outliers && !centeringBias) || needsFusionBarrier(node, centeringBias !== undefined);
+    // A Concat of one input is the no-op barrier.
+    if (slices[0].groupSize && needsBarrier) output = graph.op('Concat', [output], { axis: -1 }, `${node.id}_barrier`);
+    if (centeringBias) output = this.#applyWithConstant(use, 'Add', output, centeringBias, 'mean_bias');
     if (outliers) {
-      const outlierInput = this.#applyWithConstant(use, 'Gather', node.input, outliers.channels, 'loud_channels', {
+      const outlierInput = this.#applyWithConstant(use, 'Gather', node.input, outliers.channels, 'outlier_channels', {
         axis: -1,
       });
-      const outlierProduct = this.#applyWithConstant(use, 'MatMul', outlierInput, outliers.weights, 'loud_weights');
+      const stored = this.scope.store(outliers.weights, `${use.matrix.name}_outlier_weights`);
+      const outlierWeights = this.#castToFloat32(stored, outliers.weights.type);
+      const outlierProduct = graph.op('MatMul', [outlierInput, outlierWeights], {}, `${node.id}_outlier_product`);
       output = graph.op('Add', [output, outlierProduct], {}, `${node.id}_whole`);
     }
-    const bias = node.inputs[2];
+    const bias = findNonZeroBias(node);
     return bias ? graph.op('Add', [output, bias], {}, `${node.id}_biased`) : output;
   }
 
@@ -338,33 +358,21 @@ class MatmulEmitter {
     const scales = assemble(storedSlices.map((slice) => slice.scales));
     const dequantized = this.#dequantizeRows(quantized, scales, use, slices[0]);
     const rows = gathersFirst ? dequantized : gatherRows(dequantized);
+    required((gathersFirst ? quantized : rows).producer, 'Gather').layer = node.layer;
     // An embedding that is tied to a rotated layer is stored rotated, so its rows are rotated back.
     return transforms.rotationSize ? this.#rotate(rows, matrix, transforms.rotationSize, { inverse: true }) : rows;
   }
 }
 
-/**
- * Returns a copy of a model with its matrices quantized, including those used in subgraphs. Group-wise weights need
- * opset 21.
- * @param findWeight Returns the quantized weight for a matrix, or undefined to leave it in float.
- */
-export function emitQuantizedMatmuls(
-  model: Graph,
-  findWeight: (matrix: WeightMatrix) => QuantizedWeight | undefined,
-  target: Target,
-): Graph {
-  const root = model.clone();
-  const storedNames = new Map<Tensor, string>();
-  editAllScopes(root, (graph) => {
-    inferShapes(graph);
-    const emitter = new MatmulEmitter(root, graph, storedNames, target);
-    for (const use of findMatrixUses(graph)) {
-      const weight = findWeight(use.matrix);
-      if (weight)
-        graph.replace(use.node.output, use.isLookup ? emitter.emitLookup(use, weight) : emitter.emitLayer(use, weight));
-    }
-    decomposeUnsupportedGelus(graph);
-  });
-  root.prune();
-  return root;
+/** Returns the function that writes each layer for which `findWeight` has a weight. Group-wise weights need opset 21. */
+export function createMatmulEmitter(findWeight: WeightLookup, target: Target): LayerEmitter {
+  const emitters = new WeakMap<Graph, MatmulEmitter>();
+  return (node, scope) => {
+    const use = findMatrixUse(node, 1);
+    const weight = findWeight(node);
+    if (!use || !weight) return undefined;
+    const emitter = emitters.get(scope.graph) ?? new MatmulEmitter(scope, findWeight, target);
+    emitters.set(scope.graph, emitter);
+    return use.isLookup ? emitter.emitLookup(use, weight) : emitter.emitLayer(use, weight);
+  };
 }

@@ -9,18 +9,19 @@ import { isWorthSendingToWorker, MAX_CONCURRENT_TASKS, runOnAnyThread } from '..
 import type { Target } from '../../../backends/targets/targets.js';
 import type { Job } from '../../../common/job.js';
 import { mapConcurrently } from '../../../common/map-concurrently.js';
-import { Tensor } from '../../../ir/graph/tensor.js';
+import { castValues, Tensor } from '../../../ir/graph/tensor.js';
 import { packInt4Tensor, sliceRows } from '../../../ir/onnx/tensors.js';
 import {
   fitGroupSize,
   getMatrixStrides,
   type LoadedMatrix,
   loadMatrix,
-  MatrixMap,
+  type MatrixMap,
   type ModelMatrix,
   type WeightMatrix,
 } from '../../../passes/patterns/weight-matrices.js';
 import type { InputRowsByMatrix } from '../../observers/input-rows.js';
+import { fitsFp16Storage } from '../../qdq/emit/store-weights.js';
 import { getSaturationSafeLimit } from '../../rounding/limits.js';
 import { type RoundedMatrix, roundMatrix, transformAndRound } from '../../rounding/round-matrix.js';
 import {
@@ -29,7 +30,6 @@ import {
   type TransformConstraints,
   type WeightFormat,
 } from '../../transforms/dynamic/activation-transforms.js';
-import { MATMUL_DEFAULTS } from './defaults.js';
 
 /** A run of consecutive output channels of a matrix, all rounded to one bit width. */
 export type QuantizedSlice = Omit<RoundedMatrix, 'quantized' | 'scales'> & {
@@ -65,7 +65,7 @@ export interface QuantizedWeight {
 export type QuantizedWeightMap = MatrixMap<QuantizedWeight | undefined>;
 
 /** The statistics and settings with which all matrices of a model are quantized. */
-export interface MatrixQuantizationContext extends TransformConstraints {
+export interface MatrixQuantizationContext extends Pick<TransformConstraints, 'preservesZeroTokens'> {
   /**
    * Sampled input rows and Hessians for each matrix. Without them there are no transforms, and weights are rounded to
    * nearest.
@@ -75,10 +75,12 @@ export interface MatrixQuantizationContext extends TransformConstraints {
   job: Job;
 }
 
-/** A range of a matrix's output channels. It includes `from` and excludes `to`. */
-export interface OutputSlice {
-  from: number;
-  to: number;
+/** One matrix to round. */
+interface RoundingRequest extends ModelMatrix, Pick<TransformConstraints, 'costProfile'> {
+  /** The bit width and the largest group size. With no group size, the matrix gets per-channel scales. */
+  format: WeightFormat;
+  /** The activation transforms. If absent, they are chosen for this matrix alone. */
+  transforms?: ActivationTransforms;
 }
 
 /** Converts a rounded matrix to tensors, as one slice that covers all its output channels. */
@@ -108,7 +110,7 @@ function multiplyRowByMatrix(
   return Tensor.from('float32', totals);
 }
 
-/** Returns the float weights of some input channels, shaped [selected channels][output channels]. */
+/** Returns the float weights of some input channels, shaped [selected channels][output channels], as float16 if they fit. */
 function selectInputChannelWeights(channels: readonly number[], matrix: LoadedMatrix): Tensor {
   const strides = getMatrixStrides(matrix);
   const { outputChannels, values } = matrix;
@@ -116,7 +118,11 @@ function selectInputChannelWeights(channels: readonly number[], matrix: LoadedMa
   for (const [row, channel] of channels.entries())
     for (let output = 0; output < outputChannels; output++)
       selected[row * outputChannels + output] = values[channel * strides.input + output * strides.output];
-  return Tensor.from('float32', selected, [channels.length, outputChannels]);
+  const dims = [channels.length, outputChannels];
+  const weights = Tensor.from('float32', selected, dims);
+  return fitsFp16Storage(weights)
+    ? Tensor.of({ type: 'float16', dims, data: castValues('float16', selected) })
+    : weights;
 }
 
 function describeTransforms({
@@ -138,25 +144,31 @@ function describeTransforms({
 
 /**
  * Chooses the activation transforms for one matrix and rounds it, on a worker thread if it is large. `isEmbedding` says
- * whether a Gather reads the matrix, and `isLayer` whether a MatMul or a Gemm does. Both can be true.
+ * whether a Gather reads the matrix.
  */
 async function quantizeMatrix(
-  { matrix, isEmbedding, isLayer }: ModelMatrix,
-  requestedFormat: WeightFormat,
-  { inputStatistics, target, job, ...constraints }: MatrixQuantizationContext,
+  { matrix, isEmbedding, format: { bits, groupSize }, costProfile, transforms: fixedTransforms }: RoundingRequest,
+  { inputStatistics, target, job, preservesZeroTokens }: MatrixQuantizationContext,
   algebra: LinearAlgebra,
 ): Promise<QuantizedWeight | undefined> {
   // `rows` are sampled input vectors, one per token, and `largestRow` is the one with the largest norm. `heldOut` are
   // rows that the Hessian leaves out, on which GPTQ's error is measured.
   const { rows = [], heldOut = [], hessian, largestRow } = inputStatistics?.get(matrix) ?? {};
-  // A matrix that no layer multiplies by is an embedding table that only Gather reads, so it can be group-wise even
-  // where layers are per-channel.
-  const maxGroupSize = requestedFormat.groupSize ?? (isLayer ? undefined : MATMUL_DEFAULTS.embeddingGroupSize);
-  const format = { bits: requestedFormat.bits, groupSize: maxGroupSize && fitGroupSize(matrix, maxGroupSize) };
+  const format = { bits, groupSize: groupSize && fitGroupSize(matrix, groupSize) };
   // On x64 without VNNI, the weights must be limited so that the kernel's int16 sums of two products cannot saturate.
   const limit = target.hasSaturatingInt16Accumulation ? getSaturationSafeLimit(matrix.inputChannels) : 'none';
   const weights = loadMatrix(matrix);
-  const task = { ...constraints, matrix: weights, format, isEmbedding, rows, heldOut, hessian, largestRow, limit };
+  const statistics = { rows, heldOut, hessian, largestRow };
+  const task = {
+    ...statistics,
+    matrix: weights,
+    format,
+    isEmbedding,
+    limit,
+    preservesZeroTokens,
+    costProfile,
+    fixedTransforms,
+  };
   const { transforms, rounded } = await (isWorthSendingToWorker(weights.values)
     ? runOnAnyThread('quantization/rounding/round-matrix.js', transformAndRound, task)
     : transformAndRound(task, algebra));
@@ -171,7 +183,8 @@ async function quantizeMatrix(
   const scaledMeans = removedMeans?.map((mean, channel) => mean * inputFactors[channel]);
   return {
     slices: [toQuantizedSlice(rounded, matrix)],
-    transforms,
+    // A worker thread returns a copy, and layers share their input only if they have the same object.
+    transforms: fixedTransforms ?? transforms,
     centering: removedMeans &&
       scaledMeans && { means: Tensor.from('float32', scaledMeans), bias: multiplyRowByMatrix(removedMeans, weights) },
     inputScales: (smoothingScales ?? outlierChannels) && Tensor.from('float32', inputFactors),
@@ -186,10 +199,10 @@ async function quantizeMatrix(
  * Returns a copy of a 4-bit weight in which these output channels have 8 bits, rounded to nearest. All slices read the
  * same input, so they keep the same activation transforms and group size.
  */
-export async function promoteSlicesToInt8(
+export async function promoteChannelsToInt8(
   { matrix, isEmbedding }: ModelMatrix,
   int4Weight: QuantizedWeight,
-  promotedSlices: readonly OutputSlice[],
+  promotedRanges: readonly (readonly [from: number, to: number])[],
 ): Promise<QuantizedWeight> {
   const [wholeInt4Slice] = int4Weight.slices;
   const roundingContext = {
@@ -205,12 +218,11 @@ export async function promoteSlicesToInt8(
   );
   const wholeInt8Slice = rounded && toQuantizedSlice(rounded, matrix);
 
-  // Adjacent promoted slices are merged, so the matrix is cut only where the bit width changes.
-  const isPromoted = (channel: number): boolean =>
-    promotedSlices.some(({ from, to }) => from <= channel && channel < to);
-  const bitWidthChanges = promotedSlices
-    .flatMap(({ from, to }) => [from, to])
-    .filter((channel) => isPromoted(channel) !== isPromoted(channel - 1));
+  // Adjacent ranges are merged, so the matrix is cut only where the bit width changes.
+  const isPromoted = (channel: number): boolean => promotedRanges.some(([from, to]) => from <= channel && channel < to);
+  const bitWidthChanges = promotedRanges
+    .flat()
+    .filter((channel) => channel < matrix.outputChannels && isPromoted(channel) !== isPromoted(channel - 1));
   const boundaries = [...new Set([0, ...bitWidthChanges, matrix.outputChannels])].sort((a, b) => a - b);
   const slices = boundaries.slice(1).map((to, index) => {
     const from = boundaries[index];
@@ -220,24 +232,19 @@ export async function promoteSlicesToInt8(
   return { ...int4Weight, slices };
 }
 
-/**
- * Quantizes each of these matrices, several at a time.
- * @param format The bit width and the largest group size. With no group size, layers get per-channel scales.
- */
+/** Rounds these matrices, several at a time, and returns their weights in the same order. */
 export function quantizeMatrices(
-  matrices: readonly ModelMatrix[],
-  format: WeightFormat,
+  requests: readonly RoundingRequest[],
   context: MatrixQuantizationContext,
-): Promise<QuantizedWeightMap> {
+): Promise<(QuantizedWeight | undefined)[]> {
   return withLinearAlgebra(async (algebra) => {
-    const quantizeOne = async (modelMatrix: ModelMatrix): Promise<[WeightMatrix, QuantizedWeight | undefined]> => [
-      modelMatrix.matrix,
-      await quantizeMatrix(modelMatrix, format, context, algebra),
-    ];
-    const queue = context.job.withProgress(`Rounding to ${format.bits} bits`, matrices);
-    const weights: QuantizedWeightMap = new MatrixMap();
-    for await (const [matrix, weight] of mapConcurrently(queue, MAX_CONCURRENT_TASKS, quantizeOne))
-      weights.set(matrix, weight);
+    const weights: (QuantizedWeight | undefined)[] = [];
+    const quantizeOne = async ([index, request]: [number, RoundingRequest]): Promise<
+      [number, QuantizedWeight | undefined]
+    > => [index, await quantizeMatrix(request, context, algebra)];
+    const queue = context.job.withProgress(`Rounding to ${requests[0].format.bits} bits`, [...requests.entries()]);
+    for await (const [index, weight] of mapConcurrently(queue, MAX_CONCURRENT_TASKS, quantizeOne))
+      weights[index] = weight;
     return weights;
   });
 }

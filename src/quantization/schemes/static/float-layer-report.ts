@@ -4,6 +4,7 @@
  */
 
 import type { FloatRegion, KernelCounts } from '../../../common/api/measures.js';
+import type { RunSummary } from '../../../common/api/results.js';
 import { sum } from '../../../common/math.js';
 import { auditLayers } from '../../../evaluation/kernels/audit.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -12,8 +13,22 @@ import { type FloatReason, getFloatReason, staysFloat } from '../../../ir/graph/
 import { isLayer, WEIGHTED_OPS } from '../../../ir/operators.js';
 import { estimateFloatTime } from '../../allocation/estimates/node-costs.js';
 import { findNestedLayers } from '../../prepare/check-model.js';
-import type { LayerReport } from '../scheme.js';
 import type { CalibratedPart } from './quantize-part.js';
+
+/**
+ * The fields of the run's summary that say which layers compute in float and why, and on an NPU how many layers have
+ * 8-bit and 16-bit activations.
+ */
+export interface LayerReport extends Pick<RunSummary, 'floatLayers' | 'floatRegions' | 'layerWidths'> {
+  /** The layers that stay in float to meet an accuracy target. */
+  keptForAccuracyTarget?: {
+    layers: string[];
+    /** The estimated FP32 time of these layers, in nanoseconds. */
+    cost: number;
+    /** The estimated FP32 time of all layers, in nanoseconds. */
+    totalCost: number;
+  };
+}
 
 /**
  * The wording of each `FloatReason` (why a node that could run in int8 stays in float) in the summary, as in "2 layers
@@ -25,6 +40,7 @@ export const REASON_TEXTS: Record<FloatReason, string> = {
   accuracy: 'to protect accuracy',
   accuracyTarget: 'to meet the accuracy target',
   requested: 'as --precision requests',
+  pinned: 'as --layer or --plan requests',
   target: 'the target has no integer kernels',
   emptyInput: 'the input was empty on most samples',
   size: 'static quantization would exceed --max-size',
@@ -41,12 +57,16 @@ function describeFloatReason(node: Node): string {
   return reason ? REASON_TEXTS[reason] : 'no INT8 kernel supports this configuration';
 }
 
+/** Whether a layer is marked as float, and is not one that its own scheme quantizes. */
+const isInFloat = (node: Node): boolean => staysFloat(node) && node.layer?.weightStorage !== 'custom';
+
 /** Groups consecutive layers that stay in float for the same reason. */
 function groupIntoFloatRegions(layers: readonly Node[]): FloatRegion[] {
   const regions: FloatRegion[] = [];
   for (const [index, node] of layers.entries()) {
-    if (!staysFloat(node)) continue;
-    const sharesReasonWithPrevious = index > 0 && getFloatReason(layers[index - 1]) === getFloatReason(node);
+    if (!isInFloat(node)) continue;
+    const sharesReasonWithPrevious =
+      index > 0 && isInFloat(layers[index - 1]) && getFloatReason(layers[index - 1]) === getFloatReason(node);
     const currentRegion = sharesReasonWithPrevious ? regions.at(-1) : undefined;
     if (currentRegion) {
       currentRegion.last = node.displayName;
@@ -59,7 +79,7 @@ function groupIntoFloatRegions(layers: readonly Node[]): FloatRegion[] {
 }
 
 /** Lists the layers of a calibrated graph that compute in float, including those inside control flow. */
-export function reportFloatLayers({ calibratedGraph, placement, simplified, settings }: CalibratedPart): LayerReport {
+export function reportFloatLayers({ calibratedGraph, placement, settings }: CalibratedPart): LayerReport {
   const layers = calibratedGraph.graph.nodes().filter(isLayer);
   const floatLayers = layers.filter(({ id }) => !placement.integerLayers.has(id));
   const floatForAccuracyTarget = layers.filter((node) => getFloatReason(node) === 'accuracyTarget');
@@ -73,8 +93,6 @@ export function reportFloatLayers({ calibratedGraph, placement, simplified, sett
         reason: describeFloatReason(node),
       })),
       ...findNestedLayers(calibratedGraph.graph),
-      // Graph simplification listed these layers. They are in If branches that too few samples take for calibration.
-      ...simplified.skippedBranchLayers,
     ],
     floatRegions: groupIntoFloatRegions(layers.filter(({ inputs }) => inputs[1]?.constant)),
     keptForAccuracyTarget: {

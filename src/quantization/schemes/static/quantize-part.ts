@@ -11,13 +11,8 @@ import { createPaddingReplacer } from '../../../data/text/padding.js';
 import type { Baseline } from '../../../evaluation/fidelity/baseline.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { applyRewrites } from '../../../passes/apply.js';
-import { runPass } from '../../../passes/pass.js';
-import { createUniformPlan, type PrecisionPlan } from '../../allocation/min-cut/pareto-front.js';
-import { analyzeMixedPrecision, type MixedPrecisionAnalysis } from '../../allocation/mixed-precision-analysis.js';
-import { estimateLayers, type LayerEstimate, logFloatLayers } from '../../allocation/selection/explain.js';
 import { calibrate } from '../../observers/calibrate.js';
 import type { SimplifiedPart } from '../../prepare/simplify-parts.js';
-import { createSubgraphWeightCompressionPass } from '../../qdq/emit/store-weights.js';
 import { addNaivePairs, placeQdqPairs } from '../../qdq/fusion-aware-placement.js';
 import type { Placement } from '../../qdq/qdq-plan.js';
 import { buildQuantizedGraph, type CalibratedGraph } from '../../transforms/calibrated-graph.js';
@@ -43,11 +38,6 @@ export interface CalibrationInputs {
 
 /** A part with its ranges and rounded weights, from which the quantized graph can be emitted. */
 export interface CalibratedPart extends CalibrationInputs {
-  /**
-   * The Pareto front of mixed-precision plans, each of which says which nodes run in int8, and the plan chosen from it.
-   * Absent if all layers were given one precision.
-   */
-  allocation?: { analysis: MixedPrecisionAnalysis; plan: PrecisionPlan };
   /** Where the Q/DQ pairs go. */
   placement: Placement;
   /** The equalized float graph, with its activation ranges and rounded weights. */
@@ -91,49 +81,26 @@ export async function calibratePart(markedGraph: Graph, inputs: CalibrationInput
   return { ...inputs, placement, calibratedGraph };
 }
 
-/**
- * Builds the quantized graph of a calibrated part, with its If nodes restored.
- *
- * @param willBeWritten False for a graph that is only evaluated, which skips the rewrites that affect speed alone.
- * @param naive Whether to add a Q/DQ pair between each Conv and its activation, as `--placement naive` does. That
- * prevents their fusion, and so shows what fusion-aware placement gains. By default, `settings.naive` applies only to a
- * graph that will be written.
- */
-export async function emitPart(
-  calibratedPart: CalibratedPart,
-  willBeWritten: boolean,
-  naive = willBeWritten && calibratedPart.settings.naive,
-): Promise<Graph> {
-  const { calibratedGraph, placement, simplified, allocation, job } = calibratedPart;
-  const settings = { ...calibratedPart.settings, naive };
-  if (allocation && willBeWritten) logFloatLayers(allocation.analysis, allocation.plan, job);
-  const emittedPlacement = naive ? addNaivePairs(placement) : placement;
-  const rewriteContext = willBeWritten ? { reference: simplified.reference, settings, job } : undefined;
-  const emitSettings = willBeWritten ? settings : calibratedPart.settings;
-  const flatGraph = await buildQuantizedGraph(calibratedGraph, emittedPlacement, emitSettings, rewriteContext);
-  const graph = simplified.restoreBranches(flatGraph);
-  // An If branch that was not flattened was not quantized, so its weights are still float.
-  await runPass(graph, createSubgraphWeightCompressionPass(flatGraph), settings, rewriteContext?.job);
-  return graph;
+/** What an emitted graph is for. */
+export interface EmitPurpose {
+  /** Whether it will be written. A graph that is only evaluated skips the rewrites that affect speed alone. */
+  isFinal: boolean;
+  /** Whether its If branches stay flattened, so that it runs on the part's calibration inputs. */
+  keepsBranchesFlat?: boolean;
+  /**
+   * Whether to add a Q/DQ pair between each Conv and its activation, as `--placement naive` does. That prevents their
+   * fusion, and so shows what fusion-aware placement gains.
+   */
+  isNaive?: boolean;
 }
 
-/**
- * Estimates each layer's share of the error and of the latency, for the HTML report. Runs the sensitivity analysis if
- * quantization did not need one.
- *
- * @returns The estimates, and `estimatesDecidedPrecisions`, which is true if the layers' precisions were chosen from
- * these same estimates.
- */
-export async function estimateLayerTimeAndErrorShares(
+/** Writes the Q/DQ pairs and the int8 weights of a calibrated part into a copy of its flattened graph. */
+export function emitCalibratedPart(
   calibratedPart: CalibratedPart,
-): Promise<{ estimates: LayerEstimate[]; estimatesDecidedPrecisions: boolean }> {
-  const { allocation, simplified, calibration, settings } = calibratedPart;
-  const analysis = allocation?.analysis.sensitivities.size
-    ? allocation.analysis
-    : await analyzeMixedPrecision(simplified.graph, calibration, {
-        ...calibratedPart,
-        settings: { ...settings, effort: 'default' },
-      });
-  const plan = allocation?.plan ?? createUniformPlan(analysis.problem, settings.precision !== 'weights');
-  return { estimates: estimateLayers(analysis, plan), estimatesDecidedPrecisions: analysis === allocation?.analysis };
+  { isFinal, isNaive = false }: EmitPurpose,
+): Promise<Graph> {
+  const { calibratedGraph, placement, simplified, job } = calibratedPart;
+  const settings = isFinal ? { ...calibratedPart.settings, naive: isNaive } : calibratedPart.settings;
+  const rewriteContext = isFinal ? { reference: simplified.reference, settings, job } : undefined;
+  return buildQuantizedGraph(calibratedGraph, isNaive ? addNaivePairs(placement) : placement, settings, rewriteContext);
 }

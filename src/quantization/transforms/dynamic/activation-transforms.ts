@@ -45,10 +45,9 @@ export interface TransformConstraints {
   preservesZeroTokens?: boolean;
   /**
    * How a dynamically quantized layer runs, which sets the transforms' run-time costs. `decode` is one token at a time,
-   * and `encode` is many tokens at once. `promoted`, the default, is a layer that gets 8 bits in a model whose other
-   * layers have 4.
+   * in a model of such layers. `promoted`, the default, is any other, such as an 8-bit layer among 4-bit ones.
    */
-  costProfile?: 'decode' | 'encode' | 'promoted';
+  costProfile?: 'decode' | 'promoted';
 }
 
 /**

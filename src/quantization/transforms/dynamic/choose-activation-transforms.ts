@@ -6,6 +6,7 @@
  * A *row* is one input vector of the MatMul (one token), or the weights of one output channel.
  */
 
+import type { TransformConfig } from '../../../common/api/plan.js';
 import { sum } from '../../../common/math.js';
 import { pickEvenly } from '../../../data/files/folder.js';
 import { argmax } from '../../../evaluation/tasks/columns.js';
@@ -19,7 +20,7 @@ import {
   transformRow,
   type WeightFormat,
 } from './activation-transforms.js';
-import { ENCODE_REFERENCE_CHANNELS, NOISE_ESTIMATE, TRANSFORM_COSTS, type TransformCosts } from './defaults.js';
+import { NOISE_ESTIMATE, TRANSFORM_COSTS, type TransformCosts } from './defaults.js';
 import { ROTATION_SIZES } from './hadamard-rotation.js';
 import { findOutlierChannels } from './outlier-decomposition.js';
 import { capMassiveActivations, computeChannelMeans, computeChannelRms, computeSquaredNorm } from './row-statistics.js';
@@ -40,7 +41,10 @@ interface LayerProperties extends WeightFormat, TransformConstraints {
 }
 
 /** The small sample of a layer's inputs and weights on which noise is estimated. */
-interface LayerSample {
+export interface LayerSample {
+  /** All the calibration rows, with massive activations scaled down so that they do not dominate the statistics. */
+  cappedRows: readonly Float32Array[];
+  /** A few evenly spaced rows of those. */
   inputRows: readonly Float32Array[];
   /** The most extreme input rows. With one scale for the whole input tensor, they set that scale for all other rows. */
   extremeRows: readonly Float32Array[];
@@ -49,7 +53,7 @@ interface LayerSample {
 }
 
 /** Returns the weights of evenly spaced output channels. */
-function sampleWeightRows(matrix: LoadedMatrix): Float32Array[] {
+export function sampleWeightRows(matrix: LoadedMatrix): Float32Array[] {
   const strides = getMatrixStrides(matrix);
   const count = Math.min(NOISE_ESTIMATE.sampledOutputChannels, matrix.outputChannels);
   return Array.from({ length: count }, (_, i) => {
@@ -67,6 +71,45 @@ function findExtremeRows(rows: readonly Float32Array[], channelRms: Float32Array
     rows[argmax(Float32Array.from(rows, (row) => measure(row)))];
   const normalize = (row: Float32Array): Float32Array => row.map((x, k) => x / (channelRms[k] || 1));
   return [findRowWithLargest(computeSquaredNorm), findRowWithLargest((row) => computeSquaredNorm(normalize(row)))];
+}
+
+/** Takes the sample on which a layer's transforms are fitted and compared. */
+export function sampleLayer(
+  calibrationRows: readonly Float32Array[],
+  weightRows: readonly Float32Array[],
+  isEmbedding: boolean,
+): LayerSample {
+  const cappedRows = capMassiveActivations(calibrationRows);
+  return {
+    cappedRows,
+    inputRows: pickEvenly(cappedRows, NOISE_ESTIMATE.sampledTokens).picked,
+    extremeRows: findExtremeRows(calibrationRows, computeChannelRms(cappedRows)),
+    weightRows,
+    isEmbedding,
+  };
+}
+
+/** Fits the named transforms to a layer's sample. One that the layer's constraints rule out is left out. */
+export function createActivationTransforms(
+  { centering, smoothing, outliers, rotation = 0, perToken }: TransformConfig,
+  { cappedRows, weightRows, isEmbedding }: LayerSample,
+  constraints: Pick<LayerProperties, 'preservesZeroTokens' | 'hessianBlockChannels' | 'groupSize'>,
+): ActivationTransforms {
+  const { preservesZeroTokens, groupSize, hessianBlockChannels = cappedRows[0].length } = constraints;
+  const means = centering && !preservesZeroTokens ? computeChannelMeans(cappedRows) : undefined;
+  const inputRms = computeChannelRms(cappedRows, means);
+  const smoothingScales =
+    smoothing && !isEmbedding
+      ? computeSmoothingScales(inputRms, computeChannelRms(weightRows), Boolean(groupSize))
+      : undefined;
+  const outlierChannels = outliers ? findOutlierChannels(inputRms, smoothingScales) : [];
+  return {
+    means,
+    smoothingScales,
+    outlierChannels: outlierChannels.length ? outlierChannels : undefined,
+    rotationSize: ROTATION_SIZES.findLast((size) => size <= rotation && hessianBlockChannels % size === 0),
+    perToken,
+  };
 }
 
 /** The magnitude of one group of consecutive channels, averaged over some rows. */
@@ -134,26 +177,12 @@ function computeRuntimeCost(
   return cost;
 }
 
-/** Lists the combinations of centering, smoothing and outlier decomposition to try. The first has no transform. */
-function listPerChannelCandidates(
-  inputRows: readonly Float32Array[],
-  weightRows: readonly Float32Array[],
-  { preservesZeroTokens, isEmbedding, groupSize }: LayerProperties,
-): ActivationTransforms[] {
-  const candidates: ActivationTransforms[] = [];
-  const meansToTry = preservesZeroTokens ? [undefined] : [undefined, computeChannelMeans(inputRows)];
-  for (const means of meansToTry) {
-    const inputRms = computeChannelRms(inputRows, means);
-    const smoothingScales = isEmbedding
-      ? undefined
-      : computeSmoothingScales(inputRms, computeChannelRms(weightRows), Boolean(groupSize));
-    const outlierChannels = findOutlierChannels(inputRms, smoothingScales);
-    candidates.push({ means });
-    if (smoothingScales) candidates.push({ means, smoothingScales });
-    if (outlierChannels.length) candidates.push({ means, smoothingScales, outlierChannels });
-  }
-  return candidates;
-}
+/** The combinations of centering, smoothing and outlier decomposition that are worth trying. The first has no transform. */
+export const PER_CHANNEL_TRANSFORMS: readonly TransformConfig[] = [{}, { centering: true }].flatMap((centering) => [
+  centering,
+  { ...centering, smoothing: true },
+  { ...centering, smoothing: true, outliers: true },
+]);
 
 /** Returns the transforms that remove enough noise, on these calibration rows, to be worth their run-time cost. */
 export function chooseActivationTransforms(
@@ -163,29 +192,11 @@ export function chooseActivationTransforms(
 ): ActivationTransforms {
   if (!calibrationRows.length) return {};
   const { isEmbedding, groupSize, costProfile = 'promoted', hessianBlockChannels = matrix.inputChannels } = layer;
-  // The profile is the kind of layer: `decode` runs one token at a time, `encode` many at once, `groupWise` has group-wise
-  // weights, and `promoted` has 8 bits in a model whose other layers have 4.
-  const profile = groupSize ? 'groupWise' : costProfile;
-  const costs = TRANSFORM_COSTS[profile];
-  // The `encode` costs are for a layer of a reference size. A smaller layer is faster, so the same transform adds
-  // relatively more to its time.
-  const smallLayerCostFactor =
-    profile === 'encode'
-      ? Math.max(1, ENCODE_REFERENCE_CHANNELS / Math.min(matrix.inputChannels, matrix.outputChannels))
-      : 1;
-
-  // Rows with a far larger norm than the median, such as a decoder's first token, are scaled down, so that they do not
-  // dominate the statistics.
-  const cappedRows = capMassiveActivations(calibrationRows);
-  const sample: LayerSample = {
-    inputRows: pickEvenly(cappedRows, NOISE_ESTIMATE.sampledTokens).picked,
-    extremeRows: findExtremeRows(calibrationRows, computeChannelRms(cappedRows)),
-    weightRows: sampleWeightRows(matrix),
-    isEmbedding,
-  };
+  const costs = TRANSFORM_COSTS[groupSize ? 'groupWise' : costProfile];
+  const sample = sampleLayer(calibrationRows, sampleWeightRows(matrix), isEmbedding);
   const pickBest = (candidates: readonly ActivationTransforms[]): ActivationTransforms => {
     const losses = candidates.map((transforms) => {
-      const cost = smallLayerCostFactor * computeRuntimeCost(transforms, costs);
+      const cost = computeRuntimeCost(transforms, costs);
       // Each unit of cost must remove a fixed fraction of the noise. So a candidate breaks even if it leaves
       // `breakEvenFraction` of the noise.
       const breakEvenFraction = (1 - costs.requiredNoiseReduction) ** cost;
@@ -194,7 +205,9 @@ export function chooseActivationTransforms(
     return candidates[losses.indexOf(Math.min(...losses))] ?? {};
   };
 
-  const perChannelCandidates = listPerChannelCandidates(cappedRows, sample.weightRows, layer);
+  const perChannelCandidates = PER_CHANNEL_TRANSFORMS.map((config) =>
+    createActivationTransforms(config, sample, layer),
+  );
   const rotationSizes = ROTATION_SIZES.filter((size) => hessianBlockChannels % size === 0);
   // A group-wise kernel already scales each token separately.
   const perTokenChoices = groupSize ? [false] : [false, true];

@@ -102,7 +102,7 @@ const NODE_OVERHEAD_COSTS = {
 };
 
 /**
- * The costs of the transforms for each kind of layer. All are empirical, and trade the model's speed against its
+ * The costs of the transforms for each kind of layer, where no sensitivity analysis chooses them. All are empirical, and trade the model's speed against its
  * accuracy.
  */
 export const TRANSFORM_COSTS = {
@@ -111,28 +111,8 @@ export const TRANSFORM_COSTS = {
   /** Group-wise weights. Their kernel is already slower than the int8 kernel, so a transform must remove more noise. */
   groupWise: { ...NODE_OVERHEAD_COSTS, requiredNoiseReduction: 0.3 },
   /**
-   * A *promoted* layer: one that gets int8 weights in a model whose other layers have 4 bits. The size and time of a
-   * transform could instead be spent on giving another layer 8 bits.
+   * Any other dynamic int8 layer, such as a *promoted* one in a model whose other layers have 4 bits. The size and time of
+   * a transform could instead be spent on giving another layer 8 bits.
    */
   promoted: { ...NODE_OVERHEAD_COSTS, requiredNoiseReduction: 0.15 },
-  /**
-   * Dynamic int8 in an encoder, which runs many tokens at once. A transform's cost is then set by how often it reads
-   * and writes the whole input, and by the rotation's arithmetic.
-   */
-  encode: {
-    centering: 1.2,
-    channelScaling: 0.7,
-    outlierDecomposition: 2.5,
-    perToken: 2.4,
-    rotation: 0.3,
-    rotationPerChannel: 1 / 20,
-    requiredNoiseReduction: 0.15,
-  },
 } satisfies Record<string, TransformCosts>;
-
-/**
- * The layer size for which the `encode` costs hold, as min(input channels, output channels) (empirical). For a layer
- * with fewer channels, the costs are multiplied by this number divided by the layer's size, since the same transform is
- * a larger share of its time. Higher gives small layers fewer transforms.
- */
-export const ENCODE_REFERENCE_CHANNELS = 768;

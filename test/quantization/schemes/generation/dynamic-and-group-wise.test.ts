@@ -8,9 +8,16 @@ import { GROUP_WISE_OPSET } from '../../../../src/ir/onnx/raise-opset.js';
 import { readModel } from '../../../../src/ir/onnx/read.js';
 import { packInt4Tensor } from '../../../../src/ir/onnx/tensors.js';
 import { encodeGraph } from '../../../../src/ir/onnx/write.js';
-import { findMatrixUses, findModelMatrices, loadMatrix } from '../../../../src/passes/patterns/weight-matrices.js';
+import { inferShapes } from '../../../../src/ir/shapes/infer.js';
+import {
+  findMatrixUse,
+  findMatrixUses,
+  findModelMatrices,
+  loadMatrix,
+  MatrixMap,
+} from '../../../../src/passes/patterns/weight-matrices.js';
 import { observeInputRows } from '../../../../src/quantization/observers/input-rows.js';
-import { emitQuantizedMatmuls } from '../../../../src/quantization/schemes/matmul/emit-quantized-matmuls.js';
+import { createMatmulEmitter } from '../../../../src/quantization/schemes/matmul/emit-quantized-matmuls.js';
 import { quantizeMatrices } from '../../../../src/quantization/schemes/matmul/quantize-matrices.js';
 import { chooseActivationTransforms } from '../../../../src/quantization/transforms/dynamic/choose-activation-transforms.js';
 import { float, model, random } from '../../../support/build.js';
@@ -19,6 +26,23 @@ import { run, samples, sqnr } from '../../../support/run.js';
 const toOpset21 = (source) => readModel(source).createModernizedGraph(GROUP_WISE_OPSET);
 const rows = { shape: ['rows', 96] };
 
+/** Rounds a graph's matrices to `format`, and replaces its layers. `editWeight` may change each rounded weight. */
+async function roundAndEmit(graph, format, inputStatistics, editWeight = (weight) => weight) {
+  const requests = findModelMatrices([graph]).map((matrix) => ({ ...matrix, format }));
+  const rounded = await quantizeMatrices(requests, { inputStatistics, target: TARGETS.cpu, job: new Job() });
+  const weights = new MatrixMap();
+  for (const [index, { matrix }] of requests.entries()) weights.set(matrix, editWeight(rounded[index]));
+  const findWeight = (node) => findMatrixUse(node, 1) && weights.get(findMatrixUse(node, 1).matrix);
+  const emit = createMatmulEmitter(findWeight, TARGETS.cpu);
+  inferShapes(graph);
+  for (const node of graph.nodes()) {
+    const replacement = emit(node, { graph, store: (tensor, name) => graph.constant(tensor, name) });
+    if (replacement) graph.replace(node.output, replacement);
+  }
+  graph.prune();
+  return graph;
+}
+
 /** Quantizes a graph's matrices to `format`, calibrated on `feeds`. */
 async function quantizeGraph(graph, format, feeds = []) {
   const matrices = findModelMatrices([graph]);
@@ -26,8 +50,7 @@ async function quantizeGraph(graph, format, feeds = []) {
     for (const feed of feeds) await runner.run(feed);
   };
   const inputStatistics = await observeInputRows([graph], { matrices, withHessians: format.bits === 4, runModel });
-  const weights = await quantizeMatrices(matrices, format, { inputStatistics, target: TARGETS.cpu, job: new Job() });
-  return emitQuantizedMatmuls(graph, (matrix) => weights.get(matrix), TARGETS.cpu);
+  return roundAndEmit(graph, format, inputStatistics);
 }
 
 /** Quantizes a one-layer model group-wise, and returns its SQNR in dB on new samples with another number of rows. */
@@ -182,17 +205,8 @@ describe('activation transforms', () => {
 
   test('with per-token scaling, a token far below zero does not coarsen the others', async () => {
     const source = model((net, x) => net.op('MatMul', [x, net.noise([96, 80])]), rows);
-    const graph = toOpset21(source);
-    const weights = await quantizeMatrices(
-      findModelMatrices([graph]),
-      { bits: 8 },
-      { target: TARGETS.cpu, job: new Job() },
-    );
-    const perTokenGraph = emitQuantizedMatmuls(
-      graph,
-      (matrix) => ({ ...weights.get(matrix), transforms: { perToken: true } }),
-      TARGETS.cpu,
-    );
+    const scalePerToken = (weight) => ({ ...weight, transforms: { perToken: true } });
+    const perTokenGraph = await roundAndEmit(toOpset21(source), { bits: 8 }, undefined, scalePerToken);
     const feeds = samples(source, 1, { open: () => 8 });
     feeds[0].x.data[0] = -500;
     expect(sqnr(await run(source, feeds), await run(perTokenGraph, feeds), (index) => index >= 80)).toBeGreaterThan(35);
@@ -214,7 +228,7 @@ describe('activation transforms', () => {
     expect(types.slice(0, types.indexOf('DynamicQuantizeLinear')).filter((type) => /^(Mul|Sub)$/.test(type))).toEqual(
       before,
     );
-    expect(types.filter((type) => type === 'Add')).toHaveLength(1);
+    expect(types.slice(types.indexOf('MatMulInteger')).filter((type) => type === 'Add')).toHaveLength(1);
     const feeds = samples(source, 2, { seed: 9, open: () => 13 });
     expect(sqnr(await run(source, feeds), await run(graph, feeds))).toBeGreaterThan(50);
   });

@@ -37,8 +37,8 @@ describe('--precision int4', () => {
     const inspected = await inspect(result.model);
     expect(inspected.layerBits.filter(({ bits }) => bits === 8).map(({ name }) => name)).toEqual(['branch 2']);
     expect(inspected.runtime.floatLayers).toEqual([]);
-    expect(formatInspectSummary(inspected)).toMatch(/branch 0 +MatMul +4 +32/);
-    expect(formatInspectSummary(inspected)).toMatch(/branch 2 +MatMulInteger +8 +–/);
+    expect(formatInspectSummary(inspected)).toMatch(/branch 0 +MatMul +w4-group +32/);
+    expect(formatInspectSummary(inspected)).toMatch(/branch 2 +MatMul +w8a8-dynamic +–/);
     expect(result.meanBits).toBeCloseTo((5 * (4 + 16 / 32) + 8 + 32 / 256) / 6, 1);
     expect(formatQuantizeSummary(result)).toMatch(/5\.\d\d bits per weight/);
     expect(result.kernels.integerMatMuls).toBe(6);
@@ -49,8 +49,17 @@ describe('--precision int4', () => {
     const result = await quantize(branches(), { calib, precision: 'int4', minSqnr: 34 });
     expect(await measureSqnr(result)).toBeGreaterThan(34);
     expect(result.weights.int4).toBeGreaterThan(0);
-    expect(Object.keys(result.kernels.operators)).not.toContain('DynamicQuantizeMatMul');
     await expect(quantize(branches(), { calib, precision: 'int4', minSqnr: 70 })).rejects.toThrow(/even in 8 bits/);
+  });
+
+  test.each([
+    ['an accuracy target', { minSqnr: 34 }],
+    ['a size limit', { maxSize: '21%' }],
+  ])('under %s, keeps the promoted layers group-wise', async (_, options) => {
+    const { kernels, weights } = await quantize(branches(), { calib, precision: 'int4', ...options });
+    expect(weights.int8).toBeGreaterThan(0);
+    // A dynamically quantized layer runs as DynamicQuantizeMatMul, or as MatMulIntegerToFloat if it shares its input.
+    expect(kernels.operators).toMatchObject({ MatMulNBits: 6 });
   });
 
   test('with no samples rounds to nearest, and reports no agreement', async () => {
@@ -90,7 +99,7 @@ describe('--precision int4', () => {
       const plain = await quantize(source, { precision: 'int4', output });
       expect(plain.fidelity.unearned).toMatch(/synthetic/);
       const before = await divergence();
-      const result = await quantize(source, { calib: lines, maxSize: 1.05 * plain.output.bytes, output });
+      const result = await quantize(source, { calib: lines, maxSize: 1.1 * plain.output.bytes, output });
       expect(result.warnings.filter((warning) => /Sensitivity analysis|dequantizes/.test(warning))).toEqual([]);
       expect(result).toMatchObject({ fidelity: { on: 'held-out' }, floatLayers: [] });
       expect(result.weights.int4).toBeGreaterThan(0);

@@ -1,44 +1,36 @@
 /**
- * Static quantization for an NPU (Qualcomm's HTP, through ONNX Runtime's QNN provider): int8 weights, and activations
- * in a mix of 8 and 16 bits (W8A8 and W8A16).
+ * Calibrates a graph for an NPU (Qualcomm's HTP, through ONNX Runtime's QNN provider), and states its choice between
+ * 8-bit and 16-bit activations as a minimum-cut problem.
  *
- * An NPU needs fixed shapes and a Q/DQ pair on every tensor. The graph is calibrated as for a CPU. The choice of bit
- * widths is then solved as a minimum-cut problem, for several trade-offs between time and error. That gives a Pareto
- * front of *plans*, fastest first, each of which assigns 8 or 16 bits to every node. A *part* is one ONNX graph of the
- * model.
+ * An NPU needs fixed shapes and a Q/DQ pair on every tensor. The graph is calibrated as for a CPU, before the widths are
+ * chosen, because equalization changes how much each tensor's rounding matters.
  */
 
 import type { NamedTensors } from '../../../backends/runtime/session.js';
 import type { Settings } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
 import type { Dataset } from '../../../data/dataset.js';
-import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { getFloatReason } from '../../../ir/graph/precision.js';
-import { GROUP_WISE_OPSET } from '../../../ir/onnx/raise-opset.js';
 import { WEIGHTED_OPS } from '../../../ir/operators.js';
 import { runPass } from '../../../passes/pass.js';
 import { recordShapes } from '../../../passes/record-shapes.js';
 import { foldConstants } from '../../../passes/simplify/fold-constants.js';
 import { estimateFloatTime } from '../../allocation/estimates/node-costs.js';
-import { computeParetoFront, type PrecisionPlan } from '../../allocation/min-cut/pareto-front.js';
-import { selectPlan } from '../../allocation/selection/select-plan.js';
-import { buildAndValidatePlan } from '../../allocation/selection/validate-plan.js';
+import { solveForErrorWeight } from '../../allocation/min-cut/pareto-front.js';
+import type { CutAnalysis } from '../../allocation/mixed-precision-analysis.js';
 import { fixShapesToFeed } from '../../allocation/sensitivity/fixed-shapes.js';
 import { analyzeSensitivity } from '../../allocation/sensitivity/sensitivity-analysis.js';
 import { MinMaxObserver } from '../../observers/min-max.js';
 import { runObservers } from '../../observers/run-observers.js';
-import { cleanUpGraph } from '../../qdq/emit/clean-up.js';
 import type { Range } from '../../qdq/qdq-plan.js';
 import type { CalibratedGraph } from '../../transforms/calibrated-graph.js';
-import type { LayerReport, QuantizedParts, Scheme } from '../scheme.js';
-import { createCandidateSetPerPart, type PartCandidates } from '../static/candidates.js';
+import type { LayerReport } from '../static/float-layer-report.js';
 import { REASON_TEXTS } from '../static/float-layer-report.js';
 import { type CalibrationInputs, calibratePart } from '../static/quantize-part.js';
 import { buildBitWidthProblem } from './choose-bit-widths.js';
 import { NPU_DEFAULTS } from './defaults.js';
-import { emitNpuQdq } from './emit-npu-qdq.js';
 import { findNodesToQuantize, listActivations, warnOfCpuFallback } from './supported-nodes.js';
 
 /** Measures the minimum and maximum of every activation that will be quantized. Each range includes zero. */
@@ -74,12 +66,13 @@ async function foldShapeArithmetic(source: Graph, feed: NamedTensors, settings: 
 }
 
 function describeWhyUnquantized(layer: Node): string {
+  if (layer.layer?.config) return REASON_TEXTS.pinned;
   if (layer.excluded) return 'excluded';
   return getFloatReason(layer) === 'anomalies' ? REASON_TEXTS.anomalies : 'on the CPU';
 }
 
 /** Counts the layers at each width, and lists those that are not quantized. */
-function reportLayerWidths(
+export function reportLayerWidths(
   { graph, weights }: CalibratedGraph,
   activationTypeByNodeId: ReadonlyMap<string, string>,
 ): LayerReport {
@@ -99,24 +92,28 @@ function reportLayerWidths(
   };
 }
 
-/**
- * Calibrates one part, and returns the plans on its Pareto front as candidates. `augmentedCalibration` is `calibration`
- * plus any longer texts made from it, with a few samples replaced by partly masked copies so that the ranges cover
- * padded sequences.
- */
-async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandidates> {
+/** The problem of a graph for an NPU, with what is needed to emit any of its solutions. */
+export interface NpuAnalysis extends CutAnalysis {
+  calibrated: CalibratedGraph;
+  /** The minimum and maximum of each activation on the calibration set, by name. */
+  observedRanges: Map<string, Range>;
+}
+
+/** Calibrates one part, and measures its sensitivities. */
+export async function analyzeForNpu(inputs: CalibrationInputs): Promise<NpuAnalysis> {
   const { simplified, calibration, augmentedCalibration, baseline, settings, job } = inputs;
   const { target } = settings;
   const { feed } = await calibration.first();
   const fixedGraph = await foldShapeArithmetic(simplified.graph, feed, settings);
   warnOfCpuFallback(fixedGraph, job);
+  // A layer that is pinned to float gets no Q/DQ pairs, like an excluded one.
+  for (const node of findNodesToQuantize(fixedGraph)) node.excluded ||= node.layer?.weightStorage === 'fp32';
   // The graph now takes only the shapes of `feed`, so later rewrites can be verified only on test cases of those
   // shapes. `reference` holds the test cases: a few inputs, with the original graph's outputs on them.
   const matchesFixedShapes = (testCase: { feed: NamedTensors }): boolean =>
     fixedGraph.inputs.every(({ name }) => String(testCase.feed[name].dims) === String(feed[name].dims));
   const reference = { ...simplified.reference, testCases: simplified.reference.testCases.filter(matchesFixedShapes) };
 
-  // Equalization changes how much each tensor's rounding matters, so the widths are chosen after it.
   const { calibratedGraph: calibrated } = await calibratePart(fixedGraph, {
     ...inputs,
     simplified: { ...simplified, reference },
@@ -135,57 +132,14 @@ async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandi
     ? new Map()
     : await analyzeSensitivity(graph, new Set(observedRanges.keys()), analysisInputs);
   const problem = buildBitWidthProblem(graph, sensitivities, target);
-  const plans = await computeParetoFront(problem, job);
-
-  const build = async ({ assignment }: PrecisionPlan): Promise<QuantizedParts> => {
-    // Each node has a boolean variable in the minimum-cut problem, which a plan sets to true for 8 bits.
-    const activationTypeByNodeId = new Map(
-      [...problem.nodeVariables].map(
-        ([{ id }, eightBitVariable]) => [id, assignment[eightBitVariable] ? 'uint8' : 'uint16'] as const,
-      ),
-    );
-    const quantizedGraph = emitNpuQdq(calibrated, observedRanges, activationTypeByNodeId, target);
-    await runPass(quantizedGraph, cleanUpGraph, settings, job);
-    return {
-      // Every plan stores its weights as int8, so none spends extra file size on accuracy.
-      higherPrecisionBytes: 0,
-      // Any If nodes were flattened for calibration, and are put back here.
-      emitGraphs: async () => [simplified.restoreBranches(quantizedGraph)],
-      reportLayers: () => reportLayerWidths(calibrated, activationTypeByNodeId),
-      // The kernels on this machine's CPU say nothing about those on the NPU.
-      checkKernels: async () => {},
-    };
-  };
-  const includesSpeedRewrites = false;
-  const evaluate = async (candidate: QuantizedParts): Promise<MetricAccumulator> =>
-    baseline.evaluateCandidate(
-      await candidate.emitGraphs(includesSpeedRewrites),
-      calibration.subsample(NPU_DEFAULTS.validationSamples),
-      'Validating the plan',
-    );
-  const defaultPlan = wantsFastestPlan ? plans[0] : selectPlan({ plans }).plan;
+  const validationSet = calibration.subsample(NPU_DEFAULTS.validationSamples);
   return {
-    mostAccuratePlanDescription: 'with every activation in 16 bits',
-    buildDefault: () => (wantsFastestPlan ? build(defaultPlan) : buildAndValidatePlan({ plans, build, evaluate, job })),
-    listCandidates: async () =>
-      plans.slice(plans.indexOf(defaultPlan)).map((plan) => ({ error: plan.error, build: () => build(plan) })),
+    graph,
+    problem,
+    fastest: solveForErrorWeight(problem, 0),
+    validationSet,
+    sensitivities,
+    calibrated,
+    observedRanges,
   };
 }
-
-/** The scheme for targets that need a Q/DQ pair on every tensor. It is the only scheme that such a target can use. */
-export const NPU_MIXED_PRECISION: Scheme = {
-  name: 'NPU quantization',
-  appliesTo: (_, { settings }) => settings.target.qdqCoverage === 'all',
-  findUnsupportedReason(parts, { settings, sources }) {
-    if (parts.some(({ isGenerative }) => isGenerative))
-      return 'an NPU needs fixed sizes, and the KV cache of a model that generates text grows with each token. Use another --target';
-    if (sources.isSynthetic || !['auto', 'int8'].includes(settings.precision))
-      return 'an NPU supports only calibrated static quantization. Pass --calib, and leave --precision out';
-    return undefined;
-  },
-  minBytesPerWeight: 1,
-  ignoredOptions: () => ['placement', 'activationType', 'activations'],
-  // QuantizeLinear supports 16-bit types from opset 21, the same opset that added group-wise scales.
-  createCandidateSets: (parts, samples, run) =>
-    createCandidateSetPerPart(parts, samples, run, createNpuCandidates, GROUP_WISE_OPSET),
-};

@@ -1,0 +1,57 @@
+/** Implements `--plan` and `--save-plan` at the level of options: what a plan file stores of them, and how it restores them. */
+
+import { PLAN_OPTIONS } from '../common/api/choices.js';
+import type { Plan, QuantizeOptions } from '../common/api/options.js';
+import { hashArchitecture } from '../quantization/plan/model-layers.js';
+import { getLayerConfig } from '../quantization/plan/model-plan.js';
+import { loadPlan, PLAN_FORMAT } from '../quantization/plan/plan-file.js';
+import type { RunContext } from '../quantization/prepare/run-context.js';
+import type { QuantizedModel } from './search/trial.js';
+
+/**
+ * Returns the options with those of the `--plan` file as their defaults, and that plan.
+ *
+ * @throws KenosisError `invalid-option` if the plan cannot be read or is not valid.
+ */
+export function applyPlanOptions(options: QuantizeOptions): { options: QuantizeOptions; plan?: Plan } {
+  if (options.plan === undefined) return { options };
+  const plan = loadPlan(options.plan);
+  const givenOptions = Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined));
+  const merged = { ...plan.options, ...givenOptions };
+  // What a plan says about its graphs holds only for the target and the precision that it was made for.
+  const keepsGraphs = merged.target === plan.options?.target && merged.precision === plan.options?.precision;
+  return { options: merged, plan: keepsGraphs ? plan : { ...plan, graphs: undefined, floatType: undefined } };
+}
+
+/**
+ * Returns the plan from which a quantized model can be built again.
+ *
+ * @param options The user's options.
+ * @param run The run that produced the model. Its settings differ from those options if it is a fallback.
+ */
+export function toPlanFile(
+  { plan, builds }: QuantizedModel,
+  options: QuantizeOptions,
+  { parts, settings }: RunContext,
+): Plan {
+  const layers = [...new Set(parts.flatMap((part) => part.layers))];
+  const storedOptions = Object.fromEntries(
+    PLAN_OPTIONS.flatMap((name) => (options[name] === undefined ? [] : [[name, options[name]]])),
+  );
+  const fallbackOptions = settings.isFallback && {
+    effort: settings.effort,
+    ...(settings.precision === 'weights' && { precision: settings.precision }),
+  };
+  return {
+    kenosisPlan: PLAN_FORMAT,
+    architecture: hashArchitecture(layers),
+    options: { ...storedOptions, ...fallbackOptions },
+    floatType: settings.target.floatType,
+    holdsOutSamples: settings.holdsOutSamples,
+    graphs: builds.map(({ prepared }, index) => ({
+      schemes: prepared.schemes.map(({ name }) => name),
+      tradeOff: plan.tradeOffs[index],
+    })),
+    layers: Object.fromEntries(layers.map(({ name }) => [name, getLayerConfig(plan, [name])])),
+  };
+}
