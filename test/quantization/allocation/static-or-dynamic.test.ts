@@ -1,0 +1,39 @@
+/** Tests how allocation chooses between static and dynamic quantization for each layer. */
+
+import { expect, test } from 'vitest';
+import { model } from '../../support/build.js';
+import { addDense, toSchemes } from '../../support/layers.js';
+import { quantized, samples } from '../../support/run.js';
+
+/** Creates two Convs, whose pixels then go through a dense layer as tokens. */
+function createHybrid() {
+  const make = (net, x) => {
+    const features = net.block(net.block(x, { from: 64, to: 64 }), { from: 64, to: 256 });
+    const tokens = net.op('Transpose', net.op('Reshape', [features, net.ints([1, 256, 256])]), { perm: [0, 2, 1] });
+    // A few tokens get massive activations, which no one range suits.
+    const gains = net.floats(
+      Array.from({ length: 256 }, (_, token) => (token < 2 ? 80 : 1)),
+      [256, 1],
+    );
+    const output = addDense(net, net.op('Mul', [tokens, gains]), 'dense', 256, 1024);
+    return net.op('LayerNormalization', [output, net.floats(Array(1024).fill(1))]);
+  };
+  return model(make, { shape: [1, 64, 16, 16], opset: 17 });
+}
+
+test('one graph gets static Convs and a dynamic dense layer, which is more accurate than all static', async () => {
+  const source = createHybrid();
+  const feeds = samples(source, 28);
+  const mixed = await quantized(source, { feeds });
+  expect(toSchemes(mixed.layers)).toEqual({ Conv: 'w8a8-static', Conv_2: 'w8a8-static', dense: 'w8a8-dynamic' });
+  expect(mixed.kernels).toMatchObject({ floatConvs: 0, integerMatMuls: 1 });
+  const allStatic = await quantized(source, { feeds, precision: 'int8' });
+  expect(toSchemes(allStatic.layers).dense).toBe('w8a8-static');
+  expect(mixed.sqnr).toBeGreaterThan(allStatic.sqnr + 6);
+});
+
+test('a target with no dynamic kernel never gets that scheme', async () => {
+  const source = createHybrid();
+  const { layers } = await quantized(source, { feeds: samples(source, 20), target: 'openvino' });
+  expect(layers.map(({ scheme }) => scheme)).not.toContain('w8a8-dynamic');
+});
