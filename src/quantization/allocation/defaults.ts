@@ -163,6 +163,11 @@ export const PLAN_SELECTION = {
    */
   errorWeight: 2,
   /**
+   * The error of a graph counts this many times if the model has several. All of its error reaches the next graph, but its
+   * time is only part of the model's. Empirical: a higher value gives up more speed for accuracy.
+   */
+  partErrorFactor: 2,
+  /**
    * The loss that one more dB of SQNR removes in the refinement step. At 0.01, each dB justifies a 1% slowdown.
    * Empirical: a higher value gives up more speed for SQNR.
    */

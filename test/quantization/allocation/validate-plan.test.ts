@@ -89,3 +89,13 @@ test('a transformer gives up a tenth of its speed to reach 29 dB, and a CNN does
   expect(selectPlan({ plans }).plan.name).toBe('fast');
   expect(selectPlan({ plans, isTransformer: true }).plan.name).toBe('accurate');
 });
+
+test('an error weighs more in one of several graphs than in a whole model', () => {
+  const plans = [
+    { name: 'fast', time: 75, error: 10 ** -1.8 },
+    { name: 'accurate', time: 95, error: 1e-4 },
+    { name: 'float', time: 100, error: 0 },
+  ];
+  expect(selectPlan({ plans }).plan.name).toBe('fast');
+  expect(selectPlan({ plans, isOneOfSeveralParts: true }).plan.name).toBe('accurate');
+});

@@ -246,6 +246,7 @@ export async function createCutFront(part: PreparedPart, run: RunContext): Promi
   const front = {
     plans,
     untunedTime: analysis.untunedTime && (isExtended ? Infinity : analysis.untunedTime),
+    isOneOfSeveralParts: run.parts.length > 1,
     isTransformer: dynamicLayersTime > PLAN_SELECTION.transformers.minTimeShare * getAllFloatPlan(plans).time,
   };
   logParetoFront({ ...analysis, problem }, front.plans, job);

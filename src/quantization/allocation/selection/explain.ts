@@ -78,7 +78,7 @@ export function describePlan(plans: readonly PrecisionPlan[], plan: PrecisionPla
   // The only plan that can be missing from the front is the plan with every node in int8.
   const name = plans.includes(plan) ? `plan ${plans.indexOf(plan) + 1}` : 'the all-int8 plan';
   const speedup = (floatPlan.time / plan.time).toFixed(2);
-  const relativeLoss = (computePlanLoss(plan) - computePlanLoss(floatPlan)).toFixed(3);
+  const relativeLoss = (computePlanLoss(plan, { plans }) - computePlanLoss(floatPlan, { plans })).toFixed(3);
   return `${name} (${speedup}× FP32's speed, ${formatSqnr(plan.error)}, loss ${relativeLoss} against FP32's)`;
 }
 

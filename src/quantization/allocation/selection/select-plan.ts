@@ -20,6 +20,8 @@ export interface ParetoFront {
   untunedTime?: number;
   /** Whether most of the time is in layers that may use dynamic quantization, whose activation transforms buy accuracy in small steps. */
   isTransformer?: boolean;
+  /** Whether the graph is one of several that run together, such as the encoder of a decoder. */
+  isOneOfSeveralParts?: boolean;
 }
 
 /** A selected plan. */
@@ -54,18 +56,20 @@ function computeTransformerPenalty(error: number): number {
   return computeSqnrPenalty(error) + lossPerMissingDecibel * Math.max(0, goalSqnrDb - decibels(1, error));
 }
 
-/** Returns a plan's loss. Lower is better. */
-export function computePlanLoss(
-  { time, error }: Pick<PrecisionPlan, 'time' | 'error'>,
-  errorPenalty: ErrorPenalty = computePredictionPenalty,
-): number {
-  return Math.log(time) + errorPenalty(error);
+/** Returns the default penalty for the plans of a front. */
+function getPenalty({ isOneOfSeveralParts }: ParetoFront, errorCorrection = 1): ErrorPenalty {
+  const factor = errorCorrection * (isOneOfSeveralParts ? PLAN_SELECTION.partErrorFactor : 1);
+  return (error) => computePredictionPenalty(factor * error);
+}
+
+/** Returns the loss of a plan of this front. Lower is better. */
+export function computePlanLoss({ time, error }: Pick<PrecisionPlan, 'time' | 'error'>, front: ParetoFront): number {
+  return Math.log(time) + getPenalty(front)(error);
 }
 
 function findLowestLoss(plans: readonly PrecisionPlan[], errorPenalty: ErrorPenalty): PrecisionPlan {
-  return plans.reduce((best, plan) =>
-    computePlanLoss(plan, errorPenalty) < computePlanLoss(best, errorPenalty) ? plan : best,
-  );
+  const computeLoss = ({ time, error }: PrecisionPlan): number => Math.log(time) + errorPenalty(error);
+  return plans.reduce((best, plan) => (computeLoss(plan) < computeLoss(best) ? plan : best));
 }
 
 /** Returns the plan of a Pareto front that runs every node in float. */
@@ -103,7 +107,7 @@ export function selectPlan(front: ParetoFront, errorCorrection = 1): PlanSelecti
   // that the untuned cost model selects, unless a measurement has shown that more accuracy is needed.
   const maxTime = Math.max(plans[0].time, errorCorrection > 1 ? Infinity : untunedTime);
   const eligiblePlans = [floatPlan, ...findPlansWithSpeedup(plans)].filter(({ time }) => time <= maxTime);
-  const lowestLossPlan = findLowestLoss(eligiblePlans, (error) => computePredictionPenalty(errorCorrection * error));
+  const lowestLossPlan = findLowestLoss(eligiblePlans, getPenalty(front, errorCorrection));
 
   // 3. A slightly slower plan replaces `lowestLossPlan` if the gain in SQNR is worth the extra time.
   const { maxRefinementSlowdown } = front.isTransformer ? PLAN_SELECTION.transformers : PLAN_SELECTION;

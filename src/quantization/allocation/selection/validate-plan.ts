@@ -49,7 +49,7 @@ export class PlanValidation<Model> {
   #selectAgain(errorCorrection: number, bestLoss: number): PrecisionPlan | undefined {
     this.job.log(`The built model has ${errorCorrection.toFixed(1)} times the predicted error`);
     const { plan } = selectPlan(this.front, errorCorrection);
-    const expectedLoss = computePlanLoss({ time: plan.time, error: errorCorrection * plan.error });
+    const expectedLoss = computePlanLoss({ time: plan.time, error: errorCorrection * plan.error }, this.front);
     const isPromising =
       plan.error < this.solution.error && expectedLoss <= bestLoss - PLAN_VALIDATION_DEFAULTS.minLossImprovement;
     return isPromising ? plan : undefined;
@@ -63,7 +63,7 @@ export class PlanValidation<Model> {
   record(model: Model, metrics?: MetricAccumulator): Model | undefined {
     const { front, job, solution: plan } = this;
     const error = Math.max(plan.error, metrics ? computeMeasuredError(metrics) : 0);
-    const loss = computePlanLoss({ time: plan.time, error });
+    const loss = computePlanLoss({ time: plan.time, error }, front);
     const best = this.#best && this.#best.loss <= loss ? this.#best : { plan, model, loss };
     this.#best = best;
     const mayRetry = ++this.#buildCount < PLAN_VALIDATION_DEFAULTS.maxBuilds && error > plan.error;
