@@ -39,9 +39,21 @@ export function addMagnitudeBound(graph: Graph, x: Value, axis: number): Value {
 /**
  * Divides each token of x by a bound on its magnitude, which puts all tokens in [-1, 1], so that one range suits them all.
  * The caller must multiply a layer's result by `tokenScales` again.
+ *
+ * @param isDecoding Whether x usually has one token. An Abs, which copies x, is then cheaper than two more nodes.
  */
-export function divideByTokenScales(graph: Graph, x: Value, channelAxis: number): { value: Value; tokenScales: Value } {
-  const tokenScales = addMagnitudeBound(graph, x, channelAxis);
+export function divideByTokenScales(
+  graph: Graph,
+  x: Value,
+  channelAxis: number,
+  isDecoding = false,
+): { value: Value; tokenScales: Value } {
+  const tokenScales = isDecoding
+    ? graph.op('Clip', [
+        graph.reduce('ReduceMax', graph.op('Abs', [x]), [channelAxis], 1).output,
+        graph.scalar(ABS_MAX_EPSILON),
+      ])
+    : addMagnitudeBound(graph, x, channelAxis);
   return { value: graph.op('Div', [x, tokenScales], {}, `${x.name}_per_token`), tokenScales };
 }
 

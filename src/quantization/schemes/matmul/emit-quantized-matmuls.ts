@@ -88,6 +88,7 @@ class MatmulEmitter {
     private readonly scope: EmitScope,
     private readonly findWeight: WeightLookup,
     private readonly target: Target,
+    private readonly isDecoding: boolean,
   ) {
     this.graph = scope.graph;
   }
@@ -291,7 +292,7 @@ class MatmulEmitter {
     const existing = forms.get(transforms);
     if (existing) return existing;
     const value = this.#emitChannelTransforms(use, weight);
-    const transformed = transforms.perToken ? divideByTokenScales(this.graph, value, -1) : { value };
+    const transformed = transforms.perToken ? divideByTokenScales(this.graph, value, -1, this.isDecoding) : { value };
     forms.set(transforms, transformed);
     return transformed;
   }
@@ -365,13 +366,13 @@ class MatmulEmitter {
 }
 
 /** Returns the function that writes each layer for which `findWeight` has a weight. Group-wise weights need opset 21. */
-export function createMatmulEmitter(findWeight: WeightLookup, target: Target): LayerEmitter {
+export function createMatmulEmitter(findWeight: WeightLookup, target: Target, isDecoding = false): LayerEmitter {
   const emitters = new WeakMap<Graph, MatmulEmitter>();
   return (node, scope) => {
     const use = findMatrixUse(node, 1);
     const weight = findWeight(node);
     if (!use || !weight) return undefined;
-    const emitter = emitters.get(scope.graph) ?? new MatmulEmitter(scope, findWeight, target);
+    const emitter = emitters.get(scope.graph) ?? new MatmulEmitter(scope, findWeight, target, isDecoding);
     emitters.set(scope.graph, emitter);
     return use.isLookup ? emitter.emitLookup(use, weight) : emitter.emitLayer(use, weight);
   };

@@ -90,8 +90,12 @@ export async function quantizeMatrixLayers(
     for (const [position, { matrix }] of requests[index].entries())
       weights.set(matrix, weightsByGroup[index][position]);
   }
-  return createMatmulEmitter((node) => {
-    const matrix = findMatrixUse(node, 1)?.matrix;
-    return matrix && weightsByConfig.get(getConfigKey(node))?.get(matrix);
-  }, target);
+  return createMatmulEmitter(
+    (node) => {
+      const matrix = findMatrixUse(node, 1)?.matrix;
+      return matrix && weightsByConfig.get(getConfigKey(node))?.get(matrix);
+    },
+    target,
+    isDecoding,
+  );
 }
