@@ -54,5 +54,7 @@ export const TRIAL_SIZE_DEFAULTS = {
   /** The height and width of an image input, in pixels. */
   imageSides: [224, 256, 640],
   /** The length of each dynamic axis of any other input, in elements. A dynamic batch axis always gets 1. */
-  otherLengths: [16, 1, 256, 16000],
+  otherLengths: [16, 1, 256],
+  /** The length that is tried last, for a waveform. Attention over as many tokens would take gigabytes. */
+  waveformLength: 16000,
 } as const;

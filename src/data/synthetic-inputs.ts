@@ -99,7 +99,9 @@ function findSizeRequiredByWeight({ consumers, declared }: Value, axis: number):
 export function* generateTrialFeeds(graph: Graph, { size, inputs }: ShapeOptions): Generator<NamedTensors> {
   const sideInputs = createSideInputFeed(graph, inputs);
   // The sizes to try: for an image's height and width, and for the dynamic axes of any other input.
-  const { imageSides, otherLengths } = TRIAL_SIZE_DEFAULTS;
+  const { imageSides, waveformLength } = TRIAL_SIZE_DEFAULTS;
+  const takesTokens = graph.inputs.some(isGatherIndex);
+  const otherLengths = [...TRIAL_SIZE_DEFAULTS.otherLengths, ...(takesTokens ? [] : [waveformLength])];
   for (const attempt of otherLengths.keys()) {
     const entries = graph.inputs.map((input) => {
       const imageAxes = input.declared?.dims?.length === 4 ? findImageAxes(input) : undefined;
