@@ -16,6 +16,7 @@ export function addBenchCommand(program: Command): void {
     .argument('<models...>', '.onnx files or folders; speed-ups are relative to the first')
     .addOption(createProviderFlag())
     .option('--threads <n>', `threads for each model (default: ${DEFAULTS.threads})`, parseNumber)
+    .option('--batch <n>', 'samples in each call; texts vary in length, and are padded', parseNumber)
     .option('--warmup <n>', `untimed warm-up runs (default: ${DEFAULTS.warmup})`, parseNumber)
     .option('--runs <n>', `timed runs (default: ${DEFAULTS.runs})`, parseNumber);
   addShapeFlags(command);

@@ -45,6 +45,7 @@ function addQuantizeOnlyFlags(command: Command): void {
     .option('--save-plan <file>', "write each layer's scheme to this JSON file")
     .option('--plan <file>', 'follow a saved or edited plan, instead of choosing the schemes')
     .optionsGroup(HELP_GROUPS.deployment)
+    .option('--skip-padding', 'compute only the real tokens of a padded batch, and write zeros for the rest')
     .option('--min-runtime <version>', 'the oldest ONNX Runtime that must run it fast, as in 1.21')
     .option('--dtypes <list>', `write the Hugging Face Hub's layout, with these variants: ${CHOICES.dtype}`, (text) =>
       text.split(','),

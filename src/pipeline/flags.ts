@@ -146,6 +146,7 @@ const OPTION_SCOPES: Record<OptionName, OptionScope> = {
   skipRewrite: { commands: QUANTIZING_COMMANDS },
   externalData: { commands: QUANTIZING_COMMANDS },
   minRuntime: { commands: ['quantize'] },
+  skipPadding: { commands: ['quantize'] },
   maxSize: { commands: ['quantize'] },
   overwrite: { commands: ['quantize'] },
   output: { commands: [...QUANTIZING_COMMANDS, 'tune'] },
@@ -161,6 +162,7 @@ const OPTION_SCOPES: Record<OptionName, OptionScope> = {
   threads: { commands: ['bench'] },
   warmup: { commands: ['bench'] },
   runs: { commands: ['bench'] },
+  batch: { commands: ['bench'] },
 };
 
 /** Lists the names of the options whose value is not undefined. */

@@ -222,5 +222,6 @@ export function formatQuantizeSummary(result: QuantizeResult): string {
       describeExecution(fidelity),
     ),
     ...createField('Speed', describeSpeed(result)),
+    ...createField('Faster', result.speedHints),
   ]);
 }

@@ -60,6 +60,8 @@ export interface Settings {
   maxBytes?: number;
   /** The minor version of the oldest ONNX Runtime that must run the model: 21 for 1.21. */
   minRuntime?: number;
+  /** Whether per-token outputs may be zero at padded positions, so that the padding need not be computed. */
+  skipPadding?: boolean;
   /** The names of the graph rewrites to leave out. */
   skippedRewrites: readonly string[];
 }

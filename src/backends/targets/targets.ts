@@ -35,6 +35,8 @@ export interface Target {
   hasDynamicQuantization: boolean;
   /** Whether the runtime has fast kernels for the standard Attention and RotaryEmbedding operators. */
   hasAttentionKernels: boolean;
+  /** Whether a tensor whose size depends on the input's values costs nothing extra. A compiler or a GPU would stall on it. */
+  hasDataDependentShapes: boolean;
   /** The cost model that predicts the time of each kernel. */
   costs: CostModel;
   /** The built-in cost model, if `--device` has replaced `costs` with the costs measured on a device. */
@@ -118,6 +120,7 @@ const cpu: Target = {
   hasIntegerEmbeddings: true,
   hasDynamicQuantization: true,
   hasAttentionKernels: true,
+  hasDataDependentShapes: true,
   costs: VNNI_COSTS,
   defaultPrecision: 'auto',
   fusedActivations: ['Relu'],
@@ -152,6 +155,7 @@ const openvino: Target = {
   hasFusedNormAndGelu: false,
   hasDynamicQuantization: false,
   hasAttentionKernels: false,
+  hasDataDependentShapes: false,
   defaultPrecision: 'int8',
   fusedActivations: PAPER_ACTIVATIONS,
   integerKernelOps: ['Add', 'Concat', ...AVERAGE_POOLS],
@@ -175,6 +179,7 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     costs: WEB_COSTS,
     hasDynamicQuantization: false,
     hasAttentionKernels: false,
+    hasDataDependentShapes: false,
     groupWiseSupport: 'dequantized',
   },
   openvino,

@@ -90,6 +90,7 @@ const RULES: Record<string, Rule> = {
   device: PATH, // A JSON file of kernel timings from `kenosis tune`
   samples: POSITIVE_INTEGER,
   runs: POSITIVE_INTEGER,
+  batch: POSITIVE_INTEGER,
   sampleRate: [isIntegerIn(2000, 192000), 'a rate in Hz from 2000 to 192000, as in 16000'],
   warmup: [isIntegerIn(0), 'a whole number, 0 or more'],
   threads: [isIntegerIn(1, 1024), 'a whole number from 1 to 1024'],
@@ -107,6 +108,7 @@ const RULES: Record<string, Rule> = {
   bgr: BOOLEAN,
   overwrite: BOOLEAN,
   perTensor: BOOLEAN,
+  skipPadding: BOOLEAN,
   inputs: [
     isRecordOf((value) => [value].flat().length > 0 && [value].flat().every(isNumber)),
     'numbers for each name, as in scale=1,1',

@@ -82,6 +82,7 @@ export const PLAN_OPTIONS = [
   'excludeOp',
   'skipRewrite',
   'minRuntime',
+  'skipPadding',
   'inputType',
   'task',
   'samples',

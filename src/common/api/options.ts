@@ -142,6 +142,8 @@ export interface QuantizeOptions extends QuantizationOptions {
   inputType?: Choice<'inputType'>;
   /** The oldest ONNX Runtime that must load the result and run it fast, as in "1.21". */
   minRuntime?: string;
+  /** Whether an encoder may write zeros at the padded positions of its outputs, and not compute them. */
+  skipPadding?: boolean;
   /** A plan to follow: the path of a file from `savePlan`, or its contents. The options that it stores become defaults. */
   plan?: string | Plan;
   /** Where to write the plan that was used, as JSON. */
@@ -220,6 +222,8 @@ export interface BenchOptions extends ShapeOptions, JobOptions {
   warmup?: number;
   /** The timed runs of each model. The default is 100. */
   runs?: number;
+  /** The samples in each call. Texts get lengths from a third of the longest to all of it, and are padded. The default is 1. */
+  batch?: number;
 }
 
 /** The options of `tune`. */

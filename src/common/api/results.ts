@@ -87,6 +87,8 @@ export interface QuantizeResult extends RunSummary {
   output: { path: string | null; bytes: number };
   /** With the `savePlan` option: the path of the plan file. */
   savedPlan?: string;
+  /** The flags that would make this model faster, each as a sentence. Absent if there are none. */
+  speedHints?: string[];
   /** With `inputType: 'uint8'`: the name of the input that now takes raw NHWC pixels. */
   byteInput?: string;
   weights: StoredWeights;

@@ -22,6 +22,26 @@ export function findPaddingMask(inputs: NamedTensors): TensorData | undefined {
   return mask && asFloats(mask).includes(0) ? mask : undefined;
 }
 
+/**
+ * Returns a reference output with zeros at the padded positions, if the candidate has only zeros there, as a model from
+ * `--skip-padding` does. Otherwise the reference is returned as it is.
+ */
+export function ignoreSkippedPadding(reference: TensorData, candidate: TensorData, inputs: NamedTensors): TensorData {
+  const mask = findPaddingMask(inputs);
+  const hasRowPerToken = mask && String(reference.dims.slice(0, 2)) === String(mask.dims);
+  if (!hasRowPerToken || reference.type !== 'float32' || String(reference.dims) !== String(candidate.dims))
+    return reference;
+  const [isReal, candidateValues] = [asFloats(mask), asFloats(candidate)];
+  const rowLength = candidateValues.length / isReal.length;
+  const isPadded = (index: number): boolean => !isReal[Math.floor(index / rowLength)];
+  if (candidateValues.some((value, index) => value !== 0 && isPadded(index))) return reference;
+  return {
+    ...reference,
+    type: 'float32',
+    data: asFloats(reference).map((value, index) => (isPadded(index) ? 0 : value)),
+  };
+}
+
 /** Converts one run's outputs without splitting the batch. Outputs with a row for each token get the padding mask of `inputs`. */
 export function toExampleOutputs(outputs: NamedTensors, inputs: NamedTensors = {}): ExampleOutputs {
   const mask = findPaddingMask(inputs);

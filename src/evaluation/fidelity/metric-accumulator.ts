@@ -20,7 +20,7 @@ import { listTrackedSlices, summarizeAgreement, type TrackedSlice } from './agre
 import { alignRows } from './align-rows.js';
 import { SINGLE_GROUP } from './column-groups.js';
 import { compareOutput, type OutputComparison } from './compare-output.js';
-import { countValues, splitIntoExamples } from './example-outputs.js';
+import { countValues, ignoreSkippedPadding, splitIntoExamples } from './example-outputs.js';
 
 /** The schema is inferred once this many examples, or this many output elements, have been collected. */
 export const SCHEMA_INFERENCE_LIMITS = { exampleCount: 200, elementCount: 2 ** 22 };
@@ -94,7 +94,9 @@ export class MetricAccumulator {
   add(sample: Sample, referenceOutputs: NamedTensors, candidateOutputs: NamedTensors): void {
     this.exampleCount += sample.names.length;
     const sharedOutputs = Object.fromEntries(
-      Object.entries(referenceOutputs).filter(([name]) => candidateOutputs[name]),
+      Object.entries(referenceOutputs).flatMap(([name, tensor]) =>
+        candidateOutputs[name] ? [[name, ignoreSkippedPadding(tensor, candidateOutputs[name], sample.feed)]] : [],
+      ),
     );
     const candidates = splitIntoExamples(sample, candidateOutputs);
     for (const [item, reference] of splitIntoExamples(sample, sharedOutputs).entries()) {

@@ -166,13 +166,18 @@ const inferRecurrent: ShapeRule = (context) => {
 
 /**
  * Infers Attention's output and its updated KV cache. Only one form is handled: queries as [batch, tokens, heads × head
- * size], with past keys and values as [batch, heads, tokens, head size].
+ * size], with any past keys and values as [batch, heads, tokens, head size].
  */
 const inferAttention: ShapeRule = (context) => {
   const queries = context.dims(0);
   const pastKeys = context.dims(4);
   const pastValues = context.dims(5);
-  if (queries?.length !== 3 || !pastKeys || !pastValues) return undefined;
+  if (queries?.length !== 3) return undefined;
+  if (!context.node.inputs[4]) {
+    const hasGroupedQueries = context.node.number('q_num_heads', 0) !== context.node.number('kv_num_heads', 0);
+    return [{ dims: queries.with(2, hasGroupedQueries ? null : (context.dims(2)?.[2] ?? null)) }];
+  }
+  if (!pastKeys || !pastValues) return undefined;
   const newTokenCount = context.dims(1)?.[1] ?? null;
   const totalTokenCount = context.symbols.add(pastKeys[2], newTokenCount);
   const outputWidth = multiplyDims([context.node.number('q_num_heads', 0), pastValues[3]]);

@@ -170,3 +170,12 @@ export const CONVOLVE_BEFORE_RESIZE_DEFAULTS = {
    */
   minPixels: 256,
 } as const;
+
+/** When an encoder's dense layers run on the real tokens only. See `padding/skip-padding.ts`. */
+export const SKIP_PADDING_DEFAULTS = {
+  /**
+   * The share of the dense layers' work that must be able to skip the padding. The keys and values of attention always
+   * can, but alone they do not pay for the Gathers. Empirical: a lower value slows more models down on unpadded inputs.
+   */
+  minWorkShare: 0.5,
+};

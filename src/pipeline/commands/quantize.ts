@@ -121,6 +121,7 @@ function resolveQuantizeSettings(options: QuantizeOptions, model: Model, plan: P
     target: { ...settings.target, floatType: plan?.floatType ?? settings.target.floatType },
     holdsOutSamples: settings.holdsOutSamples || Boolean(plan?.holdsOutSamples),
     inputType: options.inputType,
+    skipPadding: options.skipPadding,
     effort: options.calib ? settings.effort : 'fast',
     task: options.calib || options.eval ? settings.task : 'none',
     minRuntime: options.minRuntime === undefined ? undefined : parseMinorVersion(options.minRuntime),

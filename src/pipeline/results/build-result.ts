@@ -11,6 +11,7 @@ import { type PendingOutput, prepareOutput } from '../output/prepare-output.js';
 import type { EvaluatedModel } from '../search/search.js';
 import type { QuantizedModel } from '../search/trial.js';
 import type { FidelityEvaluation, ModelEvaluation } from './evaluate.js';
+import { summarizeSpeedHints } from './speed-hints.js';
 import { summarizeWeightStorage } from './stored-weights.js';
 import { summarizeRun, summarizeSpeed } from './summary.js';
 import { assertAccuracyTargetMet, checkKernels } from './verify.js';
@@ -69,6 +70,7 @@ export async function buildQuantizeResult({
     ...summarizeWeightStorage(quantized.graphs, run.model.main.graph, run.settings),
     fidelity,
     ...(await summarizeSpeed(quantized, evaluation, run)),
+    ...summarizeSpeedHints(quantized, run),
     ...summarizeRun(quantized, run),
   };
   return { result, pendingOutput };

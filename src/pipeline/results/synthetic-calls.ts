@@ -1,10 +1,12 @@
 /** Prepares models to be called on synthetic inputs, for `bench` and `inspect`, which take no samples. */
 
 import type { NamedTensors } from '../../backends/runtime/session.js';
-import type { ShapeOptions } from '../../common/api/options.js';
+import type { BenchOptions, ShapeOptions } from '../../common/api/options.js';
+import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import type { Sample } from '../../data/dataset.js';
 import { checkInputNames } from '../../data/inputs.js';
+import { createBatch } from '../../data/synthetic-batch.js';
 import { createTimingFeeds } from '../../data/synthetic-inputs.js';
 import { identifyModel } from '../../models/families/families.js';
 import type { Protocol } from '../../models/protocols/protocol.js';
@@ -39,7 +41,7 @@ function createFeedAtStatedSizes(
 /** Prepares one call for each model. Text generators and multi-graph models get the typical sizes of their family. */
 export async function prepareSyntheticCalls(
   models: readonly Model[],
-  options: ShapeOptions,
+  options: ShapeOptions & Pick<BenchOptions, 'batch'>,
   job: Job,
 ): Promise<SyntheticCall[]> {
   checkInputNames(models.flatMap(getGraphs), options);
@@ -49,7 +51,17 @@ export async function prepareSyntheticCalls(
     const usesFamilySample = family.describeParts(model)[0].isGenerative || model.parts.length > 1;
     const statedFeed = usesFamilySample ? undefined : createFeedAtStatedSizes(models, index, options);
     const feed = statedFeed ?? (await family.createSyntheticSample(model, options));
-    const sample = { id: 'synthetic', names: ['synthetic'], feed };
+    const { batch = 1 } = options;
+    if (batch > 1 && usesFamilySample)
+      throw new KenosisError(
+        'invalid-option',
+        `--batch needs a single graph that generates no text, which ${model.name} is not. Leave it out.`,
+      );
+    const sample = {
+      id: 'synthetic',
+      names: ['synthetic'],
+      feed: batch > 1 ? createBatch(feed, batch, model.main.graph) : feed,
+    };
     calls.push({ protocol: await family.createProtocol(model, options), sample });
   }
   return calls;

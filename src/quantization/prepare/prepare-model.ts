@@ -12,8 +12,10 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { findSharedWeights } from '../../ir/graph/shared-weights.js';
 import type { TargetOpset } from '../../ir/onnx/raise-opset.js';
 import { GROUP_WISE_OPSET } from '../../ir/onnx/raise-opset.js';
+import { isAttentionSoftmax } from '../../ir/operators.js';
 import { applyRewrites } from '../../passes/apply.js';
 import { supportsAttentionOperators } from '../../passes/lower/transformers/attention-patterns.js';
+import { fusesEncoderAttention } from '../../passes/lower/transformers/fuse-encoder-attention.js';
 import { mergeMatmuls } from '../../passes/lower/transformers/merge-matmuls.js';
 import { splitPinnedExperts } from '../../passes/lower/transformers/split-stacked-experts.js';
 import { findMatrixUse } from '../../passes/patterns/weight-matrices.js';
@@ -63,6 +65,8 @@ function chooseOpset(
 ): TargetOpset | undefined {
   // Attention fusion needs a graph of opset 21 or later. The fusion itself then raises the opset to 24.
   if (part.isGenerative && !hasGemmForm(schemes) && supportsAttentionOperators(settings)) return GROUP_WISE_OPSET;
+  if (hasGemmForm(schemes) && fusesEncoderAttention(settings) && part.file.graph.nodes().some(isAttentionSoftmax))
+    return GROUP_WISE_OPSET;
   const defaultOpsets = [schemes[0], ...schemes.filter(isStatic)].map((scheme) => scheme.getOpset?.(false));
   const pinnedOpsets = part.layers.map(({ name, operator }) => {
     const pin = pins.get(name);

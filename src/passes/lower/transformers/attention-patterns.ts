@@ -5,6 +5,7 @@ import type { Settings } from '../../../backends/targets/settings.js';
 import { soleNonConstantInput } from '../../../ir/graph/affine.js';
 import { staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
+import { LOWEST_FLOAT32 } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { iterateNodes } from '../../rewrite.js';
 
@@ -113,4 +114,16 @@ export function createSharedShapeReader(graph: Graph): (tensor: Value, start: nu
     if (!firstTensorBySizes.has(sizes)) firstTensorBySizes.set(sizes, tensor);
     return graph.op('Shape', [firstTensorBySizes.get(sizes)], { start, end: 2 });
   };
+}
+
+/** The float32 just above the lowest finite one. */
+const SECOND_LOWEST_FLOAT32 = LOWEST_FLOAT32 * (1 - 2 ** -24);
+
+/**
+ * Replaces the lowest float32 in a mask with the second lowest, which masks just as well. The runtime's kernel treats
+ * the lowest float32 as -inf and gives zeros for a fully masked row, where a Softmax gives uniform weights.
+ */
+export function avoidLowestFloat(graph: Graph, mask: Value): Value {
+  const isLowest = graph.op('Equal', [mask, graph.scalar(LOWEST_FLOAT32)]);
+  return graph.op('Where', [isLowest, graph.scalar(SECOND_LOWEST_FLOAT32), mask]);
 }

@@ -9,10 +9,11 @@
 
 import { normalizeAxis, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { addNaNGuard, LOWEST_FLOAT32, matchSoftmaxNaNGuard } from '../../../ir/graph/masking.js';
+import { addNaNGuard, matchSoftmaxNaNGuard } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import type { Rewrite } from '../../rewrite.js';
 import {
+  avoidLowestFloat,
   createSharedShapeReader,
   getHeadShape,
   isTransposeWithPerm,
@@ -46,9 +47,6 @@ interface AttentionMatch {
   /** The layer's output, shaped [batch, tokens, heads, head size]. */
   output: Value;
 }
-
-/** The float32 just above the lowest finite one. */
-const SECOND_LOWEST_FLOAT32 = LOWEST_FLOAT32 * (1 - 2 ** -24);
 
 /** Matches keys or values that are a Concat of past and new entries along the token axis. */
 function matchKvCache(attended: Value): KvCache | undefined {
@@ -135,15 +133,6 @@ function replaceCacheShapeReads(graph: Graph, { concat, attended }: KvCache, new
       graph.replace(shapeNode.output, shapeNode.attributes.size ? graph.op('Slice', [shape, start, end]) : shape);
     }
   }
-}
-
-/**
- * Replaces the lowest float32 in a mask with the second lowest, which masks just as well. The runtime's kernel treats
- * the lowest float32 as -inf and gives zeros for a fully masked row, where a Softmax gives uniform weights.
- */
-function avoidLowestFloat(graph: Graph, mask: Value): Value {
-  const isLowest = graph.op('Equal', [mask, graph.scalar(LOWEST_FLOAT32)]);
-  return graph.op('Where', [isLowest, graph.scalar(SECOND_LOWEST_FLOAT32), mask]);
 }
 
 /**

@@ -3,6 +3,7 @@
  * pairs on the activations. The runtime fuses each DQ → operator → Q pattern into an integer kernel when it loads the
  * model.
  */
+
 import type { Settings } from '../../../backends/targets/settings.js';
 import type { Target } from '../../../backends/targets/targets.js';
 import { required } from '../../../common/errors.js';
@@ -12,6 +13,8 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { inputsExceptParameters, SHAPE_READING_OPS } from '../../../ir/operators.js';
 import { applyRewritesToQuantized, isRewriteEnabled, type RewriteContext } from '../../../passes/apply.js';
+import { skipPadding, zeroPaddedOutputs } from '../../../passes/lower/padding/skip-padding.js';
+import { fuseEncoderAttention } from '../../../passes/lower/transformers/fuse-encoder-attention.js';
 import { iterateAndLogEditCount, type Pass, runPass } from '../../../passes/pass.js';
 import type { Rewrite } from '../../../passes/rewrite.js';
 import type { LayerWeights, QdqPair, QdqPlan, QuantParams } from '../qdq-plan.js';
@@ -224,6 +227,8 @@ function createWritingPasses(graph: Graph, plan: QdqPlan, settings: Settings): P
 export const POST_QUANTIZATION_REWRITES: readonly Rewrite[] = [
   resizeInNchwc, // Makes the runtime run a float Resize in its blocked-channel layout
   splitAttentionHeads, // Computes a large attention one head at a time
+  fuseEncoderAttention,
+  skipPadding, // Runs an encoder's dense layers on the real tokens only
   tileGates, // Tiles squeeze-and-excite scales along a row, which speeds up the int8 Mul
 ];
 
@@ -243,6 +248,8 @@ export async function emitQdqGraph(
   const job = finalContext?.job;
   let graph = source.clone();
   for (const pass of createWritingPasses(graph, plan, settings)) await runPass(graph, pass, settings, job);
+  if (finalContext && settings.skipPadding && isRewriteEnabled(skipPadding, settings))
+    await runPass(graph, zeroPaddedOutputs, settings, job);
   if (finalContext) graph = await applyRewritesToQuantized(graph, POST_QUANTIZATION_REWRITES, finalContext);
   await runPass(graph, createCompressRemainingConstantsPass(plan.weights), settings, job);
   await runPass(graph, cleanUpGraph, settings, job);
