@@ -13,7 +13,7 @@ export const MASKINGS = {
     const bias = net.op('Mul', [net.op('Sub', [1, mask]), LOWEST_FLOAT32]);
     return (scores) => net.op('Add', [scores, bias]);
   },
-  'masked_fill': (net, mask) => (scores) => net.op('Where', [net.op('Equal', [mask, 0]), LOWEST_FLOAT32, scores]),
+  masked_fill: (net, mask) => (scores) => net.op('Where', [net.op('Equal', [mask, 0]), LOWEST_FLOAT32, scores]),
   // This one leaves the padded keys some weight.
   weak: (net, mask) => (scores) => net.op('Add', [scores, net.op('Mul', [net.op('Sub', [1, mask]), -3])]),
   none: () => (scores) => scores,
@@ -24,7 +24,9 @@ export const HEADS_BY_NAME = {
   'first token': (net, hidden) => net.op('Gather', [hidden, net.graph.scalar(0, 'int64')], { axis: 1 }),
   'last token': (net, hidden) => net.op('Gather', [hidden, net.graph.scalar(-1, 'int64')], { axis: 1 }),
   'masked sum': (net, hidden, mask) =>
-    net.op('ReduceSum', [net.op('Mul', [hidden, net.op('Unsqueeze', [mask, net.ints([2])])]), net.ints([1])], { keepdims: 0 }),
+    net.op('ReduceSum', [net.op('Mul', [hidden, net.op('Unsqueeze', [mask, net.ints([2])])]), net.ints([1])], {
+      keepdims: 0,
+    }),
   'plain sum': (net, hidden) => net.op('ReduceSum', [hidden, net.ints([1])], { keepdims: 0 }),
   'every token': (_net, hidden) => hidden,
 };

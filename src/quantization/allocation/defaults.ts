@@ -192,7 +192,7 @@ export const PLAN_SELECTION = {
     /** These values apply if such layers take more than this share of the FP32 model's time. */
     minTimeShare: 0.5,
     /** The SQNR below which `lossPerMissingDecibel` applies. */
-    goalSqnrDb: 29,
+    goalSqnrDb: 28,
     /** Added to `lossPerDecibel` for each dB below the goal. */
     lossPerMissingDecibel: 0.035,
     /** Replaces `maxRefinementSlowdown`. */

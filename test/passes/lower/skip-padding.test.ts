@@ -12,7 +12,8 @@ const countMatches = ({ rewrites }, name) => rewrites.find((rewrite) => rewrite.
 
 async function expectSameOutputs(source, result) {
   expect(result.warnings.filter((warning) => /rewrite/.test(warning))).toEqual([]);
-  for (const feed of PADDED) expect(sqnr(await run(source, [feed]), await run(result.model, [feed]))).toBeGreaterThan(90);
+  for (const feed of PADDED)
+    expect(sqnr(await run(source, [feed]), await run(result.model, [feed]))).toBeGreaterThan(90);
 }
 
 describe('by default', () => {
@@ -21,12 +22,15 @@ describe('by default', () => {
     ['first token', 'masked_fill', {}],
     ['masked sum', 'additive', {}],
     ['masked sum', 'additive', { minRuntime: '1.25' }],
-  ])('a model that reads the %s, with a mask by %s and %j, skips the padding exactly', async (head, masking, options) => {
-    const source = createEncoder({ head, masking });
-    const result = await quantize(source, { ...EXACT, ...options });
-    expect(countMatches(result, 'skip-padding')).toBeGreaterThanOrEqual(5);
-    await expectSameOutputs(source, result);
-  });
+  ])(
+    'a model that reads the %s, with a mask by %s and %j, skips the padding exactly',
+    async (head, masking, options) => {
+      const source = createEncoder({ head, masking });
+      const result = await quantize(source, { ...EXACT, ...options });
+      expect(countMatches(result, 'skip-padding')).toBeGreaterThanOrEqual(5);
+      await expectSameOutputs(source, result);
+    },
+  );
 
   test.each([
     ['reads the last token', { head: 'last token' }, {}],
@@ -95,5 +99,7 @@ test('bench --batch times a batch, and refuses a model whose batch size is set',
   const options = { batch: 4, runs: 2, warmup: 0 };
   const { models } = await bench(createEncoder(), { ...options, shapes: { input_ids: [1, 9] } });
   expect(models[0].shapes).toEqual({ input_ids: [4, 9], attention_mask: [4, 9] });
-  await expect(bench(createEncoder(), { ...options, shapes: { input_ids: [2, 9] } })).rejects.toThrow(/Leave --batch out/);
+  await expect(bench(createEncoder(), { ...options, shapes: { input_ids: [2, 9] } })).rejects.toThrow(
+    /Leave --batch out/,
+  );
 });

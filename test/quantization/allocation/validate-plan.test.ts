@@ -79,10 +79,10 @@ test('a tuned cost model never selects a slower plan than the default one would'
   expect([undefined, 60, 52, 40].map(selectedTime)).toEqual([54, 54, 50, 50]);
 });
 
-test('a transformer gives up a tenth of its speed to reach 29 dB, and a CNN does not', () => {
+test('a transformer gives up a tenth of its speed to reach 28 dB, and a CNN does not', () => {
   const plans = [
-    { name: 'fast', time: 40, error: 10 ** -2.5 },
-    { name: 'accurate', time: 44, error: 10 ** -2.9 },
+    { name: 'fast', time: 40, error: 10 ** -2.4 },
+    { name: 'accurate', time: 44, error: 10 ** -2.8 },
     { name: 'needlessly accurate', time: 45.5, error: 10 ** -3 },
     { name: 'float', time: 100, error: 0 },
   ];

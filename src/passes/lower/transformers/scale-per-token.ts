@@ -36,24 +36,31 @@ export function addMagnitudeBound(graph: Graph, x: Value, axis: number): Value {
   return graph.op('Add', [graph.op('Max', [max, negatedMin]), graph.scalar(ABS_MAX_EPSILON)]);
 }
 
+/** What is known about a tensor that lets its tokens' scales be found with fewer nodes. */
+interface TokenTraits {
+  /** Whether each token's largest value is about as large as its lowest is negative, as after a Hadamard rotation. */
+  isSymmetric?: boolean;
+  /** Whether there is usually one token. An Abs, which copies the tensor, is then cheaper than two more nodes. */
+  isDecoding?: boolean;
+}
+
+function addTokenScales(graph: Graph, x: Value, axis: number, { isSymmetric, isDecoding }: TokenTraits): Value {
+  if (!isSymmetric && !isDecoding) return addMagnitudeBound(graph, x, axis);
+  const max = graph.reduce('ReduceMax', isSymmetric ? x : graph.op('Abs', [x]), [axis], 1).output;
+  return graph.op('Add', [max, graph.scalar(ABS_MAX_EPSILON)]);
+}
+
 /**
- * Divides each token of x by a bound on its magnitude, which puts all tokens in [-1, 1], so that one range suits them all.
- * The caller must multiply a layer's result by `tokenScales` again.
- *
- * @param isDecoding Whether x usually has one token. An Abs, which copies x, is then cheaper than two more nodes.
+ * Divides each token of x by its magnitude, which puts all tokens in about [-1, 1], so that one range suits them all. The
+ * caller must multiply a layer's result by `tokenScales` again.
  */
 export function divideByTokenScales(
   graph: Graph,
   x: Value,
   channelAxis: number,
-  isDecoding = false,
+  traits: TokenTraits = {},
 ): { value: Value; tokenScales: Value } {
-  const tokenScales = isDecoding
-    ? graph.op('Clip', [
-        graph.reduce('ReduceMax', graph.op('Abs', [x]), [channelAxis], 1).output,
-        graph.scalar(ABS_MAX_EPSILON),
-      ])
-    : addMagnitudeBound(graph, x, channelAxis);
+  const tokenScales = addTokenScales(graph, x, channelAxis, traits);
   return { value: graph.op('Div', [x, tokenScales], {}, `${x.name}_per_token`), tokenScales };
 }
 

@@ -292,7 +292,8 @@ class MatmulEmitter {
     const existing = forms.get(transforms);
     if (existing) return existing;
     const value = this.#emitChannelTransforms(use, weight);
-    const transformed = transforms.perToken ? divideByTokenScales(this.graph, value, -1, this.isDecoding) : { value };
+    const traits = { isSymmetric: Boolean(transforms.rotationSize), isDecoding: this.isDecoding };
+    const transformed = transforms.perToken ? divideByTokenScales(this.graph, value, -1, traits) : { value };
     forms.set(transforms, transformed);
     return transformed;
   }

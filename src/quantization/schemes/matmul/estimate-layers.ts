@@ -220,8 +220,13 @@ function predictTime(uses: readonly MatrixUse[], transforms: ActivationTransform
   const foldsIntoNorm = isReadOnlyByLayers && node.input.producer?.type === 'LayerNormalization' && !outlierChannels;
   if (!foldsIntoNorm)
     time += [means, smoothingScales ?? outlierChannels].filter(Boolean).length * timeOnInput('floatArithmetic');
-  if (rotationSize) time += timeOfProduct('floatGemm', inputCount / rotationSize, rotationSize, rotationSize);
-  if (perToken) time += 2 * timeOnInput('floatGlobalPool') + timeOnInput('floatArithmetic');
+  // A Reshape, or a node on one value for each token, takes only the time of its call.
+  const callTime = estimateKernelTime(costs, 'floatCopy', 0);
+  if (rotationSize)
+    time += timeOfProduct('floatGemm', inputCount / rotationSize, rotationSize, rotationSize) + 2 * callTime;
+  if (perToken) time += timeOnInput('floatGlobalPool') + callTime + timeOnInput('floatArithmetic');
+  // Without a rotation, a token's lowest value counts too.
+  if (perToken && !rotationSize) time += timeOnInput('floatGlobalPool') + 2 * callTime;
 
   for (const { inputChannels, outputChannels } of uses.map((use) => use.matrix)) {
     const timeOnOutput = estimateKernelTime(costs, 'floatArithmetic', rowCount * outputChannels);
@@ -236,7 +241,10 @@ function predictTime(uses: readonly MatrixUse[], transforms: ActivationTransform
 
 /** Lists every combination of the transforms other than per-token scaling, for an input of this many channels. */
 function listChannelTransforms(inputChannels: number): TransformConfig[] {
-  const rotations = ROTATION_SIZES.filter((size) => inputChannels % size === 0).map((rotation) => ({ rotation }));
+  // On many tokens, a larger block takes several times as long as the smallest, and removes little more error.
+  const rotations = ROTATION_SIZES.slice(0, 1)
+    .filter((size) => inputChannels % size === 0)
+    .map((rotation) => ({ rotation }));
   return PER_CHANNEL_TRANSFORMS.flatMap((perChannel) =>
     [{}, ...rotations].map((rotation) => ({ ...perChannel, ...rotation })),
   );
