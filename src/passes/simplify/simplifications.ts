@@ -10,6 +10,7 @@ import { foldConstants } from './fold-constants.js';
 import { foldPads } from './fold-pads.js';
 import { fuseLayerNorm } from './fuse-layer-norm.js';
 import { globalizePools } from './globalize-pools.js';
+import { hoistLayerScales } from './hoist-layer-scales.js';
 import { normalizeGemms } from './normalize-gemms.js';
 import { removeIdentities } from './remove-identities.js';
 import { simplifySoftmax } from './simplify-softmax.js';
@@ -38,6 +39,7 @@ export const SIMPLIFICATIONS: readonly Rewrite[] = [
  */
 export const GEMM_SIMPLIFICATIONS: readonly Rewrite[] = [
   normalizeGemms,
+  hoistLayerScales,
   globalizePools, // Turns an average over all spatial axes into a GlobalAveragePool.
   foldAffinesBack, // Folds per-channel scales and shifts, such as BatchNorm, into the layer before them.
 ];
