@@ -160,6 +160,15 @@ function findReachableNodes(sortedNodes: readonly Node[], layers: ReadonlySet<No
 }
 
 /**
+ * Whether a node only rearranges a tensor that is computed in float, or by a Gemm, whose int8 kernel can output floats.
+ * Running it in int8 would round that tensor, which is of no use unless an integer node reads the result.
+ */
+function rearrangesFloats(node: Node): boolean {
+  const source = REARRANGING_OPS.has(node.typeUnlessExcluded) ? node.input.producer : undefined;
+  return source !== undefined && (staysFloat(source) || source.type === 'Gemm' || rearrangesFloats(source));
+}
+
+/**
  * Returns the nodes that run in int8: the `layers`, and the operators between them.
  *
  * As a rule, an operator is included only if quantized values reach it from one layer and continue from it to another.
@@ -174,11 +183,12 @@ export function findIntegerRegion(sortedNodes: readonly Node[], layers: Readonly
   for (const node of sortedNodes.toReversed()) {
     if (staysFloat(node)) continue;
     const isReachable = reachableNodes.has(node);
+    const mayEndRegion = isReachable && !rearrangesFloats(node);
     // One entry for each use of an output. A consumer that allocation left in float counts too: it gets a DQ.
     const usesAcceptQuantized = node.results.flatMap((result) =>
       consumersExceptShapeOps(result).map(
         (consumer) =>
-          (integerNodes.has(consumer) || (isReachable && staysFloat(consumer))) &&
+          (integerNodes.has(consumer) || (mayEndRegion && staysFloat(consumer))) &&
           inputsExceptParameters(consumer).includes(result),
       ),
     );

@@ -3,7 +3,7 @@
 import { expect, test } from 'vitest';
 import { model } from '../../support/build.js';
 import { addDense, toSchemes } from '../../support/layers.js';
-import { quantized, samples } from '../../support/run.js';
+import { nodesOf, quantized, samples } from '../../support/run.js';
 
 /** Creates two Convs, whose pixels then go through a dense layer as tokens. */
 function createHybrid() {
@@ -36,4 +36,17 @@ test('a target with no dynamic kernel never gets that scheme', async () => {
   const source = createHybrid();
   const { layers } = await quantized(source, { feeds: samples(source, 20), target: 'openvino' });
   expect(layers.map(({ scheme }) => scheme)).not.toContain('w8a8-dynamic');
+});
+
+test('a Transpose between two float nodes is not quantized', async () => {
+  // As in ConvNeXt, a channels-last layer is added to a channels-first residual, which a Conv reads.
+  const make = (net, x) => {
+    const residual = net.conv(x, { from: 64, to: 64, k: 1 });
+    const hidden = addDense(net, net.op('Transpose', residual, { perm: [0, 2, 3, 1] }), 'dense', 64, 64);
+    const sum = net.op('Add', [net.op('Transpose', hidden, { perm: [0, 3, 1, 2] }), residual]);
+    return net.conv(sum, { from: 64, to: 64, k: 1 });
+  };
+  const source = model(make, { shape: [1, 64, 8, 8], opset: 17 });
+  const { graph } = await quantized(source, { feeds: samples(source, 20), layers: ['Conv*=w8', 'dense=w8a8-dynamic'] });
+  expect(nodesOf(graph, 'QuantizeLinear')).toEqual([]);
 });

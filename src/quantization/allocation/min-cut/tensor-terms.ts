@@ -10,6 +10,7 @@
  * `problem.variableFor(node)` is a boolean variable that is true if the node runs in int8, and `NEVER` is the constant
  * false. `addBoundaryCost(a, b, cost)` charges the cost if a is true and b is false.
  */
+
 import { type CostModel, estimateKernelTime, type Kernel } from '../../../backends/targets/costs.js';
 import type { Target } from '../../../backends/targets/targets.js';
 import { sum } from '../../../common/math.js';
@@ -55,10 +56,10 @@ function isModelledAsExact(node: Node, target: Target): boolean {
 }
 
 /**
- * Returns whether a tensor's equalization scales can be folded into an earlier layer or per-channel affine operator.
+ * Returns the earlier layer or per-channel affine operator into which a tensor's equalization scales can be folded.
  * Only the first input of an Add or a Concat is followed.
  */
-function canFoldScalesIntoProducer({ producer }: Value, target: Target): boolean {
+function findScaleAbsorber({ producer }: Value, target: Target): Node | undefined {
   const commutesWithScales = (node: Node): boolean =>
     isReluLike(node) ||
     preservesQuantParams(node, target, false) ||
@@ -66,11 +67,15 @@ function canFoldScalesIntoProducer({ producer }: Value, target: Target): boolean
     ['LeakyRelu', 'Add', 'Concat'].includes(node.typeUnlessExcluded);
   let node = producer;
   while (node && commutesWithScales(node) && !asAffine(node, CHANNEL_AXIS)) {
-    if (!node.input.soleConsumer && node.type === 'Reshape') return false;
+    if (!node.input.soleConsumer && node.type === 'Reshape') return undefined;
     node = node.input.producer;
   }
-  return asLayer(node) !== undefined || asAffine(node, CHANNEL_AXIS) !== undefined;
+  return asLayer(node) || asAffine(node, CHANNEL_AXIS) ? node : undefined;
 }
+
+/** Whether a layer that is not static may get a scheme such as dynamic quantization, whose weights absorb no scales. */
+const mayHaveFixedWeights = (node: Node, target: Target): boolean =>
+  target.hasDynamicQuantization && isGemmOverTokens(node);
 
 /**
  * Returns the option of quantizing a Gemm input with one scale per token (row), and the time that this takes: two
@@ -161,14 +166,19 @@ export function addTensorTerms(context: MinCutContext, tensor: Value): void {
 
   // From float to int8: a Q, and the channel imbalance unless the producer can apply the equalization scales.
   problem.addBoundaryCost(anyConsumerIsInteger, producerIsInteger, { name: 'quantize', time: timeOf('quantize') });
-  if (!canFoldScalesIntoProducer(tensor, target)) {
+  const absorber = findScaleAbsorber(tensor, target);
+  if (!absorber) {
     problem.addBoundaryCost(anyConsumerIsInteger, producerIsInteger, channelImbalance);
+  } else if (mayHaveFixedWeights(absorber, target)) {
+    problem.addBoundaryCost(anyConsumerIsInteger, problem.variableFor(absorber), channelImbalance);
   }
 
   // From int8 to float: a DQ, and the channel imbalance unless every consumer is a layer that can undo the scales.
   const dequantizeTime = timeOf('dequantize') + (consumers.length > 1 ? timeOf('floatCopy') : 0);
   problem.addBoundaryCost(producerIsInteger, allConsumersAreInteger, { name: 'dequantize', time: dequantizeTime });
-  if (tensor.isVisibleOutsideGraph || !consumers.every(asLayer)) {
+  const canUndoScales = (consumer: Node): boolean =>
+    asLayer(consumer) !== undefined && !mayHaveFixedWeights(consumer, target);
+  if (tensor.isVisibleOutsideGraph || !consumers.every(canUndoScales)) {
     problem.addBoundaryCost(producerIsInteger, allConsumersAreInteger, channelImbalance);
   }
 }
