@@ -143,6 +143,13 @@ const resolveProvenDims: DimsResolver = (value, inferred, symbols) => {
   return (inferred ?? declared)?.map((size) => size ?? symbols.createSymbol());
 };
 
+/** Resolves dims as `resolveProvenDims` does, except that the inputs' axes that have the same name get the same symbol. */
+const resolveDeclaredDims: DimsResolver = (value, inferred, symbols) => {
+  const declared = value.producer ? undefined : value.declared?.dims;
+  const named = declared?.map((size) => (typeof size === 'string' ? symbols.symbolFor('axis', size) : size));
+  return resolveProvenDims(value, inferred ?? named, symbols);
+};
+
 /**
  * Resolves the dims on one sample. Unless every inferred size is a number, the value's `observedDims` are used, or else
  * the dims of its `defaultTensor` (the initializer of an optional graph input).
@@ -154,11 +161,16 @@ const resolveSampleDims: DimsResolver = (value, inferred) =>
  * Sets every value's `dims` and `type`, which hold for any input, from the inputs' declarations. Also sets its
  * `observedDims`, its shape on one real sample, from the inputs' `observedDims`. Returns the elements of the computed
  * scalars and short vectors that are the same for every input.
+ *
+ * @param options With `trustsAxisNames`, the dims hold only for inputs whose axes of the same name have the same size.
  */
-export function inferShapes(graph: Graph): Map<Value, readonly number[]> {
+export function inferShapes(graph: Graph, { trustsAxisNames = false } = {}): Map<Value, readonly number[]> {
   const sorted = graph.nodes();
   const constantContents = new Map<Value, readonly number[]>();
-  for (const [value, { dims, type, contents }] of propagateFacts(sorted, resolveProvenDims)) {
+  for (const [value, { dims, type, contents }] of propagateFacts(
+    sorted,
+    trustsAxisNames ? resolveDeclaredDims : resolveProvenDims,
+  )) {
     value.dims = dims?.every((size) => size !== null) ? dims : undefined;
     value.type = type;
     if (value.producer && allNumbers(contents) && allNumbers(dims)) constantContents.set(value, contents);

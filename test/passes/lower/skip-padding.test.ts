@@ -3,7 +3,7 @@
 import { describe, expect, test } from 'vitest';
 import { bench, quantize, validate } from '../../../src/index.js';
 import { formatQuantizeSummary } from '../../../src/report/quantize-summary.js';
-import { createEncoder, PADDED, UNPADDED, WIDTH } from '../../support/encoders.js';
+import { createBatch, createEncoder, PADDED, UNPADDED, WIDTH } from '../../support/encoders.js';
 import { nodesOf, run, sqnr } from '../../support/run.js';
 
 /** Leaves the layers in FP32, so that any difference is the rewrite's. */
@@ -27,7 +27,7 @@ describe('by default', () => {
     async (head, masking, options) => {
       const source = createEncoder({ head, masking });
       const result = await quantize(source, { ...EXACT, ...options });
-      expect(countMatches(result, 'skip-padding')).toBeGreaterThanOrEqual(5);
+      expect(countMatches(result, 'skip-padding')).toBeGreaterThanOrEqual(8);
       await expectSameOutputs(source, result);
     },
   );
@@ -44,6 +44,13 @@ describe('by default', () => {
     const result = await quantize(source, { ...EXACT, ...options });
     expect(nodesOf(result.model, 'NonZero')).toEqual([]);
     await expectSameOutputs(source, result);
+  });
+
+  test('a mask may still be broadcast over the batch', async () => {
+    const source = createEncoder({ head: 'first token' });
+    const { model } = await quantize(source, EXACT);
+    const feed = { ...PADDED[2], attention_mask: createBatch(['11100']).attention_mask };
+    expect(sqnr(await run(source, [feed]), await run(model, [feed]))).toBeGreaterThan(90);
   });
 
   test('the summary suggests both flags for an embedding model', async () => {

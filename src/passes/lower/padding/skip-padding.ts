@@ -122,33 +122,62 @@ const countGemmWork = (nodes: readonly Node[]): number =>
     ),
   );
 
-/** Packs the rows wherever no output depends on a padded position. It returns the number of packed layers. */
+/** Packs the rows wherever no output depends on a padded position, and returns the number of packed layers. */
+function packRows(graph: Graph, mask: PaddingMask): number {
+  const nodes = new Set(findPackableNodes(graph, mask));
+  if (countGemmWork([...nodes]) <= SKIP_PADDING_DEFAULTS.minWorkShare * countGemmWork(graph.nodes())) return 0;
+
+  const indices = addPackingIndices(graph, mask);
+  const packedCopies = new Map<Value, Value>();
+  for (const node of nodes) {
+    for (const operand of listRowOperands(node, mask).filter(({ producer }) => !producer || !nodes.has(producer))) {
+      const packed =
+        packedCopies.get(operand) ?? graph.op('Gather', [operand, indices.pack], {}, `${operand.name}_packed`);
+      packedCopies.set(operand, packed);
+      node.replaceInput(operand, packed);
+    }
+  }
+  for (const result of [...nodes].flatMap(({ results }) => results)) {
+    const otherConsumers = [...result.consumers].filter((consumer) => !nodes.has(consumer));
+    if (otherConsumers.length) unpackForConsumers(graph, result, otherConsumers, indices, mask);
+  }
+  return [...nodes].filter(({ type }) => type === 'Gemm').length;
+}
+
+/** Multiplies each per-token output by the mask, and returns the number of such outputs. */
+function zeroOutputs(graph: Graph, mask: PaddingMask): number {
+  const outputs = graph.outputs.filter(
+    (output) => output.type === 'float32' && output.producer && listTokenAxes(output, mask)[0] === 1,
+  );
+  for (const output of outputs) {
+    const newAxes = output.dims?.map((_, axis) => axis).slice(2) ?? [];
+    const multiplyByMask = (value: Value): Value => {
+      const shape = graph.op('Shape', [value]);
+      const isReal = addIsReal(graph, mask, graph.slice(shape, 0, 2), graph.slice(shape, 1, 2));
+      return graph.op('Mul', [value, newAxes.length ? graph.op('Unsqueeze', [isReal, graph.ints(newAxes)]) : isReal]);
+    };
+    graph.insertAfterProducer(output, multiplyByMask, `${output.name}_padded`);
+  }
+  return outputs.length;
+}
+
+/**
+ * Edits a graph that has a padding mask. Exports broadcast their token ids, masks and token types against each other, so
+ * the sizes are only known to be equal if the inputs are taken to match their declarations.
+ */
+function editWithMask(graph: Graph, edit: (graph: Graph, mask: PaddingMask) => number): number {
+  inferShapes(graph, { trustsAxisNames: true });
+  const mask = findPaddingMask(graph);
+  const count = mask ? edit(graph, mask) : 0;
+  inferShapes(graph);
+  return count;
+}
+
+/** Runs the dense layers on the real tokens only, if that changes no output. */
 export const skipPadding: Rewrite = {
   name: 'skip-padding',
   isEnabled: ({ target }) => target.hasDataDependentShapes,
-  apply(graph) {
-    inferShapes(graph);
-    const mask = findPaddingMask(graph);
-    const nodes = new Set(mask && findPackableNodes(graph, mask));
-    const isWorthwhile = countGemmWork([...nodes]) > SKIP_PADDING_DEFAULTS.minWorkShare * countGemmWork(graph.nodes());
-    if (!mask || !isWorthwhile) return 0;
-
-    const indices = addPackingIndices(graph, mask);
-    const packedCopies = new Map<Value, Value>();
-    for (const node of nodes) {
-      for (const operand of listRowOperands(node, mask).filter(({ producer }) => !producer || !nodes.has(producer))) {
-        const packed =
-          packedCopies.get(operand) ?? graph.op('Gather', [operand, indices.pack], {}, `${operand.name}_packed`);
-        packedCopies.set(operand, packed);
-        node.replaceInput(operand, packed);
-      }
-    }
-    for (const result of [...nodes].flatMap(({ results }) => results)) {
-      const otherConsumers = [...result.consumers].filter((consumer) => !nodes.has(consumer));
-      if (otherConsumers.length) unpackForConsumers(graph, result, otherConsumers, indices, mask);
-    }
-    return [...nodes].filter(({ type }) => type === 'Gemm').length;
-  },
+  apply: (graph) => editWithMask(graph, packRows),
 };
 
 /**
@@ -157,23 +186,7 @@ export const skipPadding: Rewrite = {
  */
 export const zeroPaddedOutputs: Pass = {
   name: 'zero-padded-outputs',
-  apply(graph) {
-    inferShapes(graph);
-    const mask = findPaddingMask(graph);
-    if (!mask) return;
-    const outputs = graph.outputs.filter(
-      (output) => output.type === 'float32' && output.producer && listTokenAxes(output, mask)[0] === 1,
-    );
-    for (const output of outputs) {
-      const newAxes = output.dims?.map((_, axis) => axis).slice(2) ?? [];
-      const multiplyByMask = (value: Value): Value => {
-        const shape = graph.op('Shape', [value]);
-        const isReal = addIsReal(graph, mask, graph.slice(shape, 0, 2), graph.slice(shape, 1, 2));
-        return graph.op('Mul', [value, newAxes.length ? graph.op('Unsqueeze', [isReal, graph.ints(newAxes)]) : isReal]);
-      };
-      graph.insertAfterProducer(output, multiplyByMask, `${output.name}_padded`);
-    }
-  },
+  apply: (graph) => editWithMask(graph, zeroOutputs),
 };
 
 /** Whether any dense layer of a graph could skip the padding, if the outputs were zero at padded positions. */

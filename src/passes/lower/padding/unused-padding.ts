@@ -72,7 +72,8 @@ export function findPaddingMask(graph: Graph): PaddingMask | undefined {
 function listMixedAxes(node: Node): readonly number[] | undefined {
   const { type, input, inputs } = node;
   const rank = getRank(input);
-  if (ELEMENTWISE_OPS.test(type)) return [];
+  const isElementwiseConv = node.isElementwiseOpAsConv && node.ints('kernel_shape')?.every((size) => size === 1);
+  if (ELEMENTWISE_OPS.test(type) || isElementwiseConv) return [];
   if (type === 'Slice') return getSliceAxes(node);
   const axis = normalizeAxis(node.number('axis', type === 'Split' ? 0 : -1), rank);
   if (type === 'Softmax' || type === 'Concat' || type === 'Split') return [axis];
