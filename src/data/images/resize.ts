@@ -138,6 +138,16 @@ export function computeScaledSize(
   return [roundSize(height * scale), roundSize(width * scale)];
 }
 
+/**
+ * Returns the padding colour. One that is the nearest to the mean stands for padding with zeros after normalization, as SAM
+ * does, and becomes exactly the mean. A normalization layer would magnify the difference.
+ */
+function getPaddingColour({ resize, fill, mean }: Preprocessing): number[] {
+  if (!fill) return [resize === 'line' ? LINE_GREY : LETTERBOX_GREY];
+  const meanColour = mean.map((value) => 255 * value);
+  return String(meanColour.map(Math.round)) === String(fill) ? meanColour : fill;
+}
+
 /** Resizes an image to exactly the model's input size, cropping or padding it as the resize mode requires. */
 export function fitImage(image: RasterImage, preprocessing: Preprocessing): RasterImage {
   const [height, width] = preprocessing.size;
@@ -153,8 +163,10 @@ export function fitImage(image: RasterImage, preprocessing: Preprocessing): Rast
 
   // Paste the scaled image onto a canvas of the padding colour.
   const { channels } = image;
-  const { resize, fill = [resize === 'line' ? LINE_GREY : LETTERBOX_GREY] } = preprocessing;
-  const [pixels] = allocatePixelsLike(scaled.pixels, height * width * channels);
+  const { resize } = preprocessing;
+  const fill = getPaddingColour(preprocessing);
+  const count = height * width * channels;
+  const pixels = fill.every(Number.isInteger) ? allocatePixelsLike(scaled.pixels, count)[0] : new Float32Array(count);
   for (let i = 0; i < pixels.length; i++) pixels[i] = fill[(i % channels) % fill.length];
   const top = resize === 'corner' ? 0 : (height - scaled.height) >> 1;
   const left = resize === 'corner' || resize === 'line' ? 0 : (width - scaled.width) >> 1;
