@@ -92,7 +92,9 @@ test("YOLOv5's metadata gives its letterbox", () => {
 
 test('an image in the corner is padded below and to the right', () => {
   const image = { width: 2, height: 1, channels: 1, pixels: Uint8Array.of(9, 9) };
-  expect([...fitImage(image, { size: [3, 2], resize: 'corner', fill: [5] }).pixels]).toEqual([9, 9, 5, 5, 5, 5]);
+  expect([...fitImage(image, { size: [3, 2], resize: 'corner', mean: [0], fill: [5] }).pixels]).toEqual([
+    9, 9, 5, 5, 5, 5,
+  ]);
 });
 
 test.each([

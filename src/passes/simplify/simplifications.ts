@@ -3,6 +3,7 @@
  * quantization.
  */
 
+import { hoistLayerScales } from '../lower/channels/hoist-layer-scales.js';
 import type { Rewrite } from '../rewrite.js';
 import { expandResizeAxes } from './expand-resize-axes.js';
 import { foldAffinesBack } from './fold-affines.js';
@@ -10,7 +11,6 @@ import { foldConstants } from './fold-constants.js';
 import { foldPads } from './fold-pads.js';
 import { fuseLayerNorm } from './fuse-layer-norm.js';
 import { globalizePools } from './globalize-pools.js';
-import { hoistLayerScales } from './hoist-layer-scales.js';
 import { normalizeGemms } from './normalize-gemms.js';
 import { removeIdentities } from './remove-identities.js';
 import { simplifySoftmax } from './simplify-softmax.js';

@@ -3,12 +3,12 @@
  * folds it into the weights. ConvNeXt's LayerScale is such a scale: its block is channels-last, and its residual channels-first.
  */
 
-import { addAffine, asAffine, soleNonConstantInput } from '../../ir/graph/affine.js';
-import { staticAxisSize } from '../../ir/graph/dims.js';
-import { asLayer } from '../../ir/graph/layer.js';
-import type { Value } from '../../ir/graph/node.js';
-import { CHANNEL_AXIS } from '../axes.js';
-import { iterateNodes, type Rewrite } from '../rewrite.js';
+import { addAffine, asAffine, soleNonConstantInput } from '../../../ir/graph/affine.js';
+import { staticAxisSize } from '../../../ir/graph/dims.js';
+import { asLayer } from '../../../ir/graph/layer.js';
+import type { Value } from '../../../ir/graph/node.js';
+import { CHANNEL_AXIS } from '../../axes.js';
+import { iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** Returns the output of the Gemm whose columns are this tensor's channels, if nothing else reads the tensors in between. */
 function findGemmOutput(channelsFirst: Value): Value | undefined {

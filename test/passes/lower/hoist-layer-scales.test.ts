@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
+import { hoistLayerScales } from '../../../src/passes/lower/channels/hoist-layer-scales.js';
 import { foldAffinesBack } from '../../../src/passes/simplify/fold-affines.js';
-import { hoistLayerScales } from '../../../src/passes/simplify/hoist-layer-scales.js';
 import { normalizeGemms } from '../../../src/passes/simplify/normalize-gemms.js';
 import { model } from '../../support/build.js';
 import { addDense } from '../../support/layers.js';
