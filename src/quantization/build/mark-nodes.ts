@@ -6,12 +6,14 @@
 import type { Settings } from '../../backends/targets/settings.js';
 import type { TradeOff } from '../../common/api/plan.js';
 import { required } from '../../common/errors.js';
+import { asAffine } from '../../ir/graph/affine.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { asConv, asLayer } from '../../ir/graph/layer.js';
 import type { Node } from '../../ir/graph/node.js';
 import type { FloatReason } from '../../ir/graph/precision.js';
 import { getFloatReason, INT8_PRECISION, setPrecision, setScaling, staysFloat } from '../../ir/graph/precision.js';
 import { findFollowingActivation } from '../../ir/operators.js';
+import { CHANNEL_AXIS } from '../../passes/axes.js';
 import { analyzePart, solveBetweenLayers } from '../allocation/analyze-part.js';
 import type { PrecisionPlan } from '../allocation/min-cut/pareto-front.js';
 import type { CutAnalysis } from '../allocation/mixed-precision-analysis.js';
@@ -57,6 +59,13 @@ function markAllFloat(graph: Graph, { target }: Settings): void {
 function markSolution(graph: Graph, { problem, sensitivities }: CutAnalysis, solution: PrecisionPlan): void {
   for (const [{ id }, variable] of problem.nodeVariables)
     if (!solution.assignment[variable]) markFloat(graph.node(id), 'speed');
+  // The integer region may resume after a dynamic layer. A scale that the cut never priced, such as that of attention,
+  // would then become an int8 Conv between two float nodes.
+  if (graph.nodes().some(({ layer }) => layer?.weightStorage === 'custom')) {
+    const pricedIds = new Set([...problem.nodeVariables.keys()].map(({ id }) => id));
+    for (const node of graph.nodes())
+      if (asAffine(node, CHANNEL_AXIS) && !pricedIds.has(node.id)) markFloat(node, 'speed');
+  }
   // Without a sensitivity analysis, later steps decide about rescaling by rules of their own.
   if (!sensitivities.size) return;
   const { rows, channels } = solution.rescaledTensors;

@@ -50,3 +50,18 @@ test('a Transpose between two float nodes is not quantized', async () => {
   const { graph } = await quantized(source, { feeds: samples(source, 20), layers: ['Conv*=w8', 'dense=w8a8-dynamic'] });
   expect(nodesOf(graph, 'QuantizeLinear')).toEqual([]);
 });
+
+test("attention's scale stays in float after a dynamic layer", async () => {
+  const make = (net, x) => {
+    const project = (name, perm) => {
+      const heads = net.op('Reshape', [addDense(net, x, name), net.ints([1, 64, 4, 32])]);
+      return net.op('Mul', [net.op('Transpose', heads, { perm }), 0.4]);
+    };
+    const scores = net.op('MatMul', [project('query', [0, 2, 1, 3]), project('key', [0, 2, 3, 1])]);
+    return addDense(net, net.op('Softmax', scores), 'output', 64, 128);
+  };
+  const source = model(make, { shape: [1, 64, 128], opset: 17 });
+  const layers = ['query=w8a8-dynamic', 'key=w8a8-dynamic', 'output=w8a8-static'];
+  const { graph } = await quantized(source, { feeds: samples(source, 20), layers });
+  expect(nodesOf(graph, 'Conv')).toEqual([]);
+});
