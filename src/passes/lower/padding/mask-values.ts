@@ -64,7 +64,7 @@ function moveTokenAxis(node: Node, axis: number): number | undefined {
 }
 
 /** Computes an elementwise operator on operands of which some may be unknown. */
-function evaluate(node: Node, [a, b, c]: readonly (number | undefined)[]): number | undefined {
+function evaluateElementwise(node: Node, [a, b, c]: readonly (number | undefined)[]): number | undefined {
   const { type } = node;
   if (type === 'Where') return a === undefined ? undefined : a ? b : c;
   if (type === 'And' && (a === 0 || b === 0)) return 0;
@@ -109,7 +109,7 @@ function inferPaddedValue(node: Node, known: PaddedValues): PaddedValue | undefi
   const values = operands.map((operand, index) =>
     aligned[index]?.axis === axis ? aligned[index]?.value : getUniformValue(operand),
   );
-  const value = axis === undefined ? undefined : evaluate(node, values);
+  const value = axis === undefined ? undefined : evaluateElementwise(node, values);
   return axis === undefined || value === undefined ? undefined : { axis, value };
 }
 

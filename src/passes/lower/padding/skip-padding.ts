@@ -18,7 +18,7 @@ import type { Rewrite } from '../../rewrite.js';
 import { SKIP_PADDING_DEFAULTS } from '../defaults.js';
 import { getRank } from './mask-values.js';
 import type { PaddingMask } from './unused-padding.js';
-import { findPaddingMask, findUnusedPadding, listTokenAxes, ROW_AXIS, readsPerToken } from './unused-padding.js';
+import { findAttentionMaskInput, findUnusedPadding, listTokenAxes, ROW_AXIS, readsPerToken } from './unused-padding.js';
 
 /** The end of a Slice that takes the rest of an axis. */
 const END_OF_AXIS = 2 ** 31 - 1;
@@ -167,7 +167,7 @@ function zeroOutputs(graph: Graph, mask: PaddingMask): number {
  */
 function editWithMask(graph: Graph, edit: (graph: Graph, mask: PaddingMask) => number): number {
   inferShapes(graph, { trustsAxisNames: true });
-  const mask = findPaddingMask(graph);
+  const mask = findAttentionMaskInput(graph);
   const count = mask ? edit(graph, mask) : 0;
   inferShapes(graph);
   return count;

@@ -57,7 +57,7 @@ function isSelfAttention(node: Node, tokens: Dim): boolean {
 }
 
 /** Finds the input that masks the padding in a graph's self-attention. */
-export function findPaddingMask(graph: Graph): PaddingMask | undefined {
+export function findAttentionMaskInput(graph: Graph): PaddingMask | undefined {
   for (const input of graph.inputs.filter((value) => getRank(value) === 2)) {
     const paddedValues = inferPaddedValues(graph, input);
     for (const node of graph.nodes()) {
