@@ -13,6 +13,7 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { CHANNEL_AXIS } from '../axes.js';
 import { createExactShape } from '../exact-shape.js';
+import { findReshapeToRows } from '../patterns/reshapes.js';
 import { findWeightMatrix } from '../patterns/weight-matrices.js';
 import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../rewrite.js';
 
@@ -81,11 +82,7 @@ function restoreLeadingAxes(graph: Graph, gemmOutput: Value, matMulInput: Value,
  * they can later share one QuantizeLinear too.
  */
 function flattenToRows(graph: Graph, input: Value, inputChannels: number): Value {
-  const existing = [...input.consumers].find(
-    (node) =>
-      node.typeUnlessExcluded === 'Reshape' && String(node.inputs[1]?.constant?.numbers()) === `-1,${inputChannels}`,
-  );
-  return existing?.output ?? graph.op('Reshape', [input, graph.ints([-1, inputChannels])]);
+  return findReshapeToRows(input, inputChannels) ?? graph.op('Reshape', [input, graph.ints([-1, inputChannels])]);
 }
 
 /** Replaces a MatMul, and any per-channel scale and bias after it, with a Gemm in normal form. */

@@ -3,9 +3,9 @@
 import { explainRuntimeTooOld } from '../../../backends/targets/runtime-versions.js';
 import type { Settings } from '../../../backends/targets/settings.js';
 import { soleNonConstantInput } from '../../../ir/graph/affine.js';
-import { staticAxisSize } from '../../../ir/graph/dims.js';
+import { normalizeAxis, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { LOWEST_FLOAT32 } from '../../../ir/graph/masking.js';
+import { LOWEST_FLOAT32, matchSoftmaxNaNGuard } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { iterateNodes } from '../../rewrite.js';
 
@@ -126,4 +126,26 @@ const SECOND_LOWEST_FLOAT32 = LOWEST_FLOAT32 * (1 - 2 ** -24);
 export function avoidLowestFloat(graph: Graph, mask: Value): Value {
   const isLowest = graph.op('Equal', [mask, graph.scalar(LOWEST_FLOAT32)]);
   return graph.op('Where', [isLowest, graph.scalar(SECOND_LOWEST_FLOAT32), mask]);
+}
+
+/** The part of an attention layer that follows its Softmax. */
+interface WeightedValuesMatch {
+  /** The values that the probabilities multiply, shaped [batch, heads, tokens, head size]. */
+  values: Value;
+  /** Whether the model replaces the NaNs of a fully masked row with zeros. */
+  hasNanGuard: boolean;
+  /** The layer's output, shaped [batch, tokens, heads, head size]. */
+  output: Value;
+}
+
+/** Matches a Softmax over the keys, an optional NaN guard, the MatMul with the values, and the Transpose after it. */
+export function matchWeightedValues(softmax: Node): WeightedValuesMatch | undefined {
+  if (normalizeAxis(softmax.number('axis', -1), 4) !== 3) return undefined;
+  const nanGuard = [...softmax.output.consumers].find((node) => matchSoftmaxNaNGuard(node));
+  const probabilities = nanGuard?.output ?? softmax.output;
+  const matMul = probabilities.soleConsumer;
+  if (matMul?.typeUnlessExcluded !== 'MatMul' || matMul.input !== probabilities) return undefined;
+  const transpose = matMul.output.soleConsumer;
+  if (!isTransposeWithPerm(transpose, SWAP_HEADS_AND_TOKENS)) return undefined;
+  return { values: matMul.operands[1], hasNanGuard: nanGuard !== undefined, output: transpose.output };
 }

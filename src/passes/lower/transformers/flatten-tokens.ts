@@ -10,16 +10,12 @@ import { allowsInt8KernelRewrites } from '../../../backends/targets/settings.js'
 import { normalizeAxis, sameDims, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
+import { copiesNoInputSize, findReshapeToRows } from '../../patterns/reshapes.js';
 import { inheritNameAndPrecision, iterateNodes, type Rewrite } from '../../rewrite.js';
 
 /** Operators that work on each token separately, as long as any `axis` is the last one. */
 const PER_TOKEN_OPS =
   /^(Add|Sub|Mul|Div|Relu|LeakyRelu|Clip|Sigmoid|Tanh|Gelu|HardSwish|HardSigmoid|LayerNormalization)$/;
-
-/** Returns whether a Reshape is known to copy no size from its input, which a 0 in its shape would do. */
-function copiesNoInputSize(reshape: Node): boolean {
-  return reshape.number('allowzero', 0) === 1 || reshape.inputs[1]?.constant?.numbers().includes(0) === false;
-}
 
 /** Returns the matrix that a value is reshaped from, if that Reshape only splits the rows into several leading axes. */
 function findSourceMatrix(value: Value): Value | undefined {
@@ -55,11 +51,7 @@ function collapseReshapes(graph: Graph, reshape: Node): void {
 
 /** Returns a value as a matrix, if the graph has it in that form: before a Reshape, or after one for another Gemm. */
 function findMatrixForm(value: Value): Value | undefined {
-  const isFlattening = ({ typeUnlessExcluded, input, inputs }: Node): boolean =>
-    typeUnlessExcluded === 'Reshape' &&
-    input === value &&
-    String(inputs[1]?.constant?.numbers()) === `-1,${staticAxisSize(value, -1)}`;
-  return findSourceMatrix(value) ?? [...value.consumers].find(isFlattening)?.output;
+  return findSourceMatrix(value) ?? findReshapeToRows(value, staticAxisSize(value, -1));
 }
 
 /**

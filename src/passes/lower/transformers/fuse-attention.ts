@@ -9,7 +9,7 @@
 
 import { normalizeAxis, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { addNaNGuard, matchSoftmaxNaNGuard } from '../../../ir/graph/masking.js';
+import { addNaNGuard } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import type { Rewrite } from '../../rewrite.js';
 import {
@@ -19,8 +19,8 @@ import {
   isTransposeWithPerm,
   iterateNodesAndRaiseOpset,
   matchRepeatKv,
+  matchWeightedValues,
   mergeHeads,
-  SWAP_HEADS_AND_TOKENS,
   splitScalarFactor,
   supportsAttentionOperators,
 } from './attention-patterns.js';
@@ -73,22 +73,15 @@ function matchScores(scores: Value): Pick<AttentionMatch, 'queries' | 'keys' | '
 
 /** Matches the whole attention layer around a Softmax. */
 function matchAttention(softmax: Node): AttentionMatch | undefined {
-  const { input, output } = softmax;
+  const { input } = softmax;
   const addends =
     input.producer?.typeUnlessExcluded === 'Add' && input.soleConsumer ? input.producer.operands : [input];
   const scores = addends.find(matchScores);
   const scoreMatch = scores && matchScores(scores);
   const mask = addends.find((addend) => addend !== scores);
-  const nanGuard = [...output.consumers].find((node) => matchSoftmaxNaNGuard(node));
-  const probabilities = nanGuard?.output ?? output;
-  const valueMatMul = probabilities.soleConsumer;
-  if (!scoreMatch || valueMatMul?.typeUnlessExcluded !== 'MatMul' || valueMatMul.input !== probabilities)
-    return undefined;
-
-  const values = matchKvCache(valueMatMul.operands[1]);
-  const outputTranspose = valueMatMul.output.soleConsumer;
-  if (!values || !isTransposeWithPerm(outputTranspose, SWAP_HEADS_AND_TOKENS)) return undefined;
-  if (normalizeAxis(softmax.number('axis', -1), 4) !== 3) return undefined;
+  const weighted = matchWeightedValues(softmax);
+  const values = weighted && matchKvCache(weighted.values);
+  if (!scoreMatch || !weighted || !values) return undefined;
 
   const { queries, keys } = scoreMatch;
   const attendedHeadsMatchQueryHeads = [keys, values].every(
@@ -97,7 +90,7 @@ function matchAttention(softmax: Node): AttentionMatch | undefined {
   const cachesHaveSameHeads = staticAxisSize(keys.concat.output, 1) === staticAxisSize(values.concat.output, 1);
   const isMaskSupported = !mask || (mask.dims?.length === 4 && staticAxisSize(mask, 3) !== 1);
   if (!attendedHeadsMatchQueryHeads || !cachesHaveSameHeads || !isMaskSupported) return undefined;
-  return { ...scoreMatch, values, mask, hasNanGuard: nanGuard !== undefined, output: outputTranspose.output };
+  return { ...scoreMatch, ...weighted, values, mask };
 }
 
 /**

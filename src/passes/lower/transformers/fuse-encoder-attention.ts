@@ -6,16 +6,18 @@
  */
 
 import type { Settings } from '../../../backends/targets/settings.js';
-import { normalizeAxis, staticAxisSize } from '../../../ir/graph/dims.js';
+import { staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { addNaNGuard, matchSoftmaxNaNGuard } from '../../../ir/graph/masking.js';
+import { addNaNGuard } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { inferShapes } from '../../../ir/shapes/infer.js';
+import { copiesNoInputSize } from '../../patterns/reshapes.js';
 import type { Rewrite } from '../../rewrite.js';
 import {
   avoidLowestFloat,
   isTransposeWithPerm,
   iterateNodesAndRaiseOpset,
+  matchWeightedValues,
   SWAP_HEADS_AND_TOKENS,
   splitScalarFactor,
   supportsAttentionOperators,
@@ -68,24 +70,17 @@ function matchScores(scores: Value): Pick<AttentionMatch, 'queries' | 'keys' | '
 
 /** Matches the whole attention layer around a Softmax. */
 export function matchEncoderAttention(softmax: Node): AttentionMatch | undefined {
-  const { input, output } = softmax;
-  const isOverKeys = softmax.typeUnlessExcluded === 'Softmax' && normalizeAxis(softmax.number('axis', -1), 4) === 3;
-  const scores = isOverKeys && input.dims?.length === 4 ? matchScores(input) : undefined;
-  const nanGuard = [...output.consumers].find((node) => matchSoftmaxNaNGuard(node));
-  const probabilities = nanGuard?.output ?? output;
-  const valueMatMul = probabilities.soleConsumer;
-  if (!scores || valueMatMul?.typeUnlessExcluded !== 'MatMul' || valueMatMul.input !== probabilities) return undefined;
-  const values = matchTransposed(valueMatMul.operands[1], SWAP_HEADS_AND_TOKENS);
-  const outputTranspose = valueMatMul.output.soleConsumer;
-  if (!values || !isTransposeWithPerm(outputTranspose, SWAP_HEADS_AND_TOKENS)) return undefined;
+  if (softmax.typeUnlessExcluded !== 'Softmax' || softmax.input.dims?.length !== 4) return undefined;
+  const scores = matchScores(softmax.input);
+  const weighted = matchWeightedValues(softmax);
+  const values = weighted && matchTransposed(weighted.values, SWAP_HEADS_AND_TOKENS);
+  if (!scores || !weighted || !values) return undefined;
   // The operator broadcasts neither the batch nor the heads of its three inputs.
   const { queries, keys } = scores;
   const isAligned = [keys, values].every(
     ({ dims }) => dims?.[0] === queries.dims?.[0] && dims?.[2] === queries.dims?.[2],
   );
-  return isAligned
-    ? { ...scores, values, hasNanGuard: nanGuard !== undefined, output: outputTranspose.output }
-    : undefined;
+  return isAligned ? { ...scores, ...weighted, values } : undefined;
 }
 
 /** Replaces the attention layers of one graph. Layers usually share their masks and shapes, which are then computed once. */
@@ -139,9 +134,7 @@ class AttentionWriter {
     const splitAgain = graph.op('Reshape', [merged, graph.ints([0, 0, headCount, Number(values.dims?.[3])])]);
     // A Reshape that copies no size from its input can read the merged heads directly.
     for (const next of [...output.consumers]) {
-      const copiesNoSize =
-        next.number('allowzero', 0) === 1 || next.inputs[1]?.constant?.numbers().includes(0) === false;
-      if (next.typeUnlessExcluded === 'Reshape' && copiesNoSize) next.setInput(0, merged);
+      if (next.typeUnlessExcluded === 'Reshape' && copiesNoInputSize(next)) next.setInput(0, merged);
     }
     graph.replace(output, splitAgain);
   }
