@@ -18,10 +18,18 @@ import { encodeWithWeightFiles } from '../../ir/onnx/write.js';
  */
 const MIN_EXTERNAL_BYTES = 2 ** 16;
 
+function deleteIfUnused(path: string): void {
+  try {
+    rmSync(path, { force: true });
+  } catch {
+    // Windows refuses to delete a file that an open session has mapped. It is then deleted with its folder.
+  }
+}
+
 /** A temporary folder with one file for each large tensor. A file is deleted when its tensor is garbage-collected. */
 export class WeightStore {
   readonly #fileNames = new WeakMap<Tensor, string>();
-  readonly #fileCleanup = new FinalizationRegistry<string>((path) => rmSync(path, { force: true }));
+  readonly #fileCleanup = new FinalizationRegistry<string>(deleteIfUnused);
   #folder?: Promise<string>;
   #fileCount = 0;
 
