@@ -7,12 +7,18 @@ const MAX_SUGGESTIONS = 3;
 
 /**
  * Compiles a glob. `*` also matches slashes, since exporters name nodes like paths and "/head/*" should cover the whole
- * head.
+ * head. A backslash makes a following `*`, `?` or backslash literal.
  */
 export function globToRegExp(pattern: string): RegExp {
-  const escaped = pattern.replace(/\*+/g, '*').replace(/[.+^${}()|[\]\\]/g, '\\$&');
-  return new RegExp(`^${escaped.replaceAll('*', '.*').replaceAll('?', '.')}$`, 'su');
+  const source = pattern.replace(/\\[*?\\]|\*+|[?.+^${}()|[\]\\]/g, (token) => {
+    if (token.startsWith('*')) return '.*';
+    return token === '?' ? '.' : `\\${token.at(-1)}`;
+  });
+  return new RegExp(`^${source}$`, 'su');
 }
+
+/** Returns the glob that matches only this name. */
+export const escapeGlob = (name: string): string => name.replace(/[*?\\]/g, '\\$&');
 
 /**
  * Returns a quoted list of the names most like a pattern. Names that contain it come first, and the rest by edit

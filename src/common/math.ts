@@ -79,3 +79,21 @@ export function sampleByImportance(
     return draws > 0 ? [{ index, count: (draws * interval) / importance }] : [];
   });
 }
+
+/** The multiplier and increment of the linear congruential generator from Numerical Recipes. */
+const LCG_MULTIPLIER = 1664525;
+const LCG_INCREMENT = 1013904223;
+
+/** Returns `count` pseudo-random values that are uniform within ± `amplitude`. The same seed gives the same values. */
+export function createUniformNoise(count: number, seed: number, amplitude: number): Float32Array {
+  const values = new Float32Array(count);
+  let state = seed;
+  for (let i = 0; i < count; i++) {
+    state = (Math.imul(state, LCG_MULTIPLIER) + LCG_INCREMENT) | 0;
+    values[i] = (amplitude * state) / 2 ** 31;
+  }
+  return values;
+}
+
+/** The standard normal quantile for a two-sided 95% confidence interval. */
+export const Z_95 = 1.96;

@@ -56,7 +56,15 @@ export function createTemporaryFolder(parent: string): TemporaryFolder {
     deleteRecursively(root);
     throw error;
   }
-  return { path, remove: () => deleteRecursively(root) };
+  const remove = (): void => {
+    try {
+      deleteRecursively(path);
+      deleteRecursively(root);
+    } catch {
+      // Windows refuses to delete a file that is still mapped. The owner file then remains, so a later run removes the folder.
+    }
+  };
+  return { path, remove };
 }
 
 /** Reads who created a folder. Returns undefined unless `createTemporaryFolder` made it, at this very path. */
