@@ -16,6 +16,8 @@ export interface LayerTag {
   readonly config?: LayerConfig;
   /** The storage that `config` implies. */
   readonly weightStorage?: WeightStorage;
+  /** The scales to which quantization-aware training rounded the weights: one for each output channel, or a single one. */
+  readonly trainedScales?: Float32Array;
 }
 
 /** The one member of `Node` that this file needs. Importing `Node` itself would form a cycle. */
