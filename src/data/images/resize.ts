@@ -148,28 +148,46 @@ function getPaddingColour({ resize, fill, mean }: Preprocessing): number[] {
   return String(meanColour.map(Math.round)) === String(fill) ? meanColour : fill;
 }
 
+/** A rectangle in the model's input, in pixels. */
+export interface ImageRegion {
+  top: number;
+  left: number;
+  height: number;
+  width: number;
+}
+
+/** Returns where an image of this size lies in the model's input. A cropped image reaches beyond the input's edges. */
+export function locateImage(sourceHeight: number, sourceWidth: number, preprocessing: Preprocessing): ImageRegion {
+  const { size, resize } = preprocessing;
+  const [height, width] = computeScaledSize(sourceHeight, sourceWidth, preprocessing);
+  const top = resize === 'corner' ? 0 : Math.trunc((size[0] - height) / 2);
+  const left = resize === 'corner' || resize === 'line' ? 0 : Math.trunc((size[1] - width) / 2);
+  return { top, left, height, width };
+}
+
 /** Resizes an image to exactly the model's input size, cropping or padding it as the resize mode requires. */
 export function fitImage(image: RasterImage, preprocessing: Preprocessing): RasterImage {
   const [height, width] = preprocessing.size;
   const filter = preprocessing.filter ?? 'bilinear';
-  const planCentreCrop = (scaledLength: number, targetLength: number): AxisResize => {
-    const cropLength = Math.min(scaledLength, targetLength);
-    return { scaledLength, cropLength, cropStart: Math.floor((scaledLength - cropLength) / 2), filter };
-  };
-  const [scaledHeight, scaledWidth] = computeScaledSize(image.height, image.width, preprocessing);
-  const transposed = resampleRows(image, planCentreCrop(scaledWidth, width));
-  const scaled = resampleRows(transposed, planCentreCrop(scaledHeight, height));
+  const planCrop = (start: number, scaledLength: number, targetLength: number): AxisResize => ({
+    scaledLength,
+    cropLength: Math.min(scaledLength, targetLength),
+    cropStart: Math.max(0, -start),
+    filter,
+  });
+
+  const region = locateImage(image.height, image.width, preprocessing);
+  const transposed = resampleRows(image, planCrop(region.left, region.width, width));
+  const scaled = resampleRows(transposed, planCrop(region.top, region.height, height));
   if (scaled.height === height && scaled.width === width) return scaled;
 
   // Paste the scaled image onto a canvas of the padding colour.
   const { channels } = image;
-  const { resize } = preprocessing;
   const fill = getPaddingColour(preprocessing);
   const count = height * width * channels;
   const pixels = fill.every(Number.isInteger) ? allocatePixelsLike(scaled.pixels, count)[0] : new Float32Array(count);
   for (let i = 0; i < pixels.length; i++) pixels[i] = fill[(i % channels) % fill.length];
-  const top = resize === 'corner' ? 0 : (height - scaled.height) >> 1;
-  const left = resize === 'corner' || resize === 'line' ? 0 : (width - scaled.width) >> 1;
+  const [top, left] = [Math.max(0, region.top), Math.max(0, region.left)];
   const valuesPerRow = scaled.width * channels;
   for (let y = 0; y < scaled.height; y++) {
     pixels.set(scaled.pixels.subarray(y * valuesPerRow, (y + 1) * valuesPerRow), ((top + y) * width + left) * channels);

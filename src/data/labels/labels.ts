@@ -12,41 +12,14 @@ import type { Job } from '../../common/job.js';
 import { checkQuotes, type Row, type Table } from '../files/table.js';
 import { createClassLookup } from './class-names.js';
 import { parseLabelTables } from './label-table.js';
+import type { SampleLookup } from './sample-lookup.js';
+import { createSampleLookup, listPathSuffixes } from './sample-lookup.js';
 
 /**
  * The class index of each labelled sample, by sample name. The indices may be shifted from the model's indices, as when
  * the model counts a background class and the labels do not.
  */
 export type Labels = ReadonlyMap<string, number>;
-
-const normalizePath = (name: string): string =>
-  name.normalize('NFC').replaceAll('\\', '/').replaceAll('\u00a0', ' ').toLowerCase();
-const withoutExtension = (name: string): string => name.replace(/\.[^./]*$/, '');
-
-/** Lists a normalized path's suffixes, from the whole path down to the file name: "a/b/c", "b/c", "c". */
-function listPathSuffixes(path: string): string[] {
-  const segments = normalizePath(path).split('/');
-  return segments.map((_, from) => segments.slice(from).join('/'));
-}
-
-/** Finds the samples that a table cell names, and the number of path segments that matched. */
-type SampleLookup = (cell: string) => { samples: string[]; matchedSegments: number };
-
-/** Creates a lookup that matches a cell to samples by the longest common path suffix, with or without extension. */
-function createSampleLookup(samples: readonly string[]): SampleLookup {
-  const samplesBySuffix = new Map<string, string[]>();
-  for (const sample of samples) {
-    for (const suffix of new Set([...listPathSuffixes(sample), ...listPathSuffixes(withoutExtension(sample))])) {
-      const matches = samplesBySuffix.get(suffix) ?? [];
-      matches.push(sample);
-      samplesBySuffix.set(suffix, matches);
-    }
-  }
-  return (cell) => {
-    const suffix = cell ? listPathSuffixes(cell).find((key) => samplesBySuffix.has(key)) : undefined;
-    return { samples: samplesBySuffix.get(suffix ?? '') ?? [], matchedSegments: suffix?.split('/').length ?? 0 };
-  };
-}
 
 /** Matches a class index, to which a spreadsheet may have added ".0". */
 const CLASS_INDEX = /^\+?(\d+)([.,]0+)?$/;
@@ -176,7 +149,7 @@ export function readLabelsFromFile(path: string, samples: readonly string[], cla
  * Returns each sample's top-level subfolder of `root`, or undefined for a sample that lies directly in it. The default
  * root is the deepest folder that contains all the samples.
  */
-function findClassFolders(samples: readonly string[], root: string | undefined): (string | undefined)[] {
+export function findClassFolders(samples: readonly string[], root: string | undefined): (string | undefined)[] {
   const paths = samples.map((sample) => relative(root ?? '', sample).split(sep));
   const classDepth = root
     ? 0
