@@ -5,7 +5,7 @@
 
 import type { Choice } from '../../common/api/choices.js';
 import type { TaskAgreement } from '../../common/api/measures.js';
-import { sum } from '../../common/math.js';
+import { sum, Z_95 } from '../../common/math.js';
 import { speechTask } from './audio/speech.js';
 import { classesTask } from './classification/classes.js';
 import { embeddingsTask } from './classification/embeddings.js';
@@ -79,9 +79,6 @@ export function findTaskHeads<Name extends TaskName>(kind: Name, context: TaskCo
 export function createHeadEvaluator<Name extends TaskName>({ kind, layout }: TaskHead<Name>): HeadEvaluator {
   return TASKS_BY_NAME[kind].createEvaluator(layout);
 }
-
-/** The standard normal quantile for a two-sided 95% confidence interval. */
-const Z_95 = 1.96;
 
 /** Returns the 95% Wilson score interval, in percent, of a percentage that was measured on `count` predictions. */
 function computeWilsonInterval(percent: number, count: number): [low: number, high: number] {
