@@ -6,45 +6,41 @@
  * @packageDocumentation
  */
 
+export type { TuneResult } from './common/api/device.js';
 export type {
-  AblateOptions,
-  BenchOptions,
-  // Calibration or evaluation samples: paths or globs, or an iterable of `Inputs`.
-  DataSource,
-  // One preprocessed sample: a tensor for each of the model's input names.
-  Inputs,
-  InspectOptions,
-  // A model: the path or URL of an .onnx file or a folder, or the file's bytes.
-  ModelSource,
-  // The scheme of each layer, as `savePlan` writes it and `plan` takes it.
-  Plan,
-  QuantizeOptions,
-  TuneOptions,
-  ValidateOptions,
-} from './common/api/options.js';
-// One layer's entry in a `Plan`.
-export type { LayerConfig } from './common/api/plan.js';
-export type {
-  AblateResult,
-  BenchResult,
-  InspectResult,
-  QuantizeResult,
-  TuneResult,
-  ValidateResult,
-} from './common/api/results.js';
-// The error that the functions throw for a failure that the caller can fix, and the values of its `code`.
+  Accuracy,
+  AgreementSummary,
+  CalibrationUsage,
+  Continuation,
+  Fidelity,
+  FloatLayer,
+  FloatRegion,
+  KernelCounts,
+  Latency,
+  LayerAudit,
+  LayerBits,
+  ModelRecord,
+  OutputFidelity,
+  OutputMeaning,
+  Preprocessing,
+  Profile,
+  SampleOrigin,
+  SourceLayer,
+  StoredWeights,
+  TaskAgreement,
+  UncoveredOutput,
+  WorstSample,
+} from './common/api/measures.js';
+export type * from './common/api/options.js';
+export type * from './common/api/plan.js';
+export type * from './common/api/results.js';
+export type * from './common/api/unions.js';
 export { type ErrorCode, KenosisError } from './common/errors.js';
-// What the `onProgress` callback receives.
-export type { Progress } from './common/job.js';
-// Compares Q/DQ placement that preserves the runtime's operator fusions with naive placement, on one model.
+export type { JobOptions, Progress } from './common/job.js';
+export type { TensorElements } from './common/tensor-elements.js';
 export { ablate } from './pipeline/commands/ablate.js';
-// Measures the latency of several models side by side.
 export { bench } from './pipeline/commands/bench.js';
-// Describes a model's inputs, outputs and weights, and which of its layers run in INT8.
 export { inspect } from './pipeline/commands/inspect.js';
-// Quantizes an FP32 model, and evaluates the result against it.
 export { quantize } from './pipeline/commands/quantize.js';
-// Times this machine's kernels, and fits the cost model from which `quantize` predicts each layer's speed.
 export { tune } from './pipeline/commands/tune.js';
-// Compares a quantized model's predictions with the FP32 model's, on given samples.
 export { validate } from './pipeline/commands/validate.js';

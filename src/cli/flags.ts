@@ -1,8 +1,7 @@
 /** The flags that several commands share, and the headings that group them in `--help`. */
 
 import { type Command, Option } from 'commander';
-import { toFlagName } from '../common/api/check-options.js';
-import { CHOICES, DEFAULTS } from '../common/api/choices.js';
+import { CHOICES, DEFAULTS, toFlagName } from '../common/api/choices.js';
 import {
   appendValue,
   createNamedNumbersParser,
@@ -25,7 +24,7 @@ export const HELP_GROUPS = {
 
 /** The help text that says what `--calib` and `--data` accept. */
 export const SAMPLE_SOURCES_HELP =
-  'a folder, archive, list or glob of images, audio files or arrays, or lines of text; repeatable';
+  'a folder, archive, list or glob of images, audio files or arrays, lines of text, or a data.yaml; repeatable';
 
 /**
  * Creates a flag that takes one of a fixed list of values. Commander only shows the list in `--help`: the function in
@@ -49,6 +48,14 @@ export const createProviderFlag = (): Option => createChoiceFlag('provider', 'th
 
 /** Creates `--classes`. */
 export const createClassesFlag = (): Option => new Option('--classes <file>', "the model's class names, in order");
+
+/** Creates `--config`. */
+export const createConfigFlag = (): Option =>
+  new Option('--config <file>', 'read options from a YAML or JSON file, or an ES module; flags override them');
+
+/** Creates `--labels`. */
+export const createLabelsFlag = (): Option =>
+  new Option('--labels <path>', 'file names and classes, for top-1; or COCO JSON or a folder of YOLO labels, for mAP');
 
 /** Creates `--shape`, whose help text differs between commands. */
 export const createShapeFlag = (help: string): Option =>
@@ -115,12 +122,13 @@ export function addQuantizationFlags(command: Command): void {
   const isAblate = command.name() === 'ablate';
   const listChoices = (name: keyof typeof CHOICES_HIDDEN_FROM_ABLATE): string[] =>
     CHOICES[name].filter((value) => !isAblate || !CHOICES_HIDDEN_FROM_ABLATE[name].includes(value));
-  const defaultPrecision = isAblate ? 'int8' : 'auto';
+  const defaultPrecision = isAblate ? 'int8' : 'auto, or int8 for openvino, tensorrt and opencv';
 
   command
     .option('--calib <path>', `calibration samples: ${SAMPLE_SOURCES_HELP}`, appendValue)
     .option('--eval <path>', 'separate samples to evaluate on; repeatable', appendValue)
     .option('--samples <n>', `the most samples to calibrate on (default: ${DEFAULTS.samples})`, parseNumber)
+    .addOption(createConfigFlag())
     .option('--report <file.html>', 'also write an HTML report')
     .addOption(createClassesFlag())
     .optionsGroup(HELP_GROUPS.accuracy)
@@ -133,7 +141,7 @@ export function addQuantizationFlags(command: Command): void {
     .option('--exclude-op <type>', 'keep the nodes of this operator type in FP32; repeatable', appendValue)
     .optionsGroup(HELP_GROUPS.deployment)
     .addOption(createChoiceFlag('target', 'the runtime to optimize for', DEFAULTS.target, listChoices('target')))
-    .option('--device <file>', "the CPU's cost model: a file from kenosis tune, or x64-avx2 (default: a Zen 4)")
+    .option('--device <file>', "the CPU's cost model: a file from kenosis tune, or x64-avx2 (default: a Zen 5)")
     .option('--external-data', 'put the weights in a second file, even under 2 GiB');
   addPreprocessingFlags(command);
   command
@@ -142,8 +150,7 @@ export function addQuantizationFlags(command: Command): void {
     .addOption(createChoiceFlag('method', 'the calibration method', DEFAULTS.method))
     .option('--per-tensor', 'per-tensor weight scales instead of per-channel')
     .addOption(createChoiceFlag('placement', 'where Q/DQ pairs go', DEFAULTS.placement, listChoices('placement')))
-    // In the next two flags, a signed activation is a tensor that has negative values.
-    .addOption(createChoiceFlag('activationType', 'the storage type of signed activations', DEFAULTS.activationType))
+    .addOption(createChoiceFlag('activationType', 'the storage type of quantized activations', DEFAULTS.activationType))
     .addOption(createChoiceFlag('activations', 'how signed activations are quantized', DEFAULTS.activations))
     .option('--skip-rewrite <rewrite>', 'skip a graph rewrite, as named by --verbose; repeatable', appendValue);
 }

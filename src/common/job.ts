@@ -6,7 +6,7 @@
  */
 
 import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
-import { createAbortError } from './errors.js';
+import { createAbortError, describeError, KenosisError } from './errors.js';
 
 /** What `onProgress` receives. */
 export interface Progress {
@@ -77,6 +77,11 @@ export class Job {
     this.options.onWarning?.(message);
   }
 
+  /** The caller's abort signal, for work that can stop by itself. */
+  get signal(): AbortSignal | undefined {
+    return this.options.signal;
+  }
+
   /** Whether anyone receives the log. Callers check this before they compute an expensive line. */
   get isLogging(): boolean {
     return this.options.onLog !== undefined;
@@ -121,8 +126,13 @@ export class Job {
     this.#shownStep = { step: index + 1, steps: STEPS.length, stepName: STEPS[index].name };
   }
 
-  /** Awaits a promise from the caller's code, which may never settle, and rejects as soon as the call is aborted. */
-  async unlessAborted<T>(pending: T | Promise<T>): Promise<T> {
+  /**
+   * Calls the user's own code, which may never finish, and rejects as soon as the job is aborted.
+   *
+   * @param description What the code is, as the subject of a sentence.
+   * @throws KenosisError `invalid-data` if the code throws. Its error is the `cause`.
+   */
+  async callUserCode<T>(description: string, call: () => T | Promise<T>): Promise<T> {
     const { signal } = this.options;
     let onAbort = (): void => {};
     const aborted = new Promise<never>((_, reject) => {
@@ -131,7 +141,14 @@ export class Job {
     signal?.addEventListener('abort', onAbort);
     if (signal?.aborted) onAbort();
     try {
-      return await Promise.race([aborted, pending]);
+      return await Promise.race([aborted, (async () => call())()]);
+    } catch (error) {
+      if (error instanceof KenosisError) throw error;
+      throw new KenosisError(
+        'invalid-data',
+        `${description} failed: ${describeError(error)}. Correct its code.`,
+        error,
+      );
     } finally {
       signal?.removeEventListener('abort', onAbort);
     }

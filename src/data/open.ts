@@ -9,7 +9,7 @@
 
 import { DEFAULTS } from '../common/api/choices.js';
 import type { ModelRecord } from '../common/api/measures.js';
-import type { DataOptions, DataSource, Inputs } from '../common/api/options.js';
+import type { DataOptions, DataSource } from '../common/api/options.js';
 import type { InputPreparation } from '../common/api/results.js';
 import { KenosisError, required } from '../common/errors.js';
 import { type Scratch, withScratch } from '../common/files.js';
@@ -18,16 +18,19 @@ import type { Graph } from '../ir/graph/graph.js';
 import type { Value } from '../ir/graph/node.js';
 import { listArrayNames } from './arrays/arrays.js';
 import { openArraySamples } from './arrays/first-axis.js';
-import { spoolItems } from './arrays/spool.js';
+import { SpooledSamples } from './arrays/spool.js';
 import { filterDecodableAudio, openAudioItems } from './audio/audio-files.js';
 import { isFloatInput, resolveAudioInput } from './audio/audio-input.js';
 import { loadModelConfigs } from './configs/find.js';
+import type { SampleSource } from './data-source.js';
+import { resolveDataSource } from './data-source.js';
 import { Dataset, type DatasetItem } from './dataset.js';
 import { STREAMING_DEFAULTS } from './defaults.js';
 import { pickConsecutiveSegments, pickEvenly } from './files/folder.js';
 import { findFiles, isAudioFile, materializeFiles, type SourceFile, TEXT_REMEDY } from './files/sources.js';
 import { openImageItems } from './images/images.js';
 import { findImageAxes, isImageInput, resolvePreprocessing } from './images/preprocessing.js';
+import type { ImageRegion } from './images/resize.js';
 import { createSideInputFeed, describeInput } from './inputs.js';
 import { createNaNCheck } from './missing-values.js';
 import { createZeroState, findStreamStates, replayAsStream } from './stateful-streams.js';
@@ -52,6 +55,8 @@ export interface OpenedData extends TextOperations {
   preparation: InputPreparation;
   /** The input that takes the images, if the samples are images. */
   imageInputName?: string;
+  /** Where each image that has been loaded lies in that input, by the sample's name. */
+  imageRegions?: ReadonlyMap<string, ImageRegion>;
   /** Every file that the source resolved to, whether or not it was picked. */
   files?: readonly string[];
   sideInputs: SideInputValues;
@@ -76,7 +81,7 @@ export interface OpenDataOptions {
 /** The items that a reader produced, and how the reader prepares them for the model. */
 interface ReaderResult
   extends Partial<InputPreparation>,
-    Partial<Pick<OpenedData, 'imageInputName' | 'sideInputs'>>,
+    Partial<Pick<OpenedData, 'imageInputName' | 'imageRegions' | 'sideInputs'>>,
     TextOperations {
   items: DatasetItem[];
   skipped?: string[];
@@ -125,8 +130,8 @@ async function readImages(sourceFiles: readonly SourceFile[], context: ReaderCon
 
   // Materializing unpacks any files that are in archives into a temporary folder.
   const files = await materializeFiles(sourceFiles, addEvaluationReserve(limit), scratch, job);
-  const items = openImageItems(files, input, preprocessing, scratch);
-  return { items, preprocessing, preprocessingFrom, imageInputName: input.name, sideInputs };
+  const images = openImageItems(files, input, preprocessing, scratch);
+  return { ...images, preprocessing, preprocessingFrom, imageInputName: input.name, sideInputs };
 }
 
 /** Opens audio files, which feed the model's first float input. */
@@ -212,29 +217,13 @@ async function readFiles(
   return { ...textSamples, tokenizer: tokenizer.path };
 }
 
-/** Returns the paths or globs of a data source, or undefined if it is an iterable of tensors. */
-export function dataSourcePaths(source: DataSource): readonly string[] | undefined {
-  const entries = typeof source === 'string' ? [source] : source;
-  return Array.isArray(entries) && entries.length && entries.every((entry) => typeof entry === 'string')
-    ? entries
-    : undefined;
-}
-
-/** Lists the paths and globs of several data sources, skipping those that are absent or are iterables of tensors. */
-export function listSourcePaths(sources: readonly (DataSource | undefined)[]): string[] {
-  return sources.flatMap((source) => (source && dataSourcePaths(source)) || []);
-}
-
-const isTensorIterable = (source: DataSource): source is Iterable<Inputs> | AsyncIterable<Inputs> =>
-  !dataSourcePaths(source);
-
 /**
  * Opens a data source for a graph. The samples can be read until the temporary folders of `scratch` are removed.
  *
  * @throws KenosisError if the source has no usable samples, or they cannot fill the graph's inputs.
  */
 export async function openData(
-  source: DataSource,
+  source: SampleSource,
   graph: Graph,
   openOptions: OpenDataOptions,
   scratch: Scratch,
@@ -256,15 +245,11 @@ export async function openData(
   const sampleInputs = hasOnlyStates ? unfilledInputs : unfilledInputs.filter((input) => !stateInputs.includes(input));
 
   // Read the source.
-  const paths = dataSourcePaths(source) ?? [];
+  const paths = source instanceof SpooledSamples ? [] : source;
   const sourceFiles = await findFiles(paths, takesTokens(sampleInputs), job);
   let result: ReaderResult;
-  if (isTensorIterable(source)) {
-    // An iterable may be readable only once, so its samples are spooled: written to temporary files that can be read again.
-    const folder = await scratch.createFolder();
-    result = {
-      items: await spoolItems(source, sampleInputs, { maxSamples: limit, optionalInputs: stateInputs, folder, job }),
-    };
+  if (source instanceof SpooledSamples) {
+    result = { items: await source.toItems(sampleInputs, stateInputs) };
   } else {
     const readerContext = { ...openOptions, graph, scratch, sideInputs: requestedSideInputs, inputs: sampleInputs };
     result = await readFiles(paths, sourceFiles, readerContext);
@@ -308,6 +293,7 @@ export async function openData(
       ...(textsFrom && { textsFrom }),
     },
     imageInputName,
+    imageRegions: result.imageRegions,
     files: sourceFiles.map(({ name, inArchive }) => inArchive?.archive ?? name),
     maxTokens: result.maxTokens,
     joinIntoLongTexts: result.joinIntoLongTexts,
@@ -326,5 +312,8 @@ export function withData<T>(
   openOptions: OpenDataOptions,
   work: (data: OpenedData) => Promise<T>,
 ): Promise<T> {
-  return withScratch(async (scratch) => work(await openData(source, graph, openOptions, scratch)));
+  return withScratch(async (scratch) => {
+    const resolved = await resolveDataSource(source, { ...openOptions, split: 'val', scratch });
+    return work(await openData(resolved, graph, openOptions, scratch));
+  });
 }

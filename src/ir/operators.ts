@@ -104,11 +104,12 @@ export function inputsExceptParameters(node: Node): Value[] {
 
 /**
  * Returns the [min, max] that a Relu, or a Clip with constant bounds, clamps to. Returns undefined for any other node,
- * for an excluded node, and if min is not below max.
+ * for an excluded node, and if min is not below max. A trained quantizer has no bounds here either, because a rewrite
+ * that took it for an activation function would lose its scale.
  */
 export function clipBounds(node: Node | undefined): [number, number] | undefined {
   if (node?.typeUnlessExcluded === 'Relu') return [0, Infinity];
-  if (node?.typeUnlessExcluded !== 'Clip') return undefined;
+  if (node?.typeUnlessExcluded !== 'Clip' || node.trainedQuantizer) return undefined;
   const [, minInput, maxInput] = node.inputs;
   const min = minInput ? minInput.scalar : -Infinity;
   const max = maxInput ? maxInput.scalar : Infinity;
@@ -230,6 +231,14 @@ export function isLayerType(type: string): boolean {
  */
 export function isLayer({ isStandardDomain, type, isElementwiseOpAsConv }: Node): boolean {
   return isStandardDomain && !isElementwiseOpAsConv && isLayerType(type);
+}
+
+/** The domain of ONNX Runtime's own operators, which it calls contrib operators. */
+export const CONTRIB_DOMAIN = 'com.microsoft';
+
+/** Whether the node is ONNX Runtime's MatMul with group-wise weights. */
+export function isMatMulNBits({ domain, type }: Node): boolean {
+  return domain === CONTRIB_DOMAIN && type === 'MatMulNBits';
 }
 
 /**

@@ -11,7 +11,7 @@ import { isOnnxPath, isRedundantGraph, listFilesRecursively, type Model, NON_ONN
 const EXTERNAL_DATA_SUFFIX = /(?<=\.onnx)[._]data(_\d+)?$/i;
 
 /** A folder such as `2_Dense`, whose weights sentence-transformers applies after the graph, and which must be kept. */
-const SENTENCE_TRANSFORMERS_MODULE = /^[1-9]\d*_[A-Z]/;
+export const SENTENCE_TRANSFORMERS_MODULE = /^[1-9]\d*_[A-Z]/;
 
 /** A file, with the explanation that the user is shown for it. */
 interface FileWithReason {

@@ -5,7 +5,8 @@
  */
 
 import { closest } from 'fastest-levenshtein';
-import { checkOptions, toFlagName } from '../common/api/check-options.js';
+import { checkOptions, omitUnset } from '../common/api/check-options.js';
+import { toFlagName } from '../common/api/choices.js';
 import type { BenchOptions, InspectOptions, QuantizeOptions, ValidateOptions } from '../common/api/options.js';
 import type { InputPreparation } from '../common/api/results.js';
 import { KenosisError } from '../common/errors.js';
@@ -17,7 +18,7 @@ import type { PreparedPart } from '../quantization/prepare/prepared-model.js';
 import type { RunContext } from '../quantization/prepare/run-context.js';
 import { checkRewriteNames } from '../quantization/schemes/rewrite-order.js';
 
-type Command = 'quantize' | 'ablate' | 'validate' | 'inspect' | 'bench' | 'tune';
+export type Command = 'quantize' | 'ablate' | 'validate' | 'inspect' | 'bench' | 'tune';
 type OptionName = keyof (QuantizeOptions & ValidateOptions & InspectOptions & BenchOptions);
 
 /** The facts about a run that decide which flags have an effect. */
@@ -69,12 +70,16 @@ const NEEDS_AUDIO: Requirement = {
   unmetReason: 'the samples are not audio',
 };
 /**
- * The requirement of `--task`, `--classes` and `--labels`. They have no effect if the way that the model is called
+ * The requirement of `--task` and `--classes`. They have no effect if the way that the model is called
  * already defines its metric (`createMetricSink`), as for text generation.
  */
 const NEEDS_INFERRED_TASK: Requirement = {
   isMet: ({ protocol }) => !protocol.createMetricSink,
   unmetReason: "this model's task follows from how it is called",
+};
+const NEEDS_LABELLED_SAMPLES: Requirement = {
+  isMet: (context) => context.preparation !== undefined && NEEDS_INFERRED_TASK.isMet(context),
+  unmetReason: 'no classes or boxes are predicted for any samples',
 };
 const NEEDS_CALIBRATION_DATA: Requirement = {
   isMet: ({ hasCalibrationData }) => hasCalibrationData,
@@ -109,6 +114,7 @@ const OPTION_SCOPES: Record<OptionName, OptionScope> = {
   onWarning: { commands: ALL_COMMANDS },
   onLog: { commands: ALL_COMMANDS },
   signal: { commands: ALL_COMMANDS },
+  config: { commands: SAMPLE_COMMANDS },
   inputs: { commands: MODEL_COMMANDS },
   size: { commands: MODEL_COMMANDS, requirement: NEEDS_REAL_OR_SYNTHETIC_IMAGES },
   preset: { commands: SAMPLE_COMMANDS, requirement: NEEDS_IMAGES },
@@ -153,7 +159,9 @@ const OPTION_SCOPES: Record<OptionName, OptionScope> = {
   device: { commands: QUANTIZING_COMMANDS, requirement: NEEDS_CPU_TARGET },
   inputType: { commands: ['quantize'] },
   data: { commands: ['validate'] },
-  labels: { commands: ['validate'], requirement: NEEDS_INFERRED_TASK },
+  labels: { commands: ['quantize', 'validate'], requirement: NEEDS_LABELLED_SAMPLES },
+  metric: { commands: ['quantize', 'validate'] },
+  maxAccuracyDrop: { commands: ['quantize', 'validate'] },
   minCosine: { commands: ['validate'] },
   shapes: { commands: ['inspect', 'bench', 'quantize'], requirement: NEEDS_FIXED_SHAPE_TARGET },
   provider: { commands: ['validate', 'inspect', 'bench'] },
@@ -165,9 +173,9 @@ const OPTION_SCOPES: Record<OptionName, OptionScope> = {
   batch: { commands: ['bench'] },
 };
 
-/** Lists the names of the options whose value is not undefined. */
-function listSetOptions(options: object | undefined): string[] {
-  return Object.entries(options ?? {}).flatMap(([name, value]) => (value === undefined ? [] : name));
+/** Lists the names of the options that a command takes. */
+export function listOptionNames(command: Command): string[] {
+  return Object.entries(OPTION_SCOPES).flatMap(([name, { commands }]) => (commands.includes(command) ? name : []));
 }
 
 /**
@@ -184,18 +192,22 @@ function suggestOption(name: string, knownNames: readonly string[]): string {
   return knownNames[candidates.indexOf(closest(misspelled, prefixMatches.length ? prefixMatches : candidates))];
 }
 
+/** Says what to do about an option that is not among the known ones, as a sentence or two. */
+export function describeOptionRemedy(name: string, knownNames: readonly string[]): string {
+  const acceptingCommands = ALL_COMMANDS.filter((command) => listOptionNames(command).includes(name));
+  return acceptingCommands.length
+    ? `It belongs to ${acceptingCommands.join(', ')}. Leave it out.`
+    : `Did you mean "${suggestOption(name, knownNames)}"?`;
+}
+
 /** Throws on an option that the command does not take. A misspelled `minSqnr` would otherwise go unchecked, with no warning. */
 function checkOptionNames(command: Command, options: unknown): void {
   if (options !== undefined && options !== null && (typeof options !== 'object' || Array.isArray(options)))
     throw new KenosisError('invalid-option', `The options of ${command} must be an object.`);
-  const commandsByOption = new Map(Object.entries(OPTION_SCOPES).map(([name, { commands }]) => [name, commands]));
-  const knownNames = [...commandsByOption].flatMap(([name, commands]) => (commands.includes(command) ? name : []));
-  const unknownName = listSetOptions(options ?? undefined).find((name) => !knownNames.includes(name));
+  const knownNames = listOptionNames(command);
+  const unknownName = Object.keys(omitUnset(options ?? undefined)).find((name) => !knownNames.includes(name));
   if (unknownName === undefined) return;
-  const acceptingCommands = commandsByOption.get(unknownName);
-  const remedy = acceptingCommands
-    ? `It belongs to ${acceptingCommands.join(', ')}. Leave it out.`
-    : `Did you mean "${suggestOption(unknownName, knownNames)}"?`;
+  const remedy = describeOptionRemedy(unknownName, knownNames);
   throw new KenosisError('invalid-option', `${command} has no option "${unknownName}". ${remedy}`);
 }
 
@@ -218,7 +230,7 @@ export function startJob(
 
 /** Warns about each flag whose requirement is not met. Such a flag is not an error, so that one command line can serve many models. */
 export function warnAboutIneffectiveFlags(options: object, context: FlagContext, job: Job): void {
-  const setOptions = listSetOptions(options);
+  const setOptions = Object.keys(omitUnset(options));
   for (const [name, { requirement }] of Object.entries(OPTION_SCOPES))
     if (requirement && setOptions.includes(name) && !requirement.isMet(context))
       job.warn(`${toFlagName(name)} has no effect, since ${requirement.unmetReason}.`);

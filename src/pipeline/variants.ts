@@ -99,7 +99,7 @@ export async function quantizeVariants(
     );
   }
   const prepare = createSharedPreparation();
-  const variantsToWrite: { suffix: string; graphs: Graph[] }[] = [];
+  const variantsToWrite: { dtype: Dtype; suffix: string; graphs: Graph[] }[] = [];
   const variants: NonNullable<QuantizeResult['variants']> = [];
   const modelCardReasons = new Map<Dtype, string | undefined>();
   let firstResult: QuantizeResult | undefined;
@@ -114,17 +114,17 @@ export async function quantizeVariants(
       const { quantized, evaluation } = evaluated;
       if (fullyEvaluated) warnAboutFlagsIgnoredBySchemes(quantized.allocation.model.parts, options, run);
       const fullResult = fullyEvaluated && (await buildQuantizeResult(fullyEvaluated)).result;
-      const { fidelity, output } = fullResult ?? verifyAndPrepareOutput(quantized, evaluation, evaluated.run);
-      // This call is only a check: it throws if the variant needs a newer runtime than --min-runtime.
-      if (!fullResult) summarizeWeightStorage(quantized.graphs, run.model.main.graph, run.settings);
+      const { fidelity, accuracy, output } = fullResult ?? verifyAndPrepareOutput(quantized, evaluation, evaluated.run);
+      // This throws if the variant needs a newer runtime than --min-runtime.
+      const { needs } = summarizeWeightStorage(quantized.graphs, run.model.main.graph, run.settings);
       // `fidelity.on` says which samples were used, such as held-out or synthetic. A 'useless' defect means that most
       // predictions differ from FP32's, or that an output is mostly noise. A merely 'poor' variant is still written.
       const defect = findDefect(evaluation.metrics, fidelity.on);
       // `leftOut` is the public field that says why a variant is not written.
       const leftOut = defect?.severity === 'useless' ? `It is broken. ${defect.description}.` : undefined;
-      variants.push({ dtype, bytes: output.bytes, fidelity, leftOut });
+      variants.push({ dtype, bytes: output.bytes, fidelity, accuracy, needs, leftOut });
       if (leftOut) continue;
-      variantsToWrite.push({ suffix: VARIANTS[dtype].suffix, graphs: quantized.graphs });
+      variantsToWrite.push({ dtype, suffix: VARIANTS[dtype].suffix, graphs: quantized.graphs });
       firstResult ??= fullResult;
     } catch (error) {
       if (!(error instanceof KenosisError && error.code in MODEL_CARD_REASONS)) throw error;
@@ -134,7 +134,7 @@ export async function quantizeVariants(
   }
   if (!firstResult) throw new KenosisError('verification-failed', `No variant can be written. ${variants[0].leftOut}`);
 
-  const result = { ...firstResult, variants };
+  const result = { ...firstResult, variants, transformersJs: undefined };
   const modelCardVariants = variants.map((variant) => ({
     ...variant,
     leftOut: modelCardReasons.get(variant.dtype) ?? variant.leftOut,

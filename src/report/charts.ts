@@ -1,10 +1,11 @@
 /** Draws the reports' charts, in plain HTML and SVG. Horizontal positions are percentages, so a chart fits any width. */
 
-import { formatDb, formatPercent } from '../common/format.js';
+import { formatDb, formatPercent, formatRatio } from '../common/format.js';
 import { sum } from '../common/math.js';
-import type { LayerError } from '../evaluation/fidelity/layer-errors.js';
 import type { LayerEstimate } from '../quantization/allocation/selection/explain.js';
+import type { ParetoPoint } from '../quantization/build/layer-report.js';
 import { type Html, html } from './html.js';
+import type { LayerAnalysis } from './layer-analysis.js';
 
 /** One bar of a bar chart. */
 export interface Bar {
@@ -29,38 +30,90 @@ function renderLayerAxis(y: number): Html {
   return html`<text x="0" y="${y}">first layer</text><text x="100%" y="${y}" text-anchor="end">last layer</text>`;
 }
 
-/** The SQNR plot's height, and the top and bottom of its data area, in pixels. */
+/** An SQNR plot's height, and the top and bottom of its data area, in pixels. */
 const SQNR_PLOT_PIXELS = { height: 220, top: 10, bottom: 190 };
-/** Higher SQNRs are drawn at this value, so that an exact layer does not flatten the rest of the plot. */
+/** Higher SQNRs are drawn at this value, so that an exact layer or plan does not flatten the rest of the plot. */
 const MAX_PLOTTED_DB = 80;
 const TICK_STEP_DB = 10;
 
-/** Plots the measured SQNR after each layer. The layers in `floatLayerNames` get another colour. */
-export function renderSqnrPlot(layers: readonly LayerError[], floatLayerNames: ReadonlySet<string>): Html {
-  const { height, top, bottom } = SQNR_PLOT_PIXELS;
-  const sqnrs = layers.map(({ sqnr }) => Math.min(MAX_PLOTTED_DB, sqnr));
-  const floorToTick = (db: number): number => Math.floor(db / TICK_STEP_DB) * TICK_STEP_DB;
+/** Returns the gridlines of a vertical axis that covers these SQNRs, and the function that places an SQNR on it. */
+function createSqnrAxis(sqnrs: readonly number[]): { gridlines: Html[]; toY(db: number): string } {
+  const { top, bottom } = SQNR_PLOT_PIXELS;
+  const floorToTick = (db: number): number => Math.floor(Math.min(MAX_PLOTTED_DB, db) / TICK_STEP_DB) * TICK_STEP_DB;
   const minDb = floorToTick(Math.min(...sqnrs));
   const maxDb = floorToTick(Math.max(...sqnrs)) + TICK_STEP_DB;
-  const toX = (index: number): string => `${((100 * (index + 0.5)) / layers.length).toFixed(2)}%`;
-  const toY = (db: number): string => (bottom - ((db - minDb) / (maxDb - minDb)) * (bottom - top)).toFixed(1);
-
-  const ticks: Html[] = [];
+  const toPixels = (db: number): string => (bottom - ((db - minDb) / (maxDb - minDb)) * (bottom - top)).toFixed(1);
+  const gridlines: Html[] = [];
   for (let db = minDb; db <= maxDb; db += TICK_STEP_DB)
-    ticks.push(
-      html`<line class="gridline" x1="0" x2="100%" y1="${toY(db)}" y2="${toY(db)}"/>`,
-      html`<text x="-8" y="${toY(db)}" dy="4" text-anchor="end">${db} dB</text>`,
+    gridlines.push(
+      html`<line class="gridline" x1="0" x2="100%" y1="${toPixels(db)}" y2="${toPixels(db)}"/>`,
+      html`<text x="-8" y="${toPixels(db)}" dy="4" text-anchor="end">${db} dB</text>`,
     );
-  const segments = sqnrs.slice(1).map((next, index) => {
-    return html`<line class="sqnr-line" x1="${toX(index)}" y1="${toY(sqnrs[index])}" x2="${toX(index + 1)}" y2="${toY(next)}"/>`;
-  });
-  const points = layers.map(({ name, sqnr }, index) => {
-    const precision = floatLayerNames.has(name) ? 'float' : 'integer';
+  return { gridlines, toY: (db) => toPixels(Math.min(MAX_PLOTTED_DB, db)) };
+}
+
+/** Joins points with a line. A polyline cannot take percentages, so each segment is an element of its own. */
+function renderLine(points: readonly { x: string; y: string }[]): Html[] {
+  return points
+    .slice(1)
+    .map(
+      ({ x, y }, index) =>
+        html`<line class="sqnr-line" x1="${points[index].x}" y1="${points[index].y}" x2="${x}" y2="${y}"/>`,
+    );
+}
+
+/** Plots the measured SQNR after each layer. Float layers get another colour. */
+export function renderSqnrPlot(layers: LayerAnalysis['sqnrs']): Html {
+  const { height } = SQNR_PLOT_PIXELS;
+  const { gridlines, toY } = createSqnrAxis(layers.map(({ sqnr }) => sqnr));
+  const points = layers.map((layer, index) => ({
+    ...layer,
+    x: `${((100 * (index + 0.5)) / layers.length).toFixed(2)}%`,
+    y: toY(layer.sqnr),
+  }));
+  const dots = points.map(({ name, sqnr, isQuantized, x, y }) => {
     const tooltip = html`<title>${name}: ${formatDb(sqnr)}</title>`;
-    return html`<circle class="${precision}" cx="${toX(index)}" cy="${toY(sqnrs[index])}" r="3">${tooltip}</circle>`;
+    return html`<circle class="${isQuantized ? 'integer' : 'float'}" cx="${x}" cy="${y}" r="3">${tooltip}</circle>`;
   });
   return html`<div style="padding-left:3rem"><svg height="${height}" role="img" aria-label="SQNR after each layer">
-${ticks}${segments}${points}${renderLayerAxis(height - 8)}</svg></div>`;
+${gridlines}${renderLine(points)}${dots}${renderLayerAxis(height - 8)}</svg></div>`;
+}
+
+/** The possible distances between the ticks of the speed-up axis. The first that needs at most `MAX_SPEEDUP_STEPS` is used. */
+const SPEEDUP_TICK_STEPS = [0.05, 0.1, 0.25, 0.5, 1, 2, 5];
+const MAX_SPEEDUP_STEPS = 5;
+
+/** Plots each plan's predicted SQNR against its predicted speed-up, and marks the chosen plan. */
+export function renderParetoPlot(plans: readonly ParetoPoint[]): Html {
+  const { height, bottom } = SQNR_PLOT_PIXELS;
+  const { gridlines, toY } = createSqnrAxis(plans.map(({ sqnr }) => sqnr));
+  const speedups = plans.map(({ speedup }) => speedup);
+  const [slowest, fastest] = [Math.min(...speedups), Math.max(...speedups)];
+  const span = fastest - slowest;
+  const step =
+    SPEEDUP_TICK_STEPS.find((size) => span <= size * MAX_SPEEDUP_STEPS) ?? Math.ceil(span / MAX_SPEEDUP_STEPS);
+  const firstTick = Math.floor(slowest / step);
+  const stepCount = Math.floor(fastest / step) + 1 - firstTick;
+  const toFraction = (speedup: number): number => (speedup / step - firstTick) / stepCount;
+  const toX = (speedup: number): string => `${(100 * toFraction(speedup)).toFixed(2)}%`;
+  const ticks = Array.from({ length: stepCount + 1 }, (_, index) => (firstTick + index) * step).map(
+    (speedup) =>
+      html`<text x="${toX(speedup)}" y="${bottom + 18}" text-anchor="middle">${Number(speedup.toFixed(2))}×</text>`,
+  );
+  const points = plans
+    .toSorted((a, b) => a.sqnr - b.sqnr)
+    .map((plan) => ({ ...plan, x: toX(plan.speedup), y: toY(plan.sqnr) }));
+  const renderDot = ({ speedup, sqnr, isChosen, x, y }: (typeof points)[number]): Html => {
+    const figures = `${formatRatio(speedup)}, ${formatDb(sqnr)}`;
+    const dot = html`<circle class="${isChosen ? 'chosen-plan' : 'plan'}" cx="${x}" cy="${y}" r="${isChosen ? 7 : 3}"><title>${figures}</title></circle>`;
+    // The front falls to the right, so there is room below and to the left of a point, and above and to its right.
+    const placement = toFraction(speedup) > 0.5 ? html`dx="-10" dy="16" text-anchor="end"` : html`dx="10" dy="-8"`;
+    return html`${dot}${isChosen && html`<text class="chosen-label" x="${x}" y="${y}" ${placement}>Chosen</text>`}`;
+  };
+  const dots = points.toSorted((a, b) => Number(a.isChosen) - Number(b.isChosen)).map(renderDot);
+  return html`<div style="padding:0 1rem 0 3rem"><svg height="${height + 12}" role="img" aria-label="Predicted SQNR and speed-up of each plan">
+${gridlines}${ticks}${renderLine(points)}${dots}
+<text x="50%" y="${height + 8}" text-anchor="middle">predicted speed-up</text></svg></div>`;
 }
 
 /**

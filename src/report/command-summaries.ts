@@ -1,20 +1,21 @@
 /** Formats the terminal summaries of `validate`, `ablate`, `bench` and `tune`. */
 
+import type { TuneResult } from '../common/api/device.js';
 import type { WorstSample } from '../common/api/measures.js';
-import type { AblateResult, BenchResult, TuneResult, ValidateResult } from '../common/api/results.js';
+import type { AblateResult, BenchResult, ValidateResult } from '../common/api/results.js';
 import {
   escapeControlCharacters,
   formatBytes,
   formatCount,
   formatDb,
   formatMs,
-  formatPercent,
   formatRatio,
 } from '../common/format.js';
 import { selectMeasuredOutputs } from '../evaluation/fidelity/worst-output.js';
+import { describeAccuracy } from './accuracy.js';
 import { describeAgreementLines, describeHeadlineWithSamples } from './agreement.js';
 import { describeExecution, describeInputPreparation, describeShapes, describeSkipped } from './describe.js';
-import { createRunFields } from './quantize-summary.js';
+import { createRunFields, describeAccuracyTarget } from './quantize-summary.js';
 import {
   createAblationTables,
   createFidelityTable,
@@ -58,21 +59,18 @@ function createWorstSamplesTable(worst: readonly WorstSample[]): Table {
 /** Formats the result of `validate` for the terminal. */
 export function formatValidateSummary(result: ValidateResult): string {
   const { fidelity, accuracy, worst, checks, skipped, report, mismatches = [] } = result;
-  const top1Accuracy =
-    accuracy &&
-    `FP32 ${formatPercent(accuracy.fp32)}, INT8 ${formatPercent(accuracy.int8)} (top-1, on ${formatCount(accuracy.samples, 'labelled sample')})`;
   const checkLines = checks.map((check) => `${check.passed ? 'Passed' : 'FAILED'}: ${describeCheck(check)}`);
   // A mismatch is a tokenizer or config file that is missing from the quantized folder or differs from the source's. It
   // counts as a failure only if the user set a minimum, such as `--min-agreement`.
   const mismatchLines = checks.length ? mismatches.map((mismatch) => `FAILED: ${mismatch}`) : [];
   return joinParagraphs(
     renderFields([
+      ...createField('Accuracy', accuracy && describeAccuracy(accuracy)),
       ...createField('Agreement', describeAgreementLines(fidelity, '--data', result)),
       ...createField('Graphs', describeVariants(result)),
       ...createField('Report', report),
       ...createField('Preprocessing', describeInputPreparation(result)),
       ...createField('Samples', `${fidelity.samples}${describeSkipped(skipped)}`, describeExecution(fidelity)),
-      ...createField('Accuracy', top1Accuracy),
     ]),
     renderTable(createFidelityTable(fidelity)),
     selectMeasuredOutputs(fidelity.outputs).length > 0 && renderTable(createWorstSamplesTable(worst)),
@@ -88,6 +86,7 @@ export function formatValidateSummary(result: ValidateResult): string {
 export function formatAblateSummary(result: AblateResult): string {
   const { fusionAware, naive } = result;
   const fields = renderFields([
+    ...createField('Accuracy', describeAccuracyTarget(result, fusionAware.fidelity)),
     ...createField(
       'Agreement',
       `fusion-aware: ${describeHeadlineWithSamples(fusionAware.fidelity, result)}`,

@@ -93,17 +93,18 @@ export function describeInputPreparation(preparation: InputPreparation): string[
 
 /**
  * Counts the evaluation samples, as in "50 held-out images". Real samples are called "held-out" if none influenced the
- * model in any way, and otherwise "calibration". `on` says where the samples came from. It is absent for `validate`,
+ * model in any way, "validation" if they were kept apart to check an accuracy target, and otherwise "calibration". `on` says where the samples came from. It is absent for `validate`,
  * which cannot know how the model was calibrated, and so uses neither word.
  */
 export function describeSamples(
   { samples, on, heldOut }: Pick<Fidelity, 'samples'> & Partial<SampleOrigin>,
-  preparation?: Partial<InputPreparation>,
+  preparation?: Partial<InputPreparation & Pick<RunSummary, 'budget'>>,
 ): string {
   if (on === SYNTHETIC) return formatCount(samples, 'synthetic sample');
   const noun = preparation?.preprocessing && !preparation.tokenizer ? 'image' : 'sample';
   if (on === undefined) return formatCount(samples, noun);
-  return formatCount(samples, `${heldOut ? 'held-out' : 'calibration'} ${noun}`);
+  const usedAs = preparation?.budget && on !== 'calibration' ? 'validation' : 'calibration';
+  return formatCount(samples, `${heldOut ? 'held-out' : usedAs} ${noun}`);
 }
 
 /** Returns the suffix that counts skipped files, which is empty if there were none. */
@@ -120,7 +121,12 @@ const CALIBRATION_LIMITS: Record<NonNullable<CalibrationUsage['limitedBy']>, str
 };
 
 /** Says how many samples calibrated the model, and why not more. */
-export function describeCalibration({ samples, available = samples, limitedBy, skipped }: CalibrationUsage): string {
+export function describeCalibration(usage: CalibrationUsage): string {
+  const { samples, available = samples, limitedBy, skipped } = usage;
+  if (usage.trainedScales) {
+    const rest = samples ? `, and ${formatCount(samples, 'sample')} for any tensor without one` : '';
+    return `the scales of quantization-aware training${rest}${describeSkipped(skipped)}`;
+  }
   if (!samples) return 'none';
   const count =
     available > samples ? `${samples} of ${formatCount(available, 'sample')}` : formatCount(samples, 'sample');
@@ -203,6 +209,7 @@ export function describeOutputError(output: OutputFidelity): string {
 }
 
 const EXECUTION_NOTES: Record<NonNullable<Fidelity['ranOn']>, string> = {
+  wasm: 'Run in WebAssembly',
   webgpu: 'Run on WebGPU',
   'cpu with float16 rounding': 'Run on the CPU, with each FP16 tensor rounded as on a GPU',
 };

@@ -105,7 +105,7 @@ const joinCaptionItems = (items: readonly string[]): string =>
   items.slice(0, MAX_CAPTION_ITEMS).join(', ') + (items.length > MAX_CAPTION_ITEMS ? ', …' : '');
 
 /** Returns a class's short name. ImageNet's "n01440764 tench, Tinca tinca" becomes "tench". */
-function getClassName(label: number, { classNames }: PredictionContext): string {
+export function getClassName(label: number, { classNames }: PredictionContext): string {
   return classNames?.[label]?.replace(/^n\d{8},? /, '').split(',')[0] ?? `class ${label}`;
 }
 

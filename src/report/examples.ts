@@ -1,4 +1,4 @@
-/** Runs both models again to collect what only an HTML report shows: the worst samples, and the error after each layer. */
+/** Runs both models again to collect what only an HTML report shows: the worst samples, and the errors of the layers. */
 
 import { withSessions } from '../backends/runtime/session.js';
 import type { WorstSample } from '../common/api/measures.js';
@@ -7,14 +7,16 @@ import { coversAllInputs } from '../data/inputs.js';
 import type { OpenedData } from '../data/open.js';
 import { type InferenceProcedure, toLoadedParts } from '../evaluation/fidelity/baseline.js';
 import { splitIntoExamples } from '../evaluation/fidelity/example-outputs.js';
-import { type LayerError, measureLayerErrors } from '../evaluation/fidelity/layer-errors.js';
 import type { MetricAccumulator } from '../evaluation/fidelity/metric-accumulator.js';
 import { findWorstSamples } from '../evaluation/fidelity/worst-samples.js';
 import { createNoiseSuppressor } from '../evaluation/output-schema/suppress-noise.js';
 import { createHeadEvaluator } from '../evaluation/tasks/tasks.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { LayerEstimate } from '../quantization/allocation/selection/explain.js';
-import { type DrawnInput, type DrawnPrediction, drawInput, drawPrediction } from './draw-predictions.js';
+import type { ParetoPoint } from '../quantization/build/layer-report.js';
+import { type DrawnInput, type DrawnPrediction, drawInput, drawPrediction, getClassName } from './draw-predictions.js';
+import type { LayerAnalysis } from './layer-analysis.js';
+import { analyzeLayers } from './layer-analysis.js';
 
 /** A finished comparison of two models, from which a report's details are collected. */
 export interface ReportSources {
@@ -28,6 +30,10 @@ export interface ReportSources {
   metrics: MetricAccumulator;
   /** The model's class names. */
   classes?: readonly string[];
+  /** The ground-truth class of each sample that has one, by the sample's name, as an index of the model's classes. */
+  trueLabels?: ReadonlyMap<string, number>;
+  /** The plans from which the quantized model's was chosen. Known only for a model that Kenosis has just quantized. */
+  paretoFront?: ParetoPoint[];
   /** Each layer's predicted error and time. Known only for a model that Kenosis has just quantized. */
   estimates?: LayerEstimate[];
   /** Whether each layer's precision was chosen from `estimates`. If not, they were computed only for the report. */
@@ -42,12 +48,14 @@ export interface ReportExample extends WorstSample {
   text?: string;
   /** The FP32 model's prediction and then the quantized model's. Empty if the task has no visualization. */
   predictions: DrawnPrediction[];
+  /** The ground-truth class, if the sample has one. */
+  trueLabel?: { classId: number; name: string };
 }
 
 /** The data that only a report needs, and that takes extra inference runs to collect. */
-export interface ReportDetails extends Pick<ReportSources, 'estimates' | 'estimatesDecidedPrecisions'> {
-  /** The measured SQNR after each layer. */
-  layerSqnrs: LayerError[];
+export interface ReportDetails extends Pick<ReportSources, 'paretoFront' | 'estimates' | 'estimatesDecidedPrecisions'> {
+  /** The measured errors of the layers, if the two models' intermediate tensors could be compared. */
+  layerAnalysis?: LayerAnalysis;
   worstSamples: ReportExample[];
 }
 
@@ -55,7 +63,7 @@ export interface ReportDetails extends Pick<ReportSources, 'estimates' | 'estima
 type ModelPair = readonly [fp32: readonly Graph[], quantized: readonly Graph[]];
 
 function drawWorstSamples(pair: ModelPair, comparison: ReportSources): Promise<ReportExample[]> {
-  const { protocol, data, source, metrics, classes } = comparison;
+  const { protocol, data, source, metrics, classes, trueLabels } = comparison;
   const [fp32Graphs] = pair;
   return withSessions(pair.flat(), {}, async (sessions) => {
     const models = pair.map((graphs, index) => toLoadedParts(graphs, sessions.slice(index * graphs.length)));
@@ -87,23 +95,30 @@ function drawWorstSamples(pair: ModelPair, comparison: ReportSources): Promise<R
           predictions.push(await drawPrediction(Object.assign({}, ...visualizations), context));
       }
       const input = await drawInput(sample.feed, source);
-      examples.push({ ...worstSample, predictions, text: dataset.texts.at(0), input });
+      const classId = trueLabels?.get(worstSample.sample);
+      const trueLabel = classId === undefined ? undefined : { classId, name: getClassName(classId, context) };
+      examples.push({ ...worstSample, predictions, text: dataset.texts.at(0), input, trueLabel });
     }
     return examples;
   });
 }
 
 /**
- * Collects a report's details. The error after each layer is measured only in a model's first graph, and only if the
+ * Collects a report's details. The layers' errors are measured only in a model's first graph, and only if the
  * samples hold all of its inputs, which a text generator's do not.
  */
 export async function collectReportDetails(pair: ModelPair, comparison: ReportSources): Promise<ReportDetails> {
-  const [[fp32], [quantized]] = pair;
-  const { data, estimates, estimatesDecidedPrecisions } = comparison;
+  const [fp32Graphs, [quantized]] = pair;
+  const { data, metrics, paretoFront, estimates, estimatesDecidedPrecisions } = comparison;
   const { feed } = await data.first();
+  // The schema describes the model's outputs, which in a model of several graphs are not the first graph's.
+  const schema = fp32Graphs.length === 1 ? metrics.schema : undefined;
   return {
     worstSamples: await drawWorstSamples(pair, comparison),
-    layerSqnrs: coversAllInputs(feed, fp32) ? await measureLayerErrors(fp32, quantized, data) : [],
+    layerAnalysis: coversAllInputs(feed, fp32Graphs[0])
+      ? await analyzeLayers(fp32Graphs, quantized, data, schema)
+      : undefined,
+    paretoFront,
     estimates,
     estimatesDecidedPrecisions,
   };

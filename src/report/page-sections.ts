@@ -3,20 +3,23 @@
 import type { Fidelity, FloatLayer } from '../common/api/measures.js';
 import type { InputPreparation } from '../common/api/results.js';
 import { formatBytes, formatCount, formatDb, formatMs, formatPercent, formatRatio } from '../common/format.js';
-import { sum } from '../common/math.js';
 import { VERSION } from '../common/version.js';
+import { MAX_UNEXPLAINED_DB } from '../evaluation/fidelity/layer-errors.js';
 import { MIN_SPEEDUP_WITHOUT_SLOWDOWN } from '../evaluation/speed/latency.js';
 import { describeAgreementLines, describeHeadlineWithSamples } from './agreement.js';
-import { renderBarChart, renderLayerEstimates, renderSqnrPlot } from './charts.js';
+import { renderBarChart, renderLayerEstimates, renderParetoPlot, renderSqnrPlot } from './charts.js';
 import { describeInputPreparation } from './describe.js';
 import type { ReportDetails } from './examples.js';
 import { renderGallery } from './gallery.js';
 import { type Content, type Html, html, renderHtmlTable, renderNote, renderSection } from './html.js';
+import type { CostlyLayer } from './layer-analysis.js';
 import { stripFolders } from './strip-folders.js';
 import { createFloatLayerTable } from './tables.js';
 
 /** How many warnings or table rows a section shows before it truncates or collapses the list. */
 const MAX_LISTED_ITEMS = 8;
+/** Beyond this gap between the layers' errors and the model's, as where a TopK reorders a tensor's rows, a ranking would mislead. Empirical. */
+const MAX_RANKABLE_EXCESS_DB = 10;
 
 /** Renders the large sentence that opens a report, in the warning colour if the outcome `isBad`. */
 export function renderHeadline(text: string, isBad: boolean): Html {
@@ -78,23 +81,55 @@ export function renderWorstSamples({ worstSamples }: ReportDetails): Html {
   );
 }
 
+function renderCostlyLayer({ names, schemes, flags, errorShare }: CostlyLayer): Html {
+  const spacedFlags = flags.map((flag, index) => html`${index > 0 && ' '}<span>${flag}</span>`);
+  return html`<tr class="above-flags"><td class="text">${names.join(', ')}</td><td class="scheme">${schemes.join(', ')}</td>
+<td class="number">${formatPercent(100 * errorShare)}</td></tr><tr><td colspan="3"><code class="flags">${spacedFlags}</code></td></tr>`;
+}
+
+/** Renders the quantized layers that cause the most error, each with the flags that fix it. Renders nothing if there are none. */
+export function renderCostlyLayers({ layerAnalysis }: ReportDetails): Content {
+  if (!layerAnalysis?.costlyLayers.length) return undefined;
+  const { costlyLayers, sampleCount, excessDb } = layerAnalysis;
+  const comparison = `${formatDb(Math.abs(excessDb))} ${excessDb > 0 ? 'more' : 'less'}`;
+  const title = 'Costliest layers';
+  const discrepancy = `The layers' errors add up to ${comparison} than the model's error`;
+  if (Math.abs(excessDb) > MAX_RANKABLE_EXCESS_DB)
+    return renderSection(title, renderNote(`${discrepancy}, so they cannot be ranked.`));
+  return renderSection(
+    title,
+    renderNote(
+      `The error that each quantized layer itself adds, by rounding its input and its weights, as far as it reaches the outputs. Measured on ${formatCount(sampleCount, 'sample')}. Removing half of the error gains 3 dB.`,
+    ),
+    renderNote(
+      'To fix a layer, add its flags to kenosis quantize, at some cost in speed or size. They also name any static Conv just before it, which would still round its input. The other layers are then chosen anew, unless --plan replays a plan from --save-plan.',
+    ),
+    Math.abs(excessDb) > MAX_UNEXPLAINED_DB &&
+      renderWarnings([`${discrepancy}, so these shares are only a rough guide.`]),
+    html`<div class="scroll"><table><tr><th>Layer, and the flags that fix it</th><th>Scheme</th><th class="number">Error share</th></tr>
+${costlyLayers.slice(0, MAX_LISTED_ITEMS).map(renderCostlyLayer)}</table></div>`,
+  );
+}
+
+/** Renders the plans that were weighed, with the chosen one marked. Renders nothing if there was no such choice. */
+export function renderParetoFront({ paretoFront }: ReportDetails): Content {
+  const chosen = paretoFront?.find(({ isChosen }) => isChosen);
+  if (!paretoFront || !chosen) return undefined;
+  return renderSection(
+    'Pareto front',
+    renderNote(
+      `Each point is a plan: a choice of precision for every layer. The chosen one predicts ${formatDb(chosen.sqnr)} at ${formatRatio(chosen.speedup)} the speed of the most accurate. Predictions ignore clipping, and can be far from the measurements above. A higher --min-sqnr or --min-agreement moves the choice up and to the left.`,
+    ),
+    renderParetoPlot(paretoFront),
+  );
+}
+
 /**
  * Renders the sensitivity analysis: each layer's predicted share of the error and the time. Renders nothing if no
  * analysis was made.
  */
 export function renderLayerSensitivity({ estimates, estimatesDecidedPrecisions }: ReportDetails): Content {
   if (!estimates?.length) return undefined;
-  const totalError = sum(estimates.map(({ error }) => error)) || 1;
-  const totalTime = sum(estimates.map(({ nanoseconds }) => nanoseconds)) || 1;
-  const rows = estimates
-    .toSorted((a, b) => b.error - a.error)
-    .slice(0, MAX_LISTED_ITEMS)
-    .map(({ name, isInt8, error, nanoseconds }) => [
-      name,
-      isInt8 ? 'INT8' : 'FP32',
-      formatPercent((100 * error) / totalError),
-      formatPercent((100 * nanoseconds) / totalTime),
-    ]);
   const influenceNote = estimatesDecidedPrecisions
     ? "They decided each layer's precision."
     : "They were computed for this page, and did not affect any layer's precision.";
@@ -104,39 +139,25 @@ export function renderLayerSensitivity({ estimates, estimatesDecidedPrecisions }
       `Estimates for each layer: its share of the output error if all layers ran in INT8, and its share of the time as written. ${influenceNote}`,
     ),
     renderLayerEstimates(estimates),
-    renderHtmlTable([['Most sensitive layers', 'Runs in', 'Error', 'Time'], ...rows]),
   );
 }
 
-/** Renders the measured SQNR after each layer. Without a sensitivity analysis (`estimates`), it also lists where the SQNR drops most. */
-export function renderAccumulatedError(
-  { layerSqnrs, estimates }: ReportDetails,
-  floatLayers: readonly FloatLayer[],
-): Html {
+/** Renders the measured SQNR after each layer. */
+export function renderAccumulatedError({ layerAnalysis }: ReportDetails): Html {
   const title = 'Accumulated error';
-  if (!layerSqnrs.length)
+  if (!layerAnalysis?.sqnrs.length)
     return renderSection(
       title,
-      renderNote('The two models share no intermediate tensor names, so the error cannot be followed through them.'),
+      renderNote(
+        'The intermediate tensors of the two models could not be matched, so the error cannot be followed through them.',
+      ),
     );
-  const floatLayerNames = new Set(floatLayers.map(({ name }) => name));
-  const drops = layerSqnrs
-    .slice(1)
-    .map(({ name, sqnr }, previousIndex) => ({ name, sqnr, drop: layerSqnrs[previousIndex].sqnr - sqnr }))
-    .filter(({ name, drop }) => drop > 0 && !floatLayerNames.has(name))
-    .sort((a, b) => b.drop - a.drop)
-    .slice(0, MAX_LISTED_ITEMS)
-    .map(({ name, sqnr, drop }) => [name, formatDb(drop), formatDb(sqnr)]);
-  const caveat = estimates
-    ? ' A dip matters only if later layers pass it on, so it need not be a sensitive layer.'
-    : '';
   return renderSection(
     title,
     renderNote(
-      `Measured SQNR of each layer's output, including all the error before it. Higher is better, and float layers are amber.${caveat}`,
+      "Measured SQNR of each layer's output, including all the error before it. Higher is better, and float layers are amber. A dip matters only if later layers pass it on, so it need not be a costly layer.",
     ),
-    renderSqnrPlot(layerSqnrs, floatLayerNames),
-    !estimates && drops.length > 0 && renderHtmlTable([['Largest drops in INT8', 'Drop', 'SQNR'], ...drops]),
+    renderSqnrPlot(layerAnalysis.sqnrs),
   );
 }
 

@@ -5,23 +5,25 @@
  * per-layer errors. The *outcome* is two sentences that sum up the quantized model. *Fidelity* is how close its outputs are to FP32's.
  */
 
-import type { FloatLayer, Latency } from '../common/api/measures.js';
+import type { Accuracy, FloatLayer, Latency } from '../common/api/measures.js';
 import type { AblateResult, QuantizeResult, RunSummary, ValidateResult } from '../common/api/results.js';
-import { formatCount, formatPercent } from '../common/format.js';
 import { findBrokenOutput } from '../evaluation/fidelity/error-summary.js';
 import { MIN_SPEEDUP_WITHOUT_SLOWDOWN } from '../evaluation/speed/latency.js';
+import { describeAccuracy } from './accuracy.js';
 import { renderPlacementDiagram } from './charts.js';
 import { describeCalibration, describeLayers, describeSamples } from './describe.js';
 import type { ReportDetails } from './examples.js';
-import { type Content, html, renderHtmlTable, renderNote, renderPage, renderSection } from './html.js';
+import { type Content, type Html, html, renderHtmlTable, renderNote, renderPage, renderSection } from './html.js';
 import {
   describeOutcome,
   renderAccumulatedError,
   renderAgreementNotes,
+  renderCostlyLayers,
   renderFloatLayers,
   renderFooter,
   renderHeadline,
   renderLayerSensitivity,
+  renderParetoFront,
   renderSpeedAndSize,
   renderWarnings,
   renderWorstSamples,
@@ -30,18 +32,22 @@ import { createAblationTables, createFidelityTable, describeAblation, describeCh
 
 /** Renders the per-layer sections and the footer, with which the reports of `quantize` and `ablate` end. */
 function renderLayerSections(summary: RunSummary, details: ReportDetails): Content {
-  // `layers` are the layers of the user's model, and have a `reason` only if they stayed in float. `floatLayers` are
-  // instead the float nodes of the graph after the rewrites.
+  // `layers` are the layers of the user's model, and have a `reason` only if they stayed in float.
   const sourceLayersInFloat = summary.layers.flatMap(({ name, operator, reason }) =>
     reason ? { name, operator, reason } : [],
   );
   return [
+    renderCostlyLayers(details),
+    renderParetoFront(details),
     renderLayerSensitivity(details),
-    renderAccumulatedError(details, summary.floatLayers),
+    renderAccumulatedError(details),
     renderFloatLayers(sourceLayersInFloat),
     renderFooter(summary),
   ];
 }
+
+const renderAccuracy = (accuracy: Accuracy | null): Html | null =>
+  accuracy && html`<p>Accuracy: ${describeAccuracy(accuracy).join('; ')}.</p>`;
 
 /** Renders the report of `quantize`. */
 export function renderQuantizePage(result: QuantizeResult, details: ReportDetails): Uint8Array {
@@ -53,6 +59,7 @@ export function renderQuantizePage(result: QuantizeResult, details: ReportDetail
   const slowdown = speed.slowerBecause ? [`Largest cause of the slowdown: ${speed.slowerBecause}.`] : [];
   return renderPage(`Kenosis: ${getModelName(source)} quantized`, [
     renderHeadline(outcome, isBad),
+    renderAccuracy(result.accuracy),
     renderAgreementNotes(fidelity, '--eval'),
     renderWarnings([...result.warnings, ...slowdown]),
     // `renderNote` shortens paths to file names, and would cut a layer name such as /conv1/Conv, so it is not used
@@ -130,6 +137,7 @@ export function renderValidatePage(
     passed
       ? renderHeadline(`${checks.length ? 'Passed. ' : ''}${outcome}`, false)
       : [renderHeadline(`Failed: ${failedChecks.join('; ')}.`, true), html`<p>${outcome}</p>`],
+    renderAccuracy(accuracy),
     renderAgreementNotes(fidelity, '--data'),
     renderWarnings(result.warnings),
     passedChecks.length > 0 && renderNote(`Passed: ${passedChecks.join('; ')}.`),
@@ -138,16 +146,9 @@ export function renderValidatePage(
       { label: 'INT8', speedup, bytes: quantized.bytes },
     ]),
     renderWorstSamples(details),
-    renderSection(
-      'Fidelity',
-      renderHtmlTable(createFidelityTable(fidelity)),
-      accuracy &&
-        renderNote(
-          `Top-1 accuracy on ${formatCount(accuracy.samples, 'labelled sample')}: FP32 ${formatPercent(accuracy.fp32)}, INT8 ${formatPercent(accuracy.int8)}.`,
-        ),
-    ),
-    renderLayerSensitivity(details),
-    renderAccumulatedError(details, floatLayers),
+    renderSection('Fidelity', renderHtmlTable(createFidelityTable(fidelity))),
+    renderCostlyLayers(details),
+    renderAccumulatedError(details),
     renderFloatLayers(floatLayers),
     renderFooter(result),
   ]);

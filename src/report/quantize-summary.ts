@@ -5,12 +5,15 @@
  * `budget` is the user's accuracy target, and `int8Ms` is the quantized model's latency in any precision.
  */
 
+import type { Accuracy } from '../common/api/measures.js';
 import { type Fidelity, type StoredWeights, SYNTHETIC } from '../common/api/measures.js';
 import type { QuantizeResult, RunSummary } from '../common/api/results.js';
 import { formatBytes, formatCount, formatMs, formatPercent, formatRatio } from '../common/format.js';
 import { sum } from '../common/math.js';
+import { checkAccuracyDrop } from '../evaluation/accuracy/accuracy.js';
 import { hasEnoughPredictions } from '../evaluation/fidelity/error-summary.js';
 import { MIN_SPEEDUP_WITHOUT_SLOWDOWN } from '../evaluation/speed/latency.js';
+import { describeAccuracy } from './accuracy.js';
 import { describeAgreementLines, describeWeakEvidence } from './agreement.js';
 import {
   describeCalibration,
@@ -45,14 +48,20 @@ const UNMEASURED_SPEED_LINES: Partial<Record<QuantizeResult['target'], string[]>
 const hasIntegerKernels = ({ kernels }: QuantizeResult): boolean => kernels.integerConvs + kernels.integerMatMuls > 0;
 
 /** Says what meeting the accuracy target cost, or returns undefined if the user set no target. */
-function describeAccuracyTarget({ budget: accuracyTarget }: RunSummary, fidelity: Fidelity): string | undefined {
+export function describeAccuracyTarget(
+  { budget: accuracyTarget }: RunSummary,
+  fidelity: Fidelity,
+  accuracy?: Accuracy | null,
+): string | undefined {
   if (!accuracyTarget) return undefined;
   // `workInFloat` is the estimated FP32 time of `layersInFloat`, as a percentage of that of all layers.
-  const { layersInFloat, workInFloat, minAgreement } = accuracyTarget;
+  const { layersInFloat, workInFloat, minAgreement, maxAccuracyDrop } = accuracyTarget;
   const cost = layersInFloat.length
     ? `target met by keeping about ${workInFloat.toFixed(0)}% of the layers' work in FP32`
-    : 'target met with no extra layer in FP32';
-  const caveat = minAgreement ? describeWeakEvidence(fidelity.answers, minAgreement) : undefined;
+    : 'target met without moving more layers to FP32';
+  const dropCaveat =
+    accuracy && maxAccuracyDrop !== null ? checkAccuracyDrop(accuracy, maxAccuracyDrop).note : undefined;
+  const caveat = dropCaveat ?? (minAgreement ? describeWeakEvidence(fidelity.answers, minAgreement) : undefined);
   return caveat ? `${cost}, but ${caveat}` : cost;
 }
 
@@ -64,7 +73,6 @@ export function createRunFields(summary: RunSummary, fidelity: QuantizeResult['f
     // `fidelity.on` says which samples the models were compared on.
     ...createField('Preprocessing', fidelity.on !== SYNTHETIC && describeInputPreparation(summary)),
     ...createField('Calibration', describeCalibration(calibration)),
-    ...createField('Accuracy', describeAccuracyTarget(summary, fidelity)),
     ...createField(
       'Fixed shapes',
       fixedShapes && `${describeShapes(fixedShapes)}, from the samples, --size or --shape`,
@@ -150,7 +158,9 @@ function describeSpeed(result: QuantizeResult): string[] {
     ? [
         `SLOWER than FP32 on this machine: ${measurement} (${formatRatio(speed.speedup)})`,
         `Largest cause: ${speed.slowerBecause}`,
-        'To plan for this machine, run `kenosis tune -o here.json`, and quantize with `--device here.json`',
+        ...(speed.provider
+          ? []
+          : ['To plan for this machine, run `kenosis tune -o here.json`, and quantize with `--device here.json`']),
       ]
     : [`${measurement}, ${formatRatio(speed.speedup)} as fast`];
   if (isTextToText && hasIntegerKernels(result)) lines.push(describePrefill(generation));
@@ -162,14 +172,18 @@ function describeSpeed(result: QuantizeResult): string[] {
   if (realTime) lines.push(`${realTime.fp32.toFixed(1)} → ${realTime.int8.toFixed(1)} seconds of audio per second`);
 
   if (speed.noisy) lines.push('The timing was too noisy to trust. Run `kenosis bench` on a quiet machine.');
-  // OpenVINO and TensorRT fuse by their own rules, so ONNX Runtime's kernels say nothing about them.
-  if (!hasIntegerKernels(result) && target !== 'openvino' && target !== 'tensorrt') {
+  // These runtimes fuse by their own rules, so ONNX Runtime's kernels say nothing about them.
+  if (!hasIntegerKernels(result) && !['openvino', 'tensorrt', 'opencv'].includes(target)) {
     const isSmaller = output.bytes < MAX_SMALLER_SIZE_RATIO * source.bytes;
     const benefit = isSmaller ? 'only stores its weights in fewer bits' : 'is no smaller. Keep the FP32 model';
     lines.push(`It computes in float, as FP32 does, and ${benefit}`);
   }
-  if (!target.startsWith('cpu'))
-    lines.push(`Measured on ONNX Runtime's CPU provider, not ${target === 'web' ? 'in WebAssembly' : `on ${target}`}`);
+  if (speed.provider) lines.push('Measured in WebAssembly, with onnxruntime-web');
+  else if (target === 'web')
+    lines.push(
+      "Measured on ONNX Runtime's CPU provider, not in WebAssembly, which needs onnxruntime-web and a model under 1 GB",
+    );
+  else if (!target.startsWith('cpu')) lines.push(`Measured on ONNX Runtime's CPU provider, not on ${target}`);
   return lines;
 }
 
@@ -189,9 +203,13 @@ function formatVariantsSummary(result: QuantizeResult): string {
   // One line speaks for all the variants, so it says "held-out" only if that is true of each.
   // A variant that is `leftOut` was not written.
   const notHeldOut = result.variants?.find(({ leftOut, fidelity }) => !leftOut && fidelity?.heldOut === false);
+  const accuracyLines = result.variants?.flatMap(({ dtype, accuracy }) =>
+    accuracy ? describeAccuracy(accuracy).map((line) => `${dtype}: ${line}`) : [],
+  );
   const samples = describeSamples(notHeldOut?.fidelity ?? result.fidelity, result);
   return joinParagraphs(
     renderFields([
+      ...createField('Accuracy', accuracyLines),
       ['Agreement', `of each variant below (${samples})`],
       ['Wrote', result.output.path ?? ''],
       ...createFolderFields(result),
@@ -203,14 +221,23 @@ function formatVariantsSummary(result: QuantizeResult): string {
 /** Formats the result of `quantize` for the terminal. */
 export function formatQuantizeSummary(result: QuantizeResult): string {
   if (result.variants) return formatVariantsSummary(result);
-  const { source, output, fidelity, needs, byteInput } = result;
+  const { source, output, fidelity, accuracy, needs, byteInput } = result;
+  // Real accuracy leads the summary. Without it, agreement does.
+  const accuracyField = createField(
+    'Accuracy',
+    accuracy && describeAccuracy(accuracy),
+    describeAccuracyTarget(result, fidelity, accuracy),
+  );
   return renderFields([
+    ...(accuracy ? accuracyField : []),
     ...createField('Agreement', describeAgreementLines(fidelity, '--eval', result), suggestAccuracyTarget(result)),
+    ...(accuracy ? [] : accuracyField),
     ['Wrote', output.path ?? ''],
     ...createFolderFields(result),
     ...createField('Plan', result.savedPlan),
     // `needs.later` lists what the model would gain from a higher `--min-runtime`.
     ...createField('Needs', needs && `ONNX Runtime ${needs.runtime} or later, for ${needs.because}`, needs?.later),
+    ...createField('Browser', result.transformersJs),
     ...createField('Input', byteInput && `"${byteInput}" takes raw uint8 pixels in NHWC, and normalizes them itself`),
     ...createRunFields(result, fidelity),
     ['Size', `${formatBytes(source.bytes)} → ${formatBytes(output.bytes)}`],

@@ -1,6 +1,7 @@
 /** Builds the tables, and the sentences that go with them, that both the terminal and the HTML reports show. */
 
 import { basename } from 'node:path';
+import { findFirstTransformersJs } from '../backends/targets/runtime-versions.js';
 import type { Fidelity, FloatLayer } from '../common/api/measures.js';
 import type { AblatedModel, AblateResult, QuantizeResult, ThresholdCheck } from '../common/api/results.js';
 import {
@@ -12,6 +13,7 @@ import {
   formatRatio,
 } from '../common/format.js';
 import { findWorstOutput } from '../evaluation/fidelity/worst-output.js';
+import { formatScore } from './accuracy.js';
 import { describeAgreementHeadline } from './agreement.js';
 import { describeWorstSeriesSqnr } from './describe.js';
 
@@ -108,12 +110,15 @@ const CHECK_VALUE_FORMATS: Record<ThresholdCheck['measure'], (value: number) => 
   cosine: (value) => `cosine ${value.toFixed(5)}`,
   sqnr: (value) => `SQNR ${value.toFixed(2)} dB`,
   agreement: (value) => `agreement ${formatPercent(value)}`,
+  accuracy: (value) => `accuracy ${formatScore(value)}`,
 };
 
 /** Describes a measured value against its minimum, as in "SQNR 31.20 dB meets the minimum of 30". `note` is a caveat. */
 export function describeCheck({ measure, minimum, value, note }: ThresholdCheck): string {
   const comparison = value >= minimum ? 'meets' : 'is below';
-  return `${CHECK_VALUE_FORMATS[measure](value)} ${comparison} the minimum of ${minimum}${note ? `, but ${note}` : ''}`;
+  // The minimum accuracy is computed from FP32's, whereas the user typed the others.
+  const shownMinimum = measure === 'accuracy' ? formatScore(minimum) : minimum;
+  return `${CHECK_VALUE_FORMATS[measure](value)} ${comparison} the minimum of ${shownMinimum}${note ? `, but ${note}` : ''}`;
 }
 
 /**
@@ -126,20 +131,26 @@ export function describeVariantAgreement(fidelity: Fidelity): string {
 
 const escapeMarkdown = (text: string): string => escapeControlCharacters(text).replace(/[|<[\\`]/g, '\\$&');
 
+function describeOldestRuntime(needs: QuantizeResult['needs'] | undefined): string {
+  if (!needs) return 'As for fp32';
+  const client = findFirstTransformersJs(needs.runtime);
+  return `ONNX Runtime ${needs.runtime}${client ? `, transformers.js ${client}` : ''}`;
+}
+
 /**
  * Formats the variants of a `--dtypes` run as a Markdown table, for both the terminal and the model card. For a variant
  * that was not written, `leftOut` is the reason.
  */
 export function formatVariantsTable({ source, variants = [] }: QuantizeResult): string {
-  const rows = variants.map(({ dtype, bytes, fidelity, leftOut }) =>
+  const rows = variants.map(({ dtype, bytes, fidelity, needs, leftOut }) =>
     leftOut || !bytes || !fidelity
-      ? [dtype, NO_VALUE, `Left out. ${leftOut}`]
-      : [dtype, formatBytes(bytes), describeVariantAgreement(fidelity)],
+      ? [dtype, NO_VALUE, `Left out. ${leftOut}`, NO_VALUE]
+      : [dtype, formatBytes(bytes), describeVariantAgreement(fidelity), describeOldestRuntime(needs)],
   );
   const table = [
-    ['Variant', 'Size', 'Agreement'],
-    ['---', '---', '---'],
-    ['fp32', formatBytes(source.bytes), 'The source'],
+    ['Variant', 'Size', 'Agreement', 'Oldest runtime'],
+    ['---', '---', '---', '---'],
+    ['fp32', formatBytes(source.bytes), 'The source', NO_VALUE],
     ...rows,
   ];
   return table.map((cells) => `| ${cells.map(escapeMarkdown).join(' | ')} |`).join('\n');

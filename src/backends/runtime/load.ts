@@ -1,6 +1,8 @@
 /** Loads the native onnxruntime-node package on first use, so that a failure to load it becomes a clear message. */
 
+import type { Choice } from '../../common/api/choices.js';
 import { describeError, KenosisError } from '../../common/errors.js';
+import { once } from '../../common/once.js';
 
 /** The onnxruntime-node module. */
 export type Runtime = typeof import('onnxruntime-node');
@@ -28,7 +30,36 @@ export async function loadRuntime(): Promise<Runtime> {
   return runtime;
 }
 
+/** The interface that onnxruntime-node and onnxruntime-web share. */
+export type CommonRuntime = Pick<Runtime, 'InferenceSession' | 'Tensor' | 'env'>;
+
+/** The name is in a variable so that the compiler does not need this optional package. */
+const WEB_RUNTIME_PACKAGE = 'onnxruntime-web';
+
+/** Imports onnxruntime-web, or returns undefined if it is not installed. */
+export const findWebRuntime = once(async (): Promise<CommonRuntime | undefined> => {
+  const runtime: CommonRuntime | undefined = await import(WEB_RUNTIME_PACKAGE).catch(() => undefined);
+  // A page has only one thread, unless it is cross-origin isolated.
+  if (runtime) runtime.env.wasm.numThreads = 1;
+  return runtime;
+});
+
+/**
+ * Imports the package that has an execution provider.
+ *
+ * @throws KenosisError `invalid-option` if that is onnxruntime-web, and it is not installed.
+ */
+export async function loadRuntimeFor(provider: Choice<'provider'> | undefined): Promise<CommonRuntime> {
+  const runtime = provider === 'wasm' ? await findWebRuntime() : await loadRuntime();
+  if (runtime) return runtime;
+  throw new KenosisError(
+    'invalid-option',
+    '--provider wasm needs onnxruntime-web. Install it beside Kenosis: npm install onnxruntime-web',
+  );
+}
+
 /** Returns the installed version of ONNX Runtime, such as "1.24.1". */
-export async function getRuntimeVersion(): Promise<string> {
-  return (await loadRuntime()).env.versions.node ?? 'unknown';
+export async function getRuntimeVersion(provider?: Choice<'provider'>): Promise<string> {
+  const { versions } = (await loadRuntimeFor(provider)).env;
+  return (provider === 'wasm' ? versions.web : versions.node) ?? 'unknown';
 }

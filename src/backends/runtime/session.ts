@@ -8,11 +8,12 @@ import type { InferenceSession } from 'onnxruntime-node';
 import type { Choice } from '../../common/api/choices.js';
 import { createOutOfMemoryError, describeError, KenosisError, OUT_OF_MEMORY_PATTERN } from '../../common/errors.js';
 import { createScratchError, Scratch } from '../../common/files.js';
+import { isQatGraph } from '../../ir/detect-qat.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { ARRAY_TYPES, type ElementType, elementsFromBytes, type TensorData } from '../../ir/graph/tensor.js';
 import { countWeightBytes, encodeGraph } from '../../ir/onnx/write.js';
 import { createByteInputAdapter } from './byte-input.js';
-import { loadRuntime, type Runtime } from './load.js';
+import { type CommonRuntime, loadRuntimeFor } from './load.js';
 import { prepareForSession } from './prepare-for-session.js';
 import { trackUsage } from './usage.js';
 import { getOrCreateWeightStore } from './weight-store.js';
@@ -95,9 +96,10 @@ function toNativeOptions(
   const { threads = 0, optimization = 'all', optimizedPath, profilePrefix } = options;
   // This CPU's int8 kernels may saturate. A model for hardware that never does (`hasExactAccumulation`) therefore runs
   // in float between its Q/DQ nodes. The exception is a session that is opened to inspect or profile those kernels.
-  const disablesQdqFusion = graph.hasExactAccumulation && !optimizedPath && !profilePrefix;
+  // A model from quantization-aware training does too, since that is the arithmetic that it was trained with.
+  const disablesQdqFusion = (graph.hasExactAccumulation || isQatGraph(graph)) && !optimizedPath && !profilePrefix;
   return {
-    ...(options.provider === 'webgpu' && { executionProviders: ['webgpu'] }),
+    executionProviders: [options.provider ?? 'cpu'],
     intraOpNumThreads: threads,
     interOpNumThreads: 1,
     graphOptimizationLevel: optimization,
@@ -108,6 +110,8 @@ function toNativeOptions(
         // The runtime's idle threads would otherwise spin between runs, on the cores that decode the next images.
         force_spinning_stop: '1',
         disable_quant_qdq: disablesQdqFusion ? '1' : '0',
+        // The runtime would otherwise replace two consecutive pairs with one that has another scale.
+        disable_double_qdq_remover: disablesQdqFusion ? '1' : '0',
         disable_prepacking: options.skipPrepacking || optimization === 'disabled' ? '1' : '0',
         ...(hasExternalData && optimizedPath
           ? { optimized_model_external_initializers_file_name: 'optimized.data' }
@@ -121,7 +125,7 @@ function toNativeOptions(
 
 /** Wraps a native session. `adaptInputs` converts the inputs before each run. */
 function wrapNativeSession(
-  runtime: Runtime,
+  runtime: CommonRuntime,
   native: InferenceSession,
   adaptInputs: (runInputs: NamedTensors) => NamedTensors,
 ): Session {
@@ -166,12 +170,13 @@ function rethrowRuntimeError(error: unknown): never {
 
 /** Loads a graph into the runtime: from memory if it is small, and otherwise from temporary files. */
 async function createNativeSession(
-  runtime: Runtime,
+  runtime: CommonRuntime,
   graph: Graph,
   options: SessionOptions,
   scratch: Scratch,
 ): Promise<InferenceSession> {
-  const hasExternalData = countWeightBytes(graph) > MAX_IN_MEMORY_BYTES;
+  // WebAssembly cannot map files.
+  const hasExternalData = options.provider !== 'wasm' && countWeightBytes(graph) > MAX_IN_MEMORY_BYTES;
   const nativeOptions = toNativeOptions(graph, options, { hasExternalData });
   if (!hasExternalData)
     return runtime.InferenceSession.create(encodeGraph(graph), nativeOptions).catch(rethrowRuntimeError);
@@ -185,7 +190,7 @@ async function createNativeSession(
  * @throws RuntimeFailure If ONNX Runtime cannot load the graph.
  */
 export async function openSession(graph: Graph, options: SessionOptions = {}): Promise<OpenSession> {
-  const runtime = await loadRuntime();
+  const runtime = await loadRuntimeFor(options.provider);
   // This owns the temporary files from which a large model is loaded, for as long as the session is open.
   const scratch = new Scratch();
   const load = () => createNativeSession(runtime, prepareForSession(graph), options, scratch);

@@ -5,12 +5,13 @@
  * the overflow and the rounding that a GPU would have, so an evaluation on the CPU would be too optimistic.
  */
 
+import type { Choice } from '../../common/api/choices.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Attributes, Value } from '../../ir/graph/node.js';
 import type { ElementType } from '../../ir/graph/tensor.js';
 import { editAllScopes } from '../../ir/onnx/bodies.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
-import { isLayer, REARRANGING_OPS } from '../../ir/operators.js';
+import { isLayer, isMatMulNBits, REARRANGING_OPS } from '../../ir/operators.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
 
 /**
@@ -35,7 +36,7 @@ export function hasFp16LayerOutputs(source: Graph): boolean {
   let hasFp16Layer = false;
   editAllScopes(graph, (scope) => {
     inferShapes(scope);
-    hasFp16Layer ||= scope.nodes().some((node) => isLayer(node) && node.results.some(isFp16));
+    hasFp16Layer ||= scope.nodes().some((node) => (isLayer(node) || isMatMulNBits(node)) && node.results.some(isFp16));
   });
   return hasFp16Layer;
 }
@@ -73,4 +74,18 @@ export function simulateFp16Rounding(source: Graph): Graph {
     }
   });
   return copy;
+}
+
+/**
+ * Returns the graphs to run on a provider so that FP16's rounding errors show. The CPU computes most FP16 operators in
+ * FP32, so there the rounding is simulated, unless the reference model has FP16 layers too.
+ */
+export function adaptToProvider(
+  graphs: readonly Graph[],
+  referenceGraphs: readonly Graph[],
+  provider: Choice<'provider'> = 'cpu',
+): { graphs: readonly Graph[]; simulatesFp16: boolean } {
+  const simulatesFp16 =
+    provider === 'cpu' && graphs.some(hasFp16LayerOutputs) && !referenceGraphs.some(hasFp16LayerOutputs);
+  return { graphs: simulatesFp16 ? graphs.map(simulateFp16Rounding) : graphs, simulatesFp16 };
 }

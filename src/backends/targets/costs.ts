@@ -114,6 +114,8 @@ export interface CostModel {
   floatBlock: number;
   /** Whether a float Conv's kernel fuses the HardSwish after it. */
   fusesHardSwish: boolean;
+  /** The number that a dense int8 Conv's output channels must be a multiple of, for it to get the fast kernel. */
+  convOutputMultiple: number;
   rates: Record<Kernel, KernelRates>;
 }
 
@@ -151,6 +153,8 @@ export interface ConvSizes {
   outputPixels: number;
   /** Whether the Conv is 2-D. Only 2-D Convs have fast float kernels. */
   is2d: boolean;
+  /** Whether it has three or more spatial axes. */
+  isVolumetric?: boolean;
   isDilated?: boolean;
   /** The fraction of the output's columns whose windows reach into the padding. */
   paddedColumnFraction?: number;
@@ -164,6 +168,13 @@ type KernelChoice = [kernel: Kernel, work: KernelWork];
  * window, but one for each pixel if the Conv is dilated. So dilation multiplies its `inputPositions` by this.
  */
 const ASSUMED_KERNEL_WIDTH = 3;
+/**
+ * An int8 Conv with three or more spatial axes finds each input position with a general loop, which takes about this many
+ * times as long as that for one or two axes.
+ */
+const VOLUMETRIC_POSITION_FACTOR = 12;
+/** A float Conv with so many axes copies its input as slowly as if each row had only this many values. */
+const VOLUMETRIC_ROW_LENGTH = 8;
 /** A float Conv in NCHWc computes this many blocks of output channels together. */
 const OUTPUT_BLOCKS_PER_SET = 4;
 /** A float tensor can be converted to NCHWc only if its channel count is a multiple of this. */
@@ -193,7 +204,10 @@ function computeConvWork(
 }
 
 /** Predicts the kernel that runs an int8 Conv, and its work. */
-export function selectIntegerConvKernel(conv: ConvSizes): KernelChoice {
+export function selectIntegerConvKernel(
+  conv: ConvSizes,
+  { convOutputMultiple }: Pick<CostModel, 'convOutputMultiple'>,
+): KernelChoice {
   const { inputChannels, outputChannels, groups, kernelPositions, outputPixels } = conv;
   if (isDepthwiseConv(conv)) {
     if (groups % FAST_INT8_CONV_CHANNELS.depthwiseMultiple !== 0) return ['integerOddDepthwise', computeConvWork(conv)];
@@ -209,7 +223,7 @@ export function selectIntegerConvKernel(conv: ConvSizes): KernelChoice {
   const work = computeConvWork({ ...conv, outputChannels: roundUp(outputChannels, outputTileSize) });
   const suitsFastKernel =
     inputChannels % FAST_INT8_CONV_CHANNELS.inputMultiple === 0 &&
-    outputChannels % FAST_INT8_CONV_CHANNELS.outputMultiple === 0 &&
+    outputChannels % convOutputMultiple === 0 &&
     outputChannels >= outputTileSize;
   if (suitsFastKernel) return [kernelPositions > 1 ? 'integerConv' : 'integerPointwise', work];
 
@@ -232,7 +246,7 @@ function computeNchwcWork(conv: ConvSizes, blockSize: number): KernelWork {
 function computeIm2colWork(conv: ConvSizes): KernelWork {
   const copiedValues = conv.outputPixels * conv.inputChannels * conv.kernelPositions;
   // The copying goes row by row, and the image is taken to be square.
-  const rowLength = Math.sqrt(conv.outputPixels || 1);
+  const rowLength = conv.isVolumetric ? VOLUMETRIC_ROW_LENGTH : Math.sqrt(conv.outputPixels || 1);
   return {
     ...computeConvWork(conv, conv.groups),
     weightsOrCopiedValues: copiedValues,
@@ -289,8 +303,9 @@ export function computeGemmWork(rowCount: number, inputChannels: number, outputC
 
 /** Returns the predicted time of an int8 Conv, in nanoseconds. */
 export function estimateIntegerConvTime(costs: CostModel, conv: ConvSizes): number {
-  const [kernel, work] = selectIntegerConvKernel(conv);
-  return estimateKernelTime(costs, kernel, work);
+  const [kernel, work] = selectIntegerConvKernel(conv, costs);
+  const inputPositions = (work.inputPositions ?? 0) * (conv.isVolumetric ? VOLUMETRIC_POSITION_FACTOR : 1);
+  return estimateKernelTime(costs, kernel, { ...work, inputPositions });
 }
 
 /** Returns the sizes of a Conv layer, at the input size of the sample on which the graph's shapes were recorded. */
@@ -313,6 +328,7 @@ export function getConvSizes({
     kernelPositions,
     outputPixels: observedElementCount(node.output) / outputChannels,
     is2d: weight.dims.length === 4,
+    isVolumetric: weight.dims.length > 4,
     paddedColumnFraction: Math.min(1, paddedColumnCount / inputWidth),
     isDilated: kernelPositions > 1 && dilation > 1,
   };

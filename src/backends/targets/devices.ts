@@ -1,14 +1,15 @@
 /**
  * Reads and writes device files: the JSON in which `kenosis tune` stores a machine's cost model, and which `--device`
- * selects. docs/devices.md describes the format.
+ * selects. docs/reference/formats.md describes the format.
  */
 
 import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import type { TuneResult } from '../../common/api/results.js';
+import type { TuneResult } from '../../common/api/device.js';
 import { describeError, KenosisError } from '../../common/errors.js';
 import { parseJson, readJson } from '../../common/json.js';
+import { X64_CONV_OUTPUT_MULTIPLE } from './channel-multiples.js';
 import { type CostModel, KERNELS } from './costs.js';
 
 /** The version of the file format, which is stored under the key `kenosisDevice`. */
@@ -37,6 +38,9 @@ function findFormatProblem(device: Partial<Device> & { kenosisDevice?: number })
     Array.isArray(list) && list.length === RATES_PER_KERNEL && list.every((rate) => Number.isFinite(rate) && rate >= 0);
   const invalidKernel = KERNELS.find((kernel) => !areValidRates(rates?.[kernel]));
   if (invalidKernel) return `it does not have ${RATES_PER_KERNEL} valid rates for ${invalidKernel}`;
+  const { convOutputMultiple = X64_CONV_OUTPUT_MULTIPLE } = device;
+  if (!Number.isInteger(convOutputMultiple) || convOutputMultiple < 1)
+    return 'its convOutputMultiple is not a positive integer';
   const hasOtherFields =
     Number.isInteger(floatBlock) &&
     Number(floatBlock) > 0 &&
@@ -45,28 +49,38 @@ function findFormatProblem(device: Partial<Device> & { kenosisDevice?: number })
   return hasOtherFields ? undefined : 'it lacks floatBlock, saturates or storageTypes';
 }
 
+const getBuiltInPath = (name: string): string =>
+  fileURLToPath(new URL(`../../../bin/devices/${name}.json`, import.meta.url));
+
+/** Whether a value of `--device` is the name of a device file that ships with Kenosis. */
+export const isBuiltInDevice = (name: string): boolean => basename(name) === name && existsSync(getBuiltInPath(name));
+
+function readDeviceJson(source: string | TuneResult): unknown {
+  if (typeof source !== 'string') return { kenosisDevice: FORMAT_VERSION, ...source };
+  return readJson(isBuiltInDevice(source) ? getBuiltInPath(source) : source);
+}
+
 /**
- * Reads the device file that ships with Kenosis under this name, or else the file at this path.
+ * Reads a built-in device file by its name, or any other by its path, or takes the result of `tune`.
  *
  * @throws KenosisError If the file cannot be read, or is not a valid device file.
  */
-export function readDevice(nameOrPath: string): Device {
-  const name = basename(nameOrPath);
-  const bundledPath = fileURLToPath(new URL(`../../../bin/devices/${name}.json`, import.meta.url));
+export function readDevice(source: string | TuneResult): Device {
   let problem: string | undefined;
   try {
-    const isBundled = nameOrPath === name && existsSync(bundledPath);
-    const device = Object(readJson(isBundled ? bundledPath : nameOrPath));
+    const device = Object(readDeviceJson(source));
     problem = findFormatProblem(device);
-    if (!problem) return device;
+    // A file need not have `convOutputMultiple`, which the first release did not measure.
+    if (!problem) return { convOutputMultiple: X64_CONV_OUTPUT_MULTIPLE, ...device };
   } catch (error) {
     problem =
       error instanceof SyntaxError
         ? 'it is cut short, or is not JSON'
         : describeError(error instanceof KenosisError ? error.cause : error);
   }
+  const name = typeof source === 'string' ? `--device ${source}` : 'the `device` object';
   throw new KenosisError(
     'invalid-option',
-    `Cannot use --device ${nameOrPath}: ${problem}. Run \`kenosis tune -o FILE\` on that machine, and pass its file.`,
+    `Cannot use ${name}: ${problem}. Run \`kenosis tune -o FILE\` on that machine, and pass its file.`,
   );
 }

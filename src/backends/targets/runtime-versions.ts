@@ -40,6 +40,7 @@ const FIRST_RELEASE_BY_FEATURE = {
   'opset 21': 18,
   'group-wise 4-bit weights': 19,
   'a Cast from 4 bits': 23,
+  'MatMulNBits with 8 bits': 23,
   "opset 23's QuantizeLinear": 24,
   'group-wise 8-bit weights': 25,
   // 1.24 has the Attention operator, but rejects a mask that differs between heads.
@@ -55,6 +56,20 @@ export const parseMinorVersion = (version: string): number => Number(version.spl
 /** Returns the first release that loads an opset, or Infinity if the opset is newer than all known releases. */
 export function findFirstRuntimeForOpset(opset: number): number {
   return FIRST_RELEASE_BY_OPSET[opset] ?? (opset < OLDEST_LISTED_OPSET ? 0 : Infinity);
+}
+
+/** The releases of transformers.js, each with the older of the runtimes that it installs for Node and for the browser. */
+const RUNTIME_BY_TRANSFORMERS_JS = [
+  ['3.0', 19],
+  ['3.4', 20],
+  ['3.8', 21],
+  ['4.0', 24],
+  ['4.3', 30],
+] as const;
+
+/** Returns the first listed release of transformers.js that has a runtime, such as "1.23", or undefined if none has it yet. */
+export function findFirstTransformersJs(runtime: string): string | undefined {
+  return RUNTIME_BY_TRANSFORMERS_JS.find(([, minor]) => minor >= parseMinorVersion(runtime))?.[0];
 }
 
 /** Returns the newest IR version that ONNX Runtime 1.`minor` loads. */

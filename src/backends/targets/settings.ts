@@ -10,7 +10,7 @@
  */
 
 import { CHOICES, type Choice, DEFAULTS } from '../../common/api/choices.js';
-import type { QuantizationOptions } from '../../common/api/options.js';
+import type { AccuracyOptions, QuantizationOptions, RecordedOptions } from '../../common/api/options.js';
 import { type Device, readDevice } from './devices.js';
 import { TARGETS, type Target } from './targets.js';
 
@@ -50,6 +50,8 @@ export interface Settings {
   /** The element type of the written model's image input, if the user chose one. */
   inputType?: Choice<'inputType'>;
   accuracyTarget?: AccuracyTarget;
+  /** Whether accuracy is measured by the user's own function, and not on labels. */
+  hasCustomMetric: boolean;
   /** Whether samples are kept out of calibration to check an accuracy target, or were when the replayed plan was made. */
   holdsOutSamples: boolean;
   /**
@@ -62,6 +64,8 @@ export interface Settings {
   minRuntime?: number;
   /** Whether per-token outputs may be zero at padded positions, so that the padding need not be computed. */
   skipPadding?: boolean;
+  /** The user's options as the model's record stores them. */
+  recordedOptions?: RecordedOptions;
   /** The names of the graph rewrites to leave out. */
   skippedRewrites: readonly string[];
 }
@@ -72,7 +76,13 @@ export interface AccuracyTarget {
   minSqnr?: number;
   /** The percentage of predictions that must agree with FP32, by the task's metric. */
   minAgreement?: number;
+  /** The most top-1 accuracy, mAP or value of the user's metric that may be lost. */
+  maxAccuracyDrop?: number;
 }
+
+/** Returns whether the options set any accuracy target. */
+export const hasAccuracyTarget = ({ minSqnr, minAgreement, maxAccuracyDrop }: AccuracyTarget): boolean =>
+  (minSqnr ?? minAgreement ?? maxAccuracyDrop) !== undefined;
 
 /** Returns whether the target is ONNX Runtime's native CPU provider. */
 export const isCpuTarget = ({ target = DEFAULTS.target }: Pick<QuantizationOptions, 'target'>): boolean =>
@@ -88,8 +98,13 @@ function resolveTarget(
   // `defaultCosts` keeps the built-in cost model, which the device file's measurements replace.
   const measured =
     device && isCpuTarget(options)
-      ? { costs: device, defaultCosts: target.costs, hasSaturatingInt16Accumulation: device.saturates }
-      : {};
+      ? {
+          costs: device,
+          defaultCosts: target.costs,
+          hasSaturatingInt16Accumulation: device.saturates,
+          fusesSignedActivations: device.storageTypes.includes('int8'),
+        }
+      : undefined;
   // The paper's placement applies to the model's own graph, and not to one that was rewritten for a runtime.
   const followsPaper = options.placement === 'paper';
   return {
@@ -98,9 +113,9 @@ function resolveTarget(
     allowsInt8KernelRewrites: target.allowsInt8KernelRewrites && !followsPaper,
     hasFusedNormAndGelu: target.hasFusedNormAndGelu && !followsPaper,
     floatType: options.precision === 'fp16' ? 'float16' : target.floatType,
-    // `opsOnQuantizedValues` are the operators that are written between a Q and its DQ. On x64, ONNX Runtime fuses int8
-    // layers only after converting each Q/DQ pair to uint8. A node between Q and DQ prevents that.
-    opsOnQuantizedValues: activationType === 'uint8' ? target.opsOnQuantizedValues : [],
+    // `opsOnQuantizedValues` are the operators that are written between a Q and its DQ.
+    opsOnQuantizedValues:
+      activationType === 'uint8' || measured?.fusesSignedActivations ? target.opsOnQuantizedValues : [],
   };
 }
 
@@ -109,14 +124,19 @@ function resolveTarget(
  *
  * @throws KenosisError If `--device` does not name a valid device file.
  */
-export function resolveSettings(options: QuantizationOptions): Settings {
+export function resolveSettings(options: QuantizationOptions & AccuracyOptions): Settings {
   const device = options.device === undefined ? undefined : readDevice(options.device);
-  // A device file lists the activation types for which that machine fuses Convs into integer kernels.
-  const deviceActivationType = CHOICES.activationType.find((type) => device?.storageTypes.includes(type));
-  const { minSqnr, minAgreement, activationType = deviceActivationType ?? DEFAULTS.activationType } = options;
+  // A device file lists the activation types for which that machine fuses Convs into integer kernels, the fastest first.
+  const deviceActivationType = device?.storageTypes.find((type) => CHOICES.activationType.includes(type));
+  const {
+    minSqnr,
+    minAgreement,
+    maxAccuracyDrop,
+    activationType = deviceActivationType ?? DEFAULTS.activationType,
+  } = options;
   const target = resolveTarget(options, device, activationType);
   const isFusionAware = (options.placement ?? DEFAULTS.placement) === 'fusion-aware';
-  const accuracyTarget = minSqnr === undefined && minAgreement === undefined ? undefined : { minSqnr, minAgreement };
+  const accuracyTarget = hasAccuracyTarget(options) ? { minSqnr, minAgreement, maxAccuracyDrop } : undefined;
   return {
     targetName: options.target ?? DEFAULTS.target,
     target,
@@ -141,9 +161,13 @@ export function resolveSettings(options: QuantizationOptions): Settings {
     isTradeOffExplicit: (options.precision ?? 'auto') !== 'auto' || !isFusionAware || accuracyTarget !== undefined,
     sampleLimit: options.samples,
     accuracyTarget,
+    hasCustomMetric: options.metric !== undefined,
     holdsOutSamples: accuracyTarget !== undefined,
   };
 }
+
+/** Returns whether the target is an NPU, which needs fixed shapes and a Q/DQ pair on every tensor. */
+export const isNpuTarget = ({ target }: Pick<Settings, 'target'>): boolean => target.qdqCoverage === 'all';
 
 /** Returns whether normalizations and Gelu should each be one node, because the target has a kernel for them. */
 export const hasFusedNormAndGelu = ({ target }: Pick<Settings, 'target'>): boolean => target.hasFusedNormAndGelu;
@@ -154,10 +178,12 @@ export function allowsInt8KernelRewrites({ target }: Pick<Settings, 'target'>): 
 }
 
 /**
- * Returns whether the int8-kernel rewrites that need uint8 activations may run too. Those rewrites give a quantized
- * tensor several readers, or operate directly on quantized values. With int8 activations, ONNX Runtime on x64 would
- * then leave the neighboring layers in float.
+ * Returns whether the int8-kernel rewrites may run that give a quantized tensor several readers, or operate directly on
+ * quantized values. They need an activation type with which the neighbouring layers still fuse.
  */
-export function allowsUint8ActivationRewrites(settings: Pick<Settings, 'target' | 'activationType'>): boolean {
-  return allowsInt8KernelRewrites(settings) && settings.activationType === 'uint8';
+export function allowsQuantizedValueRewrites(settings: Pick<Settings, 'target' | 'activationType'>): boolean {
+  return (
+    allowsInt8KernelRewrites(settings) &&
+    (settings.activationType === 'uint8' || settings.target.fusesSignedActivations)
+  );
 }

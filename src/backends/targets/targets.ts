@@ -8,6 +8,8 @@
 
 import type { Choice } from '../../common/api/choices.js';
 import type { CostModel } from './costs.js';
+import type { NodeRule } from './rules.js';
+import { BROWSER_RULES, OPENCV_RULES, TENSORRT_RULES } from './rules.js';
 import { VNNI_COSTS } from './vnni-costs.js';
 import { WEB_COSTS } from './web-costs.js';
 
@@ -31,6 +33,11 @@ export interface Target {
    * model loads.
    */
   hasIntegerEmbeddings: boolean;
+  /**
+   * How the int8 weights of a float layer are converted back. ONNX Runtime folds a Cast and a Mul when it loads the model, but
+   * would run a DequantizeLinear on every call. Other runtimes accept only the latter.
+   */
+  weightDequantization: 'cast' | 'dequantize';
   /** Whether the runtime has a MatMul kernel for dynamic quantization. */
   hasDynamicQuantization: boolean;
   /** Whether the runtime has fast kernels for the standard Attention and RotaryEmbedding operators. */
@@ -63,6 +70,8 @@ export interface Target {
    * tensor instead. Relu here means one that is not fused into a layer.
    */
   opsOnQuantizedValues: readonly string[];
+  /** The data-movement operators that must lie between Q/DQ pairs in any graph that has int8 layers. */
+  alwaysQuantizedOps: readonly string[];
   /** Whether the runtime has an integer ConvTranspose. */
   hasIntegerConvTranspose: boolean;
   /** Whether a Conv needs a Q/DQ pair on its output to run in integers, because the kernel cannot produce floats. */
@@ -79,25 +88,38 @@ export interface Target {
    * VNNI.
    */
   hasSaturatingInt16Accumulation: boolean;
+  /**
+   * Whether layers with int8 activations fuse as readily as those with uint8. On x64 they fuse only after the runtime has
+   * converted each Q/DQ pair to uint8, which a second reader or a node between Q and DQ prevents.
+   */
+  fusesSignedActivations: boolean;
   /** The way in which the runtime handles group-wise weights. */
   groupWiseSupport: GroupWiseSupport;
   /** Whether every quantized tensor must be int8 with zero point 0. */
   requiresSymmetricInt8: boolean;
   /** The type in which the biases of integer layers are stored. */
   biasType: 'int32' | 'float32';
+  /** The rules that every node of a written model must pass. */
+  rules: readonly NodeRule[];
+  /** Whether a model's folder is laid out for transformers.js. */
+  runsInBrowser: boolean;
 }
 
 /** How a runtime handles weights that have a scale for each group of input channels. */
 type GroupWiseSupport =
-  /** A MatMul kernel reads them directly. */
+  /** The runtime fuses a DequantizeLinear and a MatMul into a kernel that reads them directly. */
   | 'kernel'
+  /** The runtime has that kernel, MatMulNBits, but not the fusion. So the kernel's own operator is written. */
+  | 'operator'
   /** They are dequantized when the model loads. WebAssembly has a kernel, but it takes ten times as long as FP32. */
   | 'dequantized'
   /**
    * The runtime has not been tested with them. 8-bit weights are written as for a kernel, and 4-bit weights are
    * refused.
    */
-  | 'untested';
+  | 'untested'
+  /** The runtime refuses them. */
+  | 'none';
 
 /**
  * The activation functions that the paper "Fusion-Aware QDQ Placement" fuses with the Conv before them, leaving out the
@@ -118,6 +140,7 @@ const cpu: Target = {
   qdqCoverage: 'layers',
   floatType: 'float32',
   hasIntegerEmbeddings: true,
+  weightDequantization: 'cast',
   hasDynamicQuantization: true,
   hasAttentionKernels: true,
   hasDataDependentShapes: true,
@@ -138,14 +161,18 @@ const cpu: Target = {
     'Pad',
   ],
   opsOnQuantizedValues: ['Relu', 'Pad', 'Resize', 'DepthToSpace'],
+  alwaysQuantizedOps: [],
   hasIntegerConvTranspose: false,
   convNeedsOutputPair: true,
   fusesResidualAdd: false,
   implicitlyFusedOps: ['Conv', 'ConvTranspose', 'Gemm', 'MatMul', 'Softmax', 'AveragePool'],
   hasSaturatingInt16Accumulation: true,
+  fusesSignedActivations: false,
   groupWiseSupport: 'kernel',
   requiresSymmetricInt8: false,
   biasType: 'int32',
+  rules: [],
+  runsInBrowser: false,
 };
 
 /** OpenVINO. The other targets that do not use ONNX Runtime's CPU kernels start from this one. */
@@ -177,10 +204,11 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
   web: {
     ...cpu,
     costs: WEB_COSTS,
-    hasDynamicQuantization: false,
     hasAttentionKernels: false,
     hasDataDependentShapes: false,
     groupWiseSupport: 'dequantized',
+    rules: BROWSER_RULES,
+    runsInBrowser: true,
   },
   openvino,
   tensorrt: {
@@ -189,6 +217,25 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     dataMovementOps: [],
     hasSaturatingInt16Accumulation: false,
     requiresSymmetricInt8: true,
+    hasIntegerEmbeddings: false,
+    weightDequantization: 'dequantize',
+    groupWiseSupport: 'none',
+    rules: TENSORRT_RULES,
+  },
+  // OpenCV's DNN module.
+  opencv: {
+    ...openvino,
+    fusedActivations: ['Relu'],
+    integerKernelOps: [],
+    dataMovementOps: ['MaxPool'],
+    hasIntegerConvTranspose: false,
+    // OpenCV 5 takes any MaxPool after a DequantizeLinear for an int8 one, and fails unless a QuantizeLinear follows it.
+    alwaysQuantizedOps: ['MaxPool'],
+    fusesResidualAdd: false,
+    hasIntegerEmbeddings: false,
+    weightDequantization: 'dequantize',
+    groupWiseSupport: 'none',
+    rules: OPENCV_RULES,
   },
   // ONNX Runtime's WebGPU provider, where only the weights are quantized.
   webgpu: {
@@ -198,7 +245,9 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     floatType: 'float16',
     hasIntegerEmbeddings: false,
     defaultPrecision: 'auto',
-    groupWiseSupport: 'kernel',
+    groupWiseSupport: 'operator',
+    rules: BROWSER_RULES,
+    runsInBrowser: true,
   },
   // Qualcomm's NPUs (the HTP, through ONNX Runtime's QNN provider), which need every tensor quantized.
   qnn: {

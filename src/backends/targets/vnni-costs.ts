@@ -1,60 +1,53 @@
 import type { CostModel } from './costs.js';
 
 /**
- * The default cost model for CPUs, measured on one thread of an AMD Zen 4, which has VNNI.
- *
- * Each list in `rates` holds a kernel's nanoseconds per call, per input position, per output value, per multiply-add
- * and per weight (or per copied input value, for im2col). A cost model may have two more rates, which are 0 here. The
- * *input positions* are output pixels × kernel height × kernel width for a Conv, and rows × input channels for a Gemm.
- *
- * costs.ts defines the kernels, whose names device files store. "Odd" marks the slower kernel for channel
- * counts that the fast kernel rejects, `integerHelper` is a 1×1 depthwise Conv that emulates an elementwise operation,
- * and `floatBlock` is the number of channels in a block of the NCHWc layout. `dynamicGemm` (dynamic quantization) and
- * `blockGemm` (group-wise weights) were not measured, and repeat `integerGemm`.
+ * The default cost model for CPUs: the output of `kenosis tune` on an AMD Zen 5, which has AVX-512 VNNI, with ONNX Runtime
+ * 1.31. `costs.ts` defines the kernels and the order of their rates.
  */
 export const VNNI_COSTS: CostModel = {
   floatBlock: 16,
-  // Whether the float Conv kernel absorbs a following HardSwish.
-  fusesHardSwish: false,
+  fusesHardSwish: true,
+  convOutputMultiple: 8,
   rates: {
-    integerConv: [4200, 0.803, 0.071, 0.00422, 0.0307],
-    integerPointwise: [3490, 1.05, 0.0674, 0.0043, 0.036],
-    integerOddConv: [4300, 1.46, 0.297, 0.00503, 0.00324],
-    integerDepthwise: [4050, 0.683, 0.122, 0.0244, 0.214],
-    integerHelper: [3790, 4.18, 0.118, 0, 2.09],
-    integerOddDepthwise: [4380, 2.43, 0.467, 0.012, 0.0894],
-    integerGrouped: [4260, 3.78, 0.139, 0.00642, 0],
-    integerGemm: [3170, 0.0425, 0.196, 0.00407, 0.0115],
-    dynamicGemm: [3170, 0.0425, 0.196, 0.00407, 0.0115],
-    blockGemm: [3170, 0.0425, 0.196, 0.00407, 0.0115],
-    integerArithmetic: [2930, 0, 0.201, 0, 0],
-    integerLookup: [1960, 0, 0.251, 0, 0],
-    integerClip: [2120, 0, 0.0192, 0, 0],
-    integerCopy: [2080, 0, 0.0211, 0, 0],
-    integerTranspose: [1810, 0, 0.0524, 0, 0],
-    integerMaxPool: [2640, 0, 0.256, 0, 0],
-    integerAveragePool: [2730, 0, 8.85, 0, 0],
-    integerGlobalPool: [2610, 0, 0.037, 0, 0],
-    quantize: [2940, 0, 0.122, 0, 0],
-    dequantize: [2010, 0, 0.111, 0, 0],
-    floatConv: [3130, 0.142, 0, 0.0168, 0],
-    floatPointwise: [2890, 0, 0.0213, 0.0173, 0],
-    floatFirstConv: [3710, 0, 0.0732, 0.0181, 0.201],
-    floatOddConv: [4710, 0.0381, 0.134, 0.0204, 0.186],
-    floatDepthwise: [2750, 0, 0.0911, 0.0179, 0.971],
-    floatGrouped: [4820, 0, 0.0567, 0.0234, 0.169],
-    floatConvTranspose: [0, 0.191, 0.19, 0.0191, 0],
-    floatGemm: [2900, 0.0129, 0, 0.0168, 0.032],
-    floatArithmetic: [1940, 0, 0.131, 0, 0],
-    floatClip: [3060, 0, 0.107, 0, 0],
-    floatSigmoid: [2920, 0, 0.279, 0, 0],
-    floatSilu: [2960, 0, 0.293, 0, 0],
-    floatCopy: [2050, 0, 0.104, 0, 0],
-    floatTranspose: [2670, 0, 0.156, 0, 0],
-    floatReorder: [1920, 0, 0.103, 0, 0],
-    floatPool: [1990, 0, 0.208, 0, 0],
-    floatGlobalPool: [2080, 0, 0.0571, 0, 0],
-    floatResize: [3610, 0, 1.37, 0, 0],
-    floatNormalization: [3050, 0, 0.313, 0, 0],
+    integerConv: [834, 0.772, 0.0278, 0.00213, 0.0131],
+    integerPointwise: [712, 1.15, 0.0297, 0.00228, 0.0112],
+    integerOddConv: [783, 0.99, 0.238, 0.00226, 0.0199, 0.0012],
+    integerDepthwise: [745, 0.551, 0.0952, 0.0125, 0.136],
+    integerHelper: [704, 2.97, 0.0808, 0, 1.85],
+    integerOddDepthwise: [885, 1.83, 0.32, 0.0193, 0, 0.0188],
+    integerGrouped: [912, 2.95, 0.145, 0.00255],
+    integerGemm: [569, 0.0158, 0.14, 0.00202, 0.0102],
+    dynamicGemm: [692, 0.108, 0.122, 0.00208, 0.00945],
+    blockGemm: [660, 0.275, 0.798, 0.00604, 0.00605],
+    integerArithmetic: [512, 0, 0.207],
+    // `tune` finds 0.19 ns per value. In whole models, and with ONNX Runtime 1.32, it takes 0.26 to 0.29.
+    integerLookup: [504, 0, 0.26],
+    integerClip: [461, 0, 0.02],
+    integerCopy: [500, 0, 0.0112],
+    integerTranspose: [499, 0, 0.0424],
+    integerMaxPool: [447, 0, 0.198],
+    integerAveragePool: [501, 0, 8],
+    integerGlobalPool: [527, 0, 0.034],
+    quantize: [511, 0, 0.0677],
+    dequantize: [496, 0, 0.0926],
+    floatConv: [715, 0.0549, 0, 0.00819, 0, 0.00675, 0.0048],
+    floatPointwise: [533, 0, 0.00243, 0.00919, 0.00574, 0, 0.0027],
+    floatFirstConv: [660, 0, 0.0626, 0.00963, 0, 0.012],
+    floatOddConv: [652, 1.27, 0.0778, 0.0112, 0, 3.14],
+    floatDepthwise: [506, 0, 0.0852, 0.00949, 0.299],
+    floatGrouped: [597, 0, 0.0249, 0.0115, 0.0996, 2.52],
+    floatConvTranspose: [0, 0.116, 0.136, 0.0108],
+    floatGemm: [460, 0.0118, 0.0674, 0.00772, 0.0353],
+    floatArithmetic: [462, 0, 0.118],
+    floatClip: [491, 0, 0.0954],
+    floatSigmoid: [500, 0, 0.268],
+    floatSilu: [505, 0, 0.156],
+    floatCopy: [433, 0, 0.0746],
+    floatTranspose: [450, 0, 0.124],
+    floatReorder: [470, 0, 0.0973],
+    floatPool: [512, 0, 0.132],
+    floatGlobalPool: [501, 0, 0.0422],
+    floatResize: [698, 0, 1.26],
+    floatNormalization: [518, 0, 0.242],
   },
 };

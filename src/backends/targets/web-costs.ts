@@ -1,8 +1,8 @@
 import type { CostModel } from './costs.js';
 
 /**
- * The cost model for onnxruntime-web on WebAssembly. bench/fit-web-costs.ts measured it on one thread of an AMD EPYC,
- * and wrote this file.
+ * The cost model for onnxruntime-web on WebAssembly. bench/fit-web-costs.ts measured it on one thread of an AMD EPYC.
+ * `dynamicGemm` and `blockGemm` are from a run in which the machine was slower, and are scaled by the ratio of its `integerGemm`.
  *
  * Each list holds a kernel's nanoseconds per call, per input read (a Conv's output pixels × kernel positions, or a
  * Gemm's input values), per output value, per multiply-add and per weight. Any further entries are for the later fields
@@ -13,6 +13,7 @@ import type { CostModel } from './costs.js';
 export const WEB_COSTS: CostModel = {
   floatBlock: 1,
   fusesHardSwish: false,
+  convOutputMultiple: 8,
   rates: {
     integerConv: [9850, 5.52, 1.46, 0.0222, 0.21],
     integerPointwise: [9720, 6.55, 1.35, 0.0218, 0.2],
@@ -22,8 +23,8 @@ export const WEB_COSTS: CostModel = {
     integerOddDepthwise: [9870, 1.02, 2.91, 0.59, 0],
     integerGrouped: [13300, 4.21, 0.705, 0.0447, 0],
     integerGemm: [11000, 0.155, 0.217, 0.0273, 0.391],
-    dynamicGemm: [11000, 0.155, 0.217, 0.0273, 0.391],
-    blockGemm: [11000, 0.155, 0.217, 0.0273, 0.391],
+    dynamicGemm: [9500, 1.09, 0, 0.0287, 0.0744],
+    blockGemm: [10300, 0, 0, 0.0709, 1.54],
     integerArithmetic: [13000, 0, 0.78, 0, 0],
     integerLookup: [7140, 0, 0.312, 0, 0],
     integerClip: [4490, 0, 2.07, 0, 0],

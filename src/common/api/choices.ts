@@ -4,12 +4,12 @@
 export const CHOICES = {
   /**
    * `cpu`, `cpu-vnni` (a CPU with VNNI), `web` (WebAssembly) and `webgpu` are ONNX Runtime. `qnn` is Qualcomm's NPU
-   * (the HTP), run through the QNN execution provider.
+   * (the HTP), run through the QNN execution provider. `opencv` is OpenCV's DNN module.
    */
-  target: ['cpu', 'cpu-vnni', 'web', 'openvino', 'tensorrt', 'webgpu', 'qnn'],
+  target: ['cpu', 'cpu-vnni', 'web', 'openvino', 'tensorrt', 'webgpu', 'qnn', 'opencv'],
   /** `auto` mixes INT8 and float layers, and `weights` is weight-only INT8. */
   precision: ['auto', 'int8', 'weights', 'int4', 'fp16'],
-  /** What a model predicts, which selects the metric of its agreement with FP32. docs/agreement.md defines each metric. */
+  /** What a model predicts, which selects the metric of its agreement with FP32. docs/reference/metrics.md defines each metric. */
   task: [
     'classes', // Single-label classification.
     'detections', // Object detection: boxes with scores.
@@ -45,8 +45,8 @@ export const CHOICES = {
   activationType: ['uint8', 'int8'],
   /** Whether activations that have negative values are quantized symmetrically. `auto` decides for each tensor. */
   activations: ['auto', 'symmetric', 'asymmetric'],
-  /** ONNX Runtime's execution provider. */
-  provider: ['cpu', 'webgpu'],
+  /** ONNX Runtime's execution provider. `wasm` needs the package onnxruntime-web. */
+  provider: ['cpu', 'webgpu', 'wasm'],
   /** transformers.js's names for a model's variants: INT8, FP16, and 4-bit weights with FP32 or FP16 arithmetic. */
   dtype: ['q8', 'fp16', 'q4', 'q4f16'],
   /** The element type of the written model's image input. */
@@ -108,3 +108,9 @@ export const DEFAULTS = {
   /** Timed runs in a latency measurement. */
   runs: 100,
 } as const;
+
+/** Returns an option's command-line flag: `minSqnr` is `--min-sqnr`. The repeatable `--input`, `--shape` and `--layer` are singular. */
+export function toFlagName(option: string): string {
+  const name = ['inputs', 'shapes', 'layers'].includes(option) ? option.slice(0, -1) : option;
+  return `--${name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
+}

@@ -5,7 +5,7 @@
  */
 
 import type { Choice } from './choices.js';
-import type { DataOptions, PreprocessingOptions } from './options.js';
+import type { DataOptions, PreprocessingOptions, RecordedOptions } from './options.js';
 
 /** The complete image preprocessing that was used, after flags, config files and presets were combined. */
 export interface Preprocessing extends Required<Omit<PreprocessingOptions, 'preset' | 'filter' | 'fill'>> {
@@ -20,7 +20,7 @@ export interface Preprocessing extends Required<Omit<PreprocessingOptions, 'pres
 /** Where each preprocessing value came from: a file's path, or prose such as "flags". */
 export type PreprocessingOrigins = Record<keyof Omit<PreprocessingOptions, 'preset' | 'fill'>, string>;
 
-/** The JSON that Kenosis stores in the metadata of each model that it writes. docs/record.md specifies it. */
+/** The JSON that Kenosis stores in the metadata of each model that it writes. docs/reference/formats.md specifies it. */
 export interface ModelRecord {
   /** The version of this JSON format. */
   format: number;
@@ -36,6 +36,8 @@ export interface ModelRecord {
   sampleRate?: number;
   /** The name of the input that takes raw NHWC uint8 pixels, if any. `preprocessing` then describes the source model's input. */
   byteInput?: string;
+  /** The options that produced the model, without paths. Absent from the records of releases before 1.0. */
+  options?: RecordedOptions;
   /**
    * Each weighted layer of the source model, with its scheme. `node` is the name of the node that computes it, if that
    * differs from the layer's. Absent from the records of releases before 1.0.
@@ -166,22 +168,31 @@ export interface Fidelity {
   /** The numerical error of each output. */
   outputs: OutputFidelity[];
   /** How the quantized model was run. Absent if it ran unchanged on the CPU. */
-  ranOn?: 'webgpu' | 'cpu with float16 rounding';
+  ranOn?: 'webgpu' | 'wasm' | 'cpu with float16 rounding';
   /** Why these figures are unreliable, as when the samples were synthetic. Prose. Absent if they are reliable. */
   unearned?: string;
 }
 
-/** Top-1 accuracy against labels, on the first output that holds class scores. */
+/** The accuracy of both models, against labels or by the user's own metric. */
 export interface Accuracy {
-  output: string;
-  /** How many samples had a label. */
-  samples: number;
-  /** What was added to each label to make it the model's class id: -1, 0 or 1, as when the model has a background class. */
-  labelOffset: number;
-  /** The FP32 model's accuracy, as a percentage. */
+  /** What was measured. `top-1` and `mAP50-95` are percentages, and `custom` is the value of the `metric` option. */
+  metric: 'top-1' | 'mAP50-95' | 'custom';
+  /** The FP32 model's accuracy. */
   fp32: number;
-  /** The quantized model's accuracy, as a percentage. */
+  /** The quantized model's accuracy. */
   int8: number;
+  /** `fp32` minus `int8`. */
+  drop: number;
+  /** With labels: the paired 95% confidence interval of `drop`. */
+  interval?: [low: number, high: number];
+  /** With labels: how many samples had one. */
+  samples?: number;
+  /** For a detector: mAP at an IoU of 0.5, as a percentage. */
+  map50?: { fp32: number; int8: number };
+  /** For top-1: the output that holds the class scores. */
+  output?: string;
+  /** For top-1: what was added to each label to make it the model's class id. It is -1, 0 or 1, as for a background class. */
+  labelOffset?: number;
 }
 
 /** One of the samples on which the FP32 and the quantized model differ most. */
@@ -216,7 +227,7 @@ export interface SourceLayer {
   name: string;
   /** The operator type in the source model. */
   operator: string;
-  /** Its scheme, such as `w8a8-static`, or `removed` if the written model does not need it. docs/plans.md lists the schemes. */
+  /** Its scheme, such as `w8a8-static`, or `removed` if the written model does not need it. docs/reference/schemes.md lists the schemes. */
   scheme: string;
   /** Why the layer computes in float. Prose. Absent for a quantized layer, an embedding, and a layer that computes in FP16. */
   reason?: string;
@@ -226,6 +237,8 @@ export interface SourceLayer {
 export interface CalibrationUsage {
   /** How many samples calibrated the model. It is 0 without `calib`. */
   samples: number;
+  /** Whether the scales of quantization-aware training were kept. Samples then calibrate only the tensors that had none. */
+  trainedScales?: true;
   /**
    * How many samples `calib` holds. Absent if the count reaches the `samples` option, since the rest may not have been
    * read.

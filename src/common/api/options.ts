@@ -6,9 +6,13 @@
 import type { JobOptions } from '../job.js';
 import type { TensorElements } from '../tensor-elements.js';
 import type { Choice, PLAN_OPTIONS } from './choices.js';
+import type { TuneResult } from './device.js';
 import type { GraphPlan, LayerConfig } from './plan.js';
 
-/** A model: the path or `file:` URL of an .onnx file or a folder, or the bytes of a model with no external data. */
+/**
+ * A model: the path or `file:` URL of an .onnx file or a folder, a Hugging Face repository as `hf:OWNER/NAME`, or the
+ * bytes of a model with no external data.
+ */
 export type ModelSource = string | FileUrl | Uint8Array | ArrayBuffer;
 
 /** The part of `URL` that is used, so that these types need neither Node's declarations nor the DOM's. */
@@ -20,8 +24,42 @@ interface FileUrl {
 /** One preprocessed sample: a tensor for each input name. onnxruntime-node's `Tensor` has this shape. */
 export type Inputs = Record<string, { readonly dims: readonly number[]; readonly data: TensorElements }>;
 
-/** Samples: one or more folders, files, archives, list files or globs, or else an iterable of preprocessed tensors. */
-export type DataSource = string | readonly string[] | AsyncIterable<Inputs> | Iterable<Inputs>;
+/** Samples from code: preprocessed tensors, texts, or the paths of sample files. It is read once, and may be endless. */
+export type SampleIterable = Iterable<Inputs | string> | AsyncIterable<Inputs | string>;
+
+/**
+ * Samples: one or more folders, files, archives, list files, globs or Ultralytics `data.yaml` files. From code, also an
+ * iterable, or a function that returns one, such as a generator function. An array of strings always holds paths.
+ */
+export type DataSource = string | readonly string[] | SampleIterable | (() => SampleIterable | Promise<SampleIterable>);
+
+/** The outputs of one run, by name. `type` is the element type, such as "float32". */
+export type Outputs = Record<
+  string,
+  { readonly type: string; readonly dims: readonly number[]; readonly data: TensorElements }
+>;
+
+/**
+ * Runs the model once. Inputs that the `inputs` option fixes may be left out, and so may a decoder's mask, positions and
+ * empty KV cache. In a model of several graphs, it runs the first graph that takes the most of the given inputs.
+ */
+export type RunModel = (feed: Inputs) => Promise<Outputs>;
+
+/** Scores a model by running it. Higher is better. It is called for FP32 first, and then for each quantized model. */
+export type Metric = (run: RunModel) => number | Promise<number>;
+
+/** How accuracy is measured, and how much of it may be lost. */
+export interface AccuracyOptions {
+  /**
+   * The ground truth of the evaluation samples. For top-1 accuracy, a table of file names and classes. For mAP, a COCO
+   * JSON file or a folder of YOLO labels. Class subfolders and a `data.yaml` need none.
+   */
+  labels?: string;
+  /** Your own measure of accuracy, in place of labels. It has no flag. */
+  metric?: Metric;
+  /** The most accuracy that may be lost: in percentage points of top-1 or mAP50-95, or in the units of `metric`. */
+  maxAccuracyDrop?: number;
+}
 
 /** How an image file becomes an input tensor. What is left out comes from the model's config files, or from `preset`. */
 export interface PreprocessingOptions {
@@ -29,7 +67,7 @@ export interface PreprocessingOptions {
   preset?: Choice<'preset'>;
   /** The height and width. Needed only if the model's are dynamic. */
   size?: [number, number];
-  /** How an image is fitted to `size`, such as by a centre crop or by letterboxing. choices.ts describes each mode. */
+  /** How an image is fitted to `size`, such as by a centre crop or by letterboxing. */
   resize?: Choice<'resize'>;
   /** The fraction of the short side that a centre crop keeps. */
   cropFraction?: number;
@@ -69,9 +107,15 @@ export interface ShapeOptions {
   inputs?: Record<string, number | number[]>;
 }
 
+/** Where the other options may come from. */
+export interface ConfigOptions {
+  /** The path of a YAML file, a JSON file or an ES module with these options. Options that are set here override its own. */
+  config?: string;
+}
+
 /** The options that `quantize` and `ablate` share. */
-export interface QuantizationOptions extends DataOptions, JobOptions {
-  /** The calibration samples. Required unless `precision` is `weights`, `int4` or `fp16`, or the target is WebGPU. */
+export interface QuantizationOptions extends DataOptions, ConfigOptions, JobOptions {
+  /** The calibration samples. `precision: weights` needs none. Nor do `int4`, `fp16`, `dtypes`, WebGPU and a QAT model, unless there is an accuracy target. */
   calib?: DataSource;
   /** Separate samples on which the result, and any accuracy target, is evaluated. */
   eval?: DataSource;
@@ -79,8 +123,8 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
   samples?: number;
   /** The runtime to optimize for. The default is `cpu`, which is ONNX Runtime's CPU provider. */
   target?: Choice<'target'>;
-  /** The cost model that predicts kernel times on the target CPU: the path of a file from `tune`, or the name of a built-in one. */
-  device?: string;
+  /** The cost model that predicts kernel times on the target CPU: the path of a file from `tune`, the name of a built-in one, or what `tune()` returned. */
+  device?: string | TuneResult;
   /** `fast` uses plain min/max ranges, and chooses each layer's precision without a sensitivity analysis. */
   effort?: Choice<'effort'>;
   /** The calibration method that chooses activation ranges. The default is `auto`. */
@@ -104,11 +148,11 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
   excludeOp?: string[];
   /** Rules of the form `GLOB=SCHEME`, each of which gives the matching layers a scheme. Later ones win. The flag is `--layer`. */
   layers?: string[];
-  /** The names of graph rewrites to skip. docs/rewrites.md lists them. */
+  /** The names of graph rewrites to skip. `--verbose` names those that apply. */
   skipRewrite?: string[];
   /**
    * How layers are quantized.
-   * - `auto`, the default of `quantize`: INT8 for each layer where the speed is worth the error.
+   * - `auto`, the default of `quantize` on most targets: INT8 for each layer where the speed is worth the error.
    * - `int8`: INT8 for every layer that has a kernel.
    * - `weights`: weight-only INT8.
    * - `int4`: group-wise 4-bit weights, with 8 bits for the most sensitive layers.
@@ -128,7 +172,7 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
 }
 
 /** The options of `quantize`. */
-export interface QuantizeOptions extends QuantizationOptions {
+export interface QuantizeOptions extends QuantizationOptions, AccuracyOptions {
   /** A size limit for the graphs and their weights: bytes, text such as "90MB", or a share of the source such as "21%". */
   maxSize?: number | string;
   /**
@@ -148,11 +192,14 @@ export interface QuantizeOptions extends QuantizationOptions {
   plan?: string | Plan;
   /** Where to write the plan that was used, as JSON. */
   savePlan?: string;
-  /** Where to write the model. Without it, nothing is written and the result has the model's bytes. */
+  /** Where to write the model. Without it, the command line writes beside the model, and the library writes nothing and returns the bytes. */
   output?: string;
   /** If false, an existing file at `output` is replaced only if Kenosis wrote it. The default is true. */
   overwrite?: boolean;
 }
+
+/** The options that produced a model, by name, without paths or functions. `device` is the name of its CPU. */
+export type RecordedOptions = Record<string, unknown>;
 
 /** A plan as its file holds it. Only `kenosisPlan` and `layers` are required of a file that is written by hand. */
 export interface Plan {
@@ -162,6 +209,8 @@ export interface Plan {
   architecture?: string;
   /** The options of the run that saved the plan. They are the defaults of a run that replays it. */
   options?: Pick<QuantizeOptions, (typeof PLAN_OPTIONS)[number]>;
+  /** All the options of that run, as the model's record holds them. A replay only copies them into its own record. */
+  madeWith?: RecordedOptions;
   /** The type of the float arithmetic. */
   floatType?: 'float32' | 'float16';
   /** Whether samples were kept out of calibration, to check an accuracy target. */
@@ -174,22 +223,18 @@ export interface Plan {
 
 /** The options of `ablate`. */
 export interface AblateOptions extends QuantizationOptions {
-  /** The calibration samples. */
-  calib: DataSource;
   /** The folder to write both models to. Without it, nothing is written and the result has their bytes. */
   output?: string;
 }
 
 /** The options of `validate`. */
-export interface ValidateOptions extends DataOptions, JobOptions {
-  /** The samples on which the two models are compared. */
-  data: DataSource;
+export interface ValidateOptions extends DataOptions, ConfigOptions, AccuracyOptions, JobOptions {
+  /** The samples on which the two models are compared. Required, here or in the `config` file. */
+  data?: DataSource;
   /** The execution provider that runs the quantized model. The FP32 model always runs on the CPU. */
   provider?: Choice<'provider'>;
-  /** The most samples to use. The default is 1,000. */
+  /** The most samples to use. The default is 1,000, or all of the files for mAP or `maxAccuracyDrop`. */
   samples?: number;
-  /** The path of a table of file names and their classes, for top-1 accuracy. */
-  labels?: string;
   /** The model's task, which selects the agreement metric. Needed only if it is detected wrongly. */
   task?: Choice<'task'>;
   /** The mean cosine similarity that every output must reach for the result to pass. */

@@ -68,7 +68,13 @@ export interface RunSummary extends InputPreparation {
    * The accuracy target, or null without one. `layersInFloat` names the layers that stay in float to meet it, and
    * `workInFloat` is their estimated FP32 time, as a percentage of that of all layers.
    */
-  budget: { minSqnr: number | null; minAgreement: number | null; layersInFloat: string[]; workInFloat: number } | null;
+  budget: {
+    minSqnr: number | null;
+    minAgreement: number | null;
+    maxAccuracyDrop: number | null;
+    layersInFloat: string[];
+    workInFloat: number;
+  } | null;
   /** The graph rewrites that changed the model, and at how many places each did. */
   rewrites: { name: string; count: number }[];
   /**
@@ -102,6 +108,8 @@ export interface QuantizeResult extends RunSummary {
   needs: { runtime: string; because: string; later?: string[] } | null;
   kernels: KernelCounts;
   fidelity: Fidelity & SampleOrigin;
+  /** Top-1 accuracy, mAP or the user's metric. Null without labels or a `metric`. */
+  accuracy: Accuracy | null;
   /** A short latency measurement on one thread of this machine. */
   speed: {
     fp32Ms: number;
@@ -113,6 +121,8 @@ export interface QuantizeResult extends RunSummary {
     slowerBecause: string | null;
     /** The speed-up that the cost model predicted. */
     promised?: number;
+    /** Present if the models were timed in WebAssembly, and not on the native CPU provider. */
+    provider?: 'wasm';
   };
   /** For a model that takes or generates audio: the seconds of audio that each model processes per second. */
   realTime?: { fp32: number; int8: number };
@@ -133,7 +143,16 @@ export interface QuantizeResult extends RunSummary {
    * With the `dtypes` option: one entry for each dtype. `leftOut` is set if that variant was not written, and says why.
    * The result's other fields describe the first variant that was written.
    */
-  variants?: { dtype: Choice<'dtype'>; bytes?: number; fidelity?: Fidelity & SampleOrigin; leftOut?: string }[];
+  variants?: {
+    dtype: Choice<'dtype'>;
+    bytes?: number;
+    fidelity?: Fidelity & SampleOrigin;
+    accuracy?: Accuracy | null;
+    needs?: QuantizeResult['needs'];
+    leftOut?: string;
+  }[];
+  /** For a Hugging Face folder: what to know about loading the result in transformers.js, as prose. */
+  transformersJs?: string[];
   /** The quantized model's bytes. Present only if no `output` was given. */
   model?: Uint8Array;
 }
@@ -167,9 +186,10 @@ export interface AblateResult extends RunSummary {
   naive: AblatedVariant;
 }
 
-/** The outcome of one of `validate`'s *minimums*: the options `minCosine`, `minSqnr` and `minAgreement`. */
+/** The outcome of one of `validate`'s *minimums*: the options `minCosine`, `minSqnr`, `minAgreement` and `maxAccuracyDrop`. */
 export interface ThresholdCheck {
-  measure: 'cosine' | 'sqnr' | 'agreement';
+  measure: 'cosine' | 'sqnr' | 'agreement' | 'accuracy';
+  /** For `accuracy`, FP32's accuracy minus `maxAccuracyDrop`. */
   minimum: number;
   /** The measured value, on the worst output. */
   value: number;
@@ -185,7 +205,7 @@ export interface ValidateResult extends InputPreparation {
   fp32: { path: string | null; bytes: number };
   int8: { path: string | null; bytes: number };
   fidelity: Fidelity;
-  /** Top-1 accuracy. Null without labels. */
+  /** Top-1 accuracy, mAP or the user's metric. Null without labels or a `metric`. */
   accuracy: Accuracy | null;
   /** The samples on which the models differ most, the worst first. */
   worst: WorstSample[];
@@ -194,7 +214,10 @@ export interface ValidateResult extends InputPreparation {
   /** For folders: the tokenizer and config files that are missing or differ from the source's. If there are any and a minimum was given, `passed` is false. */
   mismatches?: string[];
   /** For a folder: each quantized version of the model in it, such as `_q4`. The result's other fields describe the worst. */
-  variants?: ({ graphs: string[]; bytes: number } & Pick<ValidateResult, 'fidelity' | 'checks' | 'passed'>)[];
+  variants?: ({ graphs: string[]; bytes: number } & Pick<
+    ValidateResult,
+    'fidelity' | 'accuracy' | 'checks' | 'passed'
+  >)[];
   /** True if no minimum was given, or if every minimum was met and `mismatches` is empty. */
   passed: boolean;
   /** The paths of the damaged files that were skipped. */
@@ -273,37 +296,5 @@ export interface BenchResult {
     /** For a model that generates text: one decode step after 960 tokens. */
     longContext?: Latency;
   } & Latency)[];
-  warnings: string[];
-}
-
-/** The result of `tune`: the cost model of this machine's CPU. */
-export interface TuneResult {
-  /** Where the cost model was written, if it was. */
-  path: string | null;
-  /** The CPU's name. */
-  cpu: string;
-  /** The version of ONNX Runtime. */
-  runtime: string;
-  /** Whether the timings varied too much to trust. */
-  noisy: boolean;
-  /** Whether integer kernels add pairs of products in a saturating int16, as on x64 without VNNI. */
-  saturates: boolean;
-  /** The activation types with which a Conv and its Q/DQ pairs fuse into an integer kernel. */
-  storageTypes: Choice<'activationType'>[];
-  /** The channel block size of the FP32 Conv kernel (NCHWc). */
-  floatBlock: number;
-  /** Whether the FP32 Conv kernel fuses a following HardSwish. */
-  fusesHardSwish: boolean;
-  /**
-   * For each kernel, the seven coefficients of a linear model of its time. In order, they are the nanoseconds per:
-   * 1. call
-   * 2. input position that it sets up (output pixels × kernel positions for a Conv)
-   * 3. output value
-   * 4. multiply-add
-   * 5. weight that it reads, or input value that its im2col copies
-   * 6. unit of extra work at the ends of image rows, such as a multiply-add that reaches into the padding
-   * 7. multiply-add in a leftover block of output channels. A float Conv computes its NCHWc blocks four at a time.
-   */
-  rates: Record<string, readonly number[]>;
   warnings: string[];
 }

@@ -4,13 +4,13 @@
  * sample: a tensor for each input name.
  */
 
-import { readFile, writeFile } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { deserialize, serialize } from 'node:v8';
+import type { NamedTensors } from '../../backends/runtime/session.js';
 import type { Inputs } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
-import { createScratchError } from '../../common/files.js';
-import type { Job } from '../../common/job.js';
+import { writeScratchFile } from '../../common/files.js';
 import type { Value } from '../../ir/graph/node.js';
 import { ARRAY_TYPES, type ElementType, type TensorData } from '../../ir/graph/tensor.js';
 import type { DatasetItem } from '../dataset.js';
@@ -22,69 +22,60 @@ import { conformSample } from './arrays.js';
  */
 const TYPES_EXCEPT_FP16 = (Object.keys(ARRAY_TYPES) as ElementType[]).filter((type) => type !== 'float16');
 
-/** Returns an input's name and its tensor in `sample`, converted to the input's type and rank. */
-function extractInputTensor(sampleName: string, sample: Inputs, input: Value): [string, TensorData] {
-  const tensor = sample?.[input.name];
+/**
+ * Returns the tensor that the caller's code gave for an input, in the type of its typed array.
+ *
+ * @param description What the tensors are, as the subject of a sentence.
+ * @throws KenosisError `invalid-data` if there is no such tensor.
+ */
+export function readCallerTensor(description: string, tensors: Inputs, input: Value): TensorData {
+  const tensor = tensors[input.name];
   // onnxruntime-node passes float16 as raw bits in a Uint16Array.
   const types = input.declared?.type === 'float16' ? ['float16' as const, ...TYPES_EXCEPT_FP16] : TYPES_EXCEPT_FP16;
   const type = types.find((candidate) => tensor?.data instanceof ARRAY_TYPES[candidate]);
   if (!type || !Array.isArray(tensor.dims)) {
-    const remedy = `Yield { "${input.name}": { dims, data } }, with a typed array as data`;
-    throw new KenosisError('invalid-data', `${sampleName} has no tensor for input ${describeInput(input)}. ${remedy}.`);
+    const remedy = `Give { "${input.name}": { dims, data } }, with a typed array as data`;
+    throw new KenosisError(
+      'invalid-data',
+      `${description} has no tensor for input ${describeInput(input)}. ${remedy}.`,
+    );
   }
-  return [input.name, conformSample(sampleName, { type, dims: tensor.dims, data: tensor.data }, input)];
+  return { type, dims: tensor.dims, data: tensor.data };
 }
 
-/** Yields the source's samples, and throws as soon as the job is aborted, even while the source is blocked. */
-async function* iterateUntilAborted(
-  source: AsyncIterable<Inputs> | Iterable<Inputs>,
-  job: Job,
-): AsyncGenerator<Inputs> {
-  const iterator = Symbol.asyncIterator in source ? source[Symbol.asyncIterator]() : source[Symbol.iterator]();
-  let isAwaitingSource = false;
-  try {
-    for (;;) {
-      isAwaitingSource = true;
-      const next = await job.unlessAborted(iterator.next());
-      if (next.done) return;
-      const sample = await job.unlessAborted(next.value);
-      isAwaitingSource = false;
-      yield sample;
-    }
-  } finally {
-    // An iterator that is blocked cannot close until it resumes, so an aborted job does not wait for it.
-    const closing = Promise.resolve(iterator.return?.()).catch(() => {});
-    if (!isAwaitingSource) await closing;
-  }
-}
+/** Samples of tensors in temporary files. */
+export class SpooledSamples {
+  /** The names of the first sample's tensors. */
+  tensorNames: string[] = [];
+  readonly #paths: string[] = [];
 
-/**
- * Writes the first `maxSamples` samples of an iterable into `folder`, and returns items that load them again. Each sample
- * must provide all `inputs`, and may provide `optionalInputs`.
- */
-export async function spoolItems(
-  source: AsyncIterable<Inputs> | Iterable<Inputs>,
-  inputs: readonly Value[],
-  {
-    maxSamples,
-    optionalInputs,
-    folder,
-    job,
-  }: { maxSamples: number; optionalInputs: readonly Value[]; folder: string; job: Job },
-): Promise<DatasetItem[]> {
-  const items: DatasetItem[] = [];
-  for await (const sample of iterateUntilAborted(source, job)) {
-    await job.reportProgress('Reading samples', items.length, maxSamples);
-    const name = `sample ${items.length}`;
-    const path = join(folder, String(items.length));
-    const presentInputs = [...inputs, ...optionalInputs.filter((input) => sample?.[input.name])];
-    const feed = Object.fromEntries(presentInputs.map((input) => extractInputTensor(name, sample, input)));
-    await writeFile(path, serialize(feed)).catch((error: unknown) => {
-      throw createScratchError(error);
+  constructor(private readonly folder: string) {}
+
+  /** Stores a copy of a sample, so the caller may reuse its buffers. Whatever is not a tensor is dropped. */
+  add(sample: Inputs): void {
+    const entries = Object.entries(sample ?? {})
+      .filter(([, tensor]) => Array.isArray(tensor?.dims) && ArrayBuffer.isView(tensor.data))
+      .map(([name, { dims, data }]) => [name, { dims, data }] as const);
+    if (!this.#paths.length) this.tensorNames = entries.map(([name]) => name);
+    const path = join(this.folder, String(this.#paths.length));
+    writeScratchFile(path, serialize(Object.fromEntries(entries)));
+    this.#paths.push(path);
+  }
+
+  /** Returns an item for each sample, after checking it. A sample must provide all `inputs`, and may provide `optionalInputs`. */
+  async toItems(inputs: readonly Value[], optionalInputs: readonly Value[]): Promise<DatasetItem[]> {
+    const items = this.#paths.map((path, index): DatasetItem => {
+      const name = `sample ${index}`;
+      const load = async (): Promise<NamedTensors> => {
+        const sample: Inputs = deserialize(await readFile(path));
+        const presentInputs = [...inputs, ...optionalInputs.filter((input) => sample[input.name])];
+        return Object.fromEntries(
+          presentInputs.map((input) => [input.name, conformSample(name, readCallerTensor(name, sample, input), input)]),
+        );
+      };
+      return { name, load };
     });
-    items.push({ name, load: async () => deserialize(await readFile(path)) });
-    if (items.length >= maxSamples) break;
+    for (const { load } of items) await load();
+    return items;
   }
-  if (!items.length) throw new KenosisError('invalid-data', 'The iterable gave no samples. Yield at least one.');
-  return items;
 }

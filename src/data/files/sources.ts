@@ -80,10 +80,12 @@ function expandGlob(pattern: string): string[] {
   return matches.map((match) => join(folder, match)).sort();
 }
 
+/** Matches the backslashes that separate folders in a Windows path. One before a bracket is a glob's escape instead. */
+export const WINDOWS_SEPARATORS = /\\(?![[\](){}])/g;
+
 /** Returns the sample files of one source, which is a path or a glob. */
 async function resolveSource(source: string, modelTakesText: boolean, job: Job): Promise<SourceFile[]> {
-  // A backslash is Windows' separator, unless it escapes a bracket.
-  const pattern = source.replace(sep === '/' ? /\\(?![[\](){}])/g : /\\/g, '/');
+  const pattern = source.replace(sep === '/' ? WINDOWS_SEPARATORS : /\\/g, '/');
   if (existsSync(source) || !isDynamicPattern(pattern)) return resolvePath(source, modelTakesText, job);
   const matches = expandGlob(pattern);
   // Text files that match along with images, arrays or audio are annotations, and not lists of paths.

@@ -12,7 +12,8 @@ import type { DatasetItem } from '../dataset.js';
 import type { SampleFile } from '../files/sources.js';
 import { inputType } from '../inputs.js';
 import { decodeImage } from './decode.js';
-import { allocatePixelsLike, computeScaledSize, fitImage, type RasterImage } from './resize.js';
+import type { ImageRegion } from './resize.js';
+import { allocatePixelsLike, computeScaledSize, fitImage, locateImage, type RasterImage } from './resize.js';
 
 /** The most bytes of resized images that are cached in memory. Further images are cached in temporary files. */
 const MEMORY_CACHE_BYTES = 2 ** 24;
@@ -67,15 +68,23 @@ function toTensor(
 }
 
 /**
+ * Returns a function that reads a cached image from its file. Closures in one scope share their captured variables, so
+ * one that was made beside the decoded image would keep that image in memory.
+ */
+const createFileLoader = (path: string) => (): RasterImage => deserialize(readFileSync(path));
+
+/**
  * Creates a lazily loaded item for each image. Resized images are cached, as calibration reads them repeatedly.
  * `scratch` provides the temporary folder for the cache files.
+ *
+ * @returns The items, and by name where each image that has been loaded lies in the model's input.
  */
 export function openImageItems(
   files: readonly SampleFile[],
   input: Value,
   preprocessing: Preprocessing,
   scratch: Scratch,
-): DatasetItem[] {
+): { items: DatasetItem[]; imageRegions: ReadonlyMap<string, ImageRegion> } {
   const folder = once(() => scratch.createFolder());
   // An integer input takes raw pixels. If it is wide enough, 16-bit images keep their full range.
   const keeps16BitRange = /^u?int(16|32|64)$/.test(inputType(input));
@@ -88,13 +97,14 @@ export function openImageItems(
     try {
       const path = join(await folder(), String(index));
       writeFileSync(path, serialize(image));
-      return () => deserialize(readFileSync(path));
+      return createFileLoader(path);
     } catch {
       // If the disk is full, the image is decoded again when it is needed.
       return undefined;
     }
   };
-  return files.map(({ name, path }, index) => {
+  const imageRegions = new Map<string, ImageRegion>();
+  const items = files.map(({ name, path }, index): DatasetItem => {
     let loadCached: (() => RasterImage) | undefined;
     const decodeAndCache = async (): Promise<RasterImage> => {
       const decoded = await decodeImage(
@@ -103,6 +113,7 @@ export function openImageItems(
         keeps16BitRange,
       );
       const image = fitImage(preprocessing.channels === 1 ? toGrey(decoded) : decoded, preprocessing);
+      imageRegions.set(name, locateImage(decoded.height, decoded.width, preprocessing));
       loadCached = await cacheImage(image, index);
       return image;
     };
@@ -111,6 +122,7 @@ export function openImageItems(
       load: async () => ({ [input.name]: toTensor(loadCached?.() ?? (await decodeAndCache()), input, preprocessing) }),
     };
   });
+  return { items, imageRegions };
 }
 
 /** Undoes the normalization of the first image in an input tensor, to show what the model saw. */

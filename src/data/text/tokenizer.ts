@@ -54,7 +54,7 @@ function resolveTokenizerPath(requestedPath: string | undefined, modelPath: stri
   if (path) return path;
   throw new KenosisError(
     'invalid-option',
-    'Text needs a tokenizer.json, and there is none beside the model or one folder up. Name it with --tokenizer.',
+    'Text needs a tokenizer.json, and there is none beside the model or one folder up. Name it with --tokenizer. If the model has none, as with Marian, leave the samples out and pass --precision weights, which makes it smaller but no faster.',
   );
 }
 

@@ -6,6 +6,7 @@
  */
 
 import type { AgreementSummary, TaskAgreement, UncoveredOutput } from '../../common/api/measures.js';
+import { KenosisError } from '../../common/errors.js';
 import type { OutputSchema } from '../output-schema/output-schema.js';
 import type { ExampleResult } from '../tasks/task.js';
 import { computeHeadAgreement, type TaskHead, type TaskName } from '../tasks/tasks.js';
@@ -121,4 +122,22 @@ export function summarizeAgreement(
     each: perHead.sort(worstFirst),
     uncounted: uncovered,
   };
+}
+
+/**
+ * Returns the percentage of predictions that match FP32's, to be checked against `--min-agreement`.
+ *
+ * @throws KenosisError if the model's task has no agreement metric, or the samples produced no predictions.
+ */
+export function getAgreementOrThrow({ kind, agreement }: AgreementSummary): number {
+  if (agreement !== null) return agreement;
+  // `kind` is the model's task. 'none' means that it is unknown, and an image output has no discrete predictions.
+  const problem =
+    kind === 'none' || kind === 'images'
+      ? "this model's outputs have none. Name its task with --task"
+      : `neither model gives any ${kind} on these samples. Give samples that have some`;
+  throw new KenosisError(
+    'invalid-option',
+    `--min-agreement needs predictions to compare, and ${problem}, or use --min-sqnr.`,
+  );
 }

@@ -15,6 +15,7 @@ import { inferOutputSchema, type OutputSchema, type TaskEvidence } from '../outp
 import { createNoiseSuppressor } from '../output-schema/suppress-noise.js';
 import type { ExampleOutputs } from '../tasks/task.js';
 import { countValues, splitIntoExamples } from './example-outputs.js';
+import type { DetectionMatcher } from './metric-accumulator.js';
 import { MetricAccumulator, SCHEMA_INFERENCE_LIMITS } from './metric-accumulator.js';
 
 /**
@@ -70,18 +71,21 @@ export const SINGLE_RUN_PROCEDURE: InferenceProcedure = {
   },
 };
 
-interface BaselineOptions {
+export interface BaselineOptions {
   /** All parts of the FP32 model. The default is the main graph, `evidence.graph`, alone. */
   graphs?: readonly Graph[];
   procedure?: InferenceProcedure;
   /** The size of the output cache, in tensor elements. */
   maxCachedElements?: number;
+  /** Matches a detector's boxes to labels during each comparison. */
+  matchImage?: DetectionMatcher;
 }
 
 /** The FP32 model, ready to be compared with others. In its methods, `stage` is the label that the progress display shows. */
 export class Baseline {
   readonly graphs: readonly Graph[];
   readonly #procedure: InferenceProcedure;
+  readonly #matchImage?: DetectionMatcher;
   readonly #outputsBySampleId = new Map<string, NamedTensors>();
   /** Zeroes the inputs that scale a speech model's random noise, so that both models are deterministic. */
   readonly #suppressNoise: (feed: NamedTensors) => NamedTensors;
@@ -98,11 +102,13 @@ export class Baseline {
       graphs = [evidence.graph],
       procedure = SINGLE_RUN_PROCEDURE,
       maxCachedElements = DEFAULT_MAX_CACHED_ELEMENTS,
+      matchImage,
     }: BaselineOptions = {},
   ) {
     const { suppressNoise, isStillRandom } = createNoiseSuppressor(evidence.graph);
     this.graphs = graphs;
     this.#procedure = procedure;
+    this.#matchImage = matchImage;
     this.#suppressNoise = suppressNoise;
     // If random operators still affect the outputs, their values depend on how often a session has run. Both models
     // must then run equally often, so nothing is cached.
@@ -118,7 +124,7 @@ export class Baseline {
   #createMetricSink(): MetricSink {
     const customSink = this.#procedure.createMetricSink?.();
     if (customSink) return customSink;
-    const metrics = new MetricAccumulator((examples) => this.#inferSchemaOnce(examples));
+    const metrics = new MetricAccumulator((examples) => this.#inferSchemaOnce(examples), this.#matchImage);
     return { add: (sample, reference, candidate) => metrics.add(sample, reference, candidate), result: () => metrics };
   }
 

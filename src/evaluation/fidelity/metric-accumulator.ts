@@ -12,9 +12,10 @@ import type { AgreementSummary, Fidelity, OutputFidelity } from '../../common/ap
 import { decibels, quantile, sum } from '../../common/math.js';
 import type { Sample } from '../../data/dataset.js';
 import { Graph } from '../../ir/graph/graph.js';
+import type { ImageMatches } from '../accuracy/average-precision.js';
 import { inferOutputSchema, type OutputSchema, type TaskEvidence } from '../output-schema/output-schema.js';
 import { isSingleVector } from '../tasks/columns.js';
-import type { ExampleOutputs, ExampleResult, HeadEvaluator, OutputTensor } from '../tasks/task.js';
+import type { Box, ExampleOutputs, ExampleResult, HeadEvaluator, OutputTensor } from '../tasks/task.js';
 import { createHeadEvaluator } from '../tasks/tasks.js';
 import { listTrackedSlices, summarizeAgreement, type TrackedSlice } from './agreement-summary.js';
 import { alignRows } from './align-rows.js';
@@ -25,11 +26,22 @@ import { countValues, ignoreSkippedPadding, splitIntoExamples } from './example-
 /** The schema is inferred once this many examples, or this many output elements, have been collected. */
 export const SCHEMA_INFERENCE_LIMITS = { exampleCount: 200, elementCount: 2 ** 22 };
 
+/**
+ * Matches one model's detections in an image to the image's labels, in each way that the labels can be read. Returns
+ * undefined for an image without labels.
+ */
+export type DetectionMatcher = (
+  exampleName: string,
+  detect: (inputSize: readonly number[]) => Box[],
+) => ImageMatches[] | undefined;
+
 export interface EvaluatedExample {
   /** The example's name, such as its file's path. */
   exampleName: string;
   /** One result for each of the schema's task heads. */
   results: ExampleResult[];
+  /** For a detector and a labelled image: what the `DetectionMatcher` returned for each model. */
+  matches?: Record<'reference' | 'candidate', ImageMatches[]>;
 }
 
 /** Both models' outputs for one example. */
@@ -88,6 +100,7 @@ export class MetricAccumulator {
   constructor(
     private readonly inferSchema = (examples: readonly ExampleOutputs[]): OutputSchema =>
       inferOutputSchema(NO_TASK, examples),
+    private readonly matchImage?: DetectionMatcher,
   ) {}
 
   /** Adds both models' outputs for one sample. Outputs that the candidate lacks are ignored. */
@@ -121,11 +134,24 @@ export class MetricAccumulator {
     return this.#setup;
   }
 
+  #matchDetections(pair: ExamplePair, evaluators: readonly HeadEvaluator[]): EvaluatedExample['matches'] {
+    const detect = evaluators.find((evaluator) => evaluator.detect)?.detect;
+    if (!detect) return undefined;
+    const [reference, candidate] = [pair.reference, pair.candidate].map((example) =>
+      this.matchImage?.(pair.sample, (inputSize) => detect(example, inputSize)),
+    );
+    return reference && candidate && { reference, candidate };
+  }
+
   #evaluate(pair: ExamplePair, { schema, evaluators, trackedSlices }: MetricSetup): void {
     const results = evaluators.map((evaluator) => evaluator.evaluate(pair.reference, pair.candidate));
     // A task may substitute other tensors for its outputs, such as spectrograms for waveforms. These `sqnrTensors` are
     // too large to store.
-    this.#evaluated.push({ exampleName: pair.sample, results: results.map(({ sqnrTensors: _, ...result }) => result) });
+    this.#evaluated.push({
+      exampleName: pair.sample,
+      results: results.map(({ sqnrTensors: _, ...result }) => result),
+      matches: this.#matchDetections(pair, evaluators),
+    });
 
     // Where the model sorts an output's rows (`rankedOutputs`), as with TopK or NMS, the two models' rows are paired
     // before comparing.

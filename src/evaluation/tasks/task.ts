@@ -125,6 +125,8 @@ export interface HeadEvaluator {
   evaluate(reference: ExampleOutputs, candidate: ExampleOutputs): ExampleResult;
   /** Returns metrics that replace or extend the default, which is the total `agreedCount` over the total `comparedCount`. */
   aggregate?(results: readonly ExampleResult[]): Partial<TaskAgreement>;
+  /** Returns the boxes on which mAP is measured, the highest score first, as fractions of an input of this height and width. */
+  detect?(example: ExampleOutputs, inputSize: readonly number[]): Box[];
   /** Decodes one model's predictions. `imageSize` is the height and width of the model's input image, if it has one. */
   visualize?(example: ExampleOutputs, imageSize?: readonly number[]): Visualization;
   /**

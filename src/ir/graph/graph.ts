@@ -46,6 +46,7 @@ const COPIED_NODE_FIELDS = [
   'precision',
   'isElementwiseOpAsConv',
   'isLayoutCopy',
+  'trainedQuantizer',
   'modulePath',
   'layer',
   'idInSourceFile',

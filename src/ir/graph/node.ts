@@ -39,6 +39,16 @@ export interface Declaration {
   origin?: object;
 }
 
+/**
+ * The parameters of an activation's Q/DQ pair that quantization-aware training has fixed. The pair rounds each value to
+ * `scale` times an integer *level*, which is the quantized value less the zero point. The levels include 0.
+ */
+export interface TrainedQuantizer {
+  readonly scale: number;
+  readonly minLevel: number;
+  readonly maxLevel: number;
+}
+
 /** The number of edits made to a graph. The graph shares one counter with all its nodes and values. */
 export interface EditCounter {
   count: number;
@@ -117,6 +127,8 @@ export class Node {
    * value, so a QuantizeLinear may be moved before it.
    */
   isLayoutCopy = false;
+  /** The Q/DQ pair that this Clip stands for, in a model from quantization-aware training. See `ir/trained-quantizers.ts`. */
+  trainedQuantizer?: TrainedQuantizer;
   /** The path of the PyTorch module that the node came from, if its exporter recorded that. */
   modulePath?: string;
   /** The weighted layers of the user's model whose work the node does, and their scheme. */

@@ -37,7 +37,11 @@ export type FloatReason =
    */
   | 'masked'
   /** The model detects anomalies, which lie outside any calibrated range. */
-  | 'anomalies';
+  | 'anomalies'
+  /** Quantization-aware training left the layer's weights in float. */
+  | 'untrained'
+  /** Quantization-aware training gave the node's input or output no scale, and none was calibrated. */
+  | 'missingScale';
 
 /** The arithmetic that a node runs in. */
 export type Precision =
@@ -52,14 +56,15 @@ export type Precision =
 /** The precision that every node starts with. */
 export const INT8_PRECISION: Precision = { kind: 'int8' };
 
-/** The one member of `Node` that this file needs. Importing `Node` itself would form a cycle. */
+/** The members of `Node` that this file needs. Importing `Node` itself would form a cycle. */
 interface HasPrecision {
   precision: Precision;
+  trainedQuantizer?: object;
 }
 
-/** Records the precision that was chosen for a node. */
+/** Records the precision that was chosen for a node. A trained quantizer rounds in any plan, so it is never marked. */
 export function setPrecision(node: HasPrecision, precision: Precision): void {
-  node.precision = precision;
+  if (!node.trainedQuantizer) node.precision = precision;
 }
 
 /** Gives a new node the precision of the node that it replaces. */

@@ -4,9 +4,10 @@
  */
 
 import { required } from '../../common/errors.js';
+import { SpooledSamples } from '../../data/arrays/spool.js';
 import { findFiles, isImageFile } from '../../data/files/sources.js';
 import { isImageInput } from '../../data/images/preprocessing.js';
-import { dataSourcePaths, type OpenedData } from '../../data/open.js';
+import type { OpenedData } from '../../data/open.js';
 import { isMaskName, takesTokens } from '../../data/text/texts.js';
 import type { Value } from '../../ir/graph/node.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
@@ -66,7 +67,7 @@ export const DUAL_ENCODER: ModelFamily = {
       return { role: `the encoder for ${modalities.join(' and for ')}` };
     }),
   async openSamples(source, model, openOptions, scratch) {
-    const paths = dataSourcePaths(source) ?? [];
+    const paths = source instanceof SpooledSamples ? [] : source;
     const modelTakesText = true;
     const imagePaths: string[] = [];
     for (const path of paths) {

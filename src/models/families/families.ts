@@ -3,12 +3,13 @@
  * called. A *part* is one graph of a model.
  */
 
-import type { DataSource, ShapeOptions } from '../../common/api/options.js';
+import type { ShapeOptions } from '../../common/api/options.js';
 import type { ModelSpec } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
+import { SpooledSamples } from '../../data/arrays/spool.js';
+import type { SampleSource } from '../../data/data-source.js';
 import { findFiles } from '../../data/files/sources.js';
-import { dataSourcePaths } from '../../data/open.js';
 import type { Model } from '../read-folder.js';
 import { DUAL_ENCODER } from './dual-encoder.js';
 import type { ModelFamily } from './family.js';
@@ -40,14 +41,11 @@ export interface IdentifiedModel {
   spec: ModelSpec;
 }
 
-/**
- * Whether a family can use these samples. A family with `sampleRequirements` accepts only files, and not tensors passed
- * through the API.
- */
-async function acceptsSamples({ sampleRequirements }: ModelFamily, source: DataSource, job: Job): Promise<boolean> {
+/** Whether a family can use these samples. */
+async function acceptsSamples({ sampleRequirements }: ModelFamily, source: SampleSource, job: Job): Promise<boolean> {
   if (!sampleRequirements) return true;
-  const paths = dataSourcePaths(source);
-  return paths !== undefined && sampleRequirements.accepts(await findFiles(paths, sampleRequirements.takesText, job));
+  if (source instanceof SpooledSamples) return sampleRequirements.acceptsTensors?.(source.tensorNames) ?? false;
+  return sampleRequirements.accepts(await findFiles(source, sampleRequirements.takesText, job));
 }
 
 /** Creates the error for a folder whose graphs cannot run on the samples. `family` is the best match for the graphs alone. */
@@ -72,7 +70,7 @@ function createUnusableSamplesError(model: Model, family: ModelFamily | undefine
  */
 export async function identifyModel(
   model: Model,
-  source: DataSource | undefined,
+  source: SampleSource | undefined,
   options: ShapeOptions,
   job: Job,
 ): Promise<IdentifiedModel> {

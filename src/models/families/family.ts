@@ -5,8 +5,9 @@
 
 import type { NamedTensors } from '../../backends/runtime/session.js';
 import type { Choice } from '../../common/api/choices.js';
-import type { DataOptions, DataSource, QuantizationOptions, ShapeOptions } from '../../common/api/options.js';
+import type { DataOptions, QuantizationOptions, ShapeOptions } from '../../common/api/options.js';
 import type { Scratch } from '../../common/files.js';
+import type { SampleSource } from '../../data/data-source.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { SourceFile } from '../../data/files/sources.js';
 import type { OpenDataOptions, OpenedData } from '../../data/open.js';
@@ -52,6 +53,8 @@ export interface ModelFamily {
     takesText: boolean;
     /** Whether these files are the right kind. */
     accepts(files: readonly SourceFile[]): boolean;
+    /** Whether samples with tensors of these names, from the caller's code, are the right kind. If absent, none are. */
+    acceptsTensors?(names: readonly string[]): boolean;
   };
   /** Whether the model can run on a synthetic sample. If absent, it always can. */
   supportsSyntheticSample?(model: Model, options: ShapeOptions): boolean;
@@ -74,7 +77,7 @@ export interface ModelFamily {
   /** Returns the sizes of the calibration and evaluation sets. If absent, the general defaults apply. */
   getSampleCounts?(model: Model): SampleCounts;
   /** Opens the user's samples as inputs for the model. `scratch` provides temporary folders. */
-  openSamples(source: DataSource, model: Model, openOptions: OpenDataOptions, scratch: Scratch): Promise<OpenedData>;
+  openSamples(source: SampleSource, model: Model, openOptions: OpenDataOptions, scratch: Scratch): Promise<OpenedData>;
   /**
    * Returns a dataset in which several samples are joined into one, as short texts are into a passage. `openedData` is
    * what `samples` were taken from.

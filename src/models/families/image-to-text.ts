@@ -6,7 +6,7 @@ import { hasKvCache } from '../protocols/generation/greedy-generator.js';
 import { IMAGE_TRANSCRIPT } from './defaults.js';
 import type { ModelFamily } from './family.js';
 import { createTranscriptionProtocolFactory, SPEECH_TO_TEXT } from './speech-to-text.js';
-import { describeGeneratorParts, findFeatureEncoder } from './text-generator.js';
+import { describeGeneratorParts, findFeatureEncoder, startsGeneration } from './text-generator.js';
 
 /** An image encoder and a text decoder with a KV cache. Apart from its samples, it is handled like speech-to-text. */
 export const IMAGE_TO_TEXT: ModelFamily = {
@@ -21,6 +21,7 @@ export const IMAGE_TO_TEXT: ModelFamily = {
     description: 'images. Give it a folder of them',
     takesText: false,
     accepts: (files) => files.some(isImageFile),
+    acceptsTensors: startsGeneration,
   },
   // The first graph, the encoder, runs once on an input of fixed size. So it loses the `isGenerative` flag, which would
   // rule out static quantization.

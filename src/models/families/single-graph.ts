@@ -7,9 +7,10 @@
  */
 
 import { type NamedTensors, reportFailureAsModelError } from '../../backends/runtime/session.js';
-import type { DataSource, ShapeOptions } from '../../common/api/options.js';
+import type { ShapeOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Scratch } from '../../common/files.js';
+import type { SampleSource } from '../../data/data-source.js';
 import { type OpenDataOptions, type OpenedData, openData } from '../../data/open.js';
 import { runOnSyntheticInputs } from '../../data/run-on-synthetic.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
@@ -19,7 +20,7 @@ import type { ModelFamily } from './family.js';
 /** Opens samples that fill the inputs of one graph. */
 export function openSamplesForGraph(
   { graph, path }: ModelFile,
-  source: DataSource,
+  source: SampleSource,
   openOptions: OpenDataOptions,
   scratch: Scratch,
 ): Promise<OpenedData> {

@@ -18,6 +18,7 @@ import {
   describeGeneratorParts,
   findFeatureEncoder,
   getGeneratorSampleCounts,
+  startsGeneration,
 } from './text-generator.js';
 
 /**
@@ -53,6 +54,7 @@ export const SPEECH_TO_TEXT: ModelFamily = {
     description: 'audio files. Give it a folder of them',
     takesText: false,
     accepts: (files) => files.some(isAudioFile),
+    acceptsTensors: startsGeneration,
   },
   supportsSyntheticSample: canRunGeneration,
   // The first graph, the encoder, runs once for each sample. So it loses the `isGenerative` flag, which would rule out

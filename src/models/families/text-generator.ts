@@ -8,6 +8,7 @@ import type { ShapeOptions } from '../../common/api/options.js';
 import { isFloatInput } from '../../data/audio/audio-input.js';
 import { type OpenedData, openData } from '../../data/open.js';
 import { Graph } from '../../ir/graph/graph.js';
+import { kvCacheSuffix } from '../../ir/graph/states.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { canFeedDecoder } from '../protocols/generation/calls.js';
 import { readGenerationConfig } from '../protocols/generation/generation-config.js';
@@ -73,6 +74,10 @@ function getMaxPromptTokens(data: OpenedData | undefined): number {
   return Math.max(1, (data?.maxTokens ?? Infinity) - RESERVED_TOKENS);
 }
 
+/** Whether tensors of these names start a generation. With a KV cache, they are instead one call of the decoder alone. */
+export const startsGeneration = (names: readonly string[]): boolean =>
+  names.every((name) => kvCacheSuffix(name) === undefined);
+
 /** A decoder with a KV cache, by itself or after an encoder of tokens. */
 export const TEXT_GENERATOR: ModelFamily = {
   name: 'text generator',
@@ -81,6 +86,7 @@ export const TEXT_GENERATOR: ModelFamily = {
     description: 'text. Give it a text file with one prompt a line',
     takesText: true,
     accepts: (files) => files.every(({ kind }) => kind === 'texts'),
+    acceptsTensors: (names) => names.includes(TOKENS_INPUT) && startsGeneration(names),
   },
   supportsSyntheticSample: canRunGeneration,
   describeParts: describeGeneratorParts,

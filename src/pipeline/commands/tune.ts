@@ -3,22 +3,24 @@
 import { cpus } from 'node:os';
 import { getRuntimeVersion } from '../../backends/runtime/load.js';
 import type { NamedTensors, Session } from '../../backends/runtime/session.js';
-import { type Device, serializeDevice } from '../../backends/targets/devices.js';
-import { CHOICES } from '../../common/api/choices.js';
+import { serializeDevice } from '../../backends/targets/devices.js';
+import { DEFAULTS } from '../../common/api/choices.js';
+import type { TuneResult } from '../../common/api/device.js';
 import type { TuneOptions } from '../../common/api/options.js';
-import type { TuneResult } from '../../common/api/results.js';
 import type { Job } from '../../common/job.js';
 import { recordProfile } from '../../evaluation/speed/profile.js';
 import { readModel } from '../../ir/onnx/read.js';
 import { startJob } from '../flags.js';
 import { checkWritable, writeFilesAtomically } from '../output/write-files.js';
 import {
-  detectConvFusion,
+  detectConvOutputMultiple,
   detectFloatChannelBlock,
   detectHardSwishFusion,
   detectInt16Saturation,
+  rankActivationTypes,
 } from '../tune/detect-cpu-traits.js';
 import { fitKernelRates, measureProfilerCorrection } from '../tune/fit-rates.js';
+import type { KernelTraits } from '../tune/kernel-benchmarks.js';
 import { createBenchmarkInput, generateKernelBenchmarks, MAX_RUNS_PER_BENCHMARK } from '../tune/kernel-benchmarks.js';
 
 /**
@@ -47,13 +49,9 @@ async function runRepeatedly(session: Session, feed: NamedTensors): Promise<void
   }
 }
 
-/**
- * Runs every benchmark in each pass. Returns the JSON of ONNX Runtime's profiler, as [pass][benchmark].
- *
- * @param floatBlock The number of channels in a block of the NCHWc layout that the runtime's float Convs use.
- */
-async function profileBenchmarks(floatBlock: number, job: Job): Promise<string[][]> {
-  const benchmarks = [...generateKernelBenchmarks(floatBlock)];
+/** Runs every benchmark in each pass. Returns the JSON of ONNX Runtime's profiler, as [pass][benchmark]. */
+async function profileBenchmarks(traits: KernelTraits, job: Job): Promise<string[][]> {
+  const benchmarks = [...generateKernelBenchmarks(traits)];
   // A benchmark's `net` builds a small model, and `finish` serializes it with `output` as its output.
   const graphs = benchmarks.map(({ net, output }) => readModel(net.finish(output)).graph);
   const profilesByPass = Array.from({ length: PASSES }, (): string[] => []);
@@ -85,13 +83,14 @@ export async function tune(options: TuneOptions = {}): Promise<TuneResult> {
   const job = startJob('tune', options);
   checkWritable([options.output], { modelPaths: [], dataPaths: [] });
   const floatBlock = await detectFloatChannelBlock();
-  // These are the activation types with which the runtime fuses Convs into integer kernels.
-  const storageTypes: Device['storageTypes'] = [];
-  for (const type of CHOICES.activationType) if (await detectConvFusion(type)) storageTypes.push(type);
-  const profilesByPass = await profileBenchmarks(floatBlock, job);
+  const storageTypes = await rankActivationTypes(job);
+  const [activationType = DEFAULTS.activationType] = storageTypes;
+  const convOutputMultiple = await detectConvOutputMultiple(activationType, job);
+  const kernelTraits = { floatBlock, activationType, convOutputMultiple };
+  const profilesByPass = await profileBenchmarks(kernelTraits, job);
   // A kernel's rates are its nanoseconds per call, per multiply-add, and so on. The correction is a factor that removes
   // the profiler's own overhead from the time per call.
-  const { rates, spread } = fitKernelRates(profilesByPass, floatBlock, await measureProfilerCorrection());
+  const { rates, spread } = fitKernelRates(profilesByPass, kernelTraits, await measureProfilerCorrection());
   const noisy = spread > MAX_TIMING_SPREAD;
   if (noisy)
     job.warn(
@@ -103,6 +102,7 @@ export async function tune(options: TuneOptions = {}): Promise<TuneResult> {
     // Whether the int8 kernels add pairs of products in a saturating int16, as on x64 without VNNI.
     saturates: await detectInt16Saturation(),
     storageTypes,
+    convOutputMultiple,
     floatBlock,
     fusesHardSwish: await detectHardSwishFusion(),
   };

@@ -3,20 +3,21 @@
  * A model is a file or a folder. Its *parts* are its graphs, and the *main* one is the last to be called.
  * Its *protocol* defines how the parts are called on a sample, such as a prefill followed by decode steps.
  * A model's *family* is its kind, such as a text generator, which decides its samples and its protocol. A *threshold*
- * is one of the options `minCosine`, `minSqnr` and `minAgreement`.
+ * is one of the options `minCosine`, `minSqnr`, `minAgreement` and `maxAccuracyDrop`.
  */
 
 import { reportFailureAsModelError } from '../../backends/runtime/session.js';
-import { DEFAULTS } from '../../common/api/choices.js';
+import { hasAccuracyTarget } from '../../backends/targets/settings.js';
 import type { ModelSource, ValidateOptions } from '../../common/api/options.js';
 import type { ValidateResult } from '../../common/api/results.js';
-import { KenosisError } from '../../common/errors.js';
+import { KenosisError, required } from '../../common/errors.js';
 import { withScratch } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
+import type { SampleSource } from '../../data/data-source.js';
+import { resolveDataSource } from '../../data/data-source.js';
 import { checkInputNames, coversAllInputs, describeInput } from '../../data/inputs.js';
 import { loadClassNames } from '../../data/labels/class-names.js';
-import { dataSourcePaths, type OpenedData } from '../../data/open.js';
-import { computeTop1Accuracy } from '../../evaluation/fidelity/accuracy.js';
+import type { OpenedData } from '../../data/open.js';
 import { findWorstOutput } from '../../evaluation/fidelity/worst-output.js';
 import { findWorstSamples } from '../../evaluation/fidelity/worst-samples.js';
 import { auditLayers } from '../../evaluation/kernels/audit.js';
@@ -24,7 +25,9 @@ import { checkProvider } from '../../evaluation/speed/webgpu-adapter.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { hasKenosisMetadata, readKenosisMetadata } from '../../ir/onnx/record.js';
+import { createAccuracyMetric, getEvaluationLimit } from '../../models/accuracy/select-metric.js';
 import { type IdentifiedModel, identifyModel } from '../../models/families/families.js';
+import { downloadIfOnHub } from '../../models/hub/download.js';
 import { withLoadedModels } from '../../models/protocols/timing.js';
 import { getGraphs, listVariantLoaders, type Model, readFileOrFolder } from '../../models/read-folder.js';
 import { findQuantizedNode } from '../../quantization/prepare/check-model.js';
@@ -35,6 +38,7 @@ import { hasQuantizedGraph, isSameModel } from '../../quantization/prepare/self-
 import { collectReportDetails } from '../../report/examples.js';
 import { renderGenerationPage } from '../../report/generation-page.js';
 import { renderValidatePage } from '../../report/pages.js';
+import { applyConfig } from '../config-file.js';
 import { normalizeMinAgreement, startJob, warnAboutIneffectiveFlags } from '../flags.js';
 import { listProtectedPaths } from '../output/protect.js';
 import { checkWritable, writeFilesAtomically } from '../output/write-files.js';
@@ -42,7 +46,6 @@ import { runAccuracyChecks } from '../results/accuracy-checks.js';
 import { compareOnProvider } from '../results/compare-on-provider.js';
 import { findConfigMismatches } from '../results/config-mismatches.js';
 import { timeModelsOnSample } from '../results/evaluate.js';
-import { inferFolderLabels, loadLabelFile } from '../results/labels.js';
 import { generateContinuations } from '../results/report-examples.js';
 
 /**
@@ -78,6 +81,15 @@ function summarizeModel({ name, main, bytes }: Model): ValidateResult['fp32'] {
   return { path: main.path ? name : null, bytes };
 }
 
+/** Returns the most samples to compare. */
+const getSampleLimit = (options: ValidateOptions): number =>
+  options.samples ?? getEvaluationLimit(options, options.data);
+
+/** The FP32 model with its family, and the samples on which it is compared. */
+interface ModelWithSamples extends IdentifiedModel {
+  source: SampleSource;
+}
+
 /** Compares one quantized model with FP32 on opened samples, and writes the report if `options` asks for one. */
 async function compareModels(
   identified: IdentifiedModel,
@@ -91,17 +103,21 @@ async function compareModels(
   // `preparation` says how the sample files became tensors. Nothing is calibrated here, but `--data` satisfies the
   // flags that need calibration data.
   warnAboutIneffectiveFlags(options, { preparation: openedData.preparation, protocol, hasCalibrationData: true }, job);
-  const samples = openedData.all.subsample(options.samples ?? DEFAULTS.evalSamples);
+  const samples = openedData.all.subsample(getSampleLimit(options));
   const data = toModelInputs(identified, samples, openedData);
   const classNames = loadClassNames(fp32.main, options.classes, job);
-  // A protocol with its own metric (`createMetricSink`), such as text generation, predicts no classes, so labels are ignored.
-  const fileLabels =
-    options.labels && !protocol.createMetricSink ? loadLabelFile(data, options.labels, classNames, job) : undefined;
+  const accuracyMetric = await createAccuracyMetric({
+    model: fp32,
+    protocol,
+    options,
+    samples: { source: required(options.data, 'data'), data: openedData },
+    job,
+  });
   const timingSample = await protocol.selectTimingSample(samples);
 
   // There is only one comparison, so FP32's outputs are not cached.
-  const maxCachedElements = 0;
-  const baseline = createBaseline(identified, protocol, options.task, job, maxCachedElements);
+  const baselineOptions = { maxCachedElements: 0, matchImage: accuracyMetric?.matchImage };
+  const baseline = createBaseline(identified, protocol, options.task, job, baselineOptions);
   const { metrics, ranOn } = await compareOnProvider(options.provider, baseline, getGraphs(quantized), data);
   const firstGraph = fp32.parts[0].graph;
   // Inputs that never vary can make the comparison unreliable. That is checked only if the sample holds all of the graph's inputs.
@@ -109,8 +125,13 @@ async function compareModels(
     ? await warnOfConstantInputs(firstGraph, data, job)
     : undefined;
   const fidelity = { ...summarizeFidelity(metrics, unreliableReason, job), ...(ranOn && { ranOn }) };
-  const labels = fileLabels ?? inferFolderLabels(openedData, options, metrics, classNames, job);
-  const checks = runAccuracyChecks(fidelity, options);
+  const accuracyMeasurement = await accuracyMetric?.measure({
+    graphs: getGraphs(quantized),
+    provider: options.provider,
+    compare: async () => metrics,
+  });
+  const accuracy = accuracyMeasurement?.accuracy ?? null;
+  const checks = runAccuracyChecks({ fidelity, accuracy }, options);
   const mismatches = findConfigMismatches(fp32, quantized);
   for (const mismatch of mismatches) job.warn(`${mismatch}. A client would read it, so copy it from ${fp32.name}.`);
   const result: ValidateResult = {
@@ -119,9 +140,7 @@ async function compareModels(
     report: options.report ?? null,
     ...openedData.preparation,
     fidelity,
-    accuracy: labels.length
-      ? computeTop1Accuracy(metrics, labels, options.labels ?? String(dataSourcePaths(options.data)), job)
-      : null,
+    accuracy,
     worst: findWorstSamples(metrics),
     checks,
     ...(quantized.folder && { mismatches }),
@@ -143,7 +162,14 @@ async function compareModels(
   if (continuations) {
     page = renderGenerationPage(result, result.fp32, result.int8, phases, continuations);
   } else {
-    const comparison = { protocol, data, source: openedData, metrics, classes: classNames };
+    const comparison = {
+      protocol,
+      data,
+      source: openedData,
+      metrics,
+      classes: classNames,
+      trueLabels: accuracyMeasurement?.trueLabels,
+    };
     const details = await collectReportDetails(graphsByModel, comparison);
     const { floatLayers } = await auditLayers(quantized.main.graph);
     page = renderValidatePage(result, details, phases[0].latencies, floatLayers);
@@ -174,15 +200,10 @@ function listQuantizedVariants(fp32: Model, folder: Model): (() => Model)[] {
  * Handles a model that is compared with itself. With a threshold that is an error, since it would always pass.
  * Otherwise it is only a warning, since it is a way to measure one model's accuracy on labels.
  */
-function checkDistinct(
-  fp32: Model,
-  quantized: Model,
-  { minCosine, minSqnr, minAgreement }: ValidateOptions,
-  job: Job,
-): void {
+function checkDistinct(fp32: Model, quantized: Model, options: ValidateOptions, job: Job): void {
   if (!isSameModel(fp32, quantized)) return;
   const problem = `${fp32.name} and ${quantized.name} are the same model`;
-  if ((minCosine ?? minSqnr ?? minAgreement) !== undefined)
+  if (options.minCosine !== undefined || hasAccuracyTarget(options))
     throw new KenosisError(
       'invalid-model',
       `${problem}, which meets any minimum. Pass the FP32 model first, and then the quantized one.`,
@@ -198,7 +219,7 @@ function compareWorstFirst(a: ValidateResult, b: ValidateResult): number {
 
 /** Opens the samples, and compares one quantized model with FP32. `report` replaces the option of that name. */
 function validateModel(
-  identified: IdentifiedModel,
+  identified: ModelWithSamples,
   quantized: Model,
   options: ValidateOptions,
   report: string | undefined,
@@ -211,9 +232,9 @@ function validateModel(
   // Qualcomm's NPU (`qnn`) sums integer products exactly, whereas x64 kernels may saturate in int16.
   // A model that was written for it is therefore run with exact sums here too.
   for (const { graph } of quantized.parts) graph.hasExactAccumulation = record?.target === 'qnn';
-  const openOptions = { options, limit: options.samples ?? DEFAULTS.evalSamples, job, record };
+  const openOptions = { options, limit: getSampleLimit(options), job, record };
   return withScratch(async (scratch) => {
-    const openedData = await family.openSamples(options.data, fp32, openOptions, scratch);
+    const openedData = await family.openSamples(identified.source, fp32, openOptions, scratch);
     return reportFailureAsModelError(`${fp32.name} or ${quantized.main.name}`, () =>
       compareModels(identified, quantized, openedData, { ...options, report }, job),
     );
@@ -222,7 +243,7 @@ function validateModel(
 
 /** Validates each quantized variant in a folder. The result and the report describe the worst, and `variants` lists them all. */
 async function validateFolder(
-  identified: IdentifiedModel,
+  identified: ModelWithSamples,
   folder: Model,
   options: ValidateOptions,
   job: Job,
@@ -242,6 +263,7 @@ async function validateFolder(
     graphs,
     bytes: result.int8.bytes,
     fidelity: result.fidelity,
+    accuracy: result.accuracy,
     checks: result.checks,
     passed: result.passed,
   }));
@@ -254,9 +276,10 @@ async function validateFolder(
 
 /**
  * Compares a quantized model with its FP32 source on real samples: cosine similarity, SQNR, the agreement of their
- * predictions, and top-1 accuracy where there are labels. The quantized model may come from any tool.
+ * predictions, and accuracy: top-1 or mAP where there are labels, or the caller's own `metric`. The quantized model may
+ * come from any tool.
  *
- * @param fp32Source The FP32 model: the path of a file or a folder, a `file:` URL, or its bytes.
+ * @param fp32Source The FP32 model: the path of a file or a folder, a `file:` URL, an `hf:` name, or its bytes.
  * @param int8Source The quantized model, in any precision. In a folder, every quantized variant is compared.
  * @param userOptions The flags of `kenosis validate`, in camel case. `data` is required.
  * @returns The measurements. A missed threshold does not throw: it makes `passed` false.
@@ -273,14 +296,28 @@ export async function validate(
   int8Source: ModelSource,
   userOptions: ValidateOptions,
 ): Promise<ValidateResult> {
-  const job = startJob('validate', userOptions, 'data');
-  const options = normalizeMinAgreement(userOptions, job);
+  const configuredOptions = await applyConfig('validate', userOptions);
+  const job = startJob('validate', configuredOptions, 'data');
+  const options = normalizeMinAgreement(configuredOptions, job);
+  const data = required(options.data, 'data');
   await checkProvider(options.provider);
-  const [fp32, quantized] = orderModels(readFileOrFolder(fp32Source), readFileOrFolder(int8Source), job);
+  const [fp32, quantized] = orderModels(
+    readFileOrFolder(await downloadIfOnHub(fp32Source, job)),
+    readFileOrFolder(await downloadIfOnHub(int8Source, job)),
+    job,
+  );
   checkWritable([options.report], listProtectedPaths([fp32, quantized], options));
   checkInputNames(getGraphs(fp32), options);
-  const identified = await identifyModel(fp32, options.data, options, job);
-  if (quantized.folder) return validateFolder(identified, quantized, options, job);
-  checkDistinct(fp32, quantized, options, job);
-  return validateModel(identified, quantized, options, options.report, job);
+  return withScratch(async (scratch) => {
+    const source = await resolveDataSource(data, {
+      split: 'val',
+      limit: getSampleLimit(options),
+      scratch,
+      job,
+    });
+    const reference = { ...(await identifyModel(fp32, source, options, job)), source };
+    if (quantized.folder) return validateFolder(reference, quantized, options, job);
+    checkDistinct(fp32, quantized, options, job);
+    return validateModel(reference, quantized, options, options.report, job);
+  });
 }

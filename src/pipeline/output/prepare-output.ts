@@ -9,7 +9,8 @@
 
 import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { toFlagName } from '../../common/api/check-options.js';
+import type { Target } from '../../backends/targets/targets.js';
+import { toFlagName } from '../../common/api/choices.js';
 import type { QuantizeOptions } from '../../common/api/options.js';
 import type { QuantizeResult } from '../../common/api/results.js';
 import { KenosisError, required } from '../../common/errors.js';
@@ -23,7 +24,7 @@ import { classifyFolderContents } from '../../models/folder-contents.js';
 import { getGraphs, type Model } from '../../models/read-folder.js';
 import type { OutputSettings } from '../../quantization/prepare/run-context.js';
 import { assertAbsentOrWrittenByKenosis, listProtectedPaths } from './protect.js';
-import { getTransformersJsDataPath, updateTransformersJsConfig } from './transformers-js-config.js';
+import { embedChatTemplate, getTransformersJsDataPath, updateTransformersJsConfig } from './transformers-js-config.js';
 import {
   checkWritable,
   encodeAsFilesOrBytes,
@@ -78,23 +79,22 @@ function copyPiperConfig({ path }: ModelFile, output: string | undefined): Outpu
   return [{ path: piperConfigPath(output), chunks: readFileChunks(configPath) }];
 }
 
-/**
- * Returns a copy of one file of the source folder. In config.json, the loading settings of transformers.js are updated.
- *
- * @param graphsWithDataFile The written graphs that have a data file. If undefined, config.json is copied unchanged.
- * @param isSingleVariant Whether the folder holds one model under the unsuffixed file names, and not several variants.
- */
-function copyFolderFile(
-  folder: string,
-  path: string,
-  graphsWithDataFile: readonly string[] | undefined,
-  isSingleVariant: boolean,
-): OutputFile {
-  const updatedConfig =
-    path === 'config.json' && graphsWithDataFile
-      ? updateTransformersJsConfig(join(folder, path), graphsWithDataFile, isSingleVariant)
-      : undefined;
-  return { path, chunks: updatedConfig ? [updatedConfig] : readFileChunks(join(folder, path)) };
+/** What a folder in the layout of transformers.js holds. */
+interface TransformersJsLayout {
+  /** The written graphs that have a data file. */
+  graphsWithDataFile: readonly string[];
+  /** The dtypes that a client may ask for. */
+  dtypes: readonly string[];
+}
+
+/** Returns a copy of one file of the source folder. If the folder has the layout of transformers.js, its configs are updated. */
+function copyFolderFile(folder: string, path: string, layout: TransformersJsLayout | undefined): OutputFile {
+  const sourcePath = join(folder, path);
+  let updated: Uint8Array | undefined;
+  if (layout && path === 'config.json')
+    updated = updateTransformersJsConfig(sourcePath, layout.graphsWithDataFile, layout.dtypes);
+  if (layout && path === 'tokenizer_config.json') updated = embedChatTemplate(sourcePath);
+  return { path, chunks: updated ? [updated] : readFileChunks(sourcePath) };
 }
 
 /** Throws if a quantized graph's data file would have the same path as the copied data file of an unquantized graph. */
@@ -122,11 +122,16 @@ function prepareFileOutput(source: Model, graph: Graph, { output, externalData }
 
 /**
  * Lays out a quantized model as a file or as a folder, like its source. A folder keeps its file names, configs and
- * tokenizer.
+ * tokenizer. For a target that runs in a browser, a Hugging Face folder's graphs move into `onnx/`.
  *
  * @param graphs The quantized graph for each part of `source`.
  */
-export function prepareOutput(source: Model, graphs: readonly Graph[], options: OutputSettings): PendingOutput {
+export function prepareOutput(
+  source: Model,
+  graphs: readonly Graph[],
+  options: OutputSettings,
+  target: Target,
+): PendingOutput {
   const { folder } = source;
   const { output, externalData } = options;
   if (!folder || !output) return prepareFileOutput(source, graphs[0], options);
@@ -134,22 +139,22 @@ export function prepareOutput(source: Model, graphs: readonly Graph[], options: 
   // This sorts the folder's files into the graphs that were quantized, the files to copy, and those to leave out.
   // `unquantized` lists the graphs that are copied unchanged.
   const contents = classifyFolderContents(folder, source);
-  const encodedGraphs = contents.graphs.map((path, index) =>
+  // transformers.js only loads graphs from the onnx/ subfolder, so other layouts keep their configs as they are.
+  const movesGraphs = target.runsInBrowser && contents.copied.includes('config.json');
+  const graphPaths = contents.graphs.map((path) => (movesGraphs ? getVariantPath(path, '') : path));
+  const encodedGraphs = graphPaths.map((path, index) =>
     encodeModelFiles(graphs[index], path, externalData, getTransformersJsDataPath(path)),
   );
-  // transformers.js only loads graphs from the onnx/ subfolder, so other layouts keep their config as it is.
-  const isTransformersJsLayout = dirname(contents.graphs[0]) === 'onnx';
-  const graphsWithDataFile = isTransformersJsLayout
-    ? contents.graphs.filter((_, index) => encodedGraphs[index].files.length > 1)
-    : undefined;
-  const copies = contents.copied.map((path) => copyFolderFile(folder, path, graphsWithDataFile, true));
+  const graphsWithDataFile = graphPaths.filter((_, index) => encodedGraphs[index].files.length > 1);
+  const layout = dirname(graphPaths[0]) === 'onnx' ? { graphsWithDataFile, dtypes: ['fp32'] } : undefined;
+  const copies = contents.copied.map((path) => copyFolderFile(folder, path, layout));
   const files = [...encodedGraphs.flatMap((encoded) => encoded.files), ...copies];
   assertDistinctPaths(files, source);
   return {
     resultFields: {
       source: { path: source.name, bytes: source.bytes },
       output: { path: output, bytes: sum(encodedGraphs.map(({ bytes }) => bytes)) },
-      folder: { graphs: contents.graphs, unquantized: contents.unquantized, leftOut: contents.leftOut },
+      folder: { graphs: graphPaths, unquantized: contents.unquantized, leftOut: contents.leftOut },
     },
     async write(otherFiles, job) {
       await writeFolder(output, files, job);
@@ -171,7 +176,7 @@ function getVariantPath(sourcePath: string, suffix: string): string {
  */
 export function prepareHubOutput(
   source: Model,
-  variants: readonly { suffix: string; graphs: Graph[] }[],
+  variants: readonly { dtype: string; suffix: string; graphs: Graph[] }[],
   variantsTable: string,
   options: OutputSettings,
 ): PendingOutput {
@@ -188,7 +193,9 @@ export function prepareHubOutput(
   const graphsWithDataFile = encodedGraphs.filter(({ files }) => files.length > 1).map(({ path }) => path);
   const copies = copied
     .filter((path) => path !== VARIANTS_TABLE_FILE)
-    .map((path) => copyFolderFile(folder, path, graphsWithDataFile, false));
+    .map((path) =>
+      copyFolderFile(folder, path, { graphsWithDataFile, dtypes: ['fp32', ...variants.map(({ dtype }) => dtype)] }),
+    );
   const tableFile = { path: VARIANTS_TABLE_FILE, chunks: [Buffer.from(`${variantsTable}\n`)] };
   const files = [...encodedGraphs.flatMap((encoded) => encoded.files), ...copies, tableFile];
   assertDistinctPaths(files, source);

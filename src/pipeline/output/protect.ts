@@ -8,8 +8,8 @@ import { dirname, join } from 'node:path';
 import type { QuantizeOptions, ValidateOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
 import { isSameFile, isWithin } from '../../common/paths.js';
+import { listSourcePaths } from '../../data/data-source.js';
 import { fileKindFromName } from '../../data/files/file-kinds.js';
-import { listSourcePaths } from '../../data/open.js';
 import { listScopes } from '../../ir/onnx/bodies.js';
 import { readModel } from '../../ir/onnx/read.js';
 import { hasKenosisMetadata } from '../../ir/onnx/record.js';
@@ -28,17 +28,17 @@ export interface ProtectedPaths {
 type InputOptions = Partial<
   Pick<
     QuantizeOptions & ValidateOptions,
-    'calib' | 'eval' | 'data' | 'tokenizer' | 'classes' | 'labels' | 'device' | 'plan'
+    'calib' | 'eval' | 'data' | 'tokenizer' | 'classes' | 'labels' | 'device' | 'plan' | 'config'
   >
 >;
 
 /** Lists the paths of these models, and those that the options name. */
 export function listProtectedPaths(models: readonly Model[], options: InputOptions): ProtectedPaths {
-  const { calib, data, tokenizer, classes, labels, device, plan } = options;
-  const planPath = typeof plan === 'string' ? plan : undefined;
+  const { calib, data, tokenizer, classes, labels, device, plan, config } = options;
+  const filePaths = [tokenizer, classes, labels, device, plan, config].filter((path) => typeof path === 'string');
   return {
     modelPaths: models.flatMap(({ parts }) => parts.flatMap(({ paths }) => paths)),
-    dataPaths: listSourcePaths([calib, options.eval, data, tokenizer, classes, labels, device, planPath]),
+    dataPaths: listSourcePaths([calib, options.eval, data, ...filePaths]),
   };
 }
 

@@ -1,10 +1,12 @@
-/** Checks a comparison with FP32 against the user's thresholds: `--min-cosine`, `--min-sqnr` and `--min-agreement`. */
+/** Checks a comparison with FP32 against the user's thresholds: `--min-cosine`, `--min-sqnr`, `--min-agreement` and `--max-accuracy-drop`. */
 
+import type { AccuracyTarget } from '../../backends/targets/settings.js';
 import type { Fidelity } from '../../common/api/measures.js';
 import type { ValidateOptions } from '../../common/api/options.js';
-import type { ThresholdCheck } from '../../common/api/results.js';
-import { KenosisError } from '../../common/errors.js';
-import { getAgreementOrThrow } from '../../evaluation/fidelity/accuracy.js';
+import type { ThresholdCheck, ValidateResult } from '../../common/api/results.js';
+import { KenosisError, required } from '../../common/errors.js';
+import { checkAccuracyDrop } from '../../evaluation/accuracy/accuracy.js';
+import { getAgreementOrThrow } from '../../evaluation/fidelity/agreement-summary.js';
 import { findSqnrShortfall } from '../../evaluation/fidelity/required-sqnr.js';
 import { selectMeasuredOutputs } from '../../evaluation/fidelity/worst-output.js';
 import { describeSqnrShortfall, describeWeakEvidence } from '../../report/agreement.js';
@@ -36,8 +38,8 @@ function checkWorstOutput(measure: 'cosine' | 'sqnr', values: number[], minimum:
  * @throws KenosisError `invalid-data` if a threshold is set and no output could be measured.
  */
 export function runAccuracyChecks(
-  fidelity: Fidelity,
-  { minCosine, minSqnr, minAgreement }: Pick<ValidateOptions, 'minCosine' | 'minSqnr' | 'minAgreement'>,
+  { fidelity, accuracy }: Pick<ValidateResult, 'fidelity' | 'accuracy'>,
+  { minCosine, minSqnr, minAgreement, maxAccuracyDrop }: AccuracyTarget & Pick<ValidateOptions, 'minCosine'>,
 ): ThresholdCheck[] {
   const outputs = selectMeasuredOutputs(fidelity.outputs);
   if (!outputs.length && (minCosine ?? minSqnr ?? minAgreement) !== undefined) {
@@ -49,6 +51,8 @@ export function runAccuracyChecks(
     );
   }
   const checks: ThresholdCheck[] = [];
+  if (maxAccuracyDrop !== undefined)
+    checks.push(checkAccuracyDrop(required(accuracy ?? undefined, 'accuracy'), maxAccuracyDrop));
   if (minCosine !== undefined) {
     const cosines = outputs.map(({ cosine }) => cosine);
     checks.push(checkWorstOutput('cosine', cosines, minCosine));

@@ -10,6 +10,8 @@ import { findUint8Input } from '../finalize.js';
 import { type PendingOutput, prepareOutput } from '../output/prepare-output.js';
 import type { EvaluatedModel } from '../search/search.js';
 import type { QuantizedModel } from '../search/trial.js';
+import { summarizeBrowserUse } from './browser-advice.js';
+import { assertTargetRules } from './check-target-rules.js';
 import type { FidelityEvaluation, ModelEvaluation } from './evaluate.js';
 import { summarizeSpeedHints } from './speed-hints.js';
 import { summarizeWeightStorage } from './stored-weights.js';
@@ -19,26 +21,29 @@ import { assertAccuracyTargetMet, checkKernels } from './verify.js';
 /**
  * Encodes a model, checks it against the accuracy target, and summarizes its fidelity.
  *
- * @returns The result's `fidelity` and `output` fields, and the files to write.
- * @throws KenosisError `budget-not-met` if the finished model misses the accuracy target.
+ * @returns The result's `fidelity`, `accuracy` and `output` fields, and the files to write.
+ * @throws KenosisError `budget-not-met` if the finished model misses the accuracy target, and `unsupported-model` if it
+ *   breaks a rule of the target's runtime.
  */
 export function verifyAndPrepareOutput(
   quantized: QuantizedModel,
-  { metrics, ranOn }: FidelityEvaluation,
+  { metrics, ranOn, accuracyMeasurement }: FidelityEvaluation,
   run: RunContext,
-): Pick<QuantizeResult, 'fidelity' | 'output'> & { pendingOutput: PendingOutput } {
+): Pick<QuantizeResult, 'fidelity' | 'accuracy' | 'output'> & { pendingOutput: PendingOutput } {
   const { model, sources, settings, job } = run;
   const computesInFp16 = settings.target.floatType === 'float16';
   if (computesInFp16 && sources.isSynthetic)
     job.warn(
       'With no samples the ranges are a guess, so more stays in float32, and a real input may still overflow. Pass --calib.',
     );
-  const pendingOutput = prepareOutput(model, quantized.graphs, run.output);
+  assertTargetRules(quantized.graphs, settings);
+  const pendingOutput = prepareOutput(model, quantized.graphs, run.output, settings.target);
   const { output } = pendingOutput.resultFields;
+  const accuracy = accuracyMeasurement?.accuracy ?? null;
   // The layers' precisions were chosen to meet the accuracy target. Shrinking the model to a size limit and converting
   // it to FP16 happen later and lose accuracy, so after either the target is checked again.
   if (settings.accuracyTarget && (settings.maxBytes !== undefined || computesInFp16))
-    assertAccuracyTargetMet(metrics, output.bytes, run);
+    assertAccuracyTargetMet({ fidelity: metrics.summary(), accuracy }, output.bytes, run);
   const fidelity = {
     // `on` says where the evaluation samples came from, and `ranOn` on which execution provider they ran.
     on: quantized.samples.evaluation.on,
@@ -48,7 +53,7 @@ export function verifyAndPrepareOutput(
     ...summarizeFidelity(metrics, quantized.unreliableReason, job),
     ...(ranOn && { ranOn }),
   };
-  return { pendingOutput, fidelity, output };
+  return { pendingOutput, fidelity, accuracy, output };
 }
 
 /**
@@ -60,7 +65,7 @@ export async function buildQuantizeResult({
   evaluation,
   run,
 }: EvaluatedModel<ModelEvaluation>): Promise<{ result: QuantizeResult; pendingOutput: PendingOutput }> {
-  const { pendingOutput, fidelity } = verifyAndPrepareOutput(quantized, evaluation, run);
+  const { pendingOutput, fidelity, accuracy } = verifyAndPrepareOutput(quantized, evaluation, run);
   await checkKernels(quantized, evaluation.optimizedNodesByPart);
   const uint8InputName = findUint8Input(run);
   const result: QuantizeResult = {
@@ -69,9 +74,10 @@ export async function buildQuantizeResult({
     ...(uint8InputName && { byteInput: uint8InputName }),
     ...summarizeWeightStorage(quantized.graphs, run.model.main.graph, run.settings),
     fidelity,
+    accuracy,
     ...(await summarizeSpeed(quantized, evaluation, run)),
     ...summarizeSpeedHints(quantized, run),
     ...summarizeRun(quantized, run),
   };
-  return { result, pendingOutput };
+  return { result: { ...result, ...summarizeBrowserUse(result, run) }, pendingOutput };
 }

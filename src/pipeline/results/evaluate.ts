@@ -4,24 +4,33 @@
  * model, such as a prefill or a decode step. The model's *protocol* defines its phases, and the *baseline* is the FP32 model.
  */
 
-import { closeAll, type OpenSession, openSession } from '../../backends/runtime/session.js';
+import { findWebRuntime } from '../../backends/runtime/load.js';
+import {
+  closeAll,
+  ignoreRuntimeFailure,
+  type OpenSession,
+  openSession,
+  withSessions,
+} from '../../backends/runtime/session.js';
 import type { Fidelity } from '../../common/api/measures.js';
 import type { Job } from '../../common/job.js';
 import { sum } from '../../common/math.js';
 import type { Dataset, Sample } from '../../data/dataset.js';
-import { type LoadedPart, shouldReleaseMemory } from '../../evaluation/fidelity/baseline.js';
+import type { AccuracyMeasurement } from '../../evaluation/accuracy/accuracy.js';
+import { type LoadedPart, shouldReleaseMemory, toLoadedParts } from '../../evaluation/fidelity/baseline.js';
 import { needsMorePredictions } from '../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import { listAllNodes, readOptimizedNodes } from '../../evaluation/kernels/kernels.js';
 import { ROUGH_TIMING } from '../../evaluation/speed/latency.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
+import { countWeightBytes } from '../../ir/onnx/write.js';
 import type { InferencePhase, Protocol } from '../../models/protocols/protocol.js';
 import { type TimedPhase, timePhases } from '../../models/protocols/timing.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { FINAL_EVALUATION_SAMPLES_BY_EFFORT, getEvaluationData } from '../../quantization/prepare/samples.js';
 import type { QuantizedModel } from '../search/trial.js';
-import { compareFp16Model } from './compare-on-provider.js';
+import { compareFp16Model, compareOnProvider } from './compare-on-provider.js';
 
 /** The comparison of a quantized model's outputs with FP32's. */
 export interface FidelityEvaluation {
@@ -30,6 +39,8 @@ export interface FidelityEvaluation {
   data: Dataset;
   /** How the model was run, unless it ran unchanged on the CPU. */
   ranOn?: Fidelity['ranOn'];
+  /** Absent without labels or the user's own metric. */
+  accuracyMeasurement?: AccuracyMeasurement;
 }
 
 /** The kernels and the latency of a quantized model on ONNX Runtime's CPU provider. */
@@ -40,6 +51,8 @@ interface RuntimeEvaluation {
   timedSample: Sample;
   /** Each phase, with its latency in FP32 and then in the quantized model. */
   phases: TimedPhase[];
+  /** The provider on which the latencies were measured, unless that is the CPU. */
+  timedOn?: 'wasm';
 }
 
 /** The complete evaluation of a quantized model. */
@@ -50,6 +63,9 @@ export type ModelEvaluation = FidelityEvaluation & RuntimeEvaluation;
  * as long as loading them did. Beyond that, it is faster to load the models again with all cores. Empirical.
  */
 const MAX_COMPARISON_TO_LOAD_TIME_RATIO = 3;
+
+/** WebAssembly has 4 GiB of memory, and loading a model takes a few times its size. */
+const MAX_WEBASSEMBLY_WEIGHT_BYTES = 2 ** 30;
 
 /** Measures the latency of each phase of each model, on one sample. */
 export async function timeModelsOnSample(
@@ -137,7 +153,7 @@ async function evaluateOnRuntime(
  *
  * @param initialMetrics The comparison on the initial samples, if the caller has already made it.
  */
-export async function evaluateFidelity(
+async function compareWithFp32(
   quantized: QuantizedModel,
   run: RunContext,
   initialMetrics?: MetricAccumulator,
@@ -158,8 +174,58 @@ export async function evaluateFidelity(
   return needsFullData ? { data: fullData, metrics: await compare(fullData) } : { data: initialData, metrics };
 }
 
+/** Measures a finished model's accuracy. A comparison that covered the whole evaluation set is reused. */
+export async function measureAccuracy(
+  { graphs, samples }: QuantizedModel,
+  run: RunContext,
+  earlier?: FidelityEvaluation,
+): Promise<AccuracyMeasurement | undefined> {
+  const data = getEvaluationData(samples, run);
+  const compare = async (): Promise<MetricAccumulator> =>
+    earlier?.data.size === data.size
+      ? earlier.metrics
+      : (await compareOnProvider('cpu', run.baseline, graphs, data)).metrics;
+  return run.accuracyMetric?.measure({ graphs, compare });
+}
+
+/**
+ * Measures a finished model's closeness to FP32 and its accuracy, without timing it.
+ *
+ * @param initialMetrics The comparison on the initial samples, if the caller has already made it.
+ */
+export async function evaluateFidelity(
+  quantized: QuantizedModel,
+  run: RunContext,
+  initialMetrics?: MetricAccumulator,
+): Promise<FidelityEvaluation> {
+  const comparison = await compareWithFp32(quantized, run, initialMetrics);
+  return { ...comparison, accuracyMeasurement: await measureAccuracy(quantized, run, comparison) };
+}
+
+/** Times a model for WebAssembly there. Returns undefined if onnxruntime-web is not installed, or cannot hold both models. */
+async function timeInWebAssembly(
+  { graphs }: QuantizedModel,
+  sample: Sample,
+  run: RunContext,
+): Promise<TimedPhase[] | undefined> {
+  const { protocol, baseline, job } = run;
+  if (!(await findWebRuntime())) return undefined;
+  const models = [baseline.graphs, graphs];
+  if (sum(models.flat().map(countWeightBytes)) > MAX_WEBASSEMBLY_WEIGHT_BYTES) return undefined;
+  await job.reportProgress('Loading');
+  const timing = withSessions(models.flat(), { provider: 'wasm', threads: 1 }, (sessions) => {
+    const loaded = models.map((model, index) => toLoadedParts(model, sessions.slice(index * graphs.length)));
+    return timeModelsOnSample(protocol, loaded, sample, job);
+  });
+  return ignoreRuntimeFailure(timing);
+}
+
 /** Measures a finished model's latency, kernels and fidelity. */
 export async function evaluateModel(quantized: QuantizedModel, run: RunContext): Promise<ModelEvaluation> {
   const runtimeEvaluation = await evaluateOnRuntime(quantized, run);
-  return { ...runtimeEvaluation, ...(await evaluateFidelity(quantized, run, runtimeEvaluation.metrics)) };
+  const fidelity = await evaluateFidelity(quantized, run, runtimeEvaluation.metrics);
+  const isForWebAssembly =
+    run.settings.target.runsInBrowser && run.settings.target.qdqCoverage !== 'none' && !computesInFp16(run);
+  const phases = isForWebAssembly ? await timeInWebAssembly(quantized, runtimeEvaluation.timedSample, run) : undefined;
+  return { ...runtimeEvaluation, ...fidelity, ...(phases && { phases, timedOn: 'wasm' }) };
 }

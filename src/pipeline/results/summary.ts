@@ -14,6 +14,7 @@ import { countKernelsInNodes } from '../../evaluation/kernels/kernels.js';
 import { computeRealTimeFactors, MIN_SPEEDUP_WITHOUT_SLOWDOWN } from '../../evaluation/speed/latency.js';
 import { describeLargestCost, profileKernels } from '../../evaluation/speed/profile.js';
 import { createHeadEvaluator } from '../../evaluation/tasks/tasks.js';
+import { isQatFile } from '../../ir/detect-qat.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { computeWeightedLatency, type TimedPhase } from '../../models/protocols/timing.js';
 import { predictRelativeTime, reportLayers } from '../../quantization/build/layer-report.js';
@@ -93,6 +94,7 @@ function summarizeAccuracyTarget(reports: readonly LayerReport[], { settings }: 
   return {
     minSqnr: accuracyTarget.minSqnr ?? null,
     minAgreement: accuracyTarget.minAgreement ?? null,
+    maxAccuracyDrop: accuracyTarget.maxAccuracyDrop ?? null,
     layersInFloat: keptInFloat.flatMap(({ layers }) => layers),
     // This is a percentage of the estimated FP32 time.
     workInFloat: (100 * floatLayersTime) / (allLayersTime || 1),
@@ -110,7 +112,10 @@ export function summarizeRun(quantized: QuantizedModel, run: RunContext): RunSum
     report: run.output.report ?? null,
     // These fields say how the samples became tensors: the preprocessing and the tokenizer.
     ...(sources.primaryUserSource ?? sources.calib).preparation,
-    calibration: summarizeCalibration(samples, run),
+    calibration: {
+      ...summarizeCalibration(samples, run),
+      ...(run.parts.some(({ file }) => isQatFile(file)) && { trainedScales: true }),
+    },
     layers: summarizeLayers(graphs, reports, run),
     floatLayers: reports.flatMap(({ floatLayers }) => floatLayers),
     floatRegions: reports.flatMap(({ floatRegions }) => floatRegions),
@@ -163,7 +168,7 @@ export async function summarizeSpeed(
   evaluation: ModelEvaluation,
   run: RunContext,
 ): Promise<Pick<QuantizeResult, 'kernels' | 'speed' | 'realTime' | 'generation'>> {
-  const { phases, timedSample } = evaluation;
+  const { phases, timedSample, timedOn } = evaluation;
   const kernels = countKernelsInNodes(evaluation.optimizedNodesByPart.flat());
   // This is the latency of a whole inference: the sum of the phases' times, each multiplied by its weight.
   const latency = computeWeightedLatency(phases);
@@ -175,7 +180,10 @@ export async function summarizeSpeed(
   const isSlowerWithIntegerKernels =
     latency.speedup < MIN_SPEEDUP_WITHOUT_SLOWDOWN && kernels.integerConvs + kernels.integerMatMuls > 0;
   const explainSlowdown = async (): Promise<string> =>
-    slowestPhase.slowdownReason ?? describeLargestCost(await profileKernels(graphs[0], timedSample.feed, run.job));
+    slowestPhase.slowdownReason ??
+    (timedOn
+      ? "WebAssembly's integer kernels"
+      : describeLargestCost(await profileKernels(graphs[0], timedSample.feed, run.job)));
   // The cost model predicts one call of one graph, so only that case can be compared with the measurement.
   const predictedRelativeTime =
     phases.length === 1 && builds.length === 1 && (await predictRelativeTime(builds[0].prepared, selection[0]));
@@ -187,6 +195,7 @@ export async function summarizeSpeed(
       ...latency,
       noisy: quantizedLatency.noisy,
       slowerBecause: isSlowerWithIntegerKernels ? await explainSlowdown() : null,
+      ...(timedOn && { provider: timedOn }),
       // `promised` is the public name of the predicted speed-up.
       ...(predictedRelativeTime && { promised: 1 / predictedRelativeTime }),
     },

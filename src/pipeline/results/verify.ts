@@ -1,8 +1,8 @@
 /** The last checks on a finished model: that it meets the accuracy target, and that the runtime runs the planned kernels. */
 
+import type { ValidateResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import { formatBytes } from '../../common/format.js';
-import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import type { Node } from '../../ir/graph/node.js';
 import { checkPartKernels } from '../../quantization/build/layer-report.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
@@ -17,13 +17,13 @@ import { runAccuracyChecks } from './accuracy-checks.js';
  * @param bytes The size of the model, for the message.
  */
 export function assertAccuracyTargetMet(
-  metrics: MetricAccumulator,
+  measurements: Pick<ValidateResult, 'fidelity' | 'accuracy'>,
   bytes: number,
   { model, settings: { accuracyTarget = {}, maxBytes } }: RunContext,
 ): void {
-  const failed = runAccuracyChecks(metrics.summary(), accuracyTarget).find(({ passed }) => !passed);
+  const failed = runAccuracyChecks(measurements, accuracyTarget).find(({ passed }) => !passed);
   if (!failed) return;
-  const unit = failed.measure === 'sqnr' ? 'dB' : 'points'; // Percentage points of agreement.
+  const unit = failed.measure === 'sqnr' ? 'dB' : 'points';
   const shortfall = `${Math.max(0, failed.minimum - failed.value).toFixed(1)} ${unit} short`;
   if (maxBytes === undefined)
     throw new KenosisError(

@@ -18,8 +18,9 @@ import { PlanValidation } from '../../quantization/allocation/selection/validate
 import { emitPart } from '../../quantization/build/emit-model.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { toModelInputs } from '../../quantization/prepare/sample-sources.js';
-import { getEvaluationData } from '../../quantization/prepare/samples.js';
+import { getEvaluationData, needsEvaluationSamples } from '../../quantization/prepare/samples.js';
 import { prepareOutput } from '../output/prepare-output.js';
+import { measureAccuracy } from '../results/evaluate.js';
 import type { Goal, Trial } from './trial.js';
 
 /** The most builds that are spent on filling the bytes that a size limit leaves. Shrinking is not limited. */
@@ -65,7 +66,8 @@ function combineCandidates(candidatesByFront: readonly Candidate[][]): Selection
 /** Finds the fastest selection that meets an accuracy target on the evaluation set. */
 function createAccuracyGoal(accuracyTarget: AccuracyTarget, { model, fronts }: Allocation, run: RunContext): Goal {
   const { samples, unreliableReason } = model;
-  if (unreliableReason)
+  const { minSqnr, minAgreement, maxAccuracyDrop } = accuracyTarget;
+  if (unreliableReason && needsEvaluationSamples(run))
     throw new KenosisError(
       'invalid-data',
       `An accuracy target cannot be checked on these samples, since ${unreliableReason}. Give them as .npz files, with values from real use.`,
@@ -73,24 +75,32 @@ function createAccuracyGoal(accuracyTarget: AccuracyTarget, { model, fronts }: A
   // An SQNR target must also hold on the calibration set, which shows rare errors that a few held-out samples miss. That
   // set says nothing if a scheme overfits it.
   const overfits = model.parts.some(({ possibleSchemes }) => possibleSchemes.some((scheme) => scheme.overfits));
-  const datasets = [getEvaluationData(samples, run)];
-  if (accuracyTarget.minSqnr !== undefined && !overfits)
-    datasets.push(toModelInputs(run, samples.calibration, run.sources.calib));
+  const datasets = (minSqnr ?? minAgreement) === undefined ? [] : [getEvaluationData(samples, run)];
+  if (minSqnr !== undefined && !overfits) datasets.push(toModelInputs(run, samples.calibration, run.sources.calib));
 
-  const selections = combineCandidates(fronts.map((front) => front.listCandidates()));
+  // A limit on real accuracy says all that the user cares about, so it may also be met by a plan that is less accurate
+  // than the default. SQNR and agreement are only proxies, and never lower the default's accuracy.
+  const mayBeFaster = !datasets.length && fronts.length === 1 && run.settings.maxBytes === undefined;
+  const fasterSelections = mayBeFaster
+    ? (fronts[0].listFasterCandidates?.() ?? []).map((candidate) => [candidate])
+    : [];
+  const selections = [...fasterSelections, ...combineCandidates(fronts.map((front) => front.listCandidates()))];
   const search = new AccuracyTargetSearch<Trial>({
     name: run.model.name,
     accuracyTarget,
     plans: selections.map((selection) => ({ error: sum(selection.map(({ error }) => error)) })),
+    defaultPlanIndex: fasterSelections.length,
     mostAccuratePlanDescription: fronts[fronts.length - 1].mostAccurateDescription,
     job: run.job,
   });
   return async (trial) => {
-    const graphs = await trial.emitForEvaluation();
-    const metrics: MetricAccumulator[] = [];
+    const graphs = datasets.length ? await trial.emitForEvaluation() : [];
+    const metricsPerSet: MetricAccumulator[] = [];
     for (const data of datasets)
-      metrics.push(await run.baseline.evaluateCandidate(graphs, data, 'Checking the accuracy target'));
-    const outcome = search.record(trial, metrics);
+      metricsPerSet.push(await run.baseline.evaluateCandidate(graphs, data, 'Checking the accuracy target'));
+    // Accuracy is measured on the graphs as they will be written, so that the figure which passed is the one reported.
+    const measurement = maxAccuracyDrop === undefined ? undefined : await measureAccuracy(await trial.finish(), run);
+    const outcome = search.record(trial, { metricsPerSet, accuracy: measurement?.accuracy });
     return 'planIndex' in outcome ? { next: selections[outcome.planIndex] } : outcome;
   };
 }
@@ -111,7 +121,8 @@ function createSizeGoal(maxBytes: number, { fronts }: Allocation, sizes: SizeRec
   let best: { trial: Trial; promotedBytes: number } | undefined;
   let fittingBuildCount = 0;
   return async (trial) => {
-    const { bytes } = prepareOutput(run.model, (await trial.finish()).graphs, run.output).resultFields.output;
+    const { bytes } = prepareOutput(run.model, (await trial.finish()).graphs, run.output, run.settings.target)
+      .resultFields.output;
     run.job.log(`That result has ${bytes} bytes, and may have ${maxBytes}`);
     sizes.smallestBytes = Math.min(sizes.smallestBytes, bytes);
     const candidate = trial.selection[frontIndex];

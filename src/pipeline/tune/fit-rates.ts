@@ -13,6 +13,7 @@ import { quantile, sum } from '../../common/math.js';
 import { timeCalls, timeModels } from '../../evaluation/speed/latency.js';
 import { parseKernelEvents, recordProfile } from '../../evaluation/speed/profile.js';
 import type { Value } from '../../ir/graph/node.js';
+import type { KernelTraits } from './kernel-benchmarks.js';
 import { generateKernelBenchmarks } from './kernel-benchmarks.js';
 import { NetworkBuilder } from './network-builder.js';
 
@@ -85,26 +86,23 @@ export async function measureProfilerCorrection(): Promise<number> {
  *
  * @param profilesByPass For each of at least two passes over all benchmarks, the profiler's JSON
  *   for each benchmark of `generateKernelBenchmarks`.
- * @param floatChannelBlockSize The number of channels in a block of the NCHWc layout that the runtime's float Convs use.
+ * @param traits The traits with which those benchmarks were generated.
  * @param profilerCorrection The result of `measureProfilerCorrection`.
  * @returns The rates, and as `spread` the timing noise: the 75th percentile, over the benchmarks above
  * `MIN_NOISE_CHECK_NS`, of the ratio of second-best time to best time.
  */
 export function fitKernelRates(
   profilesByPass: readonly string[][],
-  floatChannelBlockSize: number,
+  traits: KernelTraits,
   profilerCorrection = 1,
 ): { rates: CostModel['rates']; spread: number } {
-  const measurements = Array.from(
-    generateKernelBenchmarks(floatChannelBlockSize),
-    ({ kernel, work, operators }, index) => {
-      // The machine's speed drifts, so the fastest pass counts.
-      const [nanoseconds, secondBestNanoseconds] = profilesByPass
-        .map((profiles) => sumFastestNodeTimes(profiles[index], operators))
-        .sort((a, b) => a - b);
-      return { kernel, workUnits: listWorkUnits(work), nanoseconds, secondBestNanoseconds };
-    },
-  );
+  const measurements = Array.from(generateKernelBenchmarks(traits), ({ kernel, work, operators }, index) => {
+    // The machine's speed drifts, so the fastest pass counts.
+    const [nanoseconds, secondBestNanoseconds] = profilesByPass
+      .map((profiles) => sumFastestNodeTimes(profiles[index], operators))
+      .sort((a, b) => a - b);
+    return { kernel, workUnits: listWorkUnits(work), nanoseconds, secondBestNanoseconds };
+  });
   // Every entry is overwritten. The built-in cost model only supplies the keys.
   const rates: CostModel['rates'] = { ...VNNI_COSTS.rates };
   const selectMeasurements = (kernel: Kernel): Measurement[] =>

@@ -3,6 +3,7 @@
  * kernels at one size. Together they cover every kernel that the cost model knows.
  */
 
+import type { CostModel } from '../../backends/targets/costs.js';
 import {
   type ConvSizes,
   computeGemmWork,
@@ -11,9 +12,11 @@ import {
   selectFloatConvKernel,
   selectIntegerConvKernel,
 } from '../../backends/targets/costs.js';
+import type { Choice } from '../../common/api/choices.js';
+import { createUniformNoise } from '../../common/math.js';
 import type { Attributes, Value } from '../../ir/graph/node.js';
 import { product, Tensor } from '../../ir/graph/tensor.js';
-import { createUniformNoise, NetworkBuilder } from './network-builder.js';
+import { NetworkBuilder } from './network-builder.js';
 
 /** A small model in which one kernel is timed. */
 export interface KernelBenchmark {
@@ -28,29 +31,37 @@ export interface KernelBenchmark {
   output: Value;
 }
 
+/** What decides the kernels that a runtime picks. */
+export interface KernelTraits extends Pick<CostModel, 'floatBlock' | 'convOutputMultiple'> {
+  activationType: Choice<'activationType'>;
+}
+
 /** The most times that each benchmark runs in a row. `tune` makes several such passes over all benchmarks. */
 export const MAX_RUNS_PER_BENCHMARK = 7;
 
 // The scales and the amplitude are arbitrary, since a kernel's time does not depend on its values.
 const ACTIVATION_SCALE = 0.02;
-const ACTIVATION_ZERO_POINT = 128;
+const UINT8_ZERO_POINT = 128;
 const WEIGHT_SCALE = 1e-3;
 const INT8_WEIGHT_AMPLITUDE = 60;
 const NOISE_SEED = 1;
 
-function addQuantize({ graph }: NetworkBuilder, x: Value): Value {
-  return graph.op('QuantizeLinear', [x, graph.scalar(ACTIVATION_SCALE), graph.scalar(ACTIVATION_ZERO_POINT, 'uint8')]);
-}
-
-function addDequantize({ graph }: NetworkBuilder, x: Value): Value {
-  return graph.op('DequantizeLinear', [
-    x,
+function addQuantParams({ graph, activationType }: NetworkBuilder): Value[] {
+  return [
     graph.scalar(ACTIVATION_SCALE),
-    graph.scalar(ACTIVATION_ZERO_POINT, 'uint8'),
-  ]);
+    graph.scalar(activationType === 'uint8' ? UINT8_ZERO_POINT : 0, activationType),
+  ];
 }
 
-function addQdqPair(net: NetworkBuilder, x: Value): Value {
+function addQuantize(net: NetworkBuilder, x: Value): Value {
+  return net.graph.op('QuantizeLinear', [x, ...addQuantParams(net)]);
+}
+
+function addDequantize(net: NetworkBuilder, x: Value): Value {
+  return net.graph.op('DequantizeLinear', [x, ...addQuantParams(net)]);
+}
+
+export function addQdqPair(net: NetworkBuilder, x: Value): Value {
   return addDequantize(net, addQuantize(net, x));
 }
 
@@ -60,7 +71,7 @@ function addRandomInt8Constant({ graph }: NetworkBuilder, dims: number[]): Value
 }
 
 /** Adds random per-channel int8 weights behind a DequantizeLinear, and returns its output. */
-export function addInt8Weights(net: NetworkBuilder, dims: number[]): Value {
+function addInt8Weights(net: NetworkBuilder, dims: number[]): Value {
   const { graph } = net;
   const scales = graph.constant(Tensor.from('float32', new Float32Array(dims[0]).fill(WEIGHT_SCALE)));
   const zeroPoints = graph.constant(Tensor.from('int8', new Int8Array(dims[0])));
@@ -68,7 +79,7 @@ export function addInt8Weights(net: NetworkBuilder, dims: number[]): Value {
 }
 
 /** Adds a Conv with int8 weights and a Q/DQ pair on its output. `kernelPositions` is its square kernel's height × width. */
-function addQuantizedConv(
+export function addQuantizedConv(
   net: NetworkBuilder,
   x: Value,
   { inputChannels, outputChannels, groups, kernelPositions }: Omit<ConvSizes, 'outputPixels' | 'is2d'>,
@@ -126,7 +137,7 @@ const MAX_CONV_MULTIPLY_ACCUMULATES = 2.5e8;
 const MAX_CONV_OUTPUT_VALUES = 2 ** 21;
 
 /** Yields an int8 and an FP32 benchmark for each Conv shape. */
-function* generateConvBenchmarks(nchwcBlockSize: number): Generator<KernelBenchmark> {
+function* generateConvBenchmarks(traits: KernelTraits): Generator<KernelBenchmark> {
   for (const { inputChannels, outputChannels, groups = 1 } of CONV_CHANNELS) {
     for (const { side, kernelSizes } of CONV_FEATURE_MAPS) {
       for (const kernelSize of kernelSizes) {
@@ -150,12 +161,12 @@ function* generateConvBenchmarks(nchwcBlockSize: number): Generator<KernelBenchm
           paddedColumnFraction,
         };
 
-        const [int8Kernel, int8Work] = selectIntegerConvKernel(sizes);
-        const int8Net = new NetworkBuilder([1, inputChannels, side, side]);
+        const [int8Kernel, int8Work] = selectIntegerConvKernel(sizes, traits);
+        const int8Net = new NetworkBuilder([1, inputChannels, side, side], traits.activationType);
         const int8Output = addQuantizedConv(int8Net, addQdqPair(int8Net, int8Net.input), sizes);
         yield { kernel: int8Kernel, work: int8Work, operators: /^QLinearConv$/, net: int8Net, output: int8Output };
 
-        const [floatKernel, floatWork] = selectFloatConvKernel(sizes, nchwcBlockSize);
+        const [floatKernel, floatWork] = selectFloatConvKernel(sizes, traits.floatBlock);
         const floatNet = new NetworkBuilder([1, inputChannels, side, side]);
         const shape = { inputChannels, outputChannels, groups, kernelSize };
         const floatOutput = floatNet.convRelu(floatNet.input, shape);
@@ -238,11 +249,11 @@ const LINEAR_SHAPES: LinearShape[] = [
   { inputFeatures: 384, outputFeatures: 1536 },
 ];
 
-function* generateLinearBenchmarks(): Generator<KernelBenchmark> {
+function* generateLinearBenchmarks({ activationType }: KernelTraits): Generator<KernelBenchmark> {
   for (const rowCount of LINEAR_ROW_COUNTS) {
     for (const shape of LINEAR_SHAPES) {
       for (const { kernel, operators, build } of LINEAR_TEMPLATES) {
-        const net = new NetworkBuilder([rowCount, shape.inputFeatures]);
+        const net = new NetworkBuilder([rowCount, shape.inputFeatures], activationType);
         const work = computeGemmWork(rowCount, shape.inputFeatures, shape.outputFeatures);
         yield { kernel, work, operators, net, output: build(net, shape) };
       }
@@ -291,7 +302,7 @@ function afterFloatConv(build: OpBuilder): OpBuilder {
   return (net, x, channels) => build(net, net.conv(x, { inputChannels: channels, outputChannels: channels }), channels);
 }
 
-/** Applies the nodes directly to the uint8 values between a Q and a DQ. */
+/** Applies the nodes directly to the quantized values between a Q and a DQ. */
 function onQuantizedValues(build: OpBuilder): OpBuilder {
   return (net, x, channels) => addDequantize(net, build(net, addQuantize(net, x), channels));
 }
@@ -311,7 +322,7 @@ const NON_MATMUL_TEMPLATES: BenchmarkTemplate<OpBuilder>[] = [
   {
     kernel: 'integerClip',
     operators: /^Clip$/,
-    build: onQuantizedValues(({ graph }, x) => graph.op('Clip', [x, graph.scalar(9, 'uint8')])),
+    build: onQuantizedValues(({ graph, activationType }, x) => graph.op('Clip', [x, graph.scalar(9, activationType)])),
   },
   {
     // A Split into one piece only copies its input.
@@ -383,10 +394,10 @@ const NON_MATMUL_SHAPES = [
   { channels: 32, side: 40 },
 ];
 
-function* generateNonMatMulBenchmarks(): Generator<KernelBenchmark> {
+function* generateNonMatMulBenchmarks({ activationType }: KernelTraits): Generator<KernelBenchmark> {
   for (const { kernel, operators, build } of NON_MATMUL_TEMPLATES) {
     for (const { channels, side } of NON_MATMUL_SHAPES) {
-      const net = new NetworkBuilder([1, channels, side, side]);
+      const net = new NetworkBuilder([1, channels, side, side], activationType);
       // The Resize doubles both sides, so it writes four values for each that it reads.
       const outputValues = channels * side * side * (kernel === 'floatResize' ? 4 : 1);
       yield { kernel, work: { outputValues }, operators, net, output: build(net, net.input, channels) };
@@ -394,16 +405,12 @@ function* generateNonMatMulBenchmarks(): Generator<KernelBenchmark> {
   }
 }
 
-/**
- * Yields every benchmark, always in the same order.
- *
- * @param nchwcBlockSize The number of channels in a block of the runtime's NCHWc layout, which decides the kernel of each float Conv.
- */
-export function* generateKernelBenchmarks(nchwcBlockSize: number): Generator<KernelBenchmark> {
-  yield* generateConvBenchmarks(nchwcBlockSize);
-  yield* generateLinearBenchmarks();
+/** Yields every benchmark, always in the same order. */
+export function* generateKernelBenchmarks(traits: KernelTraits): Generator<KernelBenchmark> {
+  yield* generateConvBenchmarks(traits);
+  yield* generateLinearBenchmarks(traits);
   yield* generateConvTransposeBenchmarks();
-  yield* generateNonMatMulBenchmarks();
+  yield* generateNonMatMulBenchmarks(traits);
 }
 
 /** Creates a reproducible input for a benchmark, with values within ±2. */

@@ -1,24 +1,11 @@
 /** Builds small FP32 networks with reproducible random weights, for timing kernels and probing the runtime. */
 
+import type { Choice } from '../../common/api/choices.js';
+import { createUniformNoise } from '../../common/math.js';
 import { Graph } from '../../ir/graph/graph.js';
 import type { DeclaredDim, Value } from '../../ir/graph/node.js';
 import { product, Tensor } from '../../ir/graph/tensor.js';
 import { encodeGraph } from '../../ir/onnx/write.js';
-
-/** The multiplier and increment of the linear congruential generator from Numerical Recipes. */
-const LCG_MULTIPLIER = 1664525;
-const LCG_INCREMENT = 1013904223;
-
-/** Returns `count` pseudo-random values that are uniform within ± `amplitude`. The same seed gives the same values. */
-export function createUniformNoise(count: number, seed: number, amplitude: number): Float32Array {
-  const values = new Float32Array(count);
-  let state = seed;
-  for (let i = 0; i < count; i++) {
-    state = (Math.imul(state, LCG_MULTIPLIER) + LCG_INCREMENT) | 0;
-    values[i] = (amplitude * state) / 2 ** 31;
-  }
-  return values;
-}
 
 /** The shape and weight initialization of a 2-D Conv with a square kernel and "same" padding. */
 interface ConvOptions {
@@ -41,7 +28,11 @@ export class NetworkBuilder {
   readonly input: Value;
   #seed = 0;
 
-  constructor(inputDims: DeclaredDim[]) {
+  /** @param activationType The type of the network's quantized activations. */
+  constructor(
+    inputDims: DeclaredDim[],
+    readonly activationType: Choice<'activationType'> = 'uint8',
+  ) {
     this.input = this.graph.addInput('x', { type: 'float32', dims: inputDims });
   }
 

@@ -3,6 +3,7 @@
 import type { FloatLayer } from '../../common/api/measures.js';
 import { formatCount } from '../../common/format.js';
 import { Job } from '../../common/job.js';
+import { decibels } from '../../common/math.js';
 import { countKernelsInNodes } from '../../evaluation/kernels/kernels.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
@@ -10,15 +11,17 @@ import { applyRewritesUnchecked } from '../../passes/apply.js';
 import { findMatrixUse } from '../../passes/patterns/weight-matrices.js';
 import { analyzePart } from '../allocation/analyze-part.js';
 import type { IntegerCostModel } from '../allocation/estimates/node-costs.js';
-import type { Candidate } from '../allocation/fronts/front.js';
+import type { Candidate, Front } from '../allocation/fronts/front.js';
 import { buildMinCutProblem } from '../allocation/min-cut/build-problem.js';
 import { createUniformPlan } from '../allocation/min-cut/pareto-front.js';
 import { analyzeMixedPrecision } from '../allocation/mixed-precision-analysis.js';
 import type { LayerEstimate } from '../allocation/selection/explain.js';
 import { estimateLayers } from '../allocation/selection/explain.js';
+import { getAllFloatPlan } from '../allocation/selection/select-plan.js';
 import { getLayerConfig } from '../plan/model-plan.js';
 import { isLookup } from '../plan/weighted-nodes.js';
 import type { PreparedPart } from '../prepare/prepared-model.js';
+import { warnOfLostTraining } from '../qat/warnings.js';
 import { getScheme } from '../schemes/registry.js';
 import { RUNTIME_EQUIVALENT_REWRITES } from '../schemes/rewrite-order.js';
 import type { LayerReport } from '../schemes/static/float-layer-report.js';
@@ -71,7 +74,9 @@ export async function checkPartKernels(
   // The kernels on this machine's CPU say nothing about those on a GPU or an NPU.
   if (prepared.settings.target.qdqCoverage !== 'layers') return;
   warnOfUnfusedDequantization(kernels, prepared.job);
-  if (region?.calibratedPart) await warnOfUnfusedLayers(graph, countKernelsInNodes(kernels), region.calibratedPart);
+  if (!region?.calibratedPart) return;
+  warnOfLostTraining(region.calibratedPart);
+  await warnOfUnfusedLayers(graph, countKernelsInNodes(kernels), region.calibratedPart);
 }
 
 /** Returns a part's predicted latency as a fraction of FP32's, if a minimum cut chose it. */
@@ -84,6 +89,26 @@ export async function predictRelativeTime(
   const fp32Time =
     (await estimateSourceTime(prepared, analysis.costModel)) ?? createUniformPlan(analysis.problem, false).time;
   return solution.time / fp32Time;
+}
+
+/** One plan of a Pareto front, by its predictions. */
+export interface ParetoPoint {
+  /** The speed-up over the front's most accurate plan. */
+  speedup: number;
+  sqnr: number;
+  isChosen: boolean;
+}
+
+/**
+ * Lists the plans from which a minimum cut's candidate was chosen, for the HTML report. A plan with no error has no finite
+ * SQNR, so it is listed only if it was chosen. Returns undefined if no errors were weighed against times.
+ */
+export function listParetoPoints({ cut }: Front, { solution }: Candidate): ParetoPoint[] | undefined {
+  if (!cut || !solution || !cut.plans.some(({ error }) => error > 0)) return undefined;
+  const slowestTime = getAllFloatPlan(cut.plans).time;
+  return [...new Set([...cut.plans, solution])]
+    .filter((plan) => plan.error > 0 || plan === solution)
+    .map((plan) => ({ speedup: slowestTime / plan.time, sqnr: decibels(1, plan.error), isChosen: plan === solution }));
 }
 
 /**

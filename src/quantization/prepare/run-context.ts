@@ -14,13 +14,16 @@ import { KenosisError } from '../../common/errors.js';
 import { type Scratch, withScratch } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
 import { loadModelConfigs } from '../../data/configs/find.js';
+import { listSourcePaths } from '../../data/data-source.js';
 import { checkInputNames } from '../../data/inputs.js';
-import { dataSourcePaths, listSourcePaths } from '../../data/open.js';
+import type { BaselineOptions } from '../../evaluation/fidelity/baseline.js';
 import { Baseline, type InferenceProcedure } from '../../evaluation/fidelity/baseline.js';
 import type { TaskEvidence } from '../../evaluation/output-schema/output-schema.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { TargetOpset } from '../../ir/onnx/raise-opset.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
+import type { AccuracyMetric } from '../../models/accuracy/accuracy-metric.js';
+import { createAccuracyMetric } from '../../models/accuracy/select-metric.js';
 import { type IdentifiedModel, identifyModel } from '../../models/families/families.js';
 import type { PartSpec } from '../../models/families/family.js';
 import type { Protocol } from '../../models/protocols/protocol.js';
@@ -33,7 +36,7 @@ import { resolvePins } from '../plan/pins.js';
 import { createLayerTag } from '../schemes/registry.js';
 import { checkModel, createWorkingGraph, findReasonToCopyUnquantized } from './check-model.js';
 import { fitToMinRuntime } from './min-runtime.js';
-import { openSampleSources, type SampleSources } from './sample-sources.js';
+import { findLabelledSamples, openSampleSources, resolveSampleSources, type SampleSources } from './sample-sources.js';
 import { makeInputShapesStatic } from './static-input-shapes.js';
 
 /** One graph of the model that is being quantized. */
@@ -58,6 +61,8 @@ export interface RunContext extends IdentifiedModel {
   protocol: Protocol;
   /** The FP32 model and its outputs, against which every quantized model is evaluated. */
   baseline: Baseline;
+  /** Measures top-1, mAP or the user's own metric. Absent without labels or such a metric. */
+  accuracyMetric?: AccuracyMetric;
   /** The opened samples of `--calib` and `--eval`. */
   sources: SampleSources;
   /** Everything that the user's options say about quantization, with the defaults and the target resolved. */
@@ -87,17 +92,16 @@ export function collectModelEvidence(
 /**
  * Creates the FP32 baseline of a model.
  * @param procedure How the parts are called and their outputs scored. Every `Protocol` is one.
- * @param maxCachedElements The largest number of FP32 output elements that the baseline keeps in memory.
  */
 export function createBaseline(
   { model, family }: IdentifiedModel,
   procedure: InferenceProcedure,
   task: Choice<'task'> | undefined,
   job: Job,
-  maxCachedElements?: number,
+  options: Pick<BaselineOptions, 'maxCachedElements' | 'matchImage'>,
 ): Baseline {
   const evidence = { ...collectModelEvidence(model.main, task, job), hints: family.getTaskHints?.(model) };
-  return new Baseline(evidence, { graphs: getGraphs(model), procedure, maxCachedElements });
+  return new Baseline(evidence, { graphs: getGraphs(model), procedure, ...options });
 }
 
 /**
@@ -106,7 +110,7 @@ export function createBaseline(
  */
 function withSampleFiles(model: Model, { calib, evaluation }: SampleSources, options: QuantizeOptions): Model {
   if (!model.folder) return model;
-  const sourcePaths = listSourcePaths([options.calib, options.eval]);
+  const sourcePaths = listSourcePaths([options.calib, options.eval, options.labels, options.config]);
   const files = [calib, evaluation].flatMap((data) => data?.files ?? []);
   return { ...model, sampleFiles: findSampleFiles(model.folder, sourcePaths, files) };
 }
@@ -141,7 +145,13 @@ async function createRunContext(inputs: RunInputs, scratch: Scratch): Promise<Ru
   const { options, settings, job } = inputs;
   job.enterStep('prepare');
   checkInputNames(getGraphs(inputs.model), options);
-  const recognized = await identifyModel(inputs.model, options.calib ?? options.eval, options, job);
+  const resolvedSources = await resolveSampleSources(options, job, scratch);
+  const recognized = await identifyModel(
+    inputs.model,
+    resolvedSources.calib ?? resolvedSources.evaluation,
+    options,
+    job,
+  );
   const { family } = recognized;
   const model =
     (await family.dropUnquantizableParts?.(recognized.model, options, findReasonToCopyUnquantized)) ?? recognized.model;
@@ -151,19 +161,19 @@ async function createRunContext(inputs: RunInputs, scratch: Scratch): Promise<Ru
   // suit that runtime, and an opset that is too new is rejected.
   if (settings.minRuntime !== undefined) fitToMinRuntime(model, settings.minRuntime);
   const { parts, pins } = describeParts(identified, inputs);
-  let sources = await openSampleSources(identified, options, job, scratch);
+  let sources = await openSampleSources(identified, resolvedSources, options, job, scratch);
   // The NPU (Qualcomm's HTP, through the QNN provider) is the only target with Q/DQ pairs on all tensors. It needs
   // fixed input shapes, which are set here only for a model of one graph that is not generative.
   if (settings.target.qdqCoverage === 'all' && parts.length === 1 && !parts[0].isGenerative) {
     await makeInputShapesStatic(model.main.graph, sources.calib.all, options.shapes);
-    // Files are reopened, so that texts are padded and images resized to the fixed shapes. An iterable of tensors can
-    // be read only once.
-    const areAllFromFiles = [options.calib, options.eval].every((source) => !source || dataSourcePaths(source));
-    if (areAllFromFiles) sources = await openSampleSources(identified, options, job, scratch);
+    // The samples are reopened, so that texts are padded and images resized to the fixed shapes.
+    sources = await openSampleSources(identified, resolvedSources, options, job, scratch);
   }
   // `primaryUserSource` is the opened `--calib`, or else `--eval`.
   const protocol = await family.createProtocol(model, options, sources.primaryUserSource);
-  const baseline = createBaseline(identified, protocol, settings.task, job);
+  const samples = findLabelledSamples(options, sources);
+  const accuracyMetric = await createAccuracyMetric({ model, protocol, options, samples, job });
+  const baseline = createBaseline(identified, protocol, settings.task, job, { matchImage: accuracyMetric?.matchImage });
   return {
     ...identified,
     settings,
@@ -181,6 +191,7 @@ async function createRunContext(inputs: RunInputs, scratch: Scratch): Promise<Ru
     sources,
     protocol,
     baseline,
+    accuracyMetric,
   };
 }
 

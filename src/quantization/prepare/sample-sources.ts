@@ -5,12 +5,17 @@
  */
 
 import { DEFAULTS } from '../../common/api/choices.js';
-import type { DataSource, QuantizationOptions } from '../../common/api/options.js';
+import type { DataSource, QuantizationOptions, QuantizeOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Scratch } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
+import type { SampleSource } from '../../data/data-source.js';
+import { findDatasetFile, resolveDataSource } from '../../data/data-source.js';
 import { type Dataset, datasetFromFeeds } from '../../data/dataset.js';
+import type { Split } from '../../data/files/dataset-file.js';
 import type { OpenedData } from '../../data/open.js';
+import type { AccuracyContext } from '../../models/accuracy/accuracy-metric.js';
+import { getEvaluationLimit } from '../../models/accuracy/select-metric.js';
 import type { IdentifiedModel } from '../../models/families/families.js';
 
 /** The opened sample sources, before they are split into calibration and evaluation sets. */
@@ -19,6 +24,8 @@ export interface SampleSources {
   calib: OpenedData;
   /** The samples of `--eval`, if it was passed. */
   evaluation?: OpenedData;
+  /** The most of those that are used. */
+  evaluationLimit: number;
   /** Whether `calib` holds only the synthetic sample. */
   isSynthetic: boolean;
   /**
@@ -28,24 +35,60 @@ export interface SampleSources {
   primaryUserSource?: OpenedData;
 }
 
+/** The sources of `--calib` and `--eval`, ready to be opened any number of times. */
+export interface ResolvedSources {
+  calib?: SampleSource;
+  evaluation?: SampleSource;
+  evaluationLimit: number;
+}
+
+/** Returns the user's evaluation samples. Under `--max-accuracy-drop`, a `data.yaml` of `--calib` also provides them. */
+export function getEvaluationSource(options: QuantizeOptions): DataSource | undefined {
+  const needsLabels = options.maxAccuracyDrop !== undefined && !options.metric;
+  return options.eval ?? (needsLabels ? findDatasetFile(options.calib) : undefined);
+}
+
+/** Resolves the sources of `--calib` and `--eval`. Any code that yields samples is run here. */
+export async function resolveSampleSources(
+  options: QuantizeOptions,
+  job: Job,
+  scratch: Scratch,
+): Promise<ResolvedSources> {
+  const resolve = async (
+    source: DataSource | undefined,
+    split: Split,
+    limit: number,
+  ): Promise<SampleSource | undefined> =>
+    source ? resolveDataSource(source, { split, limit, scratch, job }) : undefined;
+  const evaluationSource = getEvaluationSource(options);
+  const evaluationLimit = getEvaluationLimit(options, evaluationSource);
+  return {
+    calib: await resolve(options.calib, 'train', options.samples ?? DEFAULTS.samples),
+    evaluation: await resolve(evaluationSource, 'val', evaluationLimit),
+    evaluationLimit,
+  };
+}
+
 /**
  * Opens the sources in the way that the model's family requires. Reads one sample of each, so that bad data fails
  * early.
  */
 export async function openSampleSources(
   { model, family }: IdentifiedModel,
+  sources: ResolvedSources,
   options: QuantizationOptions,
   job: Job,
   temporaryFolders: Scratch,
 ): Promise<SampleSources> {
-  const open = async (source: DataSource, maxSamples: number): Promise<OpenedData> => {
+  const open = async (source: SampleSource, maxSamples: number): Promise<OpenedData> => {
     const data = await family.openSamples(source, model, { options, job, limit: maxSamples }, temporaryFolders);
     await data.all.first();
     return data;
   };
-  const calib = options.calib && (await open(options.calib, options.samples ?? DEFAULTS.samples));
-  const evaluation = options.eval ? await open(options.eval, DEFAULTS.evalSamples) : undefined;
-  if (calib) return { calib, evaluation, isSynthetic: false, primaryUserSource: calib };
+  const { evaluationLimit } = sources;
+  const calib = sources.calib && (await open(sources.calib, options.samples ?? DEFAULTS.samples));
+  const evaluation = sources.evaluation && (await open(sources.evaluation, evaluationLimit));
+  if (calib) return { calib, evaluation, evaluationLimit, isSynthetic: false, primaryUserSource: calib };
 
   const syntheticFeed = await family
     .createSyntheticSample(model, { ...options, size: options.size ?? evaluation?.preparation.preprocessing?.size })
@@ -62,7 +105,7 @@ export async function openSampleSources(
     sideInputs: options.inputs ?? {},
     skipped: new Set<string>(),
   };
-  return { calib: syntheticData, evaluation, isSynthetic: true, primaryUserSource: evaluation };
+  return { calib: syntheticData, evaluation, evaluationLimit, isSynthetic: true, primaryUserSource: evaluation };
 }
 
 /**
@@ -76,4 +119,15 @@ export function toModelInputs({ model, family }: IdentifiedModel, data: Dataset,
 /** Lists the sample files that have been skipped so far because they could not be read. */
 export function listSkippedFiles({ calib, evaluation }: SampleSources): string[] {
   return [...new Set([...calib.skipped, ...(evaluation?.skipped ?? [])])].sort();
+}
+
+/** Returns the samples on which accuracy is measured: those of `--eval`, or of `--calib` if the user asked for accuracy. */
+export function findLabelledSamples(
+  options: QuantizeOptions,
+  { calib, evaluation }: SampleSources,
+): AccuracyContext['samples'] {
+  const evaluationSource = getEvaluationSource(options);
+  if (evaluationSource && evaluation) return { source: evaluationSource, data: evaluation };
+  const wantsAccuracy = (options.labels ?? options.metric ?? options.maxAccuracyDrop) !== undefined;
+  return options.calib && wantsAccuracy ? { source: options.calib, data: calib } : undefined;
 }

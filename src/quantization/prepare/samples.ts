@@ -50,13 +50,12 @@ export const FINAL_EVALUATION_SAMPLES_BY_EFFORT = { default: 50, fast: 8 };
  * set and there are two samples or more, or the calibration set itself.
  */
 function chooseSets(
-  { calib: { all }, evaluation: evalSource, isSynthetic }: SampleSources,
+  { calib: { all }, evaluation: evalSource, evaluationLimit, isSynthetic }: SampleSources,
   maxCalibrationSamples: number,
   mustHoldOut: boolean,
 ): { calibration: Dataset; evaluation: { data: Dataset; on: MeasuredOn } } {
   const [calibration, spare] = all.split(maxCalibrationSamples);
-  if (evalSource)
-    return { calibration, evaluation: { data: evalSource.all.subsample(DEFAULTS.evalSamples), on: 'eval' } };
+  if (evalSource) return { calibration, evaluation: { data: evalSource.all.subsample(evaluationLimit), on: 'eval' } };
   if (spare.size >= SAMPLE_SPLIT_DEFAULTS.minSpareSamples)
     return { calibration, evaluation: { data: spare.subsample(DEFAULTS.samples), on: 'held-out' } };
   if (!mustHoldOut || all.size < 2)
@@ -87,6 +86,12 @@ async function createLongTexts({ parts, sources }: RunContext, calibration: Data
   return reportFailureAsModelError(file.name, () => withSession(file.graph, { optimization: 'disabled' }, dropTooLong));
 }
 
+/** Whether the accuracy target is checked on samples. The user's own metric brings its own. */
+export function needsEvaluationSamples({ settings: { accuracyTarget = {}, hasCustomMetric } }: RunContext): boolean {
+  const { minSqnr, minAgreement, maxAccuracyDrop } = accuracyTarget;
+  return (minSqnr ?? minAgreement ?? (hasCustomMetric ? undefined : maxAccuracyDrop)) !== undefined;
+}
+
 /**
  * Splits the run's samples.
  *
@@ -104,7 +109,7 @@ export async function splitSamples(run: RunContext, overfits: boolean): Promise<
     settings.sampleLimit ?? familyCalibrationCount,
     overfits || settings.holdsOutSamples,
   );
-  if (settings.accuracyTarget && evaluation.on === 'calibration')
+  if (needsEvaluationSamples(run) && evaluation.on === 'calibration')
     throw new KenosisError(
       'invalid-data',
       'An accuracy target is evaluated on samples that calibration did not use. Give more, or pass --eval.',

@@ -5,6 +5,8 @@
  * Tensors are referred to by name, and nodes by id, which is the name of their first output. A plan therefore applies
  * to any clone of the graph that it was made for.
  */
+
+import type { TrainedQuantizer } from '../../ir/graph/node.js';
 import type { SharedWeight } from '../../ir/graph/shared-weights.js';
 
 /** The Q/DQ pair on one tensor. */
@@ -26,6 +28,8 @@ export interface QdqPair {
    * placement exists for comparison, to measure the benefit of omitting the pairs.
    */
   naive: boolean;
+  /** The trained quantizer that has rounded the tensor. It gives the parameters, so no range is calibrated. */
+  trainedQuantizer?: TrainedQuantizer;
 }
 
 /** Which tensors get Q/DQ pairs, and which nodes run in int8. A placement does not depend on calibration. */
@@ -66,7 +70,15 @@ export interface LayerWeights {
   scales: Float32Array;
   /** The float bias, after any bias correction. Absent if the layer needs none. */
   bias?: Float64Array;
+  /** Why some weights from quantization-aware training were rounded again, if any were. */
+  requantizedFor?: RequantizationCause;
 }
+
+/**
+ * Why trained weights could not be stored exactly: they could overflow the int16 sums of a CPU without VNNI
+ * (`saturation`), or are not int8 multiples of one scale per output channel (`levels`).
+ */
+export type RequantizationCause = 'saturation' | 'levels';
 
 /**
  * A HardSwish is x · Clip(x / 6 + 0.5, 0, 1), and the second factor is its *gate*. A derived gate is computed by

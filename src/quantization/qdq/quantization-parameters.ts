@@ -5,9 +5,10 @@
  * pair on that output. A pair's `paramsSource` names the tensor whose parameters the pair uses, which may be its own.
  */
 import type { Settings } from '../../backends/targets/settings.js';
+import type { Target } from '../../backends/targets/targets.js';
 import { required } from '../../common/errors.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import type { Value } from '../../ir/graph/node.js';
+import type { TrainedQuantizer, Value } from '../../ir/graph/node.js';
 import { clipBounds } from '../../ir/operators.js';
 import { CONCAT_PARAMS_SHARING } from './defaults.js';
 import { isOnlyReadByConcat } from './integer-region.js';
@@ -93,8 +94,21 @@ export function computeQuantParams(
   return { type, scale, zeroPoint: type === 'int8' ? unsignedZeroPoint - INT8_TO_UINT8_OFFSET : unsignedZeroPoint };
 }
 
+/**
+ * Returns the parameters with a trained quantizer's scale. Where the target allows, its lowest level is the type's lowest
+ * value, so that the Q's saturation does the work of any Relu that the quantizer has absorbed.
+ */
+function toTrainedParams(
+  { scale, minLevel }: TrainedQuantizer,
+  type: QuantParams['type'],
+  target: Target,
+): QuantParams {
+  const lowestValue = type === 'int8' ? -INT8_TO_UINT8_OFFSET : 0;
+  return { type, scale, zeroPoint: target.requiresSymmetricInt8 ? 0 : lowestValue - minLevel };
+}
+
 /** Returns the interval of real values that 8-bit parameters can represent. */
-function computeRepresentableRange({ type, scale, zeroPoint }: QuantParams): Range {
+export function computeRepresentableRange({ type, scale, zeroPoint }: QuantParams): Range {
   const lowest = type === 'int8' ? -INT8_TO_UINT8_OFFSET : 0;
   return { low: (lowest - zeroPoint) * scale, high: (lowest + UINT8_MAX - zeroPoint) * scale };
 }
@@ -131,7 +145,7 @@ function canAdoptConcatParams(
 /**
  * Returns the parameters of every Q/DQ pair, by tensor name. Tensors that share parameters get the same object.
  *
- * @param ranges The calibrated range of each *source* tensor: one that does not inherit its parameters from another.
+ * @param ranges The calibrated range of each *source* tensor: one whose parameters are neither inherited nor trained.
  */
 export function chooseQuantParams(
   graph: Graph,
@@ -143,6 +157,10 @@ export function chooseQuantParams(
   const paramsBySource = new Map<string, QuantParams>();
   for (const [name, pair] of placement.pairs) {
     if (pair.paramsSource !== name) continue;
+    if (pair.trainedQuantizer) {
+      paramsBySource.set(name, toTrainedParams(pair.trainedQuantizer, type, options.target));
+      continue;
+    }
     const range = required(ranges.get(name), `range of ${name}`);
     const mode = chooseQuantizationMode(pair, range.low < 0, options);
     const ceiling = clipBounds(graph.value(name).producer)?.[1];
@@ -163,7 +181,7 @@ export function chooseQuantParams(
     )
       continue;
     for (const source of concat.operands.map(({ name }) => getSource(name))) {
-      if (adoptingSources.has(source)) continue;
+      if (adoptingSources.has(source) || placement.pairs.get(source)?.trainedQuantizer) continue;
       if (!canAdoptConcatParams(graph.value(source), getParams(source), getParams(concat.id), placement)) continue;
       paramsBySource.set(source, getParams(concat.id));
       adoptingSources.add(source);

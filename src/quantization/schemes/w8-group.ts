@@ -17,10 +17,11 @@ export const W8_GROUP: Scheme = {
   bytesPerWeight: 1,
   options: { groupSize: GROUP_SIZE_RULE },
   minorityOptions: { groupSize: INT8_GROUP_WISE_DEFAULTS.minorityGroupSize },
-  runsOn: ({ qdqCoverage }) => qdqCoverage !== 'all',
+  runsOn: ({ qdqCoverage, groupWiseSupport }) => qdqCoverage !== 'all' && groupWiseSupport !== 'none',
   // A lookup is dequantized with a Cast and a Mul, which every runtime has.
   getRuntimeFeature(isLookup, { groupWiseSupport }) {
     if (isLookup) return undefined;
+    if (groupWiseSupport === 'operator') return 'MatMulNBits with 8 bits';
     return groupWiseSupport === 'dequantized' ? 'opset 21' : 'group-wise 8-bit weights';
   },
   getOpset: (isLookup) => (isLookup ? undefined : GROUP_WISE_OPSET),
@@ -28,7 +29,8 @@ export const W8_GROUP: Scheme = {
   listObservers: () => ['input-rows'],
   estimate: async (layers, context) => estimateGroupWiseLayers(layers, 8, context),
   quantize(layers, context) {
-    const defaultSize = INT8_GROUP_WISE_DEFAULTS.groupSize[context.target.groupWiseSupport];
+    const { groupSize: sizes } = INT8_GROUP_WISE_DEFAULTS;
+    const defaultSize = context.target.groupWiseSupport === 'dequantized' ? sizes.dequantized : sizes.kernel;
     return quantizeMatrixLayers(layers, ({ groupSize = defaultSize }) => ({ bits: 8, groupSize }), context);
   },
   recognizes: ({ weight }) => weight.isGroupWise && weight.bits === 8,

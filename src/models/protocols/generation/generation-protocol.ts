@@ -38,7 +38,7 @@ import {
 } from './token-metrics.js';
 
 /** The name of the only input of a text sample, which holds its token ids. All of the graphs' inputs are built from it. */
-export const TOKENS_INPUT = 'tokens';
+export const TOKENS_INPUT = 'input_ids';
 
 /** The number of tokens that are generated after each text prompt in an evaluation. */
 export const EVALUATION_NEW_TOKENS = GENERATOR_EVALUATION.newTokens;

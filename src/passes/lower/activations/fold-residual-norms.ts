@@ -7,7 +7,7 @@
  * the Relu is left, and it runs directly on the sum's quantized values.
  */
 
-import { allowsUint8ActivationRewrites } from '../../../backends/targets/settings.js';
+import { allowsQuantizedValueRewrites } from '../../../backends/targets/settings.js';
 import { addAffine, asAffine, constantChannelAffine } from '../../../ir/graph/affine.js';
 import { sameChannels, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -106,7 +106,7 @@ function applyScale(graph: Graph, tensor: Value, scale: Float64Array): void {
  */
 export const foldResidualNorms: Rewrite = {
   name: 'fold-residual-norms',
-  isEnabled: allowsUint8ActivationRewrites,
+  isEnabled: allowsQuantizedValueRewrites,
   apply(graph) {
     for (const norm of iterateInt8Nodes(graph, 'BatchNormalization')) {
       const residualSum = norm.input;

@@ -8,6 +8,7 @@
  */
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
+import type { CostModel } from '../../../backends/targets/costs.js';
 import { allowsInt8KernelRewrites, type Settings } from '../../../backends/targets/settings.js';
 import { roundUp } from '../../../common/math.js';
 import { asAffine } from '../../../ir/graph/affine.js';
@@ -117,10 +118,10 @@ function needsDepthwiseKernel(tensor: Value): boolean {
  * Returns the next channel count that suits the fastest kernels, or the same count if padding would add too much work.
  * The dense kernel computes `outputTileSize` channels at once, so it needs at least that many.
  */
-function choosePaddedCount(channelCount: number, runsInDepthwiseKernel: boolean): number {
+function choosePaddedCount(channelCount: number, runsInDepthwiseKernel: boolean, costs: CostModel): number {
   const padded = runsInDepthwiseKernel
     ? roundUp(channelCount, FAST_INT8_CONV_CHANNELS.depthwiseMultiple)
-    : Math.max(FAST_INT8_CONV_CHANNELS.outputTileSize, roundUp(channelCount, FAST_INT8_CONV_CHANNELS.outputMultiple));
+    : Math.max(FAST_INT8_CONV_CHANNELS.outputTileSize, roundUp(channelCount, costs.convOutputMultiple));
   return padded > PAD_CHANNELS_DEFAULTS.maxGrowth * channelCount ? channelCount : padded;
 }
 
@@ -128,6 +129,7 @@ function choosePaddedCount(channelCount: number, runsInDepthwiseKernel: boolean)
 function* findTensorsToPad(
   graph: Graph,
   isPerChannel: (node: Node) => boolean,
+  costs: CostModel,
 ): Generator<{ tensors: Set<Value>; paddedCount: number }> {
   const visited = new Set<Value>();
   for (const node of graph.nodes()) {
@@ -135,7 +137,7 @@ function* findTensorsToPad(
     if (!channelCount || visited.has(node.output)) continue;
     const { tensors, canPad } = findCoupledTensors(node.output, isPerChannel);
     for (const tensor of tensors) visited.add(tensor);
-    const paddedCount = choosePaddedCount(channelCount, [...tensors].some(needsDepthwiseKernel));
+    const paddedCount = choosePaddedCount(channelCount, [...tensors].some(needsDepthwiseKernel), costs);
     if (canPad && paddedCount !== channelCount) yield { tensors, paddedCount };
   }
 }
@@ -153,7 +155,7 @@ export function predictPaddedChannels(graph: Graph, settings: Settings): PaddedC
     // weights.
     const willBePerChannel = (node: Node): boolean =>
       isPerChannelNode(node) || asAffine(node, CHANNEL_AXIS) !== undefined;
-    for (const { tensors, paddedCount } of findTensorsToPad(graph, willBePerChannel)) {
+    for (const { tensors, paddedCount } of findTensorsToPad(graph, willBePerChannel, settings.target.costs)) {
       for (const tensor of tensors) paddedCounts.set(tensor, paddedCount);
     }
   }
@@ -164,8 +166,11 @@ export function predictPaddedChannels(graph: Graph, settings: Settings): PaddedC
 export const padChannels: Rewrite = {
   name: 'pad-channels',
   isEnabled: allowsInt8KernelRewrites,
-  apply(graph) {
-    for (const { tensors, paddedCount } of iterateAndLogEditCount(graph, findTensorsToPad(graph, isPerChannelNode))) {
+  apply(graph, { target }) {
+    for (const { tensors, paddedCount } of iterateAndLogEditCount(
+      graph,
+      findTensorsToPad(graph, isPerChannelNode, target.costs),
+    )) {
       if ([...tensors].every(({ producer }) => staysFloat(producer))) continue;
       for (const tensor of tensors) {
         const producer = asConv(tensor.producer);

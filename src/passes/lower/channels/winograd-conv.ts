@@ -10,7 +10,7 @@
  * step.
  */
 
-import { allowsUint8ActivationRewrites } from '../../../backends/targets/settings.js';
+import { allowsQuantizedValueRewrites } from '../../../backends/targets/settings.js';
 import { roundUp } from '../../../common/math.js';
 import { staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -136,7 +136,7 @@ export const winogradConv: Rewrite = {
   // `hasSaturatingInt16Accumulation` limits the rewrite to targets that may be x64 CPUs without VNNI. With VNNI,
   // multiplications are so cheap that the transforms cost more than they save.
   isEnabled: (settings) =>
-    allowsUint8ActivationRewrites(settings) &&
+    allowsQuantizedValueRewrites(settings) &&
     !settings.accuracyTarget &&
     settings.target.hasSaturatingInt16Accumulation,
   apply(graph) {

@@ -5,6 +5,7 @@
  */
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
+import type { CostModel } from '../../../backends/targets/costs.js';
 import { staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, type ConvGeometry, computeConvGeometry, type Layer } from '../../../ir/graph/layer.js';
@@ -31,14 +32,14 @@ export function findChannelsLastSource({ producer }: Value): Value | undefined {
 }
 
 /** Yields the graph's first layers. The caller may rewrite each one before it takes the next. */
-export function* findFirstLayers(graph: Graph): Generator<FirstLayer> {
+export function* findFirstLayers(graph: Graph, costs: CostModel): Generator<FirstLayer> {
   for (const node of iterateInt8Nodes(graph, 'Conv')) {
     const conv = asConv(node);
     if (conv?.groups !== 1 || conv.inputChannelsPerGroup >= FAST_INT8_CONV_CHANNELS.inputMultiple) continue;
     // The fast kernel also needs at least one full tile of output channels, and a count that is a suitable multiple.
     const outputsSuitFastKernel =
       conv.outputChannels >= FAST_INT8_CONV_CHANNELS.outputTileSize &&
-      conv.outputChannels % FAST_INT8_CONV_CHANNELS.outputMultiple === 0;
+      conv.outputChannels % costs.convOutputMultiple === 0;
     if (!outputsSuitFastKernel) continue;
     const channelsLast = findChannelsLastSource(node.input) !== undefined;
     const spatialDims = staticSpatialDims(node.input);

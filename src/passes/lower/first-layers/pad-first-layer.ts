@@ -4,7 +4,7 @@
  */
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
-import { allowsUint8ActivationRewrites } from '../../../backends/targets/settings.js';
+import { allowsQuantizedValueRewrites } from '../../../backends/targets/settings.js';
 import type { Rewrite } from '../../rewrite.js';
 import { padConvChannels } from '../channels/pad-channels.js';
 import { PAD_FIRST_LAYER_DEFAULTS } from '../defaults.js';
@@ -17,10 +17,10 @@ import { findFirstLayers } from './first-layer.js';
  */
 export const padFirstLayer: Rewrite = {
   name: 'pad-first-layer',
-  isEnabled: allowsUint8ActivationRewrites,
-  apply(graph) {
+  isEnabled: allowsQuantizedValueRewrites,
+  apply(graph, { target }) {
     const paddedChannels = FAST_INT8_CONV_CHANNELS.inputMultiple;
-    for (const { conv, channelsLast } of findFirstLayers(graph)) {
+    for (const { conv, channelsLast } of findFirstLayers(graph, target.costs)) {
       const missingChannels = paddedChannels - conv.inputChannelsPerGroup;
       const hasLargeKernel = conv.kernelPositions > PAD_FIRST_LAYER_DEFAULTS.maxKernelPositions;
       if (channelsLast || hasLargeKernel || missingChannels > 1) continue;

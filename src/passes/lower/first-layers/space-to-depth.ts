@@ -78,8 +78,8 @@ function buildBlockedWeight(conv: Layer, rowAxis: BlockedAxis, columnAxis: Block
 export const spaceToDepth: Rewrite = {
   name: 'space-to-depth',
   isEnabled: allowsInt8KernelRewrites,
-  apply(graph) {
-    for (const { conv, staticShape, channelsLast } of findFirstLayers(graph)) {
+  apply(graph, { target }) {
+    for (const { conv, staticShape, channelsLast } of findFirstLayers(graph, target.costs)) {
       if (!staticShape || channelsLast) continue;
       const { spatialDims, geometry } = staticShape;
       const { kernel, strides, dilations, padsBefore, outputSizes } = geometry;

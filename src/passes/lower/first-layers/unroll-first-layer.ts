@@ -8,7 +8,7 @@
  */
 
 import { FAST_INT8_CONV_CHANNELS } from '../../../backends/targets/channel-multiples.js';
-import { allowsUint8ActivationRewrites } from '../../../backends/targets/settings.js';
+import { allowsQuantizedValueRewrites } from '../../../backends/targets/settings.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { type ConvGeometry, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
@@ -128,9 +128,9 @@ function isWorthUnrolling({ kernel, strides, dilations, outputSizes }: ConvGeome
 export const unrollFirstLayer: Rewrite = {
   name: 'unroll-first-layer',
   // The quantized image gets several readers, which the runtime on x64 handles in int8 only with uint8 activations.
-  isEnabled: allowsUint8ActivationRewrites,
-  apply(graph) {
-    for (const { conv, staticShape, channelsLast } of findFirstLayers(graph)) {
+  isEnabled: allowsQuantizedValueRewrites,
+  apply(graph, { target }) {
+    for (const { conv, staticShape, channelsLast } of findFirstLayers(graph, target.costs)) {
       if (!staticShape || !isWorthUnrolling(staticShape.geometry)) continue;
       const { node } = conv;
       node.setInput(0, addIm2col(graph, { conv, staticShape, channelsLast }));

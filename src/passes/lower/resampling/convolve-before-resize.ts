@@ -8,7 +8,7 @@
  * results are added.
  */
 
-import { allowsUint8ActivationRewrites } from '../../../backends/targets/settings.js';
+import { allowsQuantizedValueRewrites } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
 import { observedPixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -129,7 +129,7 @@ export const convolveBeforeResize: Rewrite = {
   // If the input is a Concat, the outputs of the two new Convs are each quantized to 8 bits before they are added,
   // which adds error. So the rewrite is off if the user has set an accuracy target, since meeting the target would then
   // take more layers in float.
-  isEnabled: (settings) => allowsUint8ActivationRewrites(settings) && !settings.accuracyTarget,
+  isEnabled: (settings) => allowsQuantizedValueRewrites(settings) && !settings.accuracyTarget,
   apply(graph, { target }) {
     const { minPixels, minUpsampledChannels } = CONVOLVE_BEFORE_RESIZE_DEFAULTS;
     // The nodes whose inputs and outputs will be quantized.

@@ -44,6 +44,8 @@ export interface Front {
   defaultCandidate: Candidate;
   /** Lists the candidates for an accuracy target: the default one first, and then the others by falling error. */
   listCandidates(): Candidate[];
+  /** Lists the candidates that are noticeably faster than the default one, and less accurate, by falling error. */
+  listFasterCandidates?(): Candidate[];
   /**
    * A phrase for the last candidate, which ends the message for a missed accuracy target, as in "cannot reach 60 dB even in
    * 8 bits". Absent if the candidates end where they stop being faster than FP32.

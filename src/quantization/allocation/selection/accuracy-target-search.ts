@@ -1,15 +1,17 @@
 /**
- * Finds the fastest quantization plan that meets an accuracy target (`--min-sqnr` or `--min-agreement`).
+ * Finds the fastest quantization plan that meets an accuracy target (`--min-sqnr`, `--min-agreement` or
+ * `--max-accuracy-drop`).
  *
  * A *plan* says which nodes get which precision. The plans come in order of falling predicted error. Building and
  * evaluating one is slow, so this is an interpolation search: each measurement shows how far the predictions are off,
  * and thereby which plan to try next. An *error* here is the outputs' squared error divided by their squared signal.
  */
 import type { AccuracyTarget } from '../../../backends/targets/settings.js';
+import type { Accuracy } from '../../../common/api/measures.js';
 import { KenosisError } from '../../../common/errors.js';
 import type { Job } from '../../../common/job.js';
 import { decibels } from '../../../common/math.js';
-import { getAgreementOrThrow } from '../../../evaluation/fidelity/accuracy.js';
+import { getAgreementOrThrow } from '../../../evaluation/fidelity/agreement-summary.js';
 import { estimateErrorFromAgreement, summarizeErrors } from '../../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import { findSqnrShortfall } from '../../../evaluation/fidelity/required-sqnr.js';
@@ -26,12 +28,22 @@ interface SearchInputs {
   accuracyTarget: AccuracyTarget;
   /** The plans to try, from the fastest to the most accurate. */
   plans: readonly PlanWithError[];
+  /** The plan that would be used without a target, which is built first. The default is the first. */
+  defaultPlanIndex?: number;
   /**
    * Why no more accurate plan exists, as a phrase that follows "cannot reach 40 dB", such as "even as weight-only
    * int8". Omitted if more accurate plans would be no faster than FP32.
    */
   mostAccuratePlanDescription?: string;
   job: Job;
+}
+
+/** What was measured of one built plan. */
+export interface PlanEvidence {
+  /** The comparison with FP32 on each set of samples on which `minSqnr` and `minAgreement` must hold. */
+  metricsPerSet: readonly MetricAccumulator[];
+  /** The accuracy to which `maxAccuracyDrop` applies. */
+  accuracy?: Accuracy;
 }
 
 /** One plan that was built and evaluated. */
@@ -69,15 +81,38 @@ function computeErrorRatio(metrics: MetricAccumulator, { minSqnr, minAgreement }
   return Math.max(sqnrRatio, uncoveredOutputRatio, agreementRatio);
 }
 
+/** Stands in for the ratio of any drop to a limit of zero, or of a score that is not finite. */
+const MAX_DROP_RATIO = 100;
+
 /**
- * Returns the error to throw when no plan meets the target. `metrics` are the most accurate plan's, on one set of
- * samples.
+ * Returns the drop in accuracy divided by the allowed drop. The labels' noise could let a poor plan pass by chance, so a
+ * plan that is faster than the default must pass with its whole confidence interval. The default plan passes without
+ * that, but its ratio then leaves no room for a faster one.
+ *
+ * @param offsetFromDefault The plan's index minus that of the default plan.
  */
-function createTargetNotMetError(
-  { name, accuracyTarget, mostAccuratePlanDescription }: SearchInputs,
-  metrics: MetricAccumulator,
-): KenosisError {
-  const { minSqnr, minAgreement } = accuracyTarget;
+function computeDropRatio({ drop, interval }: Accuracy, maxDrop: number, offsetFromDefault: number): number {
+  const loss = Math.max(0, drop);
+  const toRatio = (allowed: number): number => loss && Math.min(loss / allowed, MAX_DROP_RATIO);
+  if (offsetFromDefault > 0) return toRatio(maxDrop);
+
+  const upperBound = Math.max(loss, interval?.[1] ?? loss);
+  // The interval's width uses up a part of the limit.
+  if (upperBound <= maxDrop) return Math.min(1, toRatio(maxDrop - (upperBound - loss)));
+  return offsetFromDefault === 0 ? Math.max(1, toRatio(maxDrop)) : Math.min(upperBound / maxDrop, MAX_DROP_RATIO);
+}
+
+/** Describes a missed target, and what a plan achieved instead, as phrases that follow "cannot" and "the plan". */
+function describeMiss(
+  { minSqnr, minAgreement, maxAccuracyDrop = Infinity }: AccuracyTarget,
+  { metricsPerSet: [metrics], accuracy }: PlanEvidence,
+): { target: string; achieved: string } {
+  if (accuracy && accuracy.drop > maxAccuracyDrop)
+    return {
+      target: `keep its drop in accuracy within ${maxAccuracyDrop}`,
+      achieved: `loses ${Number(accuracy.drop.toPrecision(3))}`,
+    };
+
   const requirements: string[] = [];
   if (minSqnr !== undefined) requirements.push(`${minSqnr} dB`);
   if (minAgreement !== undefined) requirements.push(`${minAgreement} % agreement`);
@@ -92,11 +127,20 @@ function createTargetNotMetError(
     ? `, but output "${shortfall.uncoveredOutput.output}" has ${shortfall.sqnr.toFixed(1)} dB SQNR and needs ${shortfall.requiredSqnr.toFixed(1)} dB`
     : '';
 
-  const problem = `${name} cannot reach ${requirements.join(' and ')} ${mostAccuratePlanDescription ?? 'and still be faster than FP32'}`;
+  return { target: `reach ${requirements.join(' and ')}`, achieved: `reaches ${reached}${shortfallNote}` };
+}
+
+/** Returns the error to throw when no plan meets the target. `evidence` is the most accurate plan's. */
+function createTargetNotMetError(
+  { name, accuracyTarget, mostAccuratePlanDescription }: SearchInputs,
+  evidence: PlanEvidence,
+): KenosisError {
+  const { target, achieved } = describeMiss(accuracyTarget, evidence);
+  const problem = `${name} cannot ${target} ${mostAccuratePlanDescription ?? 'and still be faster than FP32'}`;
   const bestPlan = mostAccuratePlanDescription ? 'the most accurate plan' : 'the most accurate plan with a speed-up';
   return new KenosisError(
     'budget-not-met',
-    `${problem}: ${bestPlan} reaches ${reached}${shortfallNote}. Lower the accuracy target, or keep the FP32 model.`,
+    `${problem}: ${bestPlan} ${achieved}. Lower the accuracy target, or keep the FP32 model.`,
   );
 }
 
@@ -116,6 +160,13 @@ function estimateRequiredError(
   return missedError * (plans[met.planIndex].error / missedError) ** fraction;
 }
 
+/** Returns the index of the fastest plan that a passing plan's margin predicts to pass too, if it is another one. */
+function findFasterPlan(plans: readonly PlanWithError[], { planIndex, errorRatio }: Measurement): number | undefined {
+  const allowedError = plans[planIndex].error / errorRatio;
+  const index = plans.findIndex(({ error }) => error <= allowedError);
+  return index >= 0 && index < planIndex ? index : undefined;
+}
+
 /** Returns the index of the plan to try next, or undefined if the search is over. */
 function chooseNextPlan(
   plans: readonly PlanWithError[],
@@ -123,7 +174,8 @@ function chooseNextPlan(
   buildCount: number,
 ): number | undefined {
   const lastUntriedIndex = (met?.planIndex ?? plans.length) - 1;
-  if (!missed || missed.planIndex >= lastUntriedIndex) return undefined;
+  if (!missed) return met && buildCount < ACCURACY_TARGET_SEARCH.maxBuilds ? findFasterPlan(plans, met) : undefined;
+  if (missed.planIndex >= lastUntriedIndex) return undefined;
   // After `maxBuilds` builds, the search keeps the plan that met the target. If there is none, it makes a last try with
   // the most accurate plan.
   if (buildCount >= ACCURACY_TARGET_SEARCH.maxBuilds) return met ? undefined : lastUntriedIndex;
@@ -134,27 +186,33 @@ function chooseNextPlan(
   return firstSufficientIndex > lastUntriedIndex ? undefined : Math.max(missed.planIndex + 1, firstSufficientIndex);
 }
 
-/** Picks plans while the caller builds and measures them, starting with the first. `Model` is whatever is built. */
+/** Picks plans while the caller builds and measures them, starting with the default one. `Model` is whatever is built. */
 export class AccuracyTargetSearch<Model> {
   readonly #bracket: Bracket = {};
   #bestModel?: Model;
-  #planIndex = 0;
+  #planIndex: number;
   #buildCount = 0;
 
-  constructor(private readonly inputs: SearchInputs) {}
+  constructor(private readonly inputs: SearchInputs) {
+    this.#planIndex = inputs.defaultPlanIndex ?? 0;
+  }
 
   /**
-   * Takes the model of the current plan, with its metrics on each set of samples on which the target must hold.
+   * Takes the model of the current plan, with what was measured of it.
    *
    * @returns The index of the plan to try next, or the fastest model that met the target, or the error if none did.
    */
-  record(
-    model: Model,
-    metricsPerSet: readonly MetricAccumulator[],
-  ): { planIndex: number } | { keep: Model } | { missed: KenosisError } {
-    const { accuracyTarget, plans, job } = this.inputs;
+  record(model: Model, evidence: PlanEvidence): { planIndex: number } | { keep: Model } | { missed: KenosisError } {
+    const { accuracyTarget, plans, defaultPlanIndex = 0, job } = this.inputs;
+    const { metricsPerSet, accuracy } = evidence;
     const planIndex = this.#planIndex;
-    const errorRatio = Math.max(...metricsPerSet.map((metrics) => computeErrorRatio(metrics, accuracyTarget)));
+    const dropRatio = accuracy
+      ? computeDropRatio(accuracy, accuracyTarget.maxAccuracyDrop ?? Infinity, planIndex - defaultPlanIndex)
+      : 0;
+    const errorRatio = Math.max(
+      dropRatio,
+      ...metricsPerSet.map((metrics) => computeErrorRatio(metrics, accuracyTarget)),
+    );
     const predictedSqnr = decibels(1, plans[planIndex].error).toFixed(1);
     job.log(
       `The plan predicted at ${predictedSqnr} dB has ${errorRatio.toFixed(2)} times the error that the accuracy target allows`,
@@ -172,7 +230,7 @@ export class AccuracyTargetSearch<Model> {
       return { planIndex: nextIndex };
     }
     return this.#bestModel === undefined
-      ? { missed: createTargetNotMetError(this.inputs, metricsPerSet[0]) }
+      ? { missed: createTargetNotMetError(this.inputs, evidence) }
       : { keep: this.#bestModel };
   }
 }

@@ -14,7 +14,7 @@ import {
   getConvSizes,
   type Kernel,
 } from '../../../backends/targets/costs.js';
-import { allowsUint8ActivationRewrites } from '../../../backends/targets/settings.js';
+import { allowsQuantizedValueRewrites } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
 import { roundUp } from '../../../common/math.js';
 import { allNumbers, observedElementCount } from '../../../ir/graph/dims.js';
@@ -26,9 +26,9 @@ import { Tensor } from '../../../ir/graph/tensor.js';
 import { clipBounds, isReluLike } from '../../../ir/operators.js';
 import { inheritNameAndPrecision } from '../../../passes/rewrite.js';
 import type { QuantParams } from '../qdq-plan.js';
+import { computeRepresentableRange } from '../quantization-parameters.js';
 import { POINTWISE_TO_GEMM_DEFAULTS } from './defaults.js';
 
-const UINT8_MAX = 255;
 const NCHW_TO_NHWC = [0, 2, 3, 1];
 const NHWC_TO_NCHW = [0, 3, 1, 2];
 
@@ -36,7 +36,7 @@ const NHWC_TO_NCHW = [0, 3, 1, 2];
  * The rewrite's name and the settings under which it applies: ONNX Runtime's int8 kernels, with uint8 activations.
  * `emit.ts` runs it while it writes the Q/DQ pairs.
  */
-export const POINTWISE_TO_GEMM = { name: 'pointwise-to-gemm', isEnabled: allowsUint8ActivationRewrites };
+export const POINTWISE_TO_GEMM = { name: 'pointwise-to-gemm', isEnabled: allowsQuantizedValueRewrites };
 
 /**
  * Returns whether a layer is a 1×1 Conv that the cost model predicts to be faster as a Gemm, if its output is needed in
@@ -117,8 +117,10 @@ export function replacePointwiseConvWithGemm(
   if (activation) {
     // The removed Q also clipped at the top of its range. The Clip keeps that limit, because it stands in for the
     // activation's upper bound once cross-layer equalization has rescaled the channels.
-    const { scale, zeroPoint } = getQuantParams(output.name);
-    const upperBound = Math.min(clipBounds(activation)?.[1] ?? Infinity, scale * (UINT8_MAX - zeroPoint));
+    const upperBound = Math.min(
+      clipBounds(activation)?.[1] ?? Infinity,
+      computeRepresentableRange(getQuantParams(output.name)).high,
+    );
     nhwcOutput = graph.op('Clip', [nhwcOutput, graph.scalar(0), graph.scalar(upperBound)]);
   }
   graph.replace(output, graph.op('Transpose', [nhwcOutput], { perm: NHWC_TO_NCHW }));

@@ -5,7 +5,7 @@
  * ONNX Runtime's integer Mul restarts its inner loop whenever the broadcast operand runs out, which in NHWC layout is
  * at every pixel. With the gate tiled to the width of the map, it restarts only once per row.
  */
-import { allowsUint8ActivationRewrites } from '../../../backends/targets/settings.js';
+import { allowsQuantizedValueRewrites } from '../../../backends/targets/settings.js';
 import { observedPixelCount, sameChannels, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
@@ -40,7 +40,7 @@ function tileToMapWidth(graph: Graph, gate: Value, featureMap: Value): Value {
  */
 export const tileGates: Rewrite = {
   name: 'tile-gates',
-  isEnabled: allowsUint8ActivationRewrites,
+  isEnabled: allowsQuantizedValueRewrites,
   apply(graph) {
     for (const mul of iterateNodes(graph, 'Mul')) {
       if (!isBetweenQdqPairs(mul)) continue;

@@ -48,6 +48,8 @@ export const REASON_TEXTS: Record<FloatReason, string> = {
   masked: 'a mask fill value does not fit an INT8 range',
   anomalies: 'anomalies lie outside any calibrated range',
   durations: 'to keep the predicted durations exact',
+  untrained: 'training left the weights in float',
+  missingScale: 'training gave the input or output no scale',
 };
 
 function describeFloatReason(node: Node): string {

@@ -4,12 +4,14 @@
  * In `topClasses`, the *reference* is the FP32 model and the *candidate* is the quantized one.
  */
 
-import type { Accuracy, AgreementSummary } from '../../common/api/measures.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import type { Labels } from '../../data/labels/labels.js';
-import type { OutputComparison } from './compare-output.js';
-import type { MetricAccumulator } from './metric-accumulator.js';
+import type { OutputComparison } from '../fidelity/compare-output.js';
+import type { MetricAccumulator } from '../fidelity/metric-accumulator.js';
+import type { AccuracyMeasurement } from './accuracy.js';
+import { CUSTOM_METRIC_REMEDY, createAccuracy } from './accuracy.js';
+import { computeProportionDropInterval } from './paired-intervals.js';
 
 /**
  * Finds the first output that is one vector of class scores for every sample. `classCount` is the length of that vector.
@@ -42,6 +44,10 @@ interface LabelAccuracy {
   labeledCount: number;
   fp32Correct: number;
   quantizedCorrect: number;
+  /** The number of samples that only FP32 gets right. */
+  lostCount: number;
+  /** The model's class index for each labelled sample. */
+  trueLabels: Labels;
   /** The first label that is not one of the model's classes, if any. */
   outOfRange?: { sample: string; label: number };
 }
@@ -60,6 +66,10 @@ function countCorrectPredictions(
     labeledCount: labeled.length,
     fp32Correct: labeled.filter(({ topClasses, label }) => topClasses?.referenceTop === label).length,
     quantizedCorrect: labeled.filter(({ topClasses, label }) => topClasses?.candidateTop === label).length,
+    lostCount: labeled.filter(
+      ({ topClasses, label }) => topClasses?.referenceTop === label && topClasses.candidateTop !== label,
+    ).length,
+    trueLabels: new Map(labeled.map(({ sample, label }) => [sample, label])),
     outOfRange: labeled.find(({ label }) => label < 0 || label >= classCount),
   };
 }
@@ -78,25 +88,24 @@ function chooseInterpretation(interpretations: readonly LabelAccuracy[]): LabelA
   return bestFirst.find(({ offset, fp32Correct }) => offset !== 0 && fp32Correct >= required) ?? withoutOffset;
 }
 
-/** Warns if the labels needed an offset, or if FP32 does little better than chance on them. */
-function warnOfLabelProblems(
-  { offset, labeledCount, fp32Correct }: LabelAccuracy,
+/** Warns if the labels needed an offset. */
+function warnOfOffset(offset: number, labelSource: string, job: Job): void {
+  if (!offset) return;
+  const cause = offset < 0 ? 'count from 1, and the model from 0' : "lack the model's first class, likely a background";
+  job.warn(
+    `The labels of ${labelSource} are off by one: FP32's predictions show that they ${cause}. Accuracy is corrected for that.`,
+  );
+}
+
+/** Returns a message if FP32 does little better than chance on the labels. */
+function findLabelProblem(
+  { labeledCount, fp32Correct }: LabelAccuracy,
   classCount: number,
   labelSource: string,
-  job: Job,
-): void {
+): string | undefined {
   const isNearChance = fp32Correct <= Math.min(labeledCount / 2, (2 * labeledCount) / classCount + 1);
-  if (offset) {
-    const cause =
-      offset < 0 ? 'count from 1, and the model from 0' : "lack the model's first class, likely a background";
-    job.warn(
-      `The labels of ${labelSource} are off by one: FP32's predictions show that they ${cause}. Accuracy is corrected for that.`,
-    );
-  } else if (labeledCount >= MIN_LABELS_FOR_WARNING && isNearChance) {
-    job.warn(
-      `FP32 itself gets only ${fp32Correct} of ${labeledCount} labels of ${labelSource} right. They may number the classes differently (see --classes), or the preprocessing may be wrong.`,
-    );
-  }
+  if (labeledCount < MIN_LABELS_FOR_WARNING || !isNearChance) return undefined;
+  return `FP32 itself gets only ${fp32Correct} of ${labeledCount} labels of ${labelSource} right. They may number the classes differently (see --classes), or the preprocessing may be wrong.`;
 }
 
 /**
@@ -113,12 +122,12 @@ export function computeTop1Accuracy(
   labelVariants: readonly Labels[],
   labelSource: string,
   job: Job,
-): Accuracy {
+): AccuracyMeasurement {
   const scoreOutput = findClassScoreOutput(metrics);
   if (!scoreOutput)
     throw new KenosisError(
       'invalid-option',
-      '--labels needs an output of class scores, and this model has none. Leave it out.',
+      `--labels needs an output of class scores, and this model has none. For a detector, give COCO or YOLO labels. Otherwise, ${CUSTOM_METRIC_REMEDY}.`,
     );
   const { output, classCount, comparisons } = scoreOutput;
   const interpretations = LABEL_OFFSETS.flatMap((offset) =>
@@ -130,31 +139,17 @@ export function computeTop1Accuracy(
     const problem = `${labelSource} gives ${outOfRange?.sample} the class ${outOfRange?.label}, and the model has ${classCount} classes`;
     throw new KenosisError('invalid-data', `${problem}. Count the classes from 0.`);
   }
-  warnOfLabelProblems(best, classCount, labelSource, job);
-  const { offset, labeledCount, fp32Correct, quantizedCorrect } = best;
-  return {
-    output,
+  const { offset, labeledCount, fp32Correct, quantizedCorrect, lostCount, trueLabels } = best;
+  if (!labeledCount)
+    throw new KenosisError('invalid-data', `${labelSource} has a label for none of the samples that could be read.`);
+  warnOfOffset(offset, labelSource, job);
+  const gainedCount = quantizedCorrect - fp32Correct + lostCount;
+  const accuracy = {
+    ...createAccuracy('top-1', (100 * fp32Correct) / labeledCount, (100 * quantizedCorrect) / labeledCount),
+    interval: computeProportionDropInterval(lostCount, gainedCount, labeledCount),
     samples: labeledCount,
+    output,
     labelOffset: offset,
-    fp32: (100 * fp32Correct) / labeledCount,
-    int8: (100 * quantizedCorrect) / labeledCount,
   };
-}
-
-/**
- * Returns the percentage of predictions that match FP32's, to be checked against `--min-agreement`.
- *
- * @throws KenosisError if the model's task has no agreement metric, or the samples produced no predictions.
- */
-export function getAgreementOrThrow({ kind, agreement }: AgreementSummary): number {
-  if (agreement !== null) return agreement;
-  // `kind` is the model's task. 'none' means that it is unknown, and an image output has no discrete predictions.
-  const problem =
-    kind === 'none' || kind === 'images'
-      ? "this model's outputs have none. Name its task with --task"
-      : `neither model gives any ${kind} on these samples. Give samples that have some`;
-  throw new KenosisError(
-    'invalid-option',
-    `--min-agreement needs predictions to compare, and ${problem}, or use --min-sqnr.`,
-  );
+  return { accuracy, trueLabels, labelProblem: findLabelProblem(best, classCount, labelSource) };
 }
