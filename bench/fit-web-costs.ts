@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { withScratchFolder } from '../src/common/files.js';
 import { fitKernelRates } from '../src/pipeline/tune/fit-rates.js';
 import { execute, here } from './harness.js';
+import { WEB_TRAITS } from './on-web.js';
 
 /** Returns each kernel benchmark's profile. They pass through a file, because the runtime drops output when a pipe is full. */
 function trace(): Promise<string[]> {
@@ -16,7 +17,7 @@ function trace(): Promise<string[]> {
   });
 }
 
-const { rates } = fitKernelRates([await trace(), await trace()], 1);
+const { rates } = fitKernelRates([await trace(), await trace()], WEB_TRAITS);
 const rows = Object.entries(rates).map(([kernel, kernelRates]) => `    ${kernel}: [${kernelRates.join(', ')}],`);
 writeFileSync(
   here('../src/backends/targets/web-costs.ts'),
@@ -35,6 +36,7 @@ writeFileSync(
 export const WEB_COSTS: CostModel = {
   floatBlock: 1,
   fusesHardSwish: false,
+  convOutputMultiple: 8,
   rates: {
 ${rows.join('\n')}
   },

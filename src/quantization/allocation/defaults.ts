@@ -24,7 +24,7 @@ export const SENSITIVITY_ANALYSIS = {
    * The sample count is this time, in nanoseconds, divided by the predicted time of one FP32 inference, and clamped to
    * `minSamples`..`maxSamples`. Empirical: a higher limit gives slow models steadier estimates, and takes longer.
    */
-  fp32TimeLimitNanoseconds: 8e8,
+  fp32TimeLimitNanoseconds: 4e8,
   /**
    * If one forward pass produces more activation values than this, the samples are cropped until it produces about this
    * many. The backward pass keeps all activations in memory. Empirical: a higher limit sees more of each sample, and
@@ -192,7 +192,7 @@ export const PLAN_SELECTION = {
     /** These values apply if such layers take more than this share of the FP32 model's time. */
     minTimeShare: 0.5,
     /** The SQNR below which `lossPerMissingDecibel` applies. */
-    goalSqnrDb: 28,
+    goalSqnrDb: 27,
     /** Added to `lossPerDecibel` for each dB below the goal. */
     lossPerMissingDecibel: 0.035,
     /** Replaces `maxRefinementSlowdown`. */
@@ -216,7 +216,7 @@ export const PLAN_VALIDATION_DEFAULTS = {
    * The sample count is this time, in nanoseconds, divided by the predicted time of one FP32 inference, and clamped to
    * `minSamples`..`maxSamples`. Empirical: a higher limit validates slow models more precisely and takes longer.
    */
-  fp32TimeLimitNanoseconds: 1.5e9,
+  fp32TimeLimitNanoseconds: 7.5e8,
   /**
    * The most plans that are built. Empirical: each build repeats calibration and rounding, and may find a better plan.
    */

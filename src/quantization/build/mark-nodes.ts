@@ -31,7 +31,8 @@ import { W8A8_STATIC } from '../schemes/w8a8-static.js';
 export function applyLayerConfigs(graph: Graph, plan: ModelPlan): void {
   visitWeightedNodes(graph, ({ node }) => {
     const config = node.layer && getLayerConfig(plan, node.layer.names);
-    if (node.layer && node.layer.config !== config) node.layer = createLayerTag(node.layer.names, config);
+    if (node.layer && node.layer.config !== config)
+      node.layer = { ...node.layer, ...createLayerTag(node.layer.names, config) };
   });
 }
 
@@ -53,6 +54,26 @@ function markAllFloat(graph: Graph, { target }: Settings): void {
       .map((conv) => findFollowingActivation(conv, target.fusedActivations)),
   );
   for (const node of graph.nodes()) if (!fusedActivations.has(node)) markFloat(node, 'speed');
+}
+
+/**
+ * Marks as float the nodes that read only the result of a layer that was taken out of int8, such as its activation function.
+ * They would otherwise round that result again.
+ */
+function markActivationsOfFloatLayers(graph: Graph, { layers, settings }: PreparedPart): void {
+  for (const layer of layers) {
+    if (layer.isNested || !canTakeScheme(layer, W8A8_STATIC, settings)) continue;
+    const { output, layer: tag } = graph.node(layer.node.id);
+    if (isLookup(layer.node) || !tag?.config || isStatic(getScheme(tag.config))) continue;
+    const floatValues = new Set([output]);
+    for (const { consumers } of floatValues) {
+      for (const node of consumers) {
+        if (node.layer || !node.operands.every((operand) => operand.constant || floatValues.has(operand))) continue;
+        markFloat(node, 'pinned');
+        for (const result of node.results) floatValues.add(result);
+      }
+    }
+  }
 }
 
 /** Marks the nodes that a solution leaves in float, and the run-time rescaling that it gives each tensor. */
@@ -121,7 +142,7 @@ export async function markNodes(
       solution = solveBetweenLayers(analysis, plan, tradeOff);
       markSolution(graph, analysis, solution);
     }
-  }
+  } else markActivationsOfFloatLayers(graph, part);
   markLayers(graph, part, floatReasons);
   return { graph, solution };
 }

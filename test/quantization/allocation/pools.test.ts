@@ -29,3 +29,22 @@ test('after a float Conv, a MaxPool is predicted to be far slower in int8 than i
   expect(timeWith(pool, last)).toBeGreaterThan(2 * timeWith(last));
   expect(timeWith(first, pool, last)).toBeLessThan(timeWith(last));
 });
+
+test('an int8 MaxPool is predicted to be slow if a float pool reads the same tensor', async () => {
+  const pool = (net, x, size) => net.op('MaxPool', x, { kernel_shape: [size, size], pads: Array(4).fill(size >> 1) });
+  const pyramid = model((net, x) => {
+    const features = net.conv(x);
+    return [3, 9].map((size) => net.conv(pool(net, features, size)));
+  }, SHAPE);
+  const graph = await rewritten(pyramid, []);
+  const nodes = graph.nodes();
+  const [narrow, wide] = nodes.filter(({ type }) => type === 'MaxPool');
+  const { cpu } = TARGETS;
+  const costModel = { ...cpu, getPaddedChannelCount: () => 16 };
+  const problem = buildMinCutProblem(graph, new Set(nodes), new Map(), cpu, costModel);
+  const timeWithFloat = (...floats) =>
+    solveWithFixedPrecisions(problem, (variable) => !floats.some((node) => problem.variableFor(node) === variable))
+      .time;
+  expect(timeWithFloat(narrow)).toBeGreaterThan(2 * timeWithFloat(narrow, wide));
+  expect(timeWithFloat(narrow)).toBeGreaterThan(2 * timeWithFloat());
+});

@@ -15,7 +15,8 @@ function createHybrid() {
       Array.from({ length: 256 }, (_, token) => (token < 2 ? 80 : 1)),
       [256, 1],
     );
-    const output = addDense(net, net.op('Mul', [tokens, gains]), 'dense', 256, 1024);
+    // Cubing gives each token outliers of its own too, which only a rotation spreads.
+    const output = addDense(net, net.op('Mul', [net.op('Pow', [tokens, 3]), gains]), 'dense', 256, 1024);
     return net.op('LayerNormalization', [output, net.floats(Array(1024).fill(1))]);
   };
   return model(make, { shape: [1, 64, 16, 16], opset: 17 });

@@ -79,7 +79,7 @@ test('a tuned cost model never selects a slower plan than the default one would'
   expect([undefined, 60, 52, 40].map(selectedTime)).toEqual([54, 54, 50, 50]);
 });
 
-test('a transformer gives up a tenth of its speed to reach 28 dB, and a CNN does not', () => {
+test('a transformer gives up a tenth of its speed to reach 27 dB, and a CNN does not', () => {
   const plans = [
     { name: 'fast', time: 40, error: 10 ** -2.4 },
     { name: 'accurate', time: 44, error: 10 ** -2.8 },
@@ -88,6 +88,16 @@ test('a transformer gives up a tenth of its speed to reach 28 dB, and a CNN does
   ];
   expect(selectPlan({ plans }).plan.name).toBe('fast');
   expect(selectPlan({ plans, isTransformer: true }).plan.name).toBe('accurate');
+});
+
+test("a transformer's goal holds for the error that a measurement has corrected", () => {
+  const plans = [
+    { name: 'fast', time: 40, error: 10 ** -2.8 },
+    { name: 'accurate', time: 43, error: 10 ** -3.05 },
+    { name: 'float', time: 100, error: 0 },
+  ];
+  const select = (errorCorrection) => selectPlan({ plans, isTransformer: true }, errorCorrection).plan.name;
+  expect([1, 2].map(select)).toEqual(['fast', 'accurate']);
 });
 
 test('an error weighs more in one of several graphs than in a whole model', () => {

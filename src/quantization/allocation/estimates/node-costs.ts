@@ -37,6 +37,7 @@ const VIEW_OPS = new Set(['Reshape', 'Flatten', 'Squeeze', 'Unsqueeze', 'Identit
 const FLOAT_CONV_ACTIVATIONS = new Set(['Relu', 'Clip', 'LeakyRelu', 'Sigmoid', 'Tanh', 'HardSigmoid']);
 /** The cost model's pooling times are for a 3×3 window. */
 const REFERENCE_POOL_WINDOW = 9;
+const FLOAT32_BYTES = 4;
 
 /** Returns one `[operator, [kernel]]` map entry for each operator, which says that it takes as long as that kernel. */
 function timedAs(kernel: Kernel, operators: readonly string[]): [string, Kernel[]][] {
@@ -58,13 +59,13 @@ const FLOAT_KERNELS_BY_OP = new Map<string, Kernel[]>([
     'BatchNormalization',
   ]),
   ...timedAs('floatClip', ['Relu', 'Clip', 'LeakyRelu', 'HardSigmoid']),
-  ...timedAs('floatSigmoid', ['Sigmoid', 'Tanh', 'Exp', 'Erf']),
-  ...timedAs('floatSilu', ['Gelu', 'Softmax']),
+  ...timedAs('floatSigmoid', ['Sigmoid', 'Tanh', 'Exp', 'Erf', 'Softmax']),
   ...timedAs('floatTranspose', ['Transpose', 'DepthToSpace', 'SpaceToDepth']),
   ...timedAs('floatPool', ['MaxPool', 'AveragePool']),
   ...timedAs('floatGlobalPool', ['GlobalAveragePool', 'ReduceMean', 'ReduceMax', 'ReduceSum']),
   ...timedAs('floatNormalization', ['LayerNormalization', 'InstanceNormalization']),
   ['HardSwish', ['floatClip', 'floatArithmetic']],
+  ['Gelu', ['floatSigmoid', 'floatArithmetic']],
 ]);
 
 /** The cost model's kernels whose times add up to that of each int8 operator. */
@@ -83,7 +84,7 @@ const INTEGER_KERNELS_BY_OP = new Map<string, Kernel[]>([
  * reduction, and otherwise its outputs' size. For a pool with a window, the output's size is multiplied by the window's
  * size relative to 3×3.
  */
-function countProcessedValues(node: Node): number {
+export function countProcessedValues(node: Node): number {
   const window = node.ints('kernel_shape');
   if (window) return (observedElementCount(node.output) * product(window)) / REFERENCE_POOL_WINDOW;
   const isReduction = /^(Global|Reduce)/.test(node.type);
@@ -127,22 +128,37 @@ function estimateInCacheFloatTime(node: Node, costs: CostModel): number {
   const timeOf = (kernel: Kernel): number => estimateKernelTime(costs, kernel, countProcessedValues(node));
   if (followsConv && node.type === 'HardSwish' && costs.fusesHardSwish) return timeOf('floatClip');
   if (isAddFusedIntoConv(node)) return timeOf('floatArithmetic') / NODE_TIMES.fusedAddSpeedup;
-  // The Mul of a SiLU is fused with its Sigmoid, whose time is counted at that node.
-  if (matchSiluInput(node)) return timeOf('floatSilu') - timeOf('floatSigmoid');
+  // A SiLU's Sigmoid and Mul are fused into one kernel, whose time is counted at the Mul.
+  if (matchSiluInput(node)) return timeOf('floatSilu');
+  if (node.type === 'Sigmoid' && node.output.soleConsumer && matchSiluInput(node.output.soleConsumer)) return 0;
   const interpolates = node.type === 'Resize' && node.text('mode', 'nearest') !== 'nearest';
   const kernels = FLOAT_KERNELS_BY_OP.get(node.type) ?? [interpolates ? 'floatResize' : 'floatCopy'];
   return sum(kernels.map(timeOf));
 }
 
+/**
+ * Returns the time to read a Conv's weights. The cost model's benchmarks find them in the cache, but in a whole model other
+ * layers have evicted them. That limits a Conv that uses each weight only once or twice, as after a global pool.
+ */
+function estimateWeightReadTime(node: Node, costs: CostModel, bytesPerWeight: number): number {
+  const weightCount = asConv(node)?.weight.size;
+  return weightCount ? estimateKernelTime(costs, 'floatCopy', (weightCount * bytesPerWeight) / FLOAT32_BYTES) : 0;
+}
+
+/** Returns the penalty for the trips to main memory of a kernel that touches more floats than fit in the CPU cache. */
+export function estimateCacheMissTime(floatCount: number, costs: CostModel): number {
+  const floatsBeyondCache = floatCount - NODE_TIMES.maxFloatsInCache;
+  if (floatsBeyondCache <= 0) return 0;
+  return NODE_TIMES.cacheMissCopyTimeFactor * estimateKernelTime(costs, 'floatCopy', floatsBeyondCache);
+}
+
 /** Predicts a node's time in float, in nanoseconds. */
 export function estimateFloatTime(node: Node, costs: CostModel): number {
-  const inCacheTime = estimateInCacheFloatTime(node, costs);
-  // Each output value that does not fit in the CPU cache adds a penalty for the trip to main memory.
-  const floatsBeyondCache = observedElementCount(node.output) - NODE_TIMES.maxFloatsInCache;
-  if (inCacheTime && floatsBeyondCache > 0) {
-    return inCacheTime + NODE_TIMES.cacheMissCopyTimeFactor * estimateKernelTime(costs, 'floatCopy', floatsBeyondCache);
-  }
-  return inCacheTime;
+  const inCacheTime = Math.max(
+    estimateInCacheFloatTime(node, costs),
+    estimateWeightReadTime(node, costs, FLOAT32_BYTES),
+  );
+  return inCacheTime && inCacheTime + estimateCacheMissTime(observedElementCount(node.output), costs);
 }
 
 /** What is needed to predict the time of an int8 node. */
@@ -200,7 +216,7 @@ export function estimateIntegerTime(node: Node, integerCostModel: IntegerCostMod
   const timeOf = (kernel: Kernel): number => estimateKernelTime(costs, kernel, countProcessedValues(node));
 
   const conv = asConv(node);
-  if (conv) return estimateLoweredConvTime(conv, integerCostModel);
+  if (conv) return Math.max(estimateLoweredConvTime(conv, integerCostModel), estimateWeightReadTime(node, costs, 1));
   if (node.type === 'Gemm' || node.type === 'MatMul') {
     return estimateKernelTime(costs, 'integerGemm', computeMatMulWork(node));
   }

@@ -268,6 +268,10 @@ export async function createCutFront(part: PreparedPart, run: RunContext): Promi
     parts: [part],
     defaultCandidate,
     listCandidates: () => [defaultCandidate, ...moreAccurate.map((solution) => builder.toCandidate(solution, target))],
+    listFasterCandidates: () =>
+      front.plans
+        .filter(({ time }) => !wantsAllInt8 && time * PLAN_SELECTION.minSpeedup <= defaultSolution.time)
+        .map((solution) => builder.toCandidate(solution, target)),
     mostAccurateDescription: isNpu ? 'with every activation in 16 bits' : undefined,
     promotions: {
       countBytes: (candidate) => sum(builder.listPromotions(candidate).map(({ bytes }) => bytes)),

@@ -21,6 +21,7 @@ import { observedElementCount, observedPixelCount, sameDims, staticChannelCount 
 import { asConv, type Layer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { consumersExceptShapeOps } from '../../../ir/operators.js';
+import { countProcessedValues, estimateCacheMissTime } from '../estimates/node-costs.js';
 import { ALWAYS, NEVER, type Variable } from './min-cut.js';
 import type { Cost, MinCutProblem } from './problem.js';
 
@@ -118,19 +119,19 @@ function createNonNchwcLookup(problem: MinCutProblem, costs: CostModel): LayoutV
 }
 
 /**
- * Adds the penalty of an int8 MaxPool that follows a float node. The fast MaxPool kernel needs an NHWC input from an
- * int8 node. Otherwise a fallback kernel runs, which is about as slow as an int8 AveragePool.
+ * Adds the penalty of an int8 MaxPool that follows a float layer, or shares its input with a float node. The fast MaxPool
+ * kernel needs an input that is in NHWC already. Otherwise a fallback kernel runs, which is about as slow as an int8
+ * AveragePool.
  */
 function addSlowMaxPoolCost(problem: MinCutProblem, pool: Node, costs: CostModel): void {
   let layoutSource = pool.input.producer;
   while (layoutSource && TRANSPOSE_TRANSPARENT_OPS.test(layoutSource.type)) {
     layoutSource = (soleNonConstantInput(layoutSource) ?? layoutSource.input).producer;
   }
-  const time = estimateKernelTime(costs, 'integerAveragePool', observedElementCount(pool.output));
-  problem.addBoundaryCost(problem.variableFor(pool), problem.variableFor(layoutSource), {
-    name: 'integer kernel',
-    time,
-  });
+  const siblings = consumersExceptShapeOps(pool.input).filter(({ type }) => NHWC_WHEN_INTEGER_OPS.test(type));
+  const inputIsNhwc = problem.allOf([layoutSource, ...siblings].map((node) => problem.variableFor(node)));
+  const time = estimateKernelTime(costs, 'integerAveragePool', countProcessedValues(pool));
+  problem.addBoundaryCost(problem.variableFor(pool), inputIsNhwc, { name: 'integer kernel', time });
 }
 
 /**
@@ -154,7 +155,10 @@ export function addLayoutCosts(problem: MinCutProblem, tensors: readonly Value[]
     const isGraphOutput = tensor.isVisibleOutsideGraph && tensor.producer;
     const consumers = [...consumersExceptShapeOps(tensor), ...(isGraphOutput ? [undefined] : [])];
     for (const { getVariable, conversionKernel } of layouts) {
-      const time = estimateKernelTime(costs, conversionKernel, observedElementCount(tensor));
+      const size = observedElementCount(tensor);
+      // A conversion of floats is limited by memory, and needs both its input and its output in the cache.
+      const cacheMissTime = conversionKernel === 'floatReorder' ? estimateCacheMissTime(2 * size, costs) : 0;
+      const time = estimateKernelTime(costs, conversionKernel, size) + cacheMissTime;
       const conversion: Cost = { name: 'layout conversion', time };
       const producerLayout = getVariable(tensor.producer, 'producer');
       const consumerLayouts = consumers.map((consumer) => getVariable(consumer, 'consumer'));

@@ -155,12 +155,17 @@ export function addTensorTerms(context: MinCutContext, tensor: Value): void {
 
   const timeOf = (kernel: Kernel): number => estimateKernelTime(target.costs, kernel, observedElementCount(tensor));
   const layerLabel = findPrecedingLayerLabel(tensor) ?? consumers.find(asLayer)?.displayName;
-  const channelImbalance: Cost = {
+  const describeChannelImbalance = (savedTime: number): Cost => ({
     name: 'channel imbalance',
     error: errorModel.predictTensorError(tensor).channelImbalance,
-    rescaling: { tensorName: tensor.name, granularity: 'channels', time: timeOf('floatArithmetic') },
+    rescaling: {
+      tensorName: tensor.name,
+      granularity: 'channels',
+      time: Math.max(0, timeOf('floatArithmetic') - savedTime),
+    },
     layerLabel,
-  };
+  });
+  const channelImbalance = describeChannelImbalance(0);
 
   addRoundingError(context, tensor, { producerIsInteger, anyConsumerIsInteger }, layerLabel);
 
@@ -174,11 +179,14 @@ export function addTensorTerms(context: MinCutContext, tensor: Value): void {
   }
 
   // From int8 to float: a DQ, and the channel imbalance unless every consumer is a layer that can undo the scales.
-  const dequantizeTime = timeOf('dequantize') + (consumers.length > 1 ? timeOf('floatCopy') : 0);
+  // Several consumers share the DQ through a fusion barrier, which copies the tensor. A Mul that undoes the scales takes
+  // the barrier's place.
+  const barrierTime = consumers.length > 1 ? timeOf('floatCopy') : 0;
+  const dequantizeTime = timeOf('dequantize') + barrierTime;
   problem.addBoundaryCost(producerIsInteger, allConsumersAreInteger, { name: 'dequantize', time: dequantizeTime });
   const canUndoScales = (consumer: Node): boolean =>
     asLayer(consumer) !== undefined && !mayHaveFixedWeights(consumer, target);
   if (tensor.isVisibleOutsideGraph || !consumers.every(canUndoScales)) {
-    problem.addBoundaryCost(producerIsInteger, allConsumersAreInteger, channelImbalance);
+    problem.addBoundaryCost(producerIsInteger, allConsumersAreInteger, describeChannelImbalance(barrierTime));
   }
 }

@@ -16,5 +16,5 @@ export const TRANSFORMER_CALIBRATION_DEFAULTS = {
    * The estimated time of running the FP32 model on the samples must reach this many nanoseconds. A fast model
    * therefore uses more samples, and often all, since that costs little. Empirical.
    */
-  minTotalNanoseconds: 5e8,
+  minTotalNanoseconds: 2.5e8,
 } as const;

@@ -111,8 +111,8 @@ export const TRANSFORM_COSTS = {
   /** Group-wise weights. Their kernel is already slower than the int8 kernel, so a transform must remove more noise. */
   groupWise: { ...NODE_OVERHEAD_COSTS, requiredNoiseReduction: 0.3 },
   /**
-   * Any other dynamic int8 layer, such as a *promoted* one in a model whose other layers have 4 bits. The size and time of
-   * a transform could instead be spent on giving another layer 8 bits.
+   * Any other dynamic int8 layer, such as a *promoted* one in a model whose other layers have 4 bits. Those cause nearly all
+   * the error, so a transform here must remove much noise to be worth its time.
    */
-  promoted: { ...NODE_OVERHEAD_COSTS, requiredNoiseReduction: 0.15 },
+  promoted: { ...NODE_OVERHEAD_COSTS, requiredNoiseReduction: 0.4 },
 } satisfies Record<string, TransformCosts>;
