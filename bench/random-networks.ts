@@ -2,11 +2,11 @@
 // model and with the default one.
 // Usage: random-networks.ts [COUNT] [FIRST_SEED] [DEVICE]
 
+import { createUniformNoise } from '../src/common/math.js';
 import { Graph } from '../src/ir/graph/graph.js';
 import type { Value } from '../src/ir/graph/node.js';
 import { product, Tensor } from '../src/ir/graph/tensor.js';
 import { encodeGraph } from '../src/ir/onnx/write.js';
-import { createUniformNoise } from '../src/pipeline/tune/network-builder.js';
 import { type DeviceSpeedups, measureDeviceSpeedups, summarizeDeviceSpeedups } from './device-speedups.js';
 
 const [count = 40, firstSeed = 1] = process.argv.slice(2, 4).map(Number);

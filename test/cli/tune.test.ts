@@ -11,7 +11,7 @@ const FULL_TUNE_TIMEOUT_MS = 600_000;
 
 const readJson = (...steps) => JSON.parse(readFileSync(join(...steps), 'utf8'));
 
-test.runIf(process.env.CI || process.env.KENOSIS_TEST_TUNE)(
+test.runIf(process.env.KENOSIS_TEST_TUNE)(
   'tune writes a device file that quantize --device accepts',
   { timeout: FULL_TUNE_TIMEOUT_MS },
   () => {

@@ -2,11 +2,12 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { estimateIntegerConvTime } from '../../../src/backends/targets/costs.js';
+import { readDevice } from '../../../src/backends/targets/devices.js';
 import { quantize, validate } from '../../../src/index.js';
 import { detectConvFusion, detectInt16Saturation } from '../../../src/pipeline/tune/detect-cpu-traits.js';
 import { estimateFloatTime } from '../../../src/quantization/allocation/estimates/node-costs.js';
 import { model } from '../../support/build.js';
-import { FASHION, fixture, graphOf, nodesOf, ROOT, rewritten, scratch } from '../../support/run.js';
+import { FASHION, fixture, graphOf, nodesOf, quantized, ROOT, rewritten, scratch } from '../../support/run.js';
 
 const QUICK = { calib: fixture('calib'), samples: 16, effort: 'fast' };
 const shipped = readFileSync(join(ROOT, 'bin', 'devices', 'x64-avx2.json'), 'utf8');
@@ -79,7 +80,7 @@ test('dilation slows the Conv that copies its windows, and not the fast one', ()
       is2d: true,
     };
     const [plain, dilated] = [false, true].map((isDilated) =>
-      estimateIntegerConvTime(JSON.parse(shipped), { ...sizes, isDilated }),
+      estimateIntegerConvTime(readDevice('x64-avx2'), { ...sizes, isDilated }),
     );
     return dilated / plain;
   };
@@ -99,3 +100,27 @@ test.each(['cpu', 'qnn'])(
     expect(b.fidelity.outputs[0].sqnr).toBeGreaterThan(a.fidelity.outputs[0].sqnr - 0.5);
   },
 );
+
+test('a device that prefers int8 activations and whole tiles gets both, and keeps the rewrites', async () => {
+  const arm = { ...JSON.parse(shipped), storageTypes: ['int8', 'uint8'], convOutputMultiple: 16, saturates: false };
+  const source = model(
+    (net, x) => {
+      const features = net.block(net.block(x, { from: 3, to: 32 }), { from: 32, to: 40 });
+      const upsampled = net.op('Resize', [features, undefined, net.floats([1, 1, 2, 2])], { mode: 'nearest' });
+      return net.conv(upsampled, { from: 40, k: 1 });
+    },
+    { shape: [1, 3, 16, 16] },
+  );
+  const { graph, rewrites, sqnr } = await quantized(source, {
+    device: deviceFile(JSON.stringify(arm)),
+    precision: 'int8',
+  });
+  expect(new Set(nodesOf(graph, 'QuantizeLinear').map(({ inputs }) => inputs[2].constant.type))).toEqual(
+    new Set(['int8']),
+  );
+  expect(nodesOf(graph, 'Conv').map(({ inputs }) => inputs[1].producer.input.constant.dims[0])).toEqual([32, 48, 16]);
+  expect(rewrites.map(({ name }) => name)).toContain('pad-first-layer');
+  expect(sqnr).toBeGreaterThan(28);
+  const onX64 = await quantized(source, { activationType: 'int8', precision: 'int8' });
+  expect(onX64.rewrites.map(({ name }) => name)).not.toContain('pad-first-layer');
+});
