@@ -17,7 +17,7 @@ export const FLOAT_CONV = /^(Nhwc)?(Fused)?Conv$/;
 export const FLOAT_MATMUL = /^((Fused)?(Gemm|MatMul)|MatMulNBits)$/;
 
 /** The `accuracy_level` at which MatMulNBits quantizes its input to int8, instead of dequantizing its weights. */
-const INT8_ACCURACY_LEVEL = 4;
+export const INT8_ACCURACY_LEVEL = 4;
 /**
  * A square constant with more rows than this is taken for a layer's weights, and not for a rotation that the quantizer
  * added.

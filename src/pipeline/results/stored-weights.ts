@@ -19,8 +19,9 @@ import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { isInt4Tensor } from '../../ir/onnx/tensors.js';
 import { countWeightBytes } from '../../ir/onnx/write.js';
-import { isLayer, WEIGHTED_OPS } from '../../ir/operators.js';
+import { isLayer, isMatMulNBits, WEIGHTED_OPS } from '../../ir/operators.js';
 import { ATTENTION_OPSET } from '../../passes/lower/transformers/attention-patterns.js';
+import { listWeightedNodes } from '../../quantization/plan/weighted-nodes.js';
 import { findStoredConstant, listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
 
 /** The least fraction of a model's values that a float constant must hold to be reported. Biases and scales stay below it. */
@@ -70,10 +71,18 @@ export function countStoredWeights(...graphs: Graph[]): StoredWeights {
       const tensor = value.constant ?? value.defaultTensor;
       return tensor ? [{ value, tensor }] : [];
     });
-  const countValues = (type: string): number =>
-    sum(constants.map(({ tensor }) => (getCountedType(tensor) === type ? tensor.size : 0)));
+  // These uint8 tensors hold two 4-bit values in each element.
+  const packed = new Set(
+    graphs
+      .flatMap(listWeightedNodes)
+      .flatMap(({ weight: { bits, stored } }) => (bits === 4 && stored.type === 'uint8' ? stored : [])),
+  );
+  const counts = constants.map(({ tensor }) =>
+    packed.has(tensor) ? { type: 'int4', size: 2 * tensor.size } : { type: getCountedType(tensor), size: tensor.size },
+  );
+  const countValues = (type: string): number => sum(counts.map((count) => (count.type === type ? count.size : 0)));
   const [int4, int8, float16, float32] = ['int4', 'int8', 'float16', 'float32'].map(countValues);
-  const total = sum(constants.map(({ tensor }) => tensor.size));
+  const total = sum(counts.map(({ size }) => size));
   const other = total - int4 - int8 - float16 - float32;
   const largeFloats = constants
     .filter(({ tensor }) => isLargeFloatMatrix(tensor, total))
@@ -91,6 +100,8 @@ function listRuntimeFeatures(node: Node, { opset }: Graph): RuntimeFeature[] {
   const isInt4 = (tensor: Tensor | undefined): boolean => tensor !== undefined && isInt4Tensor(tensor);
   // `afterFusion` is the opset to which a graph is raised when its attention is fused into one node.
   if (node.typeUnlessExcluded === 'Attention' && opset >= ATTENTION_OPSET.afterFusion) return ['fused attention'];
+  if (isMatMulNBits(node))
+    return [node.number('bits', 4) === 8 ? 'MatMulNBits with 8 bits' : 'group-wise 4-bit weights'];
   if (node.type === 'Cast') return isInt4(node.input.constant) ? ['a Cast from 4 bits'] : [];
   if (node.type !== 'DequantizeLinear' || !node.number('block_size', 0)) return [];
   return [isInt4(findStoredConstant(node.input)) ? 'group-wise 4-bit weights' : 'group-wise 8-bit weights'];

@@ -14,7 +14,7 @@ export interface WeightShape {
 }
 
 /** The largest magnitude of a quantized bias. It leaves half of the int32 accumulator's range for the products. */
-const MAX_QUANTIZED_BIAS = 2 ** 30;
+export const MAX_QUANTIZED_BIAS = 2 ** 30;
 /** The scale of a channel whose weights are all zero, since a scale must be positive. */
 const MIN_SCALE = 1e-18;
 

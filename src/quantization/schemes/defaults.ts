@@ -7,10 +7,9 @@ export const INT8_GROUP_WISE_DEFAULTS = {
    * scales. The key says how the target runtime handles group-wise weights:
    *
    * - `kernel`: a MatMul kernel reads the weights, and quantizes its input in the same groups, which must be small.
-   * - `untested`: unknown, so the weights are written as for a kernel.
    * - `dequantized`: the weights become float when the model loads. The input stays float, so larger groups suffice.
    */
-  groupSize: { kernel: 32, untested: 32, dequantized: 128 },
+  groupSize: { kernel: 32, dequantized: 128 },
   /**
    * The group size in a graph where most layers have another scheme, as for an embedding table among dynamically
    * quantized layers, or for a matrix that is promoted from 4 bits. Empirical. Smaller groups store more scales, and gain
@@ -31,10 +30,10 @@ export const INT4_DEFAULTS = {
   minMatrixShare: 0.5,
   /**
    * Without an accuracy target or a size limit, promotion stops once it covers this share of the weights, 0 to 1.
-   * Empirical: in small language models, a third of the weights causes about three quarters of the error. A higher
-   * share trades file size for accuracy.
+   * Empirical: in small language models, a quarter of the weights causes about three quarters of the error. A higher share
+   * trades file size, and with it the time per token, for accuracy.
    */
-  maxPromotedShare: 1 / 3,
+  maxPromotedShare: 1 / 4,
   /**
    * Without an accuracy target or a size limit, a matrix is promoted only if its error per byte is above this multiple
    * of the model's mean. Empirical. A lower multiple trades file size for accuracy.

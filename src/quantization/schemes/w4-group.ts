@@ -27,10 +27,10 @@ export const W4_GROUP: Scheme = {
     groupSize: GROUP_SIZE_RULE,
     int8Channels: [isListOfRanges, 'a list of ranges of output channels, as in [[0, 3072]]'],
   },
-  runsOn: ({ groupWiseSupport }) => groupWiseSupport !== 'untested',
-  // An int4 embedding is read through a Cast, as is every int4 weight where there is no kernel for them.
+  runsOn: ({ groupWiseSupport }) => groupWiseSupport !== 'untested' && groupWiseSupport !== 'none',
+  // A browser's int4 weights are packed in uint8. Elsewhere they have ONNX's int4 type, which a lookup reads through a Cast.
   getRuntimeFeature: (isLookup, { groupWiseSupport }) =>
-    isLookup || groupWiseSupport === 'dequantized' ? 'a Cast from 4 bits' : 'group-wise 4-bit weights',
+    isLookup && groupWiseSupport === 'kernel' ? 'a Cast from 4 bits' : 'group-wise 4-bit weights',
   getOpset: () => GROUP_WISE_OPSET,
   listObservers: () => ['input-rows', 'hessians'],
   estimate: async (layers, context) => estimateGroupWiseLayers(layers, 4, context),

@@ -4,6 +4,7 @@ import { expect, test } from 'vitest';
 import { inspect, quantize, validate } from '../../../src/index.js';
 import { model } from '../../support/build.js';
 import { decoder, encoder, folderOf, mergedDecoder, texts } from '../../support/generators.js';
+import { runsAllTests } from '../../support/platform.js';
 import { cli, nodesOf, npy, samples, scratch, typesOf } from '../../support/run.js';
 
 /** The value of a Cast's `to` attribute for float16. */
@@ -37,7 +38,7 @@ test('the WebGPU target has int8 weights and no Q/DQ pairs', async () => {
 });
 
 const driver = process.env.KENOSIS_TEST_VULKAN;
-test.skipIf(!driver && !process.env.CI)('on the real provider nothing overflows, and no speed is claimed', () => {
+test.skipIf(!driver && !runsAllTests)('on the real provider nothing overflows, and no speed is claimed', () => {
   const folder = scratch();
   const icds = join(driver, 'share', 'vulkan', 'icd.d');
   const env = {

@@ -3,7 +3,8 @@
  * ONNX Runtime fuses into its kernels when it loads the model:
  *
  * - Per-channel weights become DynamicQuantizeLinear and MatMulInteger, which fuse into DynamicQuantizeMatMul.
- * - Group-wise weights become a blocked DequantizeLinear and a MatMul, which fuse into MatMulNBits.
+ * - Group-wise weights become a blocked DequantizeLinear and a MatMul, which fuse into MatMulNBits. WebGPU lacks that
+ *   fusion, and gets MatMulNBits itself, which is not a standard operator.
  * - On a *target* (the runtime and hardware) with no group-wise kernel, they become a Cast and a Mul, which are folded
  *   into float weights.
  *
@@ -18,22 +19,24 @@
  * - `whole`: the sum of the quantized product and the outlier channels' product.
  * - `stretch_N`: the product with the Nth slice, from the second slice on.
  * - `spread`: the group scales, repeated for each channel of their group.
- * - `restored`: dequantized weights. `bytes`: int4 values cast to int8.
+ * - `restored`: dequantized weights.
  */
 
 import type { Target } from '../../../backends/targets/targets.js';
 import { required } from '../../../common/errors.js';
+import { INT8_ACCURACY_LEVEL } from '../../../evaluation/kernels/kernels.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
-import { consumersExceptShapeOps } from '../../../ir/operators.js';
+import { CONTRIB_DOMAIN, consumersExceptShapeOps } from '../../../ir/operators.js';
 import { divideByTokenScales } from '../../../passes/lower/transformers/scale-per-token.js';
 import { findMatrixUse, type MatrixUse, type WeightMatrix } from '../../../passes/patterns/weight-matrices.js';
 import { inheritNameAndPrecision } from '../../../passes/rewrite.js';
 import type { ActivationTransforms } from '../../transforms/dynamic/activation-transforms.js';
 import { getHadamardMatrix } from '../../transforms/dynamic/hadamard-rotation.js';
 import type { EmitScope, LayerEmitter } from '../scheme.js';
+import { addUnpacking, packWeights } from './packed-weights.js';
 import type { QuantizedSlice, QuantizedWeight } from './quantize-matrices.js';
 
 /** Which input transforms a preceding normalization has absorbed into its own weights. */
@@ -93,9 +96,15 @@ class MatmulEmitter {
     this.graph = scope.graph;
   }
 
+  /** Whether a slice is stored as uint8, because MatMulNBits reads it or because the runtime may lack the int4 type. */
+  #isPacked({ bits, groupSize }: QuantizedSlice): boolean {
+    const { groupWiseSupport } = this.target;
+    return groupWiseSupport === 'operator' ? groupSize !== undefined : groupWiseSupport === 'dequantized' && bits === 4;
+  }
+
   #storeSlice({ name }: WeightMatrix, slice: QuantizedSlice): { quantized: Value; scales: Value } {
     return {
-      quantized: this.scope.store(slice.quantized, `${name}_quantized`),
+      quantized: this.scope.store(this.#isPacked(slice) ? packWeights(slice) : slice.quantized, `${name}_quantized`),
       scales: this.scope.store(slice.scales, `${name}_scale`),
     };
   }
@@ -138,8 +147,16 @@ class MatmulEmitter {
     return graph.op('Reshape', [rotated, originalShape]);
   }
 
-  /** Dequantizes rows with a Cast and a Mul. `scales` must be float32, with one scale per row or per group. */
-  #dequantizeRows(quantized: Value, scales: Value, { node, matrix }: MatrixUse, slice: QuantizedSlice): Value {
+  /** Returns the signed values of a stored slice, as float32 or as int8. The runtime folds this when it loads the model. */
+  #readValues(stored: Value, slice: QuantizedSlice, type: 'float32' | 'int8'): Value {
+    const isPacked = this.#isPacked(slice);
+    const values = isPacked ? addUnpacking(this.graph, stored, slice) : stored;
+    if (type === (isPacked ? 'float32' : slice.quantized.type)) return values;
+    return this.graph.op('Cast', [values], { to: DATA_TYPES[type] }, `${stored.name}_${type}`);
+  }
+
+  /** Multiplies rows of quantized values by their scales, one per row or per group. Both must be float32. */
+  #dequantizeRows(values: Value, scales: Value, { node, matrix }: MatrixUse, slice: QuantizedSlice): Value {
     const { graph } = this;
     const { groupSize } = slice;
     let elementScales: Value;
@@ -151,15 +168,16 @@ class MatmulEmitter {
     } else {
       elementScales = graph.op('Unsqueeze', [scales, graph.ints([-1])]);
     }
-    const floats = this.#castToFloat32(quantized, slice.quantized.type);
-    return graph.op('Mul', [floats, elementScales], {}, `${node.id}_restored`);
+    return graph.op('Mul', [values, elementScales], {}, `${node.id}_restored`);
   }
 
   /** Emits a float MatMul whose weights the runtime dequantizes once, at load time. */
   #emitDequantizedProduct(input: Value, use: MatrixUse, slice: QuantizedSlice): Value {
     const { quantized, scales } = this.#storeSlice(use.matrix, slice);
     const floatScales = this.#castToFloat32(scales, slice.scales.type);
-    const weights = this.#transpose(this.#dequantizeRows(quantized, floatScales, use, slice));
+    const weights = this.#transpose(
+      this.#dequantizeRows(this.#readValues(quantized, slice, 'float32'), floatScales, use, slice),
+    );
     return inheritNameAndPrecision(
       this.graph.addNode('MatMul', [input, weights], {}, `${use.node.id}_product`),
       use.node,
@@ -175,6 +193,28 @@ class MatmulEmitter {
     const attributes = { axis: 0, block_size: groupSize };
     const weights = graph.op('DequantizeLinear', [quantized, scales], attributes, `${node.id}_weights`);
     return inheritNameAndPrecision(graph.addNode('MatMul', [input, weights], {}, `${node.id}_product`), node);
+  }
+
+  /** Emits MatMulNBits itself. */
+  #emitMatMulNBits(input: Value, { node, matrix }: MatrixUse, slice: QuantizedSlice, groupSize: number): Value {
+    const { graph } = this;
+    const stored = this.#storeSlice(matrix, slice);
+    const [outputChannels, inputChannels] = slice.quantized.dims;
+    const groups = graph.op('Reshape', [
+      stored.quantized,
+      graph.ints([outputChannels, -1, (groupSize * slice.bits) / 8]),
+    ]);
+    const scales = graph.op('Reshape', [this.#castToFloat32(stored.scales, slice.scales.type), graph.ints([-1])]);
+    const attributes = {
+      K: inputChannels,
+      N: outputChannels,
+      bits: slice.bits,
+      block_size: groupSize,
+      accuracy_level: INT8_ACCURACY_LEVEL,
+    };
+    const product = graph.addNode('MatMulNBits', [input, groups, scales], attributes, `${node.id}_product`);
+    product.domain = CONTRIB_DOMAIN;
+    return inheritNameAndPrecision(product, node);
   }
 
   /** Emits the pattern that the runtime fuses into DynamicQuantizeMatMul. */
@@ -198,6 +238,7 @@ class MatmulEmitter {
   #emitProduct(input: Value, use: MatrixUse, slice: QuantizedSlice): Value {
     if (!slice.groupSize) return this.#emitDynamicProduct(input, use, slice);
     if (this.target.groupWiseSupport === 'dequantized') return this.#emitDequantizedProduct(input, use, slice);
+    if (this.target.groupWiseSupport === 'operator') return this.#emitMatMulNBits(input, use, slice, slice.groupSize);
     return this.#emitGroupWiseProduct(input, use, slice, slice.groupSize);
   }
 
@@ -315,7 +356,8 @@ class MatmulEmitter {
     const centeringBias = centering && !this.#foldIntoBias(node, centering.bias) ? centering.bias : undefined;
     const needsBarrier = (outliers && !centeringBias) || needsFusionBarrier(node, centeringBias !== undefined);
     // A Concat of one input is the no-op barrier.
-    if (slices[0].groupSize && needsBarrier) output = graph.op('Concat', [output], { axis: -1 }, `${node.id}_barrier`);
+    const reliesOnFusion = slices[0].groupSize && !this.target.runsInBrowser;
+    if (reliesOnFusion && needsBarrier) output = graph.op('Concat', [output], { axis: -1 }, `${node.id}_barrier`);
     if (centeringBias) output = this.#applyWithConstant(use, 'Add', output, centeringBias, 'mean_bias');
     if (outliers) {
       const outlierInput = this.#applyWithConstant(use, 'Gather', node.input, outliers.channels, 'outlier_channels', {
@@ -337,28 +379,26 @@ class MatmulEmitter {
   emitLookup(use: MatrixUse, { slices, transforms }: QuantizedWeight): Value {
     const { graph } = this;
     const { node, matrix } = use;
-    const storedSlices = slices.map((slice) => {
-      const { quantized, scales } = this.#storeSlice(matrix, slice);
-      // Gather does not support int4. The runtime folds this Cast when it loads the model.
-      const int8Values =
-        slice.bits === 4
-          ? graph.op('Cast', [quantized], { to: DATA_TYPES.int8 }, `${quantized.name}_bytes`)
-          : quantized;
-      return { int8Values, scales: this.#castToFloat32(scales, slice.scales.type) };
-    });
-
     // Where the target can gather integers, only the selected rows are dequantized. Otherwise the whole embedding table
     // is dequantized at load time.
     const gathersFirst = this.target.hasIntegerEmbeddings;
+    const valueType = gathersFirst ? 'int8' : 'float32';
+    const storedSlices = slices.map((slice) => {
+      const { quantized, scales } = this.#storeSlice(matrix, slice);
+      return {
+        values: this.#readValues(quantized, slice, valueType),
+        scales: this.#castToFloat32(scales, slice.scales.type),
+      };
+    });
     const gatherRows = (source: Value): Value =>
       graph.op('Gather', [source, node.inputs[1]], {}, `${source.name}_rows`);
     const assemble = (pieces: Value[]): Value => {
       const whole = this.#concatIfSeveral(pieces, 0);
       return gathersFirst ? gatherRows(whole) : whole;
     };
-    const quantized = assemble(storedSlices.map((slice) => slice.int8Values));
+    const quantized = assemble(storedSlices.map((slice) => slice.values));
     const scales = assemble(storedSlices.map((slice) => slice.scales));
-    const dequantized = this.#dequantizeRows(quantized, scales, use, slices[0]);
+    const dequantized = this.#dequantizeRows(this.#castToFloat32(quantized, valueType), scales, use, slices[0]);
     const rows = gathersFirst ? dequantized : gatherRows(dequantized);
     required((gathersFirst ? quantized : rows).producer, 'Gather').layer = node.layer;
     // An embedding that is tied to a rotated layer is stored rotated, so its rows are rotated back.

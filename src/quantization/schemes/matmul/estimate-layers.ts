@@ -214,8 +214,7 @@ function predictTime(uses: readonly MatrixUse[], transforms: ActivationTransform
   const timeOfProduct = (kernel: Kernel, ...sizes: [number, number, number]): number =>
     estimateKernelTime(costs, kernel, computeGemmWork(...sizes));
 
-  // The runtime finds the input's range, and quantizes it, once for all the layers.
-  let time = timeOnInput('floatGlobalPool') + timeOnInput('quantize');
+  let time = 0;
   const isReadOnlyByLayers = consumersExceptShapeOps(node.input).length === uses.length;
   const foldsIntoNorm = isReadOnlyByLayers && node.input.producer?.type === 'LayerNormalization' && !outlierChannels;
   if (!foldsIntoNorm)
@@ -228,9 +227,11 @@ function predictTime(uses: readonly MatrixUse[], transforms: ActivationTransform
   // Without a rotation, a token's lowest value counts too.
   if (perToken && !rotationSize) time += timeOnInput('floatGlobalPool') + 2 * callTime;
 
-  for (const { inputChannels, outputChannels } of uses.map((use) => use.matrix)) {
+  for (const [index, { inputChannels, outputChannels }] of uses.map((use) => use.matrix).entries()) {
     const timeOnOutput = estimateKernelTime(costs, 'floatArithmetic', rowCount * outputChannels);
-    time += timeOfProduct('dynamicGemm', rowCount, inputChannels, outputChannels);
+    // The work on the input positions is their quantization, which the runtime does once for all the layers.
+    const work = computeGemmWork(rowCount, inputChannels, outputChannels);
+    time += estimateKernelTime(costs, 'dynamicGemm', index === 0 ? work : { ...work, inputPositions: 0 });
     // After a Mul by the tokens' scales, the bias needs an Add of its own.
     if (perToken) time += 2 * timeOnOutput;
     if (outlierChannels)

@@ -194,22 +194,20 @@ describe('--max-size', () => {
     ));
 });
 
-test.each(['auto', 'int4'])(
-  'for the web, --precision %s dequantizes its group-wise weights when the model loads',
-  async (precision) => {
-    const home = scratch();
-    const source = folderOf(join(home, 'model'), {
-      'encoder_model.onnx': encoder(),
-      'decoder_model_merged.onnx': mergedDecoder(),
-    });
-    const [lines, output] = ['calib.txt', 'small'].map((name) => join(home, name));
-    writeFileSync(lines, texts(60).join('\n'));
-    const { kernels, fidelity, meanBits } = await quantize(source, { calib: lines, target: 'web', precision, output });
-    expect(Object.keys(kernels.operators).filter((type) => /NBits|Dequantize/.test(type))).toEqual([]);
-    expect(fidelity.answers.agreement).toBeGreaterThan(85);
-    expect(meanBits).toBeLessThan(precision === 'int4' ? 8 : 10);
-    const groupWiseLayers = (await inspect(output)).layerBits.filter(({ blockSize }) => blockSize >= 32);
-    // Under int4, each If branch has one merged layer for Q, K and V.
-    expect(groupWiseLayers).toHaveLength(precision === 'int4' ? 10 : 14);
-  },
-);
+test.each([
+  ['auto', ['w8a8-dynamic']],
+  ['int4', ['w4-group', 'w8a8-dynamic']],
+])('for the web, --precision %s writes %j, and no weight is dequantized at run time', async (precision, schemes) => {
+  const home = scratch();
+  const source = folderOf(join(home, 'model'), {
+    'encoder_model.onnx': encoder(),
+    'decoder_model_merged.onnx': mergedDecoder(),
+  });
+  const [lines, output] = ['calib.txt', 'small'].map((name) => join(home, name));
+  writeFileSync(lines, texts(60).join('\n'));
+  const result = await quantize(source, { calib: lines, target: 'web', precision, output });
+  expect(Object.keys(result.kernels.operators).filter((type) => /NBits|Dequantize/.test(type))).toEqual([]);
+  expect(result.fidelity.answers.agreement).toBeGreaterThan(85);
+  expect([...new Set(result.layers.map(({ scheme }) => scheme))].sort()).toEqual(schemes);
+  if (precision === 'int4') expect(result.meanBits).toBeLessThan(8);
+});
