@@ -52,7 +52,7 @@ export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
     // A per-channel scale and shift is later folded into a Conv or becomes a Conv. A linear Resize runs in float,
     // but the region continues after it.
     const continuesRegion = node.operands.some(isReached) && (asAffine(node, CHANNEL_AXIS) || isLinearResize(node));
-    if (isConv || staysFloat(node) || runsInInt8 || continuesRegion) reached.add(node);
+    if (isConv || node.trainedQuantizer || staysFloat(node) || runsInInt8 || continuesRegion) reached.add(node);
   }
   // The region continues after a node assigned to float or a linear Resize, but those themselves run in float.
   return new Set(

@@ -8,6 +8,7 @@ import type { Choice } from '../../common/api/choices.js';
 import { KenosisError } from '../../common/errors.js';
 import { formatPercent } from '../../common/format.js';
 import { sum } from '../../common/math.js';
+import { isQatFile } from '../../ir/detect-qat.js';
 import type { Value } from '../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import { listScopes } from '../../ir/onnx/bodies.js';
@@ -51,6 +52,8 @@ const isWeightOnly = ({ quantizesActivations }: Scheme): boolean => !quantizesAc
 function lookUpSchemes(part: ModelPart, precision: Choice<'precision'>, { settings, sources }: RunContext): Scheme[] {
   const schemes = listAllowedSchemes(settings.target, precision, part.isGenerative ? 'generative' : 'singlePass');
   if (isWeightOnly(schemes[0])) return schemes;
+  // Trained scales need no samples.
+  if (isQatFile(part.file)) return schemes.filter((scheme) => scheme !== W8A8_DYNAMIC || part.isGenerative);
   if (sources.isSynthetic) return schemes.filter(isWeightOnly);
   // Only the sensitivity analysis can tell where dynamic quantization beats static. A user who sets an option of static
   // quantization has asked for that scheme.

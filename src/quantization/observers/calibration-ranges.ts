@@ -59,10 +59,12 @@ export function findTensorToObserve(value: Value): Value {
 
 /**
  * Lists the tensors that need calibrating. The others take their quantization parameters from another tensor, their
- * `paramsSource`, as a Reshape's output does from its input.
+ * `paramsSource`, as a Reshape's output does from its input, or from a trained quantizer.
  */
 export function listTensorsToCalibrate(placement: Placement): string[] {
-  return [...placement.pairs].filter(([name, pair]) => pair.paramsSource === name).map(([name]) => name);
+  return [...placement.pairs]
+    .filter(([name, pair]) => pair.paramsSource === name && !pair.trainedQuantizer)
+    .map(([name]) => name);
 }
 
 /** Lists the int8 Gemms whose input has one row per token of a sequence, as in a transformer. */

@@ -6,9 +6,11 @@
 
 import type { Settings } from '../../backends/targets/settings.js';
 import type { FloatLayer } from '../../common/api/measures.js';
-import type { QuantizationOptions } from '../../common/api/options.js';
+import type { QuantizationOptions, QuantizeOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
+import { isQatFile } from '../../ir/detect-qat.js';
 import type { Graph } from '../../ir/graph/graph.js';
+import { asLayer } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import type { ElementType } from '../../ir/graph/tensor.js';
@@ -20,6 +22,8 @@ import { isLayer, isLayerType, QUANTIZED_OP_PATTERN } from '../../ir/operators.j
 import type { Model } from '../../models/read-folder.js';
 import { liftConstants, withLiftedConstants } from '../../passes/lift-constants.js';
 import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-conv-transposes.js';
+import { checkQatOptions } from '../qat/qat-settings.js';
+import { WEIGHT_ONLY_STORAGE } from '../qdq/defaults.js';
 import { isStorableAsInt8 } from '../qdq/emit/store-weights.js';
 import { isQuantizableLayer } from '../qdq/integer-region.js';
 import { checkExclusions, markExclusions } from './exclude.js';
@@ -77,7 +81,11 @@ export function findQuantizedNode(graph: Graph): Node | undefined {
     );
 }
 
-const hasFloatWeights = (graph: Graph): boolean => graph.values().some((value) => isStorableAsInt8(graph, value));
+/** Whether a graph has a float layer, an embedding table or another weight that is large enough to store as int8. */
+function hasFloatWeights(graph: Graph): boolean {
+  const isLargeLayer = (node: Node): boolean => (asLayer(node)?.weight.size ?? 0) >= WEIGHT_ONLY_STORAGE.minWeights;
+  return graph.nodes().some(isLargeLayer) || graph.values().some((value) => isStorableAsInt8(graph, value));
+}
 
 /**
  * Throws if the graph is already quantized. The exception is `--precision weights` on a model that another tool
@@ -110,6 +118,7 @@ function excludeQuantizedNodes(graph: Graph): Graph {
 /** Returns the reason to copy one graph of a multi-graph model unchanged, or undefined if it should be quantized. */
 export function findReasonToCopyUnquantized(file: ModelFile): string | undefined {
   const graph = createWorkingGraph(file, {});
+  if (isQatFile(file)) return undefined;
   if (hasKenosisMetadata(graph) || findQuantizedNode(file.graph)) return 'it is quantized already';
   const isLargeFloatConstant = ({ constant }: Value): boolean =>
     isFloat32Or16(constant?.type) && (constant?.size ?? 0) >= LARGE_CONSTANT_ELEMENTS;
@@ -131,14 +140,17 @@ function mayReadWeights(node: Node): boolean {
 /**
  * Runs the checks that need no samples.
  * @throws If an exclusion pattern matches nothing, or the model is already quantized, or it has no node that could read
- * quantizable weights.
+ * quantizable weights, or an option would discard the scales of quantization-aware training.
  */
-export function checkModel({ parts, main }: Model, options: QuantizationOptions): void {
+export function checkModel({ parts, main }: Model, options: QuantizeOptions): void {
   // A *modernized* graph is a copy with its functions inlined and an opset of 13 or later.
   const graphs = parts.map((file) => file.createModernizedGraph());
   checkExclusions(graphs, options);
-  for (const [index, graph] of graphs.entries())
-    checkNotQuantized(parts[index].name, markExclusions(graph, options), options);
+  for (const [index, file] of parts.entries()) {
+    markExclusions(graphs[index], options);
+    if (isQatFile(file)) checkQatOptions(file.name, options);
+    else checkNotQuantized(file.name, graphs[index], options);
+  }
   if (!graphs.some((graph) => graph.nodes().some(mayReadWeights)))
     throw createNothingToQuantizeError(main.name, graphs[graphs.length - 1]);
 }
@@ -158,7 +170,8 @@ export function checkHasWeightsToQuantize(name: string, graph: Graph, { target }
  * initializers of the outermost graph.
  */
 export function createWorkingGraph(file: ModelFile, options: QuantizationOptions, opset?: TargetOpset): Graph {
-  const graph = excludeQuantizedNodes(markExclusions(file.createModernizedGraph(opset), options));
+  const graph = markExclusions(file.createModernizedGraph(opset), options);
+  if (!isQatFile(file)) excludeQuantizedNodes(graph);
   // `makeInputShapesStatic` may have replaced the dynamic input dimensions of `file.graph` with fixed ones.
   for (const { name, declared } of file.graph.inputs) graph.value(name).declared = declared;
   // Constant nodes become initializers.

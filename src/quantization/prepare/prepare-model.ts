@@ -8,11 +8,13 @@ import { SYNTHETIC } from '../../common/api/measures.js';
 import { required } from '../../common/errors.js';
 import type { Dataset } from '../../data/dataset.js';
 import { Baseline } from '../../evaluation/fidelity/baseline.js';
+import { isQatFile } from '../../ir/detect-qat.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { findSharedWeights } from '../../ir/graph/shared-weights.js';
 import type { TargetOpset } from '../../ir/onnx/raise-opset.js';
 import { GROUP_WISE_OPSET } from '../../ir/onnx/raise-opset.js';
 import { isAttentionSoftmax } from '../../ir/operators.js';
+import { hasTrainedScales } from '../../ir/trained-quantizers.js';
 import { applyRewrites } from '../../passes/apply.js';
 import { supportsAttentionOperators } from '../../passes/lower/transformers/attention-patterns.js';
 import { fusesEncoderAttention } from '../../passes/lower/transformers/fuse-encoder-attention.js';
@@ -24,6 +26,8 @@ import { normalizePinnedGemms } from '../../passes/simplify/normalize-gemms.js';
 import type { Pins } from '../plan/pins.js';
 import { checkPinsAreSupported } from '../plan/pins.js';
 import { isLookup, listWeightedNodes } from '../plan/weighted-nodes.js';
+import { keepUntrainedLayersInFloat } from '../qat/missing-scales.js';
+import { checkQatSchemes, withScalePreservingRewrites } from '../qat/qat-settings.js';
 import { findAnomalyScores } from '../qdq/anomaly-scores.js';
 import { getScheme } from '../schemes/registry.js';
 import { ATTENTION_REWRITES, MATMUL_SCHEME_REWRITES, REWRITES_BEFORE_ALLOCATION } from '../schemes/rewrite-order.js';
@@ -108,7 +112,7 @@ async function markRequiredFloatNodes(
   // A text-to-speech model rounds its predicted phoneme durations, so a small error there shifts all later audio.
   keepDurationsInFloat(graph);
   // An anomaly detector is calibrated on normal samples, whose ranges would clip the scores of anomalies.
-  if (!settings.forcesInt8) {
+  if (!settings.forcesInt8 && !hasTrainedScales(graph)) {
     const scoreNames = findAnomalyScores(graphBeforeRewrites).map(({ name }) => name);
     keepAnomalyScoresInFloat(graph, scoreNames);
   }
@@ -148,8 +152,11 @@ async function preparePart(
   schemes: readonly Scheme[],
   split: SampleSplit,
   getInputProvider: (samples: SampleSplit, tracesAll: boolean) => PartInputProvider,
-  run: RunContext,
+  userRun: RunContext,
 ): Promise<PreparedPart> {
+  const isQat = isQatFile(part.file);
+  if (isQat) checkQatSchemes(part.file.name, schemes);
+  const run = isQat ? { ...userRun, settings: withScalePreservingRewrites(userRun.settings) } : userRun;
   const { settings, sources, job } = run;
   const possibleSchemes = listPossibleSchemes(part, schemes, run.pins);
   const isCalibrated = possibleSchemes.some(({ weightStorage }) => weightStorage === 'int8');
@@ -179,8 +186,9 @@ async function preparePart(
   const calibration = readsSamples ? samples.calibration : simplified.calls;
   if (needsRanges) await markRequiredFloatNodes(simplified, calibration, settings);
 
+  if (needsRanges && isQat && !settings.forcesInt8) keepUntrainedLayersInFloat(graph);
   const layers = listLayerNodes(simplified);
-  checkPinsAreSupported(layers, settings, !sources.isSynthetic);
+  checkPinsAreSupported(layers, settings, isQat || !sources.isSynthetic);
   return {
     part,
     schemes,
@@ -198,6 +206,7 @@ async function preparePart(
     // The task's metric, such as top-1 agreement, applies only to the whole model's outputs. Any other graph is compared
     // numerically.
     baseline: isWholeModel ? run.baseline : new Baseline({ graph, task: 'none' }),
+    hasSamples: !sources.isSynthetic,
     settings,
     job,
   };

@@ -12,6 +12,7 @@ import { SYNTHETIC } from '../../common/api/measures.js';
 import { once } from '../../common/once.js';
 import { type Dataset, type DatasetItem, datasetFromFeeds } from '../../data/dataset.js';
 import { coversAllInputs } from '../../data/inputs.js';
+import { isQatFile } from '../../ir/detect-qat.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { TargetOpset } from '../../ir/onnx/raise-opset.js';
 import { tracePartInputs } from '../../models/protocols/trace.js';
@@ -19,6 +20,9 @@ import { getGraphs } from '../../models/read-folder.js';
 import { applyRewrites, prepareForRewrites } from '../../passes/apply.js';
 import { type ReferenceOutputs, recordReference } from '../../passes/reference.js';
 import type { Rewrite } from '../../passes/rewrite.js';
+import { importTrainedScales } from '../qat/import-scales.js';
+import { checkTrainedScales } from '../qat/qat-settings.js';
+import { shareTrainedQuantizers } from '../qat/share-quantizers.js';
 import { warnOfWrongPreprocessing } from './calibration-checks.js';
 import { warnOfConstantInputs } from './coverage-checks.js';
 import { type FlattenedPart, flattenBranches } from './flatten-branches.js';
@@ -100,10 +104,17 @@ export async function simplifyPart(
   const flattened = await flattenBranches(workingGraph, calls.substituteVariants(paddedVariants), job, needsRanges);
 
   // A flattened graph has other inputs and outputs than the file, so it must be its own reference.
-  const reference = await (flattened.hasFlattenedBranches
+  let reference = await (flattened.hasFlattenedBranches
     ? recordReference({ name: file.name, graph: flattened.graph }, flattened.calls)
     : recordReference(file, calls));
-  const source = await prepareForRewrites(flattened.graph, reference);
+  let source = await prepareForRewrites(flattened.graph, reference);
+  if (isQatFile(file)) {
+    source = await importTrainedScales(source, { reference, settings, job });
+    if (needsRanges && !sources.isSynthetic) await shareTrainedQuantizers(source, flattened.calls, settings);
+    checkTrainedScales(file.name, source, settings);
+    // The imported graph no longer rounds its activations, so it too must be its own reference.
+    reference = await recordReference({ name: file.name, graph: source }, flattened.calls);
+  }
   const graph = await applyRewrites(source, rewrites, { reference, settings, job });
 
   const readsSamples = callsAreSamples && !flattened.hasFlattenedBranches;

@@ -13,6 +13,7 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import { needsFloatWeights, staysFloat } from '../../ir/graph/precision.js';
 import { findSharedWeights } from '../../ir/graph/shared-weights.js';
 import { consumersExceptShapeOps, findFollowingActivation, inputsExceptParameters } from '../../ir/operators.js';
+import { findFollowingQuantizer, findTrainedQuantizer } from '../../ir/trained-quantizers.js';
 import { findGatedTensors } from '../../passes/patterns/gated-activations.js';
 import { preservesQuantParams, runsOnQuantizedValues } from './integer-region.js';
 import type { Placement } from './qdq-plan.js';
@@ -42,7 +43,7 @@ function findFusedActivations({ integerNodes, fusibleConvs }: PlacementDraft, ta
   const fusedActivations = new Set(fusibleConvs.values());
   for (const node of integerNodes) {
     if (target.dataMovementOps.includes(node.typeUnlessExcluded)) continue;
-    const activation = findFollowingActivation(node, target.fusedActivations);
+    const activation = findFollowingQuantizer(node) ?? findFollowingActivation(node, target.fusedActivations);
     if (activation && integerNodes.has(activation) && !fusedActivations.has(node)) fusedActivations.add(activation);
   }
   return fusedActivations;
@@ -63,6 +64,14 @@ function placePairsBetweenLayers(draft: PlacementDraft, fusedActivations: Readon
   const { layers, integerNodes, pairedTensors, needsOutputPairs } = draft;
   for (const node of integerNodes) {
     if (layers.has(node)) continue;
+    if (node.trainedQuantizer) {
+      pairedTensors.add(node.output);
+      // The quantizer itself reads floats. Its input gets a pair only for the sake of a kernel that cannot output them.
+      const { producer } = node.input;
+      const followsKernel = producer && integerNodes.has(producer) && producer.type !== 'Gemm';
+      if (needsOutputPairs && followsKernel && !fusedActivations.has(node)) pairedTensors.add(node.input);
+      continue;
+    }
 
     // The runtime gives a node an integer kernel only if a Q follows it. So its outputs get a pair even if their
     // consumer stays in float.
@@ -109,6 +118,7 @@ function describePairs(
       prefersAsymmetric,
       // A naive pair is one between a fusible Conv and its activation. This placement has none.
       naive: false,
+      trainedQuantizer: findTrainedQuantizer(tensor),
     });
 
     // Inherited parameters are chosen at their source, so the preference must be recorded there.
@@ -144,8 +154,11 @@ export function completePlacement(
   );
   const keepsInputParams = (node: Node): boolean => preservesQuantParams(node, target, fusedActivations.has(node));
   // Naive placement, which is built for comparison, adds a pair after each Conv in the returned `fusibleConvs`. Only the
-  // source model's Convs are listed, and not those that a rewrite added in place of an elementwise operator.
-  const fusibleUserConvs = [...draft.fusibleConvs].filter(([conv]) => !conv.isElementwiseOpAsConv);
+  // source model's Convs are listed, and not those that a rewrite added in place of an elementwise operator. Nor are
+  // those whose pair training has placed.
+  const fusibleUserConvs = [...draft.fusibleConvs].filter(
+    ([conv, activation]) => !conv.isElementwiseOpAsConv && !activation.trainedQuantizer,
+  );
   return {
     integerLayers: collectIds(draft.layers),
     weightOnlyLayers: collectIds(sortedNodes.filter(isWeightOnlyLayer)),

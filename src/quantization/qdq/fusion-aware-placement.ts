@@ -22,6 +22,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
 import { staysFloat } from '../../ir/graph/precision.js';
 import { findFollowingActivation } from '../../ir/operators.js';
+import { findFollowingQuantizer } from '../../ir/trained-quantizers.js';
 import { completePlacement, type PlacementDraft } from './complete-placement.js';
 import { findIntegerRegion, isQuantizableLayer } from './integer-region.js';
 import type { Placement } from './qdq-plan.js';
@@ -57,10 +58,10 @@ export function placeQdqPairs(graph: Graph, { target, placement }: Pick<Settings
 
 /**
  * Returns the activation that makes a Conv fusible. A Conv is *fusible* if the only consumer of its output is one of
- * `fusibleActivations`: in the paper, Relu, LeakyRelu, Clip or HardSwish.
+ * `fusibleActivations`: in the paper, Relu, LeakyRelu, Clip or HardSwish. A trained quantizer is such a Clip.
  */
 function findFusibleActivation(conv: Node, fusibleActivations: readonly string[]): Node | undefined {
-  const activation = findFollowingActivation(conv, fusibleActivations);
+  const activation = findFollowingQuantizer(conv) ?? findFollowingActivation(conv, fusibleActivations);
   return activation && !staysFloat(activation) ? activation : undefined;
 }
 

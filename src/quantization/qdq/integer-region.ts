@@ -149,7 +149,8 @@ function findReachableNodes(sortedNodes: readonly Node[], layers: ReadonlySet<No
       for (const result of node.results) reachableTensors.add(result);
       continue;
     }
-    if (!layers.has(node) && !reachableNodes.has(node) && !canJoinRegion(node)) continue;
+    const startsRegion = layers.has(node) || node.trainedQuantizer;
+    if (!startsRegion && !reachableNodes.has(node) && !canJoinRegion(node)) continue;
 
     reachableNodes.add(node);
     for (const result of node.results) reachableTensors.add(result);
@@ -169,7 +170,7 @@ function rearrangesFloats(node: Node): boolean {
 }
 
 /**
- * Returns the nodes that run in int8: the `layers`, and the operators between them.
+ * Returns the nodes that run in int8: the `layers`, any trained quantizers, and the operators between them.
  *
  * As a rule, an operator is included only if quantized values reach it from one layer and continue from it to another.
  * That leaves out the nodes after the last layer, shape arithmetic, and isolated operators that would not repay their Q
@@ -179,8 +180,10 @@ export function findIntegerRegion(sortedNodes: readonly Node[], layers: Readonly
   const reachableNodes = findReachableNodes(sortedNodes, layers, target);
 
   // Walking the graph backward, keep the nodes that have a consumer that accepts a quantized input.
-  const integerNodes = new Set(layers);
+  const integerNodes = new Set([...layers, ...sortedNodes.filter(({ trainedQuantizer }) => trainedQuantizer)]);
   for (const node of sortedNodes.toReversed()) {
+    if (layers.size && target.alwaysQuantizedOps.includes(node.typeUnlessExcluded) && fitsIntegerKernel(node))
+      integerNodes.add(node);
     if (staysFloat(node)) continue;
     const isReachable = reachableNodes.has(node);
     const mayEndRegion = isReachable && !rearrangesFloats(node);

@@ -14,6 +14,8 @@ import { ROUNDING_ERROR_ESTIMATE } from './defaults.js';
 export const INT8_MAX = 127;
 export const INT4_MIN = -8;
 export const INT4_MAX = 7;
+/** The largest uint8 input for which any two products fit an int16: 2 × 128 × -128 is its lowest value. */
+const MAX_UNSATURATING_INPUT = 128;
 
 /** The set of values that a layer's quantized weights may take. */
 export type WeightLimit =
@@ -36,8 +38,11 @@ export const getSaturationSafeLimit = (inputChannels: number): WeightLimit =>
 /**
  * Returns the limit for a layer that runs on the target's integer kernels. Depthwise kernels do not saturate. Pass
  * undefined for a node whose weights' input-channel axis is unknown.
+ *
+ * @param inputStepCount The largest uint8 value of the layer's input, if that is known to be below 255.
  */
-export function getWeightLimit(layer: Layer | undefined, target: Target): WeightLimit {
+export function getWeightLimit(layer: Layer | undefined, target: Target, inputStepCount = Infinity): WeightLimit {
+  if (inputStepCount <= MAX_UNSATURATING_INPUT) return 'none';
   if (!target.hasSaturatingInt16Accumulation || (layer && isDepthwise(layer))) return 'none';
   return layer ? getSaturationSafeLimit(layer.inputChannelsPerGroup) : 'half-range';
 }

@@ -17,6 +17,7 @@ import { roundWithGptq } from './gptq.js';
 import { getWeightLimit } from './limits.js';
 import { roundToNearest } from './round-to-nearest.js';
 import { computeWeightScales } from './scales.js';
+import { recoverTrainedWeights, restoreExactChannels } from './trained-weights.js';
 
 /** The options and statistics for rounding one layer. */
 export interface RoundingOptions {
@@ -27,6 +28,8 @@ export interface RoundingOptions {
   perTensor: boolean;
   /** The quantization scale of the layer's input. It is absent for a weight-only layer, which computes in float. */
   inputScale?: number;
+  /** The number of steps in the input's quantized range, if a trained quantizer limits it. */
+  inputStepCount?: number;
   /** The first and second moments of the layer's input. Without them, neither GPTQ nor bias correction runs. */
   hessian?: Hessian;
   /** Whether to apply bias correction. */
@@ -64,13 +67,18 @@ export async function roundWeights(
   const shape = { outputChannels, inputChannelsPerGroup, kernelPositions };
   // `limit` names the set of values that the quantized weights may take, and 'none' is the full int8 range. Only a
   // layer that runs in an integer kernel gets a narrower set, to avoid overflow on x64 CPUs without VNNI.
-  const limit = inputScale ? getWeightLimit(layer, target) : 'none';
+  const limit = inputScale ? getWeightLimit(layer, target, options.inputStepCount) : 'none';
+  // A Conv that only requantizes a trained tensor gets the scale 1, so that it rounds ties as the source does.
+  const onlyRequantizes =
+    node.isElementwiseOpAsConv && options.inputStepCount && weights.every((weight) => weight === 1);
+  const trainedScales = onlyRequantizes ? Float32Array.of(1) : node.layer?.trainedScales;
   const bias = layer && biasOrZeros(layer);
+  const getBiasOverInputScale = (output: number): number => Math.abs(bias?.[output] ?? 0) / (inputScale ?? Infinity);
   // These are the smallest scales at which the weights fit their limit, and the bias fits int32.
   const minScales = computeWeightScales(weights, shape, {
     limit,
-    perTensor: options.perTensor && inputScale !== undefined,
-    getBiasOverInputScale: (output) => Math.abs(bias?.[output] ?? 0) / (inputScale ?? Infinity),
+    perTensor: options.perTensor && inputScale !== undefined && !trainedScales,
+    getBiasOverInputScale,
   });
   if (!minScales.every(Number.isFinite)) {
     throw new KenosisError(
@@ -79,24 +87,36 @@ export async function roundWeights(
     );
   }
 
+  const trained =
+    trainedScales &&
+    recoverTrainedWeights({ weights, scales: minScales, shape, limit }, { trainedScales, getBiasOverInputScale });
   // An int8 layer cannot reuse scales below its `minScales`, because its int32 bias could overflow.
   const canReuse =
-    sharedWith && (!inputScale || minScales.every((scale, output) => scale <= sharedWith.scales[output]));
+    sharedWith && !trained && (!inputScale || minScales.every((scale, output) => scale <= sharedWith.scales[output]));
   const reused = canReuse ? sharedWith : undefined;
-  const scales = reused?.scales ?? minScales;
+  const scales = trained?.scales ?? reused?.scales ?? minScales;
   const problem = { weights, scales, shape, limit };
-  // A *patch* is the input that one output position reads. A Hessian that has summed no patches is useless.
-  const hessian = options.hessian?.patchCount ? options.hessian : undefined;
+  // A *patch* is the input that one output position reads. A Hessian that has summed no patches is useless, and so is any
+  // for trained weights that are kept exactly.
+  const isExact = trained && !trained.requantizedFor;
+  const hessian = options.hessian?.patchCount && !isExact ? options.hessian : undefined;
 
   let quantized: Int8Array;
   if (reused) quantized = reused.quantized;
   else if (layer && hessian && options.useGptq)
     quantized = await roundWithGptq({ problem, convGroupCount: layer.groups, hessian, inputTransform }, algebra);
   else quantized = roundToNearest(problem);
+  if (trained) restoreExactChannels(quantized, trained);
 
+  const hasOneTrainedScale = trainedScales?.length === 1 && scales.every((scale) => scale === scales[0]);
+  const rounded = {
+    quantized,
+    scales: hasOneTrainedScale && inputScale ? scales.slice(0, 1) : scales,
+    requantizedFor: trained?.requantizedFor,
+  };
   if (layer && hessian && options.correctBias) {
     const inputMeans = computePatchMeans(hessian, layer.kernelPositions, inputTransform);
-    return { quantized, scales, bias: computeCorrectedBias(problem, quantized, layer, inputMeans) };
+    return { ...rounded, bias: computeCorrectedBias(problem, quantized, layer, inputMeans) };
   }
-  return { quantized, scales, bias: bias?.some((value) => value !== 0) ? Float64Array.from(bias) : undefined };
+  return { ...rounded, bias: bias?.some((value) => value !== 0) ? Float64Array.from(bias) : undefined };
 }

@@ -8,6 +8,8 @@ import type { RunSummary } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { fuseGelu } from '../../passes/lower/activations/fuse-gelu.js';
+import { hoistTrainedQuantizers } from '../../passes/lower/activations/hoist-trained-quantizers.js';
+import { lowerRequantizations } from '../../passes/lower/activations/lower-requantizations.js';
 import { EARLY_LOWERINGS, LATE_LOWERINGS } from '../../passes/lower/lowerings.js';
 import { deduplicateShapeReads } from '../../passes/lower/transformers/deduplicate-shape-reads.js';
 import { foldReshapeShapes } from '../../passes/lower/transformers/fold-reshape-shapes.js';
@@ -34,6 +36,7 @@ import { weightsToTheRight } from '../../passes/simplify/weights-to-the-right.js
 import { POST_QUANTIZATION_REWRITES } from '../qdq/emit/emit.js';
 import { splitAttentionHeads } from '../qdq/emit/float/split-attention-heads.js';
 import { POINTWISE_TO_GEMM } from '../qdq/emit/pointwise-to-gemm.js';
+import { separateLookups } from '../qdq/emit/separate-lookups.js';
 import { insertEqualizationScales } from '../transforms/insert-equalization-scales.js';
 
 /**
@@ -49,6 +52,7 @@ export const REWRITES_BEFORE_ALLOCATION: readonly Rewrite[] = [
   pruneUnusedTokens,
   ...GEMM_SIMPLIFICATIONS,
   ...EARLY_LOWERINGS,
+  hoistTrainedQuantizers,
 ];
 
 /**
@@ -58,7 +62,12 @@ export const REWRITES_BEFORE_ALLOCATION: readonly Rewrite[] = [
 export const RUNTIME_EQUIVALENT_REWRITES: readonly Rewrite[] = [...SIMPLIFICATIONS, fuseGelu, foldAffinesBack];
 
 /** The rewrites that depend on which nodes run in int8. */
-export const REWRITES_AFTER_ALLOCATION: readonly Rewrite[] = [...LATE_LOWERINGS, insertEqualizationScales];
+export const REWRITES_AFTER_ALLOCATION: readonly Rewrite[] = [
+  ...LATE_LOWERINGS,
+  hoistTrainedQuantizers,
+  lowerRequantizations,
+  insertEqualizationScales,
+];
 
 /**
  * The rewrites that the *MatMul schemes* (dynamic int8, group-wise int8 and int4) and the fp16 scheme apply first. None
@@ -105,6 +114,7 @@ const ALL_STATIC_QDQ_REWRITES = [
   // Listed only so that its name is known. The Q/DQ emitter turns a 1×1 Conv into a Gemm itself.
   POINTWISE_TO_GEMM,
   ...POST_QUANTIZATION_REWRITES,
+  separateLookups,
 ];
 const ALL_MATMUL_SCHEME_REWRITES = [...MATMUL_SCHEME_REWRITES, mergeMatmuls, ...ATTENTION_REWRITES];
 

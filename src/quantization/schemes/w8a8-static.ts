@@ -10,6 +10,7 @@ import type { Settings } from '../../backends/targets/settings.js';
 import { allowsInt8KernelRewrites } from '../../backends/targets/settings.js';
 import { getFloatReason } from '../../ir/graph/precision.js';
 import { RECURRENT_OPS } from '../../ir/operators.js';
+import { canUnrollLstm } from '../../passes/lower/npu/unroll-lstm.js';
 import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-conv-transposes.js';
 import { isLookup, readActivationQuantization } from '../plan/weighted-nodes.js';
 import { isQuantizableLayer } from '../qdq/integer-region.js';
@@ -18,7 +19,7 @@ import { hasPerChannelInt8Weights, isCalibratable, W8 } from './w8.js';
 
 /** Whether an NPU, which quantizes every tensor of every node that it runs, can run a layer. */
 export function runsOnNpu({ node, isNested }: LayerNode): boolean {
-  return !isNested && node.isStandardDomain && !RECURRENT_OPS.has(node.type);
+  return !isNested && node.isStandardDomain && (!RECURRENT_OPS.has(node.type) || canUnrollLstm(node));
 }
 
 function supports(layer: LayerNode, settings: Settings): boolean {

@@ -15,6 +15,7 @@ import { mapConcurrently } from '../../common/map-concurrently.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
 import type { SharedWeight } from '../../ir/graph/shared-weights.js';
+import { countSteps } from '../../ir/trained-quantizers.js';
 import type { RewriteContext } from '../../passes/apply.js';
 import type { Hessian } from '../observers/hessians.js';
 import { emitQdqGraph } from '../qdq/emit/emit.js';
@@ -30,7 +31,7 @@ export interface CalibratedGraph {
   graph: Graph;
   /** The per-channel scales and offsets that cross-layer equalization applied, by tensor name. */
   channelTransforms: ChannelTransforms;
-  /** The calibration range of every tensor that has a Q/DQ pair. */
+  /** The calibration range of every tensor that has a Q/DQ pair, unless its scale was trained. */
   ranges: Map<string, Range>;
   /**
    * The quantized weights of each layer, by id, and of each embedding table that shares a layer's per-channel weight,
@@ -97,11 +98,13 @@ async function roundAllLayers(
     const inputScale = placement.integerLayers.has(id)
       ? required(quantParams.get(node.input.name), 'quantization parameters').scale
       : undefined;
+    const inputQuantizer = placement.pairs.get(node.input.name)?.trainedQuantizer;
     const rounded = await roundWeights(
       node,
       {
         ...options,
         inputScale,
+        inputStepCount: inputQuantizer && countSteps(inputQuantizer),
         inputTransform: channelTransforms.get(node.input.name),
         hessian: hessians.get(id),
         // GPTQ fits a weight to one layer's inputs, which would harm the other users of a shared weight.
@@ -136,9 +139,9 @@ async function roundAllLayers(
 
   // A tensor that takes its quantization parameters from another (`paramsSource`), as a Reshape's output does, takes
   // that tensor's range too, unless it has a range already.
-  const inheritedRanges = [...placement.pairs].map(([name, { paramsSource }]): [string, Range] => [
-    name,
-    required(ranges.get(paramsSource), 'range'),
-  ]);
+  const inheritedRanges = [...placement.pairs].flatMap(([name, { paramsSource }]): [string, Range][] => {
+    const range = ranges.get(paramsSource);
+    return range ? [[name, range]] : [];
+  });
   return { graph, channelTransforms, weights, ranges: new Map([...inheritedRanges, ...ranges]) };
 }

@@ -19,6 +19,7 @@ import type { Baseline } from '../../evaluation/fidelity/baseline.js';
 import type { OutputSchema } from '../../evaluation/output-schema/output-schema.js';
 import { observedElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
+import { hasTrainedScales } from '../../ir/trained-quantizers.js';
 import { findMismatch, type ReferenceOutputs } from '../../passes/reference.js';
 import { type CalibrationStatistics, collectHistograms, type StatisticsRequest } from '../observers/calibrate.js';
 import {
@@ -100,7 +101,12 @@ export function createStatisticsRequest(
   options: OptimizationOptions,
 ): StatisticsRequest {
   const hasEnabledSteps = listEnabledSteps(options).length > 0;
-  const searchesRanges = hasEnabledSteps && placement.integerLayers.size > 0 && data.size >= RANGE_SEARCH.minSamples;
+  // Equalization would move activations and weights off the levels that they were trained with.
+  const searchesRanges =
+    hasEnabledSteps &&
+    !hasTrainedScales(graph) &&
+    placement.integerLayers.size > 0 &&
+    data.size >= RANGE_SEARCH.minSamples;
 
   // Only the search needs per-channel statistics. An undefined axis asks for per-tensor ones. The callback says
   // whether a tensor may get an inverse transform.
@@ -191,8 +197,11 @@ export async function optimizeRangesAndWeights(
     const calibrated = await roundLayers(equalized, { ...roundingOptions, useGptq: false, stage: progressLabel });
     return buildQuantizedGraph(calibrated, placement, options);
   };
-  // The model counts as a transformer if most of its int8 layers multiply a sequence of tokens by a weight matrix.
-  const isTransformer = 2 * listInt8GemmsOverTokens(graph, placement).length > placement.integerLayers.size;
+  // The model counts as a transformer if most of its quantized layers multiply a sequence of tokens by a weight matrix, as
+  // every dynamic or group-wise layer is taken to do.
+  const matrixLayerCount = graph.nodes().filter(({ layer }) => layer?.weightStorage === 'custom').length;
+  const tokenLayerCount = listInt8GemmsOverTokens(graph, placement).length + matrixLayerCount;
+  const isTransformer = 2 * tokenLayerCount > placement.integerLayers.size + matrixLayerCount;
   const config = minMaxWithoutHeldOut
     ? await chooseRangeConfig({
         baseline,

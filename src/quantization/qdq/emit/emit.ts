@@ -24,36 +24,15 @@ import { splitAttentionHeads } from './float/split-attention-heads.js';
 import { findNodesNeedingBarrier } from './fusion-barriers.js';
 import { moveOntoQuantizedValues } from './move-onto-quantized.js';
 import { isFasterAsGemm, POINTWISE_TO_GEMM, replacePointwiseConvWithGemm } from './pointwise-to-gemm.js';
-import { createCompressRemainingConstantsPass, storeWeightOnlyLayer } from './store-weights.js';
+import { separateLookups } from './separate-lookups.js';
+import { addDequantizedConstant, createCompressRemainingConstantsPass, storeWeightOnlyLayer } from './store-weights.js';
 import { tileGates } from './tile-gates.js';
+import { writeTrainedQuantizer } from './write-trained-quantizers.js';
 
 /** Names a new node after its output, and returns that output. A node's `id` is the name of its first output. */
 function nameAfterOutput(node: Node): Value {
   node.name = node.id;
   return node.output;
-}
-
-/**
- * Adds a quantized constant and its DQ, and returns the DQ's output. The zero point is written although it is always 0,
- * because ONNX Runtime's optimizer mishandles a missing one.
- */
-function addDequantizedConstant(
-  graph: Graph,
-  name: string,
-  quantized: Tensor,
-  scales: Float32Array,
-  perChannel: boolean,
-): Value {
-  const scaleDims = perChannel ? [scales.length] : [];
-  const zeroPoints = Tensor.from(required(quantized.type, 'type'), new Float32Array(scales.length), scaleDims);
-  const inputs = [
-    graph.constant(quantized, `${name}_quantized`),
-    graph.constant(Tensor.from('float32', scales, scaleDims), `${name}_scale`),
-    graph.constant(zeroPoints, `${name}_zero_point`),
-  ];
-  return nameAfterOutput(
-    graph.addNode('DequantizeLinear', inputs, perChannel ? { axis: 0 } : {}, `${name}_dequantized`),
-  );
 }
 
 /**
@@ -119,10 +98,11 @@ function emitPair(
       if (SHAPE_READING_OPS.has(consumer.typeUnlessExcluded)) consumer.replaceInput(tensor, quantize.output);
     }
   } else {
-    // The float tensor still exists, so only the integer consumers read the DQ.
+    // The float tensor still exists, so only the integer consumers read the DQ. A trained quantizer does its own rounding.
     const dequantized = connectPair(tensor);
     for (const consumer of consumers) {
-      const readsQuantized = integerNodes.has(consumer) && inputsExceptParameters(consumer).includes(tensor);
+      const readsQuantized =
+        integerNodes.has(consumer) && !consumer.trainedQuantizer && inputsExceptParameters(consumer).includes(tensor);
       if (readsQuantized) consumer.replaceInput(tensor, dequantized);
     }
   }
@@ -177,6 +157,7 @@ function createWritingPasses(graph: Graph, plan: QdqPlan, settings: Settings): P
   // `weightOnlyLayers` run in float, on weights that are stored as int8.
   const integerNodes = new Set(findNodes(placement.integerNodes).values());
   const directIntegerNodes = findNodes(placement.directIntegerNodes);
+  const trainedQuantizers = findNodes(graph.nodes().flatMap((node) => (node.trainedQuantizer ? node.id : [])));
   const layersWithInt8Weights = findNodes([...placement.integerLayers, ...placement.weightOnlyLayers]);
   const pairedTensors = new Set([...placement.pairs.keys()].map((name) => graph.value(name)));
   const barrierInputs = findNodesNeedingBarrier(graph.nodes(), integerNodes, pairedTensors, target);
@@ -198,10 +179,13 @@ function createWritingPasses(graph: Graph, plan: QdqPlan, settings: Settings): P
       const weights = required(plan.weights.get(id), `weights of ${id}`);
       if (placement.integerLayers.has(id))
         emitQuantizedWeights(graph, node, weights, getParams(node.input.name), target);
-      else storeWeightOnlyLayer(graph, node, weights);
+      else storeWeightOnlyLayer(graph, node, weights, target);
     }),
     createPassOver('write-pairs', placement.pairs, ([name, pair]) => {
       quantizeNodes.set(name, emitPair(graph, graph.value(name), pair, getParams(name), integerNodes));
+    }),
+    createPassOver('write-trained-quantizers', trainedQuantizers, ([id, clip]) => {
+      writeTrainedQuantizer(graph, clip, getParams(id), target);
     }),
     // DQ → operator → Q becomes the operator on the quantized values, for operators that only move or clip values.
     createPassOver('move-onto-quantized', directIntegerNodes, ([id, node]) => {
@@ -253,5 +237,6 @@ export async function emitQdqGraph(
   if (finalContext) graph = await applyRewritesToQuantized(graph, POST_QUANTIZATION_REWRITES, finalContext);
   await runPass(graph, createCompressRemainingConstantsPass(plan.weights), settings, job);
   await runPass(graph, cleanUpGraph, settings, job);
+  if (finalContext && isRewriteEnabled(separateLookups, settings)) await runPass(graph, separateLookups, settings, job);
   return graph;
 }

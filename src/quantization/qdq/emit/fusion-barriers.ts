@@ -9,6 +9,7 @@ import type { Target } from '../../../backends/targets/targets.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import { REARRANGING_OPS } from '../../../ir/operators.js';
+import { findTrainedQuantizer } from '../../../ir/trained-quantizers.js';
 import { matchGatedActivation, matchSiluOrHardSwishInput } from '../../../passes/patterns/gated-activations.js';
 
 /** Returns whether ONNX Runtime propagates a Q backward and a DQ forward through a node. */
@@ -36,6 +37,8 @@ function findTensorsReachingQuantize(sortedNodes: readonly Node[], pairedTensors
  * and `staysFloat` if the quantizer chose float for it.
  */
 function isImplicitlyFused(node: Node, target: Target): boolean {
+  // Training has rounded both factors of such a product, so its int8 kernel is exact.
+  if (node.typeUnlessExcluded === 'MatMul' && node.operands.every(findTrainedQuantizer)) return false;
   const mustStayFloat = node.excluded || staysFloat(node);
   return (
     target.implicitlyFusedOps.includes(node.type) || (mustStayFloat && target.integerKernelOps.includes(node.type))

@@ -107,7 +107,8 @@ const writeUnchanged: QuantizedOpWriter = (graph, node) => {
 };
 
 const WRITERS_BY_OP: Record<string, QuantizedOpWriter> = {
-  Slice: writeUnchanged,
+  // The runtime moves a Slice onto the quantized values itself, and OpenCV 4 would silently cut them wrongly.
+  Slice: () => undefined,
   Concat: writeUnchanged,
   Relu: writeRelu,
   Clip: writeMinWithZero,

@@ -33,6 +33,7 @@ import {
 import { iterateAndLogEditCount, type Pass } from '../../../passes/pass.js';
 import { roundRows } from '../../rounding/round-to-nearest.js';
 import { computeAbsMax } from '../../rounding/scales.js';
+import { roundTrainedRows } from '../../rounding/trained-weights.js';
 import { findLayersBeforeLogOrRoot } from '../precision-critical-layers.js';
 import type { LayerWeights } from '../qdq-plan.js';
 import { FP16_STORAGE_DEFAULTS } from './defaults.js';
@@ -53,6 +54,29 @@ function addCastAndScale(graph: Graph, quantized: Value, scales: Value): Value {
   return graph.op('Mul', [addCastToFloat32(graph, quantized), scales], {}, `${quantized.name}_restored`);
 }
 
+/**
+ * Adds a quantized constant and its DQ, and returns the DQ's output. The zero point is written although it is always 0,
+ * because ONNX Runtime's optimizer mishandles a missing one.
+ */
+export function addDequantizedConstant(
+  graph: Graph,
+  name: string,
+  quantized: Tensor,
+  scales: Float32Array,
+  perChannel: boolean,
+): Value {
+  const scaleDims = perChannel ? [scales.length] : [];
+  const zeroPoints = Tensor.from(required(quantized.type, 'type'), new Float32Array(scales.length), scaleDims);
+  const inputs = [
+    graph.constant(quantized, `${name}_quantized`),
+    graph.constant(Tensor.from('float32', scales, scaleDims), `${name}_scale`),
+    graph.constant(zeroPoints, `${name}_zero_point`),
+  ];
+  const node = graph.addNode('DequantizeLinear', inputs, perChannel ? { axis: 0 } : {}, `${name}_dequantized`);
+  node.name = node.id;
+  return node.output;
+}
+
 /** Adds a constant with one scale per row, shaped so that it broadcasts against a weight of shape `dims`. */
 function addRowScales(
   graph: Graph,
@@ -65,12 +89,34 @@ function addRowScales(
   return graph.constant(Tensor.from('float32', scales, scaleDims), `${nameHint}_scale`);
 }
 
+/** Adds an int8 constant with the nodes that convert it back, in the form that the target needs, and returns the float values. */
+function addInt8Constant(
+  graph: Graph,
+  { quantized, scales }: QuantizedRows,
+  rowAxis: number,
+  name: string,
+  target: Target,
+): Value {
+  const { dims } = quantized;
+  if (target.weightDequantization === 'cast')
+    return addCastAndScale(
+      graph,
+      graph.constant(quantized, `${name}_quantized`),
+      addRowScales(graph, scales, dims, rowAxis, name),
+    );
+  // A DequantizeLinear has its scales along one axis, so several leading axes are merged into one.
+  const rows = rowAxis
+    ? new Tensor('int8', [scales.length, quantized.size / scales.length], quantized.bytes)
+    : quantized;
+  const dequantized = addDequantizedConstant(graph, name, rows, scales, scales.length > 1);
+  return rowAxis ? graph.op('Reshape', [dequantized, graph.ints(dims)]) : dequantized;
+}
+
 /** Stores the weight of a layer that computes in float as int8. Its bias stays float32. */
-export function storeWeightOnlyLayer(graph: Graph, node: Node, { quantized, scales, bias }: LayerWeights): void {
+export function storeWeightOnlyLayer(graph: Graph, node: Node, weights: LayerWeights, target: Target): void {
   const { dims } = required(node.inputs[1]?.constant, 'weight');
-  const weight = graph.constant(Tensor.of({ type: 'int8', dims, data: quantized }), `${node.id}_w_quantized`);
-  const weightScales = addRowScales(graph, scales, dims, 0, `${node.id}_w`);
-  node.setInput(1, addCastAndScale(graph, weight, weightScales));
+  const { bias } = weights;
+  node.setInput(1, addInt8Constant(graph, toQuantizedRows(weights, dims), 0, `${node.id}_w`, target));
   if (bias) node.setInput(2, graph.constant(Tensor.from('float32', bias), `${node.id}_b`));
   else node.dropInputsFrom(2);
 }
@@ -95,14 +141,16 @@ const quantizedRowsCache = new WeakMap<Tensor, QuantizedRows | undefined>();
  * Rounds a constant to int8, row by row. Returns undefined if it is not finite or holds mask values, such as the -1e4
  * of an attention mask, which would swamp the other values of their rows.
  */
-function quantizeRows(tensor: Tensor, rowAxis: number): QuantizedRows | undefined {
+function quantizeRows(tensor: Tensor, rowAxis: number, trainedScales?: Float32Array): QuantizedRows | undefined {
   if (!quantizedRowsCache.has(tensor)) {
     const values = tensor.floats();
     const isQuantizable =
       computeAbsMax(values, 0, values.length) < -MASK_VALUE_THRESHOLD ||
       values.every((value) => !mayBeAttentionMaskValue(value) && value < Infinity);
     const rowLength = product(tensor.dims.slice(rowAxis + 1));
-    const rows = isQuantizable ? toQuantizedRows(roundRows(values, rowLength), tensor.dims) : undefined;
+    const round = (): LayerWeights =>
+      trainedScales ? roundTrainedRows(values, rowLength, trainedScales) : roundRows(values, rowLength);
+    const rows = isQuantizable ? toQuantizedRows(round(), tensor.dims) : undefined;
     quantizedRowsCache.set(tensor, rows);
   }
   return quantizedRowsCache.get(tensor);
@@ -312,15 +360,13 @@ function compressConstants(
     const tiedWeight = tiedWeights.get(value.name);
     let rows: QuantizedRows | undefined;
     if (tiedWeight) rows = toQuantizedRows(tiedWeight, tensor.dims);
-    else if (rowAxis !== undefined) rows = quantizeRows(tensor, rowAxis);
+    else if (rowAxis !== undefined) rows = quantizeRows(tensor, rowAxis, consumers[0].layer?.trainedScales);
 
     // A target that cannot gather rows from an int8 table dequantizes the whole table, like any other weight.
     if (rows && isEmbeddingTable(value) && target.hasIntegerEmbeddings) {
       storeEmbeddingTable(graph, value, rows);
     } else if (rows && rowAxis !== undefined) {
-      const quantized = graph.constant(rows.quantized, `${value.name}_quantized`);
-      const scales = addRowScales(graph, rows.scales, tensor.dims, rowAxis, value.name);
-      replaceConstantWithComputed(value, addCastAndScale(graph, quantized, scales));
+      replaceConstantWithComputed(value, addInt8Constant(graph, rows, rowAxis, value.name, target));
     } else {
       storeAsFp16(graph, value, tensor, consumers.every(toleratesRounding));
     }

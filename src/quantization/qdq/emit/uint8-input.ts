@@ -92,12 +92,12 @@ export function convertInputToUint8(
     declared: { type: 'uint8', dims: [batch, height, width, preprocessing.channels] },
   });
 
-  // Only the NPU target (Qualcomm's HTP, through the QNN provider) has Q/DQ pairs on all tensors. The NPU has no
-  // per-channel DequantizeLinear for activations, so its pixels are normalized in NHWC with a Cast and a Mul.
-  const isNpu = target.qdqCoverage === 'all';
+  // An NPU has no per-channel DequantizeLinear for activations, and TensorRT allows nothing but a Cast on uint8. There, the
+  // pixels are normalized first, in NHWC with a Cast and a Mul.
+  const castsFirst = target.qdqCoverage === 'all' || target.requiresSymmetricInt8;
   const addNormalizedInput = (perm: readonly number[]): Value => {
     let normalized: Value;
-    if (isNpu) {
+    if (castsFirst) {
       const nhwc = addNormalization(graph, input, NHWC_CHANNEL_AXIS, width, preprocessing);
       normalized = addTransposeIfNeeded(graph, nhwc, perm);
     } else {
@@ -115,7 +115,7 @@ export function convertInputToUint8(
     // If the model starts with a Transpose, that is merged with the change of layout.
     const mergedPerm =
       consumer.type === 'Transpose' ? consumer.ints('perm')?.map((axis) => toOriginalLayout[axis]) : undefined;
-    if (!isNpu && quantizesBackToBytes(consumer, preprocessing)) {
+    if (!castsFirst && quantizesBackToBytes(consumer, preprocessing)) {
       graph.replace(consumer.output, addTransposeIfNeeded(graph, input, toOriginalLayout));
     } else if (mergedPerm) {
       graph.replace(consumer.output, addNormalizedInput(mergedPerm));

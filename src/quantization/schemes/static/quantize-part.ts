@@ -10,9 +10,11 @@ import type { Dataset } from '../../../data/dataset.js';
 import { createPaddingReplacer } from '../../../data/text/padding.js';
 import type { Baseline } from '../../../evaluation/fidelity/baseline.js';
 import type { Graph } from '../../../ir/graph/graph.js';
+import { hasTrainedScales } from '../../../ir/trained-quantizers.js';
 import { applyRewrites } from '../../../passes/apply.js';
 import { calibrate } from '../../observers/calibrate.js';
 import type { SimplifiedPart } from '../../prepare/simplify-parts.js';
+import { keepUnscaledNodesInFloat } from '../../qat/missing-scales.js';
 import { addNaivePairs, placeQdqPairs } from '../../qdq/fusion-aware-placement.js';
 import type { Placement } from '../../qdq/qdq-plan.js';
 import { buildQuantizedGraph, type CalibratedGraph } from '../../transforms/calibrated-graph.js';
@@ -32,6 +34,8 @@ export interface CalibrationInputs {
    * model, and otherwise compares outputs numerically.
    */
   baseline: Baseline;
+  /** Whether the calibration set holds the user's samples, and not one synthetic sample. */
+  hasSamples: boolean;
   settings: Settings;
   job: Job;
 }
@@ -58,13 +62,17 @@ async function createUnpaddedData(graph: Graph, userSamples: Dataset, data: Data
   return undefined;
 }
 
-/** Runs every step before emission on a graph whose nodes are already marked as int8 or float. */
+/** Runs every step before emission on a graph whose nodes are already marked as int8 or float. It may mark more as float. */
 export async function calibratePart(markedGraph: Graph, inputs: CalibrationInputs): Promise<CalibratedPart> {
   const { simplified, calibration, augmentedCalibration, baseline, settings, job } = inputs;
   // The original graph's outputs on a few inputs, against which each float rewrite is verified.
   const { reference } = simplified;
   job.enterStep('calibrate');
+  // The rewrites must know which nodes stay in float, and may add nodes that lack a scale in turn.
+  const isTrained = hasTrainedScales(markedGraph);
+  if (isTrained) keepUnscaledNodesInFloat(markedGraph, settings, inputs.hasSamples);
   const graph = await applyRewrites(markedGraph, REWRITES_AFTER_ALLOCATION, { reference, settings, job });
+  if (isTrained) keepUnscaledNodesInFloat(graph, settings, inputs.hasSamples);
   const placement = placeQdqPairs(graph, settings);
   const request = createStatisticsRequest(graph, placement, augmentedCalibration, settings);
   const unpaddedData = await createUnpaddedData(simplified.graph, calibration, augmentedCalibration);
