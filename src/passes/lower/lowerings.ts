@@ -30,6 +30,14 @@ import { interleaveInputChannels } from './first-layers/interleave-input-channel
 import { padFirstLayer } from './first-layers/pad-first-layer.js';
 import { spaceToDepth } from './first-layers/space-to-depth.js';
 import { unrollFirstLayer } from './first-layers/unroll-first-layer.js';
+import { decomposeBatchNorm } from './npu/decompose-batch-norm.js';
+import { decomposeCeilModePool } from './npu/decompose-ceil-mode-pool.js';
+import { decomposeClip } from './npu/decompose-clip.js';
+import { decomposeGroupNorm } from './npu/decompose-group-norm.js';
+import { decomposeMathOperators } from './npu/decompose-math-operators.js';
+import { decomposePadFill } from './npu/decompose-pad-fill.js';
+import { flattenLayerNorm } from './npu/flatten-layer-norm.js';
+import { unrollLstm } from './npu/unroll-lstm.js';
 import { convolveBeforeResize } from './resampling/convolve-before-resize.js';
 import { lowerAveragePools } from './resampling/lower-average-pools.js';
 import { lowerConvTransposes } from './resampling/lower-conv-transposes.js';
@@ -65,6 +73,7 @@ export const EARLY_LOWERINGS: readonly Rewrite[] = [
  */
 export const LATE_LOWERINGS: readonly Rewrite[] = [
   scalePerToken, // Divides each token by its largest magnitude before a Gemm, and multiplies it back after
+  decomposeMathOperators, // For an NPU. The scales that it adds can fold into the layers.
   lowerConvTransposes,
   lowerGateActivations, // HardSwish and HardSigmoid → operators that have int8 kernels
   lowerAveragePools, // AveragePool → depthwise Conv
@@ -72,6 +81,14 @@ export const LATE_LOWERINGS: readonly Rewrite[] = [
   foldResidualNorms, // BatchNormalization after a residual Add → part of the surrounding Convs
   foldAffinesForward, // A per-channel scale and shift → part of the following Conv
   lowerAffines, // Any remaining per-channel scale and shift → depthwise 1×1 Conv
+  // These replace the operators that an NPU lacks or gets wrong. Its shapes have been fixed by now.
+  decomposeBatchNorm,
+  decomposeGroupNorm,
+  flattenLayerNorm,
+  decomposeClip,
+  decomposePadFill,
+  decomposeCeilModePool,
+  unrollLstm,
   mergeGroups, // Grouped Conv → a few ungrouped Convs
   lowerSiluGates, // Inserts a depthwise 1×1 Conv before a SiLU's Sigmoid, to undo equalization there
   convolveBeforeResize, // Nearest Resize, then 3×3 Conv → 2×2 Conv, then DepthToSpace

@@ -67,7 +67,7 @@ test("a mask's huge constant is brought into range", async () => {
 test('an operator that the chip lacks is named', async () => {
   const tail = (net, x) =>
     [net.conv(x)].flatMap((y) => [y, net.op('ReduceMax', net.op('Cast', net.op('NonZero', y), { to: 1 }))]);
-  expect((await forNpu(model(tail))).warnings.join()).toMatch(/cannot run NonZero.*stay in one piece/);
+  expect((await forNpu(model(tail))).warnings.join()).toMatch(/not known to run NonZero.*stay in one piece/);
 });
 
 test('a model that generates text is refused, with the reason', async () => {

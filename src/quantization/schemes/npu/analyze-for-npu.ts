@@ -105,9 +105,8 @@ export async function analyzeForNpu(inputs: CalibrationInputs): Promise<NpuAnaly
   const { target } = settings;
   const { feed } = await calibration.first();
   const fixedGraph = await foldShapeArithmetic(simplified.graph, feed, settings);
-  warnOfCpuFallback(fixedGraph, job);
   // A layer that is pinned to float gets no Q/DQ pairs, like an excluded one.
-  for (const node of findNodesToQuantize(fixedGraph)) node.excluded ||= node.layer?.weightStorage === 'fp32';
+  for (const node of fixedGraph.nodes()) node.excluded ||= node.layer?.weightStorage === 'fp32';
   // The graph now takes only the shapes of `feed`, so later rewrites can be verified only on test cases of those
   // shapes. `reference` holds the test cases: a few inputs, with the original graph's outputs on them.
   const matchesFixedShapes = (testCase: { feed: NamedTensors }): boolean =>
@@ -120,6 +119,7 @@ export async function analyzeForNpu(inputs: CalibrationInputs): Promise<NpuAnaly
   });
   const { graph } = calibrated;
   await recordShapes(graph, feed);
+  warnOfCpuFallback(graph, job);
   const observedRanges = await observeActivationRanges(graph, augmentedCalibration);
 
   const fp32Nanoseconds = sum(graph.nodes().map((node) => estimateFloatTime(node, target.costs)));

@@ -4,25 +4,24 @@
  * Runtime drives through its QNN provider.
  */
 
+import { NPU_OPERATORS } from '../../../backends/targets/npu-operators.js';
 import { formatBytes, formatCount } from '../../../common/format.js';
 import type { Job } from '../../../common/job.js';
 import { sum } from '../../../common/math.js';
-import { observedElementCount } from '../../../ir/graph/dims.js';
+import { normalizeAxis, observedElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { getFloatReason } from '../../../ir/graph/precision.js';
 import {
+  clipBounds,
   findNodesBeforeLastLayer,
   isReluLike,
   REARRANGING_OPS,
-  RECURRENT_OPS,
   SHAPE_READING_OPS,
   WEIGHTED_OPS,
 } from '../../../ir/operators.js';
 import { findDataDependentShapeNodes } from '../../allocation/sensitivity/fixed-shapes.js';
 
-/** The operators that the NPU has no kernel for. */
-const UNSUPPORTED_OPS = /^(If|Loop|Scan|RNN|DFT|DeformConv|Det|Multinomial|Bernoulli|Random.*|Sequence.*|.*Sequence)$/;
 /** The largest number of dimensions in a tensor that the NPU supports. */
 const MAX_RANK = 5;
 /** The operators whose inputs after the first are parameters, such as scales or bounds, and are not quantized. */
@@ -33,8 +32,17 @@ const FLOAT32_BYTES = 4;
 /** The largest number of nodes that a warning names. */
 const MAX_NAMED_NODES = 3;
 
+/** Whether a node of a supported type has a form that the NPU gets wrong, and that no rewrite has replaced. */
+function isUnsupportedForm(node: Node): boolean {
+  if (node.type === 'AveragePool') return node.number('ceil_mode', 0) !== 0;
+  if (node.type === 'Clip') return node.input.type === 'float32' && clipBounds(node)?.[0] !== 0;
+  if (node.type !== 'LayerNormalization') return false;
+  const rank = node.input.observedDims?.length ?? 1;
+  return normalizeAxis(node.number('axis', -1), rank) < rank - 1;
+}
+
 /**
- * Finds the nodes that the NPU cannot run. The NPU needs fixed shapes, so the result includes all nodes whose shapes
+ * Finds the nodes that the NPU is not known to run. The NPU needs fixed shapes, so the result includes all nodes whose shapes
  * depend on the data.
  */
 export function findUnsupportedNodes(graph: Graph): Set<Node> {
@@ -43,7 +51,11 @@ export function findUnsupportedNodes(graph: Graph): Set<Node> {
   const exceedsMaxRank = ({ results }: Node): boolean =>
     results.some(({ observedDims = [] }) => observedDims.length > MAX_RANK);
   const isUnsupported = (node: Node): boolean =>
-    dynamicShapeNodes.has(node) || exceedsMaxRank(node) || !node.isStandardDomain || UNSUPPORTED_OPS.test(node.type);
+    dynamicShapeNodes.has(node) ||
+    exceedsMaxRank(node) ||
+    !node.isStandardDomain ||
+    !NPU_OPERATORS.has(node.type) ||
+    isUnsupportedForm(node);
   return new Set(graph.nodes().filter(isUnsupported));
 }
 
@@ -75,9 +87,11 @@ export function warnOfCpuFallback(graph: Graph, job: Job): void {
   const transferredBytes = FLOAT32_BYTES * sum(transferredTensors.map(observedElementCount));
 
   const names = entryNodes.slice(0, MAX_NAMED_NODES).map(({ type, displayName }) => `${type} "${displayName}"`);
-  const work = `the CPU gets ${formatCount(cpuNodes.size, 'node')} and ${formatBytes(transferredBytes)} of each call`;
+  const work = `the CPU may get ${formatCount(cpuNodes.size, 'node')} and ${formatBytes(transferredBytes)} of each call`;
   const effect = isBetweenLayers ? 'The model is split into pieces there' : 'The layers stay in one piece';
-  job.warn(`The NPU cannot run ${names.join(', ')}, so ${work}. ${effect}. Leave session.disable_cpu_ep_fallback off.`);
+  job.warn(
+    `The NPU is not known to run ${names.join(', ')}, so ${work}. ${effect}. Leave session.disable_cpu_ep_fallback off.`,
+  );
 }
 
 /**
@@ -126,7 +140,6 @@ export function findNodesToQuantize(graph: Graph): Node[] {
     // marks the nodes that lead to an anomaly detector's scores, which a calibrated range would clip.
     getFloatReason(node) !== 'anomalies' &&
     !node.excluded &&
-    !RECURRENT_OPS.has(node.typeUnlessExcluded) &&
     !SHAPE_READING_OPS.has(node.typeUnlessExcluded);
   return graph.nodes().filter((node) => canQuantize(node) && listFloatInputs(node).length);
 }
