@@ -1,6 +1,6 @@
 /**
  * The last steps on the quantized graphs, whatever their schemes: the uint8 image input of `--input-type`, and the
- * *record*, which is the JSON in a written graph's metadata (see docs/record.md).
+ * *record*, which is the JSON in a written graph's metadata (see docs/reference/formats.md).
  */
 
 import { KenosisError } from '../common/errors.js';
@@ -56,7 +56,12 @@ function applyInputTypeAndRecord(quantizedGraph: Graph, { isGenerative, layers }
     ? { preprocessing: null, inputs: {} }
     : { preprocessing, inputs: sideInputs, sampleRate: audio?.sampleRate, byteInput: uint8InputName };
   const writtenLayers = listWrittenLayers(layers, graph).map(toRecordEntry);
-  writeKenosisMetadata(graph, { target: run.settings.targetName, ...inputFields, layers: writtenLayers });
+  writeKenosisMetadata(graph, {
+    target: run.settings.targetName,
+    ...inputFields,
+    options: run.settings.recordedOptions,
+    layers: writtenLayers,
+  });
   return graph;
 }
 

@@ -17,6 +17,24 @@ import { toGraph } from './to-graph.js';
  */
 const FIRST_IR_VERSION_WITH_DEFAULTS = 4;
 
+/** The operators between a stored weight and its layer, in a model from quantization-aware training. */
+const WEIGHT_ROUNDING_OPS = new Set(['QuantizeLinear', 'Clip', 'DequantizeLinear', 'Transpose', 'Mul', 'Identity']);
+
+/** Lists the tensors that may hold the layers' parameters. */
+function listParameterNames(nodes: readonly onnx.INodeProto[]): (string | undefined)[] {
+  const layers = nodes.filter(({ opType }) => WEIGHTED_OPS.has(opType ?? ''));
+  if (!nodes.some(({ opType }) => opType === 'DequantizeLinear')) return layers.map(({ input }) => input?.[1]);
+
+  const sourceNames = new Map<string | undefined, string | undefined>();
+  for (const { opType, input, output } of nodes)
+    if (WEIGHT_ROUNDING_OPS.has(opType ?? '')) sourceNames.set(output?.[0], sourceNames.get(input?.[0]) ?? input?.[0]);
+  // Brevitas can write the weights as Constant nodes, which leaves only the biases and the normalizations to go by.
+  const norms = nodes.filter(({ opType }) => opType === 'BatchNormalization');
+  return [...layers, ...norms]
+    .flatMap(({ input }) => input?.slice(1) ?? [])
+    .map((name) => sourceNames.get(name) ?? name);
+}
+
 /**
  * Whether most layer weights are also graph inputs, as some exporters write them. Such weights are not meant to be
  * overridden by the caller, and must become constants.
@@ -24,9 +42,7 @@ const FIRST_IR_VERSION_WITH_DEFAULTS = 4;
 function listsWeightsAsInputs(graph: onnx.IGraphProto): boolean {
   const initializerNames = new Set(graph.initializer?.map(({ name }) => name));
   const inputNames = new Set(graph.input?.map(({ name }) => name));
-  const weightNames = (graph.node ?? []).flatMap(({ opType, input }) =>
-    WEIGHTED_OPS.has(opType ?? '') && initializerNames.has(input?.[1]) ? [input?.[1]] : [],
-  );
+  const weightNames = listParameterNames(graph.node ?? []).filter((name) => initializerNames.has(name));
   return 2 * weightNames.filter((name) => inputNames.has(name)).length > weightNames.length;
 }
 

@@ -64,10 +64,21 @@ function getVersionChanges({ opset }: Graph, model: onnx.IModelProto): onnx.IMod
   };
 }
 
+/** Makes a model import version 1 of a domain, unless it imports that domain already. */
+export function importDomain(graph: Graph, domain: string): void {
+  const model: onnx.IModelProto = graph.origin ?? createEmptyModel(graph);
+  const imports = model.opsetImport ?? [];
+  if (imports.every((entry) => entry.domain !== domain))
+    graph.origin = copyMessage(model, { opsetImport: [...imports, { domain, version: 1 }] });
+}
+
+function createEmptyModel({ opset }: Graph): onnx.IModelProto {
+  return { irVersion: 10, opsetImport: [{ domain: '', version: opset }], graph: { name: 'graph' } };
+}
+
 /** Encodes a graph as a model. `writeTensor` decides where each initializer's data goes. */
 function encode(graph: Graph, writeTensor: (tensor: Tensor, name: string) => TensorProto): Uint8Array {
-  const emptyModel = { irVersion: 10, opsetImport: [{ domain: '', version: graph.opset }], graph: { name: 'graph' } };
-  const model: onnx.IModelProto = graph.origin ?? emptyModel;
+  const model: onnx.IModelProto = graph.origin ?? createEmptyModel(graph);
   const values = graph.values();
   // Initializers that the source also listed as inputs are not in `graph.inputs`, but stay listed in the file.
   const originalInputs = (model.graph?.input ?? []).flatMap(({ name }) => graph.find(name ?? '') ?? []);

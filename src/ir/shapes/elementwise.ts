@@ -162,8 +162,11 @@ export const ELEMENTWISE_RULES: Record<string, ShapeRule> = {
   DequantizeLinear: (context) => ({ dims: context.dims(), type: context.inputs[1].type }),
 };
 
-/** The rules of the `com.microsoft` operators that ONNX Runtime's transformer optimizer writes. */
-export const CONTRIB_RULES: Record<string, ShapeRule> = assignRuleToOperators(
-  'BiasGelu FastGelu Gelu QuickGelu SkipLayerNormalization SkipSimplifiedLayerNormalization',
-  firstOutputLikeInput,
-);
+/** The rules of the `com.microsoft` operators that Kenosis or ONNX Runtime's transformer optimizer writes. */
+export const CONTRIB_RULES: Record<string, ShapeRule> = {
+  MatMulNBits: (context) => ({ dims: context.dims(0)?.with(-1, context.node.number('N', 0)) }),
+  ...assignRuleToOperators(
+    'BiasGelu FastGelu Gelu QuickGelu SkipLayerNormalization SkipSimplifiedLayerNormalization',
+    firstOutputLikeInput,
+  ),
+};

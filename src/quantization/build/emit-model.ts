@@ -14,6 +14,8 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { editAllScopes } from '../../ir/onnx/bodies.js';
+import { importDomain } from '../../ir/onnx/write.js';
+import { CONTRIB_DOMAIN, isMatMulNBits } from '../../ir/operators.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
 import { runPass } from '../../passes/pass.js';
 import type { FlattenedPart } from '../prepare/flatten-branches.js';
@@ -46,6 +48,7 @@ function emitCustomLayers(root: Graph, emitters: PartBuild['emitters']): void {
       const replacement = config && emitters.get(getScheme(config))?.(node, { graph, store });
       if (replacement) graph.replace(node.output, replacement);
     }
+    if (graph.nodes().some(isMatMulNBits)) importDomain(root, CONTRIB_DOMAIN);
     decomposeUnsupportedGelus(graph);
   });
   root.prune();

@@ -10,7 +10,7 @@ import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { parseBodies, replaceBodies } from '../../ir/onnx/bodies.js';
 import { DATA_TYPES, isInt4Tensor } from '../../ir/onnx/tensors.js';
-import { CONTRIB_WEIGHT_INPUTS, isLayer } from '../../ir/operators.js';
+import { CONTRIB_WEIGHT_INPUTS, isLayer, isMatMulNBits } from '../../ir/operators.js';
 
 /** A layer's weight, traced back to the tensor that the file stores. */
 export interface Weight {
@@ -66,7 +66,8 @@ function describeConstantResult(node: Node, weights: ReadonlyMap<string, Weight>
   const { stored, bits } = (node.type === 'Concat' && operands.find((operand) => operand.bits === 4)) || operands[0];
   return {
     stored,
-    bits,
+    // A BitShift separates the two 4-bit values of each byte.
+    bits: node.type === 'BitShift' ? 4 : bits,
     isFloat16: node.type === 'Cast' ? node.number('to', 0) === DATA_TYPES.float16 : operands[0].isFloat16,
     isDequantized: node.type === 'DequantizeLinear',
     isGroupWise:
@@ -91,7 +92,7 @@ function findWeight(node: Node, weights: ReadonlyMap<string, Weight>): Weight | 
     if (!table || !(node.layer || isEmbeddingWeight(table.stored))) return undefined;
     return { ...table, isGroupWise: table.isGroupWise || (table.bits !== undefined && isScaledByGroups(node)) };
   }
-  if (node.type === 'MatMulNBits') {
+  if (isMatMulNBits(node)) {
     const packed = findAmongInputs([1]);
     return packed && { ...packed, bits: node.number('bits', 4), isGroupWise: true };
   }

@@ -10,6 +10,7 @@ import { decodeModel, encodeModel } from '../../../src/ir/onnx/codec.js';
 import { readModel } from '../../../src/ir/onnx/read.js';
 import { encodeGraph, encodeWithExternalData } from '../../../src/ir/onnx/write.js';
 import { model, Net } from '../../support/build.js';
+import { hasSymlinks } from '../../support/platform.js';
 import { FASHION, fixture, graphOf, PRECISIONS, quantized, run, samples, scratch, sqnr } from '../../support/run.js';
 
 /**
@@ -142,7 +143,7 @@ describe('external data', () => {
     await expect(attempt).rejects.toThrow(/is the source model or its data/);
   });
 
-  test('may not lie outside the folder', () => {
+  test.runIf(hasSymlinks)('may not lie outside the folder', () => {
     const folder = scratch();
     const outside = join(folder, 'outside.bin');
     expect(() => readModel(save(join(folder, 'a'), '../outside.bin'))).toThrow(/outside the model's folder/);
@@ -152,7 +153,7 @@ describe('external data', () => {
     expect(() => readModel(linked)).toThrow(/outside the model's folder/);
   });
 
-  test("follows a Hugging Face cache's links", () => {
+  test.runIf(hasSymlinks)("follows a Hugging Face cache's links", () => {
     const folder = scratch();
     const blobs = join(folder, 'blobs');
     const snapshot = join(folder, 'snapshots', 'main');

@@ -11,7 +11,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../../ir/graph/shared-weights.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
-import { consumersExceptShapeOps, isLayer, isRandom, WEIGHTED_OPS } from '../../../ir/operators.js';
+import { consumersExceptShapeOps, isLayer, isMatMulNBits, isRandom, WEIGHTED_OPS } from '../../../ir/operators.js';
 import { findLayersBeforeLogOrRoot } from '../../qdq/precision-critical-layers.js';
 import { computeAbsMax } from '../../rounding/scales.js';
 import { FP16_DEFAULTS } from './defaults.js';
@@ -39,6 +39,9 @@ const SUMMING_OPS = /^(GlobalAveragePool|AveragePool|ReduceMean|ReduceSum)$/;
 const FP16_MIN_NORMAL = 2 ** -14;
 const FP16_BYTES = 2;
 const FP32_BYTES = 4;
+
+/** Whether a node is a weighted layer, whether its weights are float or group-wise. */
+const isWeighted = (node: Node): boolean => isLayer(node) || isMatMulNBits(node);
 
 /** Finds the constants, and the values that the runtime folds into constants when it loads the model. */
 export function findLoadTimeValues(graph: Graph): Set<Value> {
@@ -88,7 +91,7 @@ function findPrecisionSensitiveNodes(graph: Graph): Set<Node> {
   const sensitiveNodes = new Set<Node>();
   // The walk upstream stops at a weighted layer, since those are where fp16 saves the most.
   const markUpstream = (node: Node | undefined, depth: number): void => {
-    if (!node || isLayer(node) || depth < 0) return;
+    if (!node || isWeighted(node) || depth < 0) return;
     sensitiveNodes.add(node);
     for (const { producer } of listFloatOperands(node)) markUpstream(producer, depth - 1);
   };
@@ -120,7 +123,7 @@ function dropNodesNotWorthCasting(fp16Nodes: Set<Node>, loadTimeValues: Readonly
   };
   // Dropping a node can make its neighbour not worth casting either, so the graph is swept forward and then backward.
   const sweepOrder = [...fp16Nodes, ...[...fp16Nodes].reverse()].filter(
-    (node) => !isLayer(node) && node.typeUnlessExcluded !== 'Gather',
+    (node) => !isWeighted(node) && node.typeUnlessExcluded !== 'Gather',
   );
   for (const node of sweepOrder) {
     if (!fp16Nodes.has(node)) continue;
@@ -166,12 +169,12 @@ export function selectFp16Nodes(
   };
   // On the CPU, where Node.js clients run the model, ONNX Runtime 1.30 to 1.32 return zeros for a group-wise fp16
   // MatMul in a branch.
-  const triggersRuntimeBug = ({ inputs }: Node): boolean =>
-    hasBranches && Boolean(inputs[1]?.producer?.number('block_size', 0));
+  const triggersRuntimeBug = (node: Node): boolean =>
+    hasBranches && (isMatMulNBits(node) || Boolean(node.inputs[1]?.producer?.number('block_size', 0)));
 
   const eligibleNodes = findFeatureNodes(graph, loadTimeValues).filter(
     (node) =>
-      FP16_SAFE_OPS.has(node.typeUnlessExcluded) &&
+      (FP16_SAFE_OPS.has(node.typeUnlessExcluded) || (isMatMulNBits(node) && !node.excluded)) &&
       node.layer?.weightStorage !== 'fp32' &&
       !sensitiveNodes.has(node) &&
       !triggersRuntimeBug(node) &&
