@@ -4,6 +4,9 @@ import { readFileSync } from 'node:fs';
 import { env, InferenceSession, Tensor } from 'onnxruntime-web';
 import type { NamedTensors } from '../src/backends/runtime/session.js';
 import { summarizeRounds } from '../src/evaluation/speed/latency.js';
+import type { KernelTraits } from '../src/pipeline/tune/kernel-benchmarks.js';
+
+export const WEB_TRAITS: KernelTraits = { floatBlock: 1, convOutputMultiple: 8, activationType: 'uint8' };
 
 const ROUNDS = 12;
 const WARM_UP = 3;

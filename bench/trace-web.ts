@@ -6,9 +6,10 @@ import {
   generateKernelBenchmarks,
   MAX_RUNS_PER_BENCHMARK,
 } from '../src/pipeline/tune/kernel-benchmarks.js';
+import { WEB_TRAITS } from './on-web.js';
 
 env.wasm.numThreads = 1;
-for (const benchmark of generateKernelBenchmarks(1)) {
+for (const benchmark of generateKernelBenchmarks(WEB_TRAITS)) {
   const { dims, data } = createBenchmarkInput(benchmark);
   const session = await InferenceSession.create(benchmark.net.finish(benchmark.output), {
     enableProfiling: true,

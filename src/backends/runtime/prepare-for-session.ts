@@ -7,6 +7,7 @@ import { decomposeUnsupportedGelus, findGelusUnsupportedByOpset } from '../../ir
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { isRandom } from '../../ir/operators.js';
+import { hasOneElementScale, makeQdqParametersScalar } from '../../ir/scalar-qdq-parameters.js';
 
 /** The operators by which a sequence, a map or a string output can be traced back to numeric inputs. */
 const OPS_TO_TRACE_THROUGH = new Set([
@@ -67,6 +68,7 @@ const isUnseededRandom = (node: Node): boolean => isRandom(node) && !node.attrib
  * Returns the graph as a session should run it. That is `source` itself if none of these changes applies, and otherwise
  * a copy:
  * - A Gelu in an opset that lacks it is decomposed.
+ * - A Q/DQ scale of shape [1] becomes a scalar, which the runtime's fused kernels need.
  * - Each random operator gets a seed, so that runs repeat, and the float and the quantized model draw the same noise.
  * - For each output that is not a numeric tensor, which onnxruntime-node cannot return, its numeric sources become
  *   outputs too.
@@ -74,11 +76,12 @@ const isUnseededRandom = (node: Node): boolean => isRandom(node) && !node.attrib
 export function prepareForSession(source: Graph): Graph {
   const isReady =
     source.outputs.every(isNumeric) &&
-    !source.nodes().some(isUnseededRandom) &&
+    !source.nodes().some((node) => isUnseededRandom(node) || hasOneElementScale(node)) &&
     !findGelusUnsupportedByOpset(source).length;
   if (isReady) return source;
   const graph = source.clone();
   decomposeUnsupportedGelus(graph);
+  makeQdqParametersScalar(graph);
   for (const node of graph.nodes().filter(isUnseededRandom)) {
     const seed = hashToSeed(node.name || (node.idInSourceFile ?? ''));
     // Dropout's seed is an integer attribute. The other operators take a float.

@@ -1,5 +1,6 @@
 /** Detects whether this machine has a WebGPU adapter, and whether it is a real GPU or a software driver. */
 
+import { loadRuntimeFor } from '../../backends/runtime/load.js';
 import { ignoreRuntimeFailure, type Session, withSession } from '../../backends/runtime/session.js';
 import type { Choice } from '../../common/api/choices.js';
 import { KenosisError } from '../../common/errors.js';
@@ -35,12 +36,13 @@ export const detectWebGpuAdapter = once(async (): Promise<WebGpuAdapterKind> => 
 /**
  * Checks that the execution provider of `--provider` is usable here.
  *
- * @throws KenosisError if WebGPU has no adapter, or if `forTiming` is set and the adapter is a software driver.
+ * @throws KenosisError if its package is not installed, if WebGPU has no adapter, or if `forTiming` is set and the adapter is a software driver.
  */
 export async function checkProvider(
   provider: Choice<'provider'> | undefined,
   { forTiming = false } = {},
 ): Promise<void> {
+  await loadRuntimeFor(provider);
   if (provider !== 'webgpu') return;
   const adapter = await detectWebGpuAdapter();
   if (adapter === 'none')

@@ -5,7 +5,7 @@
  */
 
 import { ignoreRuntimeFailure } from '../../backends/runtime/session.js';
-import { hasFp16LayerOutputs, simulateFp16Rounding } from '../../backends/runtime/simulate-fp16.js';
+import { adaptToProvider } from '../../backends/runtime/simulate-fp16.js';
 import type { Choice } from '../../common/api/choices.js';
 import type { Fidelity } from '../../common/api/measures.js';
 import type { Job } from '../../common/job.js';
@@ -19,7 +19,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 const MAX_SOFTWARE_ADAPTER_SAMPLES = 4;
 
 /**
- * Compares a model with FP32 on WebGPU if that is the provider, and otherwise on the CPU.
+ * Compares a model with FP32 on an execution provider, which is the CPU by default.
  *
  * @returns The metrics, and in `ranOn` how the model was run, unless it ran unchanged on the CPU.
  */
@@ -29,10 +29,10 @@ export async function compareOnProvider(
   graphs: readonly Graph[],
   data: Dataset,
 ): Promise<{ metrics: MetricAccumulator; ranOn?: Fidelity['ranOn'] }> {
-  if (provider === 'webgpu')
-    return { metrics: await baseline.compareModel(graphs, data, { provider }), ranOn: 'webgpu' };
-  const simulatesFp16 = graphs.some(hasFp16LayerOutputs) && !baseline.graphs.some(hasFp16LayerOutputs);
-  const metrics = await baseline.compareModel(simulatesFp16 ? graphs.map(simulateFp16Rounding) : graphs, data);
+  if (provider && provider !== 'cpu')
+    return { metrics: await baseline.compareModel(graphs, data, { provider }), ranOn: provider };
+  const { graphs: adaptedGraphs, simulatesFp16 } = adaptToProvider(graphs, baseline.graphs);
+  const metrics = await baseline.compareModel(adaptedGraphs, data);
   return simulatesFp16 ? { metrics, ranOn: 'cpu with float16 rounding' } : { metrics };
 }
 

@@ -6,6 +6,7 @@ import { describe, expect, test } from 'vitest';
 import { parseTextEntries } from '../../../../src/data/text/entries.js';
 import { quantize, validate } from '../../../../src/index.js';
 import { decoder, encoder, folderOf, mergedDecoder, texts } from '../../../support/generators.js';
+import { hasSymlinks } from '../../../support/platform.js';
 import { cli, scratch } from '../../../support/run.js';
 
 function setUp(files = {}) {
@@ -48,7 +49,7 @@ test.each([
   expect(existsSync(join(options.output, 'onnx', 'model.onnx_data'))).toBe(externalData);
 });
 
-test('a Hugging Face cache is read through its links, and the result has none', async () => {
+test.runIf(hasSymlinks)('a Hugging Face cache is read through its links, and the result has none', async () => {
   const { home, source, options } = setUp();
   const snapshot = join(home, 'models--a--b', 'snapshots', 'abc');
   mkdirSync(join(snapshot, 'onnx'), { recursive: true });
