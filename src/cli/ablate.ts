@@ -5,7 +5,6 @@
  * its activation ("fusion-aware"), and one with a pair between the two ("naive"), and compares them.
  */
 
-import { dirname } from 'node:path';
 import type { Command } from 'commander';
 import type { AblateOptions } from '../index.js';
 import { formatAblateSummary } from '../report/command-summaries.js';
@@ -23,7 +22,6 @@ export function addAblateCommand(program: Command): void {
   addOutputFlags(command);
   addExamples(command, 'model.onnx --calib ./images --eval ./other-images');
   command.action(async (model: string, flags: AblateOptions & CliOnlyFlags) => {
-    const options = { ...flags, output: flags.output ?? dirname(model) };
-    await runCommand('ablate', [model], options, formatAblateSummary);
+    await runCommand('ablate', [model], flags, formatAblateSummary);
   });
 }

@@ -3,6 +3,7 @@
 import type { JobOptions } from '../common/job.js';
 import { ablate, bench, inspect, quantize, tune, validate } from '../index.js';
 import { graphDumper } from '../passes/dump.js';
+import { withDefaultOutput } from './default-output.js';
 import { type JobMessage, type LibraryCall, type Outcome, toFailure } from './messages.js';
 
 const COMMANDS = { ablate, bench, inspect, quantize, tune, validate };
@@ -12,10 +13,11 @@ const COMMANDS = { ablate, bench, inspect, quantize, tune, validate };
  * resolves to a failure.
  */
 export async function callLibrary(
-  { command, models, options, verbose }: LibraryCall,
+  call: LibraryCall,
   send: (message: JobMessage) => void,
   signal: AbortSignal,
 ): Promise<Outcome<unknown>> {
+  const { command, models, verbose } = call;
   const jobOptions: JobOptions = {
     signal,
     onProgress: (progress) => send({ progress }),
@@ -24,6 +26,7 @@ export async function callLibrary(
   };
   if (graphDumper) graphDumper.print = (log) => send({ log });
   try {
+    const options = await withDefaultOutput(call);
     return { result: await Reflect.apply(COMMANDS[command], undefined, [...models, { ...options, ...jobOptions }]) };
   } catch (error) {
     return { failure: toFailure(error) };

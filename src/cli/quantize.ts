@@ -1,9 +1,7 @@
-/** The `kenosis quantize` command: its flags, its default output path, and its call to the library. */
+/** The `kenosis quantize` command: its flags, and its call to the library. */
 
-import { basename, join, resolve } from 'node:path';
 import type { Command } from 'commander';
 import { CHOICES } from '../common/api/choices.js';
-import { isFolder } from '../common/files.js';
 import type { QuantizeOptions } from '../index.js';
 import { formatQuantizeSummary } from '../report/quantize-summary.js';
 import {
@@ -11,36 +9,23 @@ import {
   addOutputFlags,
   addQuantizationFlags,
   createChoiceFlag,
+  createLabelsFlag,
   createShapeFlag,
   HELP_GROUPS,
 } from './flags.js';
+import { parseNumber } from './parse-values.js';
 import { type CliOnlyFlags, runCommand } from './run-command.js';
-
-/** Matches a path inside the Hugging Face cache (`models--OWNER--NAME/snapshots/…`), and captures NAME. */
-const HUB_CACHE_PATH = /models--(?:[^\\/]*--)?([^\\/]+)(?:[\\/]snapshots|$)/;
-
-/**
- * Returns the output path for a run without `-o`: beside the model, with the suffix "int4" or "fp16" for those values
- * of `--precision`, and "int8" for any other. Under `--dtypes`, which writes several precisions in the Hugging Face
- * Hub's folder layout, the suffix is "hub".
- */
-function getDefaultOutputPath(model: string, { precision, dtypes }: QuantizeOptions): string {
-  const precisionSuffix = precision === 'int4' || precision === 'fp16' ? precision : 'int8';
-  const suffix = dtypes ? 'hub' : precisionSuffix;
-  // Only Hugging Face's tools may change their cache, so a cached model's result goes to the working folder.
-  const cachedModelName = HUB_CACHE_PATH.exec(resolve(model))?.[1];
-  if (isFolder(model))
-    return cachedModelName
-      ? `${cachedModelName}-${suffix}`
-      : join(model, '..', `${basename(resolve(model))}-${suffix}`);
-  const path = cachedModelName ? `${cachedModelName}-${basename(model)}` : model;
-  return `${path.replace(/\.onnx$/i, '')}.${suffix}.onnx`;
-}
 
 /** Adds the flags that no other command shares, each under its heading in `--help`. */
 function addQuantizeOnlyFlags(command: Command): void {
   command
     .optionsGroup(HELP_GROUPS.accuracy)
+    .option(
+      '--max-accuracy-drop <points>',
+      'write the fastest model that loses at most this much top-1 or mAP50-95',
+      parseNumber,
+    )
+    .addOption(createLabelsFlag())
     .option('--max-size <size>', 'write the most accurate model that fits, as in 90MB, or 21% of the source')
     .option('--save-plan <file>', "write each layer's scheme to this JSON file")
     .option('--plan <file>', 'follow a saved or edited plan, instead of choosing the schemes')
@@ -60,7 +45,7 @@ export function addQuantizeCommand(program: Command): void {
   const command = program
     .command('quantize')
     .description('Quantize an FP32 model to INT8, and evaluate the result')
-    .argument('<model>', "an .onnx file, or a model's folder")
+    .argument('<model>', "an .onnx file, a model's folder, or hf:OWNER/NAME[@REVISION] on the Hugging Face Hub")
     .option('-o, --output <path>', 'where to write it (default: NAME.int8.onnx or FOLDER-int8, beside the model)');
   addQuantizationFlags(command);
   addQuantizeOnlyFlags(command);
@@ -68,17 +53,11 @@ export function addQuantizeCommand(program: Command): void {
   addExamples(
     command,
     'model.onnx --calib ./images',
-    'yolo.onnx --calib ./images --min-agreement 98',
-    './distilgpt2 --calib texts.txt -o ./distilgpt2-int8',
+    'yolo.onnx --calib data.yaml --max-accuracy-drop 0.5',
+    'hf:Xenova/all-MiniLM-L6-v2 --calib texts.txt',
     './distilgpt2 --calib texts.txt --precision int4 -o ./distilgpt2-q4',
   );
   command.action(async (model: string, flags: QuantizeOptions & CliOnlyFlags) => {
-    const options = {
-      ...flags,
-      output: flags.output ?? getDefaultOutputPath(model, flags),
-      // A path that the user did not choose may replace only a file that Kenosis wrote.
-      overwrite: flags.output !== undefined,
-    };
-    await runCommand('quantize', [model], options, formatQuantizeSummary);
+    await runCommand('quantize', [model], flags, formatQuantizeSummary);
   });
 }

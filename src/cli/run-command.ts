@@ -7,7 +7,7 @@ import { runInThisProcess } from './single-process.js';
 import { runInChildProcess } from './supervise.js';
 import { Terminal } from './terminal.js';
 
-/** The process's exit codes. Scripts rely on them, and docs/commands.md lists them. */
+/** The process's exit codes. Scripts rely on them, and docs/reference/json.md lists them. */
 export const EXIT_CODES = {
   /** An accuracy target, a size limit or a threshold of `validate` was not met. */
   checkFailed: 1,

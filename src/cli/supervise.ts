@@ -24,6 +24,8 @@ import type { Terminal } from './terminal.js';
 
 /** How long an interrupted worker may take to stop before it is killed. */
 const STOP_GRACE_PERIOD_MS = 1000;
+/** How long a worker may take to exit after it has sent its outcome. */
+const EXIT_GRACE_PERIOD_MS = 3000;
 /** How much of the end of the worker's stderr is kept, to explain a crash. */
 const STDERR_TAIL_CHARACTERS = 2 ** 16;
 
@@ -88,8 +90,10 @@ export function runInChildProcess<Name extends CommandName>(
   });
   worker.on('message', (message: WorkerMessage<CommandResult<Name>>) => {
     if ('progress' in message) stage = message.progress.stage;
-    if ('result' in message || 'failure' in message) outcome = message;
-    else terminal.show(message);
+    if (!('result' in message || 'failure' in message)) return terminal.show(message);
+    outcome = message;
+    // A config module may have left a timer or a connection open, which would keep the worker alive.
+    setTimeout(() => worker.kill('SIGKILL'), EXIT_GRACE_PERIOD_MS).unref();
   });
   // The empty callback swallows a failed send. The worker's 'close' event then reports why it died.
   worker.send(call, () => {});

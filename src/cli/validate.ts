@@ -9,6 +9,8 @@ import {
   addOutputFlags,
   addPreprocessingFlags,
   createClassesFlag,
+  createConfigFlag,
+  createLabelsFlag,
   createProviderFlag,
   createTaskFlag,
   SAMPLE_SOURCES_HELP,
@@ -23,20 +25,26 @@ export function addValidateCommand(program: Command): void {
     .description("Compare a quantized model's predictions with FP32's")
     .argument('<fp32>', 'the original .onnx file or folder')
     .argument('<int8>', 'the quantized one, from any tool')
-    .requiredOption('--data <path>', `evaluation samples: ${SAMPLE_SOURCES_HELP}`, appendValue)
+    .option('--data <path>', `evaluation samples: ${SAMPLE_SOURCES_HELP}`, appendValue)
     .option('--samples <n>', `the most samples to use (default: ${DEFAULTS.evalSamples})`, parseNumber)
-    .option('--labels <file>', 'file names and their classes, for top-1 accuracy; not needed with class subfolders')
+    .addOption(createLabelsFlag())
     .addOption(createClassesFlag())
     .addOption(createTaskFlag())
     .addOption(createProviderFlag())
+    .addOption(createConfigFlag())
     .option('--report <file.html>', 'also write an HTML report')
     .optionsGroup('Checks (exit code 1 if any output falls short):')
+    .option('--max-accuracy-drop <points>', 'the most top-1 accuracy or mAP50-95 that may be lost', parseNumber)
     .option('--min-cosine <value>', 'the minimum mean cosine similarity', parseNumber)
     .option('--min-sqnr <dB>', 'the minimum SQNR', parseNumber)
     .option('--min-agreement <percent>', "the minimum agreement with FP32's predictions", parseNumber);
   addPreprocessingFlags(command);
   addOutputFlags(command);
-  addExamples(command, 'model.onnx model.int8.onnx --data ./images --min-agreement 97');
+  addExamples(
+    command,
+    'model.onnx model.int8.onnx --data ./images --min-agreement 97',
+    'yolo.onnx yolo.int8.onnx --data data.yaml --max-accuracy-drop 0.5',
+  );
   // `int8` is the path of the quantized model, whatever its precision.
   command.action(async (fp32: string, int8: string, flags: ValidateOptions & CliOnlyFlags) => {
     const result = await runCommand('validate', [fp32, int8], flags, formatValidateSummary);

@@ -3,6 +3,8 @@
  * outcome to its parent.
  */
 
+import { Console } from 'node:console';
+import { Writable } from 'node:stream';
 import { callLibrary } from './call-library.js';
 import { INTERRUPT_SIGNALS, type LibraryCall, type WorkerMessage } from './messages.js';
 
@@ -14,6 +16,15 @@ process.on('disconnect', () => interruption.abort());
 function send(message: WorkerMessage<unknown>): Promise<unknown> {
   return new Promise((resolve) => process.send?.(message, undefined, {}, resolve));
 }
+
+// A config module's own output goes to the user's stderr, so that stdout holds only the result.
+const userOutput = new Writable({
+  write(chunk, _, done) {
+    send({ log: String(chunk).trimEnd() });
+    done();
+  },
+});
+globalThis.console = new Console(userOutput);
 
 async function handleCall(call: LibraryCall): Promise<void> {
   await send(await callLibrary(call, send, interruption.signal));

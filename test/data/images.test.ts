@@ -5,6 +5,7 @@ import { describe, expect, test } from 'vitest';
 import { Job } from '../../src/common/job.js';
 import { withData } from '../../src/data/open.js';
 import { Net } from '../support/build.js';
+import { collectGarbage, hasSymlinks } from '../support/platform.js';
 import { fixture, scratch } from '../support/run.js';
 
 const RAW = { mean: [0], std: [1 / 255], resize: 'stretch' };
@@ -199,7 +200,7 @@ describe('a 16-bit image', () => {
 });
 
 describe('folders', () => {
-  test('are walked through links and odd names, past strays and damage', async () => {
+  test.runIf(hasSymlinks)('are walked through links and odd names, past strays and damage', async () => {
     const folder = scratch();
     const elsewhere = scratch();
     mkdirSync(join(folder, 'кот и 猫', 'deeper'), { recursive: true });
@@ -243,5 +244,20 @@ describe('folders', () => {
   test('a missing or empty folder is refused', async () => {
     await expect(load(join(scratch(), 'nowhere'), [1, 3, 8, 8])).rejects.toThrow(/nowhere: it does not exist/);
     await expect(load(scratch(), [1, 3, 8, 8])).rejects.toThrow(/no samples in/);
+  });
+});
+
+test('images beyond the memory cache are not kept in memory', async () => {
+  const measureBuffers = async () => {
+    await collectGarbage();
+    return process.memoryUsage().arrayBuffers;
+  };
+  const { graph } = new Net({ shape: [1, 3, 512, 512] });
+  const before = await measureBuffers();
+  // The 100 resized images hold 79 MB.
+  await withData(fixture('calib'), graph, { options: {}, limit: 100, job: new Job() }, async ({ all }) => {
+    for await (const _ of all.stream('Reading'));
+    expect((await measureBuffers()) - before).toBeLessThan(50e6);
+    expect(all.size).toBe(100);
   });
 });

@@ -102,7 +102,7 @@ test('one column among many that nothing explains is noticed, and named in the f
   expect(describeAgreementHeadline(fidelity)).toMatch(
     /^BROKEN: "y" \(columns 7 to 8\), at -?0\.\d dB\. Apart from that, 100%/,
   );
-  expect(runAccuracyChecks(fidelity, { minAgreement: 95 })).toMatchObject([{ value: 100, passed: false }]);
+  expect(runAccuracyChecks({ fidelity }, { minAgreement: 95 })).toMatchObject([{ value: 100, passed: false }]);
 });
 
 test('a guessed task is labeled as a guess, and one with evidence is not', () => {
@@ -118,7 +118,7 @@ test('a minimum that is met on few predictions says so in its own line', () => {
   const metrics = createMetrics();
   for (const seed of [0, 1, 2])
     metrics.add({ names: [`s${seed}`], feed: {} }, ...[0, 0].map(() => makeOutputs(LAYOUTS[0][2], seed)));
-  expect(describeCheck(runAccuracyChecks(metrics.summary(), { minAgreement: 95 })[0])).toBe(
+  expect(describeCheck(runAccuracyChecks({ fidelity: metrics.summary() }, { minAgreement: 95 })[0])).toBe(
     'agreement 100.0% meets the minimum of 95, but on only 3 predictions, which are too few to be reliable',
   );
 });
@@ -156,7 +156,8 @@ describe('a minimum agreement bounds what the agreement ignores', () => {
   const rareScores = ({ uniform }, fires) =>
     Array.from({ length: 144 * 5 }, (_, index) => (fires && index % 97 === 0 ? 0.9 : 0.02 * uniform()));
   const logits = ({ normals, int }) => [[1, 10], normals(10).with(int(10), 8)];
-  const checkAgreement = (metrics, minAgreement) => runAccuracyChecks(metrics.summary(), { minAgreement })[0];
+  const checkAgreement = (metrics, minAgreement) =>
+    runAccuracyChecks({ fidelity: metrics.summary() }, { minAgreement })[0];
   const scaled = (factor) => (candidate) => {
     candidate.boxes.data = candidate.boxes.data.map((value) => factor * value);
   };

@@ -75,7 +75,9 @@ test.each([
 test('a model may be a file URL or an ArrayBuffer, and nothing else', async () => {
   for (const model of [pathToFileURL(FASHION), new Uint8Array(readFileSync(FASHION)).buffer])
     expect((await inspect(model)).opset).toBe(13);
-  await expect(inspect(new URL('https://example.invalid/model.onnx'))).rejects.toThrow(/fetches nothing. Download it/);
+  await expect(inspect(new URL('https://example.invalid/model.onnx'))).rejects.toThrow(
+    /downloads only models that are named as hf:/,
+  );
   await expect(inspect(7)).rejects.toMatchObject({ code: 'invalid-model' });
 });
 

@@ -68,8 +68,10 @@ describe.each(Object.entries(FAMILIES))('%s', (family, make) => {
     expect(quantized({ precision, maxSize: '22%' })).rejects.toMatchObject({ code: 'budget-not-met' }),
   );
 
-  test('is not changed by a size limit that it already meets', async () =>
-    expect((await quantized({ maxSize: '100%' })).output.bytes).toBe((await quantized({})).output.bytes));
+  test('is not changed by a size limit that it already meets', async () => {
+    const [limited, plain] = [await quantized({ maxSize: '100%' }), await quantized({})];
+    expect([limited.layers, limited.weights]).toEqual([plain.layers, plain.weights]);
+  });
 
   test('can be profiled', async () => {
     const { profile } = await inspect(make(scratch())[0], { profile: true });

@@ -105,7 +105,11 @@ function readBytes(path: string): Uint8Array {
     if (stats.size <= MAX_FILE_BYTES) return readRange(path, 0, stats.size);
   } catch (error) {
     if (error instanceof KenosisError) throw error;
-    const message = `Cannot read ${path}: ${describeError(error)}. Pass the path of an .onnx file.`;
+    const hubHint =
+      /^[\w-]+\/[\w.-]+$/.test(path) && !/\.onnx$/i.test(path)
+        ? `, or hf:${path} for a model on the Hugging Face Hub`
+        : '';
+    const message = `Cannot read ${path}: ${describeError(error)}. Pass the path of an .onnx file${hubHint}.`;
     throw new KenosisError('invalid-model', message, error);
   }
   throw new KenosisError('invalid-model', `${path} is over ONNX's limit of 2 GiB. Save it with external data.`);
@@ -161,7 +165,7 @@ export function resolveModelSource(source: ModelSource): string | Uint8Array {
   const href = typeof source === 'string' ? source : source?.href;
   if (href?.startsWith('file:')) return fileURLToPath(href);
   const problem = href
-    ? `Cannot read ${href}: Kenosis fetches nothing. Download it, and pass`
+    ? `Cannot read ${href}: Kenosis downloads only models that are named as hf:OWNER/NAME. Pass that, or`
     : 'That is no model. Pass';
   throw new KenosisError('invalid-model', `${problem} a path, a file: URL or the model's bytes.`);
 }

@@ -19,11 +19,13 @@ import { countKernels } from '../../evaluation/kernels/kernels.js';
 import { timeModels } from '../../evaluation/speed/latency.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { readModel } from '../../ir/onnx/read.js';
+import { downloadIfOnHub } from '../../models/hub/download.js';
 import { createModel } from '../../models/read-folder.js';
 import { summarizeFidelity } from '../../quantization/prepare/coverage-checks.js';
 import { type RunContext, withRun } from '../../quantization/prepare/run-context.js';
 import type { CalibratedPart } from '../../quantization/schemes/static/quantize-part.js';
 import { renderAblatePage } from '../../report/pages.js';
+import { applyConfig } from '../config-file.js';
 import { emitFinalGraphs } from '../finalize.js';
 import { normalizeMinAgreement, startJob, warnAboutIneffectiveFlags } from '../flags.js';
 import { assertAbsentOrWrittenByKenosis, listProtectedPaths } from '../output/protect.js';
@@ -37,6 +39,7 @@ import {
 import type { FidelityEvaluation } from '../results/evaluate.js';
 import { collectExamplesForReport } from '../results/report-examples.js';
 import { summarizeRun } from '../results/summary.js';
+import { toRecordedOptions } from '../save-plan.js';
 import { quantizeModel } from '../search/search.js';
 import type { QuantizedModel } from '../search/trial.js';
 
@@ -164,8 +167,9 @@ async function runAblation(run: RunContext, options: AblateOptions): Promise<Abl
  * ```
  */
 export async function ablate(source: ModelSource, userOptions: AblateOptions): Promise<AblateResult> {
-  const job = startJob('ablate', userOptions, 'calib');
-  const options = normalizeMinAgreement(userOptions, job);
+  const configuredOptions = await applyConfig('ablate', userOptions);
+  const job = startJob('ablate', configuredOptions, 'calib');
+  const options = normalizeMinAgreement(configuredOptions, job);
   if (options.precision === 'int4')
     throw new KenosisError(
       'invalid-option',
@@ -183,9 +187,10 @@ export async function ablate(source: ModelSource, userOptions: AblateOptions): P
       'ablate always makes the naive model. Set --placement to the one to compare it with: fusion-aware or paper.',
     );
   }
-  const file = readModel(source);
+  const file = readModel(await downloadIfOnHub(source, job));
   const settings = {
     ...resolveSettings({ ...options, precision: options.precision ?? 'int8' }),
+    recordedOptions: toRecordedOptions(options),
     naive: true,
     forcesInt8: options.precision === 'int8',
     isTradeOffExplicit: true,

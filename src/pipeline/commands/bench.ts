@@ -10,6 +10,8 @@ import type { Job } from '../../common/job.js';
 import { toLoadedParts } from '../../evaluation/fidelity/baseline.js';
 import type { TimingOptions } from '../../evaluation/speed/latency.js';
 import { checkProvider } from '../../evaluation/speed/webgpu-adapter.js';
+import { downloadIfOnHub } from '../../models/hub/download.js';
+import { parseHubReference } from '../../models/hub/reference.js';
 import type { InferencePhase } from '../../models/protocols/protocol.js';
 import { type TimedPhase, timePhases } from '../../models/protocols/timing.js';
 import { getGraphs, type Model, readFileOrFolder } from '../../models/read-folder.js';
@@ -78,9 +80,16 @@ export async function bench(
   options: BenchOptions = {},
 ): Promise<BenchResult> {
   const job = startJob('bench', options);
-  const models = [sources].flat().map((source) => readFileOrFolder(source));
+  const models: Model[] = [];
+  for (const source of [sources].flat()) {
+    const model = readFileOrFolder(await downloadIfOnHub(source, job));
+    // A downloaded model goes by its name on the Hub, and not by its path in the cache.
+    models.push(parseHubReference(source) ? { ...model, name: String(source) } : model);
+  }
   if (!models.length) throw new KenosisError('invalid-option', 'There is nothing to time. Give at least one model.');
   const { threads = DEFAULTS.threads, warmup = DEFAULTS.warmup, runs = DEFAULTS.runs } = options;
+  if (options.provider === 'wasm' && threads !== 1)
+    throw new KenosisError('invalid-option', '--provider wasm runs on one thread. Leave --threads out.');
   const timing = { threads, warmup, runs };
   await checkProvider(options.provider, { forTiming: true });
   const syntheticCalls = await prepareSyntheticCalls(models, options, job);
@@ -100,5 +109,10 @@ export async function bench(
     ...(prefill && { prompt: prefill.latencies[index] }),
     ...(longContextDecode && { longContext: longContextDecode.latencies[index] }),
   }));
-  return { runtime: await getRuntimeVersion(), ...timing, models: modelResults, warnings: job.warnings };
+  return {
+    runtime: await getRuntimeVersion(options.provider),
+    ...timing,
+    models: modelResults,
+    warnings: job.warnings,
+  };
 }

@@ -7,6 +7,7 @@ import { type NamedTensors, RuntimeFailure, reportFailureAsModelError } from '..
 import type { ModelRecord } from '../../common/api/measures.js';
 import type { InspectOptions, ModelSource } from '../../common/api/options.js';
 import type { InspectResult, TensorInfo } from '../../common/api/results.js';
+import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { datasetFromFeeds } from '../../data/dataset.js';
 import { checkInputNames } from '../../data/inputs.js';
@@ -20,6 +21,7 @@ import { listScopes } from '../../ir/onnx/bodies.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { readKenosisMetadata } from '../../ir/onnx/record.js';
 import { identifyModel } from '../../models/families/families.js';
+import { downloadIfOnHub } from '../../models/hub/download.js';
 import { tracePartInputs } from '../../models/protocols/trace.js';
 import { getGraphs, type Model, readFileOrFolder } from '../../models/read-folder.js';
 import { withLiftedConstants } from '../../passes/lift-constants.js';
@@ -146,11 +148,16 @@ async function createPartFeeds(model: Model, options: InspectOptions, job: Job):
  */
 export async function inspect(source: ModelSource, options: InspectOptions = {}): Promise<InspectResult> {
   const job = startJob('inspect', options);
-  const model = readFileOrFolder(source);
+  const model = readFileOrFolder(await downloadIfOnHub(source, job));
   checkInputNames(getGraphs(model), options);
   // `spec` describes the model's family, such as a text generator or a single graph.
   const { spec } = await identifyModel(model, undefined, options, job);
   await checkProvider(options.provider);
+  if (options.provider === 'wasm')
+    throw new KenosisError(
+      'invalid-option',
+      'inspect cannot list the kernels of WebAssembly. Use --provider wasm with bench or validate.',
+    );
   if (options.profile && options.provider === 'webgpu') job.warn('--profile times the CPU, whatever the provider.');
   const needsFeeds = options.profile || options.provider === 'webgpu';
   const feeds = needsFeeds ? await createPartFeeds(model, options, job) : [];

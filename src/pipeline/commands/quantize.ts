@@ -1,23 +1,27 @@
 /**
  * The `quantize` command. Every model takes the same steps: read it, choose each layer's precision and quantize, compare
- * the result with FP32, and write it. An *accuracy target* is the option `minSqnr` or `minAgreement`.
+ * the result with FP32, and write it. An *accuracy target* is the option `minSqnr`, `minAgreement` or
+ * `maxAccuracyDrop`.
  *
  * A run's `protocol` is the way in which the model's graphs are called, such as once or in a decoding loop.
  */
 
 import { describeUsage } from '../../backends/runtime/usage.js';
 import { parseMinorVersion } from '../../backends/targets/runtime-versions.js';
-import { isCpuTarget, resolveSettings, type Settings } from '../../backends/targets/settings.js';
+import { hasAccuracyTarget, isCpuTarget, resolveSettings, type Settings } from '../../backends/targets/settings.js';
 import { checkOptions, parseSizeLimit } from '../../common/api/check-options.js';
 import type { ModelSource, Plan, QuantizeOptions } from '../../common/api/options.js';
 import type { QuantizeResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import { loadClassNames } from '../../data/labels/class-names.js';
+import { isQatFile } from '../../ir/detect-qat.js';
+import { downloadIfOnHub } from '../../models/hub/download.js';
 import { getGraphs, type Model, readFileOrFolder } from '../../models/read-folder.js';
 import { formatPlan } from '../../quantization/plan/plan-file.js';
 import { type RunContext, withRun } from '../../quantization/prepare/run-context.js';
 import { renderGenerationPage } from '../../report/generation-page.js';
 import { renderQuantizePage } from '../../report/pages.js';
+import { applyConfig } from '../config-file.js';
 import { findUint8Input } from '../finalize.js';
 import {
   normalizeMinAgreement,
@@ -30,7 +34,7 @@ import type { OutputFile } from '../output/write-files.js';
 import { buildQuantizeResult } from '../results/build-result.js';
 import { evaluateModel, type ModelEvaluation } from '../results/evaluate.js';
 import { collectExamplesForReport, generateContinuations } from '../results/report-examples.js';
-import { applyPlanOptions, toPlanFile } from '../save-plan.js';
+import { applyPlanOptions, toPlanFile, toRecordedOptions } from '../save-plan.js';
 import type { EvaluatedModel } from '../search/search.js';
 import { quantizeModel } from '../search/search.js';
 import { quantizeVariants } from '../variants.js';
@@ -129,15 +133,12 @@ function resolveQuantizeSettings(options: QuantizeOptions, model: Model, plan: P
   };
 }
 
-const hasAccuracyTarget = ({ minSqnr, minAgreement }: QuantizeOptions): boolean =>
-  (minSqnr ?? minAgreement) !== undefined;
-
 /** Whether `calib` is required: to calibrate activation ranges, or to check an accuracy target. */
-function needsCalibrationData(options: QuantizeOptions): boolean {
+function needsCalibrationData(options: QuantizeOptions, { parts }: Model): boolean {
   if (options.precision === 'weights') return false;
   const worksWithoutRanges =
     options.precision === 'int4' || options.precision === 'fp16' || options.target === 'webgpu' || options.dtypes;
-  return hasAccuracyTarget(options) || !worksWithoutRanges;
+  return hasAccuracyTarget(options) || !(worksWithoutRanges || parts.some(isQatFile));
 }
 
 /**
@@ -147,14 +148,14 @@ function needsCalibrationData(options: QuantizeOptions): boolean {
  * model's outputs are far from FP32's, it is quantized again with safer settings, unless the options set the precision
  * or an accuracy target.
  *
- * @param source The FP32 model: the path of a file or a folder, a `file:` URL, or its bytes.
+ * @param source The FP32 model: the path of a file or a folder, a `file:` URL, an `hf:` name, or its bytes.
  * @param userOptions The flags of `kenosis quantize`, in camel case. `calib` is required wherever activations are
  *   calibrated. Without `output` nothing is written, and the result's `model` holds the bytes.
  * @returns The output's size, its speed, and its closeness to FP32.
  * @throws {KenosisError} With one of these codes, among others:
  *   - `invalid-option`, `invalid-model` or `invalid-data` for an argument that cannot be used
  *   - `unsupported-model`, `already-quantized` or `nothing-to-quantize` for a model that cannot be quantized
- *   - `budget-not-met` if `minSqnr`, `minAgreement` or `maxSize` cannot be met
+ *   - `budget-not-met` if an accuracy target or `maxSize` cannot be met
  *   - `verification-failed` if the quantized model is unusably inaccurate, and no fallback helps
  *   - `cannot-write` if the output cannot be written, or would overwrite an input
  *   - `aborted` if `signal` fires
@@ -165,12 +166,13 @@ function needsCalibrationData(options: QuantizeOptions): boolean {
  * ```
  */
 export async function quantize(source: ModelSource, userOptions: QuantizeOptions): Promise<QuantizeResult> {
-  const job = startJob('quantize', userOptions);
+  const configuredOptions = await applyConfig('quantize', userOptions);
+  const job = startJob('quantize', configuredOptions);
   // A JavaScript caller may have passed no options.
-  const { options, plan } = applyPlanOptions(normalizeMinAgreement({ ...userOptions }, job));
-  checkOptions(options, ...(needsCalibrationData(options) ? ['calib'] : []));
+  const { options, plan } = applyPlanOptions(normalizeMinAgreement({ ...configuredOptions }, job));
+  checkOptions(options);
   if (options.precision === 'weights' && hasAccuracyTarget(options)) {
-    const remedy = 'Leave the minimum out, and check the result with `kenosis validate`';
+    const remedy = 'Leave the target out, and check the result with `kenosis validate`';
     throw new KenosisError(
       'invalid-option',
       `--precision weights has no layers to trade for an accuracy target. ${remedy}.`,
@@ -178,10 +180,14 @@ export async function quantize(source: ModelSource, userOptions: QuantizeOptions
   }
   // Samples need a known set of graphs that run together, such as an encoder and a decoder. Without samples, every
   // graph of a folder is read and quantized.
-  const model = readFileOrFolder(source, { readsAllGraphs: !options.calib && !options.eval });
+  const model = readFileOrFolder(await downloadIfOnHub(source, job), {
+    readsAllGraphs: !options.calib && !options.eval,
+  });
+  if (needsCalibrationData(options, model)) checkOptions(options, 'calib');
   checkOutputOptions(model, options);
   // This call is only a check, so that an unusable --classes file fails before minutes of work.
   if (options.classes) loadClassNames(model.main, options.classes, job);
-  const settings = resolveQuantizeSettings(options, model, plan);
+  const recordedOptions = toRecordedOptions({ ...configuredOptions }, plan);
+  const settings = { ...resolveQuantizeSettings(options, model, plan), recordedOptions };
   return withRun({ model, options, plan, settings, job }, (run) => quantizeAndWrite(run, options));
 }

@@ -20,7 +20,7 @@ async function runSearch(accuracyTarget, measure) {
   const planSearch = new AccuracyTargetSearch({ name: 'm', accuracyTarget, plans: PLANS, job: new Job() });
   const tried = [0];
   for (;;) {
-    const outcome = planSearch.record(tried.at(-1), [measure(tried.at(-1))]);
+    const outcome = planSearch.record(tried.at(-1), { metricsPerSet: [measure(tried.at(-1))] });
     if (outcome.missed) throw outcome.missed;
     if ('keep' in outcome) return { kept: outcome.keep, tried };
     tried.push(outcome.planIndex);
@@ -78,4 +78,32 @@ describe('a minimum agreement', () => {
 
   test('names that output where no plan does', () =>
     expect(searchFor(() => 15)).rejects.toThrow(/output "boxes" has 15\.0 dB SQNR and needs 23\.0 dB/));
+});
+
+describe('a limit on the drop in accuracy', () => {
+  /** Searches from plan 10. Plan k loses `10 ** (1 - k / 10)` points, which is 1 for that plan, give or take `margin`. */
+  function searchDrop(maxAccuracyDrop, margin) {
+    const inputs = {
+      name: 'm',
+      accuracyTarget: { maxAccuracyDrop },
+      plans: PLANS,
+      defaultPlanIndex: 10,
+      job: new Job(),
+    };
+    const planSearch = new AccuracyTargetSearch(inputs);
+    for (let k = 10; ; ) {
+      const drop = 10 ** (1 - k / 10);
+      const outcome = planSearch.record(k, {
+        metricsPerSet: [],
+        accuracy: { drop, interval: [drop - margin, drop + margin] },
+      });
+      if (!('planIndex' in outcome)) return outcome.keep;
+      k = outcome.planIndex;
+    }
+  }
+
+  test('that the default plan misses leads to a slower one', () => expect(searchDrop(0.3, 0)).toBe(16));
+  test('that leaves room leads to a faster one', () => expect(searchDrop(3, 0)).toBe(6));
+  test('leads to a faster one only as far as the labels show that it is safe', () =>
+    expect([searchDrop(3, 1.5), searchDrop(3, 5)]).toEqual([9, 10]));
 });

@@ -15,7 +15,7 @@ import { DETECTION_DEFAULTS } from '../defaults.js';
 import type { Box, ExampleOutputs, FoundHead, HeadEvaluator, Point, Task } from '../task.js';
 import { CONFIDENCE_THRESHOLD, countAgreements, SCORE_TOLERANCE } from '../task.js';
 import { type ClassScores, findConfidentRows, findTopClass, readClassScores } from './class-scores.js';
-import { type BoxLayout, findBoxLayout } from './find-boxes.js';
+import { type BoxLayout, findBoxLayout, hasNormalizedCoordinates } from './find-boxes.js';
 import {
   findInstanceMaskLayout,
   type InstanceMaskLayout,
@@ -38,6 +38,8 @@ export interface DetectionLayout extends BoxLayout {
 const NMS_IOU_THRESHOLD = 0.45;
 /** The IoU from which a box of the other model matches a detection. */
 const MATCH_IOU_THRESHOLD = 0.75;
+/** The settings with which Ultralytics validates a detector. `maxCandidates` is the most boxes that enter NMS. */
+const VALIDATION = { minScore: 0.001, nmsIouThreshold: 0.7, maxCandidates: 30_000, maxDetections: 300 };
 /** A cap on the number of classes, in case the class column holds other, larger integers. */
 const MAX_CLASSES = 2 ** 15;
 /** The position of the visibility score among a keypoint's values. */
@@ -112,6 +114,32 @@ function selectDetections({ scores, readGeometry }: DetectorRows): Detection[] {
     const geometry = readGeometry(prediction.row);
     if (detections.every((earlier) => computeIou(geometry, earlier) < NMS_IOU_THRESHOLD))
       detections.push({ ...prediction, ...geometry });
+  }
+  return detections;
+}
+
+/**
+ * Returns the detections on which mAP is measured: every class of every row above a low score, after NMS within each
+ * class. A model that outputs a short list of labelled boxes has already chosen them, and gets no NMS.
+ */
+function selectValidationDetections({ scores, readGeometry }: DetectorRows, { classColumn }: BoxLayout): Box[] {
+  const candidates: Omit<Detection, 'corners'>[] = [];
+  for (let row = 0; row < scores.rowCount; row++) {
+    if ((scores.upperBound?.(row) ?? 1) <= VALIDATION.minScore) continue;
+    for (let label = 0; label < scores.classCount; label++) {
+      const score = scores.scoreAt(row, label);
+      if (score > VALIDATION.minScore) candidates.push({ row, label, score });
+    }
+  }
+
+  const needsNms = !classColumn || scores.rowCount > VALIDATION.maxDetections;
+  const detections: Box[] = [];
+  for (const { row, label, score } of candidates.sort((a, b) => b.score - a.score).slice(0, VALIDATION.maxCandidates)) {
+    const { corners } = readGeometry(row);
+    const suppresses = (earlier: Box): boolean =>
+      earlier.label === label && boxIou(corners, earlier.corners) > VALIDATION.nmsIouThreshold;
+    if (!needsNms || !detections.some(suppresses)) detections.push({ corners, label, score });
+    if (detections.length === VALIDATION.maxDetections) break;
   }
   return detections;
 }
@@ -196,6 +224,13 @@ export function toDetectionHeads(layout: DetectionLayout | undefined): FoundHead
 export function createDetectionEvaluator(layout: DetectionLayout): HeadEvaluator {
   const matchDetections = (source: DetectorRows, other: DetectorRows): boolean[] =>
     selectDetections(source).map((detection) => hasMatchingRow(detection, source, other, layout));
+  const detect: HeadEvaluator['detect'] = (example, [height, width]) => {
+    const sides = hasNormalizedCoordinates(layout.boxColumns) ? [1, 1] : [width, height];
+    return selectValidationDetections(readDetectorRows(example, layout), layout).map((box) => ({
+      ...box,
+      corners: box.corners.map((coordinate, index) => coordinate / sides[index % 2]),
+    }));
+  };
   return {
     evaluate(reference, candidate) {
       const referenceRows = readDetectorRows(reference, layout);
@@ -218,6 +253,8 @@ export function createDetectionEvaluator(layout: DetectionLayout): HeadEvaluator
       }));
       return { boxes, mask: layout.masks && renderInstanceMasks(example, layout.masks, boxes) };
     },
+    // mAP is defined here for upright boxes only.
+    detect: layout.angle ? undefined : detect,
     relevance: (example) => computeRelevance(example, layout),
   };
 }
