@@ -77,19 +77,27 @@ function truncate(text: string): string {
  * Renders one sample. If the predictions have boxes, dots, masks or images, each model gets its own image. If they are
  * only captions, the input image is shown once.
  */
-function renderCard({ sample, sqnr, input, text, predictions }: ReportExample): Html {
+function renderCard(example: ReportExample): Html {
+  const { sample, sqnr, input, text, predictions, trueLabel, fp32Class, int8Class } = example;
   const hasGraphics = predictions.some(
     ({ boxes, dots, overlayUrl, imageUrl }) => boxes ?? dots ?? overlayUrl ?? imageUrl,
   );
   const [fp32, quantized] = predictions;
   const hasChangedCaption = !hasGraphics && fp32?.caption !== quantized?.caption;
   const predictionViews = predictions.map((prediction, index) => {
-    const isChanged = hasChangedCaption && prediction === quantized;
-    const caption = html`<p class="${isChanged && 'bad'}"><b>${MODEL_LABELS[index]}</b> ${prediction.caption}</p>`;
+    const topClass = [fp32Class, int8Class][index];
+    const isRight = trueLabel && topClass !== null ? topClass === trueLabel.classId : undefined;
+    // Without a true label, FP32 is the reference.
+    const isBad = isRight === undefined ? hasChangedCaption && prediction === quantized : !isRight;
+    const mark = isRight !== undefined && html` <span class="mark">${isRight ? '✓ right' : '✗ wrong'}</span>`;
+    const caption = html`<p class="${isBad && 'bad'}"><b>${MODEL_LABELS[index]}</b> ${prediction.caption}${mark}</p>`;
     const player = prediction.audioUrl && html`<audio controls src="${prediction.audioUrl}"></audio>`;
     return html`<div>${hasGraphics && renderImage(input, prediction)}${caption}${player}</div>`;
   });
-  const body = hasGraphics ? predictionViews : [renderImage(input), html`<div>${predictionViews}</div>`];
+  const label = trueLabel && html`<p><b>Label</b> ${trueLabel.name}</p>`;
+  const body = hasGraphics
+    ? [predictionViews, label]
+    : [renderImage(input), html`<div>${label}${predictionViews}</div>`];
   const isStacked = input
     ? input.width > MAX_SIDE_BY_SIDE_ASPECT_RATIO * input.height
     : !hasGraphics || predictions.some(({ audioUrl }) => audioUrl);

@@ -46,8 +46,9 @@ export function renderHtmlTable(table: Table): Html {
 
 /**
  * The style sheet of every report, with a light and a dark theme. The less obvious classes are:
- * - `bad`: a failure, a slowdown or a changed prediction.
+ * - `bad`: a failure, a slowdown, or a changed or wrong prediction.
  * - `integer` and `float`: the precision of a layer in a chart. `float-shading` is the background behind float layers.
+ * - `flags`: command-line flags, which one click selects. `mark` says whether a prediction matches the true label.
  * - `node-chain`: the diagram of a Conv and its activation. `fused` marks the nodes that run as one kernel, and
  *   `added-qdq` the Q and DQ nodes that only naive placement has.
  * - `comparison`: the FP32 and the quantized prediction on one sample, side by side unless `stacked`.
@@ -91,6 +92,9 @@ svg .sqnr-line { stroke: var(--neutral); stroke-width: 1.5; }
 .node-chain span { color: var(--muted-text); line-height: 1.2; }
 svg .integer, .legend-swatch.integer { fill: var(--accent); background: var(--accent); }
 svg .float, .legend-swatch.float { fill: var(--float-layer); background: var(--float-layer); }
+svg .chosen-plan { fill: var(--accent); stroke: var(--background); stroke-width: 2; }
+svg .plan { fill: var(--neutral); }
+svg .chosen-label { fill: var(--text); font-weight: 600; }
 svg .float-shading { fill: var(--float-shading); shape-rendering: crispEdges; }
 .legend-swatch { display: inline-block; width: .7em; height: .7em; border-radius: 2px; }
 .legend-swatch + .legend-swatch { margin-left: 1em; }
@@ -101,6 +105,12 @@ figure { margin: 0; }
 .comparison { display: grid; grid-template-columns: 1fr 1fr; gap: .5rem; align-items: start; font-size: .875rem; }
 .comparison.stacked { grid-template-columns: 1fr; }
 .comparison p { margin: .2rem 0; }
+.mark { font-size: .75rem; white-space: nowrap; }
+.above-flags td { border-bottom: 0; padding-bottom: 0; }
+.flags span { display: inline-block; }
+.flags { display: block; width: fit-content; padding: .1rem .35rem; border-radius: 4px; background: var(--panel);
+  font: .875em/1.4 ui-monospace, monospace; white-space: pre-wrap; user-select: all; }
+td.scheme { white-space: nowrap; }
 .annotated-image { position: relative; overflow: hidden; border-radius: 4px; }
 .annotated-image img, audio { display: block; width: 100%; }
 .annotated-image .overlay { position: absolute; inset: 0; height: 100%; }

@@ -20,8 +20,8 @@ test.each([
   ['some are left over, with no task metric', { calib: images, samples: 20, task: 'none' }, 'held-out'],
   ['--eval has others', { calib, eval: others }, 'held-out'],
   ['--eval repeats calibration samples', { calib, eval: structuredClone(feeds.slice(10, 30)) }, 'calibration'],
-  ['the left-over ones chose the plan', { calib: images, samples: 20, minSqnr: 5 }, 'calibration'],
-  ['those of --eval chose the plan', { calib, eval: others, minSqnr: 5 }, 'calibration'],
+  ['the left-over ones chose the plan', { calib: images, samples: 20, minSqnr: 5 }, 'validation'],
+  ['those of --eval chose the plan', { calib, eval: others, minSqnr: 5 }, 'validation'],
 ])("the summary's first line names its samples where %s", async (_, options, word) => {
   const result = await quantize(options.calib === images ? FASHION : source, options);
   expect(firstLine(formatQuantizeSummary(result))).toMatch(new RegExp(`^Agreement .*\\d+ ${word} (samples|images)`));

@@ -67,7 +67,7 @@ test("an unnamed layer in FP32 keeps the quantizer's reason", async () => {
 test.each([
   [{}, ['w8a8-dynamic']],
   [{ precision: 'int4' }, ['w4-group', 'w8a8-dynamic']],
-  [{ target: 'web' }, ['w8-group']],
+  [{ target: 'web' }, ['w8a8-dynamic']],
   [{ target: 'webgpu' }, ['w8-group']],
 ])("every graph of a folder is counted under %j, with both branches of its decoder's If", async (options, schemes) => {
   const home = scratch();

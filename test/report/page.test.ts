@@ -1,15 +1,17 @@
 /** Tests the HTML reports in a real browser, and that hostile names are escaped in them and in the terminal. */
 
-import { copyFileSync, existsSync, readdirSync } from 'node:fs';
-import { basename, delimiter, join } from 'node:path';
+import { copyFileSync, readdirSync } from 'node:fs';
+import { basename, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { type Browser, chromium } from 'playwright-core';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { ablate, inspect, quantize, validate } from '../../src/index.js';
+import { ablate, inspect, type QuantizeResult, quantize, validate } from '../../src/index.js';
 import { encodeGraph } from '../../src/ir/onnx/write.js';
 import { formatInspectSummary } from '../../src/report/inspect-summary.js';
 import { formatQuantizeSummary } from '../../src/report/quantize-summary.js';
+import { browserPath } from '../support/browser.js';
 import { model } from '../support/build.js';
+import { runsAllTests } from '../support/platform.js';
 import { FASHION, fixture, graphOf, nodesOf, ROOT, run, samples, scratch, sqnr } from '../support/run.js';
 
 const HOSTILE_NAME = '</script><img src=x onerror=alert(1)>';
@@ -36,15 +38,8 @@ function images() {
   return folder;
 }
 
-const browserPath = [
-  process.env.CHROMIUM,
-  ...(process.env.PATH ?? '')
-    .split(delimiter)
-    .flatMap((folder) => ['chromium', 'chromium-browser', 'google-chrome'].map((name) => join(folder, name))),
-].find((path) => path && existsSync(path));
-
 // CI installs a browser, so there its absence is a failure.
-describe.runIf(browserPath || process.env.CI)('in Chromium', () => {
+describe.runIf(browserPath || runsAllTests)('in Chromium', () => {
   let browser: Browser;
   beforeAll(async () => {
     browser = await chromium.launch({ executablePath: browserPath });
@@ -77,7 +72,7 @@ describe.runIf(browserPath || process.env.CI)('in Chromium', () => {
     ]);
     expect(await page.locator('h1 + p').innerText()).toMatch(/FP32|naive/);
     expect(await page.$$eval('img', (all) => all.map((image) => image.naturalWidth > 0))).toEqual(Array(4).fill(true));
-    expect(await page.locator('svg circle').count()).toBe(3);
+    expect(await page.locator('svg[aria-label="SQNR after each layer"] circle').count()).toBe(3);
     expect(await page.evaluate('document.documentElement.scrollWidth')).toBe(360);
 
     const background = async (colorScheme) =>
@@ -112,6 +107,35 @@ describe.runIf(browserPath || process.env.CI)('in Chromium', () => {
     expect([right.top, right.left > left.right, left.width > 100]).toEqual([left.top, true, true]);
     const [fp32, int8] = await page.$$eval('.bar', (all) => all.map((bar) => Number.parseFloat(bar.style.width)));
     expect(Number(/([\d.]+)×/.exec(await page.locator('h1 + p').innerText())[1])).toBeCloseTo(fp32 / int8, 1);
+  });
+
+  test("one click selects a layer's flags, as they are to be pasted", async () => {
+    const page = await writeAndOpen((report) => quantize(source, { calib: images(), precision: 'int8', report }));
+    const flags = page.locator('.flags', { hasText: 'again' }).filter({ hasText: '(1)>=' });
+    await flags.click();
+    expect(await page.evaluate('getSelection().toString().trim()')).toBe(
+      `--layer "${HOSTILE_NAME} again=fp32" --layer "${HOSTILE_NAME}=fp32"`,
+    );
+  });
+
+  test('the Pareto front marks the plan that was written, and a stricter target moves the mark up and to the left', async () => {
+    const options = { calib: fixture('calib'), samples: 20 };
+    const locateChosenPlan = async (flags) => {
+      let result: QuantizeResult;
+      const page = await writeAndOpen(async (report) => {
+        result = await quantize(FASHION, { ...options, ...flags, report });
+      });
+      expect(await page.locator('.plan').count()).toBeGreaterThan(2);
+      expect(await page.evaluate('document.documentElement.scrollWidth')).toBe(400);
+      const [speedup, predictedSqnr] = (await page.locator('.chosen-plan title').textContent())
+        .match(/[\d.]+/g)
+        .map(Number);
+      return { speedup, predictedSqnr, sqnr: result.fidelity.outputs[0].sqnr };
+    };
+    const byDefault = await locateChosenPlan({});
+    const stricter = await locateChosenPlan({ minSqnr: byDefault.sqnr + 2 });
+    expect(stricter.predictedSqnr).toBeGreaterThan(byDefault.predictedSqnr);
+    expect(stricter.speedup).toBeLessThan(byDefault.speedup);
   });
 
   test('a model for the web runs on onnxruntime-web, with the outputs that it has in Node', async () => {

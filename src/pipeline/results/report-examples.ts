@@ -7,23 +7,24 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Protocol } from '../../models/protocols/protocol.js';
 import { withLoadedModels } from '../../models/protocols/timing.js';
 import { getGraphs } from '../../models/read-folder.js';
-import { estimateLayerTimeAndErrorShares } from '../../quantization/build/layer-report.js';
+import { estimateLayerTimeAndErrorShares, listParetoPoints } from '../../quantization/build/layer-report.js';
 import { hasGemmForm } from '../../quantization/prepare/prepared-model.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { collectReportDetails, type ReportDetails } from '../../report/examples.js';
 import type { QuantizedModel } from '../search/trial.js';
-import type { ModelEvaluation } from './evaluate.js';
+import type { FidelityEvaluation } from './evaluate.js';
 
 /**
  * Collects the report's example predictions. If the model's first graph is statically quantized, the estimated time and
- * error of that graph's layers are added.
+ * error of that graph's layers are added, and so is its Pareto front.
  */
 export async function collectExamplesForReport(
   { builds: [firstBuild], allocation, selection, graphs }: QuantizedModel,
-  { data, metrics }: Pick<ModelEvaluation, 'data' | 'metrics'>,
+  { data, metrics, accuracyMeasurement }: FidelityEvaluation,
   { model, protocol, sources, output, job }: RunContext,
 ): Promise<ReportDetails> {
-  const candidate = selection[allocation.fronts.findIndex(({ parts }) => parts.includes(firstBuild.prepared))];
+  const frontIndex = allocation.fronts.findIndex(({ parts }) => parts.includes(firstBuild.prepared));
+  const candidate = selection[frontIndex];
   const hasEstimates = hasGemmForm(firstBuild.prepared.schemes) && firstBuild.region?.calibratedPart !== undefined;
   return collectReportDetails([getGraphs(model), graphs], {
     protocol,
@@ -32,6 +33,8 @@ export async function collectExamplesForReport(
     // The opened samples of `--eval`, or else of `--calib`.
     source: sources.evaluation ?? sources.calib,
     classes: loadClassNames(model.main, output.classes, job),
+    trueLabels: accuracyMeasurement?.trueLabels,
+    paretoFront: listParetoPoints(allocation.fronts[frontIndex], candidate),
     ...(hasEstimates && (await estimateLayerTimeAndErrorShares(firstBuild, candidate))),
   });
 }

@@ -50,10 +50,10 @@ function computeSqnrPenalty(error: number): number {
   return -PLAN_SELECTION.lossPerDecibel * Math.min(PLAN_SELECTION.maxUsefulSqnrDb, decibels(1, error));
 }
 
-/** Returns `computeSqnrPenalty` plus a steeper penalty for each dB by which the SQNR is short of the goal for transformers. */
-function computeTransformerPenalty(error: number): number {
+/** Returns the penalty for each dB by which a transformer's SQNR is short of its goal. Other models have none. */
+function computeShortfallPenalty(error: number, { isTransformer }: ParetoFront): number {
   const { goalSqnrDb, lossPerMissingDecibel } = PLAN_SELECTION.transformers;
-  return computeSqnrPenalty(error) + lossPerMissingDecibel * Math.max(0, goalSqnrDb - decibels(1, error));
+  return isTransformer ? lossPerMissingDecibel * Math.max(0, goalSqnrDb - decibels(1, error)) : 0;
 }
 
 /** Returns the default penalty for the plans of a front. */
@@ -64,7 +64,7 @@ function getPenalty({ isOneOfSeveralParts }: ParetoFront, errorCorrection = 1): 
 
 /** Returns the loss of a plan of this front. Lower is better. */
 export function computePlanLoss({ time, error }: Pick<PrecisionPlan, 'time' | 'error'>, front: ParetoFront): number {
-  return Math.log(time) + getPenalty(front)(error);
+  return Math.log(time) + getPenalty(front)(error) + computeShortfallPenalty(error, front);
 }
 
 function findLowestLoss(plans: readonly PrecisionPlan[], errorPenalty: ErrorPenalty): PrecisionPlan {
@@ -114,7 +114,10 @@ export function selectPlan(front: ParetoFront, errorCorrection = 1): PlanSelecti
   const refinements = eligiblePlans.filter(
     ({ time, error }) => error <= lowestLossPlan.error && time <= maxRefinementSlowdown * lowestLossPlan.time,
   );
-  const plan = findLowestLoss(refinements, front.isTransformer ? computeTransformerPenalty : computeSqnrPenalty);
+  const plan = findLowestLoss(
+    refinements,
+    (error) => computeSqnrPenalty(error) + computeShortfallPenalty(errorCorrection * error, front),
+  );
   const reason =
     plan === lowestLossPlan
       ? 'it has the lowest loss'
