@@ -6,7 +6,7 @@ import { homedir, tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { NamedTensors } from '../src/backends/runtime/session.js';
-import { toFlagName } from '../src/common/api/check-options.js';
+import { toFlagName } from '../src/common/api/choices.js';
 import type { Preprocessing } from '../src/common/api/measures.js';
 import type { QuantizeOptions } from '../src/common/api/options.js';
 import type { QuantizeResult } from '../src/common/api/results.js';
@@ -19,7 +19,7 @@ import { readModel } from '../src/ir/onnx/read.js';
 
 type Options = Omit<QuantizeOptions, 'calib'>;
 
-/** One model of a manifest. docs/benchmarks.md describes the keys. */
+/** One model of a manifest. docs/explanation/benchmarks.md describes the keys. */
 export interface Entry {
   name: string;
   /** A file, or a model's folder. */

@@ -6,12 +6,12 @@ import { join } from 'node:path';
 import { withScratchFolder } from '../src/common/files.js';
 import { formatBytes, formatDb } from '../src/common/format.js';
 import { Job } from '../src/common/job.js';
+import { createUniformNoise } from '../src/common/math.js';
 import { Graph } from '../src/ir/graph/graph.js';
 import { createLazyTensor } from '../src/ir/graph/layer.js';
 import type { Declaration, Value } from '../src/ir/graph/node.js';
 import { Tensor } from '../src/ir/graph/tensor.js';
 import { encodeModelFiles, writeFilesAtomically } from '../src/pipeline/output/write-files.js';
-import { createUniformNoise } from '../src/pipeline/tune/network-builder.js';
 import { timedQuantize } from './harness.js';
 import { writeNpy } from './write-npy.js';
 

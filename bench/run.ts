@@ -1,4 +1,4 @@
-// Reproduces the paper's tables, and compares Kenosis with its peers, which are the other quantizers. See docs/benchmarks.md.
+// Reproduces the paper's tables, and compares Kenosis with its peers, which are the other quantizers. See docs/explanation/benchmarks.md.
 
 import { existsSync, mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';

@@ -8,9 +8,10 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { withScratchFolder } from '../src/common/files.js';
 import { formatBytes, formatRatio } from '../src/common/format.js';
+import { createUniformNoise } from '../src/common/math.js';
 import type { Value } from '../src/ir/graph/node.js';
 import { product } from '../src/ir/graph/tensor.js';
-import { createUniformNoise, NetworkBuilder } from '../src/pipeline/tune/network-builder.js';
+import { NetworkBuilder } from '../src/pipeline/tune/network-builder.js';
 import { BIN, markdownTable, timedCommand } from './harness.js';
 import { writeNpy } from './write-npy.js';
 

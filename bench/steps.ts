@@ -74,7 +74,7 @@ for (const { name, model, calib, eval: heldOut, options } of readManifest(proces
   const file = readModel(model);
   const column = await withScratch(async (scratch) => {
     const open = async (folder: string, limit: number): Promise<Dataset> =>
-      (await openData(folder, file.graph, { options, limit, job }, scratch)).all.subsample(limit);
+      (await openData([folder], file.graph, { options, limit, job }, scratch)).all.subsample(limit);
     return measure(file, await open(calib, DEFAULTS.samples), await open(heldOut, DEFAULTS.evalSamples));
   });
   columns.push([name, ...column]);

@@ -43,12 +43,13 @@ function paperTables(models: ModelResults[]): string[] {
     ];
   });
   return [
-    '## Table 1: fusion-aware INT8 against FP32',
+    "## The paper's tables",
+    '### Table 1: fusion-aware INT8 against FP32',
     markdownTable([
       ['Model', 'Weights', 'FP32', 'INT8', 'FPS', 'Speed-up', 'Cosine', 'Top-1 agreement', 'Size'],
       ...main,
     ]),
-    '## Table 2: fusion-aware / naive placement',
+    '### Table 2: fusion-aware / naive placement',
     markdownTable([
       ['Model', 'Weights', 'Extra Q/DQ pairs', 'Naive latency', 'Cosine', 'Top-1 agreement', 'Nodes'],
       ...ablation,
@@ -80,44 +81,41 @@ function besideThePaper(models: ModelResults[]): string[] {
     ];
   });
   const header = ['Per-tensor / per-channel', 'Speed-up', 'Cosine', 'Top-1 agreement', 'Naive latency', 'Naive cosine'];
-  return rows.length ? ['## Beside the paper', markdownTable([header, ...rows])] : [];
+  return rows.length ? ['### Beside the paper', markdownTable([header, ...rows])] : [];
 }
 
-const describeFailures = (failed: string[]): string =>
-  failed.length ? ` No working model from: ${failed.join(', ')}.` : '';
+/** Names the tools that gave no working model. */
+function describeFailures(entries: readonly { name: string; failed: string[] }[]): string[] {
+  const failures = entries.flatMap(({ name, failed }) => failed.map((tool) => `${tool} on ${name}`));
+  return failures.length ? [`No working model came from: ${failures.join(', ')}.`] : [];
+}
 
-function peerTable({ name, fp32, calibrationSamples, tools, failed }: ModelResults): string[] {
-  const rows = tools.map((t) => [
-    t.tool,
-    ...[t.speedup, t.twoThreads, t.batchOfEight].map((speedup) => (speedup ? formatRatio(speedup) : '–')),
-    formatPercent(t.fidelity?.answers.agreement ?? null),
-    sqnr(t.fidelity),
-    t.floatConvs,
-    formatBytes(t.bytes),
-    `${t.seconds.toFixed(0)} s`,
-    formatBytes(t.peakBytes),
-  ]);
-  const { samples, answers } = tools[0].fidelity ?? {};
-  const evaluation = answers ? `, evaluated on ${samples} others, as ${answers.kind}` : '';
-  return [
-    `### ${name}`,
-    `FP32: ${formatMs(fp32.medianMs)}, ${formatBytes(fp32.bytes)}. Calibrated on ${calibrationSamples} samples${evaluation}.${describeFailures(failed)}`,
-    markdownTable([
-      [
-        'Tool',
-        'Speed-up',
-        'Two threads',
-        'Batch of 8',
-        'Agreement',
-        'SQNR',
-        'Float Convs',
-        'Size',
-        'Time to quantize',
-        'Peak memory',
-      ],
-      ...rows,
+function peerTable(models: ModelResults[]): string[] {
+  const rows = models.flatMap(({ name, tools }) =>
+    tools.map((row, index) => [
+      index ? '' : `**${name}** (${row.fidelity?.samples ?? 0})`,
+      row.tool,
+      formatPercent(row.fidelity?.answers.agreement ?? null),
+      sqnr(row.fidelity),
+      ...[row.speedup, row.twoThreads, row.batchOfEight].map((speedup) => (speedup ? formatRatio(speedup) : '–')),
+      formatBytes(row.bytes),
+      `${row.seconds.toFixed(0)} s`,
+      formatBytes(row.peakBytes),
     ]),
+  );
+  const header = [
+    'Model (samples)',
+    'Tool',
+    'Agreement',
+    'SQNR',
+    'Speed-up',
+    'Two threads',
+    'Batch of 8',
+    'Size',
+    'Time to quantize',
+    'Peak memory',
   ];
+  return ['## Against other quantizers', markdownTable([header, ...rows]), ...describeFailures(models)];
 }
 
 function formatDistance({ divergence, spectralDistance }: TaskAgreement): string {
@@ -125,22 +123,37 @@ function formatDistance({ divergence, spectralDistance }: TaskAgreement): string
   return spectralDistance === undefined ? '–' : `${spectralDistance.toFixed(2)} dB`;
 }
 
-function folderTable({ name, fp32Bytes, samples, tools, failed }: FolderResults): string[] {
-  const rows = tools.map((row) => [
-    row.tool,
-    formatPercent(row.answers.agreement),
-    formatDistance(row.answers),
-    (row.bytes / fp32Bytes).toFixed(3),
-    formatRatio(row.speedup),
-    row.promptSpeedup ? formatRatio(row.promptSpeedup) : '–',
-    `${row.seconds.toFixed(0)} s`,
-    formatBytes(row.peakBytes),
-  ]);
-  const header = ['Tool', 'Agreement', 'Distance', 'Size', 'Speed-up', 'Prompt', 'Time to quantize', 'Peak memory'];
+function folderTable(folders: FolderResults[]): string[] {
+  const rows = folders.flatMap(({ name, fp32Bytes, samples, tools }) =>
+    tools.map((row, index) => [
+      index ? '' : `**${name}** (${samples})`,
+      row.tool,
+      formatPercent(row.answers.agreement),
+      formatDistance(row.answers),
+      (row.bytes / fp32Bytes).toFixed(2),
+      formatRatio(row.speedup),
+      row.promptSpeedup ? formatRatio(row.promptSpeedup) : '–',
+      `${row.seconds.toFixed(0)} s`,
+      formatBytes(row.peakBytes),
+    ]),
+  );
+  if (!rows.length) return [];
+  const header = [
+    'Model (samples)',
+    'Tool',
+    'Agreement',
+    'Distance',
+    'Size over FP32',
+    'Speed-up',
+    'Prefill',
+    'Time to quantize',
+    'Peak memory',
+  ];
   return [
-    `### ${name}`,
-    `FP32: ${formatBytes(fp32Bytes)}. Evaluated on ${samples} samples, as ${tools[0].answers.kind}.${describeFailures(failed)}`,
+    '## Text and speech',
+    "Distance is the next token's KL divergence in thousandths of a nat (mnats), or that between spectrograms. For a model that generates text, the speed-up is that of one token.",
     markdownTable([header, ...rows]),
+    ...describeFailures(folders),
   ];
 }
 
@@ -173,20 +186,25 @@ function webTable(models: ModelResults[]): string[] {
   return rows.length ? ['## In WebAssembly', markdownTable([['Model', 'Tool', 'Speed-up', 'SQNR'], ...rows])] : [];
 }
 
-export function toMarkdown({ machine, peers, models, folders }: Results): string {
+/** Describes the machine and the tools' versions, in two sentences. */
+export function describeMachine({ machine, peers }: Results): string {
   const versions = Object.entries(peers).map(([name, version]) => `${name} ${version}`);
   const vnni = machine.vnni === null ? '' : ` ${machine.vnni ? 'with' : 'without'} VNNI,`;
-  const parts = [
-    '# Results',
-    `${machine.cpu}, ${machine.cores} cores,${vnni} Node ${machine.node}, onnxruntime-node ${machine.onnxruntime}.${versions.length ? ` Peers: ${versions.join(', ')}.` : ''}`,
+  return `${machine.cpu}, ${machine.cores} cores,${vnni} Node ${machine.node}, onnxruntime-node ${machine.onnxruntime}.${versions.length ? ` Peers: ${versions.join(', ')}.` : ''}`;
+}
+
+/** Formats every table, each under its heading. */
+export function formatTables({ models, folders }: Results): string {
+  return [
+    ...peerTable(models),
+    ...folderTable(folders),
     ...paperTables(models),
     ...besideThePaper(models),
-    '## Beside the peers, on ONNX Runtime',
-    ...models.flatMap(peerTable),
-    ...(folders.length ? ['## Folders: text and speech', ...folders.flatMap(folderTable)] : []),
     ...profileTable(models),
     ...webTable(models),
     ...openVinoTable(models),
-  ];
-  return `${parts.join('\n\n')}\n`;
+  ].join('\n\n');
 }
+
+export const toMarkdown = (results: Results): string =>
+  `# Results\n\n${describeMachine(results)}\n\n${formatTables(results)}\n`;

@@ -1,62 +1,71 @@
 /** Tests that the README and the docs agree with what the code does. */
 
-import { spawnSync } from 'node:child_process';
-import { cpSync, existsSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { quantize } from '../../src/index.js';
 import { REWRITE_NAMES } from '../../src/quantization/schemes/rewrite-order.js';
 import { model } from '../support/build.js';
+import { listPages } from '../support/reference.js';
 import { cli, fixture, nodesOf, ROOT, run, scratch } from '../support/run.js';
-import { formatSchemeTable } from '../support/scheme-table.js';
 
 const read = (path) => readFileSync(join(ROOT, path), 'utf8');
 const blocks = (text, language) =>
   [...text.matchAll(new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\`$`, 'gms'))].map(([, body]) => body);
 
-test('the flag reference is the text of --help, and each command has an example', () => {
-  const commands = [...cli(['--help']).stdout.matchAll(/^ {2}(\w+) \[options\]/gm)].map(([, name]) => name);
-  const help = commands.map((name) => cli([name, '--help']).stdout);
-  expect(blocks(read('docs/flags.md'), 'text')).toEqual(help);
-  for (const [index, name] of commands.entries())
-    expect(help[index]).toMatch(new RegExp(`Examples?:\\n  kenosis ${name} `));
-});
-
 test("the README's commands run, and the first prints the fields that it shows", () => {
   const folder = scratch();
   cpSync(join(ROOT, 'fixtures'), join(folder, 'fixtures'), { recursive: true });
-  symlinkSync(join(ROOT, 'bin'), join(folder, 'bin'));
   // The install and test lines are what CI itself runs.
-  const commands = blocks(read('README.md'), 'sh').flatMap((block) => block.match(/node bin\/kenosis\.js .*/g) ?? []);
-  const runs = commands.map((command) => spawnSync('sh', ['-c', command], { cwd: folder, encoding: 'utf8' }));
+  const commands = blocks(read('README.md'), 'sh').flatMap(
+    (block) => block.match(/(?<=node bin\/kenosis\.js ).*/g) ?? [],
+  );
+  const runs = commands.map((command) => cli(command.split(' '), { cwd: folder }));
   expect(runs.map(({ status, stderr }) => [status, stderr.replace(/^Step .*\n/gm, '')])).toEqual(
-    Array(5).fill([0, '']),
+    Array(4).fill([0, '']),
   );
   const labels = (text) => text.match(/^[A-Z]\w+/gm);
   expect(labels(runs[0].stdout)).toEqual(labels(blocks(read('README.md'), 'text')[0]));
 });
 
-test('every link between pages leads somewhere', () => {
-  const pages = [
-    'README.md',
-    ...readdirSync(join(ROOT, 'docs'))
-      .filter((name) => name.endsWith('.md'))
-      .map((name) => `docs/${name}`),
-  ];
-  const targets = pages.flatMap((page) =>
-    [...read(page).matchAll(/\]\((?!https?:)([^)#]+)/g)].map(([, link]) => join(ROOT, dirname(page), link)),
+test('every link between pages leads to a file, and to a heading in it', () => {
+  const listAnchors = (page) =>
+    [...read(page).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, '')
+        .replaceAll(' ', '-'),
+    );
+  const links = listPages().flatMap((page) =>
+    [...read(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g)].map(([, path, anchor]) => ({
+      page,
+      target: path ? join(dirname(page), path) : page,
+      anchor,
+    })),
   );
-  expect(targets.length).toBeGreaterThan(10);
-  expect(targets.filter((target) => !existsSync(target))).toEqual([]);
+  expect(links.length).toBeGreaterThan(100);
+  const isBroken = ({ target, anchor }) =>
+    !existsSync(join(ROOT, target)) || (anchor && !listAnchors(target).includes(anchor));
+  expect(links.filter(isBroken)).toEqual([]);
+});
+
+test("every flag in the docs' commands is one that its command takes", () => {
+  const help = read('docs/reference/cli.md').split('### kenosis ');
+  const uses = listPages().flatMap((page) =>
+    [...read(page).matchAll(/^ *kenosis (\w+) (.*)/gm)].flatMap(([, command, rest]) =>
+      (rest.match(/--[\w-]+/g) ?? []).map((flag) => ({ page, command, flag })),
+    ),
+  );
+  expect(uses.length).toBeGreaterThan(50);
+  const isKnown = ({ command, flag }) =>
+    new RegExp(`^ {2}(-\\w, )?${flag} `, 'm').test(help.find((text) => text.startsWith(command)));
+  expect(uses.filter((use) => !isKnown(use))).toEqual([]);
 });
 
 test('the page of rewrites has each one that the code has, in order, and no other', () =>
-  expect([...read('docs/rewrites.md').matchAll(/^\| `([a-z\d-]+)` \|/gm)].map(([, name]) => name)).toEqual(
+  expect([...read('docs/reference/passes.md').matchAll(/^\| `([a-z\d-]+)` \|/gm)].map(([, name]) => name)).toEqual(
     REWRITE_NAMES,
   ));
-
-test('the page of plans has the table of schemes that the code has', () =>
-  expect(read('docs/plans.md')).toContain(`\n\n${formatSchemeTable()}\n\n`));
 
 test("the method's worked example has the numbers that Kenosis writes", async () => {
   const weigh = (net, x) => net.op('Conv', [x, net.floats([0.635, -0.212], [1, 2, 1, 1]), net.floats([0.1])]);
@@ -72,11 +81,15 @@ test("the method's worked example has the numbers that Kenosis writes", async ()
     `the quantized value ${bias.input.scalar}`,
     `stands for ${Relu.data[0].toFixed(4)}`,
   ];
-  expect(figures.filter((text) => !read('docs/method.md').replaceAll('\n', ' ').includes(text))).toEqual([]);
+  expect(
+    figures.filter((text) => !read('docs/explanation/how-it-works.md').replaceAll('\n', ' ').includes(text)),
+  ).toEqual([]);
 });
 
-test("the flags that the method gives for the paper's setting give just that", async () => {
-  const flags = /kenosis quantize model.onnx --calib .\/images (--placement paper.*)/.exec(read('docs/method.md'))[1];
+test("the flags that the guide gives for the paper's setting give just that", async () => {
+  const flags = /kenosis quantize model.onnx --calib .\/images (--placement paper.*)/.exec(
+    read('docs/guides/reproducing-the-paper.md'),
+  )[1];
   const [source, output] = ['model.onnx', 'out.onnx'].map((name) => join(scratch(), name));
   const activations = ['Relu', 'LeakyRelu', 'HardSwish'];
   const tower = (net, x) => activations.reduce((y, type) => net.op(type, net.conv(y)), net.conv(x, { from: 1 }));

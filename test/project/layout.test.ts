@@ -1,16 +1,18 @@
 /** Tests the structure of src/: import cycles, the direction of imports between folders, and folder sizes. */
 
 import { readdirSync, readFileSync } from 'node:fs';
-import { dirname, join } from 'node:path/posix';
+import { dirname, join, posix, sep } from 'node:path/posix';
 import { expect, test } from 'vitest';
 import { ROOT } from '../support/run.js';
 
 const SOURCE = join(ROOT, 'src');
-const files = readdirSync(SOURCE, { recursive: true }).filter((name) => name.endsWith('.ts'));
+const files = readdirSync(SOURCE, { recursive: true })
+  .map((name) => name.replaceAll(sep, '/'))
+  .filter((name) => name.endsWith('.ts'));
 const imports = new Map(
   files.map((file) => {
     const paths = [...readFileSync(join(SOURCE, file), 'utf8').matchAll(/(?:from |import\()'(\.[^']*)\.js'/g)];
-    return [file, paths.map(([, path]) => join(dirname(file), `${path}.ts`))];
+    return [file, paths.map(([, path]) => posix.join(dirname(file), `${path}.ts`))];
   }),
 );
 
@@ -31,7 +33,7 @@ test('no files import each other in a cycle, types included', () => {
 });
 
 test("a folder imports only from those below it in the architecture page's table", () => {
-  const page = readFileSync(join(ROOT, 'docs', 'architecture.md'), 'utf8');
+  const page = readFileSync(join(ROOT, 'docs', 'explanation', 'architecture.md'), 'utf8');
   const rows = [...page.matchAll(/^\| `([\w-]+\/|index\.ts)`/gm)].map(([, name]) => name.replace('/', ''));
   const rowOf = (file) => rows.indexOf(file.split('/')[0]);
   expect(files.filter((file) => rowOf(file) < 0)).toEqual([]);

@@ -17,7 +17,10 @@ test('every released command, flag and JSON field is still there', () => {
 });
 
 test('every released export is still there, types included', () => {
-  const declarations = readFileSync(join(ROOT, 'dist', 'index.d.ts'), 'utf8');
+  const read = (path) => readFileSync(join(ROOT, 'dist', path.replace(/js$/, 'd.ts')), 'utf8');
+  const declarations = read('index.js').replace(/export type \* from '(.*)'/g, (_, path) =>
+    String(read(path).match(/^export \w+ \w+/gm)),
+  );
   const commands = ['Ablate', 'Bench', 'Inspect', 'Quantize', 'Validate'];
   const names = [
     ...commands.flatMap((name) => [name.toLowerCase(), `${name}Options`, `${name}Result`]),

@@ -1,4 +1,4 @@
-/** Generates the table of docs/plans.md from the code. */
+/** Generates the table of docs/reference/schemes.md from the code. */
 
 import { resolveSettings } from '../../src/backends/targets/settings.js';
 import { CHOICES } from '../../src/common/api/choices.js';

@@ -1,4 +1,4 @@
-/** The entries of a quantization plan, which gives each layer a scheme. docs/plans.md specifies the file. */
+/** The entries of a quantization plan, which gives each layer a scheme. docs/reference/formats.md specifies the file. */
 
 /** The activation transforms of a layer whose input is quantized at run time. Each one that is left out is off. */
 export interface TransformConfig {
@@ -16,7 +16,7 @@ export interface TransformConfig {
 
 /** How one layer is stored and computed. */
 export interface LayerConfig {
-  /** The name of a scheme, such as `w8a8-static`. docs/plans.md lists them. */
+  /** The name of a scheme, such as `w8a8-static`. docs/reference/schemes.md lists them. */
   scheme: string;
   /** For group-wise weights: the most consecutive weights that share a scale. */
   groupSize?: number;

@@ -1,6 +1,6 @@
 /**
  * The marker file that Kenosis leaves in each folder that it writes. It lists the written files with their digests, so
- * that a later run can tell that replacing the folder loses nothing of the user's. docs/record.md specifies the format.
+ * that a later run can tell that replacing the folder loses nothing of the user's. docs/reference/formats.md specifies the format.
  */
 
 import { createHash } from 'node:crypto';

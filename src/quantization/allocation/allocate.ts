@@ -7,6 +7,7 @@
  * - Anywhere else, each layer gets the first allowed scheme that it can take.
  */
 
+import { hasTrainedScales } from '../../ir/trained-quantizers.js';
 import type { ModelPlan } from '../plan/model-plan.js';
 import { warnOfWeakCalibrationSet } from '../prepare/calibration-checks.js';
 import type { PreparedModel, PreparedPart } from '../prepare/prepared-model.js';
@@ -30,10 +31,13 @@ export interface Allocation {
 async function createPartFront(part: PreparedPart, index: number, run: RunContext): Promise<Front> {
   const { precision, accuracyTarget, target } = run.settings;
   const isLeadingStatic = isStatic(part.schemes[0]);
-  if (isLeadingStatic) await warnOfWeakCalibrationSet(part.calibration, run.job);
+  const isTrained = hasTrainedScales(part.simplified.graph);
+  if (isLeadingStatic && !isTrained) await warnOfWeakCalibrationSet(part.calibration, run.job);
   const savedGraph = run.savedGraphs?.[index];
   if (savedGraph) return createFixedFront(part, savedGraph.tradeOff, run);
   if (!isLeadingStatic) return createFixedFront(part, 'most-accurate', run);
+  // Training has already chosen the layers to quantize.
+  if (isTrained) return createFixedFront(part, 'all-int8', run);
   // On an NPU, some nodes must have 16 bits, which only its problem knows.
   const needsNoAnalysis = precision === 'int8' && !accuracyTarget && target.qdqCoverage === 'layers';
   return needsNoAnalysis ? createFixedFront(part, 'all-int8', run) : createCutFront(part, run);

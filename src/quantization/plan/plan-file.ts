@@ -1,4 +1,4 @@
-/** Reads, validates and formats plan files. docs/plans.md specifies the format. */
+/** Reads, validates and formats plan files. docs/reference/formats.md specifies the format. */
 
 import { checkOptions } from '../../common/api/check-options.js';
 import { PLAN_OPTIONS } from '../../common/api/choices.js';
@@ -12,7 +12,16 @@ import { findScheme, SCHEMES } from '../schemes/registry.js';
 export const PLAN_FORMAT = 1;
 
 const TRADE_OFF_NAMES: readonly TradeOff[] = ['all-int8', 'fastest', 'most-accurate'];
-const PLAN_FIELDS = ['kenosisPlan', 'architecture', 'options', 'floatType', 'holdsOutSamples', 'graphs', 'layers'];
+const PLAN_FIELDS = [
+  'kenosisPlan',
+  'architecture',
+  'options',
+  'madeWith',
+  'floatType',
+  'holdsOutSamples',
+  'graphs',
+  'layers',
+];
 
 function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
@@ -60,6 +69,7 @@ function findPlanProblem(plan: unknown): string | undefined {
     kenosisPlan,
     architecture = '',
     options = {},
+    madeWith = {},
     floatType = 'float32',
     holdsOutSamples = false,
     graphs = [],
@@ -69,6 +79,7 @@ function findPlanProblem(plan: unknown): string | undefined {
   const unknownField = Object.keys(plan).find((field) => !PLAN_FIELDS.includes(field));
   if (unknownField !== undefined) return `"${unknownField}" is not a field of a plan`;
   if (typeof architecture !== 'string') return '"architecture" must be a string';
+  if (!isRecord(madeWith)) return '"madeWith" must be an object';
   if (floatType !== 'float32' && floatType !== 'float16') return '"floatType" must be "float32" or "float16"';
   if (typeof holdsOutSamples !== 'boolean') return '"holdsOutSamples" must be true or false';
   if (!Array.isArray(graphs) || !graphs.every(isGraphPlan))

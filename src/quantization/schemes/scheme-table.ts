@@ -1,4 +1,4 @@
-/** The table of the schemes that each `--precision` allows on each target. docs/plans.md shows it. */
+/** The table of the schemes that each `--precision` allows on each target. docs/reference/schemes.md shows it. */
 
 import type { Target } from '../../backends/targets/targets.js';
 import type { Choice } from '../../common/api/choices.js';
@@ -36,5 +36,9 @@ const SCHEMES_BY_PRECISION: Record<Choice<'precision'>, SchemeRow> = {
  * layers get. The others are for the layers that cannot take it, or for which it is too slow or too inaccurate.
  */
 export function listAllowedSchemes(target: Target, precision: Choice<'precision'>, kind: keyof SchemeRow): Scheme[] {
-  return SCHEMES_BY_PRECISION[precision][kind].filter((scheme) => scheme.runsOn(target));
+  const [preferred] = SCHEMES_BY_PRECISION[precision][kind];
+  const schemes = SCHEMES_BY_PRECISION[precision][kind].filter((scheme) => scheme.runsOn(target));
+  // A target that has none of a decoder's schemes still gets int8 weights.
+  const isLeftInFloat = schemes[0] === FP16 && preferred !== FP16;
+  return isLeftInFloat ? [W8, ...schemes] : schemes;
 }
