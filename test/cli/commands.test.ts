@@ -5,6 +5,7 @@ import { once } from 'node:events';
 import { copyFileSync, cpSync, linkSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { isPosix } from '../support/platform.js';
 import { BIN, cli, FASHION, fixture, scratch } from '../support/run.js';
 
 const CALIB = ['--calib', fixture('calib')];
@@ -62,7 +63,7 @@ test('the source is never overwritten, under any name', () => {
     );
 });
 
-test('a full disk leaves the earlier output, and nothing else', () => {
+test.runIf(isPosix)('a full disk leaves the earlier output, and nothing else', () => {
   const folder = scratch();
   writeFileSync(join(folder, 'out.onnx'), 'earlier');
   // A limit on file size stands in for a full disk.
@@ -83,7 +84,7 @@ test('a full disk leaves the earlier output, and nothing else', () => {
   expect([readdirSync(folder), readFileSync(join(folder, 'out.onnx'), 'utf8')]).toEqual([['out.onnx'], 'earlier']);
 });
 
-test('Ctrl-C leaves the earlier output, and nothing else', async () => {
+test.runIf(isPosix)('Ctrl-C leaves the earlier output, and nothing else', async () => {
   const folder = scratch();
   cpSync(fixture('eval'), join(folder, 'images'), { recursive: true });
   writeFileSync(join(folder, 'images', '0.jpg'), 'Its warning tells the test that the work has begun.');

@@ -1,10 +1,11 @@
-/** Tests the command line's tools for maintainers, which "Debugging" in docs/architecture.md describes. */
+/** Tests the command line's tools for maintainers, which "Debugging" in CONTRIBUTING.md describes. */
 
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { isPosix } from '../support/platform.js';
 import { BIN, cli, FASHION, fixture, scratch } from '../support/run.js';
 
 const SINGLE_PROCESS = { ...process.env, KENOSIS_SINGLE_PROCESS: '1' };
@@ -43,7 +44,7 @@ describe('KENOSIS_SINGLE_PROCESS=1', () => {
     expect(readFileSync(join(folder, profiles[0]), 'utf8')).toContain('dist/pipeline/');
   });
 
-  test('stops at Ctrl-C, and writes nothing', async () => {
+  test.runIf(isPosix)('stops at Ctrl-C, and writes nothing', async () => {
     const folder = scratch();
     cpSync(fixture('eval'), join(folder, 'images'), { recursive: true });
     writeFileSync(join(folder, 'images', '0.jpg'), 'Its warning tells the test that the work has begun.');

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { expect, test } from 'vitest';
 import { createTemporaryFolder, removeAbandonedFolders } from '../../src/common/temporary-folder.js';
+import { hasSymlinks } from '../support/platform.js';
 import { cli, FASHION, ROOT, scratch } from '../support/run.js';
 
 /** Leaves a temporary folder behind, as a killed run does, and returns its name. */
@@ -22,7 +23,7 @@ test("a dead run's folder is removed, and a live run's is kept", () => {
   expect([existsSync(join(parent, abandoned)), existsSync(live.path)]).toEqual([false, true]);
 });
 
-test('a copy of a temporary folder, and a link to one, belong to the user', () => {
+test.runIf(hasSymlinks)('a copy of a temporary folder, and a link to one, belong to the user', () => {
   const [parent, elsewhere] = [scratch(), scratch()];
   const original = join(elsewhere, abandonFolderIn(elsewhere));
   cpSync(original, join(parent, '.kenosis-rescue'), { recursive: true });

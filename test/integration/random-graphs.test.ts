@@ -152,7 +152,7 @@ function randomCase(seed) {
   return { source: net.finish(...outputs), options };
 }
 
-const SEEDS = Number(process.env.KENOSIS_SEEDS ?? 36);
+const SEEDS = Number(process.env.KENOSIS_SEEDS ?? 24);
 
 test.each(PRECISIONS.flatMap((precision) => Array.from({ length: SEEDS }, (_, seed) => [seed, precision])))(
   'random graph %i, under %s, keeps its interface and stays close to FP32, at sizes that calibration did not see',

@@ -12,6 +12,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { quantize } from '../../src/index.js';
 import { encodeWithExternalData } from '../../src/ir/onnx/write.js';
+import { hasSymlinks } from '../support/platform.js';
 import { cli, FASHION, fixture, graphOf, run, samples, scratch } from '../support/run.js';
 
 const IMAGES = readdirSync(fixture('calib'), { recursive: true })
@@ -33,7 +34,7 @@ function copyImages(folder) {
   return folder;
 }
 
-test.each([
+test.runIf(hasSymlinks).each([
   [
     'a folder with labels',
     ({ source }) => {

@@ -105,13 +105,13 @@ export async function quantized(model, { feeds = samples(model, 40), keep = unde
 }
 
 /** Applies only these rewrites, checks the outputs on a sample that they did not see, and returns the graph. */
-export async function rewritten(model, rewrites, { open = undefined, warnings = [] } = {}) {
+export async function rewritten(model, rewrites, { open = undefined, warnings = [], target = undefined } = {}) {
   const file = readModel(model);
   const [feed, other] = samples(model, 2, { open });
   const reference = await withData([feed], file.graph, { options: {}, limit: 1, job: new Job() }, ({ all }) =>
     recordReference(file, all),
   );
-  const context = { reference, settings: resolveSettings({}), job: new Job() };
+  const context = { reference, settings: resolveSettings({ target }), job: new Job() };
   const graph = await applyRewrites(
     await prepareForRewrites(file.createModernizedGraph(), reference),
     [rewrites].flat(),

@@ -12,7 +12,7 @@ import { formatQuantizeSummary } from '../../../src/report/quantize-summary.js';
 import { audioEncoder, WHISPER_CONFIG, writeAudioClips } from '../../support/audio.js';
 import { model } from '../../support/build.js';
 import { folderOf, mergedDecoder } from '../../support/generators.js';
-import { createMetrics, scratch } from '../../support/run.js';
+import { createMetrics, fixture, scratch } from '../../support/run.js';
 
 describe('words', () => {
   const vocabulary = ['<pad>', '|', 'A', 'B', 'C'];
@@ -135,9 +135,9 @@ describe('an audio encoder and its decoder', () => {
     expect((await bench([source, output], { runs: 2, warmup: 0 })).models[1].prompt.medianMs).toBeGreaterThan(0);
   });
 
-  test('refuse text', async () => {
+  test('refuse images', async () => {
     const source = folder(MULTILINGUAL);
-    const options = { calib: [{}], output: join(scratch(), 'int8') };
+    const options = { calib: fixture('calib'), output: join(scratch(), 'int8') };
     await expect(quantize(source, options)).rejects.toThrow(/only on audio files/);
   });
 });
