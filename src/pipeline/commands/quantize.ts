@@ -170,7 +170,6 @@ export async function quantize(source: ModelSource, userOptions: QuantizeOptions
   const job = startJob('quantize', configuredOptions);
   // A JavaScript caller may have passed no options.
   const { options, plan } = applyPlanOptions(normalizeMinAgreement({ ...configuredOptions }, job));
-  checkOptions(options);
   if (options.precision === 'weights' && hasAccuracyTarget(options)) {
     const remedy = 'Leave the target out, and check the result with `kenosis validate`';
     throw new KenosisError(
