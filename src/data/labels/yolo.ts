@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs';
 import { basename, resolve } from 'node:path';
+import { centerToCorners } from '../../common/boxes.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { readLines } from '../../common/text.js';
@@ -21,10 +22,7 @@ const MAX_FRACTION = 2;
 /** Returns the corners of the box that a line's values after the class describe. */
 function toCorners(values: readonly number[], hasKeypoints: boolean): number[] {
   const isPolygon = !hasKeypoints && values.length > BOX_VALUE_COUNT && values.length % 2 === 0;
-  if (!isPolygon) {
-    const [x, y, width, height] = values;
-    return [x - width / 2, y - height / 2, x + width / 2, y + height / 2];
-  }
+  if (!isPolygon) return centerToCorners(values);
   const [xs, ys] = [0, 1].map((axis) => values.filter((_, index) => index % 2 === axis));
   return [Math.min(...xs), Math.min(...ys), Math.max(...xs), Math.max(...ys)];
 }

@@ -10,6 +10,7 @@
  * quantized one. A *label* is a class index.
  */
 
+import { centerToCorners } from '../../../common/boxes.js';
 import { columnsToSlices, createColumnReader, type OutputColumn, TableView } from '../columns.js';
 import { DETECTION_DEFAULTS } from '../defaults.js';
 import type { Box, ExampleOutputs, FoundHead, HeadEvaluator, Point, Task } from '../task.js';
@@ -76,12 +77,6 @@ function readDetectorRows(example: ExampleOutputs, layout: DetectionLayout): Det
   const { boxColumns, isCenterFormat, angle, keypoints } = layout;
   const geometry = createColumnReader(example, angle ? [...boxColumns, angle] : boxColumns);
   const keypointValues = createColumnReader(example, keypoints?.columns ?? []);
-  const centerToCorners = ([x, y, width, height]: number[]): number[] => [
-    x - width / 2,
-    y - height / 2,
-    x + width / 2,
-    y + height / 2,
-  ];
   return {
     example,
     scores: readDetectionScores(example, layout),
