@@ -40,13 +40,16 @@ export function addMagnitudeBound(graph: Graph, x: Value, axis: number): Value {
 interface TokenTraits {
   /** Whether each token's largest value is about as large as its lowest is negative, as after a Hadamard rotation. */
   isSymmetric?: boolean;
-  /** Whether there is usually one token. An Abs, which copies the tensor, is then cheaper than two more nodes. */
+  /**
+   * Whether there is usually one token. An Abs, which copies the tensor, then takes next to no time. A decoder gets that
+   * exact bound even if its tokens are symmetric, since one token below -1 widens the range of its whole prompt.
+   */
   isDecoding?: boolean;
 }
 
 function addTokenScales(graph: Graph, x: Value, axis: number, { isSymmetric, isDecoding }: TokenTraits): Value {
   if (!isSymmetric && !isDecoding) return addMagnitudeBound(graph, x, axis);
-  const max = graph.reduce('ReduceMax', isSymmetric ? x : graph.op('Abs', [x]), [axis], 1).output;
+  const max = graph.reduce('ReduceMax', isDecoding ? graph.op('Abs', [x]) : x, [axis], 1).output;
   return graph.op('Add', [max, graph.scalar(ABS_MAX_EPSILON)]);
 }
 
