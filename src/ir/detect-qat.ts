@@ -2,16 +2,13 @@ import type { Graph } from './graph/graph.js';
 import type { Node, Value } from './graph/node.js';
 import type { ModelFile } from './onnx/read.js';
 import { hasKenosisMetadata } from './onnx/record.js';
-import { isLayer, QUANTIZED_OP_PATTERN } from './operators.js';
+import { isLayer, isQuantizeOrDequantize, QUANTIZED_OP_PATTERN } from './operators.js';
 
 /**
  * Recognizes a model from quantization-aware training (QAT). PyTorch, Brevitas and ModelOpt export one with each weight
  * still in float, behind the QuantizeLinear (Q) and DequantizeLinear (DQ) that rounded it in training. Brevitas may
  * instead store integers, with a Clip before the DQ.
  */
-
-export const isQuantizeOrDequantize = ({ type }: Node): boolean =>
-  type === 'QuantizeLinear' || type === 'DequantizeLinear';
 
 /** Returns each layer that reads a dequantized constant, with the DQ. Constant arithmetic or a Transpose may lie between them. */
 export function findWeightDequantizers(graph: Graph): Map<Node, Node> {

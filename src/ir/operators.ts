@@ -233,12 +233,22 @@ export function isLayer({ isStandardDomain, type, isElementwiseOpAsConv }: Node)
   return isStandardDomain && !isElementwiseOpAsConv && isLayerType(type);
 }
 
+/** Whether the node is a QuantizeLinear or a DequantizeLinear. */
+export function isQuantizeOrDequantize({ type }: Node): boolean {
+  return type === 'QuantizeLinear' || type === 'DequantizeLinear';
+}
+
 /** The domain of ONNX Runtime's own operators, which it calls contrib operators. */
 export const CONTRIB_DOMAIN = 'com.microsoft';
 
 /** Whether the node is ONNX Runtime's MatMul with group-wise weights. */
 export function isMatMulNBits({ domain, type }: Node): boolean {
   return domain === CONTRIB_DOMAIN && type === 'MatMulNBits';
+}
+
+/** Whether the node is a layer, or the MatMulNBits that has replaced one. */
+export function isLayerOrMatMulNBits(node: Node): boolean {
+  return isLayer(node) || isMatMulNBits(node);
 }
 
 /**

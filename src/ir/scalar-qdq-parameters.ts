@@ -1,7 +1,7 @@
-import { isQuantizeOrDequantize } from './detect-qat.js';
 import type { Graph } from './graph/graph.js';
 import type { Node, Value } from './graph/node.js';
 import type { Tensor } from './graph/tensor.js';
+import { isQuantizeOrDequantize } from './operators.js';
 
 /**
  * PyTorch exports a per-tensor scale and zero point with the shape [1]. QuantizeLinear and DequantizeLinear accept that,

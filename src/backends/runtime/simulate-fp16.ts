@@ -11,7 +11,7 @@ import type { Attributes, Value } from '../../ir/graph/node.js';
 import type { ElementType } from '../../ir/graph/tensor.js';
 import { editAllScopes } from '../../ir/onnx/bodies.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
-import { isLayer, isMatMulNBits, REARRANGING_OPS } from '../../ir/operators.js';
+import { isLayerOrMatMulNBits, REARRANGING_OPS } from '../../ir/operators.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
 
 /**
@@ -36,7 +36,7 @@ export function hasFp16LayerOutputs(source: Graph): boolean {
   let hasFp16Layer = false;
   editAllScopes(graph, (scope) => {
     inferShapes(scope);
-    hasFp16Layer ||= scope.nodes().some((node) => (isLayer(node) || isMatMulNBits(node)) && node.results.some(isFp16));
+    hasFp16Layer ||= scope.nodes().some((node) => isLayerOrMatMulNBits(node) && node.results.some(isFp16));
   });
   return hasFp16Layer;
 }

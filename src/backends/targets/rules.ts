@@ -6,6 +6,7 @@
 import type { Node, Value } from '../../ir/graph/node.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { isInt4Tensor } from '../../ir/onnx/tensors.js';
+import { isQuantizeOrDequantize } from '../../ir/operators.js';
 
 /**
  * Returns what a runtime would refuse about a node, as a phrase that follows the node's name, or undefined.
@@ -15,8 +16,6 @@ export type NodeRule = (
   node: Node,
   findConstant: (value: Value | undefined) => Tensor | undefined,
 ) => string | undefined;
-
-const isQuantizeOrDequantize = ({ type }: Node): boolean => type === 'QuantizeLinear' || type === 'DequantizeLinear';
 
 /** The rules of TensorRT's explicit quantization. */
 export const TENSORRT_RULES: readonly NodeRule[] = [

@@ -1,11 +1,11 @@
 import type { Settings } from '../../backends/targets/settings.js';
 import { KenosisError } from '../../common/errors.js';
-import { findWeightDequantizers, isQuantizeOrDequantize } from '../../ir/detect-qat.js';
+import { findWeightDequantizers } from '../../ir/detect-qat.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, TrainedQuantizer, Value } from '../../ir/graph/node.js';
 import { readQdqScales } from '../../ir/graph/qdq.js';
 import type { ElementType } from '../../ir/graph/tensor.js';
-import { clipBounds } from '../../ir/operators.js';
+import { clipBounds, isQuantizeOrDequantize } from '../../ir/operators.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
 import { addTrainedQuantizer } from '../../ir/trained-quantizers.js';
 import type { RewriteContext } from '../../passes/apply.js';

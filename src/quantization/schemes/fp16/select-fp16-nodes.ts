@@ -11,7 +11,13 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../../ir/graph/shared-weights.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
-import { consumersExceptShapeOps, isLayer, isMatMulNBits, isRandom, WEIGHTED_OPS } from '../../../ir/operators.js';
+import {
+  consumersExceptShapeOps,
+  isLayerOrMatMulNBits,
+  isMatMulNBits,
+  isRandom,
+  WEIGHTED_OPS,
+} from '../../../ir/operators.js';
 import { findLayersBeforeLogOrRoot } from '../../qdq/precision-critical-layers.js';
 import { computeAbsMax } from '../../rounding/scales.js';
 import { FP16_DEFAULTS } from './defaults.js';
@@ -39,9 +45,6 @@ const SUMMING_OPS = /^(GlobalAveragePool|AveragePool|ReduceMean|ReduceSum)$/;
 const FP16_MIN_NORMAL = 2 ** -14;
 const FP16_BYTES = 2;
 const FP32_BYTES = 4;
-
-/** Whether a node is a weighted layer, whether its weights are float or group-wise. */
-const isWeighted = (node: Node): boolean => isLayer(node) || isMatMulNBits(node);
 
 /** Finds the constants, and the values that the runtime folds into constants when it loads the model. */
 export function findLoadTimeValues(graph: Graph): Set<Value> {
@@ -91,7 +94,7 @@ function findPrecisionSensitiveNodes(graph: Graph): Set<Node> {
   const sensitiveNodes = new Set<Node>();
   // The walk upstream stops at a weighted layer, since those are where fp16 saves the most.
   const markUpstream = (node: Node | undefined, depth: number): void => {
-    if (!node || isWeighted(node) || depth < 0) return;
+    if (!node || isLayerOrMatMulNBits(node) || depth < 0) return;
     sensitiveNodes.add(node);
     for (const { producer } of listFloatOperands(node)) markUpstream(producer, depth - 1);
   };
@@ -123,7 +126,7 @@ function dropNodesNotWorthCasting(fp16Nodes: Set<Node>, loadTimeValues: Readonly
   };
   // Dropping a node can make its neighbour not worth casting either, so the graph is swept forward and then backward.
   const sweepOrder = [...fp16Nodes, ...[...fp16Nodes].reverse()].filter(
-    (node) => !isWeighted(node) && node.typeUnlessExcluded !== 'Gather',
+    (node) => !isLayerOrMatMulNBits(node) && node.typeUnlessExcluded !== 'Gather',
   );
   for (const node of sweepOrder) {
     if (!fp16Nodes.has(node)) continue;
