@@ -9,6 +9,7 @@
  * detected from the mask, and get that result explicitly.
  */
 
+import { isNpuTarget } from '../../backends/targets/settings.js';
 import { required } from '../../common/errors.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import {
@@ -148,7 +149,7 @@ function addRowMax(graph: Graph, mask: Value, softmax: Node): Value {
 export const boundMasks: Rewrite = {
   name: 'bound-masks',
   // `qdqCoverage` is 'all' on a target that puts a Q/DQ pair on every tensor.
-  isEnabled: ({ target }) => target.qdqCoverage === 'all',
+  isEnabled: isNpuTarget,
   apply(graph) {
     const feedsSoftmaxCache = new Map<Value, boolean>();
     const hasMaskConstant = (node: Node): boolean =>

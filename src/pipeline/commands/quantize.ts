@@ -8,7 +8,13 @@
 
 import { describeUsage } from '../../backends/runtime/usage.js';
 import { parseMinorVersion } from '../../backends/targets/runtime-versions.js';
-import { hasAccuracyTarget, isCpuTarget, resolveSettings, type Settings } from '../../backends/targets/settings.js';
+import {
+  hasAccuracyTarget,
+  isCpuTarget,
+  isNpuTarget,
+  resolveSettings,
+  type Settings,
+} from '../../backends/targets/settings.js';
 import { checkOptions, parseSizeLimit } from '../../common/api/check-options.js';
 import type { ModelSource, Plan, QuantizeOptions } from '../../common/api/options.js';
 import type { QuantizeResult } from '../../common/api/results.js';
@@ -94,8 +100,7 @@ async function quantizeAndWrite(run: RunContext, options: QuantizeOptions): Prom
     protocol,
     hasCalibrationData: !sources.isSynthetic,
     targetsCpu: isCpuTarget(options),
-    // A target with Q/DQ pairs on all tensors is Qualcomm's NPU (`--target qnn`), which needs fixed shapes.
-    needsFixedShapes: run.settings.target.qdqCoverage === 'all',
+    needsFixedShapes: isNpuTarget(run.settings),
   };
   warnAboutIneffectiveFlags(options, flagContext, job);
   // This call is only a check, so that an unusable --input-type fails before minutes of work.

@@ -1,5 +1,6 @@
 /** States a part's choice of precisions as a minimum-cut problem, once, and solves it for the nodes between planned layers. */
 
+import { isNpuTarget } from '../../backends/targets/settings.js';
 import type { LayerConfig, TradeOff } from '../../common/api/plan.js';
 import type { Node } from '../../ir/graph/node.js';
 import type { ModelPlan } from '../plan/model-plan.js';
@@ -24,7 +25,7 @@ const analyses = new WeakMap<PreparedPart, Promise<PartAnalysis>>();
 export function analyzePart(part: PreparedPart): Promise<PartAnalysis> {
   const analyze = (): Promise<PartAnalysis> => {
     part.job.enterStep('choose');
-    return part.settings.target.qdqCoverage === 'all'
+    return isNpuTarget(part.settings)
       ? analyzeForNpu(part)
       : analyzeMixedPrecision(part.simplified.graph, part.calibration, part);
   };

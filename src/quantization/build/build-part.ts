@@ -3,6 +3,7 @@
  * result depends only on the plan, and not on how it was chosen, so a saved plan gives the same model again.
  */
 
+import { isNpuTarget } from '../../backends/targets/settings.js';
 import type { TradeOff } from '../../common/api/plan.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { FloatReason } from '../../ir/graph/precision.js';
@@ -119,7 +120,7 @@ export async function buildPart(
   const prepared = model.parts[partIndex];
   const tradeOff = plan.tradeOffs[partIndex];
   const emitters = await quantizeCustomLayers(prepared, plan, model);
-  const analysis = prepared.settings.target.qdqCoverage === 'all' ? await analyzePart(prepared) : undefined;
+  const analysis = isNpuTarget(prepared.settings) ? await analyzePart(prepared) : undefined;
   if (analysis && 'calibrated' in analysis) {
     const region = await selectNpuRegion(analysis, plan, tradeOff, prepared);
     return { prepared, plan, markedGraph: analysis.graph, region, emitters };

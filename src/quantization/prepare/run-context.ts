@@ -6,7 +6,7 @@
 
 import { RuntimeFailure } from '../../backends/runtime/session.js';
 import { withWeightStore } from '../../backends/runtime/weight-store.js';
-import type { Settings } from '../../backends/targets/settings.js';
+import { isNpuTarget, type Settings } from '../../backends/targets/settings.js';
 import type { Choice } from '../../common/api/choices.js';
 import type { Plan, QuantizeOptions } from '../../common/api/options.js';
 import type { GraphPlan } from '../../common/api/plan.js';
@@ -164,7 +164,7 @@ async function createRunContext(inputs: RunInputs, scratch: Scratch): Promise<Ru
   let sources = await openSampleSources(identified, resolvedSources, options, job, scratch);
   // The NPU (Qualcomm's HTP, through the QNN provider) is the only target with Q/DQ pairs on all tensors. It needs
   // fixed input shapes, which are set here only for a model of one graph that is not generative.
-  if (settings.target.qdqCoverage === 'all' && parts.length === 1 && !parts[0].isGenerative) {
+  if (isNpuTarget(settings) && parts.length === 1 && !parts[0].isGenerative) {
     await makeInputShapesStatic(model.main.graph, sources.calib.all, options.shapes);
     // The samples are reopened, so that texts are padded and images resized to the fixed shapes.
     sources = await openSampleSources(identified, resolvedSources, options, job, scratch);

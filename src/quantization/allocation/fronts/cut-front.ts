@@ -7,6 +7,7 @@
  */
 
 import { type LinearAlgebra, withLinearAlgebra } from '../../../backends/runtime/linear-algebra.js';
+import { isNpuTarget } from '../../../backends/targets/settings.js';
 import type { LayerConfig } from '../../../common/api/plan.js';
 import { required } from '../../../common/errors.js';
 import { sum } from '../../../common/math.js';
@@ -253,7 +254,7 @@ export async function createCutFront(part: PreparedPart, run: RunContext): Promi
   const builder = new CandidateBuilder(part, groups, defaults, problem, front);
 
   // An NPU has no float to fall back to, so its slowest solution is as good a candidate as any other.
-  const isNpu = settings.target.qdqCoverage === 'all';
+  const isNpu = isNpuTarget(settings);
   const wantsAllInt8 = settings.precision === 'int8';
   const allInt8 = (): PrecisionPlan => (isNpu ? front.plans[0] : createUniformPlan(problem, true));
   const defaultSolution = wantsAllInt8 ? allInt8() : selectPlan(front).plan;
