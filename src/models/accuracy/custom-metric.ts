@@ -5,6 +5,7 @@ import { withSessions } from '../../backends/runtime/session.js';
 import { adaptToProvider } from '../../backends/runtime/simulate-fp16.js';
 import type { Inputs, Metric, RunModel } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
+import { once } from '../../common/once.js';
 import { readCallerTensor } from '../../data/arrays/spool.js';
 import { convertTensor, createSideInputFeed, inputType } from '../../data/inputs.js';
 import { createAccuracy } from '../../evaluation/accuracy/accuracy.js';
@@ -13,7 +14,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { asFloats } from '../../ir/graph/tensor.js';
 import { startsGeneration } from '../families/text-generator.js';
 import { buildGenerationFeed } from '../protocols/generation/calls.js';
-import { readGenerationConfig } from '../protocols/generation/generation-config.js';
+import { type GenerationConfig, readGenerationConfig } from '../protocols/generation/generation-config.js';
 import { TOKENS_INPUT } from '../protocols/generation/generation-protocol.js';
 import { hasKvCache } from '../protocols/generation/greedy-generator.js';
 import { getGraphs } from '../read-folder.js';
@@ -21,13 +22,22 @@ import type { AccuracyCandidate, AccuracyContext, AccuracyMetric } from './accur
 
 const FEED_DESCRIPTION = 'The feed that `metric` passed to `run`';
 
+interface CustomMetricContext extends AccuracyContext {
+  /** Returns a decoder's generation config, which is read from its folder on first use. */
+  getGenerationConfig(): GenerationConfig;
+}
+
 /** Returns the index of the first graph that takes the most of a feed's tensors. */
 function selectGraph(graphs: readonly Graph[], feed: Inputs): number {
   return argmax(graphs.map(({ inputs }) => inputs.filter(({ name }) => name in feed).length));
 }
 
 /** Converts a feed to a graph's input types, and adds the inputs that it may leave out. */
-function completeFeed(feed: Inputs, graph: Graph, { model, options, samples }: AccuracyContext): NamedTensors {
+function completeFeed(
+  feed: Inputs,
+  graph: Graph,
+  { options, samples, getGenerationConfig }: CustomMetricContext,
+): NamedTensors {
   const fixedValues = Object.entries({ ...samples?.data.sideInputs, ...options.inputs }).filter(([name]) =>
     graph.inputs.some((input) => input.name === name),
   );
@@ -40,7 +50,7 @@ function completeFeed(feed: Inputs, graph: Graph, { model, options, samples }: A
   }
   if (!isPrefill || !tensors[TOKENS_INPUT]) return tensors;
 
-  const { cacheSizes } = readGenerationConfig(model, options);
+  const { cacheSizes } = getGenerationConfig();
   return buildGenerationFeed(graph, {
     tokens: [...asFloats(tensors[TOKENS_INPUT])],
     pastLength: 0,
@@ -54,7 +64,7 @@ function completeFeed(feed: Inputs, graph: Graph, { model, options, samples }: A
 function score(
   metric: Metric,
   { graphs, provider }: Omit<AccuracyCandidate, 'compare'>,
-  context: AccuracyContext,
+  context: CustomMetricContext,
 ): Promise<number> {
   const { model, job } = context;
   const fp32Graphs = getGraphs(model);
@@ -79,8 +89,10 @@ function score(
  *
  * @throws KenosisError If the function fails on FP32, or does not return a finite number for it.
  */
-export async function createCustomMetric(metric: Metric, context: AccuracyContext): Promise<AccuracyMetric> {
-  const fp32 = await score(metric, { graphs: getGraphs(context.model) }, context);
+export async function createCustomMetric(metric: Metric, accuracyContext: AccuracyContext): Promise<AccuracyMetric> {
+  const { model, options } = accuracyContext;
+  const context = { ...accuracyContext, getGenerationConfig: once(() => readGenerationConfig(model, options)) };
+  const fp32 = await score(metric, { graphs: getGraphs(model) }, context);
   if (!Number.isFinite(fp32))
     throw new KenosisError(
       'invalid-option',
