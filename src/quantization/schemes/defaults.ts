@@ -30,7 +30,7 @@ export const INT4_DEFAULTS = {
   minMatrixShare: 0.5,
   /**
    * Without an accuracy target or a size limit, promotion stops once it covers this share of the weights, 0 to 1.
-   * Empirical: in small language models, a quarter of the weights causes about three quarters of the error. A higher share
+   * Empirical: in small language models, a quarter of the weights causes most of the error. A higher share
    * trades file size, and with it the time per token, for accuracy.
    */
   maxPromotedShare: 1 / 4,
